@@ -1,0 +1,1 @@
+"""Decentralized secure state-tracking, after Mao and Tabuada."""
