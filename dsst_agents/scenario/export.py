@@ -1,0 +1,130 @@
+"""A `Scenario` written back out, with nothing left in other files."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import yaml
+
+from dsst_agents.packing import Array
+from dsst_agents.scenario.model import Event, Scenario
+from dsst_agents.scenario.schema import VERSION
+
+
+def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
+    """Plain data that `load_scenario` turns into the same scenario, to the last bit.
+
+    It is strict JSON: a missing sample is None, and an attack's size may be "inf" or "nan".
+    """
+    network: dict[str, Any] = {"graph": [[i + 1, j + 1] for i, j in scenario.edges]}
+    if any(scenario.labels):
+        network["labels"] = list(scenario.labels)
+    for key in ("links", "samples"):
+        if settings := [_flat(event, key) for event in scenario.conditions if key in event]:
+            network[key] = settings
+    security: dict[str, Any] = {"max_attacked": scenario.max_attacked}
+    if scenario.trusted:
+        security["trusted"] = [node + 1 for node in scenario.trusted]
+    estimator = {
+        "tracker": scenario.tracker,
+        "decoder": scenario.decoder,
+        "window": scenario.window or "auto",
+        "rows": scenario.rows or "auto",
+    }
+    chosen = [scenario.tracker, scenario.decoder, *(e.get("attack") for e in scenario.events)]
+    uses_plugin = any(":" in name for name in chosen if name)
+    document = {
+        "version": VERSION,
+        "name": scenario.name,
+        "description": scenario.description or None,
+        "seed": scenario.seed,
+        "ticks": scenario.ticks,
+        "plant": _plant(scenario),
+        "network": network,
+        "security": security,
+        "estimator": _present(estimator),
+        "events": _plain(scenario.events),
+        "plugin_path": list(scenario.plugin_path) if uses_plugin else None,
+    }
+    return _present(document)
+
+
+def _plant(scenario: Scenario) -> dict[str, Any]:
+    one_each = scenario.sensors == tuple((row,) for row in range(len(scenario.C)))
+    log = scenario.log
+    plant = {
+        "dt": scenario.dt,
+        "A": scenario.A.tolist(),
+        "B": scenario.B.tolist() if scenario.input else None,
+        "C": scenario.C.tolist(),
+        "x0": scenario.x0.tolist(),
+        "x0_limit": scenario.x0_limit,
+        "input": _plain(scenario.input),
+        "noise": {
+            "measurement": _one_or_all(scenario.measurement_noise),
+            "process": _one_or_all(scenario.process_noise),
+        },
+        "sensors": None if one_each else [[r + 1 for r in rows] for rows in scenario.sensors],
+        "log": None if log is None else np.where(np.isnan(log), None, log).tolist(),  # type: ignore[call-overload]
+        "live": scenario.live or None,
+    }
+    return _present(plant)
+
+
+def _present(mapping: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in mapping.items() if value is not None}
+
+
+def _one_or_all(values: Array) -> Any:
+    return float(values[0]) if (values == values[0]).all() else values.tolist()
+
+
+def _flat(event: Event, key: str) -> Any:
+    return _plain(event[key] | {name: value for name, value in event.items() if name != key})
+
+
+def _plain(value: Any, key: str = "") -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {k: _plain(item, "" if key == "options" else k) for k, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if key == "size" and not math.isfinite(value) else value
+
+
+class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]
+    """Knows that the reader takes 1e3 for a number, and so quotes such text."""
+
+
+class _OneLine(dict[str, Any]):
+    """A mapping that is written in braces."""
+
+
+_Dumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(
+        r"^(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?\.inf|\.nan|true|false|null)$", re.I
+    ),
+    list("-+.0123456789tTfFnN"),
+)
+_Dumper.add_representer(
+    _OneLine, lambda dumper, value: dumper.represent_mapping("tag:yaml.org,2002:map", value, True)
+)
+
+
+def dump_scenario(mapping: Mapping[str, Any]) -> str:
+    """YAML for what `scenario_to_dict` returns: a matrix row or an event a line, floats exact."""
+    document = _plain(mapping)
+    if "events" in document:
+        document["events"] = [_OneLine(event) for event in document["events"]]
+    return yaml.dump(
+        document,
+        Dumper=_Dumper,
+        default_flow_style=None,
+        sort_keys=False,
+        allow_unicode=True,
+        width=100,
+    )

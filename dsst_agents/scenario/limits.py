@@ -1,0 +1,11 @@
+"""The most that is read. docs/data-files.md states these figures."""
+
+FILE_BYTES = 256 * 2**20  # of any file, and of what a compressed one unpacks to
+NUMBERS = 25_000_000  # in one matrix, table or document
+NESTING = 32  # levels of YAML, JSON, GML or XML
+ALIASED_VALUES = 1_000_000  # that all the YAML aliases of a file stand for together
+STATES = 2_000
+NODES = 50_000  # also of rows of C
+LINKS = 2_000_000
+WINDOW = 20_000
+TICKS = 10**12

@@ -1,0 +1,186 @@
+"""From a path, a bundled name or a mapping to a checked `Scenario`."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from dsst_agents.errors import InputError
+from dsst_agents.scenario import bundled, limits, schema, units
+from dsst_agents.scenario.documents import DocumentProblem, Lines, parse_yaml
+from dsst_agents.scenario.events import name_or_plugin, read_events
+from dsst_agents.scenario.fields import as_list, text, validate
+from dsst_agents.scenario.graphs import read_graph
+from dsst_agents.scenario.links import read_conditions
+from dsst_agents.scenario.model import Scenario
+from dsst_agents.scenario.nodes import Names
+from dsst_agents.scenario.overrides import key_path, overridden
+from dsst_agents.scenario.plant import is_system, read_plant
+from dsst_agents.scenario.problems import (
+    Context,
+    KeyPath,
+    Problem,
+    at,
+    counted,
+    printable,
+    show,
+)
+from dsst_agents.scenario.text import locate, read_text
+
+
+def load_scenario(
+    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+) -> Scenario:
+    """Read and check a scenario.
+
+    Parameters
+    ----------
+    source
+        A path, the name of a bundled scenario, or a mapping in the shape of the file. A mapping
+        may hold numpy arrays, a networkx graph and a state-space object.
+    overrides
+        Values by dotted key, such as ``{"plant.noise.measurement": 1e-3, "events.0.size": 3}``.
+
+    Raises
+    ------
+    InputError
+        With the file, the place and the cure. Whether the scenario is solvable is not judged here.
+
+    Examples
+    --------
+    >>> load_scenario("ieee14", {"ticks": 500}).nodes
+    14
+    """
+    called, name, context = "scenario", "scenario", Context(Path())
+    lines: Lines = {}
+    changes = {key_path(key): value for key, value in (overrides or {}).items()}
+    try:
+        raw: Any = source
+        if not isinstance(source, Mapping):
+            path = _find(source)
+            called, name, context = os.fspath(source), path.stem, Context(path.parent)
+            raw, lines = parse_yaml(read_text(path, context))
+        if not isinstance(raw, Mapping):
+            raise Problem(
+                f"expected a mapping with plant, network and security, not {show(raw)}; "
+                "'dsst init' writes a scenario to start from"
+            )
+        if is_system(raw.get("plant")):
+            raw = {**raw, "plant": {"system": raw["plant"]}}
+        for keys, value in changes.items():
+            raw = overridden(raw, keys, value)
+        return _build(raw, called, name, context)
+    except Problem as problem:
+        raise InputError(problem.describe(called, _place(problem, lines, changes))) from None
+    except MemoryError:
+        raise InputError(f"{called}: it does not fit in memory; use smaller data") from None
+
+
+def _find(source: object) -> Path:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a scenario is a path, a bundled name or a mapping, not {show(source)}")
+    path = Path(os.path.expanduser(source))
+    if os.path.exists(path) and not os.path.isdir(path):
+        return path
+    return bundled.find(os.fspath(source))
+
+
+def _place(problem: Problem, lines: Lines, changes: Mapping[KeyPath, Any]) -> str:
+    """The line of the problem's key, or of the nearest key above it that the file has."""
+    if isinstance(problem, DocumentProblem):
+        return f"line {problem.line}"
+    path = problem.path
+    if any(path[: len(keys)] == keys for keys in changes):
+        return "as overridden"
+    while path and path not in lines:
+        path = path[:-1]
+    return f"line {lines[path]}" if path else ""
+
+
+def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> Scenario:
+    _check_top_level(raw)
+    document = validate(schema.Document, {k: v for k, v in raw.items() if k != "$schema"})
+    with at("plant"):
+        plant, length = read_plant(document.plant, document.seed, context)
+    dt, count = plant["dt"], len(plant["sensors"])
+    with at("ticks"):
+        ticks = None if document.ticks is None else units.ticks(document.ticks, dt, low=1)
+        ticks = length.settle(ticks, context) if length else ticks
+    with at("network"):
+        network = validate(schema.Network, document.network)
+        edges, labels = read_graph(network, count, document.seed, context)
+        names = Names(labels, edges)
+        conditions = read_conditions(network, names, dt)
+    with at("security"):
+        security = _security(document.security, names)
+    with at("plugin_path"):
+        folders = as_list(document.plugin_path if document.plugin_path is not None else [])
+        plugin_path = tuple(os.path.abspath(locate(text(f), context)) for f in folders or ["."])
+    with at("estimator"):
+        estimator = _estimator(document.estimator, len(plant["C"]), count, plugin_path)
+    scenario = Scenario(
+        name=printable(document.name or name).strip(),
+        description=printable(document.description).strip(),
+        source=source,
+        notes=tuple(context.notes),
+        seed=document.seed,
+        ticks=ticks,
+        edges=edges,
+        labels=labels,
+        conditions=conditions,
+        events=(),
+        plugin_path=plugin_path,
+        **plant,
+        **security,
+        **estimator,
+    )
+    with at("events"):
+        return dataclasses.replace(scenario, events=read_events(document.events, scenario))
+
+
+def _check_top_level(raw: Mapping[str, Any]) -> None:
+    """What would otherwise be reported as an unknown key, with a cure that misleads."""
+    with at("version"):
+        if raw.get("version") is not None and units.number(raw["version"]) > schema.VERSION:
+            raise Problem(
+                f"the file is of version {raw['version']}, and this dsst-agents reads version "
+                f"{schema.VERSION}; upgrade dsst-agents"
+            )
+    for name, section in schema.SECTIONS.items():
+        for key in section.model_fields:
+            if key in raw:
+                raise Problem(f"belongs under {name}; move it there, indented", key)
+
+
+def _security(raw: object, names: Names) -> dict[str, Any]:
+    given = validate(schema.Security, raw)
+    if given.max_attacked > len(names.labels):
+        raise Problem(
+            f"is {given.max_attacked}, but the network has {counted(len(names.labels), 'node')}; "
+            "tracking needs it to be less than half of them",
+            "max_attacked",
+        )
+    with at("trusted"):
+        listed = [] if given.trusted is None else as_list(given.trusted)
+        trusted = sorted({names.node(item) - 1 for item in listed})
+    return {"max_attacked": given.max_attacked, "trusted": tuple(trusted)}
+
+
+def _estimator(raw: object, sensors: int, nodes: int, folders: tuple[str, ...]) -> dict[str, Any]:
+    given = validate(schema.Estimator, {} if raw is None else raw)
+    result: dict[str, Any] = {"decoder": None, "window": None, "rows": None}
+    with at("tracker"):
+        result["tracker"] = name_or_plugin(given.tracker, get_args(schema.Tracker), folders)
+    if given.decoder is not None:
+        with at("decoder"):
+            result["decoder"] = name_or_plugin(given.decoder, (), folders)
+    for key, most in (("window", limits.WINDOW), ("rows", max(sensors, nodes))):
+        value = getattr(given, key)
+        if not (isinstance(value, str) and value.lower() == "auto"):
+            try:
+                result[key] = units.whole(value, 1, most)
+            except Problem as problem:
+                cure = f"write auto, or a number from 1 to {most:,}"
+                raise Problem(f"{problem.message}; {cure}", key) from None
+    return result

@@ -1,0 +1,75 @@
+"""Nodes and links as a user names them: by number from 1, or by label."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from dsst_agents.scenario import units
+from dsst_agents.scenario.fields import as_list, is_list
+from dsst_agents.scenario.problems import Problem, closest, listing, show
+
+
+class Names:
+    """Turns what the user wrote into node numbers, from 1."""
+
+    def __init__(self, labels: Sequence[str], edges: Sequence[tuple[int, int]] = ()) -> None:
+        self.labels = labels
+        self.edges = edges
+
+    @cached_property
+    def _by_label(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for number, label in enumerate(self.labels, 1):
+            if label:
+                found.setdefault(label, []).append(number)
+        return found
+
+    @cached_property
+    def _linked(self) -> set[tuple[int, int]]:
+        return set(self.edges)
+
+    def node(self, value: object) -> int:
+        count = len(self.labels)
+        if isinstance(value, str) and not value.strip().isdecimal():
+            numbers = self._by_label.get(value.strip(), [])
+            if len(numbers) == 1:
+                return numbers[0]
+            if numbers:
+                raise Problem(f"nodes {listing(numbers)} share the label {value!r}; use a number")
+            if match := closest(value, self._by_label):
+                raise Problem(f"there is no node {show(value)}; did you mean {match!r}?")
+        try:
+            return units.whole(value, 1, count)
+        except Problem:
+            raise Problem(
+                f"there is no node {show(value)}; nodes are numbered from 1 to {count}"
+            ) from None
+
+    def nodes(self, value: object, roles: Sequence[str] = ()) -> list[Any]:
+        """One node or several, each once and in the order given. `roles` pass as they are."""
+        items = as_list(value)
+        if not items:
+            raise Problem("names no node; list at least one, as in [3]")
+        found = (i if isinstance(i, str) and i in roles else self.node(i) for i in items)
+        return list(dict.fromkeys(found))
+
+    def pairs(self, value: object) -> list[list[int]]:
+        """One link or several, each in the direction given."""
+        items = as_list(value)
+        if len(items) == 2 and not any(map(is_list, items)):
+            items = [items]
+        if not items and self.edges:
+            raise Problem("names no link; list at least one, as in [[1, 2]]")
+        pairs = []
+        for item in items:
+            if not is_list(item) or len(item) != 2:
+                raise Problem(f"{show(item)} is not a pair of nodes; write links as [[1, 2]]")
+            i, j = map(self.node, as_list(item))
+            if (min(i, j) - 1, max(i, j) - 1) not in self._linked:
+                others = sorted(a + b + 2 - i for a, b in self.edges if i - 1 in (a, b))
+                raise Problem(
+                    f"there is no link between nodes {i} and {j}; "
+                    f"node {i} is linked to {listing(others) or 'none'}"
+                )
+            pairs.append((i, j))
+        return [list(pair) for pair in dict.fromkeys(pairs)]

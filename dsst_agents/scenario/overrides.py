@@ -1,0 +1,56 @@
+"""Changing values of a scenario by their dotted keys, before it is checked."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dsst_agents.errors import InputError
+from dsst_agents.scenario.documents import parse_yaml
+from dsst_agents.scenario.fields import as_list, is_list
+from dsst_agents.scenario.problems import KeyPath, Problem, at, counted, show
+
+# Where a single word is short for a mapping, the key that the word stands for.
+_SHORTHANDS = {"graph": "kind", "links": "preset"}
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Read KEY=VALUE, with the value written as in a scenario file.
+
+    >>> parse_override("plant.noise.measurement=1e-3")
+    ('plant.noise.measurement', 0.001)
+    """
+    key, equals, value = text.partition("=")
+    if not equals or not all(key.strip().split(".")):
+        raise InputError(f"{show(text)} is not KEY=VALUE; write it as plant.noise.measurement=1e-3")
+    try:
+        return key.strip(), parse_yaml(value)[0]
+    except Problem as problem:
+        raise InputError(f"the value in {show(text)}: {problem.message}") from None
+
+
+def key_path(key: str) -> KeyPath:
+    return tuple(int(p) if p.isdecimal() and len(p) < 10 else p for p in str(key).split("."))
+
+
+def overridden(node: Any, path: KeyPath, value: Any, parent: str | int = "") -> Any:
+    """A copy of `node` with `value` at `path`. What the caller passed in is left as it was."""
+    if not path:
+        return value
+    key, rest = path[0], path[1:]
+    if isinstance(node, str) and parent in _SHORTHANDS:
+        node = {_SHORTHANDS[str(parent)]: node}
+    if node is None:
+        node = [] if isinstance(key, int) else {}
+    if isinstance(node, Mapping):
+        with at(key):
+            return {**node, key: overridden(node.get(key), rest, value, key)}
+    if not is_list(node):
+        raise Problem(f"is {show(node)}, which has no part {key!r}; set it as a whole")
+    items = as_list(node)
+    if not isinstance(key, int) or key > len(items) or (rest and key == len(items)):
+        raise Problem(
+            f"is a list of {counted(len(items), 'item')} and has no item {key!r}; "
+            "items are counted from 0"
+        )
+    with at(key):
+        items[key : key + 1] = [overridden(items[key] if rest else None, rest, value, key)]
+    return items

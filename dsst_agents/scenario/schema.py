@@ -1,0 +1,294 @@
+"""The keys of a scenario file. The JSON Schema for editors is generated from these classes.
+
+A value under `Later` can only be judged beside others, such as dt or the number of nodes. Its type
+here describes it to editors; the module that reads it checks it.
+"""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import Field, SkipValidation
+
+from dsst_agents.scenario.fields import (
+    AnyNumber,
+    Count,
+    Flag,
+    Positive,
+    Probability,
+    Section,
+    Seed,
+    Size,
+    Text,
+    Time,
+)
+
+if TYPE_CHECKING:
+    T = TypeVar("T")
+    Later = T | Any
+else:
+    Later = SkipValidation
+
+VERSION = 1
+
+Attack = Literal["bias", "ramp", "random", "stuck", "replay", "nan", "stealthy", "worst-case"]
+Family = Literal[
+    "ring", "path", "star", "grid", "complete", "random-regular", "geometric", "small-world"
+]
+Preset = Literal["perfect", "lan", "wifi", "cellular", "low-power-radio"]
+Tracker = Literal["consensus", "paper"]
+ATTACKS: tuple[str, ...] = get_args(Attack)
+
+ImportPath = Annotated[str, Field(pattern=r"^[\w.]+:\w+$")]
+Node = int | str
+Nodes = list[Node] | Node
+Pairs = list[tuple[Node, Node]] | tuple[Node, Node]
+PerInput = float | list[float]
+
+
+class MatrixFile(Section):
+    """A data file, with how to read it."""
+
+    file: Text
+    """The path, with :name for one matrix of several."""
+    transpose: Flag = False
+    decimal: Later[Literal[".", ","]] = None
+    """The decimal mark of a text table, where the file leaves it open."""
+    skip_rows: Count = 0
+    """Lines to leave out at the top of a text table."""
+    columns: Later[list[int | str]] = None
+    """The columns to take, by heading or by number from 1."""
+
+
+Matrix = float | str | list[float | None] | list[list[float | None]] | MatrixFile
+
+
+class Noise(Section):
+    """Standard deviations, per tick."""
+
+    measurement: Later[Matrix] = 0
+    """One number, or one per row of C."""
+    process: Later[Matrix] = 0
+    """One number, or one per state."""
+
+
+class Table(Section):
+    kind: Later[Literal["table"]]
+    values: Later[Matrix]
+    """A row per tick and a column per input."""
+    after: Later[Literal["hold", "repeat", "zero"]] = None
+    """What follows the last row. Omitted: the run may not outlast the table."""
+
+
+class Constant(Section):
+    kind: Later[Literal["constant"]]
+    value: Later[PerInput]
+    """One number, or one per input."""
+
+
+class Wave(Section):
+    kind: Later[Literal["sine", "square"]]
+    amplitude: Later[PerInput] = 1
+    frequency: Later[PerInput] = None
+    """In hertz. Give this or period."""
+    period: Later[Time | list[Time]] = None
+    """Seconds, or a time such as 500ms or '50 ticks'."""
+    phase: Later[PerInput] = 0
+    """In radians."""
+    offset: Later[PerInput] = 0
+
+
+class Step(Section):
+    at: Time
+    """A tick, or a time such as 4s."""
+    value: Later[PerInput]
+    """The input from then on."""
+
+
+class Steps(Section):
+    kind: Later[Literal["steps"]]
+    steps: Later[list[Step]]
+    """A list such as [{at: 100, value: 0.5}]. The input is zero before the first."""
+    repeat: Time = None
+    """Start again after this many ticks."""
+
+
+class Plant(Section):
+    """x[t+1] = A x[t] + B u[t], y[t] = C x[t]."""
+
+    dt: Time = None
+    """Seconds per tick."""
+    continuous: Flag = False
+    """True: A and B are continuous-time, and are sampled at dt."""
+    A: Later[Matrix] = None
+    B: Later[Matrix] = None
+    C: Later[Matrix] = None
+    system: Any = None
+    """From Python: a state-space object, in place of A, B and C."""
+    x0: Later[Matrix] = None
+    """The first state. Omitted: standard normal, from the seed."""
+    x0_limit: Positive = 1e6
+    """The largest norm of x0 that nodes allow for."""
+    input: Later[Matrix | Table | Constant | Wave | Steps] = None
+    """The known input: a matrix with a row per tick, or a generator."""
+    noise: Later[Noise] = None
+    sensors: Later[list[list[int] | int]] = None
+    """The rows of C at each node. Omitted: row i at node i. [] is a relay."""
+    log: Later[Matrix] = None
+    """Measurements to replay: a row per tick and a column per row of C."""
+    live: Flag = False
+    """True: your own process feeds the measurements."""
+
+
+class GraphFamily(Section):
+    kind: Later[Family]
+    """A family such as ring, grid or random-regular."""
+    degree: Size | None = None
+    """Links per node, for ring, random-regular and small-world; their mean for geometric."""
+    rows: Size | None = None
+    columns: Size | None = None
+    radius: Positive | None = None
+    """For geometric: the range of a node in the unit square."""
+    rewire: Probability | None = None
+    """For small-world: the share of links that are moved."""
+    seed: Seed | None = None
+    """Omitted: the scenario's."""
+
+
+class GraphFile(Section):
+    file: Text
+    """The path, with :name for one matrix of several."""
+    format: Later[Literal["graphml", "gml", "edges", "adjacency"]] = None
+    """Omitted: found from the content."""
+
+
+class Links(Section):
+    """How links behave. Keys that are omitted keep their value."""
+
+    preset: Later[Preset] = None
+    latency: Time = None
+    """Seconds, or a time such as 5ms or '3 ticks'."""
+    jitter: Time = None
+    """The delay is uniform within this of the latency."""
+    loss: Probability | None = None
+    burst: Positive | None = None
+    """The mean length of a run of lost messages; 1 is independent loss."""
+    duplicate: Probability | None = None
+    reorder: Probability | None = None
+    """The chance that a message is held back 1 to 3 more ticks."""
+    bandwidth: Later[float | str | None] = None
+    """Bits per second, or a rate such as 250kbit/s; null is unlimited."""
+    between: Later[Pairs] = None
+    """The links meant. Omitted: all."""
+    one_way: Flag = False
+    """True: only from the first node of each pair to the second."""
+
+
+class Samples(Section):
+    """How samples reach their node."""
+
+    delay: Time = None
+    loss: Probability | None = None
+    nodes: Later[Nodes] = None
+    """Omitted: all."""
+
+
+class Network(Section):
+    graph: Later[Family | str | list[list[Node | float]] | GraphFamily | GraphFile]
+    """A family such as ring, an edge list such as [[1, 2], [2, 3]], or a file."""
+    labels: Later[list[str]] = None
+    """A name for each node."""
+    links: Later[Preset | Links | list[Preset | Links]] = None
+    samples: Later[Samples | list[Samples]] = None
+
+
+class Security(Section):
+    max_attacked: Count
+    """The number s of nodes whose sensors may be spoofed."""
+    trusted: Later[Nodes] = None
+    """Nodes whose sensors cannot be spoofed."""
+
+
+class Estimator(Section):
+    tracker: Later[Tracker | ImportPath] = "consensus"
+    decoder: Later[ImportPath] = None
+    window: Later[Literal["auto"] | int] = "auto"
+    """The number of samples that a node holds."""
+    rows: Later[Literal["auto"] | int] = "auto"
+    """The number v of rows of the compression matrix D."""
+
+
+class Action(Section):
+    """An event: one action, and the tick at which it happens."""
+
+    at: Time = None
+    """A tick, or a time such as 4s."""
+    spoof: Later[Nodes] = None
+    attack: Later[Attack | ImportPath] = "stealthy"
+    size: AnyNumber = 1.0
+    flap: Time = None
+    """The attack is on for this many ticks, then off for as many."""
+    delay: Time = None
+    """For replay: the age of the samples, in ticks."""
+    options: Later[dict[str, Any]] = None
+    """For a plug-in attack."""
+    clear: Later[Nodes] = None
+    kill: Later[Nodes] = None
+    restart: Later[Nodes] = None
+    pause: Later[Nodes] = None
+    resume: Later[Nodes] = None
+    cut: Later[Pairs] = None
+    heal: Later[Pairs | Literal["all"]] = None
+    links: Later[Preset | Links] = None
+    between: Later[Pairs] = None
+    one_way: Flag = False
+    samples: Later[Samples] = None
+    nodes: Later[Nodes] = None
+    stop: Flag = False
+
+
+class Document(Section):
+    """A plant, a network and what happens to them."""
+
+    version: Size = VERSION
+    name: Text | None = None
+    description: Text = ""
+    seed: Seed = 0
+    ticks: Time = None
+    """The length of the run. Omitted: until stopped."""
+    plant: Later[Plant]
+    """It needs A, C and dt."""
+    network: Later[Network]
+    """It needs graph, as in {graph: ring}."""
+    security: Later[Security]
+    """It needs max_attacked, as in {max_attacked: 1}."""
+    estimator: Later[Estimator] = None
+    events: Later[list[Action] | None] = None
+    plugin_path: Later[str | list[str]] = None
+    """Folders in which import paths are looked up. Omitted: the scenario's."""
+
+
+SECTIONS: dict[str, type[Section]] = {
+    "plant": Plant,
+    "network": Network,
+    "security": Security,
+    "estimator": Estimator,
+}
+
+
+def _tidy(node: Any) -> Any:
+    """Drop the titles that only repeat a key, and the defaults that only say 'omitted'."""
+    if isinstance(node, list):
+        return [_tidy(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    return {k: _tidy(v) for k, v in node.items() if k != "title" and v is not None}
+
+
+def json_schema() -> dict[str, Any]:
+    """The JSON Schema of a scenario file."""
+    schema = _tidy(Document.model_json_schema())
+    plant = schema["$defs"]["Plant"]
+    del plant["properties"]["system"]  # no file can hold one
+    plant["required"] = ["dt", "A", "C"]
+    schema["$defs"]["Action"]["required"] = ["at"]
+    head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "dsst scenario"}
+    return head | schema

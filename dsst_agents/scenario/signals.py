@@ -1,0 +1,92 @@
+"""`plant.input`, from how a user writes it to the spec that `dsst_agents.inputs.Input` takes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dsst_agents.scenario import schema, units
+from dsst_agents.scenario.fields import as_list, choice, is_list, validate
+from dsst_agents.scenario.problems import Context, Problem, at, counted, listing
+from dsst_agents.scenario.series import read_series
+
+_KINDS = ("table", "constant", "sine", "square", "steps")
+
+
+def read_input(
+    raw: Any, width: int, dt: float, context: Context
+) -> tuple[dict[str, Any], int | None]:
+    """The canonical spec, and the number of rows if it is a table that the run may not outlast."""
+    if not isinstance(raw, Mapping) or ("file" in raw and "kind" not in raw):
+        values = read_series(raw, width, "column of B", dt, context, "input", gaps=False)
+        if len(values) == 1:
+            raise Problem(
+                "has one row, for one tick; to hold it, write {kind: constant, value: ...}"
+            )
+        return {"kind": "table", "values": values, "after": "hold"}, len(values)
+    if raw.get("kind") is None:
+        raise Problem(f"is missing; use one of {listing(_KINDS)}", "kind")
+    with at("kind"):
+        kind = choice(raw["kind"], _KINDS)
+    if kind == "table":
+        table = validate(schema.Table, raw)
+        with at("values"):
+            values = read_series(table.values, width, "column of B", dt, context, "input", False)
+        with at("after"):
+            after = choice(
+                "hold" if table.after is None else table.after, ("hold", "repeat", "zero")
+            )
+        spec = {"kind": kind, "values": values, "after": after}
+        return spec, len(values) if table.after is None else None
+    if kind == "constant":
+        value = validate(schema.Constant, raw).value
+        return {"kind": kind, "value": _per_input(value, width, "value")}, None
+    if kind == "steps":
+        return _steps(validate(schema.Steps, raw), width, dt), None
+    return {"kind": kind} | _wave(validate(schema.Wave, raw), width, dt), None
+
+
+def _per_input(raw: object, width: int, key: str) -> list[float]:
+    with at(key):
+        values = [units.number(item) for item in as_list(raw)]
+        if len(values) not in (1, width):
+            raise Problem(
+                f"has {len(values)} numbers but B has {counted(width, 'column')}; "
+                "give one for all inputs, or one for each"
+            )
+    return values * (width // len(values))
+
+
+def _wave(given: schema.Wave, width: int, dt: float) -> dict[str, Any]:
+    if (given.frequency is None) == (given.period is None):
+        raise Problem("give either frequency, in hertz, or period, in seconds")
+    if given.period is None:
+        frequency = _per_input(given.frequency, width, "frequency")
+    else:
+        with at("period"):
+            rates = [1 / units.positive(units.seconds(p, dt)) for p in as_list(given.period)]
+        frequency = _per_input(rates, width, "period")
+    if max(map(abs, frequency)) * dt > 1e6:
+        raise Problem(f"the wave is far faster than a tick of {dt:g} s; slow it down")
+    shape = {k: _per_input(getattr(given, k), width, k) for k in ("amplitude", "phase", "offset")}
+    return {"frequency": frequency} | shape
+
+
+def _steps(given: schema.Steps, width: int, dt: float) -> dict[str, Any]:
+    if not is_list(given.steps) or not len(given.steps):
+        raise Problem("expected a list such as [{at: 100, value: 0.5}]", "steps")
+    levels: dict[int, list[float]] = {}
+    for index, item in enumerate(given.steps):
+        with at("steps", index):
+            step = validate(schema.Step, item)
+            with at("at"):
+                tick = units.ticks(step.at, dt)
+                if tick in levels:
+                    raise Problem(f"another step is at tick {tick} too; keep one of them")
+            levels[tick] = _per_input(step.value, width, "value")
+    spec: dict[str, Any] = {
+        "kind": "steps",
+        "steps": [{"at": tick, "value": levels[tick]} for tick in sorted(levels)],
+    }
+    if given.repeat is not None:
+        with at("repeat"):
+            spec["repeat"] = units.ticks(given.repeat, dt, low=max(levels) + 1)
+    return spec

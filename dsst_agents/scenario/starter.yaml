@@ -1,0 +1,44 @@
+# A scenario to start from. Try `dsst check` on this file, then `dsst run`.
+# Nodes and sensors are numbered from 1. Ticks count from 0.
+version: 1
+name: mass on a spring
+seed: 0
+ticks: 600                    # omitted: until stopped
+
+plant:
+  dt: 0.02                    # seconds per tick
+  continuous: true            # A and B are continuous-time, and are sampled at dt
+  # A matrix is a list of rows, text such as "[0 1; -4 0]", or a file beside this one:
+  # A.csv, A.npy, model.mat:A, model.npz:A, model.json:A
+  A: [[0, 1], [-4, 0]]
+  C:                          # a row per sensor
+    - [1, 0]
+    - [0, 1]
+    - [1, 1]
+    - [1, -1]
+    - [2, 1]
+    - [1, 2]
+  x0: [1, 0]                  # omitted: drawn from the seed
+  noise: {measurement: 1e-3, process: 0}    # standard deviations
+  # B: [[0], [1]]
+  # input: {kind: sine, amplitude: 0.5, frequency: 0.2}
+  # sensors: [[1, 2], [3], [4], [5], [6], []]    # rows of C at each node; [] is a relay
+
+network:
+  # A family (ring, path, star, grid, complete, random-regular, geometric, small-world),
+  # an edge list such as [[1, 2], [2, 3]], or a GraphML, GML, edge-list or adjacency file.
+  graph: ring
+  # links: {latency: 5ms, jitter: 2ms, loss: 10%}    # or lan, wifi, cellular, low-power-radio
+
+security:
+  max_attacked: 1             # the most nodes whose sensors may be spoofed
+  # trusted: [1]              # nodes whose sensors cannot be
+
+estimator: {tracker: consensus, window: auto, rows: auto}
+
+events:                       # at: a tick, or a time such as 4s
+  # Attacks: bias, ramp, random, stuck, replay, nan, stealthy, worst-case
+  - {at: 300, spoof: [3], attack: stealthy, size: 2}
+  # - {at: 350, kill: [5]}    # likewise restart, pause, resume, clear
+  # - {at: 400, cut: [[1, 2]]}    # likewise heal
+  # - {at: 450, links: {loss: 0.3}}

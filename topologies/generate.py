@@ -1,0 +1,191 @@
+"""Write the bundled scenarios whose matrices are computed: python topologies/generate.py"""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
+
+Matrix = NDArray[np.float64]
+
+# The IEEE 14-bus test system: from, to, and reactance per unit on 100 MVA.
+BRANCHES = [
+    (1, 2, 0.05917), (1, 5, 0.22304), (2, 3, 0.19797), (2, 4, 0.17632), (2, 5, 0.17388),
+    (3, 4, 0.17103), (4, 5, 0.04211), (4, 7, 0.20912), (4, 9, 0.55618), (5, 6, 0.25202),
+    (6, 11, 0.1989), (6, 12, 0.25581), (6, 13, 0.13027), (7, 8, 0.17615), (7, 9, 0.11001),
+    (9, 10, 0.0845), (9, 14, 0.27038), (10, 11, 0.19207), (12, 13, 0.19988), (13, 14, 0.34802),
+]  # fmt: skip
+# Illustrative machines: bus, transient reactance per unit, and inertia constant H in seconds.
+MACHINES = [(1, 0.2995, 5.148), (2, 0.185, 6.54), (3, 0.185, 6.54), (6, 0.232, 5.06), (8, 0.232, 5.06)]  # fmt: skip
+SYNCHRONOUS_SPEED = 2 * np.pi * 60
+
+GRID_ORIGIN = """\
+# The classical linearised swing model of the IEEE 14-bus test system, Kron-reduced to its five
+# machines at buses 1, 2, 3, 6 and 8. The branch reactances are the test system's; the machine
+# constants are illustrative. States: five rotor angles (rad), then five speed deviations (rad/s).
+# Node i measures the voltage angle of bus i, and links follow the power lines."""
+
+
+def swing_model(damping: float = 0.0) -> tuple[Matrix, Matrix, Matrix]:
+    """Continuous A, B for a load at each bus, and C. `damping` is D / M, per second."""
+    buses = np.zeros((14, 14))
+    for i, j, reactance in BRANCHES:
+        ends = np.ix_([i - 1, j - 1], [i - 1, j - 1])
+        buses[ends] += np.array([[1, -1], [-1, 1]]) / reactance
+    coupling = np.zeros((14, 5))
+    for machine, (bus, reactance, _) in enumerate(MACHINES):
+        coupling[bus - 1, machine] = 1 / reactance
+    angles = np.linalg.solve(buses + np.diag(coupling.sum(axis=1)), coupling)
+    stiffness = np.diag(coupling.sum(axis=0)) - coupling.T @ angles
+    inertia = np.array([[2 * H / SYNCHRONOUS_SPEED] for _, _, H in MACHINES])
+    A = np.block([[np.zeros((5, 5)), np.eye(5)], [-stiffness / inertia, -damping * np.eye(5)]])
+    B = np.vstack([np.zeros((5, 14)), -angles.T / inertia])
+    return A, B, np.hstack([angles, np.zeros((14, 5))])
+
+
+def rows(matrix: Matrix) -> str:
+    """A YAML list of rows with exact floats, to follow a key of `plant`."""
+    lines = (", ".join(repr(x + 0.0).removesuffix(".0") for x in row) for row in matrix.tolist())
+    return "".join(f"\n    - [{line}]" for line in lines)
+
+
+def grid_network() -> str:
+    pairs = [f"[{i}, {j}]" for i, j, _ in BRANCHES]
+    return f"""\
+network:
+  graph: [{", ".join(pairs[:10])},
+          {", ".join(pairs[10:])}]"""
+
+
+def ieee14() -> str:
+    A, _, C = swing_model()
+    return f"""\
+{GRID_ORIGIN}
+# There is no damping: the modes are at 8.44, 9.73, 10.16 and 11.42 rad/s, with a Jordan block at 0.
+version: 1
+name: ieee14
+description: The IEEE 14-bus power grid, with a stealthy attack on buses 3 and 8
+ticks: 1000
+security: {{max_attacked: 2}}
+events:
+  - {{at: 400, spoof: [3, 8], attack: stealthy, size: 5}}
+{grid_network()}
+plant:
+  dt: 0.02
+  continuous: true
+  A:{rows(A)}
+  C:{rows(C)}
+"""
+
+
+def ieee14_loads() -> str:
+    A, B, C = swing_model(damping=0.5)
+    return f"""\
+{GRID_ORIGIN}
+# Each machine is damped at D / M = 0.5 per second. The inputs are changes of load at buses 4, 9
+# and 14, per unit. A load's direct effect on the bus angles is known, and is taken as already
+# subtracted from the measurements.
+version: 1
+name: ieee14-loads
+description: The 14-bus grid with damping, known load changes and noise; buses 4 and 13 are spoofed
+ticks: 1200
+security: {{max_attacked: 2}}
+events:
+  - {{at: 600, spoof: [4, 13], attack: stealthy, size: 5}}
+{grid_network()}
+plant:
+  dt: 0.02
+  continuous: true
+  noise: {{measurement: 1e-3, process: 1e-5}}
+  input:
+    kind: steps
+    repeat: 24s
+    steps:
+      - {{at: 5s, value: [0.1, 0, 0]}}
+      - {{at: 9s, value: [0.1, -0.15, 0]}}
+      - {{at: 13s, value: [0, -0.15, 0.05]}}
+      - {{at: 17s, value: [0, 0, 0.05]}}
+      - {{at: 21s, value: [0, 0, 0]}}
+  A:{rows(A)}
+  B:{rows(B[:, [3, 8, 13]])}
+  C:{rows(C)}
+"""
+
+
+def platoon() -> str:
+    cars, spring, damper = 5, 1.0, 1.5
+    gap = (np.eye(cars, k=-1) - np.eye(cars))[1:]  # to the car in front, for cars 2 to 5
+    follow = np.vstack([np.zeros(cars), gap])
+    A = np.block([[np.zeros((cars, cars)), np.eye(cars)], [spring * follow, damper * follow]])
+    position = np.eye(cars, 2 * cars)
+    speed = np.eye(cars, 2 * cars, k=cars)
+    radar = np.hstack([gap, np.zeros_like(gap)])
+    return f"""\
+# Five cars in a line, with illustrative gains. The leader keeps its speed. Each follower
+# accelerates by {spring:g} / s^2 times its gap error plus {damper:g} / s times its closing speed.
+# States: five positions (m), then five speeds (m/s), as deviations from the planned formation.
+# Each car is a node with a satellite fix, a speedometer and, but for the leader, a radar.
+# Radars alone could not see the whole platoon drift; the fixes do.
+version: 1
+name: platoon
+description: Five cars with three kinds of sensor; one car's sensors are spoofed together
+ticks: 600
+security: {{max_attacked: 1}}
+events:
+  - {{at: 300, spoof: [car 3], attack: stealthy, size: 10}}
+network:
+  labels: [leader, car 2, car 3, car 4, car 5]
+  graph: [[1, 2], [1, 3], [2, 3], [2, 4], [3, 4], [3, 5], [4, 5]]   # a radio reaches two cars
+plant:
+  dt: 0.05
+  continuous: true
+  x0: [0, -2, 1.5, -1, 2, 1, 0, 0.5, -0.5, 0]
+  sensors: [[1, 6], [2, 7, 11], [3, 8, 12], [4, 9, 13], [5, 10, 14]]
+  noise: {{measurement: [0.02, 0.02, 0.02, 0.02, 0.02, 0.01, 0.01, 0.01, 0.01, 0.01,
+                        0.01, 0.01, 0.01, 0.01]}}
+  A:{rows(A)}
+  C:{rows(np.vstack([position, speed, radar]))}
+"""
+
+
+def sensor_field() -> str:
+    side = (np.arange(10) + 0.5) / 10
+    places = np.array([(x, y) for y in side for x in side])
+    waves = np.array([(1, 0), (0, 1), (1, 1), (2, -1), (1, 3)]) * np.pi
+    speeds = np.round(0.5 * np.linalg.norm(waves, axis=1) + [0, 0.6, 0.7, 0.3, 0], 2)
+    A = block_diag(*([[0, -speed], [speed, 0]] for speed in speeds))
+    phases = places @ waves.T
+    C = np.stack([np.cos(phases), np.sin(phases)], axis=2).reshape(100, 10)
+    return f"""\
+# Five undamped plane waves cross a square, with illustrative wave numbers and frequencies.
+# States: the cosine and sine amplitudes of each wave. A hundred sensors on a 10 x 10 lattice
+# each measure the height of the sum. They talk over a random overlay, four links to a node.
+version: 1
+name: sensor-field
+description: A hundred noisy sensors watch five waves; five of them collude
+ticks: 600
+security: {{max_attacked: 5}}
+events:
+  - {{at: 300, spoof: [7, 23, 48, 66, 91], attack: stealthy, size: 5}}
+network:
+  graph: {{kind: random-regular, degree: 4, seed: 1}}
+plant:
+  dt: 0.1
+  continuous: true
+  noise: {{measurement: 1e-3}}
+  A:{rows(A)}
+  C:{rows(np.round(C, 4))}
+"""
+
+
+SCENARIOS = {
+    "ieee14": ieee14,
+    "ieee14-loads": ieee14_loads,
+    "platoon": platoon,
+    "sensor-field": sensor_field,
+}
+
+if __name__ == "__main__":
+    for name, write in SCENARIOS.items():
+        text = "# Written by topologies/generate.py.\n" + write()
+        Path(__file__).with_name(f"{name}.yaml").write_text(text, encoding="utf-8")

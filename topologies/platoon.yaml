@@ -1,0 +1,49 @@
+# Written by topologies/generate.py.
+# Five cars in a line, with illustrative gains. The leader keeps its speed. Each follower
+# accelerates by 1 / s^2 times its gap error plus 1.5 / s times its closing speed.
+# States: five positions (m), then five speeds (m/s), as deviations from the planned formation.
+# Each car is a node with a satellite fix, a speedometer and, but for the leader, a radar.
+# Radars alone could not see the whole platoon drift; the fixes do.
+version: 1
+name: platoon
+description: Five cars with three kinds of sensor; one car's sensors are spoofed together
+ticks: 600
+security: {max_attacked: 1}
+events:
+  - {at: 300, spoof: [car 3], attack: stealthy, size: 10}
+network:
+  labels: [leader, car 2, car 3, car 4, car 5]
+  graph: [[1, 2], [1, 3], [2, 3], [2, 4], [3, 4], [3, 5], [4, 5]]   # a radio reaches two cars
+plant:
+  dt: 0.05
+  continuous: true
+  x0: [0, -2, 1.5, -1, 2, 1, 0, 0.5, -0.5, 0]
+  sensors: [[1, 6], [2, 7, 11], [3, 8, 12], [4, 9, 13], [5, 10, 14]]
+  noise: {measurement: [0.02, 0.02, 0.02, 0.02, 0.02, 0.01, 0.01, 0.01, 0.01, 0.01,
+                        0.01, 0.01, 0.01, 0.01]}
+  A:
+    - [0, 0, 0, 0, 0, 1, 0, 0, 0, 0]
+    - [0, 0, 0, 0, 0, 0, 1, 0, 0, 0]
+    - [0, 0, 0, 0, 0, 0, 0, 1, 0, 0]
+    - [0, 0, 0, 0, 0, 0, 0, 0, 1, 0]
+    - [0, 0, 0, 0, 0, 0, 0, 0, 0, 1]
+    - [0, 0, 0, 0, 0, 0, 0, 0, 0, 0]
+    - [1, -1, 0, 0, 0, 1.5, -1.5, 0, 0, 0]
+    - [0, 1, -1, 0, 0, 0, 1.5, -1.5, 0, 0]
+    - [0, 0, 1, -1, 0, 0, 0, 1.5, -1.5, 0]
+    - [0, 0, 0, 1, -1, 0, 0, 0, 1.5, -1.5]
+  C:
+    - [1, 0, 0, 0, 0, 0, 0, 0, 0, 0]
+    - [0, 1, 0, 0, 0, 0, 0, 0, 0, 0]
+    - [0, 0, 1, 0, 0, 0, 0, 0, 0, 0]
+    - [0, 0, 0, 1, 0, 0, 0, 0, 0, 0]
+    - [0, 0, 0, 0, 1, 0, 0, 0, 0, 0]
+    - [0, 0, 0, 0, 0, 1, 0, 0, 0, 0]
+    - [0, 0, 0, 0, 0, 0, 1, 0, 0, 0]
+    - [0, 0, 0, 0, 0, 0, 0, 1, 0, 0]
+    - [0, 0, 0, 0, 0, 0, 0, 0, 1, 0]
+    - [0, 0, 0, 0, 0, 0, 0, 0, 0, 1]
+    - [1, -1, 0, 0, 0, 0, 0, 0, 0, 0]
+    - [0, 1, -1, 0, 0, 0, 0, 0, 0, 0]
+    - [0, 0, 1, -1, 0, 0, 0, 0, 0, 0]
+    - [0, 0, 0, 1, -1, 0, 0, 0, 0, 0]
