@@ -1,0 +1,1 @@
+"""What nodes cannot see, without I/O: the plant, the attacks and the links."""

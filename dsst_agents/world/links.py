@@ -1,0 +1,130 @@
+"""Link impairments: which settings hold on each directed link, and what they do to a frame."""
+
+import random
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+Settings = dict[str, Any]
+
+PERFECT: Mapping[str, Any] = {
+    "latency": 0.0,
+    "jitter": 0.0,
+    "loss": 0.0,
+    "burst": 1.0,
+    "duplicate": 0.0,
+    "reorder": 0.0,
+    "bandwidth": None,
+    "cut": False,
+}
+QUEUE_TICKS = 3  # the longest that a frame waits for a busy link
+REORDER_TICKS = 3  # the longest that a reordered frame is held back
+
+
+def named_links(pairs: Iterable[Sequence[int]], one_way: bool) -> list[tuple[int, int]]:
+    """An event's pairs, which count from 1, as (sender, receiver) counting from 0."""
+    links = [(i - 1, j - 1) for i, j in pairs]
+    return links if one_way else links + [(j, i) for i, j in links]
+
+
+class LinkTable:
+    """The settings of every directed link, as events change them. Nodes count from 0."""
+
+    def __init__(
+        self, edges: Iterable[Sequence[int]], conditions: Iterable[Mapping[str, Any]] = ()
+    ) -> None:
+        self._into: dict[int, dict[int, Settings]] = {}
+        for i, j in edges:
+            self._into.setdefault(j, {})[i] = dict(PERFECT)
+            self._into.setdefault(i, {})[j] = dict(PERFECT)
+        for condition in conditions:
+            self.apply(condition)
+
+    def apply(self, event: Mapping[str, Any]) -> set[int]:
+        """Apply a `links`, `cut` or `heal` event; return the receivers whose links changed."""
+        if "links" in event:
+            change, pairs = event["links"], event.get("between")
+        elif "cut" in event:
+            change, pairs = {"cut": True}, event["cut"]
+        elif "heal" in event:
+            change, pairs = {"cut": False}, event["heal"]
+        else:
+            return set()
+        if pairs is None:
+            links = [(i, j) for j, senders in self._into.items() for i in senders]
+        else:
+            links = named_links(pairs, event.get("one_way", False))
+        changed = set()
+        for sender, receiver in links:
+            settings = self._into.get(receiver, {}).get(sender)
+            if settings is not None and any(settings[key] != change[key] for key in change):
+                settings.update(change)
+                changed.add(receiver)
+        return changed
+
+    def into(self, node: int) -> dict[int, Settings]:
+        """A copy of the settings of the links into `node`, by sender."""
+        return {sender: dict(settings) for sender, settings in self._into.get(node, {}).items()}
+
+
+class Channel:
+    """One direction of one link. A frame queues, may be lost, and then travels."""
+
+    def __init__(self, seed: int, sender: int, receiver: int, dt: float) -> None:
+        self._random = random.Random(f"link {seed} {sender} {receiver}").random
+        self._dt = dt
+        self._backlog = 0.0  # seconds of sending left at the time `_last_sent`
+        self._last_sent = 0.0
+        self._loss = 0.0
+        self._next_loss = 0.0  # the probability of losing the next frame
+        self.configure(PERFECT)
+
+    def configure(self, settings: Mapping[str, Any]) -> None:
+        """Replace the settings. Those left out are as on a perfect link."""
+        settings = {**PERFECT, **settings}
+        self.perfect: bool = not any(settings[key] for key in PERFECT if key != "burst")
+        self._cut: bool = settings["cut"]
+        self._latency: float = settings["latency"]
+        self._jitter: float = settings["jitter"]
+        self._duplicate: float = settings["duplicate"]
+        self._reorder: float = settings["reorder"]
+        self._byte_time: float = 8 / settings["bandwidth"] if settings["bandwidth"] else 0.0
+        if not self._byte_time:
+            self._backlog = 0.0
+
+        # Gilbert's two-state chain. Independent losses already come in runs of 1 / (1 - loss),
+        # so a shorter burst means independence.
+        loss = settings["loss"]
+        if loss != self._loss:
+            self._loss = self._next_loss = loss
+        self._after_loss: float = max(1 - 1 / settings["burst"], loss)
+        self._after_success: float = loss * (1 - self._after_loss) / (1 - loss) if loss < 1 else 1
+
+    def transmit(self, sent_at_seconds: float, size_bytes: int) -> tuple[float, ...]:
+        """The delay of each copy that arrives, in seconds: none if lost, two if duplicated."""
+        if self._cut:
+            return ()
+        backlog = 0.0
+        if self._byte_time:
+            # Only differences of time are kept, so one wild timestamp cannot block the link.
+            backlog = max(0.0, self._backlog - max(0.0, sent_at_seconds - self._last_sent))
+            self._last_sent = sent_at_seconds
+            if backlog > QUEUE_TICKS * self._dt:
+                self._backlog = backlog
+                return ()
+            self._backlog = backlog = backlog + size_bytes * self._byte_time
+        if self._loss:
+            if self._random() < self._next_loss:
+                self._next_loss = self._after_loss
+                return ()
+            self._next_loss = self._after_success
+        if self._duplicate and self._random() < self._duplicate:
+            return backlog + self._flight(), backlog + self._flight()
+        return (backlog + self._flight(),)
+
+    def _flight(self) -> float:
+        delay = self._latency
+        if self._jitter:
+            delay = max(0.0, delay + self._jitter * (2 * self._random() - 1))
+        if self._reorder and self._random() < self._reorder:
+            delay += (1 + int(REORDER_TICKS * self._random())) * self._dt
+        return delay

@@ -1,0 +1,61 @@
+"""The way from each sensor to its own node, on which samples are delayed and lost."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dsst_agents.packing import Array
+
+Sample = tuple[int, tuple[float, ...]]  # the tick at which it was taken, and the node's readings
+
+
+class SamplePaths:
+    """Splits each tick's readings among the nodes."""
+
+    def __init__(
+        self, sensors: Sequence[Sequence[int]], dt: float, rng: np.random.Generator
+    ) -> None:
+        self._dt, self._rng = dt, rng
+        counts = [len(rows) for rows in sensors]
+        ends = np.cumsum(counts).tolist()
+        self._rows = np.array([row for rows in sensors for row in rows], int)
+        self._owners = np.repeat(np.arange(len(sensors)), counts)
+        self._spans = [slice(end - count, end) for end, count in zip(ends, counts, strict=True)]
+        self._relays = [node for node, count in enumerate(counts) if not count]
+        self._loss = np.zeros(len(sensors))
+        self._lossy = False
+        self._delays: dict[int, int] = {}  # in ticks, for the nodes that have one
+        self._due: dict[int, list[tuple[int, Sample]]] = {}
+
+    def configure(self, event: Mapping[str, Any]) -> None:
+        """Apply a `samples` event. Samples already on their way keep their delay."""
+        settings, named = event["samples"], event.get("nodes")
+        nodes = list(range(len(self._spans))) if named is None else [node - 1 for node in named]
+        if "loss" in settings:
+            self._loss[nodes] = settings["loss"]
+            self._lossy = bool(self._loss.any())
+        if "delay" in settings:
+            ticks = math.ceil(settings["delay"] / self._dt - 1e-9)  # 0.14 / 0.02 is just over 7
+            delays = self._delays | dict.fromkeys(nodes, ticks)
+            self._delays = {node: delay for node, delay in delays.items() if delay > 0}
+
+    def deliver(self, tick: int, y: Array, missing: Array | None) -> list[list[Sample]]:
+        """The samples that reach each node at this tick, oldest first."""
+        values = tuple(y[self._rows].tolist())
+        deliveries = [[(tick, values[span])] for span in self._spans]
+        silent = self._relays
+        if missing is not None:
+            silent = silent + self._owners[missing[self._rows]].tolist()
+        if self._lossy:
+            lost = self._rng.random(len(self._loss)) < self._loss
+            silent = silent + np.flatnonzero(lost).tolist()
+        for node in silent:
+            deliveries[node].clear()
+        for node, delay in self._delays.items():
+            if deliveries[node]:
+                self._due.setdefault(tick + delay, []).append((node, deliveries[node].pop()))
+        for node, sample in reversed(self._due.pop(tick, [])):
+            deliveries[node].insert(0, sample)
+        return deliveries
