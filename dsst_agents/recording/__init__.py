@@ -1,0 +1,1 @@
+"""Writing, reading, summarising and exporting what the monitor saw."""

@@ -1,0 +1,101 @@
+"""The files of a recording, and reading them back.
+
+A recording is a folder with `recording.json` and one segment file per writer. A segment is a row
+of frames: a marker, the payload's length and CRC-32, and the payload, a msgpack list of chunks.
+Files are only appended to, so a crash costs at most the frame that was being written.
+"""
+
+import json
+import mmap
+import re
+import struct
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from dsst_agents.errors import InputError
+from dsst_agents.packing import unpack
+
+Chunk = dict[str, Any]
+
+VERSION = 1
+META = "recording.json"
+
+_MARKER = b"DSST"
+_HEAD = struct.Struct("<4sII")
+_LIST = struct.Struct(">BI")  # msgpack's "array 32"
+_SEGMENT = re.compile(r"segment-([0-9]+)\.bin")
+
+
+def segment_path(folder: Path, number: int) -> Path:
+    return folder / f"segment-{number:04d}.bin"
+
+
+def segments(folder: Path) -> list[Path]:
+    """The segment files, oldest first."""
+    matches = [(_SEGMENT.fullmatch(path.name), path) for path in folder.iterdir()]
+    return [path for _, path in sorted((int(match[1]), path) for match, path in matches if match)]
+
+
+def frame(packed_chunks: Sequence[bytes]) -> bytes:
+    payload = b"".join([_LIST.pack(0xDD, len(packed_chunks)), *packed_chunks])
+    return _HEAD.pack(_MARKER, len(payload), zlib.crc32(payload)) + payload
+
+
+def read_meta(folder: Path) -> dict[str, Any]:
+    path = folder / META
+    cure = "give the folder that `dsst run` or `dsst simulate` wrote"
+    try:
+        meta = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        problem = f"it has no {META}" if folder.is_dir() else "there is no such folder"
+        raise InputError(f"{folder} is not a recording: {problem}; {cure}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged ({error}); {cure}") from error
+    if not isinstance(meta, dict) or not isinstance(meta.get("format"), int):
+        raise InputError(f"{path} does not describe a recording; {cure}")
+    if meta["format"] > VERSION:
+        raise InputError(
+            f"{folder} has recording format {meta['format']}, and this dsst-agents reads up to "
+            f"{VERSION}; upgrade dsst-agents"
+        )
+    for key in ("n", "p", "outputs", "dt"):
+        if not (isinstance(meta.get(key), (int, float) if key == "dt" else int) and meta[key] > 0):
+            raise InputError(f"{path} is damaged: {key!r} is not a positive number; {cure}")
+    for key in ("name", "clock", "tracker", "max_attacked", "labels", "sensors", "truth"):
+        if key not in meta:
+            raise InputError(f"{path} is damaged: it has no {key!r}; {cure}")
+    return meta
+
+
+def read_chunks(folder: Path) -> Iterator[Chunk]:
+    """Every intact chunk, in order. Damage before a file's tail yields a `note` chunk."""
+    try:
+        for path in segments(folder):
+            if path.stat().st_size:
+                with (
+                    path.open("rb") as file,
+                    mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
+                ):
+                    yield from _read_segment(data, path.name)
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename or folder}: {error.strerror}") from error
+
+
+def _read_segment(data: mmap.mmap, name: str) -> Iterator[Chunk]:
+    position = intact_until = 0
+    while 0 <= position <= len(data) - _HEAD.size:
+        marker, length, checksum = _HEAD.unpack_from(data, position)
+        start = position + _HEAD.size
+        whole = marker == _MARKER and 0 < length <= len(data) - start
+        if not whole or zlib.crc32(payload := data[start : start + length]) != checksum:
+            position = data.find(_MARKER, position + 1)
+            continue
+        if position > intact_until:
+            text = f"{name} is damaged from byte {intact_until} to {position}; skipped that part"
+            yield {"kind": "note", "text": text}
+        yield from unpack(payload)
+        position = intact_until = start + length

@@ -1,0 +1,177 @@
+"""The state of a run while it goes on, for the terminal and the web page."""
+
+import threading
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dsst_agents.packing import Array
+from dsst_agents.recording.history import History
+from dsst_agents.recording.linkstats import Stats, describe, merge
+from dsst_agents.recording.measures import (
+    STATUS_NAMES,
+    disagreement,
+    distance,
+    finite,
+    numbers,
+    reason_text,
+    report_lag,
+    strict,
+    unpack_sets,
+)
+from dsst_agents.reports import Status
+from dsst_agents.world.links import LinkTable
+
+RECENT_EVENTS = 100
+RECENT_LINK_CHUNKS = 3  # per node, each of about a second
+DEGRADED = 0.05  # the share of frames late or lost from which a link counts as degraded
+
+
+class Live:
+    """Takes the monitor's chunks in one thread and gives snapshots to any other.
+
+    Hold `lock` to read `history` directly.
+    """
+
+    def __init__(self, meta: Mapping[str, Any]) -> None:
+        self.meta = meta
+        self.lock = threading.Lock()
+        p = meta["p"]
+        self.history = History(meta["n"], p, meta["outputs"])
+        self._lag = report_lag(meta)
+        self._ended = False
+        self._events: deque[dict[str, Any]] = deque(maxlen=RECENT_EVENTS)
+        self._stopped: dict[int, tuple[int, str]] = {}  # each node's latest kill or pause
+        self._table = LinkTable([(i - 1, j - 1) for i, j in meta["edges"]])
+        self._traffic: list[deque[Mapping[int, Stats]]] = [
+            deque(maxlen=RECENT_LINK_CHUNKS) for _ in range(p)
+        ]
+
+    def add(self, chunk: Mapping[str, Any]) -> None:
+        kind = chunk.get("kind")
+        with self.lock:
+            if kind == "reports":
+                self.history.add_reports(chunk["node"], chunk["data"])
+            elif kind == "truth":
+                self.history.add_truth(chunk["start"], chunk["x"], chunk["y"], chunk["spoofed"])
+            elif kind == "links":
+                self._traffic[chunk["node"]].append(chunk["links"])
+            elif kind == "event":
+                self._add_event(chunk["event"], chunk["origin"])
+            elif kind == "end":
+                self._ended = True
+
+    def _add_event(self, event: Mapping[str, Any], origin: str) -> None:
+        shown = strict({**event, "origin": origin})
+        if shown in self._events:
+            self._events.remove(shown)
+        self._events.append(shown)
+        self._table.apply(event)
+        for action, cause in (("kill", "killed"), ("pause", "paused")):
+            for who in event.get(action, ()):
+                if isinstance(who, int):
+                    self._stopped[who - 1] = event["at"], cause
+
+    def snapshot(self) -> dict[str, Any]:
+        """The newest state as data that strict JSON can hold; see docs/recordings.md."""
+        history, p = self.history, self.meta["p"]
+        with self.lock:  # only copies are made here, so a reader hardly delays `add`
+            reported = np.array(history.newest_report)
+            tick = max(0, history.newest_truth, int(reported.max()))
+            silence = self._silence(reported, tick)
+            up = np.array([not reason for reason in silence])
+            records = self._shown_records(reported)
+            truth = history.truth_at(records["tick"])
+            common, present = history.reports_at(np.full(p, reported[up].min(initial=tick)))
+            spoofed = history.spoofed[history.newest_truth % history.depth].copy()
+            traffic = [list(recent) for recent in self._traffic]
+            into = [self._table.into(node) for node in range(p)]
+            events, ended = list(self._events), self._ended
+
+        error = distance(records["estimate"], truth)
+        estimates = np.where((present & up)[:, None], common["estimate"], np.nan)
+        apart = disagreement(estimates, common["status"] == Status.TRACKING)
+        nodes = [
+            {
+                "id": j + 1,
+                "label": self.meta["labels"][j],
+                "tick": int(records["tick"][j]) if reported[j] >= 0 else None,
+                "spoofed": bool(spoofed[j]),
+                "disagreement": finite(apart[j]),
+                **(_reported(records[j], error[j], p) if up[j] else _down(silence[j])),
+            }
+            for j in range(p)
+        ]
+        links = [
+            _link(i, j, settings["cut"], bool(up[i] and up[j]), traffic[j])
+            for j in range(p)
+            for i, settings in sorted(into[j].items())
+        ]
+        return {
+            "name": self.meta["name"],
+            "tick": tick,
+            "ticks": self.meta["ticks"],
+            "dt": self.meta["dt"],
+            "truth": bool(self.meta["truth"]),
+            "spoofed": numbers(spoofed),
+            "ended": ended,
+            "nodes": nodes,
+            "events": strict(events),
+            "links": links,
+        }
+
+    def _silence(self, reported: Array, tick: int) -> list[str]:
+        """Why each node is down; empty for a node that is not."""
+        reasons = ["no report" if last < max(0, tick - self._lag) else "" for last in reported]
+        for node, (at, cause) in self._stopped.items():
+            if at > reported[node] or (at == reported[node] and reasons[node]):
+                reasons[node] = cause
+        return reasons
+
+    def _shown_records(self, reported: Array) -> Array:
+        """Each node's newest record, or a slightly older one whose truth has arrived."""
+        records, _ = self.history.reports_at(reported)
+        if self.meta["truth"]:
+            ticks = np.minimum(reported, self.history.newest_truth)
+            earlier, present = self.history.reports_at(ticks)
+            usable = present & (reported - ticks <= self._lag)
+            for node, (at, _) in self._stopped.items():
+                usable[node] &= ticks[node] > at  # never show a node's previous life
+            records[usable] = earlier[usable]
+        return records
+
+
+def _reported(record: Any, error: float, p: int) -> dict[str, Any]:
+    return {
+        "status": STATUS_NAMES[record["status"]],
+        "reason": reason_text(record["reason"]),
+        "error": finite(error),
+        "bound": finite(record["bound"]),
+        "residual": finite(record["residual"]),
+        "suspects": numbers(unpack_sets(record["suspects"], p)),
+        "alive": numbers(unpack_sets(record["alive"], p)),
+    }
+
+
+def _down(reason: str) -> dict[str, Any]:
+    unknown = dict.fromkeys(("error", "bound", "residual"))
+    return {"status": "down", "reason": reason, **unknown, "suspects": [], "alive": []}
+
+
+def _link(
+    sender: int, receiver: int, cut: bool, up: bool, recent: list[Mapping[int, Stats]]
+) -> dict[str, Any]:
+    stats = describe(merge(links[sender] for links in recent if sender in links))
+    if cut:
+        health = "cut"
+    elif not up or (recent and not recent[-1].get(sender, {}).get("messages")):
+        health = "silent"
+    elif not recent:
+        health = "unknown"
+    elif stats["late"] + stats["lost"] >= DEGRADED * (stats["messages"] + stats["lost"]):
+        health = "degraded"
+    else:
+        health = "good"
+    return {"from": sender + 1, "to": receiver + 1, "cut": cut, "health": health, **stats}

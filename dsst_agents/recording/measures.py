@@ -1,0 +1,69 @@
+"""Small computations that the live view and the summary share."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dsst_agents.packing import Array
+from dsst_agents.reports import REASON_TEXT, Status
+
+STATUS_NAMES = tuple(status.name.lower() for status in Status)
+_REASONS = {int(reason): text for reason, text in REASON_TEXT.items()}
+
+
+def reason_text(code: int) -> str:
+    return _REASONS.get(code, f"reason {code}")
+
+
+def report_lag(meta: Mapping[str, Any]) -> int:
+    """By how many ticks a healthy node's reports, which come in batches, can trail the newest."""
+    return max(3, math.ceil(0.6 / meta["dt"])) if meta.get("clock") == "realtime" else 70
+
+
+def norm(vectors: Array) -> Array:
+    """The 2-norm along the last axis of a stack of vectors, safe from overflow and underflow."""
+    with np.errstate(all="ignore"):
+        lengths = np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+        extreme = (lengths > 1e150) | (lengths < 1e-150)
+        lengths[extreme] = np.hypot.reduce(vectors[extreme], axis=-1, initial=0.0)
+    return lengths
+
+
+def distance(estimates: Array, reference: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return norm(estimates - reference)
+
+
+def disagreement(estimates: Array, tracking: Array) -> Array:
+    """Each node's distance from the median estimate of the tracking nodes, or else of all."""
+    usable = np.isfinite(estimates).all(axis=1)
+    voters = usable & tracking if (usable & tracking).any() else usable
+    if not voters.any():
+        return np.full(len(estimates), np.nan)
+    with np.errstate(all="ignore"):
+        return distance(estimates, np.median(estimates[voters], axis=0))
+
+
+def unpack_sets(bits: Array, p: int) -> Array:
+    """Sets of nodes as Booleans along the last axis."""
+    return np.unpackbits(bits, axis=-1, count=p, bitorder="little").view(bool)
+
+
+def numbers(members: Array) -> list[int]:
+    """The nodes that a Boolean vector marks, counting from 1."""
+    return (np.flatnonzero(members) + 1).tolist()
+
+
+def finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def strict(value: Any) -> Any:
+    """A copy of plain data that strict JSON can hold: None stands for NaN and infinity."""
+    if isinstance(value, Mapping):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return finite(value) if isinstance(value, float) else value

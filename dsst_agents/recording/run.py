@@ -1,0 +1,213 @@
+"""A run as arrays, from chunks in memory or from a recording."""
+
+import copy
+import os
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dsst_agents.errors import InputError
+from dsst_agents.packing import Array
+from dsst_agents.recording.format import Chunk, read_chunks, read_meta
+from dsst_agents.recording.linkstats import Stats, accumulate, merge
+from dsst_agents.recording.measures import STATUS_NAMES, distance, report_lag, unpack_sets
+from dsst_agents.recording.outages import ACTIONS, outages
+from dsst_agents.reports import record_dtype
+
+
+class Run:
+    """What happened over T ticks on p nodes. In the arrays, index i is node i + 1.
+
+    Attributes
+    ----------
+    ticks : int
+        T.
+    x, y : T x n and T x rows of C
+        The true state and what the sensors read; NaN where not known.
+    estimate : T x p x n
+        Each node's estimate; NaN where it has none.
+    error, bound, residual : T x p
+        The 2-norm of a node's error, its bound on that, and its sanity check's residual over the
+        tolerance.
+    status, status_code, reason : T x p
+        A node's status as a string and as a `Status`, and the `Reason` for it.
+    spoofed, missed : T x p, Boolean
+        The node's sensors were spoofed; it finished the tick after the next was due.
+    suspected, alive : T x p x p, Boolean
+        Node i suspects node j; it believes j alive. Built on first use, like `status` and `error`.
+    events : list of dict
+        What was done to the run, by tick, each with its ``origin``.
+    links : dict
+        Totals of each link by (sender, receiver), from 1. Sender None is no known neighbour.
+    plant_missed : int
+        Deadlines that the plant missed.
+    ended : bool
+        False if the run is still going, or its recording was cut short.
+    notes : list of str
+        Damage found while reading.
+    meta : dict
+        The run's settings, its scenario and its `check`.
+    """
+
+    def __init__(self, meta: Mapping[str, Any], chunks: Iterable[Chunk]) -> None:
+        self.meta = dict(meta)
+        self.events: list[dict[str, Any]] = []
+        self.links: dict[tuple[int | None, int], Stats] = {}
+        self.plant_missed = 0
+        self.notes: list[str] = []
+        truth, reports, end = self._sort(chunks)
+        self.ended = end is not None
+        self.ticks = self._complete_ticks(truth, reports) if end is None else end
+        self._place_truth(truth)
+        self._place_reports(reports)
+
+    def _sort(self, chunks: Iterable[Chunk]) -> tuple[list[Chunk], dict[int, Array], int | None]:
+        truth, end = [], None
+        data = [bytearray() for _ in range(self.meta["p"])]
+        events: dict[str, dict[str, Any]] = {}
+        for chunk in chunks:
+            kind = chunk.get("kind")
+            if kind == "reports":
+                data[chunk["node"]] += chunk["data"]
+            elif kind == "truth":
+                truth.append(chunk)
+            elif kind == "event":
+                event = {**chunk["event"], "origin": chunk["origin"]}
+                key = repr(sorted(event.items()))
+                events.pop(key, None)  # a restarted monitor may record an event again
+                events[key] = event
+            elif kind == "links":
+                for sender, stats in chunk["links"].items():
+                    link = (sender + 1 if sender >= 0 else None, chunk["node"] + 1)
+                    if link not in self.links:
+                        self.links[link] = merge([])
+                    accumulate(self.links[link], stats)
+            elif kind == "plant":
+                self.plant_missed += chunk["missed"]
+            elif kind == "note":
+                self.notes.append(chunk["text"])
+            elif kind == "end":
+                end = int(chunk["tick"])
+        self.events = sorted(events.values(), key=lambda event: event["at"])
+        dtype = record_dtype(self.meta["n"], self.meta["p"])
+        return truth, {j: np.frombuffer(raw, dtype) for j, raw in enumerate(data) if raw}, end
+
+    def _complete_ticks(self, truth: list[Chunk], reports: dict[int, Array]) -> int:
+        """The length of a run without an end: up to where no batch is still on its way."""
+        last: dict[int | str, int] = {j + 1: int(own["tick"].max()) for j, own in reports.items()}
+        if truth:
+            last["plant"] = max(chunk["start"] + len(chunk["x"]) for chunk in truth) - 1
+        newest = max(last.values(), default=-1)
+        oldest = max(0, newest - report_lag(self.meta))
+        recent = {who: tick for who, tick in last.items() if tick >= oldest}
+        stopped = outages(self.events)
+        for tick in range(newest, oldest - 1, -1):
+            excused = {outage.who for outage in stopped if outage.covers(tick)}
+            if all(seen >= tick or who in excused for who, seen in recent.items()):
+                return tick + 1
+        return 0
+
+    def _place_truth(self, truth: list[Chunk]) -> None:
+        self.x = np.full((self.ticks, self.meta["n"]), np.nan)
+        self.y = np.full((self.ticks, self.meta["outputs"]), np.nan)
+        self.spoofed = np.zeros((self.ticks, self.meta["p"]), bool)
+        for chunk in truth:
+            start = chunk["start"]
+            length = max(0, min(len(chunk["x"]), self.ticks - start))
+            self.x[start : start + length] = chunk["x"][:length]
+            self.y[start : start + length] = chunk["y"][:length]
+            self.spoofed[start : start + length] = chunk["spoofed"][:length]
+
+    def _place_reports(self, reports: dict[int, Array]) -> None:
+        shape = self.ticks, self.meta["p"]
+        self.estimate = np.full((*shape, self.meta["n"]), np.nan)
+        self.bound, self.residual = np.full(shape, np.nan), np.full(shape, np.nan)
+        self.status_code, self.reason = np.zeros(shape, np.uint8), np.zeros(shape, np.uint8)
+        self.missed = np.zeros(shape, bool)
+        self._suspects = np.zeros((*shape, (shape[1] + 7) // 8), np.uint8)
+        self._alive = np.zeros(self._suspects.shape, np.uint8)
+        arrays: dict[str, Array] = {
+            "estimate": self.estimate,
+            "bound": self.bound,
+            "residual": self.residual,
+            "status": self.status_code,
+            "reason": self.reason,
+            "missed": self.missed,
+            "suspects": self._suspects,
+            "alive": self._alive,
+        }
+        while reports:
+            node, records = reports.popitem()
+            ticks, latest = np.unique(records["tick"][::-1], return_index=True)
+            inside = (ticks >= 0) & (ticks < self.ticks)
+            ticks, records = ticks[inside], records[::-1][latest[inside]]
+            for field, array in arrays.items():
+                array[ticks, node] = records[field]
+
+    @cached_property
+    def status(self) -> Array:
+        return np.array(STATUS_NAMES)[self.status_code]
+
+    @cached_property
+    def suspected(self) -> Array:
+        return unpack_sets(self._suspects, self.meta["p"])
+
+    @cached_property
+    def alive(self) -> Array:
+        return unpack_sets(self._alive, self.meta["p"])
+
+    @cached_property
+    def error(self) -> Array:
+        error = np.empty(self.bound.shape)
+        step = max(1, 2**18 // (self.meta["p"] * self.meta["n"]))  # no second copy of `estimate`
+        for start in range(0, self.ticks, step):
+            block = slice(start, start + step)
+            error[block] = distance(self.estimate[block], self.x[block, None])
+        return error
+
+    def suspected_at(self, tick: int) -> Array:
+        """``suspected[tick]``, without building all of `suspected`."""
+        return unpack_sets(self._suspects[tick], self.meta["p"])
+
+    def to_scenario(self) -> dict[str, Any]:
+        """The scenario that repeats this run, with what was done live as scheduled events."""
+        if not self.ticks:
+            raise InputError("the recording holds no ticks, so there is no run to repeat")
+        events = []
+        for recorded in self.events:
+            event = {key: value for key, value in recorded.items() if key != "origin"}
+            action = next((action for action in ACTIONS if action in event), None)
+            if action and action != "restart":
+                # The plant keeps the clock, so the tick that would bring it back never comes.
+                event[action] = [who for who in event[action] if who != "plant"]
+            if event["at"] < self.ticks and "stop" not in event and (not action or event[action]):
+                events.append(event)
+        return copy.deepcopy({**self.meta["scenario"], "ticks": self.ticks, "events": events})
+
+    def __repr__(self) -> str:
+        text = f"<Run {self.meta.get('name', '')!r}: {self.ticks} ticks, {self.meta['p']} nodes"
+        if self.ticks:
+            counts = np.bincount(self.status_code[-1])
+            parts = [f"{count} {STATUS_NAMES[code]}" for code, count in enumerate(counts) if count]
+            text += f"; at the end {', '.join(parts)}"
+        return text + ">"
+
+
+def open_recording(folder: str | os.PathLike[str]) -> Run:
+    """Read a recording, which may be still growing or cut short by a crash."""
+    folder = Path(folder)
+    meta = read_meta(folder)
+    try:
+        return Run(meta, read_chunks(folder))
+    except InputError:
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        raise InputError(
+            f"{folder} is damaged: its segments do not fit its description ({error}); "
+            "restore the folder's files from one run"
+        ) from error
+    except MemoryError:
+        raise InputError(f"{folder} is too large for this machine's memory") from None

@@ -1,0 +1,118 @@
+"""Creating a recording and appending to it."""
+
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from io import FileIO
+from itertools import count
+from pathlib import Path
+from typing import Any, Self
+
+from dsst_agents.errors import InputError
+from dsst_agents.packing import pack
+from dsst_agents.recording.format import META, VERSION, frame, read_meta, segment_path, segments
+
+_FLUSH_BYTES = 1 << 20
+
+
+def create_recording(folder: str | os.PathLike[str], meta: Mapping[str, Any]) -> None:
+    """Start a recording in `folder`. Of several runs that race for a folder, one gets it."""
+    folder = Path(folder)
+    path = folder / META
+    text = json.dumps({**meta, "format": VERSION}) + "\n"
+    cure = "choose another folder with --out"
+    taken = InputError(f"{folder} already holds a recording; {cure}, or remove this one")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if segments(folder):
+            raise taken
+        try:
+            file = path.open("x", encoding="utf-8")
+        except FileExistsError:
+            raise taken from None
+        try:
+            with file:
+                file.write(text)
+        except OSError:
+            path.unlink()
+            raise
+    except FileExistsError:
+        raise InputError(f"cannot record in {folder}: it is a file; {cure}") from None
+    except OSError as error:
+        raise InputError(f"cannot record in {folder}: {error.strerror}; {cure}") from error
+
+
+class Writer:
+    """Appends chunks to a recording, in a new segment of its own.
+
+    A failing disk must not stop a run: the first I/O error sets `error`, and from then on chunks
+    are discarded. What was flushed before stays readable.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.error: str | None = None
+        self._folder = Path(folder)
+        self._pending: list[bytes] = []
+        self._pending_bytes = 0
+        self._file: FileIO | None = None
+        read_meta(self._folder)
+        try:
+            self._file = self._new_segment()
+        except OSError as error:
+            self._fail(error)
+
+    def _new_segment(self) -> FileIO:
+        existing = segments(self._folder)
+        numbers = count(int(existing[-1].stem.partition("-")[2]) + 1 if existing else 1)
+        while True:
+            with suppress(FileExistsError):
+                return FileIO(segment_path(self._folder, next(numbers)), "x")
+
+    def write(self, chunk: Mapping[str, Any]) -> None:
+        if self._file is None:
+            return
+        packed = pack(chunk)
+        self._pending.append(packed)
+        self._pending_bytes += len(packed)
+        if self._pending_bytes >= _FLUSH_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        """Hand what was written to the operating system, where it outlives this process."""
+        if self._file is None or not self._pending:
+            return
+        data = memoryview(frame(self._pending))
+        self._pending, self._pending_bytes = [], 0
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:
+            self._fail(error)
+
+    def close(self) -> None:
+        self.flush()
+        if self._file is None:
+            return
+        try:
+            os.fsync(self._file.fileno())  # some file systems report a full disk only now
+            self._file.close()
+        except OSError as error:
+            self._fail(error)
+        self._file = None
+
+    def _fail(self, error: OSError) -> None:
+        self.error = (
+            f"cannot write the recording in {self._folder}: {error.strerror}; "
+            "it keeps what came before, and the rest of the run is not recorded"
+        )
+        if self._file is not None:
+            with suppress(OSError):
+                self._file.close()
+        self._file = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
