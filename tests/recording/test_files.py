@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import signal
@@ -76,16 +77,15 @@ def test_an_unusable_folder_is_refused(tmp_path):
         create_recording(tmp_path / "file" / "below", META)
 
 
-@pytest.mark.skipif(os.geteuid() == 0, reason="root can write anywhere")
-def test_a_read_only_folder_is_reported(tmp_path):
+def test_a_writer_that_cannot_open_its_segment_reports_it(tmp_path, monkeypatch):
+    def refuse(*arguments):  # a read-only folder would not stop root
+        raise PermissionError(errno.EACCES, "Permission denied")
+
     create_recording(tmp_path, META)
-    tmp_path.chmod(0o500)
-    with pytest.raises(InputError, match="Permission denied"):
-        create_recording(tmp_path / "below", META)
+    monkeypatch.setattr("dsst_agents.recording.writer.FileIO", refuse)
     with Writer(tmp_path) as writer:
         writer.write(end(1))
-    tmp_path.chmod(0o700)
-    assert "Permission denied" in writer.error
+    assert f"{tmp_path}: Permission denied" in writer.error
 
 
 @pytest.mark.parametrize(
