@@ -16,7 +16,9 @@ BRANCHES = [
     (9, 10, 0.0845), (9, 14, 0.27038), (10, 11, 0.19207), (12, 13, 0.19988), (13, 14, 0.34802),
 ]  # fmt: skip
 # Illustrative machines: bus, transient reactance per unit, and inertia constant H in seconds.
-MACHINES = [(1, 0.2995, 5.148), (2, 0.185, 6.54), (3, 0.185, 6.54), (6, 0.232, 5.06), (8, 0.232, 5.06)]  # fmt: skip
+MACHINES = [
+    (1, 0.2995, 5.148), (2, 0.185, 6.54), (3, 0.185, 6.54), (6, 0.232, 5.06), (8, 0.232, 5.06),
+]  # fmt: skip
 SYNCHRONOUS_SPEED = 2 * np.pi * 60
 
 GRID_ORIGIN = """\

@@ -40,6 +40,10 @@ def plain_scalar(text: str) -> Any:
     return _WORDS.get(text.lower(), text)
 
 
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
 @dataclass
 class _Open:
     """A list or mapping that is still being read."""
@@ -65,7 +69,7 @@ class _Builder:
             raise Problem(f"the tag {show(event.tag)} is not read; write plain lists and numbers")
         if isinstance(event, yaml.ScalarEvent):
             is_text = event.style or event.tag in ("!", "tag:yaml.org,2002:str")
-            value = event.value if is_text else plain_scalar(event.value)
+            value = event.value if is_text else plain_scalar(event.value.strip())
             if event.anchor:
                 self.anchors[event.anchor] = value, 1
             self.add(value, event)
@@ -92,12 +96,12 @@ class _Builder:
 
     def open(self, event: Any) -> None:
         if len(self.stack) > limits.NESTING:
-            raise Problem(f"nesting is deeper than the limit of {limits.NESTING} levels")
+            raise Problem(limits.TOO_DEEP)
         parent = self.stack[-1]
         key = len(parent.value) if isinstance(parent.value, list) else parent.key
         path = (*parent.path, key) if len(self.stack) > 1 else ()
         if len(self.lines) < 200_000:
-            self.lines.setdefault(path, event.start_mark.line + 1)
+            self.lines.setdefault(path, _line(event))
         empty: Any = [] if isinstance(event, yaml.SequenceStartEvent) else {}
         self.stack.append(_Open(empty, path, event.anchor, self.values))
 
@@ -117,7 +121,7 @@ class _Builder:
                 first = self.lines[(*top.path, value)]
                 raise Problem(f"{show(value)} is already given on line {first}; keep one of them")
             top.key = value
-            self.lines[(*top.path, value)] = event.start_mark.line + 1
+            self.lines[(*top.path, value)] = _line(event)
         else:
             if top.key != "<<":
                 top.value[top.key] = value
@@ -142,7 +146,7 @@ def parse_yaml(text: str) -> tuple[Any, Lines]:
             try:
                 builder.take(event)
             except Problem as problem:
-                raise DocumentProblem(problem.message, event.start_mark.line + 1) from None
+                raise DocumentProblem(problem.message, _line(event)) from None
     except (yaml.YAMLError, UnicodeError) as error:
         try:  # libyaml refuses a little valid JSON, such as an escaped emoji
             return parse_json(text), {}
@@ -157,9 +161,13 @@ def _syntax_problem(error: Exception, text: str) -> DocumentProblem:
         line = text.count("\n", 0, odd.start() if odd else 0) + 1
         return DocumentProblem("this is not valid YAML; remove the control character", line)
     line = error.problem_mark.line + 1
+    if "nesting" in str(error.problem):  # libyaml looks ahead, and may meet its own limit first
+        return DocumentProblem(limits.TOO_DEEP, line)
     source = "".join(text.split("\n", line)[line - 1 : line])
     if "\t" in source[: len(source) - len(source.lstrip())]:
         cure = "indent with spaces, not tabs"
+    elif "\xa0" in "".join(text.split("\n", line)[max(line - 2, 0) : line]):
+        cure = "replace the no-break space, on this line or the one above, with a plain one"
     elif error.context_mark and error.context_mark.line + 1 < line:
         cure = f"check the indentation, brackets and quotes from line {error.context_mark.line + 1}"
     else:
@@ -183,8 +191,6 @@ def parse_json(text: str) -> Any:
     except json.JSONDecodeError as error:
         raise DocumentProblem(f"this is not valid JSON ({error.msg})", error.lineno) from None
     except RecursionError:
-        raise DocumentProblem(
-            f"nesting is deeper than the limit of {limits.NESTING} levels", 1
-        ) from None
+        raise DocumentProblem(limits.TOO_DEEP, 1) from None
     except ValueError as error:
         raise DocumentProblem(str(error), 1) from None

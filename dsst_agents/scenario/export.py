@@ -92,7 +92,8 @@ def _plain(value: Any, key: str = "") -> Any:
         return {k: _plain(item, "" if key == "options" else k) for k, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return str(value) if key == "size" and not math.isfinite(value) else value
+    unbounded = key == "size" and isinstance(value, float) and not math.isfinite(value)
+    return str(value) if unbounded else value
 
 
 class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]

@@ -1,22 +1,214 @@
-"""`network.graph` and `network.labels`."""
+"""`network.graph` and `network.labels`: from any source to one simple undirected graph."""
 
-from collections.abc import Mapping
+import contextlib
+import os
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
-from dsst_agents.scenario import schema
-from dsst_agents.scenario.families import family_edges
-from dsst_agents.scenario.nodes import Names
-from dsst_agents.scenario.problems import Context, at
+import numpy as np
+
+from dsst_agents.scenario import drawings, graphfiles, schema
+from dsst_agents.scenario.containers import descend
+from dsst_agents.scenario.documents import parse_json
+from dsst_agents.scenario.drawings import Drawing
+from dsst_agents.scenario.families import FAMILIES, family_edges
+from dsst_agents.scenario.fields import as_list, choice, is_list, text, validate
+from dsst_agents.scenario.literals import is_literal, parse_literal
+from dsst_agents.scenario.matrices import binary_matrix, dense, split_reference, within
+from dsst_agents.scenario.nodes import Names, clean_label
+from dsst_agents.scenario.problems import Context, Problem, at, counted, listing, show
+from dsst_agents.scenario.rows import Layout
+from dsst_agents.scenario.tables import parse_table
+from dsst_agents.scenario.text import decode, locate, read_bytes
+
+Edge = tuple[int, int]
+
+_FORMATS = ("graphml", "gml", "edges", "adjacency")
+_SUFFIXES = {".graphml": "graphml", ".xml": "graphml", ".gml": "gml", ".edgelist": "edges"}
 
 
 def read_graph(
     network: schema.Network, count: int, seed: int, context: Context
-) -> tuple[tuple[tuple[int, int], ...], tuple[str, ...]]:
-    labels = tuple(network.labels or [""] * count)
-    raw = {"kind": network.graph} if isinstance(network.graph, str) else network.graph
+) -> tuple[tuple[Edge, ...], tuple[str, ...]]:
+    """The sorted edges among `count` nodes, and a label for each node."""
+    with at("labels"):
+        labels = None if network.labels is None else _labels(network.labels, count)
+    raw, source = network.graph, ""
     with at("graph"):
-        if isinstance(raw, Mapping):
-            edges = family_edges(raw, count, seed)
+        if isinstance(raw, str) and _names_family(raw, context):
+            raw = {"kind": choice(raw, FAMILIES)}
+        if isinstance(raw, str) and is_literal(raw):
+            raw = parse_literal(raw)
+        if isinstance(raw, str | os.PathLike):
+            raw = {"file": raw}
+        if isinstance(raw, Mapping) and "file" in raw:
+            given = validate(schema.GraphFile, raw)
+            drawing, source = _from_file(given, count, context), given.file
+        elif isinstance(raw, Mapping):
+            links = {(min(edge), max(edge)) for edge in family_edges(raw, count, seed)}
+            drawing = Drawing([""] * count, list(links))
+        elif hasattr(raw, "is_directed"):
+            drawing = drawings.from_networkx(raw, count)
         else:
-            names = Names(labels)
-            edges = [(names.node(i) - 1, names.node(j) - 1) for i, j in raw]
-    return tuple(sorted({(min(e), max(e)) for e in edges if e[0] != e[1]})), labels
+            drawing = _inline(raw, count, labels)
+        drawing.labels = [clean_label(label) for label in drawing.labels]
+        with within(source):
+            _check_count(drawing, count)
+            edges = _merge(drawing)
+    if labels and len(set(labels)) == count and set(labels) == set(drawing.labels):
+        place = {label: index for index, label in enumerate(labels)}  # they set the order, then
+        moved = [[place[drawing.labels[end]] for end in edge] for edge in edges]
+        edges = {(min(edge), max(edge)) for edge in moved}
+    labels = labels or drawing.labels
+    if shared := [show(name) for name, n in Counter(labels).items() if name and n > 1]:
+        drawing.notes.append(f"nodes that share a label were kept apart: {listing(shared)}")
+    for note in drawing.notes:
+        context.note(f"{source or 'network.graph'}: {note}")
+    return tuple(sorted(edges)), tuple(labels)
+
+
+def _names_family(word: str, context: Context) -> bool:
+    if word in FAMILIES:
+        return True
+    return bool(re.fullmatch(r"[A-Za-z _-]+", word)) and not os.path.isfile(locate(word, context))
+
+
+def _labels(raw: Any, count: int) -> list[str]:
+    if not is_list(raw) or len(raw) != count:
+        found = counted(len(raw), "label") if is_list(raw) else show(raw)
+        raise Problem(f"expected a list of {counted(count, 'label')}, one per node, not {found}")
+    return ["" if label is None else clean_label(text(label)) for label in as_list(raw)]
+
+
+def _inline(raw: Any, count: int, labels: Sequence[str] | None) -> Drawing:
+    """An edge list, which numbers nodes from 1 or names them, or an adjacency matrix."""
+    if hasattr(raw, "tocoo"):
+        return drawings.from_adjacency(raw)
+    if not is_list(raw):
+        raise Problem(f"expected a family such as ring, an edge list or a file, not {show(raw)}")
+    if len(raw) and all(is_list(row) and len(row) == len(raw) for row in raw):
+        values = None
+        with contextlib.suppress(Problem):
+            values = dense(raw)
+        if values is not None and (len(raw) > 2 or drawings.is_adjacency(values, count)):
+            return drawings.from_adjacency(values)
+    drawings.check_counts(0, len(raw))
+    pairs = []
+    for index, item in enumerate(as_list(raw)):
+        if not is_list(item) or len(item) != 2:
+            raise Problem(f"{show(item)} is not a pair of nodes; write links as [[1, 2]]", index)
+        pairs.append(as_list(item))
+    ends = [graphfiles.node_name(end) for pair in pairs for end in pair]
+    if ends and not labels and all(isinstance(end, str) for end in ends):
+        return drawings.from_pairs([(i, j) for i, j in pairs], count)
+    names, drawing = Names(labels or [""] * count), Drawing([""] * count)
+    for index, (i, j) in enumerate(pairs):
+        with at(index):
+            drawing.links.append((names.node(i) - 1, names.node(j) - 1))
+    return drawing
+
+
+def _from_file(given: schema.GraphFile, count: int, context: Context) -> Drawing:
+    path, variable = split_reference(given.file, context)
+    form = _SUFFIXES.get(path.suffix.lower())
+    if given.format is not None:
+        with at("format"):
+            form = choice(given.format, _FORMATS)
+    data = read_bytes(path)
+    with within(given.file):
+        values = binary_matrix(data, path, variable, "graph")
+        if values is not None:
+            return _from_numbers(values, count, form)
+        content = _decode(data, path, context)
+        if path.suffix.lower() == ".json":
+            document = parse_json(content)
+            if isinstance(document, Mapping) and "nodes" in document and not variable:
+                return graphfiles.from_node_link(document)
+            values = descend(document, variable, "graph")
+            with contextlib.suppress(Problem):
+                values = dense(values)
+            if isinstance(values, np.ndarray):
+                return _from_numbers(values, count, form)
+            return _inline(values, count, None)
+        if variable:
+            raise Problem(f"it is a text file, with one graph; leave out :{variable}")
+        return _from_text(content, count, form)
+
+
+def _decode(data: bytes, path: Path, context: Context) -> str:
+    """Like any text, but XML may declare its code page."""
+    declared = re.match(rb"""<\?xml[^>]{0,80}encoding=["']((?!utf)[\w-]+)""", data, re.I)
+    if declared:
+        with contextlib.suppress(LookupError, UnicodeError):
+            data = data.decode(declared[1].decode()).encode()
+    return decode(data, path.name, context)
+
+
+def _from_text(content: str, count: int, form: str | None) -> Drawing:
+    if form == "graphml" or (not form and content.lstrip().startswith("<")):
+        return graphfiles.parse_graphml(content)
+    if form == "gml" or (not form and re.search(r"^[ \t]*graph\s*\[", content[:5000], re.M)):
+        return graphfiles.parse_gml(content)
+    if content.lstrip().startswith("["):
+        return _from_numbers(parse_literal(content), count, form)
+    if form != "edges":
+        try:
+            table = parse_table(content, Layout())
+        except Problem:
+            last = content.strip().rpartition("\n")[2]
+            if form or len(re.split(r"[,;\s]+", last)) >= count > 5:
+                raise
+        else:
+            if form or drawings.is_adjacency(table.values, count):
+                if table.headings and table.row_names not in (None, table.headings):
+                    raise Problem("its rows and columns are named differently; use one order")
+                return drawings.from_adjacency(table.values, table.headings or table.row_names)
+    return graphfiles.parse_edge_list(content, count)
+
+
+def _from_numbers(values: Any, count: int, form: str | None) -> Drawing:
+    if hasattr(values, "tocoo"):
+        return drawings.from_adjacency(values)
+    values = np.atleast_2d(dense(values))
+    if form == "adjacency" or (form != "edges" and drawings.is_adjacency(values, count)):
+        return drawings.from_adjacency(values)
+    if values.shape[1] not in (2, 3) or not np.isfinite(values).all() or (values[:, :2] % 1).any():
+        raise Problem("expected a square adjacency matrix, or two node numbers on each row")
+    drawings.check_counts(0, len(values))
+    return drawings.from_pairs([(int(i), int(j)) for i, j in values[:, :2].tolist()], count)
+
+
+def _check_count(drawing: Drawing, count: int) -> None:
+    nodes = len(drawing.labels)
+    if nodes != count:
+        cure = "with [] for a node without one" if nodes > count else "with several at a node"
+        raise Problem(
+            f"the graph has {counted(nodes, 'node')} but the plant's sensors are at {count}; "
+            f"give C a row per node, or list each node's rows in plant.sensors, {cure}"
+        )
+
+
+def _merge(drawing: Drawing) -> set[Edge]:
+    """One undirected edge for each pair of nodes that is linked both ways."""
+
+    def name(node: int) -> str:
+        return f"{node + 1} ({drawing.labels[node]})" if drawing.labels[node] else str(node + 1)
+
+    ways = Counter([*drawing.arrows, *drawing.links, *((j, i) for i, j in drawing.links)])
+    if lone := [f"{name(i)} to {name(j)}" for i, j in sorted(ways) if (j, i) not in ways]:
+        raise Problem(
+            f"the graph is directed, and these links have no way back: {listing(lone, 6)}; "
+            "nodes must hear each other, so add the reverse links or make the graph undirected"
+        )
+    if loops := sorted(i for i, j in ways if i == j):
+        nodes = listing([name(node) for node in loops], 6)
+        drawing.notes.append(f"dropped the self-loops at {counted(len(loops), 'node')}: {nodes}")
+    edges = {(i, j) for i, j in ways if i < j}
+    if parallel := sorted(edge for edge in edges if ways[edge] > 1):
+        extra = counted(sum(ways[edge] - 1 for edge in parallel), "parallel link")
+        pairs = listing([f"{name(i)} and {name(j)}" for i, j in parallel], 6)
+        drawing.notes.append(f"merged {extra}, between {pairs}")
+    return edges

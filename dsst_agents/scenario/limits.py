@@ -2,6 +2,8 @@
 
 FILE_BYTES = 256 * 2**20  # of any file, and of what a compressed one unpacks to
 NUMBERS = 25_000_000  # in one matrix, table or document
+TABLE_ROWS = 2_000_000  # lines of a text table
+LINE_CHARACTERS = 4_000_000  # in one of them
 NESTING = 32  # levels of YAML, JSON, GML or XML
 ALIASED_VALUES = 1_000_000  # that all the YAML aliases of a file stand for together
 STATES = 2_000
@@ -9,3 +11,5 @@ NODES = 50_000  # also of rows of C
 LINKS = 2_000_000
 WINDOW = 20_000
 TICKS = 10**12
+
+TOO_DEEP = f"nesting is deeper than the limit of {NESTING} levels; check the brackets"

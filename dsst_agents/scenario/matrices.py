@@ -1,26 +1,188 @@
-"""Matrices as a scenario gives them."""
+"""A matrix in any form that a scenario can give one: inline, as a file, or as a Python object."""
 
+import io
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dsst_agents.packing import Array
-from dsst_agents.scenario.problems import Context, Problem
+from dsst_agents.scenario import schema
+from dsst_agents.scenario.containers import descend, read_npy, read_npz
+from dsst_agents.scenario.documents import DocumentProblem, parse_json
+from dsst_agents.scenario.fields import as_list, choice, is_list, validate
+from dsst_agents.scenario.literals import check_size, from_lists, is_literal, parse_literal
+from dsst_agents.scenario.matfiles import read_mat
+from dsst_agents.scenario.problems import Context, Problem, at, listing, printable, show
+from dsst_agents.scenario.rows import Layout
+from dsst_agents.scenario.tables import Table, choose_columns, numbered_order, parse_table
+from dsst_agents.scenario.text import decode, locate, read_bytes
+
+_NOT_READ = {
+    b"\xd0\xcf\x11\xe0": "it is an Excel workbook; save the table as CSV",
+    b"\x1f\x8b": "it is compressed with gzip; unpack it first",
+    b"\x80\x02": "it is a pickle, and those are never loaded; save it with numpy.save",
+}
+_NOT_READ |= {bytes([0x80, protocol]): _NOT_READ[b"\x80\x02"] for protocol in (3, 4, 5)}
 
 
 def shape_of(matrix: Array) -> str:
     return " x ".join(map(str, matrix.shape))
 
 
-def read_matrix(raw: Any, context: Context, name: str, gaps: bool = False) -> Array:
+def read_matrix(raw: Any, context: Context, key: str) -> Array:
+    """Finite floats, in one or two dimensions. `key` picks from a file of several matrices."""
+    table = read_table(raw, context, key, Layout())
+    with within(table.source):
+        require_finite(table)
+        if table.headings and numbered_order(table.headings) and not chooses_columns(raw):
+            raise Problem(
+                f"the columns are out of order: {listing(table.headings)}; "
+                "sort them, or list them as they are meant with {file: ..., columns: [...]}"
+            )
+    return table.values
+
+
+def chooses_columns(raw: object) -> bool:
+    return isinstance(raw, Mapping) and raw.get("columns") is not None
+
+
+def read_vector(raw: Any, context: Context, key: str) -> Array:
+    values = read_matrix(raw, context, key)
+    if values.size != max(values.shape):
+        raise Problem(
+            f"is {shape_of(values)}; give one row or one column of numbers "
+            '(a file with decimal commas needs {file: ..., decimal: ","})'
+        )
+    return values.ravel()
+
+
+def require_finite(table: Table) -> None:
+    values = np.atleast_2d(table.values)
+    if np.isfinite(values).all():
+        return
+    row, column = divmod(int(np.isfinite(values).argmin()), values.shape[1])
+    place = f"line {table.lines[row]}" if table.lines else f"row {row + 1}"
+    what = "NaN or empty" if np.isnan(values[row, column]) else "infinite"
+    path = [row] if table.values.ndim == 2 else []
+    raise Problem(f"{place}, column {column + 1} is {what}; write a finite number there", *path)
+
+
+@contextmanager
+def within(name: str) -> Iterator[None]:
+    """Name the data file in a problem that arises inside it."""
     try:
-        matrix = np.array(raw, float, ndmin=1)
-    except (TypeError, ValueError):
-        raise Problem("expected a list of rows of numbers") from None
-    if not gaps and not np.isfinite(matrix).all():
-        raise Problem("every entry must be a finite number")
-    return matrix
+        yield
+    except Problem as problem:
+        if not name:
+            raise
+        line = f"line {problem.line}: " if isinstance(problem, DocumentProblem) else ""
+        message = line + problem.message
+        joint = ", " if re.match(r"(line|row) \d", message) else ": "
+        raise Problem(f"{printable(name)}{joint}{message}") from None
 
 
-def read_vector(raw: Any, context: Context, name: str) -> Array:
-    return read_matrix(raw, context, name).ravel()
+def read_table(raw: Any, context: Context, key: str, layout: Layout) -> Table:
+    """The numbers, with whatever headings they had. They may be NaN or infinite."""
+    if isinstance(raw, str) and is_literal(raw) and not os.path.exists(locate(raw, context)):
+        return Table(dense(parse_literal(raw)))
+    if not isinstance(raw, str | os.PathLike | Mapping):
+        headings = [str(name) for name in raw.columns] if hasattr(raw, "columns") else None
+        return Table(dense(raw), headings)
+    if isinstance(raw, Mapping):
+        given = validate(schema.MatrixFile, raw)
+        with at("decimal"):
+            decimal = None if given.decimal is None else choice(given.decimal, (".", ","))
+        columns = None if given.columns is None else as_list(given.columns) or [0]
+        layout = replace(layout, decimal=decimal, skip_rows=given.skip_rows, columns=columns)
+    else:
+        given = validate(schema.MatrixFile, {"file": raw})
+    path, variable = split_reference(given.file, context)
+    data = read_bytes(path)
+    with within(given.file):
+        if given.transpose:
+            layout = replace(layout, width=None)
+        table = parse_file(data, path, variable, key, layout, context)
+        table.values = dense(table.values)
+    table.source = given.file
+    for note in table.notes:
+        context.note(f"{given.file}: {note}")
+    if given.transpose:
+        return Table(np.atleast_2d(table.values).T.copy(), source=given.file)
+    return table
+
+
+def split_reference(reference: str, context: Context) -> tuple[Path, str | None]:
+    """The path and the variable of model.mat:A."""
+    match = re.fullmatch(r"(.+\.\w+):\s*([^:\\/]+)", reference.strip())
+    if match and not os.path.exists(locate(reference, context)):
+        return locate(match[1], context), match[2]
+    return locate(reference.strip(), context), None
+
+
+def binary_matrix(data: bytes, path: Path, variable: str | None, key: str) -> Any:
+    """The array in a binary file, whatever the file is called; None for a text file."""
+    if data.startswith(b"\x93NUMPY"):
+        return descend(read_npy(io.BytesIO(data)), variable, key)
+    if data.startswith((b"PK\3\4", b"PK\5\6")):
+        return read_npz(data, variable, key)
+    is_mat = data.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF"))
+    if is_mat or (path.suffix.lower() == ".mat" and b"\0" in data[:200]):
+        return read_mat(data, variable, key)
+    for magic, message in _NOT_READ.items():
+        if data.startswith(magic):
+            raise Problem(message)
+    if path.suffix.lower() in (".npy", ".npz"):
+        raise Problem("numpy did not write it; save it with numpy.save or numpy.savez")
+    return None
+
+
+def parse_file(
+    data: bytes, path: Path, variable: str | None, key: str, layout: Layout, context: Context
+) -> Table:
+    values = binary_matrix(data, path, variable, key)
+    if values is None:
+        text = decode(data, path.name, context)
+        if path.suffix.lower() == ".json":
+            values = descend(parse_json(text), variable, key)
+            values = parse_literal(values) if isinstance(values, str) else values
+        elif variable and f"# name: {variable}\n" not in text:
+            raise Problem(f"it is a text file, with one matrix; leave out :{variable}")
+        elif re.match(r"(?:\s*[%#][^\n]*\n){0,100}+\s*(?:[\w.]+\s*=\s*)?\[\s*[-+.\d\[]", text):
+            values = parse_literal(text)
+        else:
+            return parse_table(text, layout)
+    if layout.skip_rows or layout.decimal:
+        raise Problem("skip_rows and decimal are for text tables; remove them")
+    if layout.columns:
+        values = np.atleast_2d(dense(values))
+        values = values[:, choose_columns(layout.columns, [""] * values.shape[1])]
+    return Table(values)
+
+
+def dense(value: Any) -> Array:
+    """A new array of floats, from lists or from a dense, masked or sparse array."""
+    if isinstance(value, Real) or (is_list(value) and not isinstance(value, np.ndarray)):
+        return from_lists(as_list(value))
+    if not hasattr(value, "shape"):
+        raise Problem(f"expected a list of rows or the name of a file, not {show(value)}")
+    check_size(tuple(value.shape))
+    array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+    if array.ndim > 2:
+        raise Problem(f"is {shape_of(array)}, with {array.ndim} dimensions; give a matrix")
+    if not array.size:
+        raise Problem("is empty; give at least one row of numbers")
+    if array.dtype.kind not in "biufc":
+        return from_lists(as_list(array))
+    if array.dtype.kind == "c" and array.imag.any():
+        raise Problem("has complex entries; give the model in real coordinates")
+    result = np.array(array.real, dtype=float, order="C", ndmin=1)
+    if isinstance(value, np.ma.MaskedArray):
+        result[np.ma.getmaskarray(value)] = np.nan
+    return result

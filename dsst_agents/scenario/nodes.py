@@ -1,12 +1,18 @@
 """Nodes and links as a user names them: by number from 1, or by label."""
 
+import unicodedata
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 from dsst_agents.scenario import units
 from dsst_agents.scenario.fields import as_list, is_list
-from dsst_agents.scenario.problems import Problem, closest, listing, show
+from dsst_agents.scenario.problems import Problem, closest, listing, printable, show
+
+
+def clean_label(label: str) -> str:
+    """One short line, with accents composed so that labels which look equal are."""
+    return " ".join(printable(unicodedata.normalize("NFC", label[:200])).split())
 
 
 class Names:
@@ -31,7 +37,7 @@ class Names:
     def node(self, value: object) -> int:
         count = len(self.labels)
         if isinstance(value, str) and not value.strip().isdecimal():
-            numbers = self._by_label.get(value.strip(), [])
+            numbers = self._by_label.get(clean_label(value), [])
             if len(numbers) == 1:
                 return numbers[0]
             if numbers:

@@ -73,7 +73,7 @@ def read_plant(raw: object, seed: int, context: Context) -> tuple[dict[str, Any]
     with at("noise"):
         measurement, process = _noise(given.noise, n, sensors, context)
 
-    lengths = []
+    lengths: list[Length] = []
     signal = log = None
     if given.input is not None:
         with at("input"):

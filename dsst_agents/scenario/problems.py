@@ -5,6 +5,7 @@ way up adds to its key path, and the loader adds the file and the line.
 """
 
 import difflib
+import re
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 KeyPath = tuple[str | int, ...]
+
+_CONTROLS = re.compile(r"\x1b\[[\d;]*m|[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class Problem(ValueError):
@@ -52,7 +55,7 @@ def dotted(path: KeyPath) -> str:
 
 def printable(text: str) -> str:
     """Text from a file, without the characters that would steer a terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+    return _CONTROLS.sub(" ", text)
 
 
 def show(value: object) -> str:

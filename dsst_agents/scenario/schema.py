@@ -4,7 +4,7 @@ A value under `Later` can only be judged beside others, such as dt or the number
 here describes it to editors; the module that reads it checks it.
 """
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, get_args
 
 from pydantic import Field, SkipValidation
 
@@ -23,7 +23,7 @@ from dsst_agents.scenario.fields import (
 
 if TYPE_CHECKING:
     T = TypeVar("T")
-    Later = T | Any
+    Later: TypeAlias = T | Any
 else:
     Later = SkipValidation
 
@@ -52,7 +52,7 @@ class MatrixFile(Section):
     transpose: Flag = False
     decimal: Later[Literal[".", ","]] = None
     """The decimal mark of a text table, where the file leaves it open."""
-    skip_rows: Count = 0
+    skip_rows: Count | None = None
     """Lines to leave out at the top of a text table."""
     columns: Later[list[int | str]] = None
     """The columns to take, by heading or by number from 1."""
@@ -286,7 +286,9 @@ def _tidy(node: Any) -> Any:
 def json_schema() -> dict[str, Any]:
     """The JSON Schema of a scenario file."""
     schema = _tidy(Document.model_json_schema())
-    plant = schema["$defs"]["Plant"]
+    schema["properties"]["$schema"] = {"type": "string"}
+    plant = schema["properties"]["plant"]
+    plant = schema["$defs"]["Plant"] if "$ref" in plant else plant
     del plant["properties"]["system"]  # no file can hold one
     plant["required"] = ["dt", "A", "C"]
     schema["$defs"]["Action"]["required"] = ["at"]

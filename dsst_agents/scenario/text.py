@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import stat
 from pathlib import Path
 
@@ -57,14 +58,15 @@ def decode(data: bytes, name: str, context: Context) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        if encoding:
-            text = "\0"
-        else:
+        text = "\0" if encoding else data.decode(errors="replace")
+        if re.search(r"[^\0-\x7f\ufffd]", text) and text.count("\ufffd") < 3:
+            context.note(f"{name} has bytes that are not UTF-8; each was read as \ufffd")
+        elif not encoding:
             text = data.decode("cp1252", errors="replace")
             context.note(f"{name} is not UTF-8, and was read as Windows-1252")
     if "\0" in text:
         raise Problem(f"{name} is not a text file, or is cut short; save it as UTF-8 text")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"\r\r?\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 
 def read_text(path: Path, context: Context) -> str:

@@ -1,0 +1,199 @@
+import json
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.io import savemat
+
+from dsst_agents.scenario import load_scenario
+from dsst_agents.scenario.families import FAMILIES
+
+PAW = ((0, 1), (0, 2), (1, 2), (2, 3))
+NAMES = ("Bern", "Genève", "St Gallen", "Chur")
+ADJACENCY = nx.to_numpy_array(nx.Graph(PAW))
+
+
+@pytest.fixture
+def graph_of(load):
+    def graph_of(graph, count, **changes):
+        scenario = load(network__graph=graph, plant__C=np.ones((count, 3)), **changes)
+        assert list(scenario.edges) == sorted(set(scenario.edges))
+        assert all(0 <= i < j < count for i, j in scenario.edges)
+        result = nx.empty_graph(count)
+        result.add_edges_from(scenario.edges)
+        return result
+
+    return graph_of
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_families_are_connected_at_every_size(graph_of, family):
+    for count in (1, 2, 3, 4, 5, 6, 7, 13, 60):
+        assert nx.is_connected(graph_of(family, count))
+
+
+@pytest.mark.parametrize(
+    ("family", "expected"),
+    [
+        ("ring", nx.cycle_graph(12)),
+        ("path", nx.path_graph(12)),
+        ("star", nx.star_graph(11)),
+        ("complete", nx.complete_graph(12)),
+        ("grid", nx.grid_2d_graph(3, 4)),
+        ({"kind": "grid", "rows": 2}, nx.grid_2d_graph(2, 6)),
+        ({"kind": "ring", "degree": 4}, nx.circulant_graph(12, [1, 2])),
+    ],
+)
+def test_fixed_families(graph_of, family, expected):
+    assert nx.utils.edges_equal(
+        graph_of(family, 12).edges, nx.convert_node_labels_to_integers(expected).edges
+    )
+
+
+@pytest.mark.parametrize("family", ["random-regular", "geometric", "small-world"])
+def test_random_families_follow_their_seed(graph_of, family):
+    first = graph_of(family, 40, seed=1).edges
+    assert first == graph_of({"kind": family, "seed": 1}, 40, seed=2).edges
+    assert first != graph_of(family, 40, seed=2).edges
+
+
+def test_degrees(graph_of, refusal):
+    for degree in (2, 3, 17):
+        graph = graph_of({"kind": "random-regular", "degree": degree}, 20)
+        assert {d for _, d in graph.degree} == {degree}
+        assert nx.is_connected(graph)
+    assert nx.is_tree(graph_of({"kind": "geometric", "radius": 1e-6}, 50))
+    assert "only 3 others" in refusal(network__graph={"kind": "ring", "degree": 4})
+    assert "takes no options" in refusal(network__graph={"kind": "star", "degree": 2})
+    assert "did you mean 'ring'?" in refusal(network__graph="rng")
+
+
+def test_files_that_networkx_writes(load):
+    named = nx.relabel_nodes(nx.Graph(PAW), dict(enumerate(NAMES)))
+    nx.write_graphml(named, "g.graphml")
+    nx.write_graphml(named.to_directed(), "both-ways.xml")
+    nx.write_graphml(named, "latin.graphml", encoding="iso-8859-1")
+    nx.write_gml(named, "g.gml")
+    nx.write_edgelist(named, "g.csv", delimiter=",", data=False)
+    Path("g.json").write_text(json.dumps(nx.node_link_data(named, edges="edges")))
+    pairs = [list(edge) for edge in named.edges]
+    files = ["g.graphml", "both-ways.xml", "latin.graphml", "g.gml", "g.csv", "g.json"]
+    for source in [*files, named, pairs]:
+        scenario = load(network__graph=source)
+        assert (scenario.edges, scenario.labels, scenario.notes) == (PAW, NAMES, ())
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "3 4\n1 2\n1 3\n2 3\n",
+        "# from zero\n2 3 {'weight': 1}\n0 1 {}\n0 2 {}\n1 2 {}\n",
+        "Lines\nweight;from;to\n0,5;1;2\n1;1;3\n\n1;2;3\n1;3;4\n",
+        "a,b\n1.0,2.0\n1.0,3.0\n2.0,3.0\n3.0,4.0\n",
+        "0 1 1 0\n1 0 1 0\n1 1 0 0.5\n0 0 0.5 0\n",
+        "[0 1 1 0; 1 0 1 0; 1 1 0 1; 0 0 1 0]",
+    ],
+)
+def test_numbered_text_files(load, write, text):
+    scenario = load(network__graph=write("g.txt", text))
+    assert (scenario.edges, scenario.labels) == (PAW, ("",) * 4)
+
+
+def test_adjacency_matrices(load, write):
+    savemat("g.mat", {"G": sparse.csc_array(ADJACENCY)})
+    np.save("g.npy", ADJACENCY > 0)
+    for source in ("g.mat", "g.npy", ADJACENCY, ADJACENCY.tolist(), sparse.coo_array(ADJACENCY)):
+        assert load(network__graph=source).edges == PAW
+    text = ",a,b,c,d\na,0,1,1,0\nb,1,0,1,0\nc,1,1,0,1\nd,0,0,1,0\n"
+    scenario = load(network__graph=write("g.csv", text))
+    assert (scenario.edges, scenario.labels) == (PAW, tuple("abcd"))
+
+
+def test_small_square_edge_lists_are_not_adjacency_matrices(graph_of, write):
+    assert list(graph_of([[1, 2], [2, 3]], 3).edges) == [(0, 1), (1, 2)]
+    assert len(graph_of(write("g.txt", "1 2 5\n2 3 5\n1 2 5\n"), 3).edges) == 2
+    assert list(graph_of([[0, 1], [1, 0]], 2).edges) == [(0, 1)]
+
+
+def test_numbered_networkx_nodes_keep_their_numbers(load):
+    assert load(network__graph=nx.Graph([(2, 3), (0, 1), (0, 2), (1, 2)])).edges == PAW
+
+
+def test_labels_name_and_order_the_nodes(load, write):
+    for graph in ([["d", "c"], ["a", 2]], write("g.txt", "d c\na b\n")):
+        assert load(network__graph=graph, network__labels=list("abcd")).edges == ((0, 1), (2, 3))
+
+
+def test_what_is_merged_is_said(load):
+    graph = nx.MultiGraph([(1, 2), (2, 1), (1, 2), (3, 3), (3, 4)])
+    scenario = load(network__graph=graph, network__labels=["x", "x", None, "y"])
+    assert scenario.edges == ((0, 1), (2, 3))
+    assert scenario.notes == (
+        "network.graph: dropped the self-loops at 1 node: 3",
+        "network.graph: merged 2 parallel links, between 1 and 2",
+        "network.graph: nodes that share a label were kept apart: 'x'",
+    )
+
+
+def test_a_directed_graph_is_refused_with_its_nodes(refusal):
+    graph = nx.DiGraph([("a", "b"), ("b", "a"), ("c", "d")])
+    nx.write_gml(graph, "g.gml")
+    nx.write_graphml(graph, "g.graphml")
+    for source in (graph, "g.gml", "g.graphml"):
+        assert "no way back: 3 (c) to 4 (d);" in refusal(network__graph=source)
+    assert "no way back: 1 to 2, 1 to 3" in refusal(network__graph=np.triu(ADJACENCY))
+
+
+ENTITY = '<!DOCTYPE g [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><graphml>&b;</graphml>'
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("g.graphml", ENTITY, "XML entity"),
+        ("g.graphml", "<graphml>" + "<a>" * 100, "nesting"),
+        ("g.graphml", "<graphml>\n<graph>", "g.graphml, line 2: this is not valid XML"),
+        ("g.gml", "graph [" + " a [" * 100, "nesting"),
+        ("g.gml", "graph [ node [ id 1 ]", "cut short"),
+        ("g.gml", "graph [ node [ id 1 ] edge [ source 1 target 2 ] ]", "'2', which is not a node"),
+        ("g.gml", "graph [ node [ id 1 ] ]", "has 1 node but the plant's sensors are at 4"),
+        ("g.txt", "1 2\n2 3 4\n", "line 2: expected one link"),
+        ("g.txt", "", "no links"),
+    ],
+)
+def test_bad_files(refusal, write, name, text, message):
+    assert message in refusal(network__graph=write(name, text))
+
+
+def test_inline_nodes_count_from_one(refusal):
+    assert "graph.0: there is no node 0" in refusal(network__graph=[[0, 1], [1, 2], [2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes", "links", "note"),
+    [
+        ("Abilene.gml", 11, 14, ""),
+        ("Abilene.graphml", 11, 14, ""),
+        ("Gridnet.graphml", 9, 20, ""),
+        ("Arpanet19719.gml", 18, 22, "share a label"),
+        ("Heanet.gml", 7, 11, "parallel links"),
+        ("Bandcon.graphml", 22, 28, ""),
+        ("Interoute.graphml", 110, 146, "self-loops"),
+    ],
+)
+def test_topology_zoo(load, shared, name, nodes, links, note):
+    path = shared / "topologies" / name
+    scenario = load(network__graph=path, plant__C=np.ones((nodes, 3)))
+    assert len(scenario.edges) == links
+    assert note in " ".join(scenario.notes)
+    if path.suffix == ".graphml":
+        graph = nx.convert_node_labels_to_integers(nx.Graph(nx.read_graphml(path)))
+        assert set(scenario.edges) == {(min(e), max(e)) for e in graph.edges if e[0] != e[1]}
+        assert scenario.labels == tuple(label for _, label in graph.nodes(data="label"))
+
+
+def test_the_branch_table_is_the_bundled_grid(shared):
+    scenario = load_scenario("ieee14", {"network.graph": shared / "plants/ieee14_branches.csv"})
+    assert scenario.edges == load_scenario("ieee14").edges
