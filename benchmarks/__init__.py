@@ -1,0 +1,1 @@
+"""Each speed and memory target beside its baseline. Run with `make bench`."""

@@ -1,0 +1,1 @@
+"""One node, without I/O. `node.Agent` puts the parts together."""

@@ -1,0 +1,91 @@
+"""From W to a certified estimate of the state now."""
+
+import math
+from typing import NamedTuple
+
+from dsst_agents.agent.decoder import Decoder
+from dsst_agents.agent.messages import Partial
+from dsst_agents.agent.model import Model
+from dsst_agents.packing import Array
+from dsst_agents.reports import Reason
+from dsst_agents.ssr.problem import EPS, norm
+
+
+class Estimate(NamedTuple):
+    x: Array
+    bound: float
+    xi: Array  # the tracked state at the window's first tick
+    metric_bound: float  # on its error, as all sensors together see it
+    scale: float  # the size of what the plant rounds
+    age: int  # of the oldest data in it
+    excluded: frozenset[int]  # row ids
+
+
+class Estimator:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._decoder = Decoder(model)
+        self._final = model.dynamics.growth(model.window - 1)
+        self._plain = model.dynamics.signal is None and not model.design.hidden_start
+        self._rounding = 2 * EPS * (model.window + model.design.n) * self._final.x**2
+        self._failed_with: tuple[int, int] | None = None
+
+    @property
+    def unpooled(self) -> bool:
+        """Whether this node's sensor should take a row of its own.
+
+        After failures the pools that remain may be too few although the sensors are enough.
+        Every node sees that, and leaves its pool until the pools would do again.
+        """
+        return self._failed_with is not None
+
+    def estimate(self, now: int, W: Partial, alive: int) -> Estimate | Reason:
+        model, dynamics = self._model, self._model.dynamics
+        if W.oldest < model.length - 1:
+            return Reason.FILLING
+        # With since <= oldest, the liars in W were all lying at one tick: there are at most s.
+        if alive & ~W.heard or W.since > W.oldest:
+            return Reason.SETTLING
+        rows = model.rows(W.pooled, W.alone)
+        age, start = now - W.oldest, now - model.window + 1
+        known, hidden, unseen = None, 0.0, 0.0
+        if not self._plain:
+            known, hidden = dynamics.known_part(start, now), dynamics.hidden_radius(now)
+            unseen = dynamics.hidden_radius(start - age) + norm(known)
+            unseen += dynamics.push(start - age, now)
+        tolerances = rows.tolerances(age, W.inflation)
+        data, rounding = rows.data(W.rows, tolerances, unseen)
+        solution = self._decoder.decode(now, rows, data, W.accused)
+        if isinstance(solution, Reason):
+            return solution
+        certificate = rows.certificate(solution.excluded)
+        if certificate is None:
+            return self._too_few(W)
+        if self._failed_with is not None:
+            self._reconsider(W)
+
+        misfit = solution.residuals + tolerances.other + rounding + data.slack * solution.size
+        bound, metric_bound = certificate.bounds(misfit, tolerances.noise)
+        x = model.to_now.dot(solution.state)
+        if known is not None:
+            x += known
+        scale = solution.size + unseen
+        bound += self._final.x_drift + hidden + self._rounding * scale
+        if not math.isfinite(bound):
+            return Reason.TOO_FEW
+        return Estimate(x, bound, solution.state, metric_bound, scale, age, self._decoder.excluded)
+
+    def _too_few(self, W: Partial) -> Reason:
+        model = self._model
+        if len(W.rows) == (W.pooled | W.alone).bit_count():
+            return Reason.TOO_FEW
+        if model.rows(0, (W.pooled | W.alone) & ~W.accused).certificate(frozenset()) is None:
+            return Reason.TOO_FEW
+        self._failed_with = W.pooled | W.alone, W.accused
+        return Reason.SETTLING
+
+    def _reconsider(self, W: Partial) -> None:
+        sensors = W.pooled | W.alone
+        if self._failed_with != (sensors, W.accused):
+            pools = self._model.rows(sensors & ~W.accused, 0).certificate(frozenset())
+            self._failed_with = None if pools else (sensors, W.accused)

@@ -1,0 +1,122 @@
+"""Who is reachable, learnt from neighbours alone, and the spanning tree over them.
+
+Each end of a link keeps a counter: even while it hears the other end, odd while it does not. A
+link is up when both are even, so one heard in a single direction is down. Counters only grow and
+tables merge by maximum, so all nodes of a component come to hold the same table, and from it they
+compute the same tree. A message carries the table's digest, and the table only on a mismatch.
+"""
+
+import hashlib
+import math
+from functools import lru_cache
+
+from dsst_agents.agent.messages import Message
+from dsst_agents.design.model import Design
+from dsst_agents.trees import spanning_tree
+
+LONGEST_TIMEOUT = 100
+_FIRST_TIMEOUT = 50
+_SURPRISE = 20.0  # a silence is a failure once independent loss explains it with odds of e^-20
+
+
+class Silence:
+    """When a neighbour's silence means failure, adapted to the gaps seen on its link."""
+
+    __slots__ = ("_mean", "_peak", "_shortest", "ever", "last")
+
+    def __init__(self, now: int, dt: float) -> None:
+        self.last = now
+        self.ever = False
+        self._shortest = min(max(12.0, 0.25 / dt), 40.0)
+        self._mean = 1.0
+        self._peak = 6.0
+
+    def timeout(self) -> float:
+        if not self.ever:
+            return _FIRST_TIMEOUT
+        loss = max(1 - 1 / self._mean, 1e-9)
+        adapted = max(self._shortest, -_SURPRISE / math.log(loss), 3 * self._peak)
+        return min(adapted, LONGEST_TIMEOUT)
+
+    def heard(self, now: int) -> None:
+        gap: float = now - self.last
+        if self.ever and gap:
+            if gap > 12:  # an outage teaches no more than a gap that just timed out
+                gap = min(gap, self.timeout())
+            self._mean += (gap - self._mean) / 64
+            self._peak = max(gap, self._peak * 0.998)
+        self.last, self.ever = now, True
+
+
+@lru_cache(8)
+def _tree(
+    design: Design, node: int, down: frozenset[tuple[int, int]]
+) -> tuple[dict[int, int], int]:
+    """The tree of `node`'s component, rooted at its most central member, and that component."""
+    parents = spanning_tree(design.neighbours, node, down)
+    root = next(root for root in design.roots.tolist() if root in parents)
+    if root != node:
+        return _tree(design, root, down)
+    return parents, sum(1 << member for member in parents)
+
+
+class Membership:
+    def __init__(self, design: Design, node: int, now: int) -> None:
+        self._design, self._node, self._p = design, node, design.p
+        self._silence = {other: Silence(now, design.dt) for other in design.neighbours[node]}
+        self._digests = dict.fromkeys(self._silence, 0)
+        self._counters: dict[int, int] = {}  # listener * p + speaker
+        self._deaf_to: set[int] = set()
+        self._stale = False
+        self._now = now
+        self._rebuild()
+
+    def receive(self, sender: int, message: Message, now: int) -> None:
+        self._silence[sender].heard(now)
+        self._digests[sender] = message.digest
+        if message.table:
+            for key, counter in zip(message.table[::2], message.table[1::2], strict=True):
+                if counter > self._counters.get(key, 0):
+                    self._counters[key] = counter
+                    self._stale = True
+
+    def skip_to(self, now: int) -> None:
+        """Ticks that this node slept through are not its neighbours' silence."""
+        if now > self._now + 1:
+            for silence in self._silence.values():
+                silence.last += now - self._now - 1
+        self._now = now
+
+    def update(self, now: int) -> None:
+        for other, silence in self._silence.items():
+            quiet = now - silence.last
+            deaf = quiet > 12 and quiet > silence.timeout()
+            if deaf or self._stale or self._deaf_to:
+                key = self._node * self._p + other
+                counter = self._counters.get(key, 0)
+                if (deaf or silence.ever) and counter % 2 != deaf:
+                    self._counters[key] = counter + 1
+                    self._stale = True
+        if self._stale:
+            self._rebuild()
+
+    def table_for(self, other: int) -> list[int]:
+        if other in self._deaf_to:
+            key = self._node * self._p + other
+            return [key, self._counters[key]]
+        return [] if self._digests[other] == self.digest else self._table
+
+    def _rebuild(self) -> None:
+        design, node = self._design, self._node
+        self._stale = False
+        self._table = [value for entry in sorted(self._counters.items()) for value in entry]
+        hashed = hashlib.blake2b(repr(self._table).encode(), digest_size=8).digest()
+        self.digest = int.from_bytes(hashed, "little") if self._table else 0
+        deaf = [divmod(key, self._p) for key, count in self._counters.items() if count % 2]
+        self._deaf_to = {speaker for listener, speaker in deaf if listener == node}
+        down = frozenset(deaf + [(j, i) for i, j in deaf])
+        parents, self.alive = _tree(design, int(design.roots[0]), down)
+        if node not in parents:
+            parents, self.alive = _tree(design, node, down)
+        self.up = tuple(j for j in design.neighbours[node] if (node, j) not in down)
+        self.tree = tuple(j for j in self.up if parents[node] == j or parents[j] == node)

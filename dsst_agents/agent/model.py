@@ -1,0 +1,156 @@
+"""What a node derives from the design: the rows that a set of sensors makes, and their tolerances.
+
+Nothing here depends on what a node has measured or heard, so the agents of a simulation share one
+`Model`, and with it the factorisations.
+"""
+
+import math
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.agent.dynamics import Dynamics
+from dsst_agents.design.model import Design
+from dsst_agents.design.window import blocks
+from dsst_agents.packing import Array
+from dsst_agents.ssr.certificate import Certificate, certify
+from dsst_agents.ssr.problem import RANK_CUT, SIGMAS, TINY, Data, Modal, Problem, Support
+from dsst_agents.trees import members
+
+
+class Tolerances(NamedTuple):
+    """Per row, for data of one age and quality."""
+
+    other: Array  # a radius for process noise
+    radius: Array  # the same with measurement noise
+    slack: Array  # rounding, per unit of state
+    spill: Array  # rounding, per unit of the row's own size
+    noise: float  # the factor by which measurement noise has grown
+
+
+class Model:
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.p, self.v, self.s = design.p, design.v, design.s
+        self.window, self.length = design.window, len(design.clean)
+        self.width = design.C.shape[1] * len(design.F) + 1
+        self.row: list[int] = design.row.tolist()
+        self.pools = [0] * self.v
+        for node, row in enumerate(self.row):
+            if row >= 0:
+                self.pools[row] |= 1 << node
+        self.sensors = sum(self.pools)
+        self.C = design.weights[:, :, None] * design.C
+        self.modal = Modal(
+            design.modal_basis,
+            np.linalg.pinv(design.modal_basis),
+            list(map(slice, design.modal_ends[:-1], design.modal_ends[1:])),
+        )
+        # |metric @ xi| is how large xi looks to all sensors together.
+        together = np.linalg.qr(self.C.reshape(-1, design.n), mode="r")
+        self.metric = np.linalg.qr(blocks(together[None], design.Theta)[0], mode="r")
+        self.unmetric = np.linalg.pinv(self.metric, rcond=RANK_CUT)
+        self.dynamics = Dynamics(design, self.metric)
+        self.to_now = self.dynamics.power(self.window - 1) @ design.from_tracked
+        self.row_ids = lru_cache(4 * self.p + 64)(self._row_ids)
+        self.rows = lru_cache(48)(lambda pooled, alone: Rows(self, pooled, alone))
+        self.pooled_C = lru_cache(4 * self.p + 64 if design.input else 0)(self._pooled_C)
+        self._input_effect = lru_cache(64)(self._effect)
+
+    def _row_ids(self, pooled: int, alone: int) -> tuple[int, ...]:
+        """The rows that these sensors fill: rows of D, then v + j for a sensor j on its own."""
+        shared = (row for row, pool in enumerate(self.pools) if pool & pooled)
+        return (*shared, *(self.v + node for node in members(alone)))
+
+    def total(self, values: Array, pooled: int, alone: int) -> Array:
+        """Sum per-node values by row."""
+        nodes = members(pooled)
+        sums = np.zeros((self.v, *values.shape[1:]))
+        np.add.at(sums, self.design.row[nodes], values[nodes])
+        return np.concatenate([sums[list(self.row_ids(pooled, 0))], values[members(alone)]])
+
+    def _pooled_C(self, pooled: int, alone: int) -> Array:
+        return self.total(self.C, pooled, alone)
+
+    def _effect(self, start: int, stop: int) -> Array:
+        design = self.design
+        return (design.Theta @ (design.to_tracked @ self.dynamics.response(start, stop))).T
+
+    def input_effect(self, C: Array, start: int, stop: int) -> Array:
+        """What the input adds to z while the window's first tick moves from start to stop."""
+        return (C @ self._input_effect(start, stop)).reshape(len(C), self.width - 1)
+
+    def carry(self, rows: Array, pooled: int, alone: int, tick: int, now: int) -> Array:
+        """Rows for `tick`, moved on to `now`."""
+        if tick == now:
+            return rows
+        rows = rows.dot(self.dynamics.shift(now - tick))
+        if self.dynamics.signal is not None:
+            back = self.window - 1
+            rows[:, :-1] += self.input_effect(self.pooled_C(pooled, alone), tick - back, now - back)
+        return rows
+
+
+class Rows:
+    """The reconstruction problem that some sensors pose, each row scaled to unit noise."""
+
+    def __init__(self, model: Model, pooled: int, alone: int) -> None:
+        design = model.design
+
+        def total(values: Array) -> Array:
+            return model.total(values, pooled, alone)
+
+        self._model = model
+        self.ids = model.row_ids(pooled, alone)
+        self.position = {row: k for k, row in enumerate(self.ids)}
+        scale = 1 / np.sqrt(total(np.ones(model.p)))
+        self.scale = scale[:, None]
+        T = blocks(total(model.C) * scale[:, None, None], design.Theta)
+        trusted = total(1.0 - design.trusted) == 0
+        self.problem = Problem(T, model.s, trusted, lambda: model.modal)
+        variances = total((design.weights * design.measurement_noise) ** 2)
+        self._sigma = scale * np.sqrt(variances.max(axis=1))
+        self._wander = scale * total(np.linalg.norm(design.weights * design.wander, axis=1))
+        self._size = scale * total(np.linalg.norm(model.C, axis=(1, 2)))
+        self.tolerances = lru_cache(32)(self._tolerances)
+        self.certificate = lru_cache(8)(self._certificate)
+
+    def prepare(self) -> None:
+        """Factor for the case that no row lies, ahead of need."""
+        self.problem.fit(frozenset())
+        self.certificate(frozenset())
+
+    @cached_property
+    def leverage(self) -> Array:
+        """|T_g xi| is at most this times |metric xi|."""
+        seen = self.problem.T @ self._model.unmetric
+        return np.linalg.norm(seen, 2, axis=(1, 2)) if seen.size else np.zeros(len(seen))
+
+    def _tolerances(self, age: int, inflation: float) -> Tolerances:
+        model = self._model
+        growth = model.dynamics.growth(age)
+        noise = growth.z * inflation
+        other = (1 + SIGMAS) * noise * self._wander + TINY
+        if growth.z_drift:
+            other = other + growth.z_drift * self.leverage
+        radius = other + (math.sqrt(model.width - 1) + SIGMAS) * noise * self._sigma
+        slack = noise * (1 + age / model.length) * model.design.rounding * self._size
+        spill = noise * (4 + age) * model.dynamics.step_rounding * self.scale[:, 0]
+        return Tolerances(other, radius, slack, spill, noise)
+
+    def data(self, rows: Array, tolerances: Tolerances, unseen: float) -> tuple[Data, Array]:
+        """The decoder's input, and the part of its radius that is rounding.
+
+        `unseen` is the size of what the plant rounds besides the tracked state.
+        """
+        rounding = rows[:, -1] * tolerances.spill
+        if unseen:
+            rounding += tolerances.slack * unseen
+        w = rows[:, :-1] * self.scale
+        return Data(w, tolerances.radius + rounding, tolerances.slack), rounding
+
+    def _certificate(self, excluded: Support) -> Certificate | None:
+        model = self._model
+        kept = np.array([k for k in range(len(self.ids)) if k not in excluded], dtype=np.intp)
+        return certify(self.problem, kept, model.s, [model.to_now, model.metric], self._sigma)

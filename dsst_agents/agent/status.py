@@ -1,0 +1,80 @@
+"""A node's status. Every transition is in `Standing.update`.
+
+    this tick                                  status
+    a certified estimate                       tracking
+    too few sensors, or no explanation         lost; starting while the first window fills
+    settling, searching or converging          coasting after tracking, and otherwise unchanged
+
+Coasting ends in `lost` once the prediction's bound says nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.agent.estimator import Estimate
+from dsst_agents.agent.model import Model
+from dsst_agents.agent.sensor import FORGIVEN_AFTER
+from dsst_agents.packing import Array
+from dsst_agents.reports import Reason, Status
+from dsst_agents.ssr.problem import EPS, norm
+
+_FATAL = (Reason.TOO_FEW, Reason.UNEXPLAINED, Reason.DIVERGED)
+_PREFER_PREDICTION = 100  # ticks for which a prediction may stand in for staler data
+
+
+class Verdict(NamedTuple):
+    status: Status
+    reason: Reason
+    x: Array
+    bound: float
+
+
+class Standing:
+    def __init__(self, model: Model, now: int) -> None:
+        self._model = model
+        self._filled = now + model.length + 2 * model.design.depth + 10
+        self._status = Status.STARTING
+        self._anchor: tuple[int, Estimate] | None = None  # the last certified estimate
+        self._too_many = 0  # ticks for which more than s sensors have stood accused
+        self._none = np.full(model.design.n, np.nan)
+
+    def update(self, now: int, result: Estimate | Reason, accused: int) -> Verdict:
+        model = self._model
+        self._too_many = self._too_many + 1 if accused.bit_count() > model.s else 0
+        if self._too_many:
+            # When an attack moves, the new accusations arrive before the old ones are withdrawn.
+            age = self._anchor[1].age if self._anchor else 0
+            if self._anchor is None or self._too_many > FORGIVEN_AFTER + 2 * age + 2:
+                result = Reason.UNEXPLAINED
+
+        if isinstance(result, Estimate):
+            self._status = Status.TRACKING
+            if self._anchor and result.age > self._anchor[1].age + 2:
+                # Data held over a silent link is noisier than a prediction from just before.
+                x, bound = self._predict(now, *self._anchor)
+                if bound < result.bound and now - self._anchor[0] <= _PREFER_PREDICTION:
+                    return Verdict(Status.TRACKING, Reason.NONE, x, bound)
+            self._anchor = now, result
+            return Verdict(Status.TRACKING, Reason.NONE, result.x, result.bound)
+
+        if result is Reason.TOO_FEW and self._status is Status.STARTING and now < self._filled:
+            result = Reason.FILLING
+        if result not in _FATAL and self._anchor:
+            x, bound = self._predict(now, *self._anchor)
+            if math.isfinite(bound):
+                self._status = Status.COASTING
+                return Verdict(Status.COASTING, result, x, bound)
+        if result in _FATAL or self._anchor:
+            self._status, self._anchor = Status.LOST, None
+        return Verdict(self._status, result, self._none, math.nan)
+
+    def _predict(self, now: int, then: int, estimate: Estimate) -> tuple[Array, float]:
+        dynamics, ticks = self._model.dynamics, now - then
+        if ticks > dynamics.longest or not math.isfinite((growth := dynamics.growth(ticks)).x):
+            return self._none, math.inf
+        x = dynamics.power(ticks) @ estimate.x + dynamics.response(then, now)
+        size = norm(estimate.x) + dynamics.push(then, now)
+        rounding = 2 * EPS * (ticks + len(x)) * growth.x**2 * size
+        return x, growth.x * estimate.bound + growth.x_drift + rounding

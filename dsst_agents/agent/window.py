@@ -1,0 +1,125 @@
+"""A node's newest samples, and the paper's local sanity check on them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.agent.model import Model
+from dsst_agents.packing import Array
+from dsst_agents.ssr.problem import EPS, HUGE, SIGMAS, TINY, norm
+
+_WORST_INFLATION = 16.0
+
+
+class Reading(NamedTuple):
+    row: Array  # z for each channel, then the window's size
+    residual: float  # the distance from the clean windows, over its tolerance
+    inflation: float  # by how much gaps amplify the noise in z
+
+
+class SampleWindow:
+    """Holds each sample twice in a ring, so that the window is always one slice."""
+
+    def __init__(self, model: Model, node: int) -> None:
+        design, self._length = model.design, model.length
+        self._model = model
+        self._C = model.C[node]
+        self._weights: list[float] = design.weights[node].tolist()
+        self._samples = np.zeros((len(self._C), 2 * self._length))
+        self._present = np.zeros(2 * self._length, dtype=bool)
+        self._first: int | None = None
+        self.newest = -1
+        self._last_gap = self._last_wild = -self._length
+        self._U = np.vstack([np.zeros((self._length - model.window, len(design.F))), design.U])
+        self._clean = design.clean
+        self._clean_T = design.clean.T.copy()
+
+        self.sigma = float(np.abs(design.weights[node] * design.measurement_noise[node]).max())
+        self.size = norm(self._C)
+        spare = design.channels[node] * (self._length - design.clean.shape[1])
+        self._noise = (math.sqrt(spare) + SIGMAS) * self.sigma + TINY
+        self._noise += (1 + SIGMAS) * norm(design.weights[node] * design.wander[node])
+        self._slack = design.rounding * self.size
+        self._spill = 4 * EPS * (self._length + 10)
+        if model.dynamics.signal is not None:
+            self._impulse = self._C @ model.dynamics.impulse_response(self._length - 1)
+
+    def add(self, tick: int, values: Sequence[float]) -> None:
+        length = self._length
+        if tick <= self.newest - length:
+            return
+        if self._first is None or tick - self.newest >= length:
+            self._present[:] = False
+            self._first, self.newest = tick, tick - 1
+        if tick > self.newest + 1:
+            skipped = np.arange(self.newest + 1, tick) % length
+            self._present[skipped] = self._present[skipped + length] = False
+            self._last_gap = tick - 1
+        self.newest = max(self.newest, tick)
+        slot = tick % length
+        self._present[slot] = self._present[slot + length] = True
+        for channel, value in enumerate(values):
+            weighted = value * self._weights[channel]
+            if not abs(weighted) <= HUGE:
+                weighted, self._last_wild = 0.0, max(self._last_wild, tick)
+            self._samples[channel, slot] = self._samples[channel, slot + length] = weighted
+
+    def misfit(self, estimate: Array) -> float:
+        """How far the newest sample is from what `estimate` predicts."""
+        if self._last_wild == self.newest:
+            return math.inf
+        return norm(self._samples[:, self.newest % self._length] - self._C @ estimate)
+
+    def read(self, scale: float | None) -> Reading | None:
+        """None unless the window is full enough. `scale` is the size of the state, if known."""
+        model, start = self._model, self.newest - self._length + 1
+        if self._last_wild >= start and self._last_wild >= 0:
+            return Reading(np.zeros((1, model.width)), math.inf, 1.0)
+        if self._first is None or start < self._first:
+            return None
+        slots = slice(start % self._length, start % self._length + self._length)
+        Y = self._samples[:, slots]
+        if model.dynamics.signal is not None:
+            Y = Y - self._forced(model.dynamics.signal.between(start, self.newest))
+        inflation = 1.0
+        if self._last_gap >= start:
+            filled = self._fill(Y, self._present[slots])
+            if filled is None:
+                return None
+            Y, inflation = filled
+        size = norm(Y)
+        residual = norm(Y - Y.dot(self._clean).dot(self._clean_T))
+        if scale is None:
+            # The plant rounds its whole state, which may be far larger than this sensor shows.
+            scale = max(1.0, 1e3 * size / max(self.size, TINY)) + model.dynamics.hidden_radius(
+                start
+            )
+        tolerance = self._noise + self._slack * scale + self._spill * inflation * size
+        row = np.empty((1, model.width))
+        row[0, :-1] = Y.dot(self._U).ravel()
+        row[0, -1] = size
+        if model.dynamics.signal is not None and self._length > model.window:
+            row[:, :-1] += model.input_effect(self._C[None], start, start + 1)
+        return Reading(row, residual / tolerance, inflation)
+
+    def _forced(self, u: Array) -> Array:
+        """What the input has put on the sensor since the window began."""
+        forced = np.zeros((len(self._C), self._length))
+        for channel, source in np.ndindex(self._impulse.shape[1:]):
+            response = np.convolve(self._impulse[:, channel, source], u[:, source])
+            forced[channel, 1:] += response[: self._length - 1]
+        return forced
+
+    def _fill(self, Y: Array, present: Array) -> tuple[Array, float] | None:
+        """Put the least-squares clean window into the gaps."""
+        basis = self._clean[present]
+        if len(basis) <= basis.shape[1]:
+            return None
+        inverse, values, right = np.linalg.svd(basis, full_matrices=False)
+        if values[-1] * _WORST_INFLATION < 1:
+            return None
+        fitted = (Y[:, present] @ inverse / values) @ right @ self._clean_T
+        # Rounded up to a few levels, since tolerances are cached by it.
+        return np.where(present, Y, fitted), 2 ** (math.ceil(-4 * math.log2(values[-1])) / 4)

@@ -1,0 +1,235 @@
+"""From a scenario to its design: split the modes, choose the window, then choose D."""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+import scipy.linalg
+
+from dsst_agents.design.compression import Layout, Sensors, choose_layout, row_counts
+from dsst_agents.design.detectability import Weakness, unit_rows, weakness
+from dsst_agents.design.model import Design
+from dsst_agents.design.modes import Mode, find_modes, modal_coordinates, span
+from dsst_agents.design.network import Network, analyse
+from dsst_agents.design.window import Split, clean_basis, make_window, wander
+from dsst_agents.errors import InputError
+from dsst_agents.packing import Array
+from dsst_agents.scenario.model import Scenario
+from dsst_agents.ssr.problem import SIGMAS
+
+SAMPLED_ATTACKS = 12
+_LONGEST = 3000  # samples in an automatic window
+_SAMPLE_PRICE = 1.5  # a window 1% longer must cut the error by this many percent
+_AMPLE = 1e4  # without noise, a gain this low leaves the error near 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A design, with what was learnt while making it."""
+
+    design: Design
+    network: Network
+    weaknesses: list[Weakness]  # one for each mode
+    hidden: list[Mode]
+    gain: float  # from a sensor's noise to the state; infinite if no bound can be certified
+    proven: bool  # the gain covers every attack, not a sample of them
+    rows_index: int | None  # the sparse detectability with respect to D, where it is proven
+
+
+def study(scenario: Scenario) -> Study:
+    """Design for `scenario`, whether or not the result can track."""
+    planner = _Planner(scenario)
+    sensors = planner.sensors(planner.given_window() or planner.best_window())
+    rows = scenario.rows if planner.detectable else scenario.rows or sensors.count
+    layout, gain = choose_layout(sensors, rows, planner.noisy)
+    proven = gain < inf
+    if planner.detectable and not proven:
+        gain = sensors.sampled_gain(layout, SAMPLED_ATTACKS)
+    design = planner.design(sensors, layout)
+    weights = np.abs(design.weights)[planner.used]
+    gain *= float(np.median(weights))
+    index = planner.rows_index(design)
+    return Study(design, planner.network, planner.weaknesses, planner.hidden, gain, proven, index)
+
+
+class _Planner:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        A, p, s = scenario.A, scenario.nodes, scenario.max_attacked
+        self.channels = np.array([len(rows) for rows in scenario.sensors])
+        self.used = np.arange(max(1, self.channels.max())) < self.channels[:, None]
+        order = [row for rows in scenario.sensors for row in rows]
+        self.C = np.zeros((*self.used.shape, len(A)))
+        self.C[self.used] = scenario.C[order]
+        self.sigma = np.zeros(self.used.shape)
+        self.sigma[self.used] = scenario.measurement_noise[order]
+        self.noisy = bool(self.sigma.any() or scenario.process_noise.any())
+        self.trusted = np.isin(np.arange(p), scenario.trusted)
+        self.network = analyse(p, scenario.edges)
+
+        unit = unit_rows(self.C)
+        self.weaknesses = [weakness(mode, unit, self.trusted) for mode in find_modes(A)]
+        weak = [each.mode for each in self.weaknesses if each.count <= 2 * s]
+        self.detectable = all(mode.stable for mode in weak)
+        self.hidden = [mode for mode in weak if mode.stable]
+        self.tracked = [each.mode for each in self.weaknesses if each.mode not in self.hidden]
+        self.hidden_basis = np.linalg.qr(span(self.hidden, len(A)))[0]
+        basis = np.linalg.qr(span(self.tracked, len(A)))[0] if self.hidden else np.eye(len(A))
+        inverse = np.linalg.inv(np.hstack([basis, self.hidden_basis]))
+        to_tracked, self.to_hidden = np.split(inverse, [basis.shape[1]])
+        seen = np.abs(unit @ self.hidden_basis).max(initial=0.0) > 1e-14
+        self.split = Split(A, basis, to_tracked, self.hidden_basis[:, : None if seen else 0])
+        self.modal = modal_coordinates(self.tracked, basis)
+
+    def levels(self, drift: Array, length: int) -> Array:
+        """What each channel is divided by: its noise, or without noise the size of its row."""
+        size = np.linalg.norm(self.C, axis=2)
+        size = np.where(size > 1e-13 * size.max(), size, size.max() or 1.0)
+        noise = np.hypot(self.sigma, drift / np.sqrt(length))
+        if not noise.any():
+            return size
+        return np.maximum(noise, 1e-3 * np.median((noise / size)[noise > 0]) * size)
+
+    def sensors(self, N: int) -> Sensors:
+        scenario, window = self.scenario, make_window(self.split, N)
+        drift, _ = wander(scenario.A, scenario.process_noise, self.C, len(window.clean))
+        return Sensors(
+            C=self.C / self.levels(drift, len(window.clean))[:, :, None],
+            present=self.channels > 0,
+            trusted=self.trusted,
+            s=scenario.max_attacked,
+            multiplicity=max((mode.eigenvectors.shape[1] for mode in self.tracked), default=0),
+            modal=self.modal,
+            from_tracked=self.split.from_tracked,
+            window=window,
+        )
+
+    def shortest(self) -> int:
+        """The degree of A's minimal polynomial, as far as float64 resolves it."""
+        A = self.scenario.A
+        return clean_basis(A / max(1.0, self.radius), 2 * len(A)).shape[1]
+
+    @property
+    def radius(self) -> float:
+        return abs(self.weaknesses[0].mode.eigenvalue)
+
+    def given_window(self) -> int | None:
+        N, place = self.scenario.window, f"{self.scenario.source}: estimator.window"
+        if N is not None and (shortest := self.shortest()) > N:
+            raise InputError(f"{place}: this plant needs at least {shortest} samples; or use auto")
+        if N is not None and self.radius > 1e12 ** (1 / N):
+            raise InputError(
+                f"{place}: the plant grows more than 1e12-fold in {N} samples, "
+                "which float64 cannot resolve; use a shorter window, or auto"
+            )
+        return N
+
+    def best_window(self) -> int:
+        """The length beyond which more samples no longer pay."""
+        shortest = self.shortest()
+        N = max(2 * shortest, 8)
+        if self.radius > 1e8 ** (1 / N):
+            return shortest + 1
+        best, best_cost, first = N, inf, N
+        while self.detectable and N <= _LONGEST and self.radius <= 1e8 ** (1 / N):
+            error = self.predicted_error(self.sensors(N))
+            if not self.noisy and error <= _AMPLE:
+                return N
+            if error * N**_SAMPLE_PRICE < best_cost:
+                best, best_cost = N, error * N**_SAMPLE_PRICE
+            elif 2 * best < N and (best_cost < inf or max(400, 4 * first) < N):
+                break
+            N = round(N * 1.25)
+        return best
+
+    def predicted_error(self, sensors: Sensors) -> float:
+        scenario, window = self.scenario, sensors.window
+        counts = row_counts(sensors)
+        for v in dict.fromkeys([scenario.rows or counts[min(2, len(counts) - 1)], counts[-1]]):
+            if (gain := sensors.gain(sensors.deal(v, np.random.default_rng(0)))) < inf:
+                break
+        else:
+            gain = sensors.sampled_gain(sensors.identity(), 1)
+        if not window.F.size:
+            return 0.0
+        # Data crosses the network by being carried forward, which amplifies its errors.
+        age = self.network.depth + (2 if self.noisy else 10)
+        with np.errstate(all="ignore"):
+            gain *= max(1.0, float(np.linalg.norm(np.linalg.matrix_power(window.F, age))))
+        if not self.noisy:
+            return gain / max(1.0, self.radius) ** (len(window.U) + age)
+        drift, final = wander(scenario.A, scenario.process_noise, sensors.C, len(window.clean))
+        return gain * (1 + float(np.median(drift[self.used]))) + final
+
+    def hidden_decay(self) -> tuple[float, float, float]:
+        """start, rate and floor of the bound on the hidden state, from a Lyapunov function."""
+        if not self.hidden:
+            return 0.0, 0.0, 0.0
+        scenario = self.scenario
+        if np.linalg.norm(scenario.x0) > scenario.x0_limit:
+            raise InputError(
+                f"{scenario.source}: plant.x0_limit: x0 is larger than {scenario.x0_limit:g}, and "
+                "the bound on the modes that too few sensors see rests on it; raise the limit"
+            )
+        A = self.to_hidden @ scenario.A @ self.hidden_basis
+        slowest = abs(self.hidden[0].eigenvalue)
+        rate = slowest + 0.1 * (1 - slowest)
+        energy = scipy.linalg.solve_discrete_lyapunov(A.T / rate, np.eye(len(A)))
+        start = np.sqrt(np.linalg.norm(energy, 2)) * np.linalg.norm(self.to_hidden, 2)
+        drive = self.to_hidden * scenario.process_noise
+        floor = np.sqrt(abs(scipy.linalg.solve_discrete_lyapunov(A, drive @ drive.T).trace()))
+        return float(start * scenario.x0_limit), rate, float((1 + SIGMAS) * floor)
+
+    def design(self, sensors: Sensors, layout: Layout) -> Design:
+        scenario, window, network = self.scenario, sensors.window, self.network
+        drift, _ = wander(scenario.A, scenario.process_noise, self.C, len(window.clean))
+        start, rate, floor = self.hidden_decay()
+        spectrum = network.spectrum if network.spectrum.size else np.ones(1)
+        design = Design(
+            dt=scenario.dt,
+            A=scenario.A,
+            B=scenario.B,
+            C=self.C,
+            channels=self.channels,
+            input=scenario.input,
+            measurement_noise=self.sigma,
+            process_noise=scenario.process_noise,
+            s=scenario.max_attacked,
+            trusted=self.trusted,
+            from_tracked=self.split.from_tracked,
+            to_tracked=self.split.to_tracked,
+            modal_basis=self.modal.basis,
+            modal_ends=np.array([0] + [block.stop for block in self.modal.blocks]),
+            hidden_start=start,
+            hidden_rate=rate,
+            hidden_floor=floor,
+            U=window.U,
+            clean=window.clean,
+            F=window.F,
+            Theta=window.Theta,
+            rounding=window.rounding,
+            wander=drift,
+            row=layout.row,
+            weights=self.used * layout.sign[:, None] / self.levels(drift, len(window.clean)),
+            edges=np.array(scenario.edges, dtype=int).reshape(-1, 2),
+            roots=network.roots,
+            depth=network.depth,
+            laplacian_range=spectrum[[0, -1]],
+            tracker=scenario.tracker,
+            decoder=scenario.decoder,
+            plugin_path=list(scenario.plugin_path),
+        )
+        return Design.from_bytes(design.to_bytes())  # exactly as a node will hold it
+
+    def rows_index(self, design: Design) -> int | None:
+        """Removing a sensor's column from D removes its row, so count rows as sensors."""
+        present = design.row >= 0
+        pooled = np.zeros((design.v, *self.C.shape[1:]))
+        np.add.at(pooled, design.row[present], (design.weights[:, :, None] * self.C)[present])
+        trusted = np.bincount(design.row[present], ~self.trusted[present]) == 0
+        unit = unit_rows(pooled)
+        found = [weakness(mode, unit, trusted) for mode in self.tracked if not mode.stable]
+        if any(each.sampled for each in found):
+            return None
+        untrusted = int((present & ~self.trusted).sum())
+        return int(min([each.count - 1 for each in found] + [untrusted]))

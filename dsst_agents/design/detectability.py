@@ -1,0 +1,115 @@
+"""Sparse detectability, by the PBH test on each mode.
+
+A mode stays observable until the nodes that remain all miss one of its eigenvectors. With one
+eigenvector that is a count. With g of them it is a search over hyperplanes, each spanned by
+g - 1 sensors; where those are too many, a sample of them bounds the answer from above, and
+disjoint sets of nodes that each see the whole mode bound it from below.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations, islice
+from math import comb, inf
+
+import numpy as np
+
+from dsst_agents.design.modes import Mode
+from dsst_agents.packing import Array
+
+# A sensor sees a unit eigenvector if its normalised row of C has a larger product with it.
+SEEN, SEEN_IF_STABLE = 1e-9, 1e-6
+_HYPERPLANES = 30_000
+
+
+@dataclass(frozen=True, eq=False)
+class Weakness:
+    """The fewest untrusted nodes whose loss hides a mode."""
+
+    mode: Mode
+    nodes: tuple[int, ...] | None  # None: the trusted nodes see the whole mode
+    proven: float  # no fewer than this many will do
+    sampled: int = 0  # hyperplanes tried, when not all were
+
+    @property
+    def count(self) -> float:
+        return inf if self.nodes is None else len(self.nodes)
+
+
+def unit_rows(C: Array) -> Array:
+    """C with rows of norm one; rows that are only rounding beside the others become zero."""
+    sizes = np.linalg.norm(C, axis=-1, keepdims=True)
+    return C / np.where(sizes > 1e-13 * sizes.max(initial=0.0), sizes, inf)
+
+
+def weakness(mode: Mode, C: Array, trusted: Array) -> Weakness:
+    """`C` is nodes x channels x n, with unit rows."""
+    threshold = SEEN_IF_STABLE if mode.stable else SEEN
+    seen = C @ mode.eigenvectors
+    open_directions = _kernel(seen[trusted].reshape(-1, seen.shape[2]), threshold)
+    g = open_directions.shape[1]
+    if g == 0:
+        return Weakness(mode, None, inf)
+    seen = np.where(trusted[:, None, None], 0, seen @ open_directions)
+    rows = seen.reshape(-1, g)
+    rows = rows[np.linalg.norm(rows, axis=1) > threshold]
+    if _kernel(rows, threshold).size:
+        return Weakness(mode, (), 0)
+
+    rows = _distinct(rows)
+    exact = comb(len(rows), g - 1) <= _HYPERPLANES
+    best = np.ones(len(C), dtype=bool)
+    for directions in _directions(rows, exact):
+        sees = (np.abs(seen @ directions.T) > threshold).any(axis=1)
+        fewest = sees[:, np.argmin(sees.sum(axis=0))]
+        if fewest.sum() < best.sum():
+            best = fewest
+    nodes = tuple(np.flatnonzero(best).tolist())
+    proven = len(nodes) if exact else _disjoint_sets(seen, threshold)
+    return Weakness(mode, nodes, proven, 0 if proven == len(nodes) else _HYPERPLANES)
+
+
+def _kernel(rows: Array, threshold: float) -> Array:
+    g = rows.shape[1]
+    _, values, right = np.linalg.svd(np.vstack([rows, np.zeros((g, g))]), full_matrices=False)
+    return right[values <= threshold].conj().T
+
+
+def _distinct(rows: Array) -> Array:
+    """One of each set of parallel rows."""
+    lead = np.argmax(np.abs(rows) > 0.5 * np.abs(rows).max(axis=1, keepdims=True), axis=1)
+    scaled = rows / rows[np.arange(len(rows)), lead][:, None]
+    return scaled[np.unique(scaled.round(10) + 0.0, axis=0, return_index=True)[1]]
+
+
+def _directions(rows: Array, exact: bool) -> Iterator[Array]:
+    """Batches of unit vectors, each of which g - 1 of the rows miss."""
+    count, g = rows.shape
+    if g == 1:
+        yield np.ones((1, 1))
+        return
+    rng = np.random.default_rng(0)
+    choices = (
+        combinations(range(count), g - 1)
+        if exact
+        else (tuple(rng.choice(count, g - 1, replace=False)) for _ in range(_HYPERPLANES))
+    )
+    yield np.eye(g)
+    while batch := list(islice(choices, 1000)):
+        spanning = rows[np.array(batch)].conj().transpose(0, 2, 1)
+        yield np.linalg.qr(spanning, mode="complete")[0][:, :, -1]
+
+
+def _disjoint_sets(seen: Array, threshold: float) -> int:
+    """How many disjoint sets of nodes, picked greedily, each see the whole mode."""
+    free = np.ones(len(seen), dtype=bool)
+    sets = 0
+    while True:
+        missing = np.eye(seen.shape[2])
+        while missing.size:
+            strength = np.abs(seen @ missing).max(axis=(1, 2)) * free
+            node = int(np.argmax(strength))
+            if strength[node] <= threshold:
+                return sets
+            free[node] = False
+            missing = missing @ _kernel(seen[node] @ missing, threshold)
+        sets += 1

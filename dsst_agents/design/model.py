@@ -1,0 +1,95 @@
+"""The design: everything that a node knows before it starts, and nothing of the truth."""
+
+import hashlib
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from dsst_agents.packing import Array, pack, unpack
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Computed once and handed out, since an SVD's signs differ between BLAS builds.
+
+    The state splits into tracked coordinates, ``to_tracked @ x``, and hidden ones: stable modes
+    that too few sensors see. A window of N samples gives z = C Theta xi, where xi is the tracked
+    state at its first sample, and z moves on by F. Nodes with fewer channels are padded with zeros.
+    """
+
+    # The model
+    dt: float
+    A: Array
+    B: Array
+    C: Array  # nodes x channels x n
+    channels: Array  # per node; none for a relay
+    input: dict[str, Any] | None
+    measurement_noise: Array  # nodes x channels
+    process_noise: Array
+    s: int
+    trusted: Array
+    # The modes
+    from_tracked: Array  # orthonormal columns
+    to_tracked: Array
+    modal_basis: Array
+    modal_ends: Array
+    hidden_start: float  # the unknown part of the hidden state is below start * rate**t + floor
+    hidden_rate: float
+    hidden_floor: float
+    # The window
+    U: Array  # N x m, orthonormal
+    clean: Array  # an orthonormal basis of the clean windows of N samples, or N + 1 if need be
+    F: Array
+    Theta: Array  # m x n x tracked
+    rounding: float  # what rounding can do to z, per unit of |C_i| |x|
+    wander: Array  # nodes x channels: the root mean square of what process noise does to a window
+    # The compression: D[row[i], i] = weights[i], and the rest of column i is zero
+    row: Array  # -1 for a relay
+    weights: Array  # nodes x channels
+    # The network
+    edges: Array
+    roots: Array  # the nodes, from the most central
+    depth: int  # the longest path in the spanning tree
+    laplacian_range: Array  # lambda_2 and lambda_max
+    tracker: str
+    decoder: str | None
+    plugin_path: list[str]
+
+    @property
+    def p(self) -> int:
+        return len(self.C)
+
+    @property
+    def n(self) -> int:
+        return len(self.A)
+
+    @property
+    def window(self) -> int:
+        return len(self.U)
+
+    @property
+    def v(self) -> int:
+        return int(self.row.max(initial=-1)) + 1
+
+    @cached_property
+    def neighbours(self) -> list[list[int]]:
+        lists: list[list[int]] = [[] for _ in range(self.p)]
+        for i, j in self.edges.tolist():
+            lists[i].append(j)
+            lists[j].append(i)
+        return [sorted(nodes) for nodes in lists]
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        return hashlib.sha256(self.to_bytes()).digest()[:8]
+
+    def to_bytes(self) -> bytes:
+        return pack({field.name: getattr(self, field.name) for field in fields(self)})
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        values = unpack(data)
+        # Copies are aligned and contiguous, so every holder of a design rounds alike.
+        return cls(**{k: v.copy() if isinstance(v, np.ndarray) else v for k, v in values.items()})

@@ -1,0 +1,1 @@
+"""The three roles and what passes between them. `node` imports numpy, pyzmq and msgpack only."""

@@ -1,0 +1,98 @@
+"""A connection to a live run: act on it, feed it samples, and read its estimates."""
+
+import os
+import time
+from contextlib import suppress
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsst_agents.errors import InputError
+from dsst_agents.packing import Array
+from dsst_agents.runtime.registry import find_role
+from dsst_agents.runtime.requests import Asker, NoAnswer
+from dsst_agents.runtime.roles import MONITOR, PLANT, SUPERVISOR, Role, load_role, role_name
+from dsst_agents.runtime.transport import Transport
+
+_PATIENCE = 45.0  # seconds; the plant answers only once the run has started
+
+
+class NodeEstimate(NamedTuple):
+    tick: int
+    status: str
+    state: Array  # NaN without an estimate
+    bound: float
+    suspects: list[int]
+
+
+def connect(run: str | os.PathLike[str] | None = None) -> "Connection":
+    """Connect to the one live run, or to the one with this recording or deployment folder."""
+    return Connection(load_role(find_role(run)))
+
+
+class Connection:
+    """Made by `connect`. Use it from one thread at a time, and close it."""
+
+    def __init__(self, role: Role) -> None:
+        self._transport = Transport(role)
+        self._ask = Asker(self._transport).ask
+        self._supervised = SUPERVISOR in role.addresses
+
+    def status(self) -> dict[str, Any]:
+        """What ``dsst status --json`` prints."""
+        if not self._supervised:
+            return self._ask(MONITOR, "status")
+        processes = self._ask(SUPERVISOR, "processes")
+        nodes = range(1, len(processes) - 1)
+        status: dict[str, Any] = {
+            "tick": None,
+            "nodes": [{"id": k, "status": "down", "reason": "the monitor is away"} for k in nodes],
+        }
+        if processes[MONITOR]["state"] == "running":
+            with suppress(NoAnswer):
+                status = self._ask(MONITOR, "status")
+        for node in status["nodes"]:
+            process = processes[role_name(node["id"])]
+            node.update(pid=process["pid"], process=process["state"])
+        return {**status, PLANT: processes[PLANT], MONITOR: processes[MONITOR]}
+
+    def act(self, **event: Any) -> int | None:
+        """Do what a scenario event would, now: ``act(spoof=[3, 8], attack="bias")``.
+
+        Returns the first tick that it affects; None if neither plant nor monitor is there to say.
+        """
+        if self._supervised:
+            tick, done = self._ask(SUPERVISOR, "act", event)
+            if done:
+                return tick
+        return self._ask(PLANT, "act", event, _PATIENCE)
+
+    def feed(self, readings: ArrayLike) -> int:
+        """Give a run with ``plant.live`` its next tick, and return that tick.
+
+        `readings` has a number for each row of C, with NaN where one is missing.
+        """
+        try:
+            values = np.asarray(readings, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"readings must be numbers, one for each row of C: {error}") from None
+        return self._ask(PLANT, "feed", values, _PATIENCE)
+
+    def estimate(self, node: int, tick: int = 0, timeout: float = 10.0) -> NodeEstimate:
+        """The node's newest estimate, once it has one for `tick` or later."""
+        deadline = time.monotonic() + timeout
+        while not (found := self._ask(MONITOR, "estimate", node, timeout)) or found["tick"] < tick:
+            if time.monotonic() > deadline:
+                raise NoAnswer(f"node {node} has not reported tick {tick} within {timeout:g} s")
+            time.sleep(0.001)
+        return NodeEstimate(**found)
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,89 @@
+"""Writing the folders of a deployment, with fresh keys. Each role gets only what it may know."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from dsst_agents.planning import Plan
+from dsst_agents.runtime.roles import (
+    CONTROL,
+    KEY_FILE,
+    MONITOR,
+    PLANT,
+    ROLE_FILE,
+    ROLE_FORMAT,
+    SUPERVISOR,
+    role_name,
+)
+
+_REPORTS_PER_SECOND = 1000  # beyond this, nodes send the monitor batches
+_BATCH_SECONDS = 0.2
+
+
+def write_private(path: Path, data: bytes) -> None:
+    """Create a file that only its owner can read."""
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        file.write(data)
+
+
+def write_deployment(
+    plan: Plan,
+    meta: Mapping[str, Any],
+    folder: Path,
+    addresses: Mapping[str, str],
+    listen: Mapping[str, str] | None = None,
+    settings: Mapping[str, Mapping[str, Any]] | None = None,
+) -> None:
+    """Write ``folder/ROLE`` for each role in `addresses`, and ``folder/control``.
+
+    A role listens on its own address unless `listen` has another. `settings` are added by role.
+    """
+    design = plan.design
+    nodes = [role_name(node + 1) for node in range(design.p)]
+    supervisor = [SUPERVISOR] if SUPERVISOR in addresses else []
+    operators = [CONTROL, *supervisor]
+    peers = {
+        name: [nodes[other] for other in design.neighbours[node]] for node, name in enumerate(nodes)
+    }
+    admits = {
+        **peers,
+        PLANT: [*nodes, MONITOR, *operators],
+        MONITOR: [*nodes, PLANT, *operators],
+        CONTROL: [],
+        **{name: [PLANT, MONITOR, CONTROL] for name in supervisor},
+    }
+    servers = [PLANT, MONITOR, *supervisor]
+    dials = {name: [*peers[name], PLANT, MONITOR] if name in peers else servers for name in admits}
+    pairs = {name: zmq.curve_keypair() for name in admits}
+
+    batch = design.p / design.dt > _REPORTS_PER_SECOND and not plan.scenario.live
+    shared = {
+        "clock": meta["clock"],
+        "fingerprint": design.fingerprint.hex(),
+        "batch": max(1, int(_BATCH_SECONDS / design.dt)) if batch else 1,
+    }
+    files = {
+        **dict.fromkeys(nodes, ("design.bin", design.to_bytes())),
+        PLANT: ("scenario.json", json.dumps(meta["scenario"]).encode()),
+        MONITOR: ("meta.json", json.dumps(meta).encode()),
+    }
+    for name in admits:
+        home = folder / name
+        home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        role = {
+            "format": ROLE_FORMAT,
+            "name": name,
+            "keys": {key: pairs[key][0].decode() for key in (name, *admits[name], *dials[name])},
+            "addresses": {key: addresses[key] for key in dials[name]},
+            "listen": (listen or {}).get(name, addresses.get(name, "")),
+            "admits": admits[name],
+            "settings": {**shared, **(settings or {}).get(name, {})},
+        }
+        write_private(home / ROLE_FILE, json.dumps(role, indent=1).encode())
+        write_private(home / KEY_FILE, pairs[name][1] + b"\n")
+        if name in files:
+            write_private(home / files[name][0], files[name][1])

@@ -1,0 +1,269 @@
+"""The node process: a station between its neighbours' sockets, the plant and the monitor.
+
+The plant's messages are the clock. Each holds this node's samples for one tick, or under
+`lockstep` for several, and the settings of its link models when they change. Under `lockstep` it
+also lists the neighbours whose frames to wait for. That list only orders the sockets, and the
+agent never sees it: it finds out who has died from silence, as in real time.
+"""
+
+import logging
+import math
+import os
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import zmq
+
+from dsst_agents.agent.model import Model
+from dsst_agents.agent.node import Sample
+from dsst_agents.design.model import Design
+from dsst_agents.errors import InputError
+from dsst_agents.reports import Reason, Report, Status, to_record
+from dsst_agents.runtime.roles import MONITOR, PLANT, Role, node_index, role_name
+from dsst_agents.runtime.station import Station
+from dsst_agents.runtime.transport import NOBLOCK, POLLIN, Dialer, Transport, parse, sender_of
+from dsst_agents.runtime.wire import identity
+
+_HELLO_EVERY = 0.25  # seconds, while the plant is silent
+_CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; more is skipped
+_DRAIN = 4096  # frames read in one go, so that a flood cannot hold up a tick
+
+log = logging.getLogger(__name__)
+
+
+class Ticks(NamedTuple):
+    """The body of a "ticks" message from the plant. Times are on the plant's clock."""
+
+    epoch: int  # names the run
+    seed: int  # of the link models
+    start: int
+    due: float
+    sent: float
+    samples: list[list[Sample]]  # for each tick
+    links: dict[int, dict[str, Any]] | None
+    peers: list[int] | None
+
+
+def load_model(role: Role) -> Model:
+    try:
+        return Model(Design.from_bytes(role.read("design.bin")))
+    except InputError:
+        raise
+    except (ValueError, TypeError, AttributeError):
+        path = role.folder / "design.bin"
+        raise InputError(f"{path} is damaged or of another release; deploy again") from None
+
+
+def run_node(
+    role: Role, stopping: Callable[[], bool], fd: int | None = None, model: Model | None = None
+) -> None:
+    """Run until the plant ends the run or `stopping` is true."""
+    with Transport(role) as transport, np.errstate(all="ignore"):
+        Node(transport, model or load_model(role), stopping, fd).run()
+
+
+class Node:
+    def __init__(
+        self, transport: Transport, model: Model, stopping: Callable[[], bool], fd: int | None
+    ) -> None:
+        role, design = transport.role, model.design
+        self._name, self._model, self._dt = role.name, model, design.dt
+        self._index = int(node_index(role.name) or 0)
+        self._lockstep = role.settings["clock"] == "lockstep"
+        self._batch: int = role.settings["batch"]
+        self._stopping, self._stopped = stopping, False
+        self._senders = {role_name(j + 1): j for j in design.neighbours[self._index]}
+        self._inbox = transport.socket(zmq.PULL)
+        self._inbox.maxmsgsize = max(1 << 20, 4 * self._new_station(0, 0, 0).codec.limit)
+        self._inbox.rcvtimeo = 100
+        transport.listen(self._inbox, fd)
+        self._out = {
+            j: Dialer(transport, name, zmq.PUSH, queue=64, keep=self._lockstep)
+            for name, j in self._senders.items()
+        }
+        self._plant = Dialer(transport, PLANT, zmq.DEALER, queue=16)
+        self._monitor = Dialer(transport, MONITOR, zmq.DEALER, queue=1000, keep=True)
+        self._boot = os.urandom(8)
+        self._station: Station | None = None
+        self._epoch: int | None = None
+        self._last = -1  # the newest tick that the plant has announced
+        self._todo: deque[Ticks] = deque()
+        self._peers: list[int] = []
+        self._records: list[bytes] = []
+        self._offset = math.inf  # this clock minus the plant's
+        self._heard = self._links_sent = time.monotonic()
+        self._greeted, self._waiting = 0.0, False
+
+    def run(self) -> None:
+        both = [(self._plant.socket, POLLIN), (self._inbox, POLLIN)]
+        while not self._stopping() and (self._todo or not self._stopped):
+            if self._todo:
+                self._work(self._todo.popleft())
+                continue
+            timed = self._station is not None and not self._lockstep
+            ready = zmq.zmq_poll(both if timed else both[:1], 100 if self._last >= 0 else 20)
+            for sock, _ in ready:
+                if sock is self._inbox:
+                    self._drain()
+                else:
+                    self._read_plant()
+            if not self._todo:
+                self._idle()
+        self._flush(everything=True)
+        self._monitor.tell("bye", self._epoch)
+        for dialer in self._out.values():
+            dialer.socket.linger = 0
+
+    def _new_station(self, tick: int, epoch: int, seed: int) -> Station:
+        return Station(self._model, self._index, tick, epoch, seed)
+
+    def _clock(self) -> float:
+        return time.monotonic() - self._offset
+
+    def _read_plant(self) -> None:
+        poll = [(self._plant.socket, POLLIN)]
+        while zmq.zmq_poll(poll, 0):
+            kind, *body = parse(self._plant.socket.recv())
+            if kind == "ticks":
+                self._todo.append(ticks := Ticks(*body))
+                self._heard = time.monotonic()
+                # The quickest recent delivery gives the offset; the margin lets clocks drift.
+                self._offset = min(self._offset + 1e-4 * self._dt, self._heard - ticks.sent)
+                self._last = ticks.start + len(ticks.samples) - 1
+            elif kind == "welcome":
+                self._offset = math.inf if self._todo else time.monotonic() - body[0]
+            elif kind == "gone":
+                self._peers = [j for j in self._peers if j != body[0]]
+            elif kind == "stop":
+                self._stopped = True
+            elif kind == "refused":
+                raise InputError(f"the plant refuses {self._name}: {body[0]}")
+
+    def _idle(self) -> None:
+        now = time.monotonic()
+        silent = self._last < 0 or now > self._heard + max(_HELLO_EVERY, 1.5 * self._dt)
+        if not silent or now < self._greeted + _HELLO_EVERY:
+            return
+        ours = identity(self._model.design.fingerprint)
+        if self._plant.tell("hello", ours, self._boot, self._epoch, self._last) or self._last >= 0:
+            self._greeted = now
+        self._flush()
+        patience = max(1.0 if self._last >= 0 else 10.0, 3 * self._dt)
+        if now > self._heard + patience and not self._waiting and not self._lockstep:
+            self._waiting = True
+            log.warning("%s is waiting for the plant", self._name)
+        if self._waiting and now > self._links_sent + 1:
+            self._links_sent = now
+            self._monitor.tell("waiting", self._epoch, os.getpid())
+
+    def _take(self, frame: zmq.Frame) -> None:
+        if self._station is not None:
+            self._station.receive(self._senders[sender_of(frame)], frame.bytes, self._clock())
+
+    def _drain(self) -> None:
+        try:
+            for _ in range(_DRAIN):
+                self._take(self._inbox.recv(NOBLOCK, False))
+        except zmq.Again:
+            pass
+
+    def _work(self, ticks: Ticks) -> None:
+        if self._station is None or ticks.epoch != self._epoch:
+            self._flush()
+            self._station = self._new_station(ticks.start, ticks.epoch, ticks.seed)
+            self._epoch, self._links_sent = ticks.epoch, 0.0
+        elif ticks.start <= self._station.tick:
+            return  # a restarted plant that did not hear from this node repeats itself
+        if self._waiting:
+            self._waiting, self._links_sent = False, 0.0
+            log.warning("%s hears the plant at tick %d", self._name, ticks.start)
+        station = self._station
+        station.tick = ticks.start
+        if ticks.links is not None:
+            station.configure(ticks.links)
+        if self._lockstep:
+            self._run_lockstep(station, ticks)
+        elif len(self._todo) > max(4, _CATCH_UP / self._dt):
+            self._skip(station, ticks)
+        else:
+            self._run_realtime(station, ticks)
+
+    def _skip(self, station: Station, ticks: Ticks) -> None:
+        """Keep the samples of a tick that is long past, and leave out the rest of its work."""
+        for tick, values in ticks.samples[0]:
+            station.agent.sensor.add(tick, values, ticks.start)
+        nothing = np.full(self._model.design.n, np.nan)
+        report = Report(ticks.start, Status.DOWN, Reason.NONE, math.nan, math.nan, nothing, 0, 0)
+        self._records.append(to_record(report, self._model.p, missed=True))
+
+    def _run_realtime(self, station: Station, ticks: Ticks) -> None:
+        tick = ticks.start
+        self._drain()
+        for phase in range(station.phases):
+            if phase:  # give the neighbours' last exchange its share of the tick to arrive
+                step = tick * station.phases + phase - 1
+                deadline = ticks.due + self._dt * phase / station.phases
+                while not all(station.has(j, step) for j in station.agent.membership.up):
+                    if not self._inbox.poll(max(0.0, 1000 * (deadline - self._clock()))):
+                        break
+                    self._drain()
+                    if self._clock() > deadline:
+                        break
+            samples = () if phase else ticks.samples[0]
+            for j, frame in station.exchange(tick, phase, samples, self._clock()):
+                self._out[j].send(frame)
+        report = station.agent.report()
+        missed = self._clock() > ticks.due + self._dt
+        self._records.append(to_record(report, self._model.p, missed))
+        if (tick + self._index) % self._batch == 0:
+            self._flush()
+
+    def _run_lockstep(self, station: Station, ticks: Ticks) -> None:
+        self._peers = ticks.peers or []
+        recent: deque[list[tuple[int, bytes]]] = deque(maxlen=2)
+        for tick, samples in enumerate(ticks.samples, ticks.start):
+            for phase in range(station.phases):
+                recent.append(
+                    station.exchange(tick, phase, () if phase else samples, self._clock())
+                )
+                self._send(recent[-1])
+                if phase == station.phases - 1:
+                    self._records.append(to_record(station.agent.report(), self._model.p))
+                if not self._await(station, tick * station.phases + phase, recent):
+                    return
+        self._flush()
+        self._plant.tell("done", station.tick)
+
+    def _send(self, frames: list[tuple[int, bytes]]) -> None:
+        for j, frame in frames:
+            if j in self._peers:
+                self._out[j].send(frame)
+
+    def _await(self, station: Station, step: int, recent: deque[list[tuple[int, bytes]]]) -> bool:
+        """Wait for every peer's frame of `step`. False if the plant has moved on without it."""
+        waits = 0
+        for j in self._peers:
+            while not station.has(j, step) and j in self._peers:
+                try:
+                    self._take(self._inbox.recv(0, False))
+                except zmq.Again:
+                    self._read_plant()
+                    if self._todo or self._stopped or self._stopping():
+                        return False
+                    self._idle()
+                    if (waits := waits + 1) % 20 == 0:  # a broken connection loses what it held
+                        for frames in recent:
+                            self._send(frames)
+        return True
+
+    def _flush(self, everything: bool = False) -> None:
+        if self._records:
+            self._monitor.tell("reports", self._epoch, b"".join(self._records))
+            self._records = []
+        now = time.monotonic()
+        if self._station and (everything or (now > self._links_sent + 1 and not self._waiting)):
+            self._links_sent = now
+            self._monitor.tell("links", self._epoch, os.getpid(), self._station.link_chunk())

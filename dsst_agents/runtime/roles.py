@@ -1,0 +1,65 @@
+"""A role's folder: who it is, its secret key, and the addresses and public keys of its peers."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dsst_agents.errors import InputError
+
+ROLE_FORMAT = 1
+ROLE_FILE, KEY_FILE = "role.json", "secret.key"
+PLANT, MONITOR, CONTROL, SUPERVISOR = "plant", "monitor", "control", "supervisor"
+
+
+def role_name(who: int | str) -> str:
+    """The role of a node, numbered from 1; "plant" and "monitor" name themselves."""
+    return who if isinstance(who, str) else f"node-{who}"
+
+
+def node_index(name: str) -> int | None:
+    """From 0; None for a role that is not a node."""
+    return int(name[5:]) - 1 if name.startswith("node-") else None
+
+
+@dataclass(frozen=True, repr=False)  # no repr, so that the secret cannot reach a log
+class Role:
+    name: str
+    folder: Path
+    secret: bytes
+    keys: dict[str, str]  # public, by role; its own among them
+    addresses: dict[str, str]  # host:port, by role
+    listen: str  # host:port
+    admits: list[str]
+    settings: dict[str, Any]
+
+    def read(self, name: str) -> bytes:
+        return _read(self.folder / name)
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"cannot read {path}: {error.strerror}; a role needs its own folder of a deployment"
+        ) from error
+
+
+def load_role(folder: str | os.PathLike[str], listen: str | None = None) -> Role:
+    folder = Path(folder)
+    text, secret = _read(folder / ROLE_FILE), _read(folder / KEY_FILE).strip()
+    if len(secret) != 40:
+        raise InputError(f"{folder / KEY_FILE} is not a key; make the deployment again")
+    try:
+        fields = json.loads(text)
+        if (version := fields.pop("format")) == ROLE_FORMAT:
+            fields["listen"] = listen or fields["listen"]
+            return Role(folder=folder, secret=secret, **fields)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{folder / ROLE_FILE} is damaged; make the deployment again") from None
+    raise InputError(
+        f"{folder / ROLE_FILE} has format {version}, and this release reads {ROLE_FORMAT}; "
+        "make the deployment again with this release"
+    )

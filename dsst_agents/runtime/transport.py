@@ -1,0 +1,208 @@
+"""ZeroMQ sockets, all under CURVE. A sender is known by its key, and a send never blocks."""
+
+import ipaddress
+import logging
+import socket
+import threading
+import time
+from contextlib import suppress
+from typing import Any, Self
+
+import zmq
+from zmq.utils import z85
+
+from dsst_agents.errors import InputError
+from dsst_agents.packing import pack, unpack
+from dsst_agents.runtime.roles import Role
+
+NOBLOCK, POLLIN, _MORE = int(zmq.NOBLOCK), int(zmq.POLLIN), int(zmq.SNDMORE | zmq.NOBLOCK)
+LARGEST_MESSAGE = 64 << 20
+_HEARTBEAT_MS, _DEAD_MS = 1000, 5000
+_REDIAL = 3.0  # seconds of failing sends
+_RESOLVE_EVERY = 0.5
+
+log = logging.getLogger(__name__)
+
+
+class Transport:
+    """A role's context, and the thread that admits only the keys on its list."""
+
+    def __init__(self, role: Role) -> None:
+        self.role = role
+        self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self.context.set(zmq.MAX_SOCKETS, 2 * len(role.addresses) + 64)
+        self.closed = threading.Event()
+        self._sockets: set[zmq.Socket[bytes]] = set()
+
+    def socket(self, kind: int, linger_ms: int = 0) -> zmq.Socket[bytes]:
+        sock = self.context.socket(kind)
+        sock.linger = linger_ms
+        sock.curve_secretkey = self.role.secret
+        sock.curve_publickey = self.role.keys[self.role.name].encode()
+        sock.maxmsgsize = LARGEST_MESSAGE
+        self._sockets = {each for each in self._sockets if not each.closed} | {sock}
+        return sock
+
+    def listen(self, sock: zmq.Socket[bytes], fd: int | None = None) -> None:
+        """Bind to the role's address, or take over `fd`, which is bound to it already."""
+        gate = self.context.socket(zmq.REP)
+        gate.bind("inproc://zeromq.zap.01")
+        threading.Thread(target=self._admit, args=(gate,), daemon=True).start()
+        sock.curve_server = True
+        sock.zap_domain = b"dsst"
+        sock.backlog = 4096
+        sock.heartbeat_ivl, sock.heartbeat_timeout = _HEARTBEAT_MS, _DEAD_MS
+        if fd is not None:
+            sock.set(zmq.USE_FD, fd)
+        host, _, port = self.role.listen.rpartition(":")
+        try:
+            sock.ipv6 = host.startswith("[")
+            sock.bind(f"tcp://{host if sock.ipv6 else socket.gethostbyname(host)}:{port}")
+        except (zmq.ZMQError, OSError) as error:
+            raise InputError(
+                f"{self.role.name} cannot listen on {self.role.listen}: {error.strerror}; "
+                "free the port, or give another address with --listen HOST:PORT"
+            ) from error
+
+    def _admit(self, gate: zmq.Socket[bytes]) -> None:
+        names = {z85.decode(self.role.keys[name].encode()): name for name in self.role.admits}
+        warned = -60.0
+        with gate, suppress(zmq.ContextTerminated):
+            gate.linger = 0
+            while True:
+                version, request, _, address, _, _, *credentials = gate.recv_multipart()
+                name = names.get(credentials[0]) if credentials else None
+                status = b"200" if name else b"400"
+                gate.send_multipart([version, request, status, b"", (name or "").encode(), b""])
+                if not name and time.monotonic() > warned + 60:
+                    warned = time.monotonic()
+                    log.warning("%s refused a key from %s", self.role.name, address.decode())
+
+    def close(self) -> None:
+        self.closed.set()
+        for sock in self._sockets:
+            sock.close()
+        self.context.term()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def sender_of(frame: zmq.Frame) -> str:
+    return str(frame.get("User-Id"))  # type: ignore[arg-type]
+
+
+def parse(data: bytes) -> list[Any]:
+    """A message between roles: a list that starts with its kind. Junk has the kind ""."""
+    with suppress(ValueError):
+        message = unpack(data)
+        if isinstance(message, list) and message and isinstance(message[0], str):
+            return message
+    return [""]
+
+
+class Dialer:
+    """A connection to another role, which follows that role's name to new addresses.
+
+    Names are looked up in a thread of their own: in ZeroMQ's, one name that no longer resolves
+    would stall every socket of the process.
+    """
+
+    def __init__(
+        self, transport: Transport, peer: str, kind: int, queue: int, keep: bool = False
+    ) -> None:
+        """At most `queue` messages wait; while the peer is away, only if `keep` is set."""
+        self.socket = sock = transport.socket(kind, linger_ms=1000 if keep else 0)
+        sock.curve_serverkey = transport.role.keys[peer].encode()
+        sock.sndhwm, sock.immediate, sock.ipv6 = queue, not keep, True
+        sock.reconnect_ivl, sock.connect_timeout, sock.handshake_ivl = 100, 2000, 20_000
+        if kind == zmq.DEALER:  # a PUSH socket's peer is watched by `send`
+            sock.heartbeat_ivl, sock.heartbeat_timeout = _HEARTBEAT_MS, _DEAD_MS
+        else:
+            sock.tcp_maxrt = _DEAD_MS
+        self._send = super(zmq.Socket, sock).send
+        self._wanted: str | None = None
+        self._dialled: str | None = None
+        self._failing: float | None = None
+        host, _, port = transport.role.addresses[peer].rpartition(":")
+        try:
+            sock.ipv6 = ipaddress.ip_address(host.strip("[]")).version == 6
+            self._wanted = f"tcp://{host}:{port}"
+            self._redial()
+        except ValueError:
+            sock.ipv6 = False
+            threading.Thread(target=self._follow, args=(transport, host, port), daemon=True).start()
+
+    def _follow(self, transport: Transport, host: str, port: str) -> None:
+        while not self.socket.closed:
+            with suppress(OSError):
+                self._wanted = f"tcp://{socket.gethostbyname(host)}:{port}"
+            if transport.closed.wait(_RESOLVE_EVERY):
+                return
+
+    def _redial(self) -> None:
+        if self._dialled:
+            with suppress(zmq.ZMQError):
+                self.socket.disconnect(self._dialled)
+        self._dialled, self._failing = self._wanted, None
+        if self._dialled:
+            self.socket.connect(self._dialled)
+
+    def send(self, data: bytes) -> bool:
+        if self._wanted != self._dialled:
+            self._redial()
+        try:
+            self._send(data, NOBLOCK)
+        except zmq.Again:
+            # ZeroMQ does not dial again after a failed handshake, as with a reused address.
+            self._failing = self._failing or time.monotonic()
+            if time.monotonic() > self._failing + _REDIAL:
+                self._redial()
+            return False
+        self._failing = None
+        return True
+
+    def tell(self, *message: Any) -> bool:
+        return self.send(pack(message))
+
+    def receive(self, timeout: float = 0.0) -> list[Any] | None:
+        if not self.socket.poll(1000 * timeout):
+            return None
+        return parse(self.socket.recv())
+
+
+class Server:
+    """One ROUTER socket for all the roles that dial this one."""
+
+    def __init__(self, transport: Transport, fd: int | None = None) -> None:
+        self.socket = transport.socket(zmq.ROUTER, linger_ms=500)
+        self.socket.router_mandatory = True
+        self._send = super(zmq.Socket, self.socket).send
+        self._poll = [(self.socket, POLLIN)]
+        transport.listen(self.socket, fd)
+
+    def receive(self, timeout: float) -> tuple[str, bytes, list[Any]] | None:
+        """The sender's role, the route back to it, and the message."""
+        if not zmq.zmq_poll(self._poll, max(0, int(1000 * timeout + 0.999))):
+            return None
+        route, frame = self.socket.recv(), self.socket.recv(copy=False)
+        data = frame.bytes
+        while frame.more:
+            frame, data = self.socket.recv(copy=False), b""
+        return sender_of(frame), route, parse(data)
+
+    def tell(self, route: bytes, *message: Any) -> bool | None:
+        """True if sent, False if the peer's queue is full, None if the peer is gone."""
+        try:
+            self._send(route, _MORE)
+            self._send(pack(message), NOBLOCK)
+        except zmq.Again:
+            return False
+        except zmq.ZMQError as error:
+            if error.errno != zmq.EHOSTUNREACH:
+                raise
+            return None
+        return True

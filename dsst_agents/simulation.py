@@ -1,0 +1,124 @@
+"""The same agents and world as a real run, in one process."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsst_agents.agent.model import Model
+from dsst_agents.errors import InputError
+from dsst_agents.planning import Plan, make_plan
+from dsst_agents.recording.run import Run
+from dsst_agents.reports import to_record
+from dsst_agents.runtime.stage import Stage, event_chunk, process_action, truth_chunk
+from dsst_agents.runtime.station import Station
+from dsst_agents.scenario import Event, Scenario
+from dsst_agents.world.plant import Moment
+
+Chunk = dict[str, Any]
+
+_BATCH = 32  # ticks in a chunk
+_LINKS_EVERY = 8  # batches
+
+
+def simulate(scenario: Scenario, *, ticks: int | None = None, force: bool = False) -> Run:
+    """Run `scenario` in this process, with the results of ``dsst run --clock lockstep``.
+
+    Raises Unsolvable for a scenario that `check` rejects, unless forced.
+
+    >>> import dsst_agents as dsst
+    >>> run = dsst.simulate(dsst.load_scenario("ieee14"), ticks=300)
+    >>> set(run.status[-1].tolist())
+    {'tracking'}
+    """
+    if ticks is not None:
+        if ticks < 1:
+            raise InputError(f"ticks must be at least 1, not {ticks}")
+        scenario = replace(scenario, ticks=ticks)
+    require_simulable(scenario)
+    plan = make_plan(scenario, force)
+    return Run(plan.meta("simulate"), Simulation(plan).chunks())
+
+
+def require_simulable(scenario: Scenario) -> None:
+    if scenario.live:
+        raise InputError(f"{scenario.source}: plant.live: a live feed needs `dsst run`")
+    if scenario.ticks is None and not any("stop" in event for event in scenario.events):
+        raise InputError(
+            f"{scenario.source}: ticks: a simulation needs a length; add `ticks`, or pass --ticks"
+        )
+
+
+class Simulation:
+    def __init__(self, plan: Plan) -> None:
+        self._ticks = plan.scenario.ticks
+        self._stage = Stage(plan.scenario)
+        self._model = Model(plan.design)
+        self._stations = {node: self._start(node) for node in range(self._model.p)}
+        self._paused: set[int] = set()
+        self._pending: list[Chunk] = []
+
+    def chunks(self, interrupted: Callable[[], bool] = lambda: False) -> Iterator[Chunk]:
+        """Run to the end, yielding the recording as it is made."""
+        stage, batches = self._stage, 0
+        while stage.tick != self._ticks and not interrupted():
+            with np.errstate(all="ignore"):
+                self._batch()
+            batches += 1
+            if batches % _LINKS_EVERY == 0:
+                self._pending += [station.link_chunk() for station in self._stations.values()]
+            yield from self._pending
+            self._pending = []
+        yield from (station.link_chunk() for station in self._stations.values())
+        yield {"kind": "end", "tick": stage.tick}
+
+    def _start(self, node: int) -> Station:
+        self._stage.unconfigured.add(node)
+        return Station(self._model, node, self._stage.tick, 0, self._stage.link_seed)
+
+    def _batch(self) -> None:
+        stage = self._stage
+        moments: list[Moment] = []
+        records: dict[int, list[bytes]] = {}
+        while len(moments) < _BATCH and stage.tick != self._ticks:
+            for event in stage.due():
+                self._apply(event)
+            if stage.tick != self._ticks:
+                moments.append(stage.world.step())
+                self._tick(moments[-1], records)
+        if moments:
+            self._pending.append(truth_chunk(moments))
+        for node, own in records.items():
+            self._pending.append({"kind": "reports", "node": node, "data": b"".join(own)})
+
+    def _apply(self, event: Event) -> None:
+        self._pending.append(event_chunk(event, "scenario"))
+        self._stage.apply(event)
+        if "stop" in event:
+            self._ticks = self._stage.tick
+        if action := process_action(event):
+            # The plant and the monitor are no processes here, and what they do is unaffected.
+            for node in [who - 1 for who in event[action] if isinstance(who, int)]:
+                self._paused.discard(node)
+                if action == "pause":
+                    self._paused.add(node)
+                elif action != "resume" and node in self._stations:
+                    self._pending.append(self._stations.pop(node).link_chunk())
+                if action == "restart":
+                    self._stations[node] = self._start(node)
+
+    def _tick(self, moment: Moment, records: dict[int, list[bytes]]) -> None:
+        running = {j: station for j, station in self._stations.items() if j not in self._paused}
+        for node, station in running.items():
+            station.tick = moment.tick
+            if (settings := self._stage.settings_for(node)) is not None:
+                station.configure(settings)
+        for phase in range(max((station.phases for station in running.values()), default=0)):
+            for node, station in running.items():
+                samples = () if phase else moment.deliveries[node]
+                for receiver, frame in station.exchange(moment.tick, phase, samples):
+                    if receiver in running:
+                        running[receiver].receive(node, frame)
+        for node, station in running.items():
+            records.setdefault(node, []).append(to_record(station.agent.report(), self._model.p))

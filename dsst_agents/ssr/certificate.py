@@ -1,0 +1,177 @@
+"""A bound on the error of a state, whichever blocks lie and however the state was found.
+
+Take a family of subsets of the blocks such that any s liars miss at least one subset J. On that
+one, T_J (x - x_hat) = r_J - noise_J, with r the residuals. So for an output matrix P,
+
+    |P (x - x_hat)| <= |P T_J^+| |r_J| + |P T_J^+ noise_J|,
+
+and the largest right-hand side over the family is a bound. This is the paper's Lemma on
+convergence with the worst case taken over few subsets, not over all sets of 2s sensors.
+
+A small problem uses every way to leave out s blocks. A larger one is cut into parts, and s + 1
+shares are dealt among them: some part holds fewer liars than shares, so it is enough to leave out
+one block fewer than its shares from each part. Where such subsets do not see the whole state,
+each mode gets a family of its own, drawn from the blocks that see it, and the bounds add up.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.packing import Array
+from dsst_agents.ssr.problem import RANK_CUT, SIGMAS, Problem
+
+_QUICK, _THOROUGH = 64, 4096  # subsets in a family
+_DETERMINED = 1e-11  # a subset's smallest useful singular value, relative to its largest
+_BATCH = 2_000_000  # floats factored at once
+
+
+class _Gains(NamedTuple):
+    members: Array  # subsets x blocks, of zeros and ones
+    largest: Array  # outputs x subsets: the 2-norm of P T_J^+
+    total: Array  # the same with the Frobenius norm
+
+
+class Certificate:
+    """The gains of a family of subsets, ready to turn residuals into bounds."""
+
+    def __init__(self, families: Sequence[_Gains], kept: Array, sigma: Array) -> None:
+        members = np.vstack([family.members for family in families])
+        self._kept = kept
+        self._members = members[:, kept]
+        self._largest = np.hstack([family.largest for family in families])
+        total = np.hstack([family.total for family in families])
+        self._gaussian = (total + SIGMAS * self._largest) * (members * sigma).max(axis=1, initial=0)
+        self._starts = np.cumsum([0] + [len(family.members) for family in families[:-1]])
+
+    @property
+    def subsets(self) -> int:
+        return len(self._members)
+
+    @property
+    def gain(self) -> float:
+        """The worst 2-norm gain from the blocks to the first output."""
+        return float(np.maximum.reduceat(self._largest[0], self._starts).sum())
+
+    def bounds(self, misfit: Array, noise: float) -> list[float]:
+        """One bound per output.
+
+        `misfit` is each block's residual plus the radius of all its errors but the independent
+        Gaussian ones, whose standard deviation is at most `noise` times the block's sigma.
+        """
+        misfit = misfit[self._kept]
+        values = self._largest * np.sqrt(self._members.dot(misfit * misfit))
+        values += self._gaussian * noise
+        return [sum(row) for row in np.maximum.reduceat(values, self._starts, axis=1).tolist()]
+
+
+def certify(
+    problem: Problem, kept: Array, liars: int, outputs: Sequence[Array], sigma: Array
+) -> Certificate | None:
+    """None if `liars` of the kept blocks could hide a change of state, or that is undecided."""
+    n = problem.T.shape[2]
+    trusted = kept[problem.trusted[kept]].tolist()
+    doubted = kept[~problem.trusted[kept]]
+    family = _family(problem.grams, doubted, liars, _QUICK)
+    if gains := _gains(problem.T, [trusted + subset for subset in family], np.eye(n), outputs):
+        return Certificate([gains], kept, sigma)
+    if _ways(len(doubted), liars) <= _QUICK:
+        return None
+
+    families = []
+    modal = problem.modal
+    for block in modal.blocks:
+        basis, inverse = modal.basis[:, block], modal.inverse[block]
+        seen = problem.T @ basis
+        seeing = np.linalg.norm(seen, axis=(1, 2)) > _DETERMINED * problem.strengths
+        grams = seen.transpose(0, 2, 1) @ seen
+        targets = [output @ basis for output in outputs]
+        for limit in (_QUICK, _THOROUGH):
+            family = _family(grams, doubted[seeing[doubted]], liars, limit)
+            if gains := _gains(problem.T, [trusted + J for J in family], inverse, targets):
+                families.append(gains)
+                break
+        else:
+            return None
+    return Certificate(families, kept, sigma)
+
+
+def _ways(blocks: int, liars: int) -> int:
+    return comb(blocks, min(liars, blocks))
+
+
+def _family(grams: Array, blocks: Array, liars: int, limit: int) -> list[list[int]]:
+    """Subsets of `blocks`, as large as `limit` allows, of which `liars` cannot spoil all."""
+    if len(blocks) <= liars:
+        return [[]]
+    for count in range(1, liars + 2):
+        shares = [(liars + 1 + k) // count for k in range(count)]
+        sizes = list(shares)
+        for _ in range(len(blocks) - liars - 1):
+            sizes[min(range(count), key=lambda k: sizes[k] / shares[k])] += 1
+        if sum(comb(size, share - 1) for size, share in zip(sizes, shares, strict=True)) <= limit:
+            break
+    parts = _deal(grams, blocks, sizes) if count > 1 else [blocks.tolist()]
+    return [
+        list(subset)
+        for part, share in zip(parts, shares, strict=True)
+        for subset in combinations(part, len(part) - share + 1)
+    ]
+
+
+def _deal(grams: Array, blocks: Array, sizes: list[int]) -> list[list[int]]:
+    """Split the blocks into parts; in turn, each part takes the block that adds most to it."""
+    own = grams[blocks]
+    flat = own.reshape(len(own), -1)
+    mean = own.mean(axis=0)
+    floor = 1e-3 * mean + (RANK_CUT * mean.trace() + 1e-300) * np.eye(len(mean))
+    held = np.tile(floor, (len(sizes), 1, 1))
+    parts: list[list[int]] = [[] for _ in sizes]
+    free = np.ones(len(own), dtype=bool)
+    for turn in range(max(sizes)):
+        scores = np.linalg.inv(held).reshape(len(sizes), -1) @ flat.T
+        for k in range(len(sizes))[:: -1 if turn % 2 else 1]:
+            if len(parts[k]) < sizes[k]:
+                best = int(np.argmax(np.where(free, scores[k], -np.inf)))
+                free[best] = False
+                held[k] += own[best]
+                parts[k].append(int(blocks[best]))
+    return parts
+
+
+def _gains(
+    T: Array, family: list[list[int]], wanted: Array, outputs: Sequence[Array]
+) -> _Gains | None:
+    """Gains to ``output @ wanted @ x``; None if a subset does not determine ``wanted @ x``."""
+    count, height, n = T.shape
+    members = np.zeros((len(family), count))
+    if n == 0:
+        return _Gains(members, *np.zeros((2, len(outputs), len(family))))
+    if not all(family):
+        return None
+    width = max(*map(len, family), -(-n // height))
+    index = np.full((len(family), width), count)  # short subsets are padded with a zero block
+    for k, subset in enumerate(family):
+        index[k, : len(subset)] = subset
+        members[k, subset] = 1
+    padded = np.concatenate([T, np.zeros((1, height, n))])
+    largest, total = np.zeros((2, len(outputs), len(family)))
+    step = max(1, _BATCH // (width * height * n))
+    for start in range(0, len(family), step):
+        batch = slice(start, start + step)
+        stacked = padded[index[batch]].reshape(-1, width * height, n)
+        _, values, right = np.linalg.svd(np.linalg.qr(stacked, mode="r"))
+        coordinates = wanted @ right.transpose(0, 2, 1)
+        weak = (values <= _DETERMINED * values[:, :1])[:, None, :]
+        if np.abs(coordinates * weak).max() > 1e-7 * np.abs(wanted).max():
+            return None
+        inverse = coordinates / np.where(weak, np.inf, values[:, None, :])
+        for k, output in enumerate(outputs):
+            gain = output @ inverse
+            squares = np.linalg.eigvalsh(gain.transpose(0, 2, 1) @ gain)
+            largest[k, batch] = np.sqrt(squares[:, -1])
+            total[k, batch] = np.linalg.norm(gain, axis=(1, 2))
+    return _Gains(members, largest, total)

@@ -1,0 +1,145 @@
+"""One reconstruction problem, and least squares on it with some blocks left out."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.packing import Array
+
+EPS = float(np.finfo(float).eps)
+# A Gaussian vector's norm exceeds its root mean square by SIGMAS times its largest standard
+# deviation with probability below exp(-SIGMAS**2 / 2), which is 2.3e-11.
+SIGMAS = 7.0
+# Readings are kept within [TINY, HUGE], so that their squares neither vanish nor overflow.
+TINY, HUGE = 1e-150, 1e120
+# Singular values below this share of the largest are rounding.
+RANK_CUT = 1e-13
+
+Support = frozenset[int]
+
+
+class Modal(NamedTuple):
+    """Coordinates in which A is block diagonal, with one block per eigenvalue."""
+
+    basis: Array
+    inverse: Array
+    blocks: list[slice]
+
+
+class Data(NamedTuple):
+    """The blocks as measured. An honest one is within radius + slack * |x| of T_g x."""
+
+    w: Array
+    radius: Array
+    slack: Array
+
+
+class Solution(NamedTuple):
+    """The least-squares state for one guess of the attacked blocks."""
+
+    excluded: Support
+    state: Array
+    size: float  # the norm of the state
+    residuals: Array  # per block, excluded ones too
+    consistent: bool  # the kept blocks agree as well as honest ones must
+    doubtful: bool  # an excluded block may be honest
+
+
+def norm(values: Array) -> float:
+    """The 2-norm of all entries, without the overhead of numpy.linalg.norm."""
+    return math.sqrt(np.vdot(values, values))
+
+
+def block_norms(blocks: Array) -> Array:
+    """The 2-norm of each row."""
+    return np.sqrt(np.vecdot(blocks, blocks))
+
+
+class Fit:
+    """Cached factors for least squares on the blocks that are not excluded."""
+
+    def __init__(self, T: Array, excluded: Support) -> None:
+        count, height, n = T.shape
+        self.excluded = excluded
+        self.dropped = np.array(sorted(excluded), dtype=np.intp)
+        kept = np.ones(count, dtype=bool)
+        kept[self.dropped] = False
+        self.kept = np.flatnonzero(kept)
+        left, values, right = np.linalg.svd(
+            T[kept].reshape(len(self.kept) * height, n), full_matrices=False
+        )
+        rank = int(np.sum(values > RANK_CUT * values.max(initial=0.0)))
+        self.determined = rank == n
+        inverse = right[:rank].T / values[:rank]
+        predict = np.zeros((count, height, rank))
+        predict[kept] = left[:, :rank].reshape(len(self.kept), height, rank)
+        self._project = predict.reshape(count * height, rank).T.copy()
+        predict[~kept] = T[~kept] @ inverse
+        # Kept blocks are predicted through the orthonormal factor, not through the state, so
+        # their residuals stay at rounding level however ill-conditioned T is.
+        self._expand = np.vstack([inverse, predict.reshape(count * height, rank)])
+        self._leverage = np.linalg.norm(predict[~kept], axis=(1, 2))
+        self._n = n
+
+    def solve(self, data: Data) -> Solution:
+        w = data.w
+        out = self._expand.dot(self._project.dot(w.ravel()))
+        state = out[: self._n]
+        size = norm(state)
+        residuals = block_norms(w - out[self._n :].reshape(w.shape))
+        tolerance = data.radius + data.slack * size
+        if not self.excluded:
+            consistent = norm(residuals) <= norm(tolerance) < math.inf
+            return Solution(self.excluded, state, size, residuals, consistent, False)
+        allowed = norm(tolerance[self.kept])
+        consistent = norm(residuals[self.kept]) <= allowed < math.inf
+        excess = (residuals - tolerance)[self.dropped] - self._leverage * allowed
+        doubtful = not self.determined or min(excess.tolist()) <= 0
+        return Solution(self.excluded, state, size, residuals, consistent, doubtful)
+
+
+class Problem:
+    """Blocks T_g (stacked: count x height x n), of which at most s untrusted ones lie."""
+
+    _FITS_KEPT = 8
+
+    def __init__(self, T: Array, s: int, trusted: Array, modal: Callable[[], Modal]) -> None:
+        self.T = T
+        self.s = s
+        self.trusted = trusted
+        self._modal = modal
+        self._fits: dict[Support, Fit] = {}
+
+    def fit(self, excluded: Support) -> Fit:
+        fit = self._fits.get(excluded)
+        if fit is None:
+            if len(self._fits) >= self._FITS_KEPT:
+                del self._fits[next(iter(self._fits))]
+            fit = self._fits[excluded] = Fit(self.T, excluded)
+        return fit
+
+    @cached_property
+    def modal(self) -> Modal:
+        return self._modal()
+
+    @cached_property
+    def strengths(self) -> Array:
+        """The size of each block of T, by which residuals are compared."""
+        sizes = np.linalg.norm(self.T, axis=(1, 2))
+        return np.maximum(sizes, max(RANK_CUT * sizes.max(initial=0.0), TINY))
+
+    @cached_property
+    def grams(self) -> Array:
+        return self.T.transpose(0, 2, 1) @ self.T
+
+    @cached_property
+    def ballots(self) -> Array:
+        """Per block, the map from w_g to the modal coordinates; NaN for those it cannot tell."""
+        inverse = self.modal.inverse
+        maps = inverse @ np.linalg.pinv(self.T, rcond=RANK_CUT)
+        leak = np.linalg.norm(maps @ self.T - inverse, axis=2)
+        maps[leak > 1e-3 * np.linalg.norm(inverse, axis=1)] = np.nan
+        return maps

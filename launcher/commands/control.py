@@ -1,0 +1,189 @@
+"""Commands that act on a live run. Each builds a scenario event and hands it over."""
+
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dsst_agents.errors import InputError
+from launcher.commands.options import as_json, print_json, which_run
+
+if TYPE_CHECKING:
+    from dsst_agents.runtime.client import Connection
+
+_one_way = click.option("--one-way", is_flag=True, help="Only from the first node to the second.")
+
+
+def _connect(run: str | None) -> "Connection":
+    from dsst_agents.runtime.client import connect
+
+    return connect(run)
+
+
+def _act(run: str | None, as_json: bool, **event: Any) -> None:
+    from launcher.wording import describe_event
+
+    event = {
+        key: value for key, value in event.items() if value not in (None, []) and value is not False
+    }
+    with _connect(run) as connection:
+        tick = connection.act(**event)
+    if as_json:
+        return print_json({"tick": tick})
+    click.echo(("" if tick is None else f"tick {tick}: ") + describe_event(event))
+
+
+def _nodes(words: Iterable[str]) -> list[int | str]:
+    """Numbers, labels, or the names of Compose services."""
+    return [
+        int(found[1]) if (found := re.fullmatch(r"(?:node-)?(-?\d{1,9})", word)) else word
+        for word in words
+    ]
+
+
+def _pairs(words: tuple[str, ...]) -> list[list[int | str]]:
+    """Links written as `1 2`, `1-2` or `1,2`."""
+    split = [re.split("[-,]", w) if re.fullmatch(r"\d+[-,]\d+", w) else [w] for w in words]
+    ends = _nodes(end for word in split for end in word)
+    if len(ends) % 2:
+        raise InputError("a link has two ends: write it as `4 7` or `4-7`")
+    return [ends[k : k + 2] for k in range(0, len(ends), 2)]
+
+
+def _value(text: str | None) -> float | str | None:
+    """A number; anything else, such as 5ms, is left for the scenario's reader."""
+    if text is None:
+        return None
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return text
+
+
+@click.command()
+@which_run
+@as_json
+def status(run: str | None, as_json: bool) -> None:
+    """Show each node of a live run."""
+    with _connect(run) as connection:
+        result = connection.status()
+    if as_json:
+        return print_json(result)
+    from launcher.printing import print_status
+
+    print_status(result)
+
+
+def _process_command(action: str, text: str) -> click.Command:
+    @click.command(action, help=f"{text} A TARGET is a node, plant or monitor.")
+    @click.argument("targets", nargs=-1, required=True, metavar="TARGET...")
+    @which_run
+    @as_json
+    def command(targets: tuple[str, ...], run: str | None, as_json: bool) -> None:
+        _act(run, as_json, **{action: _nodes(targets)})
+
+    return command
+
+
+def _link_command(action: str, text: str) -> click.Command:
+    @click.command(action, help=text)
+    @click.argument("links", nargs=-1, required=True, metavar="LINK...")
+    @_one_way
+    @which_run
+    @as_json
+    def command(links: tuple[str, ...], one_way: bool, run: str | None, as_json: bool) -> None:
+        chosen = "all" if links == ("all",) else _pairs(links)
+        _act(run, as_json, **{action: chosen}, one_way=one_way)
+
+    return command
+
+
+@click.command()
+@click.argument("nodes", nargs=-1, required=True)
+@click.option(
+    "--attack",
+    default="stealthy",
+    help="stealthy (default), worst-case, bias, ramp, random, stuck, replay, nan or module:name.",
+)
+@click.option("--size", help="The attack's size (1).")
+@click.option("--flap", metavar="TICKS", help="Switch it on and off, this long each.")
+@click.option("--delay", metavar="TICKS", help="How far back `replay` reaches.")
+@which_run
+@as_json
+def spoof(nodes: tuple[str, ...], attack: str, run: str | None, as_json: bool, **more: str) -> None:
+    """Spoof the sensors of NODES."""
+    values = {key: _value(text) for key, text in more.items()}
+    _act(run, as_json, spoof=_nodes(nodes), attack=attack, **values)
+
+
+@click.command()
+@click.argument("nodes", nargs=-1)
+@which_run
+@as_json
+def clear(nodes: tuple[str, ...], run: str | None, as_json: bool) -> None:
+    """End the attack on NODES, or on all."""
+    _act(run, as_json, clear="all" if nodes in ((), ("all",)) else _nodes(nodes))
+
+
+@click.command()
+@click.argument("words", nargs=-1, metavar="[PRESET] [LINK]...")
+@click.option("--preset", help="perfect, lan, wifi, cellular or low-power-radio.")
+@click.option("--latency", metavar="TIME", help="As 5ms, 0.2s or '3 ticks'.")
+@click.option("--jitter", metavar="TIME", help="The delay is uniform within this of the latency.")
+@click.option("--loss", metavar="SHARE", help="As 0.3 or 30%.")
+@click.option("--burst", metavar="MESSAGES", help="The mean length of a run of losses.")
+@click.option("--duplicate", metavar="SHARE")
+@click.option("--reorder", metavar="SHARE")
+@click.option("--bandwidth", metavar="RATE", help="As 250kbit/s, or unlimited.")
+@_one_way
+@which_run
+@as_json
+def links(
+    words: tuple[str, ...], one_way: bool, run: str | None, as_json: bool, **given: str
+) -> None:
+    """Change the model of all links, or of some: dsst links wifi, dsst links 4-7 --loss 0.3."""
+    settings = {key: _value(text) for key, text in given.items() if text is not None}
+    if words and words[0] in ("perfect", "lan", "wifi", "cellular", "low-power-radio"):
+        settings["preset"], words = words[0], words[1:]
+    if not settings:
+        raise InputError("name a preset or a setting, as in `dsst links wifi` or `--loss 0.3`")
+    _act(run, as_json, links=settings, between=_pairs(words), one_way=one_way)
+
+
+@click.command()
+@click.argument("nodes", nargs=-1)
+@click.option("--delay", metavar="TIME", help="As 40ms or '2 ticks'.")
+@click.option("--loss", metavar="SHARE", help="As 0.1 or 10%.")
+@which_run
+@as_json
+def samples(nodes: tuple[str, ...], run: str | None, as_json: bool, **given: str) -> None:
+    """Delay or lose the samples on their way to NODES, or to all."""
+    settings = {key: _value(text) for key, text in given.items() if text is not None}
+    if not settings:
+        raise InputError("give --delay, --loss or both")
+    _act(run, as_json, samples=settings, nodes=_nodes(nodes))
+
+
+@click.command()
+@which_run
+@as_json
+def stop(run: str | None, as_json: bool) -> None:
+    """End a live run in good order."""
+    _act(run, as_json, stop=True)
+
+
+COMMANDS = [
+    status,
+    _process_command("kill", "Kill processes with SIGKILL."),
+    _process_command("restart", "Start fresh processes, with no state."),
+    _process_command("pause", "Stop processes with SIGSTOP."),
+    _process_command("resume", "Let paused processes go on."),
+    spoof,
+    clear,
+    _link_command("cut", "Cut links, written as `4 7` or `4-7`."),
+    _link_command("heal", "Heal links that were cut, or `all`."),
+    links,
+    samples,
+    stop,
+]

@@ -1,0 +1,103 @@
+"""Commands that run a scenario: run, simulate and sweep."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dsst_agents.errors import Unsolvable
+from launcher.commands.options import as_json, load, overrides, print_json, scenario_options
+
+if TYPE_CHECKING:
+    from dsst_agents.planning import Plan
+    from dsst_agents.scenario import Scenario
+
+force = click.option("--force", is_flag=True, help="Run even what `check` rejects.")
+_folder = click.Path(path_type=Path)
+
+
+def _plan(scenario: "Scenario", force: bool, as_json: bool) -> "Plan":
+    from dsst_agents.planning import make_plan
+
+    plan = make_plan(scenario, force=True)
+    if not (plan.check.solvable or force):
+        problems = "\n".join(plan.check.problems)
+        if as_json:
+            print_json({"ok": False, "verdict": problems, "check": plan.check.to_dict()})
+        raise Unsolvable(f"{scenario.source}: {problems}\nTo run it anyway, add --force.")
+    for note in plan.check.notes:
+        click.echo(f"note: {note}", err=True)
+    return plan
+
+
+def _conclude(summary: dict[str, Any], as_json: bool) -> None:
+    from launcher.printing import print_summary
+
+    print_json(summary) if as_json else print_summary(summary)
+    sys.exit(0 if summary["ok"] else 1)
+
+
+@click.command()
+@scenario_options
+@click.option(
+    "--clock",
+    type=click.Choice(["realtime", "lockstep"]),
+    default="realtime",
+    help="Tick by the wall clock (default), or reproducibly and as fast as possible.",
+)
+@click.option("--out", type=_folder, metavar="DIR", help="Where to record (a new one in runs/).")
+@as_json
+@force
+def run(clock: str, out: Path | None, as_json: bool, force: bool, **scenario: Any) -> None:
+    """Run SCENARIO with one OS process per node, plus plant and monitor."""
+    from launcher.local import run_locally
+
+    plan = _plan(load(**scenario), force, as_json)
+    _conclude(run_locally(plan, clock, out, quiet=as_json), as_json)
+
+
+@click.command()
+@scenario_options
+@click.option("--out", type=_folder, metavar="DIR", help="Where to record (nowhere).")
+@as_json
+@force
+def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> None:
+    """Run SCENARIO in this one process, with the same agents."""
+    from dsst_agents.simulation import require_simulable
+    from launcher.simulating import simulate_with_progress
+
+    loaded = load(**scenario)
+    require_simulable(loaded)
+    _conclude(simulate_with_progress(_plan(loaded, force, as_json), out), as_json)
+
+
+@click.command()
+@scenario_options
+@click.option(
+    "--vary",
+    multiple=True,
+    metavar="KEY=A,B,...",
+    help="Values to try, as in network.links.loss=0,0.1,0.3. All combinations are run.",
+)
+@click.option("--seeds", type=click.IntRange(1), default=1, help="How many seeds for each.")
+@click.option("-j", "--jobs", type=click.IntRange(1), help="Processes (one per core).")
+@click.option("-o", "--out", type=_folder, metavar="FILE.csv", help="Write the table there too.")
+@as_json
+def sweep(
+    source: str,
+    vary: tuple[str, ...],
+    seeds: int,
+    jobs: int | None,
+    out: Path | None,
+    as_json: bool,
+    **changes: Any,
+) -> None:
+    """Simulate SCENARIO for many values and seeds in parallel, into a table."""
+    from launcher.sweeping import print_table, run_sweep
+
+    rows = run_sweep(source, overrides(**changes), vary, seeds, jobs, out)
+    print_json({"rows": rows}) if as_json else print_table(rows)
+
+
+COMMANDS = [run, simulate, sweep]

@@ -1,0 +1,54 @@
+"""Numbers, sets of nodes and events as short text."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_LISTED = 10
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return str(value) if isinstance(value, int) else f"{value:.3g}"
+
+
+def duration(seconds: float | None) -> str:
+    return (
+        "-"
+        if seconds is None
+        else f"{seconds * 1000:.3g} ms"
+        if seconds < 1
+        else f"{seconds:.3g} s"
+    )
+
+
+def listing(items: Sequence[Any] | str) -> str:
+    if isinstance(items, str):
+        return items
+    shown = (
+        "-".join(map(str, item)) if isinstance(item, list) else str(item)
+        for item in items[:_LISTED]
+    )
+    return ", ".join(shown) + (f" and {len(items) - _LISTED} more" if items[_LISTED:] else "")
+
+
+def describe_event(event: Mapping[str, Any]) -> str:
+    """As in "spoof 3, 8 (attack stealthy, size 5)"."""
+    ignored = ("at", "origin", "interrupted_at", "ticks_to_recover")
+    (action, target), *rest = ((k, v) for k, v in event.items() if k not in ignored)
+    if isinstance(target, Mapping):
+        rest, target = [*target.items(), *rest], True
+    details = ", ".join(_detail(key, value) for key, value in rest if value is not False)
+    text = action if target is True else f"{action} {listing(target)}"
+    text += f" ({details})" if details else ""
+    return text + (", from outside" if event.get("origin") == "observed" else "")
+
+
+def _detail(key: str, value: Any) -> str:
+    if value is True:
+        return key.replace("_", " ")
+    if isinstance(value, list):
+        return f"{key} {listing(value)}"
+    if isinstance(value, float):
+        return f"{key} {value:g}"
+    return f"{key} {'unlimited' if value is None else value}"
