@@ -2,10 +2,11 @@
 
 import re
 import resource
+import secrets
 import socket
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -24,29 +25,44 @@ from dsst_agents.runtime.transport import Transport
 from launcher.signals import stop_signals
 from launcher.supervisor import Supervisor
 from launcher.terminal import View, open_view
+from launcher.web import address
 from launcher.wording import listing
 
 _REFRESH = 0.25  # seconds
 _WIND_DOWN = 10.0  # seconds for the processes to end by themselves
 
 
-def run_locally(plan: Plan, clock: str, out: Path | None, quiet: bool) -> dict[str, Any]:
-    """Run to the end, and return the summary."""
+def run_locally(
+    plan: Plan,
+    clock: str,
+    out: Path | None,
+    quiet: bool,
+    web: str | None = None,
+    web_hosts: Sequence[str] = (),
+) -> dict[str, Any]:
+    """Run to the end, and return the summary. The dashboard listens on `web`, [HOST:]PORT."""
     meta, p = plan.meta(clock), plan.design.p
     _allow_open_files(p)
     with stop_signals() as stopping, ExitStack() as stack:
         folder = stack.enter_context(private_folder())
+        cure = "give another address with --web, or use --no-web"
+        page = None if web is None else stack.enter_context(address.listen(web, cure))
         out = _start_recording(out, meta)
         names = [PLANT, MONITOR, *map(role_name, range(1, p + 1)), SUPERVISOR]
         listeners = {name: stack.enter_context(_listener()) for name in names}
         addresses = {name: f"127.0.0.1:{sock.getsockname()[1]}" for name, sock in listeners.items()}
         epoch = int(meta["run"], 16)
-        settings = {
+        settings: dict[str, dict[str, Any]] = {
             PLANT: {"epoch": epoch},
             MONITOR: {"epoch": epoch, "record": str(out.resolve())},
         }
-        write_deployment(plan, meta, folder, addresses, settings=settings)
         sockets = {name: {"fd": sock.fileno()} for name, sock in listeners.items()}
+        if web and page:
+            bound = f"{address.split(web)[0]}:{page.getsockname()[1]}"
+            token = secrets.token_urlsafe(16)
+            settings[MONITOR]["web"] = {"listen": bound, "token": token, "hosts": list(web_hosts)}
+            sockets[MONITOR]["web-fd"] = page.fileno()
+        write_deployment(plan, meta, folder, addresses, settings=settings)
         listeners[SUPERVISOR].detach()  # ZeroMQ closes it
 
         view = stack.enter_context(open_view(meta, quiet))
@@ -55,6 +71,8 @@ def run_locally(plan: Plan, clock: str, out: Path | None, quiet: bool) -> dict[s
             f"s = {plan.design.s}, v = {plan.design.v}, window {plan.design.window}"
         )
         view.say(f"Recording in {out}")
+        if page:
+            view.say(f"Dashboard: {address.page_url(bound, token)}")
         asker = Asker(stack.enter_context(Transport(load_role(folder / CONTROL))))
         with Supervisor(folder, plan.scenario, sockets) as supervisor, listed(folder, out):
             status = _watch(supervisor, asker, view, stopping)

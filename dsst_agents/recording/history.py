@@ -5,13 +5,14 @@ import struct
 import numpy as np
 
 from dsst_agents.packing import Array
-from dsst_agents.reports import record_dtype
+from dsst_agents.reports import Status, record_dtype
 
 MAX_TICKS = 2048
 MIN_TICKS = 96
 BUDGET_BYTES = 32 << 20
 
 _TICK = struct.Struct("<q")  # the first field of a record
+_MISSED = struct.calcsize("<qBB")  # where a record has that flag
 
 
 class History:
@@ -29,6 +30,7 @@ class History:
         self.records["tick"] = -1
         self.newest_report = [-1] * p
         self.newest_truth = -1
+        self.missed = [0] * p  # deadlines, ever
         self.truth_tick = np.full(self.depth, -1)
         self.x = np.full((self.depth, n), np.nan)
         self.y = np.full((self.depth, outputs), np.nan)
@@ -40,6 +42,7 @@ class History:
             (tick,) = _TICK.unpack_from(data, offset)
             if tick > newest:
                 newest = tick
+                self.missed[node] += data[offset + _MISSED]
             elif tick <= newest - depth:
                 continue
             place = (node * depth + tick % depth) * size
@@ -58,6 +61,20 @@ class History:
         """A copy of each node's record at its entry of `ticks`, and whether it has one."""
         records = self.records[np.arange(len(self.records)), ticks % self.depth]
         return records, (records["tick"] == ticks) & (ticks >= 0)
+
+    def window(self, ticks: Array) -> tuple[Array, Array, Array]:
+        """Copies of the T x p records, the states and the readings at `ticks`.
+
+        What is not held is NaN, and a node without a report is down.
+        """
+        slots = ticks % self.depth
+        records = self.records.T[slots]
+        absent = records["tick"] != ticks[:, None]
+        records["status"][absent] = Status.DOWN
+        for field in ("bound", "residual", "estimate"):
+            records[field][absent] = np.nan
+        held = (self.truth_tick[slots] == ticks)[:, None]
+        return records, self.truth_at(ticks), np.where(held, self.y[slots], np.nan)
 
     def truth_at(self, ticks: Array) -> Array:
         """The state at each of `ticks`; NaN where it is not held."""

@@ -1,7 +1,7 @@
 """The state of a run while it goes on, for the terminal and the web page."""
 
 import threading
-from collections import deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from dsst_agents.packing import Array
 from dsst_agents.recording.history import History
-from dsst_agents.recording.linkstats import Stats, describe, merge
+from dsst_agents.recording.linkstats import COUNTS, Stats, describe, merge
 from dsst_agents.recording.measures import (
     STATUS_NAMES,
     disagreement,
@@ -48,6 +48,7 @@ class Live:
         self._traffic: list[deque[Mapping[int, Stats]]] = [
             deque(maxlen=RECENT_LINK_CHUNKS) for _ in range(p)
         ]
+        self._totals: dict[tuple[int, int], Counter[str]] = defaultdict(Counter)
 
     def add(self, chunk: Mapping[str, Any]) -> None:
         kind = chunk.get("kind")
@@ -58,6 +59,10 @@ class Live:
                 self.history.add_truth(chunk["start"], chunk["x"], chunk["y"], chunk["spoofed"])
             elif kind == "links":
                 self._traffic[chunk["node"]].append(chunk["links"])
+                for sender, stats in chunk["links"].items():
+                    total = self._totals[sender + 1, chunk["node"] + 1]
+                    for name in COUNTS:
+                        total[name] += stats.get(name, 0)
             elif kind == "event":
                 self._add_event(chunk["event"], chunk["origin"])
             elif kind == "end":
@@ -73,6 +78,24 @@ class Live:
             for who in event.get(action, ()):
                 if isinstance(who, int):
                     self._stopped[who - 1] = event["at"], cause
+
+    def link_totals(self) -> dict[tuple[int, int], dict[str, int]]:
+        """The counts of each (sender, receiver), from 1, since this object was made."""
+        with self.lock:
+            return {link: dict(total) for link, total in self._totals.items()}
+
+    def span(self) -> tuple[int, int]:
+        """The range of ticks that `history` holds and for which no batch is still on its way."""
+        history = self.history
+        with self.lock:
+            reported = np.array(history.newest_report)
+            newest = max(history.newest_truth, int(reported.max()))
+            awaited = [not reason for reason in self._silence(reported, newest)]
+            last = int(reported[awaited].min(initial=newest))
+            if history.newest_truth >= newest - self._lag:
+                last = min(last, history.newest_truth)
+            stop = 1 + (newest if self._ended else last)
+        return min(stop, max(0, newest + 1 - history.depth)), stop
 
     def snapshot(self) -> dict[str, Any]:
         """The newest state as data that strict JSON can hold; see docs/recordings.md."""

@@ -31,6 +31,14 @@ def connect(run: str | os.PathLike[str] | None = None) -> "Connection":
     return Connection(load_role(find_role(run)))
 
 
+def with_processes(status: dict[str, Any], processes: dict[str, Any]) -> dict[str, Any]:
+    """The monitor's status, with what the supervisor knows of each process."""
+    for node in status["nodes"]:
+        process = processes[role_name(node["id"])]
+        node.update(pid=process["pid"], process=process["state"])
+    return {**status, PLANT: processes[PLANT], MONITOR: processes[MONITOR]}
+
+
 class Connection:
     """Made by `connect`. Use it from one thread at a time, and close it."""
 
@@ -52,10 +60,7 @@ class Connection:
         if processes[MONITOR]["state"] == "running":
             with suppress(NoAnswer):
                 status = self._ask(MONITOR, "status")
-        for node in status["nodes"]:
-            process = processes[role_name(node["id"])]
-            node.update(pid=process["pid"], process=process["state"])
-        return {**status, PLANT: processes[PLANT], MONITOR: processes[MONITOR]}
+        return with_processes(status, processes)
 
     def act(self, **event: Any) -> int | None:
         """Do what a scenario event would, now: ``act(spoof=[3, 8], attack="bias")``.

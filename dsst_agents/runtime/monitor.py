@@ -39,6 +39,7 @@ class Monitor:
         self.live = Live(self.meta)
         self.recording: Path | None = None
         self.error: str | None = None
+        self.web: str | None = None  # the dashboard's address, with its token
         self._dtype = record_dtype(self.meta["n"], self.meta["p"])
         self._writer: Writer | None = None
         self._epoch: int | None = None
@@ -86,6 +87,8 @@ class Monitor:
         status["waiting_for_plant"] = bool(self._waiting)
         status["recording"] = str(self.recording) if self.recording else None
         status["recording_error"] = self.error
+        if self.web:
+            status["web"] = self.web
         return status
 
     def _estimate(self, node: Any) -> dict[str, Any] | None:

@@ -53,12 +53,16 @@ def plant(folder: Path, listen: str | None, fd: int | None) -> None:
 
 
 @_role_command
-def monitor(folder: Path, listen: str | None, fd: int | None) -> None:
-    """Run the monitor from its folder of a deployment."""
+@click.option("--web-fd", type=int, hidden=True, help="The dashboard's, likewise.")
+def monitor(folder: Path, listen: str | None, fd: int | None, web_fd: int | None) -> None:
+    """Run the monitor, with its dashboard, from its folder of a deployment."""
     with stop_signals() as stopping:
         from dsst_agents.runtime.monitor import Monitor
+        from launcher.web.server import serving
 
-        Monitor(_load("monitor", folder, listen)).run(stopping, fd)
+        observer = Monitor(_load("monitor", folder, listen))
+        with serving(observer, web_fd):
+            observer.run(stopping, fd)
 
 
 COMMANDS = [node, plant, monitor]

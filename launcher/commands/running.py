@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dsst_agents.errors import Unsolvable
+from dsst_agents.errors import InputError, Unsolvable
 from launcher.commands.options import as_json, load, overrides, print_json, scenario_options
 
 if TYPE_CHECKING:
@@ -47,14 +47,29 @@ def _conclude(summary: dict[str, Any], as_json: bool) -> None:
     help="Tick by the wall clock (default), or reproducibly and as fast as possible.",
 )
 @click.option("--out", type=_folder, metavar="DIR", help="Where to record (a new one in runs/).")
+@click.option("--web", metavar="[HOST:]PORT", help="Where the dashboard listens (on loopback).")
+@click.option("--web-host", multiple=True, metavar="NAME", help="Another name it answers to.")
+@click.option("--no-web", is_flag=True, help="Serve no dashboard.")
 @as_json
 @force
-def run(clock: str, out: Path | None, as_json: bool, force: bool, **scenario: Any) -> None:
+def run(
+    clock: str,
+    out: Path | None,
+    web: str | None,
+    web_host: tuple[str, ...],
+    no_web: bool,
+    as_json: bool,
+    force: bool,
+    **scenario: Any,
+) -> None:
     """Run SCENARIO with one OS process per node, plus plant and monitor."""
     from launcher.local import run_locally
 
+    if no_web and (web is not None or web_host):
+        raise InputError("--no-web turns the dashboard off; leave out --web and --web-host")
     plan = _plan(load(**scenario), force, as_json)
-    _conclude(run_locally(plan, clock, out, quiet=as_json), as_json)
+    address = None if no_web else "0" if web is None else web
+    _conclude(run_locally(plan, clock, out, as_json, address, web_host), as_json)
 
 
 @click.command()

@@ -1,0 +1,118 @@
+"""The run in Prometheus's text format. docs/dashboard.md lists the metrics."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector, CollectorRegistry
+
+from dsst_agents.recording.linkstats import DROPS
+from dsst_agents.recording.live import Live
+from dsst_agents.recording.measures import STATUS_NAMES
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_NODE_GAUGES = {
+    "error": "The 2-norm of the node's error; absent without the truth.",
+    "disagreement": "The distance from the median estimate of the tracking nodes.",
+    "bound": "The node's bound on its error.",
+    "residual": "The sanity check's residual over its tolerance.",
+    "spoofed": "1 while the node's sensors are spoofed.",
+    "suspected_by": "How many nodes suspect this one.",
+    "peers_alive": "How many nodes this one believes alive, itself included.",
+}
+_LINK_COUNTERS = {
+    "messages": "Frames that arrived.",
+    "bytes": "Bytes that arrived.",
+    "late": "Frames too late for the tick after the one in which they were sent.",
+    "lost": "Frames lost on the link.",
+    "dropped": "Frames that the receiver refused.",
+}
+_PERCENTILES = ("p50", "p90", "p99")
+
+
+def render(status: Mapping[str, Any], live: Live) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(
+        _Snapshot([*_run(status, live), *_nodes(status, live), *_links(status, live)])
+    )
+    return generate_latest(registry)
+
+
+class _Snapshot(Collector):
+    def __init__(self, families: list[Metric]) -> None:
+        self._families = families
+
+    def collect(self) -> list[Metric]:
+        return self._families
+
+
+def _run(status: Mapping[str, Any], live: Live) -> Iterator[Metric]:
+    keys = ("name", "clock", "tracker")
+    info = GaugeMetricFamily("dsst_run_info", "The run's settings.", labels=keys)
+    info.add_metric([_text(live.meta[key]) for key in keys], 1)
+    yield info
+    yield GaugeMetricFamily("dsst_tick", "The newest tick.", status["tick"])
+    yield GaugeMetricFamily("dsst_max_attacked", "The design's s.", live.meta["max_attacked"])
+    failed = bool(status["recording_error"])
+    yield GaugeMetricFamily("dsst_recording_failed", "1 if recording has stopped.", failed)
+    counts = GaugeMetricFamily("dsst_nodes", "Nodes by status.", labels=["status"])
+    for name in STATUS_NAMES:
+        counts.add_metric([name], sum(node["status"] == name for node in status["nodes"]))
+    yield counts
+
+
+def _nodes(status: Mapping[str, Any], live: Live) -> Iterator[Metric]:
+    accusers = [0] * len(status["nodes"])
+    for node in status["nodes"]:
+        for suspect in node["suspects"]:
+            accusers[suspect - 1] += 1
+    info = GaugeMetricFamily("dsst_node_info", "The node's label.", labels=["node", "label"])
+    state = GaugeMetricFamily("dsst_node_status", "1 for its status.", labels=["node", "status"])
+    missed = CounterMetricFamily(
+        "dsst_node_missed_deadlines", "Ticks finished after the next was due.", labels=["node"]
+    )
+    gauges = {
+        key: GaugeMetricFamily(f"dsst_node_{key}", text, labels=["node"])
+        for key, text in _NODE_GAUGES.items()
+    }
+    for node, count, late in zip(status["nodes"], accusers, live.history.missed, strict=True):
+        number = str(node["id"])
+        info.add_metric([number, _text(node["label"])], 1)
+        missed.add_metric([number], late)
+        for name in STATUS_NAMES:
+            state.add_metric([number, name], node["status"] == name)
+        values = {**node, "suspected_by": count, "peers_alive": len(node["alive"])}
+        for key, family in gauges.items():
+            if values[key] is not None:
+                family.add_metric([number], values[key])
+    yield from (info, state, missed, *gauges.values())
+
+
+def _links(status: Mapping[str, Any], live: Live) -> Iterator[Metric]:
+    ends, totals = ["from", "to"], live.link_totals()
+    health = GaugeMetricFamily("dsst_link_health", "1, with its health.", labels=[*ends, "health"])
+    latency = GaugeMetricFamily(
+        "dsst_link_latency_seconds", "Over the last three seconds.", labels=[*ends, "percentile"]
+    )
+    counters = {
+        key: CounterMetricFamily(f"dsst_link_{key}", text, labels=ends)
+        for key, text in _LINK_COUNTERS.items()
+    }
+    for link in status["links"]:
+        pair = [str(link["from"]), str(link["to"])]
+        health.add_metric([*pair, link["health"]], 1)
+        for rank in _PERCENTILES:
+            if link["latency"][rank] is not None:
+                latency.add_metric([*pair, rank[1:]], link["latency"][rank])
+        total = totals.get((link["from"], link["to"]), {})
+        total["dropped"] = sum(total.get(kind, 0) for kind in DROPS)
+        for key, family in counters.items():
+            family.add_metric(pair, total.get(key, 0))
+    yield from (health, latency, *counters.values())
+
+
+def _text(value: str) -> str:
+    """The format escapes line feeds, but has no way to write other control characters."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in value)

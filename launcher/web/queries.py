@@ -1,0 +1,102 @@
+"""The answers of the JSON API that are more than the monitor's status."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dsst_agents.errors import InputError
+from dsst_agents.packing import Array
+from dsst_agents.recording.live import Live
+from dsst_agents.recording.measures import strict
+from dsst_agents.runtime.monitor import Monitor
+from launcher.curves import network_curves
+from launcher.layout import layout
+from launcher.wording import describe_event
+
+MOST_STATES = 8
+_BLOCK = 128  # ticks copied under one hold of the lock
+_SETTINGS = (
+    *("name", "clock", "tracker", "n", "p", "dt", "ticks", "window", "rows", "max_attacked"),
+    *("truth", "labels", "edges", "check"),
+)
+
+
+def describe(monitor: Monitor, supervised: bool) -> dict[str, Any]:
+    """What does not change during a run."""
+    meta = monitor.meta
+    return {
+        **strict({key: meta[key] for key in _SETTINGS}),
+        "id": meta["run"],
+        "sensors": [[row + 1 for row in rows] for rows in meta["sensors"]],
+        "positions": layout(meta["p"], meta["edges"]).round(4).tolist(),
+        "history": monitor.live.history.depth,
+        "supervised": supervised,
+        "commands": monitor.role.settings.get("commands", {}),
+    }
+
+
+def trim_status(status: dict[str, Any], query: Mapping[str, str]) -> dict[str, Any]:
+    """With `node`, only that node keeps `alive`, p² numbers in all, and events get a text."""
+    _only(query, "node")
+    if "node" in query:
+        chosen = _whole("node", query["node"], 1, len(status["nodes"]))
+        for node in status["nodes"]:
+            if node["id"] != chosen:
+                del node["alive"]
+        for event in status["events"]:
+            event["text"] = describe_event(event)
+    return status
+
+
+def history(live: Live, query: Mapping[str, str]) -> dict[str, Any]:
+    """A value for each tick from `since`, as far as the monitor remembers."""
+    meta = live.meta
+    _only(query, "since", "node", "states")
+    since = _whole("since", query.get("since", "0"), 0, 2**62)
+    node = _whole("node", query.get("node", "1"), 1, meta["p"])
+    states = [_whole("states", k, 1, meta["n"]) for k in query.get("states", "1").split(",")]
+    if len(states) > MOST_STATES:
+        raise InputError(f"states: ask for at most {MOST_STATES} at a time")
+    oldest, stop = live.span()
+    start = min(max(since, oldest), stop)
+    blocks = [
+        _block(live, np.arange(first, min(first + _BLOCK, stop)), node - 1, np.array(states) - 1)
+        for first in range(start, max(stop, start + 1), _BLOCK)
+    ]
+    series = {key: _plain(np.concatenate([b[key] for b in blocks]).T) for key in blocks[0]}
+    return {"start": start, "stop": stop, "node": node, "states": states, **series}
+
+
+def _block(live: Live, ticks: Array, node: int, states: Array) -> dict[str, Array]:
+    with live.lock:
+        records, x, y = live.history.window(ticks)
+    estimate, truth = records["estimate"], live.meta["truth"]
+    curves = network_curves(records["status"], estimate, records["bound"], x if truth else None)
+    return {
+        "error" if truth else "disagreement": curves.error,
+        "bound": curves.bound,
+        "tracking": curves.tracking,
+        "reporting": curves.reporting,
+        "x": x[:, states],
+        "lowest": np.fmin.reduce(estimate[:, :, states], axis=1),
+        "highest": np.fmax.reduce(estimate[:, :, states], axis=1),
+        "estimate": estimate[:, node, states],
+        "y": y[:, live.meta["sensors"][node]],
+        "residual": records["residual"][:, node],
+    }
+
+
+def _plain(values: Array) -> list[Any]:
+    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+
+
+def _only(query: Mapping[str, str], *known: str) -> None:
+    if unknown := [key for key in query if key not in known]:
+        raise InputError(f"unknown parameter {unknown[0]!r}; use {', '.join(known)}")
+
+
+def _whole(name: str, text: str, low: int, high: int) -> int:
+    if not (text.isdecimal() and len(text) < 20 and low <= int(text) <= high):
+        raise InputError(f"{name}: {text!r} is not a whole number from {low} to {high}")
+    return int(text)
