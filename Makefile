@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench chaos setup clean
+.PHONY: demo test test-docker lint bench chaos setup clean
 
 demo: setup
 	$(BIN)/dsst run ieee14
 
 test: setup
 	$(BIN)/pytest
+
+test-docker: setup
+	DSST_TEST_DOCKER=1 $(BIN)/pytest -s -v tests/deploy/docker
 
 lint: setup
 	$(BIN)/ruff check .
@@ -22,7 +25,7 @@ bench: setup
 chaos: setup
 	$(BIN)/python -m tests.chaos.schedules 1000
 
-test lint bench chaos: .venv/developed
+test test-docker lint bench chaos: .venv/developed
 
 setup: .venv/installed
 
