@@ -115,16 +115,18 @@ plant:
 
 
 def platoon() -> str:
-    cars, spring, damper = 5, 1.0, 1.5
+    cars, spring, damper = 5, 2.0, 0.5
     gap = (np.eye(cars, k=-1) - np.eye(cars))[1:]  # to the car in front, for cars 2 to 5
-    follow = np.vstack([np.zeros(cars), gap])
+    follow = -gap.T @ gap
+    follow[0] = 0  # the leader answers to no one
     A = np.block([[np.zeros((cars, cars)), np.eye(cars)], [spring * follow, damper * follow]])
     position = np.eye(cars, 2 * cars)
     speed = np.eye(cars, 2 * cars, k=cars)
     radar = np.hstack([gap, np.zeros_like(gap)])
     return f"""\
-# Five cars in a line, with illustrative gains. The leader keeps its speed. Each follower
-# accelerates by {spring:g} / s^2 times its gap error plus {damper:g} / s times its closing speed.
+# Five cars in a line, with illustrative gains. The leader keeps its speed. Each follower keeps its
+# place between the cars before and behind it, with a gain of {spring:g} / s^2 on the gaps
+# and of {damper:g} / s on their rates.
 # States: five positions (m), then five speeds (m/s), as deviations from the planned formation.
 # Each car is a node with a satellite fix, a speedometer and, but for the leader, a radar.
 # Radars alone could not see the whole platoon drift; the fixes do.

@@ -1,6 +1,7 @@
 # Written by topologies/generate.py.
-# Five cars in a line, with illustrative gains. The leader keeps its speed. Each follower
-# accelerates by 1 / s^2 times its gap error plus 1.5 / s times its closing speed.
+# Five cars in a line, with illustrative gains. The leader keeps its speed. Each follower keeps its
+# place between the cars before and behind it, with a gain of 2 / s^2 on the gaps
+# and of 0.5 / s on their rates.
 # States: five positions (m), then five speeds (m/s), as deviations from the planned formation.
 # Each car is a node with a satellite fix, a speedometer and, but for the leader, a radar.
 # Radars alone could not see the whole platoon drift; the fixes do.
@@ -28,10 +29,10 @@ plant:
     - [0, 0, 0, 0, 0, 0, 0, 0, 1, 0]
     - [0, 0, 0, 0, 0, 0, 0, 0, 0, 1]
     - [0, 0, 0, 0, 0, 0, 0, 0, 0, 0]
-    - [1, -1, 0, 0, 0, 1.5, -1.5, 0, 0, 0]
-    - [0, 1, -1, 0, 0, 0, 1.5, -1.5, 0, 0]
-    - [0, 0, 1, -1, 0, 0, 0, 1.5, -1.5, 0]
-    - [0, 0, 0, 1, -1, 0, 0, 0, 1.5, -1.5]
+    - [2, -4, 2, 0, 0, 0.5, -1, 0.5, 0, 0]
+    - [0, 2, -4, 2, 0, 0, 0.5, -1, 0.5, 0]
+    - [0, 0, 2, -4, 2, 0, 0, 0.5, -1, 0.5]
+    - [0, 0, 0, 2, -2, 0, 0, 0, 0.5, -0.5]
   C:
     - [1, 0, 0, 0, 0, 0, 0, 0, 0, 0]
     - [0, 1, 0, 0, 0, 0, 0, 0, 0, 0]

@@ -56,6 +56,15 @@ def is_label(cell: str) -> bool:
     return any(character.isalpha() for character in cell)
 
 
+def too_many(text: str) -> bool:
+    """Whether there are more cells than the limit, found without building them all."""
+    if len(text) <= limits.NUMBERS:
+        return False
+    pieces = (text[start : start + 2**20] for start in range(0, len(text), 2**20))
+    words = sum(len(piece.split()) for piece in pieces)
+    return max(words, *map(text.count, ",;\t")) > limits.NUMBERS
+
+
 def content_lines(text: str, skip: int = 0) -> tuple[list[Line], list[Line], str | None]:
     """The lines, the comments without their mark, and the separator that Excel's sep= declares."""
     lines, comments, declared = [], [], None

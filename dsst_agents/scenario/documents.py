@@ -134,7 +134,7 @@ class _Builder:
 
 
 def _check_count(text: str) -> None:
-    if text.count(",") > limits.NUMBERS:
+    if max(map(text.count, ",\n")) > limits.NUMBERS:
         raise DocumentProblem(f"there are more than the limit of {limits.NUMBERS:,} values", 1)
 
 

@@ -182,6 +182,8 @@ def parse_edge_list(text: str, count: int) -> Drawing:
         ends = [column for column, cell in enumerate(row) if _END_HEADING.fullmatch(cell)]
         below = rows[index + 1 :]
         if len(ends) == 2 and not any(row[ends[0]] in other for _, other in below):
+            if re.match("t|ds|end|head", row[ends[0]], re.I):  # "to" stands before "from"
+                ends.reverse()
             order = [*ends, *(column for column in range(len(row)) if column not in ends)]
             rows = [(n, [r[c] for c in order] if len(r) >= len(row) else r[:1]) for n, r in below]
             break

@@ -23,7 +23,7 @@ def is_literal(text: str) -> bool:
 
 def parse_literal(text: str) -> Array:
     """MATLAB's notation, or the nested brackets that Python prints. Nothing is evaluated."""
-    if len(text) > 2 * limits.NUMBERS and sum(map(text.count, " ,;\n")) > 2 * limits.NUMBERS:
+    if cells.too_many(text):
         raise Problem(f"it is above the limit of {limits.NUMBERS:,} numbers")
     text = re.sub(r"[%#].*", "", text).strip()
     match = _BRACKETED.fullmatch(text)

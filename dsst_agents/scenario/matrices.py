@@ -46,6 +46,10 @@ def read_matrix(raw: Any, context: Context, key: str) -> Array:
                 f"the columns are out of order: {listing(table.headings)}; "
                 "sort them, or list them as they are meant with {file: ..., columns: [...]}"
             )
+    if table.source and table.headings and any(table.headings):
+        context.note(
+            f"{table.source}: its columns are taken in this order: {listing(table.headings)}"
+        )
     return table.values
 
 

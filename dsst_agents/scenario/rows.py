@@ -15,6 +15,7 @@ from dsst_agents.scenario import cells, limits
 from dsst_agents.scenario.problems import Problem, show
 
 _TOP = 200  # rows among which headings are looked for
+_PROSE = 10_000  # rows without a number, after which a file is not taken for a table
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def _read_rows(text: str, layout: Layout) -> tuple[list[Row], list[tuple[int, li
         f"it is above the limit of {limits.NUMBERS:,} numbers or {limits.TABLE_ROWS:,} lines; "
         "save only the part that is needed"
     )
-    if max(map(text.count, ",;\t")) > limits.NUMBERS or text.count("\n") > limits.TABLE_ROWS:
+    if text.count("\n") > limits.TABLE_ROWS or cells.too_many(text):
         raise too_large
     lines, comments, separator = cells.content_lines(text, layout.skip_rows or 0)
     if sum(comment.startswith(" name: ") for _, comment in comments) > 1:
@@ -95,29 +96,31 @@ def _read_rows(text: str, layout: Layout) -> tuple[list[Row], list[tuple[int, li
         if total > limits.NUMBERS:
             raise too_large
         rows.append(_read_row(line, raw, decimal, keep_text=len(rows) < _TOP))
+        if len(rows) == _PROSE and all(row.words and not row.has_number() for row in rows):
+            raise Problem(f"its first {_PROSE:,} lines have no numbers; name a table of numbers")
     first = next((row.line for row in rows if row.filled), 0)
     above = [comment for comment in comments if comment[0] < first][-1:]
     return rows, list(cells.split(above, separator))
 
 
 def _read_row(line: int, raw: list[str], decimal: str, keep_text: bool) -> Row:
-    joined = "".join(raw)
-    if raw and raw[-1].strip() and "_" not in joined and (decimal == "." or "." not in joined):
-        try:  # most rows are plain numbers and gaps, which float reads ten times faster
-            plain = raw if decimal == "." else [cell.replace(",", ".") for cell in raw]
-            values = array("d", [float(cell or "nan") for cell in plain])
-            return Row(line, values, {}, [c.strip() for c in raw] if keep_text else [], len(raw))
+    values, words, filled = array("d"), {}, 0
+    commas = decimal == ","
+    for column, cell in enumerate(raw):
+        try:  # most cells are plain numbers, which float reads ten times faster
+            if "_" not in cell and not (commas and "." in cell):
+                values.append(float(cell.replace(",", ".") if commas else cell))
+                filled = column + 1
+                continue
         except ValueError:
             pass
-    text = [cells.tidy(cell) for cell in raw]
-    values, words = array("d"), {}
-    for column, cell in enumerate(text):
+        cell = cells.tidy(cell)
         value = cells.to_number(cell, decimal)
         if value is None and cell.lower() not in cells.MISSING:
             words[column] = cell
         values.append(math.nan if value is None else value)
-    filled = max((column + 1 for column, cell in enumerate(text) if cell), default=0)
-    return Row(line, values, words, text if keep_text else [], filled)
+        filled = column + 1 if cell else filled
+    return Row(line, values, words, list(map(cells.tidy, raw)) if keep_text else [], filled)
 
 
 def _is_title(rows: list[Row], index: int, length: int, named_rows: bool) -> bool:

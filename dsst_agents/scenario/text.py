@@ -66,7 +66,9 @@ def decode(data: bytes, name: str, context: Context) -> str:
             context.note(f"{name} is not UTF-8, and was read as Windows-1252")
     if "\0" in text:
         raise Problem(f"{name} is not a text file, or is cut short; save it as UTF-8 text")
-    return re.sub(r"\r\r?\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    for ending in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(ending, "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def read_text(path: Path, context: Context) -> str:

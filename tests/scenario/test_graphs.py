@@ -126,6 +126,11 @@ def test_labels_name_and_order_the_nodes(load, write):
         assert load(network__graph=graph, network__labels=list("abcd")).edges == ((0, 1), (2, 3))
 
 
+def test_an_edge_list_is_numbered_from_its_sources_whatever_the_column_order(load, write):
+    scenario = load(network__graph=write("g.csv", "to,km,from\nb,1,a\nd,2,c\n"))
+    assert scenario.labels == tuple("abcd")
+
+
 def test_what_is_merged_is_said(load):
     graph = nx.MultiGraph([(1, 2), (2, 1), (1, 2), (3, 3), (3, 4)])
     scenario = load(network__graph=graph, network__labels=["x", "x", None, "y"])

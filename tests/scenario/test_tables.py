@@ -81,6 +81,14 @@ def test_doubtful_tables_are_refused_with_the_place(refusal, write, text, messag
     assert message in refusal(plant__C=write("C.csv", text))
 
 
+def test_what_was_set_aside_is_said(load, write):
+    assert load(plant__C=write("C.csv", "Run 3\n" + FORMS["column of remarks"])).notes == (
+        "C.csv: lines read as titles or headings: 1, 2",
+        "C.csv: columns of text were left out: 'note'",
+        "C.csv: its columns are taken in this order: a, b, c",
+    )
+
+
 def test_options_settle_what_the_file_leaves_open(load, write):
     write("C.csv", "1;1,250;0\n0;2;1\n")
     assert load(plant__C={"file": "C.csv", "decimal": ","}).C[0, 1] == 1.25
