@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from dsst_agents.errors import InputError
 from dsst_agents.packing import Array
-from dsst_agents.runtime.registry import find_role
+from dsst_agents.runtime.containers import Containers, Relay
+from dsst_agents.runtime.registry import find_run
 from dsst_agents.runtime.requests import Asker, NoAnswer
 from dsst_agents.runtime.roles import MONITOR, PLANT, SUPERVISOR, Role, load_role, role_name
 from dsst_agents.runtime.transport import Transport
@@ -28,7 +29,8 @@ class NodeEstimate(NamedTuple):
 
 def connect(run: str | os.PathLike[str] | None = None) -> "Connection":
     """Connect to the one live run, or to the one with this recording or deployment folder."""
-    return Connection(load_role(find_role(run)))
+    found = find_run(run)
+    return Connection(found if isinstance(found, Containers) else load_role(found))
 
 
 def with_processes(status: dict[str, Any], processes: dict[str, Any]) -> dict[str, Any]:
@@ -42,10 +44,12 @@ def with_processes(status: dict[str, Any], processes: dict[str, Any]) -> dict[st
 class Connection:
     """Made by `connect`. Use it from one thread at a time, and close it."""
 
-    def __init__(self, role: Role) -> None:
-        self._transport = Transport(role)
-        self._ask = Asker(self._transport).ask
-        self._supervised = SUPERVISOR in role.addresses
+    def __init__(self, role: Role | Containers) -> None:
+        self._supervised = isinstance(role, Role) and SUPERVISOR in role.addresses
+        self._containers = role if isinstance(role, Containers) else None
+        self._transport = Transport(role) if isinstance(role, Role) else Relay(role)
+        asker = self._transport if isinstance(self._transport, Relay) else Asker(self._transport)
+        self._ask = asker.ask
 
     def status(self) -> dict[str, Any]:
         """What ``dsst status --json`` prints."""
@@ -65,8 +69,11 @@ class Connection:
     def act(self, **event: Any) -> int | None:
         """Do what a scenario event would, now: ``act(spoof=[3, 8], attack="bias")``.
 
-        Returns the first tick that it affects; None if neither plant nor monitor is there to say.
+        Returns the first tick that it affects; None if neither plant nor monitor is there to say,
+        or if Docker does it.
         """
+        if self._containers and self._containers.carry_out(event):
+            return None
         if self._supervised:
             tick, done = self._ask(SUPERVISOR, "act", event)
             if done:

@@ -20,14 +20,21 @@ from dsst_agents.runtime.roles import (
     role_name,
 )
 
+Files = dict[str, bytes]  # by relative path
+
 _REPORTS_PER_SECOND = 1000  # beyond this, nodes send the monitor batches
 _BATCH_SECONDS = 0.2
 
 
-def write_private(path: Path, data: bytes) -> None:
-    """Create a file that only its owner can read."""
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-        file.write(data)
+def write_private(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Create files, and the folders above them, that only their owner can read."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    for name, data in files.items():
+        for parent in reversed(Path(name).parents):
+            (folder / parent).mkdir(mode=0o700, exist_ok=True)
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        with open(os.open(folder / name, flags, 0o600), "wb") as file:
+            file.write(data)
 
 
 def write_deployment(
@@ -38,7 +45,19 @@ def write_deployment(
     listen: Mapping[str, str] | None = None,
     settings: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> None:
-    """Write ``folder/ROLE`` for each role in `addresses`, and ``folder/control``.
+    """Write what `role_files` returns into ``folder/ROLE``."""
+    for name, files in role_files(plan, meta, addresses, listen, settings).items():
+        write_private(folder / name, files)
+
+
+def role_files(
+    plan: Plan,
+    meta: Mapping[str, Any],
+    addresses: Mapping[str, str],
+    listen: Mapping[str, str] | None = None,
+    settings: Mapping[str, Mapping[str, Any]] | None = None,
+) -> dict[str, Files]:
+    """The files of each role in `addresses`, and of "control".
 
     A role listens on its own address unless `listen` has another. `settings` are added by role.
     """
@@ -52,7 +71,7 @@ def write_deployment(
     admits = {
         **peers,
         PLANT: [*nodes, MONITOR, *operators],
-        MONITOR: [*nodes, PLANT, *operators],
+        MONITOR: [*nodes, PLANT, MONITOR, *operators],
         CONTROL: [],
         **{name: [PLANT, MONITOR, CONTROL] for name in supervisor},
     }
@@ -66,14 +85,14 @@ def write_deployment(
         "fingerprint": design.fingerprint.hex(),
         "batch": max(1, int(_BATCH_SECONDS / design.dt)) if batch else 1,
     }
+    for_nodes = {"design.bin": design.to_bytes()}
     files = {
-        **dict.fromkeys(nodes, ("design.bin", design.to_bytes())),
-        PLANT: ("scenario.json", json.dumps(meta["scenario"]).encode()),
-        MONITOR: ("meta.json", json.dumps(meta).encode()),
+        **dict.fromkeys(nodes, for_nodes),
+        PLANT: {"scenario.json": json.dumps(meta["scenario"]).encode()},
+        MONITOR: {"meta.json": json.dumps(meta).encode()},
     }
+    folders = {}
     for name in admits:
-        home = folder / name
-        home.mkdir(mode=0o700, parents=True, exist_ok=True)
         role = {
             "format": ROLE_FORMAT,
             "name": name,
@@ -83,7 +102,9 @@ def write_deployment(
             "admits": admits[name],
             "settings": {**shared, **(settings or {}).get(name, {})},
         }
-        write_private(home / ROLE_FILE, json.dumps(role, indent=1).encode())
-        write_private(home / KEY_FILE, pairs[name][1] + b"\n")
-        if name in files:
-            write_private(home / files[name][0], files[name][1])
+        folders[name] = {
+            ROLE_FILE: json.dumps(role, indent=1).encode(),
+            KEY_FILE: pairs[name][1] + b"\n",
+            **files.get(name, {}),
+        }
+    return folders

@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dsst_agents.errors import InputError
+from dsst_agents.runtime.containers import Containers, find_containers
 from dsst_agents.runtime.roles import CONTROL, ROLE_FILE
 
 _ENTRY = "run.json"
@@ -68,13 +69,22 @@ def live_runs() -> dict[Path, Path]:
     return runs
 
 
-def find_role(run: str | os.PathLike[str] | None) -> Path:
-    """The folder of the role as which to control `run`: a recording, a deployment or a role."""
+def _deployment(folder: Path) -> Path | Containers | None:
+    for role in (folder / CONTROL, folder):
+        if os.path.exists(role / ROLE_FILE):
+            return role
+    return find_containers(folder)
+
+
+def find_run(run: str | os.PathLike[str] | None) -> Path | Containers:
+    """How to control `run`: the folder of a role to act as, or its containers.
+
+    `run` is a recording, a deployment or a role's folder. Without it, the one live run of this
+    user is meant, or else the deployment in the working directory.
+    """
     run = run or os.environ.get("DSST_RUN")
-    if run:
-        for folder in (Path(run) / CONTROL, Path(run)):
-            if (folder / ROLE_FILE).exists():
-                return folder
+    if run and (found := _deployment(Path(run))):
+        return found
     runs = live_runs()
     choices = "".join(f"\n  --run {recording}" for recording in runs)
     if run and Path(run).resolve() in runs:
@@ -83,6 +93,13 @@ def find_role(run: str | os.PathLike[str] | None) -> Path:
         raise InputError(f"no live run records in {run}" + (choices and f"; these do:{choices}"))
     if len(runs) > 1:
         raise InputError(f"{len(runs)} runs are live; choose one:{choices}")
-    if not runs:
-        raise InputError("no run is live; start one with `dsst run`, or name one with --run DIR")
-    return next(iter(runs.values())) / CONTROL
+    if runs:
+        return next(iter(runs.values())) / CONTROL
+    advice = "no run is live; start one with `dsst run`, or name one with --run DIR"
+    try:
+        found = _deployment(Path())
+    except InputError as error:
+        raise InputError(f"{advice}\n{error}") from None
+    if not found:
+        raise InputError(advice)
+    return found

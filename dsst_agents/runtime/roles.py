@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ from dsst_agents.errors import InputError
 
 ROLE_FORMAT = 1
 ROLE_FILE, KEY_FILE = "role.json", "secret.key"
+PLUGINS = "plugins"  # a folder with the modules that the scenario names
 PLANT, MONITOR, CONTROL, SUPERVISOR = "plant", "monitor", "control", "supervisor"
 
 
@@ -38,6 +41,15 @@ class Role:
         return _read(self.folder / name)
 
 
+def split_address(address: str) -> tuple[str, int]:
+    """The host, without brackets, and the port."""
+    pattern = r"(?:\[([0-9a-fA-F:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?)):(\d{1,5})"
+    found = re.fullmatch(pattern, address, re.ASCII)
+    if not found or not 0 < int(found[3]) < 65536:
+        raise InputError(f"{address!r} is not an address; write HOST:PORT, as in 10.0.0.5:7000")
+    return found[1] or found[2], int(found[3])
+
+
 def _read(path: Path) -> bytes:
     try:
         return path.read_bytes()
@@ -48,10 +60,15 @@ def _read(path: Path) -> bytes:
 
 
 def load_role(folder: str | os.PathLike[str], listen: str | None = None) -> Role:
+    """Read a role's folder, and make the plug-ins in it importable."""
     folder = Path(folder)
     text, secret = _read(folder / ROLE_FILE), _read(folder / KEY_FILE).strip()
-    if len(secret) != 40:
+    if not re.fullmatch(rb"[-0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#]{40}", secret):  # Z85
         raise InputError(f"{folder / KEY_FILE} is not a key; make the deployment again")
+    if os.name == "posix" and (folder / KEY_FILE).stat().st_mode & 0o077:
+        raise InputError(f"{folder / KEY_FILE} is open to other users; run `chmod 600` on it")
+    if (folder / PLUGINS).is_dir():
+        sys.path.append(str(folder.resolve() / PLUGINS))
     try:
         fields = json.loads(text)
         if (version := fields.pop("format")) == ROLE_FORMAT:

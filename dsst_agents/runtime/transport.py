@@ -5,6 +5,7 @@ import logging
 import socket
 import threading
 import time
+from collections import deque
 from contextlib import suppress
 from typing import Any, Self
 
@@ -13,13 +14,14 @@ from zmq.utils import z85
 
 from dsst_agents.errors import InputError
 from dsst_agents.packing import pack, unpack
-from dsst_agents.runtime.roles import Role
+from dsst_agents.runtime.roles import Role, split_address
 
 NOBLOCK, POLLIN, _MORE = int(zmq.NOBLOCK), int(zmq.POLLIN), int(zmq.SNDMORE | zmq.NOBLOCK)
 LARGEST_MESSAGE = 64 << 20
 _HEARTBEAT_MS, _DEAD_MS = 1000, 5000
 _REDIAL = 3.0  # seconds of failing sends
-_RESOLVE_EVERY = 0.5
+_RESOLVE_EVERY = 0.25  # seconds, while the peer is away
+_RESOLVE_AGAIN = 2.0  # while it seems to be there
 
 log = logging.getLogger(__name__)
 
@@ -54,10 +56,10 @@ class Transport:
         sock.heartbeat_ivl, sock.heartbeat_timeout = _HEARTBEAT_MS, _DEAD_MS
         if fd is not None:
             sock.set(zmq.USE_FD, fd)
-        host, _, port = self.role.listen.rpartition(":")
         try:
-            sock.ipv6 = host.startswith("[")
-            sock.bind(f"tcp://{host if sock.ipv6 else socket.gethostbyname(host)}:{port}")
+            endpoint = _endpoints(*split_address(self.role.listen))[0]
+            sock.ipv6 = "[" in endpoint
+            sock.bind(endpoint)
         except (zmq.ZMQError, OSError) as error:
             raise InputError(
                 f"{self.role.name} cannot listen on {self.role.listen}: {error.strerror}; "
@@ -91,8 +93,14 @@ class Transport:
         self.close()
 
 
+def _endpoints(host: str, port: int) -> list[str]:
+    """Where a name leads, IPv4 first. This may block, unless the host is a number."""
+    found = {str(entry[4][0]) for entry in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)}
+    return sorted(f"tcp://[{ip}]:{port}" if ":" in ip else f"tcp://{ip}:{port}" for ip in found)
+
+
 def sender_of(frame: zmq.Frame) -> str:
-    return str(frame.get("User-Id"))  # type: ignore[arg-type]
+    return str(frame.get("User-Id"))
 
 
 def parse(data: bytes) -> list[Any]:
@@ -117,7 +125,7 @@ class Dialer:
         """At most `queue` messages wait; while the peer is away, only if `keep` is set."""
         self.socket = sock = transport.socket(kind, linger_ms=1000 if keep else 0)
         sock.curve_serverkey = transport.role.keys[peer].encode()
-        sock.sndhwm, sock.immediate, sock.ipv6 = queue, not keep, True
+        sock.sndhwm, sock.immediate = queue, not keep
         sock.reconnect_ivl, sock.connect_timeout, sock.handshake_ivl = 100, 2000, 20_000
         if kind == zmq.DEALER:  # a PUSH socket's peer is watched by `send`
             sock.heartbeat_ivl, sock.heartbeat_timeout = _HEARTBEAT_MS, _DEAD_MS
@@ -127,19 +135,29 @@ class Dialer:
         self._wanted: str | None = None
         self._dialled: str | None = None
         self._failing: float | None = None
-        host, _, port = transport.role.addresses[peer].rpartition(":")
+        self._early: deque[bytes] = deque(maxlen=queue if keep else 0)  # sent before any address
+        host, port = split_address(transport.role.addresses[peer])
         try:
-            sock.ipv6 = ipaddress.ip_address(host.strip("[]")).version == 6
-            self._wanted = f"tcp://{host}:{port}"
-            self._redial()
+            ipaddress.ip_address(host)
         except ValueError:
-            sock.ipv6 = False
             threading.Thread(target=self._follow, args=(transport, host, port), daemon=True).start()
+        else:
+            self._wanted = _endpoints(host, port)[0]
+            self._redial()
 
-    def _follow(self, transport: Transport, host: str, port: str) -> None:
+    def _follow(self, transport: Transport, host: str, port: int) -> None:
+        """Of a name's several addresses, keep one while it works and then try the next."""
+        resolved = chosen = -_RESOLVE_AGAIN
         while not self.socket.closed:
-            with suppress(OSError):
-                self._wanted = f"tcp://{socket.gethostbyname(host)}:{port}"
+            now, failing = time.monotonic(), self._failing is not None
+            if failing or not self._wanted or now > resolved + _RESOLVE_AGAIN:
+                resolved = now
+                with suppress(OSError):
+                    found = _endpoints(host, port)
+                    if self._wanted not in found:
+                        self._wanted, chosen = found[0], now
+                    elif failing and now > chosen + _REDIAL:
+                        self._wanted, chosen = found[found.index(self._wanted) - 1], now
             if transport.closed.wait(_RESOLVE_EVERY):
                 return
 
@@ -149,7 +167,10 @@ class Dialer:
                 self.socket.disconnect(self._dialled)
         self._dialled, self._failing = self._wanted, None
         if self._dialled:
+            self.socket.ipv6 = "[" in self._dialled
             self.socket.connect(self._dialled)
+            while self._early:
+                self.send(self._early.popleft())
 
     def send(self, data: bytes) -> bool:
         if self._wanted != self._dialled:
@@ -157,6 +178,9 @@ class Dialer:
         try:
             self._send(data, NOBLOCK)
         except zmq.Again:
+            if not self._dialled:
+                self._early.append(data)
+                return bool(self._early)
             # ZeroMQ does not dial again after a failed handshake, as with a reused address.
             self._failing = self._failing or time.monotonic()
             if time.monotonic() > self._failing + _REDIAL:
@@ -169,7 +193,9 @@ class Dialer:
         return self.send(pack(message))
 
     def receive(self, timeout: float = 0.0) -> list[Any] | None:
-        if not self.socket.poll(1000 * timeout):
+        if self._wanted != self._dialled:
+            self._redial()
+        if not self.socket.poll(int(1000 * timeout)):
             return None
         return parse(self.socket.recv())
 

@@ -17,7 +17,7 @@ force = click.option("--force", is_flag=True, help="Run even what `check` reject
 _folder = click.Path(path_type=Path)
 
 
-def _plan(scenario: "Scenario", force: bool, as_json: bool) -> "Plan":
+def checked_plan(scenario: "Scenario", force: bool, as_json: bool) -> "Plan":
     from dsst_agents.planning import make_plan
 
     plan = make_plan(scenario, force=True)
@@ -67,7 +67,7 @@ def run(
 
     if no_web and (web is not None or web_host):
         raise InputError("--no-web turns the dashboard off; leave out --web and --web-host")
-    plan = _plan(load(**scenario), force, as_json)
+    plan = checked_plan(load(**scenario), force, as_json)
     address = None if no_web else "0" if web is None else web
     _conclude(run_locally(plan, clock, out, as_json, address, web_host), as_json)
 
@@ -84,7 +84,7 @@ def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> N
 
     loaded = load(**scenario)
     require_simulable(loaded)
-    _conclude(simulate_with_progress(_plan(loaded, force, as_json), out), as_json)
+    _conclude(simulate_with_progress(checked_plan(loaded, force, as_json), out), as_json)
 
 
 @click.command()

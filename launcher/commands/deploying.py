@@ -1,0 +1,164 @@
+"""Commands that write deployments, and the hidden ones that their containers run."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dsst_agents.errors import InputError
+from launcher.commands.options import load, scenario_options
+from launcher.commands.running import checked_plan, force
+from launcher.signals import stop_signals
+
+if TYPE_CHECKING:
+    from dsst_agents.scenario import Scenario
+
+_path = click.Path(path_type=Path)
+_out = click.option("-o", "--out", type=_path, required=True, metavar="DIR", help="Where to write.")
+_replace = click.option(
+    "--replace", is_flag=True, help="Replace an earlier deployment's keys and edited files in DIR."
+)
+_ENDLESS = ("--set", "ticks=null")
+
+
+def _load(options: dict[str, Any]) -> tuple["Scenario", bool]:
+    """The scenario, and whether it is a bundled one, which is deployed to run until stopped."""
+    from launcher.deploy.portable import installed_plugins
+
+    endless = not Path(options["source"]).expanduser().is_file() and not (
+        options["ticks"] or any(each.partition("=")[0] == "ticks" for each in options["settings"])
+    )
+    settings = [*options["settings"], *_ENDLESS[1:] * endless]
+    scenario = load(**{**options, "settings": settings})
+    for module in installed_plugins(scenario):
+        click.echo(
+            f"note: {module} is installed here and is not copied; install it wherever the roles "
+            "run, or in the image that DSST_BASE names",
+            err=True,
+        )
+    return scenario, endless
+
+
+def _length(scenario: "Scenario") -> str:
+    length = "until stopped" if scenario.ticks is None else f"for {scenario.ticks} ticks"
+    return f"{scenario.name} on {scenario.nodes} nodes, {length}"
+
+
+@click.command()
+@scenario_options
+@_out
+@click.option("--swarm", is_flag=True, help="Write a stack for Docker Swarm instead.")
+@click.option(
+    "--place",
+    "places",
+    multiple=True,
+    metavar="ROLES=HOST",
+    help="With --swarm: pin roles to a host, as in node-1,node-2=alpha or 'node-*=beta'.",
+)
+@_replace
+@force
+def compose(
+    out: Path, swarm: bool, places: tuple[str, ...], replace: bool, force: bool, **options: Any
+) -> None:
+    """Write DIR/docker-compose.yml for SCENARIO, and what it needs.
+
+    A bundled scenario runs until stopped, unless --ticks is given.
+    """
+    from launcher.deploy.compose import compose_folder
+    from launcher.deploy.image import TAG
+    from launcher.deploy.output import write_folder
+    from launcher.deploy.swarm import stack_folder
+
+    if places and not swarm:
+        raise InputError("--place is for several hosts; add --swarm")
+    scenario, endless = _load(options)
+    plan = checked_plan(scenario, force, as_json=False)
+    if swarm:
+        write_folder(out, *stack_folder(plan, places), replace)
+        steps = [
+            f"docker build -t {TAG} .    # every host needs this image",
+            "docker stack deploy --resolve-image never -c stack.yml dsst",
+        ]
+    else:
+        flags = [*_ENDLESS * endless, *["--force"] * force]
+        write_folder(out, compose_folder(scenario, flags), {}, replace)
+        steps = ["docker compose up --build"]
+    click.echo(f"Wrote {out}: {_length(scenario)}. To start it:")
+    for step in (f"cd {shlex.quote(str(out))}", *steps):
+        click.echo(f"  {step}")
+
+
+@click.command()
+@scenario_options
+@click.argument("addresses", type=_path)
+@_out
+@click.option(
+    "--web-port",
+    type=click.IntRange(0, 65535),
+    default=8750,
+    metavar="PORT",
+    help="The dashboard's, on the loopback of the monitor's machine (8750); 0 for none.",
+)
+@_replace
+@force
+def deploy(
+    addresses: Path, out: Path, web_port: int, replace: bool, force: bool, **options: Any
+) -> None:
+    """Write a folder for each role of SCENARIO, to start by hand on any machines.
+
+    ADDRESSES is a file with a line such as `node-1 10.0.0.5:7000` for each node, the plant and the
+    monitor. A bundled scenario runs until stopped, unless --ticks is given.
+    """
+    from launcher.deploy.hosts import host_folders, read_addresses
+    from launcher.deploy.output import write_folder
+    from launcher.deploy.portable import role_names
+
+    scenario, _ = _load(options)
+    listed = read_addresses(addresses, role_names(scenario))
+    plan = checked_plan(scenario, force, as_json=False)
+    write_folder(out, {}, host_folders(plan, listed, web_port), replace)
+    click.echo(
+        f"Wrote {out}: {_length(scenario)}.\n"
+        "Give each machine only the folders of its own roles, and start them in any order:\n"
+        "  dsst plant plant\n  dsst monitor monitor\n  dsst node node-1    # and so on\n"
+        f"The folder control holds the key for commands: dsst status --run {shlex.quote(str(out))}"
+    )
+
+
+@click.command(hidden=True)
+@scenario_options
+@click.option("--volumes", type=_path, default="/roles")
+@force
+def provision(volumes: Path, force: bool, **options: Any) -> None:
+    """Fill the roles' volumes. This is the Compose service `setup`."""
+    from launcher.deploy.volumes import fill_volumes
+
+    scenario = load(**options)
+    click.echo(fill_volumes(scenario, lambda: checked_plan(scenario, force, False), volumes))
+
+
+@click.command(hidden=True)
+def enter() -> None:
+    """Run the role whose folder this container was given."""
+    with stop_signals() as stopping:
+        from launcher.deploy import entry
+
+        entry.enter(stopping)
+
+
+@click.command(hidden=True)
+@click.option("--run", type=_path, envvar="DSST_RUN", required=True)
+def relay(run: Path) -> None:
+    """Pass on the requests of `dsst` on the host, from standard input."""
+    from dsst_agents.runtime.containers import serve_relay
+    from dsst_agents.runtime.requests import Asker
+    from dsst_agents.runtime.roles import load_role
+    from dsst_agents.runtime.transport import Transport
+
+    with Transport(load_role(run)) as transport:
+        serve_relay(Asker(transport), sys.stdin.buffer, sys.stdout.buffer)
+
+
+COMMANDS = [compose, deploy, provision, enter, relay]

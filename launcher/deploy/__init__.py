@@ -1,0 +1,1 @@
+"""Deployments: Docker Compose, Docker Swarm, and roles started by hand."""

@@ -1,0 +1,89 @@
+"""What the Compose service `setup` does: fill each role's volume, unless it is up to date.
+
+Compose runs it again for every `up` and `start`. A running role holds a lock on its folder, so
+keys never change under it.
+"""
+
+import hashlib
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from dsst_agents.errors import InputError
+from dsst_agents.planning import Plan
+from dsst_agents.runtime.deployment import write_private
+from dsst_agents.runtime.roles import MONITOR, PLANT
+from dsst_agents.scenario import Scenario, scenario_to_dict
+from launcher.deploy.compose import COMMANDS, WEB_HOST, WEB_PORT
+from launcher.deploy.entry import locked
+from launcher.deploy.image import service_addresses, source_code
+from launcher.deploy.portable import plugin_files, portable_roles, refuse_process_events, role_names
+
+_STAMP = "stamp"  # names the deployment, and is the last file to be written in each folder
+_INPUTS = "inputs.sha256"  # only the plant has it, or a node could test guesses of the scenario
+
+
+def _inputs(scenario: Scenario) -> bytes:
+    """A digest of all that the folders are made from."""
+    digest = hashlib.sha256(json.dumps(scenario_to_dict(scenario)).encode())
+    for name, data in sorted((plugin_files(scenario) | source_code()).items()):
+        digest.update(name.encode() + data)
+    return digest.hexdigest().encode()
+
+
+def _content(path: Path) -> bytes | None:
+    with suppress(OSError):
+        return path.read_bytes()
+    return None
+
+
+def fill_volumes(scenario: Scenario, make_plan: Callable[[], Plan], volumes: Path) -> str:
+    """Returns what was done, as a sentence."""
+    refuse_process_events(scenario, COMMANDS)
+    names, inputs = role_names(scenario), _inputs(scenario)
+    for name in names:
+        if not os.access(volumes / name, os.W_OK):
+            raise InputError(
+                f"{scenario.source} has {scenario.nodes} nodes, and there is no volume for {name}; "
+                "write the Compose file again with `dsst compose`"
+            )
+    stamps = {_content(volumes / name / _STAMP) for name in names}
+    whole = len(stamps) == 1 and None not in stamps
+    if whole and _content(volumes / PLANT / _INPUTS) == inputs:
+        return "The roles' folders are up to date."
+    with ExitStack() as stack:
+        try:
+            for name in names:
+                stack.enter_context(locked(volumes / name, exclusive=True))
+        except BlockingIOError:
+            news = "The scenario or the code has changed, but roles are running"
+            cure = "`docker compose down`, then `up`, starts a new run"
+            if not whole:
+                raise InputError(f"{news}; {cure}") from None
+            return f"{news}, so they keep the old deployment; {cure}."
+        _fill(make_plan(), inputs, volumes)
+    return f"Made keys and folders for {len(names)} roles."
+
+
+def _fill(plan: Plan, inputs: bytes, volumes: Path) -> None:
+    web = {"listen": f"{WEB_HOST}:{WEB_PORT}", "token": secrets.token_urlsafe(24), "hosts": []}
+    settings = {
+        PLANT: {"state": "/state", "commands": COMMANDS},
+        MONITOR: {"record": "/recordings", "web": web},
+    }
+    roles = portable_roles(plan, *service_addresses(plan.scenario), settings)
+    roles[PLANT][_INPUTS] = inputs
+    stamp = secrets.token_hex(8).encode()
+    for name in reversed(role_names(plan.scenario)):
+        try:
+            (volumes / name / _STAMP).unlink(missing_ok=True)
+            for path in (volumes / name).iterdir():
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            (volumes / name).chmod(0o700)
+            write_private(volumes / name, roles[name] | {_STAMP: stamp})
+        except OSError as error:
+            raise InputError(f"cannot write the volume of {name}: {error.strerror}") from error
