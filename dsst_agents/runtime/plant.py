@@ -181,7 +181,7 @@ class Plant:
                     roster.apply(action, _nodes(event[action]) & silent)
             for event in stage.due(len(applied) if stage.tick == tick else None)[len(applied) :]:
                 stage.apply(event)  # the journal was lost
-            if stage.tick == tick:
+            if stage.tick == tick or self._stopping():  # a long run takes long to replay
                 break
             stage.world.step()
         if tick:
