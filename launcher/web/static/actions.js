@@ -1,0 +1,84 @@
+// The controls that act on the run. Each builds a scenario event, as the command line does.
+
+import { act, token } from "./api.js";
+import { byId, html } from "./dom.js";
+
+const SHOWN = 4000; // ms for which a success stays up; anything else stays until dismissed
+
+let timer;
+
+function tell(fleeting, ...parts) {
+  const outcome = byId("outcome");
+  outcome.firstElementChild.replaceChildren(...parts);
+  outcome.hidden = false;
+  clearTimeout(timer);
+  if (fleeting) timer = setTimeout(() => (outcome.hidden = true), SHOWN);
+}
+
+async function send(event, name) {
+  try {
+    const { tick } = await act(event);
+    tell(true, `✓ ${name}` + (tick === null ? "" : ` at tick ${tick}`));
+  } catch (error) {
+    const refused = error.name === "Error";
+    tell(false, refused ? `✕ Refused: ${error.message}` : `✕ No answer to “${name}”.`);
+  }
+}
+
+/** The command that does `action` to a node, if the deployment cannot do it from here. */
+function commandFor(run, action, node) {
+  return run.supervised ? undefined : run.commands[action]?.replaceAll("{role}", `node-${node}`);
+}
+
+function onSubmit(id, handle) {
+  byId(id).addEventListener("submit", (event) => {
+    event.preventDefault();
+    handle(Object.fromEntries(new FormData(event.target)));
+  });
+}
+
+function impair({ latency, loss }, link) {
+  const links = {};
+  if (latency) links.latency = Number(latency) / 1000;
+  if (loss) links.loss = Number(loss) / 100;
+  if (!latency && !loss) tell(false, "Give a latency, a loss or both.");
+  else if (link) send({ links, between: [link] }, `set link ${link.join("–")}`);
+  else send({ links }, "set all links");
+}
+
+/** `choice` is read at the time of each click. */
+export function connectActions(run, choice) {
+  const onClick = (id, handle) => byId(id).addEventListener("click", handle);
+  for (const button of document.querySelectorAll("[data-process]")) {
+    const action = button.dataset.process;
+    button.addEventListener("click", () => {
+      const command = commandFor(run, action, choice.node);
+      const why = `This deployment cannot ${action} a node from here. Run `;
+      if (command) tell(false, why, html("code", {}, command));
+      else send({ [action]: [choice.node] }, `${action} ${choice.node}`);
+    });
+  }
+  onSubmit("spoof-form", ({ attack, size }) => {
+    const event = { spoof: [choice.node], attack };
+    if (size.trim()) event.size = Number.isFinite(Number(size)) ? Number(size) : size;
+    send(event, `spoof ${choice.node}`);
+  });
+  onClick("clear", () => send({ clear: [choice.node] }, `clear ${choice.node}`));
+  for (const action of ["cut", "heal"]) {
+    onClick(action, () => send({ [action]: [choice.link] }, `${action} ${choice.link.join("–")}`));
+  }
+  onSubmit("link-form", (fields) => impair(fields, choice.link));
+  onSubmit("links-form", (fields) => impair(fields, null));
+  onClick("perfect", () => send({ links: "perfect" }, "make all links perfect"));
+  onClick("heal-all", () => send({ heal: "all" }, "heal all links"));
+  byId("outcome").lastElementChild.addEventListener("click", () => (byId("outcome").hidden = true));
+}
+
+/** An action sent to a monitor that is away could be carried out much later, so none is sent. */
+export function enableActions(run, reachable) {
+  byId("read-only").hidden = Boolean(token());
+  for (const button of document.querySelectorAll(".actions button, .impair button")) {
+    const onlyTells = commandFor(run, button.dataset.process, 1);
+    button.disabled = !(onlyTells || (reachable && token()));
+  }
+}

@@ -1,0 +1,23 @@
+// The monitor's JSON API.
+
+const READ_PATIENCE = 8000; // ms; the launcher holds a dead monitor's port, so requests can hang
+const ACT_PATIENCE = 60000;
+
+export const token = () => new URLSearchParams(location.hash.slice(1)).get("token");
+
+async function request(path, options, patience) {
+  const response = await fetch(path, { ...options, signal: AbortSignal.timeout(patience) });
+  const body = await response.json();
+  if (!response.ok) throw new Error(body.error);
+  return body;
+}
+
+export function read(name, query = {}) {
+  return request(`api/${name}?${new URLSearchParams(query)}`, {}, READ_PATIENCE);
+}
+
+export function act(event) {
+  const headers = { Authorization: `Bearer ${token()}`, "Content-Type": "application/json" };
+  const options = { method: "POST", headers, body: JSON.stringify(event) };
+  return request("api/actions", options, ACT_PATIENCE);
+}

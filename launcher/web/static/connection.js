@@ -1,0 +1,51 @@
+// How fresh the page is: live, waiting for the plant, stale, or at the end of the run.
+
+import { byId, setText } from "./dom.js";
+
+const PATIENCE = 3; // seconds
+
+const now = () => performance.now() / 1000;
+
+export class Connection {
+  #status = null;
+  #answered = now();
+  #advanced = now();
+  #pace = 0; // the seconds that the page itself leaves between two requests
+
+  heard(status, pace) {
+    if (status.tick !== this.#status?.tick) this.#advanced = now();
+    [this.#status, this.#answered, this.#pace] = [status, now(), pace];
+  }
+
+  /** Returns whether the monitor is there to take an action. */
+  show() {
+    const [state, badge, trouble] = this.#judge();
+    document.body.dataset.state = byId("connection").dataset.state = state;
+    setText(byId("connection"), badge);
+    const text = [trouble, this.#status?.recording_error].filter(Boolean).join(" ");
+    setText(byId("trouble"), text);
+    byId("trouble").hidden = !text;
+    return state === "live" || state === "waiting";
+  }
+
+  #judge() {
+    const status = this.#status;
+    const [silent, still] = [now() - this.#answered, now() - this.#advanced];
+    if (status?.ended) return ["ended", "■ Ended"];
+    if (silent > PATIENCE + this.#pace) {
+      const shown = status ? ` This is the run as of tick ${status.tick}.` : "";
+      const text = `No answer from the monitor for ${Math.round(silent)} s.${shown} Reconnecting…`;
+      return ["stale", "⚠ Stale", text];
+    }
+    if (!status) return ["connecting", "Connecting"];
+    const plant = status.plant?.state ?? "running";
+    if (plant === "paused" || plant === "killed") {
+      const cure = plant === "paused" ? "resume" : "restart";
+      return ["waiting", "‖ Waiting", `The plant is ${plant}; \`dsst ${cure} plant\` goes on.`];
+    }
+    if (still - silent > PATIENCE + 2 * status.dt) {
+      return ["waiting", `‖ No new tick for ${Math.round(still)} s`];
+    }
+    return ["live", "● Live"];
+  }
+}

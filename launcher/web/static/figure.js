@@ -1,0 +1,101 @@
+// The look that all plots share, and the marks for events. Plotly does the drawing.
+
+import { byId, html } from "./dom.js";
+
+export const INK = "#1c2430";
+export const QUIET = "#5b6675";
+export const PALETTE = [
+  ...["#1565c0", "#d95f02", "#147d6f", "#8e44ad"],
+  ...["#a6761d", "#c2185b", "#00838f", "#5b6675"],
+];
+const AXIS = { gridcolor: "#edf0f4", zeroline: false, fixedrange: true, exponentformat: "power" };
+const EVENT_COLOURS = { spoof: "#c2185b", kill: "#c62828", cut: "#c62828" };
+const EVENT_ROWS = 3;
+const LETTER = 6.5; // px
+
+/** Plotly is large, so the rest of the page does not wait for it. */
+export function loadPlotly() {
+  return new Promise((onload, onerror) => {
+    document.head.append(html("script", { src: "static/plotly.js", onload, onerror }));
+  });
+}
+
+/** Returns Plotly's element, or null if the plot is hidden. */
+export function draw(name, traces, { xaxis, yaxis, margin, ...layout }) {
+  const frame = byId(`plot-${name}`);
+  if (!frame.clientWidth) return null;
+  const figure = frame.firstChild ?? frame.appendChild(html("div", { class: "figure" }));
+  const whole = {
+    width: frame.clientWidth,
+    height: frame.clientHeight,
+    font: { family: "system-ui, sans-serif", size: 11, color: QUIET },
+    margin: { l: 46, r: 8, t: 24, b: 34, ...margin },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false },
+    hovermode: "x unified",
+    dragmode: false,
+    showlegend: true,
+    xaxis: { ...AXIS, exponentformat: "none", ...xaxis },
+    yaxis: { ...AXIS, hoverformat: ".3~g", ...yaxis },
+    ...layout,
+  };
+  Plotly.react(figure, traces, whole, {
+    displayModeBar: frame.classList.contains("small") ? false : "hover",
+    displaylogo: false,
+    modeBarButtons: [["toImage"]],
+    toImageButtonOptions: { format: "svg", filename: name },
+  });
+  return figure;
+}
+
+/** A curve with a value for each tick of `data`. */
+export function curve(data, y, name, line, more = {}) {
+  return { type: "scatter", mode: "lines", x0: data.start, dx: 1, y, name, line, ...more };
+}
+
+/** A log axis over whole decades, so that it does not tremble with the data. */
+export function logAxis(values, ...included) {
+  const powers = [...values, ...included].filter((value) => value > 0).map(Math.log10);
+  const low = powers.length ? Math.floor(Math.min(...powers)) : -3;
+  const high = powers.length ? Math.ceil(Math.max(...powers) + 0.05) : 0;
+  return { type: "log", range: [low, high], dtick: Math.ceil((high - low) / 5) };
+}
+
+export function eventLines(events) {
+  return events.map(({ at, text }) => ({
+    type: "line",
+    x0: at,
+    x1: at,
+    y0: 0,
+    y1: 1,
+    yref: "paper",
+    line: { color: eventColour(text), width: 1, dash: "dot" },
+  }));
+}
+
+/** A name beside each event's line, in the first row that has room for it. */
+export function eventLabels(events, [first, last], width) {
+  const taken = Array(EVENT_ROWS).fill(-Infinity);
+  return events.flatMap(({ at, text }) => {
+    const short = text.split(" (")[0].replace(/^(.{22}).{2,}$/, "$1…");
+    const [place, length] = [((at - first) / (last - first)) * width, LETTER * short.length];
+    const flipped = place + length > width;
+    const left = flipped ? place - length : place;
+    const row = taken.findIndex((edge) => edge <= left);
+    if (row < 0) return [];
+    taken[row] = left + length;
+    return {
+      text: short.replaceAll("&", "&amp;").replaceAll("<", "&lt;"), // Plotly reads some tags
+      x: at,
+      y: 1,
+      yref: "paper",
+      xanchor: flipped ? "right" : "left",
+      yanchor: "top",
+      yshift: -15 * row,
+      showarrow: false,
+      bgcolor: "rgba(255, 255, 255, 0.8)",
+      font: { color: eventColour(text) },
+    };
+  });
+}
+
+const eventColour = (text) => EVENT_COLOURS[text.split(" ")[0]] ?? QUIET;

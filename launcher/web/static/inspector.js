@@ -1,0 +1,60 @@
+// What is known about the chosen node or link.
+
+import { linkKey } from "./digest.js";
+import { byId, duration, html, listing, number, render, setText } from "./dom.js";
+import { statusIcon } from "./network.js";
+
+const LINK_ROWS = {
+  Health: (link) => link.health,
+  "Latency p50": (link) => duration(link.latency.p50),
+  "Latency p90": (link) => duration(link.latency.p90),
+  "Latency p99": (link) => duration(link.latency.p99),
+  Arrived: (link) => link.messages,
+  Late: (link) => link.late,
+  Lost: (link) => link.lost,
+  Refused: (link) => link.dropped,
+};
+
+export function showInspector(run, state, choice, choose) {
+  byId("node-panel").hidden = Boolean(choice.link);
+  byId("link-panel").hidden = !choice.link;
+  if (choice.link) showLink(state, choice);
+  else showNode(run, state, state.nodes[choice.node - 1], choose);
+}
+
+function showNode(run, state, node, choose) {
+  render(byId("node-status"), node.status, (status) => [statusIcon(status), status]);
+  setText(byId("node-label"), [node.label, node.reason].filter(Boolean).join(" · "));
+  const sensors = run.sensors[node.id - 1].length;
+  const measure = run.truth ? ["Error", node.error] : ["Disagreement", node.disagreement];
+  const facts = [
+    [measure[0], `${number(measure[1])} (bound ${number(node.bound)})`],
+    ["Sensors", sensors ? `${sensors}, ${node.spoofed ? "spoofed" : "not spoofed"}` : "none: a relay"],
+    ["Suspects", listing(node.suspects)],
+    ["Suspected by", listing(state.accusers.get(node.id) ?? [])],
+    ["Believes alive", node.alive ? listing(node.alive) : "…"],
+    ["Process", [node.process, node.pid && `pid ${node.pid}`].filter(Boolean).join(", ") || "–"],
+  ];
+  render(byId("node-facts"), facts, () =>
+    facts.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]),
+  );
+  const links = run.edges.filter((ends) => ends.includes(node.id));
+  render(byId("node-links"), links, () => [
+    "Links ",
+    ...links.map((link) => html("button", { onclick: () => choose({ link }) }, link.join("–"))),
+  ]);
+}
+
+function showLink(state, { link, node }) {
+  setText(byId("link-title"), `Link ${link.join("–")}`);
+  setText(byId("back"), `Back to node ${node}`);
+  const directions = state.edges.get(linkKey(...link)).directions.toReversed();
+  render(byId("link-facts"), directions, () => {
+    const row = (name, tag, cell) =>
+      html("tr", {}, html("th", {}, name), ...directions.map((way) => html(tag, {}, cell(way))));
+    return [
+      html("thead", {}, row("Last 3 s", "th", (way) => `${way.from} → ${way.to}`)),
+      html("tbody", {}, ...Object.entries(LINK_ROWS).map(([name, cell]) => row(name, "td", cell))),
+    ];
+  });
+}

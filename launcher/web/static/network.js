@@ -1,0 +1,164 @@
+// The drawing of the network, and its legend.
+
+import { STATUSES, linkKey } from "./digest.js";
+import { byId, html, setAttributes, setText, svg } from "./dom.js";
+
+// Outlines for a node of radius 1.
+const CIRCLE = "M-1 0A1 1 0 1 0 1 0A1 1 0 1 0-1 0";
+const SHAPES = {
+  tracking: CIRCLE,
+  starting: CIRCLE,
+  coasting: "M0-1.22 1.22 0 0 1.22-1.22 0Z",
+  lost: "M0-1.4 1.3 .8H-1.3Z",
+  down: "M-.88-.88H.88V.88H-.88Z",
+};
+const BOLT = "M1.25-1.85 .35-.7H.88L.62 .1 1.62-1.08H1.08L1.5-1.85Z";
+const CROSS = "M-5-5 5 5M-5 5 5-5";
+const LARGEST = 17; // px, a node's radius
+const NUMBERED = 6.5; // the smallest radius that holds a number
+const LABELLED = 30; // nodes; with more, labels are in tooltips only
+const DENSE = 60; // links
+
+function marks(status) {
+  return svg(
+    "g",
+    {},
+    svg("circle", { class: "halo", r: 1.65 }),
+    svg("circle", { class: "ring", r: 1.42 }),
+    svg("path", { class: "shape", d: SHAPES[status] ?? "" }),
+    svg("path", { class: "bolt", d: BOLT }),
+  );
+}
+
+export function statusIcon(status, more = {}) {
+  const attributes = { class: "icon", viewBox: "-1.6 -1.6 3.2 3.2", "aria-hidden": true };
+  return svg("svg", { ...attributes, "data-status": status, ...more }, marks(status));
+}
+
+function drawLegend() {
+  const line = svg.bind(null, "line", { class: "wire", x1: -11, x2: 11 });
+  const linkIcon = (health) =>
+    svg(
+      "svg",
+      { class: "icon", viewBox: "-11 -11 22 22", "aria-hidden": true },
+      svg("g", { "data-health": health }, line(), svg("path", { class: "cross", d: CROSS })),
+    );
+  const boltOnly = { "data-spoofed": true, viewBox: "-.2 -2.05 2.4 2.4" };
+  const entries = [
+    ...STATUSES.map((status) => [statusIcon(status), status]),
+    [statusIcon("", boltOnly), "spoofed"],
+    [statusIcon("", { "data-suspected": true }), "suspected"],
+    ...["good", "degraded", "silent", "cut"].map((health) => [linkIcon(health), `${health} link`]),
+  ];
+  byId("legend").append(...entries.map((entry) => html("li", {}, ...entry)));
+}
+
+export class Network {
+  #run;
+  #nodes;
+  #links;
+
+  /** `choose` is called with {node} or {link}. */
+  constructor(run, choose) {
+    this.#run = run;
+    this.#links = run.edges.map((ends) => linkElement(ends, choose));
+    this.#nodes = run.labels.map((label, k) =>
+      nodeElement(k + 1, run.p <= LABELLED ? label : "", choose),
+    );
+    const drawing = byId("network");
+    drawing.classList.toggle("dense", run.edges.length > DENSE);
+    for (const element of [...this.#links, ...this.#nodes]) drawing.append(element);
+    drawLegend();
+    new ResizeObserver(([{ contentRect }]) => this.#place(contentRect)).observe(byId("canvas"));
+  }
+
+  #place({ width, height }) {
+    const { positions, edges } = this.#run;
+    const upright = height > width; // the layout lies flat; a tall box gets it turned
+    const unit = positions.map(([x, y]) => (upright ? [y, x / 1.2] : [x / 1.2, y]));
+    const margin = this.#run.p <= LABELLED ? 36 : 18;
+    const points = unit.map(([x, y]) => [
+      margin + x * (width - 2 * margin),
+      margin + y * (height - 2 * margin),
+    ]);
+    const radius = Math.max(2.5, Math.min(LARGEST, 0.38 * spacing(points)));
+    points.forEach(([x, y], k) => {
+      const [, shapes, digits, label] = this.#nodes[k].children;
+      this.#nodes[k].setAttribute("transform", `translate(${x} ${y})`);
+      shapes.setAttribute("transform", `scale(${radius})`);
+      const size = Math.min(14, radius * (k < 99 ? 1.1 : 0.85));
+      digits.setAttribute("font-size", radius < NUMBERED ? 0 : size);
+      label.setAttribute("y", 1.45 * radius + 6);
+    });
+    edges.forEach(([i, j], k) => {
+      const [[x1, y1], [x2, y2]] = [points[i - 1], points[j - 1]];
+      const [, target, wire, cross] = this.#links[k].children;
+      for (const line of [target, wire]) setAttributes(line, { x1, y1, x2, y2 });
+      cross.setAttribute("transform", `translate(${(x1 + x2) / 2} ${(y1 + y2) / 2})`);
+    });
+  }
+
+  update(state, choice) {
+    state.nodes.forEach((node, k) => {
+      const element = this.#nodes[k];
+      const suspected = state.accusers.has(node.id);
+      const remarks = [node.status, node.spoofed && "spoofed", suspected && "suspected"];
+      const text = `Node ${node.id} ${node.label}`.trim() + `: ${remarks.filter(Boolean).join(", ")}`;
+      setAttributes(element, {
+        "data-status": node.status,
+        "data-spoofed": node.spoofed,
+        "data-suspected": suspected,
+      });
+      setText(element.firstChild, text);
+      setAttributes(element.querySelector(".shape"), { d: SHAPES[node.status] });
+      element.classList.toggle("chosen", !choice.link && node.id === choice.node);
+    });
+    const chosen = choice.link && linkKey(...choice.link);
+    this.#run.edges.forEach((ends, k) => {
+      const [element, key] = [this.#links[k], linkKey(...ends)];
+      const { health } = state.edges.get(key);
+      setAttributes(element, { "data-health": health });
+      setText(element.firstChild, `Link ${key}: ${health}`);
+      element.classList.toggle("chosen", key === chosen);
+      element.classList.toggle("near", health === "good" && !chosen && ends.includes(choice.node));
+    });
+  }
+}
+
+function nodeElement(node, label, choose) {
+  const onkeydown = (event) => {
+    if (event.key !== "Enter" && event.key !== " ") return;
+    event.preventDefault();
+    choose({ node });
+  };
+  const onclick = () => choose({ node });
+  return svg(
+    "g",
+    { class: "node", "data-node": node, role: "button", tabindex: 0, onclick, onkeydown },
+    svg("title"),
+    marks("down"),
+    svg("text", { class: "number" }, node),
+    svg("text", { class: "label" }, label.length > 14 ? `${label.slice(0, 13)}…` : label),
+  );
+}
+
+function linkElement(link, choose) {
+  return svg(
+    "g",
+    { class: "link", "data-link": linkKey(...link), onclick: () => choose({ link }) },
+    svg("title"),
+    svg("line", { class: "target" }),
+    svg("line", { class: "wire" }),
+    svg("path", { class: "cross", d: CROSS }),
+  );
+}
+
+/** The distance to the nearest other node, among the more crowded nodes. */
+function spacing(points) {
+  const nearest = points.map(([x, y], i) =>
+    points.reduce((least, [u, v], j) => {
+      return i === j ? least : Math.min(least, (x - u) ** 2 + (y - v) ** 2);
+    }, Infinity),
+  );
+  return Math.sqrt(nearest.sort((a, b) => a - b)[Math.floor(points.length / 10)]);
+}

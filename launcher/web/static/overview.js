@@ -1,0 +1,94 @@
+// The header, the row of figures under it, and the list of events.
+
+import { HEALTHS, STATUSES } from "./digest.js";
+import { byId, duration, html, largest, listing, number, render, setText, tally } from "./dom.js";
+
+const LISTED = 5;
+
+export function introduce(run) {
+  document.title = `${run.name} · dsst`;
+  byId("name").textContent = run.name;
+  byId("settings").textContent = [
+    `${run.p} nodes`,
+    `${run.n} states`,
+    `s = ${run.max_attacked}`,
+    `${run.tracker} tracker`,
+    run.clock === "realtime" ? `${duration(run.dt)} a tick` : run.clock,
+  ].join(" · ");
+  Object.assign(byId("progress"), { hidden: !run.ticks, max: run.ticks ?? 1 });
+  if (!run.truth) {
+    byId("tile-error").firstChild.textContent = "Disagreement";
+    byId("error-title").textContent = "Disagreement and bound";
+    byId("states-title").textContent = "Estimates";
+  }
+}
+
+export function showOverview(run, state) {
+  setText(byId("tick"), `tick ${state.tick}` + (run.ticks ? ` of ${run.ticks}` : ""));
+  byId("progress").value = state.tick + 1;
+  tile("nodes", ...nodesTile(state));
+  tile("spoofed", ...spoofedTile(run, state));
+  tile("suspected", ...suspectedTile(run, state));
+  tile("error", ...errorTile(run, state));
+  tile("links", ...linksTile(state));
+  render(byId("events"), state.events, (events) =>
+    events.toReversed().map(({ at, text, origin }) => {
+      const parts = [html("b", {}, `tick ${at}`), html("span", {}, text)];
+      return html("li", {}, ...parts, html("span", { class: "quiet" }, origin));
+    }),
+  );
+}
+
+function tile(name, figure, remark, tone) {
+  const element = byId(`tile-${name}`);
+  setText(element.children[1], figure);
+  setText(element.children[2], remark);
+  element.dataset.tone = tone;
+}
+
+function nodesTile({ nodes }) {
+  const statuses = nodes.map((node) => node.status);
+  const count = statuses.filter((status) => status === "tracking").length;
+  const tone = statuses.includes("lost") ? "bad" : count === nodes.length ? "good" : "warn";
+  return [`${count} of ${nodes.length}`, tally(statuses, STATUSES.slice(1)) || "every node", tone];
+}
+
+function spoofedTile(run, { spoofed }) {
+  const s = run.max_attacked;
+  const figure = listing(spoofed, LISTED);
+  if (spoofed.length > s) return [figure, `more than s = ${s}: no guarantee`, "bad"];
+  const remark = run.truth ? `${spoofed.length} of ${s} tolerated` : "by this run's events";
+  return [figure, remark, spoofed.length ? "spoofed" : ""];
+}
+
+function suspectedTile(run, { spoofed, accusers, nodes }) {
+  const suspected = [...accusers.keys()].sort((a, b) => a - b);
+  const unnoticed = spoofed.filter((node) => !accusers.has(node));
+  const honest = run.truth ? suspected.filter((node) => !spoofed.includes(node)) : [];
+  const remarks = [
+    unnoticed.length && `not suspected: ${listing(unnoticed, 3)}`,
+    honest.length && `not spoofed: ${listing(honest, 3)}`,
+  ].filter(Boolean);
+  const voters = nodes.filter((node) => node.suspects.length).length;
+  const agreed = run.truth ? "✓ exactly the spoofed" : `by ${voters} nodes`;
+  const remark = remarks.join("; ") || (suspected.length ? agreed : "by any node");
+  return [listing(suspected, LISTED), remark, suspected.length ? "suspected" : ""];
+}
+
+function errorTile(run, { nodes }) {
+  const measure = run.truth ? "error" : "disagreement";
+  const figure = number(largest(nodes.map((node) => node[measure])));
+  const beyond = ({ status, error, bound }) =>
+    status === "tracking" && bound !== null && error > bound;
+  const outside = nodes.filter(beyond).length;
+  if (outside) return [figure, `${outside} above their bound`, "bad"];
+  return [figure, `bound ${number(largest(nodes.map((node) => node.bound)))}`, ""];
+}
+
+function linksTile({ edges, links }) {
+  const healths = [...edges.values()].map((edge) => edge.health);
+  const good = healths.filter((health) => health === "good").length;
+  const slowest = `p99 ≤ ${duration(largest(links.map((link) => link.latency.p99)))}`;
+  const remark = tally(healths, HEALTHS.slice(1)) || slowest;
+  return [`${good} of ${healths.length}`, remark, good === healths.length ? "" : "warn"];
+}
