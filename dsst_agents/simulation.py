@@ -13,7 +13,7 @@ from dsst_agents.recording.run import Run
 from dsst_agents.reports import to_record
 from dsst_agents.runtime.stage import Stage, event_chunk, process_action, truth_chunk
 from dsst_agents.runtime.station import Station
-from dsst_agents.scenario import Event, Scenario
+from dsst_agents.scenario import Event, Scenario, load_scenario, scenario_to_dict
 from dsst_agents.world.plant import Moment
 
 Chunk = dict[str, Any]
@@ -33,9 +33,8 @@ def simulate(scenario: Scenario, *, ticks: int | None = None, force: bool = Fals
     {'tracking'}
     """
     if ticks is not None:
-        if ticks < 1:
-            raise InputError(f"ticks must be at least 1, not {ticks}")
-        scenario = replace(scenario, ticks=ticks)
+        resized = load_scenario(scenario_to_dict(scenario), {"ticks": ticks})
+        scenario = replace(scenario, ticks=resized.ticks)
     require_simulable(scenario)
     plan = make_plan(scenario, force)
     return Run(plan.meta("simulate"), Simulation(plan).chunks())

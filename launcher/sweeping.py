@@ -139,7 +139,7 @@ def print_table(rows: list[Row]) -> None:
     if not rows:
         return
     varied = [key for key in rows[0] if key not in _MEASURED]
-    table = Table(*map(plain, varied), *_SHOWN.values(), box=None, pad_edge=False)
+    table = Table(*map(str, varied), *_SHOWN.values(), box=None, pad_edge=False)
     for row in rows:
         cells = ["yes" if row["ok"] else "no", *(number(row[key]) for key in list(_SHOWN)[1:])]
         table.add_row(*(plain(str(_cell(row[key]))) for key in varied), *cells)

@@ -7,13 +7,15 @@ is the witness's bound plus the distance between the two estimates, which holds 
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dsst_agents.agent.dynamics import Forced
+from dsst_agents.agent.drive import Forced
 from dsst_agents.agent.estimator import Estimate
 from dsst_agents.agent.messages import Message, Partial
 from dsst_agents.agent.model import Model
@@ -25,6 +27,7 @@ from dsst_agents.trees import members
 
 CONVERGED = 1e-2  # of the largest state seen
 _DIVERGED = 1e3
+_SPAN, _SPANS, _GROWTH = 50, 4, 1.2  # it also diverges if its worst error grows from span to span
 
 
 @dataclass(frozen=True)
@@ -82,12 +85,13 @@ class Averaging:
         self._fresh: set[tuple[int, int]] = set()
         self._phi = np.zeros(self._setting.shape)
         self._peak = 0.0
+        self._worst, self._span = deque([math.inf], maxlen=_SPANS + 1), -1
         self._overflowed = -math.inf
         # These trackers need phi[t + 1] = F phi[t], so the input's whole effect is taken out.
         self._forced = None
-        if model.dynamics.signal is not None:
+        if model.drive:
             A = design.to_tracked @ design.A @ design.from_tracked
-            self._forced = Forced(A, design.to_tracked @ design.B, model.dynamics.signal)
+            self._forced = Forced(A, design.to_tracked @ design.B, model.drive.signal)
             self._T = blocks(model.C[[node]], design.Theta)[0]
 
     def receive(self, sender: int, message: Message) -> None:
@@ -138,8 +142,20 @@ class Averaging:
         change = model.to_now @ (xi - witness.xi)
         gap = norm(change)
         self._peak = max(self._peak * 0.999, norm(witness.x))
+        if now // _SPAN != self._span:
+            self._span = now // _SPAN
+            self._worst.append(0.0)
+        self._worst[-1] = max(self._worst[-1], gap)
+        if not gap <= witness.bound and self._diverges(now, gap):
+            return Reason.DIVERGED
         if gap <= max(witness.bound, CONVERGED * self._peak):
             return witness._replace(x=witness.x + change, bound=witness.bound + gap)
-        if not gap <= _DIVERGED * self._peak or now - self._overflowed < model.dynamics.longest:
-            return Reason.DIVERGED
         return Reason.CONVERGING
+
+    def _diverges(self, now: int, gap: float) -> bool:
+        if not gap <= _DIVERGED * self._peak:
+            return True
+        if now - self._overflowed < self._model.dynamics.longest:
+            return True
+        finished = list(self._worst)[:-1]
+        return len(finished) == _SPANS and all(b > _GROWTH * a > 0 for a, b in pairwise(finished))

@@ -26,7 +26,7 @@ class Estimator:
         self._model = model
         self._decoder = Decoder(model)
         self._final = model.dynamics.growth(model.window - 1)
-        self._plain = model.dynamics.signal is None and not model.design.hidden_start
+        self._hidden = model.design.hidden_start > 0
         self._rounding = 2 * EPS * (model.window + model.design.n) * self._final.x**2
         self._failed_with: tuple[int, int] | None = None
 
@@ -49,10 +49,13 @@ class Estimator:
         rows = model.rows(W.pooled, W.alone)
         age, start = now - W.oldest, now - model.window + 1
         known, hidden, unseen = None, 0.0, 0.0
-        if not self._plain:
-            known, hidden = dynamics.known_part(start, now), dynamics.hidden_radius(now)
-            unseen = dynamics.hidden_radius(start - age) + norm(known)
-            unseen += dynamics.push(start - age, now)
+        if self._hidden:
+            hidden, unseen = dynamics.hidden_radius(now), dynamics.hidden_radius(start - age)
+        if model.drive:
+            states, size = model.drive.window(now - model.length + 1)
+            free = model.drive.hidden(start) - states[-model.window]
+            known = states[-1] + dynamics.power(model.window - 1).dot(free)
+            unseen += size + norm(free)
         tolerances = rows.tolerances(age, W.inflation)
         data, rounding = rows.data(W.rows, tolerances, unseen)
         solution = self._decoder.decode(now, rows, data, W.accused)

@@ -16,35 +16,34 @@ from dsst_agents.trees import spanning_tree
 
 LONGEST_TIMEOUT = 100
 _FIRST_TIMEOUT = 50
-_SURPRISE = 20.0  # a silence is a failure once independent loss explains it with odds of e^-20
+_SHORTEST_TIMEOUT = 12
+_SURPRISE = 14.0  # a silence is a failure once a run of losses that long has odds of e^-14
 
 
 class Silence:
     """When a neighbour's silence means failure, adapted to the gaps seen on its link."""
 
-    __slots__ = ("_mean", "_peak", "_shortest", "ever", "last")
+    __slots__ = ("_lossy", "_run", "_shortest", "ever", "last")
 
     def __init__(self, now: int, dt: float) -> None:
         self.last = now
         self.ever = False
-        self._shortest = min(max(12.0, 0.25 / dt), 40.0)
-        self._mean = 1.0
-        self._peak = 6.0
+        self._shortest = min(max(_SHORTEST_TIMEOUT, 0.25 / dt), 40.0)
+        self._run = 4.0  # the mean length of a run of losses; cautious until some have been seen
+        self._lossy = now - 400.0  # when the last one ended; a new link is only half trusted
 
     def timeout(self) -> float:
         if not self.ever:
             return _FIRST_TIMEOUT
-        loss = max(1 - 1 / self._mean, 1e-9)
-        adapted = max(self._shortest, -_SURPRISE / math.log(loss), 3 * self._peak)
-        return min(adapted, LONGEST_TIMEOUT)
+        trust = min(1.0, (self.last - self._lossy) / 600)  # a link that has become clean
+        goes_on = max(1 - 1 / (1 + (self._run - 1) * (1 - trust)), 1e-9)
+        return min(max(self._shortest, 2 - _SURPRISE / math.log(goes_on)), LONGEST_TIMEOUT)
 
     def heard(self, now: int) -> None:
-        gap: float = now - self.last
-        if self.ever and gap:
-            if gap > 12:  # an outage teaches no more than a gap that just timed out
-                gap = min(gap, self.timeout())
-            self._mean += (gap - self._mean) / 64
-            self._peak = max(gap, self._peak * 0.998)
+        if now > self.last + 1 and self.ever:
+            # An outage teaches no more than a gap that just timed out.
+            self._run += (min(now - self.last - 1, self.timeout()) - self._run) / 16
+            self._lossy = now
         self.last, self.ever = now, True
 
 
@@ -90,7 +89,7 @@ class Membership:
     def update(self, now: int) -> None:
         for other, silence in self._silence.items():
             quiet = now - silence.last
-            deaf = quiet > 12 and quiet > silence.timeout()
+            deaf = quiet > _SHORTEST_TIMEOUT and quiet > silence.timeout()
             if deaf or self._stale or self._deaf_to:
                 key = self._node * self._p + other
                 counter = self._counters.get(key, 0)

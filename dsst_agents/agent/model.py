@@ -6,13 +6,15 @@ Nothing here depends on what a node has measured or heard, so the agents of a si
 
 import math
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsst_agents.agent.drive import Drive
 from dsst_agents.agent.dynamics import Dynamics
 from dsst_agents.design.model import Design
 from dsst_agents.design.window import blocks
+from dsst_agents.inputs import Input
 from dsst_agents.packing import Array
 from dsst_agents.ssr.certificate import Certificate, certify
 from dsst_agents.ssr.problem import RANK_CUT, SIGMAS, TINY, Data, Modal, Problem, Support
@@ -48,15 +50,16 @@ class Model:
             list(map(slice, design.modal_ends[:-1], design.modal_ends[1:])),
         )
         # |metric @ xi| is how large xi looks to all sensors together.
-        together = np.linalg.qr(self.C.reshape(-1, design.n), mode="r")
-        self.metric = np.linalg.qr(blocks(together[None], design.Theta)[0], mode="r")
+        together: Any = np.linalg.qr(self.C.reshape(-1, design.n), mode="r")
+        self.metric: Any = np.linalg.qr(blocks(together[None], design.Theta)[0], mode="r")
         self.unmetric = np.linalg.pinv(self.metric, rcond=RANK_CUT)
         self.dynamics = Dynamics(design, self.metric)
+        self.drive = Drive(design, Input(design.input, design.dt)) if design.input else None
         self.to_now = self.dynamics.power(self.window - 1) @ design.from_tracked
         self.row_ids = lru_cache(4 * self.p + 64)(self._row_ids)
         self.rows = lru_cache(48)(lambda pooled, alone: Rows(self, pooled, alone))
-        self.pooled_C = lru_cache(4 * self.p + 64 if design.input else 0)(self._pooled_C)
-        self._input_effect = lru_cache(64)(self._effect)
+        self._pooled_C = lru_cache(4 * self.p + 64)(lambda *sets: self.total(self.C, *sets))
+        self._Theta = design.Theta @ design.to_tracked
 
     def _row_ids(self, pooled: int, alone: int) -> tuple[int, ...]:
         """The rows that these sensors fill: rows of D, then v + j for a sensor j on its own."""
@@ -70,25 +73,18 @@ class Model:
         np.add.at(sums, self.design.row[nodes], values[nodes])
         return np.concatenate([sums[list(self.row_ids(pooled, 0))], values[members(alone)]])
 
-    def _pooled_C(self, pooled: int, alone: int) -> Array:
-        return self.total(self.C, pooled, alone)
-
-    def _effect(self, start: int, stop: int) -> Array:
-        design = self.design
-        return (design.Theta @ (design.to_tracked @ self.dynamics.response(start, stop))).T
-
-    def input_effect(self, C: Array, start: int, stop: int) -> Array:
-        """What the input adds to z while the window's first tick moves from start to stop."""
-        return (C @ self._input_effect(start, stop)).reshape(len(C), self.width - 1)
+    def z_of(self, C: Array, x: Array) -> Array:
+        """The z of each of the stacked sensors C, for a window that begins in the state x."""
+        return C.dot(self._Theta.dot(x).T).reshape(len(C), self.width - 1)
 
     def carry(self, rows: Array, pooled: int, alone: int, tick: int, now: int) -> Array:
         """Rows for `tick`, moved on to `now`."""
         if tick == now:
             return rows
         rows = rows.dot(self.dynamics.shift(now - tick))
-        if self.dynamics.signal is not None:
-            back = self.window - 1
-            rows[:, :-1] += self.input_effect(self.pooled_C(pooled, alone), tick - back, now - back)
+        if self.drive:
+            added, _ = self.drive.response(tick - self.window + 1, now - self.window + 1)
+            rows[:, :-1] += self.z_of(self._pooled_C(pooled, alone), added)
         return rows
 
 

@@ -18,7 +18,7 @@ from dsst_agents.agent.model import Model
 from dsst_agents.agent.sensor import FORGIVEN_AFTER
 from dsst_agents.packing import Array
 from dsst_agents.reports import Reason, Status
-from dsst_agents.ssr.problem import EPS, norm
+from dsst_agents.ssr.problem import EPS, TINY, norm
 
 _FATAL = (Reason.TOO_FEW, Reason.UNEXPLAINED, Reason.DIVERGED)
 _PREFER_PREDICTION = 100  # ticks for which a prediction may stand in for staler data
@@ -74,7 +74,9 @@ class Standing:
         dynamics, ticks = self._model.dynamics, now - then
         if ticks > dynamics.longest or not math.isfinite((growth := dynamics.growth(ticks)).x):
             return self._none, math.inf
-        x = dynamics.power(ticks) @ estimate.x + dynamics.response(then, now)
-        size = norm(estimate.x) + dynamics.push(then, now)
+        x, size = dynamics.power(ticks) @ estimate.x, norm(estimate.x) + TINY
+        if self._model.drive:
+            added, pushed = self._model.drive.response(then, now)
+            x, size = x + added, size + pushed
         rounding = 2 * EPS * (ticks + len(x)) * growth.x**2 * size
         return x, growth.x * estimate.bound + growth.x_drift + rounding

@@ -43,8 +43,6 @@ class SampleWindow:
         self._noise += (1 + SIGMAS) * norm(design.weights[node] * design.wander[node])
         self._slack = design.rounding * self.size
         self._spill = 4 * EPS * (self._length + 10)
-        if model.dynamics.signal is not None:
-            self._impulse = self._C @ model.dynamics.impulse_response(self._length - 1)
 
     def add(self, tick: int, values: Sequence[float]) -> None:
         length = self._length
@@ -81,8 +79,9 @@ class SampleWindow:
             return None
         slots = slice(start % self._length, start % self._length + self._length)
         Y = self._samples[:, slots]
-        if model.dynamics.signal is not None:
-            Y = Y - self._forced(model.dynamics.signal.between(start, self.newest))
+        driven = model.drive.window(start) if model.drive else None
+        if driven:
+            Y = Y - self._C.dot(driven.states.T)
         inflation = 1.0
         if self._last_gap >= start:
             filled = self._fill(Y, self._present[slots])
@@ -93,24 +92,15 @@ class SampleWindow:
         residual = norm(Y - Y.dot(self._clean).dot(self._clean_T))
         if scale is None:
             # The plant rounds its whole state, which may be far larger than this sensor shows.
-            scale = max(1.0, 1e3 * size / max(self.size, TINY)) + model.dynamics.hidden_radius(
-                start
-            )
+            scale = max(1.0, 1e3 * size / max(self.size, TINY))
+            scale += model.dynamics.hidden_radius(start) + (driven.size if driven else 0.0)
         tolerance = self._noise + self._slack * scale + self._spill * inflation * size
         row = np.empty((1, model.width))
         row[0, :-1] = Y.dot(self._U).ravel()
         row[0, -1] = size
-        if model.dynamics.signal is not None and self._length > model.window:
-            row[:, :-1] += model.input_effect(self._C[None], start, start + 1)
+        if driven:
+            row[:, :-1] += model.z_of(self._C[None], driven.states[-model.window])
         return Reading(row, residual / tolerance, inflation)
-
-    def _forced(self, u: Array) -> Array:
-        """What the input has put on the sensor since the window began."""
-        forced = np.zeros((len(self._C), self._length))
-        for channel, source in np.ndindex(self._impulse.shape[1:]):
-            response = np.convolve(self._impulse[:, channel, source], u[:, source])
-            forced[channel, 1:] += response[: self._length - 1]
-        return forced
 
     def _fill(self, Y: Array, present: Array) -> tuple[Array, float] | None:
         """Put the least-squares clean window into the gaps."""

@@ -14,6 +14,7 @@ from dsst_agents.design.network import paper_rate
 from dsst_agents.scenario.model import Scenario
 from dsst_agents.ssr.problem import HUGE
 
+_NOISY = 1e4  # a noise gain worth a warning
 _NAMED = 12  # nodes listed in a message
 
 
@@ -188,6 +189,11 @@ def _notes(scenario: Scenario, study: Study, sampled: list[Weakness], radius: fl
         notes.append(
             f"Not proven: there are too many sets of 2s sensors to check, so {SAMPLED_ATTACKS} "
             "attacks were sampled. Nodes certify each estimate, and say lost where they cannot."
+        )
+    if _NOISY < study.gain < math.inf and scenario.measurement_noise.any():
+        notes.append(
+            f"Noise is amplified up to {study.gain:.2g} times, so errors and bounds will be large. "
+            "A longer window, more rows or more sensors on the weakest modes would lower that."
         )
     if study.hidden:
         modes = ", ".join(describe(mode.eigenvalue) for mode in study.hidden[:_NAMED])

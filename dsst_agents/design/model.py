@@ -92,4 +92,5 @@ class Design:
     def from_bytes(cls, data: bytes) -> Self:
         values = unpack(data)
         # Copies are aligned and contiguous, so every holder of a design rounds alike.
-        return cls(**{k: v.copy() if isinstance(v, np.ndarray) else v for k, v in values.items()})
+        values.update({k: v.copy() for k, v in values.items() if isinstance(v, np.ndarray)})
+        return cls(**values)

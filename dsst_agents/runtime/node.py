@@ -11,7 +11,7 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +42,7 @@ class Ticks(NamedTuple):
     start: int
     due: float
     sent: float
-    samples: list[list[Sample]]  # for each tick
+    samples: Sequence[Sequence[Sample]]  # for each tick
     links: dict[int, dict[str, Any]] | None
     peers: list[int] | None
 
@@ -207,7 +207,7 @@ class Node:
                 step = tick * station.phases + phase - 1
                 deadline = ticks.due + self._dt * phase / station.phases
                 while not all(station.has(j, step) for j in station.agent.membership.up):
-                    if not self._inbox.poll(max(0.0, 1000 * (deadline - self._clock()))):
+                    if not self._inbox.poll(max(0, int(1000 * (deadline - self._clock())))):
                         break
                     self._drain()
                     if self._clock() > deadline:

@@ -1,0 +1,76 @@
+"""What a known input does to the state.
+
+Nodes only ever subtract the input's effect over about one window. Its whole effect since tick 0
+would grow without limit on an unstable plant, even where the input holds the state still.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.design.model import Design
+from dsst_agents.inputs import Input
+from dsst_agents.packing import Array
+from dsst_agents.ssr.problem import norm
+
+
+class Forced:
+    """The response of x[t+1] = A x[t] + B u[t] from x[0] = 0, followed forwards."""
+
+    def __init__(self, A: Array, B: Array, signal: Input) -> None:
+        self._A, self._B, self._signal = A, B, signal
+        self._tick, self._state = 0, np.zeros(len(A))
+
+    def at(self, tick: int) -> Array:
+        if tick < self._tick:
+            self._tick, self._state = 0, np.zeros(len(self._A))
+        while self._tick < tick:
+            stop = min(tick, self._tick + 4096)
+            for push in self._signal.between(self._tick, stop) @ self._B.T:
+                self._state = self._A @ self._state + push
+            self._tick = stop
+        return self._state
+
+
+class Stretch(NamedTuple):
+    """Some trajectory of the driven plant, a row for each tick."""
+
+    states: Array
+    size: float  # of what was rounded in making it
+
+
+class Drive:
+    def __init__(self, design: Design, signal: Input) -> None:
+        self.signal = signal
+        self._A, self._B, self._length = design.A, design.B, len(design.clean)
+        radius = np.abs(np.linalg.eigvals(design.A)).max()
+        self._stride = self._length if radius**self._length < 10 else 2
+        self._from_rest = lru_cache(4)(self._simulate)
+        self.response = lru_cache(64)(self._response)
+        self._hidden = None
+        if design.hidden_start:
+            onto = np.eye(design.n) - design.from_tracked @ design.to_tracked
+            self._hidden = Forced(onto @ design.A @ onto, onto @ design.B, signal)
+
+    def _simulate(self, start: int, stop: int) -> Stretch:
+        pushes = self.signal.between(start, stop) @ self._B.T
+        states = np.zeros((len(pushes) + 1, len(self._A)))
+        for k, push in enumerate(pushes):
+            states[k + 1] = self._A.dot(states[k]) + push
+        return Stretch(states, float(np.abs(pushes).sum()) + norm(np.abs(states).max(axis=0)))
+
+    def _response(self, start: int, stop: int) -> tuple[Array, float]:
+        """What the input adds to the state between two ticks, and the size of what that rounds."""
+        states, size = self._simulate(start, stop)
+        return states[-1], size
+
+    def window(self, start: int) -> Stretch:
+        """A trajectory over the window that begins at `start`. Nearby windows share the work."""
+        skip = start % self._stride
+        states, size = self._from_rest(start - skip, start - skip + self._stride + self._length)
+        return Stretch(states[skip : skip + self._length], size)
+
+    def hidden(self, tick: int) -> Array | float:
+        """The input's whole effect on the hidden modes, which are stable."""
+        return self._hidden.at(max(tick, 0)) if self._hidden else 0.0

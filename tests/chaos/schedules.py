@@ -1,0 +1,194 @@
+"""Seeded schedules of faults and attacks on drawn plants and graphs.
+
+`python -m tests.chaos.schedules COUNT [FIRST]` runs many of them and prints the totals.
+"""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import sys
+from collections import Counter
+from multiprocessing import Pool
+
+import numpy as np
+from scipy.linalg import block_diag
+
+import dsst_agents as dsst
+from tests.plants import assert_promise, disguised, document, errors, jordan, rotation
+
+STORM = 250  # ticks of faults
+CALM = 220  # ticks, beyond a window, in which to recover
+GRAPHS = ["ring", "path", "star", "grid", "complete", "geometric", "small-world"]
+ATTACKS = ["bias", "ramp", "random", "stuck", "replay", "nan", "stealthy", "worst-case"]
+
+
+def pick(rng, options):
+    return options[rng.integers(len(options))]
+
+
+def draw_plant(rng):
+    def block():
+        return pick(
+            rng,
+            [
+                rotation(rng.uniform(0.02, 0.4)),
+                rotation(rng.uniform(0.3, 3.0)),
+                rotation(rng.uniform(0.05, 1.0), rng.uniform(0.9, 1.0)),
+                rotation(rng.uniform(0.05, 1.0), rng.uniform(1.0, 1.02)),
+                jordan(1.0, 2, 0.02),
+                jordan(rng.uniform(-0.9, 0.9), 2),
+                np.eye(2),
+                np.array([[pick(rng, [1.0, -1.0, 0.0, 0.5, -0.5, 1.01])]]),
+            ],
+        )
+
+    return block_diag(*(block() for _ in range(rng.integers(1, 4))))
+
+
+def draw_system(rng):
+    """A scenario without events. `check` may reject it."""
+    s = int(pick(rng, [0, 1, 1, 2, 2, 3]))
+    p = 2 * s + int(rng.integers(2, 10))
+    modal = draw_plant(rng)
+    A, to_modal = disguised(modal, rng)
+    n = len(A)
+    counts = rng.choice([0, 1, 1, 1, 2], p) if rng.random() < 0.25 else np.ones(p, int)
+    counts[0] = max(counts[0], 1)
+    C = rng.normal(size=(counts.sum(), n))
+    if rng.random() < 0.3:  # sensors that miss some modes
+        C *= rng.random(C.shape) < 0.6
+    C = C @ to_modal * 10.0 ** rng.uniform(-1, 1, (len(C), 1))
+    ends = np.cumsum(counts)
+    plant = {
+        "sensors": [
+            list(range(int(end - count) + 1, int(end) + 1))
+            for end, count in zip(ends, counts, strict=True)
+        ],
+        "x0": (rng.normal(size=n) * 10.0 ** rng.uniform(-2, 3)).tolist(),
+        "noise": {
+            "measurement": pick(rng, [0, 0, 1e-6, 1e-3, rng.uniform(0, 0.01, len(C)).tolist()]),
+            "process": pick(rng, [0, 0, 0, 1e-4]),
+        },
+    }
+    if rng.random() < 0.2:
+        plant["B"] = rng.normal(size=(n, 1)).tolist()
+        plant["input"] = {"kind": pick(rng, ["sine", "square"]), "amplitude": 1, "frequency": 0.7}
+    security = {"trusted": [1]} if rng.random() < 0.15 else {}
+    seed = int(rng.integers(1 << 30))
+    return document(A, C, s, pick(rng, GRAPHS), seed=seed, plant=plant, security=security)
+
+
+def draw_events(rng, scenario, calm_from):
+    p, s = scenario.nodes, scenario.max_attacked
+    seeing = [j for j in range(p) if scenario.C[list(scenario.sensors[j])].any()]
+    open_to_attack = [j + 1 for j in seeing if j not in scenario.trusted]
+    edges = [[i + 1, j + 1] for i, j in scenario.edges]
+    events, spoofed, dead, paused = [], set(), set(), set()
+
+    def some(items, most):
+        count = rng.integers(1, min(most, len(items)) + 1)
+        return [items[k] for k in rng.choice(len(items), count, replace=False)]
+
+    for at in sorted(rng.integers(0, calm_from, rng.integers(4, 16)).tolist()):
+        kind, node = rng.integers(9), int(rng.integers(1, p + 1))
+        if kind <= 2 and s and open_to_attack:
+            chosen = some(open_to_attack, s)
+            if len(spoofed | set(chosen)) > s:
+                events.append({"at": at, "clear": sorted(spoofed)})
+                spoofed.clear()
+            size = pick(rng, [1e12, 1e300, float("inf"), *(10.0 ** rng.uniform(-9, 3, 9)).tolist()])
+            event = {"at": at, "spoof": chosen, "attack": pick(rng, ATTACKS), "size": size}
+            events.append(
+                event | ({"flap": int(rng.integers(1, 40))} if rng.random() < 0.2 else {})
+            )
+            spoofed |= set(chosen)
+        elif kind == 3:
+            events.append({"at": at, "kill": [node]})
+            dead.add(node)
+            paused.discard(node)
+        elif kind == 4:
+            node = pick(rng, sorted(dead)) if dead else node
+            events.append({"at": at, "restart": [node]})
+            dead.discard(node)
+            paused.discard(node)
+        elif kind == 5 and node not in dead:
+            events.append({"at": at, "resume" if paused else "pause": sorted(paused) or [node]})
+            paused = set() if paused else {node}
+        elif kind == 6:
+            side = rng.random(p + 1) < 0.5
+            cut = [edge for edge in edges if side[edge[0]] != side[edge[1]]]
+            cut = cut if cut and rng.random() < 0.5 else some(edges, 2)
+            events.append({"at": at, "cut": cut, "one_way": bool(rng.random() < 0.3)})
+            if rng.random() < 0.5:
+                events.append({"at": min(calm_from, at + int(rng.integers(1, 80))), "heal": cut})
+        elif kind == 7:
+            links = {
+                "latency": pick(rng, [0, 0.03, 0.1]),
+                "jitter": pick(rng, [0, 0.02, 0.1]),
+                "loss": pick(rng, [0, 0.1, 0.3, 0.7]),
+                "burst": pick(rng, [1, 5]),
+                "duplicate": pick(rng, [0, 0.2]),
+                "reorder": pick(rng, [0, 0.2]),
+                "bandwidth": pick(rng, [None, None, 50_000]),
+            }
+            where = {"between": some(edges, 3)} if rng.random() < 0.4 else {}
+            events.append({"at": at, "links": links, **where})
+        elif kind == 8:
+            samples = {"delay": pick(rng, [0, 0.02, 0.1]), "loss": pick(rng, [0, 0.05, 0.3])}
+            events.append({"at": at, "samples": samples})
+
+    # The faults end; the attack goes on.
+    calm = [{"heal": "all"}, {"links": "perfect"}, {"samples": {"delay": 0, "loss": 0}}]
+    calm += [{"restart": sorted(dead)}] * bool(dead) + [{"resume": sorted(paused)}] * bool(paused)
+    return events + [{"at": calm_from, **event} for event in calm]
+
+
+def draw_schedule(seed):
+    """A solvable scenario with its faults, as a document."""
+    rng = np.random.default_rng(seed)
+    while True:
+        drawn = draw_system(rng)
+        scenario = dsst.load_scenario(drawn)
+        if check := dsst.check(scenario):
+            calm_from = check.window + STORM
+            events = draw_events(rng, scenario, calm_from)
+            return drawn | {"events": events, "ticks": calm_from + check.window + CALM}
+
+
+def judge(run):
+    """Assert the promise and the recovery, and return counts."""
+    assert_promise(run)
+    assert (run.status[-20:] == "tracking").all(), f"ends as {run.status[-1].tolist()}"
+    ever_spoofed = np.logical_or.accumulate(run.spoofed, axis=0)
+    slandered = run.suspected.any(axis=1) & ~ever_spoofed
+    assert not slandered.any(), f"honest sensors suspected: {np.argwhere(slandered)[:3].tolist()}"
+    tracking = run.status == "tracking"
+    closest = float((errors(run)[tracking] / run.bound[tracking]).max())
+    return Counter(events=len(run.events), tracking=int(tracking.sum())), closest
+
+
+def attempt(seed):
+    try:
+        return seed, *judge(dsst.simulate(dsst.load_scenario(draw_schedule(seed)))), None
+    except Exception as error:
+        return seed, Counter(), 0.0, f"{type(error).__name__}: {error}"
+
+
+def main(count=1000, first=0):
+    totals, closest, failures = Counter(), 0.0, 0
+    with Pool() as pool:
+        for seed, counts, ratio, failure in pool.imap(attempt, range(first, first + count)):
+            totals += counts
+            closest = max(closest, ratio)
+            if failure:
+                failures += 1
+                print(f"seed {seed}: {failure}", flush=True)
+    print(f"{totals['events']} events; {totals['tracking']} tracking estimates")
+    print(f"largest error over bound: {closest:.3g}")
+    print(f"{count - failures} passed, {failures} failed")
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
