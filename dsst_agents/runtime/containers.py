@@ -168,11 +168,8 @@ class Relay:
         process, self._process = self._process, None
         if process is None:
             return ""
-        try:
-            return process.communicate(timeout=5)[1].decode(errors="replace")
-        except subprocess.TimeoutExpired:  # as when the container is paused
-            process.kill()
-            return process.communicate()[1].decode(errors="replace")
+        process.kill()  # the relay ends with its input; `docker exec` would linger for seconds
+        return process.communicate()[1].decode(errors="replace")
 
 
 def serve_relay(asker: Asker, questions: IO[bytes], answers: IO[bytes]) -> None:

@@ -1,0 +1,193 @@
+"""The committed docker-compose.yml, brought up once and then put through its faults in order."""
+
+import json
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from dsst_agents.recording.format import read_chunks
+from dsst_agents.recording.run import open_recording
+from tests.deploy.docker.projects import Project
+from tests.deploy.support import ROOT, until
+
+pytestmark = pytest.mark.timeout(1200)
+
+STAMP = "print(open('/role/stamp').read())"
+RESOLVES = """
+import socket, sys
+try: print(socket.gethostbyname(sys.argv[1]))
+except OSError: pass
+"""
+REACHES = """
+import socket, sys
+with socket.socket() as sock:
+    sock.settimeout(2)
+    print(sock.connect_ex((sys.argv[1], int(sys.argv[2]))) == 0)
+"""
+FILES = """
+import os
+for folder, inner, names in os.walk("/"):
+    inner[:] = [name for name in inner if folder != "/" or name not in ("proc", "sys", "dev")]
+    print(*(os.path.join(folder, name) for name in names), sep="\\n")
+"""
+HTTP = """
+import sys, urllib.request as web
+url, token = sys.argv[1].split("#token=")
+headers = {"Authorization": "Bearer " + token, "Content-Type": "application/json"}
+request = web.Request(url + "api/actions", b'{"heal": "all"}', headers)
+print(web.build_opener(web.ProxyHandler({})).open(request, timeout=60).read().decode())
+"""
+
+
+@pytest.fixture(scope="module")
+def grid(engine):
+    with Project(engine, ROOT) as project:
+        project.compose("up", "--detach", "--wait", timeout=900)
+        yield project
+
+
+def copy_recording(grid, folder):
+    grid.compose("cp", "monitor:/recordings", folder)
+    (recording,) = folder.glob("run-*")
+    return recording
+
+
+def test_all_nodes_track_and_name_the_scheduled_attack(grid):
+    status = grid.wait_tracking(suspects=[3, 8])
+    assert (len(status["nodes"]), status["ticks"]) == (14, None)
+    containers = grid.inspect()
+    assert containers.pop("setup")["State"]["ExitCode"] == 0
+    assert len(containers) == 16
+    assert {each["State"]["Health"]["Status"] for each in containers.values()} == {"healthy"}
+
+
+def test_two_are_spoofed_live_from_the_host_and_through_exec(grid):
+    grid.compose("exec", "-T", "monitor", "dsst", "clear")
+    grid.wait_tracking(suspects=[])
+    grid.dsst("spoof", "2", "11", "--size", "5", "--run", ROOT, cwd="/")
+    assert grid.wait_tracking(suspects=[2, 11])["spoofed"] == [2, 11]
+    refusal = grid.compose("exec", "-T", "monitor", "dsst", "kill", "5", code=2)
+    assert "docker compose kill node-5" in refusal.stderr
+
+
+def link_shares(recording, start, stop):
+    """For each link without node 5, frames per tick; and the share of late frames among all."""
+    frames, ticks, last, late = {}, {}, {}, 0
+    for chunk in read_chunks(recording):
+        if chunk["kind"] == "links" and (node := chunk["node"]) != 4:
+            before, last[node] = last.get(node, -1), chunk["tick"]
+            for sender, stats in chunk["links"].items():
+                if start <= before and chunk["tick"] <= stop and sender != 4:
+                    frames[sender, node] = frames.get((sender, node), 0) + stats["messages"]
+                    ticks[sender, node] = ticks.get((sender, node), 0) + chunk["tick"] - before
+                    late += stats["late"]
+    return np.array([[frames[k], ticks[k]] for k in frames]), late / sum(frames.values())
+
+
+def test_a_killed_container_costs_no_other_link_and_returns_at_a_new_address(grid, tmp_path):
+    old, engine = grid.address("node-5"), grid.engine
+    stamp = grid.python("node-5", STAMP)
+    grid.compose("kill", "node-5")
+    until(lambda: grid.python("node-4", RESOLVES, "node-5") == "")
+    start = grid.wait_tracking(down=[5])["tick"]
+    stop = start + 1000
+    grid.wait(lambda status: status["tick"] > stop + 100)
+
+    recording = copy_recording(grid, tmp_path / "copy")
+    counts, late = link_shares(recording, start, stop)
+    others = np.delete(open_recording(recording).status[start:stop], 4, axis=1)
+    print(
+        f"\n{counts[:, 0].sum()} frames in {counts[:, 1].sum()} link-ticks, {late:.2%} late; "
+        f"{(others == 'down').sum()} of {others.size} reports missing"
+    )
+    assert len(counts) == 32
+    assert not (others == "down").any()
+    # A frame in flight at either end of the span may be counted on the other side of it.
+    assert abs(counts[:, 0] - counts[:, 1]).max() <= 25
+
+    sleep = "import time; time.sleep(600)"
+    network, image = f"{grid.name}_default", engine.env["DSST_IMAGE"]
+    squatter = engine.docker("run", "-d", "--network", network, image, "python", "-c", sleep)
+    try:
+        grid.compose("start", "node-5")
+        assert grid.address("node-5") != old
+        grid.wait_tracking(suspects=[2, 11])
+    finally:
+        engine.docker("rm", "--force", squatter)
+    assert grid.python("node-5", STAMP) == stamp
+
+
+def test_pause_and_disconnect_are_faults_that_heal(grid):
+    network, container = f"{grid.name}_default", grid.inspect("node-12")["node-12"]["Id"]
+    grid.compose("pause", "node-10")
+    grid.engine.docker("network", "disconnect", network, container)
+    tick = grid.wait_tracking(down=[10, 12])["tick"]
+    grid.wait(lambda status: status["tick"] > tick + 400)  # until the connections have timed out
+    grid.compose("unpause", "node-10")
+    grid.engine.docker("network", "connect", "--alias", "node-12", network, container)
+    status = grid.wait_tracking(suspects=[2, 11])
+    grid.wait(lambda status: all(link["messages"] for link in status["links"]))
+    assert len(status["links"]) == 40
+
+
+def test_the_host_kills_and_restarts_roles_and_the_run_goes_on(grid):
+    before = grid.status()
+    grid.dsst("kill", "1")
+    grid.wait_tracking(down=[1])
+    grid.dsst("restart", "1", "plant", "monitor")
+    after = grid.wait_tracking(suspects=[2, 11])
+    assert after["tick"] > before["tick"] and after["recording"] == before["recording"]
+    assert "no node-15" in grid.dsst("kill", "2", "15", code=2).stderr
+    assert grid.inspect("node-2")["node-2"]["State"]["Running"]
+
+
+def test_containers_have_no_privileges_and_one_port(grid):
+    published = []
+    for service, container in grid.inspect().items():
+        host = container["HostConfig"]
+        assert container["Config"]["User"] == "10001:10001"
+        assert (host["Privileged"], host["CapAdd"] or [], host["CapDrop"]) == (False, [], ["ALL"])
+        assert host["ReadonlyRootfs"]
+        bound = [mount["Destination"] for mount in container["Mounts"] if mount["Type"] == "bind"]
+        assert bound == ["/topologies"] * (service == "setup")
+        published += [(service, *ports) for ports in (host["PortBindings"] or {}).values()]
+    assert published == [("monitor", {"HostIp": "127.0.0.1", "HostPort": str(grid.port)})]
+
+
+def test_a_node_holds_only_its_own_folder(grid):
+    files = grid.python("node-5", FILES).split()
+    own = {"/role/design.bin", "/role/role.json", "/role/secret.key", "/role/stamp"}
+    assert {name for name in files if name.startswith(("/role", "/state", "/recordings"))} == own
+    telling = ("secret.key", "scenario.json", "meta.json", "ieee14.yaml")
+    assert [name for name in files if name.endswith(telling)] == ["/role/secret.key"]
+    assert grid.python("node-5", "import os; print(oct(os.stat('/role/secret.key')[0]))") == (
+        "0o100600\n"
+    )
+
+
+def test_the_dashboard_serves_the_host_and_no_node(grid):
+    url = grid.status()["web"]
+    assert url.startswith(f"http://127.0.0.1:{grid.port}/#token=")
+    assert json.loads(grid.run(sys.executable, "-c", HTTP, url).stdout)["tick"] > 0
+    assert grid.python("node-5", REACHES, "monitor", "7000") == "True\n"
+    for host in ("monitor", grid.address("monitor", "dashboard")):
+        assert grid.python("node-5", REACHES, host, "8750") == "False\n"
+    logs = grid.compose("logs").stdout
+    key = grid.python("monitor", "print(open('/role/secret.key').read())").strip()
+    assert "the monitor records in" in logs
+    assert not (url.partition("#token=")[2] in logs or key in logs)
+
+
+def test_down_is_prompt_and_keeps_the_recording(grid, tmp_path):
+    tick = grid.wait_tracking()["tick"]
+    started = time.monotonic()
+    grid.compose("down")
+    seconds = time.monotonic() - started
+    print(f"\n`docker compose down` took {seconds:.1f} s")
+    assert seconds < 10
+    assert "docker compose up" in grid.dsst("status", "--run", ".", code=2).stderr
+    grid.compose("create", "monitor")
+    run = open_recording(copy_recording(grid, tmp_path / "copy"))
+    assert (run.status[tick - 50 : tick + 1] == "tracking").any(axis=0).all()

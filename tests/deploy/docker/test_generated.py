@@ -1,0 +1,55 @@
+"""A user's own scenario, through `dsst compose` of an installed package."""
+
+import shutil
+import sys
+
+import numpy as np
+import pytest
+
+from dsst_agents.recording.run import open_recording
+from tests.deploy.support import DSST, ROLES, ROOT, run, until, write_with_plugins
+
+pytestmark = pytest.mark.timeout(1200)
+
+
+def exit_codes(ring):
+    states = {role: each["State"] for role, each in ring.inspect(*ROLES).items()}
+    return {
+        role: state["ExitCode"] for role, state in states.items() if state["Status"] == "exited"
+    }
+
+
+def test_plugins_and_data_travel_and_a_changed_scenario_waits_its_turn(image, project, tmp_path):
+    site, source, folder = tmp_path / "site", tmp_path / "source", tmp_path / "out"
+    install = "install", "-q", "--no-deps", "--no-build-isolation", "--target", site, ROOT
+    run(sys.executable, "-m", "pip", *install)
+    source.mkdir()
+    scenario = write_with_plugins(source)
+    run(*DSST, "compose", scenario, "-o", folder, env={"PYTHONPATH": str(site)}, umask=0o077)
+    shutil.rmtree(source)
+    shutil.rmtree(site)
+
+    ring = project(folder)
+    ring.compose("up", "--detach", "--build", timeout=900)
+    first = ring.wait_tracking(suspects=[2])
+
+    scenario = folder / "topologies" / "ring.yaml"
+    scenario.write_text(scenario.read_text() + "ticks: 200\n")
+    ring.compose("kill", "node-3")
+    ring.wait(lambda status: status["nodes"][2]["status"] == "down")
+    ring.compose("up", "--detach")
+    status = ring.wait_tracking(suspects=[2])
+    assert (status["ticks"], status["recording"]) == (None, first["recording"])
+    assert "they keep the old deployment" in ring.compose("logs", "setup").stdout
+
+    ring.dsst("stop")
+    assert until(lambda: exit_codes(ring), lambda codes: len(codes) == 6) == dict.fromkeys(ROLES, 0)
+    ring.compose("up")  # returns when the new run has had its 200 ticks
+    assert exit_codes(ring) == dict.fromkeys(ROLES, 0)
+    assert {each["RestartCount"] for each in ring.inspect().values()} == {0}
+
+    ring.compose("cp", "monitor:/recordings", tmp_path / "runs")
+    runs = {run.meta["ticks"]: run for run in map(open_recording, (tmp_path / "runs").iterdir())}
+    assert runs.keys() == {None, 200} and all(run.ended for run in runs.values())
+    np.testing.assert_allclose(runs[200].y[20:, 1] - runs[200].x[20:, 1], 7)
+    assert (runs[200].status[-1] == "tracking").all()
