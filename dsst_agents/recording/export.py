@@ -35,6 +35,11 @@ def export(run: Run, path: str | os.PathLike[str], force: bool = False) -> None:
     write = _WRITERS.get(path.suffix.lower())
     if write is None:
         raise InputError(f"cannot export to {path}: end the name in .npz, .mat, .csv or .yaml")
+    write_whole(path, lambda file: write(run, file), force)
+
+
+def write_whole(path: Path, write: Callable[[BinaryIO], object], force: bool) -> None:
+    """Have `write` fill a draft, which then takes the name `path`."""
     draft = path.with_name(f".dsst-{secrets.token_hex(6)}.part")
     try:
         if not force and os.path.lexists(path):
@@ -42,7 +47,7 @@ def export(run: Run, path: str | os.PathLike[str], force: bool = False) -> None:
         file = draft.open("xb")
         try:
             with file:
-                write(run, file)
+                write(file)
             _publish(draft, path, force)
         finally:
             draft.unlink(missing_ok=True)

@@ -172,6 +172,14 @@ class Run:
         """``suspected[tick]``, without building all of `suspected`."""
         return unpack_sets(self._suspects[tick], self.meta["p"])
 
+    def suspecting(self, index: int) -> Array:
+        """``suspected[:, :, index]``, likewise."""
+        return self._suspects[:, :, index // 8] & (1 << index % 8) != 0
+
+    def suspected_by_any(self) -> Array:
+        """``suspected.any(axis=1)``, likewise."""
+        return unpack_sets(np.bitwise_or.reduce(self._suspects, axis=1), self.meta["p"])
+
     def to_scenario(self) -> dict[str, Any]:
         """The scenario that repeats this run, with what was done live as scheduled events."""
         if not self.ticks:

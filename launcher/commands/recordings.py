@@ -1,12 +1,15 @@
-"""Commands about recordings: summary and export."""
+"""Commands about recordings: summary, export and report."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
+from dsst_agents.errors import InputError
 from launcher.commands.options import as_json, print_json
 
-_recording = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+_path = click.Path(path_type=Path)
+_recording = click.argument("folder", metavar="DIR", type=_path)
 
 
 @click.command()
@@ -25,7 +28,7 @@ def summary(folder: Path, links: bool, as_json: bool) -> None:
 
 @click.command("export")
 @_recording
-@click.argument("file", type=click.Path(path_type=Path))
+@click.argument("file", type=_path)
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 def export_recording(folder: Path, file: Path, force: bool) -> None:
     """Write the recording in DIR as .npz, .mat or .csv, or as a .yaml scenario that repeats it."""
@@ -39,4 +42,31 @@ def export_recording(folder: Path, file: Path, force: bool) -> None:
     click.echo(f"Wrote {file}: {run.ticks} ticks.")
 
 
-COMMANDS = [summary, export_recording]
+@click.command()
+@click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=_path)
+@click.option(
+    "-o", "--out", type=_path, default="report.html", metavar="FILE.html", help="(report.html)"
+)
+@click.option("--figures", type=_path, metavar="FOLDER", help="Also write each figure there.")
+@click.option(
+    "--format",
+    "formats",
+    type=click.Choice(["svg", "pdf", "png"], case_sensitive=False),
+    multiple=True,
+    help="For --figures (pdf); may be repeated.",
+)
+@click.option("--ticks", metavar="FROM:TO", help="Plot only these ticks, as in 300:600.")
+@click.option("--states", metavar="K,K,...", help="The states to plot (the first three).")
+@click.option("--node", type=int, metavar="N", help="The node to plot (one that was spoofed).")
+@click.option("--force", is_flag=True, help="Replace files that exist.")
+def report(figures: Path | None, formats: tuple[str, ...], **options: Any) -> None:
+    """Write the recording in DIR as one page of plots. Several DIRs are compared."""
+    if formats and not figures:
+        raise InputError("--format goes with --figures FOLDER; the page holds every format")
+    from launcher.report.writing import write_report
+
+    page, *files = write_report(figures=figures, formats=formats or ("pdf",), **options)
+    click.echo(f"Wrote {page}" + (f", and {len(files)} files in {figures}." if figures else "."))
+
+
+COMMANDS = [summary, export_recording, report]

@@ -1,6 +1,6 @@
 // The monitor's JSON API.
 
-const READ_PATIENCE = 8000; // ms; the launcher holds a dead monitor's port, so requests can hang
+const READ_PATIENCE = 30000; // ms; giving up sooner would only add to a busy monitor's queue
 const ACT_PATIENCE = 60000;
 
 export const token = () => new URLSearchParams(location.hash.slice(1)).get("token");

@@ -12,7 +12,7 @@ const SHAPES = {
   lost: "M0-1.4 1.3 .8H-1.3Z",
   down: "M-.88-.88H.88V.88H-.88Z",
 };
-const BOLT = "M1.25-1.85 .35-.7H.88L.62 .1 1.62-1.08H1.08L1.5-1.85Z";
+const BOLT = "M1.35-2 .45-.85H.98L.72-.05 1.72-1.23H1.18L1.6-2Z";
 const CROSS = "M-5-5 5 5M-5 5 5-5";
 const LARGEST = 17; // px, a node's radius
 const NUMBERED = 6.5; // the smallest radius that holds a number
@@ -43,7 +43,7 @@ function drawLegend() {
       { class: "icon", viewBox: "-11 -11 22 22", "aria-hidden": true },
       svg("g", { "data-health": health }, line(), svg("path", { class: "cross", d: CROSS })),
     );
-  const boltOnly = { "data-spoofed": true, viewBox: "-.2 -2.05 2.4 2.4" };
+  const boltOnly = { "data-spoofed": true, viewBox: "-.1 -2.2 2.4 2.4" };
   const entries = [
     ...STATUSES.map((status) => [statusIcon(status), status]),
     [statusIcon("", boltOnly), "spoofed"],

@@ -44,6 +44,7 @@ function tile(name, figure, remark, tone) {
   setText(element.children[1], figure);
   setText(element.children[2], remark);
   element.dataset.tone = tone;
+  element.title = `${figure}; ${remark}`; // a narrow tile cuts them short
 }
 
 function nodesTile({ nodes }) {

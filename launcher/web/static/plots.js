@@ -75,7 +75,7 @@ function drawError(run, data, layout, events) {
   const shade = "rgba(255, 194, 51, 0.22)";
   const traces = [
     curve(data, lifted, `largest ${name}`, { color: PALETTE[0], width: 1.6 }),
-    curve(data, data.bound, "largest bound", { color: INK, width: 1.4, dash: "dash" }),
+    curve(data, data.bound, "largest bound", { color: INK, width: 1.4, dash: "5px,2px" }),
     curve(data, [null], "not all tracking", { color: shade, width: 12 }),
   ];
   const box = { type: "rect", yref: "paper", y0: 0, y1: 1, layer: "below", line: { width: 0 } };
@@ -137,7 +137,7 @@ export function drawTiming(run, { links }, choose) {
   const figure = draw("timing", traces, {
     margin: { b: 56 },
     xaxis: { type: "category", tickangle: -90, dtick: 1, range: [-0.5, x.length - 0.5] },
-    yaxis: { ...logAxis(traces.flatMap((trace) => trace.y)), exponentformat: "none", title: { text: "ms" } },
+    yaxis: { ...logAxis(traces.flatMap((trace) => trace.y)), tickformat: "~r", title: { text: "ms" } },
   });
   if (figure && !known) {
     figure.on("plotly_click", ({ points: [point] }) => {

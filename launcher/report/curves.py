@@ -1,0 +1,133 @@
+"""The figures that are curves over time, for one recording or for several together."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from launcher.report import drawing
+from launcher.report.drawing import ALARM, INK, PALETTE, QUIET, SPOOFED
+from launcher.report.subject import Subject, stretches
+
+_SHADE = "#ffefc4"
+_DASHED = (0, (4, 1.5))
+_MARKERS = "os^DvPX*"
+
+
+def error(subject: Subject) -> Figure:
+    curves, ticks = subject.curves, subject.shown
+    figure, (axes,) = drawing.over_time(ticks, 3.3)
+    floor = drawing.log_scale(axes, [curves.error, curves.bound], headroom=0.15)
+    for gid, values, label, style in (
+        ("bound", curves.bound, "largest bound", {"color": INK, "linestyle": _DASHED}),
+        ("error", curves.error, f"largest {subject.measure}", {"color": PALETTE[0]}),
+    ):
+        drawing.plot(axes, np.maximum(values, floor), ticks, gid=gid, label=label, **style)
+    borders, bad = drawing.coarse(curves.tracking < curves.reporting, ticks, 400)
+    spans = [(borders[a], borders[b] - borders[a]) for a, b in stretches(bad)]
+    axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=_SHADE, zorder=0)
+    handles = [*axes.get_lines()[::-1], Patch(color=_SHADE, label="not all tracking")]
+    drawing.mark_events(axes, subject.run.events, ticks, named=True)
+    axes.set_ylabel("2-norm")
+    drawing.legend(figure, handles)
+    return figure
+
+
+def states(subject: Subject) -> Figure:
+    run, ticks, count = subject.run, subject.shown, len(subject.states)
+    figure, rows = drawing.over_time(ticks, max(3.3, 0.9 + 0.8 * count), count)
+    truth = Line2D([], [], color="#c3cad4", linewidth=4, label="truth")
+    for axes, state in zip(rows, subject.states, strict=True):
+        estimates = subject.part(run.estimate)[:, :, state - 1]
+        drawing.plot(axes, subject.part(run.x)[:, state - 1], ticks, color="#c3cad4", linewidth=4)
+        for extreme, colour in ((np.fmin, PALETTE[1]), (np.fmax, PALETTE[0])):
+            drawing.plot(axes, extreme.reduce(estimates, axis=1), ticks, color=colour, linewidth=1)
+        drawing.mark_events(axes, run.events, ticks)
+        axes.set_ylabel(f"$x_{{{state}}}$")
+    highest = Line2D([], [], color=PALETTE[0], label="highest estimate")
+    lowest = Line2D([], [], color=PALETTE[1], label="lowest, where nodes differ")
+    drawing.legend(figure, [truth, highest, lowest] if run.meta["truth"] else [highest, lowest])
+    figure.align_ylabels()
+    return figure
+
+
+def node(subject: Subject) -> Figure:
+    run, ticks, j = subject.run, subject.shown, subject.node - 1
+    figure, (above, below) = drawing.over_time(ticks, 3.3, 2)
+    for k, row in enumerate(run.meta["sensors"][j][: len(PALETTE)]):
+        drawing.plot(above, subject.part(run.y)[:, row], ticks, color=PALETTE[k], linewidth=1)
+    borders, spoofed = drawing.coarse(subject.part(run.spoofed)[:, j], ticks, 400)
+    spans = [(borders[a], borders[b] - borders[a]) for a, b in stretches(spoofed)]
+    tint = (SPOOFED, 0.09)
+    above.broken_barh(spans, (0, 1), transform=above.get_xaxis_transform(), facecolor=tint)
+    residual = subject.part(run.residual)[:, j]
+    floor = drawing.log_scale(below, [residual, np.array([1.0])])
+    drawing.plot(below, np.maximum(residual, floor), ticks, color=INK, linewidth=1)
+    limit = below.axhline(1, color=ALARM, linewidth=1, linestyle=_DASHED, label="tolerance")
+    below.locator_params("y", numticks=5)
+    for axes, label in ((above, "measurement"), (below, "residual")):
+        drawing.mark_events(axes, run.events, ticks)
+        axes.set_ylabel(label)
+    drawing.legend(figure, [Patch(facecolor=tint, label="spoofed"), limit])
+    figure.align_ylabels()
+    return figure
+
+
+def compared_errors(subjects: Sequence[Subject]) -> Figure:
+    ticks = _union(subjects)
+    figure, (axes,) = drawing.over_time(ticks, 3.5)
+    everything = [curve for each in subjects for curve in (each.curves.error, each.curves.bound)]
+    floor = drawing.log_scale(axes, everything, headroom=0.15)
+    for k, subject in enumerate(subjects):
+        style, shown = _style(k, subject), subject.shown
+        bound = np.maximum(subject.curves.bound, floor)
+        drawing.plot(axes, bound, shown, color=style["color"], linewidth=0.9, linestyle=_DASHED)
+        drawing.plot(axes, np.maximum(subject.curves.error, floor), shown, **style)
+    handles = [*axes.get_lines()[1::2], Line2D([], [], color=QUIET, ls=_DASHED, label="its bound")]
+    drawing.mark_events(axes, _all_events(subjects), ticks, named=True)
+    axes.set_ylabel("largest " + " or ".join(dict.fromkeys(each.measure for each in subjects)))
+    drawing.legend(figure, handles, _columns(subjects))
+    return figure
+
+
+def compared_tracking(subjects: Sequence[Subject]) -> Figure:
+    ticks = _union(subjects)
+    figure, (axes,) = drawing.over_time(ticks, 3.5)
+    for k, subject in enumerate(subjects):
+        drawing.plot(axes, subject.curves.tracking, subject.shown, **_style(k, subject))
+    handles = list(axes.get_lines())
+    most = max(subject.run.meta["p"] for subject in subjects)
+    axes.set(ylabel="nodes tracking", ylim=(-0.03 * most, 1.2 * most))
+    axes.set_yticks(np.unique(np.linspace(0, most, 3 if most % 4 else 5).round()))
+    drawing.mark_events(axes, _all_events(subjects), ticks, named=True)
+    drawing.legend(figure, handles, _columns(subjects))
+    return figure
+
+
+def _style(k: int, subject: Subject) -> dict[str, object]:
+    """Markers tell the runs apart in grey, and where their curves coincide."""
+    return {
+        "color": PALETTE[k % len(PALETTE)],
+        "marker": _MARKERS[(k + k // len(PALETTE)) % len(_MARKERS)],
+        "markersize": 4.5,
+        "markevery": slice(len(subject.shown[:2000]) * (k % 4) // 40, None, _spacing(subject)),
+        "label": drawing.literal(subject.title),
+    }
+
+
+def _spacing(subject: Subject) -> int:
+    return max(1, len(subject.shown[: 2 * drawing.BUCKETS]) // 10)
+
+
+def _columns(subjects: Sequence[Subject]) -> int:
+    return 4 if max(len(subject.title) for subject in subjects) < 14 else 2
+
+
+def _union(subjects: Sequence[Subject]) -> range:
+    return range(min(s.shown.start for s in subjects), max(s.shown.stop for s in subjects))
+
+
+def _all_events(subjects: Sequence[Subject]) -> list[dict[str, object]]:
+    return list({repr(event): event for s in subjects for event in s.run.events}.values())

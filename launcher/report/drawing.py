@@ -1,0 +1,162 @@
+"""What all figures share: the style, thinning that keeps extremes, event marks and saving."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from dsst_agents.packing import Array
+from launcher.curves import CEILING
+from launcher.wording import describe_event
+
+INK, QUIET, ALARM = "#1c2430", "#5b6675", "#c62828"
+SPOOFED, SUSPECTED = "#c2185b", "#6236c9"
+PALETTE = ("#1565c0", "#d95f02", "#147d6f", "#8e44ad", "#a6761d", "#c2185b", "#00838f", "#5b6675")
+WIDTH = 6.4  # inches
+BUCKETS = 1000  # a longer curve is thinned to the extremes of this many stretches
+
+_EVENT_ROWS = 3
+_EVENT_COLOURS = {"spoof": SPOOFED, "kill": ALARM, "cut": ALARM}
+_LETTERS = 90  # that fit across a plot
+_UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_STYLE = {
+    "font.size": 9,
+    "text.color": INK,
+    "axes.edgecolor": "#9aa4b1",
+    "axes.labelcolor": INK,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#edf0f4",
+    "xtick.color": QUIET,
+    "ytick.color": QUIET,
+    "lines.linewidth": 1.2,
+    "hatch.linewidth": 0.6,
+    "legend.frameon": False,
+    "legend.borderaxespad": 0.1,
+    "legend.columnspacing": 1.3,
+    "figure.constrained_layout.use": True,
+    "savefig.dpi": 200,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "svg.hashsalt": "dsst",
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Figures are built and saved inside this, whatever the user's matplotlibrc says."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def save(figure: Figure, suffix: str) -> bytes:
+    file = io.BytesIO()
+    figure.savefig(file, format=suffix, metadata=_UNDATED.get(suffix))
+    figure.set_layout_engine("none")  # the next format need not lay it out again
+    return file.getvalue()
+
+
+def over_time(ticks: range, height: float = 3.0, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    figure = Figure((WIDTH, height))
+    axes = list(figure.subplots(rows, squeeze=False, sharex=True)[:, 0])
+    axes[-1].set(xlim=(ticks.start, ticks.stop), xlabel="tick")
+    axes[-1].xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+    axes[-1].ticklabel_format(axis="x", style="plain", useOffset=False)
+    return figure, axes
+
+
+def legend(figure: Figure, handles: Sequence[Any] | None = None, columns: int = 4) -> None:
+    figure.legend(handles=handles, loc="outside upper left", ncols=columns)
+
+
+def literal(text: str, most: int = 40) -> str:
+    """The user's text, short, and not read as mathematics or left out of a legend."""
+    text = "".join(c if c.isprintable() else " " for c in text)
+    text = text if len(text) <= most else text[: most - 1] + "…"
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def thin(values: Array, ticks: range) -> tuple[Array, Array]:
+    """The ticks and values to draw: each stretch's lowest and highest, at their own ticks."""
+    values = np.clip(values, -CEILING, CEILING)
+    size = math.ceil(len(values) / BUCKETS)
+    if size <= 2:
+        return np.array(ticks), values
+    rows = np.pad(values, (0, -len(values) % size), "edge").reshape(-1, size)
+    lowest = np.where(np.isnan(rows), np.inf, rows).argmin(axis=1)
+    highest = np.where(np.isnan(rows), -np.inf, rows).argmax(axis=1)
+    kept = np.sort([lowest, highest], axis=0).T + size * np.arange(len(rows))[:, None]
+    return ticks.start + kept.ravel(), values[kept.ravel()]
+
+
+def plot(axes: Axes, values: Array, ticks: range, **style: Any) -> None:
+    """A curve. A value with a gap on either side gets a dot, as a line cannot show it."""
+    x, y = thin(values, ticks)
+    known = np.pad(~np.isnan(y), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    marks = {"marker": ".", "markevery": alone.tolist()} if alone.any() else {}
+    axes.plot(x, y, **{**marks, **style})
+
+
+def coarse(values: Array, ticks: range, columns: int) -> tuple[Array, Array]:
+    """The borders of at most `columns` stretches of ticks, and the largest value in each."""
+    starts = np.arange(0, len(ticks), math.ceil(len(ticks) / columns))
+    return ticks.start + np.append(starts, len(ticks)), np.maximum.reduceat(values, starts)
+
+
+def log_scale(axes: Axes, curves: Sequence[Array], headroom: float = 0.0) -> float:
+    """Whole decades around `curves`. Returns the lowest value, at which to draw exact zeros."""
+    values = np.concatenate(curves)
+    powers = np.log10(values[values > 0].clip(1 / CEILING, CEILING))
+    low, high = (powers.min(), powers.max()) if len(powers) else (-3, -1)
+    low, high = math.floor(low - 0.05), math.ceil(high + 0.05)
+    axes.set(yscale="log", ylim=(10.0**low, 10.0 ** (high + headroom * (high - low))))
+    axes.yaxis.set_major_locator(LogLocator(numticks=8))
+    axes.yaxis.set_minor_locator(NullLocator())
+    return 10.0 ** (low + 0.01 * (high - low))
+
+
+def plain_numbers(axes: Axes) -> None:
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+
+
+def mark_events(
+    axes: Axes, events: Sequence[Mapping[str, Any]], ticks: range, named: bool = False
+) -> None:
+    """A line for each event, and with `named` its name in the first row that has room."""
+    taken, drawn = [-math.inf] * _EVENT_ROWS, set()
+    for event in sorted(events, key=lambda event: event["at"]):
+        if event["at"] not in ticks:
+            continue
+        text = describe_event(event).partition(" (")[0]
+        colour = _EVENT_COLOURS.get(text.partition(" ")[0], QUIET)
+        place, length = (event["at"] - ticks.start) / len(ticks), min(len(text) + 2, 30) / _LETTERS
+        if (spot := round(200 * place)) not in drawn:
+            drawn.add(spot)
+            axes.axvline(event["at"], color=colour, linewidth=0.8, linestyle=":")
+        flipped = place + length > 1
+        left = place - length if flipped else place
+        row = next((row for row, edge in enumerate(taken) if edge <= left), None)
+        if named and row is not None:
+            taken[row] = left + length
+            axes.annotate(
+                literal(text, 28),
+                (event["at"], 1),
+                (-3 if flipped else 3, -1 - 10 * row),
+                xycoords=("data", "axes fraction"),
+                textcoords="offset points",
+                ha="right" if flipped else "left",
+                va="top",
+                color=colour,
+                fontsize=8,
+            )

@@ -1,0 +1,86 @@
+"""One recording, with what its figures and tables have in common."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dsst_agents.packing import Array
+from dsst_agents.recording.measures import numbers
+from dsst_agents.recording.run import Run
+from dsst_agents.recording.summary import summarize
+from launcher.curves import Curves, network_curves
+
+
+class Episode(NamedTuple):
+    """A stretch of ticks in which some node suspected `suspect`, which counts from 1."""
+
+    suspect: int
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Subject:
+    run: Run
+    title: str
+    shown: range  # the ticks that the plots over time cover
+    states: list[int]  # to plot, from 1
+    chosen: int | None  # the node whose measurement to plot, from 1
+
+    def part(self, array: Array) -> Array:
+        return array[self.shown.start : self.shown.stop]
+
+    @property
+    def measure(self) -> str:
+        return "error" if self.run.meta["truth"] else "disagreement"
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        return summarize(self.run)
+
+    @cached_property
+    def node(self) -> int:
+        """Unless one was chosen, a node to which something happened."""
+        marked = ever(self.run.spoofed) or ever(self.suspected)
+        sensing = [j + 1 for j, rows in enumerate(self.run.meta["sensors"]) if rows]
+        return self.chosen or [*marked, *sensing, 1][0]
+
+    @cached_property
+    def curves(self) -> Curves:
+        """Over `shown`, in blocks, so that there is no second copy of the estimates."""
+        run, blocks = self.run, []
+        step = max(1, 2**18 // (run.meta["p"] * run.meta["n"]))
+        for start in self.shown[::step]:
+            block = slice(start, min(start + step, self.shown.stop))
+            x = run.x[block] if run.meta["truth"] else None
+            blocks.append(
+                network_curves(run.status_code[block], run.estimate[block], run.bound[block], x)
+            )
+        return Curves(*map(np.concatenate, zip(*blocks, strict=True)))
+
+    @cached_property
+    def suspected(self) -> Array:
+        """T x p: some node suspects this one."""
+        return self.run.suspected_by_any()
+
+    @cached_property
+    def episodes(self) -> list[Episode]:
+        found = [
+            Episode(suspect, start, stop)
+            for suspect in ever(self.suspected)
+            for start, stop in stretches(self.suspected[:, suspect - 1])
+        ]
+        return sorted(found, key=lambda episode: (episode.start, episode.suspect))
+
+
+def ever(flags: Array) -> list[int]:
+    """The nodes, from 1, that T x p `flags` mark at some tick."""
+    return numbers(np.asarray(flags.any(axis=0)))
+
+
+def stretches(flags: Array) -> list[tuple[int, int]]:
+    """The start and stop of each run of True."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,0 +1,208 @@
+"""The report's tables, as plain text in rows."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from launcher.report.subject import Episode, Subject, ever, stretches
+from launcher.wording import describe_event, duration, listing, number
+
+_MOST_ROWS = 200
+_CHECK = {
+    "solvable": "solvable",
+    "proven": "proven, not sampled",
+    "nodes": "nodes",
+    "edges": "links",
+    "connected": "connected",
+    "diameter": "diameter",
+    "states": "states",
+    "max_attacked": "attacked sensors s",
+    "max_attacked_possible": "largest possible s",
+    "sparse_detectability": "sparse detectability",
+    "sparse_detectability_with_D": "with respect to D",
+    "weakest_mode": "weakest mode",
+    "rows": "rows v",
+    "window": "window",
+    "assumption_6": "Assumption 6 holds",
+    "bytes_per_message": "bytes per message, at most",
+    "ticks_to_converge": "ticks to converge",
+    "noise_gain": "noise gain",
+}
+
+
+class Table(NamedTuple):
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    left_out: int = 0
+
+
+def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
+    return Table(head, rows[:_MOST_ROWS], max(0, len(rows) - _MOST_ROWS))
+
+
+def _percent(share: float | None) -> str:
+    """Rounded towards a half, so that only all is 100% and only none is 0%."""
+    if share is None:
+        return "-"
+    return f"{share:.0%}" if share in (0, 1) else f"{min(max(share, 0.001), 0.999):.1%}"
+
+
+def _ranges(nodes: Sequence[int]) -> str:
+    """As in "1-6, 8, 9"."""
+    parts: list[Any] = []
+    for start, stop in stretches(np.isin(np.arange(max(nodes, default=0) + 1), nodes)):
+        parts += [[start, stop - 1]] if stop - start > 2 else range(start, stop)
+    return listing(parts) or "none"
+
+
+def headline(subject: Subject) -> dict[str, str]:
+    summary = subject.summary
+    first, truth = summary["first_all_tracking"], summary["truth"]
+    violations = summary["bound_violations"] + summary["bound_violations_beyond_s"]
+    return {
+        "All tracking from": "never" if first is None else f"tick {first}",
+        "Time spent tracking": _percent(summary["tracking_share"]),
+        **(
+            {"Median error": number(summary["median_error"])}
+            if truth
+            else {"Final disagreement": number(summary["disagreement"])}
+        ),
+        "Median bound": number(summary["median_bound"]),
+        **({"Errors above the bound": str(violations)} if truth else {}),
+        "Bytes a tick, all links": f"{summary['totals']['bytes_per_tick'] or 0:,.0f}",
+    }
+
+
+def _recovery(entry: Mapping[str, Any], dt: float) -> str:
+    ticks = entry["ticks_to_recover"]
+    if ticks is None:
+        return "unknown" if entry["interrupted_at"] is None else "did not"
+    return f"{ticks} ticks, {duration(ticks * dt)}" if ticks else "no interruption"
+
+
+def events(subject: Subject) -> Table:
+    rows = [
+        (
+            str(entry["at"]),
+            describe_event(entry),
+            entry["origin"],
+            number(entry["interrupted_at"]),
+            _recovery(entry, subject.summary["dt"]),
+        )
+        for entry in subject.summary["events"]
+    ]
+    return _table(("tick", "event", "origin", "interrupted at", "recovery"), rows)
+
+
+def suspicions(subject: Subject) -> Table:
+    """The longest episodes, and the spoofed nodes that nobody ever suspected."""
+    run = subject.run
+    longest = sorted(subject.episodes, key=lambda episode: episode.start - episode.stop)
+    kept = set(longest[:_MOST_ROWS])
+    rows = [_episode(subject, episode) for episode in subject.episodes if episode in kept]
+    for j in sorted(set(ever(run.spoofed)) - set(ever(subject.suspected))):
+        began = f"from {run.spoofed[:, j - 1].argmax()}"
+        rows.append((_name(subject, j), began, "nobody", "-", "-", "-"))
+    head = ("suspect", "spoofed", "suspected by", "from", "by all from", "until")
+    return Table(head, rows, len(longest) - len(kept))
+
+
+def _episode(subject: Subject, episode: Episode) -> tuple[str, ...]:
+    run, (suspect, start, stop) = subject.run, episode
+    accusers = run.suspecting(suspect - 1)[start:stop]
+    unanimous = np.flatnonzero((accusers == (run.status_code[start:stop] != 0)).all(axis=1))
+    attacks = [(a, b) for a, b in stretches(run.spoofed[:, suspect - 1]) if a < stop]
+    spoofed = "no" if run.meta["truth"] else "not by an event"
+    if current := [a for a, b in attacks if b > start]:
+        spoofed = f"from {current[0]}"
+    elif attacks:
+        spoofed = f"until {attacks[-1][1] - 1}"
+    return (
+        _name(subject, suspect),
+        spoofed,
+        _ranges(ever(accusers)),
+        str(start),
+        str(start + unanimous[0]) if len(unanimous) else "never",
+        "the end" if stop == run.ticks else str(stop - 1),
+    )
+
+
+def _name(subject: Subject, node: int) -> str:
+    return f"{node} {subject.run.meta['labels'][node - 1]}".strip()
+
+
+def nodes(subject: Subject) -> Table:
+    """Those in trouble come first."""
+    ordered = sorted(subject.summary["nodes"], key=lambda node: node["status"] == "tracking")
+    rows = [
+        (
+            _name(subject, node["id"]),
+            node["status"],
+            number(node[subject.measure]),
+            number(node["bound"]),
+            _ranges(node["suspects"]),
+            "; ".join(filter(None, ["spoofed" * node["spoofed"], node["reason"]])),
+        )
+        for node in ordered
+    ]
+    return _table(("node", "status", subject.measure, "bound", "suspects", ""), rows)
+
+
+def links(subject: Subject) -> Table:
+    """All together, and then the worst first."""
+    counts, ranks = ("messages", "late", "lost", "dropped"), ("p50", "p90", "p99", "max")
+    ordered = sorted(
+        subject.summary["links"],
+        key=lambda link: (-sum(link[key] for key in counts[1:]), -(link["latency"]["p99"] or 0)),
+    )
+    named = [(f"{link['from'] or 'unknown'} → {link['to']}", link) for link in ordered]
+    rows = [
+        (
+            name,
+            *(duration(link["latency"][rank]) for rank in ranks),
+            *(str(link[key]) for key in counts),
+            f"{link['bytes_per_tick'] or 0:.0f}",
+        )
+        for name, link in [("all", subject.summary["totals"]), *named]
+    ]
+    return _table(("link", *ranks, *counts, "bytes/tick"), rows)
+
+
+def timing(subject: Subject) -> dict[str, str]:
+    totals, missed = subject.summary["totals"], subject.summary["missed_deadlines"]
+    facts = {
+        "Latency p50, p99": ", ".join(duration(totals["latency"][k]) for k in ("p50", "p99")),
+        "Frames late, lost, refused": ", ".join(
+            str(totals[k]) for k in ("late", "lost", "dropped")
+        ),
+        "Frames arrived": str(totals["messages"]),
+    }
+    if subject.summary["clock"] == "realtime":
+        facts["Deadlines missed by nodes"] = f"{missed['count']} ({_percent(missed['share'])})"
+        facts["Deadlines missed by the plant"] = str(missed["plant"])
+    return facts
+
+
+def check(subject: Subject) -> dict[str, str]:
+    found = subject.run.meta["check"]
+    return {name: _fact(found[key]) for key, name in _CHECK.items() if found.get(key) is not None}
+
+
+def _fact(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return value if isinstance(value, str) else number(value)
+
+
+def side_by_side(subjects: Sequence[Subject], columns: Sequence[Mapping[str, str]]) -> Table:
+    names = dict.fromkeys(name for column in columns for name in column)
+    rows = [(name, *(column.get(name, "-") for column in columns)) for name in names]
+    return _table(("", *(subject.title for subject in subjects)), rows)
+
+
+def recovery_by_event(subject: Subject) -> dict[str, str]:
+    return {
+        f"tick {entry['at']}: {describe_event(entry)}": _recovery(entry, subject.summary["dt"])
+        for entry in subject.summary["events"]
+    }
