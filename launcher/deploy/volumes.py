@@ -73,7 +73,7 @@ def _fill(plan: Plan, inputs: bytes, volumes: Path) -> None:
     web = {"listen": f"{WEB_HOST}:{WEB_PORT}", "token": secrets.token_urlsafe(24), "hosts": []}
     settings = {
         PLANT: {"state": "/state", "commands": COMMANDS},
-        MONITOR: {"record": "/recordings", "web": web},
+        MONITOR: {"record": "/recordings", "web": web, "commands": COMMANDS},
     }
     roles = portable_roles(plan, *service_addresses(plan.scenario), settings)
     roles[PLANT][_INPUTS] = inputs
