@@ -54,7 +54,8 @@ class Simulation:
         self._ticks = plan.scenario.ticks
         self._stage = Stage(plan.scenario)
         self._model = Model(plan.design)
-        self._stations = {node: self._start(node) for node in range(self._model.p)}
+        self._stations: dict[int, Station] = {}
+        self._dead: set[int] = set()
         self._paused: set[int] = set()
         self._pending: list[Chunk] = []
 
@@ -72,9 +73,13 @@ class Simulation:
         yield from (station.link_chunk() for station in self._stations.values())
         yield {"kind": "end", "tick": stage.tick}
 
-    def _start(self, node: int) -> Station:
-        self._stage.unconfigured.add(node)
-        return Station(self._model, node, self._stage.tick, 0, self._stage.link_seed)
+    def _station(self, node: int) -> Station:
+        """Like a node's process, it starts at the first tick that it hears of."""
+        stage = self._stage
+        if node not in self._stations:
+            stage.unconfigured.add(node)
+            self._stations[node] = Station(self._model, node, stage.tick - 1, 0, stage.link_seed)
+        return self._stations[node]
 
     def _batch(self) -> None:
         stage = self._stage
@@ -102,13 +107,14 @@ class Simulation:
                 self._paused.discard(node)
                 if action == "pause":
                     self._paused.add(node)
-                elif action != "resume" and node in self._stations:
-                    self._pending.append(self._stations.pop(node).link_chunk())
-                if action == "restart":
-                    self._stations[node] = self._start(node)
+                elif action != "resume":
+                    (self._dead.add if action == "kill" else self._dead.discard)(node)
+                    if node in self._stations:
+                        self._pending.append(self._stations.pop(node).link_chunk())
 
     def _tick(self, moment: Moment, records: dict[int, list[bytes]]) -> None:
-        running = {j: station for j, station in self._stations.items() if j not in self._paused}
+        stopped = self._dead | self._paused
+        running = {j: self._station(j) for j in range(self._model.p) if j not in stopped}
         for node, station in running.items():
             station.tick = moment.tick
             if (settings := self._stage.settings_for(node)) is not None:

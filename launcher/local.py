@@ -155,7 +155,7 @@ def _conclude(out: Path, supervisor: Supervisor, status: dict[str, Any]) -> dict
         with Writer(out) as writer:
             for event, origin in supervisor.unrecorded:
                 writer.write(event_chunk({"at": status.get("tick", 0), **event}, origin))
-            if not run.ended and (supervisor.end is None or supervisor.unrecorded):
+            if not run.ended and (supervisor.end in (None, run.ticks) or supervisor.unrecorded):
                 writer.write({"kind": "end", "tick": supervisor.end or run.ticks})
         run = open_recording(out)
     summary = {**summarize(run), "recording": str(out)}

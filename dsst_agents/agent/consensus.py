@@ -9,6 +9,7 @@ outlives its cause. Two partial sums that share a node are never added. Hence W 
 precisely the sum over the sensors that it names, even while the nodes disagree about the tree.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ import numpy as np
 from dsst_agents.agent.messages import Partial
 from dsst_agents.agent.model import Model
 from dsst_agents.packing import Array
+
+_DENSE = 20_000  # entries up to which a matrix of ones adds rows quickest
 
 
 class _Sum(NamedTuple):
@@ -25,11 +28,10 @@ class _Sum(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """How to form W and every eta from the terms' rows, stacked, with two array operations."""
+    """How to form W and every eta from the terms' rows, stacked, all at once."""
 
     sums: list[_Sum]
-    gather: Array
-    starts: Array
+    add: Callable[[Array], Array]
 
 
 class Consensus:
@@ -62,9 +64,7 @@ class Consensus:
         if key != self._key:
             self._key, self._plan = key, self._make_plan(tree, senders, terms)
         plan = self._plan
-        summed = np.concatenate(rows).take(plan.gather, 0)
-        if len(summed):
-            summed = np.add.reduceat(summed, plan.starts)
+        summed = plan.add(np.concatenate(rows))
 
         results = []
         for indices, sets, place in plan.sums:
@@ -104,4 +104,13 @@ class Consensus:
                 starts.append(len(gather))
                 gather += sources[row]
             sums.append(_Sum(used[1:], (heard, pooled, alone, accused), slice(first, len(starts))))
-        return _Plan(sums, np.array(gather, dtype=np.intp), np.array(starts, dtype=np.intp))
+        return _Plan(sums, _adder(np.array(gather, int), np.array(starts, int), offsets[-1]))
+
+
+def _adder(gather: Array, starts: Array, count: int) -> Callable[[Array], Array]:
+    """Maps `count` rows to the sums of the runs of `gather` that begin at `starts`."""
+    if len(starts) * count > _DENSE:
+        return lambda rows: np.add.reduceat(rows.take(gather, 0), starts)
+    ones = np.zeros((len(starts), count))
+    ones[np.repeat(np.arange(len(starts)), np.diff(starts, append=len(gather))), gather] = 1
+    return ones.dot

@@ -57,7 +57,7 @@ class Estimator:
             known = states[-1] + dynamics.power(model.window - 1).dot(free)
             unseen += size + norm(free)
         tolerances = rows.tolerances(age, W.inflation)
-        data, rounding = rows.data(W.rows, tolerances, unseen)
+        data = rows.data(W.rows, tolerances, unseen)
         solution = self._decoder.decode(now, rows, data, W.accused)
         if isinstance(solution, Reason):
             return solution
@@ -67,7 +67,9 @@ class Estimator:
         if self._failed_with is not None:
             self._reconsider(W)
 
-        misfit = solution.residuals + tolerances.other + rounding + data.slack * solution.size
+        misfit = solution.residuals + solution.tolerance
+        if tolerances.gaussian is not None:  # the certificate has a tighter account of that noise
+            misfit -= tolerances.gaussian
         bound, metric_bound = certificate.bounds(misfit, tolerances.noise)
         x = model.to_now.dot(solution.state)
         if known is not None:

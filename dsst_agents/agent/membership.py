@@ -17,7 +17,7 @@ from dsst_agents.trees import spanning_tree
 LONGEST_TIMEOUT = 100
 _FIRST_TIMEOUT = 50
 _SHORTEST_TIMEOUT = 12
-_SURPRISE = 14.0  # a silence is a failure once a run of losses that long has odds of e^-14
+_SURPRISE = 10.0  # a silence is a failure once a run of losses that long has odds of e^-10
 
 
 class Silence:
@@ -29,7 +29,7 @@ class Silence:
         self.last = now
         self.ever = False
         self._shortest = min(max(_SHORTEST_TIMEOUT, 0.25 / dt), 40.0)
-        self._run = 4.0  # the mean length of a run of losses; cautious until some have been seen
+        self._run = 4.0  # the length of the longer runs of losses
         self._lossy = now - 400.0  # when the last one ended; a new link is only half trusted
 
     def timeout(self) -> float:
@@ -40,9 +40,10 @@ class Silence:
         return min(max(self._shortest, 2 - _SURPRISE / math.log(goes_on)), LONGEST_TIMEOUT)
 
     def heard(self, now: int) -> None:
-        if now > self.last + 1 and self.ever:
-            # An outage teaches no more than a gap that just timed out.
-            self._run += (min(now - self.last - 1, self.timeout()) - self._run) / 16
+        run = now - self.last - 1
+        if run > 0 and self.ever and run < 2 * self.timeout():  # longer ones are outages
+            # Quick to rise and slow to fall, since jitter hides long runs among many short ones.
+            self._run += (run - self._run) / (2 if run > self._run else 64)
             self._lossy = now
         self.last, self.ever = now, True
 

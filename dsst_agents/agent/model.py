@@ -24,8 +24,8 @@ from dsst_agents.trees import members
 class Tolerances(NamedTuple):
     """Per row, for data of one age and quality."""
 
-    other: Array  # a radius for process noise
-    radius: Array  # the same with measurement noise
+    radius: Array  # for noise of both kinds
+    gaussian: Array | None  # the share of that which is measurement noise, if any
     slack: Array  # rounding, per unit of state
     spill: Array  # rounding, per unit of the row's own size
     noise: float  # the factor by which measurement noise has grown
@@ -130,21 +130,19 @@ class Rows:
         other = (1 + SIGMAS) * noise * self._wander + TINY
         if growth.z_drift:
             other = other + growth.z_drift * self.leverage
-        radius = other + (math.sqrt(model.width - 1) + SIGMAS) * noise * self._sigma
+        gaussian = (math.sqrt(model.width - 1) + SIGMAS) * noise * self._sigma
         slack = noise * (1 + age / model.length) * model.design.rounding * self._size
         spill = noise * (4 + age) * model.dynamics.step_rounding * self.scale[:, 0]
-        return Tolerances(other, radius, slack, spill, noise)
+        return Tolerances(
+            other + gaussian, gaussian if gaussian.any() else None, slack, spill, noise
+        )
 
-    def data(self, rows: Array, tolerances: Tolerances, unseen: float) -> tuple[Data, Array]:
-        """The decoder's input, and the part of its radius that is rounding.
-
-        `unseen` is the size of what the plant rounds besides the tracked state.
-        """
-        rounding = rows[:, -1] * tolerances.spill
+    def data(self, rows: Array, tolerances: Tolerances, unseen: float) -> Data:
+        """`unseen` is the size of what the plant rounds besides the tracked state."""
+        radius = tolerances.radius + rows[:, -1] * tolerances.spill
         if unseen:
-            rounding += tolerances.slack * unseen
-        w = rows[:, :-1] * self.scale
-        return Data(w, tolerances.radius + rounding, tolerances.slack), rounding
+            radius += tolerances.slack * unseen
+        return Data(rows[:, :-1] * self.scale, radius, tolerances.slack)
 
     def _certificate(self, excluded: Support) -> Certificate | None:
         model = self._model

@@ -94,7 +94,7 @@ class Sensor:
             phi.alone or self._model.row[self._node] in estimate.excluded or not now % _AUDIT_EVERY
         ):
             tolerances = own.tolerances(now - phi.oldest, phi.inflation)
-            data, _ = own.data(phi.rows, tolerances, estimate.scale)
+            data = own.data(phi.rows, tolerances, estimate.scale)
             misfit = norm(data.w[0] - own.problem.T[0].dot(estimate.xi))
             allowed = float(data.radius[0] + own.leverage[0] * estimate.metric_bound)
             self._convicted = misfit > (allowed / 2 if self._convicted else allowed)

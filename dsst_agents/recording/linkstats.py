@@ -36,12 +36,14 @@ class LinkStats:
         self._histogram: dict[int, int] = {}
         self._slowest = 0.0
 
-    def arrived(self, size_bytes: int, latency_seconds: float, late: bool) -> None:
+    def arrived(self, size_bytes: int, latency_seconds: float | None, late: bool) -> None:
         """Count a frame. A negative latency, from clocks that disagree, counts as zero."""
         self.messages += 1
         self.bytes += size_bytes
         if late:
             self.late += 1
+        if latency_seconds is None:  # it was not timed
+            return
         index = 0
         if latency_seconds > _FLOOR:
             if latency_seconds > self._slowest:

@@ -74,6 +74,7 @@ class Monitor:
                         self._unfinished <= self._finished or now > heard + _LAST_WORDS
                     ):
                         self._add({"kind": "end", "tick": self._end})
+                        server.tell(self._plant or b"", "ended")
                         return
             finally:
                 self._close()
@@ -121,7 +122,9 @@ class Monitor:
                 self._from_plant(server, route, kind, body)
             elif epoch == self._epoch or kind == "waiting":
                 self._from_node(node, kind, body)
-        except (ValueError, TypeError, KeyError, AttributeError):
+            if kind == "bye":
+                server.tell(route, "bye")
+        except (ValueError, TypeError, KeyError, AttributeError, IndexError):
             log.warning("the monitor drops a malformed message from %s", name)
         if self._sync and not self._sync[1] and self._plant:
             server.tell(self._plant, "synced", self._sync[0])

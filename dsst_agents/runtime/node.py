@@ -9,9 +9,11 @@ agent never sees it: it finds out who has died from silence, as in real time.
 import logging
 import math
 import os
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +31,8 @@ from dsst_agents.runtime.wire import identity
 
 _HELLO_EVERY = 0.25  # seconds, while the plant is silent
 _CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; more is skipped
+_LAST_WORDS = 3.0
+_TIMED_EVERY = 8  # ticks; a busy network wakes to time the frames of only so many
 _DRAIN = 4096  # frames read in one go, so that a flood cannot hold up a tick
 
 log = logging.getLogger(__name__)
@@ -61,6 +65,10 @@ def run_node(
     role: Role, stopping: Callable[[], bool], fd: int | None = None, model: Model | None = None
 ) -> None:
     """Run until the plant ends the run or `stopping` is true."""
+    if sys.platform == "linux":
+        # Without this, every send lets ZeroMQ's thread interrupt the tick, and empty the caches.
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with Transport(role) as transport, np.errstate(all="ignore"):
         Node(transport, model or load_model(role), stopping, fd).run()
 
@@ -103,7 +111,8 @@ class Node:
             if self._todo:
                 self._work(self._todo.popleft())
                 continue
-            timed = self._station is not None and not self._lockstep
+            station = self._station
+            timed = station and not self._lockstep and station.tick % station.timed_every == 0
             ready = zmq.zmq_poll(both if timed else both[:1], 100 if self._last >= 0 else 20)
             for sock, _ in ready:
                 if sock is self._inbox:
@@ -113,12 +122,14 @@ class Node:
             if not self._todo:
                 self._idle()
         self._flush(everything=True)
-        self._monitor.tell("bye", self._epoch)
+        if self._monitor.tell("bye", self._epoch) and self._stopped:
+            self._monitor.receive(_LAST_WORDS)  # closing before it answers could lose reports
         for dialer in self._out.values():
             dialer.socket.linger = 0
 
     def _new_station(self, tick: int, epoch: int, seed: int) -> Station:
-        return Station(self._model, self._index, tick, epoch, seed)
+        every = _TIMED_EVERY if self._batch > 1 or self._lockstep else 1
+        return Station(self._model, self._index, tick, epoch, seed, every)
 
     def _clock(self) -> float:
         return time.monotonic() - self._offset
@@ -142,7 +153,8 @@ class Node:
             elif kind == "refused":
                 raise InputError(f"the plant refuses {self._name}: {body[0]}")
 
-    def _idle(self) -> None:
+    def _idle(self, busy: bool = False) -> None:
+        """Greet a silent plant. `busy`: this node is waiting for a neighbour instead."""
         now = time.monotonic()
         silent = self._last < 0 or now > self._heard + max(_HELLO_EVERY, 1.5 * self._dt)
         if not silent or now < self._greeted + _HELLO_EVERY:
@@ -152,7 +164,7 @@ class Node:
             self._greeted = now
         self._flush()
         patience = max(1.0 if self._last >= 0 else 10.0, 3 * self._dt)
-        if now > self._heard + patience and not self._waiting and not self._lockstep:
+        if now > self._heard + patience and not self._waiting and not busy:
             self._waiting = True
             log.warning("%s is waiting for the plant", self._name)
         if self._waiting and now > self._links_sent + 1:
@@ -253,7 +265,7 @@ class Node:
                     self._read_plant()
                     if self._todo or self._stopped or self._stopping():
                         return False
-                    self._idle()
+                    self._idle(busy=True)
                     if (waits := waits + 1) % 20 == 0:  # a broken connection loses what it held
                         for frames in recent:
                             self._send(frames)

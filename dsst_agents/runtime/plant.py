@@ -30,6 +30,7 @@ from dsst_agents.world.plant import Moment
 LOCKSTEP_BATCH = 32  # ticks that nodes run between two words from the plant
 _START_PATIENCE = 30.0  # seconds after the first node, before the run starts without the rest
 _RETURN_PATIENCE = 2.0
+_LAST_WORDS = 8.0
 _BEHIND = 1.0  # seconds; a plant further behind moves its schedule instead of catching up
 
 log = logging.getLogger(__name__)
@@ -311,6 +312,11 @@ class Plant:
         self._monitor.tell("end", self._epoch, self._stage.tick, running)
         if SUPERVISOR in self._role.addresses:
             self._asker.ask(SUPERVISOR, "ended", self._stage.tick)
+        # A socket that closes can take what it has just sent with it, so wait for the answer.
+        deadline = time.monotonic() + _LAST_WORDS
+        while time.monotonic() < deadline and not self._stopping():
+            if self._monitor.receive(0.1) == ["ended"]:
+                break
 
 
 def _nodes(targets: list[int | str]) -> set[int]:

@@ -38,7 +38,11 @@ class _Link:
 
 
 class Station:
-    def __init__(self, model: Model, node: int, tick: int, epoch: int, seed: int) -> None:
+    def __init__(
+        self, model: Model, node: int, tick: int, epoch: int, seed: int, timed_every: int = 1
+    ) -> None:
+        """Latencies are taken from the frames of every `timed_every`th tick."""
+        self.timed_every = timed_every
         design = model.design
         self.node, self.tick = node, tick
         self.agent = Agent(model, node, tick)
@@ -92,23 +96,30 @@ class Station:
                 if step >= now:
                     break
                 link.taken = step
-                self._transmit(link, step, *link.waiting.pop(step))
+                message, size, latency = link.waiting.pop(step)
+                if link.channel.perfect and not link.flying:
+                    if self._deliver(link, message, size, latency, now > step + 1):
+                        inbox.append((sender, message))
+                else:
+                    self._transmit(link, step, message, size, latency)
             while link.flying and link.flying[0][0] <= now:
                 _, step, latency, size, message = heapq.heappop(link.flying)
-                link.stats.arrived(size, latency, now > step + 1)
-                if message.tick > link.delivered[message.phase]:
-                    link.delivered[message.phase] = message.tick
+                if self._deliver(link, message, size, latency, now > step + 1):
                     inbox.append((sender, message))
-                else:
-                    link.stats.stale += 1
         encode = self.codec.encode
         messages = self.agent.exchange(tick, phase, samples, inbox)
         return [(receiver, encode(message, clock)) for receiver, message in messages.items()]
 
+    def _deliver(self, link: _Link, message: Message, size: int, delay: float, late: bool) -> bool:
+        """Count a frame that has come out of its channel, and say whether it is news."""
+        link.stats.arrived(size, None if message.tick % self.timed_every else delay, late)
+        if message.tick <= link.delivered[message.phase]:
+            link.stats.stale += 1
+            return False
+        link.delivered[message.phase] = message.tick
+        return True
+
     def _transmit(self, link: _Link, step: int, message: Message, size: int, real: float) -> None:
-        if link.channel.perfect:
-            heapq.heappush(link.flying, (step + 1, step, real, size, message))
-            return
         delays = link.channel.transmit(step * self._step_time, size)
         delays = tuple(delay for delay in delays if delay <= self._longest)
         link.stats.lost += not delays

@@ -45,11 +45,8 @@ class Certificate:
         self._largest = np.hstack([family.largest for family in families])
         total = np.hstack([family.total for family in families])
         self._gaussian = (total + SIGMAS * self._largest) * (members * sigma).max(axis=1, initial=0)
+        self._noisy = bool(self._gaussian.any())
         self._starts = np.cumsum([0] + [len(family.members) for family in families[:-1]])
-
-    @property
-    def subsets(self) -> int:
-        return len(self._members)
 
     @property
     def gain(self) -> float:
@@ -62,10 +59,11 @@ class Certificate:
         `misfit` is each block's residual plus the radius of all its errors but the independent
         Gaussian ones, whose standard deviation is at most `noise` times the block's sigma.
         """
-        misfit = misfit[self._kept]
+        misfit = misfit.take(self._kept)
         values = self._largest * np.sqrt(self._members.dot(misfit * misfit))
-        values += self._gaussian * noise
-        return [sum(row) for row in np.maximum.reduceat(values, self._starts, axis=1).tolist()]
+        if self._noisy:
+            values += self._gaussian * noise
+        return list(map(sum, np.maximum.reduceat(values, self._starts, axis=1).tolist()))
 
 
 def certify(

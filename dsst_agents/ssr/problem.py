@@ -44,6 +44,7 @@ class Solution(NamedTuple):
     state: Array
     size: float  # the norm of the state
     residuals: Array  # per block, excluded ones too
+    tolerance: Array  # how large each may be, if the block is honest
     consistent: bool  # the kept blocks agree as well as honest ones must
     doubtful: bool  # an excluded block may be honest
 
@@ -64,15 +65,14 @@ class Fit:
     def __init__(self, T: Array, excluded: Support) -> None:
         count, height, n = T.shape
         self.excluded = excluded
-        self.dropped = np.array(sorted(excluded), dtype=np.intp)
         kept = np.ones(count, dtype=bool)
-        kept[self.dropped] = False
+        kept[list(excluded)] = False
         self.kept = np.flatnonzero(kept)
         left, values, right = np.linalg.svd(
             T[kept].reshape(len(self.kept) * height, n), full_matrices=False
         )
         rank = int(np.sum(values > RANK_CUT * values.max(initial=0.0)))
-        self.determined = rank == n
+        self._determined = rank == n
         inverse = right[:rank].T / values[:rank]
         predict = np.zeros((count, height, rank))
         predict[kept] = left[:, :rank].reshape(len(self.kept), height, rank)
@@ -81,24 +81,25 @@ class Fit:
         # Kept blocks are predicted through the orthonormal factor, not through the state, so
         # their residuals stay at rounding level however ill-conditioned T is.
         self._expand = np.vstack([inverse, predict.reshape(count * height, rank)])
-        self._leverage = np.linalg.norm(predict[~kept], axis=(1, 2))
+        self._dropped = [(g, norm(predict[g])) for g in sorted(excluded, reverse=True)]
         self._n = n
 
     def solve(self, data: Data) -> Solution:
         w = data.w
         out = self._expand.dot(self._project.dot(w.ravel()))
         state = out[: self._n]
-        size = norm(state)
+        size = math.hypot(*state.tolist())
         residuals = block_norms(w - out[self._n :].reshape(w.shape))
         tolerance = data.radius + data.slack * size
-        if not self.excluded:
-            consistent = norm(residuals) <= norm(tolerance) < math.inf
-            return Solution(self.excluded, state, size, residuals, consistent, False)
-        allowed = norm(tolerance[self.kept])
-        consistent = norm(residuals[self.kept]) <= allowed < math.inf
-        excess = (residuals - tolerance)[self.dropped] - self._leverage * allowed
-        doubtful = not self.determined or min(excess.tolist()) <= 0
-        return Solution(self.excluded, state, size, residuals, consistent, doubtful)
+        # For so few numbers, plain Python is quicker than numpy.
+        misfit, allowed = residuals.tolist(), tolerance.tolist()
+        excess = [(misfit.pop(g) - allowed.pop(g), leverage) for g, leverage in self._dropped]
+        limit = math.hypot(*allowed)
+        consistent = math.hypot(*misfit) <= limit < math.inf
+        doubtful = False
+        for over, leverage in excess:
+            doubtful = doubtful or over <= leverage * limit or not self._determined
+        return Solution(self.excluded, state, size, residuals, tolerance, consistent, doubtful)
 
 
 class Problem:

@@ -64,8 +64,7 @@ def trim(problem: Problem, data: Data, solution: Solution) -> Solution:
     """Take back the excluded blocks that agree with the rest: they were only padding."""
     if not solution.doubtful:
         return solution
-    tolerance = data.radius + data.slack * solution.size
-    misfit = solution.residuals / tolerance
+    misfit = solution.residuals / solution.tolerance
     order = sorted(solution.excluded, key=lambda g: misfit[g])
     plainly_honest = {g for g in order if misfit[g] <= 1}
     for group in (plainly_honest, *({g} for g in order)):

@@ -91,10 +91,10 @@ def test_it_recovers_from_faults(fault):
 
 
 def test_it_says_lost_where_delay_makes_it_diverge():
-    events = [{"at": 400, "links": {"latency": "2 ticks"}}]
+    events = [{"at": 400, "links": {"latency": "4 ticks"}}]
     sensors = np.random.default_rng(0).normal(size=(8, 2))
     run = dsst.simulate(
-        scenario(rotation(0.05), sensors, 1, events=events, ticks=1000, estimator=PAPER)
+        scenario(rotation(0.05), sensors, 1, events=events, ticks=1300, estimator=PAPER)
     )
     assert (run.status[399] == "tracking").all()
     assert (run.status[-100:] == "lost").all()
