@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from dsst_agents.packing import Array
@@ -44,7 +45,7 @@ def statuses(subject: Subject) -> Figure:
     ranks = np.array([list(_STATUSES).index(name) for name in STATUS_NAMES], np.uint8)
     borders, worst = drawing.coarse(ranks[subject.part(subject.run.status_code)], ticks, _COLUMNS)
     nodes, worst = drawing.coarse(worst.T, range(1, p + 1), _ROWS)
-    figure, (axes,) = drawing.over_time(ticks, 3.3)
+    figure, (axes,) = drawing.over_time(ticks)
     style: dict[str, Any]
     inset, handles = 0.08 * (p <= 40), []
     for rank, (name, (fill, hatch, _)) in enumerate(_STATUSES.items()):
@@ -56,8 +57,10 @@ def statuses(subject: Subject) -> Figure:
             for a, b in stretches(row == rank)
         ]
         style = {"facecolor": fill, "hatch": hatch, "edgecolor": "#4a5462", "linewidth": 0}
-        many = len(bars) > _MOST_SHAPES
-        axes.add_collection(PolyCollection(bars, rasterized=many, antialiased=False, **style))
+        if bars:  # as one path, since a hatch is laid anew for each
+            outline = Path.make_compound_path_from_polys(np.array(bars))
+            many = len(bars) > _MOST_SHAPES
+            axes.add_artist(PathPatch(outline, rasterized=many, antialiased=False, **style))
         handles.append(Patch(label=name, **style))
     axes.set(ylim=(p + 0.5, 0.5), ylabel="node")
     axes.yaxis.set_major_locator(MaxNLocator(16 if p <= 16 else 10, integer=True, min_n_ticks=1))
@@ -74,7 +77,7 @@ def suspects(subject: Subject) -> Figure | None:
     shown = sorted(sorted(numbers(marked > 0), key=lambda j: -marked[j - 1])[:MOST_SUSPECTS])
     if not shown:
         return None
-    figure, (axes,) = drawing.over_time(ticks, 3.3)
+    figure, (axes,) = drawing.over_time(ticks)
     spoofed: dict[str, Any] = {
         "facecolor": "white",
         "edgecolor": SPOOFED,
@@ -108,7 +111,7 @@ def network(subject: Subject) -> Figure:
     """At the last tick of the recording."""
     meta, nodes = subject.run.meta, subject.summary["nodes"]
     points = layout(meta["p"], meta["edges"]) * (1.5, 1)
-    figure = Figure((drawing.WIDTH, 3.3))
+    figure = drawing.blank()
     axes = figure.subplots()
     axes.set(xlim=(-0.08, 1.5 * ASPECT + 0.08), ylim=(1.09, -0.09))
     axes.set_axis_off()
@@ -156,7 +159,7 @@ def timing(subject: Subject) -> Figure | None:
         return None
     slowest = sorted(links, key=lambda link: -link["latency"]["p99"])[:MOST_LINKS]
     links = sorted(slowest, key=lambda link: (link["from"], link["to"]))
-    figure = Figure((drawing.WIDTH, 3.3))
+    figure = drawing.blank()
     axes = figure.subplots()
     ranks = {"p50": ("o", PALETTE[0]), "p99": ("^", PALETTE[1]), "max": ("_", INK)}
     values = {rank: 1000 * np.array([link["latency"][rank] for link in links]) for rank in ranks}

@@ -18,7 +18,7 @@ _MARKERS = "os^DvPX*"
 
 def error(subject: Subject) -> Figure:
     curves, ticks = subject.curves, subject.shown
-    figure, (axes,) = drawing.over_time(ticks, 3.3)
+    figure, (axes,) = drawing.over_time(ticks)
     floor = drawing.log_scale(axes, [curves.error, curves.bound], headroom=0.15)
     for gid, values, label, style in (
         ("bound", curves.bound, "largest bound", {"color": INK, "linestyle": _DASHED}),
@@ -37,7 +37,7 @@ def error(subject: Subject) -> Figure:
 
 def states(subject: Subject) -> Figure:
     run, ticks, count = subject.run, subject.shown, len(subject.states)
-    figure, rows = drawing.over_time(ticks, max(3.3, 0.9 + 0.8 * count), count)
+    figure, rows = drawing.over_time(ticks, max(drawing.HEIGHT, 0.9 + 0.8 * count), count)
     truth = Line2D([], [], color="#c3cad4", linewidth=4, label="truth")
     for axes, state in zip(rows, subject.states, strict=True):
         estimates = subject.part(run.estimate)[:, :, state - 1]
@@ -45,7 +45,7 @@ def states(subject: Subject) -> Figure:
         for extreme, colour in ((np.fmin, PALETTE[1]), (np.fmax, PALETTE[0])):
             drawing.plot(axes, extreme.reduce(estimates, axis=1), ticks, color=colour, linewidth=1)
         drawing.mark_events(axes, run.events, ticks)
-        axes.set_ylabel(f"$x_{{{state}}}$")
+        axes.set_ylabel(f"state {state}")
     highest = Line2D([], [], color=PALETTE[0], label="highest estimate")
     lowest = Line2D([], [], color=PALETTE[1], label="lowest, where nodes differ")
     drawing.legend(figure, [truth, highest, lowest] if run.meta["truth"] else [highest, lowest])
@@ -55,7 +55,7 @@ def states(subject: Subject) -> Figure:
 
 def node(subject: Subject) -> Figure:
     run, ticks, j = subject.run, subject.shown, subject.node - 1
-    figure, (above, below) = drawing.over_time(ticks, 3.3, 2)
+    figure, (above, below) = drawing.over_time(ticks, rows=2)
     for k, row in enumerate(run.meta["sensors"][j][: len(PALETTE)]):
         drawing.plot(above, subject.part(run.y)[:, row], ticks, color=PALETTE[k], linewidth=1)
     borders, spoofed = drawing.coarse(subject.part(run.spoofed)[:, j], ticks, 400)
@@ -77,7 +77,7 @@ def node(subject: Subject) -> Figure:
 
 def compared_errors(subjects: Sequence[Subject]) -> Figure:
     ticks = _union(subjects)
-    figure, (axes,) = drawing.over_time(ticks, 3.5)
+    figure, (axes,) = drawing.over_time(ticks)
     everything = [curve for each in subjects for curve in (each.curves.error, each.curves.bound)]
     floor = drawing.log_scale(axes, everything, headroom=0.15)
     for k, subject in enumerate(subjects):
@@ -94,7 +94,7 @@ def compared_errors(subjects: Sequence[Subject]) -> Figure:
 
 def compared_tracking(subjects: Sequence[Subject]) -> Figure:
     ticks = _union(subjects)
-    figure, (axes,) = drawing.over_time(ticks, 3.5)
+    figure, (axes,) = drawing.over_time(ticks)
     for k, subject in enumerate(subjects):
         drawing.plot(axes, subject.curves.tracking, subject.shown, **_style(k, subject))
     handles = list(axes.get_lines())

@@ -20,7 +20,7 @@ from launcher.wording import describe_event
 INK, QUIET, ALARM = "#1c2430", "#5b6675", "#c62828"
 SPOOFED, SUSPECTED = "#c2185b", "#6236c9"
 PALETTE = ("#1565c0", "#d95f02", "#147d6f", "#8e44ad", "#a6761d", "#c2185b", "#00838f", "#5b6675")
-WIDTH = 6.4  # inches
+WIDTH, HEIGHT = 6.4, 3.3  # inches
 BUCKETS = 1000  # a longer curve is thinned to the extremes of this many stretches
 
 _EVENT_ROWS = 3
@@ -44,7 +44,6 @@ _STYLE = {
     "legend.frameon": False,
     "legend.borderaxespad": 0.1,
     "legend.columnspacing": 1.3,
-    "figure.constrained_layout.use": True,
     "savefig.dpi": 200,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "svg.hashsalt": "dsst",
@@ -62,12 +61,16 @@ def styled() -> Iterator[None]:
 def save(figure: Figure, suffix: str) -> bytes:
     file = io.BytesIO()
     figure.savefig(file, format=suffix, metadata=_UNDATED.get(suffix))
-    figure.set_layout_engine("none")  # the next format need not lay it out again
+    figure.set_layout_engine(None)  # the next format need not lay it out again
     return file.getvalue()
 
 
-def over_time(ticks: range, height: float = 3.0, rows: int = 1) -> tuple[Figure, list[Axes]]:
-    figure = Figure((WIDTH, height))
+def blank(height: float = HEIGHT) -> Figure:
+    return Figure((WIDTH, height), layout="constrained")
+
+
+def over_time(ticks: range, height: float = HEIGHT, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    figure = blank(height)
     axes = list(figure.subplots(rows, squeeze=False, sharex=True)[:, 0])
     axes[-1].set(xlim=(ticks.start, ticks.stop), xlabel="tick")
     axes[-1].xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))

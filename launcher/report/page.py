@@ -10,7 +10,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from launcher.report import charts, curves, drawing, scenario, tables
-from launcher.report.subject import Subject
+from launcher.report.subject import Subject, ever
 from launcher.wording import duration
 
 FORMATS = {"svg": "image/svg+xml", "pdf": "application/pdf", "png": "image/png"}
@@ -98,6 +98,7 @@ def _section(subject: Subject, prefix: str) -> dict[str, Any]:
         "summary": summary,
         "measure": subject.measure,
         "node": subject.node,
+        "marked": len(ever(subject.run.spoofed | subject.suspected)),
         "headline": tables.headline(subject),
         "events": tables.events(subject),
         "suspicions": tables.suspicions(subject),

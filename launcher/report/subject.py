@@ -8,6 +8,7 @@ import numpy as np
 
 from dsst_agents.packing import Array
 from dsst_agents.recording.measures import numbers
+from dsst_agents.recording.recovery import SETTLED
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
 from launcher.curves import Curves, network_curves
@@ -67,11 +68,13 @@ class Subject:
 
     @cached_property
     def episodes(self) -> list[Episode]:
-        found = [
-            Episode(suspect, start, stop)
-            for suspect in ever(self.suspected)
-            for start, stop in stretches(self.suspected[:, suspect - 1])
-        ]
+        """As with interruptions, a short pause does not end one."""
+        found: list[Episode] = []
+        for suspect in ever(self.suspected):
+            for start, stop in stretches(self.suspected[:, suspect - 1]):
+                if found and found[-1].suspect == suspect and start - found[-1].stop < SETTLED:
+                    start = found.pop().start
+                found.append(Episode(suspect, start, stop))
         return sorted(found, key=lambda episode: (episode.start, episode.suspect))
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsst_agents.reports import Status
 from launcher.report.subject import Episode, Subject, ever, stretches
 from launcher.wording import describe_event, duration, listing, number
 
@@ -111,7 +112,8 @@ def suspicions(subject: Subject) -> Table:
 def _episode(subject: Subject, episode: Episode) -> tuple[str, ...]:
     run, (suspect, start, stop) = subject.run, episode
     accusers = run.suspecting(suspect - 1)[start:stop]
-    unanimous = np.flatnonzero((accusers == (run.status_code[start:stop] != 0)).all(axis=1))
+    reporting = run.status_code[start:stop] != Status.DOWN
+    unanimous = np.flatnonzero((accusers == reporting).all(axis=1) & accusers.any(axis=1))
     attacks = [(a, b) for a, b in stretches(run.spoofed[:, suspect - 1]) if a < stop]
     spoofed = "no" if run.meta["truth"] else "not by an event"
     if current := [a for a, b in attacks if b > start]:

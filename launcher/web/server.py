@@ -22,7 +22,7 @@ _CONNECTIONS = 64
 _THREADS = 4
 _IDLE = 30  # seconds after which a connection that makes no progress is closed
 _LARGEST_REQUEST = 1 << 20
-_BUFFER = 1 << 18  # bytes of a response held in memory; the rest waits in a temporary file
+_BUFFER = 1 << 17  # bytes of a response held in memory; the rest waits in a temporary file
 
 
 @contextmanager
@@ -72,6 +72,7 @@ def _serve(monitor: Monitor, sock: socket.socket, closers: list[Callable[[], Non
         from launcher.web.app import App
 
         logging.getLogger("waitress").setLevel(logging.ERROR)
+        own.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER)  # files are read in this size
         if hasattr(socket, "TCP_USER_TIMEOUT"):  # waitress never drops a client that stops reading
             own.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000 * _IDLE)
         app = App(monitor)

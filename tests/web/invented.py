@@ -1,0 +1,59 @@
+"""Runs of any size without running them: a rotating state, and nodes that are slightly off it."""
+
+import networkx as nx
+import numpy as np
+
+from dsst_agents.recording.linkstats import LinkStats
+from dsst_agents.reports import Status, record_dtype
+from tests.recording.support import META
+
+ERROR, BOUND = 1e-6, 1e-3  # node j's error is between a half of ERROR and ERROR
+
+
+def invent(p, ticks, n=2, spike=None, **settings):
+    """The meta and chunks. Node 2 is spoofed from half-way, and all suspect it 5 ticks later.
+
+    `spike` is a tick and an error that the last node has at that tick only.
+    """
+    rng = np.random.default_rng(0)
+    edges = sorted(sorted(edge) for edge in nx.random_regular_graph(4, p, seed=1).edges)
+    meta = {
+        **META,
+        "name": "invented",
+        "n": n,
+        "p": p,
+        "outputs": p,
+        "ticks": ticks,
+        "labels": [""] * p,
+        "edges": (np.array(edges) + 1).tolist(),
+        "sensors": [[j] for j in range(p)],
+        **settings,
+    }
+    t, onset = np.arange(ticks), ticks // 2
+    x = np.cos(0.05 * t[:, None] + np.arange(n))
+    spoofed = np.zeros((ticks, p), bool)
+    spoofed[onset:, 1] = True
+    shown = x if meta["truth"] else np.full_like(x, np.nan)
+    chunks = [
+        {"kind": "truth", "start": 0, "x": shown, "y": x[:, :1] + spoofed, "spoofed": spoofed},
+        {"kind": "event", "event": {"at": onset, "spoof": [2]}, "origin": "scenario"},
+    ]
+    for j in range(p):
+        records = np.zeros(ticks, record_dtype(n, p))
+        records["tick"], records["status"], records["estimate"] = t, Status.TRACKING, x
+        records["estimate"][:, 0] += ERROR * rng.uniform(0.5, 1, ticks)
+        records["bound"], records["residual"] = BOUND, rng.uniform(0.01, 0.5, ticks)
+        records["suspects"][onset + 5 :, 0], records["alive"] = 0b10, 255
+        if spike and j == p - 1:
+            records["estimate"][spike[0], 0] = x[spike[0], 0] + spike[1]
+        links = {a + b - j: _traffic(rng) for a, b in edges if j in (a, b)}
+        chunks.append({"kind": "reports", "node": j, "data": records.tobytes()})
+        chunks.append({"kind": "links", "node": j, "tick": ticks - 1, "links": links})
+    return meta, chunks
+
+
+def _traffic(rng):
+    stats = LinkStats()
+    for latency in rng.lognormal(-7, 0.5, 20):
+        stats.arrived(100, float(latency), False)
+    return stats.take()

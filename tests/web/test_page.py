@@ -1,0 +1,167 @@
+import json
+
+import psutil
+import pytest
+from playwright.sync_api import expect
+
+from dsst_agents.recording.run import open_recording
+from tests.web.browser import chromium, opened, overflows
+from tests.web.invented import BOUND, ERROR, invent
+from tests.web.support import LABELS, NAME, dsst, live_run, replayed, until
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+def node(page, number):
+    return page.locator(f"[data-node='{number}']")
+
+
+def press(page, name, within="body"):
+    page.locator(within).get_by_role("button", name=name, exact=True).click()
+
+
+def plotted(page, plot, curve):
+    """The first tick and the values that Plotly was given for a curve."""
+    trace = f"document.querySelector('#plot-{plot} .figure')?.data?.find(t => t.name == '{curve}')"
+    page.wait_for_selector(f"#plot-{plot} .main-svg")
+    found = until(lambda: page.evaluate(trace))
+    return found["x0"], found["y"]
+
+
+def test_clicks_steer_a_live_run(browser, tmp_path):
+    with live_run(tmp_path) as site, opened(browser, site.url) as page:
+        expect(page.locator("#tile-nodes")).to_contain_text("6 of 6")
+        expect(page.locator("#connection")).to_have_text("● Live")
+
+        node(page, 2).click()
+        page.select_option("[name=attack]", "bias")
+        press(page, "Spoof")
+        expect(node(page, 2)).to_have_attribute("data-spoofed", "true")
+        expect(node(page, 2)).to_have_attribute("data-suspected", "true")
+        expect(page.locator("#tile-suspected")).to_contain_text("exactly the spoofed")
+        until(lambda: site.node(5)["suspects"] == [2])
+
+        victim = psutil.Process(site.node(4)["pid"])
+        node(page, 4).click()
+        press(page, "Kill")
+        until(lambda: not victim.is_running())
+        expect(node(page, 4)).to_have_attribute("data-status", "down")
+        expect(page.locator("#tile-nodes")).to_contain_text("5 of 6")
+        expect(page.locator("#plot-error")).to_contain_text("kill 4")
+        node(page, 1).click()
+        expect(page.locator("#node-facts")).to_contain_text("Believes alive1–3, 5, 6")  # noqa: RUF001
+
+        page.click("[data-link='1-2'] .target", force=True)
+        press(page, "Cut")
+        expect(page.locator("[data-link='1-2']")).to_have_attribute("data-health", "cut")
+        press(page, "Heal")
+        expect(page.locator("[data-link='1-2']")).not_to_have_attribute("data-health", "cut")
+        page.fill("#link-form [name=latency]", "20")
+        page.fill("#link-form [name=loss]", "10")
+        press(page, "Set", "#link-form")
+        expect(page.locator("#events li")).to_have_count(5)
+
+        # The user's text is shown as it was written, and made no element.
+        expect(page.locator("h1")).to_have_text(NAME)
+        expect(node(page, 1).locator(".label")).to_have_text(LABELS[0])
+        assert page.title() == f"{NAME} · dsst"
+        assert page.locator("img, h1 *, #network b").count() == 0
+
+        start, truth = plotted(page, "states", "x1")
+        assert page.errors == []
+        assert all(url.startswith(site.base) and site.token not in url for url in page.requested)
+        site.act(stop=True)
+        expect(page.locator("#connection")).to_have_text("■ Ended")
+        assert site.process.wait() in (0, 1)
+
+    run = open_recording(tmp_path / "recording")
+    assert [{k: v for k, v in e.items() if k not in ("at", "origin")} for e in run.events] == [
+        {"spoof": [2], "attack": "bias", "size": 5},
+        {"kill": [4]},
+        {"cut": [[1, 2]]},
+        {"heal": [[1, 2]]},
+        {"links": {"latency": 0.02, "loss": 0.1}, "between": [[1, 2]]},
+        {"stop": True},
+    ]
+    assert run.y[-1, 1] - run.x[-1] @ run.meta["scenario"]["plant"]["C"][1] == pytest.approx(5)
+    assert len(truth) > 10 and truth == run.x[start : start + len(truth), 0].tolist()
+
+
+def test_the_page_says_when_it_is_stale_and_comes_back(browser, tmp_path):
+    with live_run(tmp_path) as site, opened(browser, site.url) as page:
+        expect(page.locator("#tile-nodes")).to_contain_text("6 of 6")
+        assert dsst(tmp_path, "kill", "monitor")[0] == 0
+        expect(page.locator("#connection")).to_have_text("⚠ Stale")
+        expect(page.locator("#trouble")).to_contain_text("No answer from the monitor")
+        expect(page.locator("#spoof")).to_be_disabled()
+
+        code, output = dsst(tmp_path, "restart", "monitor")
+        assert code == 0, output
+        expect(page.locator("#connection")).to_have_text("● Live")
+        press(page, "Pause")
+        until(lambda: psutil.Process(site.node(1)["pid"]).status() == psutil.STATUS_STOPPED)
+        expect(page.locator("#node-label")).to_contain_text("paused")
+        site.act(pause=["plant"])
+        expect(page.locator("#trouble")).to_contain_text("dsst resume plant")
+
+
+def test_without_a_token_or_a_supervisor_it_says_what_to_do(browser, tmp_path):
+    commands = {"kill": "docker compose kill {role}"}
+    with (
+        replayed(tmp_path, *invent(6, 50), commands=commands) as site,
+        opened(browser, site.base) as page,
+    ):
+        expect(page.locator("#read-only")).to_contain_text("dsst status")
+        node(page, 3).click()
+        expect(page.locator("#spoof")).to_be_disabled()
+        press(page, "Kill")
+        expect(page.locator("#outcome code")).to_have_text("docker compose kill node-3")
+        assert page.errors == []
+
+        page.goto(f"{site.base}#token=stale")
+        press(page, "Clear")
+        expect(page.locator("#outcome")).to_contain_text("need this run's token")
+        expect(page.locator("#read-only")).to_be_hidden()
+
+
+def test_without_truth_it_shows_disagreement(browser, tmp_path):
+    with (
+        replayed(tmp_path, *invent(7, 80, spike=(30, 2.0), truth=False)) as site,
+        opened(browser, site.url) as page,
+    ):
+        _, apart = plotted(page, "error", "largest disagreement")
+        assert apart.pop(30) == pytest.approx(2, abs=ERROR) and max(apart) < ERROR
+        assert plotted(page, "error", "largest bound") == (0, [BOUND] * 80)
+        expect(page.locator("#tile-error")).to_contain_text("Disagreement")
+        expect(node(page, 2)).to_have_attribute("data-suspected", "true")
+        page.select_option("#add-state", "1")
+        press(page, "x1 ×")  # noqa: RUF001
+        expect(page.locator("#states")).to_have_text("x2")
+        assert page.errors == []
+
+
+@pytest.mark.parametrize(("p", "width"), [(100, 390), (1000, 1366)])
+def test_large_networks_can_be_clicked(browser, tmp_path, p, width):
+    with (
+        replayed(tmp_path, *invent(p, 40)) as site,
+        opened(browser, site.url, width) as page,
+    ):
+        expect(page.locator("#tile-nodes")).to_contain_text(f"{p} of {p}")
+        page.locator("#network").scroll_into_view_if_needed()
+        covered = page.evaluate(
+            """() => [...document.querySelectorAll("#network .node")].filter(node => {
+                const {x, y, width, height} = node.querySelector(".shape").getBoundingClientRect();
+                const hit = document.elementFromPoint(x + width / 2, y + height / 2);
+                return hit.closest(".node") !== node;
+            }).length"""
+        )
+        assert covered == 0
+        node(page, p - 1).click()
+        expect(page.locator("#node-number")).to_have_value(str(p - 1))
+        expect(page.locator("#timing-note")).to_contain_text(f"of {4 * p} directions")
+        assert not overflows(page) and page.errors == []
+        assert len(json.dumps(site.get("/api/status?node=1"))) < 2000 * p
