@@ -25,7 +25,7 @@ services:
     image: ${DSST_IMAGE:-dsst-agents:0.1.0}
     build:
       context: .
-      args: {BASE: '${DSST_BASE:-python:3.12-slim}'}
+      args: {BASE: '${DSST_BASE:-python:3.11-slim}'}
     command: [dsst, provision, /topologies/ieee14.yaml, --set, ticks=null]
     read_only: true
     cap_drop: [ALL]

@@ -6,6 +6,7 @@ in the monitor's container. Whoever may use the engine may control the run.
 
 import os
 import re
+import select
 import subprocess
 from collections.abc import Mapping
 from contextlib import suppress
@@ -21,6 +22,7 @@ from dsst_agents.runtime.roles import MONITOR, PLANT, role_name
 COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "stack.yml"
 ROLE_LABEL, STACK_LABEL = "dsst.role", "dsst.deployment"
 
+_EXEC = 60.0  # seconds that Docker may take
 _PROJECT = "com.docker.compose.project"
 _VERBS = {
     "kill": ["kill"],
@@ -32,7 +34,8 @@ _VERBS = {
 
 def _docker(*arguments: str) -> str:
     try:
-        done = subprocess.run(["docker", *arguments], capture_output=True, text=True, timeout=60)
+        command = ["docker", *arguments]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=_EXEC)
     except (OSError, subprocess.TimeoutExpired) as error:
         raise InputError(f"cannot ask Docker for the containers: {error}") from None
     if done.returncode:
@@ -155,6 +158,9 @@ class Relay:
         assert process.stdin and process.stdout
         with suppress(OSError):
             _write(process.stdin, [peer, verb, argument, timeout])
+        if not select.select([process.stdout], [], [], timeout + _EXEC)[0]:
+            self.close()
+            raise NoAnswer("the monitor's container does not answer; see `docker ps`")
         try:
             refused, error, value = _read(process.stdout.readline())
         except ValueError:

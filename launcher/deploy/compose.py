@@ -36,7 +36,7 @@ def compose_file(scenario: Scenario, flags: list[str]) -> bytes:
     confined = {"pull_policy": "never", "security_opt": ["no-new-privileges:true"]}
     setup = {
         "image": IMAGE,
-        "build": {"context": ".", "args": {"BASE": "${DSST_BASE:-python:3.12-slim}"}},
+        "build": {"context": ".", "args": {"BASE": "${DSST_BASE:-python:3.11-slim}"}},
         "command": ["dsst", "provision", f"/topologies/{slug(scenario)}.yaml", *flags],
         "read_only": True,
         "cap_drop": ["ALL"],

@@ -45,12 +45,12 @@ def fill_volumes(scenario: Scenario, make_plan: Callable[[], Plan], volumes: Pat
     """Returns what was done, as a sentence."""
     refuse_process_events(scenario, COMMANDS)
     names, inputs = role_names(scenario), _inputs(scenario)
-    for name in names:
-        if not os.access(volumes / name, os.W_OK):
-            raise InputError(
-                f"{scenario.source} has {scenario.nodes} nodes, and there is no volume for {name}; "
-                "write the Compose file again with `dsst compose`"
-            )
+    mounted = {path.name for path in volumes.glob("*") if os.access(path, os.W_OK)}
+    if mounted != set(names):
+        raise InputError(
+            f"{scenario.source} has {scenario.nodes} nodes, and the Compose file has volumes for "
+            f"{len(mounted - {PLANT, MONITOR})}; write it again with `dsst compose`"
+        )
     stamps = {_content(volumes / name / _STAMP) for name in names}
     whole = len(stamps) == 1 and None not in stamps
     if whole and _content(volumes / PLANT / _INPUTS) == inputs:

@@ -94,3 +94,13 @@ def test_a_port_in_use_is_one_clear_error(ring, stack):
     serve(stack, ring, "127.0.0.1")
     with pytest.raises(InputError, match=r"monitor cannot listen on 127.0.0.1:\d+: .*--listen"):
         serve(stack, ring, "127.0.0.1")
+
+
+def test_a_name_may_lead_to_ipv6_only(ring, names, stack, node):
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("this machine has no IPv6 loopback")
+    names["monitor.test"] = ["::1"]
+    dialer = Dialer(node, "monitor", zmq.DEALER, queue=4)
+    assert deliver(dialer, serve(stack, ring, "[::1]"))[0] == "node-1"

@@ -173,5 +173,5 @@ def test_setup_changes_keys_only_for_a_new_scenario_and_never_under_a_role(tmp_p
     with locked(volumes / "node-3"), pytest.raises(InputError, match="docker compose down"):
         setup(seed=1)
     assert "Made keys" in setup(seed=1)
-    with pytest.raises(InputError, match="no volume for node-5"):
+    with pytest.raises(InputError, match=r"has 14 nodes, and the Compose file has volumes for 4"):
         command("provision", "ieee14", "--volumes", volumes)

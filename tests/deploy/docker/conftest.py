@@ -41,10 +41,3 @@ def image(engine):
     if not engine.docker("image", "ls", "--quiet", engine.env["DSST_IMAGE"]):
         Project(engine, ROOT).compose("build", timeout=900)
     return engine.env["DSST_IMAGE"]
-
-
-@pytest.fixture
-def project(engine):
-    """Makes the Compose project of a folder, and removes it afterwards."""
-    with ExitStack() as stack:
-        yield lambda folder: stack.enter_context(Project(engine, folder))

@@ -51,9 +51,15 @@ class Project(Deployment):
         networks = self.inspect(service)[service]["NetworkSettings"]["Networks"]
         return networks[f"{self.name}_{network}"]["IPAddress"]
 
+    def wait(self, accept, timeout=120):
+        try:
+            return super().wait(accept, timeout)
+        except AssertionError as error:
+            error.add_note(self.compose("logs", "--tail", "5", code=None).stdout)
+            raise
+
     def __enter__(self):
         return self
 
     def __exit__(self, *exception):
-        print(self.compose("logs", "--tail", "5", code=None).stdout if exception[0] else "", end="")
         self.compose("down", "--volumes", "--timeout", "1")

@@ -49,7 +49,7 @@ def grid(engine):
 
 
 def copy_recording(grid, folder):
-    grid.compose("cp", "monitor:/recordings", folder)
+    grid.compose("cp", "monitor:/recordings/.", folder)
     (recording,) = folder.glob("run-*")
     return recording
 

@@ -7,9 +7,18 @@ import numpy as np
 import pytest
 
 from dsst_agents.recording.run import open_recording
+from tests.deploy.docker.projects import Project
 from tests.deploy.support import DSST, ROLES, ROOT, run, until, write_with_plugins
 
 pytestmark = pytest.mark.timeout(1200)
+
+
+@pytest.fixture
+def ring(engine, tmp_path):
+    with Project(engine, tmp_path / "out") as project:
+        project.env["DSST_IMAGE"] = project.name
+        yield project
+    engine.docker("image", "rm", project.name, code=None)
 
 
 def exit_codes(ring):
@@ -19,17 +28,19 @@ def exit_codes(ring):
     }
 
 
-def test_plugins_and_data_travel_and_a_changed_scenario_waits_its_turn(image, project, tmp_path):
-    site, source, folder = tmp_path / "site", tmp_path / "source", tmp_path / "out"
+def test_plugins_and_data_travel_and_a_changed_scenario_waits_its_turn(ring, tmp_path):
+    site, source, folder = tmp_path / "site", tmp_path / "source", ring.folder
     install = "install", "-q", "--no-deps", "--no-build-isolation", "--target", site, ROOT
     run(sys.executable, "-m", "pip", *install)
+    with (site / "launcher" / "__init__.py").open("a") as file:
+        file.write("# installed\n")
     source.mkdir()
     scenario = write_with_plugins(source)
     run(*DSST, "compose", scenario, "-o", folder, env={"PYTHONPATH": str(site)}, umask=0o077)
     shutil.rmtree(source)
     shutil.rmtree(site)
+    assert (folder / "launcher" / "__init__.py").read_text().endswith("# installed\n")
 
-    ring = project(folder)
     ring.compose("up", "--detach", "--build", timeout=900)
     first = ring.wait_tracking(suspects=[2])
 
@@ -48,7 +59,7 @@ def test_plugins_and_data_travel_and_a_changed_scenario_waits_its_turn(image, pr
     assert exit_codes(ring) == dict.fromkeys(ROLES, 0)
     assert {each["RestartCount"] for each in ring.inspect().values()} == {0}
 
-    ring.compose("cp", "monitor:/recordings", tmp_path / "runs")
+    ring.compose("cp", "monitor:/recordings/.", tmp_path / "runs")
     runs = {run.meta["ticks"]: run for run in map(open_recording, (tmp_path / "runs").iterdir())}
     assert runs.keys() == {None, 200} and all(run.ended for run in runs.values())
     np.testing.assert_allclose(runs[200].y[20:, 1] - runs[200].x[20:, 1], 7)
