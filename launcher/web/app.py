@@ -103,7 +103,7 @@ class App:
             known = ", ".join(path for path in self._routes if path not in self._files)
             raise NotFound(f"there is no such path; there are /, {known}")
         method, handler = self._routes[request.path]
-        if request.method.replace("HEAD", "GET") != method:
+        if ("GET" if request.method == "HEAD" else request.method) != method:
             raise MethodNotAllowed([method], f"{request.path} takes {method}")
         return handler(request)
 

@@ -1,6 +1,6 @@
 // The controls that act on the run. Each builds a scenario event, as the command line does.
 
-import { act, token } from "./api.js";
+import { NoAnswer, act, token } from "./api.js";
 import { byId, html } from "./dom.js";
 
 const SHOWN = 4000; // ms for which a success stays up; anything else stays until dismissed
@@ -20,8 +20,8 @@ async function send(event, name) {
     const { tick } = await act(event);
     tell(true, `✓ ${name}` + (tick === null ? "" : ` at tick ${tick}`));
   } catch (error) {
-    const refused = error.name === "Error";
-    tell(false, refused ? `✕ Refused: ${error.message}` : `✕ No answer to “${name}”.`);
+    const unknown = `No answer to “${name}”. If it was done, it will be among the events.`;
+    tell(false, error instanceof NoAnswer ? unknown : `✕ ${error.message}`);
   }
 }
 

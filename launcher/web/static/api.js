@@ -3,11 +3,18 @@
 const READ_PATIENCE = 30000; // ms; giving up sooner would only add to a busy monitor's queue
 const ACT_PATIENCE = 60000;
 
+export class NoAnswer extends Error {}
+
 export const token = () => new URLSearchParams(location.hash.slice(1)).get("token");
 
 async function request(path, options, patience) {
-  const response = await fetch(path, { ...options, signal: AbortSignal.timeout(patience) });
-  const body = await response.json();
+  let response, body;
+  try {
+    response = await fetch(path, { ...options, signal: AbortSignal.timeout(patience) });
+    body = await response.json();
+  } catch (cause) {
+    throw new NoAnswer(path, { cause });
+  }
   if (!response.ok) throw new Error(body.error);
   return body;
 }

@@ -30,7 +30,14 @@ export function draw(name, traces, { xaxis, yaxis, margin, ...layout }) {
     height: frame.clientHeight,
     font: { family: "system-ui, sans-serif", size: 11, color: QUIET },
     margin: { l: 46, r: 8, t: 24, b: 34, ...margin },
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false },
+    legend: {
+      orientation: "h",
+      x: 0,
+      y: 1,
+      yanchor: "bottom",
+      itemclick: false,
+      itemdoubleclick: false,
+    },
     hovermode: "x unified",
     dragmode: false,
     showlegend: true,
@@ -53,11 +60,11 @@ export function curve(data, y, name, line, more = {}) {
 }
 
 /** A log axis over whole decades, so that it does not tremble with the data. */
-export function logAxis(values, ...included) {
-  const powers = [...values, ...included].filter((value) => value > 0).map(Math.log10);
+export function logAxis(values, marks = 5) {
+  const powers = values.filter((value) => value > 0).map(Math.log10);
   const low = powers.length ? Math.floor(Math.min(...powers)) : -3;
   const high = powers.length ? Math.ceil(Math.max(...powers) + 0.05) : 0;
-  return { type: "log", range: [low, high], dtick: Math.ceil((high - low) / 5) };
+  return { type: "log", range: [low, high], dtick: Math.ceil((high - low) / marks) };
 }
 
 export function eventLines(events) {

@@ -29,7 +29,10 @@ function showNode(run, state, node, choose) {
   const measure = run.truth ? ["Error", node.error] : ["Disagreement", node.disagreement];
   const facts = [
     [measure[0], `${number(measure[1])} (bound ${number(node.bound)})`],
-    ["Sensors", sensors ? `${sensors}, ${node.spoofed ? "spoofed" : "not spoofed"}` : "none: a relay"],
+    [
+      "Sensors",
+      sensors ? `${sensors}, ${node.spoofed ? "spoofed" : "not spoofed"}` : "none: a relay",
+    ],
     ["Suspects", listing(node.suspects)],
     ["Suspected by", listing(state.accusers.get(node.id) ?? [])],
     ["Believes alive", node.alive ? listing(node.alive) : "…"],
@@ -53,7 +56,11 @@ function showLink(state, { link, node }) {
     const row = (name, tag, cell) =>
       html("tr", {}, html("th", {}, name), ...directions.map((way) => html(tag, {}, cell(way))));
     return [
-      html("thead", {}, row("Last 3 s", "th", (way) => `${way.from} → ${way.to}`)),
+      html(
+        "thead",
+        {},
+        row("Last 3 s", "th", (way) => `${way.from} → ${way.to}`),
+      ),
       html("tbody", {}, ...Object.entries(LINK_ROWS).map(([name, cell]) => row(name, "td", cell))),
     ];
   });

@@ -2,7 +2,7 @@
 // drawing, so a slow or hidden page asks less and nothing piles up on either side.
 
 import { connectActions, enableActions } from "./actions.js";
-import { read } from "./api.js";
+import { NoAnswer, read } from "./api.js";
 import { Connection } from "./connection.js";
 import { digest } from "./digest.js";
 import { byId } from "./dom.js";
@@ -16,6 +16,7 @@ import { Series } from "./series.js";
 const REST = 400; // ms between two refreshes, at least
 const RETRY = 1000;
 const AFTER_END = 5000; // a deployment may start another run
+const SLOWEST = 5000; // a refresh that takes longer leaves the page stale
 const LONGEST_REST = 1200; // the server outlives a run by a little more than this
 
 const choice = { node: 1, link: null, states: [1], window: 500 };
@@ -75,7 +76,7 @@ function showConnection() {
 }
 
 /** Returns false if the monitor did not answer. */
-async function fetchNews(pace) {
+async function refresh(pace) {
   try {
     if (interrupted) {
       const description = await read("run");
@@ -87,9 +88,12 @@ async function fetchNews(pace) {
     state = digest(status);
     connection.heard(status, pace / 1000);
     plotly ??= loadPlotly().then(plot, () => (plotly = null));
+    showConnection();
+    show();
+    plot();
     return true;
   } catch (error) {
-    console.debug(error);
+    if (!(error instanceof NoAnswer)) console.error(error);
     return false;
   }
 }
@@ -100,13 +104,8 @@ async function refreshForever() {
     const began = performance.now();
     hurried = false;
     if (!document.hidden) {
-      interrupted = !(await fetchNews(took));
-      showConnection();
-      if (!interrupted) {
-        show();
-        plot();
-        took = performance.now() - began;
-      }
+      interrupted = !(await refresh(took));
+      took = interrupted ? 0 : Math.min(performance.now() - began, SLOWEST);
     }
     const usual = Math.min(LONGEST_REST, Math.max(REST, 3 * took));
     const rest = state?.ended ? AFTER_END : interrupted ? RETRY : usual;
@@ -119,5 +118,5 @@ async function refreshForever() {
 
 document.addEventListener("visibilitychange", hurry);
 window.addEventListener("resize", plot);
-setInterval(showConnection, 500);
+setInterval(() => document.hidden || showConnection(), 500);
 refreshForever();

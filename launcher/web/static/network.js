@@ -4,10 +4,9 @@ import { STATUSES, linkKey } from "./digest.js";
 import { byId, html, setAttributes, setText, svg } from "./dom.js";
 
 // Outlines for a node of radius 1.
-const CIRCLE = "M-1 0A1 1 0 1 0 1 0A1 1 0 1 0-1 0";
 const SHAPES = {
-  tracking: CIRCLE,
-  starting: CIRCLE,
+  tracking: "M-1 0A1 1 0 1 0 1 0A1 1 0 1 0-1 0",
+  starting: "M0-1.1 1.05-.34 .65 .89H-.65L-1.05-.34Z",
   coasting: "M0-1.22 1.22 0 0 1.22-1.22 0Z",
   lost: "M0-1.4 1.3 .8H-1.3Z",
   down: "M-.88-.88H.88V.88H-.88Z",
@@ -16,6 +15,7 @@ const BOLT = "M1.35-2 .45-.85H.98L.72-.05 1.72-1.23H1.18L1.6-2Z";
 const CROSS = "M-5-5 5 5M-5 5 5-5";
 const LARGEST = 17; // px, a node's radius
 const NUMBERED = 6.5; // the smallest radius that holds a number
+const BADGED = 10; // a smaller node gets its ring and bolt at this size
 const LABELLED = 30; // nodes; with more, labels are in tooltips only
 const DENSE = 60; // links
 
@@ -67,6 +67,7 @@ export class Network {
     );
     const drawing = byId("network");
     drawing.classList.toggle("dense", run.edges.length > DENSE);
+    byId("network-card").classList.toggle("crowded", run.p > LABELLED);
     for (const element of [...this.#links, ...this.#nodes]) drawing.append(element);
     drawLegend();
     new ResizeObserver(([{ contentRect }]) => this.#place(contentRect)).observe(byId("canvas"));
@@ -82,6 +83,7 @@ export class Network {
       margin + y * (height - 2 * margin),
     ]);
     const radius = Math.max(2.5, Math.min(LARGEST, 0.38 * spacing(points)));
+    byId("network").style.setProperty("--badges", Math.max(1, BADGED / radius));
     points.forEach(([x, y], k) => {
       const [, shapes, digits, label] = this.#nodes[k].children;
       this.#nodes[k].setAttribute("transform", `translate(${x} ${y})`);
@@ -103,7 +105,8 @@ export class Network {
       const element = this.#nodes[k];
       const suspected = state.accusers.has(node.id);
       const remarks = [node.status, node.spoofed && "spoofed", suspected && "suspected"];
-      const text = `Node ${node.id} ${node.label}`.trim() + `: ${remarks.filter(Boolean).join(", ")}`;
+      const text =
+        `Node ${node.id} ${node.label}`.trim() + `: ${remarks.filter(Boolean).join(", ")}`;
       setAttributes(element, {
         "data-status": node.status,
         "data-spoofed": node.spoofed,

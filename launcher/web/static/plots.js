@@ -55,8 +55,7 @@ export function drawSeries(run, state, data, window) {
     return curve(data, y, name, { color: PALETTE[k % PALETTE.length], width: 1.3 });
   });
   draw("measurement", readings, { ...small(), yaxis: { nticks: 4 } });
-  const layout = { ...small(), yaxis: logAxis(data.residual, 0.1, 2) };
-  layout.yaxis.dtick *= 2;
+  const layout = { ...small(), yaxis: logAxis([...data.residual, 0.1, 2], 3) };
   layout.shapes.push(level(1));
   draw("residual", [curve(data, data.residual, "residual", { color: INK, width: 1.3 })], layout);
 }
@@ -79,7 +78,8 @@ function drawError(run, data, layout, events) {
     curve(data, [null], "not all tracking", { color: shade, width: 12 }),
   ];
   const box = { type: "rect", yref: "paper", y0: 0, y1: 1, layer: "below", line: { width: 0 } };
-  for (const [x0, x1] of interruptions(data)) layout.shapes.push({ ...box, x0, x1, fillcolor: shade });
+  for (const [x0, x1] of interruptions(data))
+    layout.shapes.push({ ...box, x0, x1, fillcolor: shade });
   const annotations = eventLabels(events, layout.xaxis.range, byId("plot-error").clientWidth - 54);
   draw("error", traces, { ...layout, yaxis, annotations });
 }
@@ -105,7 +105,13 @@ function stateCurves(run, data) {
       curve(data, data.x[k], `x${state}`, { color, width: 6 }, pale),
       { ...extreme(data.lowest[k]), hoverinfo: "skip" },
       { ...extreme(data.highest[k]), hoverinfo: "skip" },
-      curve(data, data.estimate[k], `x${state} at node ${data.node}`, { color, width: 1.4 }, unlisted),
+      curve(
+        data,
+        data.estimate[k],
+        `x${state} at node ${data.node}`,
+        { color, width: 1.4 },
+        unlisted,
+      ),
     ];
     const key = [
       curve(data, [null], "truth", { color: QUIET, width: 6 }, { opacity: 0.3 }),
@@ -122,12 +128,26 @@ export function drawTiming(run, { links }, choose) {
     .toSorted((a, b) => (b.latency.p99 ?? 0) - (a.latency.p99 ?? 0))
     .slice(0, room)
     .sort((a, b) => a.from - b.from || a.to - b.to);
-  const which = shown.length < links.length ? `The slowest ${shown.length} of ${links.length}` : "All";
+  const which =
+    shown.length < links.length ? `The slowest ${shown.length} of ${links.length}` : "All";
   setText(byId("timing-note"), `${which} directions, over the last 3 s`);
   const x = shown.map((link) => `${link.from}→${link.to}`);
   const values = (rank) => shown.map(({ latency }) => latency[rank] && 1000 * latency[rank]);
-  const points = (rank, marker) => ({ type: "scatter", mode: "markers", x, y: values(rank), name: rank, marker });
-  const tick = { type: "scatter", mode: "lines", x, y: x.map(() => 1000 * run.dt), hoverinfo: "skip" };
+  const points = (rank, marker) => ({
+    type: "scatter",
+    mode: "markers",
+    x,
+    y: values(rank),
+    name: rank,
+    marker,
+  });
+  const tick = {
+    type: "scatter",
+    mode: "lines",
+    x,
+    y: x.map(() => 1000 * run.dt),
+    hoverinfo: "skip",
+  };
   const traces = [
     points("p50", { color: PALETTE[0], size: 7 }),
     points("p99", { color: PALETTE[1], size: 8, symbol: "triangle-up" }),
@@ -137,11 +157,20 @@ export function drawTiming(run, { links }, choose) {
   const figure = draw("timing", traces, {
     margin: { b: 56 },
     xaxis: { type: "category", tickangle: -90, dtick: 1, range: [-0.5, x.length - 0.5] },
-    yaxis: { ...logAxis(traces.flatMap((trace) => trace.y)), tickformat: "~r", title: { text: "ms" } },
+    yaxis: {
+      ...logAxis(traces.flatMap((trace) => trace.y)),
+      tickformat: "~r",
+      title: { text: "ms" },
+    },
   });
   if (figure && !known) {
     figure.on("plotly_click", ({ points: [point] }) => {
-      choose({ link: point.x.split("→").map(Number).sort((a, b) => a - b) });
+      choose({
+        link: point.x
+          .split("→")
+          .map(Number)
+          .sort((a, b) => a - b),
+      });
       byId("inspector").scrollIntoView({ block: "nearest" });
     });
   }

@@ -26,6 +26,7 @@ function join(known, fresh, window) {
   const extend = (before, after) => before.concat(gap, after).slice(-window);
   const joined = { ...fresh, start: Math.max(known.start, fresh.stop - window) };
   for (const name of ONE) if (name in fresh) joined[name] = extend(known[name], fresh[name]);
-  for (const name of SEVERAL) joined[name] = fresh[name].map((row, k) => extend(known[name][k], row));
+  for (const name of SEVERAL)
+    joined[name] = fresh[name].map((row, k) => extend(known[name][k], row));
   return joined;
 }
