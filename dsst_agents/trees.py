@@ -1,6 +1,10 @@
-"""Breadth-first spanning trees, the same at every node that knows the same links."""
+"""Sets of nodes, and spanning trees that are the same wherever the same links are known."""
 
 from collections.abc import Container, Sequence
+
+import numpy as np
+
+from dsst_agents.packing import Array
 
 
 def spanning_tree(
@@ -19,4 +23,14 @@ def spanning_tree(
 
 def members(nodes: int) -> list[int]:
     """The positions of the set bits, which is how sets of nodes are held."""
-    return [k for k, bit in enumerate(bin(nodes)[:1:-1]) if bit == "1"]
+    found = []
+    while nodes:
+        found.append(top := nodes.bit_length() - 1)
+        nodes ^= 1 << top
+    return found[::-1]
+
+
+def flags(nodes: int, p: int) -> Array:
+    """The same as p Booleans."""
+    packed = np.frombuffer(nodes.to_bytes((p + 7) // 8, "little"), np.uint8)
+    return np.unpackbits(packed, count=p, bitorder="little").view(bool)

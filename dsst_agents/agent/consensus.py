@@ -10,6 +10,7 @@ precisely the sum over the sensors that it names, even while the nodes disagree 
 """
 
 from collections.abc import Callable
+from itertools import accumulate, count
 from typing import NamedTuple
 
 import numpy as np
@@ -21,17 +22,11 @@ from dsst_agents.packing import Array
 _DENSE = 20_000  # entries up to which a matrix of ones adds rows quickest
 
 
-class _Sum(NamedTuple):
-    terms: list[int]
-    sets: tuple[int, int, int, int]  # heard, pooled, alone, accused
-    rows: slice
-
-
-class _Plan(NamedTuple):
+class _Layout(NamedTuple):
     """How to form W and every eta from the terms' rows, stacked, all at once."""
 
-    sums: list[_Sum]
     add: Callable[[Array], Array]
+    places: list[slice]  # of each sum's rows in the result
 
 
 class Consensus:
@@ -39,7 +34,9 @@ class Consensus:
         self._model = model
         self.b: dict[int, tuple[int, Partial]] = {}
         self._key: object = None
-        self._plan: _Plan
+        self._sets: list[tuple[int, int, int, int]] = []  # of each sum
+        self._shape: tuple[list[tuple[int, ...]], list[list[int]]] = [], []
+        self._layout: _Layout
 
     def receive(self, sender: int, tick: int, partial: Partial | None) -> None:
         if partial is None:
@@ -62,14 +59,14 @@ class Consensus:
                     rows.append(model.carry(b.rows, b.pooled, b.alone, tick, now))
         key = (tree, senders, [term[:4] for term in terms])
         if key != self._key:
-            self._key, self._plan = key, self._make_plan(tree, senders, terms)
-        plan = self._plan
-        summed = plan.add(np.concatenate(rows))
+            self._key = key
+            self._plan(tree, senders, terms)
+        summed = self._layout.add(np.concatenate(rows))
 
         results = []
-        for indices, sets, place in plan.sums:
+        for used, sets, place in zip(self._shape[1], self._sets, self._layout.places, strict=True):
             oldest, since, inflation = phi.oldest, phi.since, phi.inflation
-            for k in indices:
+            for k in used[1:]:
                 term = terms[k]
                 if term.oldest < oldest:
                     oldest = term.oldest
@@ -80,16 +77,12 @@ class Consensus:
             results.append(Partial(*sets, oldest, since, inflation, summed[place]))
         return results.pop(), dict(zip(tree, results, strict=True))
 
-    def _make_plan(self, tree: tuple[int, ...], senders: list[int], terms: list[Partial]) -> _Plan:
-        ids = [self._model.row_ids(term.pooled, term.alone) for term in terms]
-        offsets = np.cumsum([0, *map(len, ids)]).tolist()
-        sums: list[_Sum] = []
-        gather: list[int] = []
-        starts: list[int] = []
+    def _plan(self, tree: tuple[int, ...], senders: list[int], terms: list[Partial]) -> None:
+        """Choose the terms of each eta, and last of W."""
+        self._sets, chosen = [], []
         for receiver in (*tree, None):
             heard = pooled = alone = accused = 0
-            used: list[int] = []
-            sources: dict[int, list[int]] = {}
+            used = []
             for k, term in enumerate(terms):
                 if senders[k] != receiver and not heard & term.heard:
                     used.append(k)
@@ -97,20 +90,34 @@ class Consensus:
                     pooled |= term.pooled
                     alone |= term.alone
                     accused |= term.accused
-                    for place, row in enumerate(ids[k], offsets[k]):
-                        sources.setdefault(row, []).append(place)
-            first = len(starts)
-            for row in sorted(sources):
-                starts.append(len(gather))
-                gather += sources[row]
-            sums.append(_Sum(used[1:], (heard, pooled, alone, accused), slice(first, len(starts))))
-        return _Plan(sums, _adder(np.array(gather, int), np.array(starts, int), offsets[-1]))
+            self._sets.append((heard, pooled, alone, accused))
+            chosen.append(used)
+        shape = [self._model.row_ids(term.pooled, term.alone) for term in terms], chosen
+        if shape != self._shape:
+            self._shape, self._layout = shape, _lay_out(*shape)
 
 
-def _adder(gather: Array, starts: Array, count: int) -> Callable[[Array], Array]:
-    """Maps `count` rows to the sums of the runs of `gather` that begin at `starts`."""
-    if len(starts) * count > _DENSE:
-        return lambda rows: np.add.reduceat(rows.take(gather, 0), starts)
-    ones = np.zeros((len(starts), count))
-    ones[np.repeat(np.arange(len(starts)), np.diff(starts, append=len(gather))), gather] = 1
-    return ones.dot
+def _lay_out(ids: list[tuple[int, ...]], chosen: list[list[int]]) -> _Layout:
+    """`ids` are the rows that each term has, and `chosen` the terms of each sum."""
+    offsets = [0, *accumulate(map(len, ids))]
+    sources: list[int] = []
+    targets: list[int] = []
+    places = [slice(0, 0)]
+    for used in chosen:
+        first, rows = places[-1].stop, sorted(set().union(*(ids[k] for k in used)))
+        target = dict(zip(rows, count(first)))
+        places.append(slice(first, first + len(rows)))
+        for k in used:
+            sources += range(offsets[k], offsets[k + 1])
+            targets += map(target.__getitem__, ids[k])
+    height = places[-1].stop
+    if height * offsets[-1] <= _DENSE:
+        ones = np.zeros((height, offsets[-1]))
+        ones[targets, sources] = 1
+        return _Layout(ones.dot, places[1:])
+    order = np.argsort(targets, kind="stable")
+    gather, starts = (
+        np.take(sources, order),
+        np.searchsorted(np.take(targets, order), range(height)),
+    )
+    return _Layout(lambda rows: np.add.reduceat(rows.take(gather, 0), starts), places[1:])

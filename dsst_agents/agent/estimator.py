@@ -10,6 +10,9 @@ from dsst_agents.packing import Array
 from dsst_agents.reports import Reason
 from dsst_agents.ssr.problem import EPS, norm
 
+_LARGE = 500  # nodes times rows, from which a network waits out a wave of changes
+_QUIET, _LONGEST_WAIT = 3, 12  # ticks
+
 
 class Estimate(NamedTuple):
     x: Array
@@ -28,6 +31,8 @@ class Estimator:
         self._final = model.dynamics.growth(model.window - 1)
         self._hidden = model.design.hidden_start > 0
         self._rounding = 2 * EPS * (model.window + model.design.n) * self._final.x**2
+        self._decoded: tuple[int, tuple[int, int]] | None = None  # the last success, and its sets
+        self._changed = 0, (0, 0)  # when the sets last changed, and to what
         self._failed_with: tuple[int, int] | None = None
 
     @property
@@ -39,14 +44,19 @@ class Estimator:
         """
         return self._failed_with is not None
 
-    def estimate(self, now: int, W: Partial, alive: int) -> Estimate | Reason:
+    def estimate(self, now: int, W: Partial, alive: int) -> Estimate | Reason | None:
+        """None if the last estimate is to be carried on for now."""
         model, dynamics = self._model, self._model.dynamics
         if W.oldest < model.length - 1:
             return Reason.FILLING
         # With since <= oldest, the liars in W were all lying at one tick: there are at most s.
         if alive & ~W.heard or W.since > W.oldest:
+            self._decoded = None
             return Reason.SETTLING
-        rows = model.rows(W.pooled, W.alone)
+        if self._in_flux(now, sets := (W.pooled, W.alone)):
+            return None
+        self._decoded = None
+        rows = model.rows(*sets)
         age, start = now - W.oldest, now - model.window + 1
         known, hidden, unseen = None, 0.0, 0.0
         if self._hidden:
@@ -78,7 +88,17 @@ class Estimator:
         bound += self._final.x_drift + hidden + self._rounding * scale
         if not math.isfinite(bound):
             return Reason.TOO_FEW
+        self._decoded = now, sets
         return Estimate(x, bound, solution.state, metric_bound, scale, age, self._decoder.excluded)
+
+    def _in_flux(self, now: int, sets: tuple[int, int]) -> bool:
+        """News of an attack arrives sensor by sensor, and each new set must be factored anew."""
+        if sets != self._changed[1]:
+            self._changed = now, sets
+        if self._decoded is None or self._decoded[1] == sets:
+            return False
+        large = self._model.p * self._model.v >= _LARGE
+        return large and now < min(self._changed[0] + _QUIET, self._decoded[0] + _LONGEST_WAIT)
 
     def _too_few(self, W: Partial) -> Reason:
         model = self._model

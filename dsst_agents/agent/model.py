@@ -18,7 +18,7 @@ from dsst_agents.inputs import Input
 from dsst_agents.packing import Array
 from dsst_agents.ssr.certificate import Certificate, certify
 from dsst_agents.ssr.problem import RANK_CUT, SIGMAS, TINY, Data, Modal, Problem, Support
-from dsst_agents.trees import members
+from dsst_agents.trees import flags, members
 
 
 class Tolerances(NamedTuple):
@@ -37,6 +37,8 @@ class Model:
         self.p, self.v, self.s = design.p, design.v, design.s
         self.window, self.length = design.window, len(design.clean)
         self.width = design.C.shape[1] * len(design.F) + 1
+        self.U = np.vstack([np.zeros((self.length - self.window, len(design.F))), design.U])
+        self.clean_T = design.clean.T.copy()
         self.row: list[int] = design.row.tolist()
         self.pools = [0] * self.v
         for node, row in enumerate(self.row):
@@ -44,6 +46,17 @@ class Model:
                 self.pools[row] |= 1 << node
         self.sensors = sum(self.pools)
         self.C = design.weights[:, :, None] * design.C
+        self._by_row = np.argsort(design.row, kind="stable")
+        self._figures = np.column_stack(
+            [
+                np.ones(self.p),
+                ~design.trusted,
+                np.linalg.norm(design.weights * design.wander, axis=1),
+                np.linalg.norm(self.C, axis=(1, 2)),
+                (design.weights * design.measurement_noise) ** 2,
+                self.C.reshape(self.p, -1),
+            ]
+        )
         self.modal = Modal(
             design.modal_basis,
             np.linalg.pinv(design.modal_basis),
@@ -68,10 +81,18 @@ class Model:
 
     def total(self, values: Array, pooled: int, alone: int) -> Array:
         """Sum per-node values by row."""
-        nodes = members(pooled)
-        sums = np.zeros((self.v, *values.shape[1:]))
-        np.add.at(sums, self.design.row[nodes], values[nodes])
-        return np.concatenate([sums[list(self.row_ids(pooled, 0))], values[members(alone)]])
+        apart = values[members(alone)]
+        if not pooled:
+            return apart
+        nodes = self._by_row[flags(pooled, self.p)[self._by_row]]
+        starts = np.flatnonzero(np.diff(self.design.row[nodes], prepend=-1))
+        return np.concatenate([np.add.reduceat(values[nodes], starts), apart])
+
+    def totals(self, pooled: int, alone: int) -> tuple[Array, Array, Array]:
+        """By row: C; the sensors, untrusted ones, wander and size; each channel's variance."""
+        sums, channels = self.total(self._figures, pooled, alone), self.C.shape[1]
+        C = sums[:, 4 + channels :].reshape(len(sums), *self.C.shape[1:])
+        return C, sums[:, :4].T, sums[:, 4 : 4 + channels]
 
     def z_of(self, C: Array, x: Array) -> Array:
         """The z of each of the stacked sensors C, for a window that begins in the state x."""
@@ -92,23 +113,16 @@ class Rows:
     """The reconstruction problem that some sensors pose, each row scaled to unit noise."""
 
     def __init__(self, model: Model, pooled: int, alone: int) -> None:
-        design = model.design
-
-        def total(values: Array) -> Array:
-            return model.total(values, pooled, alone)
-
         self._model = model
         self.ids = model.row_ids(pooled, alone)
         self.position = {row: k for k, row in enumerate(self.ids)}
-        scale = 1 / np.sqrt(total(np.ones(model.p)))
+        C, (count, untrusted, wander, size), variances = model.totals(pooled, alone)
+        scale = 1 / np.sqrt(count)
         self.scale = scale[:, None]
-        T = blocks(total(model.C) * scale[:, None, None], design.Theta)
-        trusted = total(1.0 - design.trusted) == 0
-        self.problem = Problem(T, model.s, trusted, lambda: model.modal)
-        variances = total((design.weights * design.measurement_noise) ** 2)
+        T = blocks(C * scale[:, None, None], model.design.Theta)
+        self.problem = Problem(T, model.s, untrusted == 0, lambda: model.modal)
         self._sigma = scale * np.sqrt(variances.max(axis=1))
-        self._wander = scale * total(np.linalg.norm(design.weights * design.wander, axis=1))
-        self._size = scale * total(np.linalg.norm(model.C, axis=(1, 2)))
+        self._wander, self._size = scale * wander, scale * size
         self.tolerances = lru_cache(32)(self._tolerances)
         self.certificate = lru_cache(8)(self._certificate)
 

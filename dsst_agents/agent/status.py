@@ -40,7 +40,7 @@ class Standing:
         self._too_many = 0  # ticks for which more than s sensors have stood accused
         self._none = np.full(model.design.n, np.nan)
 
-    def update(self, now: int, result: Estimate | Reason, accused: int) -> Verdict:
+    def update(self, now: int, result: Estimate | Reason | None, accused: int) -> Verdict:
         model = self._model
         self._too_many = self._too_many + 1 if accused.bit_count() > model.s else 0
         if self._too_many:
@@ -48,6 +48,13 @@ class Standing:
             age = self._anchor[1].age if self._anchor else 0
             if self._anchor is None or self._too_many > FORGIVEN_AFTER + 2 * age + 2:
                 result = Reason.UNEXPLAINED
+
+        if result is None:
+            if self._status is Status.TRACKING and self._anchor:
+                x, bound = self._predict(now, *self._anchor)
+                if math.isfinite(bound):
+                    return Verdict(Status.TRACKING, Reason.NONE, x, bound)
+            result = Reason.SETTLING
 
         if isinstance(result, Estimate):
             self._status = Status.TRACKING

@@ -32,9 +32,7 @@ class SampleWindow:
         self._first: int | None = None
         self.newest = -1
         self._last_gap = self._last_wild = -self._length
-        self._U = np.vstack([np.zeros((self._length - model.window, len(design.F))), design.U])
-        self._clean = design.clean
-        self._clean_T = design.clean.T.copy()
+        self._U, self._clean, self._clean_T = model.U, design.clean, model.clean_T
 
         self.sigma = float(np.abs(design.weights[node] * design.measurement_noise[node]).max())
         self.size = norm(self._C)

@@ -61,7 +61,7 @@ class Codec:
         self._header = self._identity + epoch.to_bytes(4, "little")
         self._payload_rows = model.v * design.C.shape[1] if averaging else 0
         self._pack = msgpack.Packer().pack
-        self._sets = lru_cache(64)(self._parse_sets)
+        self._sets = lru_cache(32)(self._parse_sets)
         rows = (model.v + model.p) * model.width + self._payload_rows * len(design.F)
         self.limit = 256 + model.p + 8 * rows + 36 * len(design.edges)  # bytes in an honest frame
 

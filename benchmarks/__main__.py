@@ -1,0 +1,32 @@
+"""`python -m benchmarks [NAME...]` prints the named tables, or all of them."""
+
+import os
+import platform
+import sys
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+from benchmarks import decoder, runtime, scale, trackers
+
+ALL = {
+    function.__name__: function
+    for function in (
+        runtime.tick_cost,
+        runtime.real_time,
+        decoder.unchanged_support,
+        decoder.new_attack,
+        decoder.compressed,
+        trackers.convergence,
+        trackers.bandwidth,
+        trackers.accuracy,
+        trackers.faults,
+        scale.scale,
+        runtime.long_run,
+    )
+}
+
+if unknown := set(sys.argv[1:]) - set(ALL):
+    sys.exit(f"no benchmark is called {', '.join(unknown)}; there are {', '.join(ALL)}")
+print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+for name in sys.argv[1:] or ALL:
+    ALL[name]()

@@ -1,0 +1,116 @@
+"""The tutorial and the examples, run as they are written."""
+
+import doctest
+import os
+import re
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+import dsst_agents as dsst
+from tests.plants import assert_promise, errors, suspects
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
+
+
+def test_the_tutorial(shell, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+    def bash(script):
+        done = subprocess.run(
+            ["bash", "-ec", script], cwd=shell.folder, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    def all_tracking(expected):
+        done = subprocess.run(["dsst", "status", "--json"], capture_output=True)
+        if done.returncode == 0:
+            with dsst.connect() as connection:
+                nodes = connection.status()["nodes"]
+            return all(n["status"] == "tracking" and n["suspects"] == expected for n in nodes)
+
+    files, check, run, attack, results = blocks("tutorial.md", "sh")
+    bash(files)
+    assert "2 (largest possible: 2)" in bash(check)
+    with subprocess.Popen(run.split(), cwd=shell.folder, stdout=subprocess.DEVNULL) as launcher:
+        try:
+            shell.wait_for(lambda: all_tracking([]), "tracking")
+            assert "3 gate" in bash(attack)
+            shell.wait_for(lambda: all_tracking([3]), "the suspect")
+            assert bash(results).count("yes") == 4
+            assert launcher.wait(60) == 0
+        finally:
+            launcher.kill()
+    exported = loadmat(shell.folder / "first.mat")
+    assert np.abs(exported["estimate"][-1] - exported["x"][-1]).max() < 0.05
+    assert "masses" in (shell.folder / "first.html").read_text()
+
+
+def test_the_plug_ins_run_in_real_processes(shell):
+    shell("run", DOCS / "examples/plugins.yaml", "--clock", "lockstep", "--out", "run")
+    run = dsst.open_recording(shell.folder / "run")
+    assert errors(run)[-1].max() < 1e-9
+    assert suspects(run) == {(4,)}
+    assert_promise(run)
+    exact = dsst.simulate(
+        dsst.load_scenario(DOCS / "examples/plugins.yaml", {"estimator.tracker": "consensus"})
+    )
+    first = np.argmax((run.status == "tracking").all(axis=1))
+    assert errors(run)[first].max() > 1e6 * errors(exact)[first].max()  # it was the plug-in's W
+
+
+def test_a_wrong_decoder_is_never_believed(tmp_path):
+    (tmp_path / "wrong_decoder.py").write_text(
+        "import numpy as np\n"
+        "def decode(T, w, s):  # believes the row that is farthest from the rest\n"
+        "    x = np.array([np.linalg.lstsq(*row)[0] for row in zip(T, w)])\n"
+        "    return x[np.linalg.norm(x - np.median(x, 0), axis=1).argmax()]\n"
+    )
+    changes = {
+        "estimator": {"decoder": "wrong_decoder:decode"},
+        "plugin_path": [str(tmp_path), str(DOCS / "examples")],
+    }
+    run = dsst.simulate(dsst.load_scenario(DOCS / "examples/plugins.yaml", changes))
+    assert "tracking" not in run.status
+    assert_promise(run)
+
+
+def test_the_live_feed(shell):
+    run = shell.start(dsst.load_scenario(DOCS / "examples/live.yaml"))
+    output = subprocess.check_output([sys.executable, DOCS / "examples/feed.py"], text=True)
+    assert output.strip() == f"tracking angle {np.cos(0.06 * 99):.2f} suspects [2]"
+    assert run.finish()["ticks"] == 100
+
+
+def test_the_python_page(capsys):
+    exec(blocks("python.md", "python")[0], {})
+    assert capsys.readouterr().out.count("tracking") == 14
+
+
+@pytest.mark.parametrize("name", ["planning", "simulation", "ssr.reconstruct"])
+def test_docstrings(name):
+    failed, attempted = doctest.testmod(import_module(f"dsst_agents.{name}"))
+    assert attempted and not failed
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                slugs = {
+                    re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
+                }
+                assert anchor in slugs, f"{page.name}: {target}#{anchor}"
