@@ -117,8 +117,7 @@ class Simulation:
         running = {j: self._station(j) for j in range(self._model.p) if j not in stopped}
         for node, station in running.items():
             station.tick = moment.tick
-            if (settings := self._stage.settings_for(node)) is not None:
-                station.configure(settings)
+            station.configure(self._stage.settings_for(node))
         for phase in range(max((station.phases for station in running.values()), default=0)):
             for node, station in running.items():
                 samples = () if phase else moment.deliveries[node]

@@ -44,6 +44,7 @@ class Agent:
     def __init__(self, model: Model, node: int, now: int) -> None:
         design = model.design
         self._neighbours = design.neighbours[node]
+        self._units = design.units if (design.units != 1).any() else None
         self.sensor = Sensor(model, node)
         self.membership = Membership(design, node, now)
         self.consensus = Consensus(model)
@@ -98,4 +99,6 @@ class Agent:
             if self.averaging:
                 result = self.averaging.estimate(now, result, W, alive)
         status, reason, x, bound = self._standing.update(now, result, W.accused)
+        if self._units is not None:
+            x, bound = x * self._units, bound * float(self._units.max())
         return Report(now, status, reason, bound, self.sensor.residual, x, W.accused, alive)

@@ -1,6 +1,6 @@
 """From a scenario to its design: split the modes, choose the window, then choose D."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -19,8 +19,9 @@ from dsst_agents.ssr.problem import SIGMAS
 
 SAMPLED_ATTACKS = 12
 _LONGEST = 3000  # samples in an automatic window
+_MOST_FLOATS = 20_000_000  # in the powers of A over it
 _SAMPLE_PRICE = 1.5  # a window 1% longer must cut the error by this many percent
-_AMPLE = 1e4  # without noise, a gain this low leaves the error near 1e-12
+_AMPLE = 1e4  # without noise, a gain this low leaves the error near 1e-12; long windows get slack
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,23 +39,41 @@ class Study:
 
 def study(scenario: Scenario) -> Study:
     """Design for `scenario`, whether or not the result can track."""
-    planner = _Planner(scenario)
-    sensors = planner.sensors(planner.given_window() or planner.best_window())
-    rows = scenario.rows if planner.detectable else scenario.rows or sensors.count
-    layout, gain = choose_layout(sensors, rows, planner.noisy)
-    proven = gain < inf
-    if planner.detectable and not proven:
-        gain = sensors.sampled_gain(layout, SAMPLED_ATTACKS)
-    design = planner.design(sensors, layout)
-    weights = np.abs(design.weights)[planner.used]
-    gain *= float(np.median(weights))
+    scenario, units = _balanced(scenario)
+    network, modes = analyse(scenario.nodes, scenario.edges), find_modes(scenario.A)
+    # Where no bound can be certified, stable modes are given up, the quickest to decay first.
+    stable = [mode for mode in modes if mode.stable]
+    for kept in dict.fromkeys(len(stable) * quarters // 4 for quarters in (4, 3, 2, 1, 0)):
+        planner = _Planner(scenario, network, modes, stable[kept:])
+        sensors = planner.sensors(planner.given_window() or planner.best_window())
+        rows = scenario.rows if planner.detectable else scenario.rows or sensors.count
+        layout, gain = choose_layout(sensors, rows, planner.noisy)
+        proven = gain < inf
+        if planner.detectable and not proven:
+            gain = sensors.sampled_gain(layout, SAMPLED_ATTACKS)
+        if gain < inf or not planner.detectable or scenario.rows or scenario.window:
+            break
+    design = planner.design(sensors, layout, units)
+    gain *= float(np.median(np.abs(design.weights)[planner.used]) * units.max())
     index = planner.rows_index(design)
-    return Study(design, planner.network, planner.weaknesses, planner.hidden, gain, proven, index)
+    return Study(design, network, planner.weaknesses, planner.hidden, gain, proven, index)
+
+
+def _balanced(scenario: Scenario) -> tuple[Scenario, Array]:
+    """The plant in better units, if its own are badly matched; and those units, powers of two."""
+    A, (units, _) = scipy.linalg.matrix_balance(scenario.A, permute=False, separate=True)
+    if 8 * np.linalg.norm(A) >= np.linalg.norm(scenario.A):
+        return scenario, np.ones(len(A))
+    units = units / units.min()  # so that the limit on x0 still holds
+    B, C, noise = scenario.B / units[:, None], scenario.C * units, scenario.process_noise / units
+    return replace(scenario, A=A, B=B, C=C, process_noise=noise), units
 
 
 class _Planner:
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
+    def __init__(
+        self, scenario: Scenario, network: Network, modes: list[Mode], given_up: list[Mode]
+    ) -> None:
+        self.scenario, self.network = scenario, network
         A, p, s = scenario.A, scenario.nodes, scenario.max_attacked
         self.channels = np.array([len(rows) for rows in scenario.sensors])
         self.used = np.arange(max(1, self.channels.max())) < self.channels[:, None]
@@ -65,11 +84,12 @@ class _Planner:
         self.sigma[self.used] = scenario.measurement_noise[order]
         self.noisy = bool(self.sigma.any() or scenario.process_noise.any())
         self.trusted = np.isin(np.arange(p), scenario.trusted)
-        self.network = analyse(p, scenario.edges)
 
         unit = unit_rows(self.C)
-        self.weaknesses = [weakness(mode, unit, self.trusted) for mode in find_modes(A)]
-        weak = [each.mode for each in self.weaknesses if each.count <= 2 * s]
+        self.weaknesses = [weakness(mode, unit, self.trusted) for mode in modes]
+        weak = [
+            each.mode for each in self.weaknesses if each.count <= 2 * s or each.mode in given_up
+        ]
         self.detectable = all(mode.stable for mode in weak)
         self.hidden = [mode for mode in weak if mode.stable]
         self.tracked = [each.mode for each in self.weaknesses if each.mode not in self.hidden]
@@ -130,16 +150,18 @@ class _Planner:
         N = max(2 * shortest, 8)
         if self.radius > 1e8 ** (1 / N):
             return shortest + 1
-        best, best_cost, first = N, inf, N
+        best, best_cost = N, inf
         while self.detectable and N <= _LONGEST and self.radius <= 1e8 ** (1 / N):
             error = self.predicted_error(self.sensors(N))
-            if not self.noisy and error <= _AMPLE:
+            if not self.noisy and error <= _AMPLE * min(max(1.0, N / 100) ** 4, 1e3):
                 return N
             if error * N**_SAMPLE_PRICE < best_cost:
                 best, best_cost = N, error * N**_SAMPLE_PRICE
-            elif 2 * best < N and (best_cost < inf or max(400, 4 * first) < N):
+            elif self.noisy and 2 * best < N and best_cost < inf:
                 break
-            N = round(N * 1.25)
+            N = round(N * (1.25 if best_cost < inf else 1.6))
+            if N * self.scenario.A.size > _MOST_FLOATS:
+                break
         return best
 
     def predicted_error(self, sensors: Sensors) -> float:
@@ -180,13 +202,14 @@ class _Planner:
         floor = np.sqrt(abs(scipy.linalg.solve_discrete_lyapunov(A, drive @ drive.T).trace()))
         return float(start * scenario.x0_limit), rate, float((1 + SIGMAS) * floor)
 
-    def design(self, sensors: Sensors, layout: Layout) -> Design:
+    def design(self, sensors: Sensors, layout: Layout, units: Array) -> Design:
         scenario, window, network = self.scenario, sensors.window, self.network
         drift, _ = wander(scenario.A, scenario.process_noise, self.C, len(window.clean))
         start, rate, floor = self.hidden_decay()
         spectrum = network.spectrum if network.spectrum.size else np.ones(1)
         design = Design(
             dt=scenario.dt,
+            units=units,
             A=scenario.A,
             B=scenario.B,
             C=self.C,

@@ -21,6 +21,7 @@ class Design:
 
     # The model
     dt: float
+    units: Array  # the user's state is this times the state here; ones, unless badly scaled
     A: Array
     B: Array
     C: Array  # nodes x channels x n

@@ -162,6 +162,8 @@ class Node:
         ours = identity(self._model.design.fingerprint)
         if self._plant.tell("hello", ours, self._boot, self._epoch, self._last) or self._last >= 0:
             self._greeted = now
+        if self._last >= 0 and not self._lockstep:
+            self._drain()  # the neighbours may still have the plant
         self._flush()
         patience = max(1.0 if self._last >= 0 else 10.0, 3 * self._dt)
         if now > self._heard + patience and not self._waiting and not busy:
@@ -188,14 +190,14 @@ class Node:
             self._station = self._new_station(ticks.start, ticks.epoch, ticks.seed)
             self._epoch, self._links_sent = ticks.epoch, 0.0
         elif ticks.start <= self._station.tick:
-            return  # a restarted plant that did not hear from this node repeats itself
+            # A restarted plant that did not hear from this node repeats itself.
+            return self._station.configure(ticks.links)
         if self._waiting:
             self._waiting, self._links_sent = False, 0.0
             log.warning("%s hears the plant at tick %d", self._name, ticks.start)
         station = self._station
         station.tick = ticks.start
-        if ticks.links is not None:
-            station.configure(ticks.links)
+        station.configure(ticks.links)
         if self._lockstep:
             self._run_lockstep(station, ticks)
         elif len(self._todo) > max(4, _CATCH_UP / self._dt):

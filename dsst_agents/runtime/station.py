@@ -56,9 +56,10 @@ class Station:
             for sender in design.neighbours[node]
         }
 
-    def configure(self, settings: Mapping[int, Mapping[str, Any]]) -> None:
-        for sender, link in self._links.items():
-            link.channel.configure(settings[sender])
+    def configure(self, settings: Mapping[int, Mapping[str, Any]] | None) -> None:
+        """Set the models of the links, by sender; None leaves them as they are."""
+        for sender, own in (settings or {}).items():
+            self._links[sender].channel.configure(own)
 
     def receive(self, sender: int, frame: bytes, clock: float = 0.0) -> None:
         """Take a frame that arrived at `clock`, or count it and drop it."""

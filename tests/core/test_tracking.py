@@ -127,3 +127,24 @@ def test_bundled_scenarios_end_tracking_and_name_the_spoofed(name):
     assert (run.status[-1] == "tracking").all()
     assert suspects(run) == {tuple(np.flatnonzero(run.spoofed[-1]) + 1)}
     assert_promise(run)
+
+
+def test_badly_matched_units_do_not_hide_a_mode():
+    units = np.array([1e-6, 1, 1e6, 1])
+    A = units[:, None] * block_diag(rotation(0.2), rotation(0.5)) / units
+    C = np.random.default_rng(0).normal(size=(7, 4)) / units
+    plant = {"x0": units.tolist(), "noise": {"measurement": 1e-6}}
+    run = dsst.simulate(scenario(A, C, 2, events=ATTACK, ticks=150, plant=plant))
+    assert np.abs((run.estimate[-1] - run.x[-1]) / units).max() < 1e-4
+    assert suspects(run) == {(2, 5)}
+    assert_promise(run)
+
+
+def test_stable_modes_that_cannot_be_told_apart_are_predicted():
+    A = np.diag([1.0, *np.linspace(0.01, 0.4, 24)])
+    case = scenario(A, np.ones((5, 25)), 2, events=ATTACK)
+    check = dsst.check(case)
+    run = dsst.simulate(case, ticks=check.window + 80)
+    assert 0 < len(check.hidden_modes) <= 24
+    assert relative_errors(run)[-1].max() < 1e-8
+    assert_promise(run)
