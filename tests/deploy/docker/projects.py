@@ -20,8 +20,8 @@ class Deployment:
         done = self.dsst("status", "--json", code=None)
         return done.stderr if done.returncode else json.loads(done.stdout)
 
-    def wait(self, accept, timeout=120):
-        return until(self.status, lambda s: isinstance(s, dict) and accept(s), timeout, every=0.5)
+    def wait(self, accept, timeout=120, every=0.5):
+        return until(self.status, lambda s: isinstance(s, dict) and accept(s), timeout, every)
 
     def wait_tracking(self, timeout=120, **expected):
         return self.wait(lambda status: tracking(status, **expected), timeout)
@@ -51,9 +51,9 @@ class Project(Deployment):
         networks = self.inspect(service)[service]["NetworkSettings"]["Networks"]
         return networks[f"{self.name}_{network}"]["IPAddress"]
 
-    def wait(self, accept, timeout=120):
+    def wait(self, accept, timeout=120, every=0.5):
         try:
-            return super().wait(accept, timeout)
+            return super().wait(accept, timeout, every)
         except AssertionError as error:
             error.add_note(self.compose("logs", "--tail", "5", code=None).stdout)
             raise

@@ -72,6 +72,13 @@ def test_two_are_spoofed_live_from_the_host_and_through_exec(grid):
     assert "docker compose kill node-5" in refusal.stderr
 
 
+def let_run(grid):
+    """The span of the next 1000 ticks, in which the status is seldom asked for: that takes CPU."""
+    start = grid.wait(bool)["tick"]
+    grid.wait(lambda status: status["tick"] > start + 1100, every=22)
+    return start, start + 1000
+
+
 def link_shares(recording, start, stop):
     """For each link without node 5, frames per tick; and the share of late frames among all."""
     frames, ticks, last, late = {}, {}, {}, 0
@@ -89,17 +96,18 @@ def link_shares(recording, start, stop):
 def test_a_killed_container_costs_no_other_link_and_returns_at_a_new_address(grid, tmp_path):
     old, engine = grid.address("node-5"), grid.engine
     stamp = grid.python("node-5", STAMP)
+    whole = let_run(grid)
     grid.compose("kill", "node-5")
     until(lambda: grid.python("node-4", RESOLVES, "node-5") == "")
-    start = grid.wait_tracking(down=[5])["tick"]
-    stop = start + 1000
-    grid.wait(lambda status: status["tick"] > stop + 100)
+    grid.wait_tracking(down=[5])
+    start, stop = let_run(grid)
 
     recording = copy_recording(grid, tmp_path / "copy")
     counts, late = link_shares(recording, start, stop)
     others = np.delete(open_recording(recording).status[start:stop], 4, axis=1)
     print(
-        f"\n{counts[:, 0].sum()} frames in {counts[:, 1].sum()} link-ticks, {late:.2%} late; "
+        f"\n{counts[:, 0].sum()} frames in {counts[:, 1].sum()} link-ticks, {late:.2%} late "
+        f"({link_shares(recording, *whole)[1]:.2%} before the kill); "
         f"{(others == 'down').sum()} of {others.size} reports missing"
     )
     assert len(counts) == 32
@@ -182,11 +190,17 @@ def test_the_dashboard_serves_the_host_and_no_node(grid):
 
 def test_down_is_prompt_and_keeps_the_recording(grid, tmp_path):
     tick = grid.wait_tracking()["tick"]
-    started = time.monotonic()
+    since, started = time.time(), time.monotonic()
     grid.compose("down")
     seconds = time.monotonic() - started
     print(f"\n`docker compose down` took {seconds:.1f} s")
     assert seconds < 10
+    deaths = "--filter", "event=die", "--filter", f"label=com.docker.compose.project={grid.name}"
+    span = "--since", f"{since:.3f}", "--until", f"{time.time():.3f}"
+    codes = grid.engine.docker(
+        "events", *deaths, *span, "--format", "{{.Actor.Attributes.exitCode}}"
+    )
+    assert codes.split() == ["0"] * 16  # none had to be killed
     assert "docker compose up" in grid.dsst("status", "--run", ".", code=2).stderr
     grid.compose("create", "monitor")
     run = open_recording(copy_recording(grid, tmp_path / "copy"))
