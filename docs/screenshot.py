@@ -19,7 +19,7 @@ def main() -> None:
     with (
         tempfile.TemporaryDirectory() as folder,
         chromium() as browser,
-        live_run(Path(folder), scenario="ieee14") as site,
+        live_run(Path(folder), "--ticks", 3000, scenario="ieee14") as site,
         opened(browser, site.url, WIDTH, HEIGHT) as page,
     ):
         page.click("[data-node='3']")
