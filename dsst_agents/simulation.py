@@ -11,7 +11,7 @@ from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan, make_plan
 from dsst_agents.recording.run import Run
 from dsst_agents.reports import to_record
-from dsst_agents.runtime.stage import Stage, event_chunk, process_action, truth_chunk
+from dsst_agents.runtime.stage import Stage, event_chunk, node_targets, process_action, truth_chunk
 from dsst_agents.runtime.station import Station
 from dsst_agents.scenario import Event, Scenario, load_scenario, scenario_to_dict
 from dsst_agents.world.plant import Moment
@@ -103,7 +103,7 @@ class Simulation:
             self._ticks = self._stage.tick
         if action := process_action(event):
             # The plant and the monitor are no processes here, and what they do is unaffected.
-            for node in [who - 1 for who in event[action] if isinstance(who, int)]:
+            for node in sorted(node_targets(event[action])):
                 self._paused.discard(node)
                 if action == "pause":
                     self._paused.add(node)

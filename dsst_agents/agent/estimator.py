@@ -8,7 +8,7 @@ from dsst_agents.agent.messages import Partial
 from dsst_agents.agent.model import Model
 from dsst_agents.packing import Array
 from dsst_agents.reports import Reason
-from dsst_agents.ssr.problem import EPS, norm
+from dsst_agents.ssr.problem import EPS, TINY, norm
 
 _LARGE = 500  # nodes times rows, from which a network waits out a wave of changes
 _QUIET, _LONGEST_WAIT = 3, 12  # ticks
@@ -85,7 +85,7 @@ class Estimator:
         if known is not None:
             x += known
         scale = solution.size + unseen
-        bound += self._final.x_drift + hidden + self._rounding * scale
+        bound += self._final.x_drift + hidden + self._rounding * scale + TINY
         if not math.isfinite(bound):
             return Reason.TOO_FEW
         self._decoded = now, sets

@@ -64,7 +64,7 @@ class Model:
         )
         # |metric @ xi| is how large xi looks to all sensors together.
         together: Any = np.linalg.qr(self.C.reshape(-1, design.n), mode="r")
-        self.metric: Any = np.linalg.qr(blocks(together[None], design.Theta)[0], mode="r")
+        self.metric = np.asarray(np.linalg.qr(blocks(together[None], design.Theta)[0], mode="r"))
         self.unmetric = np.linalg.pinv(self.metric, rcond=RANK_CUT)
         self.dynamics = Dynamics(design, self.metric)
         self.drive = Drive(design, Input(design.input, design.dt)) if design.input else None

@@ -198,8 +198,8 @@ def _notes(scenario: Scenario, study: Study, sampled: list[Weakness], radius: fl
     if study.hidden:
         modes = ", ".join(describe(mode.eigenvalue) for mode in study.hidden[:_NAMED])
         notes.append(
-            f"Stable modes that too few sensors see well enough are predicted, not measured: {modes}. Bounds "
-            f"allow for them, starting from |x0| <= {scenario.x0_limit:g} (plant.x0_limit)."
+            "Stable modes that too few sensors see well enough are predicted, not measured: "
+            f"{modes}. Bounds allow for them, from |x0| <= {scenario.x0_limit:g} (plant.x0_limit)."
         )
     if radius > 1 + 1e-9 and scenario.log is None and not scenario.live:
         lasts = int(math.log(HUGE) / math.log(radius))

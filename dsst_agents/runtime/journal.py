@@ -2,8 +2,11 @@
 
 import json
 import logging
+from collections import deque
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from dsst_agents.runtime.stage import Stage
 from dsst_agents.scenario.model import Event
 
 Entry = tuple[Event, str]  # with its origin
@@ -13,6 +16,7 @@ log = logging.getLogger(__name__)
 
 class Journal:
     def __init__(self, folder: Path, epoch: int) -> None:
+        self.epoch = epoch
         self._path = folder / f"journal-{epoch:08x}.jsonl"
         self.entries: list[Entry] = []
         try:
@@ -37,3 +41,20 @@ class Journal:
                 self._path,
                 error.strerror,
             )
+
+    def replay(self, stage: Stage, tick: int, stopping: Callable[[], bool]) -> Iterator[Event]:
+        """Step a new stage to `tick` with the events that it had, and yield those."""
+        entries = deque(self.entries)
+        while not stopping():
+            scheduled = 0
+            while entries and entries[0][0]["at"] <= stage.tick:
+                event, origin = entries.popleft()
+                stage.apply(event)
+                scheduled += origin == "scenario"
+                yield event
+            if stage.tick == tick:
+                stage.due(scheduled)  # the others are still to come
+                return
+            for event in stage.due()[scheduled:]:  # the journal has lost these
+                stage.apply(event)
+            stage.world.step()

@@ -13,24 +13,21 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import zmq
-
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.runtime.journal import Journal
+from dsst_agents.runtime.ledger import Ledger
 from dsst_agents.runtime.node import Ticks
 from dsst_agents.runtime.requests import Asker, answer
 from dsst_agents.runtime.roles import MONITOR, SUPERVISOR, Role, node_index, role_name
 from dsst_agents.runtime.roster import Roster
-from dsst_agents.runtime.stage import Stage, event_chunk, process_action, truth_chunk
-from dsst_agents.runtime.transport import Dialer, Server, Transport
+from dsst_agents.runtime.stage import Stage, node_targets, process_action
+from dsst_agents.runtime.transport import Server, Transport
 from dsst_agents.runtime.wire import identity, mismatch
 from dsst_agents.scenario import Event, Scenario, load_scenario, parse_event
-from dsst_agents.world.plant import Moment
 
 LOCKSTEP_BATCH = 32  # ticks that nodes run between two words from the plant
 _START_PATIENCE = 30.0  # seconds after the first node, before the run starts without the rest
 _RETURN_PATIENCE = 2.0
-_LAST_WORDS = 8.0
 _BEHIND = 1.0  # seconds; a plant further behind moves its schedule instead of catching up
 
 log = logging.getLogger(__name__)
@@ -56,15 +53,11 @@ class Plant:
         self._stage, self._end = Stage(scenario), scenario.ticks
         self._server = Server(transport, fd)
         self._roster = Roster(self._server, scenario.nodes)
-        self._monitor = Dialer(transport, MONITOR, zmq.DEALER, queue=2000, keep=True)
+        self._ledger = Ledger(transport)
         self._asker = Asker(transport)
         self._requests: deque[tuple[bytes, list[Any]]] = deque()
         self._done: dict[int, int] = {}
-        self._synced: int | None = None  # the monitor's last answer; None while it is away
-        self._moments: list[Moment] = []
-        self._missed = 0
-        self._epoch: int | None = None
-        self._journal: Journal
+        self._epoch = 0
 
     def run(self) -> None:
         if not self._gather():
@@ -82,12 +75,15 @@ class Plant:
             elif paced and (early := due - time.monotonic()) > 0:
                 self._serve(min(early, 0.1))
             else:
-                due = due if time.monotonic() < due + _BEHIND else time.monotonic()
+                if paced and time.monotonic() > due + _BEHIND:  # it was paused, say
+                    # Connections may have lapsed meanwhile, and that is no node's death.
+                    due = time.monotonic() + _BEHIND
+                    continue
                 self._advance(due)
                 due += dt
-                self._missed += paced and time.monotonic() > due
+                self._ledger.missed += paced and time.monotonic() > due
                 self._serve(0)
-        self._send_truth()
+        self._ledger.flush()
 
     def _serve(self, timeout: float) -> None:
         """Read what has come. Requests wait for the next boundary between ticks."""
@@ -102,7 +98,7 @@ class Plant:
                 self._done[node] = message[1]
             elif message[0] == "hello" and len(message) == 5 and isinstance(message[1], bytes):
                 self._hello(node, route, *message[1:])
-        self._hear_monitor(0)
+        self._ledger.listen()
 
     def _hello(
         self, node: int, route: bytes, theirs: bytes, boot: Any, epoch: Any, tick: Any
@@ -116,27 +112,14 @@ class Plant:
             self._roster.hello(node, route, boot, epoch, tick)
             self._stage.unconfigured.add(node)
 
-    def _hear_monitor(self, timeout: float) -> None:
-        while message := self._monitor.receive(timeout):
-            timeout = 0
-            if message[0] == "synced":
-                self._synced = message[1]
-            elif message[0] == "new" and self._epoch is not None:
-                self._repeat_events()
-
-    def _repeat_events(self) -> None:
-        for entry in self._journal.entries:
-            self._monitor.tell("chunk", self._epoch, event_chunk(*entry))
-
     def _gather(self) -> bool:
         """Wait for the other roles, in any order; then start a run, or take up theirs."""
         roster, settings = self._roster, self._role.settings
         home = Path(settings.get("state", self._role.folder))
         fixed = settings.get("epoch")
         resumed = fixed is not None and bool(Journal(home, fixed).entries)
-        self._monitor.tell("sync", None, -1, [])
         first = said = time.monotonic()
-        while roster.awaited or self._synced is None:
+        while roster.awaited or not self._ledger.present:
             self._serve(0.02)
             now = time.monotonic()
             resumed = resumed or any(tick >= 0 for _, tick in roster.places.values())
@@ -157,39 +140,25 @@ class Plant:
         self._epoch = next(
             each for each in (fixed, known, secrets.randbits(32)) if each is not None
         )
-        self._journal = Journal(home, self._epoch)
+        journal = Journal(home, self._epoch)
         ticks = [tick + 1 for epoch, tick in roster.places.values() if epoch == self._epoch]
-        self._replay(max([0, *ticks, *(event["at"] for event, _ in self._journal.entries)]))
-        self._repeat_events()
-        return True
-
-    def _missing(self) -> str:
-        names = [role_name(node + 1) for node in sorted(self._roster.awaited)]
-        names += [MONITOR] if self._synced is None else []
-        return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if names[12:] else "")
-
-    def _replay(self, tick: int) -> None:
-        """Step the world to `tick`, with the events that it had."""
-        stage, roster, entries = self._stage, self._roster, deque(self._journal.entries)
+        tick = max([0, *ticks, *(event["at"] for event, _ in journal.entries)])
         silent = set(roster.awaited)
-        while True:
-            applied = []
-            while entries and entries[0][0]["at"] <= stage.tick:
-                event, origin = entries.popleft()
-                stage.apply(event)
-                applied += [event] if origin == "scenario" else []
-                if action := process_action(event):
-                    roster.apply(action, _nodes(event[action]) & silent)
-            for event in stage.due(len(applied) if stage.tick == tick else None)[len(applied) :]:
-                stage.apply(event)  # the journal was lost
-            if stage.tick == tick or self._stopping():  # a long run takes long to replay
-                break
-            stage.world.step()
+        for event in journal.replay(self._stage, tick, self._stopping):
+            if action := process_action(event):
+                roster.apply(action, node_targets(event[action]) & silent)
         if tick:
             roster.vanished += sorted(roster.awaited - roster.paused)
             roster.dead |= roster.awaited - roster.paused
             log.warning("the plant takes up the run at tick %d", tick)
         roster.awaited.clear()
+        self._ledger.open(journal)
+        return True
+
+    def _missing(self) -> str:
+        names = [role_name(node + 1) for node in sorted(self._roster.awaited)]
+        names += [] if self._ledger.present else [MONITOR]
+        return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if names[12:] else "")
 
     def _act(self, raw: Any) -> int:
         """A live event; returns its tick."""
@@ -210,14 +179,14 @@ class Plant:
         if action and SUPERVISOR not in self._role.addresses:
             raise InputError(_by_hand(action, event[action], self._role.settings))
         self._stage.apply(event)
-        self._record(event, origin)
+        self._ledger.record(event, origin)
         if "stop" in event:
             self._end = self._stage.tick
         if action:
-            self._send_truth()
-            self._roster.apply(action, _nodes(event[action]))
+            self._ledger.flush()
+            self._roster.apply(action, node_targets(event[action]))
             if MONITOR in event[action]:
-                self._synced = None
+                self._ledger.present = False
             self._asker.ask(SUPERVISOR, "signal", [action, event[action]])
             deadline = time.monotonic() + _START_PATIENCE
             while self._lockstep and self._roster.awaited and not self._stopping():
@@ -226,23 +195,19 @@ class Plant:
                     log.warning("the plant goes on without %s", self._missing())
                     self._roster.awaited.clear()
 
-    def _record(self, event: Event, origin: str) -> None:
-        self._journal.add(event, origin)
-        self._monitor.tell("chunk", self._epoch, event_chunk(event, origin))
-
-    def _observe(self) -> None:
+    def _observe(self, tick: int) -> None:
         """Record the nodes that died or came back without being asked to."""
         roster = self._roster
         for action, nodes in (("kill", roster.vanished), ("restart", roster.returned)):
             if nodes:
                 numbers = sorted({node + 1 for node in nodes})
-                self._record({"at": self._stage.tick, action: numbers}, "observed")
+                self._ledger.record({"at": tick, action: numbers}, "observed")
                 nodes.clear()
 
     def _advance(self, due: float, fed: Any = None) -> None:
         """Run one tick, or under lockstep a batch that ends before the next event."""
         stage, roster = self._stage, self._roster
-        self._observe()
+        self._observe(stage.tick)
         for event in stage.due():
             try:
                 self._apply(event, "scenario")
@@ -259,12 +224,12 @@ class Plant:
             samples = [moment.deliveries[node] for moment in moments]
             peers = [j for j in stage.neighbours[node] if j in running] if self._lockstep else None
             links, now = stage.settings_for(node), time.monotonic()
-            ticks = Ticks(self._epoch or 0, stage.link_seed, start, due, now, samples, links, peers)
+            ticks = Ticks(self._epoch, stage.link_seed, start, due, now, samples, links, peers)
             if not roster.tell(node, "ticks", *ticks):
                 stage.unconfigured.add(node)
-        self._moments += moments
-        if self._lockstep or len(self._moments) >= self._role.settings["batch"]:
-            self._send_truth()
+        self._ledger.moments += moments
+        if self._lockstep or len(self._ledger.moments) >= self._role.settings["batch"]:
+            self._ledger.flush()
         if self._lockstep:
             self._barrier(running, start, stage.tick - 1)
 
@@ -287,40 +252,15 @@ class Plant:
                     for other in self._stage.neighbours[node]:
                         roster.tell(other, "gone", node)
         if roster.vanished:
-            self._record({"at": start, "kill": sorted(j + 1 for j in roster.vanished)}, "observed")
-            roster.vanished.clear()
-        self._monitor.tell("sync", self._epoch, last, sorted(running))
-        deadline = time.monotonic() + 3
-        while self._synced not in (None, last):
-            self._hear_monitor(0.05)
-            if time.monotonic() > deadline:
-                self._synced = None
-
-    def _send_truth(self) -> None:
-        if self._moments:
-            self._monitor.tell("chunk", self._epoch, truth_chunk(self._moments))
-            self._moments = []
-        if self._missed:
-            chunk = {"kind": "plant", "tick": self._stage.tick, "missed": self._missed}
-            self._monitor.tell("chunk", self._epoch, chunk)
-            self._missed = 0
+            self._observe(start)
+        self._ledger.sync(last, running)
 
     def _finish(self) -> None:
-        self._send_truth()
-        told = [node for node in list(self._roster.routes) if self._roster.tell(node, "stop")]
-        running = sorted(set(told) - self._roster.paused)
-        self._monitor.tell("end", self._epoch, self._stage.tick, running)
+        self._ledger.flush()
+        told = {node for node in list(self._roster.routes) if self._roster.tell(node, "stop")}
         if SUPERVISOR in self._role.addresses:
             self._asker.ask(SUPERVISOR, "ended", self._stage.tick)
-        # A socket that closes can take what it has just sent with it, so wait for the answer.
-        deadline = time.monotonic() + _LAST_WORDS
-        while time.monotonic() < deadline and not self._stopping():
-            if self._monitor.receive(0.1) == ["ended"]:
-                break
-
-
-def _nodes(targets: list[int | str]) -> set[int]:
-    return {who - 1 for who in targets if isinstance(who, int)}
+        self._ledger.end(self._stage.tick, told - self._roster.paused, self._stopping)
 
 
 def _by_hand(action: str, targets: list[int | str], settings: dict[str, Any]) -> str:

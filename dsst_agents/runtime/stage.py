@@ -17,6 +17,11 @@ def process_action(event: Event) -> str | None:
     return next((action for action in PROCESS_ACTIONS if action in event), None)
 
 
+def node_targets(targets: list[int | str]) -> set[int]:
+    """The nodes among a process action's targets, from 0."""
+    return {who - 1 for who in targets if isinstance(who, int)}
+
+
 class Stage:
     def __init__(self, scenario: Scenario) -> None:
         self.world = World(scenario)

@@ -60,7 +60,18 @@ def test_a_session_on_the_grid_is_recorded_and_can_be_run_again(shell):
     assert summary["totals"]["lost"] > 0 and summary["totals"]["late"] > 0
     assert summary["links"][0]["latency"]["max"] >= 0.03
     actions = [next(key for key in event if key != "at") for event in recorded.events]
-    assert actions == "spoof kill restart pause resume cut heal links clear stop".split()
+    assert actions == [
+        "spoof",
+        "kill",
+        "restart",
+        "pause",
+        "resume",
+        "cut",
+        "heal",
+        "links",
+        "clear",
+        "stop",
+    ]
     shell("export", run.out, "again.yaml")
     again = dsst.simulate(dsst.load_scenario(shell.folder / "again.yaml"))
     np.testing.assert_array_equal(again.y, recorded.y)
@@ -185,3 +196,22 @@ def test_a_users_process_feeds_samples_and_reads_estimates(shell, clock):
         assert (estimate.tick, estimate.status, estimate.suspects) == (59, "tracking", [4])
         assert np.linalg.norm(estimate.state - last) <= estimate.bound < 1e-8
     assert run.stop()["disagreement"] < 1e-10
+
+
+def test_a_pause_that_outlasts_the_connections_kills_nobody(shell):
+    run = shell.start(small())
+    before = run.until_statuses()
+    run.connection.act(pause=[2, "plant"])
+    plant = psutil.Process(before["plant"]["pid"])
+
+    def hung_up():
+        return any(each.status == "CLOSE_WAIT" for each in plant.net_connections("tcp"))
+
+    shell.wait_for(hung_up, "the heartbeats to give up")
+    tick = run.connection.act(resume=["plant"])
+    run.until_tick(tick + 50)
+    run.connection.act(resume=[2])
+    run.until_tick(run.until_statuses()["tick"] + 50)
+    after = run.until_statuses()
+    assert [node["pid"] for node in after["nodes"]] == [node["pid"] for node in before["nodes"]]
+    assert run.stop()["bound_violations"] == 0
