@@ -73,11 +73,12 @@ def assess(scenario: Scenario, study: Study, message_bytes: int) -> Check:
     rate, eigenvalue, shift = paper_rate(np.array(eigenvalues), network.spectrum)
     radius = abs(study.weaknesses[0].mode.eigenvalue)
 
-    problems = [
-        _undetectable(each, s, scenario)
-        for each in sorted(unstable, key=lambda each: each.count)[:3]
-        if each.count <= 2 * s
-    ]
+    problems = []
+    if weakest and weakest.count <= 2 * s:
+        others = [each for each in unstable if each.count <= 2 * s and each is not weakest]
+        modes = ", ".join(describe(each.mode.eigenvalue) for each in others[:_NAMED])
+        too = f" Too few also see the modes at {modes}." if others else ""
+        problems.append(_undetectable(weakest, s, scenario) + too)
     if not problems and math.isinf(study.gain):
         problems.append(_uncertifiable(scenario, study))
     if len(network.components) > 1:
@@ -157,7 +158,7 @@ def _undetectable(weak: Weakness, s: int, scenario: Scenario) -> str:
     return (
         f"The plant is not {2 * s}-sparse detectable: {mode} does not decay and is seen only by "
         f"{_nodes(weak.nodes, scenario, 'sensor')}, while s = {s} needs {2 * s + 1}. "
-        f"Add {2 * s + 1 - count} that see it, list {'one of these' if count > 1 else 'this one'} "
+        f"Have {2 * s + 1 - count} more see it, list {'one of these' if count > 1 else 'this one'} "
         f"under security.trusted, or lower security.max_attacked to {(count - 1) // 2}."
     )
 

@@ -72,7 +72,7 @@ def test_the_papers_indistinguishable_attacks_exist_and_check_rejects_the_plant(
     check = dsst.check(case)
     assert not check
     assert (check.sparse_detectability, check.max_attacked_possible) == (3, 1)
-    for part in ("eigenvalue 1.01", "sensors 1, 2, 3, 4", "Add 1", "max_attacked to 1"):
+    for part in ("eigenvalue 1.01", "sensors 1, 2, 3, 4", "Have 1 more", "max_attacked to 1"):
         assert part in check.problems[0]
     with pytest.raises(dsst.Unsolvable):
         dsst.simulate(case)
