@@ -52,7 +52,7 @@ class Agent:
         self.averaging = Averaging(model, node, tracker) if tracker else None
         self._estimator = Estimator(model)
         self._standing = Standing(model, now)
-        self._now = now
+        self._now, self._age = now, design.depth
         self.W: Partial
 
     def exchange(
@@ -74,8 +74,9 @@ class Agent:
         eta: dict[int, Partial] = {}
         if phase == 0:
             membership.update(now)
-            phi = self.sensor.contribution(now, self._estimator.unpooled)
+            phi = self.sensor.contribution(now, self._estimator.unpooled, self._age)
             self.W, eta = self.consensus.step(now, phi, membership.tree)
+            self._age = now - self.W.oldest
             if averaging:
                 averaging.sample(now, phi)
         payloads = averaging.exchange(now, phase, membership.up) if averaging else {}

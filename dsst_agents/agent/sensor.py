@@ -38,9 +38,8 @@ class Sensor:
         self._last_lie = -math.inf
         self._agreeing = 0
         self._since: int | None = None  # from when its samples have fitted one trajectory
-        self._probation = 0  # the tick until which it stays withheld
+        self._admitted = False  # since then
         self._scale: tuple[int, float] | None = None
-        self._age = model.design.depth
         self._phi: Partial
         self.residual = math.nan
 
@@ -49,11 +48,12 @@ class Sensor:
             self._window.add(tick, values)
             self._arrived = now
 
-    def contribution(self, now: int, alone: bool) -> Partial:
-        self._phi = self._contribution(now, alone)
+    def contribution(self, now: int, alone: bool, age: int) -> Partial:
+        """`age` is that of the oldest data in the node's last W."""
+        self._phi = self._contribution(now, alone, age)
         return self._phi
 
-    def _contribution(self, now: int, alone: bool) -> Partial:
+    def _contribution(self, now: int, alone: bool, age: int) -> Partial:
         model, window, bit = self._model, self._window, self._bit
         reading = None
         if window and now - self._arrived <= _SILENT_AFTER:
@@ -70,10 +70,12 @@ class Sensor:
             forgiven = self._last_lie >= start and self._agreeing >= FORGIVEN_AFTER
             self._convicted = not (forgiven or self._trusted)
         elif self._since is None:
-            # Its new trajectory must be older than the oldest data anywhere in the network.
-            self._since, self._probation = start, start and start + 2 * self._age + 2
+            self._since, self._admitted = start, start == 0
         accused = bit if self._convicted else 0
-        if self._since is None or now < self._probation:
+        # A new trajectory must first be older than the oldest data anywhere in the network.
+        if self._since is not None and now >= self._since + 2 * age + 2:
+            self._admitted = True
+        if self._since is None or not self._admitted:
             return Partial(bit, 0, 0, accused, now, 0, 1.0, self._nothing)
         pooled, apart = (0, bit) if alone or accused else (bit, 0)
         rows = model.carry(reading.row, pooled, apart, window.newest, now)
@@ -86,7 +88,7 @@ class Sensor:
         window, own, phi = self._window, self._own, self._phi
         if window is None or own is None:
             return
-        self._scale, self._age = (now, estimate.scale), estimate.age
+        self._scale = now, estimate.scale
         if not (phi.pooled or phi.alone):
             if window.newest == now:
                 self._judge_sample(window, estimate.x, estimate.bound)
