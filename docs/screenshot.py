@@ -5,29 +5,44 @@ truthfully shows late links.
 """
 
 import tempfile
+import time
 from pathlib import Path
 
 from tests.web.browser import chromium, opened
-from tests.web.support import live_run, until
+from tests.web.support import Site, live_run, until
 
 WIDTH, HEIGHT = 1366, 740
-STEPS = {560: {"kill": [12]}, 680: {"cut": [[2, 5]]}}  # after the scenario's attack at tick 400
-SHOT = 780
+STEPS = {520: {"kill": [12]}, 640: {"cut": [[2, 5]]}}  # after the scenario's attack at tick 400
+SHOT = 800
+OPTIONS = "--ticks", "3000", "--set", "plant.dt=0.04"  # a tick that a small machine can keep
+HIDE = """value => {
+    Object.defineProperty(document, "hidden", {value, configurable: true});
+    document.dispatchEvent(new Event("visibilitychange"));
+}"""
+
+
+def reach(site: Site, tick: int) -> None:
+    while (status := site.status())["tick"] < tick:
+        time.sleep((tick - status["tick"]) * status["dt"])
 
 
 def main() -> None:
     with (
         tempfile.TemporaryDirectory() as folder,
         chromium() as browser,
-        live_run(Path(folder), "--ticks", 3000, scenario="ieee14") as site,
+        live_run(Path(folder), *OPTIONS, scenario="ieee14") as site,
         opened(browser, site.url, WIDTH, HEIGHT) as page,
     ):
         page.click("[data-node='3']")
         page.mouse.move(0, 0)
         page.evaluate("scrollTo(0, 0)")
+        page.wait_for_selector("#plot-timing .main-svg")
+        page.evaluate(HIDE, True)  # drawing without a GPU would take the nodes' time
         for tick, event in STEPS.items():
-            until(lambda tick=tick: site.status()["tick"] >= tick)
+            reach(site, tick)
             site.act(**event)
+        reach(site, SHOT)
+        page.evaluate(HIDE, False)
         until(lambda: page.evaluate("document.querySelector('#progress').value") >= SHOT)
         path = Path(__file__).with_name("dashboard.png")
         page.screenshot(path=path, clip={"x": 0, "y": 0, "width": WIDTH, "height": HEIGHT - 20})
