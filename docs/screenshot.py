@@ -14,7 +14,7 @@ from tests.web.support import Site, live_run, until
 WIDTH, HEIGHT = 1366, 740
 STEPS = {520: {"kill": [12]}, 640: {"cut": [[2, 5]]}}  # after the scenario's attack at tick 400
 SHOT = 800
-OPTIONS = "--ticks", "3000", "--set", "plant.dt=0.04"  # a tick that a small machine can keep
+OPTIONS = "--ticks", "3000"  # time to spare on a slow machine
 HIDE = """value => {
     Object.defineProperty(document, "hidden", {value, configurable: true});
     document.dispatchEvent(new Event("visibilitychange"));
