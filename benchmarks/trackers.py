@@ -20,9 +20,12 @@ def _relative(run: dsst.Run) -> Array:
 
 
 def _ticks_to_converge(p: int, graph: Any, tracker: str, links: Any = "perfect") -> int | str:
-    """From the first full window until every node stays within 1e-6, on a constant scalar."""
+    """From the first full window until every node stays within 1e-6, on two constant states.
+
+    With one state all sensors would agree, and an estimate would be exact before any averaging.
+    """
     document = {
-        "plant": {"dt": 0.02, "A": [[1]], "C": np.random.default_rng(0).uniform(0.5, 2, (p, 1))},
+        "plant": {"dt": 0.02, "A": np.eye(2), "C": np.random.default_rng(0).normal(size=(p, 2))},
         "network": {"graph": graph, "links": links},
         "security": {"max_attacked": 1},
         "estimator": {"tracker": tracker},
@@ -30,7 +33,7 @@ def _ticks_to_converge(p: int, graph: Any, tracker: str, links: Any = "perfect")
     }
     scenario = dsst.load_scenario(document)
     check = dsst.check(scenario)
-    run = dsst.simulate(scenario, ticks=int(1.1 * (check.ticks_to_converge or 0)) + 300)
+    run = dsst.simulate(scenario, ticks=int(1.15 * (check.ticks_to_converge or 0)) + 300)
     last = int(np.flatnonzero(~(_relative(run) < 1e-6).all(axis=1))[-1])
     return last + 2 - check.window if last < run.ticks - 1 else "more"
 
