@@ -84,12 +84,18 @@ def tick_cost() -> None:
 
 def real_time() -> None:
     rows = []
-    for p, rate, seconds in ((100, 50, 30), (250, 10, 40)):
+    for p, rate, seconds in (
+        (100, 50, 10),
+        (250, 10, 15),
+        (20, 50, 20),
+        (100, 10, 30),
+        (250, 4, 40),
+    ):
         with launched(field(p, 10, 2, DEGREE_4, 10**6, 1 / rate), "realtime") as run:
             run.connection.estimate(p, timeout=120)
             started, before = time.monotonic() - run.began, run.cpu()
-            ticks = run.reach(rate * seconds, every=1.0)
-            load = (run.cpu() - before) * rate / ticks
+            run.reach(rate * seconds, every=1.0)
+            load = (run.cpu() - before) / (time.monotonic() - run.began - started)
             nodes = [each for each in run.everyone() if each.name().startswith("dsst-node")]
             pss = max(node.memory_full_info().pss for node in nodes) / 2**20
             summary = run.finish()

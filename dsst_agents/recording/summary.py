@@ -65,7 +65,7 @@ def summarize(run: Run) -> Summary:
         "totals": _traffic(merge(run.links.values()), run.ticks),
         "missed_deadlines": {
             "count": int(run.missed.sum()),
-            "share": _share(run.missed.sum(), np.count_nonzero(run.status_code)),
+            "share": _share(run.missed.sum(), np.count_nonzero(run.status_code | run.missed)),
             "plant": run.plant_missed,
         },
         "notes": list(run.notes),

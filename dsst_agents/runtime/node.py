@@ -9,11 +9,9 @@ agent never sees it: it finds out who has died from silence, as in real time.
 import logging
 import math
 import os
-import sys
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,10 +63,6 @@ def run_node(
     role: Role, stopping: Callable[[], bool], fd: int | None = None, model: Model | None = None
 ) -> None:
     """Run until the plant ends the run or `stopping` is true."""
-    if sys.platform == "linux":
-        # Without this, every send lets ZeroMQ's thread interrupt the tick, and empty the caches.
-        with suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with Transport(role) as transport, np.errstate(all="ignore"):
         Node(transport, model or load_model(role), stopping, fd).run()
 
@@ -93,6 +87,7 @@ class Node:
             for name, j in self._senders.items()
         }
         self._plant = Dialer(transport, PLANT, zmq.DEALER, queue=16)
+        self._plant.socket.rcvtimeo = 100
         self._monitor = Dialer(transport, MONITOR, zmq.DEALER, queue=1000, keep=True)
         self._boot = os.urandom(8)
         self._station: Station | None = None
@@ -113,12 +108,13 @@ class Node:
                 continue
             station = self._station
             timed = station and not self._lockstep and station.tick % station.timed_every == 0
-            ready = zmq.zmq_poll(both if timed else both[:1], 100 if self._last >= 0 else 20)
-            for sock, _ in ready:
-                if sock is self._inbox:
-                    self._drain()
-                else:
-                    self._read_plant()
+            if timed:
+                for sock, _ in zmq.zmq_poll(both, 100):
+                    self._drain() if sock is self._inbox else self._read_plant()
+            elif self._greeted or self._last >= 0:
+                self._read_plant()
+            else:
+                self._plant.socket.poll(100, zmq.POLLOUT)  # until it connects
             if not self._todo:
                 self._idle()
         self._flush(everything=True)
@@ -135,23 +131,25 @@ class Node:
         return time.monotonic() - self._offset
 
     def _read_plant(self) -> None:
-        poll = [(self._plant.socket, POLLIN)]
-        while zmq.zmq_poll(poll, 0):
+        """Take one message, if it comes within the socket's timeout."""
+        try:
             kind, *body = parse(self._plant.socket.recv())
-            if kind == "ticks":
-                self._todo.append(ticks := Ticks(*body))
-                self._heard = time.monotonic()
-                # The quickest recent delivery gives the offset; the margin lets clocks drift.
-                self._offset = min(self._offset + 1e-4 * self._dt, self._heard - ticks.sent)
-                self._last = ticks.start + len(ticks.samples) - 1
-            elif kind == "welcome":
-                self._offset = math.inf if self._todo else time.monotonic() - body[0]
-            elif kind == "gone":
-                self._peers = [j for j in self._peers if j != body[0]]
-            elif kind == "stop":
-                self._stopped = True
-            elif kind == "refused":
-                raise InputError(f"the plant refuses {self._name}: {body[0]}")
+        except zmq.Again:
+            return
+        if kind == "ticks":
+            self._todo.append(ticks := Ticks(*body))
+            self._heard = time.monotonic()
+            # The quickest recent delivery gives the offset; the margin lets clocks drift.
+            self._offset = min(self._offset + 1e-4 * self._dt, self._heard - ticks.sent)
+            self._last = ticks.start + len(ticks.samples) - 1
+        elif kind == "welcome":
+            self._offset = time.monotonic() - body[0]
+        elif kind == "gone":
+            self._peers = [j for j in self._peers if j != body[0]]
+        elif kind == "stop":
+            self._stopped = True
+        elif kind == "refused":
+            raise InputError(f"the plant refuses {self._name}: {body[0]}")
 
     def _idle(self, busy: bool = False) -> None:
         """Greet a silent plant. `busy`: this node is waiting for a neighbour instead."""
@@ -177,9 +175,9 @@ class Node:
         if self._station is not None:
             self._station.receive(self._senders[sender_of(frame)], frame.bytes, self._clock())
 
-    def _drain(self) -> None:
+    def _drain(self, most: int = _DRAIN) -> None:
         try:
-            for _ in range(_DRAIN):
+            for _ in range(most):
                 self._take(self._inbox.recv(NOBLOCK, False))
         except zmq.Again:
             pass
@@ -200,10 +198,17 @@ class Node:
         station.configure(ticks.links)
         if self._lockstep:
             self._run_lockstep(station, ticks)
-        elif len(self._todo) > max(4, _CATCH_UP / self._dt):
+        elif self._far_behind(ticks):
             self._skip(station, ticks)
         else:
             self._run_realtime(station, ticks)
+
+    def _far_behind(self, ticks: Ticks) -> bool:
+        if self._clock() - ticks.sent <= max(_CATCH_UP, 4 * self._dt):
+            return False
+        if not self._todo and self._plant.socket.poll(0):
+            self._read_plant()
+        return bool(self._todo)  # the newest tick is worked, however old
 
     def _skip(self, station: Station, ticks: Ticks) -> None:
         """Keep the samples of a tick that is long past, and leave out the rest of its work."""
@@ -215,7 +220,10 @@ class Node:
 
     def _run_realtime(self, station: Station, ticks: Ticks) -> None:
         tick = ticks.start
-        self._drain()
+        # Usually just the missing frames are there, and finding the queue empty is not free.
+        self._drain(station.missing(tick * station.phases - 1))
+        if station.missing(tick * station.phases - 1):
+            self._drain()
         for phase in range(station.phases):
             if phase:  # give the neighbours' last exchange its share of the tick to arrive
                 step = tick * station.phases + phase - 1
@@ -264,7 +272,8 @@ class Node:
                 try:
                     self._take(self._inbox.recv(0, False))
                 except zmq.Again:
-                    self._read_plant()
+                    while self._plant.socket.poll(0):
+                        self._read_plant()
                     if self._todo or self._stopped or self._stopping():
                         return False
                     self._idle(busy=True)

@@ -86,6 +86,10 @@ class Station:
     def has(self, sender: int, step: int) -> bool:
         return step in self._links[sender].waiting
 
+    def missing(self, step: int) -> int:
+        """How many neighbours' frames of `step` have not come."""
+        return sum([step not in link.waiting for link in self._links.values()])
+
     def exchange(
         self, tick: int, phase: int, samples: Iterable[Sample], clock: float = 0.0
     ) -> list[tuple[int, bytes]]:
