@@ -22,7 +22,7 @@ from dsst_agents.runtime.roles import (
 
 Files = dict[str, bytes]  # by relative path
 
-_REPORTS_PER_SECOND = 1000  # beyond this, nodes send the monitor batches
+_REPORTS_PER_SECOND = 750  # beyond this, nodes send the monitor batches
 _BATCH_SECONDS = 0.2
 
 

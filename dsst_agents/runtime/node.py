@@ -31,6 +31,7 @@ _HELLO_EVERY = 0.25  # seconds, while the plant is silent
 _CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; more is skipped
 _LAST_WORDS = 3.0
 _TIMED_EVERY = 8  # ticks; a busy network wakes to time the frames of only so many
+_BUSY = 400  # node-ticks a second
 _DRAIN = 4096  # frames read in one go, so that a flood cannot hold up a tick
 
 log = logging.getLogger(__name__)
@@ -124,7 +125,7 @@ class Node:
             dialer.socket.linger = 0
 
     def _new_station(self, tick: int, epoch: int, seed: int) -> Station:
-        every = _TIMED_EVERY if self._batch > 1 or self._lockstep else 1
+        every = _TIMED_EVERY if self._model.p / self._dt > _BUSY or self._lockstep else 1
         return Station(self._model, self._index, tick, epoch, seed, every)
 
     def _clock(self) -> float:
@@ -286,7 +287,9 @@ class Node:
         if self._records:
             self._monitor.tell("reports", self._epoch, b"".join(self._records))
             self._records = []
-        now = time.monotonic()
-        if self._station and (everything or (now > self._links_sent + 1 and not self._waiting)):
+        now, period = time.monotonic(), max(1.0, self._model.p / 100)
+        if self._station and (
+            everything or (now > self._links_sent + period and not self._waiting)
+        ):
             self._links_sent = now
             self._monitor.tell("links", self._epoch, os.getpid(), self._station.link_chunk())

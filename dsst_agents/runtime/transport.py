@@ -14,11 +14,14 @@ from zmq.utils import z85
 
 from dsst_agents.errors import InputError
 from dsst_agents.packing import pack, unpack
-from dsst_agents.runtime.roles import Role, split_address
+from dsst_agents.runtime.roles import PLANT, Role, split_address
 
 NOBLOCK, POLLIN, _MORE = int(zmq.NOBLOCK), int(zmq.POLLIN), int(zmq.SNDMORE | zmq.NOBLOCK)
 LARGEST_MESSAGE = 64 << 20
-_HEARTBEAT_MS, _DEAD_MS = 1000, 5000
+_DEAD_MS = 5000  # without an acknowledgement of what was sent
+# Heartbeats cost as much as messages. Only the plant must soon notice a peer that has frozen;
+# other listeners merely clear away dead connections, and a dialler finds out when it sends.
+_WATCHFUL_MS, _RELAXED_MS = (2000, 4000), (60_000, 60_000)  # the interval, and the timeout
 _REDIAL = 3.0  # seconds of failing sends
 _RESOLVE_EVERY = 0.25  # seconds, while the peer is away
 _RESOLVE_AGAIN = 2.0  # while it seems to be there
@@ -53,7 +56,8 @@ class Transport:
         sock.curve_server = True
         sock.zap_domain = b"dsst"
         sock.backlog = 4096
-        sock.heartbeat_ivl, sock.heartbeat_timeout = _HEARTBEAT_MS, _DEAD_MS
+        watchful = self.role.name == PLANT
+        sock.heartbeat_ivl, sock.heartbeat_timeout = _WATCHFUL_MS if watchful else _RELAXED_MS
         if fd is not None:
             sock.set(zmq.USE_FD, fd)
         try:
@@ -127,10 +131,7 @@ class Dialer:
         sock.curve_serverkey = transport.role.keys[peer].encode()
         sock.sndhwm, sock.immediate = queue, not keep
         sock.reconnect_ivl, sock.connect_timeout, sock.handshake_ivl = 100, 2000, 20_000
-        if kind == zmq.DEALER:  # a PUSH socket's peer is watched by `send`
-            sock.heartbeat_ivl, sock.heartbeat_timeout = _HEARTBEAT_MS, _DEAD_MS
-        else:
-            sock.tcp_maxrt = _DEAD_MS
+        sock.tcp_maxrt = _DEAD_MS
         self._send = super(zmq.Socket, sock).send
         self._wanted: str | None = None
         self._dialled: str | None = None

@@ -201,15 +201,16 @@ def test_a_users_process_feeds_samples_and_reads_estimates(shell, clock):
 def test_a_pause_that_outlasts_the_connections_kills_nobody(shell):
     run = shell.start(small())
     before = run.until_statuses()
-    run.connection.act(pause=[2, "plant"])
-    plant = psutil.Process(before["plant"]["pid"])
+    run.connection.act(pause=[2])
+    paused = psutil.Process(pid(before, 2))
 
     def hung_up():
-        return any(each.status == "CLOSE_WAIT" for each in plant.net_connections("tcp"))
+        return any(each.status == "CLOSE_WAIT" for each in paused.net_connections("tcp"))
 
-    shell.wait_for(hung_up, "the heartbeats to give up")
-    tick = run.connection.act(resume=["plant"])
-    run.until_tick(tick + 50)
+    shell.wait_for(hung_up, "the plant's heartbeat to give up")
+    run.connection.act(pause=["plant"])
+    run.until(lambda status: status["waiting_for_plant"], "the nodes to say that they wait")
+    run.until_tick(run.connection.act(resume=["plant"]) + 50)
     run.connection.act(resume=[2])
     run.until_tick(run.until_statuses()["tick"] + 50)
     after = run.until_statuses()
