@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test test-docker lint bench chaos setup clean
 
 demo: setup
-	$(BIN)/dsst run ieee14
+	$(BIN)/dsst run ieee14 --ticks 600
 
 test: setup
 	$(BIN)/pytest
