@@ -39,7 +39,9 @@ class Asker:
     def ask(self, peer: str, verb: str, argument: Any = None, timeout: float = 10.0) -> Any:
         """Raises InputError if the peer refuses, and NoAnswer if it is silent."""
         if peer not in self._dialers:
-            self._dialers[peer] = Dialer(self._transport, peer, zmq.DEALER, queue=1)
+            # Without `keep`, ZeroMQ discards an unread answer when its sender exits.
+            self._dialers[peer] = Dialer(self._transport, peer, zmq.DEALER, queue=1, keep=True)
+            self._dialers[peer].socket.linger = 0
         dialer, deadline = self._dialers[peer], time.monotonic() + timeout
         self._number += 1
         sent = False
