@@ -39,7 +39,7 @@ class Sensor:
         self._agreeing = 0
         self._since: int | None = None  # from when its samples have fitted one trajectory
         self._admitted = False  # since then
-        self._scale: tuple[int, float] | None = None
+        self._judged, self._scale = -math.inf, 1.0  # the last estimate's tick and size
         self._phi: Partial
         self.residual = math.nan
 
@@ -57,8 +57,7 @@ class Sensor:
         model, window, bit = self._model, self._window, self._bit
         reading = None
         if window and now - self._arrived <= _SILENT_AFTER:
-            recent = self._scale and now - self._scale[0] <= 2
-            reading = window.read(self._scale[1] if self._scale and recent else None)
+            reading = window.read(self._scale, current=now - self._judged <= 2)
         self.residual = reading.residual if reading else math.nan
         if not (window and reading and model.dynamics.usable(now - window.newest)):
             self._since = None
@@ -88,7 +87,7 @@ class Sensor:
         window, own, phi = self._window, self._own, self._phi
         if window is None or own is None:
             return
-        self._scale = now, estimate.scale
+        self._judged, self._scale = now, estimate.scale
         if not (phi.pooled or phi.alone):
             if window.newest == now:
                 self._judge_sample(window, estimate.x, estimate.bound)

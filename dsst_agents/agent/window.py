@@ -68,8 +68,8 @@ class SampleWindow:
             return math.inf
         return norm(self._samples[:, self.newest % self._length] - self._C @ estimate)
 
-    def read(self, scale: float | None) -> Reading | None:
-        """None unless the window is full enough. `scale` is the size of the state, if known."""
+    def read(self, scale: float, current: bool) -> Reading | None:
+        """None unless the window is full enough. `scale` is the last known size of the state."""
         model, start = self._model, self.newest - self._length + 1
         if self._last_wild >= start and self._last_wild >= 0:
             return Reading(np.zeros((1, model.width)), math.inf, 1.0)
@@ -88,9 +88,9 @@ class SampleWindow:
             Y, inflation = filled
         size = norm(Y)
         residual = norm(Y - Y.dot(self._clean).dot(self._clean_T))
-        if scale is None:
+        if not current:
             # The plant rounds its whole state, which may be far larger than this sensor shows.
-            scale = max(1.0, 1e3 * size / max(self.size, TINY))
+            scale = 1e3 * max(1.0, scale, size / max(self.size, TINY))
             scale += model.dynamics.hidden_radius(start) + (driven.size if driven else 0.0)
         tolerance = self._noise + self._slack * scale + self._spill * inflation * size
         row = np.empty((1, model.width))

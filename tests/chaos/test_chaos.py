@@ -4,7 +4,8 @@ import dsst_agents as dsst
 from tests.chaos.schedules import draw_schedule, judge
 
 
-@pytest.mark.parametrize("seed", [*range(24), 389])  # 389: a sensor returns after a long pause
+# 389: a sensor returns after a long pause. 841: one reads only the rounding of a large state.
+@pytest.mark.parametrize("seed", [*range(24), 389, 841])
 def test_no_estimate_leaves_its_bound_and_the_network_recovers(seed):
     counts, closest = judge(dsst.simulate(dsst.load_scenario(draw_schedule(seed))))
     assert counts["tracking"] > 0
