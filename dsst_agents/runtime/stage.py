@@ -63,13 +63,18 @@ class Stage:
 
 
 def truth_chunk(moments: list[Moment]) -> dict[str, Any]:
-    return {
+    chunk = {
         "kind": "truth",
         "start": moments[0].tick,
         "x": np.array([moment.x for moment in moments]),
         "y": np.array([moment.y for moment in moments]),
         "spoofed": np.array([moment.spoofed for moment in moments]),
     }
+    if moments[0].u.size:
+        chunk["u"] = np.array([moment.u for moment in moments])
+    if moments[0].d.size:
+        chunk["d"] = np.array([moment.d for moment in moments])
+    return chunk
 
 
 def event_chunk(event: Event, origin: str) -> dict[str, Any]:

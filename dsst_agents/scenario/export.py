@@ -9,7 +9,7 @@ import numpy as np
 import yaml
 
 from dsst_agents.packing import Array
-from dsst_agents.scenario.model import Event, Scenario
+from dsst_agents.scenario.model import Event, Scenario, UnknownInput
 from dsst_agents.scenario.schema import VERSION
 
 
@@ -24,6 +24,8 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     for key in ("links", "samples"):
         if settings := [_flat(event, key) for event in scenario.conditions if key in event]:
             network[key] = settings
+    if scenario.exchanges != 1:
+        network["exchanges"] = scenario.exchanges
     security: dict[str, Any] = {"max_attacked": scenario.max_attacked}
     if scenario.trusted:
         security["trusted"] = [node + 1 for node in scenario.trusted]
@@ -59,18 +61,46 @@ def _plant(scenario: Scenario) -> dict[str, Any]:
         "A": scenario.A.tolist(),
         "B": scenario.B.tolist() if scenario.input else None,
         "C": scenario.C.tolist(),
+        "D": _plain(scenario.D),
+        "offset": _plain(scenario.offset),
         "x0": scenario.x0.tolist(),
         "x0_limit": scenario.x0_limit,
         "input": _plain(scenario.input),
-        "noise": {
-            "measurement": _one_or_all(scenario.measurement_noise),
-            "process": _one_or_all(scenario.process_noise),
-        },
+        "unknown_input": _unknown_input(scenario.unknown_input),
+        "noise": _noise(scenario),
         "sensors": None if one_each else [[r + 1 for r in rows] for rows in scenario.sensors],
         "log": None if log is None else np.where(np.isnan(log), None, log).tolist(),  # type: ignore[call-overload]
         "live": scenario.live or None,
     }
     return _present(plant)
+
+
+def _unknown_input(unknown: UnknownInput | None) -> dict[str, Any] | None:
+    if unknown is None:
+        return None
+    section = {
+        "B": unknown.B.tolist(),
+        "D": unknown.D.tolist() if unknown.D.any() else None,
+        "step": _one_or_all(unknown.step),
+        "actual": _plain(unknown.actual),
+    }
+    return _present(section)
+
+
+def _noise(scenario: Scenario) -> dict[str, Any]:
+    noise = {}
+    for key, deviations, covariance in (
+        ("measurement", scenario.measurement_noise, scenario.measurement_covariance),
+        ("process", scenario.process_noise, scenario.process_covariance),
+    ):
+        if covariance is None:
+            noise[key] = _one_or_all(deviations)
+        else:
+            noise[f"{key}_covariance"] = covariance.tolist()
+    for key, largest in (("calibration", scenario.calibration), ("gain", scenario.gain_error)):
+        if largest is not None:
+            noise[key] = _one_or_all(largest)
+    return noise
 
 
 def _present(mapping: Mapping[str, Any]) -> dict[str, Any]:

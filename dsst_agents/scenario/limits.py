@@ -10,6 +10,7 @@ STATES = 2_000
 NODES = 50_000  # also of rows of C
 LINKS = 2_000_000
 WINDOW = 20_000
+EXCHANGES = 64  # per tick
 TICKS = 10**12
 
 TOO_DEEP = f"nesting is deeper than the limit of {NESTING} levels; check the brackets"

@@ -28,6 +28,15 @@ from dsst_agents.scenario.problems import (
 )
 from dsst_agents.scenario.text import locate, read_text
 
+# Beside process noise, the fields that only `kalman` makes use of.
+_FOR_KALMAN = (
+    "measurement_covariance",
+    "process_covariance",
+    "calibration",
+    "gain_error",
+    "unknown_input",
+)
+
 
 def load_scenario(
     source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
@@ -119,6 +128,7 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         plugin_path = tuple(os.path.abspath(locate(text(f), context)) for f in folders or ["."])
     with at("estimator"):
         estimator = _estimator(document.estimator, len(plant["C"]), count, plugin_path)
+        estimator["tracker"] = _resolved_tracker(estimator, plant, context)
     scenario = Scenario(
         name=printable(document.name or name).strip(),
         description=printable(document.description).strip(),
@@ -129,6 +139,7 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         edges=edges,
         labels=labels,
         conditions=conditions,
+        exchanges=network.exchanges,
         events=(),
         plugin_path=plugin_path,
         **plant,
@@ -184,3 +195,21 @@ def _estimator(raw: object, sensors: int, nodes: int, folders: tuple[str, ...]) 
                 cure = f"write auto, or a number from 1 to {most:,}"
                 raise Problem(f"{problem.message}; {cure}", key) from None
     return result
+
+
+def _resolved_tracker(
+    estimator: Mapping[str, Any], plant: Mapping[str, Any], context: Context
+) -> str:
+    """The tracker's name, with `auto` decided.
+
+    `kalman` has no window, rows or decoder, so a scenario that sets one means `consensus`.
+    """
+    tracker: str = estimator["tracker"]
+    tuned = [key for key in ("window", "rows", "decoder") if estimator[key] is not None]
+    if tracker == "kalman":
+        for key in tuned:
+            context.note(f"estimator.{key} is not used, because the tracker is kalman")
+    if tracker != "auto":
+        return tracker
+    uncertain = plant["process_noise"].any() or any(plant[key] is not None for key in _FOR_KALMAN)
+    return "kalman" if uncertain and not tuned else "consensus"

@@ -29,7 +29,7 @@ _COMPLEX = 0x800
 _DAMAGED = "it is damaged or is not a MATLAB file; write it again with save(file, '-v7')"
 _IS_OBJECT = (
     "is a MATLAB object, such as an ss model, which only MATLAB can read; there, run "
-    "[A, B, C] = ssdata(sys); save(file, 'A', 'B', 'C', '-v7')"
+    "[A, B, C, D] = ssdata(sys); save(file, 'A', 'B', 'C', 'D', '-v7')"
 )
 
 

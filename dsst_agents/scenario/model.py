@@ -9,6 +9,16 @@ Event = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
+class UnknownInput:
+    """An input d that no node is told: x[t+1] = ... + B d[t] and y[t] = ... + D d[t]."""
+
+    B: Array  # n x q, discrete-time
+    D: Array  # rows of C x q
+    step: Array  # q standard deviations of d[t+1] - d[t], as nodes assume them
+    actual: dict[str, Any] | None = None  # for `dsst_agents.inputs.Input`. None: a random walk
+
+
+@dataclass(frozen=True, eq=False)
 class Scenario:
     """A plant, a network and what happens to them.
 
@@ -38,12 +48,21 @@ class Scenario:
     conditions: tuple[Event, ...]  # `links` and `samples` events that hold from the start
     max_attacked: int
     trusted: tuple[int, ...]
-    tracker: str  # consensus, paper or an import path
+    tracker: str  # consensus, kalman, paper or an import path; never auto
     decoder: str | None  # an import path
     window: int | None  # None: auto
     rows: int | None  # None: auto
     events: tuple[Event, ...]  # canonical, ordered by tick
     plugin_path: tuple[str, ...]  # folders in which import paths are also looked up
+    D: Array | None = None  # rows of C x inputs: y = C x + D u + offset. None if zero
+    offset: Array | None = None  # per row of C. None if zero
+    # Where one is given, the standard deviations above are the roots of its diagonal.
+    measurement_covariance: Array | None = None
+    process_covariance: Array | None = None  # per tick
+    calibration: Array | None = None  # the largest constant error, per row of C. None if zero
+    gain_error: Array | None = None  # the largest relative error, per row of C. None if zero
+    unknown_input: UnknownInput | None = None
+    exchanges: int = 1  # of messages between neighbours, per tick
 
     @property
     def nodes(self) -> int:

@@ -2,18 +2,22 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dsst_agents.packing import Array
 from dsst_agents.scenario import limits, schema, units
+from dsst_agents.scenario.channels import read_channels, sampled
 from dsst_agents.scenario.fields import as_list, is_list, validate
 from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
+from dsst_agents.scenario.model import UnknownInput
+from dsst_agents.scenario.noise import read_noise
 from dsst_agents.scenario.problems import Context, Problem, at, counted, listing, show
 from dsst_agents.scenario.series import read_series
 from dsst_agents.scenario.signals import read_input
+from dsst_agents.scenario.unknown import read_unknown_input
 
 _X0_STREAM = 0x7830  # keeps x0 independent of all else that is drawn from the seed
 _NEEDED = {
@@ -58,10 +62,14 @@ def read_plant(raw: object, seed: int, context: Context) -> tuple[dict[str, Any]
             raise Problem(f"is missing; give {meaning}", key)
     with at("dt"):
         dt = units.positive(units.seconds(given.dt, None))
-    A, B, C = _matrices(given, context)
-    if given.continuous:
-        A, B = _sampled(A, B, dt)
+    A, C = _matrices(given, context)
     n = len(A)
+    B, D = _known_channels(given, n, len(C), context)
+    unknown, lengths = _unknown_input(given, A, len(C), dt, context)
+    if given.continuous:
+        A, B = sampled(A, B, dt)
+    with at("offset"):
+        offset = _offset(given.offset, len(C), context)
     with at("sensors"):
         sensors = _sensors(given.sensors, len(C))
     with at("x0"):
@@ -71,16 +79,14 @@ def read_plant(raw: object, seed: int, context: Context) -> tuple[dict[str, Any]
         if len(x0) != n:
             raise Problem(f"has {counted(len(x0), 'number')} but A is {n} x {n}; give {n}")
     with at("noise"):
-        measurement, process = _noise(given.noise, n, sensors, context)
+        noise = read_noise(given.noise, n, sensors, context)
 
-    lengths: list[Length] = []
     signal = log = None
     if given.input is not None:
         with at("input"):
             signal, rows = read_input(given.input, B.shape[1], dt, context)
-        if rows is not None:  # the state of the last tick does not depend on that tick's input
-            cure = "say what follows: input: {kind: table, values: ..., after: hold|repeat|zero}"
-            lengths.append(Length(rows, rows + 1, "plant.input", f"lower ticks, or {cure}"))
+        if rows is not None:
+            lengths.append(_table_length(rows, "input", D))
     if given.log is not None:
         if given.live:
             raise Problem("samples come from a log or live, not both; remove one", "live")
@@ -92,16 +98,25 @@ def read_plant(raw: object, seed: int, context: Context) -> tuple[dict[str, Any]
         "A": A,
         "B": B,
         "C": C,
+        "D": D if D.any() else None,
+        "offset": offset,
         "x0": x0,
         "x0_limit": given.x0_limit,
         "input": signal,
-        "measurement_noise": measurement,
-        "process_noise": process,
+        "unknown_input": unknown,
+        **noise,
         "sensors": sensors,
         "log": log,
         "live": given.live,
     }
     return fields, min(lengths, key=lambda length: (length.most, -length.rows), default=None)
+
+
+def _table_length(rows: int, key: str, D: Array) -> Length:
+    """Without a feedthrough, nothing at the last tick depends on that tick's input."""
+    form = f"{key.rpartition('.')[2]}: {{kind: table, values: ..., after: hold|repeat|zero}}"
+    cure = f"lower ticks, or say what follows: {form}"
+    return Length(rows, rows if D.any() else rows + 1, f"plant.{key}", cure)
 
 
 def _with_system(given: schema.Plant) -> schema.Plant:
@@ -115,8 +130,6 @@ def _with_system(given: schema.Plant) -> schema.Plant:
         )
     if given.A is not None:
         raise Problem("is also given by system; keep one of them", "A")
-    if given.input is not None and np.any(system.D):
-        raise Problem("has a feedthrough D, which the model y = C x lacks; remove it", "system")
     step = getattr(system, "dt", None)  # 0 or None: continuous. True: discrete, with no period
     if step is None and hasattr(system, "isctime"):  # to python-control, None is "either"
         if "continuous" not in given.model_fields_set:
@@ -127,6 +140,7 @@ def _with_system(given: schema.Plant) -> schema.Plant:
         "A": system.A,
         "B": system.B if given.B is None and given.input is not None else given.B,
         "C": system.C if given.C is None else given.C,
+        "D": _system_feedthrough(given) if given.D is None else given.D,
         "continuous": given.continuous if "continuous" in given.model_fields_set else not step,
     }
     if step and step is not True:
@@ -137,7 +151,20 @@ def _with_system(given: schema.Plant) -> schema.Plant:
     return given.model_copy(update=update)
 
 
-def _matrices(given: schema.Plant, context: Context) -> tuple[Array, Array, Array]:
+def _system_feedthrough(given: schema.Plant) -> Any:
+    """The state-space object's D, if it has any effect."""
+    if given.input is None or not np.any(given.system.D):
+        return None
+    if given.C is not None:
+        raise Problem(
+            "is missing: C replaces the system's sensors, so the system's feedthrough D no longer "
+            "fits; give D with a row per row of C, or 0 for none",
+            "D",
+        )
+    return given.system.D
+
+
+def _matrices(given: schema.Plant, context: Context) -> tuple[Array, Array]:
     with at("A"):
         A = np.atleast_2d(read_matrix(given.A, context, "A"))
         n = len(A)
@@ -155,35 +182,49 @@ def _matrices(given: schema.Plant, context: Context) -> tuple[Array, Array, Arra
             raise Problem(f"C has {counted(C.shape[1], 'column')} but A is {n} x {n}; {cure}")
         if len(C) > limits.NODES:
             raise Problem(f"{len(C):,} sensors are above the limit of {limits.NODES:,}")
-    if given.B is None:
-        if given.input is not None:
+    return A, C
+
+
+def _known_channels(
+    given: schema.Plant, n: int, rows: int, context: Context
+) -> tuple[Array, Array]:
+    """B and D, with no columns if there is no input."""
+    B, D = read_channels(given.B, given.D, n, rows, context)
+    if given.input is not None:
+        if not B.shape[1]:
             raise Problem("is missing, and input needs it; give a column per input", "B")
-        return A, np.zeros((n, 0)), C
-    with at("B"):
-        B = read_matrix(given.B, context, "B")
-        B = B.reshape(-1, 1) if B.ndim == 1 and n > 1 else np.atleast_2d(B)
-        if len(B) != n:
-            cure = "transpose it" if B.shape[1] == n else "give it a row per state"
-            raise Problem(f"B has {counted(len(B), 'row')} but A is {n} x {n}; {cure}")
-        if B.shape[1] > limits.STATES:
-            raise Problem(f"{B.shape[1]:,} inputs are above the limit of {limits.STATES:,}")
-    if given.input is None:
-        context.note("plant.B is not used, because there is no plant.input")
-        B = np.zeros((n, 0))
-    return A, B, C
+        return B, D
+    for key, present in (("B", given.B is not None), ("D", D.any())):
+        if present:
+            context.note(f"plant.{key} is not used, because there is no plant.input")
+    return np.zeros((n, 0)), np.zeros((rows, 0))
 
 
-def _sampled(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
-    """The exact discretization, with the input held over each tick."""
-    from scipy.linalg import expm
+def _unknown_input(
+    given: schema.Plant, A: Array, rows: int, dt: float, context: Context
+) -> tuple[UnknownInput | None, list[Length]]:
+    """In discrete time, from A as it was written; and its table, if the run may not outlast it."""
+    if given.unknown_input is None:
+        return None, []
+    with at("unknown_input"):
+        unknown, ticks = read_unknown_input(given.unknown_input, len(A), rows, dt, context)
+    if given.continuous:  # apart from the known input, so that A and B keep their last bits
+        unknown = replace(unknown, B=sampled(A, unknown.B, dt)[1])
+    if unknown.actual is not None and (given.log is not None or given.live):
+        origin = "a live feed" if given.live else "plant.log"
+        context.note(f"plant.unknown_input.actual is not used, because samples come from {origin}")
+    elif ticks is not None:
+        return unknown, [_table_length(ticks, "unknown_input.actual", unknown.D)]
+    return unknown, []
 
-    n, q = B.shape
-    with np.errstate(all="ignore"):
-        joint = np.block([[A, B], [np.zeros((q, n + q))]]) * dt
-        joint = expm(joint) if np.abs(joint).max() < 1e30 else joint * np.nan
-    if not np.isfinite(joint).all():
-        raise Problem(f"sampling A at {dt:g} s overflows; check its units, or lower dt", "dt")
-    return joint[:n, :n].copy(), joint[:n, n:].copy()
+
+def _offset(raw: Any, rows: int, context: Context) -> Array | None:
+    if raw is None:
+        return None
+    values = read_vector(raw, context, "offset")
+    if len(values) not in (1, rows):
+        raise Problem(f"has {len(values)} numbers; give one for all, or {rows}: one per row of C")
+    return np.broadcast_to(values, rows).copy() if values.any() else None
 
 
 def _sensors(raw: Any, rows: int) -> tuple[tuple[int, ...], ...]:
@@ -214,24 +255,3 @@ def _sensors(raw: Any, rows: int) -> tuple[tuple[int, ...], ...]:
             f"these rows of C are at no node: {listing(unused)}; place them, or take them out of C"
         )
     return tuple(sensors)
-
-
-def _noise(
-    raw: object, n: int, sensors: tuple[tuple[int, ...], ...], context: Context
-) -> tuple[Array, Array]:
-    given = validate(schema.Noise, {} if raw is None else raw)
-    owners = [node for _, node in sorted((r, i) for i, rows in enumerate(sensors) for r in rows)]
-    result = []
-    for key, count, per in (("measurement", len(owners), "row of C"), ("process", n, "state")):
-        with at(key):
-            values = read_vector(getattr(given, key), context, key)
-            if (values < 0).any():
-                raise Problem(f"a standard deviation is 0 or more, not {values.min():g}")
-            if key == "measurement" and len(values) == len(sensors) != count:
-                values = values[owners]
-            if len(values) not in (1, count):
-                raise Problem(
-                    f"has {len(values)} numbers; give one for all, or {count}: one per {per}"
-                )
-            result.append(np.broadcast_to(values, count).copy())
-    return result[0], result[1]

@@ -6,8 +6,9 @@ here describes it to editors; the module that reads it checks it.
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, get_args
 
-from pydantic import Field, SkipValidation
+from pydantic import Field, SkipValidation, WithJsonSchema
 
+from dsst_agents.scenario import limits
 from dsst_agents.scenario.fields import (
     AnyNumber,
     Count,
@@ -19,6 +20,7 @@ from dsst_agents.scenario.fields import (
     Size,
     Text,
     Time,
+    whole,
 )
 
 if TYPE_CHECKING:
@@ -34,10 +36,15 @@ Family = Literal[
     "ring", "path", "star", "grid", "complete", "random-regular", "geometric", "small-world"
 ]
 Preset = Literal["perfect", "lan", "wifi", "cellular", "low-power-radio"]
-Tracker = Literal["consensus", "paper"]
+Tracker = Literal["auto", "consensus", "kalman", "paper"]
 ATTACKS: tuple[str, ...] = get_args(Attack)
 
 ImportPath = Annotated[str, Field(pattern=r"^[\w.]+:\w+$")]
+Exchanges = Annotated[
+    int,
+    whole(1, limits.EXCHANGES),
+    WithJsonSchema({"type": "integer", "minimum": 1, "maximum": limits.EXCHANGES}),
+]
 Node = int | str
 Nodes = list[Node] | Node
 Pairs = list[tuple[Node, Node]] | tuple[Node, Node]
@@ -62,12 +69,20 @@ Matrix = float | str | list[float | None] | list[list[float | None]] | MatrixFil
 
 
 class Noise(Section):
-    """Standard deviations, per tick."""
+    """The errors of honest sensors, and of the model in each tick."""
 
     measurement: Later[Matrix] = 0
-    """One number, or one per row of C."""
+    """A standard deviation: one number, one per row of C, or one per node."""
     process: Later[Matrix] = 0
-    """One number, or one per state."""
+    """A standard deviation per tick: one number, or one per state."""
+    measurement_covariance: Later[Matrix] = None
+    """In place of measurement: a row and a column per row of C."""
+    process_covariance: Later[Matrix] = None
+    """In place of process: n x n, per tick."""
+    calibration: Later[Matrix] = 0
+    """The largest constant error of an honest sensor: one number, one per row of C or per node."""
+    gain: Later[Matrix | list[float | str]] = 0
+    """The largest error of its gain, as in 1% or 0.01: one, one per row of C or per node."""
 
 
 class Table(Section):
@@ -111,8 +126,21 @@ class Steps(Section):
     """Start again after this many ticks."""
 
 
+class UnknownInput(Section):
+    """An input d that no node is told: x[t+1] = ... + B d[t], y[t] = ... + D d[t]."""
+
+    B: Later[Matrix] = None
+    """A column per unknown input. It is sampled with a continuous plant. Omitted: zero."""
+    D: Later[Matrix] = None
+    """A row per row of C and a column per unknown input. Omitted: zero."""
+    step: Later[Matrix]
+    """The standard deviation of d's change in a tick: one number, or one per unknown input."""
+    actual: Later[Matrix | Table | Constant | Wave | Steps] = None
+    """What the simulated plant applies, in the forms of input. Omitted: a random walk from 0."""
+
+
 class Plant(Section):
-    """x[t+1] = A x[t] + B u[t], y[t] = C x[t]."""
+    """x[t+1] = A x[t] + B u[t], y[t] = C x[t] + D u[t] + offset."""
 
     dt: Time = None
     """Seconds per tick."""
@@ -121,14 +149,19 @@ class Plant(Section):
     A: Later[Matrix] = None
     B: Later[Matrix] = None
     C: Later[Matrix] = None
+    D: Later[Matrix] = None
+    """The feedthrough: a row per row of C and a column per input. Omitted or 0: none."""
+    offset: Later[Matrix] = None
+    """What each sensor reads at x = 0 and u = 0: one number, or one per row of C."""
     system: Any = None
-    """From Python: a state-space object, in place of A, B and C."""
+    """From Python: a state-space object, in place of A, B, C and D."""
     x0: Later[Matrix] = None
     """The first state. Omitted: standard normal, from the seed."""
     x0_limit: Positive = 1e6
     """The largest norm of x0 that nodes allow for."""
     input: Later[Matrix | Table | Constant | Wave | Steps] = None
     """The known input: a matrix with a row per tick, or a generator."""
+    unknown_input: Later[UnknownInput] = None
     noise: Later[Noise] = None
     sensors: Later[list[list[int] | int]] = None
     """The rows of C at each node. Omitted: row i at node i. [] is a relay."""
@@ -198,6 +231,8 @@ class Network(Section):
     """A name for each node."""
     links: Later[Preset | Links | list[Preset | Links]] = None
     samples: Later[Samples | list[Samples]] = None
+    exchanges: Exchanges = 1
+    """How many times neighbours exchange messages in a tick."""
 
 
 class Security(Section):
@@ -208,7 +243,9 @@ class Security(Section):
 
 
 class Estimator(Section):
-    tracker: Later[Tracker | ImportPath] = "consensus"
+    tracker: Later[Tracker | ImportPath] = "auto"
+    """auto is kalman for a plant with process noise, a covariance, a calibration or gain error or
+    an unknown input, unless window, rows or decoder is set. Otherwise it is consensus."""
     decoder: Later[ImportPath] = None
     window: Later[Literal["auto"] | int] = "auto"
     """The number of samples that a node holds."""

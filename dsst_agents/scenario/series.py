@@ -27,8 +27,11 @@ _SLACK = 0.3  # of a tick, by which the time between two rows may be off
 def read_series(
     raw: Any, width: int, per: str, dt: float, context: Context, key: str, gaps: bool
 ) -> Array:
-    """A ticks x width array. With `gaps`, what is missing is NaN; without, it is an error."""
-    table = read_table(raw, context, key, Layout(width=width))
+    """A ticks x width array. With `gaps`, what is missing is NaN; without, it is an error.
+
+    `key` is the dotted key under `plant`. Its last part picks from a file of several matrices.
+    """
+    table = read_table(raw, context, key.rpartition(".")[2], Layout(width=width))
     if table.values.ndim == 1:
         table.values = table.values.reshape(-1, 1 if width == 1 else len(table.values))
     elif width == 1 and len(table.values) == 1 and not table.headings:

@@ -1,4 +1,4 @@
-"""`plant.input`, from how a user writes it to the spec that `dsst_agents.inputs.Input` takes."""
+"""An input signal, from how a user writes it to the spec that `dsst_agents.inputs.Input` takes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,11 +12,11 @@ _KINDS = ("table", "constant", "sine", "square", "steps")
 
 
 def read_input(
-    raw: Any, width: int, dt: float, context: Context
+    raw: Any, width: int, dt: float, context: Context, key: str = "input"
 ) -> tuple[dict[str, Any], int | None]:
     """The canonical spec, and the number of rows if it is a table that the run may not outlast."""
     if not isinstance(raw, Mapping) or ("file" in raw and "kind" not in raw):
-        values = read_series(raw, width, "column of B", dt, context, "input", gaps=False)
+        values = read_series(raw, width, "column of B", dt, context, key, gaps=False)
         if len(values) == 1:
             raise Problem(
                 "has one row, for one tick; to hold it, write {kind: constant, value: ...}"
@@ -29,7 +29,7 @@ def read_input(
     if kind == "table":
         table = validate(schema.Table, raw)
         with at("values"):
-            values = read_series(table.values, width, "column of B", dt, context, "input", False)
+            values = read_series(table.values, width, "column of B", dt, context, key, False)
         with at("after"):
             after = choice(
                 "hold" if table.after is None else table.after, ("hold", "repeat", "zero")

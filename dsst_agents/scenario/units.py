@@ -109,6 +109,10 @@ def probability(value: object) -> float:
     return result
 
 
+def percentage(value: str) -> float:
+    return _quantity(value, {"%": "0.01"}, "a percentage of 0 or more, such as 1%")
+
+
 def bit_rate(value: object) -> float | None:
     """Bits per second; None is unlimited."""
     if value is None or (isinstance(value, str) and value.lower() in ("unlimited", "none")):

@@ -5,24 +5,24 @@ restarted plant finds its place by stepping from tick 0. Each source of randomne
 stream: no attack or fault changes the noise.
 """
 
-from collections.abc import Iterator, Mapping
-from itertools import count
+from collections.abc import Mapping
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dsst_agents.errors import InputError
-from dsst_agents.inputs import Input
 from dsst_agents.packing import Array
 from dsst_agents.world.samples import Sample, SamplePaths
 from dsst_agents.world.spoofing import Spoofing
+from dsst_agents.world.streams import Stream, generator
+from dsst_agents.world.trajectory import known_input, trajectory
 
 if TYPE_CHECKING:
     from dsst_agents.scenario.model import Scenario
 
-_PROCESS, _MEASUREMENT, _SAMPLES, _ATTACKS = range(101, 105)  # random streams
-_BLOCK = 32  # ticks of noise and input computed at once
+_NO_INPUT = np.zeros(0)
 
 
 class Moment(NamedTuple):
@@ -33,6 +33,8 @@ class Moment(NamedTuple):
     y: Array  # with noise and attacks; NaN where missing
     spoofed: Array
     deliveries: list[list[Sample]]  # per node
+    u: Array = _NO_INPUT  # the known input applied at this tick
+    d: Array = _NO_INPUT  # the unknown input; NaN with a log or a live feed
 
 
 class World:
@@ -41,10 +43,14 @@ class World:
     def __init__(self, scenario: "Scenario") -> None:
         self.tick = 0  # the next one
         self._scenario = scenario
-        self._trajectory = _trajectory(scenario)
-        self._spoofing = Spoofing(scenario, _ATTACKS)
+        self._trajectory = trajectory(scenario)
+        self._inputs = chain.from_iterable(known_input(scenario))  # for a log or a live feed
+        self._spoofing = Spoofing(scenario, Stream.ATTACKS.value)
         self._paths = SamplePaths(
-            scenario.sensors, scenario.dt, np.random.default_rng([scenario.seed, _SAMPLES])
+            scenario.sensors,
+            scenario.dt,
+            generator(scenario.seed, Stream.SAMPLES),
+            partial=scenario.tracker == "kalman",  # the others need all of a node's readings
         )
         for condition in scenario.conditions:
             self.apply(condition)
@@ -64,16 +70,19 @@ class World:
         scenario, tick = self._scenario, self.tick
         with np.errstate(all="ignore"):
             if scenario.log is None and not scenario.live:
-                x, honest = next(self._trajectory)
+                x, honest, u, d = next(self._trajectory)
                 missing = None
             else:
                 x, honest = np.full(len(scenario.A), np.nan), self._measured(fed)
+                unknown = scenario.unknown_input
+                u = next(self._inputs)
+                d = _NO_INPUT if unknown is None else np.full(len(unknown.step), np.nan)
                 missing = np.isnan(honest)
             y, spoofed = self._spoofing.read(tick, honest)
         if missing is not None:
             y[missing] = np.nan
         self.tick += 1
-        return Moment(tick, x, y, spoofed, self._paths.deliver(tick, y, missing))
+        return Moment(tick, x, y, spoofed, self._paths.deliver(tick, y, missing), u, d)
 
     def _measured(self, fed: ArrayLike | None) -> Array:
         log, outputs = self._scenario.log, len(self._scenario.C)
@@ -88,24 +97,3 @@ class World:
                 f"give {outputs} numbers, one per row of C, with NaN where one is missing"
             )
         return readings
-
-
-def _trajectory(scenario: "Scenario") -> Iterator[tuple[Array, Array]]:
-    """The state and the honest readings at ticks 0, 1, 2 and so on."""
-    A, B, C = scenario.A, scenario.B, scenario.C
-    process = np.random.default_rng([scenario.seed, _PROCESS])
-    measurement = np.random.default_rng([scenario.seed, _MEASUREMENT])
-    known = None if scenario.input is None else Input(scenario.input, scenario.dt)
-    x = np.array(scenario.x0, float)
-    for start in count(0, _BLOCK):
-        drive = _noise(process, scenario.process_noise)
-        if known is not None:
-            drive += known.between(start, start + _BLOCK) @ B.T
-        for push, noise in zip(drive, _noise(measurement, scenario.measurement_noise), strict=True):
-            now, x = x, A @ x + push
-            yield now, C @ now + noise
-
-
-def _noise(rng: np.random.Generator, deviations: Array) -> Array:
-    shape = _BLOCK, len(deviations)
-    return rng.standard_normal(shape) * deviations if deviations.any() else np.zeros(shape)

@@ -8,16 +8,25 @@ import numpy as np
 
 from dsst_agents.packing import Array
 
-Sample = tuple[int, tuple[float, ...]]  # the tick at which it was taken, and the node's readings
+# The tick at which it was taken, and the node's readings. None is a missing one; NaN is a lie.
+Sample = tuple[int, tuple[float | None, ...]]
 
 
 class SamplePaths:
-    """Splits each tick's readings among the nodes."""
+    """Splits each tick's readings among the nodes.
+
+    A node that misses some of its readings gets no sample or, with `partial`, one with None in
+    their places. A node that misses all of them gets none.
+    """
 
     def __init__(
-        self, sensors: Sequence[Sequence[int]], dt: float, rng: np.random.Generator
+        self,
+        sensors: Sequence[Sequence[int]],
+        dt: float,
+        rng: np.random.Generator,
+        partial: bool = False,
     ) -> None:
-        self._dt, self._rng = dt, rng
+        self._dt, self._rng, self._partial = dt, rng, partial
         counts = [len(rows) for rows in sensors]
         ends = np.cumsum(counts).tolist()
         self._rows = np.array([row for rows in sensors for row in rows], int)
@@ -43,11 +52,18 @@ class SamplePaths:
 
     def deliver(self, tick: int, y: Array, missing: Array | None) -> list[list[Sample]]:
         """The samples that reach each node at this tick, oldest first."""
-        values = tuple(y[self._rows].tolist())
-        deliveries = [[(tick, values[span])] for span in self._spans]
+        readings: list[float | None] = y[self._rows].tolist()
         silent = self._relays
         if missing is not None:
-            silent = silent + self._owners[missing[self._rows]].tolist()
+            absent = missing[self._rows]
+            owners = self._owners[absent]
+            if self._partial:
+                owners = np.setdiff1d(owners, self._owners[~absent])
+                for index in np.flatnonzero(absent):
+                    readings[index] = None
+            silent = silent + owners.tolist()
+        values = tuple(readings)
+        deliveries = [[(tick, values[span])] for span in self._spans]
         if self._lossy:
             lost = self._rng.random(len(self._loss)) < self._loss
             silent = silent + np.flatnonzero(lost).tolist()

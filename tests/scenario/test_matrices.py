@@ -201,7 +201,8 @@ def test_state_space_objects(load, refusal, library):
     assert "own period of 0.5 s" in refusal(plant={"system": discrete, "dt": 0.1})
     assert "contradicts" in refusal(plant={"system": discrete, "continuous": True})
     direct = make(*parts[:3], np.ones((3, 1)), dt=0.5)
-    assert "feedthrough" in refusal(plant={"system": direct, "input": constant})
+    assert load(plant={"system": direct, "input": constant}).D.tolist() == [[1], [1], [1]]
+    assert "feedthrough" in refusal(plant={"system": direct, "input": constant, "C": np.eye(3)})
 
 
 @pytest.mark.parametrize(
