@@ -55,6 +55,8 @@ class Report(NamedTuple):
     estimate: Array  # NaN without an estimate
     suspects: int
     alive: int
+    state_bound: Array | None = None  # on each entry of the error; None: `bound` for each
+    input_estimate: Array | None = None  # of the unknown inputs
 
 
 _HEAD = struct.Struct("<qBB?dd")
@@ -80,7 +82,7 @@ def record_dtype(n: int, p: int) -> np.dtype[Any]:
 
 def to_record(report: Report, p: int, missed: bool = False) -> bytes:
     """`missed` says that the node finished the tick after the next one was due."""
-    tick, status, reason, bound, residual, estimate, suspects, alive = report
+    tick, status, reason, bound, residual, estimate, suspects, alive = report[:8]
     width = (p + 7) // 8
     return (
         _HEAD.pack(tick, status, reason, missed, bound, residual)
@@ -88,3 +90,24 @@ def to_record(report: Report, p: int, missed: bool = False) -> bytes:
         + suspects.to_bytes(width, "little")
         + alive.to_bytes(width, "little")
     )
+
+
+def to_details(report: Report, n: int, q: int) -> bytes:
+    """What travels beside a record: n bounds and q unknown inputs, as little-endian float64."""
+    row = np.empty(n + q, "<f8")
+    row[:n] = report.bound if report.state_bound is None else report.state_bound
+    row[n:] = np.nan if report.input_estimate is None else report.input_estimate
+    return row.tobytes()
+
+
+def read_details(records: Array, details: bytes | None, q: int) -> Array:
+    """The row of `to_details` for each record; without `details`, what the records imply.
+
+    Raises ValueError unless there is a row for each record.
+    """
+    n = records.dtype["estimate"].shape[0]
+    if details is not None:
+        return np.frombuffer(details, "<f8").reshape(len(records), n + q)
+    rows = np.full((len(records), n + q), np.nan)
+    rows[:, :n] = records["bound"][:, None]
+    return rows
