@@ -34,7 +34,7 @@ class Reason(IntEnum):
 
 REASON_TEXT = {
     Reason.NONE: "",
-    Reason.FILLING: "the windows are filling",
+    Reason.FILLING: "gathering the first samples",
     Reason.SETTLING: "the network is settling",
     Reason.SEARCHING: "the decoder is searching",
     Reason.TOO_FEW: "too few sensors are reachable",

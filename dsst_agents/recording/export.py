@@ -21,6 +21,7 @@ from dsst_agents.recording.run import Run
 _ARRAYS = (
     *("x", "y", "spoofed", "estimate", "bound", "suspected"),
     *("error", "residual", "status_code", "reason", "missed", "alive"),
+    *("state_bound", "input_estimate", "u", "d"),
 )
 _MONTH = (
     "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
@@ -90,7 +91,7 @@ def _write_mat(run: Run, file: BinaryIO) -> None:
     from scipy.io import savemat
 
     ticks, p, n = run.estimate.shape
-    if ticks * p * max(p, 8 * n, matfile.CELL_BYTES) >= matfile.MAX_BYTES:
+    if ticks * p * max(p, 8 * n, 8 * run.d.shape[1], matfile.CELL_BYTES) >= matfile.MAX_BYTES:
         raise InputError("this run is too large for a .mat file (2 GB an array); export to .npz")
     savemat(file, _arrays(run) | {"labels": np.array(run.meta["labels"], object)})
     file.write(matfile.cell_of_words("status", run.status_code, STATUS_NAMES))
@@ -113,7 +114,9 @@ def _write_csv(run: Run, file: BinaryIO) -> None:
     encoding = "utf-8" if "".join(labels).isascii() else "utf-8-sig"  # Excel needs the mark
     header = ["tick", "time", "node", "label", "status", "reason", "spoofed", "suspects", "missed"]
     header += ["error", "bound", "residual"]
-    for name, size in (("y", width), ("estimate", n), ("x", n)):
+    sizes = {"y": width, "estimate": n, "x": n, "state_bound": n}
+    sizes |= {name: getattr(run, name).shape[-1] for name in ("input_estimate", "u", "d")}
+    for name, size in sizes.items():
         header += [f"{name}_{index + 1}" for index in range(size)]
     with io.TextIOWrapper(file, encoding, newline="") as text:
         table = csv.writer(text)
@@ -121,6 +124,7 @@ def _write_csv(run: Run, file: BinaryIO) -> None:
         for tick in range(run.ticks):
             time = f"{tick * run.meta['dt']:.12g}"
             x, y, suspected = _cells(run.x[tick]), _cells(run.y[tick]), run.suspected_at(tick)
+            inputs = _cells(run.u[tick]) + _cells(run.d[tick])
             figures = np.column_stack([run.error[tick], run.bound[tick], run.residual[tick]])
             table.writerows(
                 [
@@ -135,6 +139,9 @@ def _write_csv(run: Run, file: BinaryIO) -> None:
                     *[""] * (width - len(rows)),
                     *_cells(run.estimate[tick, j]),
                     *x,
+                    *_cells(run.state_bound[tick, j]),
+                    *_cells(run.input_estimate[tick, j]),
+                    *inputs,
                 ]
                 for j, rows in enumerate(sensors)
             )

@@ -65,6 +65,9 @@ def read_meta(folder: Path) -> dict[str, Any]:
     for key in ("n", "p", "outputs", "dt"):
         if not (isinstance(meta.get(key), (int, float) if key == "dt" else int) and meta[key] > 0):
             raise InputError(f"{path} is damaged: {key!r} is not a positive number; {cure}")
+    for key in ("inputs", "unknown_inputs"):
+        if not (isinstance(count := meta.get(key, 0), int) and count >= 0):
+            raise InputError(f"{path} is damaged: {key!r} is not a count; {cure}")
     for key in ("name", "clock", "tracker", "max_attacked", "labels", "sensors", "truth"):
         if key not in meta:
             raise InputError(f"{path} is damaged: it has no {key!r}; {cure}")

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from dsst_agents.packing import Array
-from dsst_agents.reports import Status, record_dtype
+from dsst_agents.reports import Status, read_details, record_dtype
 
 MAX_TICKS = 2048
 MIN_TICKS = 96
@@ -21,41 +21,54 @@ class History:
     Data may arrive in any order; an older tick never replaces a newer one. Not thread-safe.
     """
 
-    def __init__(self, n: int, p: int, outputs: int) -> None:
+    def __init__(self, n: int, p: int, outputs: int, q: int = 0) -> None:
         dtype = record_dtype(n, p)
-        self._size = dtype.itemsize
-        self.depth = max(MIN_TICKS, min(MAX_TICKS, BUDGET_BYTES // (p * self._size)))
+        self._size, self._row = dtype.itemsize, 8 * (n + q)
+        self.depth = max(MIN_TICKS, min(MAX_TICKS, BUDGET_BYTES // (p * (self._size + self._row))))
         self._bytes = bytearray(p * self.depth * self._size)
         self.records = np.frombuffer(self._bytes, dtype).reshape(p, self.depth)
         self.records["tick"] = -1
+        self._detail_bytes = bytearray(p * self.depth * self._row)
+        self._details = np.frombuffer(self._detail_bytes, "<f8").reshape(p, self.depth, n + q)
         self.newest_report = [-1] * p
         self.newest_truth = -1
         self.missed = [0] * p  # deadlines, ever
         self.truth_tick = np.full(self.depth, -1)
         self.x = np.full((self.depth, n), np.nan)
         self.y = np.full((self.depth, outputs), np.nan)
+        self.d = np.full((self.depth, q), np.nan)
         self.spoofed = np.zeros((self.depth, p), bool)
 
-    def add_reports(self, node: int, data: bytes) -> None:
+    def add_reports(self, node: int, data: bytes, details: bytes | None = None) -> None:
+        """`details` has a row for each record."""
         size, depth, newest = self._size, self.depth, self.newest_report[node]
-        for offset in range(0, len(data) - size + 1, size):
+        count, row = len(data) // size, self._row
+        if details is None:
+            records = np.frombuffer(data, self.records.dtype, count)
+            details = read_details(records, None, self.d.shape[1]).tobytes()
+        for k in range(count):
+            offset = k * size
             (tick,) = _TICK.unpack_from(data, offset)
             if tick > newest:
                 newest = tick
                 self.missed[node] += data[offset + _MISSED]
             elif tick <= newest - depth:
                 continue
-            place = (node * depth + tick % depth) * size
-            self._bytes[place : place + size] = data[offset : offset + size]
+            slot = node * depth + tick % depth
+            self._bytes[slot * size : (slot + 1) * size] = data[offset : offset + size]
+            self._detail_bytes[slot * row : (slot + 1) * row] = details[k * row : (k + 1) * row]
         self.newest_report[node] = newest
 
-    def add_truth(self, start: int, x: Array, y: Array, spoofed: Array) -> None:
+    def add_truth(
+        self, start: int, x: Array, y: Array, spoofed: Array, d: Array | None = None
+    ) -> None:
         stop = start + len(x)
         self.newest_truth = max(self.newest_truth, stop - 1)
         ticks = np.arange(max(start, self.newest_truth + 1 - self.depth), stop)
         slots, rows = ticks % self.depth, ticks - start
         self.truth_tick[slots] = ticks
         self.x[slots], self.y[slots], self.spoofed[slots] = x[rows], y[rows], spoofed[rows]
+        self.d[slots] = d[rows] if d is not None and self.d.size else np.nan
 
     def reports_at(self, ticks: Array) -> tuple[Array, Array]:
         """A copy of each node's record at its entry of `ticks`, and whether it has one."""
@@ -75,6 +88,14 @@ class History:
             records[field][absent] = np.nan
         held = (self.truth_tick[slots] == ticks)[:, None]
         return records, self.truth_at(ticks), np.where(held, self.y[slots], np.nan)
+
+    def details_at(self, node: int, ticks: Array) -> tuple[Array, Array, Array]:
+        """The node's state bounds and input estimates, and the true unknown inputs, likewise."""
+        slots, n = ticks % self.depth, self.x.shape[1]
+        reported = (self.records["tick"][node, slots] == ticks)[:, None]
+        details = np.where(reported, self._details[node, slots], np.nan)
+        held = (self.truth_tick[slots] == ticks)[:, None]
+        return details[:, :n], details[:, n:], np.where(held, self.d[slots], np.nan)
 
     def truth_at(self, ticks: Array) -> Array:
         """The state at each of `ticks`; NaN where it is not held."""

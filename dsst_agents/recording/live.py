@@ -39,7 +39,7 @@ class Live:
         self.meta = meta
         self.lock = threading.Lock()
         p = meta["p"]
-        self.history = History(meta["n"], p, meta["outputs"])
+        self.history = History(meta["n"], p, meta["outputs"], meta.get("unknown_inputs", 0))
         self._lag = report_lag(meta)
         self._ended = False
         self._events: deque[dict[str, Any]] = deque(maxlen=RECENT_EVENTS)
@@ -54,9 +54,11 @@ class Live:
         kind = chunk.get("kind")
         with self.lock:
             if kind == "reports":
-                self.history.add_reports(chunk["node"], chunk["data"])
+                self.history.add_reports(chunk["node"], chunk["data"], chunk.get("details"))
             elif kind == "truth":
-                self.history.add_truth(chunk["start"], chunk["x"], chunk["y"], chunk["spoofed"])
+                self.history.add_truth(
+                    chunk["start"], chunk["x"], chunk["y"], chunk["spoofed"], chunk.get("d")
+                )
             elif kind == "links":
                 self._traffic[chunk["node"]].append(chunk["links"])
                 for sender, stats in chunk["links"].items():

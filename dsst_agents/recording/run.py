@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,10 @@ import numpy as np
 from dsst_agents.errors import InputError
 from dsst_agents.packing import Array
 from dsst_agents.recording.format import Chunk, read_chunks, read_meta
+from dsst_agents.recording.gathering import Gathered
 from dsst_agents.recording.linkstats import Stats, accumulate, merge
 from dsst_agents.recording.measures import STATUS_NAMES, distance, report_lag, unpack_sets
 from dsst_agents.recording.outages import ACTIONS, outages
-from dsst_agents.reports import record_dtype
 
 
 class Run:
@@ -27,8 +27,12 @@ class Run:
         T.
     x, y : T x n and T x rows of C
         The true state and what the sensors read; NaN where not known.
-    estimate : T x p x n
-        Each node's estimate; NaN where it has none.
+    u, d : T x inputs and T x unknown inputs
+        The input applied, and the true unknown input; NaN where not known.
+    estimate, state_bound : T x p x n
+        Each node's estimate, and its bound on each entry of the error; NaN where it has none.
+    input_estimate : T x p x unknown inputs
+        Each node's estimate of `d`; NaN where it has none.
     error, bound, residual : T x p
         The 2-norm of a node's error, its bound on that, and its sanity check's residual over the
         tolerance.
@@ -64,14 +68,14 @@ class Run:
         self._place_truth(truth)
         self._place_reports(reports)
 
-    def _sort(self, chunks: Iterable[Chunk]) -> tuple[list[Chunk], dict[int, Array], int | None]:
+    def _sort(self, chunks: Iterable[Chunk]) -> tuple[list[Chunk], dict[int, Gathered], int | None]:
         truth, end = [], None
-        data = [bytearray() for _ in range(self.meta["p"])]
+        reports = [Gathered(self.meta) for _ in range(self.meta["p"])]
         events: dict[str, dict[str, Any]] = {}
         for chunk in chunks:
             kind = chunk.get("kind")
             if kind == "reports":
-                data[chunk["node"]] += chunk["data"]
+                reports[chunk["node"]].add(chunk)
             elif kind == "truth":
                 truth.append(chunk)
             elif kind == "event":
@@ -92,12 +96,13 @@ class Run:
             elif kind == "end":
                 end = int(chunk["tick"])
         self.events = sorted(events.values(), key=lambda event: event["at"])
-        dtype = record_dtype(self.meta["n"], self.meta["p"])
-        return truth, {j: np.frombuffer(raw, dtype) for j, raw in enumerate(data) if raw}, end
+        return truth, {j: own for j, own in enumerate(reports) if len(own.records)}, end
 
-    def _complete_ticks(self, truth: list[Chunk], reports: dict[int, Array]) -> int:
+    def _complete_ticks(self, truth: list[Chunk], reports: dict[int, Gathered]) -> int:
         """The length of a run without an end: up to where no batch is still on its way."""
-        last: dict[int | str, int] = {j + 1: int(own["tick"].max()) for j, own in reports.items()}
+        last: dict[int | str, int] = {
+            j + 1: int(own.records["tick"].max()) for j, own in reports.items()
+        }
         if truth:
             last["plant"] = max(chunk["start"] + len(chunk["x"]) for chunk in truth) - 1
         newest = max(last.values(), default=-1)
@@ -113,6 +118,8 @@ class Run:
     def _place_truth(self, truth: list[Chunk]) -> None:
         self.x = np.full((self.ticks, self.meta["n"]), np.nan)
         self.y = np.full((self.ticks, self.meta["outputs"]), np.nan)
+        self.u = np.full((self.ticks, self.meta.get("inputs", 0)), np.nan)
+        self.d = np.full((self.ticks, self.meta.get("unknown_inputs", 0)), np.nan)
         self.spoofed = np.zeros((self.ticks, self.meta["p"]), bool)
         for chunk in truth:
             start = chunk["start"]
@@ -120,10 +127,15 @@ class Run:
             self.x[start : start + length] = chunk["x"][:length]
             self.y[start : start + length] = chunk["y"][:length]
             self.spoofed[start : start + length] = chunk["spoofed"][:length]
+            for name, inputs in (("u", self.u), ("d", self.d)):
+                if name in chunk and inputs.size:  # an older deployment's meta counts none
+                    inputs[start : start + length] = chunk[name][:length]
 
-    def _place_reports(self, reports: dict[int, Array]) -> None:
-        shape = self.ticks, self.meta["p"]
-        self.estimate = np.full((*shape, self.meta["n"]), np.nan)
+    def _place_reports(self, reports: dict[int, Gathered]) -> None:
+        shape, n = (self.ticks, self.meta["p"]), self.meta["n"]
+        self.estimate = np.full((*shape, n), np.nan)
+        self.state_bound = np.full((*shape, n), np.nan)
+        self.input_estimate = np.full((*shape, self.d.shape[1]), np.nan)
         self.bound, self.residual = np.full(shape, np.nan), np.full(shape, np.nan)
         self.status_code, self.reason = np.zeros(shape, np.uint8), np.zeros(shape, np.uint8)
         self.missed = np.zeros(shape, bool)
@@ -140,12 +152,16 @@ class Run:
             "alive": self._alive,
         }
         while reports:
-            node, records = reports.popitem()
+            node, own = reports.popitem()
+            records = own.records
             ticks, latest = np.unique(records["tick"][::-1], return_index=True)
             inside = (ticks >= 0) & (ticks < self.ticks)
-            ticks, records = ticks[inside], records[::-1][latest[inside]]
+            ticks, kept = ticks[inside], len(records) - 1 - latest[inside]
+            records, details = records[kept], own.details()[kept]
             for field, array in arrays.items():
                 array[ticks, node] = records[field]
+            self.state_bound[ticks, node] = details[:, :n]
+            self.input_estimate[ticks, node] = details[:, n:]
 
     @cached_property
     def status(self) -> Array:
@@ -162,11 +178,23 @@ class Run:
     @cached_property
     def error(self) -> Array:
         error = np.empty(self.bound.shape)
-        step = max(1, 2**18 // (self.meta["p"] * self.meta["n"]))  # no second copy of `estimate`
-        for start in range(0, self.ticks, step):
-            block = slice(start, start + step)
+        for block in self._blocks():
             error[block] = distance(self.estimate[block], self.x[block, None])
         return error
+
+    def within_bounds(self) -> Array:
+        """T x p: the error is known, its norm within `bound` and each entry within its own."""
+        within = self.error <= self.bound
+        with np.errstate(all="ignore"):
+            for block in self._blocks():
+                entries = np.abs(self.estimate[block] - self.x[block, None])
+                within[block] &= (entries <= self.state_bound[block]).all(axis=2)
+        return within
+
+    def _blocks(self) -> Iterator[slice]:
+        """Stretches of ticks, so that there is no second copy of `estimate`."""
+        step = max(1, 2**18 // (self.meta["p"] * self.meta["n"]))
+        return (slice(start, start + step) for start in range(0, self.ticks, step))
 
     def suspected_at(self, tick: int) -> Array:
         """``suspected[tick]``, without building all of `suspected`."""

@@ -34,7 +34,7 @@ def summarize(run: Run) -> Summary:
     nodes = _final_nodes(run) if run.ticks else []
     live = [node for node in nodes if node["live"]]
     checked = tracking & np.isfinite(run.x).all(axis=1, keepdims=True)
-    violations = (checked & ~(run.error <= run.bound)).sum(axis=1)
+    violations = (checked & ~run.within_bounds()).sum(axis=1)
     beyond = run.spoofed.sum(axis=1) > meta["max_attacked"]
     summary = {
         "ok": bool(live) and all(node["status"] == "tracking" for node in live),

@@ -3,6 +3,7 @@
 import os
 import time
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,12 +20,26 @@ from dsst_agents.runtime.transport import Transport
 _PATIENCE = 45.0  # seconds; the plant answers only once the run has started
 
 
-class NodeEstimate(NamedTuple):
+class _Estimate(NamedTuple):
     tick: int
     status: str
     state: Array  # NaN without an estimate
     bound: float
     suspects: list[int]
+
+
+class NodeEstimate(_Estimate):
+    """It unpacks as its five fields. `state_bound` and `input_estimate` are attributes only."""
+
+    @cached_property
+    def state_bound(self) -> Array:
+        """A bound on each entry of the error."""
+        return np.full(len(self.state), self.bound)
+
+    @cached_property
+    def input_estimate(self) -> Array:
+        """A number for each unknown input; NaN without an estimate."""
+        return np.empty(0)
 
 
 def connect(run: str | os.PathLike[str] | None = None) -> "Connection":
@@ -94,11 +109,19 @@ class Connection:
     def estimate(self, node: int, tick: int = 0, timeout: float = 10.0) -> NodeEstimate:
         """The node's newest estimate, once it has one for `tick` or later."""
         deadline = time.monotonic() + timeout
-        while not (found := self._ask(MONITOR, "estimate", node, timeout)) or found["tick"] < tick:
+        while not (found := self._newest(node, timeout)) or found["tick"] < tick:
             if time.monotonic() > deadline:
                 raise NoAnswer(f"node {node} has not reported tick {tick} within {timeout:g} s")
             time.sleep(0.001)
-        return NodeEstimate(**found)
+        estimate = NodeEstimate(*(found.pop(field) for field in NodeEstimate._fields))
+        vars(estimate).update(found)
+        return estimate
+
+    def _newest(self, node: int, timeout: float) -> dict[str, Any] | None:
+        try:
+            return self._ask(MONITOR, "detailed estimate", node, timeout)
+        except InputError:  # an older monitor; a bad node is refused again
+            return self._ask(MONITOR, "estimate", node, timeout)
 
     def close(self) -> None:
         self._transport.close()

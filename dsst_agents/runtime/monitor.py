@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from dsst_agents.errors import InputError
+from dsst_agents.packing import Array
 from dsst_agents.recording.format import META
 from dsst_agents.recording.linkstats import merge
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.writer import Writer, create_recording
-from dsst_agents.reports import Status, record_dtype
+from dsst_agents.reports import Status, read_details, record_dtype
 from dsst_agents.runtime.requests import answer
 from dsst_agents.runtime.roles import PLANT, Role, node_index
 from dsst_agents.runtime.stage import event_chunk
@@ -41,10 +42,11 @@ class Monitor:
         self.error: str | None = None
         self.web: str | None = None  # the dashboard's address, with its token
         self._dtype = record_dtype(self.meta["n"], self.meta["p"])
+        self._q = self.meta.get("unknown_inputs", 0)
         self._writer: Writer | None = None
         self._epoch: int | None = None
         self._plant: bytes | None = None  # the route to it
-        self._newest: dict[int, bytes] = {}  # each node's last record
+        self._newest: dict[int, tuple[Any, Array]] = {}  # each node's last record and details
         self._reached = [-1] * self.meta["p"]
         self._pids: dict[int, int] = {}
         self._waiting: set[int] = set()
@@ -97,7 +99,7 @@ class Monitor:
             raise InputError(f"there is no node {node!r}; they are numbered 1 to {self.meta['p']}")
         if node - 1 not in self._newest:
             return None
-        record = np.frombuffer(self._newest[node - 1], self._dtype)[0]
+        record, _ = self._newest[node - 1]
         suspects = members(int.from_bytes(record["suspects"].tobytes(), "little"))
         return {
             "tick": record["tick"],
@@ -107,11 +109,23 @@ class Monitor:
             "suspects": [suspect + 1 for suspect in suspects],
         }
 
+    def _detailed_estimate(self, node: Any) -> dict[str, Any] | None:
+        """A request of its own, since an older client refuses more keys in an estimate."""
+        if (found := self._estimate(node)) is None:
+            return None
+        (_, details), n = self._newest[node - 1], self.meta["n"]
+        return {**found, "state_bound": details[:n], "input_estimate": details[n:]}
+
     def _handle(self, server: Server, name: str, route: bytes, message: list[Any]) -> bool:
         """Whether the message was part of the run, and not a question about it."""
         node = node_index(name)
         if node is None and name != PLANT:
-            handlers = {"status": self.status, "estimate": self._estimate, "event": self._event}
+            handlers = {
+                "status": self.status,
+                "estimate": self._estimate,
+                "detailed estimate": self._detailed_estimate,
+                "event": self._event,
+            }
             answer(server, route, message, handlers)
             return False
         try:
@@ -149,8 +163,12 @@ class Monitor:
             records = np.frombuffer(body[0], self._dtype)
             if not len(records):
                 raise ValueError("no reports")
-            self._add({"kind": "reports", "node": node, "data": body[0]})
-            self._newest[node] = body[0][-self._dtype.itemsize :]
+            chunk = {"kind": "reports", "node": node, "data": body[0]}
+            if body[1:] and body[1] is not None:  # an older node sends none
+                chunk["details"] = body[1]
+            details = read_details(records, chunk.get("details"), self._q)
+            self._add(chunk)
+            self._newest[node] = records[-1], details[-1]
             self._reached[node] = int(records["tick"][-1])
             self._waiting.discard(node)
             self._finished.discard(node)

@@ -27,6 +27,8 @@ def describe(monitor: Monitor, supervised: bool) -> dict[str, Any]:
     meta = monitor.meta
     return {
         **strict({key: meta[key] for key in _SETTINGS}),
+        "inputs": meta.get("inputs", 0),
+        "unknown_inputs": meta.get("unknown_inputs", 0),
         "id": meta["run"],
         "sensors": [[row + 1 for row in rows] for rows in meta["sensors"]],
         "positions": layout(meta["p"], meta["edges"]).round(4).tolist(),
@@ -52,25 +54,38 @@ def trim_status(status: dict[str, Any], query: Mapping[str, str]) -> dict[str, A
 def history(live: Live, query: Mapping[str, str]) -> dict[str, Any]:
     """A value for each tick from `since`, as far as the monitor remembers."""
     meta = live.meta
-    _only(query, "since", "node", "states")
+    _only(query, "since", "node", "states", "inputs")
     since = _whole("since", query.get("since", "0"), 0, 2**62)
     node = _whole("node", query.get("node", "1"), 1, meta["p"])
-    states = [_whole("states", k, 1, meta["n"]) for k in query.get("states", "1").split(",")]
-    if len(states) > MOST_STATES:
-        raise InputError(f"states: ask for at most {MOST_STATES} at a time")
+    states = _several("states", query.get("states", "1"), meta["n"])
+    q = meta.get("unknown_inputs", 0)
+    inputs = list(range(1, min(q, MOST_STATES) + 1))
+    if "inputs" in query:
+        if not q:
+            raise InputError("inputs: this run has no unknown inputs; leave the parameter out")
+        inputs = _several("inputs", query["inputs"], q)
+    chosen = node - 1, np.array(states) - 1, np.array(inputs, int) - 1
     oldest, stop = live.span()
     start = min(max(since, oldest), stop)
     blocks = [
-        _block(live, np.arange(first, min(first + _BLOCK, stop)), node - 1, np.array(states) - 1)
+        _block(live, np.arange(first, min(first + _BLOCK, stop)), *chosen)
         for first in range(start, max(stop, start + 1), _BLOCK)
     ]
     series = {key: _plain(np.concatenate([b[key] for b in blocks]).T) for key in blocks[0]}
-    return {"start": start, "stop": stop, "node": node, "states": states, **series}
+    return {
+        "start": start,
+        "stop": stop,
+        "node": node,
+        "states": states,
+        "inputs": inputs,
+        **series,
+    }
 
 
-def _block(live: Live, ticks: Array, node: int, states: Array) -> dict[str, Array]:
+def _block(live: Live, ticks: Array, node: int, states: Array, inputs: Array) -> dict[str, Array]:
     with live.lock:
         records, x, y = live.history.window(ticks)
+        state_bound, input_estimate, d = live.history.details_at(node, ticks)
     estimate, truth = records["estimate"], live.meta["truth"]
     curves = network_curves(records["status"], estimate, records["bound"], x if truth else None)
     return {
@@ -82,6 +97,9 @@ def _block(live: Live, ticks: Array, node: int, states: Array) -> dict[str, Arra
         "lowest": np.fmin.reduce(estimate[:, :, states], axis=1),
         "highest": np.fmax.reduce(estimate[:, :, states], axis=1),
         "estimate": estimate[:, node, states],
+        "state_bound": state_bound[:, states],
+        "d": d[:, inputs],
+        "input_estimate": input_estimate[:, inputs],
         "y": y[:, live.meta["sensors"][node]],
         "residual": records["residual"][:, node],
     }
@@ -94,6 +112,13 @@ def _plain(values: Array) -> list[Any]:
 def _only(query: Mapping[str, str], *known: str) -> None:
     if unknown := [key for key in query if key not in known]:
         raise InputError(f"unknown parameter {unknown[0]!r}; use {', '.join(known)}")
+
+
+def _several(name: str, text: str, high: int) -> list[int]:
+    chosen = [_whole(name, word, 1, high) for word in text.split(",")]
+    if len(chosen) > MOST_STATES:
+        raise InputError(f"{name}: ask for at most {MOST_STATES} at a time")
+    return chosen
 
 
 def _whole(name: str, text: str, low: int, high: int) -> int:

@@ -76,6 +76,8 @@ def test_csv_has_a_row_per_tick_and_node(tmp_path):
         "estimate_2": "1.0",
         "x_1": "3.0",
         "x_2": "1.0",
+        "state_bound_1": "10.0",
+        "state_bound_2": "10.0",
     }
     assert (rows[11]["estimate_1"], rows[11]["spoofed"], rows[11]["y_1"]) == ("", "1", "5.0")
 

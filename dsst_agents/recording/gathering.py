@@ -1,0 +1,40 @@
+"""One node's reports, gathered from chunks that may or may not have details."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dsst_agents.packing import Array
+from dsst_agents.recording.format import Chunk
+from dsst_agents.reports import read_details, record_dtype
+
+
+class Gathered:
+    """It keeps bytes until the end, since a real-time run has a chunk for each report."""
+
+    def __init__(self, meta: Mapping[str, Any]) -> None:
+        self._dtype = record_dtype(meta["n"], meta["p"])
+        self._q = meta.get("unknown_inputs", 0)
+        self._width = meta["n"] + self._q
+        self._data, self._details = bytearray(), bytearray()
+        self._detailed = bytearray()  # a flag for each record
+
+    def add(self, chunk: Chunk) -> None:
+        count, details = len(chunk["data"]) // self._dtype.itemsize, chunk.get("details")
+        if details is not None and len(details) != 8 * self._width * count:
+            raise ValueError("reports and their details differ in number")
+        self._data += chunk["data"]
+        self._details += details or b""
+        self._detailed += bytes([details is not None]) * count
+
+    @property
+    def records(self) -> Array:
+        return np.frombuffer(self._data, self._dtype)
+
+    def details(self) -> Array:
+        """A row for each of `records`."""
+        rows = read_details(self.records, None, self._q)
+        given = np.frombuffer(self._details, "<f8").reshape(-1, self._width)
+        rows[np.frombuffer(self._detailed, bool)] = given
+        return rows
