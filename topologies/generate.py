@@ -28,8 +28,13 @@ GRID_ORIGIN = """\
 # Node i measures the voltage angle of bus i, and links follow the power lines."""
 
 
-def swing_model(damping: float = 0.0) -> tuple[Matrix, Matrix, Matrix]:
-    """Continuous A, B for a load at each bus, and C. `damping` is D / M, per second."""
+def swing_model(damping: float = 0.0) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+    """Continuous A, B, C and D, for a load at each bus. `damping` is D / M, per second.
+
+    Power balances at the buses: Y theta = coupling delta - load, where Y is the network's
+    susceptance matrix with the machines' reactances on its diagonal. So the bus angles theta
+    follow the rotor angles delta through Y^-1 coupling, and the loads at once through -Y^-1.
+    """
     buses = np.zeros((14, 14))
     for i, j, reactance in BRANCHES:
         ends = np.ix_([i - 1, j - 1], [i - 1, j - 1])
@@ -37,18 +42,19 @@ def swing_model(damping: float = 0.0) -> tuple[Matrix, Matrix, Matrix]:
     coupling = np.zeros((14, 5))
     for machine, (bus, reactance, _) in enumerate(MACHINES):
         coupling[bus - 1, machine] = 1 / reactance
-    angles = np.linalg.solve(buses + np.diag(coupling.sum(axis=1)), coupling)
+    susceptance = buses + np.diag(coupling.sum(axis=1))
+    angles = np.linalg.solve(susceptance, coupling)
     stiffness = np.diag(coupling.sum(axis=0)) - coupling.T @ angles
     inertia = np.array([[2 * H / SYNCHRONOUS_SPEED] for _, _, H in MACHINES])
     A = np.block([[np.zeros((5, 5)), np.eye(5)], [-stiffness / inertia, -damping * np.eye(5)]])
     B = np.vstack([np.zeros((5, 14)), -angles.T / inertia])
-    return A, B, np.hstack([angles, np.zeros((14, 5))])
+    return A, B, np.hstack([angles, np.zeros((14, 5))]), -np.linalg.inv(susceptance)
 
 
-def rows(matrix: Matrix) -> str:
+def rows(matrix: Matrix, indent: int = 4) -> str:
     """A YAML list of rows with exact floats, to follow a key of `plant`."""
     lines = (", ".join(repr(x + 0.0).removesuffix(".0") for x in row) for row in matrix.tolist())
-    return "".join(f"\n    - [{line}]" for line in lines)
+    return "".join(f"\n{' ' * indent}- [{line}]" for line in lines)
 
 
 def grid_network() -> str:
@@ -60,7 +66,7 @@ network:
 
 
 def ieee14() -> str:
-    A, _, C = swing_model()
+    A, _, C, _ = swing_model()
     return f"""\
 {GRID_ORIGIN}
 # There is no damping: the modes are at 8.44, 9.73, 10.16 and 11.42 rad/s, with a Jordan block at 0.
@@ -81,7 +87,7 @@ plant:
 
 
 def ieee14_loads() -> str:
-    A, B, C = swing_model(damping=0.5)
+    A, B, C, _ = swing_model(damping=0.5)
     return f"""\
 {GRID_ORIGIN}
 # Each machine is damped at D / M = 0.5 per second. The inputs are changes of load at buses 4, 9
@@ -110,6 +116,88 @@ plant:
       - {{at: 21s, value: [0, 0, 0]}}
   A:{rows(A)}
   B:{rows(B[:, [3, 8, 13]])}
+  C:{rows(C)}
+"""
+
+
+def ieee14_unknown_loads() -> str:
+    A, B, C, D = swing_model(damping=0.5)
+    loaded = [3, 8, 13]
+    return f"""\
+{GRID_ORIGIN}
+# Each machine is damped at D / M = 0.5 per second. The loads at buses 4, 9 and 14 change, per unit,
+# and no node is told. A load slows the machines (B), and also shifts every bus angle at once (D).
+version: 1
+name: ieee14-unknown-loads
+description: The 14-bus grid with load changes that no node is told; buses 5 and 11 are spoofed
+ticks: 1200
+security: {{max_attacked: 2}}
+events:
+  - {{at: 600, spoof: [5, 11], attack: bias, size: 0.02}}
+{grid_network()}
+plant:
+  dt: 0.02
+  continuous: true
+  x0_limit: 20
+  noise: {{measurement: 1e-3, process: 1e-5}}
+  unknown_input:
+    step: 0.03   # the largest jump below is five of these
+    actual:
+      kind: steps
+      repeat: 24s
+      steps:
+        - {{at: 5s, value: [0.1, 0, 0]}}
+        - {{at: 9s, value: [0.1, -0.15, 0]}}
+        - {{at: 13s, value: [0, -0.15, 0.05]}}
+        - {{at: 17s, value: [0, 0, 0.05]}}
+        - {{at: 21s, value: [0, 0, 0]}}
+    B:{rows(B[:, loaded], indent=6)}
+    D:{rows(D[:, loaded], indent=6)}
+  A:{rows(A)}
+  C:{rows(C)}
+"""
+
+
+def quadruple_tank() -> str:
+    """Tank i obeys area dh/dt = inflow - outlet sqrt(2 g h). Tanks 3 and 4 drain into 1 and 2."""
+    area = np.array([28, 32, 28, 32])  # cm^2
+    outlet = np.array([0.071, 0.057, 0.071, 0.057])  # cm^2
+    level = np.array([12.4, 12.7, 1.8, 1.4])  # cm, at the operating point
+    pump = np.array([3.33, 3.35])  # cm^3 / (V s)
+    lower = np.array([0.7, 0.6])  # the share of each pump's flow that goes to its lower tank
+    volts_per_cm, gravity = 0.5, 981
+
+    outflow = outlet * np.sqrt(gravity / (2 * level))  # its slope against the level
+    A = (np.eye(4, k=2) - np.eye(4)) * outflow / area[:, None]
+    B = np.vstack([np.diag(lower * pump), np.diag((1 - lower) * pump)[::-1]]) / area[:, None]
+    C = volts_per_cm * np.tile(np.eye(2, 4), (3, 1))
+    return f"""\
+# The quadruple-tank process of K. H. Johansson, IEEE Transactions on Control Systems Technology
+# 8(3), 2000, linearised at its minimum-phase operating point: levels of 12.4, 12.7, 1.8 and 1.4 cm,
+# with 3 V at both pumps. States: the four levels (cm). Inputs: the two pump voltages (V). Both are
+# deviations from that point. The sensors give 0.5 V per cm of the whole level, hence the offsets.
+# The published process has one sensor on each lower tank. Here each has three, and the noise and
+# the inputs are illustrative. No sensor sees the upper tanks.
+version: 1
+name: quadruple-tank
+description: Four water tanks with pumps, noise and six level sensors; one sensor gets a bias
+ticks: 600
+security: {{max_attacked: 1}}
+events:
+  - {{at: 300, spoof: [tank 2 a], attack: bias, size: 0.2}}   # 20 standard deviations, or 4 mm
+network:
+  labels: [tank 1 a, tank 2 a, tank 1 b, tank 2 b, tank 1 c, tank 2 c]
+  graph: ring
+plant:
+  dt: 0.1
+  continuous: true
+  x0: [-1, 0.8, 0.3, -0.2]
+  x0_limit: 5
+  noise: {{measurement: 0.01, process: 0.003}}
+  input: {{kind: square, amplitude: [1, -1], period: [36, 50]}}
+  offset: {(C @ level).tolist()}
+  A:{rows(A)}
+  B:{rows(B)}
   C:{rows(C)}
 """
 
@@ -185,7 +273,9 @@ plant:
 SCENARIOS = {
     "ieee14": ieee14,
     "ieee14-loads": ieee14_loads,
+    "ieee14-unknown-loads": ieee14_unknown_loads,
     "platoon": platoon,
+    "quadruple-tank": quadruple_tank,
     "sensor-field": sensor_field,
 }
 

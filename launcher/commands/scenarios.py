@@ -19,8 +19,9 @@ def list_scenarios(as_json: bool) -> None:
     found = bundled_scenarios()
     if as_json:
         return print_json({"scenarios": [{"name": a, "description": b} for a, b in found]})
+    width = max((len(name) for name, _ in found), default=0) + 2
     for name, description in found:
-        click.echo(f"{name:<14}{description}")
+        click.echo(f"{name:<{width}}{description}")
 
 
 @click.command()

@@ -219,7 +219,9 @@ def test_round_trip_is_exact(tmp_path, write, source):
         again = load_scenario(copied)
         for field in dataclasses.fields(scenario):
             if field.name not in ("source", "notes", "plugin_path"):
-                assert_equal(getattr(again, field.name), getattr(scenario, field.name), field.name)
+                pair = [getattr(each, field.name) for each in (again, scenario)]
+                pair = [vars(item) if dataclasses.is_dataclass(item) else item for item in pair]
+                assert_equal(*pair, field.name)
 
 
 def test_the_committed_schema_is_the_generated_one():
