@@ -1,7 +1,7 @@
 """A covariance matrix as a file holds one: right up to the digits that were written.
 
-Every test is on the matrix scaled to a unit diagonal, so a sensor in pascals does not hide a
-mistake among sensors in radians.
+Every test takes each row at its own scale, so a sensor in pascals does not hide a mistake
+among sensors in radians.
 """
 
 from typing import Any
@@ -49,12 +49,12 @@ def read_covariance(raw: Any, size: int, per: str, context: Context, key: str) -
 def _slack(matrix: Array) -> Array:
     """How far rounding may have moved each entry."""
     largest = abs(matrix).max()
-    floor = _ARITHMETIC * largest
+    floor = max(_ARITHMETIC * largest, np.finfo(float).tiny)
     with np.errstate(all="ignore"):
         decimals = next((k for k in range(_DECIMALS.stop) if (matrix.round(k) == matrix).all()), 0)
     if decimals in _DECIMALS and largest >= 100 * 10.0**-decimals:  # it has its three digits
         floor = max(floor, 0.499 * 10.0**-decimals)  # short of a tie, which no rounding leaves
-    return np.maximum(_ROUNDING * abs(matrix), floor)
+    return np.asarray(np.maximum(_ROUNDING * abs(matrix), floor))
 
 
 def _symmetric(matrix: Array, slack: Array) -> Array:
@@ -86,15 +86,16 @@ def _is_semidefinite(matrix: Array) -> bool:
 def _repaired(matrix: Array, slack: Array) -> Array:
     """The matrix without its negative eigenvalues, if rounding explains them.
 
-    Were M within `slack` of a covariance, every v would have v'Mv >= -|v|' slack |v|.
+    Were M within `slack` of a covariance, every v would have v'Mv >= -|v|' slack |v|. Rows are
+    scaled by their slack, so that the repair falls on the entries that have the fewest digits.
     """
     used = np.flatnonzero(matrix.any(axis=0))
     block = np.ix_(used, used)
-    scale = np.sqrt((abs(np.diag(matrix)) + np.diag(slack))[used])
+    scale = np.sqrt(np.diag(slack)[used])
     values, vectors = np.linalg.eigh(matrix[block] / scale / scale[:, None])
     weights = abs(vectors)
     explained = (weights * (slack[block] / scale / scale[:, None] @ weights)).sum(axis=0)
-    if (wrong := values < -explained - _EXACT * len(matrix)).any():
+    if (wrong := values < -explained).any():
         worst = weights[:, wrong.argmax()]
         rows = (used[worst > worst.max() / 3] + 1).tolist()  # those that carry most of it
         raise Problem(

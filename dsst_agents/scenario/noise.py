@@ -33,6 +33,8 @@ def read_noise(raw: object, n: int, sensors: Sensors, context: Context) -> dict[
             deviations = np.sqrt(np.diag(covariance))
         fields |= {f"{key}_noise": deviations, full: covariance}
     with at("calibration"):
+        if any(map(_is_percentage, as_list(given.calibration))):
+            raise Problem("is in the sensor's own unit; give a number, or a percentage as gain")
         values = _sizes(given.calibration, "the largest error", context, "calibration")
         calibration = _per_row(values, sensors)
     with at("gain"):
@@ -47,9 +49,13 @@ def read_noise(raw: object, n: int, sensors: Sensors, context: Context) -> dict[
     return fields
 
 
+def _is_percentage(raw: object) -> bool:
+    return isinstance(raw, str) and raw.rstrip().endswith("%")
+
+
 def _shares(raw: Any) -> Any:
     """The same value, with each percentage in it as a number."""
-    if isinstance(raw, str) and raw.rstrip().endswith("%"):
+    if _is_percentage(raw):
         return units.percentage(raw)
     if is_list(raw) and not isinstance(raw, np.ndarray):
         return [item if is_list(item) else _shares(item) for item in as_list(raw)]
