@@ -20,8 +20,13 @@ plant:
     - [1, 2]
   x0: [1, 0]                  # omitted: drawn from the seed
   noise: {measurement: 1e-3, process: 0}    # standard deviations
+  # noise also takes calibration: 0.01 and gain: 1%, the largest errors of an honest sensor, and
+  # measurement_covariance and process_covariance, in place of the two above.
   # B: [[0], [1]]
   # input: {kind: sine, amplitude: 0.5, frequency: 0.2}
+  # D: [[0], [0], [0], [0], [0], [0.1]]    # y = C x + D u + offset
+  # offset: [20, 0, 20, 20, 40, 20]
+  # unknown_input: {B: [[0], [1]], step: 0.01}    # a force that no node is told
   # sensors: [[1, 2], [3], [4], [5], [6], []]    # rows of C at each node; [] is a relay
 
 network:
@@ -29,12 +34,15 @@ network:
   # an edge list such as [[1, 2], [2, 3]], or a GraphML, GML, edge-list or adjacency file.
   graph: ring
   # links: {latency: 5ms, jitter: 2ms, loss: 10%}    # or lan, wifi, cellular, low-power-radio
+  # exchanges: 1              # of messages between neighbours, per tick
 
 security:
   max_attacked: 1             # the most nodes whose sensors may be spoofed
   # trusted: [1]              # nodes whose sensors cannot be
 
-estimator: {tracker: consensus, window: auto, rows: auto}
+# auto is kalman if there is process noise, a covariance, a calibration or gain error or an unknown
+# input, and otherwise consensus.
+estimator: {tracker: auto, window: auto, rows: auto}    # window and rows are for consensus
 
 events:                       # at: a tick, or a time such as 4s
   # Attacks: bias, ramp, random, stuck, replay, nan, stealthy, worst-case
