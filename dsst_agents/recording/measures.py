@@ -60,6 +60,12 @@ def finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
+def median(values: Array) -> float | None:
+    values = values[~np.isnan(values)]
+    with np.errstate(all="ignore"):
+        return finite(float(np.median(values))) if len(values) else None
+
+
 def strict(value: Any) -> Any:
     """A copy of plain data that strict JSON can hold: None stands for NaN and infinity."""
     if isinstance(value, Mapping):

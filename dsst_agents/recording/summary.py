@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
 from dsst_agents.recording.linkstats import describe, merge
 from dsst_agents.recording.measures import (
     STATUS_NAMES,
     disagreement,
     finite,
+    median,
     norm,
     numbers,
     reason_text,
@@ -53,8 +53,8 @@ def summarize(run: Run) -> Summary:
         "bound_violations_beyond_s": int(violations[beyond].sum()),
         "tracking_share": _share(tracking.sum(), judged.sum()),
         "first_all_tracking": int(together[0]) if len(together) else None,
-        "median_error": _median(run.error[checked]),
-        "median_bound": _median(run.bound[tracking]),
+        "median_error": median(run.error[checked]),
+        "median_bound": median(run.bound[tracking]),
         "max_error": _largest(nodes, "error"),
         "disagreement": _largest(nodes, "disagreement"),
         "events": recoveries(run, judged),
@@ -106,12 +106,6 @@ def _final_nodes(run: Run) -> list[dict[str, Any]]:
 
 def _share(part: int | np.integer[Any], whole: int | np.integer[Any]) -> float | None:
     return float(part / whole) if whole else None
-
-
-def _median(values: Array) -> float | None:
-    values = values[~np.isnan(values)]
-    with np.errstate(all="ignore"):
-        return finite(float(np.median(values))) if len(values) else None
 
 
 def _largest(nodes: list[dict[str, Any]], key: str) -> float | None:

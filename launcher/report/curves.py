@@ -3,15 +3,19 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from dsst_agents.packing import Array
+from dsst_agents.recording.measures import median
 from launcher.report import drawing
 from launcher.report.drawing import ALARM, INK, PALETTE, QUIET, SPOOFED
 from launcher.report.subject import Subject, stretches
+from launcher.wording import number
 
-_SHADE = "#ffefc4"
+_SHADE, _BAND, _TRUTH = "#ffefc4", "#cfe3fa", "#c3cad4"
 _DASHED = (0, (4, 1.5))
 _MARKERS = "os^DvPX*"
 
@@ -36,21 +40,46 @@ def error(subject: Subject) -> Figure:
 
 
 def states(subject: Subject) -> Figure:
-    run, ticks, count = subject.run, subject.shown, len(subject.states)
-    figure, rows = drawing.over_time(ticks, max(drawing.HEIGHT, 0.9 + 0.8 * count), count)
-    truth = Line2D([], [], color="#c3cad4", linewidth=4, label="truth")
+    run, j = subject.run, subject.node - 1
+    figure, rows, handles = _estimates(subject, run.x, run.estimate, subject.states, "state")
     for axes, state in zip(rows, subject.states, strict=True):
-        estimates = subject.part(run.estimate)[:, :, state - 1]
-        drawing.plot(axes, subject.part(run.x)[:, state - 1], ticks, color="#c3cad4", linewidth=4)
+        middle, bound = (subject.part(a)[:, j, state - 1] for a in (run.estimate, run.state_bound))
+        if not drawing.band(axes, middle, bound, subject.shown, color=_BAND, gid=f"band-{state}"):
+            note = f"the bound, typically ±{number(median(bound) or np.inf)}, is off the scale"
+            axes.set_title(note, loc="right", pad=2, fontsize=8, color=QUIET)
+    drawing.legend(figure, [*handles, Patch(color=_BAND, label=f"bound of node {subject.node}")])
+    return figure
+
+
+def unknown_inputs(subject: Subject) -> Figure | None:
+    if not subject.inputs:
+        return None
+    run = subject.run
+    figure, _, handles = _estimates(subject, run.d, run.input_estimate, subject.inputs, "input")
+    drawing.legend(figure, handles)
+    return figure
+
+
+def _estimates(
+    subject: Subject, truth: Array, estimate: Array, chosen: Sequence[int], name: str
+) -> tuple[Figure, list[Axes], list[Line2D]]:
+    """A row for each chosen entry, from 1, of T x k `truth` and T x p x k `estimate`."""
+    ticks, count = subject.shown, len(chosen)
+    figure, rows = drawing.over_time(ticks, max(drawing.HEIGHT, 0.9 + 0.8 * count), count)
+    for axes, k in zip(rows, chosen, strict=True):
+        estimates = subject.part(estimate)[:, :, k - 1]
+        drawing.plot(axes, subject.part(truth)[:, k - 1], ticks, color=_TRUTH, linewidth=4)
         for extreme, colour in ((np.fmin, PALETTE[1]), (np.fmax, PALETTE[0])):
             drawing.plot(axes, extreme.reduce(estimates, axis=1), ticks, color=colour, linewidth=1)
-        drawing.mark_events(axes, run.events, ticks)
-        axes.set_ylabel(f"state {state}")
-    highest = Line2D([], [], color=PALETTE[0], label="highest estimate")
-    lowest = Line2D([], [], color=PALETTE[1], label="lowest, where nodes differ")
-    drawing.legend(figure, [truth, highest, lowest] if run.meta["truth"] else [highest, lowest])
+        drawing.mark_events(axes, subject.run.events, ticks)
+        axes.set_ylabel(f"{name} {k}")
     figure.align_ylabels()
-    return figure
+    handles = [
+        Line2D([], [], color=_TRUTH, linewidth=4, label="truth"),
+        Line2D([], [], color=PALETTE[0], label="highest estimate"),
+        Line2D([], [], color=PALETTE[1], label="lowest, where nodes differ"),
+    ]
+    return figure, rows, handles[1:] if np.isnan(truth).all() else handles
 
 
 def node(subject: Subject) -> Figure:

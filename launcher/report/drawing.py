@@ -23,6 +23,7 @@ PALETTE = ("#1565c0", "#d95f02", "#147d6f", "#8e44ad", "#a6761d", "#c2185b", "#0
 WIDTH, HEIGHT = 6.4, 3.3  # inches
 BUCKETS = 1000  # a longer curve is thinned to the extremes of this many stretches
 
+_REACH = 2  # a bound beyond this many times the size of the curves is off the scale
 _EVENT_ROWS = 3
 _EVENT_COLOURS = {"spoof": SPOOFED, "kill": ALARM, "cut": ALARM}
 _LETTERS = 90  # that fit across a plot
@@ -109,6 +110,33 @@ def plot(axes: Axes, values: Array, ticks: range, **style: Any) -> None:
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
     marks = {"marker": ".", "markevery": alone.tolist()} if alone.any() else {}
     axes.plot(x, y, **{**marks, **style})
+
+
+def band(axes: Axes, middle: Array, bound: Array, ticks: range, **style: Any) -> bool:
+    """`middle` ± `bound`, about the curves drawn so far. Returns whether a typical bound fits.
+
+    A bound can be a million at the start, so only its median may widen the axis, and only if
+    the curves stay legible.
+    """
+    known = np.isfinite(middle) & ~np.isnan(bound)
+    if not known.any():
+        return True
+    bound = np.minimum(bound, CEILING)
+    typical, (low, high) = float(np.median(bound[known])), axes.dataLim.intervaly
+    reach = _REACH * max(high - low, abs(low), abs(high))
+    fits = typical <= reach or not reach
+    if fits:
+        axes.update_datalim([(ticks.start, low - typical), (ticks.start, high + typical)])
+        axes.autoscale_view(scalex=False)
+    low, high = axes.set_ylim(axes.get_ylim())
+    limits = 2 * low - high, 2 * high - low  # renderers fail on vertices far outside
+    middle = np.where(known, middle, np.nan)
+    starts = np.arange(0, len(ticks), math.ceil(len(ticks) / BUCKETS))
+    below = np.fmin.reduceat(middle - bound, starts).clip(*limits)
+    above = np.fmax.reduceat(middle + bound, starts).clip(*limits)
+    centres = ticks.start + (starts + np.append(starts[1:], len(ticks)) - 1) / 2
+    axes.fill_between(centres, below, above, linewidth=0, **style)
+    return fits
 
 
 def coarse(values: Array, ticks: range, columns: int) -> tuple[Array, Array]:

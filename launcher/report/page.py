@@ -10,7 +10,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from launcher.report import charts, curves, drawing, scenario, tables
-from launcher.report.subject import Subject, ever
+from launcher.report.subject import MOST_INPUTS, Subject, ever
 from launcher.wording import duration
 
 FORMATS = {"svg": "image/svg+xml", "pdf": "application/pdf", "png": "image/png"}
@@ -21,6 +21,7 @@ _OWN: dict[str, Callable[[Subject], Figure | None]] = {
     "status": charts.statuses,
     "network": charts.network,
     "states": curves.states,
+    "inputs": curves.unknown_inputs,
     "node": curves.node,
     "timing": charts.timing,
 }
@@ -71,7 +72,7 @@ def render(subjects: Sequence[Subject], pictures: dict[str, Picture]) -> str:
         runs=list(map(_section, subjects, _prefixes(subjects))),
         comparison=_comparison(subjects) if len(subjects) > 1 else None,
         pictures=pictures,
-        most={"suspects": charts.MOST_SUSPECTS, "links": charts.MOST_LINKS},
+        most={"suspects": charts.MOST_SUSPECTS, "links": charts.MOST_LINKS, "inputs": MOST_INPUTS},
         version=version("dsst-agents"),
     )
 
@@ -100,6 +101,8 @@ def _section(subject: Subject, prefix: str) -> dict[str, Any]:
         "node": subject.node,
         "marked": len(ever(subject.run.spoofed | subject.suspected)),
         "headline": tables.headline(subject),
+        "unknown_inputs": subject.run.d.shape[1],
+        "states": tables.states(subject),
         "events": tables.events(subject),
         "suspicions": tables.suspicions(subject),
         "nodes": tables.nodes(subject),

@@ -13,6 +13,8 @@ from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
 from launcher.curves import Curves, network_curves
 
+MOST_INPUTS = 4
+
 
 class Episode(NamedTuple):
     """A stretch of ticks in which some node suspected `suspect`, which counts from 1."""
@@ -47,6 +49,16 @@ class Subject:
         marked = ever(self.run.spoofed) or ever(self.suspected)
         sensing = [j + 1 for j, rows in enumerate(self.run.meta["sensors"]) if rows]
         return self.chosen or [*marked, *sensing, 1][0]
+
+    @cached_property
+    def inputs(self) -> list[int]:
+        """The unknown inputs to plot, from 1: of many, those whose estimates vary most."""
+        estimates = self.part(self.run.input_estimate)
+        moved = []
+        for k in range(estimates.shape[2]):
+            known = estimates[:, :, k][np.isfinite(estimates[:, :, k])]
+            moved.append(np.ptp(np.percentile(known, [2, 98])) if len(known) else 0.0)
+        return sorted(sorted(range(1, len(moved) + 1), key=lambda k: -moved[k - 1])[:MOST_INPUTS])
 
     @cached_property
     def curves(self) -> Curves:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsst_agents.recording.measures import median
 from dsst_agents.reports import Status
 from launcher.report.subject import Episode, Subject, ever, stretches
 from launcher.wording import describe_event, duration, listing, number
@@ -29,7 +30,12 @@ _CHECK = {
     "bytes_per_message": "bytes per message, at most",
     "ticks_to_converge": "ticks to converge",
     "noise_gain": "noise gain",
+    "filters": "filters",
+    "exchanges": "exchanges a tick",
+    "expected_error": "expected error",
+    "expected_bound": "expected bound",
 }
+_NOT_FOR_KALMAN = ("window", "rows", "sparse_detectability_with_D", "assumption_6", "noise_gain")
 
 
 class Table(NamedTuple):
@@ -134,9 +140,23 @@ def _name(subject: Subject, node: int) -> str:
     return f"{node} {subject.run.meta['labels'][node - 1]}".strip()
 
 
+def states(subject: Subject) -> Table:
+    """Over all `tracking` reports. Without the truth there is only the bound."""
+    run, rows = subject.run, []
+    tracking, n, truth = run.status_code == Status.TRACKING, run.meta["n"], run.meta["truth"]
+    for k in range(min(n, _MOST_ROWS)):
+        with np.errstate(all="ignore"):
+            error = median(np.abs(run.estimate[:, :, k] - run.x[:, None, k])[tracking])
+        bound = median(run.state_bound[:, :, k][tracking])
+        rows.append((str(k + 1), *[number(error)] * truth, number(bound)))
+    return Table(("state", *["median error"] * truth, "median bound"), rows, n - len(rows))
+
+
 def nodes(subject: Subject) -> Table:
     """Those in trouble come first."""
     ordered = sorted(subject.summary["nodes"], key=lambda node: node["status"] == "tracking")
+    smallest = subject.run.meta["check"].get("smallest_named")
+    named = [["none" if bias is None else number(bias)] for bias in smallest or ()]
     rows = [
         (
             _name(subject, node["id"]),
@@ -144,11 +164,13 @@ def nodes(subject: Subject) -> Table:
             number(node[subject.measure]),
             number(node["bound"]),
             _ranges(node["suspects"]),
+            *(named[node["id"] - 1] if named else ()),
             "; ".join(filter(None, ["spoofed" * node["spoofed"], node["reason"]])),
         )
         for node in ordered
     ]
-    return _table(("node", "status", subject.measure, "bound", "suspects", ""), rows)
+    head = "node", "status", subject.measure, "bound", "suspects"
+    return _table((*head, *["smallest bias named"] * bool(named), ""), rows)
 
 
 def links(subject: Subject) -> Table:
@@ -188,7 +210,20 @@ def timing(subject: Subject) -> dict[str, str]:
 
 def check(subject: Subject) -> dict[str, str]:
     found = subject.run.meta["check"]
-    return {name: _fact(found[key]) for key, name in _CHECK.items() if found.get(key) is not None}
+    hidden = _NOT_FOR_KALMAN if subject.run.meta["tracker"] == "kalman" else ()
+    facts = {
+        name: _fact(found[key])
+        for key, name in _CHECK.items()
+        if found.get(key) is not None and key not in hidden
+    }
+    if smallest := found.get("smallest_named"):
+        named = [bias for bias in smallest if bias is not None]
+        ends = dict.fromkeys(number(pick(named)) for pick in (min, max) if named)
+        facts["smallest bias named"] = " to ".join(ends) or "none"
+        if 0 < len(named) < len(smallest):
+            never = [j + 1 for j, bias in enumerate(smallest) if bias is None]
+            facts["no bias named at"] = _ranges(never)
+    return facts
 
 
 def _fact(value: Any) -> str:

@@ -8,6 +8,19 @@ from dsst_agents.reports import Status, record_dtype
 from tests.recording.support import META
 
 ERROR, BOUND = 1e-6, 1e-3  # node j's error is between a half of ERROR and ERROR
+KALMAN_CHECK = {
+    "window": 1,
+    "rows": 6,
+    "sparse_detectability_with_D": 5,
+    "assumption_6": True,
+    "paper_rate": 0.5,
+    "noise_gain": 3.0,
+    "filters": 7,
+    "exchanges": 2,
+    "expected_error": 0.0125,
+    "expected_bound": 0.25,
+    "smallest_named": [0.5, 0.75, None, 2.0, 0.5, 0.5],
+}
 
 
 def invent(p, ticks, n=2, spike=None, **settings):
@@ -50,6 +63,25 @@ def invent(p, ticks, n=2, spike=None, **settings):
         chunks.append({"kind": "reports", "node": j, "data": records.tobytes()})
         chunks.append({"kind": "links", "node": j, "tick": ticks - 1, "links": links})
     return meta, chunks
+
+
+def with_details(meta, chunks, bounds, q=0):
+    """Give an invented run state bounds and q unknown inputs.
+
+    Node j's bound on state k is j times ``bounds[k]``, but a million for the first three ticks.
+    Input k steps from 0 to k half-way, and node j's estimate of it is j / 100 too high.
+    """
+    ticks = meta["ticks"]
+    d = np.outer(np.arange(ticks) >= ticks // 2, np.arange(1.0, q + 1))
+    for chunk in chunks:
+        if chunk["kind"] == "truth":
+            chunk["d"] = d if meta["truth"] else np.full_like(d, np.nan)
+        elif chunk["kind"] == "reports":
+            j = chunk["node"] + 1
+            own = np.tile(np.multiply(j, bounds, dtype=float), (ticks, 1))
+            own[:3] = 1e6
+            chunk["details"] = np.hstack([own, d + j / 100]).tobytes()
+    return {**meta, "unknown_inputs": q}, chunks
 
 
 def _traffic(rng):

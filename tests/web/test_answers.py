@@ -90,6 +90,10 @@ def test_history(site):
         "estimate": [[2, 2], [8, 9]],
         "lowest": [[1, 1], [8, 9]],
         "highest": [[5, 5], [11, 12]],
+        "state_bound": [[20, 20], [20, 20]],
+        "inputs": [],
+        "d": [],
+        "input_estimate": [],
         "y": [[10, 11]],
         "residual": [0.5, 0.5],
     }

@@ -1,4 +1,5 @@
 import json
+import math
 
 import psutil
 import pytest
@@ -6,7 +7,7 @@ from playwright.sync_api import expect
 
 from dsst_agents.recording.run import open_recording
 from tests.web.browser import chromium, opened, overflows
-from tests.web.invented import BOUND, ERROR, invent
+from tests.web.invented import BOUND, ERROR, KALMAN_CHECK, invent, with_details
 from tests.web.support import LABELS, NAME, dsst, live_run, replayed, until
 
 
@@ -165,3 +166,44 @@ def test_large_networks_can_be_clicked(browser, tmp_path, p, width):
         expect(page.locator("#timing-note")).to_contain_text(f"of {4 * p} directions")
         assert not overflows(page) and page.errors == []
         assert len(json.dumps(site.get("/api/status?node=1"))) < 2000 * p
+
+
+def test_bands_unknown_inputs_and_what_check_expects(browser, tmp_path):
+    def band(name, tick):
+        figure = page.evaluate(f"(({{data, layout}}) => [data, layout.yaxis.range])({states})")
+        (trace,) = (trace for trace in figure[0] if trace["name"] == f"bound of {name}")
+        return [y for x, y in zip(trace["x"], trace["y"], strict=True) if x == tick], figure[1]
+
+    states = "document.querySelector('#plot-states .figure')"
+    invented = invent(6, 200, n=3, tracker="kalman", check=KALMAN_CHECK)
+    with (
+        replayed(tmp_path, *with_details(*invented, [0.1, 0.05, 500], q=5)) as site,
+        opened(browser, site.url) as page,
+    ):
+        expect(page.locator("#settings")).to_contain_text("7 filters · 2 exchanges a tick")
+        expect(page.locator("#settings")).to_contain_text("expected error 0.0125, bound 0.25")
+        expect(page.locator("#node-facts")).to_contain_text("Bias named0.5 or more")
+        node(page, 3).click()
+        expect(page.locator("#node-facts")).to_contain_text("Bias namednone")
+        plotted(page, "states", "x1 at node 3")
+        edges, (low, high) = band("x1", 50)
+        assert edges == pytest.approx([math.cos(2.5) + 0.3, math.cos(2.5) - 0.3], abs=2 * ERROR)
+        assert -1.6 < low < -1.3 and 1.3 < high < 1.6  # though the first bounds are a million
+
+        page.select_option("#add-state", "3")
+        expect(page.locator("#plot-states")).to_contain_text("bound off the scale: x3")
+        assert band("x3", 50)[1] == pytest.approx([low, high], abs=0.01)
+
+        page.select_option("#add-input", "5")
+        assert plotted(page, "inputs", "d5") == (0, [0] * 100 + [5] * 100)
+        assert plotted(page, "inputs", "d5 at node 3")[1][-1] == pytest.approx(5.03)
+        assert page.errors == [] and not overflows(page)
+
+
+def test_without_unknown_inputs_there_is_no_plot_of_them(browser, tmp_path):
+    with replayed(tmp_path, *invent(6, 50)) as site, opened(browser, site.url) as page:
+        plotted(page, "states", "x1")
+        expect(page.locator("#inputs-head")).to_be_hidden()
+        expect(page.locator("#plot-inputs")).to_be_hidden()
+        expect(page.locator("body")).not_to_contain_text("Bias named")
+        assert page.errors == []

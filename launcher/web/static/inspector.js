@@ -27,12 +27,15 @@ function showNode(run, state, node, choose) {
   setText(byId("node-label"), [node.label, node.reason].filter(Boolean).join(" · "));
   const sensors = run.sensors[node.id - 1].length;
   const measure = run.truth ? ["Error", node.error] : ["Disagreement", node.disagreement];
+  const smallest = sensors ? run.check.smallest_named?.[node.id - 1] : undefined;
+  const named = smallest === null ? "none" : `${number(smallest)} or more`;
   const facts = [
     [measure[0], `${number(measure[1])} (bound ${number(node.bound)})`],
     [
       "Sensors",
       sensors ? `${sensors}, ${node.spoofed ? "spoofed" : "not spoofed"}` : "none: a relay",
     ],
+    ...(smallest === undefined ? [] : [["Bias named", named]]),
     ["Suspects", listing(node.suspects)],
     ["Suspected by", listing(state.accusers.get(node.id) ?? [])],
     ["Believes alive", node.alive ? listing(node.alive) : "…"],

@@ -10,7 +10,7 @@ import { loadPlotly } from "./figure.js";
 import { showInspector } from "./inspector.js";
 import { Network } from "./network.js";
 import { introduce, showOverview } from "./overview.js";
-import { connectPlotControls, drawSeries, drawTiming, showStates } from "./plots.js";
+import { connectPlotControls, drawSeries, drawTiming, showChoices } from "./plots.js";
 import { Series } from "./series.js";
 
 const REST = 400; // ms between two refreshes, at least
@@ -19,7 +19,7 @@ const AFTER_END = 5000; // a deployment may start another run
 const SLOWEST = 5000; // a refresh that takes longer leaves the page stale
 const LONGEST_REST = 1200; // the server outlives a run by a little more than this
 
-const choice = { node: 1, link: null, states: [1], window: 500 };
+const choice = { node: 1, link: null, states: [1], inputs: [], window: 500 };
 const connection = new Connection();
 const series = new Series();
 let run, network, state, plotly;
@@ -43,6 +43,7 @@ function hurry() {
 function begin(description) {
   run = description;
   if (run.n > 1) choice.states.push(2);
+  choice.inputs = [1, 2, 3].slice(0, run.unknown_inputs);
   introduce(run);
   network = new Network(run, choose);
   connectActions(run, choice);
@@ -61,7 +62,7 @@ function show() {
   showOverview(run, state);
   network.update(state, choice);
   showInspector(run, state, choice, choose);
-  showStates(choice, choose);
+  showChoices(choice, choose);
 }
 
 function plot() {

@@ -6,6 +6,10 @@ import { byId, duration, html, largest, listing, number, render, setText, tally 
 const LISTED = 5;
 
 export function introduce(run) {
+  const { filters, exchanges, expected_error: error, expected_bound: bound } = run.check;
+  const expected = Object.entries({ error, bound })
+    .filter(([, value]) => typeof value === "number")
+    .map(([name, value]) => `${name} ${number(value)}`);
   document.title = `${run.name} · dsst`;
   byId("name").textContent = run.name;
   byId("settings").textContent = [
@@ -13,7 +17,10 @@ export function introduce(run) {
     `${run.n} states`,
     `s = ${run.max_attacked}`,
     `${run.tracker} tracker`,
+    ...(filters ? [`${filters} filter${filters > 1 ? "s" : ""}`] : []),
+    ...(exchanges > 1 ? [`${exchanges} exchanges a tick`] : []),
     run.clock === "realtime" ? `${duration(run.dt)} a tick` : run.clock,
+    ...(expected.length ? [`expected ${expected.join(", ")}`] : []),
   ].join(" · ");
   Object.assign(byId("progress"), { hidden: !run.ticks, max: run.ticks ?? 1 });
   if (!run.truth) {

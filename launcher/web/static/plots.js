@@ -1,37 +1,47 @@
 // The plots over time, the controls that choose what they show, and the plot of link latency.
 
+import { outlines, scale } from "./band.js";
 import { byId, duration, html, render, setText } from "./dom.js";
 import { INK, PALETTE, QUIET, curve, draw, eventLabels, eventLines, logAxis } from "./figure.js";
 
 const WINDOWS = [100, 250, 500, 1000, 2000];
+const LETTERS = { states: "x", inputs: "d" };
 const MOST_SHADES = 60;
 const LINK_WIDTH = 17; // px
 
 export function connectPlotControls(run, choice, choose) {
-  const [windows, adder] = [byId("window"), byId("add-state")];
+  const windows = byId("window");
   windows.append(...WINDOWS.map((ticks) => new Option(`last ${ticks} ticks`, ticks)));
   windows.value = choice.window;
   windows.addEventListener("change", () => choose({ window: Number(windows.value) }));
-  adder.append(new Option("add…", ""));
-  for (let state = 1; state <= run.n; state++) adder.append(new Option(`x${state}`, state));
-  adder.addEventListener("change", () => {
-    const states = [...new Set([...choice.states, Number(adder.value)])];
-    adder.value = "";
-    choose({ states: states.slice(-PALETTE.length) });
-  });
+  for (const [key, adder, count] of [
+    ["states", byId("add-state"), run.n],
+    ["inputs", byId("add-input"), run.unknown_inputs],
+  ]) {
+    adder.append(new Option("add…", ""));
+    for (let k = 1; k <= count; k++) adder.append(new Option(`${LETTERS[key]}${k}`, k));
+    adder.addEventListener("change", () => {
+      const chosen = [...new Set([...choice[key], Number(adder.value)])];
+      adder.value = "";
+      choose({ [key]: chosen.slice(-PALETTE.length) });
+    });
+  }
+  byId("inputs-head").hidden = byId("plot-inputs").hidden = !run.unknown_inputs;
 }
 
-export function showStates({ states }, choose) {
-  render(byId("states"), states, () =>
-    states.map((state, k) => {
-      const onclick = () => choose({ states: states.filter((other) => other !== state) });
-      const removable = states.length > 1;
-      const attributes = removable ? { onclick, title: `Remove x${state}` } : {};
-      const chip = html("button", attributes, `x${state}${removable ? " ×" : ""}`);
-      chip.style.borderBottomColor = PALETTE[k];
-      return chip;
-    }),
-  );
+export function showChoices(choice, choose) {
+  for (const [key, letter] of Object.entries(LETTERS)) {
+    render(byId(key), choice[key], (chosen) =>
+      chosen.map((entry, k) => {
+        const onclick = () => choose({ [key]: chosen.filter((other) => other !== entry) });
+        const [name, removable] = [`${letter}${entry}`, chosen.length > 1];
+        const attributes = removable ? { onclick, title: `Remove ${name}` } : {};
+        const chip = html("button", attributes, `${name}${removable ? " ×" : ""}`);
+        chip.style.borderBottomColor = PALETTE[k];
+        return chip;
+      }),
+    );
+  }
 }
 
 export function drawSeries(run, state, data, window) {
@@ -48,8 +58,12 @@ export function drawSeries(run, state, data, window) {
     showlegend: false,
     margin: { l: 40, t: 6, b: 18 },
   });
-  drawError(run, data, common(), events);
-  draw("states", stateCurves(run, data), common());
+  // Of three plots, only the lowest has room to name its axis.
+  const bare = () => ({ ...common(), xaxis: { range: [...range] }, margin: { b: 20 } });
+  const upper = run.unknown_inputs ? bare : common;
+  drawError(run, data, upper(), events);
+  drawStates(run, data, upper());
+  draw("inputs", inputCurves(data), common());
   const readings = data.y.map((y, k) => {
     const name = `y${run.sensors[data.node - 1][k]}`;
     return curve(data, y, name, { color: PALETTE[k % PALETTE.length], width: 1.3 });
@@ -95,6 +109,52 @@ function interruptions({ start, tracking, reporting }) {
   return spans;
 }
 
+function drawStates(run, data, layout) {
+  const { range, fits } = scale([...data.x, ...data.lowest, ...data.highest], data.state_bound);
+  const bands = data.states.map((state, k) => ({
+    type: "scatter",
+    mode: "lines",
+    line: { color: `${PALETTE[k]}66`, width: 0.6 },
+    name: `bound of x${state}`,
+    ...(range && outlines(data.start, data.estimate[k], data.state_bound[k], range)),
+    fill: "toself",
+    fillcolor: `${PALETTE[k]}${fits[k] ? "26" : "0d"}`,
+    hoverinfo: "skip",
+    showlegend: false,
+  }));
+  const beyond = data.states.filter((_, k) => !fits[k]).map((state) => `x${state}`);
+  const corner = { xref: "paper", yref: "paper", x: 1, y: 0, showarrow: false, bgcolor: "#fffc" };
+  const note = { ...corner, text: `bound off the scale: ${beyond.join(", ")}` };
+  const key = curve(data, [null], "bound", { color: `${QUIET}33`, width: 12 });
+  draw("states", [...bands, ...stateCurves(run, data), key], {
+    ...layout,
+    yaxis: { range },
+    annotations: beyond.length ? [note] : [],
+  });
+}
+
+function inputCurves(data) {
+  const unlisted = { showlegend: false };
+  const curves = data.inputs.flatMap((input, k) => {
+    const [color, name] = [PALETTE[k], `d${input}`];
+    const own = `${name} at node ${data.node}`;
+    return [
+      curve(data, data.d[k], name, { color, width: 4 }, { ...unlisted, opacity: 0.25 }),
+      curve(data, data.input_estimate[k], own, { color, width: 1.4 }, unlisted),
+    ];
+  });
+  const known = data.d.some((row) => row.some((value) => value !== null));
+  return [...curves, ...keys(data, known)];
+}
+
+/** The legend's entries for the truth, if it is known, and for the chosen node. */
+function keys(data, truth) {
+  return [
+    curve(data, [null], "truth", { color: QUIET, width: 4 }, { opacity: 0.3 }),
+    curve(data, [null], `node ${data.node}`, { color: QUIET, width: 1.4 }),
+  ].slice(truth ? 0 : 1);
+}
+
 function stateCurves(run, data) {
   return data.states.flatMap((state, k) => {
     const color = PALETTE[k];
@@ -102,7 +162,7 @@ function stateCurves(run, data) {
     const extreme = (y) => curve(data, y, "", { color, width: 1, dash: "dot" }, unlisted);
     const pale = { ...unlisted, opacity: 0.25 };
     const curves = [
-      curve(data, data.x[k], `x${state}`, { color, width: 6 }, pale),
+      curve(data, data.x[k], `x${state}`, { color, width: 4 }, pale),
       { ...extreme(data.lowest[k]), hoverinfo: "skip" },
       { ...extreme(data.highest[k]), hoverinfo: "skip" },
       curve(
@@ -114,11 +174,10 @@ function stateCurves(run, data) {
       ),
     ];
     const key = [
-      curve(data, [null], "truth", { color: QUIET, width: 6 }, { opacity: 0.3 }),
-      curve(data, [null], `node ${data.node}`, { color: QUIET, width: 1.4 }),
+      ...keys(data, run.truth),
       curve(data, [null], "range of all", { color: QUIET, width: 1, dash: "dot" }),
     ];
-    return [...curves, ...(k ? [] : key.slice(run.truth ? 0 : 1))];
+    return [...curves, ...(k ? [] : key)];
   });
 }
 

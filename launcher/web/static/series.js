@@ -3,18 +3,20 @@
 import { read } from "./api.js";
 
 const ONE = ["error", "disagreement", "bound", "tracking", "reporting", "residual"];
-const SEVERAL = ["x", "estimate", "lowest", "highest", "y"]; // a row for each state or sensor
+// A row for each state, unknown input or sensor.
+const SEVERAL = ["x", "estimate", "lowest", "highest", "state_bound", "d", "input_estimate", "y"];
 
 export class Series {
   /** Ticks from `start` up to `stop`, shaped like an answer of /api/history. */
   data = null;
   #key = "";
 
-  async update(status, { node, states, window }) {
-    const key = JSON.stringify([status.recording, node, states, window]);
+  async update(status, { node, states, inputs, window }) {
+    const key = JSON.stringify([status.recording, node, states, inputs, window]);
     const known = key === this.#key ? this.data : null;
     const since = Math.max(0, status.tick - window, known?.stop ?? 0);
-    const fresh = await read("history", { since, node, states: states.join(",") });
+    const chosen = { states: states.join(","), ...(inputs.length && { inputs: inputs.join(",") }) };
+    const fresh = await read("history", { since, node, ...chosen });
     if (!known || fresh.start - known.stop >= window) this.data = fresh;
     else if (fresh.stop > known.stop) this.data = join(known, fresh, window);
     this.#key = key;
