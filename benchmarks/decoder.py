@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from itertools import combinations, islice
+from typing import cast
 
 import numpy as np
 import scipy.linalg
@@ -12,10 +13,11 @@ from scipy.optimize import linprog
 
 import dsst_agents as dsst
 from benchmarks.common import DEGREE_4, cpu_time, field, table
-from dsst_agents.agent.estimator import Estimate, Estimator
-from dsst_agents.agent.messages import Partial
-from dsst_agents.agent.model import Model
-from dsst_agents.design.window import blocks
+from dsst_agents.estimators.window.basis import blocks
+from dsst_agents.estimators.window.certifier import Certifier, Estimate
+from dsst_agents.estimators.window.design import Design
+from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.packing import Array
 from dsst_agents.planning import make_plan
 from dsst_agents.ssr.problem import Data, Fit
@@ -134,12 +136,12 @@ def unchanged_support() -> None:
     table("Support unchanged (target: 3)", header, [_unchanged(7, 10, 2), _unchanged(60, 25, 20)])
 
 
-def _decode(model: Model, sensors: Array) -> tuple[Estimate | None, float, float]:
+def _decode(model: Geometry, sensors: Array) -> tuple[Estimate | None, float, float]:
     """What a node makes of these sensors' z: the estimate, and the CPU in all and in one tick."""
     everyone, now = model.sensors, model.length + 5
     sizes = np.linalg.norm(sensors, axis=1, keepdims=True)
     rows = model.total(np.hstack([sensors, sizes]), everyone, 0)
-    estimator, times = Estimator(model), []
+    estimator, times = Certifier(model), []
     model.rows.cache_clear()
     model.rows(everyone, 0).prepare()  # as a node has it before the attack
     for tick in range(now, now + _BUDGET):
@@ -156,7 +158,9 @@ def _decode(model: Model, sensors: Array) -> tuple[Estimate | None, float, float
 def compressed() -> None:
     rng, rows, trials = np.random.default_rng(0), [], 200
     for p, s in ((35, 3), (100, 10), (200, 20)):
-        model = Model(make_plan(dsst.load_scenario(field(p, 10, s, DEGREE_4, 1))).design)
+        model = Geometry(
+            cast(Design, make_plan(dsst.load_scenario(field(p, 10, s, DEGREE_4, 1))).design)
+        )
         T = blocks(model.C, model.design.Theta)
         for kind in KINDS:
             certified = wrong = 0

@@ -32,6 +32,7 @@ class Input:
             self._cycles_per_tick = np.asarray(spec["frequency"], float) * dt
             self._first_cycle = np.asarray(spec["phase"], float) / (2 * np.pi)
             self.width: int = len(self._amplitude)
+            self.peak: Array = np.abs(self._amplitude) + np.abs(self._offset)  # of each |u_k|
             return
 
         # All other kinds hold a level from each of a list of ticks to the next.
@@ -51,6 +52,7 @@ class Input:
         else:
             raise ValueError(f"unknown kind of input: {kind!r}")
         self.width = levels.shape[1]
+        self.peak = np.abs(levels).max(axis=0)
         self._starts = starts
         self._levels = np.vstack([np.zeros(self.width), levels])
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _ARRAY = 1
+_LARGEST = 1e300  # for the sum of squares of an array in a frame
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 
 
@@ -40,3 +41,13 @@ def unpack(data: bytes) -> Any:
         return msgpack.unpackb(data, ext_hook=_decode, strict_map_key=False)
     except (TypeError, OverflowError, msgpack.UnpackException) as error:
         raise ValueError(f"malformed msgpack: {error}") from error
+
+
+def finite_floats(raw: object, height: int, width: int) -> Array:
+    """Little-endian float64 from a peer, as a read-only matrix. Raises ValueError."""
+    if type(raw) is not bytes or len(raw) != 8 * height * width:
+        raise ValueError("an array of the wrong length")
+    values = np.ndarray((height, width), "<f8", raw)
+    if not np.vdot(values, values) <= _LARGEST:
+        raise ValueError("an array that is not finite")
+    return values

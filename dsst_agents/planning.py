@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsst_agents.agent.messages import Message, Partial
-from dsst_agents.agent.model import Model
-from dsst_agents.agent.node import averaging_tracker
-from dsst_agents.design.build import study
+from dsst_agents import estimators
+from dsst_agents.agent.messages import Message
+from dsst_agents.agent.protocol import Design
 from dsst_agents.design.check import Check, assess
-from dsst_agents.design.model import Design
+from dsst_agents.design.network import analyse
 from dsst_agents.errors import Unsolvable
 from dsst_agents.runtime.wire import Codec
 from dsst_agents.scenario import Scenario, scenario_to_dict
@@ -31,10 +30,12 @@ class Plan(NamedTuple):
             "n": design.n,
             "p": design.p,
             "outputs": len(scenario.C),
+            "inputs": scenario.B.shape[1],
+            "unknown_inputs": design.unknown_inputs,
             "dt": scenario.dt,
             "ticks": scenario.ticks,
-            "window": design.window,
-            "rows": design.v,
+            "window": self.check.window,
+            "rows": self.check.rows,
             "max_attacked": design.s,
             "edges": (design.edges + 1).tolist(),
             "labels": list(scenario.labels),
@@ -49,11 +50,12 @@ class Plan(NamedTuple):
 def make_plan(scenario: Scenario, force: bool = False) -> Plan:
     """Raises Unsolvable for a scenario that `check` rejects, unless forced."""
     with np.errstate(all="ignore"):
-        result = study(scenario)
-        verdict = assess(scenario, result, _message_bytes(result.design))
+        network = analyse(scenario.nodes, scenario.edges)
+        design, appraisal = estimators.planner(scenario.tracker)(scenario, network)
+        verdict = assess(scenario, network, design, appraisal, _message_bytes(design))
     if not (verdict.solvable or force):
         raise Unsolvable(f"{scenario.source}: " + "\n".join(verdict.problems))
-    return Plan(scenario, result.design, verdict)
+    return Plan(scenario, design, verdict)
 
 
 def check(scenario: Scenario) -> Check:
@@ -67,10 +69,6 @@ def check(scenario: Scenario) -> Check:
 
 
 def _message_bytes(design: Design) -> int:
-    """The size of a frame that speaks for every node, late in a long run."""
-    model, tracker, late = Model(design), averaging_tracker(design), 100_000
-    rows = np.zeros((model.v, model.width))
-    partial = Partial((1 << model.p) - 1, model.sensors, 0, 0, late - design.depth, 0, 1.0, rows)
-    payload = rows[:, :-1] if tracker else None
-    codec = Codec(model, 0, 1, tracker is not None)
-    return len(codec.encode(Message(late, 0, 0, [], partial, payload), 0.0))
+    """The size of the largest usual frame, late in a long run."""
+    model, late = estimators.load_model(design.to_bytes()), 100_000
+    return len(Codec(model, 0).encode(Message(late, 0, 0, [], model.usual_body(late)), 0.0))

@@ -1,16 +1,17 @@
 """The same agents and world as a real run, in one process."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dsst_agents.agent.model import Model
 from dsst_agents.errors import InputError
+from dsst_agents.estimators import load_model
 from dsst_agents.planning import Plan, make_plan
 from dsst_agents.recording.run import Run
-from dsst_agents.reports import to_record
+from dsst_agents.runtime.batch import Batch
 from dsst_agents.runtime.stage import Stage, event_chunk, node_targets, process_action, truth_chunk
 from dsst_agents.runtime.station import Station
 from dsst_agents.scenario import Event, Scenario, load_scenario, scenario_to_dict
@@ -53,7 +54,7 @@ class Simulation:
     def __init__(self, plan: Plan) -> None:
         self._ticks = plan.scenario.ticks
         self._stage = Stage(plan.scenario)
-        self._model = Model(plan.design)
+        self._model = load_model(plan.design.to_bytes())
         self._stations: dict[int, Station] = {}
         self._dead: set[int] = set()
         self._paused: set[int] = set()
@@ -84,17 +85,20 @@ class Simulation:
     def _batch(self) -> None:
         stage = self._stage
         moments: list[Moment] = []
-        records: dict[int, list[bytes]] = {}
+        reports: dict[int, Batch] = defaultdict(lambda: Batch(self._model.design))
         while len(moments) < _BATCH and stage.tick != self._ticks:
             for event in stage.due():
                 self._apply(event)
             if stage.tick != self._ticks:
                 moments.append(stage.world.step())
-                self._tick(moments[-1], records)
+                self._tick(moments[-1], reports)
         if moments:
             self._pending.append(truth_chunk(moments))
-        for node, own in records.items():
-            self._pending.append({"kind": "reports", "node": node, "data": b"".join(own)})
+        for node, batch in reports.items():
+            data, details = batch.take()
+            self._pending.append(
+                {"kind": "reports", "node": node, "data": data, "details": details}
+            )
 
     def _apply(self, event: Event) -> None:
         self._pending.append(event_chunk(event, "scenario"))
@@ -112,17 +116,17 @@ class Simulation:
                     if node in self._stations:
                         self._pending.append(self._stations.pop(node).link_chunk())
 
-    def _tick(self, moment: Moment, records: dict[int, list[bytes]]) -> None:
+    def _tick(self, moment: Moment, reports: dict[int, Batch]) -> None:
         stopped = self._dead | self._paused
-        running = {j: self._station(j) for j in range(self._model.p) if j not in stopped}
+        running = {j: self._station(j) for j in range(self._model.design.p) if j not in stopped}
         for node, station in running.items():
             station.tick = moment.tick
             station.configure(self._stage.settings_for(node))
-        for phase in range(max((station.phases for station in running.values()), default=0)):
+        for phase in range(self._model.phases):
             for node, station in running.items():
                 samples = () if phase else moment.deliveries[node]
                 for receiver, frame in station.exchange(moment.tick, phase, samples):
                     if receiver in running:
                         running[receiver].receive(node, frame)
         for node, station in running.items():
-            records.setdefault(node, []).append(to_record(station.agent.report(), self._model.p))
+            reports[node].add(station.agent.report())

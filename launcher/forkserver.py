@@ -36,7 +36,7 @@ class ForkServer:
         self._folder, self._sockets = folder, sockets
         self._children: dict[str, int] = {}
         self._model = load_model(load_role(folder / "node-1"))
-        self._model.rows(self._model.sensors, 0).prepare()
+        self._model.prepare()
         self._libc = ctypes.CDLL(None) if sys.platform == "linux" else None
         gc.freeze()
 

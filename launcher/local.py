@@ -26,7 +26,7 @@ from launcher.signals import stop_signals
 from launcher.supervisor import Supervisor
 from launcher.terminal import View, open_view
 from launcher.web import address
-from launcher.wording import listing
+from launcher.wording import describe_estimator, listing
 
 _REFRESH = 0.25  # seconds
 _WIND_DOWN = 10.0  # seconds for the processes to end by themselves
@@ -68,7 +68,7 @@ def run_locally(
         view = stack.enter_context(open_view(meta, quiet))
         view.say(
             f"{meta['name']}: {p + 2} processes ({p} nodes, plant, monitor), {clock}, "
-            f"s = {plan.design.s}, v = {plan.design.v}, window {plan.design.window}"
+            f"s = {plan.design.s}, {describe_estimator(plan.check)}"
         )
         view.say(f"Recording in {out}")
         if page:

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from launcher.wording import describe_event, duration, listing, number
+from launcher.wording import describe_estimator, describe_event, duration, listing, number
 
 if TYPE_CHECKING:
     from dsst_agents.design.check import Check
@@ -102,29 +102,62 @@ def print_check(check: "Check") -> None:
         )
     largest = check.max_attacked_possible if check.max_attacked_possible >= 0 else "none"
     connected = f"diameter {check.diameter}" if check.connected else "not connected"
-    holds = "holds" if check.assumption_6 else "fails"
-    needed = "" if check.tracker == "paper" else "; only the tracker paper needs it"
-    table = Table.grid(padding=(0, 2))
-    for row in {
+    rows = {
         "network": f"{check.nodes} nodes, {check.edges} links, {connected}",
         "states": str(check.states),
         "attacked sensors s": f"{check.max_attacked} (largest possible: {largest})",
         "sparse detectability": f"{check.sparse_detectability}{weakest}",
-        "  with respect to D": number(check.sparse_detectability_with_D),
-        "rows v": str(check.rows),
-        "window": f"{check.window} samples",
-        "tracker": check.tracker,
-        "Assumption 6": f"{holds} (rate {check.paper_rate:.6g} a tick){needed}",
+        **(_window_rows(check) if check.filters is None else _kalman_rows(check)),
         "bytes per message": f"at most {check.bytes_per_message}",
-        "ticks to converge": f"{number(check.ticks_to_converge)} after the first full window",
-        "noise gain": number(check.noise_gain),
-    }.items():
+    }
+    if check.expected_bound is not None:
+        rows["expected error"] = f"{number(check.expected_error)} at a typical node"
+        rows["expected bound"] = number(check.expected_bound)
+        rows["smallest bias named"] = _smallest_named(check.smallest_named)
+    table = Table.grid(padding=(0, 2))
+    for row in rows.items():
         if not row[1].startswith("- "):
             table.add_row(*row)
     out.print()
     out.print(table)
     for note in check.notes:
         out.print(plain(f"note: {note}"), soft_wrap=True)
+
+
+def _window_rows(check: "Check") -> dict[str, str]:
+    holds = "holds" if check.assumption_6 else "fails"
+    needed = "" if check.tracker == "paper" else "; only the tracker paper needs it"
+    return {
+        "  with respect to D": number(check.sparse_detectability_with_D),
+        "rows v": str(check.rows),
+        "window": f"{check.window} samples",
+        "tracker": check.tracker,
+        "Assumption 6": f"{holds} (rate {check.paper_rate:.6g} a tick){needed}",
+        "ticks to converge": f"{number(check.ticks_to_converge)} after the first full window",
+        "noise gain": number(check.noise_gain),
+    }
+
+
+def _kalman_rows(check: "Check") -> dict[str, str]:
+    return {
+        "tracker": describe_estimator(check),
+        "first estimate": f"{number(check.ticks_to_converge)} ticks after the start, or sooner",
+    }
+
+
+def _smallest_named(sizes: Sequence[float | None]) -> str:
+    """Each node's, or on a large network their range."""
+    named = {node: size for node, size in enumerate(sizes, 1) if size is not None}
+    never = [node for node in range(1, len(sizes) + 1) if node not in named]
+    if not named:
+        return "none, at any node"
+    if len(sizes) <= _ROWS:
+        text = ", ".join(f"{node}:\N{NO-BREAK SPACE}{size:.2g}" for node, size in named.items())
+        text = f"by node, {text}"
+    else:
+        low, high = min(named, key=named.__getitem__), max(named, key=named.__getitem__)
+        text = f"from {named[low]:.2g} at node {low} to {named[high]:.2g} at node {high}"
+    return text + (f"; none at {listing(never)}" if never else "")
 
 
 def print_summary(summary: Mapping[str, Any], all_links: bool = False) -> None:

@@ -1,7 +1,10 @@
 """Numbers, sets of nodes and events as short text."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dsst_agents.design.check import Check
 
 _LISTED = 10
 
@@ -30,6 +33,15 @@ def listing(items: Sequence[Any] | str) -> str:
         for item in items[:_LISTED]
     )
     return ", ".join(shown) + (f" and {len(items) - _LISTED} more" if items[_LISTED:] else "")
+
+
+def describe_estimator(check: "Check") -> str:
+    """As in "kalman, 22 filters"."""
+    sizes = f"v = {check.rows}, window {check.window}"
+    if check.filters is not None:
+        sizes = f"{check.filters} filter{'s' * (check.filters != 1)}"
+    exchanges = f", {check.exchanges} exchanges a tick" if check.exchanges > 1 else ""
+    return f"{check.tracker}, {sizes}{exchanges}"
 
 
 def describe_event(event: Mapping[str, Any]) -> str:

@@ -1,1 +1,1 @@
-"""One node, without I/O. `node.Agent` puts the parts together."""
+"""One node, without I/O: its tick, its view of the network, and what it asks of an estimator."""

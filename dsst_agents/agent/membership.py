@@ -11,7 +11,7 @@ import math
 from functools import lru_cache
 
 from dsst_agents.agent.messages import Message
-from dsst_agents.design.model import Design
+from dsst_agents.agent.protocol import Design
 from dsst_agents.trees import spanning_tree
 
 LONGEST_TIMEOUT = 100

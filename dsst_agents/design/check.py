@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dsst_agents.design.build import SAMPLED_ATTACKS, Study
+from dsst_agents.agent.protocol import Design
+from dsst_agents.design.appraisal import Appraisal, Forecast
 from dsst_agents.design.detectability import Weakness
 from dsst_agents.design.modes import describe
-from dsst_agents.design.network import paper_rate
+from dsst_agents.design.network import Network, paper_rate
 from dsst_agents.scenario.model import Scenario
 from dsst_agents.ssr.problem import HUGE
 
-_NOISY = 1e4  # a noise gain worth a warning
 _NAMED = 12  # nodes listed in a message
 
 
@@ -48,6 +48,11 @@ class Check:
     ticks_to_converge: int | None  # after the first full window; for `paper`, to 1e-6
     noise_gain: float | None
     fingerprint: str
+    expected_error: float | None = None  # at a typical node, in the middle of the run
+    expected_bound: float | None = None
+    smallest_named: list[float | None] = field(default_factory=list)  # a bias, for each node
+    exchanges: int = 1
+    filters: int | None = None  # at each node, for `kalman`
 
     def __bool__(self) -> bool:
         return self.solvable
@@ -59,19 +64,24 @@ class Check:
         return asdict(self)
 
 
-def assess(scenario: Scenario, study: Study, message_bytes: int) -> Check:
-    design, network, s = study.design, study.network, scenario.max_attacked
-    untrusted = int(((design.row >= 0) & ~design.trusted).sum())
-    unstable = [each for each in study.weaknesses if not each.mode.stable]
+def assess(
+    scenario: Scenario, network: Network, design: Design, appraisal: Appraisal, message_bytes: int
+) -> Check:
+    """What holds for any estimator, joined with the chosen one's appraisal."""
+    s = scenario.max_attacked
+    untrusted = sum(
+        bool(rows) and j not in scenario.trusted for j, rows in enumerate(scenario.sensors)
+    )
+    unstable = [each for each in appraisal.weaknesses if not each.mode.stable]
     weakest = min(unstable, key=lambda each: each.count, default=None)
     if weakest and weakest.nodes is None:
         weakest = None
     index = int(weakest.count) - 1 if weakest else untrusted
-    eigenvalues = [
-        each.mode.eigenvalue for each in study.weaknesses if each.mode not in study.hidden
+    tracked = [
+        each.mode.eigenvalue for each in appraisal.weaknesses if each.mode not in appraisal.hidden
     ]
-    rate, eigenvalue, shift = paper_rate(np.array(eigenvalues), network.spectrum)
-    radius = abs(study.weaknesses[0].mode.eigenvalue)
+    rate, *_ = paper_rate(np.array(tracked), network.spectrum)
+    radius = abs(appraisal.weaknesses[0].mode.eigenvalue)
 
     problems = []
     if weakest and weakest.count <= 2 * s:
@@ -79,8 +89,6 @@ def assess(scenario: Scenario, study: Study, message_bytes: int) -> Check:
         modes = ", ".join(describe(each.mode.eigenvalue) for each in others[:_NAMED])
         too = f" Too few also see the modes at {modes}." if others else ""
         problems.append(_undetectable(weakest, s, scenario) + too)
-    if not problems and math.isinf(study.gain):
-        problems.append(_uncertifiable(scenario, study))
     if len(network.components) > 1:
         apart = [node for part in network.components[1:] for node in part]
         problems.append(
@@ -88,30 +96,16 @@ def assess(scenario: Scenario, study: Study, message_bytes: int) -> Check:
             f"{_nodes(network.components[0][:1], scenario)}. Add links that join its "
             f"{len(network.components)} parts."
         )
-    if scenario.tracker == "paper" and rate >= 1:
-        problems.append(
-            f"Assumption 6 fails: for the eigenvalue a = {describe(eigenvalue)} and "
-            f"(lambda/lambda_max)^2 = {shift:.4g}, |a - {shift:.4g}| = {rate:.6g} is not below 1, "
-            "so the paper's tracker diverges. Use the tracker consensus, which does not need it; "
-            "or sample faster, or connect the graph better."
-        )
-    if scenario.tracker != "consensus" and scenario.input and radius > 1 + 1e-9:
-        problems.append(
-            f"The tracker {scenario.tracker} cannot follow an unstable plant with an input for "
-            "ever: it subtracts the input's whole response, which grows until rounding swamps the "
-            "state. Use the tracker consensus."
-        )
+    problems += appraisal.problems
 
-    ticks: int | None = network.depth if scenario.tracker == "consensus" else None
-    if scenario.tracker == "paper" and rate < 1:
-        ticks = math.ceil(math.log(1e-6) / math.log(max(rate, 1e-6)))
     sampled = [each for each in unstable if each.sampled and each.proven <= index]
+    forecast = Forecast.unknown(design.p) if problems else appraisal.forecast
     return Check(
         name=scenario.name,
         solvable=not problems,
         problems=problems,
-        notes=[*scenario.notes, *_notes(scenario, study, sampled, radius)],
-        proven=study.proven or any(each.count <= 2 * s for each in unstable),
+        notes=[*scenario.notes, *_notes(scenario, appraisal, sampled, radius)],
+        proven=appraisal.proven or any(each.count <= 2 * s for each in unstable),
         nodes=design.p,
         edges=len(design.edges),
         connected=len(network.components) == 1,
@@ -120,19 +114,24 @@ def assess(scenario: Scenario, study: Study, message_bytes: int) -> Check:
         max_attacked=s,
         max_attacked_possible=index // 2 if weakest else untrusted,
         sparse_detectability=index,
-        sparse_detectability_with_D=study.rows_index,
+        sparse_detectability_with_D=appraisal.sparse_detectability_with_D,
         weakest_mode=describe(weakest.mode.eigenvalue) if weakest else None,
         weakest_sensors=[node + 1 for node in weakest.nodes or ()] if weakest else [],
-        hidden_modes=[describe(mode.eigenvalue) for mode in study.hidden],
+        hidden_modes=[describe(mode.eigenvalue) for mode in appraisal.hidden],
         tracker=scenario.tracker,
         assumption_6=rate < 1,
         paper_rate=rate,
-        rows=design.v,
-        window=design.window,
+        rows=appraisal.rows,
+        window=appraisal.window,
         bytes_per_message=message_bytes,
-        ticks_to_converge=None if problems else ticks,
-        noise_gain=study.gain if math.isfinite(study.gain) else None,
+        ticks_to_converge=None if problems else appraisal.ticks_to_converge,
+        noise_gain=appraisal.noise_gain,
         fingerprint=design.fingerprint.hex(),
+        expected_error=forecast.error,
+        expected_bound=forecast.bound,
+        smallest_named=forecast.smallest_named,
+        exchanges=scenario.exchanges,
+        filters=appraisal.filters,
     )
 
 
@@ -163,45 +162,16 @@ def _undetectable(weak: Weakness, s: int, scenario: Scenario) -> str:
     )
 
 
-def _uncertifiable(scenario: Scenario, study: Study) -> str:
-    design, s = study.design, scenario.max_attacked
-    if design.v < (design.row >= 0).sum():
-        return (
-            f"With estimator.rows = {design.v}, no D was found that keeps the plant "
-            f"{2 * s}-sparse detectable; it takes at least 2s + 1 = {2 * s + 1} rows, and more "
-            "for repeated or rarely seen modes. Raise estimator.rows, or set it to auto."
-        )
-    return (
-        f"Every mode is seen by enough sensors, but no error bound can be certified with a window "
-        f"of {design.window} samples: with {2 * s} sensors left out, the rest do not determine the "
-        "state in float64, or the ways to leave them out are too many to go through. Lengthen "
-        "estimator.window, add sensors, or lower security.max_attacked."
-    )
-
-
-def _notes(scenario: Scenario, study: Study, sampled: list[Weakness], radius: float) -> list[str]:
+def _notes(
+    scenario: Scenario, appraisal: Appraisal, sampled: list[Weakness], radius: float
+) -> list[str]:
     notes = [
         f"The sparse detectability is not exact: for the mode at {describe(each.mode.eigenvalue)}, "
         f"{each.sampled} sets of sensors were sampled. It is at least {each.proven - 1:.0f} and at "
         f"most {each.count - 1:.0f} there."
         for each in sampled[:3]
     ]
-    if not study.proven and math.isfinite(study.gain):
-        notes.append(
-            f"Not proven: there are too many sets of 2s sensors to check, so {SAMPLED_ATTACKS} "
-            "attacks were sampled. Nodes certify each estimate, and say lost where they cannot."
-        )
-    if _NOISY < study.gain < math.inf and scenario.measurement_noise.any():
-        notes.append(
-            f"Noise is amplified up to {study.gain:.2g} times, so errors and bounds will be large. "
-            "A longer window, more rows or more sensors on the weakest modes would lower that."
-        )
-    if study.hidden:
-        modes = ", ".join(describe(mode.eigenvalue) for mode in study.hidden[:_NAMED])
-        notes.append(
-            "Stable modes that too few sensors see well enough are predicted, not measured: "
-            f"{modes}. Bounds allow for them, from |x0| <= {scenario.x0_limit:g} (plant.x0_limit)."
-        )
+    notes += filter(None, [*appraisal.notes, appraisal.forecast.note])
     if radius > 1 + 1e-9 and scenario.log is None and not scenario.live:
         lasts = int(math.log(HUGE) / math.log(radius))
         if scenario.ticks is None or scenario.ticks > lasts:

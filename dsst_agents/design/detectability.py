@@ -6,7 +6,7 @@ g - 1 sensors; where those are too many, a sample of them bounds the answer from
 disjoint sets of nodes that each see the whole mode bound it from below.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, islice
 from math import comb, inf
@@ -33,6 +33,14 @@ class Weakness:
     @property
     def count(self) -> float:
         return inf if self.nodes is None else len(self.nodes)
+
+
+def by_node(sensors: Sequence[Sequence[int]], values: Array) -> Array:
+    """What has an entry for each row of C, as nodes x channels x ..., padded with zeros."""
+    padded = np.zeros((len(sensors), max(1, *map(len, sensors)), *values.shape[1:]))
+    for node, rows in enumerate(sensors):
+        padded[node, : len(rows)] = values[list(rows)]
+    return padded
 
 
 def unit_rows(C: Array) -> Array:

@@ -33,6 +33,17 @@ def describe(eigenvalue: complex) -> str:
     return f"{real:.6g} ± {abs(eigenvalue.imag):.6g}i"
 
 
+def balancing_units(A: Array) -> Array:
+    """Units for the states, in powers of two, if their own are badly matched; otherwise ones.
+
+    The smallest is one, so that a limit on the state's norm holds in these units too.
+    """
+    balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    if 8 * np.linalg.norm(balanced) >= np.linalg.norm(A):
+        return np.ones(len(A))
+    return units / units.min()
+
+
 def find_modes(A: Array) -> list[Mode]:
     """The modes, largest magnitude first."""
     balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)

@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 from dsst_agents.packing import Array
 from dsst_agents.trees import spanning_tree
 
+_TYPICAL = 7  # nodes that stand for all in a forecast
 _DENSE = 2000  # nodes up to which the whole Laplacian spectrum is computed
 
 
@@ -20,6 +21,7 @@ class Network:
     roots: Array
     diameter: int
     depth: int
+    hops: Array  # from a few nodes, central to remote, to each; 0 where there is no path
     spectrum: Array  # the Laplacian's non-zero eigenvalues; only the extreme two if it is large
 
 
@@ -46,7 +48,10 @@ def analyse(p: int, edges: tuple[tuple[int, int], ...]) -> Network:
     spectrum = np.zeros(0)
     if edges:
         spectrum = _spectrum(scipy.sparse.csgraph.laplacian(adjacency), len(components))
-    return Network(components, roots, int(eccentricity.max()), depth, spectrum)
+    typical = roots[np.linspace(0, p - 1, min(p, _TYPICAL)).astype(int)]
+    hops = scipy.sparse.csgraph.shortest_path(adjacency, "D", unweighted=True, indices=typical)
+    hops = np.nan_to_num(hops, posinf=0).astype(int)
+    return Network(components, roots, int(eccentricity.max()), depth, hops, spectrum)
 
 
 def _spectrum(laplacian: scipy.sparse.sparray, zeros: int) -> Array:

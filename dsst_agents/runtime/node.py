@@ -17,15 +17,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import zmq
 
-from dsst_agents.agent.model import Model
-from dsst_agents.agent.node import Sample
-from dsst_agents.design.model import Design
+from dsst_agents import estimators
+from dsst_agents.agent.messages import Sample
+from dsst_agents.agent.protocol import Model
 from dsst_agents.errors import InputError
-from dsst_agents.reports import Reason, Report, Status, to_record
+from dsst_agents.reports import Reason, Report, Status
+from dsst_agents.runtime.batch import Batch
 from dsst_agents.runtime.roles import MONITOR, PLANT, Role, node_index, role_name
 from dsst_agents.runtime.station import Station
 from dsst_agents.runtime.transport import NOBLOCK, POLLIN, Dialer, Transport, parse, sender_of
-from dsst_agents.runtime.wire import identity
+from dsst_agents.runtime.wire import frame_limit, identity
 
 _HELLO_EVERY = 0.25  # seconds, while the plant is silent
 _CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; more is skipped
@@ -50,18 +51,18 @@ class Ticks(NamedTuple):
     peers: list[int] | None
 
 
-def load_model(role: Role) -> Model:
+def load_model(role: Role) -> Model[Any]:
     try:
-        return Model(Design.from_bytes(role.read("design.bin")))
+        return estimators.load_model(role.read("design.bin"))
     except InputError:
         raise
-    except (ValueError, TypeError, AttributeError):
+    except (ValueError, TypeError, AttributeError, KeyError):
         path = role.folder / "design.bin"
         raise InputError(f"{path} is damaged or of another release; deploy again") from None
 
 
 def run_node(
-    role: Role, stopping: Callable[[], bool], fd: int | None = None, model: Model | None = None
+    role: Role, stopping: Callable[[], bool], fd: int | None = None, model: Model[Any] | None = None
 ) -> None:
     """Run until the plant ends the run or `stopping` is true."""
     with Transport(role) as transport, np.errstate(all="ignore"):
@@ -70,7 +71,7 @@ def run_node(
 
 class Node:
     def __init__(
-        self, transport: Transport, model: Model, stopping: Callable[[], bool], fd: int | None
+        self, transport: Transport, model: Model[Any], stopping: Callable[[], bool], fd: int | None
     ) -> None:
         role, design = transport.role, model.design
         self._name, self._model, self._dt = role.name, model, design.dt
@@ -80,7 +81,7 @@ class Node:
         self._stopping, self._stopped = stopping, False
         self._senders = {role_name(j + 1): j for j in design.neighbours[self._index]}
         self._inbox = transport.socket(zmq.PULL)
-        self._inbox.maxmsgsize = max(1 << 20, 4 * self._new_station(0, 0, 0).codec.limit)
+        self._inbox.maxmsgsize = max(1 << 20, 4 * frame_limit(model))
         self._inbox.rcvtimeo = 100
         transport.listen(self._inbox, fd)
         self._out = {
@@ -96,7 +97,7 @@ class Node:
         self._last = -1  # the newest tick that the plant has announced
         self._todo: deque[Ticks] = deque()
         self._peers: list[int] = []
-        self._records: list[bytes] = []
+        self._reports = Batch(design)
         self._offset = math.inf  # this clock minus the plant's
         self._heard = self._links_sent = time.monotonic()
         self._greeted, self._waiting = 0.0, False
@@ -125,7 +126,7 @@ class Node:
             dialer.socket.linger = 0
 
     def _new_station(self, tick: int, epoch: int, seed: int) -> Station:
-        every = _TIMED_EVERY if self._model.p / self._dt > _BUSY or self._lockstep else 1
+        every = _TIMED_EVERY if self._model.design.p / self._dt > _BUSY or self._lockstep else 1
         return Station(self._model, self._index, tick, epoch, seed, every)
 
     def _clock(self) -> float:
@@ -213,11 +214,10 @@ class Node:
 
     def _skip(self, station: Station, ticks: Ticks) -> None:
         """Keep the samples of a tick that is long past, and leave out the rest of its work."""
-        for tick, values in ticks.samples[0]:
-            station.agent.sensor.add(tick, values, ticks.start)
+        station.agent.keep(ticks.start, ticks.samples[0])
         nothing = np.full(self._model.design.n, np.nan)
         report = Report(ticks.start, Status.DOWN, Reason.NONE, math.nan, math.nan, nothing, 0, 0)
-        self._records.append(to_record(report, self._model.p, missed=True))
+        self._reports.add(report, missed=True)
 
     def _run_realtime(self, station: Station, ticks: Ticks) -> None:
         tick = ticks.start
@@ -240,7 +240,7 @@ class Node:
                 self._out[j].send(frame)
         report = station.agent.report()
         missed = self._clock() > ticks.due + self._dt
-        self._records.append(to_record(report, self._model.p, missed))
+        self._reports.add(report, missed)
         if (tick + self._index) % self._batch == 0:
             self._flush()
 
@@ -254,7 +254,7 @@ class Node:
                 )
                 self._send(recent[-1])
                 if phase == station.phases - 1:
-                    self._records.append(to_record(station.agent.report(), self._model.p))
+                    self._reports.add(station.agent.report())
                 if not self._await(station, tick * station.phases + phase, recent):
                     return
         self._flush()
@@ -284,10 +284,9 @@ class Node:
         return True
 
     def _flush(self, everything: bool = False) -> None:
-        if self._records:
-            self._monitor.tell("reports", self._epoch, b"".join(self._records))
-            self._records = []
-        now, period = time.monotonic(), max(1.0, self._model.p / 100)
+        if self._reports:
+            self._monitor.tell("reports", self._epoch, *self._reports.take())
+        now, period = time.monotonic(), max(1.0, self._model.design.p / 100)
         if self._station and (
             everything or (now > self._links_sent + period and not self._waiting)
         ):

@@ -12,9 +12,9 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from dsst_agents.agent.messages import Message
-from dsst_agents.agent.model import Model
-from dsst_agents.agent.node import Agent, Sample
+from dsst_agents.agent.messages import Message, Sample
+from dsst_agents.agent.node import Agent
+from dsst_agents.agent.protocol import Model
 from dsst_agents.recording.linkstats import LinkStats
 from dsst_agents.runtime.wire import BadFrame, Codec
 from dsst_agents.world.links import Channel
@@ -39,18 +39,17 @@ class _Link:
 
 class Station:
     def __init__(
-        self, model: Model, node: int, tick: int, epoch: int, seed: int, timed_every: int = 1
+        self, model: Model[Any], node: int, tick: int, epoch: int, seed: int, timed_every: int = 1
     ) -> None:
         """Latencies are taken from the frames of every `timed_every`th tick."""
         self.timed_every = timed_every
         design = model.design
         self.node, self.tick = node, tick
         self.agent = Agent(model, node, tick)
-        averaging = self.agent.averaging
-        self.phases = averaging.tracker.exchanges if averaging else 1
-        self.codec = Codec(model, epoch, self.phases, averaging is not None)
+        self.phases = model.phases
+        self.codec = Codec(model, epoch)
         self._step_time = design.dt / self.phases
-        self._longest = model.dynamics.longest * design.dt
+        self._longest = model.longest * design.dt
         self._links = {
             sender: _Link(Channel(seed, sender, node, design.dt), self.phases)
             for sender in design.neighbours[node]

@@ -1,25 +1,20 @@
 """The frames between neighbours.
 
 A frame is a header (magic, wire version, the design's fingerprint, the run's epoch) and a msgpack
-array: tick, phase, time sent, digest, table, partial sum or nil, payload or nil. A partial sum is
-its four sets of nodes as one bit string, its age, `since`, inflation, and its rows. Numbers in rows
-and payloads are little-endian float64. Nothing in a frame is believed before it is checked.
+array: tick, phase, time sent, digest, table, and then the fields of the estimator's body. Nothing
+in a frame is believed before it is checked.
 """
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import msgpack
-import numpy as np
 
-from dsst_agents.agent.messages import Message, Partial
-from dsst_agents.agent.model import Model
-from dsst_agents.packing import Array
+from dsst_agents.agent.messages import Message
+from dsst_agents.agent.protocol import Model
 
 WIRE_VERSION = 1
 _MAGIC = b"DS"
-_LARGEST = 1e300  # for the sum of squares of an array
 _INTEGERS = 1 << 62
 
 
@@ -53,29 +48,23 @@ def mismatch(ours: bytes, theirs: bytes) -> str | None:
     return None
 
 
+def frame_limit(model: Model[Any]) -> int:
+    """The most bytes in an honest frame. A link has two entries in the table, of 18 at most."""
+    return 256 + 36 * len(model.design.edges) + model.body_limit
+
+
 class Codec:
-    def __init__(self, model: Model, epoch: int, phases: int, averaging: bool) -> None:
-        design = model.design
-        self._model, self._p, self._phases = model, model.p, phases
-        self._identity = identity(design.fingerprint)
+    def __init__(self, model: Model[Any], epoch: int) -> None:
+        self._model, self._p, self._phases = model, model.design.p, model.phases
+        self._identity = identity(model.design.fingerprint)
         self._header = self._identity + epoch.to_bytes(4, "little")
-        self._payload_rows = model.v * design.C.shape[1] if averaging else 0
         self._pack = msgpack.Packer().pack
-        self._sets = lru_cache(32)(self._parse_sets)
-        rows = (model.v + model.p) * model.width + self._payload_rows * len(design.F)
-        self.limit = 256 + model.p + 8 * rows + 36 * len(design.edges)  # bytes in an honest frame
+        self.limit = frame_limit(model)
 
     def encode(self, message: Message, sent_at: float) -> bytes:
-        tick, phase, digest, table, partial, payload = message
-        fields = None
-        if partial is not None:
-            heard, pooled, alone, accused, oldest, since, inflation, rows = partial
-            p = self._p
-            bits = heard | (pooled | (alone | accused << p) << p) << p
-            sets = bits.to_bytes((bits.bit_length() + 7) // 8, "little")
-            fields = sets, tick - oldest, since, inflation, rows.astype("<f8", copy=False).tobytes()
-        values = None if payload is None else payload.astype("<f8", copy=False).tobytes()
-        return self._header + self._pack((tick, phase, sent_at, digest, table, fields, values))
+        tick, phase, digest, table, body = message
+        fields = self._model.encode(tick, body)
+        return self._header + self._pack((tick, phase, sent_at, digest, table, *fields))
 
     def decode(self, frame: bytes) -> tuple[Message, float]:
         """The message and the time at which it was sent. Raises only BadFrame."""
@@ -93,7 +82,7 @@ class Codec:
             raise BadFrame("malformed", str(error)) from error
 
     def _body(
-        self, tick: Any, phase: Any, sent: Any, digest: Any, table: Any, fields: Any, payload: Any
+        self, tick: Any, phase: Any, sent: Any, digest: Any, table: Any, *fields: Any
     ) -> tuple[Message, float]:
         if not (
             type(tick) is type(phase) is type(digest) is int
@@ -106,24 +95,7 @@ class Codec:
             raise ValueError("a field of the wrong type or range")
         if table:
             self._check_table(table)
-        partial = None
-        if fields is not None:
-            sets, age, since, inflation, raw = fields
-            if not (
-                type(sets) is bytes
-                and type(age) is type(since) is int
-                and 0 <= since <= tick
-                and 0 <= age <= tick
-                and type(inflation) is float
-                and 1 <= inflation <= 1e3
-            ):
-                raise ValueError("a partial sum with a field of the wrong type or range")
-            heard, pooled, alone, accused, count = self._sets(sets)
-            rows = _floats(raw, count, self._model.width)
-            partial = Partial(heard, pooled, alone, accused, tick - age, since, inflation, rows)
-        if payload is not None:
-            payload = _floats(payload, self._payload_rows, len(self._model.design.F))
-        return Message(tick, phase, digest, table, partial, payload), sent
+        return Message(tick, phase, digest, table, self._model.decode(tick, fields)), sent
 
     def _check_table(self, table: list[Any]) -> None:
         if len(table) % 2 or not all(type(k) is int and 0 <= k < _INTEGERS for k in table):
@@ -133,20 +105,3 @@ class Codec:
             listener, speaker = divmod(key, self._p)
             if listener >= self._p or speaker not in neighbours[listener]:
                 raise ValueError("a table with a link that the graph lacks")
-
-    def _parse_sets(self, sets: bytes) -> tuple[int, int, int, int, int]:
-        p, bits = self._p, int.from_bytes(sets, "little")
-        heard, pooled, alone, accused = (bits >> k * p & (1 << p) - 1 for k in range(4))
-        sensors = heard & self._model.sensors
-        if bits >> 4 * p or pooled & alone or (pooled | alone | accused) & ~sensors:
-            raise ValueError("sets of nodes that contradict each other")
-        return heard, pooled, alone, accused, len(self._model.row_ids(pooled, alone))
-
-
-def _floats(raw: Any, height: int, width: int) -> Array:
-    if type(raw) is not bytes or len(raw) != 8 * height * width:
-        raise ValueError("an array of the wrong length")
-    values = np.ndarray((height, width), "<f8", raw)
-    if not np.vdot(values, values) <= _LARGEST:
-        raise ValueError("an array that is not finite")
-    return values

@@ -33,6 +33,7 @@ class _Gains(NamedTuple):
     members: Array  # subsets x blocks, of zeros and ones
     largest: Array  # outputs x subsets: the 2-norm of P T_J^+
     total: Array  # the same with the Frobenius norm
+    rows: Array  # subsets x entries of the first output: the norm of each row of P T_J^+
 
 
 class Certificate:
@@ -44,7 +45,9 @@ class Certificate:
         self._members = members[:, kept]
         self._largest = np.hstack([family.largest for family in families])
         total = np.hstack([family.total for family in families])
-        self._gaussian = (total + SIGMAS * self._largest) * (members * sigma).max(axis=1, initial=0)
+        self._rows = np.vstack([family.rows for family in families])
+        self._sigma = (members * sigma).max(axis=1, initial=0)
+        self._gaussian = (total + SIGMAS * self._largest) * self._sigma
         self._noisy = bool(self._gaussian.any())
         self._starts = np.cumsum([0] + [len(family.members) for family in families[:-1]])
 
@@ -64,6 +67,12 @@ class Certificate:
         if self._noisy:
             values += self._gaussian * noise
         return list(map(sum, np.maximum.reduceat(values, self._starts, axis=1).tolist()))
+
+    def entries(self, misfit: Array, noise: float) -> Array:
+        """The same for each entry of the first output, with one row of P in place of P."""
+        misfit = misfit.take(self._kept)
+        radii = np.sqrt(self._members.dot(misfit * misfit)) + SIGMAS * noise * self._sigma
+        return np.maximum.reduceat(self._rows * radii[:, None], self._starts).sum(axis=0)
 
 
 def certify(
@@ -146,8 +155,10 @@ def _gains(
     """Gains to ``output @ wanted @ x``; None if a subset does not determine ``wanted @ x``."""
     count, height, n = T.shape
     members = np.zeros((len(family), count))
+    largest, total = np.zeros((2, len(outputs), len(family)))
+    rows = np.zeros((len(family), len(outputs[0])))
     if n == 0:
-        return _Gains(members, *np.zeros((2, len(outputs), len(family))))
+        return _Gains(members, largest, total, rows)
     if not all(family):
         return None
     width = max(*map(len, family), -(-n // height))
@@ -156,7 +167,6 @@ def _gains(
         index[k, : len(subset)] = subset
         members[k, subset] = 1
     padded = np.concatenate([T, np.zeros((1, height, n))])
-    largest, total = np.zeros((2, len(outputs), len(family)))
     step = max(1, _BATCH // (width * height * n))
     for start in range(0, len(family), step):
         batch = slice(start, start + step)
@@ -172,4 +182,6 @@ def _gains(
             squares = np.linalg.eigvalsh(gain.transpose(0, 2, 1) @ gain)
             largest[k, batch] = np.sqrt(squares[:, -1])
             total[k, batch] = np.linalg.norm(gain, axis=(1, 2))
-    return _Gains(members, largest, total)
+            if k == 0:
+                rows[batch] = np.linalg.norm(gain, axis=2)
+    return _Gains(members, largest, total, rows)

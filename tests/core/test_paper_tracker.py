@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import dsst_agents as dsst
-from dsst_agents.agent.model import Model
 from dsst_agents.agent.node import Agent
+from dsst_agents.estimators.window.model import WindowModel
 from dsst_agents.planning import make_plan
 from tests.plants import assert_promise, errors, rotation, scenario, suspects
 
@@ -28,7 +28,7 @@ def test_agents_over_a_list_equal_the_dense_recursion():
     L, G = np.kron(laplacian, np.eye(v * m)), np.kron(np.eye(p * v), design.F)
     W, b = np.zeros((2, p * v * m))
 
-    model = Model(design)
+    model = WindowModel(design)
     agents, mail = [Agent(model, node, 0) for node in range(p)], [{} for _ in range(p)]
     for t in range(120):
         for phase in (0, 1):
@@ -37,7 +37,7 @@ def test_agents_over_a_list_equal_the_dense_recursion():
                 agent.exchange(t, phase, [] if phase else [(t, [y[t, i]])], inboxes[i])
                 for i, agent in enumerate(agents)
             ]
-        trackers = [agent.averaging.tracker for agent in agents]
+        trackers = [agent.estimator.averaging.tracker for agent in agents]
         eta = b - k_I * L @ W
         for name, expected in (("W", W), ("b", b), ("eta", eta)):
             held = np.ravel([getattr(tracker, name) for tracker in trackers])

@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsst_agents.agent.messages import Message, Partial
-from dsst_agents.agent.model import Model
+from dsst_agents.agent.messages import Message
+from dsst_agents.estimators.window.messages import Body, Partial
+from dsst_agents.estimators.window.model import WindowModel
 from dsst_agents.planning import make_plan
 from dsst_agents.reports import Status
 from dsst_agents.runtime.station import Station
@@ -15,8 +16,8 @@ from dsst_agents.runtime.wire import BadFrame, Codec
 from tests.plants import rotation, scenario
 
 A, C = rotation(0.3), np.random.default_rng(0).normal(size=(5, 2))
-MODEL = Model(make_plan(scenario(A, C, 1, "path")).design)
-CODEC = Codec(MODEL, 0, 1, False)
+MODEL = WindowModel(make_plan(scenario(A, C, 1, "path")).design)
+CODEC = Codec(MODEL, 0)
 HEADER = 15
 
 seeded = settings(max_examples=300, deadline=None, derandomize=True, database=None)
@@ -27,13 +28,13 @@ def messages(draw):
     tick, heard = draw(st.integers(0, 1 << 40)), draw(st.integers(0, 31))
     pooled = heard & draw(st.integers(0, 31))
     alone = heard & ~pooled & draw(st.integers(0, 31))
-    shape = len(MODEL.row_ids(pooled, alone)), MODEL.width
+    shape = len(MODEL.geometry.row_ids(pooled, alone)), MODEL.geometry.width
     rows = np.random.default_rng(tick).normal(size=shape)
     ticks = draw(st.integers(0, tick)), draw(st.integers(0, tick))
     partial = Partial(heard, pooled, alone, alone, *ticks, draw(st.floats(1, 16)), rows)
     table = draw(st.sampled_from([[], [1, 3], [1, 1, 5, 2]]))
     digest = draw(st.integers(0, (1 << 64) - 1))
-    return Message(tick, 0, digest, table, draw(st.sampled_from([partial, None])), None)
+    return Message(tick, 0, digest, table, Body(draw(st.sampled_from([partial, None])), None))
 
 
 @seeded
@@ -87,7 +88,7 @@ def test_a_damaged_frame_is_refused_or_harmless(frame):
         station.receive(0, frame)
         assert station.link_chunk()["links"][0][bad.kind] == 1
         return
-    assert message.partial is None or np.isfinite(message.partial.rows).all()
+    assert message.body.partial is None or np.isfinite(message.body.partial.rows).all()
     station = Station(MODEL, 1, message.tick, 0, 0)
     station.receive(0, frame)
     assert len(station.exchange(message.tick + 1, 0, [])) == 2
@@ -107,15 +108,15 @@ def test_bad_frames_are_counted_and_change_nothing():
                     history += [frame] * (node == 0)
             if harassed and tick == 30:
                 good, _ = CODEC.decode(history[-1])
-                poisoned = good.partial._replace(rows=good.partial.rows * np.nan)
+                poisoned = good.body.partial._replace(rows=good.body.partial.rows * np.nan)
                 for frame in (
                     b"",
                     history[-1][:-3],
-                    CODEC.encode(good._replace(tick=31, partial=poisoned), 0.0),
+                    CODEC.encode(good._replace(tick=31, body=Body(poisoned, None)), 0.0),
                     history[-1] + bytes(CODEC.limit),
                     history[-1],
                     history[10],
-                    Codec(MODEL, 7, 1, False).encode(good._replace(tick=31), 0.0),
+                    Codec(MODEL, 7).encode(good._replace(tick=31), 0.0),
                     CODEC.encode(good._replace(tick=10**9), 0.0),
                     history[-1][:2] + b"\x09" + history[-1][3:],
                     history[-1][:3] + bytes(8) + history[-1][11:],

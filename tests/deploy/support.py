@@ -78,7 +78,8 @@ def write_with_plugins(folder, **changes):
     """The ring, with C in a file, and a tracker and an attack of the user's."""
     (folder / "C.csv").write_text("1,0\n0,1\n1,1\n1,-2\n")
     (folder / "mytracker.py").write_text(
-        "from dsst_agents.agent.paper import PaperTracker\nclass Tracker(PaperTracker):\n    pass\n"
+        "from dsst_agents.estimators.window.paper import PaperTracker\n"
+        "class Tracker(PaperTracker):\n    pass\n"
     )
     (folder / "myattack.py").write_text(
         "from offsets import OFFSET\n"

@@ -14,10 +14,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dsst_agents.agent.estimator import Estimate
-from dsst_agents.agent.messages import Partial
-from dsst_agents.agent.model import Model, Rows
-from dsst_agents.agent.window import SampleWindow
+from dsst_agents.estimators.window.certifier import Estimate
+from dsst_agents.estimators.window.geometry import Geometry, Rows
+from dsst_agents.estimators.window.messages import Partial
+from dsst_agents.estimators.window.samples import SampleWindow
 from dsst_agents.packing import Array
 from dsst_agents.ssr.problem import SIGMAS, norm
 
@@ -27,7 +27,7 @@ _AUDIT_EVERY = 8  # ticks, for a sensor whose row the decoder accepts
 
 
 class Sensor:
-    def __init__(self, model: Model, node: int) -> None:
+    def __init__(self, model: Geometry, node: int) -> None:
         self._model, self._node, self._bit = model, node, 1 << node
         self._window = SampleWindow(model, node) if model.row[node] >= 0 else None
         self._trusted = bool(model.design.trusted[node])

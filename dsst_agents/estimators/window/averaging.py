@@ -15,11 +15,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dsst_agents.agent.drive import Forced
-from dsst_agents.agent.estimator import Estimate
-from dsst_agents.agent.messages import Message, Partial
-from dsst_agents.agent.model import Model
-from dsst_agents.design.window import blocks
+from dsst_agents.estimators.window.basis import blocks
+from dsst_agents.estimators.window.certifier import Estimate
+from dsst_agents.estimators.window.drive import Forced
+from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.packing import Array
 from dsst_agents.reports import Reason
 from dsst_agents.ssr.problem import HUGE, Data, norm
@@ -66,7 +66,7 @@ class Tracker(Protocol):
 class Averaging:
     """Runs a `Tracker` at one node."""
 
-    def __init__(self, model: Model, node: int, factory: Callable[[Setting], Tracker]) -> None:
+    def __init__(self, model: Geometry, node: int, factory: Callable[[Setting], Tracker]) -> None:
         design = model.design
         self._model, self._node, self._factory = model, node, factory
         self._channels = design.C.shape[1]
@@ -94,10 +94,10 @@ class Averaging:
             self._forced = Forced(A, design.to_tracked @ design.B, model.drive.signal)
             self._T = blocks(model.C[[node]], design.Theta)[0]
 
-    def receive(self, sender: int, message: Message) -> None:
-        key = sender, message.phase
-        if message.payload is not None and message.tick > self._held.get(key, (-1,))[0]:
-            self._held[key] = message.tick, message.payload
+    def receive(self, sender: int, tick: int, phase: int, payload: Array | None) -> None:
+        key = sender, phase
+        if payload is not None and tick > self._held.get(key, (-1,))[0]:
+            self._held[key] = tick, payload
             self._fresh.add(key)
 
     def sample(self, now: int, phi: Partial) -> None:
@@ -149,7 +149,10 @@ class Averaging:
         if not gap <= witness.bound and self._diverges(now, gap):
             return Reason.DIVERGED
         if gap <= max(witness.bound, CONVERGED * self._peak):
-            return witness._replace(x=witness.x + change, bound=witness.bound + gap)
+            entries = witness.entries + np.abs(change)
+            return witness._replace(
+                x=witness.x + change, bound=witness.bound + gap, entries=entries
+            )
         return Reason.CONVERGING
 
     def _diverges(self, now: int, gap: float) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.agent.model import Model
+from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.packing import Array
 from dsst_agents.ssr.problem import EPS, HUGE, SIGMAS, TINY, norm
 
@@ -22,7 +22,7 @@ class Reading(NamedTuple):
 class SampleWindow:
     """Holds each sample twice in a ring, so that the window is always one slice."""
 
-    def __init__(self, model: Model, node: int) -> None:
+    def __init__(self, model: Geometry, node: int) -> None:
         design, self._length = model.design, model.length
         self._model = model
         self._C = model.C[node]
@@ -37,8 +37,8 @@ class SampleWindow:
         self.sigma = float(np.abs(design.weights[node] * design.measurement_noise[node]).max())
         self.size = norm(self._C)
         spare = design.channels[node] * (self._length - design.clean.shape[1])
-        self._noise = (math.sqrt(spare) + SIGMAS) * self.sigma + TINY
-        self._noise += (1 + SIGMAS) * norm(design.weights[node] * design.wander[node])
+        self.noise = (math.sqrt(spare) + SIGMAS) * self.sigma + TINY
+        self.noise += (1 + SIGMAS) * norm(design.weights[node] * design.wander[node])
         self._slack = design.rounding * self.size
         self._spill = 4 * EPS * (self._length + 10)
 
@@ -92,7 +92,7 @@ class SampleWindow:
             # The plant rounds its whole state, which may be far larger than this sensor shows.
             scale = 1e3 * max(1.0, scale, size / max(self.size, TINY))
             scale += model.dynamics.hidden_radius(start) + (driven.size if driven else 0.0)
-        tolerance = self._noise + self._slack * scale + self._spill * inflation * size
+        tolerance = self.noise + self._slack * scale + self._spill * inflation * size
         row = np.empty((1, model.width))
         row[0, :-1] = Y.dot(self._U).ravel()
         row[0, -1] = size

@@ -10,7 +10,7 @@ from math import inf
 
 import numpy as np
 
-from dsst_agents.design.window import Window, blocks
+from dsst_agents.estimators.window.basis import Window, blocks
 from dsst_agents.packing import Array
 from dsst_agents.ssr.certificate import Certificate, certify
 from dsst_agents.ssr.problem import Modal, Problem

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from dsst_agents.agent.decoder import Decoder
-from dsst_agents.agent.messages import Partial
-from dsst_agents.agent.model import Model
+from dsst_agents.estimators.window.decoder import Decoder
+from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.packing import Array
 from dsst_agents.reports import Reason
 from dsst_agents.ssr.problem import EPS, TINY, norm
@@ -17,6 +17,7 @@ _QUIET, _LONGEST_WAIT = 3, 12  # ticks
 class Estimate(NamedTuple):
     x: Array
     bound: float
+    entries: Array  # a bound on each entry of the error
     xi: Array  # the tracked state at the window's first tick
     metric_bound: float  # on its error, as all sensors together see it
     scale: float  # the size of what the plant rounds
@@ -24,8 +25,8 @@ class Estimate(NamedTuple):
     excluded: frozenset[int]  # row ids
 
 
-class Estimator:
-    def __init__(self, model: Model) -> None:
+class Certifier:
+    def __init__(self, model: Geometry) -> None:
         self._model = model
         self._decoder = Decoder(model)
         self._final = model.dynamics.growth(model.window - 1)
@@ -81,6 +82,7 @@ class Estimator:
         if tolerances.gaussian is not None:  # the certificate has a tighter account of that noise
             misfit -= tolerances.gaussian
         bound, metric_bound = certificate.bounds(misfit, tolerances.noise)
+        entries = certificate.entries(misfit, tolerances.noise)
         x = model.to_now.dot(solution.state)
         if known is not None:
             x += known
@@ -88,8 +90,12 @@ class Estimator:
         bound += self._final.x_drift + hidden + self._rounding * scale + TINY
         if not math.isfinite(bound):
             return Reason.TOO_FEW
+        entries += self._final.entry_drift + (self._rounding * scale + TINY)
+        if hidden:
+            entries += hidden * model.hidden_share
         self._decoded = now, sets
-        return Estimate(x, bound, solution.state, metric_bound, scale, age, self._decoder.excluded)
+        excluded = self._decoder.excluded
+        return Estimate(x, bound, entries, solution.state, metric_bound, scale, age, excluded)
 
     def _in_flux(self, now: int, sets: tuple[int, int]) -> bool:
         """News of an attack arrives sensor by sensor, and each new set must be factored anew."""

@@ -1,19 +1,20 @@
 """What a node derives from the design: the rows that a set of sensors makes, and their tolerances.
 
 Nothing here depends on what a node has measured or heard, so the agents of a simulation share one
-`Model`, and with it the factorisations.
+`Geometry`, and with it the factorisations.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsst_agents.agent.drive import Drive
-from dsst_agents.agent.dynamics import Dynamics
-from dsst_agents.design.model import Design
-from dsst_agents.design.window import blocks
+from dsst_agents.estimators.window.basis import blocks
+from dsst_agents.estimators.window.design import Design
+from dsst_agents.estimators.window.drive import Drive
+from dsst_agents.estimators.window.dynamics import Dynamics
 from dsst_agents.inputs import Input
 from dsst_agents.packing import Array
 from dsst_agents.ssr.certificate import Certificate, certify
@@ -31,7 +32,7 @@ class Tolerances(NamedTuple):
     noise: float  # the factor by which measurement noise has grown
 
 
-class Model:
+class Geometry:
     def __init__(self, design: Design) -> None:
         self.design = design
         self.p, self.v, self.s = design.p, design.v, design.s
@@ -74,6 +75,22 @@ class Model:
         self._pooled_C = lru_cache(4 * self.p + 64)(lambda *sets: self.total(self.C, *sets))
         self._Theta = design.Theta @ design.to_tracked
 
+    @cached_property
+    def hidden_share(self) -> Array:
+        """The most of a hidden state that can be in each entry; it lies in to_tracked's kernel."""
+        tracked = self.design.to_tracked
+        return np.linalg.norm(np.linalg.svd(tracked)[2][len(tracked) :], axis=0)
+
+    def without_known(self, node: int, tick: int, values: Sequence[float]) -> Sequence[float]:
+        """A node's readings less their known part: y - feedthrough @ u[tick] - offset."""
+        design, count = self.design, len(values)
+        if design.offset is not None:
+            values = (values - design.offset[node, :count]).tolist()
+        if design.feedthrough is not None and self.drive:
+            u = self.drive.signal.between(tick, tick + 1)[0]
+            values = (values - design.feedthrough[node, :count] @ u).tolist()
+        return values
+
     def _row_ids(self, pooled: int, alone: int) -> tuple[int, ...]:
         """The rows that these sensors fill: rows of D, then v + j for a sensor j on its own."""
         shared = (row for row, pool in enumerate(self.pools) if pool & pooled)
@@ -112,7 +129,7 @@ class Model:
 class Rows:
     """The reconstruction problem that some sensors pose, each row scaled to unit noise."""
 
-    def __init__(self, model: Model, pooled: int, alone: int) -> None:
+    def __init__(self, model: Geometry, pooled: int, alone: int) -> None:
         self._model = model
         self.ids = model.row_ids(pooled, alone)
         self.position = {row: k for k, row in enumerate(self.ids)}

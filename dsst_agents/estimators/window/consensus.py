@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.agent.messages import Partial
-from dsst_agents.agent.model import Model
+from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.packing import Array
 
 _DENSE = 20_000  # entries up to which a matrix of ones adds rows quickest
@@ -30,7 +30,7 @@ class _Layout(NamedTuple):
 
 
 class Consensus:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Geometry) -> None:
         self._model = model
         self.b: dict[int, tuple[int, Partial]] = {}
         self._key: object = None

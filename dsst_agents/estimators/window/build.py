@@ -6,16 +6,17 @@ from math import inf
 import numpy as np
 import scipy.linalg
 
-from dsst_agents.design.compression import Layout, Sensors, choose_layout, row_counts
-from dsst_agents.design.detectability import Weakness, unit_rows, weakness
-from dsst_agents.design.model import Design
-from dsst_agents.design.modes import Mode, find_modes, modal_coordinates, span
-from dsst_agents.design.network import Network, analyse
-from dsst_agents.design.window import Split, clean_basis, make_window, wander
+from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weakness
+from dsst_agents.design.modes import Mode, balancing_units, find_modes, modal_coordinates, span
+from dsst_agents.design.network import Network
 from dsst_agents.errors import InputError
-from dsst_agents.packing import Array
+from dsst_agents.estimators.window.basis import Split, clean_basis, make_window, wander
+from dsst_agents.estimators.window.compression import Layout, Sensors, choose_layout, row_counts
+from dsst_agents.estimators.window.design import Design
+from dsst_agents.inputs import Input
+from dsst_agents.packing import Array, unpack
 from dsst_agents.scenario.model import Scenario
-from dsst_agents.ssr.problem import SIGMAS
+from dsst_agents.ssr.problem import EPS, SIGMAS
 
 SAMPLED_ATTACKS = 12
 _LONGEST = 3000  # samples in an automatic window
@@ -29,7 +30,8 @@ class Study:
     """A design, with what was learnt while making it."""
 
     design: Design
-    network: Network
+    x0: Array  # in the design's units; for the forecast, and never for a node
+    detectable: bool
     weaknesses: list[Weakness]  # one for each mode
     hidden: list[Mode]
     gain: float  # from a sensor's noise to the state; infinite if no bound can be certified
@@ -37,10 +39,10 @@ class Study:
     rows_index: int | None  # the sparse detectability with respect to D, where it is proven
 
 
-def study(scenario: Scenario) -> Study:
+def study(scenario: Scenario, network: Network) -> Study:
     """Design for `scenario`, whether or not the result can track."""
-    scenario, units = _balanced(scenario)
-    network, modes = analyse(scenario.nodes, scenario.edges), find_modes(scenario.A)
+    scenario, units = _balanced(_uncorrelated(scenario))
+    modes = find_modes(scenario.A)
     # Where no bound can be certified, stable modes are given up, the quickest to decay first.
     stable = [mode for mode in modes if mode.stable]
     for kept in dict.fromkeys(len(stable) * quarters // 4 for quarters in (4, 3, 2, 1, 0)):
@@ -56,15 +58,43 @@ def study(scenario: Scenario) -> Study:
     design = planner.design(sensors, layout, units)
     gain *= float(np.median(np.abs(design.weights)[planner.used]) * units.max())
     index = planner.rows_index(design)
-    return Study(design, network, planner.weaknesses, planner.hidden, gain, proven, index)
+    return Study(
+        design,
+        scenario.x0 / units,
+        planner.detectable,
+        planner.weaknesses,
+        planner.hidden,
+        gain,
+        proven,
+        index,
+    )
+
+
+def _uncorrelated(scenario: Scenario) -> Scenario:
+    """The plant with independent noise that is no smaller than its own in any direction.
+
+    A covariance is at most its diagonal times the largest eigenvalue of its correlations.
+    """
+
+    def widened(deviations: Array, covariance: Array | None) -> Array:
+        if covariance is None or not deviations.any():
+            return deviations
+        scale = np.where(deviations > 0, deviations, 1)
+        return deviations * np.sqrt(np.linalg.norm(covariance / np.outer(scale, scale), 2))
+
+    return replace(
+        scenario,
+        measurement_noise=widened(scenario.measurement_noise, scenario.measurement_covariance),
+        process_noise=widened(scenario.process_noise, scenario.process_covariance),
+    )
 
 
 def _balanced(scenario: Scenario) -> tuple[Scenario, Array]:
     """The plant in better units, if its own are badly matched; and those units, powers of two."""
-    A, (units, _) = scipy.linalg.matrix_balance(scenario.A, permute=False, separate=True)
-    if 8 * np.linalg.norm(A) >= np.linalg.norm(scenario.A):
-        return scenario, np.ones(len(A))
-    units = units / units.min()  # so that the limit on x0 still holds
+    units = balancing_units(scenario.A)
+    if (units == 1).all():
+        return scenario, units
+    A = scenario.A * units / units[:, None]
     B, C, noise = scenario.B / units[:, None], scenario.C * units, scenario.process_noise / units
     return replace(scenario, A=A, B=B, C=C, process_noise=noise), units
 
@@ -77,11 +107,8 @@ class _Planner:
         A, p, s = scenario.A, scenario.nodes, scenario.max_attacked
         self.channels = np.array([len(rows) for rows in scenario.sensors])
         self.used = np.arange(max(1, self.channels.max())) < self.channels[:, None]
-        order = [row for rows in scenario.sensors for row in rows]
-        self.C = np.zeros((*self.used.shape, len(A)))
-        self.C[self.used] = scenario.C[order]
-        self.sigma = np.zeros(self.used.shape)
-        self.sigma[self.used] = scenario.measurement_noise[order]
+        self.C = by_node(scenario.sensors, scenario.C)
+        self.sigma = by_node(scenario.sensors, scenario.measurement_noise)
         self.noisy = bool(self.sigma.any() or scenario.process_noise.any())
         self.trusted = np.isin(np.arange(p), scenario.trusted)
 
@@ -206,6 +233,14 @@ class _Planner:
         scenario, window, network = self.scenario, sensors.window, self.network
         drift, _ = wander(scenario.A, scenario.process_noise, self.C, len(window.clean))
         start, rate, floor = self.hidden_decay()
+        feedthrough, offset = (
+            None if each is None else by_node(scenario.sensors, each)
+            for each in (scenario.D, scenario.offset)
+        )
+        # Adding the known part of a reading and taking it off again rounds every sample.
+        known = np.zeros(drift.shape) if offset is None else np.abs(offset)
+        if feedthrough is not None and scenario.input:
+            known += np.abs(feedthrough) @ Input(scenario.input, scenario.dt).peak
         spectrum = network.spectrum if network.spectrum.size else np.ones(1)
         design = Design(
             dt=scenario.dt,
@@ -231,7 +266,7 @@ class _Planner:
             F=window.F,
             Theta=window.Theta,
             rounding=window.rounding,
-            wander=drift,
+            wander=drift + EPS * np.sqrt(len(window.clean)) * known,
             row=layout.row,
             weights=self.used * layout.sign[:, None] / self.levels(drift, len(window.clean)),
             edges=np.array(scenario.edges, dtype=int).reshape(-1, 2),
@@ -241,8 +276,11 @@ class _Planner:
             tracker=scenario.tracker,
             decoder=scenario.decoder,
             plugin_path=list(scenario.plugin_path),
+            exchanges=scenario.exchanges,
+            feedthrough=feedthrough,
+            offset=offset,
         )
-        return Design.from_bytes(design.to_bytes())  # exactly as a node will hold it
+        return Design.from_fields(unpack(design.to_bytes()))  # exactly as a node will hold it
 
     def rows_index(self, design: Design) -> int | None:
         """Removing a sensor's column from D removes its row, so count rows as sensors."""

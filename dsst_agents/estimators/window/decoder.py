@@ -1,6 +1,6 @@
 """The decoder from tick to tick: last tick's support if it still fits, or else a paced search."""
 
-from dsst_agents.agent.model import Model, Rows
+from dsst_agents.estimators.window.geometry import Geometry, Rows
 from dsst_agents.plugins import load_plugin
 from dsst_agents.reports import Reason
 from dsst_agents.ssr.problem import Data, Solution
@@ -11,7 +11,7 @@ _REST = 25  # ticks between a search that found nothing and the next
 
 
 class Decoder:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Geometry) -> None:
         design = model.design
         self._model = model
         self._plugin = load_plugin(design.decoder, design.plugin_path) if design.decoder else None

@@ -1,18 +1,15 @@
 """The design: everything that a node knows before it starts, and nothing of the truth."""
 
-import hashlib
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
-from dsst_agents.packing import Array, pack, unpack
+from dsst_agents.agent import protocol
+from dsst_agents.packing import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """Computed once and handed out, since an SVD's signs differ between BLAS builds.
+class Design(protocol.Design):
+    """The model, the window and the compression matrix D.
 
     The state splits into tracked coordinates, ``to_tracked @ x``, and hidden ones: stable modes
     that too few sensors see. A window of N samples gives z = C Theta xi, where xi is the tracked
@@ -57,10 +54,10 @@ class Design:
     tracker: str
     decoder: str | None
     plugin_path: list[str]
-
-    @property
-    def p(self) -> int:
-        return len(self.C)
+    exchanges: int = 1  # per tick, for `consensus`
+    # The known part of a reading, feedthrough @ u + offset, which a node subtracts first
+    feedthrough: Array | None = None  # nodes x channels x inputs
+    offset: Array | None = None  # nodes x channels
 
     @property
     def n(self) -> int:
@@ -73,25 +70,3 @@ class Design:
     @property
     def v(self) -> int:
         return int(self.row.max(initial=-1)) + 1
-
-    @cached_property
-    def neighbours(self) -> list[list[int]]:
-        lists: list[list[int]] = [[] for _ in range(self.p)]
-        for i, j in self.edges.tolist():
-            lists[i].append(j)
-            lists[j].append(i)
-        return [sorted(nodes) for nodes in lists]
-
-    @cached_property
-    def fingerprint(self) -> bytes:
-        return hashlib.sha256(self.to_bytes()).digest()[:8]
-
-    def to_bytes(self) -> bytes:
-        return pack({field.name: getattr(self, field.name) for field in fields(self)})
-
-    @classmethod
-    def from_bytes(cls, data: bytes) -> Self:
-        values = unpack(data)
-        # Copies are aligned and contiguous, so every holder of a design rounds alike.
-        values.update({k: v.copy() for k, v in values.items() if isinstance(v, np.ndarray)})
-        return cls(**values)

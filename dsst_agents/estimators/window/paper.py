@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dsst_agents.agent.averaging import Heard, Setting
+from dsst_agents.estimators.window.averaging import Heard, Setting
 from dsst_agents.packing import Array
 
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.agent.estimator import Estimate
-from dsst_agents.agent.model import Model
-from dsst_agents.agent.sensor import FORGIVEN_AFTER
+from dsst_agents.estimators.window.certifier import Estimate
+from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.sensor import FORGIVEN_AFTER
 from dsst_agents.packing import Array
 from dsst_agents.reports import Reason, Status
 from dsst_agents.ssr.problem import EPS, TINY, norm
@@ -29,10 +29,11 @@ class Verdict(NamedTuple):
     reason: Reason
     x: Array
     bound: float
+    entries: Array  # a bound on each entry of the error
 
 
 class Standing:
-    def __init__(self, model: Model, now: int) -> None:
+    def __init__(self, model: Geometry, now: int) -> None:
         self._model = model
         self._filled = now + model.length + 2 * model.design.depth + 10
         self._status = Status.STARTING
@@ -51,39 +52,40 @@ class Standing:
 
         if result is None:
             if self._status is Status.TRACKING and self._anchor:
-                x, bound = self._predict(now, *self._anchor)
+                x, bound, entries = self._predict(now, *self._anchor)
                 if math.isfinite(bound):
-                    return Verdict(Status.TRACKING, Reason.NONE, x, bound)
+                    return Verdict(Status.TRACKING, Reason.NONE, x, bound, entries)
             result = Reason.SETTLING
 
         if isinstance(result, Estimate):
             self._status = Status.TRACKING
             if self._anchor and result.age > self._anchor[1].age + 2:
                 # Data held over a silent link is noisier than a prediction from just before.
-                x, bound = self._predict(now, *self._anchor)
+                x, bound, entries = self._predict(now, *self._anchor)
                 if bound < result.bound and now - self._anchor[0] <= _PREFER_PREDICTION:
-                    return Verdict(Status.TRACKING, Reason.NONE, x, bound)
+                    return Verdict(Status.TRACKING, Reason.NONE, x, bound, entries)
             self._anchor = now, result
-            return Verdict(Status.TRACKING, Reason.NONE, result.x, result.bound)
+            return Verdict(Status.TRACKING, Reason.NONE, result.x, result.bound, result.entries)
 
         if result is Reason.TOO_FEW and self._status is Status.STARTING and now < self._filled:
             result = Reason.FILLING
         if result not in _FATAL and self._anchor:
-            x, bound = self._predict(now, *self._anchor)
+            x, bound, entries = self._predict(now, *self._anchor)
             if math.isfinite(bound):
                 self._status = Status.COASTING
-                return Verdict(Status.COASTING, result, x, bound)
+                return Verdict(Status.COASTING, result, x, bound, entries)
         if result in _FATAL or self._anchor:
             self._status, self._anchor = Status.LOST, None
-        return Verdict(self._status, result, self._none, math.nan)
+        return Verdict(self._status, result, self._none, math.nan, self._none)
 
-    def _predict(self, now: int, then: int, estimate: Estimate) -> tuple[Array, float]:
+    def _predict(self, now: int, then: int, estimate: Estimate) -> tuple[Array, float, Array]:
         dynamics, ticks = self._model.dynamics, now - then
         if ticks > dynamics.longest or not math.isfinite((growth := dynamics.growth(ticks)).x):
-            return self._none, math.inf
+            return self._none, math.inf, self._none
         x, size = dynamics.power(ticks) @ estimate.x, norm(estimate.x) + TINY
         if self._model.drive:
             added, pushed = self._model.drive.response(then, now)
             x, size = x + added, size + pushed
         rounding = 2 * EPS * (ticks + len(x)) * growth.x**2 * size
-        return x, growth.x * estimate.bound + growth.x_drift + rounding
+        entries = np.abs(dynamics.power(ticks)) @ estimate.entries + growth.entry_drift + rounding
+        return x, growth.x * estimate.bound + growth.x_drift + rounding, entries

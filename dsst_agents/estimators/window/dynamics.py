@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.design.model import Design
+from dsst_agents.estimators.window.design import Design
 from dsst_agents.packing import Array
 from dsst_agents.ssr.problem import EPS, SIGMAS, TINY, norm
 
@@ -20,6 +20,7 @@ class Growth(NamedTuple):
     x: float  # the largest |A^j| for j <= k
     z_drift: float  # a radius for the process noise gathered, as all sensors together see it
     x_drift: float  # the same in the state
+    entry_drift: Array | float  # and in each of its entries
 
 
 def spectral_norm(matrix: Array) -> float:
@@ -32,7 +33,7 @@ class Dynamics:
     def __init__(self, design: Design, metric: Array) -> None:
         self._design = design
         self._metric = metric @ design.to_tracked
-        self._growth = [Growth(1.0, 1.0, 0.0, 0.0)]
+        self._growth = [Growth(1.0, 1.0, 0.0, 0.0, 0.0)]
         self._F_power, self._A_power = np.eye(len(design.F)), np.eye(design.n)
         self._covariance = np.zeros((design.n, design.n))
         self.longest = 4 * len(design.clean) + 100 * (design.depth + 10)  # ticks data may last
@@ -48,7 +49,7 @@ class Dynamics:
         design, table = self._design, self._growth
         while len(table) <= k:
             if max(table[-1].z, table[-1].x) > _USELESS:
-                return Growth(math.inf, math.inf, math.inf, math.inf)
+                return Growth(math.inf, math.inf, math.inf, math.inf, math.inf)
             self._F_power = design.F @ self._F_power
             self._A_power = design.A @ self._A_power
             Q = design.A @ self._covariance @ design.A.T + np.diag(design.process_noise**2)
@@ -60,6 +61,7 @@ class Dynamics:
                     max(table[-1].x, spectral_norm(self._A_power)),
                     (1 + SIGMAS) * math.sqrt(abs(seen)),
                     (1 + SIGMAS) * math.sqrt(Q.trace()),
+                    SIGMAS * np.sqrt(np.abs(Q.diagonal())),
                 )
             )
         return table[k]

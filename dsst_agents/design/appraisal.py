@@ -1,0 +1,52 @@
+"""An estimator's part of `check`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dsst_agents.agent.protocol import Design
+from dsst_agents.design.detectability import Weakness
+from dsst_agents.design.modes import Mode
+from dsst_agents.design.network import Network
+from dsst_agents.scenario.model import Scenario
+
+_ENDLESS = 2000  # ticks that stand for a run without an end
+
+
+class Forecast(NamedTuple):
+    """The median error and bound of a typical node in mid-run, with no fault. None: unknown."""
+
+    error: float | None
+    bound: float | None
+    smallest_named: list[float | None]  # a lasting bias, for each node; None if none will be
+    note: str | None = None
+
+    @classmethod
+    def unknown(cls, nodes: int) -> "Forecast":
+        return cls(None, None, [None] * nodes)
+
+
+@dataclass(frozen=True, eq=False)
+class Appraisal:
+    """The fields from `rows` on are those of `Check`."""
+
+    weaknesses: list[Weakness]  # one for each mode of the plant, largest magnitude first
+    hidden: list[Mode]
+    problems: list[str]  # those of this estimator alone, each with its cure
+    notes: list[str]
+    forecast: Forecast
+    proven: bool
+    rows: int
+    window: int
+    ticks_to_converge: int | None
+    sparse_detectability_with_D: int | None = None
+    noise_gain: float | None = None
+    filters: int | None = None
+
+
+# An estimator's design step. It returns a design whether or not that can track.
+Planner = Callable[[Scenario, Network], tuple[Design, Appraisal]]
+
+
+def forecast_tick(scenario: Scenario) -> int:
+    return min(scenario.ticks or _ENDLESS, _ENDLESS) // 2

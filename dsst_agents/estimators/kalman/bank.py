@@ -1,0 +1,148 @@
+"""The filters of all subsets after some tick, and the step to the next.
+
+A Bank never changes, and its successor depends only on that tick's readings. Nodes of a
+simulation that have the same readings therefore share their banks, and the work.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.estimators.kalman.decoder import Ruling, Suspicion, decide
+from dsst_agents.estimators.kalman.filters import Uncertainty, Update
+from dsst_agents.estimators.kalman.residuals import Record, Scores
+from dsst_agents.estimators.kalman.seeding import reseeded
+from dsst_agents.estimators.kalman.system import System
+from dsst_agents.packing import Array
+from dsst_agents.ssr.problem import SIGMAS
+
+_SILENT_AFTER = 12  # ticks without a sample, beyond a few of that sensor's own gaps
+_LOOK_EVERY = 16  # ticks between looks at whether the gains have settled, which costs a step
+
+
+class Cadence(NamedTuple):
+    """How lately each source has had a sample, and how seldom it has one."""
+
+    quiet: Array  # ticks; infinite before the first sample
+    gap: Array  # the longer of its recent ones
+
+    def after(self, sampled: Array) -> "Cadence":
+        ended = np.where(self.heard | (self.gap == 0), self.quiet, 0)  # an outage is no gap
+        gap = np.maximum(0.9 * self.gap, np.nan_to_num(ended, posinf=0))
+        return Cadence(np.where(sampled, 0, self.quiet + 1), np.where(sampled, gap, self.gap))
+
+    @property
+    def heard(self) -> Array:
+        return self.quiet <= _SILENT_AFTER + 4 * self.gap
+
+
+@dataclass(frozen=True, eq=False)
+class Bank:
+    """X is K x N x columns. Column 0 is each filter's state. The others are what the filter makes
+    of each calibration error and each gain error at its limit: M in equation (7).
+    """
+
+    tick: int  # the next one to be read
+    steps: int  # since the filters were started
+    X: Array
+    errors: Uncertainty
+    scale: float  # of the state, for rounding
+    record: Record
+    suspicion: Suspicion
+    cadence: Cadence
+    ruling: Ruling | None = None  # None before the first step, when X is the prior for `tick`
+    residual: Array | None = None  # each source's worst test at the best filter, over its limit
+    steady: Update | None = None  # one that leaves `errors` as they are
+
+    @classmethod
+    def start(cls, system: System, tick: int, x: Array, noise_root: Array, start: Array) -> "Bank":
+        """From x[tick] = x + start @ zeta + noise_root @ N(0, I), for some |zeta| <= 1."""
+        design = system.design
+        filters, sources = design.subsets.shape
+        columns = 1 + np.count_nonzero(design.calibration) + np.count_nonzero(design.gain_error)
+        X = np.zeros((filters, len(x), columns))
+        X[:, :, 0] = x
+        errors = Uncertainty.bounded(noise_root, np.tile(start, (filters, 1, 1)))
+        return cls(
+            tick=tick,
+            steps=0,
+            X=X,
+            errors=errors,
+            scale=system.scale(_size(system, X, errors)),
+            record=Record.empty(filters, len(system.C)),
+            suspicion=Suspicion.none(design),
+            cadence=Cadence(np.full(sources, np.inf), np.zeros(sources)),
+        )
+
+    def step(self, system: System, y: Array) -> "Bank | None":
+        """Take the m readings of `tick`, NaN where missing. None if nothing explains them."""
+        design, present, X = system.design, ~np.isnan(y), self.X
+        if self.steps:
+            X = system.A @ X
+            X[:, :, 0] += system.push(self.tick - 1)
+        reads = self.suspicion.reads(design)
+        ahead = X if self.ruling is None else X[self.ruling.standing]
+        scale = system.scale(_size(system, ahead, self._standing_errors()), self.scale)
+        update = self._update(system, reads[:, system.owner] & present, scale)
+
+        change, residuals = update.apply(_regressors(system, self.tick, y, present) - system.C @ X)
+        allowance = update.start_allowance + np.abs(residuals[:, :, 1:]).sum(axis=2)
+        record, scores = self.record.add(residuals[:, :, 0], allowance, update.shares, present)
+        scores, sampled = Scores(*map(system.by_source, scores)), system.by_source(present)
+        cadence = self.cadence.after(sampled)
+        decided = decide(design, self.suspicion, scores, sampled, cadence.heard)
+        if decided is None:
+            return None
+
+        suspicion, ruling = decided
+        X, errors, steady = X + change, update.posterior, None
+        if ruling.failed.any():
+            X, errors = reseeded(X, errors, ruling.standing, ruling.best, ruling.failed)
+        elif update is self.steady:
+            steady = update
+        elif self.steps % _LOOK_EVERY == _LOOK_EVERY - 1:
+            steady = update if errors.equals(self.errors) else None
+            errors = errors.forgetting()
+        # A sensor's record in a filter begins again when the filter does, or starts to read it.
+        anew = ruling.failed[:, None] | (suspicion.reads(design) & ~reads)
+        return Bank(
+            tick=self.tick + 1,
+            steps=self.steps + 1,
+            X=X,
+            errors=errors,
+            scale=scale,
+            record=record.cleared(anew[:, system.owner]) if anew.any() else record,
+            suspicion=suspicion,
+            cadence=cadence,
+            ruling=ruling,
+            residual=scores.worst[ruling.best],
+            steady=steady,
+        )
+
+    def _update(self, system: System, uses: Array, scale: float) -> Update:
+        steady = self.steady
+        if steady and steady.scale == scale and np.array_equal(steady.uses, uses):
+            return steady
+        prior = self.errors.ahead(*system.drift(1, scale)) if self.steps else self.errors
+        return Update(system, prior, uses, scale)
+
+    def _standing_errors(self) -> Uncertainty:
+        root = self.errors.root
+        return Uncertainty(root if self.ruling is None else root[self.ruling.standing])
+
+
+def _size(system: System, X: Array, errors: Uncertainty) -> float:
+    """The most that an entry of the state may be, if one of these filters is honest."""
+    largest = np.abs(X[:, :, 0]) + SIGMAS * np.sqrt(np.vecdot(errors.root, errors.root))
+    return float((largest / system.design.units).max())
+
+
+def _regressors(system: System, tick: int, y: Array, present: Array) -> Array:
+    """m x columns: the readings less their known part, then each bounded error at its limit."""
+    design, y = system.design, np.where(present, y, 0)
+    columns = [(y - system.known(tick))[:, None]]
+    for limit, factor in ((design.calibration, 1.0), (design.gain_error, y)):
+        if limit.any():
+            columns.append(np.diag(limit * factor)[:, limit > 0])
+    return np.hstack(columns)

@@ -1,0 +1,89 @@
+"""`kalman` at one node: its parts, put together, and its status.
+
+    the bank                                   status
+    is to be believed                          tracking
+    has not had enough samples yet             starting; lost, if the node has tracked before
+    lacks sensors, or has lately failed        lost
+
+There is no coasting: a tick without samples is an ordinary step of a Kalman filter.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dsst_agents.agent.messages import Readings
+from dsst_agents.agent.protocol import View
+from dsst_agents.estimators.kalman.fresh import Fresh
+from dsst_agents.estimators.kalman.messages import Samples
+from dsst_agents.estimators.kalman.streams import Streams
+from dsst_agents.reports import Reason, Report, Status
+
+if TYPE_CHECKING:
+    from dsst_agents.estimators.kalman.model import KalmanModel
+
+_CATCH_UP = 8  # steps of the bank in one tick, so that a backlog does not stall the node
+_SLEPT = 256  # ticks of backlog beyond which it is quicker to start again
+
+
+class KalmanEstimator:
+    def __init__(self, model: "KalmanModel", node: int, now: int) -> None:
+        self._model, self._system = model, model.system
+        self._neighbours = model.design.neighbours[node]
+        self._streams = Streams(model.system, model.codec, node, now)
+        self._history = model.begin(now)
+        self._fresh = Fresh(model.system)
+        self._started = False  # it has said more than `starting`
+
+    def add(self, tick: int, values: Readings, now: int) -> None:
+        self._streams.add(tick, values, now)
+
+    def receive(self, sender: int, tick: int, phase: int, body: Samples) -> None:
+        self._streams.receive(sender, tick, body)
+
+    def exchange(self, now: int, phase: int, view: View) -> dict[int, Samples]:
+        return self._streams.send(now, self._neighbours)
+
+    def report(self, now: int, view: View) -> Report:
+        self._read_complete_ticks(now)
+        bank, reason, n = self._history.bank, self._history.reason, self._model.design.n
+        residual, suspects, own = math.nan, 0, self._streams.own
+        if bank and bank.ruling and bank.residual is not None:
+            if own is not None and bank.cadence.heard[own]:
+                residual = float(bank.residual[own])
+            if bank.steps >= self._history.probation:
+                suspects = sum(1 << j for j in self._system.sources[bank.ruling.named].tolist())
+        if bank and not reason:
+            x = self._fresh.estimate(bank, now, self._streams.readings)
+            bound, entries = self._model.enclosure(bank, now).bounds(x[:n])
+            if math.isfinite(bound):
+                self._started, alive = True, view.alive
+                return Report(
+                    now,
+                    Status.TRACKING,
+                    reason,
+                    bound,
+                    residual,
+                    x[:n],
+                    suspects,
+                    alive,
+                    entries,
+                    x[n:],
+                )
+            reason = Reason.TOO_FEW
+        if reason is Reason.FILLING and self._started:
+            reason = Reason.SETTLING
+        self._started |= reason is not Reason.FILLING
+        status = Status.LOST if self._started else Status.STARTING
+        return Report(
+            now, status, reason, math.nan, residual, np.full(n, np.nan), suspects, view.alive
+        )
+
+    def _read_complete_ticks(self, now: int) -> None:
+        streams, complete = self._streams, self._streams.complete(now)
+        if complete - self._history.tick > _SLEPT:
+            self._history = self._model.begin(now)
+        for tick in range(self._history.tick, complete + 1)[:_CATCH_UP]:
+            self._history = self._model.step(self._history, streams.readings(tick).tobytes())
+        streams.keep_from(self._history.tick)

@@ -1,0 +1,192 @@
+"""What to expect of `kalman`, from its covariances in the middle of the run."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.design.appraisal import Forecast, forecast_tick
+from dsst_agents.design.network import Network
+from dsst_agents.estimators.kalman.bound import radii
+from dsst_agents.estimators.kalman.design import Design
+from dsst_agents.estimators.kalman.filters import Uncertainty, Update
+from dsst_agents.estimators.kalman.fresh import FRESH_TICKS
+from dsst_agents.estimators.kalman.residuals import SPANS, limits
+from dsst_agents.estimators.kalman.system import System, square_root
+from dsst_agents.packing import Array
+from dsst_agents.scenario.model import Scenario
+from dsst_agents.ssr.problem import SIGMAS, norm
+from dsst_agents.world.plant import World
+
+_RESPONSE = 96  # ticks for which a bias is followed: the longest mean then has 78% of it
+_MARGIN = 2.0  # standard deviations beyond a limit, so that noise seldom saves the lie
+_SAMPLED = 200  # ticks of the plant that show the size of its readings
+_PROBES = 32  # biases followed at once, which bounds the memory
+
+
+class _Stretch(NamedTuple):
+    """What some ticks do to a prior covariance: P -> h h' + A (P^-1 + g g')^-1 A'."""
+
+    A: Array
+    g: Array
+    h: Array
+
+    def then(self, later: "_Stretch") -> "_Stretch":
+        """Both in turn. This is the doubling algorithm for the Riccati equation, with roots."""
+        left, values, right = np.linalg.svd(later.g.mT @ self.h)
+        h, g = self.h @ right.mT, later.g @ left
+        shrink = 1 / np.hypot(1, values)[:, None]
+        through = self.A - (h * values[:, None] * shrink**2) @ (g.mT @ self.A)
+        return _Stretch(
+            later.A @ through,
+            square_root(self.g, self.A.mT @ (g * shrink)),
+            square_root(later.h, later.A @ (h * shrink)),
+        )
+
+
+def forecast(scenario: Scenario, network: Network, design: Design) -> Forecast:
+    """Sensors that the scenario leaves spoofed are taken to have been named."""
+    system = System(design)
+    readings, size = _sizes(scenario)
+    scale = system.scale(size)
+    honest = ~np.isin(system.sources, _left_spoofed(scenario))
+    reads = np.vstack([design.subsets, honest])  # the last filter is the estimate's
+    uses = reads[:, system.owner]
+    update = Update(system, _prior(system, uses, forecast_tick(scenario), scale), uses, scale)
+    bounded = design.calibration + design.gain_error * readings
+    systematic, allowance = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
+
+    errors, bounds = [], []
+    for hops in network.hops:
+        ages = hops[system.sources][system.owner] // design.exchanges
+        error, each = _at_node(system, update, systematic, ages, scenario.x0)
+        errors.append(error)
+        bounds.append(each[:-1])
+    error, by_filter = float(np.median(errors)), np.median(bounds, axis=0)
+    hypotheses = np.arange(len(by_filter)) >= min(1, len(by_filter) - 1)
+    standing = hypotheses & ~(design.subsets & ~honest).any(axis=1)
+    before = float(by_filter[hypotheses].max())
+    bound = float(by_filter[standing].max()) if standing.any() else before
+    if not np.isfinite(before + error):
+        return Forecast.unknown(design.p)
+    note = None
+    if before > 2 * bound:
+        note = (
+            f"Until the spoof is named, expect a bound of about {before:.2g}: it must allow for a "
+            "lie at a sensor that the others check only loosely."
+        )
+    return Forecast(error, bound, _smallest_named(system, update, allowance), note)
+
+
+def _left_spoofed(scenario: Scenario) -> list[int]:
+    """The nodes, from 0, that are spoofed at the end; none if they are more than s."""
+    spoofed: set[int] = set()
+    for event in scenario.events:
+        if scenario.ticks is None or event["at"] < scenario.ticks:
+            spoofed = spoofed.union(event.get("spoof", ())).difference(event.get("clear", ()))
+    return [node - 1 for node in spoofed] if len(spoofed) <= scenario.max_attacked else []
+
+
+def _at_node(
+    system: System, update: Update, systematic: Array, ages: Array, x0: Array
+) -> tuple[float, Array]:
+    """The median error where the readings have these ages, and each filter's term of the bound."""
+    design, posterior, scale, n = system.design, update.posterior, update.scale, system.design.n
+    errors, age = Uncertainty(posterior.root[-1:]), int(ages.max())
+    last = age
+    for newer in reversed(range(min(age, FRESH_TICKS))):
+        prior = errors.ahead(*system.drift(last - newer, scale))
+        uses = update.uses[-1:] & (ages <= newer)
+        errors, last = Update(system, prior, uses, scale).posterior, newer
+    power, noise = (matrix[:n] for matrix in system.drift(age, scale))
+    systematic, root = power @ systematic, errors.root[0, :n]
+    # The filters take x0 for a seventh of its limit in each direction, but the run's own is known.
+    assert posterior.start is not None
+    start = power @ posterior.start[-1]
+    random = max(norm(root) ** 2 - norm(start) ** 2 / SIGMAS**2, 0)
+    constant = norm(start[:, :n] @ x0 / design.x0_limit) ** 2 + norm(systematic[-1]) ** 2 / 3
+    # The median of a chi-square with k degrees of freedom is about k (1 - 2 / 9k)^3.
+    freedom = (norm(root) ** 2 / norm(root @ root.T)) ** 2
+    error = math.sqrt(random * (1 - 2 / (9 * freedom)) ** 3 + constant)
+
+    # A filter differs from the estimate by the variance that it has more, having less data.
+    wider = ((power @ posterior.root) ** 2).sum(axis=(1, 2)) + norm(noise) ** 2 - norm(root) ** 2
+    radius = radii(system, posterior, np.ones(len(wider), bool), age, scale).norm
+    radius += np.linalg.norm(np.abs(systematic).sum(axis=2), axis=1)
+    return error, radius + np.sqrt(wider.clip(min=0))
+
+
+def _sizes(scenario: Scenario) -> tuple[Array, float]:
+    """Each reading's root mean square, in the design's order; and the state's largest entry."""
+    order = [row for rows in scenario.sensors for row in rows]
+    if scenario.live:  # nothing is known of the readings but their offsets
+        return np.zeros(len(order)) if scenario.offset is None else np.abs(
+            scenario.offset[order]
+        ), 1.0
+    world = World(scenario)
+    moments = [world.step() for _ in range(min(_SAMPLED, scenario.ticks or _SAMPLED))]
+    y, x = np.array([each.y[order] for each in moments]), np.array([each.x for each in moments])
+    squares = np.nansum(y**2, axis=0) / np.maximum(np.isfinite(y).sum(axis=0), 1)
+    return np.sqrt(squares), float(np.nan_to_num(np.abs(x), nan=1.0, posinf=1.0).max())
+
+
+def _prior(system: System, uses: Array, ticks: int, scale: float) -> Uncertainty:
+    """Each filter's, after that many ticks with all its readings."""
+    design, shape = system.design, (len(uses), *system.A.shape)
+    noise, variance = system.noise(scale)
+    rows: Array = uses[:, :, None] * (system.C / np.sqrt(variance)[:, None])
+    if design.correlation is not None:
+        among = np.where(
+            uses[:, :, None] & uses[:, None], design.correlation, np.eye(len(variance))
+        )
+        rows = np.linalg.solve(np.linalg.cholesky(among), rows)
+    start, nothing = (
+        np.broadcast_to(design.x0_limit * np.eye(len(system.A)), shape),
+        np.zeros(shape),
+    )
+    tick = _Stretch(system.A + nothing, square_root(rows.mT, nothing), noise + nothing)
+    total = _Stretch(start, nothing, start / SIGMAS)
+    while ticks:
+        if ticks % 2:
+            total = total.then(tick)
+        if ticks := ticks // 2:
+            tick = tick.then(tick)
+    return Uncertainty(total.h, total.A)
+
+
+def _steady_response(system: System, update: Update, constants: Array) -> tuple[Array, Array]:
+    """What constant errors (m x any) do to the filters' states; and to their residuals, summed."""
+    X = np.zeros((len(update.uses), len(system.A), constants.shape[1]))
+    residuals = np.zeros((*update.uses.shape, constants.shape[1]))
+    for _ in range(4 * _RESPONSE if constants.size else 0):
+        X = system.A @ X
+        change, residuals = update.apply(constants - system.C @ X)
+        X += change
+    return X, np.abs(residuals).sum(axis=2)
+
+
+def _smallest_named(system: System, update: Update, allowance: Array) -> list[float | None]:
+    """For each node, the step in its readings that the decoder names, and goes on naming.
+
+    Every filter that reads the node must fail. Its residual at the filters that do not read it
+    must then stay beyond the limit for being doubted.
+    """
+    design, found = system.design, np.full(system.design.p, np.inf)
+    limit = limits(allowance, *update.shares, SIGMAS + _MARGIN)
+    for first in range(0, len(system.sources), _PROBES):
+        sources = np.arange(first, min(first + _PROBES, len(system.sources)))
+        own = system.owner[:, None] == sources
+        X = np.zeros((len(update.uses), len(system.A), len(sources)))
+        means, worst = np.zeros((len(SPANS), len(X), *own.shape)), np.zeros((len(X), *own.shape))
+        for _ in range(_RESPONSE):
+            X = system.A @ X
+            change, residuals = update.apply(own - system.C @ X)
+            X += change
+            means += (residuals - means) / SPANS[:, None, None, None]
+            worst = np.maximum(worst, (np.abs(means) / limit[..., None]).max(axis=0))
+        reads = design.subsets[:, sources]
+        shown = np.where(reads[:, None], update.uses[:-1, :, None], own) * worst[:-1]
+        weakest = shown.max(axis=1).min(axis=0)
+        possible = ~reads.all(axis=0) & (weakest > 0)
+        found[system.sources[sources[possible]]] = 1 / weakest[possible]
+    return [size if np.isfinite(size) else None for size in found.tolist()]

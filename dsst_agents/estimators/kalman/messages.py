@@ -1,0 +1,85 @@
+"""What one node sends to a neighbour: the samples that the neighbour lacks.
+
+On the wire a body is three byte strings. `ages` (uint16) and `counts` (uint8) have an entry for
+each source. The values (float64) follow reading by reading, newest first, so each can be traced
+to its node and tick. NaN says that there was no sample. All are little-endian.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dsst_agents.packing import Array
+from dsst_agents.ssr.problem import HUGE
+
+OLDEST = 1000  # ticks; an older sample is of no use, and this age says that there is none
+BACKLOG = 32  # ticks of a source in one message; outlasts a burst of losses, and limits its size
+AGE = np.dtype("<u2")
+_NEVER = 1 << 62  # an age that lies before any tick
+
+
+class Contents:
+    """Which samples a message holds. On a steady link that is the same at every tick.
+
+    `ages` say how many ticks before the message's own the sender's news of each source ends, and
+    `counts` how many ticks up to there are in the message. Raises ValueError if they are not sound.
+    """
+
+    def __init__(self, owner: Array, ages: bytes, counts: bytes) -> None:
+        """`owner` is the source of each reading."""
+        self.ages, self.counts = ages, counts
+        newest = np.frombuffer(ages, AGE).astype(int)
+        lengths = np.frombuffer(counts, np.uint8).astype(int)
+        if not len(newest) == len(lengths) == owner[-1] + 1:
+            raise ValueError("ages or counts that are not one for each source")
+        if lengths.max() > BACKLOG or (newest + lengths).max() > OLDEST:
+            raise ValueError("samples that are too many or too old")
+        self.news = np.where(lengths > 0, newest, _NEVER)  # the age of each source's newest value
+        self.span = int(
+            (newest + lengths)[lengths > 0].max(initial=0)
+        )  # ticks that it reaches back
+        newest, lengths = newest[owner], lengths[owner]
+        readings = np.repeat(np.arange(len(owner)), lengths)
+        older = np.arange(len(readings)) - (np.cumsum(lengths) - lengths)[readings]
+        # Where each value lies in a table of ticks x readings, from the start of the message's row.
+        self.places = readings - (newest[readings] + older) * len(owner)
+
+
+class Samples(NamedTuple):
+    contents: Contents
+    values: Array
+
+
+class SampleCodec:
+    def __init__(self, owner: Array, links: int) -> None:
+        self.contents = lru_cache(4 * links + 16)(
+            lambda ages, counts: Contents(owner, ages, counts)
+        )
+        self.owed = lru_cache(4 * links + 16)(self._owed)
+
+    def encode(self, tick: int, body: Samples) -> Sequence[object]:
+        contents, values = body
+        return contents.ages, contents.counts, values.astype("<f8", copy=False).tobytes()
+
+    def decode(self, tick: int, fields: Sequence[Any]) -> Samples:
+        ages, counts, raw = fields
+        if not type(ages) is type(counts) is type(raw) is bytes:
+            raise ValueError("samples with a field of the wrong type")
+        contents, values = self.contents(ages, counts), np.frombuffer(raw, "<f8")
+        if len(values) != len(contents.places) or contents.span > tick + 1:
+            raise ValueError("samples of the wrong length, or from before the run")
+        if np.fmax.reduce(np.abs(values), initial=0.0) > HUGE:
+            raise ValueError("a sample that is too large")
+        return Samples(contents, values)
+
+    def _owed(self, ours: bytes, theirs: bytes, since: int, kept: int) -> Contents:
+        """What a neighbour lacks, whose ages were `theirs` at `since` ticks before ours.
+
+        The sender has the last `kept` ticks.
+        """
+        ages = np.frombuffer(ours, AGE).astype(int)
+        lacking = np.frombuffer(theirs, AGE).astype(int) + since - ages
+        counts = np.minimum(lacking, kept - ages).clip(0, BACKLOG)
+        return self.contents(ours, counts.astype(np.uint8).tobytes())

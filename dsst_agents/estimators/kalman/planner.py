@@ -1,0 +1,91 @@
+"""The design step of `kalman`, and its part of `check`."""
+
+import numpy as np
+
+from dsst_agents.design.appraisal import Appraisal, Forecast
+from dsst_agents.design.modes import Mode, describe
+from dsst_agents.design.network import Network
+from dsst_agents.errors import InputError
+from dsst_agents.estimators.kalman.build import study
+from dsst_agents.estimators.kalman.design import Design
+from dsst_agents.estimators.kalman.family import MOST_FILTERS
+from dsst_agents.estimators.kalman.forecast import forecast
+from dsst_agents.estimators.kalman.history import WARM_UP
+from dsst_agents.inputs import Input
+from dsst_agents.scenario.model import Scenario
+from dsst_agents.ssr.problem import SIGMAS
+
+_NAMED = 6  # modes listed in a message
+_LOOKED_AT = 100_000  # ticks of an unknown input that are searched for jumps
+
+
+def plan(scenario: Scenario, network: Network) -> tuple[Design, Appraisal]:
+    design, weaknesses, covered = study(scenario, network)
+    s = scenario.max_attacked
+    detectable = all(each.mode.stable or each.count > 2 * s for each in weaknesses)
+    hidden = [each.mode for each in weaknesses if each.mode.stable and each.count <= s]
+    problems = []
+    if detectable and not covered:
+        problems.append(
+            f"The tracker kalman would need more than {MOST_FILTERS:,} filters: with fewer, some "
+            "filter misses a mode that does not decay. Add sensors on the weakest mode, lower "
+            "security.max_attacked, or use the tracker consensus."
+        )
+    notes = _start_notes(scenario, hidden) + _input_notes(scenario, detectable)
+    solvable = detectable and covered
+    return design, Appraisal(
+        weaknesses=weaknesses,
+        hidden=hidden,
+        problems=problems,
+        notes=notes,
+        forecast=forecast(scenario, network, design) if solvable else Forecast.unknown(design.p),
+        proven=covered and not any(each.sampled and each.proven <= 2 * s for each in weaknesses),
+        rows=len(design.trusted),
+        window=1,
+        ticks_to_converge=network.diameter // scenario.exchanges + WARM_UP - 1,
+        filters=len(design.subsets),
+    )
+
+
+def _start_notes(scenario: Scenario, hidden: list[Mode]) -> list[str]:
+    notes, limit = [], scenario.x0_limit
+    if hidden:
+        modes = ", ".join(describe(mode.eigenvalue) for mode in hidden[:_NAMED])
+        more = f" and {len(hidden) - _NAMED} more" if hidden[_NAMED:] else ""
+        notes.append(
+            f"No sensor of some stable modes may be honest: {modes}{more}. Their bounds rest on "
+            f"the model alone, from |x0| <= {limit:g} (plant.x0_limit)."
+        )
+    if scenario.log is None and not scenario.live and np.linalg.norm(scenario.x0) > limit:
+        if hidden:
+            raise InputError(
+                f"{scenario.source}: plant.x0_limit: x0 is larger than {limit:g}, and the bound "
+                "on the modes that too few sensors see rests on it; raise the limit"
+            )
+        notes.append(
+            f"x0 is larger than {limit:g}, so the first bounds may not hold; raise plant.x0_limit."
+        )
+    return notes
+
+
+def _input_notes(scenario: Scenario, detectable: bool) -> list[str]:
+    unknown = scenario.unknown_input
+    if unknown is None:
+        return []
+    notes = []
+    if not detectable:
+        notes.append(
+            "Each unknown input counts as a state with the eigenvalue 1, which sensors must see."
+        )
+    if unknown.actual and scenario.log is None and not scenario.live:
+        ticks = min(scenario.ticks or _LOOKED_AT, _LOOKED_AT)
+        d = Input(unknown.actual, scenario.dt).between(0, ticks)
+        jumps = np.abs(np.diff(d, axis=0)) / unknown.step
+        if jumps.size and jumps.max() > SIGMAS:
+            tick, which = np.unravel_index(np.argmax(jumps), jumps.shape)
+            notes.append(
+                f"Unknown input {which + 1} jumps by {jumps.max():.3g} times its declared step at "
+                f"tick {tick + 1}. Bounds allow for {SIGMAS:g} times, so they may not hold just "
+                "then; raise plant.unknown_input.step."
+            )
+    return notes

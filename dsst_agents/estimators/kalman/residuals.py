@@ -1,0 +1,71 @@
+"""The tests: each filter's residuals, averaged over several spans, against their limits."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dsst_agents.packing import Array
+from dsst_agents.ssr.problem import SIGMAS
+
+SPANS = np.array([1.0, 4, 16, 64])  # samples; a lie that is half as large takes the next span
+_SPANS = SPANS[:, None, None]
+_WHITE = 1 / np.sqrt(2 * _SPANS - 1)  # the standard deviation of such a mean of white noise
+# Standard deviations of its own noise by which an honest sensor may be off. Real residuals are
+# not white, and without this the longest span would accuse sensors for a small drift.
+OFFSET = 1.0
+# A filter that leaves a sensor out may check it only loosely. To be believed again, the sensor
+# must come within this many standard deviations of that filter's own error, and not just seven.
+_HELD = 3.0
+_CLIP = 12.0  # a wild reading fails its own test, but alone not the next span's: 12 / 4 < 3.6
+_ENDED = 4.0  # standard deviations by which a shorter mean shows that a lie has ended
+
+
+class Scores(NamedTuple):
+    """Residuals over their limits, filters x m: above one, a test fails. Zero with no reading."""
+
+    now: Array  # of this tick's reading alone
+    recent: Array  # over the two shorter spans
+    worst: Array  # over all spans
+    held: Array  # the same, against the tighter limit for being believed again
+
+
+def limits(allowance: Array, lasting: Array, white: Array, sigmas: float = SIGMAS) -> Array:
+    """Equation (6), spans x filters x m. The shares are those of `Update.shares`."""
+    return allowance + OFFSET * white + sigmas * (lasting + white * _WHITE).clip(max=1)
+
+
+class Record:
+    """Running means, spans x filters x m, of the residual and of what sets its limit."""
+
+    def __init__(self, means: Array) -> None:
+        self._means = means  # the residual, its allowance, and its lasting share
+
+    @classmethod
+    def empty(cls, filters: int, m: int) -> Self:
+        return cls(np.zeros((3, len(SPANS), filters, m)))
+
+    def cleared(self, where: Array) -> "Record":
+        """Without the past of the filters and readings that `where` (filters x m) marks."""
+        return Record(self._means * ~where)
+
+    def add(
+        self, residual: Array, allowance: Array, shares: tuple[Array, Array], present: Array
+    ) -> tuple["Record", Scores]:
+        """`allowance` is the most that bounded errors add to a residual. `present` has m flags."""
+        lasting, white = shares
+        # An overflow is a failed test. Only a wild reading causes one.
+        allowance = np.where(allowance < np.inf, allowance, 0)
+        most = allowance + _CLIP
+        residual = np.fmax(np.fmin(residual, most), -most)
+        new = np.stack([residual, allowance, lasting])[:, None]
+        means = self._means + (new - self._means) * (present / _SPANS)
+        means[:, 0] = new[:, 0] * present
+        size, limit = np.abs(means[0]) * present, limits(means[1], means[2], white)
+        ratio, held = size / limit, size / limits(means[1], _HELD / SIGMAS * means[2], white)
+        worst = ratio.max(axis=0)
+        if (failing := worst > 1).any():
+            # Once a lie ends, a long mean need not wait for its own span to forget it.
+            for k in range(1, len(SPANS)):
+                most = np.abs(means[0, k - 1]) + _ENDED * _WHITE[k - 1] + means[1, k]
+                means[0, k] = np.where(failing, means[0, k].clip(-most, most), means[0, k])
+        return Record(means), Scores(ratio[0], ratio[:2].max(0), worst, held.max(0))

@@ -1,0 +1,90 @@
+"""The window method at one node: its parts, put together."""
+
+from typing import cast
+
+import numpy as np
+
+from dsst_agents.agent.messages import Readings
+from dsst_agents.agent.protocol import View
+from dsst_agents.estimators.window.averaging import Averaging
+from dsst_agents.estimators.window.certifier import Certifier, Estimate
+from dsst_agents.estimators.window.consensus import Consensus
+from dsst_agents.estimators.window.design import Design
+from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.messages import Body, Partial
+from dsst_agents.estimators.window.paper import PaperTracker
+from dsst_agents.estimators.window.sensor import Sensor
+from dsst_agents.estimators.window.status import Standing
+from dsst_agents.plugins import load_plugin
+from dsst_agents.reports import Report
+
+
+def averaging_tracker(design: Design) -> type[PaperTracker] | None:
+    """The class of the design's tracker, or None for `consensus`."""
+    if design.tracker == "consensus":
+        return None
+    if design.tracker == "paper":
+        return PaperTracker
+    return load_plugin(design.tracker, design.plugin_path)
+
+
+class WindowEstimator:
+    def __init__(self, geometry: Geometry, node: int, now: int) -> None:
+        design = geometry.design
+        self._geometry, self._node = geometry, node
+        self._neighbours = design.neighbours[node]
+        self._units = design.units if (design.units != 1).any() else None
+        self._sensor = Sensor(geometry, node)
+        self._consensus = Consensus(geometry)
+        tracker = averaging_tracker(design)
+        self.averaging = Averaging(geometry, node, tracker) if tracker else None
+        self._certifier = Certifier(geometry)
+        self._standing = Standing(geometry, now)
+        self._newest = dict.fromkeys(self._neighbours, (-1, 0))  # the tick and phase of each sum
+        self._age = design.depth
+        self._phi: Partial
+        self._W: Partial
+
+    def add(self, tick: int, values: Readings, now: int) -> None:
+        if None not in values:
+            readings = self._geometry.without_known(self._node, tick, cast(list[float], values))
+            self._sensor.add(tick, readings, now)
+
+    def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
+        if self._sums_in(phase) and (tick, phase) > self._newest[sender]:
+            self._newest[sender] = tick, phase
+            self._consensus.receive(sender, tick, body.partial)
+        if self.averaging:
+            self.averaging.receive(sender, tick, phase, body.payload)
+
+    def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
+        averaging = self.averaging
+        eta: dict[int, Partial] = {}
+        if phase == 0:
+            self._phi = self._sensor.contribution(now, self._certifier.unpooled, self._age)
+            if averaging:
+                averaging.sample(now, self._phi)
+        if self._sums_in(phase):
+            self._W, eta = self._consensus.step(now, self._phi, view.tree)
+            self._age = now - self._W.oldest
+        payloads = averaging.exchange(now, phase, view.up) if averaging else {}
+        return {j: Body(eta.get(j), payloads.get(j)) for j in self._neighbours}
+
+    def _sums_in(self, phase: int) -> bool:
+        """Beside an averaging tracker, the later exchanges of a tick are that tracker's alone."""
+        return phase == 0 or not self.averaging
+
+    def report(self, now: int, view: View) -> Report:
+        W, alive = self._W, view.alive
+        result = self._certifier.estimate(now, W, alive)
+        if isinstance(result, Estimate):
+            self._sensor.judge(now, result)
+            if self.averaging:
+                result = self.averaging.estimate(now, result, W, alive)
+        status, reason, x, bound, entries = self._standing.update(now, result, W.accused)
+        entries = np.minimum(entries, bound)
+        if self._units is not None:
+            x, entries = x * self._units, entries * self._units
+            bound *= float(self._units.max())
+        residual = self._sensor.residual
+        return Report(now, status, reason, bound, residual, x, W.accused, alive, entries)

@@ -1,0 +1,90 @@
+"""What to expect of the window method, from a few windows decoded as a typical node would."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dsst_agents.design.appraisal import Forecast, forecast_tick
+from dsst_agents.design.network import Network
+from dsst_agents.estimators.window.certifier import Certifier, Estimate
+from dsst_agents.estimators.window.design import Design
+from dsst_agents.estimators.window.geometry import Geometry, Rows
+from dsst_agents.estimators.window.messages import Partial
+from dsst_agents.estimators.window.samples import SampleWindow
+from dsst_agents.packing import Array
+from dsst_agents.scenario.model import Scenario
+from dsst_agents.ssr.problem import norm
+
+_DRAWS = 16  # windows; the median of that many errors is good to about a quarter
+
+
+def forecast(scenario: Scenario, network: Network, design: Design, x0: Array) -> Forecast:
+    """The known input is left out, since nodes subtract its effect exactly."""
+    geometry = Geometry(replace(design, input=None))
+    rng, certifier = np.random.default_rng(0), Certifier(geometry)
+    ages = network.hops[len(network.hops) // 2] // scenario.exchanges
+    length = geometry.length + int(ages.max())
+    now = max(forecast_tick(scenario), length)
+    errors, estimates = [], []
+    for states in _trajectories(design, x0, now, length, rng):
+        W = _sum(geometry, states, ages, now, rng)
+        if isinstance(estimate := certifier.estimate(now, W, W.heard), Estimate):
+            errors.append(norm((estimate.x - states[-1]) * design.units))
+            estimates.append(estimate)
+    if not estimates:
+        return Forecast.unknown(design.p)
+    typical = sorted(estimates, key=lambda estimate: estimate.bound)[len(estimates) // 2]
+    return Forecast(
+        float(np.median(errors)),
+        typical.bound * float(design.units.max()),
+        [_smallest_named(geometry, node, typical) for node in range(design.p)],
+    )
+
+
+def _trajectories(
+    design: Design, x0: Array, now: int, length: int, rng: np.random.Generator
+) -> Array:
+    """Draws x `length` x n: the states of the ticks up to `now`."""
+    x, states = np.tile(x0, (_DRAWS, 1)), np.empty((_DRAWS, length, design.n))
+    for tick in range(now + 1):
+        if tick > now - length:
+            states[:, tick - now - 1] = x
+        x = x @ design.A.T + design.process_noise * rng.standard_normal(x.shape)
+    return states
+
+
+def _sum(
+    geometry: Geometry, states: Array, ages: Array, now: int, rng: np.random.Generator
+) -> Partial:
+    """W, where node j's window ended ages[j] ticks ago."""
+    design = geometry.design
+    phi = np.zeros((design.p, geometry.width))
+    for age in np.unique(ages).tolist():
+        nodes = np.flatnonzero(ages == age)
+        Y = geometry.C[nodes] @ states[len(states) - age - design.window :][: design.window].T
+        noise = (design.weights * design.measurement_noise)[nodes, :, None]
+        Y += noise * rng.standard_normal(Y.shape)
+        phi[nodes, :-1] = (Y @ design.U).reshape(len(nodes), -1)
+        phi[nodes, -1] = np.linalg.norm(Y, axis=(1, 2))
+        phi[nodes] = phi[nodes] @ geometry.dynamics.shift(age)
+    rows, everyone = geometry.total(phi, geometry.sensors, 0), (1 << design.p) - 1
+    return Partial(everyone, geometry.sensors, 0, 0, now - int(ages.max()), 0, 1.0, rows)
+
+
+def _smallest_named(geometry: Geometry, node: int, estimate: Estimate) -> float | None:
+    """The bias that, once it fills the window, fails the sanity check or the audit.
+
+    Each limit is doubled: noise, or the bias's pull on the estimate, may hide as much again.
+    """
+    design = geometry.design
+    if design.row[node] < 0 or design.trusted[node]:
+        return None
+    ones, weight = np.ones(geometry.length), norm(design.weights[node])
+    own = Rows(geometry, 0, 1 << node)
+    tolerances = own.tolerances(0, 1.0)
+    rounding = float(tolerances.slack[0]) * estimate.scale
+    sanity = SampleWindow(geometry, node).noise + rounding
+    audit = float(tolerances.radius[0] + own.leverage[0] * estimate.metric_bound) + rounding
+    shown = norm(ones - design.clean @ (ones @ design.clean)), norm(ones @ geometry.U)
+    best = max(shown[0] / sanity, shown[1] / audit)
+    return 2 / (weight * best) if best > 0 else None
