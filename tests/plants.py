@@ -68,6 +68,8 @@ def assert_promise(run):
     assert not broken.any(), (
         f"outside the bound at (tick, index) {np.argwhere(broken)[:5].tolist()}"
     )
+    outside = claimed[:, :, None] & ~(np.abs(run.estimate - run.x[:, None]) <= run.state_bound)
+    assert not outside.any(), f"(tick, index, state) {np.argwhere(outside)[:5].tolist()} is outside"
 
 
 def suspects(run, tick=-1):

@@ -1,6 +1,6 @@
 """Seeded schedules of faults and attacks on drawn plants and graphs.
 
-`python -m tests.chaos.schedules COUNT [FIRST]` runs many of them and prints the totals.
+`python -m tests.chaos.schedules COUNT [FIRST [STEP]]` runs many of them and prints the totals.
 """
 
 import os
@@ -79,6 +79,39 @@ def draw_system(rng):
     return document(A, C, s, pick(rng, GRAPHS), seed=seed, plant=plant, security=security)
 
 
+def for_kalman(rng, drawn):
+    """The same system with process noise, and some of what only `kalman` allows for."""
+    plant = dict(drawn["plant"])
+    (m, n), noise = np.shape(plant["C"]), dict(plant["noise"])
+    noise["process"] = pick(rng, [0, 1e-6, 1e-4, 1e-2, rng.uniform(0, 0.1, n).tolist()])
+    for key, size in (("process", n), ("measurement", m)):
+        if rng.random() < 0.15:
+            root = 1e-2 * rng.normal(size=(size, pick(rng, [1, size])))
+            noise[f"{key}_covariance"] = (root @ root.T).tolist()
+            del noise[key]
+    for key, size in (("calibration", 1e-2), ("gain", 1e-3)):
+        if rng.random() < 0.15:
+            noise[key] = size
+    if rng.random() < 0.15:
+        B, D = rng.normal(size=(n, 1)).tolist(), rng.normal(size=(m, 1)).tolist()
+        plant["unknown_input"] = {"B": B, "D": D, "step": 10.0 ** rng.uniform(-4, -1)}
+    if rng.random() < 0.3:
+        plant["x0_limit"] = rng.uniform(1.01, 10) * float(np.linalg.norm(plant["x0"]))
+    return drawn | {"plant": plant | {"noise": noise}, "estimator": {"tracker": "kalman"}}
+
+
+def with_known_parts(rng, drawn):
+    """Now and then an offset, a feedthrough or more exchanges, which both estimators take."""
+    plant, network = dict(drawn["plant"]), dict(drawn["network"])
+    if rng.random() < 0.2:
+        plant["offset"] = (100 * rng.normal(size=len(plant["C"]))).tolist()
+    if "input" in plant and rng.random() < 0.5:
+        plant["D"] = rng.normal(size=(len(plant["C"]), 1)).tolist()
+    if rng.random() < 0.1:
+        network["exchanges"] = int(rng.integers(2, 4))
+    return drawn | {"plant": plant, "network": network}
+
+
 def draw_events(rng, scenario, calm_from):
     p, s = scenario.nodes, scenario.max_attacked
     seeing = [j for j in range(p) if scenario.C[list(scenario.sensors[j])].any()]
@@ -145,10 +178,11 @@ def draw_events(rng, scenario, calm_from):
 
 
 def draw_schedule(seed):
-    """A solvable scenario with its faults, as a document."""
-    rng = np.random.default_rng(seed)
+    """A solvable scenario with its faults, as a document: for `kalman` if the seed is even."""
+    rng, extras = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     while True:
-        drawn = draw_system(rng)
+        drawn = draw_system(rng) | {"estimator": {"tracker": "consensus"}}
+        drawn = with_known_parts(extras, drawn if seed % 2 else for_kalman(extras, drawn))
         scenario = dsst.load_scenario(drawn)
         if check := dsst.check(scenario):
             calm_from = check.window + STORM
@@ -165,7 +199,8 @@ def judge(run):
     assert not slandered.any(), f"honest sensors suspected: {np.argwhere(slandered)[:3].tolist()}"
     tracking = run.status == "tracking"
     closest = float((errors(run)[tracking] / run.bound[tracking]).max())
-    return Counter(events=len(run.events), tracking=int(tracking.sum())), closest
+    counts = Counter(events=len(run.events), tracking=int(tracking.sum()))
+    return counts + Counter([run.meta["tracker"]]), closest
 
 
 def attempt(seed):
@@ -175,15 +210,18 @@ def attempt(seed):
         return seed, Counter(), 0.0, f"{type(error).__name__}: {error}"
 
 
-def main(count=1000, first=0):
+def main(count=1000, first=0, step=1):
     totals, closest, failures = Counter(), 0.0, 0
     with Pool() as pool:
-        for seed, counts, ratio, failure in pool.imap(attempt, range(first, first + count)):
+        for seed, counts, ratio, failure in pool.imap(
+            attempt, range(first, first + count * step, step)
+        ):
             totals += counts
             closest = max(closest, ratio)
             if failure:
                 failures += 1
                 print(f"seed {seed}: {failure}", flush=True)
+    print(f"{totals['consensus']} passed with consensus and {totals['kalman']} with kalman")
     print(f"{totals['events']} events; {totals['tracking']} tracking estimates")
     print(f"largest error over bound: {closest:.3g}")
     print(f"{count - failures} passed, {failures} failed")

@@ -15,9 +15,10 @@ from dsst_agents.estimators.kalman.residuals import Record, Scores
 from dsst_agents.estimators.kalman.seeding import reseeded
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SIGMAS
+from dsst_agents.ssr.problem import SIGMAS, block_norms
 
 _SILENT_AFTER = 12  # ticks without a sample, beyond a few of that sensor's own gaps
+_FADING = 0.9  # of a long gap, with each sample after a shorter one
 _LOOK_EVERY = 16  # ticks between looks at whether the gains have settled, which costs a step
 
 
@@ -26,15 +27,17 @@ class Cadence(NamedTuple):
 
     quiet: Array  # ticks; infinite before the first sample
     gap: Array  # the longer of its recent ones
+    heard: Array  # it has not fallen silent
+    regular: bool = False  # every source has a sample at every tick
 
     def after(self, sampled: Array) -> "Cadence":
-        ended = np.where(self.heard | (self.gap == 0), self.quiet, 0)  # an outage is no gap
-        gap = np.maximum(0.9 * self.gap, np.nan_to_num(ended, posinf=0))
-        return Cadence(np.where(sampled, 0, self.quiet + 1), np.where(sampled, gap, self.gap))
-
-    @property
-    def heard(self) -> Array:
-        return self.quiet <= _SILENT_AFTER + 4 * self.gap
+        if self.regular and sampled.all():
+            return self
+        # An outage counts as a gap of at most twice the silence that was allowed.
+        ended = np.minimum(self.quiet, 2 * (_SILENT_AFTER + 4 * self.gap)) * (self.quiet < np.inf)
+        gap = np.where(sampled, np.maximum(np.floor(_FADING * self.gap), ended), self.gap)
+        quiet = np.where(sampled, 0, self.quiet + 1)
+        return Cadence(quiet, gap, quiet <= _SILENT_AFTER + 4 * gap, not (quiet + gap).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +72,10 @@ class Bank:
             steps=0,
             X=X,
             errors=errors,
-            scale=system.scale(_size(system, X, errors)),
+            scale=system.scale(_size(system, X, errors.root)),
             record=Record.empty(filters, len(system.C)),
             suspicion=Suspicion.none(design),
-            cadence=Cadence(np.full(sources, np.inf), np.zeros(sources)),
+            cadence=Cadence(np.full(sources, np.inf), np.zeros(sources), np.zeros(sources, bool)),
         )
 
     def step(self, system: System, y: Array) -> "Bank | None":
@@ -82,12 +85,14 @@ class Bank:
             X = system.A @ X
             X[:, :, 0] += system.push(self.tick - 1)
         reads = self.suspicion.reads(design)
-        ahead = X if self.ruling is None else X[self.ruling.standing]
-        scale = system.scale(_size(system, ahead, self._standing_errors()), self.scale)
+        standing = self.ruling.standing if self.ruling else slice(None)
+        scale = system.scale(_size(system, X[standing], self.errors.root[standing]), self.scale)
         update = self._update(system, reads[:, system.owner] & present, scale)
 
         change, residuals = update.apply(_regressors(system, self.tick, y, present) - system.C @ X)
-        allowance = update.start_allowance + np.abs(residuals[:, :, 1:]).sum(axis=2)
+        allowance = update.start_allowance
+        if X.shape[2] > 1:
+            allowance = allowance + np.abs(residuals[:, :, 1:]).sum(axis=2)
         record, scores = self.record.add(residuals[:, :, 0], allowance, update.shares, present)
         scores, sampled = Scores(*map(system.by_source, scores)), system.by_source(present)
         cadence = self.cadence.after(sampled)
@@ -105,14 +110,16 @@ class Bank:
             steady = update if errors.equals(self.errors) else None
             errors = errors.forgetting()
         # A sensor's record in a filter begins again when the filter does, or starts to read it.
-        anew = ruling.failed[:, None] | (suspicion.reads(design) & ~reads)
+        if suspicion is not self.suspicion:
+            anew = ruling.failed[:, None] | (suspicion.reads(design) & ~reads)
+            record = record.cleared(anew[:, system.owner]) if anew.any() else record
         return Bank(
             tick=self.tick + 1,
             steps=self.steps + 1,
             X=X,
             errors=errors,
             scale=scale,
-            record=record.cleared(anew[:, system.owner]) if anew.any() else record,
+            record=record,
             suspicion=suspicion,
             cadence=cadence,
             ruling=ruling,
@@ -127,14 +134,10 @@ class Bank:
         prior = self.errors.ahead(*system.drift(1, scale)) if self.steps else self.errors
         return Update(system, prior, uses, scale)
 
-    def _standing_errors(self) -> Uncertainty:
-        root = self.errors.root
-        return Uncertainty(root if self.ruling is None else root[self.ruling.standing])
 
-
-def _size(system: System, X: Array, errors: Uncertainty) -> float:
+def _size(system: System, X: Array, root: Array) -> float:
     """The most that an entry of the state may be, if one of these filters is honest."""
-    largest = np.abs(X[:, :, 0]) + SIGMAS * np.sqrt(np.vecdot(errors.root, errors.root))
+    largest = np.abs(X[:, :, 0]) + SIGMAS * block_norms(root)
     return float((largest / system.design.units).max())
 
 
@@ -145,4 +148,4 @@ def _regressors(system: System, tick: int, y: Array, present: Array) -> Array:
     for limit, factor in ((design.calibration, 1.0), (design.gain_error, y)):
         if limit.any():
             columns.append(np.diag(limit * factor)[:, limit > 0])
-    return np.hstack(columns)
+    return np.hstack(columns) if columns[1:] else columns[0]

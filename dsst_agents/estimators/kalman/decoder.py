@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dsst_agents.estimators.kalman.design import Design
-from dsst_agents.estimators.kalman.residuals import Scores
+from dsst_agents.estimators.kalman.residuals import GROSS, Scores
 from dsst_agents.packing import Array
 
 FORGIVEN_AFTER = 10  # agreeing samples, at most
@@ -40,7 +40,7 @@ class Suspicion(NamedTuple):
 
     fallen: Array  # filters
     distrust: Array  # sources: the agreeing samples that each still owes
-    accused: Array  # sources that have disagreed with every intact filter since they were doubted
+    accused: Array  # sources that have disagreed with every standing filter since they were doubted
     too_many: int  # ticks
 
     @classmethod
@@ -65,14 +65,17 @@ def decide(
     `scores` are filters x sources. `sampled` marks the sources with a sample of this
     tick, and `heard` those that have not fallen silent.
     """
-    s, subsets, reads = design.s, design.subsets, past.reads(design)
+    s, subsets = design.s, design.subsets
+    if scores.worst.max() <= 1 and not (past.too_many or past.distrust.any()):  # the usual tick
+        return past, Ruling(design.hypotheses, 0, past.fallen, past.accused)
+    reads = past.reads(design)
     failed = np.asarray((reads & (scores.worst > 1)).any(axis=1))
     failed[0] |= (failed & ~past.fallen).any() and not past.fallen[0]  # it read all that they did
     plain = scores.now > 1
     refuted = (subsets & plain).any(axis=1) | (plain.sum(axis=1) > s)
     standing = ~failed & ~refuted
     whole = bool(standing[0] and not past.fallen[0])
-    standing[0] &= len(standing) == 1  # it is for the estimate, and no hypothesis needs it
+    standing &= design.hypotheses
     if not standing.any():
         return None
     intact = standing & ~past.fallen
@@ -81,8 +84,9 @@ def decide(
     best = 0 if whole else int(np.argmin(np.where(judges, misfit, np.inf)))
 
     wrong = sampled & (scores.worst[best] > 1) & ~design.trusted
-    back = sampled & (scores.held[best] <= 1)
-    distrust = np.minimum(past.distrust + wrong - back, FORGIVEN_AFTER).clip(min=0) * heard
+    back = sampled & (scores.held[best] <= 1) & past.doubted
+    owed = wrong & ~(past.doubted & (scores.now[best] > GROSS))  # a gross lie's end is plain
+    distrust = np.minimum(past.distrust + owed - back, FORGIVEN_AFTER) * heard
     for k in np.flatnonzero(failed).tolist():
         if not (reads[k] & (distrust > 0)).any():
             _blame(distrust, reads[k] & ~design.trusted, reads[best], scores.worst[[best, k]])
@@ -91,7 +95,7 @@ def decide(
     if doubted.sum() > 2 * s or too_many > _TOO_MANY_FOR:  # a move involves 2s sensors at most
         return None
 
-    accused = doubted & (past.accused | (scores.worst[judges] > 1).all(axis=0))
+    accused = doubted & (past.accused | (scores.worst[standing] > 1).all(axis=0))
     # Where the filters that leave a sensor out leave out no more than s, one of them is honest.
     alone = doubted & (intact.any() and bool(((~subsets[intact]).sum(axis=1) <= s).all()))
     named = (accused | alone) & ~reads[judges].any(axis=0)

@@ -1,7 +1,10 @@
 """What a `kalman` node knows before it starts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from dsst_agents.agent import protocol
 from dsst_agents.packing import Array
@@ -47,6 +50,11 @@ class Design(protocol.Design):
     subsets: Array  # filters x S, Boolean. The first has every source; s liars miss one of the rest
     lasting: Array  # 2 x m x vectors: unit rows of C times the eigenvectors that do not decay
     lasting_ends: Array  # where each mode's vectors end
+
+    @cached_property
+    def hypotheses(self) -> Array:
+        """The filters of which one is honest. That of every source is only for the estimate."""
+        return np.arange(len(self.subsets)) >= min(1, len(self.subsets) - 1)
 
     @property
     def n(self) -> int:

@@ -85,5 +85,6 @@ class KalmanEstimator:
         if complete - self._history.tick > _SLEPT:
             self._history = self._model.begin(now)
         for tick in range(self._history.tick, complete + 1)[:_CATCH_UP]:
-            self._history = self._model.step(self._history, streams.readings(tick).tobytes())
+            readings = streams.readings(tick, tick + 1).tobytes()
+            self._history = self._model.step(self._history, readings)
         streams.keep_from(self._history.tick)

@@ -16,12 +16,12 @@ from dsst_agents.packing import Array
 
 MOST_FILTERS = 2000  # where fewer do not keep every mode in sight; a tick then takes 0.1 s or more
 _FEWEST = 16  # filters that any plant may have: enough for G = 6 at s = 2
-_BUDGET = 500.0  # microseconds for a step of all filters, as `affordable` reckons it
+_BUDGET = 300.0  # microseconds for a step of all filters, as `affordable` reckons it
 
 
 def affordable(states: int, readings: int) -> int:
-    """A filter's step is two QR factorisations, taken as 5 us and 4 ns for each (m + 3N) N^2."""
-    return max(_FEWEST, int(_BUDGET / (5 + 4e-3 * (readings + 3 * states) * states**2)))
+    """A filter's step is two QR factorisations, taken as 10 us and 4 ns for each (m + 3N) N^2."""
+    return max(_FEWEST, int(_BUDGET / (10 + 4e-3 * (readings + 3 * states) * states**2)))
 
 
 def choose_subsets(

@@ -4,14 +4,13 @@ Arrays have a first axis for the K filters. Covariances are held as roots, P = S
 of 1e6 beside a noise of 1e-6 is beyond float64 once it is squared.
 """
 
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from dsst_agents.estimators.kalman.system import System, square_root
 from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SIGMAS
+from dsst_agents.ssr.problem import SIGMAS, block_norms
 
 # The weight 1 - h of a reading with leverage h is a difference of numbers near one, and is not
 # believed below this. A higher floor only makes a test laxer.
@@ -73,68 +72,61 @@ class Update:
 
     def __init__(self, system: System, prior: Uncertainty, uses: Array, scale: float) -> None:
         self._system, self.uses, self.scale = system, uses, scale
-        self._variance = variance = system.noise(scale)[1]
-        correlation, m = system.design.correlation, uses.shape[1]
-        weights = (uses / np.sqrt(variance))[:, :, None]
-        seen = weights * (system.C @ prior.root)
-        if correlation is not None:
-            among_used = np.where(uses[:, :, None] & uses[:, None, :], correlation, np.eye(m))
-            decorrelate = np.linalg.inv(np.linalg.cholesky(among_used))
-            seen = decorrelate @ seen
-        identity = np.broadcast_to(np.eye(len(system.A)), prior.root.shape)
-        Q = np.linalg.qr(np.concatenate([seen, identity], axis=1))[0]
-        if correlation is None:
-            self._T, self._precision = weights * Q[:, :m], weights**2
-            own = self._precision[:, :, 0]
+        noise, (m, N) = system.noise(scale), system.C.shape
+        self._correlated = noise.correlation is not None
+        # Independent noise makes W diagonal, and it is then held as a column.
+        W = (
+            noise.whitening(uses)
+            if self._correlated
+            else (uses / np.sqrt(noise.variance))[..., None]
+        )
+        stacked = np.empty((len(uses), m + N, N))
+        stacked[:, :m], stacked[:, m:] = self._times(W, system.C @ prior.root), system.identity
+        Q = np.linalg.qr(stacked)[0]
+        self.posterior = Uncertainty(prior.root @ Q[:, m:])
+
+        # An unused reading is compared with the estimate, less the noise that used ones reveal.
+        self._untold, unused_variance = None, noise.variance
+        if noise.correlation is None:
+            self._T, self._precision = W * Q[:, :m], W**2
+            own, rows = self._precision[:, :, 0], system.C
         else:
-            W = decorrelate * weights.mT
             self._T, self._precision = W.mT @ Q[:, :m], W.mT @ W
             own = np.einsum("kii->ki", self._precision)
+            R = noise.correlation * np.sqrt(np.outer(noise.variance, noise.variance))
+            told = R @ W.mT
+            self._untold = np.eye(m) - told @ W
+            rows = self._untold @ system.C
+            unused_variance = np.maximum(noise.variance - np.vecdot(told, told), 0)
+        error, unused_noise = block_norms(rows @ self.posterior.root), np.sqrt(unused_variance)
         # The innovation is rounded in proportion to the widest prior, in units of the noise.
-        floor = _LEAST_WEIGHT + (_LEAST_WEIGHT * np.abs(seen).max(axis=(1, 2))[:, None]) ** 2
+        floor = _LEAST_WEIGHT + (_LEAST_WEIGHT * np.abs(stacked).max(axis=(1, 2))[:, None]) ** 2
         weight = np.maximum(own - np.vecdot(self._T, self._T), floor * own)
-        self._standardise = (uses / np.sqrt(np.where(uses, weight, 1)))[:, :, None]
+        spread = np.where(uses, np.sqrt(weight), np.hypot(error, unused_noise))
+        self._spread = spread[:, :, None]
+        # Each residual's standard deviation, split into what lasts and what is white. A used
+        # reading's residual is white. Another's holds the filter's error, which is not.
+        self.shares = ~uses * error / spread, np.where(uses, 1, unused_noise / spread)
 
-        self.posterior = Uncertainty(prior.root @ Q[:, m:])
-        self.start_allowance: Array | float = 0.0  # the most that Z zeta adds to a residual
+        self.start_allowance = np.zeros(uses.shape)  # the most that Z zeta adds to a residual
         if prior.start is not None:
             change, residuals = self.apply(-system.C @ prior.start)
             self.posterior.start = prior.start + change
-            self.start_allowance = np.linalg.norm(residuals, axis=2)
+            self.start_allowance = block_norms(residuals)
 
-    def inside(self, innovation: Array) -> tuple[Array, Array]:
-        """The change of state and the used readings' residuals, for K x m x any innovations.
+    def _times(self, weights: Array, values: Array) -> Array:
+        return weights @ values if self._correlated else weights * values
+
+    def apply(self, innovation: Array) -> tuple[Array, Array]:
+        """The change of state and every reading's residual, for K x m x any innovations.
 
         A residual is what a reading differs by from the filter's estimate without it, in standard
         deviations: equation (4). Process noise, which all readings share, cancels in it.
         """
         projected = self._T.mT @ innovation
-        diagonal = self._system.design.correlation is None
-        weighted = self._precision * innovation if diagonal else self._precision @ innovation
-        return self.posterior.root @ projected, self._standardise * (weighted - self._T @ projected)
-
-    def apply(self, innovation: Array) -> tuple[Array, Array]:
-        """The same, with the residuals of the other readings too."""
-        change, residuals = self.inside(innovation)
-        outside = (innovation - self._system.C @ change) / self._spread[1][:, :, None]
-        return change, np.where(self.uses[:, :, None], residuals, outside)
-
-    @cached_property
-    def _spread(self) -> tuple[Array, Array]:
-        """The standard deviations of C times the error, and of an unused reading's residual."""
-        error = np.linalg.norm(self._system.C @ self.posterior.root, axis=2)
-        noise = np.sqrt(self._variance)
-        # Noise that is correlated with the used readings' is correlated with the error too.
-        independent = self._system.design.correlation is None
-        return error, np.hypot(error, noise) if independent else error + noise
-
-    @cached_property
-    def shares(self) -> tuple[Array, Array]:
-        """Each residual's standard deviation, split into what lasts and what is white (K x m).
-
-        A used reading's residual is white. Another's holds the filter's error, which is not.
-        """
-        error, spread = self._spread
-        return np.where(self.uses, 0, error / spread), np.where(
-            self.uses, 1, np.sqrt(self._variance) / spread
-        )
+        change = self.posterior.root @ projected
+        inside = self._times(self._precision, innovation) - self._T @ projected
+        outside = innovation - self._system.C @ change
+        if self._untold is not None:
+            outside = self._untold @ outside
+        return change, np.where(self.uses[:, :, None], inside, outside) / self._spread

@@ -10,12 +10,12 @@ from dsst_agents.design.network import Network
 from dsst_agents.estimators.kalman.bound import radii
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.filters import Uncertainty, Update
-from dsst_agents.estimators.kalman.fresh import FRESH_TICKS
+from dsst_agents.estimators.kalman.fresh import Correction
 from dsst_agents.estimators.kalman.residuals import SPANS, limits
-from dsst_agents.estimators.kalman.system import System, square_root
+from dsst_agents.estimators.kalman.system import FRESH_TICKS, System, square_root
 from dsst_agents.packing import Array
 from dsst_agents.scenario.model import Scenario
-from dsst_agents.ssr.problem import SIGMAS, norm
+from dsst_agents.ssr.problem import SIGMAS, TINY, norm
 from dsst_agents.world.plant import World
 
 _RESPONSE = 96  # ticks for which a bias is followed: the longest mean then has 78% of it
@@ -63,9 +63,8 @@ def forecast(scenario: Scenario, network: Network, design: Design) -> Forecast:
         errors.append(error)
         bounds.append(each[:-1])
     error, by_filter = float(np.median(errors)), np.median(bounds, axis=0)
-    hypotheses = np.arange(len(by_filter)) >= min(1, len(by_filter) - 1)
-    standing = hypotheses & ~(design.subsets & ~honest).any(axis=1)
-    before = float(by_filter[hypotheses].max())
+    standing = design.hypotheses & ~(design.subsets & ~honest).any(axis=1)
+    before = float(by_filter[design.hypotheses].max())
     bound = float(by_filter[standing].max()) if standing.any() else before
     if not np.isfinite(before + error):
         return Forecast.unknown(design.p)
@@ -92,25 +91,27 @@ def _at_node(
 ) -> tuple[float, Array]:
     """The median error where the readings have these ages, and each filter's term of the bound."""
     design, posterior, scale, n = system.design, update.posterior, update.scale, system.design.n
-    errors, age = Uncertainty(posterior.root[-1:]), int(ages.max())
-    last = age
-    for newer in reversed(range(min(age, FRESH_TICKS))):
-        prior = errors.ahead(*system.drift(last - newer, scale))
-        uses = update.uses[-1:] & (ages <= newer)
-        errors, last = Update(system, prior, uses, scale).posterior, newer
+    age = int(ages.max())
+    root = posterior.root[-1, :n]
+    covariance = root @ root.T
+    if age:
+        uses = update.uses[-1] & (ages <= np.arange(min(age, FRESH_TICKS))[::-1, None])
+        fresh = Correction(system, posterior.root[-1], scale, age, uses)
+        covariance = (fresh.root @ fresh.root.T - fresh.gain @ fresh.cross.T)[:n, :n]
+    variance = abs(float(covariance.trace()))
     power, noise = (matrix[:n] for matrix in system.drift(age, scale))
-    systematic, root = power @ systematic, errors.root[0, :n]
+    systematic = power @ systematic
     # The filters take x0 for a seventh of its limit in each direction, but the run's own is known.
     assert posterior.start is not None
     start = power @ posterior.start[-1]
-    random = max(norm(root) ** 2 - norm(start) ** 2 / SIGMAS**2, 0)
+    random = max(variance - norm(start) ** 2 / SIGMAS**2, 0)
     constant = norm(start[:, :n] @ x0 / design.x0_limit) ** 2 + norm(systematic[-1]) ** 2 / 3
     # The median of a chi-square with k degrees of freedom is about k (1 - 2 / 9k)^3.
-    freedom = (norm(root) ** 2 / norm(root @ root.T)) ** 2
+    freedom = max(1.0, (variance / (norm(covariance) + TINY)) ** 2)
     error = math.sqrt(random * (1 - 2 / (9 * freedom)) ** 3 + constant)
 
     # A filter differs from the estimate by the variance that it has more, having less data.
-    wider = ((power @ posterior.root) ** 2).sum(axis=(1, 2)) + norm(noise) ** 2 - norm(root) ** 2
+    wider = ((power @ posterior.root) ** 2).sum(axis=(1, 2)) + norm(noise) ** 2 - variance
     radius = radii(system, posterior, np.ones(len(wider), bool), age, scale).norm
     radius += np.linalg.norm(np.abs(systematic).sum(axis=2), axis=1)
     return error, radius + np.sqrt(wider.clip(min=0))
@@ -133,18 +134,15 @@ def _sizes(scenario: Scenario) -> tuple[Array, float]:
 def _prior(system: System, uses: Array, ticks: int, scale: float) -> Uncertainty:
     """Each filter's, after that many ticks with all its readings."""
     design, shape = system.design, (len(uses), *system.A.shape)
-    noise, variance = system.noise(scale)
-    rows: Array = uses[:, :, None] * (system.C / np.sqrt(variance)[:, None])
-    if design.correlation is not None:
-        among = np.where(
-            uses[:, :, None] & uses[:, None], design.correlation, np.eye(len(variance))
-        )
-        rows = np.linalg.solve(np.linalg.cholesky(among), rows)
+    noise = system.noise(scale)
+    rows = uses[:, :, None] * (system.C / np.sqrt(noise.variance)[:, None])
+    if noise.correlation is not None:
+        rows = noise.whitening(uses) @ system.C
     start, nothing = (
         np.broadcast_to(design.x0_limit * np.eye(len(system.A)), shape),
         np.zeros(shape),
     )
-    tick = _Stretch(system.A + nothing, square_root(rows.mT, nothing), noise + nothing)
+    tick = _Stretch(system.A + nothing, square_root(rows.mT, nothing), noise.root + nothing)
     total = _Stretch(start, nothing, start / SIGMAS)
     while ticks:
         if ticks % 2:

@@ -1,8 +1,10 @@
-"""The estimate: the filter of all believed sensors, taken on through the newest samples.
+"""The estimate: the filter of all believed sensors, corrected by the newest samples. Equation (10).
 
 The bank reads a tick only when the samples of far nodes have come. Near ones come sooner, and on a
-fast plant they are most of what can be known. No bound rests on this step: equation (9) holds for
-any estimate. So its gains may be those of a covariance that is only about right, and are reused.
+fast plant they are most of what can be known. They are taken in one update, anew at each tick.
+
+No bound rests on this step, since equation (9) holds for any estimate. So its gain may be that of
+a covariance that is only about right, and is reused while the same samples come at the same ages.
 """
 
 from collections.abc import Callable
@@ -11,72 +13,95 @@ from functools import lru_cache
 import numpy as np
 
 from dsst_agents.estimators.kalman.bank import Bank
-from dsst_agents.estimators.kalman.filters import Uncertainty, Update
 from dsst_agents.estimators.kalman.residuals import OFFSET
-from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.system import FRESH_TICKS, System, square_root
 from dsst_agents.packing import Array
 from dsst_agents.ssr.problem import SIGMAS
 
-FRESH_TICKS = 8  # at most; each costs a filter step at every tick, and the newest say the most
+_MOST = 128  # readings in the update, the newest first; its gain costs the cube of that
 _ABOUT_RIGHT = 1.5  # the factor by which a standard deviation may be off
+_NUGGET = 1e-12  # of each variance, so that a wide prior leaves their covariance invertible
+
+
+class Correction:
+    """The update by the readings that `uses` (ticks x m) marks, of a prior `age` ticks old.
+
+    Those ticks' states and readings are linear in v = [x; p_1; ...]: the first one's state, and
+    what input and noise add in each later one.
+    """
+
+    def __init__(self, system: System, root: Array, scale: float, age: int, uses: Array) -> None:
+        (ticks, m), N = uses.shape, len(root)
+        self.chosen = np.flatnonzero(uses)[-_MOST:]
+        tick, reading = np.divmod(self.chosen, m)
+        states, readings = system.window
+        self.to_state = states[ticks - 1, :, : ticks * N]
+        self.to_readings = readings[self.chosen, : ticks * N]
+        power, gathered = system.drift(age - ticks + 1, scale)
+        first = square_root(power @ root, gathered)
+        noise, variance, correlation = system.noise(scale)
+
+        def spread(matrix: Array) -> Array:
+            later = matrix[:, N:].reshape(-1, N).dot(noise).reshape(len(matrix), (ticks - 1) * N)
+            return np.hstack([matrix[:, :N].dot(first), later])
+
+        self.root, seen = spread(self.to_state), spread(self.to_readings)  # of their covariances
+        covariance, self.deviation = seen.dot(seen.T), np.sqrt(variance[reading])
+        if correlation is None:
+            covariance.flat[:: len(seen) + 1] += variance[reading]
+        else:
+            together = correlation[np.ix_(reading, reading)] * (tick[:, None] == tick)
+            covariance += together * np.outer(self.deviation, self.deviation)
+        covariance.flat[:: len(seen) + 1] *= 1 + _NUGGET
+        precision = np.linalg.inv(covariance)
+        self.cross = self.root.dot(seen.T)
+        self.gain = self.cross.dot(precision)
+        self.residuals = precision / np.sqrt(np.abs(precision.diagonal()))[:, None]  # as in (4)
+        self.reading = reading
 
 
 class Fresh:
     def __init__(self, system: System) -> None:
         self._system = system
-        self._reference: Uncertainty | None = None
-        self._deviations, self._scale = np.zeros(len(system.A)), 0.0
-        self._update = lru_cache(4 * FRESH_TICKS)(self._compute)
+        self._root, self._scale = np.zeros(system.A.shape), 0.0
+        self._deviations = np.zeros(len(system.A))
+        self._correction = lru_cache(8)(self._compute)
 
-    def estimate(self, bank: Bank, now: int, readings: Callable[[int], Array]) -> Array:
-        """The N states at `now`. `readings` gives those of a tick that have come so far."""
-        system, x, tick = self._system, bank.X[0, :, 0], bank.tick - 1
-        if tick == now:
-            return x
-        errors, believed = self._reference_for(bank), ~bank.suspicion.doubted[system.owner]
-        for stop in range(max(bank.tick, now + 1 - FRESH_TICKS), now + 1):
-            ticks, y = stop - tick, readings(stop)
-            x = system.drift(ticks, self._scale)[0].dot(x) + system.forced(tick, stop)
-            innovation = y - system.known(stop) - system.C.dot(x)
-            change, errors = self._correct(errors, ticks, innovation, y, believed)
-            x, tick = x + change, stop
-        return x
-
-    def _correct(
-        self, errors: Uncertainty, ticks: int, innovation: Array, y: Array, believed: Array
-    ) -> tuple[Array, Uncertainty]:
-        """One update, without the sources whose readings are plainly wrong.
-
-        Those are struck from `believed`, so the later ticks leave them out too.
-        """
-        system, design = self._system, self._system.design
-        for _ in range(design.s + 1):
-            uses = believed & ~np.isnan(innovation)
-            update = self._update(errors, ticks, uses.tobytes())
-            change, residuals = update.inside(np.where(uses, innovation, 0)[None, :, None])
-            size = np.abs(residuals[0, :, 0])
-            if not size.max() <= SIGMAS + OFFSET:
+    def estimate(self, bank: Bank, now: int, readings: Callable[[int, int], Array]) -> Array:
+        """The N states at `now`. `readings` gives those of a range of ticks that have come."""
+        system, design, last = self._system, self._system.design, bank.tick - 1
+        if last == now:
+            return bank.X[0, :, 0]
+        self._follow(bank)
+        first = max(bank.tick, now + 1 - FRESH_TICKS)
+        x = system.drift(first - last, self._scale)[0].dot(bank.X[0, :, 0])
+        pushes, known = system.signals(first, now + 1)
+        v = np.concatenate([x + system.forced(last, first), pushes[:-1].ravel()])
+        y = readings(first, now + 1)
+        uses = ~np.isnan(y) & ~bank.suspicion.doubted[system.owner]
+        for _ in range(design.s + 1):  # each round leaves out a source that is plainly wrong
+            step = self._correction(now - last, uses.tobytes())
+            innovation = (y - known).take(step.chosen) - step.to_readings.dot(v)
+            size = np.abs(step.residuals.dot(innovation))
+            if not size.max(initial=0.0) <= SIGMAS + OFFSET:
                 # A bounded error shows in its own residual, and as much again through the others.
-                bounded = design.calibration + design.gain_error * np.abs(y)
-                size -= 2 * np.where(uses, bounded / np.sqrt(system.noise(self._scale)[1]), 0)
-            if size.max() <= SIGMAS + OFFSET:
-                return change[0, :, 0], update.posterior
-            wild = np.where(np.isfinite(size).all(), size, np.abs(np.where(uses, innovation, 0)))
-            believed &= system.owner != system.owner[np.argmax(wild)]
-        nothing = np.zeros(len(y), bool).tobytes()
-        return np.zeros(len(system.A)), self._update(errors, ticks, nothing).posterior
+                bounded = (design.calibration + design.gain_error * np.abs(y)).take(step.chosen)
+                size -= 2 * bounded / step.deviation
+            if size.max(initial=0.0) <= SIGMAS + OFFSET:
+                return step.to_state.dot(v) + step.gain.dot(innovation)
+            worst = np.argmax(size if np.isfinite(size).all() else np.abs(innovation))
+            uses &= system.owner != system.owner[step.reading[worst]]
+        return step.to_state.dot(v)
 
-    def _compute(self, errors: Uncertainty, ticks: int, uses: bytes) -> Update:
-        prior = errors.ahead(*self._system.drift(ticks, self._scale))
-        return Update(self._system, prior, np.frombuffer(uses, bool)[None], self._scale)
+    def _compute(self, age: int, uses: bytes) -> Correction:
+        flags = np.frombuffer(uses, bool).reshape(-1, len(self._system.C))
+        return Correction(self._system, self._root, self._scale, age, flags)
 
-    def _reference_for(self, bank: Bank) -> Uncertainty:
+    def _follow(self, bank: Bank) -> None:
+        """Take the filter's covariance, unless the one held is still about right."""
         root = bank.errors.root[0]
         deviations = np.sqrt(np.vecdot(root, root))
-        ratios = self._deviations / deviations
-        close = ratios.min() * _ABOUT_RIGHT > 1 and ratios.max() < _ABOUT_RIGHT
-        if self._reference is None or not close or bank.scale != self._scale:
-            self._reference = Uncertainty(root[None].copy())
-            self._deviations, self._scale = deviations, bank.scale
-            self._update.cache_clear()
-        return self._reference
+        off = np.abs(np.log(self._deviations / deviations)).max()
+        if not off < np.log(_ABOUT_RIGHT) or bank.scale != self._scale:
+            self._root, self._deviations, self._scale = root.copy(), deviations, bank.scale
+            self._correction.cache_clear()

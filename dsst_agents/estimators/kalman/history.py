@@ -78,7 +78,7 @@ class History:
         return History(self.tick + 1, None, probation, self.size)
 
     def _start(self, system: System, y: Array) -> Bank:
-        design, identity = system.design, np.eye(len(system.A))
+        design, identity = system.design, system.identity
         radius = design.x0_limit
         if self.probation:  # the model has been wrong, so its past says nothing
             radius = max(radius, _REFIT * max(self.size, _apparent_size(system, self.tick, y)))

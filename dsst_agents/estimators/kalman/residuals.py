@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SIGMAS
+from dsst_agents.ssr.problem import HUGE, SIGMAS
 
 SPANS = np.array([1.0, 4, 16, 64])  # samples; a lie that is half as large takes the next span
 _SPANS = SPANS[:, None, None]
@@ -15,8 +15,9 @@ _WHITE = 1 / np.sqrt(2 * _SPANS - 1)  # the standard deviation of such a mean of
 OFFSET = 1.0
 # A filter that leaves a sensor out may check it only loosely. To be believed again, the sensor
 # must come within this many standard deviations of that filter's own error, and not just seven.
-_HELD = 3.0
+_HELD = 2.0
 _CLIP = 12.0  # a wild reading fails its own test, but alone not the next span's: 12 / 4 < 3.6
+GROSS = 8.0  # times the limit; a random lie that large is within the limit on one tick in ten
 _ENDED = 4.0  # standard deviations by which a shorter mean shows that a lie has ended
 
 
@@ -31,7 +32,7 @@ class Scores(NamedTuple):
 
 def limits(allowance: Array, lasting: Array, white: Array, sigmas: float = SIGMAS) -> Array:
     """Equation (6), spans x filters x m. The shares are those of `Update.shares`."""
-    return allowance + OFFSET * white + sigmas * (lasting + white * _WHITE).clip(max=1)
+    return allowance + OFFSET * white + sigmas * np.minimum(lasting + white * _WHITE, 1)
 
 
 class Record:
@@ -53,19 +54,27 @@ class Record:
     ) -> tuple["Record", Scores]:
         """`allowance` is the most that bounded errors add to a residual. `present` has m flags."""
         lasting, white = shares
-        # An overflow is a failed test. Only a wild reading causes one.
-        allowance = np.where(allowance < np.inf, allowance, 0)
-        most = allowance + _CLIP
-        residual = np.fmax(np.fmin(residual, most), -most)
-        new = np.stack([residual, allowance, lasting])[:, None]
-        means = self._means + (new - self._means) * (present / _SPANS)
-        means[:, 0] = new[:, 0] * present
-        size, limit = np.abs(means[0]) * present, limits(means[1], means[2], white)
-        ratio, held = size / limit, size / limits(means[1], _HELD / SIGMAS * means[2], white)
+        # Against the limit (6) for a span of one. An overflow fails, too.
+        instant = np.fmin(np.abs(residual) / (allowance + OFFSET * white + SIGMAS), HUGE) * present
+        # A wild reading leaves no more than _CLIP in the means, and no allowance that it has set
+        # itself. A gross one leaves nothing: it needs no averaging, and its end shows at once.
+        wild = ~(np.abs(residual) - allowance <= _CLIP)
+        counted = present
+        if wild.any():
+            residual = np.where(wild, np.copysign(_CLIP, residual), residual)
+            counted = present & (instant <= GROSS)
+            allowance = np.where(wild, 0, allowance)
+        new = np.array([residual, allowance, lasting])[:, None]
+        means = self._means + (new - self._means) * (counted / _SPANS)
+        size = np.abs(means[0]) * present
+        ratio = size / limits(means[1], means[2], white)
+        held = size / limits(means[1], _HELD / SIGMAS * means[2], white)
+        ratio[0], held[0] = instant, np.maximum(instant, held[0] * counted)
         worst = ratio.max(axis=0)
         if (failing := worst > 1).any():
             # Once a lie ends, a long mean need not wait for its own span to forget it.
+            slack = np.where(failing, means[1], np.inf)
             for k in range(1, len(SPANS)):
-                most = np.abs(means[0, k - 1]) + _ENDED * _WHITE[k - 1] + means[1, k]
-                means[0, k] = np.where(failing, means[0, k].clip(-most, most), means[0, k])
+                most = np.abs(means[0, k - 1]) + _ENDED * _WHITE[k - 1] + slack[k]
+                means[0, k] = np.copysign(np.minimum(np.abs(means[0, k]), most), means[0, k])
         return Record(means), Scores(ratio[0], ratio[:2].max(0), worst, held.max(0))

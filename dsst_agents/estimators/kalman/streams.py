@@ -89,9 +89,9 @@ class Streams:
         """The newest tick that every stream has reached, leaving aside those that have stopped."""
         return max(int(self._reached[self._flowing].min(initial=now)), now - OLDEST)
 
-    def readings(self, tick: int) -> Array:
-        """Those that have come of a tick that is still kept; NaN for the rest."""
-        return self._table[tick % len(self._table)]
+    def readings(self, start: int, stop: int) -> Array:
+        """A row for each of these ticks, which must still be kept; NaN for what has not come."""
+        return self._table.take(np.arange(start, stop) % len(self._table), axis=0)
 
     def keep_from(self, tick: int) -> None:
         self._needed = tick

@@ -1,9 +1,9 @@
 """The design as the filters use it: the known signals, the noise, and what some ticks do."""
 
 import math
-from functools import lru_cache
-from itertools import pairwise
-from typing import Any
+from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,14 +17,17 @@ ROUNDING = 1e-12
 SEEN = 1e-9  # as in design.detectability: the least product of a unit row with a unit eigenvector
 _NEGLIGIBLE = 1e-6  # rounding at this share of the least declared noise changes no estimate
 _SMALLEST = 1e-30  # a size for a noiseless plant at rest, whose inverse square is still finite
+FRESH_TICKS = 8  # the most that the estimate uses beyond the bank; the newest say the most
 _BLOCK = 64  # ticks of input evaluated at once
 
 
 def square_root(*factors: Array) -> Array:
     """A lower triangular S with S S' = sum of F F', for factors F of shape (..., N, any)."""
-    batch = max((factor.shape[:-2] for factor in factors), key=len)
-    parts = [np.broadcast_to(factor, (*batch, *factor.shape[-2:])) for factor in factors]
-    triangle: Any = np.linalg.qr(np.concatenate(parts, axis=-1).mT, mode="r")
+    ends = list(accumulate(factor.shape[-1] for factor in factors))
+    wide = np.empty((*max((factor.shape[:-1] for factor in factors), key=len), ends[-1]))
+    for factor, end in zip(factors, ends, strict=True):
+        wide[..., end - factor.shape[-1] : end] = factor
+    triangle: Any = np.linalg.qr(wide.mT, mode="r")
     return triangle.mT
 
 
@@ -37,10 +40,26 @@ def detects(lasting: Array, ends: Array, uses: Array) -> Array:
     return found
 
 
+class Noise(NamedTuple):
+    """The declared noise, and the rounding of a state of some size."""
+
+    root: Array  # of Q
+    variance: Array  # the diagonal of R
+    correlation: Array | None  # of R, unless that is diagonal
+
+    def whitening(self, uses: Array) -> Array:
+        """For correlated noise: W (K x m x m), with W'W the inverse of R on the readings used."""
+        assert self.correlation is not None
+        both = uses[:, :, None] & uses[:, None, :]
+        factor = np.linalg.cholesky(np.where(both, self.correlation, np.eye(uses.shape[1])))
+        return np.linalg.inv(factor) * (uses / np.sqrt(self.variance))[:, None, :]
+
+
 class System:
     def __init__(self, design: Design) -> None:
         self.design = design
         self.A, self.C = design.A, design.C
+        self.identity = np.eye(len(design.A))
         self.sources: Array = np.flatnonzero(design.channels)  # their nodes
         counts = design.channels[self.sources]
         self.owner = np.repeat(np.arange(len(counts)), counts)  # each reading's source
@@ -71,10 +90,25 @@ class System:
         """D u[tick] + offset."""
         return self._block(tick // _BLOCK)[1][tick % _BLOCK]
 
+    def signals(self, start: int, stop: int) -> tuple[Array, Array]:
+        """Both, a row for each of up to FRESH_TICKS ticks."""
+        pushes, known = self._block(start // _BLOCK)
+        rows = slice(start % _BLOCK, start % _BLOCK + stop - start)
+        return pushes[rows], known[rows]
+
+    @cached_property
+    def window(self) -> tuple[Array, Array]:
+        """[A^k, ..., A, I, 0, ...] for each k below FRESH_TICKS; and C times each, stacked."""
+        N = len(self.A)
+        states = np.tile(np.eye(N, FRESH_TICKS * N), (FRESH_TICKS, 1, 1))
+        for k in range(1, FRESH_TICKS):
+            states[k] = self.A @ states[k - 1] + np.eye(N, FRESH_TICKS * N, k * N)
+        return states, (self.C @ states).reshape(-1, FRESH_TICKS * N)
+
     def _evaluate(self, block: int) -> tuple[Array, Array]:
-        design, u = self.design, np.zeros((_BLOCK, self.design.B.shape[1]))
+        design, u = self.design, np.zeros((_BLOCK + FRESH_TICKS, self.design.B.shape[1]))
         if self._input:
-            u = self._input.between(block * _BLOCK, (block + 1) * _BLOCK)
+            u = self._input.between(block * _BLOCK, block * _BLOCK + len(u))
         return u @ design.B.T, u @ design.D.T + design.offset
 
     def _forced(self, start: int, stop: int) -> Array:
@@ -102,18 +136,22 @@ class System:
         least = float(levels[levels > 0].min()) if levels.any() else 0.0
         return max(_SMALLEST, _NEGLIGIBLE * least / ROUNDING)
 
-    def _noise(self, scale: float) -> tuple[Array, Array]:
-        """A root of Q and the diagonal of R, with the rounding of a state of size `scale`."""
+    def _noise(self, scale: float) -> Noise:
         design = self.design
         states = ROUNDING * scale * np.maximum(design.units, np.abs(self.A) @ design.units)
         readings = ROUNDING * (scale * self._reach + self._known_size + _SMALLEST)
-        return square_root(design.process_root, np.diag(states)), design.variance + readings**2
+        variance, correlation = design.variance + readings**2, design.correlation
+        if correlation is not None:
+            declared = np.sqrt(design.variance / variance)
+            correlation = correlation * np.outer(declared, declared)
+            np.fill_diagonal(correlation, 1)
+        return Noise(square_root(design.process_root, np.diag(states)), variance, correlation)
 
     def _drift(self, ticks: int, scale: float) -> tuple[Array, Array]:
         """A^ticks, and a root of the process noise gathered in that time; by repeated squaring."""
         if ticks <= 1:
-            identity = np.eye(len(self.A))
-            return (self.A, self.noise(scale)[0]) if ticks else (identity, 0 * identity)
+            identity = self.identity
+            return (self.A, self.noise(scale).root) if ticks else (identity, 0 * identity)
         half = ticks // 2
         (first, early), (second, late) = self.drift(half, scale), self.drift(ticks - half, scale)
         return second @ first, square_root(second @ early, late)
