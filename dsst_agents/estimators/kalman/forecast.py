@@ -21,6 +21,7 @@ from dsst_agents.world.plant import World
 _RESPONSE = 96  # ticks for which a bias is followed: the longest mean then has 78% of it
 _MARGIN = 2.0  # standard deviations beyond a limit, so that noise seldom saves the lie
 _SAMPLED = 200  # ticks of the plant that show the size of its readings
+_WIDE = 1e3  # times the state's size: a limit on x0 that is as good as none
 _PROBES = 32  # biases followed at once, which bounds the memory
 
 
@@ -52,14 +53,19 @@ def forecast(scenario: Scenario, network: Network, design: Design) -> Forecast:
     honest = ~np.isin(system.sources, _left_spoofed(scenario))
     reads = np.vstack([design.subsets, honest])  # the last filter is the estimate's
     uses = reads[:, system.owner]
-    update = Update(system, _prior(system, uses, forecast_tick(scenario), scale), uses, scale)
+    # The error is found as a difference of variances, which a vast limit on x0 would round away.
+    limit = min(design.x0_limit, _WIDE * size) or design.x0_limit
+    starts = np.append(np.full(len(design.subsets), design.x0_limit), limit)
+    prior = _prior(system, uses, starts, forecast_tick(scenario), scale)
+    update = Update(system, prior, uses, scale)
     bounded = design.calibration + design.gain_error * readings
     systematic, allowance = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
 
     errors, bounds = [], []
+    x0 = scenario.x0 if scenario.log is None and not scenario.live else 0 * scenario.x0
     for hops in network.hops:
         ages = hops[system.sources][system.owner] // design.exchanges
-        error, each = _at_node(system, update, systematic, ages, scenario.x0)
+        error, each = _at_node(system, update, systematic, ages, x0 / limit)
         errors.append(error)
         bounds.append(each[:-1])
     error, by_filter = float(np.median(errors)), np.median(bounds, axis=0)
@@ -87,10 +93,13 @@ def _left_spoofed(scenario: Scenario) -> list[int]:
 
 
 def _at_node(
-    system: System, update: Update, systematic: Array, ages: Array, x0: Array
+    system: System, update: Update, systematic: Array, ages: Array, zeta: Array
 ) -> tuple[float, Array]:
-    """The median error where the readings have these ages, and each filter's term of the bound."""
-    design, posterior, scale, n = system.design, update.posterior, update.scale, system.design.n
+    """The median error where the readings have these ages, and each filter's term of the bound.
+
+    `zeta` is x0 as a share of the last filter's limit on it.
+    """
+    posterior, scale, n = update.posterior, update.scale, system.design.n
     age = int(ages.max())
     root = posterior.root[-1, :n]
     covariance = root @ root.T
@@ -105,7 +114,7 @@ def _at_node(
     assert posterior.start is not None
     start = power @ posterior.start[-1]
     random = max(variance - norm(start) ** 2 / SIGMAS**2, 0)
-    constant = norm(start[:, :n] @ x0 / design.x0_limit) ** 2 + norm(systematic[-1]) ** 2 / 3
+    constant = norm(start[:, :n] @ zeta) ** 2 + norm(systematic[-1]) ** 2 / 3
     # The median of a chi-square with k degrees of freedom is about k (1 - 2 / 9k)^3.
     freedom = max(1.0, (variance / (norm(covariance) + TINY)) ** 2)
     error = math.sqrt(random * (1 - 2 / (9 * freedom)) ** 3 + constant)
@@ -131,17 +140,14 @@ def _sizes(scenario: Scenario) -> tuple[Array, float]:
     return np.sqrt(squares), float(np.nan_to_num(np.abs(x), nan=1.0, posinf=1.0).max())
 
 
-def _prior(system: System, uses: Array, ticks: int, scale: float) -> Uncertainty:
-    """Each filter's, after that many ticks with all its readings."""
-    design, shape = system.design, (len(uses), *system.A.shape)
+def _prior(system: System, uses: Array, starts: Array, ticks: int, scale: float) -> Uncertainty:
+    """Each filter's, after that many ticks with all its readings. `starts` limit |x0|."""
     noise = system.noise(scale)
     rows = uses[:, :, None] * (system.C / np.sqrt(noise.variance)[:, None])
     if noise.correlation is not None:
         rows = noise.whitening(uses) @ system.C
-    start, nothing = (
-        np.broadcast_to(design.x0_limit * np.eye(len(system.A)), shape),
-        np.zeros(shape),
-    )
+    start = starts[:, None, None] * system.identity
+    nothing = np.zeros(start.shape)
     tick = _Stretch(system.A + nothing, square_root(rows.mT, nothing), noise.root + nothing)
     total = _Stretch(start, nothing, start / SIGMAS)
     while ticks:
