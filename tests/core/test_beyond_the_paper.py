@@ -52,9 +52,11 @@ def test_an_input_may_hold_an_unstable_plant_still_for_ever():
     assert any("unstable plant with an input" in problem for problem in refused.problems)
 
 
-def test_process_noise_and_unequal_sensors_stay_within_the_bound():
+@pytest.mark.parametrize("tracker", ["consensus", "kalman"])
+def test_process_noise_and_unequal_sensors_stay_within_the_bound(tracker):
     noise = {"process": [1e-3, 1e-3, 0, 1e-4], "measurement": [0, 1e-4, 1e-3, 1e-2] * 2}
-    run = dsst.simulate(scenario(A, C, 1, events=[SPOOF], ticks=800, plant={"noise": noise}))
+    options = {"plant": {"noise": noise}, "estimator": {"tracker": tracker}}
+    run = dsst.simulate(scenario(A, C, 1, events=[SPOOF], ticks=800, **options))
     assert (run.status[300:] == "tracking").all()
     assert set(np.flatnonzero(run.suspected.any(axis=(0, 1))) + 1) == {4}
     assert np.median(errors(run)[300:]) < 0.05

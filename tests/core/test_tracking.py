@@ -121,20 +121,35 @@ def test_the_papers_window_of_n_samples_works():
     assert suspects(run) == {(2,)}
 
 
-@pytest.mark.parametrize("name", ["platoon", "unstable", "ieee14-loads", "paper-ring"])
+@pytest.mark.parametrize(
+    "name", ["platoon", "unstable", "ieee14-loads", "paper-ring", "quadruple-tank"]
+)
 def test_bundled_scenarios_end_tracking_and_name_the_spoofed(name):
     run = dsst.simulate(dsst.load_scenario(name))
     assert (run.status[-1] == "tracking").all()
     assert suspects(run) == {tuple(np.flatnonzero(run.spoofed[-1]) + 1)}
+    if run.meta["tracker"] == "kalman":
+        assert np.nanmedian(run.bound) <= 25 * np.nanmedian(run.error)
     assert_promise(run)
 
 
-def test_badly_matched_units_do_not_hide_a_mode():
+def test_the_grid_finds_loads_that_it_is_not_told():
+    run = dsst.simulate(dsst.load_scenario("ieee14-unknown-loads"), ticks=700)
+    assert np.abs(run.d).max() >= 0.1
+    assert np.median(np.abs(run.input_estimate - run.d[:, None])[30:]) < 0.015
+    assert suspects(run) == {(5, 11)}
+    assert_promise(run)
+
+
+@pytest.mark.parametrize("tracker", ["consensus", "kalman"])
+def test_badly_matched_units_do_not_hide_a_mode(tracker):
     units = np.array([1e-6, 1, 1e6, 1])
     A = units[:, None] * block_diag(rotation(0.2), rotation(0.5)) / units
     C = np.random.default_rng(0).normal(size=(7, 4)) / units
     plant = {"x0": units.tolist(), "noise": {"measurement": 1e-6}}
-    run = dsst.simulate(scenario(A, C, 2, events=ATTACK, ticks=150, plant=plant))
+    run = dsst.simulate(
+        scenario(A, C, 2, events=ATTACK, ticks=150, plant=plant, estimator={"tracker": tracker})
+    )
     assert np.abs((run.estimate[-1] - run.x[-1]) / units).max() < 1e-4
     assert suspects(run) == {(2, 5)}
     assert_promise(run)

@@ -5,9 +5,20 @@ import pytest
 
 import dsst_agents as dsst
 from tests.chaos.schedules import draw_schedule, judge
+from tests.kalman import support as kalman
 from tests.plants import assert_promise, ieee14, rotation, scenario
 
-ARRAYS = ("x", "y", "spoofed", "estimate", "bound", "status", "suspected")
+ARRAYS = (
+    "x",
+    "y",
+    "spoofed",
+    "estimate",
+    "bound",
+    "state_bound",
+    "input_estimate",
+    "status",
+    "suspected",
+)
 
 
 def run_and_compare(shell, case):
@@ -52,6 +63,33 @@ def test_the_papers_tracker_with_its_two_exchanges(shell):
     real = run_and_compare(shell, scenario(rotation(0.05), C, 1, ticks=200, **options))
     link = real.links[1, 2]
     assert link["messages"] + link["lost"] == 2 * 200 - 1
+
+
+def test_kalman_with_an_unknown_input_and_two_exchanges_under_every_kind_of_event(shell):
+    events = [
+        {"at": 30, "spoof": [2], "attack": "nan"},
+        {"at": 40, "kill": [4]},
+        {"at": 50, "pause": [6]},
+        {"at": 60, "restart": ["plant"]},
+        {"at": 70, "resume": [6]},
+        {"at": 80, "restart": [4]},
+        {"at": 90, "cut": [[1, 2]], "one_way": True},
+        {"at": 100, "samples": {"loss": 0.1, "delay": "2 ticks"}},
+    ]
+    plant = {"unknown_input": {"B": [[1], [0], [1]], "step": 0.01}}
+    network = {"links": "cellular", "exchanges": 2}
+    real = run_and_compare(shell, kalman.case(events, 170, plant=plant, network=network))
+    assert_promise(real)
+    assert real.suspected[-1, :, 1].all() and np.isfinite(real.input_estimate[-1]).all()
+
+
+def test_kalman_on_a_log_whose_sensors_have_gaps_of_their_own(shell):
+    y = dsst.simulate(kalman.case(ticks=60)).y
+    log = np.where(np.random.default_rng(0).random(y.shape) < 0.2, None, y).tolist()
+    plant = {"log": log, "sensors": [[1, 2], [3], [], [4], [5, 6]]}
+    assert (
+        run_and_compare(shell, kalman.case(ticks=60, plant=plant)).status[30:] == "tracking"
+    ).all()
 
 
 @pytest.mark.parametrize("seed", range(1000, 1004))

@@ -46,12 +46,12 @@ class Correction:
             return np.hstack([matrix[:, :N].dot(first), later])
 
         self.root, seen = spread(self.to_state), spread(self.to_readings)  # of their covariances
-        covariance, self.deviation = seen.dot(seen.T), np.sqrt(variance[reading])
+        covariance = seen.dot(seen.T)
         if correlation is None:
             covariance.flat[:: len(seen) + 1] += variance[reading]
         else:
             together = correlation[np.ix_(reading, reading)] * (tick[:, None] == tick)
-            covariance += together * np.outer(self.deviation, self.deviation)
+            covariance += together * np.sqrt(np.outer(variance[reading], variance[reading]))
         covariance.flat[:: len(seen) + 1] *= 1 + _NUGGET
         precision = np.linalg.inv(covariance)
         self.cross = self.root.dot(seen.T)
@@ -74,9 +74,9 @@ class Fresh:
             return bank.X[0, :, 0]
         self._follow(bank)
         first = max(bank.tick, now + 1 - FRESH_TICKS)
-        x = system.drift(first - last, self._scale)[0].dot(bank.X[0, :, 0])
+        X = system.drift(first - last, self._scale)[0].dot(bank.X[0])
         pushes, known = system.signals(first, now + 1)
-        v = np.concatenate([x + system.forced(last, first), pushes[:-1].ravel()])
+        v = np.concatenate([X[:, 0] + system.forced(last, first), pushes[:-1].ravel()])
         y = readings(first, now + 1)
         uses = ~np.isnan(y) & ~bank.suspicion.doubted[system.owner]
         for _ in range(design.s + 1):  # each round leaves out a source that is plainly wrong
@@ -84,9 +84,10 @@ class Fresh:
             innovation = (y - known).take(step.chosen) - step.to_readings.dot(v)
             size = np.abs(step.residuals.dot(innovation))
             if not size.max(initial=0.0) <= SIGMAS + OFFSET:
-                # A bounded error shows in its own residual, and as much again through the others.
+                # Bounded errors show through these readings, and through the filter's state.
                 bounded = (design.calibration + design.gain_error * np.abs(y)).take(step.chosen)
-                size -= 2 * bounded / step.deviation
+                inherited = step.residuals @ step.to_readings[:, : len(X)] @ X[:, 1:]
+                size -= np.abs(step.residuals) @ bounded + np.abs(inherited).sum(axis=1)
             if size.max(initial=0.0) <= SIGMAS + OFFSET:
                 return step.to_state.dot(v) + step.gain.dot(innovation)
             worst = np.argmax(size if np.isfinite(size).all() else np.abs(innovation))

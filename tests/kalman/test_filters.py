@@ -1,0 +1,98 @@
+"""The mathematics of the bank, against textbook formulas and sampling."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy.linalg import solve_discrete_are
+from scipy.stats import chi2
+
+from dsst_agents.estimators.kalman.bound import gaussian_radius
+from dsst_agents.estimators.kalman.family import choose_subsets
+from dsst_agents.estimators.kalman.filters import Uncertainty, Update
+from dsst_agents.estimators.kalman.seeding import reseeded
+from tests.kalman.support import A, C, correct, model
+
+ROOT = np.random.default_rng(1).normal(size=(6, 6)) / 100
+COVARIANCES = {"independent": np.diag(np.linspace(1, 4, 6) * 1e-4), "correlated": ROOT @ ROOT.T}
+
+
+@pytest.mark.parametrize("R", COVARIANCES.values(), ids=COVARIANCES)
+def test_an_update_and_its_residuals_are_the_conditional_gaussians(R):
+    system = model(plant={"noise": {"measurement_covariance": R.tolist()}}).system
+    rng = np.random.default_rng(0)
+    uses, root = rng.random((5, 6)) < 0.6, rng.normal(size=(5, 3, 3)) / 50
+    innovation = rng.normal(size=6) / 50
+    update = Update(system, Uncertainty(root), uses, 1.0)
+    change, residuals = update.apply(np.tile(innovation[:, None], (5, 1, 1)))
+    for k, used in enumerate(uses):
+        P = root[k] @ root[k].T
+        x, after = correct(np.zeros(3), P, np.where(used, innovation, np.nan), C, R)
+        np.testing.assert_allclose(change[k, :, 0], x, rtol=1e-4)
+        np.testing.assert_allclose(
+            update.posterior.root[k] @ update.posterior.root[k].T, after, 1e-4
+        )
+        S = C @ P @ C.T + R
+        for g in range(6):
+            others = used & (np.arange(6) != g)
+            weights = np.linalg.solve(S[np.ix_(others, others)], S[others, g])
+            deviation = np.sqrt(S[g, g] - S[g, others] @ weights)
+            expected = (innovation[g] - weights @ innovation[others]) / deviation
+            assert residuals[k, g, 0] == pytest.approx(expected, rel=1e-4)
+
+
+def test_held_gains_are_those_of_the_riccati_equation():
+    kalman, rng = model(), np.random.default_rng(0)
+    history = kalman.begin(0)
+    for _ in range(200):
+        history = history.step(kalman.system, 0.01 * rng.normal(size=6))
+    assert history.bank.steady
+    for subset, root in zip(kalman.design.subsets, history.bank.errors.root, strict=True):
+        R = 1e-4 * np.eye(subset.sum())
+        P = solve_discrete_are(A.T, C[subset].T, 0.005**2 * np.eye(3), R)
+        expected = correct(np.zeros(3), P, np.zeros(len(R)), C[subset], R)[1]
+        np.testing.assert_allclose(root @ root.T, expected, rtol=0, atol=1e-4 * expected.max())
+
+
+@pytest.mark.parametrize("count", [1, 2, 5, 40])
+def test_the_radius_has_the_stated_odds_and_little_to_spare(count):
+    G = np.diag([4.0] * count + [0.0] * 3)
+    exact = 2 * np.sqrt(chi2.isf(np.exp(-24.5), count))
+    assert exact <= gaussian_radius(G[None])[0] <= 1.12 * exact
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_new_start_covers_the_error_of_every_standing_filter(seed):
+    rng = np.random.default_rng(seed)
+    X, noise, start = rng.normal(size=(4, 3, 2)), *rng.normal(size=(2, 4, 3, 3))
+    standing = np.array([True, True, True, False])
+    new, errors = reseeded(X, Uncertainty.bounded(noise, start), standing, 1, ~standing)
+    np.testing.assert_array_equal(new[3], X[1])
+    S, Z = errors.root[3], errors.start[3]
+    for k in range(3):
+        assert np.linalg.eigvalsh(S @ S.T - Z @ Z.T / 49 - noise[k] @ noise[k].T).min() > -1e-9
+        for u in rng.normal(size=(200, 3)):  # support functions of the two bounded sets
+            needed = np.linalg.norm(u @ start[k]) + np.abs(u @ (X[k] - X[1])).sum()
+            assert needed <= np.linalg.norm(u @ Z) * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("p", "s", "most"), [(3, 1, 16), (9, 2, 16), (9, 2, 99), (11, 3, 4), (5, 0, 9)]
+)
+def test_any_s_liars_miss_a_subset(p, s, most):
+    trusted = np.arange(p + 1) == 1
+    strength = np.random.default_rng(0).random((p + 1, 4))
+    subsets, accepted = choose_subsets(strength, trusted, s, most, lambda _: True)
+    assert accepted and subsets[0].all() and subsets[:, 1].all()
+    assert len(subsets) <= most + 1
+    for liars in combinations(np.flatnonzero(~trusted), s):
+        assert not subsets[:, liars].any(axis=1).all()
+
+
+def test_the_family_grows_until_every_subset_sees_every_mode():
+    strength = np.ones((12, 1))
+    subsets, accepted = choose_subsets(
+        strength, np.zeros(12, bool), 2, 3, lambda family: family.sum(axis=1).min() >= 8
+    )
+    assert accepted and len(subsets) == 1 + 15  # six groups of two
+    assert not choose_subsets(strength, np.zeros(12, bool), 2, 3, lambda _: False)[1]
