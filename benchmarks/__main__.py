@@ -6,7 +6,7 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import decoder, runtime, scale, trackers
+from benchmarks import accuracy, decoder, runtime, scale, trackers
 
 ALL = {
     function.__name__: function
@@ -18,7 +18,8 @@ ALL = {
         decoder.compressed,
         trackers.convergence,
         trackers.bandwidth,
-        trackers.accuracy,
+        accuracy.accuracy,
+        accuracy.plants,
         trackers.faults,
         scale.scale,
         runtime.long_run,

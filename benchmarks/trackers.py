@@ -1,4 +1,4 @@
-"""The trackers: ticks to converge, faults, bandwidth, and accuracy against a Kalman filter."""
+"""The trackers: ticks to converge, faults and bandwidth."""
 
 from pathlib import Path
 from typing import Any
@@ -7,7 +7,6 @@ import numpy as np
 
 import dsst_agents as dsst
 from benchmarks.common import DEGREE_4, field, table
-from dsst_agents.inputs import Input
 from dsst_agents.packing import Array
 from dsst_agents.recording.summary import summarize
 from dsst_agents.scenario import scenario_to_dict
@@ -119,45 +118,3 @@ def bandwidth() -> None:
         "flooding samples",
     ]
     table("Bytes per link per tick, n = 10, s = 2", header, rows)
-
-
-def _kalman(scenario: dsst.Scenario, run: dsst.Run) -> Array:
-    """The error of a central filter that is told which sensors are spoofed."""
-    A, n = scenario.A, len(scenario.A)
-    pushes = np.zeros((run.ticks, n))
-    if scenario.input:
-        pushes = Input(scenario.input, scenario.dt).between(0, run.ticks) @ scenario.B.T
-    x, P, errors = np.zeros(n), np.eye(n), []
-    for y, spoofed, push, truth in zip(run.y, run.spoofed, pushes, run.x, strict=True):
-        C, R = scenario.C[~spoofed], np.diag(scenario.measurement_noise[~spoofed] ** 2)
-        gain = np.linalg.solve(C @ P @ C.T + R, C @ P).T
-        x, kept = x + gain @ (y[~spoofed] - C @ x), np.eye(n) - gain @ C
-        errors.append(np.linalg.norm(x - truth))
-        P = A @ (kept @ P @ kept.T + gain @ R @ gain.T) @ A.T + np.diag(scenario.process_noise**2)
-        x = A @ x + push
-    return np.array(errors)
-
-
-def accuracy() -> None:
-    noisy, rows = {"plant.noise.measurement": 1e-3}, []
-    for label, name, changes in (
-        ("ieee14, noise 1e-3", "ieee14", noisy),
-        ("the same, window 100", "ieee14", noisy | {"estimator.window": 100}),
-        ("the same, window 50", "ieee14", noisy | {"estimator.window": 50}),
-        ("ieee14-loads", "ieee14-loads", {}),
-        ("ieee14-loads, D = I", "ieee14-loads", {"estimator.rows": 14}),
-    ):
-        scenario = dsst.load_scenario(name, changes)
-        run = dsst.simulate(scenario)
-        tracking = run.status == "tracking"
-        error, bound = (float(np.median(each[tracking])) for each in (run.error, run.bound))
-        central = float(np.median(_kalman(scenario, run)[tracking.any(axis=1)]))
-        rows.append(
-            [label, run.meta["rows"], run.meta["window"], error, bound, bound / error, central]
-        )
-    header = ["scenario", "v", "window", "error", "bound", "bound / error", "Kalman's error"]
-    table(
-        "Medians over tracking estimates (target: bound / error at most 200 on ieee14)",
-        header,
-        rows,
-    )

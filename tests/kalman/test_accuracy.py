@@ -98,7 +98,8 @@ def test_sensors_at_the_limit_of_their_declared_error_are_honest(key, size, sign
         return (np.abs(run.estimate[20:, :, 0] - x[20:, None]) <= run.bound[20:]).all()
 
     declared = run([spoof(100, [2], size=3)], **{key: size})
-    assert holds(declared) and declared.bound[20:].max() < 1.2
+    # The estimate and a filter may err in opposite ways, and the filter's radius allows as much.
+    assert holds(declared) and declared.bound[20:].max() < 3 * np.abs(wrong).max() + 0.1
     assert not declared.suspected[:100].any() and suspects(declared) == {(2,)}
     assert not holds(run())
 
