@@ -93,7 +93,7 @@ class Bank:
         allowance = update.start_allowance
         if X.shape[2] > 1:
             allowance = allowance + np.abs(residuals[:, :, 1:]).sum(axis=2)
-        record, scores = self.record.add(residuals[:, :, 0], allowance, update.shares, present)
+        record, scores = self.record.add(residuals[:, :, 0], allowance, update.lasting, present)
         scores, sampled = Scores(*map(system.by_source, scores)), system.by_source(present)
         cadence = self.cadence.after(sampled)
         decided = decide(design, self.suspicion, scores, sampled, cadence.heard)

@@ -104,9 +104,9 @@ class Update:
         weight = np.maximum(own - np.vecdot(self._T, self._T), floor * own)
         spread = np.where(uses, np.sqrt(weight), np.hypot(error, unused_noise))
         self._spread = spread[:, :, None]
-        # Each residual's standard deviation, split into what lasts and what is white. A used
-        # reading's residual is white. Another's holds the filter's error, which is not.
-        self.shares = ~uses * error / spread, np.where(uses, 1, unused_noise / spread)
+        # The share of each residual's standard deviation that is not white. A used reading's
+        # residual is white; another's holds the filter's error, which lasts.
+        self.lasting = ~uses * error / spread
 
         self.start_allowance = np.zeros(uses.shape)  # the most that Z zeta adds to a residual
         if prior.start is not None:

@@ -176,7 +176,7 @@ def _smallest_named(system: System, update: Update, allowance: Array) -> list[fl
     must then stay beyond the limit for being doubted.
     """
     design, found = system.design, np.full(system.design.p, np.inf)
-    limit = limits(allowance, *update.shares, SIGMAS + _MARGIN)
+    limit = limits(allowance, update.lasting, sigmas=SIGMAS + _MARGIN)
     for first in range(0, len(system.sources), _PROBES):
         sources = np.arange(first, min(first + _PROBES, len(system.sources)))
         own = system.owner[:, None] == sources

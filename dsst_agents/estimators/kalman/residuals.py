@@ -30,9 +30,11 @@ class Scores(NamedTuple):
     held: Array  # the same, against the tighter limit for being believed again
 
 
-def limits(allowance: Array, lasting: Array, white: Array, sigmas: float = SIGMAS) -> Array:
-    """Equation (6), spans x filters x m. The shares are those of `Update.shares`."""
-    return allowance + OFFSET * white + sigmas * np.minimum(lasting + white * _WHITE, 1)
+def limits(allowance: Array, lasting: Array, held: bool = False, sigmas: float = SIGMAS) -> Array:
+    """Equation (6), spans x filters x m. `lasting` is as in `Update`; the rest is white."""
+    white = np.sqrt(np.maximum(1 - lasting**2, 0))
+    spread = (_HELD / SIGMAS if held else 1) * lasting + white * _WHITE
+    return allowance + OFFSET * white + sigmas * np.minimum(spread, 1)
 
 
 class Record:
@@ -50,12 +52,11 @@ class Record:
         return Record(self._means * ~where)
 
     def add(
-        self, residual: Array, allowance: Array, shares: tuple[Array, Array], present: Array
+        self, residual: Array, allowance: Array, lasting: Array, present: Array
     ) -> tuple["Record", Scores]:
         """`allowance` is the most that bounded errors add to a residual. `present` has m flags."""
-        lasting, white = shares
-        # Against the limit (6) for a span of one. An overflow fails, too.
-        instant = np.fmin(np.abs(residual) / (allowance + OFFSET * white + SIGMAS), HUGE) * present
+        limit = allowance + OFFSET * np.sqrt(1 - lasting**2) + SIGMAS  # (6), for a span of one
+        instant = np.fmin(np.abs(residual) / limit, HUGE) * present  # an overflow fails, too
         # A wild reading leaves no more than _CLIP in the means, and no allowance that it has set
         # itself. A gross one leaves nothing: it needs no averaging, and its end shows at once.
         wild = ~(np.abs(residual) - allowance <= _CLIP)
@@ -67,8 +68,8 @@ class Record:
         new = np.array([residual, allowance, lasting])[:, None]
         means = self._means + (new - self._means) * (counted / _SPANS)
         size = np.abs(means[0]) * present
-        ratio = size / limits(means[1], means[2], white)
-        held = size / limits(means[1], _HELD / SIGMAS * means[2], white)
+        ratio = size / limits(means[1], means[2])
+        held = size / limits(means[1], means[2], held=True)
         ratio[0], held[0] = instant, np.maximum(instant, held[0] * counted)
         worst = ratio.max(axis=0)
         if (failing := worst > 1).any():
