@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import eigvalsh, solve_discrete_are
 from scipy.stats import chi2
 
 from dsst_agents.estimators.kalman.bound import gaussian_radius
@@ -46,12 +46,28 @@ def test_held_gains_are_those_of_the_riccati_equation():
     history = kalman.begin(0)
     for _ in range(200):
         history = history.step(kalman.system, 0.01 * rng.normal(size=6))
-    assert history.bank.steady
+    assert history.bank.hold.most > 1000
     for subset, root in zip(kalman.design.subsets, history.bank.errors.root, strict=True):
         R = 1e-4 * np.eye(subset.sum())
         P = solve_discrete_are(A.T, C[subset].T, 0.005**2 * np.eye(3), R)
         expected = correct(np.zeros(3), P, np.zeros(len(R)), C[subset], R)[1]
         np.testing.assert_allclose(root @ root.T, expected, rtol=0, atol=1e-4 * expected.max())
+
+
+@pytest.mark.parametrize("gaps", [slice(0), slice(300, None)], ids=["falling", "rising"])
+def test_a_held_gain_keeps_the_covariance_near_the_optimal_one_and_never_below(gaps):
+    kalman = model(plant={"noise": {"measurement": 0.01, "process": 5e-5}, "x0_limit": 7})
+    y = 0.01 * np.random.default_rng(0).normal(size=(600, 6))
+    y[gaps, :2] = np.nan
+    history, P, held = kalman.begin(0), np.eye(3), 0
+    for readings in y:
+        history = history.step(kalman.system, readings)
+        P = correct(np.zeros(3), P, readings, C, 1e-4 * np.eye(6))[1]
+        root = history.bank.errors.root[0]
+        ratios = eigvalsh(root @ root.T, P)
+        assert ratios.min() > 0.99 and ratios.max() < 1.4
+        P, held = A @ P @ A.T + 5e-5**2 * np.eye(3), held + bool(history.bank.hold)
+    assert held > 250
 
 
 @pytest.mark.parametrize("count", [1, 2, 5, 40])

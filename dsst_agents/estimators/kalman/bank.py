@@ -19,7 +19,7 @@ from dsst_agents.ssr.problem import SIGMAS, block_norms
 
 _SILENT_AFTER = 12  # ticks without a sample, beyond a few of that sensor's own gaps
 _FADING = 0.9  # of a long gap, with each sample after a shorter one
-_LOOK_EVERY = 16  # ticks between looks at whether the gains have settled, which costs a step
+_LOOK_EVERY = 16  # ticks between looks at whether the gains may be held, which costs a step
 
 
 class Cadence(NamedTuple):
@@ -40,6 +40,14 @@ class Cadence(NamedTuple):
         return Cadence(quiet, gap, quiet <= _SILENT_AFTER + 4 * gap, not (quiet + gap).any())
 
 
+class Hold(NamedTuple):
+    """While covariances change slowly, one update serves many ticks, and so do its radii."""
+
+    update: Update
+    repeats: int  # so far
+    most: int
+
+
 @dataclass(frozen=True, eq=False)
 class Bank:
     """X is K x N x columns. Column 0 is each filter's state. The others are what the filter makes
@@ -56,7 +64,7 @@ class Bank:
     cadence: Cadence
     ruling: Ruling | None = None  # None before the first step, when X is the prior for `tick`
     residual: Array | None = None  # each source's worst test at the best filter, over its limit
-    steady: Update | None = None  # one that leaves `errors` as they are
+    hold: Hold | None = None  # the last update, while it may be repeated
 
     @classmethod
     def start(cls, system: System, tick: int, x: Array, noise_root: Array, start: Array) -> "Bank":
@@ -87,13 +95,23 @@ class Bank:
         reads = self.suspicion.reads(design)
         standing = self.ruling.standing if self.ruling else slice(None)
         scale = system.scale(_size(system, X[standing], self.errors.root[standing]), self.scale)
-        update = self._update(system, reads[:, system.owner] & present, scale)
+        uses, hold, earlier = reads[:, system.owner] & present, self.hold, self.errors
+        if hold and hold.repeats < hold.most and hold.update.serves(uses, scale):
+            update, hold = hold.update, hold._replace(repeats=hold.repeats + 1)
+        else:
+            if hold and hold.repeats:
+                earlier = hold.update.repeated(hold.repeats)
+            prior = earlier.ahead(*system.drift(1, scale)) if self.steps else earlier
+            update, hold = Update(system, prior, uses, scale), None
 
         change, residuals = update.apply(_regressors(system, self.tick, y, present) - system.C @ X)
         allowance = update.start_allowance
         if X.shape[2] > 1:
             allowance = allowance + np.abs(residuals[:, :, 1:]).sum(axis=2)
-        record, scores = self.record.add(residuals[:, :, 0], allowance, update.lasting, present)
+        watching = bool(self.suspicion.distrust.any())
+        record, scores = self.record.add(
+            residuals[:, :, 0], allowance, update.lasting, present, watching
+        )
         scores, sampled = Scores(*map(system.by_source, scores)), system.by_source(present)
         cadence = self.cadence.after(sampled)
         decided = decide(design, self.suspicion, scores, sampled, cadence.heard)
@@ -101,13 +119,12 @@ class Bank:
             return None
 
         suspicion, ruling = decided
-        X, errors, steady = X + change, update.posterior, None
+        X, errors = X + change, update.posterior
         if ruling.failed.any():
+            errors, hold = update.repeated(hold.repeats) if hold else errors, None
             X, errors = reseeded(X, errors, ruling.standing, ruling.best, ruling.failed)
-        elif update is self.steady:
-            steady = update
-        elif self.steps % _LOOK_EVERY == _LOOK_EVERY - 1:
-            steady = update if errors.equals(self.errors) else None
+        elif hold is None and (self.hold or self.steps % _LOOK_EVERY == _LOOK_EVERY - 1):
+            hold = Hold(update, 0, most) if (most := errors.lasts(earlier)) else None
             errors = errors.forgetting()
         # A sensor's record in a filter begins again when the filter does, or starts to read it.
         if suspicion is not self.suspicion:
@@ -124,15 +141,8 @@ class Bank:
             cadence=cadence,
             ruling=ruling,
             residual=scores.worst[ruling.best],
-            steady=steady,
+            hold=hold,
         )
-
-    def _update(self, system: System, uses: Array, scale: float) -> Update:
-        steady = self.steady
-        if steady and steady.scale == scale and np.array_equal(steady.uses, uses):
-            return steady
-        prior = self.errors.ahead(*system.drift(1, scale)) if self.steps else self.errors
-        return Update(system, prior, uses, scale)
 
 
 def _size(system: System, X: Array, root: Array) -> float:

@@ -4,6 +4,7 @@ Arrays have a first axis for the K filters. Covariances are held as roots, P = S
 of 1e6 beside a noise of 1e-6 is beyond float64 once it is squared.
 """
 
+import math
 from typing import Self
 
 import numpy as np
@@ -16,9 +17,10 @@ from dsst_agents.ssr.problem import SIGMAS, block_norms
 # believed below this. A higher floor only makes a test laxer.
 _LEAST_WEIGHT = 1e-14
 _FORGOTTEN = 0.01  # standard deviations; so small a shift alters a tail's odds by under a tenth
-# Gains are held once a tick changes P by less than these shares. Holding a P that still falls is
-# safe, and one that rises this slowly is short by 1% only if it takes 1e5 ticks to settle.
-_FALLING, _RISING = 1e-5, 1e-7
+# A gain is held for as long as P falls by less than a quarter, which costs the estimate under 2%
+# of variance; and rises by less than 1%, which the bounds have to spare.
+_FALLING, _RISING = 0.25, 0.01
+_SHORTEST_HOLD, _LONGEST_HOLD = 8, 4096  # ticks; ending a hold costs as much as a few updates
 
 
 class Uncertainty:
@@ -50,12 +52,13 @@ class Uncertainty:
         whitened = np.linalg.solve(self.root, self.start)
         return Uncertainty(self.root) if (whitened**2).sum((1, 2)).max() < _FORGOTTEN**2 else self
 
-    def equals(self, earlier: "Uncertainty") -> bool:
-        """Whether it is, in every direction, what it was a tick ago."""
+    def lasts(self, earlier: "Uncertainty") -> int:
+        """For how many more ticks the update that made this from `earlier` may be repeated."""
         if self.start is not None or earlier.start is not None:
-            return False
-        ratios = np.linalg.svd(np.linalg.solve(earlier.root, self.root), compute_uv=False) ** 2
-        return bool(ratios.min() > 1 - _FALLING and ratios.max() < 1 + _RISING)
+            return 0
+        change = np.linalg.svd(np.linalg.solve(earlier.root, self.root), compute_uv=False) ** 2 - 1
+        rate = max(-change.min() / _FALLING, change.max() / _RISING, 1 / _LONGEST_HOLD)
+        return 1 << int(-math.log2(rate)) if rate <= 1 / _SHORTEST_HOLD else 0
 
 
 class Update:
@@ -83,7 +86,7 @@ class Update:
         stacked = np.empty((len(uses), m + N, N))
         stacked[:, :m], stacked[:, m:] = self._times(W, system.C @ prior.root), system.identity
         Q = np.linalg.qr(stacked)[0]
-        self.posterior = Uncertainty(prior.root @ Q[:, m:])
+        self.posterior, self._Q1 = Uncertainty(prior.root @ Q[:, m:]), Q[:, :m]
 
         # An unused reading is compared with the estimate, less the noise that used ones reveal.
         self._untold, unused_variance = None, noise.variance
@@ -113,6 +116,27 @@ class Update:
             change, residuals = self.apply(-system.C @ prior.start)
             self.posterior.start = prior.start + change
             self.start_allowance = block_norms(residuals)
+
+    def serves(self, uses: Array, scale: float) -> bool:
+        return scale == self.scale and uses.tobytes() == self.uses.tobytes()
+
+    def repeated(self, ticks: int) -> Uncertainty:
+        """The errors after that many more ticks with this gain K, by repeated squaring of
+
+        e <- F e + (I - K C) w - K v,    F = (I - K C) A.
+        """
+        system, root = self._system, self.posterior.root
+        kept = system.identity - root @ (self._T.mT @ system.C)
+        F, noise = (
+            kept @ system.A,
+            square_root(kept @ system.noise(self.scale).root, root @ self._Q1.mT),
+        )
+        while ticks:
+            if ticks % 2:
+                root = square_root(F @ root, noise)
+            if ticks := ticks // 2:
+                F, noise = F @ F, square_root(F @ noise, noise)
+        return Uncertainty(root)
 
     def _times(self, weights: Array, values: Array) -> Array:
         return weights @ values if self._correlated else weights * values

@@ -1,7 +1,7 @@
 """The bank through a node's life: its starts, its failures, and when to believe it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -57,18 +57,18 @@ class History:
         if bank is None or bank.ruling is None or not bank.scale < HUGE:
             return self._failed(before.steps)
         wary = math.ceil(strikes) if struck else max(0, self.wary - 1)
-        after = replace(self, tick=self.tick + 1, bank=bank, strikes=strikes, wary=wary)
-        standing = bank.ruling.standing
+        standing, fed, informed, widest = bank.ruling.standing, self.fed + 1, True, self.widest
         if system.blind(bank.cadence.heard.tobytes())[standing].any():
-            return replace(after, fed=0, informed=False, widest=0.0)
-        after = replace(after, fed=self.fed + 1)
-        if not self.informed:
+            fed, informed, widest = 0, False, 0.0
+        elif not self.informed:
             was, width = norm(before.errors.root[standing]), norm(bank.errors.root[standing])
-            widest = max(self.widest, was)
+            widest = max(widest, was)
             # Sooner, if the prior has lost three digits and the error has stopped falling.
-            settled = was < 1.5 * width < 1e-3 * widest
-            after = replace(after, informed=settled or after.fed >= WARM_UP, widest=widest)
-        return after if after.reason else replace(after, size=norm(bank.X[0, :, 0]))
+            informed = fed >= WARM_UP or was < 1.5 * width < 1e-3 * widest
+        size = self.size if self.reason else norm(before.X[0, :, 0])
+        return History(
+            self.tick + 1, bank, self.probation, size, strikes, wary, fed, informed, widest
+        )
 
     def _failed(self, lasted: int) -> "History":
         """The next fit must last twice as long, or a wrong model is believed between failures."""

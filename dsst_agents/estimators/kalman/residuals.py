@@ -52,9 +52,12 @@ class Record:
         return Record(self._means * ~where)
 
     def add(
-        self, residual: Array, allowance: Array, lasting: Array, present: Array
+        self, residual: Array, allowance: Array, lasting: Array, present: Array, watching: bool
     ) -> tuple["Record", Scores]:
-        """`allowance` is the most that bounded errors add to a residual. `present` has m flags."""
+        """`allowance` is the most that bounded errors add to a residual. `present` has m flags.
+
+        `held` is only worked out if some sensor is doubted, which `watching` says.
+        """
         limit = allowance + OFFSET * np.sqrt(1 - lasting**2) + SIGMAS  # (6), for a span of one
         instant = np.fmin(np.abs(residual) / limit, HUGE) * present  # an overflow fails, too
         # A wild reading leaves no more than _CLIP in the means, and no allowance that it has set
@@ -69,13 +72,14 @@ class Record:
         means = self._means + (new - self._means) * (counted / _SPANS)
         size = np.abs(means[0]) * present
         ratio = size / limits(means[1], means[2])
-        held = size / limits(means[1], means[2], held=True)
-        ratio[0], held[0] = instant, np.maximum(instant, held[0] * counted)
-        worst = ratio.max(axis=0)
+        ratio[0] = instant
+        worst = held = ratio.max(axis=0)
+        if watching:
+            held = np.maximum(worst, (size / limits(means[1], means[2], held=True)).max(axis=0))
         if (failing := worst > 1).any():
             # Once a lie ends, a long mean need not wait for its own span to forget it.
             slack = np.where(failing, means[1], np.inf)
             for k in range(1, len(SPANS)):
                 most = np.abs(means[0, k - 1]) + _ENDED * _WHITE[k - 1] + slack[k]
                 means[0, k] = np.copysign(np.minimum(np.abs(means[0, k]), most), means[0, k])
-        return Record(means), Scores(ratio[0], ratio[:2].max(0), worst, held.max(0))
+        return Record(means), Scores(ratio[0], np.maximum(ratio[0], ratio[1]), worst, held)
