@@ -22,6 +22,7 @@ COLOURS = {
     "down": "bright_black",
 }
 _ROWS = 40  # nodes in a summary
+_SIZES = 8  # of the smallest named bias, listed in full
 _WORST_LINKS = 3
 
 
@@ -146,17 +147,21 @@ def _kalman_rows(check: "Check") -> dict[str, str]:
 
 
 def _smallest_named(sizes: Sequence[float | None]) -> str:
-    """Each node's, or on a large network their range."""
+    """The nodes of each size, or the range if there are many sizes."""
     named = {node: size for node, size in enumerate(sizes, 1) if size is not None}
     never = [node for node in range(1, len(sizes) + 1) if node not in named]
     if not named:
         return "none, at any node"
-    if len(sizes) <= _ROWS:
-        text = ", ".join(f"{node}:\N{NO-BREAK SPACE}{size:.2g}" for node, size in named.items())
-        text = f"by node, {text}"
-    else:
-        low, high = min(named, key=named.__getitem__), max(named, key=named.__getitem__)
-        text = f"from {named[low]:.2g} at node {low} to {named[high]:.2g} at node {high}"
+    by_size: dict[str, list[int]] = {}
+    for node in sorted(named, key=named.__getitem__):
+        by_size.setdefault(f"{named[node]:.2g}", []).append(node)
+    parts = [
+        f"{size} at node{'s' * (len(nodes) > 1)} {listing(sorted(nodes))}"
+        for size, nodes in by_size.items()
+    ]
+    text = "; ".join(parts)
+    if len(parts) > _SIZES:
+        text = f"from {parts[0]} to {parts[-1]}; --json has each node's"
     return text + (f"; none at {listing(never)}" if never else "")
 
 
