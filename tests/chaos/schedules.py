@@ -18,7 +18,7 @@ import dsst_agents as dsst
 from tests.plants import assert_promise, disguised, document, errors, jordan, rotation
 
 STORM = 250  # ticks of faults
-CALM = 220  # ticks, beyond a window, in which to recover
+CALM = {"consensus": 220, "kalman": 80}  # ticks, beyond a window, in which to recover
 GRAPHS = ["ring", "path", "star", "grid", "complete", "geometric", "small-world"]
 ATTACKS = ["bias", "ramp", "random", "stuck", "replay", "nan", "stealthy", "worst-case"]
 
@@ -187,7 +187,10 @@ def draw_schedule(seed):
         if check := dsst.check(scenario):
             calm_from = check.window + STORM
             events = draw_events(rng, scenario, calm_from)
-            return drawn | {"events": events, "ticks": calm_from + check.window + CALM}
+            return drawn | {
+                "events": events,
+                "ticks": calm_from + check.window + CALM[check.tracker],
+            }
 
 
 def judge(run):
