@@ -4,6 +4,7 @@ import dsst_agents as dsst
 from tests.chaos.schedules import draw_schedule, judge
 
 
+# Even seeds draw kalman, and odd ones consensus. 4: a NaN beside a declared gain error.
 # 389: a sensor returns after a long pause. 841: one reads only the rounding of a large state.
 @pytest.mark.parametrize("seed", [*range(24), 389, 841])
 def test_no_estimate_leaves_its_bound_and_the_network_recovers(seed):

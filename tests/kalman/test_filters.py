@@ -65,7 +65,8 @@ def test_a_held_gain_keeps_the_covariance_near_the_optimal_one_and_never_below(g
         P = correct(np.zeros(3), P, readings, C, 1e-4 * np.eye(6))[1]
         root = history.bank.errors.root[0]
         ratios = eigvalsh(root @ root.T, P)
-        assert ratios.min() > 0.99 and ratios.max() < 1.4
+        repeated = history.bank.hold and history.bank.hold.repeats
+        assert ratios.min() > 0.99 and ratios.max() < (1.4 if repeated else 1.04)
         P, held = A @ P @ A.T + 5e-5**2 * np.eye(3), held + bool(history.bank.hold)
     assert held > 250
 
