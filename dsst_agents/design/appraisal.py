@@ -19,7 +19,7 @@ class Forecast(NamedTuple):
     error: float | None
     bound: float | None
     smallest_named: list[float | None]  # a lasting bias, for each node; None if none will be
-    note: str | None = None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def unknown(cls, nodes: int) -> "Forecast":

@@ -171,7 +171,7 @@ def _notes(
         f"most {each.count - 1:.0f} there."
         for each in sampled[:3]
     ]
-    notes += filter(None, [*appraisal.notes, appraisal.forecast.note])
+    notes += [*appraisal.notes, *appraisal.forecast.notes]
     if radius > 1 + 1e-9 and scenario.log is None and not scenario.live:
         lasts = int(math.log(HUGE) / math.log(radius))
         if scenario.ticks is None or scenario.ticks > lasts:

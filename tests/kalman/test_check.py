@@ -54,6 +54,17 @@ def test_a_bound_that_narrows_once_the_spoof_is_named_is_given_for_both():
     assert check.expected_bound == pytest.approx(np.median(run.bound[110:]), rel=0.3)
 
 
+def test_more_exchanges_are_advised_where_they_would_narrow_the_bound():
+    options = {"A": [[0.9]], "C": np.ones((5, 1)), "ticks": 60}
+    options["plant"] = {"noise": {"measurement": SIGMA, "process": 0.1}}
+    (note,) = dsst.check(case(**options)).notes
+    assert "network.exchanges: 3," in note
+    options["network"] = {"exchanges": 3}
+    narrower = float(note.partition("about ")[2].split()[0])
+    assert narrower == pytest.approx(np.nanmedian(simulate(**options).bound), rel=0.2)
+    assert not dsst.check(case(**options)).notes
+
+
 def test_an_undetectable_plant_is_refused_with_no_forecast():
     check = dsst.check(case(C=C[:2]))
     assert not check and "not 2-sparse detectable" in check.problems[0]

@@ -14,6 +14,7 @@ from dsst_agents.estimators.kalman.fresh import Correction
 from dsst_agents.estimators.kalman.residuals import SPANS, limits
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System, square_root
 from dsst_agents.packing import Array
+from dsst_agents.scenario.limits import EXCHANGES
 from dsst_agents.scenario.model import Scenario
 from dsst_agents.ssr.problem import SIGMAS, TINY, norm
 from dsst_agents.world.plant import World
@@ -71,16 +72,24 @@ def forecast(scenario: Scenario, network: Network, design: Design) -> Forecast:
     error, by_filter = float(np.median(errors)), np.median(bounds, axis=0)
     standing = design.hypotheses & ~(design.subsets & ~honest).any(axis=1)
     before = float(by_filter[design.hypotheses].max())
-    bound = float(by_filter[standing].max()) if standing.any() else before
+    bound = float(by_filter[standing].max())
     if not np.isfinite(before + error):
         return Forecast.unknown(design.p)
-    note = None
+    notes = []
+    if (exchanges := network.diameter + 1) <= EXCHANGES:
+        prompt = _at_node(system, update, systematic, 0 * system.owner, x0 / limit)[1][:-1]
+        if 2 * (narrower := prompt[standing].max()) < bound:
+            notes.append(
+                "Most of the bound is due to the ticks that samples take to cross the network. If "
+                f"the links allow network.exchanges: {exchanges}, it is about {narrower:.2g} in "
+                f"place of {bound:.2g}."
+            )
     if before > 2 * bound:
-        note = (
+        notes.append(
             f"Until the spoof is named, expect a bound of about {before:.2g}: it must allow for a "
             "lie at a sensor that the others check only loosely."
         )
-    return Forecast(error, bound, _smallest_named(system, update, allowance), note)
+    return Forecast(error, bound, _smallest_named(system, update, allowance), tuple(notes))
 
 
 def _left_spoofed(scenario: Scenario) -> list[int]:
