@@ -5,7 +5,16 @@ import pytest
 
 from dsst_agents import InputError, connect
 from tests.deploy.hands import Ring
-from tests.deploy.support import ROLES, dsst, tracking, until, write_scenario, write_with_plugins
+from tests.deploy.support import (
+    RING,
+    ROLES,
+    dsst,
+    tracking,
+    until,
+    write_scenario,
+    write_with_plugins,
+)
+from tests.plants import assert_promise
 
 SHIFTED_CLOCK = """
 import time
@@ -75,3 +84,27 @@ def test_plugins_travel_and_a_restarted_plant_takes_up_the_run(tmp_path):
 
     run = ring.recording()
     np.testing.assert_allclose(run.y[-1, 1] - run.x[-1, 1], 7)
+
+
+def test_kalman_in_real_time_through_a_spoof_a_death_and_a_return(tmp_path):
+    plant = RING["plant"] | {"noise": {"measurement": 1e-6, "process": 1e-6}}
+    without_scipy = "import sys; sys.modules['scipy'] = None"
+    scenario = write_scenario(tmp_path, plant=plant, network={"graph": "ring", "exchanges": 2})
+    with Ring(tmp_path, scenario) as ring:
+        for name in ROLES:
+            ring.start(name, without_scipy if name.startswith("node") else "")
+        ring.wait()
+        with connect(ring.folder) as connection:
+            connection.act(spoof=[3], attack="nan")
+            ring.wait(lambda status: tracking(status, suspects=[3]))
+            ring.processes["node-2"].kill()
+            ring.wait(lambda status: tracking(status, down=[2], suspects=[3]))
+            ring.start("node-2", without_scipy)
+            ring.wait(lambda status: tracking(status, suspects=[3]))
+            assert connection.estimate(2).state_bound.max() < 1e-3
+            connection.act(stop=True)
+        assert [process.wait(30) for process in ring.processes.values()] == [0] * 6
+
+    run = ring.recording()
+    assert run.meta["tracker"] == "kalman"
+    assert_promise(run)

@@ -85,8 +85,9 @@ def test_a_wrong_decoder_is_never_believed(tmp_path):
     assert_promise(run)
 
 
-def test_the_live_feed(shell):
-    run = shell.start(dsst.load_scenario(DOCS / "examples/live.yaml"))
+@pytest.mark.parametrize("changes", [{}, {"estimator": {"tracker": "kalman"}}], ids=str)
+def test_the_live_feed(shell, changes):
+    run = shell.start(dsst.load_scenario(DOCS / "examples/live.yaml", changes))
     output = subprocess.check_output([sys.executable, DOCS / "examples/feed.py"], text=True)
     assert output.strip() == f"tracking angle {np.cos(0.06 * 99):.2f} suspects [2]"
     assert run.finish()["ticks"] == 100
