@@ -1,8 +1,11 @@
 """An estimator's part of `check`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from dsst_agents.agent.protocol import Design
 from dsst_agents.design.detectability import Weakness
@@ -11,6 +14,7 @@ from dsst_agents.design.network import Network
 from dsst_agents.scenario.model import Scenario
 
 _ENDLESS = 2000  # ticks that stand for a run without an end
+_GROWTH = 1e8  # beyond this, rounding begins to outweigh any noise
 
 
 class Forecast(NamedTuple):
@@ -49,4 +53,7 @@ Planner = Callable[[Scenario, Network], tuple[Design, Appraisal]]
 
 
 def forecast_tick(scenario: Scenario) -> int:
-    return min(scenario.ticks or _ENDLESS, _ENDLESS) // 2
+    """The middle of the run; or sooner, while an unstable plant is still of a sensible size."""
+    ticks = min(scenario.ticks or _ENDLESS, _ENDLESS) // 2
+    radius = float(np.abs(np.linalg.eigvals(scenario.A)).max())
+    return min(ticks, math.ceil(math.log(_GROWTH, radius))) if radius > 1 else ticks

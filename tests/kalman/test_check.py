@@ -65,6 +65,18 @@ def test_more_exchanges_are_advised_where_they_would_narrow_the_bound():
     assert not dsst.check(case(**options)).notes
 
 
+@pytest.mark.parametrize("tracker", ["kalman", "consensus"])
+def test_a_plant_that_overflows_before_mid_run_still_gets_a_forecast(tracker):
+    check = dsst.check(case(A=[[10]], C=[[1]] * 3, ticks=1000, estimator={"tracker": tracker}))
+    assert 0 < check.expected_error < check.expected_bound < np.inf
+
+
+def test_a_limit_on_x0_that_stands_for_none():
+    run = simulate(ticks=60, plant={"x0_limit": 1e300})
+    assert run.bound[-1].max() < 0.2
+    assert run.meta["check"]["expected_bound"] == pytest.approx(np.nanmedian(run.bound), rel=0.3)
+
+
 def test_an_undetectable_plant_is_refused_with_no_forecast():
     check = dsst.check(case(C=C[:2]))
     assert not check and "not 2-sparse detectable" in check.problems[0]

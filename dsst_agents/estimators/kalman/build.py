@@ -17,6 +17,7 @@ from dsst_agents.scenario.model import Scenario
 # A sensor is taken to have at least this share of the process noise that it sees in one tick.
 # An exact one would have a leverage of one, and its test would be lost in rounding.
 _LEAST_NOISE = 1e-4
+_WIDEST = 1e100  # limit on x0; a filter cannot start from more, as it squares its deviations
 _NUGGET = 1e-8  # of independent noise, so that singular correlations can be inverted
 
 
@@ -79,7 +80,7 @@ def study(scenario: Scenario, network: Network) -> Study:
         correlation=correlation,
         calibration=calibration / (1 - gain),
         gain_error=gain / (1 - gain),
-        x0_limit=scenario.x0_limit,
+        x0_limit=min(scenario.x0_limit, _WIDEST),
         units=units,
         trusted=trusted[channels > 0],
         subsets=subsets,

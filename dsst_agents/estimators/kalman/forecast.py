@@ -16,14 +16,14 @@ from dsst_agents.estimators.kalman.system import FRESH_TICKS, System, square_roo
 from dsst_agents.packing import Array
 from dsst_agents.scenario.limits import EXCHANGES
 from dsst_agents.scenario.model import Scenario
-from dsst_agents.ssr.problem import SIGMAS, TINY, norm
+from dsst_agents.ssr.problem import RANK_CUT, SIGMAS, TINY, norm
 from dsst_agents.world.plant import World
 
 _RESPONSE = 96  # ticks for which a bias is followed: the longest mean then has 78% of it
 _MARGIN = 2.0  # standard deviations beyond a limit, so that noise seldom saves the lie
 _SAMPLED = 200  # ticks of the plant that show the size of its readings
 _WIDE = 1e3  # times the state's size: a limit on x0 that is as good as none
-_PROBES = 32  # biases followed at once, which bounds the memory
+_PROBES = 32  # biases put through an update at once, which bounds the memory
 
 
 class _Stretch(NamedTuple):
@@ -49,7 +49,8 @@ class _Stretch(NamedTuple):
 def forecast(scenario: Scenario, network: Network, design: Design) -> Forecast:
     """Sensors that the scenario leaves spoofed are taken to have been named."""
     system = System(design)
-    readings, size = _sizes(scenario)
+    ticks = forecast_tick(scenario)
+    readings, size = _sizes(scenario, min(ticks + 1, _SAMPLED))
     scale = system.scale(size)
     honest = ~np.isin(system.sources, _left_spoofed(scenario))
     reads = np.vstack([design.subsets, honest])  # the last filter is the estimate's
@@ -57,7 +58,7 @@ def forecast(scenario: Scenario, network: Network, design: Design) -> Forecast:
     # The error is found as a difference of variances, which a vast limit on x0 would round away.
     limit = min(design.x0_limit, _WIDE * size) or design.x0_limit
     starts = np.append(np.full(len(design.subsets), design.x0_limit), limit)
-    prior = _prior(system, uses, starts, forecast_tick(scenario), scale)
+    prior = _prior(system, uses, starts, ticks, scale)
     update = Update(system, prior, uses, scale)
     bounded = design.calibration + design.gain_error * readings
     systematic, allowance = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
@@ -135,7 +136,7 @@ def _at_node(
     return error, radius + np.sqrt(wider.clip(min=0))
 
 
-def _sizes(scenario: Scenario) -> tuple[Array, float]:
+def _sizes(scenario: Scenario, ticks: int) -> tuple[Array, float]:
     """Each reading's root mean square, in the design's order; and the state's largest entry."""
     order = [row for rows in scenario.sensors for row in rows]
     if scenario.live:  # nothing is known of the readings but their offsets
@@ -143,7 +144,7 @@ def _sizes(scenario: Scenario) -> tuple[Array, float]:
             scenario.offset[order]
         ), 1.0
     world = World(scenario)
-    moments = [world.step() for _ in range(min(_SAMPLED, scenario.ticks or _SAMPLED))]
+    moments = [world.step() for _ in range(ticks)]
     y, x = np.array([each.y[order] for each in moments]), np.array([each.x for each in moments])
     squares = np.nansum(y**2, axis=0) / np.maximum(np.isfinite(y).sum(axis=0), 1)
     return np.sqrt(squares), float(np.nan_to_num(np.abs(x), nan=1.0, posinf=1.0).max())
@@ -155,16 +156,21 @@ def _prior(system: System, uses: Array, starts: Array, ticks: int, scale: float)
     rows = uses[:, :, None] * (system.C / np.sqrt(noise.variance)[:, None])
     if noise.correlation is not None:
         rows = noise.whitening(uses) @ system.C
-    start = starts[:, None, None] * system.identity
-    nothing = np.zeros(start.shape)
+    nothing = np.zeros((len(uses), *system.A.shape))
     tick = _Stretch(system.A + nothing, square_root(rows.mT, nothing), noise.root + nothing)
-    total = _Stretch(start, nothing, start / SIGMAS)
+    total = _Stretch(system.identity + nothing, nothing, nothing)
     while ticks:
         if ticks % 2:
             total = total.then(tick)
         if ticks := ticks // 2:
             tick = tick.then(tick)
-    return Uncertainty(total.h, total.A)
+    # The prior is a multiple of I, so along the axes of g it shrinks with nothing to cancel.
+    axes, values, _ = np.linalg.svd(total.g)
+    values *= values > RANK_CUT * values[:, :1]
+    radius = starts[:, None, None]
+    shrink = 1 / np.hypot(1, radius / SIGMAS * values[:, None])
+    left = total.A @ (axes * (radius * shrink))
+    return Uncertainty(square_root(total.h, left / SIGMAS), (left * shrink) @ axes.mT)
 
 
 def _steady_response(system: System, update: Update, constants: Array) -> tuple[Array, Array]:
@@ -184,22 +190,26 @@ def _smallest_named(system: System, update: Update, allowance: Array) -> list[fl
     Every filter that reads the node must fail. Its residual at the filters that do not read it
     must then stay beyond the limit for being doubted.
     """
-    design, found = system.design, np.full(system.design.p, np.inf)
-    limit = limits(allowance, update.lasting, sigmas=SIGMAS + _MARGIN)
+    design, owner, readings = system.design, system.owner, np.arange(len(system.owner))
+    # An update is linear: in a unit bias at each source, and in the state that the bias has moved.
+    direct, pulls = np.empty(update.uses.shape), []
     for first in range(0, len(system.sources), _PROBES):
-        sources = np.arange(first, min(first + _PROBES, len(system.sources)))
-        own = system.owner[:, None] == sources
-        X = np.zeros((len(update.uses), len(system.A), len(sources)))
-        means, worst = np.zeros((len(SPANS), len(X), *own.shape)), np.zeros((len(X), *own.shape))
-        for _ in range(_RESPONSE):
-            X = system.A @ X
-            change, residuals = update.apply(own - system.C @ X)
-            X += change
-            means += (residuals - means) / SPANS[:, None, None, None]
-            worst = np.maximum(worst, (np.abs(means) / limit[..., None]).max(axis=0))
-        reads = design.subsets[:, sources]
-        shown = np.where(reads[:, None], update.uses[:-1, :, None], own) * worst[:-1]
-        weakest = shown.max(axis=1).min(axis=0)
-        possible = ~reads.all(axis=0) & (weakest > 0)
-        found[system.sources[sources[possible]]] = 1 / weakest[possible]
-    return [size if np.isfinite(size) else None for size in found.tolist()]
+        own = owner[:, None] == np.arange(first, min(first + _PROBES, len(system.sources)))
+        change, residuals = update.apply(own[None].astype(float))
+        rows = own.any(axis=1)
+        direct[:, rows] = residuals[:, readings[rows], owner[rows] - first]
+        pulls.append(change)
+    pull, (undone, through_state) = np.concatenate(pulls, axis=2), update.apply(system.C[None])
+
+    limit = limits(allowance, update.lasting, sigmas=SIGMAS + _MARGIN)
+    X, means, worst = np.zeros(pull.shape), np.zeros(limit.shape), np.zeros(direct.shape)
+    for _ in range(_RESPONSE):
+        X = system.A @ X
+        means += (direct - np.vecdot(through_state, X.mT[:, owner]) - means) / SPANS[:, None, None]
+        worst = np.maximum(worst, (np.abs(means) / limit).max(axis=0))
+        X += pull - undone @ X
+    weakest = system.by_source(worst[:-1]).min(axis=0)
+    found: list[float | None] = [None] * design.p
+    for source in np.flatnonzero(~design.subsets.all(axis=0) & (weakest > 0)).tolist():
+        found[system.sources[source]] = 1 / float(weakest[source])
+    return found

@@ -53,8 +53,8 @@ def _start_notes(scenario: Scenario, hidden: list[Mode]) -> list[str]:
         modes = ", ".join(describe(mode.eigenvalue) for mode in hidden[:_NAMED])
         more = f" and {len(hidden) - _NAMED} more" if hidden[_NAMED:] else ""
         notes.append(
-            f"No sensor of some stable modes may be honest: {modes}{more}. Their bounds rest on "
-            f"the model alone, from |x0| <= {limit:g} (plant.x0_limit)."
+            f"Some stable modes are seen by s sensors or fewer, and those could all lie: {modes}"
+            f"{more}. Their bounds rest on the model, from |x0| <= {limit:g} (plant.x0_limit)."
         )
     if scenario.log is None and not scenario.live and np.linalg.norm(scenario.x0) > limit:
         if hidden:
