@@ -9,6 +9,7 @@ scipy, which a node does not import.
 """
 
 import hashlib
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, fields
 from functools import cached_property
@@ -23,7 +24,7 @@ from dsst_agents.reports import Report
 Body = TypeVar("Body")
 
 
-class Design:
+class Design(ABC):
     """The base of an estimator's design, which is a frozen dataclass with at least these fields.
 
     It holds nothing of the truth. It is handed out, and not computed at each node, since an SVD's
@@ -46,9 +47,9 @@ class Design:
         return len(self.channels)
 
     @property
+    @abstractmethod
     def n(self) -> int:
         """The length of the state that nodes report."""
-        raise NotImplementedError
 
     @property
     def unknown_inputs(self) -> int:

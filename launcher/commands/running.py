@@ -8,6 +8,7 @@ import click
 
 from dsst_agents.errors import InputError, Unsolvable
 from launcher.commands.options import as_json, load, overrides, print_json, scenario_options
+from launcher.wording import describe_estimator
 
 if TYPE_CHECKING:
     from dsst_agents.planning import Plan
@@ -84,7 +85,11 @@ def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> N
 
     loaded = load(**scenario)
     require_simulable(loaded)
-    _conclude(simulate_with_progress(checked_plan(loaded, force, as_json), out), as_json)
+    plan = checked_plan(loaded, force, as_json)
+    if not as_json:
+        sizes = f"{loaded.nodes} nodes in one process, s = {loaded.max_attacked}"
+        click.echo(f"{loaded.name}: {sizes}, {describe_estimator(plan.check)}")
+    _conclude(simulate_with_progress(plan, out), as_json)
 
 
 @click.command()

@@ -75,3 +75,9 @@ def test_sweep_covers_every_combination(shell):
     assert float(rows[1]["median_error"]) == alone["median_error"]
     assert "exists already" in shell("sweep", path, "-o", "table.csv", expect=2).stderr
     assert "latency" in shell("sweep", path, "--vary", "network.links.latncy=0", expect=2).stderr
+
+
+@pytest.mark.parametrize("command", [["simulate"], ["run", "--clock", "lockstep", "--no-web"]])
+def test_the_first_line_names_the_estimator_that_auto_chose(shell, command):
+    output = shell(*command, "quadruple-tank", "--ticks", 20).stdout
+    assert output.splitlines()[0].endswith("s = 1, kalman, 7 filters")

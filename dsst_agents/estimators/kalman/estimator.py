@@ -48,37 +48,42 @@ class KalmanEstimator:
     def report(self, now: int, view: View) -> Report:
         self._read_complete_ticks(now)
         bank, reason, n = self._history.bank, self._history.reason, self._model.design.n
-        residual, suspects, own = math.nan, 0, self._streams.own
-        if bank and bank.ruling and bank.residual is not None:
-            if own is not None and bank.cadence.heard[own]:
-                residual = float(bank.residual[own])
-            if bank.steps >= self._history.probation:
-                suspects = sum(1 << j for j in self._system.sources[bank.ruling.named].tolist())
+        residual, suspects = self._findings()
+        x, bound, entries = np.full(len(self._system.A), np.nan), math.nan, None
         if bank and not reason:
-            x = self._fresh.estimate(bank, now, self._streams.readings)
-            bound, entries = self._model.enclosure(bank, now).bounds(x[:n])
-            if math.isfinite(bound):
-                self._started, alive = True, view.alive
-                return Report(
-                    now,
-                    Status.TRACKING,
-                    reason,
-                    bound,
-                    residual,
-                    x[:n],
-                    suspects,
-                    alive,
-                    entries,
-                    x[n:],
-                )
-            reason = Reason.TOO_FEW
+            estimate = self._fresh.estimate(bank, now, self._streams.readings)
+            bounds = self._model.enclosure(bank, now).bounds(estimate[:n])
+            if math.isfinite(bounds[0]):
+                x, (bound, entries) = estimate, bounds
+            else:  # the samples are so old that the prediction has overflowed
+                reason = Reason.TOO_FEW
         if reason is Reason.FILLING and self._started:
             reason = Reason.SETTLING
         self._started |= reason is not Reason.FILLING
         status = Status.LOST if self._started else Status.STARTING
         return Report(
-            now, status, reason, math.nan, residual, np.full(n, np.nan), suspects, view.alive
+            tick=now,
+            status=status if reason else Status.TRACKING,
+            reason=reason,
+            bound=bound,
+            residual=residual,
+            estimate=x[:n],
+            suspects=suspects,
+            alive=view.alive,
+            state_bound=entries,
+            input_estimate=x[n:],
         )
+
+    def _findings(self) -> tuple[float, int]:
+        """The sanity check of this node's own sensors, and the suspects."""
+        bank, own = self._history.bank, self._streams.own
+        if bank is None or bank.ruling is None or bank.residual is None:
+            return math.nan, 0
+        residual = math.nan if own is None or not bank.cadence.heard[own] else bank.residual[own]
+        if bank.steps < self._history.probation:  # a bank on probation accuses nobody
+            return float(residual), 0
+        named = self._system.sources[bank.ruling.named].tolist()
+        return float(residual), sum(1 << node for node in named)
 
     def _read_complete_ticks(self, now: int) -> None:
         streams, complete = self._streams, self._streams.complete(now)

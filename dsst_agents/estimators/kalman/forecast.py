@@ -140,9 +140,8 @@ def _sizes(scenario: Scenario, ticks: int) -> tuple[Array, float]:
     """Each reading's root mean square, in the design's order; and the state's largest entry."""
     order = [row for rows in scenario.sensors for row in rows]
     if scenario.live:  # nothing is known of the readings but their offsets
-        return np.zeros(len(order)) if scenario.offset is None else np.abs(
-            scenario.offset[order]
-        ), 1.0
+        offset = np.zeros(len(order)) if scenario.offset is None else scenario.offset
+        return np.abs(offset[order]), 1.0
     world = World(scenario)
     moments = [world.step() for _ in range(ticks)]
     y, x = np.array([each.y[order] for each in moments]), np.array([each.x for each in moments])
