@@ -71,7 +71,9 @@ def deployment(folder):
     for name in (*ROLES, "control"):
         target = FIXTURES / "deployment" / name
         shutil.copytree(
-            folder / "deployed" / name, target, ignore=shutil.ignore_patterns("secret.key")
+            folder / "deployed" / name,
+            target,
+            ignore=shutil.ignore_patterns("secret.key", ".gitignore"),
         )
         role = json.loads((target / "role.json").read_text())
         role["keys"] = dict.fromkeys(role["keys"], "")
