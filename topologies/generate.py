@@ -65,6 +65,21 @@ network:
           {", ".join(pairs[10:])}]"""
 
 
+def load_steps(indent: int) -> str:
+    """The changes of load at three buses, as the keys of an input."""
+    lines = (
+        "kind: steps",
+        "repeat: 24s",
+        "steps:",
+        "  - {at: 5s, value: [0.1, 0, 0]}",
+        "  - {at: 9s, value: [0.1, -0.15, 0]}",
+        "  - {at: 13s, value: [0, -0.15, 0.05]}",
+        "  - {at: 17s, value: [0, 0, 0.05]}",
+        "  - {at: 21s, value: [0, 0, 0]}",
+    )
+    return "".join(f"\n{' ' * indent}{line}" for line in lines)
+
+
 def ieee14() -> str:
     A, _, C, _ = swing_model()
     return f"""\
@@ -105,15 +120,7 @@ plant:
   dt: 0.02
   continuous: true
   noise: {{measurement: 1e-3, process: 1e-5}}
-  input:
-    kind: steps
-    repeat: 24s
-    steps:
-      - {{at: 5s, value: [0.1, 0, 0]}}
-      - {{at: 9s, value: [0.1, -0.15, 0]}}
-      - {{at: 13s, value: [0, -0.15, 0.05]}}
-      - {{at: 17s, value: [0, 0, 0.05]}}
-      - {{at: 21s, value: [0, 0, 0]}}
+  input:{load_steps(indent=4)}
   A:{rows(A)}
   B:{rows(B[:, [3, 8, 13]])}
   C:{rows(C)}
@@ -142,15 +149,7 @@ plant:
   noise: {{measurement: 1e-3, process: 1e-5}}
   unknown_input:
     step: 0.03   # the largest jump below is five of these
-    actual:
-      kind: steps
-      repeat: 24s
-      steps:
-        - {{at: 5s, value: [0.1, 0, 0]}}
-        - {{at: 9s, value: [0.1, -0.15, 0]}}
-        - {{at: 13s, value: [0, -0.15, 0.05]}}
-        - {{at: 17s, value: [0, 0, 0.05]}}
-        - {{at: 21s, value: [0, 0, 0]}}
+    actual:{load_steps(indent=6)}
     B:{rows(B[:, loaded], indent=6)}
     D:{rows(D[:, loaded], indent=6)}
   A:{rows(A)}

@@ -18,7 +18,7 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar
 import numpy as np
 
 from dsst_agents.agent.messages import Readings
-from dsst_agents.packing import Array, pack
+from dsst_agents.packing import Array, pack, unpack
 from dsst_agents.reports import Report
 
 Body = TypeVar("Body")
@@ -74,6 +74,10 @@ class Design(ABC):
             if field.default is MISSING or not np.array_equal(value, field.default):
                 stored[field.name] = value
         return pack(stored)
+
+    def as_stored(self) -> Self:
+        """Exactly as a node will hold it."""
+        return self.from_fields(unpack(self.to_bytes()))
 
     @classmethod
     def from_fields(cls, values: Mapping[str, Any]) -> Self:

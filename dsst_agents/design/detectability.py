@@ -15,9 +15,8 @@ import numpy as np
 
 from dsst_agents.design.modes import Mode
 from dsst_agents.packing import Array
+from dsst_agents.ssr.problem import SEEN, SEEN_IF_STABLE
 
-# A sensor sees a unit eigenvector if its normalised row of C has a larger product with it.
-SEEN, SEEN_IF_STABLE = 1e-9, 1e-6
 _HYPERPLANES = 30_000
 
 

@@ -11,7 +11,7 @@ from dsst_agents.design.network import Network
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.family import affordable, choose_subsets
 from dsst_agents.estimators.kalman.system import detects
-from dsst_agents.packing import Array, unpack
+from dsst_agents.packing import Array
 from dsst_agents.scenario.model import Scenario
 
 # A sensor is taken to have at least this share of the process noise that it sees in one tick.
@@ -87,7 +87,7 @@ def study(scenario: Scenario, network: Network) -> Study:
         lasting=lasting,
         lasting_ends=ends,
     )
-    return Study(Design.from_fields(unpack(design.to_bytes())), weaknesses, covered)
+    return Study(design.as_stored(), weaknesses, covered)
 
 
 def _augmented(scenario: Scenario) -> tuple[Array, Array, Array]:

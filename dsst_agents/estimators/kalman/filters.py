@@ -17,7 +17,7 @@ from dsst_agents.ssr.problem import SIGMAS, block_norms
 # believed below this. A higher floor only makes a test laxer.
 _LEAST_WEIGHT = 1e-14
 _FORGOTTEN = 0.01  # standard deviations; so small a shift alters a tail's odds by under a tenth
-# A gain is held for as long as P falls by less than a quarter, which costs the estimate under 2%
+# A gain is held for as long as P falls by less than a quarter, which costs the estimate under 4%
 # of variance; and rises by less than 1%, which the bounds have to spare.
 _FALLING, _RISING = 0.25, 0.01
 _SHORTEST_HOLD, _LONGEST_HOLD = 8, 4096  # ticks; ending a hold costs as much as a few updates

@@ -10,11 +10,11 @@ import numpy as np
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.inputs import Input
 from dsst_agents.packing import Array
+from dsst_agents.ssr.problem import SEEN
 
 # Rounding is modelled as noise of this share of the state's size. It is 4,500 times the machine
 # epsilon, since rounding errors need not average out as noise does.
 ROUNDING = 1e-12
-SEEN = 1e-9  # as in design.detectability: the least product of a unit row with a unit eigenvector
 _NEGLIGIBLE = 1e-6  # rounding at this share of the least declared noise changes no estimate
 _SMALLEST = 1e-30  # a size for a noiseless plant at rest, whose inverse square is still finite
 FRESH_TICKS = 8  # the most that the estimate uses beyond the bank; the newest say the most

@@ -14,7 +14,7 @@ from dsst_agents.estimators.window.basis import Split, clean_basis, make_window,
 from dsst_agents.estimators.window.compression import Layout, Sensors, choose_layout, row_counts
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.inputs import Input
-from dsst_agents.packing import Array, unpack
+from dsst_agents.packing import Array
 from dsst_agents.scenario.model import Scenario
 from dsst_agents.ssr.problem import EPS, SIGMAS
 
@@ -280,7 +280,7 @@ class _Planner:
             feedthrough=feedthrough,
             offset=offset,
         )
-        return Design.from_fields(unpack(design.to_bytes()))  # exactly as a node will hold it
+        return design.as_stored()
 
     def rows_index(self, design: Design) -> int | None:
         """Removing a sensor's column from D removes its row, so count rows as sensors."""
