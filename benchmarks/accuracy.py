@@ -8,8 +8,8 @@ import numpy as np
 
 import dsst_agents as dsst
 from benchmarks.common import table
-from dsst_agents.inputs import Input
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import Input
 
 _WINDOW_STATES = 50  # beyond this, designing the window method takes minutes
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
 
 
 def oscillators(n: int, slowest: float = 0.06, fastest: float = 2.5) -> Array:

@@ -13,12 +13,12 @@ from scipy.optimize import linprog
 
 import dsst_agents as dsst
 from benchmarks.common import DEGREE_4, cpu_time, field, table
+from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.window.basis import blocks
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
-from dsst_agents.packing import Array
 from dsst_agents.planning import make_plan
 from dsst_agents.ssr.problem import Data, Fit
 

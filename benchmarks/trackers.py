@@ -7,7 +7,7 @@ import numpy as np
 
 import dsst_agents as dsst
 from benchmarks.common import DEGREE_4, field, table
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
 from dsst_agents.recording.summary import summarize
 from dsst_agents.scenario import scenario_to_dict
 

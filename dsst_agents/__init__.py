@@ -8,11 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dsst_agents.control.client import Connection, connect
     from dsst_agents.design.check import Check
     from dsst_agents.errors import DsstError, InputError, Unsolvable
     from dsst_agents.planning import check
     from dsst_agents.recording.run import Run, open_recording
-    from dsst_agents.runtime.client import Connection, connect
     from dsst_agents.scenario import Scenario, load_scenario
     from dsst_agents.simulation import simulate
     from dsst_agents.ssr.reconstruct import Reconstruction, reconstruct
@@ -39,7 +39,7 @@ _HOMES = {
     "errors": ("DsstError", "InputError", "Unsolvable"),
     "planning": ("check",),
     "recording.run": ("Run", "open_recording"),
-    "runtime.client": ("Connection", "connect"),
+    "control.client": ("Connection", "connect"),
     "scenario": ("Scenario", "load_scenario"),
     "simulation": ("simulate",),
     "ssr.reconstruct": ("Reconstruction", "reconstruct"),

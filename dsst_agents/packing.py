@@ -1,53 +1,6 @@
-"""Plain data and numpy arrays as msgpack, with nothing that can run code."""
+"""The encoding of a recording's chunks, at the import path that the docs name."""
 
-from typing import Any
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.packing import pack, unpack
 
-import msgpack
-import numpy as np
-from numpy.typing import NDArray
-
-Array = NDArray[Any]
-
-_ARRAY = 1
-_LARGEST = 1e300  # for the sum of squares of an array in a frame
-_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
-
-
-def _encode(value: object) -> object:
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, np.ndarray):
-        dtype = _DTYPES[value.dtype.kind]
-        fields = [dtype, value.shape, value.astype(dtype, copy=False).tobytes()]
-        return msgpack.ExtType(_ARRAY, msgpack.packb(fields))
-    raise TypeError(f"cannot pack a {type(value).__name__}")
-
-
-def _decode(code: int, data: bytes) -> Array:
-    dtype, shape, raw = msgpack.unpackb(data)
-    if code != _ARRAY or dtype not in _DTYPES.values():
-        raise ValueError("not an array")
-    return np.frombuffer(raw, dtype).reshape(shape)
-
-
-def pack(value: object) -> bytes:
-    """Encode dicts, lists, numbers, text, bytes and arrays. Tuples come back as lists."""
-    return msgpack.packb(value, default=_encode)
-
-
-def unpack(data: bytes) -> Any:
-    """Decode what `pack` wrote; arrays are read-only. Anything else raises ValueError."""
-    try:
-        return msgpack.unpackb(data, ext_hook=_decode, strict_map_key=False)
-    except (TypeError, OverflowError, msgpack.UnpackException) as error:
-        raise ValueError(f"malformed msgpack: {error}") from error
-
-
-def finite_floats(raw: object, height: int, width: int) -> Array:
-    """Little-endian float64 from a peer, as a read-only matrix. Raises ValueError."""
-    if type(raw) is not bytes or len(raw) != 8 * height * width:
-        raise ValueError("an array of the wrong length")
-    values = np.ndarray((height, width), "<f8", raw)
-    if not np.vdot(values, values) <= _LARGEST:
-        raise ValueError("an array that is not finite")
-    return values
+__all__ = ["Array", "pack", "unpack"]

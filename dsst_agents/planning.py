@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsst_agents import estimators
-from dsst_agents.agent.messages import Message
-from dsst_agents.agent.protocol import Design
 from dsst_agents.design.check import Check, assess
-from dsst_agents.design.network import analyse
+from dsst_agents.design.topology import analyse
+from dsst_agents.engine.codec import Codec
 from dsst_agents.errors import Unsolvable
-from dsst_agents.runtime.wire import Codec
+from dsst_agents.protocol.estimator import Design
+from dsst_agents.protocol.frames import Message
 from dsst_agents.scenario import Scenario, scenario_to_dict
 
 

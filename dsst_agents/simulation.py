@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from dsst_agents.engine.batch import Batch
+from dsst_agents.engine.stage import Stage, event_chunk, node_targets, process_action, truth_chunk
+from dsst_agents.engine.station import Station
 from dsst_agents.errors import InputError
 from dsst_agents.estimators import load_model
 from dsst_agents.planning import Plan, make_plan
 from dsst_agents.recording.run import Run
-from dsst_agents.runtime.batch import Batch
-from dsst_agents.runtime.stage import Stage, event_chunk, node_targets, process_action, truth_chunk
-from dsst_agents.runtime.station import Station
 from dsst_agents.scenario import Event, Scenario, load_scenario, scenario_to_dict
-from dsst_agents.world.plant import Moment
+from dsst_agents.world.world import Moment
 
 Chunk = dict[str, Any]
 

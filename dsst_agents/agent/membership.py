@@ -10,9 +10,9 @@ import hashlib
 import math
 from functools import lru_cache
 
-from dsst_agents.agent.messages import Message
-from dsst_agents.agent.protocol import Design
-from dsst_agents.trees import spanning_tree
+from dsst_agents.core.trees import spanning_tree
+from dsst_agents.protocol.estimator import Design
+from dsst_agents.protocol.frames import Message
 
 LONGEST_TIMEOUT = 100
 _FIRST_TIMEOUT = 50

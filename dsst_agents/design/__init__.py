@@ -1,1 +1,1 @@
-"""What is computed once, before a run. Only `model` is imported by node processes."""
+"""What every estimator's design step needs: detectability, the graph, and the common `check`."""

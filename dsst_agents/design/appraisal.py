@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.agent.protocol import Design
+from dsst_agents.core.modes import Mode
 from dsst_agents.design.detectability import Weakness
-from dsst_agents.design.modes import Mode
-from dsst_agents.design.network import Network
-from dsst_agents.scenario.model import Scenario
+from dsst_agents.design.topology import Topology
+from dsst_agents.protocol.estimator import Design
+from dsst_agents.scenario.loaded import Scenario
 
 _ENDLESS = 2000  # ticks that stand for a run without an end
 _GROWTH = 1e8  # beyond this, rounding begins to outweigh any noise
@@ -49,7 +49,7 @@ class Appraisal:
 
 
 # An estimator's design step. It returns a design whether or not that can track.
-Planner = Callable[[Scenario, Network], tuple[Design, Appraisal]]
+Planner = Callable[[Scenario, Topology], tuple[Design, Appraisal]]
 
 
 def forecast_tick(scenario: Scenario) -> int:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.agent.protocol import Design
+from dsst_agents.core.modes import describe
+from dsst_agents.core.tolerances import HUGE
 from dsst_agents.design.appraisal import Appraisal, Forecast
 from dsst_agents.design.detectability import Weakness
-from dsst_agents.design.modes import describe
-from dsst_agents.design.network import Network, paper_rate
-from dsst_agents.scenario.model import Scenario
-from dsst_agents.ssr.problem import HUGE
+from dsst_agents.design.topology import Topology, paper_rate
+from dsst_agents.protocol.estimator import Design
+from dsst_agents.scenario.loaded import Scenario
 
 _NAMED = 12  # nodes listed in a message
 
@@ -65,7 +65,7 @@ class Check:
 
 
 def assess(
-    scenario: Scenario, network: Network, design: Design, appraisal: Appraisal, message_bytes: int
+    scenario: Scenario, network: Topology, design: Design, appraisal: Appraisal, message_bytes: int
 ) -> Check:
     """What holds for any estimator, joined with the chosen one's appraisal."""
     s = scenario.max_attacked

@@ -13,9 +13,9 @@ from math import comb, inf
 
 import numpy as np
 
-from dsst_agents.design.modes import Mode
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SEEN, SEEN_IF_STABLE
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.modes import Mode
+from dsst_agents.core.tolerances import SEEN, SEEN_IF_STABLE
 
 _HYPERPLANES = 30_000
 

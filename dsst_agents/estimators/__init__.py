@@ -7,8 +7,8 @@ A package has `model.load`, which makes its Model from a stored design, and `pla
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dsst_agents.agent.protocol import Model
-from dsst_agents.packing import unpack
+from dsst_agents.core.packing import unpack
+from dsst_agents.protocol.estimator import Model
 
 if TYPE_CHECKING:
     from dsst_agents.design.appraisal import Planner

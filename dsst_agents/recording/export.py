@@ -12,8 +12,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
-from dsst_agents.packing import Array
 from dsst_agents.recording import matfile
 from dsst_agents.recording.measures import STATUS_NAMES, numbers, reason_text
 from dsst_agents.recording.run import Run

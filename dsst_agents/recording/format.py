@@ -14,8 +14,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from dsst_agents.core.packing import unpack
 from dsst_agents.errors import InputError
-from dsst_agents.packing import unpack
 
 Chunk = dict[str, Any]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.reports import read_details, record_dtype
 from dsst_agents.recording.format import Chunk
-from dsst_agents.reports import read_details, record_dtype
 
 
 class Gathered:

@@ -4,8 +4,8 @@ import struct
 
 import numpy as np
 
-from dsst_agents.packing import Array
-from dsst_agents.reports import Status, read_details, record_dtype
+from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.reports import Status, read_details, record_dtype
 
 MAX_TICKS = 2048
 MIN_TICKS = 96

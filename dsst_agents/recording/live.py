@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.linkstats import COUNTS, Stats, describe, merge
+from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.history import History
-from dsst_agents.recording.linkstats import COUNTS, Stats, describe, merge
 from dsst_agents.recording.measures import (
     STATUS_NAMES,
     disagreement,
@@ -21,7 +22,6 @@ from dsst_agents.recording.measures import (
     strict,
     unpack_sets,
 )
-from dsst_agents.reports import Status
 from dsst_agents.world.links import LinkTable
 
 RECENT_EVENTS = 100

@@ -8,7 +8,7 @@ import struct
 import zlib
 from collections.abc import Sequence
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
 
 MAX_BYTES = 2**31 - 2**10  # of one variable, for MATLAB to load it
 CELL_BYTES = 64  # for a word of up to eight letters

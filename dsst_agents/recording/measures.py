@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
-from dsst_agents.reports import REASON_TEXT, Status
+from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.reports import REASON_TEXT, Status
 
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
 _REASONS = {int(reason): text for reason, text in REASON_TEXT.items()}

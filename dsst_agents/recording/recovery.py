@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.measures import report_lag, strict
 from dsst_agents.recording.outages import outages
 from dsst_agents.recording.run import Run
-from dsst_agents.reports import Status
 
 SETTLED = 20  # ticks of tracking that separate one interruption from the next
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
-from dsst_agents.packing import Array
+from dsst_agents.protocol.linkstats import Stats, accumulate, merge
 from dsst_agents.recording.format import Chunk, read_chunks, read_meta
 from dsst_agents.recording.gathering import Gathered
-from dsst_agents.recording.linkstats import Stats, accumulate, merge
 from dsst_agents.recording.measures import STATUS_NAMES, distance, report_lag, unpack_sets
 from dsst_agents.recording.outages import ACTIONS, outages
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.recording.linkstats import describe, merge
+from dsst_agents.protocol.linkstats import describe, merge
+from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.measures import (
     STATUS_NAMES,
     disagreement,
@@ -18,7 +19,6 @@ from dsst_agents.recording.measures import (
 from dsst_agents.recording.outages import outages
 from dsst_agents.recording.recovery import all_tracking, judged_nodes, live_nodes, recoveries
 from dsst_agents.recording.run import Run
-from dsst_agents.reports import Status
 
 Summary = dict[str, Any]
 

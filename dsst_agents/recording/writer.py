@@ -9,8 +9,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
+from dsst_agents.core.packing import pack
 from dsst_agents.errors import InputError
-from dsst_agents.packing import pack
 from dsst_agents.recording.format import META, VERSION, frame, read_meta, segment_path, segments
 
 _FLUSH_BYTES = 1 << 20

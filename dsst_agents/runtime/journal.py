@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from dsst_agents.runtime.stage import Stage
-from dsst_agents.scenario.model import Event
+from dsst_agents.engine.stage import Stage
+from dsst_agents.scenario.loaded import Event
 
 Entry = tuple[Event, str]  # with its origin
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import zmq
 
+from dsst_agents.engine.stage import event_chunk, truth_chunk
 from dsst_agents.runtime.journal import Journal
 from dsst_agents.runtime.roles import MONITOR
-from dsst_agents.runtime.stage import event_chunk, truth_chunk
 from dsst_agents.runtime.transport import Dialer, Transport
-from dsst_agents.scenario.model import Event
-from dsst_agents.world.plant import Moment
+from dsst_agents.scenario.loaded import Event
+from dsst_agents.world.world import Moment
 
 _PATIENCE = 3.0  # seconds, after which the plant no longer waits for a silent monitor
 _LAST_WORDS = 8.0

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.nodesets import members
+from dsst_agents.engine.stage import event_chunk
 from dsst_agents.errors import InputError
-from dsst_agents.packing import Array
+from dsst_agents.protocol.linkstats import merge
+from dsst_agents.protocol.reports import Status, read_details, record_dtype
 from dsst_agents.recording.format import META
-from dsst_agents.recording.linkstats import merge
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.writer import Writer, create_recording
-from dsst_agents.reports import Status, read_details, record_dtype
 from dsst_agents.runtime.requests import answer
 from dsst_agents.runtime.roles import PLANT, Role, node_index
-from dsst_agents.runtime.stage import event_chunk
 from dsst_agents.runtime.transport import Server, Transport
-from dsst_agents.trees import members
 
 _FLUSH_EVERY = 0.25  # seconds
 _LAST_WORDS = 3.0  # seconds of silence after which the end is not held up for a node

@@ -18,15 +18,15 @@ import numpy as np
 import zmq
 
 from dsst_agents import estimators
-from dsst_agents.agent.messages import Sample
-from dsst_agents.agent.protocol import Model
+from dsst_agents.engine.batch import Batch
+from dsst_agents.engine.codec import frame_limit, identity
+from dsst_agents.engine.station import Station
 from dsst_agents.errors import InputError
-from dsst_agents.reports import Reason, Report, Status
-from dsst_agents.runtime.batch import Batch
+from dsst_agents.protocol.estimator import Model
+from dsst_agents.protocol.frames import Sample
+from dsst_agents.protocol.reports import Reason, Report, Status
 from dsst_agents.runtime.roles import MONITOR, PLANT, Role, node_index, role_name
-from dsst_agents.runtime.station import Station
 from dsst_agents.runtime.transport import NOBLOCK, POLLIN, Dialer, Transport, parse, sender_of
-from dsst_agents.runtime.wire import frame_limit, identity
 
 _HELLO_EVERY = 0.25  # seconds, while the plant is silent
 _CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; more is skipped

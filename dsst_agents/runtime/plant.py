@@ -13,6 +13,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from dsst_agents.engine.codec import identity, mismatch
+from dsst_agents.engine.stage import Stage, node_targets, process_action
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.runtime.journal import Journal
 from dsst_agents.runtime.ledger import Ledger
@@ -20,9 +22,7 @@ from dsst_agents.runtime.node import Ticks
 from dsst_agents.runtime.requests import Asker, answer
 from dsst_agents.runtime.roles import MONITOR, SUPERVISOR, Role, node_index, role_name
 from dsst_agents.runtime.roster import Roster
-from dsst_agents.runtime.stage import Stage, node_targets, process_action
 from dsst_agents.runtime.transport import Server, Transport
-from dsst_agents.runtime.wire import identity, mismatch
 from dsst_agents.scenario import Event, Scenario, load_scenario, parse_event
 
 LOCKSTEP_BATCH = 32  # ticks that nodes run between two words from the plant

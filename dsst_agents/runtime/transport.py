@@ -12,8 +12,8 @@ from typing import Any, Self
 import zmq
 from zmq.utils import z85
 
+from dsst_agents.core.packing import pack, unpack
 from dsst_agents.errors import InputError
-from dsst_agents.packing import pack, unpack
 from dsst_agents.runtime.roles import PLANT, Role, split_address
 
 NOBLOCK, POLLIN, _MORE = int(zmq.NOBLOCK), int(zmq.POLLIN), int(zmq.SNDMORE | zmq.NOBLOCK)

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 from dsst_agents.errors import InputError
-from dsst_agents.scenario.documents import parse_yaml
-from dsst_agents.scenario.problems import closest, listing, printable
+from dsst_agents.formats.documents import parse_yaml
+from dsst_agents.formats.problems import closest, listing, printable
 
 _PACKAGE = Path(__file__).parent.parent
 

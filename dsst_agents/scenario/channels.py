@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
-from dsst_agents.scenario import limits
+from dsst_agents.core.arrays import Array
+from dsst_agents.formats import limits
+from dsst_agents.formats.problems import Context, InputProblem, at, counted
 from dsst_agents.scenario.matrices import read_matrix, shape_of
-from dsst_agents.scenario.problems import Context, Problem, at, counted
 
 
 def read_channels(
@@ -21,7 +21,7 @@ def read_channels(
             B = B.reshape(-1, 1) if B.ndim == 1 and n > 1 else np.atleast_2d(B)
             if len(B) != n:
                 cure = "transpose it" if B.shape[1] == n else "give it a row per state"
-                raise Problem(f"B has {counted(len(B), 'row')} but A is {n} x {n}; {cure}")
+                raise InputProblem(f"B has {counted(len(B), 'row')} but A is {n} x {n}; {cure}")
             _check_width(B)
     if raw_D is not None:
         with at("D"):
@@ -38,10 +38,10 @@ def _feedthrough(D: Array, rows: int, B: Array | None) -> Array | None:
     if B is None:
         if len(D) != rows:
             cure = "transpose it" if D.shape[1] == rows else "give it a row per row of C"
-            raise Problem(f"D has {counted(len(D), 'row')} but C has {rows}; {cure}")
+            raise InputProblem(f"D has {counted(len(D), 'row')} but C has {rows}; {cure}")
     elif D.shape != (shape := (rows, B.shape[1])):
         cure = "transpose it" if D.T.shape == shape else f"give {rows} x {shape[1]}, or 0 for none"
-        raise Problem(
+        raise InputProblem(
             f"D is {shape_of(D)}, but C has {counted(rows, 'row')} and B has "
             f"{counted(shape[1], 'column')}; {cure}"
         )
@@ -51,7 +51,7 @@ def _feedthrough(D: Array, rows: int, B: Array | None) -> Array | None:
 
 def _check_width(matrix: Array) -> None:
     if matrix.shape[1] > limits.STATES:
-        raise Problem(f"{matrix.shape[1]:,} inputs are above the limit of {limits.STATES:,}")
+        raise InputProblem(f"{matrix.shape[1]:,} inputs are above the limit of {limits.STATES:,}")
 
 
 def sampled(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
@@ -63,5 +63,5 @@ def sampled(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
         joint = np.block([[A, B], [np.zeros((q, n + q))]]) * dt
         joint = expm(joint) if np.abs(joint).max() < 1e30 else joint * np.nan
     if not np.isfinite(joint).all():
-        raise Problem(f"sampling A at {dt:g} s overflows; check its units, or lower dt", "dt")
+        raise InputProblem(f"sampling A at {dt:g} s overflows; check its units, or lower dt", "dt")
     return joint[:n, :n].copy(), joint[:n, n:].copy()

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
+from dsst_agents.formats.problems import Context, InputProblem, listing
 from dsst_agents.scenario.matrices import read_matrix, shape_of
-from dsst_agents.scenario.problems import Context, Problem, listing
 
 _ROUNDING = 5e-3  # of an entry that was written with three significant digits
 _DECIMALS = range(3, 11)  # of formats such as %.4f. With fewer, a number is taken as meant
@@ -29,12 +29,12 @@ def read_covariance(raw: Any, size: int, per: str, context: Context, key: str) -
         cure = f"give {size} x {size}, a row and a column per {per}"
         if len(matrix) == 1 or matrix.shape[1] == 1:
             cure += f", or give standard deviations as {key.removesuffix('_covariance')}"
-        raise Problem(f"is {shape_of(matrix)}; {cure}")
+        raise InputProblem(f"is {shape_of(matrix)}; {cure}")
     slack = _slack(matrix)
     variances = np.diag(matrix)
     if (negative := variances < -_ARITHMETIC * abs(matrix).max()).any():
         row = int(negative.argmax())
-        raise Problem(
+        raise InputProblem(
             f"row {row + 1} has {variances[row]:g} on the diagonal; a variance is 0 or more"
         )
     matrix = _symmetric(matrix, slack)
@@ -63,7 +63,7 @@ def _symmetric(matrix: Array, slack: Array) -> Array:
     allowed = slack + slack.T + 1e-9 * np.outer(deviations, deviations)
     if (uneven := abs(matrix / 2 - matrix.T / 2) > allowed / 2).any():
         i, j = divmod(int(uneven.argmax()), len(matrix))
-        raise Problem(
+        raise InputProblem(
             f"is not symmetric: row {i + 1}, column {j + 1} is {matrix[i, j]:g}, but row {j + 1}, "
             f"column {i + 1} is {matrix[j, i]:g}; give the whole covariance, not a triangle or "
             "a factor of it"
@@ -98,7 +98,7 @@ def _repaired(matrix: Array, slack: Array) -> Array:
     if (wrong := values < -explained).any():
         worst = weights[:, wrong.argmax()]
         rows = (used[worst > worst.max() / 3] + 1).tolist()  # those that carry most of it
-        raise Problem(
+        raise InputProblem(
             f"is not positive semi-definite: a combination of rows {listing(rows)} would have a "
             "negative variance; check their entries, with variances on the diagonal and not "
             "standard deviations, or write more digits"

@@ -8,14 +8,16 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from dsst_agents.core.plugins import load_plugin
 from dsst_agents.errors import InputError
-from dsst_agents.plugins import load_plugin
-from dsst_agents.scenario import schema, units
-from dsst_agents.scenario.fields import choice, is_list, validate
+from dsst_agents.formats import units
+from dsst_agents.formats.literals import is_list
+from dsst_agents.formats.problems import InputProblem, at, listing, show
+from dsst_agents.scenario import schema
+from dsst_agents.scenario.fields import choice, validate
 from dsst_agents.scenario.links import read_links, read_samples
-from dsst_agents.scenario.model import Event, Scenario
+from dsst_agents.scenario.loaded import Event, Scenario
 from dsst_agents.scenario.nodes import Names
-from dsst_agents.scenario.problems import Problem, at, listing, show
 
 # Each action, with the keys that may stand beside it.
 _ACTIONS: dict[str, tuple[str, ...]] = {
@@ -37,7 +39,7 @@ def parse_event(raw: Mapping[str, Any], scenario: Scenario) -> Event:
     """Check one event against a scenario, and return its canonical form. `at` is optional."""
     try:
         return _read_event(raw, scenario, Names(scenario.labels, scenario.edges))
-    except Problem as problem:
+    except InputProblem as problem:
         raise InputError(problem.describe()) from None
 
 
@@ -45,14 +47,14 @@ def read_events(raw: Any, scenario: Scenario) -> tuple[Event, ...]:
     if raw is None:
         return ()
     if not is_list(raw):
-        raise Problem("expected a list; start each event with a dash: - {at: 200, spoof: [3]}")
+        raise InputProblem("expected a list; start each event with a dash: - {at: 200, spoof: [3]}")
     names = Names(scenario.labels, scenario.edges)
     events = []
     for index, item in enumerate(raw):
         with at(index):
             events.append(_read_event(item, scenario, names))
             if "at" not in events[-1]:
-                raise Problem("does not say when; add at, with a tick or a time such as 4s")
+                raise InputProblem("does not say when; add at, with a tick or a time such as 4s")
     return tuple(sorted(events, key=lambda event: event["at"]))
 
 
@@ -62,12 +64,14 @@ def name_or_plugin(value: object, options: tuple[str, ...], folders: Sequence[st
         try:
             plugin = load_plugin(value, folders)
         except InputError as error:
-            raise Problem(f"{error}; install the module, or put it beside the scenario") from None
+            raise InputProblem(
+                f"{error}; install the module, or put it beside the scenario"
+            ) from None
         if not callable(plugin):
-            raise Problem(f"{value} is not a class or a function; name one")
+            raise InputProblem(f"{value} is not a class or a function; name one")
         return value
     if not options:
-        raise Problem(f"{show(value)} is not an import path; write it as module:name")
+        raise InputProblem(f"{show(value)} is not an import path; write it as module:name")
     return choice(value, options)
 
 
@@ -89,7 +93,7 @@ def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
     with at(action):
         if action == "stop":
             if not value:
-                raise Problem("can only be true; remove the event to keep running")
+                raise InputProblem("can only be true; remove the event to keep running")
             event["stop"] = True
         elif action == "clear":
             event["clear"] = names.nodes(range(1, scenario.nodes + 1) if everything else value)
@@ -102,7 +106,7 @@ def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
         else:
             event[action] = names.nodes(value, roles=("plant", "monitor"))
             if "plant" in event[action] and "at" in event and action != "restart":
-                raise Problem(
+                raise InputProblem(
                     "the plant keeps the clock, so no event could follow while it is down; "
                     f"schedule restart: [plant], or use 'dsst {action} plant' on a live run"
                 )
@@ -113,13 +117,15 @@ def _only_action(given: schema.Action) -> str:
     keys = [key for key in schema.Action.model_fields if key in given.model_fields_set]
     actions = [key for key in keys if key in _ACTIONS]
     if not actions:
-        raise Problem(f"the event has no action; add one of {listing(list(_ACTIONS))}")
+        raise InputProblem(f"the event has no action; add one of {listing(list(_ACTIONS))}")
     if len(actions) > 1:
-        raise Problem(f"an event has one action; write {' and '.join(actions)} as separate events")
+        raise InputProblem(
+            f"an event has one action; write {' and '.join(actions)} as separate events"
+        )
     for key in keys:
         if key not in ("at", actions[0], *_ACTIONS[actions[0]]):
             owners = " or ".join(action for action, extra in _ACTIONS.items() if key in extra)
-            raise Problem(f"goes with {owners}, not with {actions[0]}; remove it", key)
+            raise InputProblem(f"goes with {owners}, not with {actions[0]}; remove it", key)
     return actions[0]
 
 
@@ -131,15 +137,17 @@ def _spoof(given: schema.Action, scenario: Scenario, names: Names) -> Event:
         nodes = names.nodes(given.spoof)
         for node in nodes:
             if node - 1 in scenario.trusted:
-                raise Problem(
+                raise InputProblem(
                     f"node {node} is trusted, so it cannot be spoofed; "
                     "choose another, or take it out of security.trusted"
                 )
             if not scenario.sensors[node - 1]:
-                raise Problem(f"node {node} is a relay, with no sensor to spoof; choose another")
+                raise InputProblem(
+                    f"node {node} is a relay, with no sensor to spoof; choose another"
+                )
         rows = [row for node in nodes for row in scenario.sensors[node - 1]]
         if attack in ("stealthy", "worst-case") and not scenario.C[rows].any():
-            raise Problem(
+            raise InputProblem(
                 f"these sensors' rows of C are zero, so a {attack} attack would change nothing; "
                 "choose other nodes, or an attack such as bias"
             )
@@ -149,11 +157,13 @@ def _spoof(given: schema.Action, scenario: Scenario, names: Names) -> Event:
             with at(key):
                 event[key] = units.ticks(getattr(given, key), scenario.dt, low=1)
     if "delay" in event and attack != "replay":
-        raise Problem(f"goes with attack: replay, not with {attack}; remove it", "delay")
+        raise InputProblem(f"goes with attack: replay, not with {attack}; remove it", "delay")
     if given.options is not None:
         with at("options"):
             if attack in schema.ATTACKS:
-                raise Problem(f"only a plug-in attack takes options, not {attack}; remove them")
+                raise InputProblem(
+                    f"only a plug-in attack takes options, not {attack}; remove them"
+                )
             event["options"] = _plain_options(given.options)
     return event
 
@@ -164,4 +174,4 @@ def _plain_options(options: object) -> dict[str, Any]:
             return json.loads(json.dumps(dict(options), default=lambda array: array.tolist()))
         except (AttributeError, TypeError, ValueError, RecursionError):
             pass
-    raise Problem("expected a mapping of numbers, text and lists, such as {gain: 2}")
+    raise InputProblem("expected a mapping of numbers, text and lists, such as {gain: 2}")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from dsst_agents.packing import Array
-from dsst_agents.scenario.model import Event, Scenario, UnknownInput
+from dsst_agents.core.arrays import Array
+from dsst_agents.scenario.loaded import Event, Scenario, UnknownInput
 from dsst_agents.scenario.schema import VERSION
 
 

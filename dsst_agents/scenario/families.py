@@ -7,9 +7,10 @@ from typing import Any, get_args
 
 import numpy as np
 
-from dsst_agents.scenario import limits, schema
+from dsst_agents.formats import limits
+from dsst_agents.formats.problems import InputProblem, at, counted, listing
+from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
-from dsst_agents.scenario.problems import Problem, at, counted, listing
 
 Edges = Iterable[tuple[int, int]]
 
@@ -31,7 +32,9 @@ def family_edges(raw: object, count: int, seed: int) -> Edges:
         kind = choice(given.kind, FAMILIES)
     options = _OPTIONS.get(kind, ())
     for key in sorted(given.model_fields_set - {"kind", "seed", *options}):
-        raise Problem(f"a {kind} graph takes {listing(options) or 'no options'}; remove it", key)
+        raise InputProblem(
+            f"a {kind} graph takes {listing(options) or 'no options'}; remove it", key
+        )
     seed = seed if given.seed is None else given.seed
     if kind == "grid":
         return _grid(count, given.rows, given.columns)
@@ -46,7 +49,7 @@ def family_edges(raw: object, count: int, seed: int) -> Edges:
     degree = given.degree or min(usual, count - 1)
     _check_size(count * min(degree, count - 1) / 2)
     if degree >= count > 2:
-        raise Problem(
+        raise InputProblem(
             f"is {degree}, but each node has only {count - 1} others to link to", "degree"
         )
     if degree >= count - 1:
@@ -54,7 +57,7 @@ def family_edges(raw: object, count: int, seed: int) -> Edges:
     if kind == "random-regular":
         return _random_regular(count, degree, seed)
     if degree % 2:
-        raise Problem(f"a {kind} graph has as many links each way; make it even", "degree")
+        raise InputProblem(f"a {kind} graph has as many links each way; make it even", "degree")
     if kind == "ring":
         return [(i, (i + k) % count) for i in range(count) for k in range(1, degree // 2 + 1)]
     import networkx as nx
@@ -63,12 +66,12 @@ def family_edges(raw: object, count: int, seed: int) -> Edges:
     try:
         return list(nx.connected_watts_strogatz_graph(count, degree, rewire, _DRAWS, seed).edges)
     except nx.NetworkXError:
-        raise Problem(f"none of {_DRAWS} draws was connected; raise degree") from None
+        raise InputProblem(f"none of {_DRAWS} draws was connected; raise degree") from None
 
 
 def _check_size(links: float) -> None:
     if links > limits.LINKS:
-        raise Problem(
+        raise InputProblem(
             f"about {links:,.0f} links are above the limit of {limits.LINKS:,}; use a sparser graph"
         )
 
@@ -76,7 +79,7 @@ def _check_size(links: float) -> None:
 def _grid(count: int, rows: int | None, columns: int | None) -> Edges:
     """Numbered row by row. The last row may be short, unless both sides are given."""
     if rows and columns and rows * columns != count:
-        raise Problem(
+        raise InputProblem(
             f"a {rows} x {columns} grid does not fit the plant's {counted(count, 'node')}; "
             "change one side, or leave it out"
         )
@@ -89,7 +92,7 @@ def _random_regular(count: int, degree: int, seed: int) -> Edges:
     import networkx as nx
 
     if degree == 1 or count * degree % 2:
-        raise Problem(
+        raise InputProblem(
             f"no connected graph of {count} nodes has degree {degree}; use {degree + 1}", "degree"
         )
     rng = np.random.default_rng(seed)
@@ -102,7 +105,7 @@ def _random_regular(count: int, degree: int, seed: int) -> Edges:
         graph = nx.complement(graph) if dense else graph
         if nx.is_connected(graph):
             return list(graph.edges)
-    raise Problem(f"none of {_DRAWS} draws was connected; raise degree")
+    raise InputProblem(f"none of {_DRAWS} draws was connected; raise degree")
 
 
 def _geometric(count: int, given: schema.GraphFamily, seed: int) -> Edges:
@@ -111,7 +114,7 @@ def _geometric(count: int, given: schema.GraphFamily, seed: int) -> Edges:
     from scipy.spatial import Delaunay, KDTree
 
     if given.radius and given.degree:
-        raise Problem("give radius or degree, not both")
+        raise InputProblem("give radius or degree, not both")
     points = np.random.default_rng(seed).random((count, 2))
     radius = min(given.radius or math.sqrt((given.degree or 6) / (math.pi * count)), 2.0)
     _check_size(count * (count - 1) / 2 * min(1.0, math.pi * radius**2))

@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from dsst_agents.scenario import units
-from dsst_agents.scenario.problems import Problem, listing, show, suggest
+from dsst_agents.formats import units
+from dsst_agents.formats.problems import InputProblem, listing, show, suggest
 
 _NUMBER_OR_TEXT = {"type": ["number", "string"]}
 
@@ -31,10 +31,12 @@ class Section(BaseModel):
     def _known_keys(cls, raw: object) -> dict[str, Any]:
         keys = list(cls.model_fields)
         if not isinstance(raw, Mapping):
-            raise Problem(f"expected a mapping with keys among {listing(keys)}, not {show(raw)}")
+            raise InputProblem(
+                f"expected a mapping with keys among {listing(keys)}, not {show(raw)}"
+            )
         for key, value in raw.items():
             if key not in keys:
-                raise Problem(f"unknown key; {cls.cure_for(key, value)}", str(key))
+                raise InputProblem(f"unknown key; {cls.cure_for(key, value)}", str(key))
         return {k: value for k, value in raw.items() if value is not None or k == "bandwidth"}
 
     @classmethod
@@ -55,32 +57,19 @@ def validate(section: type[S], raw: object) -> S:
     except ValidationError as failure:
         error = failure.errors(include_input=False)[0]
     cause = error.get("ctx", {}).get("error")
-    if isinstance(cause, Problem):
-        raise Problem(cause.message, *error["loc"], *cause.path)
+    if isinstance(cause, InputProblem):
+        raise InputProblem(cause.message, *error["loc"], *cause.path)
     if error["type"] == "missing":
         about = section.model_fields[str(error["loc"][0])].description
-        raise Problem(f"is missing; add it. {about or ''}".strip(), *error["loc"])
-    raise Problem(error["msg"], *error["loc"])
-
-
-def is_list(value: object) -> bool:
-    return isinstance(value, list | tuple | range | set | frozenset) or (
-        isinstance(value, np.ndarray) and value.ndim > 0
-    )
-
-
-def as_list(value: Any) -> list[Any]:
-    """A list as it is, and a single item as a list of one."""
-    if isinstance(value, np.ndarray):
-        return np.atleast_1d(value).tolist()
-    return list(value) if is_list(value) else [value]
+        raise InputProblem(f"is missing; add it. {about or ''}".strip(), *error["loc"])
+    raise InputProblem(error["msg"], *error["loc"])
 
 
 def text(value: object) -> str:
     if isinstance(value, os.PathLike):
         return str(os.fspath(value))
     if isinstance(value, bool) or not isinstance(value, str | int | float | np.number):
-        raise Problem(f"expected text, not {show(value)}; put it in quotes")
+        raise InputProblem(f"expected text, not {show(value)}; put it in quotes")
     return str(value).encode(errors="replace").decode()
 
 
@@ -89,13 +78,13 @@ def flag(value: object) -> bool:
     words |= {"false": False, "no": False, "off": False, "0": False}
     if isinstance(value, str | int | np.bool_) and str(value).lower() in words:
         return words[str(value).lower()]
-    raise Problem(f"expected true or false, not {show(value)}")
+    raise InputProblem(f"expected true or false, not {show(value)}")
 
 
 def choice(value: object, options: tuple[str, ...]) -> str:
     word = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
     if word not in options:
-        raise Problem(f"{show(value)} is not known here; {suggest(value, options)}")
+        raise InputProblem(f"{show(value)} is not known here; {suggest(value, options)}")
     return str(word)
 
 

@@ -10,19 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.scenario import drawings, graphfiles, schema
-from dsst_agents.scenario.containers import descend
-from dsst_agents.scenario.documents import parse_json
-from dsst_agents.scenario.drawings import Drawing
+from dsst_agents.formats import drawings, graphfiles
+from dsst_agents.formats.arrayfiles import descend
+from dsst_agents.formats.documents import parse_json
+from dsst_agents.formats.drawings import Drawing
+from dsst_agents.formats.literals import as_list, is_list, is_literal, parse_literal
+from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
+from dsst_agents.formats.rows import TableShape
+from dsst_agents.formats.tables import parse_table
+from dsst_agents.formats.text import decode, locate, read_bytes
+from dsst_agents.scenario import schema
 from dsst_agents.scenario.families import FAMILIES, family_edges
-from dsst_agents.scenario.fields import as_list, choice, is_list, text, validate
-from dsst_agents.scenario.literals import is_literal, parse_literal
+from dsst_agents.scenario.fields import choice, text, validate
 from dsst_agents.scenario.matrices import binary_matrix, dense, split_reference, within
 from dsst_agents.scenario.nodes import Names, clean_label
-from dsst_agents.scenario.problems import Context, Problem, at, counted, listing, show
-from dsst_agents.scenario.rows import Layout
-from dsst_agents.scenario.tables import parse_table
-from dsst_agents.scenario.text import decode, locate, read_bytes
 
 Edge = tuple[int, int]
 
@@ -79,7 +80,9 @@ def _names_family(word: str, context: Context) -> bool:
 def _labels(raw: Any, count: int) -> list[str]:
     if not is_list(raw) or len(raw) != count:
         found = counted(len(raw), "label") if is_list(raw) else show(raw)
-        raise Problem(f"expected a list of {counted(count, 'label')}, one per node, not {found}")
+        raise InputProblem(
+            f"expected a list of {counted(count, 'label')}, one per node, not {found}"
+        )
     return ["" if label is None else clean_label(text(label)) for label in as_list(raw)]
 
 
@@ -88,10 +91,12 @@ def _inline(raw: Any, count: int, labels: Sequence[str] | None) -> Drawing:
     if hasattr(raw, "tocoo"):
         return drawings.from_adjacency(raw)
     if not is_list(raw):
-        raise Problem(f"expected a family such as ring, an edge list or a file, not {show(raw)}")
+        raise InputProblem(
+            f"expected a family such as ring, an edge list or a file, not {show(raw)}"
+        )
     if len(raw) and all(is_list(row) and len(row) == len(raw) for row in raw):
         values = None
-        with contextlib.suppress(Problem):
+        with contextlib.suppress(InputProblem):
             values = dense(raw)
         if values is not None and (len(raw) > 2 or drawings.is_adjacency(values, count)):
             return drawings.from_adjacency(values)
@@ -99,7 +104,9 @@ def _inline(raw: Any, count: int, labels: Sequence[str] | None) -> Drawing:
     pairs = []
     for index, item in enumerate(as_list(raw)):
         if not is_list(item) or len(item) != 2:
-            raise Problem(f"{show(item)} is not a pair of nodes; write links as [[1, 2]]", index)
+            raise InputProblem(
+                f"{show(item)} is not a pair of nodes; write links as [[1, 2]]", index
+            )
         pairs.append(as_list(item))
     ends = [graphfiles.node_name(end) for pair in pairs for end in pair]
     if ends and not labels and all(isinstance(end, str) for end in ends):
@@ -128,13 +135,13 @@ def _from_file(given: schema.GraphFile, count: int, context: Context) -> Drawing
             if isinstance(document, Mapping) and "nodes" in document and not variable:
                 return graphfiles.from_node_link(document)
             values = descend(document, variable, "graph")
-            with contextlib.suppress(Problem):
+            with contextlib.suppress(InputProblem):
                 values = dense(values)
             if isinstance(values, np.ndarray):
                 return _from_numbers(values, count, form)
             return _inline(values, count, None)
         if variable:
-            raise Problem(f"it is a text file, with one graph; leave out :{variable}")
+            raise InputProblem(f"it is a text file, with one graph; leave out :{variable}")
         return _from_text(content, count, form)
 
 
@@ -156,15 +163,15 @@ def _from_text(content: str, count: int, form: str | None) -> Drawing:
         return _from_numbers(parse_literal(content), count, form)
     if form != "edges":
         try:
-            table = parse_table(content, Layout())
-        except Problem:
+            table = parse_table(content, TableShape())
+        except InputProblem:
             last = content.strip().rpartition("\n")[2]
             if form or len(re.split(r"[,;\s]+", last)) >= count > 5:
                 raise
         else:
             if form or drawings.is_adjacency(table.values, count):
                 if table.headings and table.row_names not in (None, table.headings):
-                    raise Problem("its rows and columns are named differently; use one order")
+                    raise InputProblem("its rows and columns are named differently; use one order")
                 return drawings.from_adjacency(table.values, table.headings or table.row_names)
     return graphfiles.parse_edge_list(content, count)
 
@@ -176,7 +183,7 @@ def _from_numbers(values: Any, count: int, form: str | None) -> Drawing:
     if form == "adjacency" or (form != "edges" and drawings.is_adjacency(values, count)):
         return drawings.from_adjacency(values)
     if values.shape[1] not in (2, 3) or not np.isfinite(values).all() or (values[:, :2] % 1).any():
-        raise Problem("expected a square adjacency matrix, or two node numbers on each row")
+        raise InputProblem("expected a square adjacency matrix, or two node numbers on each row")
     drawings.check_counts(0, len(values))
     return drawings.from_pairs([(int(i), int(j)) for i, j in values[:, :2].tolist()], count)
 
@@ -185,7 +192,7 @@ def _check_count(drawing: Drawing, count: int) -> None:
     nodes = len(drawing.labels)
     if nodes != count:
         cure = "with [] for a node without one" if nodes > count else "with several at a node"
-        raise Problem(
+        raise InputProblem(
             f"the graph has {counted(nodes, 'node')} but the plant's sensors are at {count}; "
             f"give C a row per node, or list each node's rows in plant.sensors, {cure}"
         )
@@ -199,7 +206,7 @@ def _merge(drawing: Drawing) -> set[Edge]:
 
     ways = Counter([*drawing.arrows, *drawing.links, *((j, i) for i, j in drawing.links)])
     if lone := [f"{name(i)} to {name(j)}" for i, j in sorted(ways) if (j, i) not in ways]:
-        raise Problem(
+        raise InputProblem(
             f"the graph is directed, and these links have no way back: {listing(lone, 6)}; "
             "nodes must hear each other, so add the reverse links or make the graph undirected"
         )

@@ -2,11 +2,13 @@
 
 from typing import Any
 
-from dsst_agents.scenario import schema, units
-from dsst_agents.scenario.fields import choice, is_list, validate
-from dsst_agents.scenario.model import Event
+from dsst_agents.formats import units
+from dsst_agents.formats.literals import is_list
+from dsst_agents.formats.problems import InputProblem, at
+from dsst_agents.scenario import schema
+from dsst_agents.scenario.fields import choice, validate
+from dsst_agents.scenario.loaded import Event
 from dsst_agents.scenario.nodes import Names
-from dsst_agents.scenario.problems import Problem, at
 
 _KEYS = ("latency", "jitter", "loss", "burst", "duplicate", "reorder", "bandwidth")
 
@@ -31,7 +33,7 @@ def read_links(raw: object, names: Names, dt: float, beside: schema.Action | Non
     between, one_way = given.between, given.one_way
     if beside:
         if between is not None and beside.between is not None:
-            raise Problem("is given both inside links and beside it; keep one", "between")
+            raise InputProblem("is given both inside links and beside it; keep one", "between")
         between = beside.between if between is None else between
         one_way = one_way or beside.one_way
     event: Event = {"links": settings}
@@ -40,7 +42,7 @@ def read_links(raw: object, names: Names, dt: float, beside: schema.Action | Non
             event["between"] = names.pairs(between)
     if one_way:
         if between is None:
-            raise Problem("needs a direction; add between: [[from, to]]", "one_way")
+            raise InputProblem("needs a direction; add between: [[from, to]]", "one_way")
         event["one_way"] = True
     return event
 
@@ -60,10 +62,12 @@ def _link_settings(given: schema.Links, dt: float) -> dict[str, Any]:
             elif key == "bandwidth":
                 value = units.bit_rate(value)
             elif key == "burst" and value < 1:
-                raise Problem(f"is a mean number of messages, so at least 1, not {value:g}")
+                raise InputProblem(f"is a mean number of messages, so at least 1, not {value:g}")
         settings[key] = value
     if not settings:
-        raise Problem("sets nothing; give a preset such as wifi, or keys such as latency and loss")
+        raise InputProblem(
+            "sets nothing; give a preset such as wifi, or keys such as latency and loss"
+        )
     return settings
 
 
@@ -80,11 +84,11 @@ def read_samples(
         if given.loss is not None:
             settings["loss"] = given.loss
         if not settings:
-            raise Problem("sets nothing; give delay, loss or both")
+            raise InputProblem("sets nothing; give delay, loss or both")
     nodes = given.nodes
     if beside and beside.nodes is not None:
         if nodes is not None:
-            raise Problem("is given both inside samples and beside it; keep one", "nodes")
+            raise InputProblem("is given both inside samples and beside it; keep one", "nodes")
         nodes = beside.nodes
     event: Event = {"samples": settings}
     if nodes is not None and not (isinstance(nodes, str) and nodes == "all"):

@@ -7,26 +7,28 @@ from pathlib import Path
 from typing import Any, get_args
 
 from dsst_agents.errors import InputError
-from dsst_agents.scenario import bundled, limits, schema, units
-from dsst_agents.scenario.documents import DocumentProblem, Lines, parse_yaml
-from dsst_agents.scenario.events import name_or_plugin, read_events
-from dsst_agents.scenario.fields import as_list, text, validate
-from dsst_agents.scenario.graphs import read_graph
-from dsst_agents.scenario.links import read_conditions
-from dsst_agents.scenario.model import Scenario
-from dsst_agents.scenario.nodes import Names
-from dsst_agents.scenario.overrides import key_path, overridden
-from dsst_agents.scenario.plant import is_system, read_plant
-from dsst_agents.scenario.problems import (
+from dsst_agents.formats import limits, units
+from dsst_agents.formats.documents import DocumentProblem, Lines, parse_yaml
+from dsst_agents.formats.literals import as_list
+from dsst_agents.formats.problems import (
     Context,
+    InputProblem,
     KeyPath,
-    Problem,
     at,
     counted,
     printable,
     show,
 )
-from dsst_agents.scenario.text import locate, read_text
+from dsst_agents.formats.text import locate, read_text
+from dsst_agents.scenario import bundled, schema
+from dsst_agents.scenario.events import name_or_plugin, read_events
+from dsst_agents.scenario.fields import text, validate
+from dsst_agents.scenario.graphs import read_graph
+from dsst_agents.scenario.links import read_conditions
+from dsst_agents.scenario.loaded import Scenario
+from dsst_agents.scenario.nodes import Names
+from dsst_agents.scenario.overrides import key_path, overridden
+from dsst_agents.scenario.plantsection import is_system, read_plant
 
 # Beside process noise, the fields that only `kalman` makes use of.
 _FOR_KALMAN = (
@@ -71,7 +73,7 @@ def load_scenario(
             called, name, context = os.fspath(source), path.stem, Context(path.parent)
             raw, lines = parse_yaml(read_text(path, context))
         if not isinstance(raw, Mapping):
-            raise Problem(
+            raise InputProblem(
                 f"expected a mapping with plant, network and security, not {show(raw)}; "
                 "'dsst init' writes a scenario to start from"
             )
@@ -80,7 +82,7 @@ def load_scenario(
         for keys, value in changes.items():
             raw = overridden(raw, keys, value)
         return _build(raw, called, name, context)
-    except Problem as problem:
+    except InputProblem as problem:
         raise InputError(problem.describe(called, _place(problem, lines, changes))) from None
     except MemoryError:
         raise InputError(f"{called}: it does not fit in memory; use smaller data") from None
@@ -95,7 +97,7 @@ def _find(source: object) -> Path:
     return bundled.find(os.fspath(source))
 
 
-def _place(problem: Problem, lines: Lines, changes: Mapping[KeyPath, Any]) -> str:
+def _place(problem: InputProblem, lines: Lines, changes: Mapping[KeyPath, Any]) -> str:
     """The line of the problem's key, or of the nearest key above it that the file has."""
     if isinstance(problem, DocumentProblem):
         return f"line {problem.line}"
@@ -154,20 +156,20 @@ def _check_top_level(raw: Mapping[str, Any]) -> None:
     """What would otherwise be reported as an unknown key, with a cure that misleads."""
     with at("version"):
         if raw.get("version") is not None and units.number(raw["version"]) > schema.VERSION:
-            raise Problem(
+            raise InputProblem(
                 f"the file is of version {raw['version']}, and this dsst-agents reads version "
                 f"{schema.VERSION}; upgrade dsst-agents"
             )
     for name, section in schema.SECTIONS.items():
         for key in section.model_fields:
             if key in raw:
-                raise Problem(f"belongs under {name}; move it there, indented", key)
+                raise InputProblem(f"belongs under {name}; move it there, indented", key)
 
 
 def _security(raw: object, names: Names) -> dict[str, Any]:
     given = validate(schema.Security, raw)
     if given.max_attacked > len(names.labels):
-        raise Problem(
+        raise InputProblem(
             f"is {given.max_attacked}, but the network has {counted(len(names.labels), 'node')}; "
             "tracking needs it to be less than half of them",
             "max_attacked",
@@ -191,9 +193,9 @@ def _estimator(raw: object, sensors: int, nodes: int, folders: tuple[str, ...]) 
         if not (isinstance(value, str) and value.lower() == "auto"):
             try:
                 result[key] = units.whole(value, 1, most)
-            except Problem as problem:
+            except InputProblem as problem:
                 cure = f"write auto, or a number from 1 to {most:,}"
-                raise Problem(f"{problem.message}; {cure}", key) from None
+                raise InputProblem(f"{problem.message}; {cure}", key) from None
     return result
 
 

@@ -12,17 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
+from dsst_agents.formats.arrayfiles import descend, read_npy, read_npz
+from dsst_agents.formats.documents import DocumentProblem, parse_json
+from dsst_agents.formats.literals import (
+    as_list,
+    check_size,
+    from_lists,
+    is_list,
+    is_literal,
+    parse_literal,
+)
+from dsst_agents.formats.matfiles import read_mat
+from dsst_agents.formats.problems import Context, InputProblem, at, listing, printable, show
+from dsst_agents.formats.rows import TableShape
+from dsst_agents.formats.tables import Table, choose_columns, numbered_order, parse_table
+from dsst_agents.formats.text import decode, locate, read_bytes
 from dsst_agents.scenario import schema
-from dsst_agents.scenario.containers import descend, read_npy, read_npz
-from dsst_agents.scenario.documents import DocumentProblem, parse_json
-from dsst_agents.scenario.fields import as_list, choice, is_list, validate
-from dsst_agents.scenario.literals import check_size, from_lists, is_literal, parse_literal
-from dsst_agents.scenario.matfiles import read_mat
-from dsst_agents.scenario.problems import Context, Problem, at, listing, printable, show
-from dsst_agents.scenario.rows import Layout
-from dsst_agents.scenario.tables import Table, choose_columns, numbered_order, parse_table
-from dsst_agents.scenario.text import decode, locate, read_bytes
+from dsst_agents.scenario.fields import choice, validate
 
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "it is an Excel workbook; save the table as CSV",
@@ -38,11 +45,11 @@ def shape_of(matrix: Array) -> str:
 
 def read_matrix(raw: Any, context: Context, key: str) -> Array:
     """Finite floats, in one or two dimensions. `key` picks from a file of several matrices."""
-    table = read_table(raw, context, key, Layout())
+    table = read_table(raw, context, key, TableShape())
     with within(table.source):
         require_finite(table)
         if table.headings and numbered_order(table.headings) and not chooses_columns(raw):
-            raise Problem(
+            raise InputProblem(
                 f"the columns are out of order: {listing(table.headings)}; "
                 "sort them, or list them as they are meant with {file: ..., columns: [...]}"
             )
@@ -60,7 +67,7 @@ def chooses_columns(raw: object) -> bool:
 def read_vector(raw: Any, context: Context, key: str) -> Array:
     values = read_matrix(raw, context, key)
     if values.size != max(values.shape):
-        raise Problem(
+        raise InputProblem(
             f"is {shape_of(values)}; give one row or one column of numbers "
             '(a file with decimal commas needs {file: ..., decimal: ","})'
         )
@@ -75,7 +82,9 @@ def require_finite(table: Table) -> None:
     place = f"line {table.lines[row]}" if table.lines else f"row {row + 1}"
     what = "NaN or empty" if np.isnan(values[row, column]) else "infinite"
     path = [row] if table.values.ndim == 2 else []
-    raise Problem(f"{place}, column {column + 1} is {what}; write a finite number there", *path)
+    raise InputProblem(
+        f"{place}, column {column + 1} is {what}; write a finite number there", *path
+    )
 
 
 @contextmanager
@@ -83,16 +92,16 @@ def within(name: str) -> Iterator[None]:
     """Name the data file in a problem that arises inside it."""
     try:
         yield
-    except Problem as problem:
+    except InputProblem as problem:
         if not name:
             raise
         line = f"line {problem.line}: " if isinstance(problem, DocumentProblem) else ""
         message = line + problem.message
         joint = ", " if re.match(r"(line|row) \d", message) else ": "
-        raise Problem(f"{printable(name)}{joint}{message}") from None
+        raise InputProblem(f"{printable(name)}{joint}{message}") from None
 
 
-def read_table(raw: Any, context: Context, key: str, layout: Layout) -> Table:
+def read_table(raw: Any, context: Context, key: str, layout: TableShape) -> Table:
     """The numbers, with whatever headings they had. They may be NaN or infinite."""
     if isinstance(raw, str) and is_literal(raw) and not os.path.exists(locate(raw, context)):
         return Table(dense(parse_literal(raw)))
@@ -141,14 +150,14 @@ def binary_matrix(data: bytes, path: Path, variable: str | None, key: str) -> An
         return read_mat(data, variable, key)
     for magic, message in _NOT_READ.items():
         if data.startswith(magic):
-            raise Problem(message)
+            raise InputProblem(message)
     if path.suffix.lower() in (".npy", ".npz"):
-        raise Problem("numpy did not write it; save it with numpy.save or numpy.savez")
+        raise InputProblem("numpy did not write it; save it with numpy.save or numpy.savez")
     return None
 
 
 def parse_file(
-    data: bytes, path: Path, variable: str | None, key: str, layout: Layout, context: Context
+    data: bytes, path: Path, variable: str | None, key: str, layout: TableShape, context: Context
 ) -> Table:
     values = binary_matrix(data, path, variable, key)
     if values is None:
@@ -157,13 +166,13 @@ def parse_file(
             values = descend(parse_json(text), variable, key)
             values = parse_literal(values) if isinstance(values, str) else values
         elif variable and f"# name: {variable}\n" not in text:
-            raise Problem(f"it is a text file, with one matrix; leave out :{variable}")
+            raise InputProblem(f"it is a text file, with one matrix; leave out :{variable}")
         elif re.match(r"(?:\s*[%#][^\n]*\n){0,100}+\s*(?:[\w.]+\s*=\s*)?\[\s*[-+.\d\[]", text):
             values = parse_literal(text)
         else:
             return parse_table(text, layout)
     if layout.skip_rows or layout.decimal:
-        raise Problem("skip_rows and decimal are for text tables; remove them")
+        raise InputProblem("skip_rows and decimal are for text tables; remove them")
     if layout.columns:
         values = np.atleast_2d(dense(values))
         values = values[:, choose_columns(layout.columns, [""] * values.shape[1])]
@@ -175,17 +184,17 @@ def dense(value: Any) -> Array:
     if isinstance(value, Real) or (is_list(value) and not isinstance(value, np.ndarray)):
         return from_lists(as_list(value))
     if not hasattr(value, "shape"):
-        raise Problem(f"expected a list of rows or the name of a file, not {show(value)}")
+        raise InputProblem(f"expected a list of rows or the name of a file, not {show(value)}")
     check_size(tuple(value.shape))
     array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
     if array.ndim > 2:
-        raise Problem(f"is {shape_of(array)}, with {array.ndim} dimensions; give a matrix")
+        raise InputProblem(f"is {shape_of(array)}, with {array.ndim} dimensions; give a matrix")
     if not array.size:
-        raise Problem("is empty; give at least one row of numbers")
+        raise InputProblem("is empty; give at least one row of numbers")
     if array.dtype.kind not in "biufc":
         return from_lists(as_list(array))
     if array.dtype.kind == "c" and array.imag.any():
-        raise Problem("has complex entries; give the model in real coordinates")
+        raise InputProblem("has complex entries; give the model in real coordinates")
     result = np.array(array.real, dtype=float, order="C", ndmin=1)
     if isinstance(value, np.ma.MaskedArray):
         result[np.ma.getmaskarray(value)] = np.nan

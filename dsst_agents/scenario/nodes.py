@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from dsst_agents.scenario import units
-from dsst_agents.scenario.fields import as_list, is_list
-from dsst_agents.scenario.problems import Problem, closest, listing, printable, show
+from dsst_agents.formats import units
+from dsst_agents.formats.literals import as_list, is_list
+from dsst_agents.formats.problems import InputProblem, closest, listing, printable, show
 
 
 def clean_label(label: str) -> str:
@@ -41,13 +41,15 @@ class Names:
             if len(numbers) == 1:
                 return numbers[0]
             if numbers:
-                raise Problem(f"nodes {listing(numbers)} share the label {value!r}; use a number")
+                raise InputProblem(
+                    f"nodes {listing(numbers)} share the label {value!r}; use a number"
+                )
             if match := closest(value, self._by_label):
-                raise Problem(f"there is no node {show(value)}; did you mean {match!r}?")
+                raise InputProblem(f"there is no node {show(value)}; did you mean {match!r}?")
         try:
             return units.whole(value, 1, count)
-        except Problem:
-            raise Problem(
+        except InputProblem:
+            raise InputProblem(
                 f"there is no node {show(value)}; nodes are numbered from 1 to {count}"
             ) from None
 
@@ -55,7 +57,7 @@ class Names:
         """One node or several, each once and in the order given. `roles` pass as they are."""
         items = as_list(value)
         if not items:
-            raise Problem("names no node; list at least one, as in [3]")
+            raise InputProblem("names no node; list at least one, as in [3]")
         found = (i if isinstance(i, str) and i in roles else self.node(i) for i in items)
         return list(dict.fromkeys(found))
 
@@ -65,15 +67,15 @@ class Names:
         if len(items) == 2 and not any(map(is_list, items)):
             items = [items]
         if not items and self.edges:
-            raise Problem("names no link; list at least one, as in [[1, 2]]")
+            raise InputProblem("names no link; list at least one, as in [[1, 2]]")
         pairs = []
         for item in items:
             if not is_list(item) or len(item) != 2:
-                raise Problem(f"{show(item)} is not a pair of nodes; write links as [[1, 2]]")
+                raise InputProblem(f"{show(item)} is not a pair of nodes; write links as [[1, 2]]")
             i, j = map(self.node, as_list(item))
             if (min(i, j) - 1, max(i, j) - 1) not in self._linked:
                 others = sorted(a + b + 2 - i for a, b in self.edges if i - 1 in (a, b))
-                raise Problem(
+                raise InputProblem(
                     f"there is no link between nodes {i} and {j}; "
                     f"node {i} is linked to {listing(others) or 'none'}"
                 )

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
-from dsst_agents.scenario import schema, units
+from dsst_agents.core.arrays import Array
+from dsst_agents.formats import units
+from dsst_agents.formats.literals import as_list, is_list
+from dsst_agents.formats.problems import Context, InputProblem, at
+from dsst_agents.scenario import schema
 from dsst_agents.scenario.covariances import read_covariance
-from dsst_agents.scenario.fields import as_list, is_list, validate
+from dsst_agents.scenario.fields import validate
 from dsst_agents.scenario.matrices import read_vector
-from dsst_agents.scenario.problems import Context, Problem, at
 
 Sensors = tuple[tuple[int, ...], ...]
 
@@ -26,7 +28,7 @@ def read_noise(raw: object, n: int, sensors: Sensors, context: Context) -> dict[
                 values = _sizes(getattr(given, key), "a standard deviation", context, key)
                 deviations = _per_row(values, sensors) if key != "process" else _all(values, n, per)
         elif key in given.model_fields_set:
-            raise Problem(f"takes the place of {key}, which is given too; remove one", full)
+            raise InputProblem(f"takes the place of {key}, which is given too; remove one", full)
         else:
             with at(full):
                 covariance = read_covariance(getattr(given, full), count, per, context, full)
@@ -34,13 +36,15 @@ def read_noise(raw: object, n: int, sensors: Sensors, context: Context) -> dict[
         fields |= {f"{key}_noise": deviations, full: covariance}
     with at("calibration"):
         if any(map(_is_percentage, as_list(given.calibration))):
-            raise Problem("is in the sensor's own unit; give a number, or a percentage as gain")
+            raise InputProblem(
+                "is in the sensor's own unit; give a number, or a percentage as gain"
+            )
         values = _sizes(given.calibration, "the largest error", context, "calibration")
         calibration = _per_row(values, sensors)
     with at("gain"):
         gain = _per_row(_sizes(_shares(given.gain), "the largest error", context, "gain"), sensors)
         if gain.max() >= 1:
-            raise Problem(
+            raise InputProblem(
                 f"must be below 1, or 100%, not {gain.max():g}; "
                 "give the error of the gain, as in 1% or 0.01"
             )
@@ -65,7 +69,7 @@ def _shares(raw: Any) -> Any:
 def _sizes(raw: Any, what: str, context: Context, key: str) -> Array:
     values = read_vector(raw, context, key)
     if (values < 0).any():
-        raise Problem(f"{what} is 0 or more, not {values.min():g}")
+        raise InputProblem(f"{what} is 0 or more, not {values.min():g}")
     return values
 
 
@@ -79,5 +83,7 @@ def _per_row(values: Array, sensors: Sensors) -> Array:
 
 def _all(values: Array, count: int, per: str) -> Array:
     if len(values) not in (1, count):
-        raise Problem(f"has {len(values)} numbers; give one for all, or {count}: one per {per}")
+        raise InputProblem(
+            f"has {len(values)} numbers; give one for all, or {count}: one per {per}"
+        )
     return np.broadcast_to(values, count).copy()

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from dsst_agents.errors import InputError
-from dsst_agents.scenario.documents import parse_yaml
-from dsst_agents.scenario.fields import as_list, is_list
-from dsst_agents.scenario.problems import KeyPath, Problem, at, counted, show
+from dsst_agents.formats.documents import parse_yaml
+from dsst_agents.formats.literals import as_list, is_list
+from dsst_agents.formats.problems import InputProblem, KeyPath, at, counted, show
 
 # Where a single word is short for a mapping, the key that the word stands for.
 _SHORTHANDS = {"graph": "kind", "links": "preset"}
@@ -23,7 +23,7 @@ def parse_override(text: str) -> tuple[str, Any]:
         raise InputError(f"{show(text)} is not KEY=VALUE; write it as plant.noise.measurement=1e-3")
     try:
         return key.strip(), parse_yaml(value)[0]
-    except Problem as problem:
+    except InputProblem as problem:
         raise InputError(f"the value in {show(text)}: {problem.message}") from None
 
 
@@ -44,10 +44,10 @@ def overridden(node: Any, path: KeyPath, value: Any, parent: str | int = "") -> 
         with at(key):
             return {**node, key: overridden(node.get(key), rest, value, key)}
     if not is_list(node):
-        raise Problem(f"is {show(node)}, which has no part {key!r}; set it as a whole")
+        raise InputProblem(f"is {show(node)}, which has no part {key!r}; set it as a whole")
     items = as_list(node)
     if not isinstance(key, int) or key > len(items) or (rest and key == len(items)):
-        raise Problem(
+        raise InputProblem(
             f"is a list of {counted(len(items), 'item')} and has no item {key!r}; "
             "items are counted from 0"
         )

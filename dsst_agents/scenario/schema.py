@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, g
 
 from pydantic import Field, SkipValidation, WithJsonSchema
 
-from dsst_agents.scenario import limits
+from dsst_agents.formats import limits
 from dsst_agents.scenario.fields import (
     AnyNumber,
     Count,

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
-from dsst_agents.scenario.literals import check_size
+from dsst_agents.core.arrays import Array
+from dsst_agents.formats.literals import check_size
+from dsst_agents.formats.problems import Context, InputProblem, counted, listing
+from dsst_agents.formats.rows import TableShape
+from dsst_agents.formats.tables import Table, numbered_order
 from dsst_agents.scenario.matrices import chooses_columns, read_table, require_finite, within
-from dsst_agents.scenario.problems import Context, Problem, counted, listing
-from dsst_agents.scenario.rows import Layout
-from dsst_agents.scenario.tables import Table, numbered_order
 
 _TICK = re.compile(r"|#|k|ticks?|steps?|samples?|index|unnamed: 0")
 _TIME = re.compile(
@@ -31,7 +31,7 @@ def read_series(
 
     `key` is the dotted key under `plant`. Its last part picks from a file of several matrices.
     """
-    table = read_table(raw, context, key.rpartition(".")[2], Layout(width=width))
+    table = read_table(raw, context, key.rpartition(".")[2], TableShape(width=width))
     if table.values.ndim == 1:
         table.values = table.values.reshape(-1, 1 if width == 1 else len(table.values))
     elif width == 1 and len(table.values) == 1 and not table.headings:
@@ -47,7 +47,7 @@ def read_series(
                 cure = "give a row per tick, or write {file: ..., transpose: true}"
             elif columns == width + 1 and clock is None:
                 cure += "; a first column of times needs the heading time or tick"
-            raise Problem(f"has {counted(columns, 'column')} of data; {cure}")
+            raise InputProblem(f"has {counted(columns, 'column')} of data; {cure}")
         if not gaps:
             require_finite(table)
         values = table.values
@@ -129,7 +129,7 @@ def _place(table: Table, row: int) -> str:
 def _drop_empty_rows(table: Table, clock: Array) -> None:
     keep = ~np.isnan(clock)
     if (untimed := ~keep & ~np.isnan(table.values).all(axis=1)).any():
-        raise Problem(f"{_place(table, int(untimed.argmax()))} has no time; fill it in")
+        raise InputProblem(f"{_place(table, int(untimed.argmax()))} has no time; fill it in")
     table.values = table.values[keep]
     table.lines = np.array(table.lines)[keep].tolist() if table.lines else None
 
@@ -137,27 +137,27 @@ def _drop_empty_rows(table: Table, clock: Array) -> None:
 def _on_ticks(table: Table, clock: Array, dt: float, gaps: bool) -> Array:
     """Put each row at the tick that its time says. The first row is tick 0."""
     if not len(clock) or not np.isfinite(clock).all():
-        raise Problem("the time column has no usable times; fill it in, or remove it")
+        raise InputProblem("the time column has no usable times; fill it in, or remove it")
     exact = np.diff(clock)
     if (exact <= 0).any():
-        raise Problem(
+        raise InputProblem(
             f"{_place(table, int((exact <= 0).argmax()) + 1)}: the time does not increase; "
             "sort the rows by time, and keep one for each tick"
         )
     steps = np.rint(exact)
     single = exact[steps == 1]
     if len(exact) and (not len(single) or abs(single.mean() - 1) > 0.02 + _SLACK / len(single)):
-        raise Problem(
+        raise InputProblem(
             f"rows are {np.median(exact) * dt:g} s apart, but plant.dt is {dt:g} s; change dt, "
             "or give the column its unit with a heading such as time (ms) or tick"
         )
     if (odd := (steps < 1) | (abs(exact - steps) > _SLACK)).any():
-        raise Problem(
+        raise InputProblem(
             f"{_place(table, int(odd.argmax()) + 1)}: the time falls between ticks of {dt:g} s; "
             "resample the table, or remove the time column to take each row as the next tick"
         )
     if not gaps and (steps > 1).any():
-        raise Problem(
+        raise InputProblem(
             f"{_place(table, int((steps > 1).argmax()) + 1)}: ticks are missing before this row; "
             "give the input at every tick, or use {kind: steps}"
         )

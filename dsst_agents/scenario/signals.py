@@ -1,11 +1,13 @@
-"""An input signal, from how a user writes it to the spec that `dsst_agents.inputs.Input` takes."""
+"""An input signal, from how a user writes it to the spec that `dsst_agents.core.inputs.Input` takes."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from dsst_agents.scenario import schema, units
-from dsst_agents.scenario.fields import as_list, choice, is_list, validate
-from dsst_agents.scenario.problems import Context, Problem, at, counted, listing
+from dsst_agents.formats import units
+from dsst_agents.formats.literals import as_list, is_list
+from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing
+from dsst_agents.scenario import schema
+from dsst_agents.scenario.fields import choice, validate
 from dsst_agents.scenario.series import read_series
 
 _KINDS = ("table", "constant", "sine", "square", "steps")
@@ -18,12 +20,12 @@ def read_input(
     if not isinstance(raw, Mapping) or ("file" in raw and "kind" not in raw):
         values = read_series(raw, width, "column of B", dt, context, key, gaps=False)
         if len(values) == 1:
-            raise Problem(
+            raise InputProblem(
                 "has one row, for one tick; to hold it, write {kind: constant, value: ...}"
             )
         return {"kind": "table", "values": values, "after": "hold"}, len(values)
     if raw.get("kind") is None:
-        raise Problem(f"is missing; use one of {listing(_KINDS)}", "kind")
+        raise InputProblem(f"is missing; use one of {listing(_KINDS)}", "kind")
     with at("kind"):
         kind = choice(raw["kind"], _KINDS)
     if kind == "table":
@@ -48,7 +50,7 @@ def _per_input(raw: object, width: int, key: str) -> list[float]:
     with at(key):
         values = [units.number(item) for item in as_list(raw)]
         if len(values) not in (1, width):
-            raise Problem(
+            raise InputProblem(
                 f"has {len(values)} numbers but B has {counted(width, 'column')}; "
                 "give one for all inputs, or one for each"
             )
@@ -57,7 +59,7 @@ def _per_input(raw: object, width: int, key: str) -> list[float]:
 
 def _wave(given: schema.Wave, width: int, dt: float) -> dict[str, Any]:
     if (given.frequency is None) == (given.period is None):
-        raise Problem("give either frequency, in hertz, or period, in seconds")
+        raise InputProblem("give either frequency, in hertz, or period, in seconds")
     if given.period is None:
         frequency = _per_input(given.frequency, width, "frequency")
     else:
@@ -65,14 +67,14 @@ def _wave(given: schema.Wave, width: int, dt: float) -> dict[str, Any]:
             rates = [1 / units.positive(units.seconds(p, dt)) for p in as_list(given.period)]
         frequency = _per_input(rates, width, "period")
     if max(map(abs, frequency)) * dt > 1e6:
-        raise Problem(f"the wave is far faster than a tick of {dt:g} s; slow it down")
+        raise InputProblem(f"the wave is far faster than a tick of {dt:g} s; slow it down")
     shape = {k: _per_input(getattr(given, k), width, k) for k in ("amplitude", "phase", "offset")}
     return {"frequency": frequency} | shape
 
 
 def _steps(given: schema.Steps, width: int, dt: float) -> dict[str, Any]:
     if not is_list(given.steps) or not len(given.steps):
-        raise Problem("expected a list such as [{at: 100, value: 0.5}]", "steps")
+        raise InputProblem("expected a list such as [{at: 100, value: 0.5}]", "steps")
     levels: dict[int, list[float]] = {}
     for index, item in enumerate(given.steps):
         with at("steps", index):
@@ -80,7 +82,7 @@ def _steps(given: schema.Steps, width: int, dt: float) -> dict[str, Any]:
             with at("at"):
                 tick = units.ticks(step.at, dt)
                 if tick in levels:
-                    raise Problem(f"another step is at tick {tick} too; keep one of them")
+                    raise InputProblem(f"another step is at tick {tick} too; keep one of them")
             levels[tick] = _per_input(step.value, width, "value")
     spec: dict[str, Any] = {
         "kind": "steps",

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.channels import read_channels
 from dsst_agents.scenario.fields import validate
+from dsst_agents.scenario.loaded import UnknownInput
 from dsst_agents.scenario.matrices import read_vector
-from dsst_agents.scenario.model import UnknownInput
-from dsst_agents.scenario.problems import Context, Problem, at, counted, listing
 from dsst_agents.scenario.signals import read_input
 
 
@@ -19,7 +19,7 @@ def read_unknown_input(
     B, D = read_channels(given.B, given.D, n, rows, context)
     width = B.shape[1]
     if not width:
-        raise Problem(
+        raise InputProblem(
             "is missing; give a column per unknown input, or D for one that only moves readings",
             "B",
         )
@@ -31,12 +31,12 @@ def read_unknown_input(
     with at("step"):
         step = read_vector(given.step, context, "step")
         if len(step) not in (1, width):
-            raise Problem(
+            raise InputProblem(
                 f"has {len(step)} numbers for {counted(width, 'unknown input')}; "
                 "give one for all, or one for each"
             )
         if (step <= 0).any():
-            raise Problem(
+            raise InputProblem(
                 f"must be above 0, not {step.min():g}; for an input that hardly changes, "
                 "give a small number"
             )

@@ -21,8 +21,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import RANK_CUT, SIGMAS, Problem
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import RANK_CUT, SIGMAS
+from dsst_agents.ssr.problem import Problem
 
 _QUICK, _THOROUGH = 64, 4096  # subsets in a family
 _DETERMINED = 1e-11  # a subset's smallest useful singular value, relative to its largest

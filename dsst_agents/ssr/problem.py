@@ -7,28 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.packing import Array
-
-EPS = float(np.finfo(float).eps)
-# A Gaussian vector's norm exceeds its root mean square by SIGMAS times its largest standard
-# deviation with probability below exp(-SIGMAS**2 / 2), which is 2.3e-11.
-SIGMAS = 7.0
-# Readings are kept within [TINY, HUGE], so that their squares neither vanish nor overflow.
-TINY, HUGE = 1e-150, 1e120
-# Singular values below this share of the largest are rounding.
-RANK_CUT = 1e-13
-# A sensor sees a unit eigenvector if its normalised row of C has a larger product with it.
-SEEN, SEEN_IF_STABLE = 1e-9, 1e-6
+from dsst_agents.core.arrays import Array, Modal, block_norms, norm
+from dsst_agents.core.tolerances import RANK_CUT, TINY
 
 Support = frozenset[int]
-
-
-class Modal(NamedTuple):
-    """Coordinates in which A is block diagonal, with one block per eigenvalue."""
-
-    basis: Array
-    inverse: Array
-    blocks: list[slice]
 
 
 class Data(NamedTuple):
@@ -49,16 +31,6 @@ class Solution(NamedTuple):
     tolerance: Array  # how large each may be, if the block is honest
     consistent: bool  # the kept blocks agree as well as honest ones must
     doubtful: bool  # an excluded block may be honest
-
-
-def norm(values: Array) -> float:
-    """The 2-norm of all entries, without the overhead of numpy.linalg.norm."""
-    return math.sqrt(np.vdot(values, values))
-
-
-def block_norms(blocks: Array) -> Array:
-    """The 2-norm of each row."""
-    return np.sqrt(np.vecdot(blocks, blocks))
 
 
 class Fit:

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsst_agents.core.arrays import Array, Modal, block_norms
+from dsst_agents.core.tolerances import EPS, HUGE, SIGMAS, TINY
 from dsst_agents.errors import InputError, Unsolvable
-from dsst_agents.packing import Array
 from dsst_agents.ssr.certificate import certify
-from dsst_agents.ssr.problem import EPS, HUGE, SIGMAS, TINY, Data, Modal, Problem, block_norms
+from dsst_agents.ssr.problem import Data, Problem
 from dsst_agents.ssr.search import finish, search, trim
 
 
@@ -103,7 +104,7 @@ def reconstruct(
 
 
 def _modal(A: Array) -> Modal:
-    from dsst_agents.design.modes import find_modes, modal_coordinates  # seldom needed, and slow
+    from dsst_agents.core.modes import find_modes, modal_coordinates
 
     return modal_coordinates(find_modes(A), np.eye(len(A)))
 

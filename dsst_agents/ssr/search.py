@@ -16,18 +16,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import (
-    EPS,
-    RANK_CUT,
-    TINY,
-    Data,
-    Problem,
-    Solution,
-    Support,
-    block_norms,
-    norm,
-)
+from dsst_agents.core.arrays import Array, block_norms, norm
+from dsst_agents.core.tolerances import EPS, RANK_CUT, TINY
+from dsst_agents.ssr.problem import Data, Problem, Solution, Support
 
 Result = TypeVar("Result")
 Steps = Generator[float, None, Result]

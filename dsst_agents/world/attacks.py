@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
 
 REPLAY_DELAY = 50  # ticks
 HORIZON = 256  # ticks over which `worst-case` weighs what the sensors see

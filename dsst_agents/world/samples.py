@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
 
 # The tick at which it was taken, and the node's readings. None is a missing one; NaN is a lie.
 Sample = tuple[int, tuple[float | None, ...]]

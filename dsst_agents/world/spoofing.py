@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.plugins import load_plugin
 from dsst_agents.errors import InputError
-from dsst_agents.packing import Array
-from dsst_agents.plugins import load_plugin
 from dsst_agents.world.attacks import ATTACKS, Forger, Target
 
 if TYPE_CHECKING:
-    from dsst_agents.scenario.model import Scenario
+    from dsst_agents.scenario.loaded import Scenario
 
 HISTORY_TICKS = 4096
 HISTORY_VALUES = 2**21  # so a plant with many sensors keeps fewer ticks

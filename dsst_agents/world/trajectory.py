@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dsst_agents.inputs import Input
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import Input
 from dsst_agents.world.streams import Stream, generator
 
 if TYPE_CHECKING:
-    from dsst_agents.scenario.model import Scenario
+    from dsst_agents.scenario.loaded import Scenario
 
 _BLOCK = 32  # ticks of noise and input computed at once
 _NULL = 1e-13  # per row: an eigenvalue of the correlations below this is a rounded 0

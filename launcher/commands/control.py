@@ -10,19 +10,19 @@ from dsst_agents.errors import InputError
 from launcher.commands.options import as_json, print_json, which_run
 
 if TYPE_CHECKING:
-    from dsst_agents.runtime.client import Connection
+    from dsst_agents.control.client import Connection
 
 _one_way = click.option("--one-way", is_flag=True, help="Only from the first node to the second.")
 
 
 def _connect(run: str | None) -> "Connection":
-    from dsst_agents.runtime.client import connect
+    from dsst_agents.control.client import connect
 
     return connect(run)
 
 
 def _act(run: str | None, as_json: bool, **event: Any) -> None:
-    from launcher.wording import describe_event
+    from launcher.display.wording import describe_event
 
     event = {
         key: value for key, value in event.items() if value not in (None, []) and value is not False
@@ -70,7 +70,7 @@ def status(run: str | None, as_json: bool) -> None:
         result = connection.status()
     if as_json:
         return print_json(result)
-    from launcher.printing import print_status
+    from launcher.terminal.printing import print_status
 
     print_status(result)
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dsst_agents.errors import InputError
+from dsst_agents.runtime.signals import stop_signals
 from launcher.commands.options import load, scenario_options
 from launcher.commands.running import checked_plan, force
-from launcher.signals import stop_signals
 
 if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
@@ -152,7 +152,7 @@ def enter() -> None:
 @click.option("--run", type=_path, envvar="DSST_RUN", required=True)
 def relay(run: Path) -> None:
     """Pass on the requests of `dsst` on the host, from standard input."""
-    from dsst_agents.runtime.containers import serve_relay
+    from dsst_agents.control.containers import serve_relay
     from dsst_agents.runtime.requests import Asker
     from dsst_agents.runtime.roles import load_role
     from dsst_agents.runtime.transport import Transport

@@ -20,7 +20,7 @@ def summary(folder: Path, links: bool, as_json: bool) -> None:
     """Print the verdict, recovery times and link timing of the recording in DIR."""
     from dsst_agents.recording.run import open_recording
     from dsst_agents.recording.summary import summarize
-    from launcher.printing import print_summary
+    from launcher.terminal.printing import print_summary
 
     result = summarize(open_recording(folder))
     print_json(result) if as_json else print_summary(result, all_links=links)

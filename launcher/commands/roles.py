@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from dsst_agents.errors import InputError
-from launcher.signals import stop_signals
+from dsst_agents.runtime.signals import stop_signals
 
 if TYPE_CHECKING:
     from dsst_agents.runtime.roles import Role

@@ -8,7 +8,7 @@ import click
 
 from dsst_agents.errors import InputError, Unsolvable
 from launcher.commands.options import as_json, load, overrides, print_json, scenario_options
-from launcher.wording import describe_estimator
+from launcher.display.wording import describe_estimator
 
 if TYPE_CHECKING:
     from dsst_agents.planning import Plan
@@ -33,7 +33,7 @@ def checked_plan(scenario: "Scenario", force: bool, as_json: bool) -> "Plan":
 
 
 def _conclude(summary: dict[str, Any], as_json: bool) -> None:
-    from launcher.printing import print_summary
+    from launcher.terminal.printing import print_summary
 
     print_json(summary) if as_json else print_summary(summary)
     sys.exit(0 if summary["ok"] else 1)
@@ -64,7 +64,7 @@ def run(
     **scenario: Any,
 ) -> None:
     """Run SCENARIO with one OS process per node, plus plant and monitor."""
-    from launcher.local import run_locally
+    from launcher.local.running import run_locally
 
     if no_web and (web is not None or web_host):
         raise InputError("--no-web turns the dashboard off; leave out --web and --web-host")
@@ -81,7 +81,7 @@ def run(
 def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> None:
     """Run SCENARIO in this one process, with the same agents."""
     from dsst_agents.simulation import require_simulable
-    from launcher.simulating import simulate_with_progress
+    from launcher.local.simulating import simulate_with_progress
 
     loaded = load(**scenario)
     require_simulable(loaded)
@@ -114,7 +114,7 @@ def sweep(
     **changes: Any,
 ) -> None:
     """Simulate SCENARIO for many values and seeds in parallel, into a table."""
-    from launcher.sweeping import print_table, run_sweep
+    from launcher.local.sweeping import print_table, run_sweep
 
     rows = run_sweep(source, overrides(**changes), vary, seeds, jobs, out)
     print_json({"rows": rows}) if as_json else print_table(rows)

@@ -57,7 +57,7 @@ def schema() -> None:
 def check_scenario(as_json: bool, **scenario: Any) -> None:
     """Say whether SCENARIO is solvable, and how well."""
     from dsst_agents.planning import check
-    from launcher.printing import print_check
+    from launcher.terminal.printing import print_check
 
     result = check(load(**scenario))
     print_json(result.to_dict()) if as_json else print_check(result)

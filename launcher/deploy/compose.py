@@ -5,12 +5,12 @@ The one-shot service `setup` makes them, and gives each role a volume with its o
 
 from typing import Any
 
+from dsst_agents.control.containers import COMPOSE_FILE, ROLE_LABEL
 from dsst_agents.errors import InputError
-from dsst_agents.runtime.containers import COMPOSE_FILE, ROLE_LABEL
-from dsst_agents.runtime.deployment import Files
 from dsst_agents.runtime.roles import MONITOR, PLANT, PLUGINS
 from dsst_agents.scenario import Scenario, dump_scenario, scenario_to_dict
 from launcher.deploy.entry import MOUNTED
+from launcher.deploy.folders import Files
 from launcher.deploy.image import IMAGE, build_context, render, role_service
 from launcher.deploy.portable import plugin_files, refuse_process_events, role_names, slug
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
-from dsst_agents.runtime.deployment import Files
 from dsst_agents.runtime.roles import MONITOR, split_address
+from launcher.deploy.folders import Files
 from launcher.deploy.portable import portable_roles, refuse_process_events
 
 _COMMANDS = {

@@ -6,9 +6,9 @@ from typing import Any
 
 import yaml
 
-from dsst_agents.runtime.deployment import Files
 from dsst_agents.scenario import Scenario
 from launcher.deploy.entry import ALIVE
+from launcher.deploy.folders import Files
 from launcher.deploy.portable import OWN_PACKAGES, role_names, tree
 
 USER = "10001"  # as in the Dockerfile

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from dsst_agents.errors import InputError
-from dsst_agents.runtime.deployment import Files, write_private
+from launcher.deploy.folders import Files, write_private
 
 MANIFEST = ".dsst-files.json"  # what was written, with digests to tell edited files by
 

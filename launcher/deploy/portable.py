@@ -8,12 +8,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dsst_agents.engine.stage import process_action
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
-from dsst_agents.runtime.deployment import Files, role_files
 from dsst_agents.runtime.roles import CONTROL, MONITOR, PLANT, PLUGINS, role_name
-from dsst_agents.runtime.stage import process_action
 from dsst_agents.scenario import Scenario
+from launcher.deploy.folders import Files, role_files
 
 OWN_PACKAGES = ("dsst_agents", "launcher")
 

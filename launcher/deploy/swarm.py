@@ -11,12 +11,12 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from typing import Any
 
+from dsst_agents.control.containers import ROLE_LABEL, STACK_FILE, STACK_LABEL
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
-from dsst_agents.runtime.containers import ROLE_LABEL, STACK_FILE, STACK_LABEL
-from dsst_agents.runtime.deployment import Files
 from dsst_agents.runtime.roles import KEY_FILE, MONITOR, PLANT, ROLE_FILE
 from launcher.deploy.entry import UNPACKED
+from launcher.deploy.folders import Files
 from launcher.deploy.image import TAG, USER, build_context, render, role_service, service_addresses
 from launcher.deploy.portable import portable_roles, refuse_process_events, role_names
 

@@ -15,11 +15,11 @@ from pathlib import Path
 
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
-from dsst_agents.runtime.deployment import write_private
 from dsst_agents.runtime.roles import MONITOR, PLANT
 from dsst_agents.scenario import Scenario, scenario_to_dict
 from launcher.deploy.compose import COMMANDS, WEB_HOST, WEB_PORT
 from launcher.deploy.entry import locked
+from launcher.deploy.folders import write_private
 from launcher.deploy.image import service_addresses, source_code
 from launcher.deploy.portable import plugin_files, portable_roles, refuse_process_events, role_names
 

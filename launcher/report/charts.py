@@ -12,10 +12,10 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
 from dsst_agents.recording.measures import STATUS_NAMES, numbers
 from dsst_agents.world.links import LinkTable
-from launcher.layout import ASPECT, layout
+from launcher.display.layout import ASPECT, layout
 from launcher.report import drawing
 from launcher.report.drawing import ALARM, INK, PALETTE, SPOOFED, SUSPECTED
 from launcher.report.subject import Subject, stretches

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
 from dsst_agents.recording.measures import median
+from launcher.display.wording import number
 from launcher.report import drawing
 from launcher.report.drawing import ALARM, INK, PALETTE, QUIET, SPOOFED
 from launcher.report.subject import Subject, stretches
-from launcher.wording import number
 
 _SHADE, _BAND, _TRUTH = "#ffefc4", "#cfe3fa", "#c3cad4"
 _DASHED = (0, (4, 1.5))

@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from dsst_agents.packing import Array
-from launcher.curves import CEILING
-from launcher.wording import describe_event
+from dsst_agents.core.arrays import Array
+from launcher.display.curves import CEILING
+from launcher.display.wording import describe_event
 
 INK, QUIET, ALARM = "#1c2430", "#5b6675", "#c62828"
 SPOOFED, SUSPECTED = "#c2185b", "#6236c9"

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from launcher.display.wording import duration
 from launcher.report import charts, curves, drawing, scenario, tables
 from launcher.report.subject import MOST_INPUTS, Subject, ever
-from launcher.wording import duration
 
 FORMATS = {"svg": "image/svg+xml", "pdf": "application/pdf", "png": "image/png"}
 

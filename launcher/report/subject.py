@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
 from dsst_agents.recording.measures import numbers
 from dsst_agents.recording.recovery import SETTLED
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
-from launcher.curves import Curves, network_curves
+from launcher.display.curves import Curves, network_curves
 
 MOST_INPUTS = 4
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.measures import median
-from dsst_agents.reports import Status
+from launcher.display.wording import describe_event, duration, listing, number
 from launcher.report.subject import Episode, Subject, ever, stretches
-from launcher.wording import describe_event, duration, listing, number
 
 _MOST_ROWS = 200
 _CHECK = {

@@ -14,8 +14,8 @@ from werkzeug.exceptions import BadRequest, HTTPException, MethodNotAllowed, Not
 from werkzeug.utils import send_file
 from werkzeug.wrappers import Request, Response
 
+from dsst_agents.core.packing import pack
 from dsst_agents.errors import InputError
-from dsst_agents.packing import pack
 from dsst_agents.runtime.monitor import Monitor
 from dsst_agents.runtime.requests import NoAnswer
 from launcher.web import metrics, queries

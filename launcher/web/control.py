@@ -4,8 +4,8 @@ import threading
 from contextlib import suppress
 from typing import Any
 
+from dsst_agents.control.client import Connection, with_processes
 from dsst_agents.errors import DsstError
-from dsst_agents.runtime.client import Connection, with_processes
 from dsst_agents.runtime.monitor import Monitor
 from dsst_agents.runtime.requests import Asker, NoAnswer
 from dsst_agents.runtime.roles import SUPERVISOR

@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector, CollectorRegistry
 
-from dsst_agents.recording.linkstats import DROPS
+from dsst_agents.protocol.linkstats import DROPS
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import STATUS_NAMES
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
-from dsst_agents.packing import Array
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import strict
 from dsst_agents.runtime.monitor import Monitor
-from launcher.curves import network_curves
-from launcher.layout import layout
-from launcher.wording import describe_event
+from launcher.display.curves import network_curves
+from launcher.display.layout import layout
+from launcher.display.wording import describe_event
 
 MOST_STATES = 8
 _BLOCK = 128  # ticks copied under one hold of the lock

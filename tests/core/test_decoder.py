@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import dsst_agents as dsst
-from dsst_agents.design.modes import find_modes, modal_coordinates
+from dsst_agents.core.modes import find_modes, modal_coordinates
 from dsst_agents.ssr import search
 from dsst_agents.ssr.certificate import certify
 from dsst_agents.ssr.problem import Data, Problem

@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsst_agents.agent.messages import Message
+from dsst_agents.engine.codec import BadFrame, Codec
+from dsst_agents.engine.station import Station
 from dsst_agents.estimators.window.messages import Body, Partial
 from dsst_agents.estimators.window.model import WindowModel
 from dsst_agents.planning import make_plan
-from dsst_agents.reports import Status
-from dsst_agents.runtime.station import Station
-from dsst_agents.runtime.wire import BadFrame, Codec
+from dsst_agents.protocol.frames import Message
+from dsst_agents.protocol.reports import Status
 from tests.plants import rotation, scenario
 
 A, C = rotation(0.3), np.random.default_rng(0).normal(size=(5, 2))

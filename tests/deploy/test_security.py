@@ -9,10 +9,10 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from dsst_agents import load_scenario
-from dsst_agents.packing import pack, unpack
+from dsst_agents.core.packing import pack, unpack
+from dsst_agents.engine.codec import WIRE_VERSION, identity
 from dsst_agents.planning import make_plan
 from dsst_agents.runtime.node import Ticks
-from dsst_agents.runtime.wire import WIRE_VERSION, identity
 from tests.deploy.hands import Ring
 from tests.deploy.support import RING, ROLES, tracking, until, write_scenario
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import dsst_agents as dsst
+from dsst_agents.core.inputs import Input
 from dsst_agents.estimators import load_model
-from dsst_agents.inputs import Input
 from dsst_agents.planning import make_plan
 from tests.plants import assert_promise, rotation, scenario
 

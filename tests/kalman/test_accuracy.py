@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dsst_agents as dsst
-from dsst_agents.reports import Reason
+from dsst_agents.protocol.reports import Reason
 from tests.kalman.support import (
     NOISE,
     SIGMA,

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsst_agents as dsst
-from dsst_agents.runtime.station import Station
-from dsst_agents.runtime.wire import BadFrame, Codec
+from dsst_agents.engine.codec import BadFrame, Codec
+from dsst_agents.engine.station import Station
 from tests.kalman.support import case, model
 
 MODEL = model(graph="path")

@@ -3,11 +3,11 @@ import threading
 import psutil
 
 from dsst_agents.planning import make_plan
-from dsst_agents.runtime.deployment import write_deployment
 from dsst_agents.runtime.requests import Asker, answer
 from dsst_agents.runtime.roles import load_role
 from dsst_agents.runtime.transport import Dialer, Server, Transport
-from launcher.local import _listener
+from launcher.deploy.folders import write_deployment
+from launcher.local.running import _listener
 from tests.plants import scenario
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dsst_agents.recording.linkstats import LinkStats
+from dsst_agents.protocol.linkstats import LinkStats
+from dsst_agents.protocol.reports import Reason, Report, Status, to_record
 from dsst_agents.recording.writer import Writer, create_recording
-from dsst_agents.reports import Reason, Report, Status, to_record
 
 SCENARIO = {
     "name": "row",

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
+from dsst_agents.control.client import Connection
+from dsst_agents.core.packing import pack, unpack
 from dsst_agents.errors import InputError
-from dsst_agents.packing import pack, unpack
+from dsst_agents.protocol.reports import Reason, Report, Status, to_details, to_record
 from dsst_agents.recording.export import export
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.run import Run, open_recording
 from dsst_agents.recording.summary import summarize
-from dsst_agents.reports import Reason, Report, Status, to_details, to_record
-from dsst_agents.runtime.client import Connection
 from dsst_agents.runtime.monitor import Monitor
 from dsst_agents.runtime.roles import load_role
 from launcher.web.queries import history

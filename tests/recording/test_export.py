@@ -6,9 +6,9 @@ import pytest
 from scipy.io import loadmat
 
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.export import export
 from dsst_agents.recording.run import Run
-from dsst_agents.reports import Status
 from dsst_agents.scenario import load_scenario
 from tests.recording.support import META, end, event, reports, truth
 

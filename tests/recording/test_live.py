@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.live import Live
-from dsst_agents.reports import Status
 from tests.recording.support import META, calm, end, event, reports, traffic, truth
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from dsst_agents.protocol.reports import Reason, Report, Status, to_record
 from dsst_agents.recording.run import Run
-from dsst_agents.reports import Reason, Report, Status, to_record
 from dsst_agents.scenario import load_scenario
 from tests.recording.support import META, calm, end, event, reports, truth
 

@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pytest
 
-from dsst_agents.recording.linkstats import LinkStats, describe
+from dsst_agents.protocol.linkstats import LinkStats, describe
+from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
-from dsst_agents.reports import Status
 from tests.recording.support import META, calm, end, event, reports, traffic, truth
 
 pytestmark = pytest.mark.filterwarnings("error")

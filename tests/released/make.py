@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import dsst_agents as dsst
-from dsst_agents.reports import Reason, Status, record_dtype
-from dsst_agents.runtime.client import NodeEstimate
+from dsst_agents.control.client import NodeEstimate
+from dsst_agents.protocol.reports import Reason, Status, record_dtype
 from tests.deploy.support import DSST, ROLES, run
 from tests.released import observe
 from tests.released.observe import FIXTURES, SCENARIOS, parameters, shape

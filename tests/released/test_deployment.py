@@ -8,7 +8,7 @@ from contextlib import ExitStack, suppress
 import zmq
 
 import dsst_agents as dsst
-from dsst_agents.runtime.deployment import write_private
+from launcher.deploy.folders import write_private
 from tests.deploy.support import DSST, ROLES, free_ports, tracking, until
 from tests.released.observe import FIXTURES
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dsst_agents as dsst
-from dsst_agents.reports import Reason, Status, record_dtype
+from dsst_agents.protocol.reports import Reason, Status, record_dtype
 from tests.released.observe import FIXTURES, command, parameters, pinned, resolve
 
 RELEASED = pinned("python")

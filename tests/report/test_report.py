@@ -12,10 +12,10 @@ import yaml
 from PIL import Image
 
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.run import open_recording
 from dsst_agents.recording.summary import summarize
 from dsst_agents.recording.writer import Writer, create_recording
-from dsst_agents.reports import Status
 from launcher.report import drawing, tables
 from launcher.report.subject import Subject
 from launcher.report.writing import write_report

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 from scipy.signal import cont2discrete
 
-from dsst_agents.inputs import Input
+from dsst_agents.core.inputs import Input
+from dsst_agents.formats.documents import parse_yaml
 from dsst_agents.scenario import LINK_PRESETS, bundled_scenarios, load_scenario, starter_scenario
-from dsst_agents.scenario.documents import parse_yaml
-from dsst_agents.world.plant import World
+from dsst_agents.world.world import World
 
 ROOT = Path(__file__).parents[2]
 NAMES = [

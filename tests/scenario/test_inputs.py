@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dsst_agents.inputs import Input
-from dsst_agents.packing import pack, unpack
+from dsst_agents.core.inputs import Input
+from dsst_agents.core.packing import pack, unpack
 
 B = np.ones((3, 1))
 TABLE = {"kind": "table", "values": [1, 2, 3]}

@@ -11,17 +11,17 @@ import pytest
 from numpy.testing import assert_equal
 
 from dsst_agents.errors import InputError
+from dsst_agents.formats import limits
+from dsst_agents.formats.documents import parse_yaml
 from dsst_agents.scenario import (
     bundled_scenarios,
     dump_scenario,
     json_schema,
-    limits,
     load_scenario,
     parse_override,
     scenario_to_dict,
     starter_scenario,
 )
-from dsst_agents.scenario.documents import parse_yaml
 
 ROOT = Path(__file__).parents[2]
 TEXT = """\

@@ -15,8 +15,8 @@ from scipy import signal, sparse
 from scipy.io import loadmat, savemat
 
 from dsst_agents.errors import InputError
+from dsst_agents.formats.documents import parse_yaml
 from dsst_agents.scenario import load_scenario
-from dsst_agents.scenario.documents import parse_yaml
 
 A = np.array([[1, 0.25, 0], [0, 1, -0.001], [2, 0, 1]])
 REST = {"network": {"graph": "ring"}, "security": {"max_attacked": 0}}

@@ -3,8 +3,8 @@
 import networkx as nx
 import numpy as np
 
-from dsst_agents.recording.linkstats import LinkStats
-from dsst_agents.reports import Status, record_dtype
+from dsst_agents.protocol.linkstats import LinkStats
+from dsst_agents.protocol.reports import Status, record_dtype
 from tests.recording.support import META
 
 ERROR, BOUND = 1e-6, 1e-3  # node j's error is between a half of ERROR and ERROR

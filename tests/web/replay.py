@@ -4,7 +4,7 @@ import signal
 import sys
 from pathlib import Path
 
-from dsst_agents.packing import unpack
+from dsst_agents.core.packing import unpack
 from dsst_agents.runtime.monitor import Monitor
 from dsst_agents.runtime.roles import load_role
 from launcher.web.server import serving

@@ -16,7 +16,7 @@ from urllib.parse import urlsplit
 import numpy as np
 import zmq
 
-from dsst_agents.packing import pack
+from dsst_agents.core.packing import pack
 
 ROOT = Path(__file__).parents[2]
 PATIENCE = 120  # seconds; only a failure waits this long

@@ -9,10 +9,10 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from scipy.spatial.distance import pdist
 
+from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.live import Live
-from dsst_agents.reports import Status
-from launcher.curves import median_estimate
-from launcher.layout import ASPECT, layout
+from launcher.display.curves import median_estimate
+from launcher.display.layout import ASPECT, layout
 from launcher.web import app
 from launcher.web.queries import history
 from tests.recording.support import META, calm, end, event, reports, traffic, truth

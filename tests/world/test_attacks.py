@@ -9,8 +9,8 @@ from scipy import linalg
 
 from dsst_agents.errors import InputError
 from dsst_agents.world.attacks import least_seen_direction
-from dsst_agents.world.plant import World
 from dsst_agents.world.spoofing import HISTORY_TICKS
+from dsst_agents.world.world import World
 from tests.world.support import offsets, play, rotation, scenario, spoof, stack
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dsst_agents.packing import pack, unpack
+from dsst_agents.core.packing import pack, unpack
 from dsst_agents.world.links import PERFECT, Channel, LinkTable
 
 DT = 0.02

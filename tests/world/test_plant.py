@@ -8,7 +8,7 @@ from scipy import signal
 from dsst_agents.errors import InputError
 from dsst_agents.scenario import load_scenario
 from dsst_agents.world.attacks import ATTACKS
-from dsst_agents.world.plant import World
+from dsst_agents.world.world import World
 from tests.world.support import play, scenario, spoof, stack
 
 NOISE = {"measurement_noise": np.array([0.1, 0.2, 0, 0.4]), "process_noise": np.array([0.05, 0])}

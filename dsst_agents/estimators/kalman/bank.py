@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, block_norms
+from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.kalman.decoder import Ruling, Suspicion, decide
 from dsst_agents.estimators.kalman.filters import Uncertainty, Update
 from dsst_agents.estimators.kalman.residuals import Record, Scores
 from dsst_agents.estimators.kalman.seeding import reseeded
 from dsst_agents.estimators.kalman.system import System
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SIGMAS, block_norms
 
 _SILENT_AFTER = 12  # ticks without a sample, beyond a few of that sensor's own gaps
 _FADING = 0.9  # of a long gap, with each sample after a shorter one

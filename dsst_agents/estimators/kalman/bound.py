@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.filters import Uncertainty
 from dsst_agents.estimators.kalman.system import System
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SIGMAS, TINY
 
 _TAIL = SIGMAS**2 / 2  # a radius is exceeded with probability below exp(-_TAIL) = 2.3e-11
 _SQUARINGS = 4  # r equal eigenvalues are then overrated by r^(1/32): 16% for a hundred

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.modes import balancing_units, find_modes
 from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weakness
-from dsst_agents.design.modes import balancing_units, find_modes
-from dsst_agents.design.network import Network
+from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.family import affordable, choose_subsets
 from dsst_agents.estimators.kalman.system import detects
-from dsst_agents.packing import Array
-from dsst_agents.scenario.model import Scenario
+from dsst_agents.scenario.loaded import Scenario
 
 # A sensor is taken to have at least this share of the process noise that it sees in one tick.
 # An exact one would have a leverage of one, and its test would be lost in rounding.
@@ -27,7 +27,7 @@ class Study(NamedTuple):
     covered: bool  # every subset sees every mode that lasts
 
 
-def study(scenario: Scenario, network: Network) -> Study:
+def study(scenario: Scenario, network: Topology) -> Study:
     A, C, process_root = _augmented(scenario)
     order = [row for rows in scenario.sensors for row in rows]
     channels = np.array([len(rows) for rows in scenario.sensors])

@@ -15,9 +15,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.residuals import GROSS, Scores
-from dsst_agents.packing import Array
 
 FORGIVEN_AFTER = 10  # agreeing samples, at most
 # Ticks for which more than s sensors may disagree. When an attack moves, the means of the old

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.agent import protocol
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
+from dsst_agents.protocol import estimator as protocol
 
 
 @dataclass(frozen=True, eq=False)

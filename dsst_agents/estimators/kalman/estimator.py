@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dsst_agents.agent.messages import Readings
-from dsst_agents.agent.protocol import View
 from dsst_agents.estimators.kalman.fresh import Fresh
 from dsst_agents.estimators.kalman.messages import Samples
 from dsst_agents.estimators.kalman.streams import Streams
-from dsst_agents.reports import Reason, Report, Status
+from dsst_agents.protocol.estimator import View
+from dsst_agents.protocol.frames import Readings
+from dsst_agents.protocol.reports import Reason, Report, Status
 
 if TYPE_CHECKING:
     from dsst_agents.estimators.kalman.model import KalmanModel

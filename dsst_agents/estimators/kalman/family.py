@@ -12,7 +12,7 @@ from math import comb
 
 import numpy as np
 
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
 
 MOST_FILTERS = 2000  # where fewer do not keep every mode in sight; a tick then takes 0.1 s or more
 _FEWEST = 16  # filters that any plant may have: enough for G = 6 at s = 2

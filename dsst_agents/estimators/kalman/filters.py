@@ -9,9 +9,9 @@ from typing import Self
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, block_norms
+from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.kalman.system import System, square_root
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SIGMAS, block_norms
 
 # The weight 1 - h of a reading with leverage h is a difference of numbers near one, and is not
 # believed below this. A higher floor only makes a test laxer.

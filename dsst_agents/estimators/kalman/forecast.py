@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.tolerances import RANK_CUT, SIGMAS, TINY
 from dsst_agents.design.appraisal import Forecast, forecast_tick
-from dsst_agents.design.network import Network
+from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.kalman.bound import radii
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.filters import Uncertainty, Update
 from dsst_agents.estimators.kalman.fresh import Correction
 from dsst_agents.estimators.kalman.residuals import SPANS, limits
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System, square_root
-from dsst_agents.packing import Array
-from dsst_agents.scenario.limits import EXCHANGES
-from dsst_agents.scenario.model import Scenario
-from dsst_agents.ssr.problem import RANK_CUT, SIGMAS, TINY, norm
-from dsst_agents.world.plant import World
+from dsst_agents.formats.limits import EXCHANGES
+from dsst_agents.scenario.loaded import Scenario
+from dsst_agents.world.world import World
 
 _RESPONSE = 96  # ticks for which a bias is followed: the longest mean then has 78% of it
 _MARGIN = 2.0  # standard deviations beyond a limit, so that noise seldom saves the lie
@@ -46,7 +46,7 @@ class _Stretch(NamedTuple):
         )
 
 
-def forecast(scenario: Scenario, network: Network, design: Design) -> Forecast:
+def forecast(scenario: Scenario, network: Topology, design: Design) -> Forecast:
     """Sensors that the scenario leaves spoofed are taken to have been named."""
     system = System(design)
     ticks = forecast_tick(scenario)

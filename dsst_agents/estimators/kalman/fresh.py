@@ -12,11 +12,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.residuals import OFFSET
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System, square_root
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SIGMAS
 
 _MOST = 128  # readings in the update, the newest first; its gain costs the cube of that
 _ABOUT_RIGHT = 1.5  # the factor by which a standard deviation may be off

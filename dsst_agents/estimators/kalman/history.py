@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.system import System
-from dsst_agents.packing import Array
-from dsst_agents.reports import Reason
-from dsst_agents.ssr.problem import HUGE, norm
+from dsst_agents.protocol.reports import Reason
 
 WARM_UP = 12  # ticks of samples, at most, before the first estimate
 _LOOK_BACK = 1 << 14  # ticks of known input that a late starter works through

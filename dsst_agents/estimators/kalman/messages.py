@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import HUGE
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import HUGE
 
 OLDEST = 1000  # ticks; an older sample is of no use, and this age says that there is none
 BACKLOG = 32  # ticks of a source in one message; outlasts a burst of losses, and limits its size

@@ -2,24 +2,24 @@
 
 import numpy as np
 
+from dsst_agents.core.inputs import Input
+from dsst_agents.core.modes import Mode, describe
+from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.design.appraisal import Appraisal, Forecast
-from dsst_agents.design.modes import Mode, describe
-from dsst_agents.design.network import Network
+from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
 from dsst_agents.estimators.kalman.build import study
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.family import MOST_FILTERS
 from dsst_agents.estimators.kalman.forecast import forecast
 from dsst_agents.estimators.kalman.history import WARM_UP
-from dsst_agents.inputs import Input
-from dsst_agents.scenario.model import Scenario
-from dsst_agents.ssr.problem import SIGMAS
+from dsst_agents.scenario.loaded import Scenario
 
 _NAMED = 6  # modes listed in a message
 _LOOKED_AT = 100_000  # ticks of an unknown input that are searched for jumps
 
 
-def plan(scenario: Scenario, network: Network) -> tuple[Design, Appraisal]:
+def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     design, weaknesses, covered = study(scenario, network)
     s = scenario.max_attacked
     detectable = all(each.mode.stable or each.count > 2 * s for each in weaknesses)

@@ -4,8 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import HUGE, SIGMAS
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import HUGE, SIGMAS
 
 SPANS = np.array([1.0, 4, 16, 64])  # samples; a lie that is half as large takes the next span
 _SPANS = SPANS[:, None, None]

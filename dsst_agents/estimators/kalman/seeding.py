@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.kalman.filters import Uncertainty
 from dsst_agents.estimators.kalman.system import square_root
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SIGMAS
 
 # The sum of two ellipsoids E and F lies within (1 + k) E + (1 + 1 / k) F, for any k > 0. While a
 # start is still large, a small k keeps it from growing with each new seed.

@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from dsst_agents.agent.messages import Readings
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.messages import AGE, BACKLOG, OLDEST, SampleCodec, Samples
 from dsst_agents.estimators.kalman.system import System
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import HUGE
+from dsst_agents.protocol.frames import Readings
 
 PATIENCE = 12  # ticks without news, after which a stream or a neighbour is not waited for
 _UNANSWERED = 2  # ticks of each stream for a neighbour that does not say what it has

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import Input
+from dsst_agents.core.tolerances import SEEN
 from dsst_agents.estimators.kalman.design import Design
-from dsst_agents.inputs import Input
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SEEN
 
 # Rounding is modelled as noise of this share of the state's size. It is 4,500 times the machine
 # epsilon, since rounding errors need not average out as noise does.

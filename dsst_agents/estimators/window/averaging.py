@@ -15,15 +15,16 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.nodesets import members
+from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.window.basis import blocks
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.drive import Forced
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
-from dsst_agents.packing import Array
-from dsst_agents.reports import Reason
-from dsst_agents.ssr.problem import HUGE, Data, norm
-from dsst_agents.trees import members
+from dsst_agents.protocol.reports import Reason
+from dsst_agents.ssr.problem import Data
 
 CONVERGED = 1e-2  # of the largest state seen
 _DIVERGED = 1e3

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import EPS
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import EPS
 
 _CUT = 1e-12  # directions of the clean subspace below this share are rounding
 _PROBES = 4

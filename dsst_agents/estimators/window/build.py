@@ -6,17 +6,17 @@ from math import inf
 import numpy as np
 import scipy.linalg
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import Input
+from dsst_agents.core.modes import Mode, balancing_units, find_modes, modal_coordinates, span
+from dsst_agents.core.tolerances import EPS, SIGMAS
 from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weakness
-from dsst_agents.design.modes import Mode, balancing_units, find_modes, modal_coordinates, span
-from dsst_agents.design.network import Network
+from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
 from dsst_agents.estimators.window.basis import Split, clean_basis, make_window, wander
 from dsst_agents.estimators.window.compression import Layout, Sensors, choose_layout, row_counts
 from dsst_agents.estimators.window.design import Design
-from dsst_agents.inputs import Input
-from dsst_agents.packing import Array
-from dsst_agents.scenario.model import Scenario
-from dsst_agents.ssr.problem import EPS, SIGMAS
+from dsst_agents.scenario.loaded import Scenario
 
 SAMPLED_ATTACKS = 12
 _LONGEST = 3000  # samples in an automatic window
@@ -39,7 +39,7 @@ class Study:
     rows_index: int | None  # the sparse detectability with respect to D, where it is proven
 
 
-def study(scenario: Scenario, network: Network) -> Study:
+def study(scenario: Scenario, network: Topology) -> Study:
     """Design for `scenario`, whether or not the result can track."""
     scenario, units = _balanced(_uncorrelated(scenario))
     modes = find_modes(scenario.A)
@@ -101,7 +101,7 @@ def _balanced(scenario: Scenario) -> tuple[Scenario, Array]:
 
 class _Planner:
     def __init__(
-        self, scenario: Scenario, network: Network, modes: list[Mode], given_up: list[Mode]
+        self, scenario: Scenario, network: Topology, modes: list[Mode], given_up: list[Mode]
     ) -> None:
         self.scenario, self.network = scenario, network
         A, p, s = scenario.A, scenario.nodes, scenario.max_attacked

@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.tolerances import EPS, TINY
 from dsst_agents.estimators.window.decoder import Decoder
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
-from dsst_agents.packing import Array
-from dsst_agents.reports import Reason
-from dsst_agents.ssr.problem import EPS, TINY, norm
+from dsst_agents.protocol.reports import Reason
 
 _LARGE = 500  # nodes times rows, from which a network waits out a wave of changes
 _QUIET, _LONGEST_WAIT = 3, 12  # ticks

@@ -10,10 +10,10 @@ from math import inf
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, Modal
 from dsst_agents.estimators.window.basis import Window, blocks
-from dsst_agents.packing import Array
 from dsst_agents.ssr.certificate import Certificate, certify
-from dsst_agents.ssr.problem import Modal, Problem
+from dsst_agents.ssr.problem import Problem
 
 _DRAWS = 4  # layouts tried for each number of rows
 _MOVES = 120  # changes tried on the chosen layout of a small network

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
-from dsst_agents.packing import Array
 
 _DENSE = 20_000  # entries up to which a matrix of ones adds rows quickest
 

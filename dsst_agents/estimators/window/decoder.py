@@ -1,11 +1,11 @@
 """The decoder from tick to tick: last tick's support if it still fits, or else a paced search."""
 
+from dsst_agents.core.nodesets import members
+from dsst_agents.core.plugins import load_plugin
 from dsst_agents.estimators.window.geometry import Geometry, Rows
-from dsst_agents.plugins import load_plugin
-from dsst_agents.reports import Reason
+from dsst_agents.protocol.reports import Reason
 from dsst_agents.ssr.problem import Data, Solution
 from dsst_agents.ssr.search import Steps, propose, search, trim
-from dsst_agents.trees import members
 
 _REST = 25  # ticks between a search that found nothing and the next
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dsst_agents.agent import protocol
-from dsst_agents.packing import Array
+from dsst_agents.core.arrays import Array
+from dsst_agents.protocol import estimator as protocol
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.inputs import Input
 from dsst_agents.estimators.window.design import Design
-from dsst_agents.inputs import Input
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import norm
 
 
 class Forced:

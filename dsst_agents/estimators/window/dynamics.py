@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.tolerances import EPS, SIGMAS, TINY
 from dsst_agents.estimators.window.design import Design
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import EPS, SIGMAS, TINY, norm
 
 _USELESS = 1e15  # data whose errors have grown by this factor says nothing
 

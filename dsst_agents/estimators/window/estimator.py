@@ -4,8 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from dsst_agents.agent.messages import Readings
-from dsst_agents.agent.protocol import View
+from dsst_agents.core.plugins import load_plugin
 from dsst_agents.estimators.window.averaging import Averaging
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.consensus import Consensus
@@ -15,8 +14,9 @@ from dsst_agents.estimators.window.messages import Body, Partial
 from dsst_agents.estimators.window.paper import PaperTracker
 from dsst_agents.estimators.window.sensor import Sensor
 from dsst_agents.estimators.window.status import Standing
-from dsst_agents.plugins import load_plugin
-from dsst_agents.reports import Report
+from dsst_agents.protocol.estimator import View
+from dsst_agents.protocol.frames import Readings
+from dsst_agents.protocol.reports import Report
 
 
 def averaging_tracker(design: Design) -> type[PaperTracker] | None:

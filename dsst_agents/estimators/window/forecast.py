@@ -4,21 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, norm
 from dsst_agents.design.appraisal import Forecast, forecast_tick
-from dsst_agents.design.network import Network
+from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.geometry import Geometry, Rows
 from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.estimators.window.samples import SampleWindow
-from dsst_agents.packing import Array
-from dsst_agents.scenario.model import Scenario
-from dsst_agents.ssr.problem import norm
+from dsst_agents.scenario.loaded import Scenario
 
 _DRAWS = 16  # windows; the median of that many errors is good to about a quarter
 
 
-def forecast(scenario: Scenario, network: Network, design: Design, x0: Array) -> Forecast:
+def forecast(scenario: Scenario, network: Topology, design: Design, x0: Array) -> Forecast:
     """The known input is left out, since nodes subtract its effect exactly."""
     geometry = Geometry(replace(design, input=None))
     rng, certifier = np.random.default_rng(0), Certifier(geometry)

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, Modal
+from dsst_agents.core.inputs import Input
+from dsst_agents.core.nodesets import flags, members
+from dsst_agents.core.tolerances import RANK_CUT, SIGMAS, TINY
 from dsst_agents.estimators.window.basis import blocks
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.drive import Drive
 from dsst_agents.estimators.window.dynamics import Dynamics
-from dsst_agents.inputs import Input
-from dsst_agents.packing import Array
 from dsst_agents.ssr.certificate import Certificate, certify
-from dsst_agents.ssr.problem import RANK_CUT, SIGMAS, TINY, Data, Modal, Problem, Support
-from dsst_agents.trees import flags, members
+from dsst_agents.ssr.problem import Data, Problem, Support
 
 
 class Tolerances(NamedTuple):

@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from dsst_agents.packing import Array, finite_floats
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.packing import finite_floats
 
 
 class Partial(NamedTuple):

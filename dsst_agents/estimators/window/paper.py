@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.window.averaging import Heard, Setting
-from dsst_agents.packing import Array
 
 
 class PaperTracker:

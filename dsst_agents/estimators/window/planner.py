@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
+from dsst_agents.core.modes import describe
 from dsst_agents.design.appraisal import Appraisal, Forecast
-from dsst_agents.design.modes import describe
-from dsst_agents.design.network import Network, paper_rate
+from dsst_agents.design.topology import Topology, paper_rate
 from dsst_agents.estimators.window.build import SAMPLED_ATTACKS, Study, study
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.forecast import forecast
-from dsst_agents.scenario.model import Scenario
+from dsst_agents.scenario.loaded import Scenario
 
 _NOISY = 1e4  # a noise gain worth a warning
 _NAMED = 12  # modes listed in a message
 
 
-def plan(scenario: Scenario, network: Network) -> tuple[Design, Appraisal]:
+def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     found = study(scenario, network)
     design, certifiable = found.design, math.isfinite(found.gain)
     problems = _beyond_the_model(scenario)
@@ -58,7 +58,7 @@ def _beyond_the_model(scenario: Scenario) -> list[str]:
     ]
 
 
-def _averaging(scenario: Scenario, network: Network, study: Study) -> tuple[int | None, list[str]]:
+def _averaging(scenario: Scenario, network: Topology, study: Study) -> tuple[int | None, list[str]]:
     """For `paper` and plug-in trackers: the ticks to contract a millionfold, and the problems."""
     tracked = [each.mode.eigenvalue for each in study.weaknesses if each.mode not in study.hidden]
     rate, eigenvalue, shift = paper_rate(np.array(tracked), network.spectrum)

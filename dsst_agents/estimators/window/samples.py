@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.tolerances import EPS, HUGE, SIGMAS, TINY
 from dsst_agents.estimators.window.geometry import Geometry
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import EPS, HUGE, SIGMAS, TINY, norm
 
 _WORST_INFLATION = 16.0
 

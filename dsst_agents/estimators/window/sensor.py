@@ -14,12 +14,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Geometry, Rows
 from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.estimators.window.samples import SampleWindow
-from dsst_agents.packing import Array
-from dsst_agents.ssr.problem import SIGMAS, norm
 
 FORGIVEN_AFTER = 10  # samples that agree with the estimate
 _SILENT_AFTER = 12  # ticks without a sample

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.tolerances import EPS, TINY
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.sensor import FORGIVEN_AFTER
-from dsst_agents.packing import Array
-from dsst_agents.reports import Reason, Status
-from dsst_agents.ssr.problem import EPS, TINY, norm
+from dsst_agents.protocol.reports import Reason, Status
 
 _FATAL = (Reason.TOO_FEW, Reason.UNEXPLAINED, Reason.DIVERGED)
 _PREFER_PREDICTION = 100  # ticks for which a prediction may stand in for staler data

@@ -1,0 +1,133 @@
+"""A connection to a live run: act on it, feed it samples, and read its estimates."""
+
+import os
+import time
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsst_agents.control.containers import Containers, Relay
+from dsst_agents.control.registry import find_run
+from dsst_agents.core.arrays import Array
+from dsst_agents.errors import InputError
+from dsst_agents.runtime.requests import Asker, NoAnswer
+from dsst_agents.runtime.roles import MONITOR, PLANT, SUPERVISOR, Role, load_role, role_name
+from dsst_agents.runtime.transport import Transport
+
+_PATIENCE = 45.0  # seconds; the plant answers only once the run has started
+
+
+class _Estimate(NamedTuple):
+    tick: int
+    status: str
+    state: Array  # NaN without an estimate
+    bound: float
+    suspects: list[int]
+
+
+class NodeEstimate(_Estimate):
+    """It unpacks as its five fields. `state_bound` and `input_estimate` are attributes only."""
+
+    @cached_property
+    def state_bound(self) -> Array:
+        """A bound on each entry of the error."""
+        return np.full(len(self.state), self.bound)
+
+    @cached_property
+    def input_estimate(self) -> Array:
+        """A number for each unknown input; NaN without an estimate."""
+        return np.empty(0)
+
+
+def connect(run: str | os.PathLike[str] | None = None) -> "Connection":
+    """Connect to the one live run, or to the one with this recording or deployment folder."""
+    found = find_run(run)
+    return Connection(found if isinstance(found, Containers) else load_role(found))
+
+
+def with_processes(status: dict[str, Any], processes: dict[str, Any]) -> dict[str, Any]:
+    """The monitor's status, with what the supervisor knows of each process."""
+    for node in status["nodes"]:
+        process = processes[role_name(node["id"])]
+        node.update(pid=process["pid"], process=process["state"])
+    return {**status, PLANT: processes[PLANT], MONITOR: processes[MONITOR]}
+
+
+class Connection:
+    """Made by `connect`. Use it from one thread at a time, and close it."""
+
+    def __init__(self, role: Role | Containers) -> None:
+        self._supervised = isinstance(role, Role) and SUPERVISOR in role.addresses
+        self._containers = role if isinstance(role, Containers) else None
+        self._transport = Transport(role) if isinstance(role, Role) else Relay(role)
+        asker = self._transport if isinstance(self._transport, Relay) else Asker(self._transport)
+        self._ask = asker.ask
+
+    def status(self) -> dict[str, Any]:
+        """What ``dsst status --json`` prints."""
+        if not self._supervised:
+            return self._ask(MONITOR, "status")
+        processes = self._ask(SUPERVISOR, "processes")
+        nodes = range(1, len(processes) - 1)
+        status: dict[str, Any] = {
+            "tick": None,
+            "nodes": [{"id": k, "status": "down", "reason": "the monitor is away"} for k in nodes],
+        }
+        if processes[MONITOR]["state"] == "running":
+            with suppress(NoAnswer):
+                status = self._ask(MONITOR, "status")
+        return with_processes(status, processes)
+
+    def act(self, **event: Any) -> int | None:
+        """Do what a scenario event would, now: ``act(spoof=[3, 8], attack="bias")``.
+
+        Returns the first tick that it affects; None if neither plant nor monitor is there to say,
+        or if Docker does it.
+        """
+        if self._containers and self._containers.carry_out(event):
+            return None
+        if self._supervised:
+            tick, done = self._ask(SUPERVISOR, "act", event)
+            if done:
+                return tick
+        return self._ask(PLANT, "act", event, _PATIENCE)
+
+    def feed(self, readings: ArrayLike) -> int:
+        """Give a run with ``plant.live`` its next tick, and return that tick.
+
+        `readings` has a number for each row of C, with NaN where one is missing.
+        """
+        try:
+            values = np.asarray(readings, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"readings must be numbers, one for each row of C: {error}") from None
+        return self._ask(PLANT, "feed", values, _PATIENCE)
+
+    def estimate(self, node: int, tick: int = 0, timeout: float = 10.0) -> NodeEstimate:
+        """The node's newest estimate, once it has one for `tick` or later."""
+        deadline = time.monotonic() + timeout
+        while not (found := self._newest(node, timeout)) or found["tick"] < tick:
+            if time.monotonic() > deadline:
+                raise NoAnswer(f"node {node} has not reported tick {tick} within {timeout:g} s")
+            time.sleep(0.001)
+        estimate = NodeEstimate(*(found.pop(field) for field in NodeEstimate._fields))
+        vars(estimate).update(found)
+        return estimate
+
+    def _newest(self, node: int, timeout: float) -> dict[str, Any] | None:
+        try:
+            return self._ask(MONITOR, "detailed estimate", node, timeout)
+        except InputError:  # an older monitor; a bad node is refused again
+            return self._ask(MONITOR, "estimate", node, timeout)
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

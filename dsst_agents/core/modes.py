@@ -1,0 +1,96 @@
+"""The modes of A: its eigenvalues, with those that rounding cannot tell apart taken as one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+from dsst_agents.core.arrays import Array, Modal
+from dsst_agents.core.tolerances import EPS
+
+_MARGINAL = 1e-9  # a mode this close to the unit circle counts as unstable
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """One real eigenvalue, or one conjugate pair."""
+
+    eigenvalue: complex
+    eigenvectors: Array  # orthonormal columns; as many as the geometric multiplicity
+    subspace: Array  # a real orthonormal basis of the invariant subspace
+
+    @property
+    def stable(self) -> bool:
+        return abs(self.eigenvalue) < 1 - _MARGINAL
+
+
+def describe(eigenvalue: complex) -> str:
+    real = round(eigenvalue.real, 10) + 0.0
+    if abs(eigenvalue.imag) < 1e-10:
+        return f"{real:.6g}"
+    return f"{real:.6g} ± {abs(eigenvalue.imag):.6g}i"
+
+
+def balancing_units(A: Array) -> Array:
+    """Units for the states, in powers of two, if their own are badly matched; otherwise ones.
+
+    The smallest is one, so that a limit on the state's norm holds in these units too.
+    """
+    balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    if 8 * np.linalg.norm(balanced) >= np.linalg.norm(A):
+        return np.ones(len(A))
+    return units / units.min()
+
+
+def find_modes(A: Array) -> list[Mode]:
+    """The modes, largest magnitude first."""
+    balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    triangle, vectors = scipy.linalg.schur(balanced, output="complex")
+    values = np.diag(triangle)
+    size = max(float(np.linalg.norm(balanced, 2)), 1e-300)
+    labels = _cluster(triangle, 50 * EPS * size * np.sqrt(len(A)))
+    modes = []
+    for label in range(labels.max() + 1):
+        chosen = labels == label
+        count, mean = int(chosen.sum()), complex(values[chosen].mean())
+        real = labels[np.argmin(np.abs(values - mean.conjugate()))] == label
+        if not real and mean.imag < 0:
+            continue
+        ordered, basis, *_ = scipy.linalg.lapack.ztrsen(chosen, triangle, vectors, job="N")
+        # The mean of a cluster is accurate even where its members scatter, as in a Jordan block.
+        _, strengths, right = np.linalg.svd(ordered[:count, :count] - mean * np.eye(count))
+        multiplicity = max(1, int(np.sum(strengths <= 1e-10 * size)))
+        basis = scale[:, None] * basis[:, :count]
+        eigenvectors = np.linalg.qr(basis @ right[-multiplicity:].conj().T)[0]
+        basis = np.linalg.qr(basis)[0]
+        span = np.linalg.svd(np.hstack([basis.real, basis.imag]), full_matrices=False)[0]
+        subspace = span[:, : count if real else 2 * count]
+        modes.append(Mode(complex(mean.real) if real else mean, eigenvectors, subspace))
+    return sorted(modes, key=lambda mode: -abs(mode.eigenvalue))
+
+
+def _cluster(triangle: Array, tolerance: float) -> Array:
+    """Join neighbouring eigenvalues if the point between them is an eigenvalue to rounding."""
+    values = np.diag(triangle)
+    distance = np.abs(values[:, None] - values) + 1.0  # zero would mean "no edge"
+    tree = minimum_spanning_tree(np.triu(distance, 1)).tocoo()
+    joined = np.zeros(distance.shape, dtype=bool)
+    for i, j in zip(tree.row, tree.col, strict=True):
+        shifted = triangle - (values[i] + values[j]) / 2 * np.eye(len(values))
+        reciprocal = scipy.linalg.lapack.zgecon(shifted, 1.0)[0]  # 1 / |inverse|, estimated
+        joined[i, j] = not reciprocal > tolerance
+    return connected_components(joined, directed=False)[1]
+
+
+def modal_coordinates(modes: Sequence[Mode], within: Array) -> Modal:
+    """Modal coordinates of the space whose orthonormal basis is `within`."""
+    ends = np.cumsum([0] + [mode.subspace.shape[1] for mode in modes]).tolist()
+    basis = within.T @ span(modes, len(within))
+    return Modal(basis, np.linalg.pinv(basis), list(map(slice, ends, ends[1:])))
+
+
+def span(modes: Sequence[Mode], n: int) -> Array:
+    """The modes' subspaces side by side."""
+    return np.hstack([np.zeros((n, 0))] + [mode.subspace for mode in modes])

@@ -1,0 +1,24 @@
+"""A node's reports on their way to the recording."""
+
+from dsst_agents.protocol.estimator import Design
+from dsst_agents.protocol.reports import Report, to_details, to_record
+
+
+class Batch:
+    def __init__(self, design: Design) -> None:
+        self._p, self._n, self._unknown_inputs = design.p, design.n, design.unknown_inputs
+        self._records: list[bytes] = []
+        self._details: list[bytes] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._records)
+
+    def add(self, report: Report, missed: bool = False) -> None:
+        self._records.append(to_record(report, self._p, missed))
+        self._details.append(to_details(report, self._n, self._unknown_inputs))
+
+    def take(self) -> tuple[bytes, bytes]:
+        """The records and their details, since the last call."""
+        taken = b"".join(self._records), b"".join(self._details)
+        self._records, self._details = [], []
+        return taken

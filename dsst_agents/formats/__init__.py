@@ -1,0 +1,1 @@
+"""Tables, matrices, graphs and YAML, from bytes to arrays. Nothing here knows of scenarios."""

@@ -1,0 +1,95 @@
+"""How a fault in the input becomes one message.
+
+A reader raises `InputProblem` with the cause and the cure. Each `with at(key)` that it passes on
+its way up adds to its key path, and the loader adds the file and the line.
+"""
+
+import difflib
+import re
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+KeyPath = tuple[str | int, ...]
+
+_CONTROLS = re.compile(r"\x1b\[[\d;]*m|[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+class InputProblem(ValueError):
+    def __init__(self, message: str, *path: str | int) -> None:
+        super().__init__(message)
+        self.message = message
+        self.path: KeyPath = path
+
+    def describe(self, *places: str) -> str:
+        place = ", ".join(filter(None, [*places, dotted(self.path)]))
+        return f"{place}: {self.message}" if place else self.message
+
+
+@dataclass
+class Context:
+    """Where relative paths start, and what the user should hear of what was read."""
+
+    folder: Path
+    notes: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+@contextmanager
+def at(*keys: str | int) -> Iterator[None]:
+    try:
+        yield
+    except InputProblem as problem:
+        problem.path = (*keys, *problem.path)
+        raise
+
+
+def dotted(path: KeyPath) -> str:
+    return ".".join(printable(str(key))[:60] for key in path)
+
+
+def printable(text: str) -> str:
+    """Text from a file, without the characters that would steer a terminal."""
+    return _CONTROLS.sub(" ", text)
+
+
+def show(value: object) -> str:
+    """A value as a message quotes it: short, and in the file's own words."""
+    if value is None:
+        return "nothing"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, Mapping):
+        return "a mapping"
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "a huge number"
+    short = reprlib.Repr()
+    short.maxstring, short.maxlevel = 60, 2
+    return printable(short.repr(value))
+
+
+def listing(items: Sequence[object], most: int = 12) -> str:
+    shown = ", ".join(printable(str(item)) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def closest(word: object, choices: Iterable[str]) -> str | None:
+    folded = {choice.lower(): choice for choice in choices}
+    match = difflib.get_close_matches(str(word)[:200].lower(), folded, n=1)
+    return folded[match[0]] if match else None
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """The cure for a word that is not among `choices`."""
+    options = list(choices)
+    match = closest(word, options)
+    return f"did you mean {match!r}?" if match else f"use one of {listing(options, 20)}"

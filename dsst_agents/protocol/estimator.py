@@ -1,0 +1,145 @@
+"""What the agent, the wire and the runtime ask of an estimator.
+
+    Design      what a node knows before it starts; computed once, and handed out as bytes
+    Model       what a process derives from that, with the form of the estimator's messages
+    Estimator   the state at one node: samples and messages in, messages and a report out
+
+An estimator's design step and its part of `check` are a `design.appraisal.Planner`. They need
+scipy, which a node does not import.
+"""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, fields
+from functools import cached_property
+from typing import Any, ClassVar, Protocol, Self, TypeVar
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.packing import pack, unpack
+from dsst_agents.protocol.frames import Readings
+from dsst_agents.protocol.reports import Report
+
+Body = TypeVar("Body")
+
+
+class Design(ABC):
+    """The base of an estimator's design, which is a frozen dataclass with at least these fields.
+
+    It holds nothing of the truth. It is handed out, and not computed at each node, since an SVD's
+    signs differ between BLAS builds. A field at its default is not stored, so a new one with a
+    default leaves the fingerprints of existing designs as they are.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    tracker: str
+    dt: float
+    s: int
+    channels: Array  # the number of sensors at each node; none for a relay
+    edges: Array
+    roots: Array  # the nodes, from the most central
+    plugin_path: list[str]
+
+    @property
+    def p(self) -> int:
+        return len(self.channels)
+
+    @property
+    @abstractmethod
+    def n(self) -> int:
+        """The length of the state that nodes report."""
+
+    @property
+    def unknown_inputs(self) -> int:
+        return 0
+
+    @cached_property
+    def neighbours(self) -> list[list[int]]:
+        lists: list[list[int]] = [[] for _ in range(self.p)]
+        for i, j in self.edges.tolist():
+            lists[i].append(j)
+            lists[j].append(i)
+        return [sorted(nodes) for nodes in lists]
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        return hashlib.sha256(self.to_bytes()).digest()[:8]
+
+    def to_bytes(self) -> bytes:
+        stored = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.default is MISSING or not np.array_equal(value, field.default):
+                stored[field.name] = value
+        return pack(stored)
+
+    def as_stored(self) -> Self:
+        """Exactly as a node will hold it."""
+        return self.from_fields(unpack(self.to_bytes()))
+
+    @classmethod
+    def from_fields(cls, values: Mapping[str, Any]) -> Self:
+        """From the unpacked bytes."""
+        # Copies are aligned and contiguous, so every holder of a design rounds alike.
+        return cls(**{k: v.copy() if isinstance(v, np.ndarray) else v for k, v in values.items()})
+
+
+class View(Protocol):
+    """What a node has learnt of the network. In a set of nodes, bit k stands for node k."""
+
+    alive: int  # the nodes that it can reach
+    up: tuple[int, ...]  # the neighbours that it hears, and that hear it
+    tree: tuple[int, ...]  # those among them on the spanning tree
+
+
+class Estimator(Protocol[Body]):
+    """Each tick is `add` and `receive` for what has come, `exchange` for each phase, `report`."""
+
+    def add(self, tick: int, values: Readings, now: int) -> None:
+        """Take this node's own sample of `tick`, which may be late."""
+
+    def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
+        """Take what a neighbour sent at an earlier exchange. Each phase comes in order."""
+
+    def exchange(self, now: int, phase: int, view: View) -> Mapping[int, Body]:
+        """What to send to each neighbour. Heavy work belongs in `report`, after it has left."""
+
+    def report(self, now: int, view: View) -> Report:
+        """The estimate of x[now], with its status, bounds and suspects."""
+
+
+class Model(Protocol[Body]):
+    """It keeps no node's state, so the agents of a simulation share one, with its caches."""
+
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def phases(self) -> int:
+        """The exchanges in a tick."""
+
+    @property
+    def longest(self) -> int:
+        """The ticks after which a message is of no use."""
+
+    @property
+    def body_limit(self) -> int:
+        """The most bytes that an honest body takes."""
+
+    def estimator(self, node: int, now: int) -> Estimator[Body]:
+        """For `node` (from 0), started at tick `now`."""
+
+    def prepare(self) -> None:
+        """Do ahead what every node would do first."""
+
+    def encode(self, tick: int, body: Body) -> Sequence[object]:
+        """The body as fields for msgpack."""
+
+    def decode(self, tick: int, fields: Sequence[Any]) -> Body:
+        """The reverse. Raises ValueError or TypeError for what no honest node would send."""
+
+    def usual_body(self, tick: int) -> Body:
+        """The largest that is sent with no fault and no attack, for `check` to measure."""

@@ -1,0 +1,113 @@
+"""What a node tells the monitor about one tick, and its fixed-size binary form."""
+
+import struct
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+
+
+class Status(IntEnum):
+    """The numbers are stored in recordings."""
+
+    DOWN = 0
+    STARTING = 1
+    TRACKING = 2
+    COASTING = 3
+    LOST = 4
+
+
+class Reason(IntEnum):
+    """Why a node is not tracking. The numbers are stored in recordings."""
+
+    NONE = 0
+    FILLING = 1
+    SETTLING = 2
+    SEARCHING = 3
+    TOO_FEW = 4
+    UNEXPLAINED = 5
+    CONVERGING = 6
+    DIVERGED = 7
+
+
+REASON_TEXT = {
+    Reason.NONE: "",
+    Reason.FILLING: "gathering the first samples",
+    Reason.SETTLING: "the network is settling",
+    Reason.SEARCHING: "the decoder is searching",
+    Reason.TOO_FEW: "too few sensors are reachable",
+    Reason.UNEXPLAINED: "no attack on s sensors explains the data",
+    Reason.CONVERGING: "the tracker has not converged",
+    Reason.DIVERGED: "the tracker diverges",
+}
+
+
+class Report(NamedTuple):
+    """One node's view at one tick. In a set of nodes, bit k stands for node k + 1."""
+
+    tick: int
+    status: Status
+    reason: Reason
+    bound: float  # NaN without an estimate
+    residual: float  # the sanity check's residual over its tolerance; NaN without a full window
+    estimate: Array  # NaN without an estimate
+    suspects: int
+    alive: int
+    state_bound: Array | None = None  # on each entry of the error; None: `bound` for each
+    input_estimate: Array | None = None  # of the unknown inputs
+
+
+_HEAD = struct.Struct("<qBB?dd")
+
+
+def record_dtype(n: int, p: int) -> np.dtype[Any]:
+    """The layout of `to_record`. Sets of nodes unpack with ``bitorder="little"``."""
+    width = (p + 7) // 8
+    return np.dtype(
+        [
+            ("tick", "<i8"),
+            ("status", "u1"),
+            ("reason", "u1"),
+            ("missed", "?"),
+            ("bound", "<f8"),
+            ("residual", "<f8"),
+            ("estimate", "<f8", (n,)),
+            ("suspects", "u1", (width,)),
+            ("alive", "u1", (width,)),
+        ]
+    )
+
+
+def to_record(report: Report, p: int, missed: bool = False) -> bytes:
+    """`missed` says that the node finished the tick after the next one was due."""
+    tick, status, reason, bound, residual, estimate, suspects, alive = report[:8]
+    width = (p + 7) // 8
+    return (
+        _HEAD.pack(tick, status, reason, missed, bound, residual)
+        + estimate.astype("<f8", copy=False).tobytes()
+        + suspects.to_bytes(width, "little")
+        + alive.to_bytes(width, "little")
+    )
+
+
+def to_details(report: Report, n: int, q: int) -> bytes:
+    """What travels beside a record: n bounds and q unknown inputs, as little-endian float64."""
+    row = np.empty(n + q, "<f8")
+    row[:n] = report.bound if report.state_bound is None else report.state_bound
+    row[n:] = np.nan if report.input_estimate is None else report.input_estimate
+    return row.tobytes()
+
+
+def read_details(records: Array, details: bytes | None, q: int) -> Array:
+    """The row of `to_details` for each record; without `details`, what the records imply.
+
+    Raises ValueError unless there is a row for each record.
+    """
+    n = records.dtype["estimate"].shape[0]
+    if details is not None:
+        return np.frombuffer(details, "<f8").reshape(len(records), n + q)
+    rows = np.full((len(records), n + q), np.nan)
+    rows[:, :n] = records["bound"][:, None]
+    return rows

@@ -1,0 +1,69 @@
+"""A scenario after reading and checking: plain arrays, with every file already loaded."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dsst_agents.core.arrays import Array
+
+Event = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class UnknownInput:
+    """An input d that no node is told: x[t+1] = ... + B d[t] and y[t] = ... + D d[t]."""
+
+    B: Array  # n x q, discrete-time
+    D: Array  # rows of C x q
+    step: Array  # q standard deviations of d[t+1] - d[t], as nodes assume them
+    actual: dict[str, Any] | None = None  # for `dsst_agents.core.inputs.Input`. None: a random walk
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A plant, a network and what happens to them.
+
+    Indices of nodes and of rows of C count from 0 here. Events keep the user's numbers, from 1.
+    """
+
+    name: str
+    description: str
+    source: str  # what messages call it: the path, or the bundled name
+    notes: tuple[str, ...]  # what reading merged or dropped
+    seed: int
+    ticks: int | None
+    dt: float
+    A: Array  # discrete-time
+    B: Array  # n x 0 without an input
+    C: Array
+    x0: Array
+    x0_limit: float  # the largest norm of x0 that nodes allow for
+    input: dict[str, Any] | None  # for `dsst_agents.core.inputs.Input`
+    measurement_noise: Array  # a standard deviation per row of C
+    process_noise: Array  # a standard deviation per state and tick
+    sensors: tuple[tuple[int, ...], ...]  # the rows of C at each node
+    log: Array | None  # measurements to replay, ticks x rows of C, NaN where missing
+    live: bool  # another process feeds the measurements
+    edges: tuple[tuple[int, int], ...]  # sorted, each (i, j) with i < j
+    labels: tuple[str, ...]  # "" for a node without one
+    conditions: tuple[Event, ...]  # `links` and `samples` events that hold from the start
+    max_attacked: int
+    trusted: tuple[int, ...]
+    tracker: str  # consensus, kalman, paper or an import path; never auto
+    decoder: str | None  # an import path
+    window: int | None  # None: auto
+    rows: int | None  # None: auto
+    events: tuple[Event, ...]  # canonical, ordered by tick
+    plugin_path: tuple[str, ...]  # folders in which import paths are also looked up
+    D: Array | None = None  # rows of C x inputs: y = C x + D u + offset. None if zero
+    offset: Array | None = None  # per row of C. None if zero
+    # Where one is given, the standard deviations above are the roots of its diagonal.
+    measurement_covariance: Array | None = None
+    process_covariance: Array | None = None  # per tick
+    calibration: Array | None = None  # the largest constant error, per row of C. None if zero
+    gain_error: Array | None = None  # the largest relative error, per row of C. None if zero
+    unknown_input: UnknownInput | None = None
+    exchanges: int = 1  # of messages between neighbours, per tick
+
+    @property
+    def nodes(self) -> int:
+        return len(self.sensors)

@@ -1,0 +1,265 @@
+"""The `plant` section: the model, its sensors, its noise and where measurements come from."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.formats import limits, units
+from dsst_agents.formats.literals import as_list, is_list
+from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
+from dsst_agents.scenario import schema
+from dsst_agents.scenario.channels import read_channels, sampled
+from dsst_agents.scenario.fields import validate
+from dsst_agents.scenario.loaded import UnknownInput
+from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
+from dsst_agents.scenario.noise import read_noise
+from dsst_agents.scenario.series import read_series
+from dsst_agents.scenario.signals import read_input
+from dsst_agents.scenario.unknown import read_unknown_input
+
+_X0_STREAM = 0x7830  # keeps x0 independent of all else that is drawn from the seed
+_NEEDED = {
+    "A": "the n x n state matrix, inline or as a file",
+    "C": "a row per sensor, inline or as a file",
+    "dt": "the seconds per tick, as in dt: 0.02",
+}
+
+
+@dataclass(frozen=True)
+class Length:
+    """How long a run can be, where a table sets that."""
+
+    rows: int
+    most: int
+    key: str
+    cure: str
+
+    def settle(self, ticks: int | None, context: Context) -> int:
+        if ticks is None:
+            context.note(f"the run ends with {self.key}, after {counted(self.rows, 'tick')}")
+            return self.rows
+        if ticks > self.most:
+            raise InputProblem(
+                f"is {ticks:,}, but {self.key} has {counted(self.rows, 'row')}; {self.cure}"
+            )
+        return ticks
+
+
+def is_system(value: object) -> bool:
+    """Whether this is a state-space object, of python-control or of scipy."""
+    return not isinstance(value, Mapping) and all(hasattr(value, name) for name in "ABCD")
+
+
+def read_plant(raw: object, seed: int, context: Context) -> tuple[dict[str, Any], Length | None]:
+    """The plant's fields of a `Scenario`, and the length of the shortest table that must last."""
+    given = validate(schema.Plant, raw)
+    if given.system is not None:
+        given = _with_system(given)
+    for key, meaning in _NEEDED.items():
+        if getattr(given, key) is None:
+            raise InputProblem(f"is missing; give {meaning}", key)
+    with at("dt"):
+        dt = units.positive(units.seconds(given.dt, None))
+    A, C = _matrices(given, context)
+    n = len(A)
+    B, D = _known_channels(given, n, len(C), context)
+    unknown, lengths = _unknown_input(given, A, len(C), dt, context)
+    if given.continuous:
+        A, B = sampled(A, B, dt)
+    with at("offset"):
+        offset = _offset(given.offset, len(C), context)
+    with at("sensors"):
+        sensors = _sensors(given.sensors, len(C))
+    with at("x0"):
+        x0 = np.random.default_rng([seed, _X0_STREAM]).standard_normal(n)
+        if given.x0 is not None:
+            x0 = read_vector(given.x0, context, "x0")
+        if len(x0) != n:
+            raise InputProblem(f"has {counted(len(x0), 'number')} but A is {n} x {n}; give {n}")
+    with at("noise"):
+        noise = read_noise(given.noise, n, sensors, context)
+
+    signal = log = None
+    if given.input is not None:
+        with at("input"):
+            signal, rows = read_input(given.input, B.shape[1], dt, context)
+        if rows is not None:
+            lengths.append(_table_length(rows, "input", D))
+    if given.log is not None:
+        if given.live:
+            raise InputProblem("samples come from a log or live, not both; remove one", "live")
+        with at("log"):
+            log = read_series(given.log, len(C), "row of C", dt, context, "log", gaps=True)
+        lengths.append(Length(len(log), len(log), "plant.log", "lower ticks, or leave it out"))
+    fields = {
+        "dt": dt,
+        "A": A,
+        "B": B,
+        "C": C,
+        "D": D if D.any() else None,
+        "offset": offset,
+        "x0": x0,
+        "x0_limit": given.x0_limit,
+        "input": signal,
+        "unknown_input": unknown,
+        **noise,
+        "sensors": sensors,
+        "log": log,
+        "live": given.live,
+    }
+    return fields, min(lengths, key=lambda length: (length.most, -length.rows), default=None)
+
+
+def _table_length(rows: int, key: str, D: Array) -> Length:
+    """Without a feedthrough, nothing at the last tick depends on that tick's input."""
+    form = f"{key.rpartition('.')[2]}: {{kind: table, values: ..., after: hold|repeat|zero}}"
+    cure = f"lower ticks, or say what follows: {form}"
+    return Length(rows, rows if D.any() else rows + 1, f"plant.{key}", cure)
+
+
+def _with_system(given: schema.Plant) -> schema.Plant:
+    """The same section, with the matrices and the time base of its state-space object."""
+    system = given.system
+    if not is_system(system):
+        raise InputProblem(
+            f"expected a state-space object, not {show(system)}; convert a transfer function "
+            "first, and give files as A, B and C",
+            "system",
+        )
+    if given.A is not None:
+        raise InputProblem("is also given by system; keep one of them", "A")
+    step = getattr(system, "dt", None)  # 0 or None: continuous. True: discrete, with no period
+    if step is None and hasattr(system, "isctime"):  # to python-control, None is "either"
+        if "continuous" not in given.model_fields_set:
+            raise InputProblem(
+                "the system has no time base; set this to true or false", "continuous"
+            )
+    elif "continuous" in given.model_fields_set and given.continuous == bool(step):
+        raise InputProblem("contradicts the system's own time base; remove it", "continuous")
+    update = {
+        "A": system.A,
+        "B": system.B if given.B is None and given.input is not None else given.B,
+        "C": system.C if given.C is None else given.C,
+        "D": _system_feedthrough(given) if given.D is None else given.D,
+        "continuous": given.continuous if "continuous" in given.model_fields_set else not step,
+    }
+    if step and step is not True:
+        with at("dt"):
+            if given.dt is not None and not np.isclose(units.seconds(given.dt, None), step, atol=0):
+                raise InputProblem(f"differs from the system's own period of {step:g} s; remove it")
+        update["dt"] = step
+    return given.model_copy(update=update)
+
+
+def _system_feedthrough(given: schema.Plant) -> Any:
+    """The state-space object's D, if it has any effect."""
+    if given.input is None or not np.any(given.system.D):
+        return None
+    if given.C is not None:
+        raise InputProblem(
+            "is missing: C replaces the system's sensors, so the system's feedthrough D no longer "
+            "fits; give D with a row per row of C, or 0 for none",
+            "D",
+        )
+    return given.system.D
+
+
+def _matrices(given: schema.Plant, context: Context) -> tuple[Array, Array]:
+    with at("A"):
+        A = np.atleast_2d(read_matrix(given.A, context, "A"))
+        n = len(A)
+        if A.shape != (n, n):
+            raise InputProblem(f"A is {shape_of(A)}, but must be square; give n rows of n numbers")
+        if n > limits.STATES:
+            raise InputProblem(
+                f"{n:,} states are above the limit of {limits.STATES:,}; reduce the model"
+            )
+    with at("C"):
+        C = read_matrix(given.C, context, "C")
+        C = C.reshape(-1, 1) if C.ndim == 1 and n == 1 else np.atleast_2d(C)
+        if C.shape[1] != n:
+            cure = "transpose it" if len(C) == n else "give it a column per state"
+            raise InputProblem(f"C has {counted(C.shape[1], 'column')} but A is {n} x {n}; {cure}")
+        if len(C) > limits.NODES:
+            raise InputProblem(f"{len(C):,} sensors are above the limit of {limits.NODES:,}")
+    return A, C
+
+
+def _known_channels(
+    given: schema.Plant, n: int, rows: int, context: Context
+) -> tuple[Array, Array]:
+    """B and D, with no columns if there is no input."""
+    B, D = read_channels(given.B, given.D, n, rows, context)
+    if given.input is not None:
+        if not B.shape[1]:
+            raise InputProblem("is missing, and input needs it; give a column per input", "B")
+        return B, D
+    for key, present in (("B", given.B is not None), ("D", D.any())):
+        if present:
+            context.note(f"plant.{key} is not used, because there is no plant.input")
+    return np.zeros((n, 0)), np.zeros((rows, 0))
+
+
+def _unknown_input(
+    given: schema.Plant, A: Array, rows: int, dt: float, context: Context
+) -> tuple[UnknownInput | None, list[Length]]:
+    """In discrete time, from A as it was written; and its table, if the run may not outlast it."""
+    if given.unknown_input is None:
+        return None, []
+    with at("unknown_input"):
+        unknown, ticks = read_unknown_input(given.unknown_input, len(A), rows, dt, context)
+    if given.continuous:  # apart from the known input, so that A and B keep their last bits
+        unknown = replace(unknown, B=sampled(A, unknown.B, dt)[1])
+    if unknown.actual is not None and (given.log is not None or given.live):
+        origin = "a live feed" if given.live else "plant.log"
+        context.note(f"plant.unknown_input.actual is not used, because samples come from {origin}")
+    elif ticks is not None:
+        return unknown, [_table_length(ticks, "unknown_input.actual", unknown.D)]
+    return unknown, []
+
+
+def _offset(raw: Any, rows: int, context: Context) -> Array | None:
+    if raw is None:
+        return None
+    values = read_vector(raw, context, "offset")
+    if len(values) not in (1, rows):
+        raise InputProblem(
+            f"has {len(values)} numbers; give one for all, or {rows}: one per row of C"
+        )
+    return np.broadcast_to(values, rows).copy() if values.any() else None
+
+
+def _sensors(raw: Any, rows: int) -> tuple[tuple[int, ...], ...]:
+    if raw is None:
+        return tuple((row,) for row in range(rows))
+    if not is_list(raw):
+        raise InputProblem(
+            f"expected the rows of C at each node, as in [[1, 2], [3]], not {show(raw)}"
+        )
+    if len(raw) > limits.NODES:
+        raise InputProblem(f"{len(raw):,} nodes are above the limit of {limits.NODES:,}")
+    sensors = []
+    for index, item in enumerate(raw):
+        try:
+            sensors.append(tuple(units.whole(row, 1, rows) - 1 for row in as_list(item)))
+        except InputProblem:
+            raise InputProblem(
+                f"node {index + 1} has {show(item)}, but the rows of C are numbered from 1 to "
+                f"{rows}; a relay has []",
+                index,
+            ) from None
+    uses = Counter(row for node in sensors for row in node)
+    if twice := [row + 1 for row, count in uses.items() if count > 1]:
+        raise InputProblem(
+            f"these rows of C are given more than once: {listing(twice)}; "
+            "for two like sensors, repeat the row in C"
+        )
+    if unused := [row + 1 for row in range(rows) if row not in uses]:
+        raise InputProblem(
+            f"these rows of C are at no node: {listing(unused)}; place them, or take them out of C"
+        )
+    return tuple(sensors)

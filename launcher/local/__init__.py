@@ -1,0 +1,1 @@
+"""Runs on this machine: supervised processes, simulations and sweeps."""

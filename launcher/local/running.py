@@ -1,0 +1,168 @@
+"""`dsst run`: a deployment on this machine's loopback, from start to verdict."""
+
+import re
+import resource
+import secrets
+import socket
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from dsst_agents.control.registry import listed, private_folder
+from dsst_agents.engine.stage import event_chunk
+from dsst_agents.errors import DsstError, InputError
+from dsst_agents.planning import Plan
+from dsst_agents.recording.run import open_recording
+from dsst_agents.recording.summary import summarize
+from dsst_agents.recording.writer import Writer, create_recording
+from dsst_agents.runtime.requests import Asker
+from dsst_agents.runtime.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, load_role, role_name
+from dsst_agents.runtime.signals import stop_signals
+from dsst_agents.runtime.transport import Transport
+from launcher.deploy.folders import write_deployment
+from launcher.display.wording import describe_estimator, listing
+from launcher.local.supervisor import Supervisor
+from launcher.terminal.watching import View, open_view
+from launcher.web import address
+
+_REFRESH = 0.25  # seconds
+_WIND_DOWN = 10.0  # seconds for the processes to end by themselves
+
+
+def run_locally(
+    plan: Plan,
+    clock: str,
+    out: Path | None,
+    quiet: bool,
+    web: str | None = None,
+    web_hosts: Sequence[str] = (),
+) -> dict[str, Any]:
+    """Run to the end, and return the summary. The dashboard listens on `web`, [HOST:]PORT."""
+    meta, p = plan.meta(clock), plan.design.p
+    _allow_open_files(p)
+    with stop_signals() as stopping, ExitStack() as stack:
+        folder = stack.enter_context(private_folder())
+        cure = "give another address with --web, or use --no-web"
+        page = None if web is None else stack.enter_context(address.listen(web, cure))
+        out = _start_recording(out, meta)
+        names = [PLANT, MONITOR, *map(role_name, range(1, p + 1)), SUPERVISOR]
+        listeners = {name: stack.enter_context(_listener()) for name in names}
+        addresses = {name: f"127.0.0.1:{sock.getsockname()[1]}" for name, sock in listeners.items()}
+        epoch = int(meta["run"], 16)
+        settings: dict[str, dict[str, Any]] = {
+            PLANT: {"epoch": epoch},
+            MONITOR: {"epoch": epoch, "record": str(out.resolve())},
+        }
+        sockets = {name: {"fd": sock.fileno()} for name, sock in listeners.items()}
+        if web and page:
+            bound = f"{address.split(web)[0]}:{page.getsockname()[1]}"
+            token = secrets.token_urlsafe(16)
+            settings[MONITOR]["web"] = {"listen": bound, "token": token, "hosts": list(web_hosts)}
+            sockets[MONITOR]["web-fd"] = page.fileno()
+        write_deployment(plan, meta, folder, addresses, settings=settings)
+        listeners[SUPERVISOR].detach()  # ZeroMQ closes it
+
+        view = stack.enter_context(open_view(meta, quiet))
+        view.say(
+            f"{meta['name']}: {p + 2} processes ({p} nodes, plant, monitor), {clock}, "
+            f"s = {plan.design.s}, {describe_estimator(plan.check)}"
+        )
+        view.say(f"Recording in {out}")
+        if page:
+            view.say(f"Dashboard: {address.page_url(bound, token)}")
+        asker = Asker(stack.enter_context(Transport(load_role(folder / CONTROL))))
+        with Supervisor(folder, plan.scenario, sockets) as supervisor, listed(folder, out):
+            status = _watch(supervisor, asker, view, stopping)
+        _relay(supervisor, view)
+    return _conclude(out, supervisor, status)
+
+
+def _allow_open_files(p: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 8 * p + 256  # a hub has two connections and a socket for each neighbour
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        if allowed < p + 128:
+            raise InputError(f"{p} nodes need more than {hard} open files; raise `ulimit -Hn`")
+        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+
+
+def _listener() -> socket.socket:
+    sock = socket.create_server(("127.0.0.1", 0), backlog=4096)
+    sock.setblocking(False)
+    return sock
+
+
+def _start_recording(out: Path | None, meta: dict[str, Any]) -> Path:
+    if out is None:
+        stem = re.sub(r"[^\w-]+", "-", meta["name"], flags=re.ASCII).strip("-")[:40] or "run"
+        name = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{meta['run'][:4]}"
+        try:
+            create_recording(out := Path("runs", name), meta)
+            return out
+        except InputError:
+            out = Path(tempfile.gettempdir(), f"dsst-{name}")
+    create_recording(out, meta)
+    return out
+
+
+def _relay(supervisor: Supervisor, view: View) -> None:
+    while not supervisor.messages.empty():
+        view.warn(supervisor.messages.get())
+
+
+def _watch(
+    supervisor: Supervisor, asker: Asker, view: View, stopping: Callable[[], bool]
+) -> dict[str, Any]:
+    """Show the run until it is over; returns the monitor's last status."""
+    status: dict[str, Any] = {}
+    deadline, refreshed = None, 0.0
+    while supervisor.alive:
+        time.sleep(0.02)
+        now = time.monotonic()
+        _relay(supervisor, view)
+        started = any(node["tick"] is not None for node in status.get("nodes", ()))
+        if PLANT in supervisor.failed or (supervisor.failed and not started):
+            break
+        if deadline is None and supervisor.end is not None:
+            deadline = now + _WIND_DOWN
+        elif deadline is None and (stopping() or supervisor.stop_wanted):
+            if not (started and supervisor.running(PLANT)):
+                break
+            try:
+                asker.ask(PLANT, "act", {"stop": True}, timeout=3)
+            except DsstError:
+                break
+            deadline = now + _WIND_DOWN
+        if deadline is not None:
+            if now > deadline or not supervisor.running(MONITOR):
+                break
+        elif now > refreshed + _REFRESH * (1 + len(supervisor.processes) / 100):
+            refreshed = now
+            if supervisor.running(MONITOR):
+                with suppress(DsstError):
+                    status = asker.ask(MONITOR, "status", timeout=1)
+            view.update(status, supervisor.processes)
+    return status
+
+
+def _conclude(out: Path, supervisor: Supervisor, status: dict[str, Any]) -> dict[str, Any]:
+    run, error = open_recording(out), status.get("recording_error")
+    if supervisor.unrecorded or not (run.ended or error):
+        with Writer(out) as writer:
+            for event, origin in supervisor.unrecorded:
+                writer.write(event_chunk({"at": status.get("tick", 0), **event}, origin))
+            if not run.ended and (supervisor.end in (None, run.ticks) or supervisor.unrecorded):
+                writer.write({"kind": "end", "tick": supervisor.end or run.ticks})
+        run = open_recording(out)
+    summary = {**summarize(run), "recording": str(out)}
+    if supervisor.end is not None and not run.ended and not error:
+        error = f"the recording ends at tick {run.ticks} of {supervisor.end}"
+    problems = [f"{listing(supervisor.failed)} failed, as said above"] if supervisor.failed else []
+    if problems := problems + ([error] if error else []):
+        summary["ok"] = False
+        summary["verdict"] = f"{'; '.join(problems)}. As recorded: {summary['verdict']}"
+    return summary

@@ -1,0 +1,216 @@
+"""What `check`, `status` and the end of a run print."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from launcher.display.wording import describe_estimator, describe_event, duration, listing, number
+
+if TYPE_CHECKING:
+    from dsst_agents.design.check import Check
+
+Node = Mapping[str, Any]
+
+COLOURS = {
+    "tracking": "green",
+    "starting": "cyan",
+    "coasting": "yellow",
+    "lost": "red",
+    "down": "bright_black",
+}
+_ROWS = 40  # nodes in a summary
+_SIZES = 8  # of the smallest named bias, listed in full
+_WORST_LINKS = 3
+
+
+def console(stderr: bool = False) -> Console:
+    """Names and labels are the user's text, so nothing is read as markup."""
+    out = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    if not out.is_terminal:
+        out.width = 200
+    return out
+
+
+def plain(text: str, style: str = "") -> Text:
+    return Text("".join(c if c.isprintable() else " " for c in text), style)
+
+
+def _table(*columns: str) -> Table:
+    return Table(*columns, box=None, pad_edge=False, header_style="bold")
+
+
+def node_table(
+    nodes: Sequence[Node], truth: bool, most: int | None = None, pids: bool = False
+) -> Table:
+    """A row for each node. If there are more than `most`, those in trouble come first."""
+    measure = "error" if truth else "disagreement"
+    table = _table("node", *["pid"] * pids, "status", measure, "bound", "suspects", "")
+    shown = nodes
+    if most is not None and len(nodes) > most:
+        urgent = sorted(nodes, key=lambda n: (n["status"] == "tracking", not n.get("spoofed")))
+        shown = sorted(urgent[: max(1, most - 1)], key=lambda node: node["id"])
+        table.caption, table.caption_justify = f"and {len(nodes) - len(shown)} more", "left"
+    for node in shown:
+        remarks = ["spoofed" if node.get("spoofed") else "", node.get("reason") or ""]
+        table.add_row(
+            plain(f"{node['id']} {node.get('label', '')}".strip()),
+            *[number(node.get("pid"))] * pids,
+            Text(node["status"], COLOURS[node["status"]]),
+            number(node.get(measure)),
+            number(node.get("bound")),
+            listing(node.get("suspects", [])) or "-",
+            "; ".join(filter(None, remarks)),
+        )
+    return table
+
+
+def tally(nodes: Sequence[Node]) -> str:
+    statuses = [node["status"] for node in nodes]
+    return ", ".join(f"{statuses.count(name)} {name}" for name in COLOURS if name in statuses)
+
+
+def print_status(status: Mapping[str, Any]) -> None:
+    out = console()
+    out.print(
+        plain(
+            f"{status.get('name', 'run')}, tick {number(status['tick'])}: {tally(status['nodes'])}"
+        )
+    )
+    out.print(node_table(status["nodes"], status.get("truth", True), pids=True))
+    for role in ("plant", "monitor"):
+        if role in status:
+            out.print(f"{role}: {status[role]['state']}, pid {number(status[role]['pid'])}")
+    if status.get("web"):
+        out.print(f"dashboard: {status['web']}", soft_wrap=True)
+    if status.get("recording_error"):
+        out.print(status["recording_error"], style="red", soft_wrap=True)
+
+
+def print_check(check: "Check") -> None:
+    out = console()
+    answer = "solvable" if check.solvable else "not solvable"
+    answer += "" if check.proven or not check.solvable else " (sampled, not proven)"
+    out.print(plain(f"{check.name}: {answer}", "bold green" if check.solvable else "bold red"))
+    for problem in check.problems:
+        out.print(plain(problem), soft_wrap=True)
+    weakest = ""
+    if check.weakest_mode:
+        weakest = (
+            f"; the weakest mode, {check.weakest_mode}, is seen by {len(check.weakest_sensors)}"
+        )
+    largest = check.max_attacked_possible if check.max_attacked_possible >= 0 else "none"
+    connected = f"diameter {check.diameter}" if check.connected else "not connected"
+    rows = {
+        "network": f"{check.nodes} nodes, {check.edges} links, {connected}",
+        "states": str(check.states),
+        "attacked sensors s": f"{check.max_attacked} (largest possible: {largest})",
+        "sparse detectability": f"{check.sparse_detectability}{weakest}",
+        **(_window_rows(check) if check.filters is None else _kalman_rows(check)),
+        "bytes per message": f"at most {check.bytes_per_message}",
+    }
+    if check.expected_bound is not None:
+        rows["expected error"] = f"{number(check.expected_error)} at a typical node"
+        rows["expected bound"] = number(check.expected_bound)
+        rows["smallest bias named"] = _smallest_named(check.smallest_named)
+    table = Table.grid(padding=(0, 2))
+    for row in rows.items():
+        if not row[1].startswith("- "):
+            table.add_row(*row)
+    out.print()
+    out.print(table)
+    for note in check.notes:
+        out.print(plain(f"note: {note}"), soft_wrap=True)
+
+
+def _window_rows(check: "Check") -> dict[str, str]:
+    holds = "holds" if check.assumption_6 else "fails"
+    needed = "" if check.tracker == "paper" else "; only the tracker paper needs it"
+    return {
+        "  with respect to D": number(check.sparse_detectability_with_D),
+        "rows v": str(check.rows),
+        "window": f"{check.window} samples",
+        "tracker": check.tracker,
+        "Assumption 6": f"{holds} (rate {check.paper_rate:.6g} a tick){needed}",
+        "ticks to converge": f"{number(check.ticks_to_converge)} after the first full window",
+        "noise gain": number(check.noise_gain),
+    }
+
+
+def _kalman_rows(check: "Check") -> dict[str, str]:
+    return {
+        "tracker": describe_estimator(check),
+        "first estimate": f"{number(check.ticks_to_converge)} ticks after the start, or sooner",
+    }
+
+
+def _smallest_named(sizes: Sequence[float | None]) -> str:
+    """The nodes of each size, or the range if there are many sizes."""
+    named = {node: size for node, size in enumerate(sizes, 1) if size is not None}
+    never = [node for node in range(1, len(sizes) + 1) if node not in named]
+    if not named:
+        return "none, at any node"
+    by_size: dict[str, list[int]] = {}
+    for node in sorted(named, key=named.__getitem__):
+        by_size.setdefault(f"{named[node]:.2g}", []).append(node)
+    parts = [
+        f"{size} at node{'s' * (len(nodes) > 1)} {listing(sorted(nodes))}"
+        for size, nodes in by_size.items()
+    ]
+    text = "; ".join(parts)
+    if len(parts) > _SIZES:
+        text = f"from {parts[0]} to {parts[-1]}; --json has each node's"
+    return text + (f"; none at {listing(never)}" if never else "")
+
+
+def print_summary(summary: Mapping[str, Any], all_links: bool = False) -> None:
+    out = console()
+    if summary["nodes"]:
+        out.print(node_table(summary["nodes"], summary["truth"], _ROWS))
+    if summary["events"]:
+        table = _table("tick", "event", "ticks to recover")
+        for entry in summary["events"][-_ROWS:]:
+            ticks = entry["ticks_to_recover"]
+            event = plain(describe_event(entry))
+            table.add_row(str(entry["at"]), event, "did not" if ticks is None else str(ticks))
+        out.print()
+        out.print(table)
+    if summary["links"]:
+        out.print()
+        out.print(_link_table(summary, all_links))
+    missed = summary["missed_deadlines"]
+    if summary["clock"] == "realtime":
+        out.print(f"Missed deadlines: {missed['count']} ({missed['share'] or 0:.2%})")
+    for note in summary["notes"]:
+        out.print(plain(f"note: {note}"), soft_wrap=True)
+    if summary.get("recording"):
+        out.print(f"Recording: {summary['recording']}", soft_wrap=True)
+    out.print()
+    out.print(
+        plain(summary["verdict"], "bold green" if summary["ok"] else "bold red"), soft_wrap=True
+    )
+
+
+def _link_table(summary: Mapping[str, Any], all_links: bool) -> Table:
+    def trouble(link: Mapping[str, Any]) -> tuple[int, float]:
+        return link["lost"] + link["late"] + link["dropped"], link["latency"]["p99"] or 0
+
+    links = summary["links"]
+    if not all_links:
+        links = [
+            k for k in sorted(links, key=trouble, reverse=True)[:_WORST_LINKS] if any(trouble(k))
+        ]
+    table = _table(
+        "link", "latency p50", "p90", "p99", "messages", "late", "lost", "dropped", "bytes/tick"
+    )
+    rows = [(f"all {len(summary['links'])}", summary["totals"])]
+    for name, link in rows + [(f"{link['from']} to {link['to']}", link) for link in links]:
+        table.add_row(
+            name,
+            *(duration(link["latency"][rank]) for rank in ("p50", "p90", "p99")),
+            *(str(link[count]) for count in ("messages", "late", "lost", "dropped")),
+            f"{link['bytes_per_tick'] or 0:.0f}",
+        )
+    return table
