@@ -1,4 +1,4 @@
-"""An input signal, from how a user writes it to the spec that `dsst_agents.core.inputs.Input` takes."""
+"""An input signal, from how a user writes it to the spec that `core.inputs.Input` takes."""
 
 from collections.abc import Mapping
 from typing import Any
