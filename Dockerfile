@@ -20,7 +20,7 @@ COPY --from=build /opt/dsst /opt/dsst
 ENV PATH=/opt/dsst/bin:$PATH
 # Containers are read-only, so what they import is compiled now.
 # A new volume takes its owner from its mount point, which spares `setup` from being root.
-RUN python -c "import launcher.main, launcher.deploy.volumes, launcher.deploy.entry, launcher.terminal.printing, launcher.web.app, waitress, dsst_agents.runtime.plant, dsst_agents.runtime.monitor" \
+RUN python -c "import launcher.main, launcher.deploy.volumes, launcher.deploy.entry, launcher.terminal.printing, launcher.web.app, waitress, dsst_agents.runtime.plant.process, dsst_agents.runtime.monitor" \
  && mkdir -p /role /state /recordings /roles/plant /roles/monitor $(seq -f /roles/node-%g 1000) \
  && chown 10001:10001 /role /state /recordings /roles/*
 USER 10001:10001

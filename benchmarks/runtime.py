@@ -113,8 +113,11 @@ def long_run() -> None:
         for mark in marks:
             run.reach(mark, every=1.0)
             status = run.connection.status()
-            groups = [[node["pid"] for node in status["nodes"]], [run.process.pid]]
-            groups += [[status[role]["pid"]] for role in ("plant", "monitor")]
+            groups: list[list[int | None]] = [
+                [node["pid"] for node in status["nodes"]],
+                [run.process.pid],
+            ]
+            groups += [[status["plant"]["pid"]], [status["monitor"]["pid"]]]
             sizes.append(
                 [max(psutil.Process(k).memory_info().rss for k in g) / 2**20 for g in groups]
             )

@@ -1,7 +1,7 @@
 """From a scenario to what a run needs: the design, the check, and the recording's settings."""
 
 import secrets
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from dsst_agents.design.check import Check, assess
 from dsst_agents.design.topology import analyse
 from dsst_agents.engine.codec import Codec
 from dsst_agents.errors import Unsolvable
+from dsst_agents.protocol.chunks import Clock, Meta
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.frames import Message
 from dsst_agents.scenario import Scenario, scenario_to_dict
@@ -20,7 +21,11 @@ class Plan(NamedTuple):
     design: Design
     check: Check
 
-    def meta(self, clock: str) -> dict[str, Any]:
+    def describe(self) -> str:
+        """The estimator and its sizes, as in "kalman, 22 filters"."""
+        return estimators.method(self.check.tracker).describe(self.check)
+
+    def meta(self, clock: Clock) -> Meta:
         """The settings of a new run, as its recording holds them."""
         scenario, design = self.scenario, self.design
         return {
@@ -49,9 +54,10 @@ class Plan(NamedTuple):
 
 def make_plan(scenario: Scenario, force: bool = False) -> Plan:
     """Raises Unsolvable for a scenario that `check` rejects, unless forced."""
+    method = estimators.method(scenario.tracker, scenario.plugin_path)
     with np.errstate(all="ignore"):
         network = analyse(scenario.nodes, scenario.edges)
-        design, appraisal = estimators.planner(scenario.tracker)(scenario, network)
+        design, appraisal = method.plan(scenario, network)
         verdict = assess(scenario, network, design, appraisal, _message_bytes(design))
     if not (verdict.solvable or force):
         raise Unsolvable(f"{scenario.source}: " + "\n".join(verdict.problems))

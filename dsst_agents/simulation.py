@@ -3,21 +3,21 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dsst_agents.engine.batch import Batch
-from dsst_agents.engine.stage import Stage, event_chunk, node_targets, process_action, truth_chunk
+from dsst_agents.engine.stage import Stage, truth_chunk
 from dsst_agents.engine.station import Station
 from dsst_agents.errors import InputError
 from dsst_agents.estimators import load_model
 from dsst_agents.planning import Plan, make_plan
+from dsst_agents.protocol.chunks import Chunk, end_chunk, event_chunk
+from dsst_agents.protocol.events import Event
+from dsst_agents.protocol.life import Lives, node_targets, process_action
 from dsst_agents.recording.run import Run
-from dsst_agents.scenario import Event, Scenario, load_scenario, scenario_to_dict
+from dsst_agents.scenario import Scenario, load_scenario, scenario_to_dict
 from dsst_agents.world.world import Moment
-
-Chunk = dict[str, Any]
 
 _BATCH = 32  # ticks in a chunk
 _LINKS_EVERY = 8  # batches
@@ -56,8 +56,7 @@ class Simulation:
         self._stage = Stage(plan.scenario)
         self._model = load_model(plan.design.to_bytes())
         self._stations: dict[int, Station] = {}
-        self._dead: set[int] = set()
-        self._paused: set[int] = set()
+        self._lives = Lives()  # by node, from 0
         self._pending: list[Chunk] = []
 
     def chunks(self, interrupted: Callable[[], bool] = lambda: False) -> Iterator[Chunk]:
@@ -72,13 +71,13 @@ class Simulation:
             yield from self._pending
             self._pending = []
         yield from (station.link_chunk() for station in self._stations.values())
-        yield {"kind": "end", "tick": stage.tick}
+        yield end_chunk(stage.tick)
 
     def _station(self, node: int) -> Station:
         """Like a node's process, it starts at the first tick that it hears of."""
         stage = self._stage
         if node not in self._stations:
-            stage.unconfigured.add(node)
+            stage.repeat_settings(node)
             self._stations[node] = Station(self._model, node, stage.tick - 1, 0, stage.link_seed)
         return self._stations[node]
 
@@ -90,7 +89,7 @@ class Simulation:
             for event in stage.due():
                 self._apply(event)
             if stage.tick != self._ticks:
-                moments.append(stage.world.step())
+                moments.append(stage.step())
                 self._tick(moments[-1], reports)
         if moments:
             self._pending.append(truth_chunk(moments))
@@ -108,19 +107,14 @@ class Simulation:
         if action := process_action(event):
             # The plant and the monitor are no processes here, and what they do is unaffected.
             for node in sorted(node_targets(event[action])):
-                self._paused.discard(node)
-                if action == "pause":
-                    self._paused.add(node)
-                elif action != "resume":
-                    (self._dead.add if action == "kill" else self._dead.discard)(node)
-                    if node in self._stations:
-                        self._pending.append(self._stations.pop(node).link_chunk())
+                if self._lives.apply(node, action).ends and node in self._stations:
+                    self._pending.append(self._stations.pop(node).link_chunk())
 
     def _tick(self, moment: Moment, reports: dict[int, Batch]) -> None:
-        stopped = self._dead | self._paused
-        running = {j: self._station(j) for j in range(self._model.design.p) if j not in stopped}
+        nodes = range(self._model.design.p)
+        running = {j: self._station(j) for j in nodes if self._lives[j] == "running"}
         for node, station in running.items():
-            station.tick = moment.tick
+            station.move_to(moment.tick)
             station.configure(self._stage.settings_for(node))
         for phase in range(self._model.phases):
             for node, station in running.items():
@@ -129,4 +123,4 @@ class Simulation:
                     if receiver in running:
                         running[receiver].receive(node, frame)
         for node, station in running.items():
-            reports[node].add(station.agent.report())
+            reports[node].add(station.report())

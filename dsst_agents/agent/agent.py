@@ -21,6 +21,11 @@ class Agent:
         self.estimator = model.estimator(node, now)
         self._now = now
 
+    @property
+    def up(self) -> tuple[int, ...]:
+        """The neighbours that this node hears, and that hear it."""
+        return self.membership.up
+
     def keep(self, now: int, samples: Iterable[Sample]) -> None:
         """Take samples, also at a tick whose other work is skipped."""
         for tick, values in samples:

@@ -13,8 +13,11 @@ from dsst_agents.control.containers import Containers, Relay
 from dsst_agents.control.registry import find_run
 from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
-from dsst_agents.runtime.requests import Asker, NoAnswer
-from dsst_agents.runtime.roles import MONITOR, PLANT, SUPERVISOR, Role, load_role, role_name
+from dsst_agents.protocol import requests
+from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR, role_name
+from dsst_agents.protocol.status import Estimate, Processes, RunStatus
+from dsst_agents.runtime.asking import Asker, NoAnswer
+from dsst_agents.runtime.folder import Role, load_role
 from dsst_agents.runtime.transport import Transport
 
 _PATIENCE = 45.0  # seconds; the plant answers only once the run has started
@@ -30,6 +33,16 @@ class _Estimate(NamedTuple):
 
 class NodeEstimate(_Estimate):
     """It unpacks as its five fields. `state_bound` and `input_estimate` are attributes only."""
+
+    @classmethod
+    def of(cls, found: Estimate) -> Self:
+        estimate = cls(
+            found["tick"], found["status"], found["state"], found["bound"], found["suspects"]
+        )
+        if "state_bound" in found:
+            estimate.state_bound = found["state_bound"]
+            estimate.input_estimate = found["input_estimate"]
+        return estimate
 
     @cached_property
     def state_bound(self) -> Array:
@@ -48,12 +61,13 @@ def connect(run: str | os.PathLike[str] | None = None) -> "Connection":
     return Connection(found if isinstance(found, Containers) else load_role(found))
 
 
-def with_processes(status: dict[str, Any], processes: dict[str, Any]) -> dict[str, Any]:
+def with_processes(status: RunStatus, processes: Processes) -> RunStatus:
     """The monitor's status, with what the supervisor knows of each process."""
     for node in status["nodes"]:
         process = processes[role_name(node["id"])]
-        node.update(pid=process["pid"], process=process["state"])
-    return {**status, PLANT: processes[PLANT], MONITOR: processes[MONITOR]}
+        node["pid"] = process["pid"]
+        node["process"] = process["state"]
+    return {**status, "plant": processes[PLANT], "monitor": processes[MONITOR]}
 
 
 class Connection:
@@ -66,19 +80,19 @@ class Connection:
         asker = self._transport if isinstance(self._transport, Relay) else Asker(self._transport)
         self._ask = asker.ask
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> RunStatus:
         """What ``dsst status --json`` prints."""
         if not self._supervised:
-            return self._ask(MONITOR, "status")
-        processes = self._ask(SUPERVISOR, "processes")
+            return self._ask(requests.GetStatus())
+        processes = self._ask(requests.GetProcesses())
         nodes = range(1, len(processes) - 1)
-        status: dict[str, Any] = {
+        status: RunStatus = {
             "tick": None,
             "nodes": [{"id": k, "status": "down", "reason": "the monitor is away"} for k in nodes],
         }
         if processes[MONITOR]["state"] == "running":
             with suppress(NoAnswer):
-                status = self._ask(MONITOR, "status")
+                status = self._ask(requests.GetStatus())
         return with_processes(status, processes)
 
     def act(self, **event: Any) -> int | None:
@@ -90,10 +104,10 @@ class Connection:
         if self._containers and self._containers.carry_out(event):
             return None
         if self._supervised:
-            tick, done = self._ask(SUPERVISOR, "act", event)
-            if done:
-                return tick
-        return self._ask(PLANT, "act", event, _PATIENCE)
+            outcome = self._ask(requests.ActWithoutPlant(event))
+            if outcome.done:
+                return outcome.tick
+        return self._ask(requests.Act(event), _PATIENCE)
 
     def feed(self, readings: ArrayLike) -> int:
         """Give a run with ``plant.live`` its next tick, and return that tick.
@@ -104,7 +118,7 @@ class Connection:
             values = np.asarray(readings, dtype=float)
         except (TypeError, ValueError) as error:
             raise InputError(f"readings must be numbers, one for each row of C: {error}") from None
-        return self._ask(PLANT, "feed", values, _PATIENCE)
+        return self._ask(requests.Feed(values), _PATIENCE)
 
     def estimate(self, node: int, tick: int = 0, timeout: float = 10.0) -> NodeEstimate:
         """The node's newest estimate, once it has one for `tick` or later."""
@@ -113,15 +127,13 @@ class Connection:
             if time.monotonic() > deadline:
                 raise NoAnswer(f"node {node} has not reported tick {tick} within {timeout:g} s")
             time.sleep(0.001)
-        estimate = NodeEstimate(*(found.pop(field) for field in NodeEstimate._fields))
-        vars(estimate).update(found)
-        return estimate
+        return NodeEstimate.of(found)
 
-    def _newest(self, node: int, timeout: float) -> dict[str, Any] | None:
+    def _newest(self, node: int, timeout: float) -> Estimate | None:
         try:
-            return self._ask(MONITOR, "detailed estimate", node, timeout)
+            return self._ask(requests.GetDetailedEstimate(node), timeout)
         except InputError:  # an older monitor; a bad node is refused again
-            return self._ask(MONITOR, "estimate", node, timeout)
+            return self._ask(requests.GetEstimate(node), timeout)
 
     def close(self) -> None:
         self._transport.close()

@@ -8,28 +8,42 @@ import os
 import re
 import select
 import subprocess
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.packing import pack, unpack
 from dsst_agents.errors import DsstError, InputError
-from dsst_agents.runtime.requests import Asker, NoAnswer
-from dsst_agents.runtime.roles import MONITOR, PLANT, role_name
+from dsst_agents.protocol import life
+from dsst_agents.protocol.requests import GetStatus
+from dsst_agents.protocol.roles import MONITOR, PLANT, role_name
+from dsst_agents.runtime.asking import NoAnswer, Question, Questioner
 
 COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "stack.yml"
 ROLE_LABEL, STACK_LABEL = "dsst.role", "dsst.deployment"
 
 _EXEC = 60.0  # seconds that Docker may take
 _PROJECT = "com.docker.compose.project"
-_VERBS = {
+_VERBS: dict[life.Action, list[str]] = {
     "kill": ["kill"],
     "restart": ["restart", "-t", "0"],
     "pause": ["pause"],
     "resume": ["unpause"],
 }
+
+
+class Container(NamedTuple):
+    id: str
+    state: str  # in Docker's words
+    role: str
+    project: str  # of Compose
+    home: str  # the folder of its Compose file
+
+    @property
+    def life(self) -> life.State:
+        return next((state for state in life.ALIVE if state == self.state), "killed")
 
 
 def _docker(*arguments: str) -> str:
@@ -43,14 +57,14 @@ def _docker(*arguments: str) -> str:
     return done.stdout
 
 
-def _list(label: str) -> list[list[str]]:
-    """The id, state, role, Compose project and Compose folder of containers, the newest last."""
+def _list(label: str) -> list[Container]:
+    """The newest last."""
     labels = [
         f'{{{{.Label "{key}"}}}}' for key in (ROLE_LABEL, _PROJECT, f"{_PROJECT}.working_dir")
     ]
     columns = "\t".join(["{{.ID}}", "{{.State}}", *labels])
     listed = _docker("ps", "--all", "--filter", f"label={label}", "--format", columns)
-    return [line.split("\t", 4) for line in reversed(listed.splitlines())]
+    return [Container(*line.split("\t", 4)) for line in reversed(listed.splitlines())]
 
 
 @dataclass(frozen=True)
@@ -60,25 +74,23 @@ class Containers:
     label: str  # that they share
     compose: bool
 
-    def by_role(self) -> dict[str, tuple[str, str]]:
-        """The id and the state of each role's container."""
-        return {role: (name, state) for name, state, role, *_ in _list(self.label) if role}
+    def by_role(self) -> dict[str, Container]:
+        return {container.role: container for container in _list(self.label) if container.role}
 
-    def carry_out(self, event: Mapping[str, Any]) -> bool:
+    def carry_out(self, event: JsonObject) -> bool:
         """Have Docker kill, restart, pause or resume roles. False for any other event."""
-        action = next(iter(event), "")
-        if not self.compose or len(event) != 1 or action not in _VERBS:
+        action = next((action for action in life.ACTIONS if action in event), None)
+        if not self.compose or len(event) != 1 or action is None:
             return False
         targets = event[action] if isinstance(event[action], list | tuple) else [event[action]]
         containers, chosen = self.by_role(), []
         for role in dict.fromkeys(map(self._role, targets)):
             if role not in containers:
                 raise InputError(f"this deployment has no {role}; see `docker compose ps --all`")
-            name, state = containers[role]
-            if action in ("pause", "resume") and state not in ("running", "paused"):
-                raise InputError(f"{role} is dead; bring it back with `dsst restart`")
-            needed = {"kill": ("running", "paused"), "pause": ("running",), "resume": ("paused",)}
-            chosen += [name] if state in needed.get(action, (state,)) else []
+            before = containers[role].life
+            step = life.permitted(role, before, action)
+            if step.starts or step.state != before:  # Docker refuses what would change nothing
+                chosen.append(containers[role].id)
         if chosen:
             _docker(*_VERBS[action], *chosen)
         return True
@@ -87,7 +99,7 @@ class Containers:
         if isinstance(who, str) and who not in (PLANT, MONITOR):
             relay = Relay(self)
             try:
-                nodes = relay.ask(MONITOR, "status")["nodes"]
+                nodes = relay.ask(GetStatus())["nodes"]
             finally:
                 relay.close()
             who = next((node["id"] for node in nodes if node["label"] == who), who)
@@ -101,11 +113,11 @@ def find_containers(folder: Path) -> Containers | None:
     if ROLE_LABEL not in _text(folder / COMPOSE_FILE):
         return None
     projects = {
-        project
-        for _, state, _, project, home in _list(ROLE_LABEL)
-        if state in ("running", "paused")
-        and home
-        and os.path.realpath(home) == str(folder.resolve())
+        container.project
+        for container in _list(ROLE_LABEL)
+        if container.life in life.ALIVE
+        and container.home
+        and os.path.realpath(container.home) == str(folder.resolve())
     }
     if chosen := os.environ.get("COMPOSE_PROJECT_NAME"):
         projects &= {chosen}
@@ -126,7 +138,15 @@ def _text(path: Path) -> str:
         return ""
 
 
-def _write(stream: IO[bytes], message: list[Any]) -> None:
+class _Relayed(NamedTuple):
+    """The answer to a `Question`."""
+
+    refused: bool  # the error is the peer's refusal, and not its silence
+    error: str | None
+    value: object
+
+
+def _write(stream: IO[bytes], message: Question | _Relayed) -> None:
     stream.write(pack(message).hex().encode() + b"\n")
     stream.flush()
 
@@ -135,7 +155,7 @@ def _read(line: bytes) -> Any:
     return unpack(bytes.fromhex(line.decode()))
 
 
-class Relay:
+class Relay(Questioner):
     """Asks as an `Asker` does, through `serve_relay` in the monitor's container."""
 
     def __init__(self, containers: Containers) -> None:
@@ -143,31 +163,31 @@ class Relay:
         self._process: subprocess.Popen[bytes] | None = None
 
     def _start(self) -> subprocess.Popen[bytes]:
-        name, state = self._containers.by_role().get(MONITOR, ("", "not on this host"))
-        if state != "running":
-            cure = "resume" if state == "paused" else "restart"
-            cure = f"first `dsst {cure} monitor`"
+        monitor = self._containers.by_role().get(MONITOR)
+        if monitor is None or monitor.life != "running":
+            state = monitor.state if monitor else "not on this host"
+            cure = f"first `dsst {life.revival(monitor.life if monitor else 'killed')} monitor`"
             if not self._containers.compose:
                 cure = "deploy the stack, and give this command on the monitor's host"
             raise InputError(f"the monitor's container is {state}; {cure}")
-        pipe, command = subprocess.PIPE, ["docker", "exec", "-i", name, "dsst", "relay"]
+        pipe, command = subprocess.PIPE, ["docker", "exec", "-i", monitor.id, "dsst", "relay"]
         return subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe)
 
-    def ask(self, peer: str, verb: str, argument: Any = None, timeout: float = 10.0) -> Any:
+    def put(self, question: Question) -> object:
         process = self._process = self._process or self._start()
         assert process.stdin and process.stdout
         with suppress(OSError):
-            _write(process.stdin, [peer, verb, argument, timeout])
-        if not select.select([process.stdout], [], [], timeout + _EXEC)[0]:
+            _write(process.stdin, question)
+        if not select.select([process.stdout], [], [], question.timeout + _EXEC)[0]:
             self.close()
             raise NoAnswer("the monitor's container does not answer; see `docker ps`")
         try:
-            refused, error, value = _read(process.stdout.readline())
-        except ValueError:
+            answer = _Relayed(*_read(process.stdout.readline()))
+        except (ValueError, TypeError):
             raise NoAnswer(f"the monitor's container went away. {self.close()}".strip()) from None
-        if error is not None:
-            raise InputError(error) if refused else NoAnswer(error)
-        return value
+        if answer.error is not None:
+            raise InputError(answer.error) if answer.refused else NoAnswer(answer.error)
+        return answer.value
 
     def close(self) -> str:
         """Returns what the relay had to complain of."""
@@ -178,9 +198,9 @@ class Relay:
         return process.communicate()[1].decode(errors="replace")
 
 
-def serve_relay(asker: Asker, questions: IO[bytes], answers: IO[bytes]) -> None:
+def serve_relay(asker: Questioner, questions: IO[bytes], answers: IO[bytes]) -> None:
     for line in questions:
         try:
-            _write(answers, [False, None, asker.ask(*_read(line))])
+            _write(answers, _Relayed(False, None, asker.put(Question(*_read(line)))))
         except DsstError as error:
-            _write(answers, [isinstance(error, InputError), str(error), None])
+            _write(answers, _Relayed(isinstance(error, InputError), str(error), None))

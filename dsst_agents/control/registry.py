@@ -15,7 +15,8 @@ from pathlib import Path
 
 from dsst_agents.control.containers import Containers, find_containers
 from dsst_agents.errors import InputError
-from dsst_agents.runtime.roles import CONTROL, ROLE_FILE
+from dsst_agents.protocol.roles import CONTROL
+from dsst_agents.runtime.folder import ROLE_FILE
 
 _ENTRY = "run.json"
 

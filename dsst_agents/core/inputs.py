@@ -3,7 +3,7 @@
 Every role evaluates it for itself, so a node that restarts needs no history.
 """
 
-from typing import Any
+from typing import Literal, NotRequired, TypedDict
 
 import numpy as np
 
@@ -11,6 +11,39 @@ from dsst_agents.core.arrays import Array
 
 # In cycles. It keeps a square wave's edge on its tick when frequency * dt is not exact.
 _EDGE = 1e-9
+
+
+class ConstantSpec(TypedDict):
+    kind: Literal["constant"]
+    value: list[float]  # here and below, a number for each input
+
+
+class WaveSpec(TypedDict):
+    kind: Literal["sine", "square"]
+    frequency: list[float]  # hertz
+    amplitude: list[float]
+    phase: list[float]  # radians
+    offset: list[float]
+
+
+class Step(TypedDict):
+    at: int
+    value: list[float]
+
+
+class StepsSpec(TypedDict):
+    kind: Literal["steps"]
+    steps: list[Step]
+    repeat: NotRequired[int]  # the period, in ticks
+
+
+class TableSpec(TypedDict):
+    kind: Literal["table"]
+    values: Array  # a row for each tick
+    after: str  # "hold", "repeat" or "zero"
+
+
+InputSpec = ConstantSpec | WaveSpec | StepsSpec | TableSpec
 
 
 class Input:
@@ -21,12 +54,11 @@ class Input:
     [[0.0], [0.0], [2.0], [2.0]]
     """
 
-    def __init__(self, spec: dict[str, Any], dt: float) -> None:
-        kind = spec["kind"]
+    def __init__(self, spec: InputSpec, dt: float) -> None:
         self._period: int | None = None
         self._wave: str | None = None
-        if kind in ("sine", "square"):
-            self._wave = kind
+        if spec["kind"] == "sine" or spec["kind"] == "square":
+            self._wave = spec["kind"]
             self._amplitude = np.asarray(spec["amplitude"], float)
             self._offset = np.asarray(spec["offset"], float)
             self._cycles_per_tick = np.asarray(spec["frequency"], float) * dt
@@ -36,13 +68,13 @@ class Input:
             return
 
         # All other kinds hold a level from each of a list of ticks to the next.
-        if kind == "constant":
+        if spec["kind"] == "constant":
             starts, levels = np.zeros(1, int), np.asarray([spec["value"]], float)
-        elif kind == "steps":
+        elif spec["kind"] == "steps":
             starts = np.array([step["at"] for step in spec["steps"]])
             levels = np.array([step["value"] for step in spec["steps"]], float)
             self._period = spec.get("repeat")
-        elif kind == "table":
+        elif spec["kind"] == "table":
             levels = np.asarray(spec["values"], float)
             if spec["after"] == "repeat":
                 self._period = len(levels)
@@ -50,7 +82,7 @@ class Input:
                 levels = np.vstack([levels, np.zeros_like(levels[0])])
             starts = np.arange(len(levels))
         else:
-            raise ValueError(f"unknown kind of input: {kind!r}")
+            raise ValueError(f"unknown kind of input: {spec['kind']!r}")
         self.width = levels.shape[1]
         self.peak = np.abs(levels).max(axis=0)
         self._starts = starts

@@ -1,16 +1,13 @@
 """An estimator's part of `check`."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.modes import Mode
-from dsst_agents.design.detectability import Weakness
-from dsst_agents.design.topology import Topology
-from dsst_agents.protocol.estimator import Design
+from dsst_agents.core.modes import Mode, balancing_units, find_modes
+from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weakness
 from dsst_agents.scenario.loaded import Scenario
 
 _ENDLESS = 2000  # ticks that stand for a run without an end
@@ -47,9 +44,25 @@ class Appraisal:
     noise_gain: float | None = None
     filters: int | None = None
 
-
-# An estimator's design step. It returns a design whether or not that can track.
-Planner = Callable[[Scenario, Topology], tuple[Design, Appraisal]]
+    @classmethod
+    def of_plant(cls, scenario: Scenario) -> "Appraisal":
+        """Only the plant's sparse detectability, for an estimator with nothing to add."""
+        units = balancing_units(scenario.A)
+        C = unit_rows(by_node(scenario.sensors, scenario.C * units))
+        trusted = np.isin(np.arange(scenario.nodes), scenario.trusted)
+        modes = find_modes(scenario.A * units / units[:, None])
+        weaknesses = [weakness(mode, C, trusted) for mode in modes]
+        return cls(
+            weaknesses=weaknesses,
+            hidden=[],
+            problems=[],
+            notes=[],
+            forecast=Forecast.unknown(scenario.nodes),
+            proven=not any(each.sampled for each in weaknesses),
+            rows=0,
+            window=0,
+            ticks_to_converge=None,
+        )
 
 
 def forecast_tick(scenario: Scenario) -> int:

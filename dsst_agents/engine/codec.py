@@ -11,41 +11,18 @@ from typing import Any
 import msgpack
 
 from dsst_agents.protocol.estimator import Model
-from dsst_agents.protocol.frames import Message
+from dsst_agents.protocol.frames import MAGIC, Message, identity, mismatch
+from dsst_agents.protocol.linkstats import Drop
 
-WIRE_VERSION = 1
-_MAGIC = b"DS"
-_INTEGERS = 1 << 62
+_INTEGERS = 1 << 62  # ticks and counters stay below this, so that sums of them fit an int64
 
 
 class BadFrame(ValueError):
     """`kind` is the counter of `LinkStats` that the frame belongs to."""
 
-    def __init__(self, kind: str, message: str) -> None:
+    def __init__(self, kind: Drop, message: str) -> None:
         super().__init__(message)
-        self.kind = kind
-
-
-def identity(fingerprint: bytes) -> bytes:
-    """What two peers must share."""
-    return _MAGIC + bytes([WIRE_VERSION]) + fingerprint
-
-
-def mismatch(ours: bytes, theirs: bytes) -> str | None:
-    """Why a peer with the identity `theirs` is refused, or None if it is not."""
-    if len(theirs) != len(ours) or not theirs.startswith(_MAGIC):
-        return "it does not speak this protocol"
-    if theirs[2] != ours[2]:
-        return (
-            f"it speaks wire version {theirs[2]} and this process version {ours[2]}; "
-            "install the same release everywhere"
-        )
-    if theirs != ours:
-        return (
-            f"its design has the fingerprint {theirs[3:].hex()} and this one {ours[3:].hex()}; "
-            "give every role its folder from the same deployment"
-        )
-    return None
+        self.kind: Drop = kind
 
 
 def frame_limit(model: Model[Any]) -> int:
@@ -71,7 +48,7 @@ class Codec:
         if len(frame) > self.limit:
             raise BadFrame("oversized", f"a frame of {len(frame)} bytes")
         if not frame.startswith(self._header):
-            if len(frame) < len(self._header) or not frame.startswith(_MAGIC):
+            if len(frame) < len(self._header) or not frame.startswith(MAGIC):
                 raise BadFrame("malformed", "no header")
             if reason := mismatch(self._identity, frame[: len(self._identity)]):
                 raise BadFrame("foreign", reason)

@@ -2,32 +2,23 @@
 
 import hashlib
 from collections import deque
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dsst_agents.scenario.loaded import Event, Scenario
+from dsst_agents.protocol.chunks import TruthChunk
+from dsst_agents.protocol.events import Event, LinkSettings
+from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.world.links import LinkTable
 from dsst_agents.world.world import Moment, World
-
-PROCESS_ACTIONS = ("kill", "restart", "pause", "resume")
-
-
-def process_action(event: Event) -> str | None:
-    return next((action for action in PROCESS_ACTIONS if action in event), None)
-
-
-def node_targets(targets: list[int | str]) -> set[int]:
-    """The nodes among a process action's targets, from 0."""
-    return {who - 1 for who in targets if isinstance(who, int)}
 
 
 class Stage:
     def __init__(self, scenario: Scenario) -> None:
-        self.world = World(scenario)
-        self.links = LinkTable(scenario.edges, scenario.conditions)
-        self.neighbours = [sorted(self.links.into(node)) for node in range(scenario.nodes)]
-        self.unconfigured = set(range(scenario.nodes))  # nodes that lack their links' settings
+        self._world = World(scenario)
+        self._links = LinkTable(scenario.edges, scenario.conditions)
+        self.neighbours = [sorted(self._links.into(node)) for node in range(scenario.nodes)]
+        self._unconfigured = set(range(scenario.nodes))  # nodes that lack their links' settings
         # The link models run inside the nodes, which must not be handed the scenario's seed.
         digest = hashlib.sha256(f"links {scenario.seed}".encode()).digest()
         self.link_seed = int.from_bytes(digest[:4], "little")
@@ -36,7 +27,7 @@ class Stage:
     @property
     def tick(self) -> int:
         """The next one."""
-        return self.world.tick
+        return self._world.tick
 
     @property
     def next_event(self) -> int | None:
@@ -51,19 +42,27 @@ class Stage:
 
     def apply(self, event: Event) -> None:
         """Apply what `event` does to sensors and links. Processes are the caller's business."""
-        self.world.apply(event)
-        self.unconfigured |= self.links.apply(event)
+        self._world.apply(event)
+        self._unconfigured |= self._links.apply(event)
 
-    def settings_for(self, node: int) -> dict[int, dict[str, Any]] | None:
+    def step(self, fed: ArrayLike | None = None) -> Moment:
+        """Take one tick. `fed` holds a live scenario's readings."""
+        return self._world.step(fed)
+
+    def repeat_settings(self, node: int) -> None:
+        """`node` is new, or the last settings did not reach it."""
+        self._unconfigured.add(node)
+
+    def settings_for(self, node: int) -> dict[int, LinkSettings] | None:
         """The settings of the links into `node`, if it does not have them yet."""
-        if node not in self.unconfigured:
+        if node not in self._unconfigured:
             return None
-        self.unconfigured.discard(node)
-        return self.links.into(node)
+        self._unconfigured.discard(node)
+        return self._links.into(node)
 
 
-def truth_chunk(moments: list[Moment]) -> dict[str, Any]:
-    chunk = {
+def truth_chunk(moments: list[Moment]) -> TruthChunk:
+    chunk: TruthChunk = {
         "kind": "truth",
         "start": moments[0].tick,
         "x": np.array([moment.x for moment in moments]),
@@ -75,7 +74,3 @@ def truth_chunk(moments: list[Moment]) -> dict[str, Any]:
     if moments[0].d.size:
         chunk["d"] = np.array([moment.d for moment in moments])
     return chunk
-
-
-def event_chunk(event: Event, origin: str) -> dict[str, Any]:
-    return {"kind": "event", "event": event, "origin": origin}

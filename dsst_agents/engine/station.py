@@ -14,9 +14,12 @@ from typing import Any
 
 from dsst_agents.agent.agent import Agent
 from dsst_agents.engine.codec import BadFrame, Codec
+from dsst_agents.protocol.chunks import LinksChunk
 from dsst_agents.protocol.estimator import Model
+from dsst_agents.protocol.events import LinkSettings
 from dsst_agents.protocol.frames import Message, Sample
 from dsst_agents.protocol.linkstats import LinkStats
+from dsst_agents.protocol.reports import Report
 from dsst_agents.world.links import Channel
 
 HORIZON = 256  # ticks by which a neighbour may be ahead
@@ -42,9 +45,11 @@ class Station:
         self, model: Model[Any], node: int, tick: int, epoch: int, seed: int, timed_every: int = 1
     ) -> None:
         """Latencies are taken from the frames of every `timed_every`th tick."""
-        self.timed_every = timed_every
+        self._timed_every = timed_every
         design = model.design
-        self.node, self.tick = node, tick
+        self.node = node
+        self.tick = tick
+        self._n = design.n
         self.agent = Agent(model, node, tick)
         self.phases = model.phases
         self.codec = Codec(model, epoch)
@@ -55,7 +60,16 @@ class Station:
             for sender in design.neighbours[node]
         }
 
-    def configure(self, settings: Mapping[int, Mapping[str, Any]] | None) -> None:
+    @property
+    def timing(self) -> bool:
+        """Whether the latencies of this tick's frames are taken."""
+        return self.tick % self._timed_every == 0
+
+    def move_to(self, tick: int) -> None:
+        """Frames are judged against `tick` from now on, even before its first exchange."""
+        self.tick = tick
+
+    def configure(self, settings: Mapping[int, LinkSettings] | None) -> None:
         """Set the models of the links, by sender; None leaves them as they are."""
         for sender, own in (settings or {}).items():
             self._links[sender].channel.configure(own)
@@ -66,24 +80,27 @@ class Station:
         try:
             message, sent_at = self.codec.decode(frame)
         except BadFrame as bad:
-            setattr(link.stats, bad.kind, getattr(link.stats, bad.kind) + 1)
+            link.stats.missed(bad.kind)
             if bad.kind == "foreign" and not link.refusal:
                 link.refusal = str(bad)
                 log.error("node %d refuses node %d: %s", self.node + 1, sender + 1, bad)
             return
         step = message.tick * self.phases + message.phase
         if message.tick > self.tick + HORIZON:
-            link.stats.future += 1
+            link.stats.missed("future")
         elif step <= link.taken or step in link.waiting:
-            link.stats.stale += 1
+            link.stats.missed("stale")
         else:
             link.waiting[step] = message, len(frame), clock - sent_at
             if len(link.waiting) > 2 * HORIZON * self.phases:  # a backlog: keep the newest
                 del link.waiting[next(iter(link.waiting))]
-                link.stats.stale += 1
+                link.stats.missed("stale")
 
     def has(self, sender: int, step: int) -> bool:
         return step in self._links[sender].waiting
+
+    def has_all_that_are_up(self, step: int) -> bool:
+        return all(self.has(sender, step) for sender in self.agent.up)
 
     def missing(self, step: int) -> int:
         """How many neighbours' frames of `step` have not come."""
@@ -93,7 +110,8 @@ class Station:
         self, tick: int, phase: int, samples: Iterable[Sample], clock: float = 0.0
     ) -> list[tuple[int, bytes]]:
         """Run one exchange; return a frame for each neighbour."""
-        self.tick, now = tick, tick * self.phases + phase
+        self.tick = tick
+        now = tick * self.phases + phase
         inbox: list[tuple[int, Message]] = []
         for sender, link in self._links.items():
             for step in sorted(link.waiting):
@@ -114,11 +132,20 @@ class Station:
         messages = self.agent.exchange(tick, phase, samples, inbox)
         return [(receiver, encode(message, clock)) for receiver, message in messages.items()]
 
+    def report(self) -> Report:
+        """After the tick's last exchange."""
+        return self.agent.report()
+
+    def skip(self, tick: int, samples: Iterable[Sample]) -> Report:
+        """Keep the samples of a tick that is long past, and leave out the rest of its work."""
+        self.agent.keep(tick, samples)
+        return Report.down(tick, self._n)
+
     def _deliver(self, link: _Link, message: Message, size: int, delay: float, late: bool) -> bool:
         """Count a frame that has come out of its channel, and say whether it is news."""
-        link.stats.arrived(size, None if message.tick % self.timed_every else delay, late)
+        link.stats.arrived(size, None if message.tick % self._timed_every else delay, late)
         if message.tick <= link.delivered[message.phase]:
-            link.stats.stale += 1
+            link.stats.missed("stale")
             return False
         link.delivered[message.phase] = message.tick
         return True
@@ -126,12 +153,13 @@ class Station:
     def _transmit(self, link: _Link, step: int, message: Message, size: int, real: float) -> None:
         delays = link.channel.transmit(step * self._step_time, size)
         delays = tuple(delay for delay in delays if delay <= self._longest)
-        link.stats.lost += not delays
+        if not delays:
+            link.stats.missed("lost")
         for delay in delays:
             due = step + max(1, math.ceil(delay / self._step_time - 1e-9))
             heapq.heappush(link.flying, (due, step, real + delay, size, message))
 
-    def link_chunk(self) -> dict[str, Any]:
+    def link_chunk(self) -> LinksChunk:
         """The links' statistics since the last call, as a chunk of the recording."""
         links = {sender: link.stats.take() for sender, link in self._links.items()}
         return {"kind": "links", "node": self.node, "tick": self.tick, "links": links}

@@ -1,31 +1,59 @@
-"""The estimators, each a package behind the protocol of `agent.protocol`.
+"""The estimators. Each is a subclass of `Method`, in a folder here or in a user's file."""
 
-A package has `model.load`, which makes its Model from a stored design, and `planner.plan`, a
-`Planner`. They are imported on use, so a node loads one estimator and none of the design code.
-"""
-
-from importlib import import_module
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from dsst_agents.catalogue import Traits, find_method
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.packing import unpack
-from dsst_agents.protocol.estimator import Model
+from dsst_agents.errors import InputError
+from dsst_agents.protocol.estimator import Design, Model
 
 if TYPE_CHECKING:
-    from dsst_agents.design.appraisal import Planner
-
-_PACKAGES = {"kalman": "kalman"}  # by tracker
-_OTHERWISE = "window"  # it runs `consensus`, `paper` and the trackers that users plug in
-
-
-def _module(tracker: str, name: str) -> Any:
-    return import_module(f"{__name__}.{_PACKAGES.get(tracker, _OTHERWISE)}.{name}")
+    from dsst_agents.design.appraisal import Appraisal
+    from dsst_agents.design.check import Check
+    from dsst_agents.design.topology import Topology
+    from dsst_agents.scenario import Scenario
 
 
-def planner(tracker: str) -> "Planner":
-    return _module(tracker, "planner").plan
+class Method(Traits, ABC):
+    """All that the rest of the project knows of an estimator.
+
+    Every node imports every bundled `Method`, so one imports its own code only when it is called.
+    """
+
+    @abstractmethod
+    def plan(self, scenario: "Scenario", topology: "Topology") -> "tuple[Design, Appraisal]":
+        """The design step and its part of `check`. Even a design that cannot track is made."""
+
+    @abstractmethod
+    def load(self, fields: JsonObject) -> Model[Any]:
+        """In a node's process, from the unpacked `Design.to_bytes`."""
+
+    def sizes(self, check: "Check") -> str:
+        """A few words for a run's first line, as in "22 filters"."""
+        return ""
+
+    def figures(self, check: "Check") -> dict[str, str]:
+        """Its own lines in what `dsst check` prints, by label."""
+        return {"tracker": self.describe(check)}
+
+    def describe(self, check: "Check") -> str:
+        """As in "kalman, 22 filters"."""
+        exchanges = f"{check.exchanges} exchanges a tick" if check.exchanges > 1 else ""
+        return ", ".join(filter(None, [check.tracker, self.sizes(check), exchanges]))
+
+
+def method(tracker: str, folders: Sequence[str] = ()) -> Method:
+    found = find_method(tracker, folders)
+    missing = ["plan", "load"]
+    if issubclass(found, Method) and not (missing := sorted(found.__abstractmethods__)):
+        return found()
+    raise InputError(f"the estimator {tracker} lacks {' and '.join(missing)}; define what it lacks")
 
 
 def load_model(design: bytes) -> Model[Any]:
     """From `Design.to_bytes`."""
-    values = unpack(design)
-    return _module(values["tracker"], "model").load(values)
+    fields = unpack(design)
+    return method(fields["tracker"], fields["plugin_path"]).load(fields)

@@ -6,10 +6,10 @@ files over what does not matter here: repeated labels, parallel links, the types
 
 import html
 import re
-from collections.abc import Mapping
 from typing import Any
 from xml.parsers import expat
 
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.formats import cells, limits
 from dsst_agents.formats.documents import DocumentProblem
 from dsst_agents.formats.drawings import Drawing, check_counts, from_declared, from_pairs
@@ -96,7 +96,7 @@ def parse_graphml(text: str) -> Drawing:
     return from_declared(((node["id"], _label(node)) for node in reader.nodes), reader.links)
 
 
-def _label(node: Mapping[str, Any]) -> str:
+def _label(node: JsonObject) -> str:
     names = (str(node[key]).strip() for key in ("label", "name", "NodeLabel") if key in node)
     return next(filter(None, names), _own_label(node["id"]))
 
@@ -149,7 +149,7 @@ def _keep_gml_entry(
         check_counts(len(found["node"]), len(found["edge"]))
 
 
-def from_node_link(data: Mapping[str, Any]) -> Drawing:
+def from_node_link(data: JsonObject) -> Drawing:
     """The JSON of networkx's node_link_data."""
     try:
         links = data["links"] if "links" in data else data["edges"]

@@ -4,20 +4,21 @@
     Model       what a process derives from that, with the form of the estimator's messages
     Estimator   the state at one node: samples and messages in, messages and a report out
 
-An estimator's design step and its part of `check` are a `design.appraisal.Planner`. They need
+An estimator's design step and its part of `check` are its `estimators.Method.plan`. They need
 scipy, which a node does not import.
 """
 
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, Field, fields
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.packing import pack, unpack
 from dsst_agents.protocol.frames import Readings
 from dsst_agents.protocol.reports import Report
@@ -33,7 +34,7 @@ class Design(ABC):
     default leaves the fingerprints of existing designs as they are.
     """
 
-    __dataclass_fields__: ClassVar[dict[str, Any]]
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
 
     tracker: str
     dt: float
@@ -81,7 +82,7 @@ class Design(ABC):
         return self.from_fields(unpack(self.to_bytes()))
 
     @classmethod
-    def from_fields(cls, values: Mapping[str, Any]) -> Self:
+    def from_fields(cls, values: JsonObject) -> Self:
         """From the unpacked bytes."""
         # Copies are aligned and contiguous, so every holder of a design rounds alike.
         return cls(**{k: v.copy() if isinstance(v, np.ndarray) else v for k, v in values.items()})

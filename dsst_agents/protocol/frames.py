@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+WIRE_VERSION = 1
+MAGIC = b"DS"
+
 Readings = Sequence[float | None]  # a value for each of the node's sensors; None if it is missing
 Sample = tuple[int, Readings]  # with the tick at which it was taken
 
@@ -13,3 +16,25 @@ class Message(NamedTuple):
     digest: int  # of the sender's table of links
     table: list[int]  # key, counter, key, ...; empty while the neighbours agree
     body: Any  # the estimator's own; nothing else looks inside
+
+
+def identity(fingerprint: bytes) -> bytes:
+    """What two peers must share."""
+    return MAGIC + bytes([WIRE_VERSION]) + fingerprint
+
+
+def mismatch(ours: bytes, theirs: bytes) -> str | None:
+    """Why a peer with the identity `theirs` is refused, or None if it is not."""
+    if len(theirs) != len(ours) or not theirs.startswith(MAGIC):
+        return "it does not speak this protocol"
+    if theirs[2] != ours[2]:
+        return (
+            f"it speaks wire version {theirs[2]} and this process version {ours[2]}; "
+            "install the same release everywhere"
+        )
+    if theirs != ours:
+        return (
+            f"its design has the fingerprint {theirs[3:].hex()} and this one {ours[3:].hex()}; "
+            "give every role its folder from the same deployment"
+        )
+    return None

@@ -1,13 +1,16 @@
 """Counts and latencies of the frames on one directed link."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import Literal, TypedDict
 
-Stats = dict[str, Any]
+Drop = Literal["stale", "malformed", "oversized", "future", "foreign"]
+Count = Literal["messages", "bytes", "late", "lost", Drop]
 
-DROPS = ("stale", "malformed", "oversized", "future", "foreign")
-COUNTS = ("messages", "bytes", "late", "lost", *DROPS)
+DROPS: tuple[Drop, ...] = ("stale", "malformed", "oversized", "future", "foreign")
+COUNTS: tuple[Count, ...] = ("messages", "bytes", "late", "lost", *DROPS)
+Rank = Literal["p50", "p90", "p99", "max"]
+RANKS: tuple[Rank, ...] = ("p50", "p90", "p99")
 
 # Bin 0 holds latencies up to the floor; bin b > 0 ends at floor * 2 ** (b / bins per octave).
 _FLOOR = 1e-6
@@ -15,52 +18,85 @@ _CEILING = 1e6
 _BINS_PER_OCTAVE = 16
 
 
+class Counts(TypedDict):
+    messages: int
+    bytes: int
+    late: int  # not usable on the tick after it was sent
+    lost: int
+    stale: int  # duplicated, replayed or overtaken
+    malformed: int
+    oversized: int
+    future: int
+    foreign: int  # of another design or wire version
+
+
+class Stats(Counts):
+    """As a recording holds them."""
+
+    histogram: dict[int, int]  # frames by bin of latency
+    slowest: float
+
+
+class Latency(TypedDict):
+    """In seconds, good to 2.2%. None if no frame was timed."""
+
+    p50: float | None
+    p90: float | None
+    p99: float | None
+    max: float | None
+
+
+class Traffic(Counts):
+    """As users see them."""
+
+    dropped: int  # the sum over `DROPS`
+    latency: Latency
+
+
+def _no_counts() -> Counts:
+    return Counts(
+        messages=0, bytes=0, late=0, lost=0, stale=0, malformed=0, oversized=0, future=0, foreign=0
+    )
+
+
+def _no_stats() -> Stats:
+    return {**_no_counts(), "histogram": {}, "slowest": 0.0}
+
+
 class LinkStats:
     """What a receiver has seen of one link since the last `take`."""
 
-    __slots__ = (*COUNTS, "_histogram", "_slowest")
-
     def __init__(self) -> None:
-        self._reset()
+        self._stats = _no_stats()
 
-    def _reset(self) -> None:
-        self.messages = 0
-        self.bytes = 0
-        self.late = 0  # not usable on the tick after it was sent
-        self.lost = 0
-        self.stale = 0  # duplicated, replayed or overtaken
-        self.malformed = 0
-        self.oversized = 0
-        self.future = 0
-        self.foreign = 0  # of another design or wire version
-        self._histogram: dict[int, int] = {}
-        self._slowest = 0.0
+    def missed(self, why: Literal[Drop, "lost"]) -> None:
+        """Count a frame that the agent does not get."""
+        self._stats[why] += 1
 
     def arrived(self, size_bytes: int, latency_seconds: float | None, late: bool) -> None:
         """Count a frame. A negative latency, from clocks that disagree, counts as zero."""
-        self.messages += 1
-        self.bytes += size_bytes
+        stats = self._stats
+        stats["messages"] += 1
+        stats["bytes"] += size_bytes
         if late:
-            self.late += 1
+            stats["late"] += 1
         if latency_seconds is None:  # it was not timed
             return
         index = 0
         if latency_seconds > _FLOOR:
-            if latency_seconds > self._slowest:
-                self._slowest = latency_seconds = min(latency_seconds, _CEILING)
+            if latency_seconds > stats["slowest"]:
+                stats["slowest"] = latency_seconds = min(latency_seconds, _CEILING)
             index = math.ceil(_BINS_PER_OCTAVE * math.log2(latency_seconds / _FLOOR))
-        self._histogram[index] = self._histogram.get(index, 0) + 1
+        stats["histogram"][index] = stats["histogram"].get(index, 0) + 1
 
     def take(self) -> Stats:
-        """The counts so far as plain data; counting starts again from zero."""
-        stats = {name: getattr(self, name) for name in COUNTS}
-        stats.update(histogram=self._histogram, slowest=self._slowest)
-        self._reset()
-        return stats
+        """The counts so far; counting starts again from zero."""
+        taken, self._stats = self._stats, _no_stats()
+        return taken
 
 
-def accumulate(total: Stats, stats: Mapping[str, Any]) -> None:
-    """Add the result of a `take` to another."""
+def accumulate(total: Stats, stats: Stats) -> None:
+    """Add the result of a `take` to another. A key that `stats` lacks counts as zero."""
     for name in COUNTS:
         total[name] += stats.get(name, 0)
     histogram = total["histogram"]
@@ -69,23 +105,27 @@ def accumulate(total: Stats, stats: Mapping[str, Any]) -> None:
     total["slowest"] = max(total["slowest"], stats.get("slowest", 0.0))
 
 
-def merge(parts: Iterable[Mapping[str, Any]]) -> Stats:
-    total = LinkStats().take()
+def merge(parts: Iterable[Stats]) -> Stats:
+    total = _no_stats()
     for stats in parts:
         accumulate(total, stats)
     return total
 
 
-def describe(stats: Mapping[str, Any]) -> dict[str, Any]:
-    """The counts, their sum `dropped`, and latency percentiles in seconds, good to 2.2%."""
-    described = {name: stats[name] for name in COUNTS}
-    described["dropped"] = sum(stats[name] for name in DROPS)
-    described["latency"] = {f"p{rank}": _percentile(stats, rank) for rank in (50, 90, 99)}
-    described["latency"]["max"] = stats["slowest"] if stats["histogram"] else None
-    return described
+def describe(stats: Stats) -> Traffic:
+    counts = _no_counts()
+    for name in COUNTS:
+        counts[name] = stats[name]
+    latency = Latency(
+        p50=_percentile(stats, 50),
+        p90=_percentile(stats, 90),
+        p99=_percentile(stats, 99),
+        max=stats["slowest"] if stats["histogram"] else None,
+    )
+    return {**counts, "dropped": sum(stats[name] for name in DROPS), "latency": latency}
 
 
-def _percentile(stats: Mapping[str, Any], rank: int) -> float | None:
+def _percentile(stats: Stats, rank: int) -> float | None:
     histogram = stats["histogram"]
     remaining = sum(histogram.values()) * rank / 100
     for index in sorted(histogram):

@@ -58,6 +58,12 @@ class Report(NamedTuple):
     state_bound: Array | None = None  # on each entry of the error; None: `bound` for each
     input_estimate: Array | None = None  # of the unknown inputs
 
+    @classmethod
+    def down(cls, tick: int, n: int) -> "Report":
+        """For a tick that the node did not work."""
+        nothing = np.full(n, np.nan)
+        return cls(tick, Status.DOWN, Reason.NONE, np.nan, np.nan, nothing, suspects=0, alive=0)
+
 
 _HEAD = struct.Struct("<qBB?dd")
 

@@ -12,12 +12,11 @@ import struct
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from dsst_agents.core.packing import unpack
 from dsst_agents.errors import InputError
-
-Chunk = dict[str, Any]
+from dsst_agents.protocol.chunks import Chunk, Meta
 
 VERSION = 1
 META = "recording.json"
@@ -43,7 +42,7 @@ def frame(packed_chunks: Sequence[bytes]) -> bytes:
     return _HEAD.pack(_MARKER, len(payload), zlib.crc32(payload)) + payload
 
 
-def read_meta(folder: Path) -> dict[str, Any]:
+def read_meta(folder: Path) -> Meta:
     path = folder / META
     cure = "give the folder that `dsst run` or `dsst simulate` wrote"
     try:
@@ -71,7 +70,7 @@ def read_meta(folder: Path) -> dict[str, Any]:
     for key in ("name", "clock", "tracker", "max_attacked", "labels", "sensors", "truth"):
         if key not in meta:
             raise InputError(f"{path} is damaged: it has no {key!r}; {cure}")
-    return meta
+    return cast(Meta, meta)
 
 
 def read_chunks(folder: Path) -> Iterator[Chunk]:

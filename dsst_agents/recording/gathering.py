@@ -1,26 +1,23 @@
 """One node's reports, gathered from chunks that may or may not have details."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.chunks import Meta, ReportsChunk
 from dsst_agents.protocol.reports import read_details, record_dtype
-from dsst_agents.recording.format import Chunk
 
 
 class Gathered:
     """It keeps bytes until the end, since a real-time run has a chunk for each report."""
 
-    def __init__(self, meta: Mapping[str, Any]) -> None:
+    def __init__(self, meta: Meta) -> None:
         self._dtype = record_dtype(meta["n"], meta["p"])
         self._q = meta.get("unknown_inputs", 0)
         self._width = meta["n"] + self._q
         self._data, self._details = bytearray(), bytearray()
         self._detailed = bytearray()  # a flag for each record
 
-    def add(self, chunk: Chunk) -> None:
+    def add(self, chunk: ReportsChunk) -> None:
         count, details = len(chunk["data"]) // self._dtype.itemsize, chunk.get("details")
         if details is not None and len(details) != 8 * self._width * count:
             raise ValueError("reports and their details differ in number")

@@ -3,13 +3,17 @@
 import threading
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.chunks import Chunk, Meta
+from dsst_agents.protocol.events import Event, Origin, with_origin
+from dsst_agents.protocol.life import Lives, node_targets, process_action
 from dsst_agents.protocol.linkstats import COUNTS, Stats, describe, merge
 from dsst_agents.protocol.reports import Status
+from dsst_agents.protocol.status import Health, LinkStatus, NodeStatus, RunStatus, ShownEvent
 from dsst_agents.recording.history import History
 from dsst_agents.recording.measures import (
     STATUS_NAMES,
@@ -35,51 +39,52 @@ class Live:
     Hold `lock` to read `history` directly.
     """
 
-    def __init__(self, meta: Mapping[str, Any]) -> None:
+    def __init__(self, meta: Meta) -> None:
         self.meta = meta
         self.lock = threading.Lock()
         p = meta["p"]
         self.history = History(meta["n"], p, meta["outputs"], meta.get("unknown_inputs", 0))
         self._lag = report_lag(meta)
         self._ended = False
-        self._events: deque[dict[str, Any]] = deque(maxlen=RECENT_EVENTS)
+        self._events: deque[ShownEvent] = deque(maxlen=RECENT_EVENTS)
         self._stopped: dict[int, tuple[int, str]] = {}  # each node's latest kill or pause
+        self._lives = Lives()
         self._table = LinkTable([(i - 1, j - 1) for i, j in meta["edges"]])
         self._traffic: list[deque[Mapping[int, Stats]]] = [
             deque(maxlen=RECENT_LINK_CHUNKS) for _ in range(p)
         ]
         self._totals: dict[tuple[int, int], Counter[str]] = defaultdict(Counter)
 
-    def add(self, chunk: Mapping[str, Any]) -> None:
-        kind = chunk.get("kind")
+    def add(self, chunk: Chunk) -> None:
         with self.lock:
-            if kind == "reports":
+            if chunk["kind"] == "reports":
                 self.history.add_reports(chunk["node"], chunk["data"], chunk.get("details"))
-            elif kind == "truth":
+            elif chunk["kind"] == "truth":
                 self.history.add_truth(
                     chunk["start"], chunk["x"], chunk["y"], chunk["spoofed"], chunk.get("d")
                 )
-            elif kind == "links":
+            elif chunk["kind"] == "links":
                 self._traffic[chunk["node"]].append(chunk["links"])
                 for sender, stats in chunk["links"].items():
                     total = self._totals[sender + 1, chunk["node"] + 1]
                     for name in COUNTS:
                         total[name] += stats.get(name, 0)
-            elif kind == "event":
+            elif chunk["kind"] == "event":
                 self._add_event(chunk["event"], chunk["origin"])
-            elif kind == "end":
+            elif chunk["kind"] == "end":
                 self._ended = True
 
-    def _add_event(self, event: Mapping[str, Any], origin: str) -> None:
-        shown = strict({**event, "origin": origin})
+    def _add_event(self, event: Event, origin: Origin) -> None:
+        shown = strict(cast(ShownEvent, with_origin(event, origin)))
         if shown in self._events:
             self._events.remove(shown)
         self._events.append(shown)
         self._table.apply(event)
-        for action, cause in (("kill", "killed"), ("pause", "paused")):
-            for who in event.get(action, ()):
-                if isinstance(who, int):
-                    self._stopped[who - 1] = event["at"], cause
+        if action := process_action(event):
+            for node in node_targets(event[action]):
+                step = self._lives.apply(node, action)
+                if step.state != "running" and not step.refused:
+                    self._stopped[node] = event["at"], step.state
 
     def link_totals(self) -> dict[tuple[int, int], dict[str, int]]:
         """The counts of each (sender, receiver), from 1, since this object was made."""
@@ -99,7 +104,7 @@ class Live:
             stop = 1 + (newest if self._ended else last)
         return min(stop, max(0, newest + 1 - history.depth)), stop
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> RunStatus:
         """The newest state as data that strict JSON can hold; see docs/recordings.md."""
         history, p = self.history, self.meta["p"]
         with self.lock:  # only copies are made here, so a reader hardly delays `add`
@@ -118,17 +123,23 @@ class Live:
         error = distance(records["estimate"], truth)
         estimates = np.where((present & up)[:, None], common["estimate"], np.nan)
         apart = disagreement(estimates, common["status"] == Status.TRACKING)
-        nodes = [
-            {
+        nodes = []
+        for j in range(p):
+            node: NodeStatus = {
                 "id": j + 1,
                 "label": self.meta["labels"][j],
                 "tick": int(records["tick"][j]) if reported[j] >= 0 else None,
                 "spoofed": bool(spoofed[j]),
                 "disagreement": finite(apart[j]),
-                **(_reported(records[j], error[j], p) if up[j] else _down(silence[j])),
+                "status": "down",
+                "reason": silence[j],
+                "error": None,
+                "bound": None,
+                "residual": None,
+                "suspects": [],
+                "alive": [],
             }
-            for j in range(p)
-        ]
+            nodes.append(_reported(node, records[j], error[j], p) if up[j] else node)
         links = [
             _link(i, j, settings["cut"], bool(up[i] and up[j]), traffic[j])
             for j in range(p)
@@ -168,8 +179,8 @@ class Live:
         return records
 
 
-def _reported(record: Any, error: float, p: int) -> dict[str, Any]:
-    return {
+def _reported(node: NodeStatus, record: Any, error: float, p: int) -> NodeStatus:
+    return node | {
         "status": STATUS_NAMES[record["status"]],
         "reason": reason_text(record["reason"]),
         "error": finite(error),
@@ -180,18 +191,14 @@ def _reported(record: Any, error: float, p: int) -> dict[str, Any]:
     }
 
 
-def _down(reason: str) -> dict[str, Any]:
-    unknown = dict.fromkeys(("error", "bound", "residual"))
-    return {"status": "down", "reason": reason, **unknown, "suspects": [], "alive": []}
-
-
 def _link(
     sender: int, receiver: int, cut: bool, up: bool, recent: list[Mapping[int, Stats]]
-) -> dict[str, Any]:
+) -> LinkStatus:
     stats = describe(merge(links[sender] for links in recent if sender in links))
+    health: Health
     if cut:
         health = "cut"
-    elif not up or (recent and not recent[-1].get(sender, {}).get("messages")):
+    elif not up or (recent and not (sender in recent[-1] and recent[-1][sender].get("messages"))):
         health = "silent"
     elif not recent:
         health = "unknown"

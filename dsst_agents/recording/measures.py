@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.reports import REASON_TEXT, Status
 
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
+Plain = TypeVar("Plain")
 _REASONS = {int(reason): text for reason, text in REASON_TEXT.items()}
 
 
@@ -17,7 +19,7 @@ def reason_text(code: int) -> str:
     return _REASONS.get(code, f"reason {code}")
 
 
-def report_lag(meta: Mapping[str, Any]) -> int:
+def report_lag(meta: Meta) -> int:
     """By how many ticks a healthy node's reports, which come in batches, can trail the newest."""
     return max(3, math.ceil(0.6 / meta["dt"])) if meta.get("clock") == "realtime" else 70
 
@@ -66,10 +68,14 @@ def median(values: Array) -> float | None:
         return finite(float(np.median(values))) if len(values) else None
 
 
-def strict(value: Any) -> Any:
+def strict(value: Plain) -> Plain:
     """A copy of plain data that strict JSON can hold: None stands for NaN and infinity."""
+    return _strict(value)
+
+
+def _strict(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {key: strict(item) for key, item in value.items()}
+        return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
+        return [_strict(item) for item in value]
     return finite(value) if isinstance(value, float) else value

@@ -1,14 +1,15 @@
 """When each process was out of action, according to the recorded events."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
-ACTIONS = ("kill", "restart", "pause", "resume")
+from dsst_agents.protocol.events import Event, Who
+from dsst_agents.protocol.life import Lives, State, process_action
 
 
 class Outage(NamedTuple):
-    who: int | str  # a node, from 1, or "plant" or "monitor"
-    cause: str  # "killed" or "paused"
+    who: Who
+    cause: State  # "killed" or "paused"
     start: int
     stop: int | None  # the tick at which it was brought back
 
@@ -16,21 +17,23 @@ class Outage(NamedTuple):
         return self.start <= tick and (self.stop is None or tick < self.stop)
 
 
-def outages(events: Iterable[Mapping[str, Any]]) -> list[Outage]:
-    """`events` are ordered by tick. A restart ends any outage; a resume ends only a pause."""
+def outages(events: Iterable[Event]) -> list[Outage]:
+    """`events` are ordered by tick."""
+    lives = Lives()
     ended: list[Outage] = []
-    current: dict[int | str, Outage] = {}
+    current: dict[Who, Outage] = {}
     for event in events:
-        at = event["at"]
-        for action in ACTIONS:
-            for who in event.get(action, ()):
-                outage = current.get(who)
-                if outage and outage.cause == "killed" and action != "restart":
-                    continue
-                if outage:
+        action, at = process_action(event), event["at"]
+        if action is None:
+            continue
+        for who in event[action]:
+            before = lives[who]
+            step = lives.apply(who, action)
+            if step.state != before:
+                if who in current:
                     ended.append(current.pop(who)._replace(stop=at))
-                if action in ("kill", "pause"):
-                    current[who] = Outage(who, "killed" if action == "kill" else "paused", at, None)
-                elif action == "restart" and not outage:
-                    ended.append(Outage(who, "killed", at, at))  # it replaces a running process
+                if step.state != "running":
+                    current[who] = Outage(who, step.state, at, None)
+            elif step.ends:  # a running process is replaced
+                ended.append(Outage(who, "killed", at, at))
     return ended + list(current.values())

@@ -1,12 +1,12 @@
 """Which nodes were meant to be running, and how long tracking was interrupted after each event."""
 
 from bisect import bisect_right
-from typing import Any
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.reports import Status
+from dsst_agents.protocol.summary import Recovery
 from dsst_agents.recording.measures import report_lag, strict
 from dsst_agents.recording.outages import outages
 from dsst_agents.recording.run import Run
@@ -49,12 +49,12 @@ def all_tracking(run: Run, judged: Array) -> Array:
     return judged.any(axis=1) & ~(judged & (run.status_code != Status.TRACKING)).any(axis=1)
 
 
-def recoveries(run: Run, judged: Array) -> list[dict[str, Any]]:
+def recoveries(run: Run, judged: Array) -> list[Recovery]:
     """For each event, the interruption that follows it before the next event."""
     good = all_tracking(run, judged)
     events = [event for event in run.events if event["at"] < run.ticks]
     starts = [*(event["at"] for event in events), run.ticks]
-    results = []
+    results: list[Recovery] = []
     for event in events:
         at = event["at"]
         until = starts[bisect_right(starts, at)]

@@ -2,20 +2,24 @@
 
 import copy
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.chunks import Chunk, Meta, TruthChunk
+from dsst_agents.protocol.events import RecordedEvent, with_origin
+from dsst_agents.protocol.life import process_action
 from dsst_agents.protocol.linkstats import Stats, accumulate, merge
-from dsst_agents.recording.format import Chunk, read_chunks, read_meta
+from dsst_agents.recording.format import read_chunks, read_meta
 from dsst_agents.recording.gathering import Gathered
 from dsst_agents.recording.measures import STATUS_NAMES, distance, report_lag, unpack_sets
-from dsst_agents.recording.outages import ACTIONS, outages
+from dsst_agents.recording.outages import outages
 
 
 class Run:
@@ -56,9 +60,9 @@ class Run:
         The run's settings, its scenario and its `check`.
     """
 
-    def __init__(self, meta: Mapping[str, Any], chunks: Iterable[Chunk]) -> None:
-        self.meta = dict(meta)
-        self.events: list[dict[str, Any]] = []
+    def __init__(self, meta: Meta, chunks: Iterable[Chunk]) -> None:
+        self.meta = cast(Meta, dict(meta))
+        self.events: list[RecordedEvent] = []
         self.links: dict[tuple[int | None, int], Stats] = {}
         self.plant_missed = 0
         self.notes: list[str] = []
@@ -68,37 +72,40 @@ class Run:
         self._place_truth(truth)
         self._place_reports(reports)
 
-    def _sort(self, chunks: Iterable[Chunk]) -> tuple[list[Chunk], dict[int, Gathered], int | None]:
+    def _sort(
+        self, chunks: Iterable[Chunk]
+    ) -> tuple[list[TruthChunk], dict[int, Gathered], int | None]:
         truth, end = [], None
         reports = [Gathered(self.meta) for _ in range(self.meta["p"])]
-        events: dict[str, dict[str, Any]] = {}
+        events: dict[str, RecordedEvent] = {}
         for chunk in chunks:
-            kind = chunk.get("kind")
-            if kind == "reports":
+            if "kind" not in chunk:
+                continue
+            if chunk["kind"] == "reports":
                 reports[chunk["node"]].add(chunk)
-            elif kind == "truth":
+            elif chunk["kind"] == "truth":
                 truth.append(chunk)
-            elif kind == "event":
-                event = {**chunk["event"], "origin": chunk["origin"]}
+            elif chunk["kind"] == "event":
+                event = with_origin(chunk["event"], chunk["origin"])
                 key = repr(sorted(event.items()))
                 events.pop(key, None)  # a restarted monitor may record an event again
                 events[key] = event
-            elif kind == "links":
+            elif chunk["kind"] == "links":
                 for sender, stats in chunk["links"].items():
                     link = (sender + 1 if sender >= 0 else None, chunk["node"] + 1)
                     if link not in self.links:
                         self.links[link] = merge([])
                     accumulate(self.links[link], stats)
-            elif kind == "plant":
+            elif chunk["kind"] == "plant":
                 self.plant_missed += chunk["missed"]
-            elif kind == "note":
+            elif chunk["kind"] == "note":
                 self.notes.append(chunk["text"])
-            elif kind == "end":
+            elif chunk["kind"] == "end":
                 end = int(chunk["tick"])
         self.events = sorted(events.values(), key=lambda event: event["at"])
         return truth, {j: own for j, own in enumerate(reports) if len(own.records)}, end
 
-    def _complete_ticks(self, truth: list[Chunk], reports: dict[int, Gathered]) -> int:
+    def _complete_ticks(self, truth: list[TruthChunk], reports: dict[int, Gathered]) -> int:
         """The length of a run without an end: up to where no batch is still on its way."""
         last: dict[int | str, int] = {
             j + 1: int(own.records["tick"].max()) for j, own in reports.items()
@@ -115,7 +122,7 @@ class Run:
                 return tick + 1
         return 0
 
-    def _place_truth(self, truth: list[Chunk]) -> None:
+    def _place_truth(self, truth: list[TruthChunk]) -> None:
         self.x = np.full((self.ticks, self.meta["n"]), np.nan)
         self.y = np.full((self.ticks, self.meta["outputs"]), np.nan)
         self.u = np.full((self.ticks, self.meta.get("inputs", 0)), np.nan)
@@ -127,9 +134,9 @@ class Run:
             self.x[start : start + length] = chunk["x"][:length]
             self.y[start : start + length] = chunk["y"][:length]
             self.spoofed[start : start + length] = chunk["spoofed"][:length]
-            for name, inputs in (("u", self.u), ("d", self.d)):
-                if name in chunk and inputs.size:  # an older deployment's meta counts none
-                    inputs[start : start + length] = chunk[name][:length]
+            for given, inputs in ((chunk.get("u"), self.u), (chunk.get("d"), self.d)):
+                if given is not None and inputs.size:  # an older deployment's meta counts none
+                    inputs[start : start + length] = given[:length]
 
     def _place_reports(self, reports: dict[int, Gathered]) -> None:
         shape, n = (self.ticks, self.meta["p"]), self.meta["n"]
@@ -208,14 +215,15 @@ class Run:
         """``suspected.any(axis=1)``, likewise."""
         return unpack_sets(np.bitwise_or.reduce(self._suspects, axis=1), self.meta["p"])
 
-    def to_scenario(self) -> dict[str, Any]:
+    def to_scenario(self) -> JsonObject:
         """The scenario that repeats this run, with what was done live as scheduled events."""
         if not self.ticks:
             raise InputError("the recording holds no ticks, so there is no run to repeat")
         events = []
         for recorded in self.events:
-            event = {key: value for key, value in recorded.items() if key != "origin"}
-            action = next((action for action in ACTIONS if action in event), None)
+            event = recorded.copy()
+            del event["origin"]
+            action = process_action(event)
             if action and action != "restart":
                 # The plant keeps the clock, so the tick that would bring it back never comes.
                 event[action] = [who for who in event[action] if who != "plant"]

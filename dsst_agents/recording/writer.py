@@ -2,21 +2,21 @@
 
 import json
 import os
-from collections.abc import Mapping
 from contextlib import suppress
 from io import FileIO
 from itertools import count
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from dsst_agents.core.packing import pack
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.chunks import Chunk, Meta
 from dsst_agents.recording.format import META, VERSION, frame, read_meta, segment_path, segments
 
 _FLUSH_BYTES = 1 << 20
 
 
-def create_recording(folder: str | os.PathLike[str], meta: Mapping[str, Any]) -> None:
+def create_recording(folder: str | os.PathLike[str], meta: Meta) -> None:
     """Start a recording in `folder`. Of several runs that race for a folder, one gets it."""
     folder = Path(folder)
     path = folder / META
@@ -69,7 +69,7 @@ class Writer:
             with suppress(FileExistsError):
                 return FileIO(segment_path(self._folder, next(numbers)), "x")
 
-    def write(self, chunk: Mapping[str, Any]) -> None:
+    def write(self, chunk: Chunk) -> None:
         if self._file is None:
             return
         packed = pack(chunk)

@@ -5,22 +5,25 @@ import logging
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.nodesets import members
-from dsst_agents.engine.stage import event_chunk
 from dsst_agents.errors import InputError
+from dsst_agents.protocol import messages, requests
+from dsst_agents.protocol.chunks import Chunk, Meta, ReportsChunk, end_chunk, event_chunk
+from dsst_agents.protocol.events import at_tick
 from dsst_agents.protocol.linkstats import merge
 from dsst_agents.protocol.reports import Status, read_details, record_dtype
+from dsst_agents.protocol.roles import PLANT, node_index
+from dsst_agents.protocol.status import Estimate, RunStatus
 from dsst_agents.recording.format import META
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.writer import Writer, create_recording
-from dsst_agents.runtime.requests import answer
-from dsst_agents.runtime.roles import PLANT, Role, node_index
-from dsst_agents.runtime.transport import Server, Transport
+from dsst_agents.runtime.asking import Answerer
+from dsst_agents.runtime.folder import Role
+from dsst_agents.runtime.transport import Received, Server, Transport
 
 _FLUSH_EVERY = 0.25  # seconds
 _LAST_WORDS = 3.0  # seconds of silence after which the end is not held up for a node
@@ -34,19 +37,19 @@ class Monitor:
     def __init__(self, role: Role) -> None:
         self.role = role
         try:
-            self.meta: dict[str, Any] = json.loads(role.read("meta.json"))
+            self.meta: Meta = json.loads(role.read("meta.json"))
         except json.JSONDecodeError:
             raise InputError(f"{role.folder / 'meta.json'} is damaged; deploy again") from None
         self.live = Live(self.meta)
         self.recording: Path | None = None
         self.error: str | None = None
-        self.web: str | None = None  # the dashboard's address, with its token
+        self._web: str | None = None
         self._dtype = record_dtype(self.meta["n"], self.meta["p"])
         self._q = self.meta.get("unknown_inputs", 0)
         self._writer: Writer | None = None
         self._epoch: int | None = None
         self._plant: bytes | None = None  # the route to it
-        self._newest: dict[int, tuple[Any, Array]] = {}  # each node's last record and details
+        self._newest: dict[int, tuple[Array, Array]] = {}  # each node's last record and details
         self._reached = [-1] * self.meta["p"]
         self._pids: dict[int, int] = {}
         self._waiting: set[int] = set()
@@ -55,6 +58,11 @@ class Monitor:
         self._unfinished: set[int] = set()
         self._finished: set[int] = set()
         self._tick = -1
+        self._answerer = Answerer()
+        self._answerer.on(requests.GetStatus, lambda _: self.status())
+        self._answerer.on(requests.GetEstimate, lambda request: self._estimate(request.node))
+        self._answerer.on(requests.GetDetailedEstimate, self._detailed_estimate)
+        self._answerer.on(requests.RecordEvent, self._event)
         if "epoch" in role.settings:
             self._begin(role.settings["epoch"])
 
@@ -66,7 +74,7 @@ class Monitor:
             try:
                 while not stopping():
                     received, now = server.receive(0.1), time.monotonic()
-                    if received and self._handle(server, *received):
+                    if received and self._handle(server, received):
                         heard = now
                     if self._writer and now > flushed + _FLUSH_EVERY:
                         flushed = now
@@ -75,13 +83,17 @@ class Monitor:
                     if self._end is not None and (
                         self._unfinished <= self._finished or now > heard + _LAST_WORDS
                     ):
-                        self._add({"kind": "end", "tick": self._end})
-                        server.tell(self._plant or b"", "ended")
+                        self._add(end_chunk(self._end))
+                        server.tell(self._plant or b"", messages.Closed())
                         return
             finally:
                 self._close()
 
-    def status(self, _: object = None) -> dict[str, Any]:
+    def announce(self, url: str) -> None:
+        """Name the dashboard's address, with its token, in the status."""
+        self._web = url
+
+    def status(self) -> RunStatus:
         status = self.live.snapshot()
         for node, entry in enumerate(status["nodes"]):
             entry["pid"] = self._pids.get(node)
@@ -90,11 +102,11 @@ class Monitor:
         status["waiting_for_plant"] = bool(self._waiting)
         status["recording"] = str(self.recording) if self.recording else None
         status["recording_error"] = self.error
-        if self.web:
-            status["web"] = self.web
+        if self._web:
+            status["web"] = self._web
         return status
 
-    def _estimate(self, node: Any) -> dict[str, Any] | None:
+    def _estimate(self, node: object) -> Estimate | None:
         if not isinstance(node, int) or not 1 <= node <= self.meta["p"]:
             raise InputError(f"there is no node {node!r}; they are numbered 1 to {self.meta['p']}")
         if node - 1 not in self._newest:
@@ -102,92 +114,97 @@ class Monitor:
         record, _ = self._newest[node - 1]
         suspects = members(int.from_bytes(record["suspects"].tobytes(), "little"))
         return {
-            "tick": record["tick"],
-            "status": Status(record["status"]).name.lower(),
+            "tick": int(record["tick"]),
+            "status": Status(int(record["status"])).name.lower(),
             "state": record["estimate"],
-            "bound": record["bound"],
+            "bound": float(record["bound"]),
             "suspects": [suspect + 1 for suspect in suspects],
         }
 
-    def _detailed_estimate(self, node: Any) -> dict[str, Any] | None:
-        """A request of its own, since an older client refuses more keys in an estimate."""
-        if (found := self._estimate(node)) is None:
+    def _detailed_estimate(self, request: requests.GetDetailedEstimate) -> Estimate | None:
+        if (found := self._estimate(request.node)) is None:
             return None
-        (_, details), n = self._newest[node - 1], self.meta["n"]
+        _, details = self._newest[request.node - 1]
+        n = self.meta["n"]
         return {**found, "state_bound": details[:n], "input_estimate": details[n:]}
 
-    def _handle(self, server: Server, name: str, route: bytes, message: list[Any]) -> bool:
+    def _handle(self, server: Server, received: Received) -> bool:
         """Whether the message was part of the run, and not a question about it."""
-        node = node_index(name)
-        if node is None and name != PLANT:
-            handlers = {
-                "status": self.status,
-                "estimate": self._estimate,
-                "detailed estimate": self._detailed_estimate,
-                "event": self._event,
-            }
-            answer(server, route, message, handlers)
+        node = node_index(received.sender)
+        if node is None and received.sender != PLANT:
+            self._answerer.answer(server, received)
             return False
+        vocabulary = messages.PLANT_TO_MONITOR if node is None else messages.NODE_TO_MONITOR
         try:
-            kind, epoch, *body = message
-            if epoch not in (None, self._epoch) and (name == PLANT or self._epoch is None):
-                self._begin(epoch)
+            message = vocabulary.read(received.data)
+            if not isinstance(message, messages.ForRecording):
+                raise ValueError("not a message of that role")
+            # Only the plant can end one run and begin another.
+            may_begin = node is None or self._epoch is None
+            if may_begin and message.epoch is not None and message.epoch != self._epoch:
+                self._begin(message.epoch)
             if node is None:
-                self._from_plant(server, route, kind, body)
-            elif epoch == self._epoch or kind == "waiting":
-                self._from_node(node, kind, body)
-            if kind == "bye":
-                server.tell(route, "bye")
+                self._from_plant(server, received.route, message)
+            elif message.epoch == self._epoch or isinstance(message, messages.Waiting):
+                self._from_node(node, message)
+            if isinstance(message, messages.Leaving):
+                server.tell(received.route, messages.Farewell())
         except (ValueError, TypeError, KeyError, AttributeError, IndexError):
-            log.warning("the monitor drops a malformed message from %s", name)
+            log.warning("the monitor drops a malformed message from %s", received.sender)
         if self._sync and not self._sync[1] and self._plant:
-            server.tell(self._plant, "synced", self._sync[0])
+            server.tell(self._plant, messages.Synced(self._sync[0]))
             self._sync = None
         return True
 
-    def _from_plant(self, server: Server, route: bytes, kind: str, body: list[Any]) -> None:
+    def _from_plant(self, server: Server, route: bytes, message: messages.ForRecording) -> None:
         if self._plant is None:
-            server.tell(route, "new")  # it repeats the events that this monitor has missed
+            server.tell(route, messages.Fresh())
         self._plant = route
-        if kind == "chunk":
-            self._add(chunk := body[0])
-            if chunk["kind"] == "truth":
-                self._tick = chunk["start"] + len(chunk["x"]) - 1
-        elif kind == "sync":
-            self._sync = body[0], {node for node in body[1] if self._reached[node] < body[0]}
-        elif kind == "end":
-            self._end, self._unfinished = body[0], set(body[1])
+        match message:
+            case messages.Record(chunk=chunk):
+                self._add(chunk)
+                if chunk["kind"] == "truth":
+                    self._tick = chunk["start"] + len(chunk["x"]) - 1
+            case messages.Sync(tick=tick, nodes=nodes):
+                self._sync = tick, {node for node in nodes if self._reached[node] < tick}
+            case messages.End(ticks=ticks, nodes=nodes):
+                self._end = ticks
+                self._unfinished = set(nodes)
 
-    def _from_node(self, node: int, kind: str, body: list[Any]) -> None:
-        if kind == "reports":
-            records = np.frombuffer(body[0], self._dtype)
-            if not len(records):
-                raise ValueError("no reports")
-            chunk = {"kind": "reports", "node": node, "data": body[0]}
-            if body[1:] and body[1] is not None:  # an older node sends none
-                chunk["details"] = body[1]
-            details = read_details(records, chunk.get("details"), self._q)
-            self._add(chunk)
-            self._newest[node] = records[-1], details[-1]
-            self._reached[node] = int(records["tick"][-1])
-            self._waiting.discard(node)
-            self._finished.discard(node)
-            if self._sync and self._reached[node] >= self._sync[0]:
-                self._sync[1].discard(node)
-        elif kind == "links":
-            self._pids[node], chunk = int(body[0]), body[1]
-            links = {int(sender): merge([stats]) for sender, stats in chunk["links"].items()}
-            self._add({"kind": "links", "node": node, "tick": int(chunk["tick"]), "links": links})
-        elif kind == "waiting":
-            self._pids[node] = int(body[0])
-            self._waiting.add(node)
-        elif kind == "bye":
-            self._finished.add(node)
+    def _from_node(self, node: int, message: messages.ForRecording) -> None:
+        match message:
+            case messages.Reports():
+                self._reports(node, message)
+            case messages.LinkCounts(pid=pid, chunk=chunk):
+                self._pids[node] = pid
+                # Made anew, so that a node can record nothing but counts, and only as itself.
+                links = {int(sender): merge([stats]) for sender, stats in chunk["links"].items()}
+                tick = int(chunk["tick"])
+                self._add({"kind": "links", "node": node, "tick": tick, "links": links})
+            case messages.Waiting(pid=pid):
+                self._pids[node] = pid
+                self._waiting.add(node)
+            case messages.Leaving():
+                self._finished.add(node)
 
-    def _event(self, argument: Any) -> int:
-        """Record what was done while the plant, which gives events their ticks, was away."""
-        event, origin = argument
-        self._add(event_chunk({"at": self._tick + 1, **event}, origin))
+    def _reports(self, node: int, message: messages.Reports) -> None:
+        records = np.frombuffer(message.records, self._dtype)
+        if not len(records):
+            raise ValueError("no reports")
+        details = read_details(records, message.details, self._q)
+        chunk: ReportsChunk = {"kind": "reports", "node": node, "data": message.records}
+        if message.details is not None:
+            chunk["details"] = message.details
+        self._add(chunk)
+        self._newest[node] = records[-1], details[-1]
+        self._reached[node] = int(records["tick"][-1])
+        self._waiting.discard(node)
+        self._finished.discard(node)
+        if self._sync and self._reached[node] >= self._sync[0]:
+            self._sync[1].discard(node)
+
+    def _event(self, request: requests.RecordEvent) -> int:
+        self._add(event_chunk(at_tick(self._tick + 1, request.event), request.origin))
         return self._tick + 1
 
     def _begin(self, epoch: int) -> None:
@@ -209,7 +226,7 @@ class Monitor:
         except InputError as error:
             self._note_error(str(error))
 
-    def _add(self, chunk: dict[str, Any]) -> None:
+    def _add(self, chunk: Chunk) -> None:
         self.live.add(chunk)
         if self._writer:
             self._writer.write(chunk)

@@ -7,14 +7,15 @@ import threading
 import time
 from collections import deque
 from contextlib import suppress
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import zmq
 from zmq.utils import z85
 
-from dsst_agents.core.packing import pack, unpack
 from dsst_agents.errors import InputError
-from dsst_agents.runtime.roles import PLANT, Role, split_address
+from dsst_agents.protocol.encoding import RoleMessage
+from dsst_agents.protocol.roles import PLANT
+from dsst_agents.runtime.folder import Role, split_address
 
 NOBLOCK, POLLIN, _MORE = int(zmq.NOBLOCK), int(zmq.POLLIN), int(zmq.SNDMORE | zmq.NOBLOCK)
 LARGEST_MESSAGE = 64 << 20
@@ -107,13 +108,10 @@ def sender_of(frame: zmq.Frame) -> str:
     return str(frame.get("User-Id"))
 
 
-def parse(data: bytes) -> list[Any]:
-    """A message between roles: a list that starts with its kind. Junk has the kind ""."""
-    with suppress(ValueError):
-        message = unpack(data)
-        if isinstance(message, list) and message and isinstance(message[0], str):
-            return message
-    return [""]
+class Received(NamedTuple):
+    sender: str  # its role, known by its key
+    route: bytes  # the way back
+    data: bytes
 
 
 class Dialer:
@@ -190,15 +188,19 @@ class Dialer:
         self._failing = None
         return True
 
-    def tell(self, *message: Any) -> bool:
-        return self.send(pack(message))
+    def tell(self, message: RoleMessage) -> bool:
+        return self.send(message.to_bytes())
 
-    def receive(self, timeout: float = 0.0) -> list[Any] | None:
+    def drop_on_close(self) -> None:
+        """Do not let what is unsent hold up the end of the process."""
+        self.socket.linger = 0
+
+    def receive(self, timeout: float = 0.0) -> bytes | None:
         if self._wanted != self._dialled:
             self._redial()
         if not self.socket.poll(int(1000 * timeout)):
             return None
-        return parse(self.socket.recv())
+        return self.socket.recv()
 
 
 class Server:
@@ -211,21 +213,20 @@ class Server:
         self._poll = [(self.socket, POLLIN)]
         transport.listen(self.socket, fd)
 
-    def receive(self, timeout: float) -> tuple[str, bytes, list[Any]] | None:
-        """The sender's role, the route back to it, and the message."""
+    def receive(self, timeout: float) -> Received | None:
         if not zmq.zmq_poll(self._poll, max(0, int(1000 * timeout + 0.999))):
             return None
         route, frame = self.socket.recv(), self.socket.recv(copy=False)
         data = frame.bytes
         while frame.more:
             frame, data = self.socket.recv(copy=False), b""
-        return sender_of(frame), route, parse(data)
+        return Received(sender_of(frame), route, data)
 
-    def tell(self, route: bytes, *message: Any) -> bool | None:
+    def tell(self, route: bytes, message: RoleMessage) -> bool | None:
         """True if sent, False if the peer's queue is full, None if the peer is gone."""
         try:
             self._send(route, _MORE)
-            self._send(pack(message), NOBLOCK)
+            self._send(message.to_bytes(), NOBLOCK)
         except zmq.Again:
             return False
         except zmq.ZMQError as error:

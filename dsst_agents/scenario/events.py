@@ -1,22 +1,22 @@
-"""Events, from how a user writes them to their canonical form.
-
-A canonical event is plain data and is itself valid in a scenario: an integer `at`, one action,
-nodes by number from 1, times in ticks or seconds, and every shorthand expanded.
-"""
+"""Events, from how a user writes them to the canonical form of `protocol.events`."""
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.plugins import load_plugin
 from dsst_agents.errors import InputError
 from dsst_agents.formats import units
 from dsst_agents.formats.literals import is_list
 from dsst_agents.formats.problems import InputProblem, at, listing, show
+from dsst_agents.protocol.events import Event
+from dsst_agents.protocol.life import Action, process_event
+from dsst_agents.protocol.roles import MONITOR, PLANT
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
 from dsst_agents.scenario.links import read_links, read_samples
-from dsst_agents.scenario.loaded import Event, Scenario
+from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.scenario.nodes import Names
 
 # Each action, with the keys that may stand beside it.
@@ -35,7 +35,7 @@ _ACTIONS: dict[str, tuple[str, ...]] = {
 }
 
 
-def parse_event(raw: Mapping[str, Any], scenario: Scenario) -> Event:
+def parse_event(raw: JsonObject, scenario: Scenario) -> Event:
     """Check one event against a scenario, and return its canonical form. `at` is optional."""
     try:
         return _read_event(raw, scenario, Names(scenario.labels, scenario.edges))
@@ -100,12 +100,15 @@ def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
         elif action == "heal" and everything:
             event["heal"] = [[i + 1, j + 1] for i, j in scenario.edges]
         elif action in ("cut", "heal"):
-            event[action] = names.pairs(value)
+            event |= (
+                {"cut": names.pairs(value)} if action == "cut" else {"heal": names.pairs(value)}
+            )
             if given.one_way:
                 event["one_way"] = True
         else:
-            event[action] = names.nodes(value, roles=("plant", "monitor"))
-            if "plant" in event[action] and "at" in event and action != "restart":
+            targets = names.nodes(value, roles=(PLANT, MONITOR))
+            event |= process_event(cast(Action, action), targets)
+            if PLANT in targets and "at" in event and action != "restart":
                 raise InputProblem(
                     "the plant keeps the clock, so no event could follow while it is down; "
                     f"schedule restart: [plant], or use 'dsst {action} plant' on a live run"
@@ -152,10 +155,12 @@ def _spoof(given: schema.Action, scenario: Scenario, names: Names) -> Event:
                 "choose other nodes, or an attack such as bias"
             )
     event: Event = {"spoof": nodes, "attack": attack, "size": given.size}
-    for key in ("flap", "delay"):
-        if getattr(given, key) is not None:
-            with at(key):
-                event[key] = units.ticks(getattr(given, key), scenario.dt, low=1)
+    if given.flap is not None:
+        with at("flap"):
+            event["flap"] = units.ticks(given.flap, scenario.dt, low=1)
+    if given.delay is not None:
+        with at("delay"):
+            event["delay"] = units.ticks(given.delay, scenario.dt, low=1)
     if "delay" in event and attack != "replay":
         raise InputProblem(f"goes with attack: replay, not with {attack}; remove it", "delay")
     if given.options is not None:
@@ -168,7 +173,7 @@ def _spoof(given: schema.Action, scenario: Scenario, names: Names) -> Event:
     return event
 
 
-def _plain_options(options: object) -> dict[str, Any]:
+def _plain_options(options: object) -> JsonObject:
     if isinstance(options, Mapping):
         try:
             return json.loads(json.dumps(dict(options), default=lambda array: array.tolist()))

@@ -9,16 +9,18 @@ import numpy as np
 import yaml
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.scenario.loaded import Event, Scenario, UnknownInput
+from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.protocol.events import Event
+from dsst_agents.scenario.loaded import Scenario, UnknownInput
 from dsst_agents.scenario.schema import VERSION
 
 
-def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
+def scenario_to_dict(scenario: Scenario) -> JsonObject:
     """Plain data that `load_scenario` turns into the same scenario, to the last bit.
 
     It is strict JSON: a missing sample is None, and an attack's size may be "inf" or "nan".
     """
-    network: dict[str, Any] = {"graph": [[i + 1, j + 1] for i, j in scenario.edges]}
+    network: JsonObject = {"graph": [[i + 1, j + 1] for i, j in scenario.edges]}
     if any(scenario.labels):
         network["labels"] = list(scenario.labels)
     for key in ("links", "samples"):
@@ -26,7 +28,7 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
             network[key] = settings
     if scenario.exchanges != 1:
         network["exchanges"] = scenario.exchanges
-    security: dict[str, Any] = {"max_attacked": scenario.max_attacked}
+    security: JsonObject = {"max_attacked": scenario.max_attacked}
     if scenario.trusted:
         security["trusted"] = [node + 1 for node in scenario.trusted]
     estimator = {
@@ -53,7 +55,7 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     return _present(document)
 
 
-def _plant(scenario: Scenario) -> dict[str, Any]:
+def _plant(scenario: Scenario) -> JsonObject:
     one_each = scenario.sensors == tuple((row,) for row in range(len(scenario.C)))
     log = scenario.log
     plant = {
@@ -75,7 +77,7 @@ def _plant(scenario: Scenario) -> dict[str, Any]:
     return _present(plant)
 
 
-def _unknown_input(unknown: UnknownInput | None) -> dict[str, Any] | None:
+def _unknown_input(unknown: UnknownInput | None) -> JsonObject | None:
     if unknown is None:
         return None
     section = {
@@ -87,7 +89,7 @@ def _unknown_input(unknown: UnknownInput | None) -> dict[str, Any] | None:
     return _present(section)
 
 
-def _noise(scenario: Scenario) -> dict[str, Any]:
+def _noise(scenario: Scenario) -> JsonObject:
     noise = {}
     for key, deviations, covariance in (
         ("measurement", scenario.measurement_noise, scenario.measurement_covariance),
@@ -103,7 +105,7 @@ def _noise(scenario: Scenario) -> dict[str, Any]:
     return noise
 
 
-def _present(mapping: Mapping[str, Any]) -> dict[str, Any]:
+def _present(mapping: JsonObject) -> JsonObject:
     return {key: value for key, value in mapping.items() if value is not None}
 
 
@@ -111,8 +113,10 @@ def _one_or_all(values: Array) -> Any:
     return float(values[0]) if (values == values[0]).all() else values.tolist()
 
 
-def _flat(event: Event, key: str) -> Any:
-    return _plain(event[key] | {name: value for name, value in event.items() if name != key})
+def _flat(event: Event, key: str) -> JsonObject:
+    """The settings under `key`, with the keys that stood beside it."""
+    plain = _plain(event)
+    return plain.pop(key) | plain
 
 
 def _plain(value: Any, key: str = "") -> Any:
@@ -130,7 +134,7 @@ class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[mi
     """Knows that the reader takes 1e3 for a number, and so quotes such text."""
 
 
-class _OneLine(dict[str, Any]):
+class _OneLine(JsonObject):
     """A mapping that is written in braces."""
 
 
@@ -146,7 +150,7 @@ _Dumper.add_representer(
 )
 
 
-def dump_scenario(mapping: Mapping[str, Any]) -> str:
+def dump_scenario(mapping: JsonObject) -> str:
     """YAML for what `scenario_to_dict` returns: a matrix row or an event a line, floats exact."""
     document = _plain(mapping)
     if "events" in document:

@@ -133,7 +133,7 @@ def _from_file(given: schema.GraphFile, count: int, context: Context) -> Drawing
         if path.suffix.lower() == ".json":
             document = parse_json(content)
             if isinstance(document, Mapping) and "nodes" in document and not variable:
-                return graphfiles.from_node_link(document)
+                return graphfiles.from_node_link(dict(document))
             values = descend(document, variable, "graph")
             with contextlib.suppress(InputProblem):
                 values = dense(values)

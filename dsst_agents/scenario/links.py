@@ -1,20 +1,21 @@
 """The settings of links and of sample delivery, in their canonical form."""
 
-from typing import Any
+from typing import Literal, cast, get_args
 
 from dsst_agents.formats import units
 from dsst_agents.formats.literals import is_list
 from dsst_agents.formats.problems import InputProblem, at
+from dsst_agents.protocol.events import Event, LinkSettings, SampleSettings
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
-from dsst_agents.scenario.loaded import Event
 from dsst_agents.scenario.nodes import Names
 
-_KEYS = ("latency", "jitter", "loss", "burst", "duplicate", "reorder", "bandwidth")
+_Key = Literal["latency", "jitter", "loss", "burst", "duplicate", "reorder", "bandwidth"]
+_KEYS: tuple[_Key, ...] = get_args(_Key)
 
 # Illustrative figures, not measurements of any one network.
-LINK_PRESETS: dict[str, dict[str, float | None]] = {
-    name: dict(zip(_KEYS, figures, strict=True))
+LINK_PRESETS: dict[str, LinkSettings] = {
+    name: cast(LinkSettings, dict(zip(_KEYS, figures, strict=True)))
     for name, figures in {
         "perfect": (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, None),
         "lan": (0.0005, 0.0002, 0.0, 1.0, 0.0, 0.0, 1e9),
@@ -47,8 +48,8 @@ def read_links(raw: object, names: Names, dt: float, beside: schema.Action | Non
     return event
 
 
-def _link_settings(given: schema.Links, dt: float) -> dict[str, Any]:
-    settings: dict[str, Any] = {}
+def _link_settings(given: schema.Links, dt: float) -> LinkSettings:
+    settings: LinkSettings = {}
     if given.preset is not None:
         with at("preset"):
             settings |= LINK_PRESETS[choice(given.preset, tuple(LINK_PRESETS))]
@@ -75,7 +76,7 @@ def read_samples(
     raw: object, names: Names, dt: float, beside: schema.Action | None = None
 ) -> Event:
     """A `samples` event without its tick. `nodes` may be inside or `beside` it."""
-    settings: dict[str, float] = {}
+    settings: SampleSettings = {}
     with at(*(["samples"] if beside else [])):
         given = validate(schema.Samples, raw)
         if given.delay is not None:

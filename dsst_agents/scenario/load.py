@@ -4,8 +4,9 @@ import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
+from dsst_agents.catalogue import find_method
 from dsst_agents.errors import InputError
 from dsst_agents.formats import limits, units
 from dsst_agents.formats.documents import DocumentProblem, Lines, parse_yaml
@@ -184,7 +185,7 @@ def _estimator(raw: object, sensors: int, nodes: int, folders: tuple[str, ...]) 
     given = validate(schema.Estimator, {} if raw is None else raw)
     result: dict[str, Any] = {"decoder": None, "window": None, "rows": None}
     with at("tracker"):
-        result["tracker"] = name_or_plugin(given.tracker, get_args(schema.Tracker), folders)
+        result["tracker"] = name_or_plugin(given.tracker, schema.TRACKERS, folders)
     if given.decoder is not None:
         with at("decoder"):
             result["decoder"] = name_or_plugin(given.decoder, (), folders)
@@ -208,10 +209,10 @@ def _resolved_tracker(
     """
     tracker: str = estimator["tracker"]
     tuned = [key for key in ("window", "rows", "decoder") if estimator[key] is not None]
-    if tracker == "kalman":
-        for key in tuned:
-            context.note(f"estimator.{key} is not used, because the tracker is kalman")
     if tracker != "auto":
+        for key in tuned:
+            if key not in find_method(tracker).settings:
+                context.note(f"estimator.{key} is not used, because the tracker is {tracker}")
         return tracker
     uncertain = plant["process_noise"].any() or any(plant[key] is not None for key in _FOR_KALMAN)
     return "kalman" if uncertain and not tuned else "consensus"

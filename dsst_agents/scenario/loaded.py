@@ -1,11 +1,10 @@
 """A scenario after reading and checking: plain arrays, with every file already loaded."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from dsst_agents.core.arrays import Array
-
-Event = dict[str, Any]
+from dsst_agents.core.inputs import InputSpec
+from dsst_agents.protocol.events import Event
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +14,7 @@ class UnknownInput:
     B: Array  # n x q, discrete-time
     D: Array  # rows of C x q
     step: Array  # q standard deviations of d[t+1] - d[t], as nodes assume them
-    actual: dict[str, Any] | None = None  # for `dsst_agents.core.inputs.Input`. None: a random walk
+    actual: InputSpec | None = None  # None: a random walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,7 @@ class Scenario:
     C: Array
     x0: Array
     x0_limit: float  # the largest norm of x0 that nodes allow for
-    input: dict[str, Any] | None  # for `dsst_agents.core.inputs.Input`
+    input: InputSpec | None
     measurement_noise: Array  # a standard deviation per row of C
     process_noise: Array  # a standard deviation per state and tick
     sensors: tuple[tuple[int, ...], ...]  # the rows of C at each node

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, g
 
 from pydantic import Field, SkipValidation, WithJsonSchema
 
+from dsst_agents.catalogue import bundled_methods
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.formats import limits
 from dsst_agents.scenario.fields import (
     AnyNumber,
@@ -36,7 +38,11 @@ Family = Literal[
     "ring", "path", "star", "grid", "complete", "random-regular", "geometric", "small-world"
 ]
 Preset = Literal["perfect", "lan", "wifi", "cellular", "low-power-radio"]
-Tracker = Literal["auto", "consensus", "kalman", "paper"]
+TRACKERS = ("auto", *bundled_methods())
+if TYPE_CHECKING:
+    Tracker = str
+else:
+    Tracker = Literal[TRACKERS]
 ATTACKS: tuple[str, ...] = get_args(Attack)
 
 ImportPath = Annotated[str, Field(pattern=r"^[\w.]+:\w+$")]
@@ -265,7 +271,7 @@ class Action(Section):
     """The attack is on for this many ticks, then off for as many."""
     delay: Time = None
     """For replay: the age of the samples, in ticks."""
-    options: Later[dict[str, Any]] = None
+    options: Later[JsonObject] = None
     """For a plug-in attack."""
     clear: Later[Nodes] = None
     kill: Later[Nodes] = None
@@ -320,7 +326,7 @@ def _tidy(node: Any) -> Any:
     return {k: _tidy(v) for k, v in node.items() if k != "title" and v is not None}
 
 
-def json_schema() -> dict[str, Any]:
+def json_schema() -> JsonObject:
     """The JSON Schema of a scenario file."""
     schema = _tidy(Document.model_json_schema())
     schema["properties"]["$schema"] = {"type": "string"}

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from dsst_agents.core.inputs import InputSpec, StepsSpec, TableSpec, WaveSpec
 from dsst_agents.formats import units
 from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing
@@ -15,7 +16,7 @@ _KINDS = ("table", "constant", "sine", "square", "steps")
 
 def read_input(
     raw: Any, width: int, dt: float, context: Context, key: str = "input"
-) -> tuple[dict[str, Any], int | None]:
+) -> tuple[InputSpec, int | None]:
     """The canonical spec, and the number of rows if it is a table that the run may not outlast."""
     if not isinstance(raw, Mapping) or ("file" in raw and "kind" not in raw):
         values = read_series(raw, width, "column of B", dt, context, key, gaps=False)
@@ -36,14 +37,14 @@ def read_input(
             after = choice(
                 "hold" if table.after is None else table.after, ("hold", "repeat", "zero")
             )
-        spec = {"kind": kind, "values": values, "after": after}
+        spec: TableSpec = {"kind": "table", "values": values, "after": after}
         return spec, len(values) if table.after is None else None
     if kind == "constant":
         value = validate(schema.Constant, raw).value
-        return {"kind": kind, "value": _per_input(value, width, "value")}, None
+        return {"kind": "constant", "value": _per_input(value, width, "value")}, None
     if kind == "steps":
         return _steps(validate(schema.Steps, raw), width, dt), None
-    return {"kind": kind} | _wave(validate(schema.Wave, raw), width, dt), None
+    return _wave(validate(schema.Wave, raw), kind == "sine", width, dt), None
 
 
 def _per_input(raw: object, width: int, key: str) -> list[float]:
@@ -57,7 +58,7 @@ def _per_input(raw: object, width: int, key: str) -> list[float]:
     return values * (width // len(values))
 
 
-def _wave(given: schema.Wave, width: int, dt: float) -> dict[str, Any]:
+def _wave(given: schema.Wave, sine: bool, width: int, dt: float) -> WaveSpec:
     if (given.frequency is None) == (given.period is None):
         raise InputProblem("give either frequency, in hertz, or period, in seconds")
     if given.period is None:
@@ -68,11 +69,16 @@ def _wave(given: schema.Wave, width: int, dt: float) -> dict[str, Any]:
         frequency = _per_input(rates, width, "period")
     if max(map(abs, frequency)) * dt > 1e6:
         raise InputProblem(f"the wave is far faster than a tick of {dt:g} s; slow it down")
-    shape = {k: _per_input(getattr(given, k), width, k) for k in ("amplitude", "phase", "offset")}
-    return {"frequency": frequency} | shape
+    return {
+        "kind": "sine" if sine else "square",
+        "frequency": frequency,
+        "amplitude": _per_input(given.amplitude, width, "amplitude"),
+        "phase": _per_input(given.phase, width, "phase"),
+        "offset": _per_input(given.offset, width, "offset"),
+    }
 
 
-def _steps(given: schema.Steps, width: int, dt: float) -> dict[str, Any]:
+def _steps(given: schema.Steps, width: int, dt: float) -> StepsSpec:
     if not is_list(given.steps) or not len(given.steps):
         raise InputProblem("expected a list such as [{at: 100, value: 0.5}]", "steps")
     levels: dict[int, list[float]] = {}
@@ -84,7 +90,7 @@ def _steps(given: schema.Steps, width: int, dt: float) -> dict[str, Any]:
                 if tick in levels:
                     raise InputProblem(f"another step is at tick {tick} too; keep one of them")
             levels[tick] = _per_input(step.value, width, "value")
-    spec: dict[str, Any] = {
+    spec: StepsSpec = {
         "kind": "steps",
         "steps": [{"at": tick, "value": levels[tick]} for tick in sorted(levels)],
     }

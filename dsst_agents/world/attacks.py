@@ -8,11 +8,11 @@ sensors, and returns what they report instead. Plug-ins have the same form.
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.jsontypes import JsonObject
 
 REPLAY_DELAY = 50  # ticks
 HORIZON = 256  # ticks over which `worst-case` weighs what the sensors see
@@ -28,7 +28,7 @@ class Target:
     dt: float
     size: float
     delay: int | None
-    options: Mapping[str, Any]
+    options: JsonObject
     A: Array
     C: Array  # the named nodes' rows, node by node
     C_others: Array  # the rows at every other node

@@ -1,12 +1,11 @@
 """Link impairments: which settings hold on each directed link, and what they do to a frame."""
 
 import random
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
-Settings = dict[str, Any]
+from dsst_agents.protocol.events import Event, LinkSettings
 
-PERFECT: Mapping[str, Any] = {
+PERFECT: LinkSettings = {
     "latency": 0.0,
     "jitter": 0.0,
     "loss": 0.0,
@@ -29,18 +28,17 @@ def named_links(pairs: Iterable[Sequence[int]], one_way: bool) -> list[tuple[int
 class LinkTable:
     """The settings of every directed link, as events change them. Nodes count from 0."""
 
-    def __init__(
-        self, edges: Iterable[Sequence[int]], conditions: Iterable[Mapping[str, Any]] = ()
-    ) -> None:
-        self._into: dict[int, dict[int, Settings]] = {}
+    def __init__(self, edges: Iterable[Sequence[int]], conditions: Iterable[Event] = ()) -> None:
+        self._into: dict[int, dict[int, LinkSettings]] = {}
         for i, j in edges:
-            self._into.setdefault(j, {})[i] = dict(PERFECT)
-            self._into.setdefault(i, {})[j] = dict(PERFECT)
+            self._into.setdefault(j, {})[i] = PERFECT.copy()
+            self._into.setdefault(i, {})[j] = PERFECT.copy()
         for condition in conditions:
             self.apply(condition)
 
-    def apply(self, event: Mapping[str, Any]) -> set[int]:
+    def apply(self, event: Event) -> set[int]:
         """Apply a `links`, `cut` or `heal` event; return the receivers whose links changed."""
+        change: LinkSettings
         if "links" in event:
             change, pairs = event["links"], event.get("between")
         elif "cut" in event:
@@ -56,14 +54,14 @@ class LinkTable:
         changed = set()
         for sender, receiver in links:
             settings = self._into.get(receiver, {}).get(sender)
-            if settings is not None and any(settings[key] != change[key] for key in change):
+            if settings is not None and settings != settings | change:
                 settings.update(change)
                 changed.add(receiver)
         return changed
 
-    def into(self, node: int) -> dict[int, Settings]:
+    def into(self, node: int) -> dict[int, LinkSettings]:
         """A copy of the settings of the links into `node`, by sender."""
-        return {sender: dict(settings) for sender, settings in self._into.get(node, {}).items()}
+        return {sender: settings.copy() for sender, settings in self._into.get(node, {}).items()}
 
 
 class Channel:
@@ -78,10 +76,10 @@ class Channel:
         self._next_loss = 0.0  # the probability of losing the next frame
         self.configure(PERFECT)
 
-    def configure(self, settings: Mapping[str, Any]) -> None:
+    def configure(self, settings: LinkSettings) -> None:
         """Replace the settings. Those left out are as on a perfect link."""
         settings = {**PERFECT, **settings}
-        self.perfect: bool = not any(settings[key] for key in PERFECT if key != "burst")
+        self.perfect: bool = not any(value for key, value in settings.items() if key != "burst")
         self._cut: bool = settings["cut"]
         self._latency: float = settings["latency"]
         self._jitter: float = settings["jitter"]

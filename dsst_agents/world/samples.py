@@ -1,15 +1,13 @@
 """The way from each sensor to its own node, on which samples are delayed and lost."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-
-# The tick at which it was taken, and the node's readings. None is a missing one; NaN is a lie.
-Sample = tuple[int, tuple[float | None, ...]]
+from dsst_agents.protocol.events import Event
+from dsst_agents.protocol.frames import Sample
 
 
 class SamplePaths:
@@ -38,7 +36,7 @@ class SamplePaths:
         self._delays: dict[int, int] = {}  # in ticks, for the nodes that have one
         self._due: dict[int, list[tuple[int, Sample]]] = {}
 
-    def configure(self, event: Mapping[str, Any]) -> None:
+    def configure(self, event: Event) -> None:
         """Apply a `samples` event. Samples already on their way keep their delay."""
         settings, named = event["samples"], event.get("nodes")
         nodes = list(range(len(self._spans))) if named is None else [node - 1 for node in named]
@@ -63,7 +61,7 @@ class SamplePaths:
                     readings[index] = None
             silent = silent + owners.tolist()
         values = tuple(readings)
-        deliveries = [[(tick, values[span])] for span in self._spans]
+        deliveries: list[list[Sample]] = [[(tick, values[span])] for span in self._spans]
         if self._lossy:
             lost = self._rng.random(len(self._loss)) < self._loss
             silent = silent + np.flatnonzero(lost).tolist()

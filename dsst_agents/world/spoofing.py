@@ -1,13 +1,13 @@
 """Which sensors are spoofed, and by which attack."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.plugins import load_plugin
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.events import Event
 from dsst_agents.world.attacks import ATTACKS, Forger, Target
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class Spoofing:
         depth = max(1, min(HISTORY_TICKS, HISTORY_VALUES // max(1, outputs)))
         self._history = np.full((depth, outputs), np.nan)
 
-    def start(self, event: Mapping[str, Any], tick: int) -> None:
+    def start(self, event: Event, tick: int) -> None:
         """Begin a spoof event's attack. If that fails, the attacks in force stay as they were."""
         scenario, name = self._scenario, event["attack"]
         nodes = sorted({node - 1 for node in event["spoof"]})

@@ -5,16 +5,18 @@ restarted plant finds its place by stepping from tick 0. Each source of randomne
 stream: no attack or fault changes the noise.
 """
 
-from collections.abc import Mapping
 from itertools import chain
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsst_agents.catalogue import find_method
 from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
-from dsst_agents.world.samples import Sample, SamplePaths
+from dsst_agents.protocol.events import Event
+from dsst_agents.protocol.frames import Sample
+from dsst_agents.world.samples import SamplePaths
 from dsst_agents.world.spoofing import Spoofing
 from dsst_agents.world.streams import Stream, generator
 from dsst_agents.world.trajectory import known_input, trajectory
@@ -50,12 +52,12 @@ class World:
             scenario.sensors,
             scenario.dt,
             generator(scenario.seed, Stream.SAMPLES),
-            partial=scenario.tracker == "kalman",  # the others need all of a node's readings
+            partial=find_method(scenario.tracker, scenario.plugin_path).partial_samples,
         )
         for condition in scenario.conditions:
             self.apply(condition)
 
-    def apply(self, event: Mapping[str, Any]) -> None:
+    def apply(self, event: Event) -> None:
         """Apply a `spoof`, `clear` or `samples` event from the next tick on; ignore the rest."""
         if "spoof" in event:
             with np.errstate(all="ignore"):

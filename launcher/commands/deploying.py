@@ -153,8 +153,8 @@ def enter() -> None:
 def relay(run: Path) -> None:
     """Pass on the requests of `dsst` on the host, from standard input."""
     from dsst_agents.control.containers import serve_relay
-    from dsst_agents.runtime.requests import Asker
-    from dsst_agents.runtime.roles import load_role
+    from dsst_agents.runtime.asking import Asker
+    from dsst_agents.runtime.folder import load_role
     from dsst_agents.runtime.transport import Transport
 
     with Transport(load_role(run)) as transport:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from dsst_agents.core.jsontypes import JsonObject
+
 if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
 
@@ -37,7 +39,7 @@ def scenario_options(function: Function) -> Function:
     return function
 
 
-def overrides(ticks: int | None, tracker: str | None, settings: Iterable[str]) -> dict[str, Any]:
+def overrides(ticks: int | None, tracker: str | None, settings: Iterable[str]) -> JsonObject:
     from dsst_agents.scenario import parse_override
 
     flags = {"ticks": ticks, "estimator.tracker": tracker}

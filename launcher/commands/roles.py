@@ -11,7 +11,7 @@ from dsst_agents.errors import InputError
 from dsst_agents.runtime.signals import stop_signals
 
 if TYPE_CHECKING:
-    from dsst_agents.runtime.roles import Role
+    from dsst_agents.runtime.folder import Role
 
 
 def _role_command(function: Callable[..., None]) -> click.Command:
@@ -25,7 +25,7 @@ def _role_command(function: Callable[..., None]) -> click.Command:
 
 
 def _load(kind: str, folder: Path, listen: str | None) -> "Role":
-    from dsst_agents.runtime.roles import load_role
+    from dsst_agents.runtime.folder import load_role
 
     role = load_role(folder, listen)
     if role.name.partition("-")[0] != kind:
@@ -38,7 +38,7 @@ def _load(kind: str, folder: Path, listen: str | None) -> "Role":
 def node(folder: Path, listen: str | None, fd: int | None) -> None:
     """Run one node from its folder of a deployment."""
     with stop_signals() as stopping:
-        from dsst_agents.runtime.node import run_node
+        from dsst_agents.runtime.node.process import run_node
 
         run_node(_load("node", folder, listen), stopping, fd)
 
@@ -47,7 +47,7 @@ def node(folder: Path, listen: str | None, fd: int | None) -> None:
 def plant(folder: Path, listen: str | None, fd: int | None) -> None:
     """Run the plant from its folder of a deployment."""
     with stop_signals() as stopping:
-        from dsst_agents.runtime.plant import run_plant
+        from dsst_agents.runtime.plant.process import run_plant
 
         run_plant(_load("plant", folder, listen), stopping, fd)
 

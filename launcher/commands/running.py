@@ -8,10 +8,11 @@ import click
 
 from dsst_agents.errors import InputError, Unsolvable
 from launcher.commands.options import as_json, load, overrides, print_json, scenario_options
-from launcher.display.wording import describe_estimator
 
 if TYPE_CHECKING:
     from dsst_agents.planning import Plan
+    from dsst_agents.protocol.chunks import Clock
+    from dsst_agents.protocol.summary import Summary
     from dsst_agents.scenario import Scenario
 
 force = click.option("--force", is_flag=True, help="Run even what `check` rejects.")
@@ -32,7 +33,7 @@ def checked_plan(scenario: "Scenario", force: bool, as_json: bool) -> "Plan":
     return plan
 
 
-def _conclude(summary: dict[str, Any], as_json: bool) -> None:
+def _conclude(summary: "Summary", as_json: bool) -> None:
     from launcher.terminal.printing import print_summary
 
     print_json(summary) if as_json else print_summary(summary)
@@ -54,7 +55,7 @@ def _conclude(summary: dict[str, Any], as_json: bool) -> None:
 @as_json
 @force
 def run(
-    clock: str,
+    clock: "Clock",
     out: Path | None,
     web: str | None,
     web_host: tuple[str, ...],
@@ -88,7 +89,7 @@ def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> N
     plan = checked_plan(loaded, force, as_json)
     if not as_json:
         sizes = f"{loaded.nodes} nodes in one process, s = {loaded.max_attacked}"
-        click.echo(f"{loaded.name}: {sizes}, {describe_estimator(plan.check)}")
+        click.echo(f"{loaded.name}: {sizes}, {plan.describe()}")
     _conclude(simulate_with_progress(plan, out), as_json)
 
 

@@ -3,18 +3,19 @@
 The one-shot service `setup` makes them, and gives each role a volume with its own folder.
 """
 
-from typing import Any
-
 from dsst_agents.control.containers import COMPOSE_FILE, ROLE_LABEL
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.errors import InputError
-from dsst_agents.runtime.roles import MONITOR, PLANT, PLUGINS
+from dsst_agents.protocol.life import Action
+from dsst_agents.protocol.roles import MONITOR, PLANT
+from dsst_agents.runtime.folder import PLUGINS
 from dsst_agents.scenario import Scenario, dump_scenario, scenario_to_dict
 from launcher.deploy.entry import MOUNTED
 from launcher.deploy.folders import Files
 from launcher.deploy.image import IMAGE, build_context, render, role_service
 from launcher.deploy.portable import plugin_files, refuse_process_events, role_names, slug
 
-COMMANDS = {
+COMMANDS: dict[Action, str] = {
     "kill": "docker compose kill {role}",
     "restart": "docker compose restart {role}",
     "pause": "docker compose pause {role}",
@@ -44,7 +45,7 @@ def compose_file(scenario: Scenario, flags: list[str]) -> bytes:
         "network_mode": "none",
         "volumes": ["./topologies:/topologies:ro,z", *(f"{n}:/roles/{n}" for n in names)],
     }
-    roles: dict[str, dict[str, Any]] = {
+    roles: dict[str, JsonObject] = {
         name: {"<<": "role", "labels": {ROLE_LABEL: name}, "volumes": [f"{name}:{MOUNTED}:ro"]}
         for name in names
     }

@@ -13,7 +13,8 @@ from itertools import groupby
 from pathlib import Path
 
 from dsst_agents.errors import InputError
-from dsst_agents.runtime.roles import MONITOR, PLANT, Role, load_role
+from dsst_agents.protocol.roles import MONITOR, PLANT
+from dsst_agents.runtime.folder import Role, load_role
 
 MOUNTED = Path("/role")  # by Compose
 SECRETS, UNPACKED = Path("/run/secrets"), Path("/tmp/role")  # under Swarm; both are in memory
@@ -73,7 +74,7 @@ def enter(stopping: Callable[[], bool]) -> None:
 
 def _run(role: Role, stopping: Callable[[], bool]) -> None:
     if role.name == PLANT:
-        from dsst_agents.runtime.plant import run_plant
+        from dsst_agents.runtime.plant.process import run_plant
 
         run_plant(role, stopping)
     elif role.name == MONITOR:
@@ -83,11 +84,12 @@ def _run(role: Role, stopping: Callable[[], bool]) -> None:
 
         with serving(monitor := Monitor(role)):
             if port := os.environ.get("DSST_PORT"):  # as published on the host
-                monitor.web = page_url(port, role.settings["web"]["token"])
-                logging.info("the dashboard is at %s", monitor.web.partition("#")[0])
+                url = page_url(port, role.settings["web"]["token"])
+                monitor.announce(url)
+                logging.info("the dashboard is at %s", url.partition("#")[0])
                 logging.info("`dsst status` prints that address with the token for its controls")
             monitor.run(stopping)
     else:
-        from dsst_agents.runtime.node import run_node
+        from dsst_agents.runtime.node.process import run_node
 
         run_node(role, stopping)

@@ -4,21 +4,13 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import zmq
 
 from dsst_agents.planning import Plan
-from dsst_agents.runtime.roles import (
-    CONTROL,
-    KEY_FILE,
-    MONITOR,
-    PLANT,
-    ROLE_FILE,
-    ROLE_FORMAT,
-    SUPERVISOR,
-    role_name,
-)
+from dsst_agents.protocol.chunks import Meta
+from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
+from dsst_agents.runtime.folder import KEY_FILE, ROLE_FILE, ROLE_FORMAT
 
 Files = dict[str, bytes]  # by relative path
 
@@ -39,11 +31,11 @@ def write_private(folder: Path, files: Mapping[str, bytes]) -> None:
 
 def write_deployment(
     plan: Plan,
-    meta: Mapping[str, Any],
+    meta: Meta,
     folder: Path,
     addresses: Mapping[str, str],
     listen: Mapping[str, str] | None = None,
-    settings: Mapping[str, Mapping[str, Any]] | None = None,
+    settings: Mapping[str, RoleSettings] | None = None,
 ) -> None:
     """Write what `role_files` returns into ``folder/ROLE``."""
     for name, files in role_files(plan, meta, addresses, listen, settings).items():
@@ -52,10 +44,10 @@ def write_deployment(
 
 def role_files(
     plan: Plan,
-    meta: Mapping[str, Any],
+    meta: Meta,
     addresses: Mapping[str, str],
     listen: Mapping[str, str] | None = None,
-    settings: Mapping[str, Mapping[str, Any]] | None = None,
+    settings: Mapping[str, RoleSettings] | None = None,
 ) -> dict[str, Files]:
     """The files of each role in `addresses`, and of "control".
 

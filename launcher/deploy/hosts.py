@@ -6,11 +6,13 @@ from pathlib import Path
 
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
-from dsst_agents.runtime.roles import MONITOR, split_address
+from dsst_agents.protocol.life import Action
+from dsst_agents.protocol.roles import MONITOR, RoleSettings, WebSettings
+from dsst_agents.runtime.folder import split_address
 from launcher.deploy.folders import Files
 from launcher.deploy.portable import portable_roles, refuse_process_events
 
-_COMMANDS = {
+_COMMANDS: dict[Action, str] = {
     "kill": "kill -KILL the process of {role}",
     "restart": "start {role} again from its folder",
     "pause": "kill -STOP the process of {role}",
@@ -67,8 +69,14 @@ def _listening(address: str) -> str:
 
 def host_folders(plan: Plan, addresses: dict[str, str], web_port: int | None) -> Files:
     refuse_process_events(plan.scenario, _COMMANDS)
-    web = {"listen": f"127.0.0.1:{web_port}", "token": secrets.token_urlsafe(24), "hosts": []}
-    settings = {MONITOR: {"record": "runs", **({"web": web} if web_port else {})}}
+    web: WebSettings = {
+        "listen": f"127.0.0.1:{web_port}",
+        "token": secrets.token_urlsafe(24),
+        "hosts": [],
+    }
+    settings: dict[str, RoleSettings] = {MONITOR: {"record": "runs"}}
+    if web_port:
+        settings[MONITOR]["web"] = web
     listen = {name: _listening(address) for name, address in addresses.items()}
     roles = portable_roles(plan, addresses, listen, settings)
     return {f"{role}/{name}": data for role, files in roles.items() for name, data in files.items()}

@@ -6,6 +6,7 @@ from typing import Any
 
 import yaml
 
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.scenario import Scenario
 from launcher.deploy.entry import ALIVE
 from launcher.deploy.folders import Files
@@ -41,7 +42,7 @@ def service_addresses(scenario: Scenario) -> tuple[dict[str, str], dict[str, str
     return {name: f"{name}:{PORT}" for name in names}, dict.fromkeys(names, f"0.0.0.0:{PORT}")
 
 
-def role_service() -> dict[str, Any]:
+def role_service() -> JsonObject:
     return {
         "image": IMAGE,
         "command": ["dsst", "enter"],
@@ -63,7 +64,7 @@ class _Dumper(yaml.SafeDumper):
         return True
 
 
-def render(header: str, document: dict[str, Any]) -> bytes:
+def render(header: str, document: JsonObject) -> bytes:
     """YAML in which each service with the key "<<" takes over what "x-role" has."""
     text = yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=100)
     text = text.replace("x-role:\n", "x-role: &role\n", 1).replace("'<<': role", "<<: *role")

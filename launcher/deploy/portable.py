@@ -6,12 +6,12 @@ import importlib.util
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-from dsst_agents.engine.stage import process_action
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
-from dsst_agents.runtime.roles import CONTROL, MONITOR, PLANT, PLUGINS, role_name
+from dsst_agents.protocol.life import Action, process_action
+from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, RoleSettings, role_name
+from dsst_agents.runtime.folder import PLUGINS
 from dsst_agents.scenario import Scenario
 from launcher.deploy.folders import Files, role_files
 
@@ -26,7 +26,7 @@ def slug(scenario: Scenario) -> str:
     return re.sub(r"[^a-z0-9]+", "-", scenario.name.lower())[:40].strip("-") or "scenario"
 
 
-def refuse_process_events(scenario: Scenario, commands: Mapping[str, str]) -> None:
+def refuse_process_events(scenario: Scenario, commands: Mapping[Action, str]) -> None:
     """`commands` say, by action, what does the same to a ``{role}``."""
     lines = [
         f"  tick {event['at']}: {commands[action].format(role=role_name(who))}"
@@ -114,7 +114,7 @@ def portable_roles(
     plan: Plan,
     addresses: Mapping[str, str],
     listen: Mapping[str, str],
-    settings: Mapping[str, Mapping[str, Any]],
+    settings: Mapping[str, RoleSettings],
 ) -> dict[str, Files]:
     """Each role's files, with fresh keys and no path of this machine. Nodes get no attacks."""
     portable = plan._replace(

@@ -9,18 +9,20 @@ import secrets
 import zipfile
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
-from typing import Any
 
 from dsst_agents.control.containers import ROLE_LABEL, STACK_FILE, STACK_LABEL
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
-from dsst_agents.runtime.roles import KEY_FILE, MONITOR, PLANT, ROLE_FILE
+from dsst_agents.protocol.life import Action
+from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings
+from dsst_agents.runtime.folder import KEY_FILE, ROLE_FILE
 from launcher.deploy.entry import UNPACKED
 from launcher.deploy.folders import Files
 from launcher.deploy.image import TAG, USER, build_context, render, role_service, service_addresses
 from launcher.deploy.portable import portable_roles, refuse_process_events, role_names
 
-COMMANDS = {
+COMMANDS: dict[Action, str] = {
     "kill": "docker service scale STACK_{role}=0",
     "restart": "docker service update --force --replicas 1 STACK_{role}",
     "pause": "`docker pause` with the container of {role}, on its host",
@@ -59,7 +61,7 @@ def _constraints(names: list[str], places: Iterable[str]) -> dict[str, str]:
     return constraints
 
 
-def _service(name: str, stamp: str, parts: Iterable[str], constraint: str | None) -> dict[str, Any]:
+def _service(name: str, stamp: str, parts: Iterable[str], constraint: str | None) -> JsonObject:
     deploy = {
         "endpoint_mode": "dnsrr",  # one task a service: a load balancer would only be a detour
         "restart_policy": {"condition": "on-failure", "delay": "1s"},
@@ -78,7 +80,7 @@ def stack_folder(plan: Plan, places: Iterable[str]) -> tuple[Files, Files]:
     refuse_process_events(plan.scenario, COMMANDS)
     names, stamp = role_names(plan.scenario), "d" + secrets.token_hex(4)
     constraints = _constraints(names, places)
-    settings: dict[str, dict[str, Any]] = {
+    settings: dict[str, RoleSettings] = {
         PLANT: {"state": "/state", "commands": COMMANDS},
         MONITOR: {"record": "/recordings"},
     }

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
-from dsst_agents.runtime.roles import MONITOR, PLANT
+from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings, WebSettings
 from dsst_agents.scenario import Scenario, scenario_to_dict
 from launcher.deploy.compose import COMMANDS, WEB_HOST, WEB_PORT
 from launcher.deploy.entry import locked
@@ -70,8 +70,12 @@ def fill_volumes(scenario: Scenario, make_plan: Callable[[], Plan], volumes: Pat
 
 
 def _fill(plan: Plan, inputs: bytes, volumes: Path) -> None:
-    web = {"listen": f"{WEB_HOST}:{WEB_PORT}", "token": secrets.token_urlsafe(24), "hosts": []}
-    settings = {
+    web: WebSettings = {
+        "listen": f"{WEB_HOST}:{WEB_PORT}",
+        "token": secrets.token_urlsafe(24),
+        "hosts": [],
+    }
+    settings: dict[str, RoleSettings] = {
         PLANT: {"state": "/state", "commands": COMMANDS},
         MONITOR: {"record": "/recordings", "web": web, "commands": COMMANDS},
     }

@@ -1,18 +1,12 @@
-"""Numbers, sets of nodes and events as short text."""
+"""Durations, sets of nodes and events as short text."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from dsst_agents.design.check import Check
+from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.protocol.events import Event
 
 _LISTED = 10
-
-
-def number(value: float | None) -> str:
-    if value is None:
-        return "-"
-    return str(value) if isinstance(value, int) else f"{value:.3g}"
 
 
 def duration(seconds: float | None) -> str:
@@ -35,25 +29,17 @@ def listing(items: Sequence[Any] | str) -> str:
     return ", ".join(shown) + (f" and {len(items) - _LISTED} more" if items[_LISTED:] else "")
 
 
-def describe_estimator(check: "Check") -> str:
-    """As in "kalman, 22 filters"."""
-    sizes = f"v = {check.rows}, window {check.window}"
-    if check.filters is not None:
-        sizes = f"{check.filters} filter{'s' * (check.filters != 1)}"
-    exchanges = f", {check.exchanges} exchanges a tick" if check.exchanges > 1 else ""
-    return f"{check.tracker}, {sizes}{exchanges}"
-
-
-def describe_event(event: Mapping[str, Any]) -> str:
+def describe_event(event: Event | JsonObject) -> str:
     """As in "spoof 3, 8 (attack stealthy, size 5)"."""
     ignored = ("at", "origin", "interrupted_at", "ticks_to_recover")
-    (action, target), *rest = ((k, v) for k, v in event.items() if k not in ignored)
+    fields: JsonObject = dict(event)
+    (action, target), *rest = ((k, v) for k, v in fields.items() if k not in ignored)
     if isinstance(target, Mapping):
         rest, target = [*target.items(), *rest], True
     details = ", ".join(_detail(key, value) for key, value in rest if value is not False)
     text = action if target is True else f"{action} {listing(target)}"
     text += f" ({details})" if details else ""
-    return text + (", from outside" if event.get("origin") == "observed" else "")
+    return text + (", from outside" if fields.get("origin") == "observed" else "")
 
 
 def _detail(key: str, value: Any) -> str:

@@ -19,12 +19,15 @@ import time
 import traceback
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from dsst_agents.errors import DsstError
-from dsst_agents.runtime.node import load_model, run_node
-from dsst_agents.runtime.roles import load_role, node_index
+from dsst_agents.protocol.life import ALIVE, Cause, Lives
+from dsst_agents.protocol.roles import node_index
+from dsst_agents.runtime.folder import load_role
+from dsst_agents.runtime.node.process import load_model, run_node
 from dsst_agents.runtime.signals import stop_signals
+from launcher.local.orders import OBEYED, News, Order, to_line
 
 _GRACE = 2.0  # seconds between SIGTERM and SIGKILL
 _PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
@@ -35,6 +38,7 @@ class ForkServer:
         """`sockets` has each role's listening descriptors, by the option that passes them."""
         self._folder, self._sockets = folder, sockets
         self._children: dict[str, int] = {}
+        self._lives = Lives(at_first="starting")
         self._model = load_model(load_role(folder / "node-1"))
         self._model.prepare()
         self._libc = ctypes.CDLL(None) if sys.platform == "linux" else None
@@ -60,25 +64,26 @@ class ForkServer:
                             break
                         *lines, pending = (pending + data).split(b"\n")
                         for line in lines:
-                            self._obey(*json.loads(line))
+                            self._obey(Order(**json.loads(line)))
             finally:
                 self._end_all()
 
-    def _obey(self, action: str, names: list[str]) -> None:
-        for name in names:
-            if action in ("kill", "restart") and name in self._children:
+    def _obey(self, order: Order) -> None:
+        for name in order.roles:
+            step = self._lives.apply(name, order.action)
+            if step.ends:
                 pid = self._children.pop(name)
                 os.kill(pid, signal.SIGKILL)
                 os.waitpid(pid, 0)
-                _say(name=name, pid=None, state="killed")
-            if action == "restart":
+                _say(to_line(News(name, None, "killed")))
+            if step.starts:
                 self._children[name] = os.fork() or self._become(name)
-                _say(name=name, pid=self._children[name], state="running")
-            if action in ("pause", "resume") and name in self._children:
-                pause = action == "pause"
-                os.kill(self._children[name], signal.SIGSTOP if pause else signal.SIGCONT)
-                _say(name=name, pid=self._children[name], state="paused" if pause else "running")
-        _say(done=True)
+            elif step.state in ALIVE:
+                paused = step.state == "paused"
+                os.kill(self._children[name], signal.SIGSTOP if paused else signal.SIGCONT)
+            if step.state in ALIVE:
+                _say(to_line(News(name, self._children[name], step.state)))
+        _say(f"{OBEYED}\n".encode())
 
     def _reap(self) -> None:
         for name, pid in list(self._children.items()):
@@ -86,8 +91,8 @@ class ForkServer:
             if found:
                 del self._children[name]
                 code = os.waitstatus_to_exitcode(status)
-                state = "exited" if code == 0 else "killed" if code < 0 else "failed"
-                _say(name=name, pid=None, state=state, unasked=True)
+                cause: Cause = "exit" if code == 0 else "kill" if code < 0 else "crash"
+                _say(to_line(News(name, None, self._lives.apply(name, cause).state, unasked=True)))
 
     def _end_all(self) -> None:
         for pid in self._children.values():
@@ -97,7 +102,7 @@ class ForkServer:
         while self._children and time.monotonic() < deadline:
             time.sleep(0.01)
             self._reap()
-        self._obey("kill", list(self._children))
+        self._obey(Order("kill", list(self._children)))
         shutil.rmtree(self._folder, ignore_errors=True)  # it holds the keys
 
     def _become(self, name: str) -> NoReturn:
@@ -131,9 +136,9 @@ class ForkServer:
             os._exit(code)
 
 
-def _say(**news: Any) -> None:
+def _say(line: bytes) -> None:
     with suppress(OSError):  # the launcher may be dead
-        os.write(1, json.dumps(news).encode() + b"\n")
+        os.write(1, line)
 
 
 if __name__ == "__main__":

@@ -9,21 +9,25 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
 
 from dsst_agents.control.registry import listed, private_folder
-from dsst_agents.engine.stage import event_chunk
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.planning import Plan
+from dsst_agents.protocol.chunks import Clock, Meta, end_chunk, event_chunk
+from dsst_agents.protocol.events import at_tick
+from dsst_agents.protocol.requests import Act, GetStatus
+from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
+from dsst_agents.protocol.status import RunStatus
+from dsst_agents.protocol.summary import Summary
 from dsst_agents.recording.run import open_recording
 from dsst_agents.recording.summary import summarize
 from dsst_agents.recording.writer import Writer, create_recording
-from dsst_agents.runtime.requests import Asker
-from dsst_agents.runtime.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, load_role, role_name
+from dsst_agents.runtime.asking import Asker
+from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.signals import stop_signals
 from dsst_agents.runtime.transport import Transport
 from launcher.deploy.folders import write_deployment
-from launcher.display.wording import describe_estimator, listing
+from launcher.display.wording import listing
 from launcher.local.supervisor import Supervisor
 from launcher.terminal.watching import View, open_view
 from launcher.web import address
@@ -34,12 +38,12 @@ _WIND_DOWN = 10.0  # seconds for the processes to end by themselves
 
 def run_locally(
     plan: Plan,
-    clock: str,
+    clock: Clock,
     out: Path | None,
     quiet: bool,
     web: str | None = None,
     web_hosts: Sequence[str] = (),
-) -> dict[str, Any]:
+) -> Summary:
     """Run to the end, and return the summary. The dashboard listens on `web`, [HOST:]PORT."""
     meta, p = plan.meta(clock), plan.design.p
     _allow_open_files(p)
@@ -52,7 +56,7 @@ def run_locally(
         listeners = {name: stack.enter_context(_listener()) for name in names}
         addresses = {name: f"127.0.0.1:{sock.getsockname()[1]}" for name, sock in listeners.items()}
         epoch = int(meta["run"], 16)
-        settings: dict[str, dict[str, Any]] = {
+        settings: dict[str, RoleSettings] = {
             PLANT: {"epoch": epoch},
             MONITOR: {"epoch": epoch, "record": str(out.resolve())},
         }
@@ -68,7 +72,7 @@ def run_locally(
         view = stack.enter_context(open_view(meta, quiet))
         view.say(
             f"{meta['name']}: {p + 2} processes ({p} nodes, plant, monitor), {clock}, "
-            f"s = {plan.design.s}, {describe_estimator(plan.check)}"
+            f"s = {plan.design.s}, {plan.describe()}"
         )
         view.say(f"Recording in {out}")
         if page:
@@ -96,7 +100,7 @@ def _listener() -> socket.socket:
     return sock
 
 
-def _start_recording(out: Path | None, meta: dict[str, Any]) -> Path:
+def _start_recording(out: Path | None, meta: Meta) -> Path:
     if out is None:
         stem = re.sub(r"[^\w-]+", "-", meta["name"], flags=re.ASCII).strip("-")[:40] or "run"
         name = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{meta['run'][:4]}"
@@ -116,15 +120,15 @@ def _relay(supervisor: Supervisor, view: View) -> None:
 
 def _watch(
     supervisor: Supervisor, asker: Asker, view: View, stopping: Callable[[], bool]
-) -> dict[str, Any]:
+) -> RunStatus:
     """Show the run until it is over; returns the monitor's last status."""
-    status: dict[str, Any] = {}
+    status: RunStatus = {"tick": 0, "nodes": []}
     deadline, refreshed = None, 0.0
     while supervisor.alive:
         time.sleep(0.02)
         now = time.monotonic()
         _relay(supervisor, view)
-        started = any(node["tick"] is not None for node in status.get("nodes", ()))
+        started = any(node["tick"] is not None for node in status["nodes"])
         if PLANT in supervisor.failed or (supervisor.failed and not started):
             break
         if deadline is None and supervisor.end is not None:
@@ -133,7 +137,7 @@ def _watch(
             if not (started and supervisor.running(PLANT)):
                 break
             try:
-                asker.ask(PLANT, "act", {"stop": True}, timeout=3)
+                asker.ask(Act({"stop": True}), timeout=3)
             except DsstError:
                 break
             deadline = now + _WIND_DOWN
@@ -144,21 +148,21 @@ def _watch(
             refreshed = now
             if supervisor.running(MONITOR):
                 with suppress(DsstError):
-                    status = asker.ask(MONITOR, "status", timeout=1)
+                    status = asker.ask(GetStatus(), timeout=1)
             view.update(status, supervisor.processes)
     return status
 
 
-def _conclude(out: Path, supervisor: Supervisor, status: dict[str, Any]) -> dict[str, Any]:
+def _conclude(out: Path, supervisor: Supervisor, status: RunStatus) -> Summary:
     run, error = open_recording(out), status.get("recording_error")
     if supervisor.unrecorded or not (run.ended or error):
         with Writer(out) as writer:
             for event, origin in supervisor.unrecorded:
-                writer.write(event_chunk({"at": status.get("tick", 0), **event}, origin))
+                writer.write(event_chunk(at_tick(status["tick"] or 0, event), origin))
             if not run.ended and (supervisor.end in (None, run.ticks) or supervisor.unrecorded):
-                writer.write({"kind": "end", "tick": supervisor.end or run.ticks})
+                writer.write(end_chunk(supervisor.end or run.ticks))
         run = open_recording(out)
-    summary = {**summarize(run), "recording": str(out)}
+    summary: Summary = {**summarize(run), "recording": str(out)}
     if supervisor.end is not None and not run.ended and not error:
         error = f"the recording ends at tick {run.ticks} of {supervisor.end}"
     problems = [f"{listing(supervisor.failed)} failed, as said above"] if supervisor.failed else []

@@ -3,18 +3,19 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from dsst_agents.planning import Plan
+from dsst_agents.protocol.chunks import Chunk
+from dsst_agents.protocol.summary import Summary
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
 from dsst_agents.recording.writer import Writer, create_recording
 from dsst_agents.runtime.signals import stop_signals
-from dsst_agents.simulation import Chunk, Simulation
+from dsst_agents.simulation import Simulation
 from launcher.terminal.watching import progress_bar
 
 
-def simulate_with_progress(plan: Plan, out: Path | None) -> dict[str, Any]:
+def simulate_with_progress(plan: Plan, out: Path | None) -> Summary:
     """Returns the summary. Ctrl-C ends the run early and keeps what there is."""
     meta = plan.meta("simulate")
     with stop_signals() as stopping, ExitStack() as stack:
@@ -36,7 +37,8 @@ def simulate_with_progress(plan: Plan, out: Path | None) -> dict[str, Any]:
                 yield chunk
 
         run = Run(meta, chunks())
-    summary = {**summarize(run), "recording": str(out) if out else None}
+    summary: Summary = {**summarize(run), "recording": str(out) if out else None}
     if writer and writer.error:
-        summary.update(ok=False, verdict=f"{writer.error}. {summary['verdict']}")
+        summary["ok"] = False
+        summary["verdict"] = f"{writer.error}. {summary['verdict']}"
     return summary

@@ -8,14 +8,18 @@ import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Self
 
-from dsst_agents.engine.stage import process_action
 from dsst_agents.errors import DsstError, InputError
-from dsst_agents.runtime.requests import Asker, NoAnswer, answer
-from dsst_agents.runtime.roles import MONITOR, PLANT, SUPERVISOR, load_role, role_name
+from dsst_agents.protocol import life, requests
+from dsst_agents.protocol.events import Event, Origin
+from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR, role_name
+from dsst_agents.protocol.status import Processes
+from dsst_agents.runtime.asking import Answerer, Asker, NoAnswer
+from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.transport import Server, Transport
-from dsst_agents.scenario import Event, Scenario, parse_event
+from dsst_agents.scenario import Scenario, parse_event
+from launcher.local.orders import OBEYED, News, Order, to_line
 
 
 class Supervisor:
@@ -28,11 +32,9 @@ class Supervisor:
         self._transport = Transport(load_role(folder / SUPERVISOR))
         self._server = Server(self._transport, sockets.pop(SUPERVISOR)["fd"])
         self._asker = Asker(self._transport)
-        self.processes: dict[str, dict[str, Any]] = {
-            name: {"pid": None, "state": "starting"} for name in sockets
-        }
+        self.processes: Processes = {name: {"pid": None, "state": "starting"} for name in sockets}
         self.messages: queue.SimpleQueue[str] = queue.SimpleQueue()  # what the processes print
-        self.unrecorded: list[tuple[Event, str]] = []  # events that found no monitor
+        self.unrecorded: list[tuple[Event, Origin]] = []  # events that found no monitor
         self.failed: list[str] = []
         self.end: int | None = None  # the run's length, once the plant has said it
         self.stop_wanted = False
@@ -64,69 +66,69 @@ class Supervisor:
         return self._parent.poll() is None
 
     def _serve(self) -> None:
-        handlers = {
-            "processes": lambda _: self.processes,
-            "signal": lambda order: self._order(order[0], map(role_name, order[1])),
-            "act": self._act,
-            "ended": lambda tick: setattr(self, "end", tick),
-        }
+        answerer = Answerer()
+        answerer.on(requests.GetProcesses, lambda _: self.processes)
+        answerer.on(requests.Signal, lambda it: self._order(it.action, map(role_name, it.targets)))
+        answerer.on(requests.ActWithoutPlant, self._act)
+        answerer.on(requests.RunEnded, self._ended)
         with suppress(DsstError):
             self._order("restart", self.processes)
         while not self._closing:
             if received := self._server.receive(0.1):
-                answer(self._server, *received[1:], handlers)
+                answerer.answer(self._server, received)
             while not self._deaths.empty():
                 self._record({"kill": [self._deaths.get()]}, "observed")
 
-    def _order(self, action: str, names: Iterable[str]) -> None:
+    def _order(self, action: life.Action, names: Iterable[str]) -> None:
         assert self._parent.stdin is not None
         with suppress(OSError, ValueError):
-            self._parent.stdin.write(json.dumps([action, list(names)]).encode() + b"\n")
+            self._parent.stdin.write(to_line(Order(action, list(names))))
             self._parent.stdin.flush()
         while not self._obeyed.acquire(timeout=0.2):
             if not self.alive:
                 raise DsstError("the run has ended")
 
     def _news(self, line: str) -> None:
-        news = json.loads(line)
-        if "done" in news:
+        if line == OBEYED:
             return self._obeyed.release()
-        name, state = news["name"], news["state"]
-        self.processes[name] = {"pid": news["pid"], "state": state}
-        if state == "failed" and not self._closing:
-            self.failed.append(name)
+        news = News(**json.loads(line))
+        self.processes[news.role] = {"pid": news.pid, "state": news.state}
+        if news.state == "failed" and not self._closing:
+            self.failed.append(news.role)
         # The plant records the deaths of nodes, at the tick when it notices them.
-        gone = "unasked" in news and name in (PLANT, MONITOR) and state != "failed"
+        gone = news.unasked and news.role in (PLANT, MONITOR) and news.state != "failed"
         if gone and not self._closing and self.end is None:
-            self._deaths.put(name)
+            self._deaths.put(news.role)
 
-    def _act(self, raw: Any) -> tuple[int | None, bool]:
-        """Do what the plant cannot: returns the tick, and False if the plant is to be asked."""
-        if not isinstance(raw, dict):
+    def _ended(self, request: requests.RunEnded) -> None:
+        self.end = request.ticks
+
+    def _act(self, request: requests.ActWithoutPlant) -> requests.Outcome:
+        """Do what the plant cannot."""
+        if not isinstance(request.event, dict):
             raise InputError("a live action is one event")
-        event = parse_event(raw, self._scenario)
-        action = process_action(event)
+        event = parse_event(request.event, self._scenario)
+        action = life.process_action(event)
         names = [role_name(who) for who in event[action]] if action else []
-        for name in names:
-            if action in ("pause", "resume") and self.processes[name]["pid"] is None:
-                raise InputError(f"{name} is dead; bring it back with `dsst restart`")
-        if self.processes[PLANT]["state"] in ("starting", "running") and PLANT not in names:
-            return None, False
+        if action:
+            for name in names:
+                life.permitted(name, self.processes[name]["state"], action)
+        plant = self.processes[PLANT]["state"]
+        if plant in ("starting", "running") and PLANT not in names:
+            return requests.Outcome(tick=None, done=False)
         if action:
             tick = self._record(event, "live")
             self._order(action, names)
-            return tick, True
+            return requests.Outcome(tick, done=True)
         if "stop" in event:
             self.stop_wanted = True
-            return None, True
-        state = self.processes[PLANT]["state"]
-        cure = "resume" if state == "paused" else "restart"
-        raise InputError(f"the plant is {state}; first `dsst {cure} plant`")
+            return requests.Outcome(tick=None, done=True)
+        raise InputError(f"the plant is {plant}; first `dsst {life.revival(plant)} plant`")
 
-    def _record(self, event: Event, origin: str) -> int | None:
+    def _record(self, event: Event, origin: Origin) -> int | None:
         if self.running(MONITOR):
             with suppress(NoAnswer):
-                return self._asker.ask(MONITOR, "event", [event, origin], timeout=2)
+                return self._asker.ask(requests.RecordEvent(event, origin), timeout=2)
         self.unrecorded.append((event, origin))
         return None
 

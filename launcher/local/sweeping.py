@@ -13,16 +13,17 @@ from typing import IO, Any
 
 from rich.table import Table
 
+from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.text import number
 from dsst_agents.errors import InputError, Unsolvable
 from dsst_agents.recording.summary import summarize
 from dsst_agents.runtime.signals import stop_signals
 from dsst_agents.scenario import load_scenario, parse_override
 from dsst_agents.simulation import require_simulable, simulate
-from launcher.display.wording import number
 from launcher.terminal.printing import console, plain
 from launcher.terminal.watching import progress_bar
 
-Row = dict[str, Any]
+Row = JsonObject  # its keys are those that the user varies, and `_MEASURED`
 
 _FROM_SUMMARY = (
     "ok",
@@ -119,8 +120,10 @@ def _simulate(job: tuple[str, Row, Row]) -> Row:
     summary = summarize(run)
     recoveries = [event["ticks_to_recover"] for event in summary["events"]]
     return row | {
-        **{key: summary[key] for key in _FROM_SUMMARY},
-        "slowest_recovery": None if None in recoveries else max(recoveries, default=0),
+        **{key: value for key, value in summary.items() if key in _FROM_SUMMARY},
+        "slowest_recovery": None
+        if None in recoveries
+        else max(filter(None, recoveries), default=0),
         "rows": run.meta["rows"],
         "window": run.meta["window"],
         "bytes_per_tick": summary["totals"]["bytes_per_tick"],

@@ -13,6 +13,7 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.linkstats import Rank
 from dsst_agents.recording.measures import STATUS_NAMES, numbers
 from dsst_agents.world.links import LinkTable
 from launcher.display.layout import ASPECT, layout
@@ -157,11 +158,15 @@ def timing(subject: Subject) -> Figure | None:
     links = [link for link in subject.summary["links"] if link["latency"]["max"]]
     if not links:
         return None
-    slowest = sorted(links, key=lambda link: -link["latency"]["p99"])[:MOST_LINKS]
+    slowest = sorted(links, key=lambda link: -(link["latency"]["p99"] or 0))[:MOST_LINKS]
     links = sorted(slowest, key=lambda link: (link["from"], link["to"]))
     figure = drawing.blank()
     axes = figure.subplots()
-    ranks = {"p50": ("o", PALETTE[0]), "p99": ("^", PALETTE[1]), "max": ("_", INK)}
+    ranks: dict[Rank, tuple[str, str]] = {
+        "p50": ("o", PALETTE[0]),
+        "p99": ("^", PALETTE[1]),
+        "max": ("_", INK),
+    }
     values = {rank: 1000 * np.array([link["latency"][rank] for link in links]) for rank in ranks}
     tick = 1000 * subject.run.meta["dt"]
     floor = drawing.log_scale(axes, [*values.values(), np.array([tick])])

@@ -9,8 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.text import number
+from dsst_agents.protocol.events import RecordedEvent
 from dsst_agents.recording.measures import median
-from launcher.display.wording import number
 from launcher.report import drawing
 from launcher.report.drawing import ALARM, INK, PALETTE, QUIET, SPOOFED
 from launcher.report.subject import Subject, stretches
@@ -158,5 +159,5 @@ def _union(subjects: Sequence[Subject]) -> range:
     return range(min(s.shown.start for s in subjects), max(s.shown.stop for s in subjects))
 
 
-def _all_events(subjects: Sequence[Subject]) -> list[dict[str, object]]:
+def _all_events(subjects: Sequence[Subject]) -> list[RecordedEvent]:
     return list({repr(event): event for s in subjects for event in s.run.events}.values())

@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.events import Event
 from launcher.display.curves import CEILING
 from launcher.display.wording import describe_event
 
@@ -161,9 +162,7 @@ def plain_numbers(axes: Axes) -> None:
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
-def mark_events(
-    axes: Axes, events: Sequence[Mapping[str, Any]], ticks: range, named: bool = False
-) -> None:
+def mark_events(axes: Axes, events: Sequence[Event], ticks: range, named: bool = False) -> None:
     """A line for each event, and with `named` its name in the first row that has room."""
     taken, drawn = [-math.inf] * _EVENT_ROWS, set()
     for event in sorted(events, key=lambda event: event["at"]):

@@ -4,13 +4,14 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from dsst_agents.protocol.chunks import Meta
 from dsst_agents.scenario import dump_scenario
 
 _MOST_ITEMS = 2500  # in a list or matrix that is written out
 _SHORT = 60  # characters of a value that fit in a table
 
 
-def scenario_text(meta: Mapping[str, Any]) -> str:
+def scenario_text(meta: Meta) -> str:
     """YAML, with a note in place of each matrix or log that is too large to read."""
     document = _abridged(meta["scenario"])
     if isinstance(note := document.get("events"), str):
@@ -29,7 +30,7 @@ def _abridged(value: Any) -> Any:
     return value
 
 
-def differences(metas: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
+def differences(metas: Sequence[Meta]) -> list[dict[str, str]]:
     """For each run, its values of the settings on which the runs are not agreed."""
     settings = [dict(_flat({**meta["scenario"], "clock": meta["clock"]})) for meta in metas]
     columns: list[dict[str, str]] = [{} for _ in metas]

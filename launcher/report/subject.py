@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.summary import Summary
 from dsst_agents.recording.measures import numbers
 from dsst_agents.recording.recovery import SETTLED
 from dsst_agents.recording.run import Run
@@ -40,7 +41,7 @@ class Subject:
         return "error" if self.run.meta["truth"] else "disagreement"
 
     @cached_property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         return summarize(self.run)
 
     @cached_property

@@ -1,13 +1,17 @@
 """The report's tables, as plain text in rows."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from dsst_agents.catalogue import bundled_methods
+from dsst_agents.core.text import number
+from dsst_agents.protocol.linkstats import RANKS, Count, Rank
 from dsst_agents.protocol.reports import Status
+from dsst_agents.protocol.summary import Recovery, TotalTraffic
 from dsst_agents.recording.measures import median
-from launcher.display.wording import describe_event, duration, listing, number
+from launcher.display.wording import describe_event, duration, listing
 from launcher.report.subject import Episode, Subject, ever, stretches
 
 _MOST_ROWS = 200
@@ -35,7 +39,7 @@ _CHECK = {
     "expected_error": "expected error",
     "expected_bound": "expected bound",
 }
-_NOT_FOR_KALMAN = ("window", "rows", "sparse_detectability_with_D", "assumption_6", "noise_gain")
+_OF_A_WINDOW = ("window", "rows", "sparse_detectability_with_D", "assumption_6", "noise_gain")
 
 
 class Table(NamedTuple):
@@ -81,7 +85,7 @@ def headline(subject: Subject) -> dict[str, str]:
     }
 
 
-def _recovery(entry: Mapping[str, Any], dt: float) -> str:
+def _recovery(entry: Recovery, dt: float) -> str:
     ticks = entry["ticks_to_recover"]
     if ticks is None:
         return "unknown" if entry["interrupted_at"] is None else "did not"
@@ -161,7 +165,7 @@ def nodes(subject: Subject) -> Table:
         (
             _name(subject, node["id"]),
             node["status"],
-            number(node[subject.measure]),
+            number(node["error"] if subject.summary["truth"] else node["disagreement"]),
             number(node["bound"]),
             _ranges(node["suspects"]),
             *(named[node["id"] - 1] if named else ()),
@@ -175,12 +179,15 @@ def nodes(subject: Subject) -> Table:
 
 def links(subject: Subject) -> Table:
     """All together, and then the worst first."""
-    counts, ranks = ("messages", "late", "lost", "dropped"), ("p50", "p90", "p99", "max")
+    counts: list[Literal[Count, "dropped"]] = ["messages", "late", "lost", "dropped"]
+    ranks: list[Rank] = [*RANKS, "max"]
     ordered = sorted(
         subject.summary["links"],
         key=lambda link: (-sum(link[key] for key in counts[1:]), -(link["latency"]["p99"] or 0)),
     )
-    named = [(f"{link['from'] or 'unknown'} → {link['to']}", link) for link in ordered]
+    named: list[tuple[str, TotalTraffic]] = [
+        (f"{link['from'] or 'unknown'} → {link['to']}", link) for link in ordered
+    ]
     rows = [
         (
             name,
@@ -210,7 +217,10 @@ def timing(subject: Subject) -> dict[str, str]:
 
 def check(subject: Subject) -> dict[str, str]:
     found = subject.run.meta["check"]
-    hidden = _NOT_FOR_KALMAN if subject.run.meta["tracker"] == "kalman" else ()
+    # Opening a recording must not run a plug-in, so one is judged by its figures.
+    method = bundled_methods().get(subject.run.meta["tracker"])
+    windowed = "window" in method.settings if method else bool(found["window"])
+    hidden = () if windowed else _OF_A_WINDOW
     facts = {
         name: _fact(found[key])
         for key, name in _CHECK.items()

@@ -1,18 +1,22 @@
 """What `check`, `status` and the end of a run print."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from launcher.display.wording import describe_estimator, describe_event, duration, listing, number
+from dsst_agents.core.text import number
+from dsst_agents.protocol.linkstats import RANKS
+from dsst_agents.protocol.status import NodeStatus, RunStatus
+from dsst_agents.protocol.summary import FinalNode, LinkSummary, Summary, TotalTraffic
+from launcher.display.wording import describe_event, duration, listing
 
 if TYPE_CHECKING:
     from dsst_agents.design.check import Check
 
-Node = Mapping[str, Any]
+Node = NodeStatus | FinalNode
 
 COLOURS = {
     "tracking": "green",
@@ -57,9 +61,9 @@ def node_table(
         remarks = ["spoofed" if node.get("spoofed") else "", node.get("reason") or ""]
         table.add_row(
             plain(f"{node['id']} {node.get('label', '')}".strip()),
-            *[number(node.get("pid"))] * pids,
+            *[number(cast(NodeStatus, node).get("pid"))] * pids,
             Text(node["status"], COLOURS[node["status"]]),
-            number(node.get(measure)),
+            number(node.get("error") if truth else node.get("disagreement")),
             number(node.get("bound")),
             listing(node.get("suspects", [])) or "-",
             "; ".join(filter(None, remarks)),
@@ -72,7 +76,7 @@ def tally(nodes: Sequence[Node]) -> str:
     return ", ".join(f"{statuses.count(name)} {name}" for name in COLOURS if name in statuses)
 
 
-def print_status(status: Mapping[str, Any]) -> None:
+def print_status(status: RunStatus) -> None:
     out = console()
     out.print(
         plain(
@@ -80,9 +84,9 @@ def print_status(status: Mapping[str, Any]) -> None:
         )
     )
     out.print(node_table(status["nodes"], status.get("truth", True), pids=True))
-    for role in ("plant", "monitor"):
-        if role in status:
-            out.print(f"{role}: {status[role]['state']}, pid {number(status[role]['pid'])}")
+    for role, process in (("plant", status.get("plant")), ("monitor", status.get("monitor"))):
+        if process:
+            out.print(f"{role}: {process['state']}, pid {number(process['pid'])}")
     if status.get("web"):
         out.print(f"dashboard: {status['web']}", soft_wrap=True)
     if status.get("recording_error"):
@@ -90,6 +94,8 @@ def print_status(status: Mapping[str, Any]) -> None:
 
 
 def print_check(check: "Check") -> None:
+    from dsst_agents.estimators import method
+
     out = console()
     answer = "solvable" if check.solvable else "not solvable"
     answer += "" if check.proven or not check.solvable else " (sampled, not proven)"
@@ -108,7 +114,7 @@ def print_check(check: "Check") -> None:
         "states": str(check.states),
         "attacked sensors s": f"{check.max_attacked} (largest possible: {largest})",
         "sparse detectability": f"{check.sparse_detectability}{weakest}",
-        **(_window_rows(check) if check.filters is None else _kalman_rows(check)),
+        **method(check.tracker).figures(check),
         "bytes per message": f"at most {check.bytes_per_message}",
     }
     if check.expected_bound is not None:
@@ -123,27 +129,6 @@ def print_check(check: "Check") -> None:
     out.print(table)
     for note in check.notes:
         out.print(plain(f"note: {note}"), soft_wrap=True)
-
-
-def _window_rows(check: "Check") -> dict[str, str]:
-    holds = "holds" if check.assumption_6 else "fails"
-    needed = "" if check.tracker == "paper" else "; only the tracker paper needs it"
-    return {
-        "  with respect to D": number(check.sparse_detectability_with_D),
-        "rows v": str(check.rows),
-        "window": f"{check.window} samples",
-        "tracker": check.tracker,
-        "Assumption 6": f"{holds} (rate {check.paper_rate:.6g} a tick){needed}",
-        "ticks to converge": f"{number(check.ticks_to_converge)} after the first full window",
-        "noise gain": number(check.noise_gain),
-    }
-
-
-def _kalman_rows(check: "Check") -> dict[str, str]:
-    return {
-        "tracker": describe_estimator(check),
-        "first estimate": f"{number(check.ticks_to_converge)} ticks after the start, or sooner",
-    }
 
 
 def _smallest_named(sizes: Sequence[float | None]) -> str:
@@ -165,7 +150,7 @@ def _smallest_named(sizes: Sequence[float | None]) -> str:
     return text + (f"; none at {listing(never)}" if never else "")
 
 
-def print_summary(summary: Mapping[str, Any], all_links: bool = False) -> None:
+def print_summary(summary: Summary, all_links: bool = False) -> None:
     out = console()
     if summary["nodes"]:
         out.print(node_table(summary["nodes"], summary["truth"], _ROWS))
@@ -193,8 +178,8 @@ def print_summary(summary: Mapping[str, Any], all_links: bool = False) -> None:
     )
 
 
-def _link_table(summary: Mapping[str, Any], all_links: bool) -> Table:
-    def trouble(link: Mapping[str, Any]) -> tuple[int, float]:
+def _link_table(summary: Summary, all_links: bool) -> Table:
+    def trouble(link: LinkSummary) -> tuple[int, float]:
         return link["lost"] + link["late"] + link["dropped"], link["latency"]["p99"] or 0
 
     links = summary["links"]
@@ -205,11 +190,11 @@ def _link_table(summary: Mapping[str, Any], all_links: bool) -> Table:
     table = _table(
         "link", "latency p50", "p90", "p99", "messages", "late", "lost", "dropped", "bytes/tick"
     )
-    rows = [(f"all {len(summary['links'])}", summary["totals"])]
+    rows: list[tuple[str, TotalTraffic]] = [(f"all {len(summary['links'])}", summary["totals"])]
     for name, link in rows + [(f"{link['from']} to {link['to']}", link) for link in links]:
         table.add_row(
             name,
-            *(duration(link["latency"][rank]) for rank in ("p50", "p90", "p99")),
+            *(duration(link["latency"][rank]) for rank in RANKS),
             *(str(link[count]) for count in ("messages", "late", "lost", "dropped")),
             f"{link['bytes_per_tick'] or 0:.0f}",
         )

@@ -1,20 +1,24 @@
 """Watching a run: a live table on a terminal, and plain lines anywhere else."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Literal
 
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from launcher.display.wording import describe_event, listing, number
+from dsst_agents.core.text import number
+from dsst_agents.protocol.chunks import Meta
+from dsst_agents.protocol.status import Processes, RunStatus, ShownEvent
+from launcher.display.wording import describe_event, listing
 from launcher.terminal.printing import console, node_table, plain, tally
 
 _LINE_EVERY = 5.0  # seconds between plain lines while nothing changes
 
-Processes = Mapping[str, Mapping[str, Any]]
+
+_Measure = Literal["error", "disagreement", "bound"]
 
 
 def progress_bar(out: Console | None = None) -> Progress:
@@ -28,10 +32,10 @@ def progress_bar(out: Console | None = None) -> Progress:
 class View:
     """Plain lines: one for each event and change, and one now and then."""
 
-    def __init__(self, meta: Mapping[str, Any], out: Console) -> None:
+    def __init__(self, meta: Meta, out: Console) -> None:
         self._meta, self._out = meta, out
         self._errors = console(stderr=True)
-        self._events: list[Any] = []
+        self._events: list[ShownEvent] = []
         self._state, self._said = "", 0.0
 
     def say(self, text: str) -> None:
@@ -42,7 +46,7 @@ class View:
         with suppress(OSError):
             self._errors.print(plain(text), soft_wrap=True)
 
-    def update(self, status: Mapping[str, Any], processes: Processes) -> None:
+    def update(self, status: RunStatus, processes: Processes) -> None:
         for event in status.get("events", ()):
             if event not in self._events:
                 self.say(f"tick {event['at']}: {describe_event(event)}")
@@ -57,31 +61,28 @@ class View:
         if any(node["tick"] is not None for node in status.get("nodes", ())):
             self._show(status, "".join(f"; {text}" for text in away))
 
-    def _show(self, status: Mapping[str, Any], remark: str) -> None:
+    def _show(self, status: RunStatus, remark: str) -> None:
         nodes = status["nodes"]
         suspects = sorted({suspect for node in nodes for suspect in node["suspects"]})
         state = f"{tally(nodes)}; suspects: {listing(suspects) or 'none'}{remark}"
         if state != self._state or time.monotonic() > self._said + _LINE_EVERY:
             self._state, self._said = state, time.monotonic()
-            measures = ("error" if status["truth"] else "disagreement", "bound")
-            worst = {
-                key: max((n[key] for n in nodes if n[key] is not None), default=None)
-                for key in measures
-            }
+            measures: list[_Measure] = ["error" if status["truth"] else "disagreement", "bound"]
+            worst = {key: max(node[key] or 0 for node in nodes) for key in measures}
             figures = "".join(f"; {key} {number(value)}" for key, value in worst.items() if value)
             length = f" of {self._meta['ticks']}" if self._meta["ticks"] else ""
             self.say(f"tick {status['tick']}{length}: {state}{figures}")
 
 
 class TableView(View):
-    def __init__(self, meta: Mapping[str, Any], live: Live) -> None:
+    def __init__(self, meta: Meta, live: Live) -> None:
         super().__init__(meta, live.console)
         self._live, self._errors = live, live.console
         self._bar = progress_bar(live.console)
         self._task = self._bar.add_task("tick", total=meta["ticks"])
 
-    def _show(self, status: Mapping[str, Any], remark: str) -> None:
-        self._bar.update(self._task, completed=status["tick"])
+    def _show(self, status: RunStatus, remark: str) -> None:
+        self._bar.update(self._task, completed=status["tick"] or 0)
         table = node_table(status["nodes"], status["truth"], max(4, self._out.height - 8))
         footer = plain(f"{tally(status['nodes'])}{remark}. Ctrl-C stops the run.")
         clock = self._bar.get_renderable() if self._meta["ticks"] else f"tick {status['tick']}"
@@ -90,7 +91,7 @@ class TableView(View):
 
 
 @contextmanager
-def open_view(meta: Mapping[str, Any], quiet: bool) -> Iterator[View]:
+def open_view(meta: Meta, quiet: bool) -> Iterator[View]:
     """`quiet` keeps standard output free, by using standard error."""
     out = console(stderr=quiet)
     if not out.is_terminal or out.is_dumb_terminal:

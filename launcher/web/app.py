@@ -7,17 +7,17 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from werkzeug.exceptions import BadRequest, HTTPException, MethodNotAllowed, NotFound
 from werkzeug.utils import send_file
 from werkzeug.wrappers import Request, Response
 
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.packing import pack
 from dsst_agents.errors import InputError
+from dsst_agents.runtime.asking import NoAnswer
 from dsst_agents.runtime.monitor import Monitor
-from dsst_agents.runtime.requests import NoAnswer
 from launcher.web import metrics, queries
 from launcher.web.control import Control
 from launcher.web.guard import Guard
@@ -65,7 +65,7 @@ class App:
         self._control = Control(monitor)
         self._budget = Budget()
         self._files = _files()
-        self._description: dict[str, Any] = {}
+        self._description: JsonObject = {}
         self._watched = -float("inf")  # when a page or an action last needed an answer
         self._routes: dict[str, tuple[str, Callable[[Request], Response]]] = {
             **dict.fromkeys(self._files, ("GET", self._file)),

@@ -7,19 +7,18 @@ users of the machine from acting.
 
 import hmac
 import re
-from collections.abc import Mapping
-from typing import Any
 
 from werkzeug.exceptions import Forbidden, Unauthorized
 from werkzeug.wrappers import Request
 
+from dsst_agents.protocol.roles import WebSettings
 from launcher.web.address import reachable_host
 
 _LOCAL = ("localhost", "127.0.0.1", "[::1]")
 
 
 class Guard:
-    def __init__(self, settings: Mapping[str, Any]) -> None:
+    def __init__(self, settings: WebSettings) -> None:
         names = *_LOCAL, reachable_host(settings["listen"]), *settings.get("hosts", ())
         self._hosts = {name.lower() for name in names}
         self._token: bytes = settings["token"].encode()

@@ -1,13 +1,13 @@
 """The run in Prometheus's text format. docs/dashboard.md lists the metrics."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector, CollectorRegistry
 
-from dsst_agents.protocol.linkstats import DROPS
+from dsst_agents.protocol.linkstats import DROPS, RANKS
+from dsst_agents.protocol.status import RunStatus
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import STATUS_NAMES
 
@@ -29,10 +29,9 @@ _LINK_COUNTERS = {
     "lost": "Frames lost on the link.",
     "dropped": "Frames that the receiver refused.",
 }
-_PERCENTILES = ("p50", "p90", "p99")
 
 
-def render(status: Mapping[str, Any], live: Live) -> bytes:
+def render(status: RunStatus, live: Live) -> bytes:
     registry = CollectorRegistry()
     registry.register(
         _Snapshot([*_run(status, live), *_nodes(status, live), *_links(status, live)])
@@ -48,12 +47,16 @@ class _Snapshot(Collector):
         return self._families
 
 
-def _run(status: Mapping[str, Any], live: Live) -> Iterator[Metric]:
-    keys = ("name", "clock", "tracker")
-    info = GaugeMetricFamily("dsst_run_info", "The run's settings.", labels=keys)
-    info.add_metric([_text(live.meta[key]) for key in keys], 1)
+def _run(status: RunStatus, live: Live) -> Iterator[Metric]:
+    about = {
+        "name": live.meta["name"],
+        "clock": live.meta["clock"],
+        "tracker": live.meta["tracker"],
+    }
+    info = GaugeMetricFamily("dsst_run_info", "The run's settings.", labels=list(about))
+    info.add_metric([_text(value) for value in about.values()], 1)
     yield info
-    yield GaugeMetricFamily("dsst_tick", "The newest tick.", status["tick"])
+    yield GaugeMetricFamily("dsst_tick", "The newest tick.", status["tick"] or 0)
     yield GaugeMetricFamily("dsst_max_attacked", "The design's s.", live.meta["max_attacked"])
     failed = bool(status["recording_error"])
     yield GaugeMetricFamily("dsst_recording_failed", "1 if recording has stopped.", failed)
@@ -63,7 +66,7 @@ def _run(status: Mapping[str, Any], live: Live) -> Iterator[Metric]:
     yield counts
 
 
-def _nodes(status: Mapping[str, Any], live: Live) -> Iterator[Metric]:
+def _nodes(status: RunStatus, live: Live) -> Iterator[Metric]:
     accusers = [0] * len(status["nodes"])
     for node in status["nodes"]:
         for suspect in node["suspects"]:
@@ -83,14 +86,22 @@ def _nodes(status: Mapping[str, Any], live: Live) -> Iterator[Metric]:
         missed.add_metric([number], late)
         for name in STATUS_NAMES:
             state.add_metric([number, name], node["status"] == name)
-        values = {**node, "suspected_by": count, "peers_alive": len(node["alive"])}
+        values = {
+            "error": node["error"],
+            "disagreement": node["disagreement"],
+            "bound": node["bound"],
+            "residual": node["residual"],
+            "spoofed": node["spoofed"],
+            "suspected_by": count,
+            "peers_alive": len(node["alive"]),
+        }
         for key, family in gauges.items():
-            if values[key] is not None:
-                family.add_metric([number], values[key])
+            if (value := values[key]) is not None:
+                family.add_metric([number], value)
     yield from (info, state, missed, *gauges.values())
 
 
-def _links(status: Mapping[str, Any], live: Live) -> Iterator[Metric]:
+def _links(status: RunStatus, live: Live) -> Iterator[Metric]:
     ends, totals = ["from", "to"], live.link_totals()
     health = GaugeMetricFamily("dsst_link_health", "1, with its health.", labels=[*ends, "health"])
     latency = GaugeMetricFamily(
@@ -103,9 +114,9 @@ def _links(status: Mapping[str, Any], live: Live) -> Iterator[Metric]:
     for link in status["links"]:
         pair = [str(link["from"]), str(link["to"])]
         health.add_metric([*pair, link["health"]], 1)
-        for rank in _PERCENTILES:
-            if link["latency"][rank] is not None:
-                latency.add_metric([*pair, rank[1:]], link["latency"][rank])
+        for rank in RANKS:
+            if (seconds := link["latency"][rank]) is not None:
+                latency.add_metric([*pair, rank[1:]], seconds)
         total = totals.get((link["from"], link["to"]), {})
         total["dropped"] = sum(total.get(kind, 0) for kind in DROPS)
         for key, family in counters.items():

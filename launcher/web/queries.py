@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.status import RunStatus
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import strict
 from dsst_agents.runtime.monitor import Monitor
@@ -22,11 +24,11 @@ _SETTINGS = (
 )
 
 
-def describe(monitor: Monitor, supervised: bool) -> dict[str, Any]:
+def describe(monitor: Monitor, supervised: bool) -> JsonObject:
     """What does not change during a run."""
     meta = monitor.meta
     return {
-        **strict({key: meta[key] for key in _SETTINGS}),
+        **strict({key: value for key, value in meta.items() if key in _SETTINGS}),
         "inputs": meta.get("inputs", 0),
         "unknown_inputs": meta.get("unknown_inputs", 0),
         "id": meta["run"],
@@ -38,7 +40,7 @@ def describe(monitor: Monitor, supervised: bool) -> dict[str, Any]:
     }
 
 
-def trim_status(status: dict[str, Any], query: Mapping[str, str]) -> dict[str, Any]:
+def trim_status(status: RunStatus, query: Mapping[str, str]) -> RunStatus:
     """With `node`, only that node keeps `alive`, p² numbers in all, and events get a text."""
     _only(query, "node")
     if "node" in query:
@@ -51,7 +53,7 @@ def trim_status(status: dict[str, Any], query: Mapping[str, str]) -> dict[str, A
     return status
 
 
-def history(live: Live, query: Mapping[str, str]) -> dict[str, Any]:
+def history(live: Live, query: Mapping[str, str]) -> JsonObject:
     """A value for each tick from `since`, as far as the monitor remembers."""
     meta = live.meta
     _only(query, "since", "node", "states", "inputs")

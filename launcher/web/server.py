@@ -14,8 +14,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from dsst_agents.errors import InputError
+from dsst_agents.runtime.folder import ROLE_FILE
 from dsst_agents.runtime.monitor import Monitor
-from dsst_agents.runtime.roles import ROLE_FILE
 from launcher.web import address
 
 _CONNECTIONS = 64
@@ -43,7 +43,7 @@ def serving(monitor: Monitor, fd: int | None = None) -> Iterator[None]:
         address.listen(settings["listen"], cure) if fd is None else socket.socket(fileno=fd) as sock
     ):
         bound = f"{address.split(settings['listen'])[0]}:{sock.getsockname()[1]}"
-        monitor.web = address.page_url(bound, settings["token"])
+        monitor.announce(address.page_url(bound, settings["token"]))
         closers: list[Callable[[], None]] = []
         threading.Thread(target=_serve, args=(monitor, sock, closers), daemon=True).start()
         yield

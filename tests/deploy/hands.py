@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from dsst_agents import connect
 from dsst_agents.recording.run import open_recording
-from dsst_agents.runtime.roles import load_role
+from dsst_agents.runtime.folder import load_role
 from launcher.main import dsst
 from tests.deploy.support import ROLES, free_ports, tracking, until
 

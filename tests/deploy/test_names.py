@@ -9,7 +9,7 @@ import pytest
 import zmq
 
 from dsst_agents import InputError
-from dsst_agents.runtime.roles import load_role
+from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.transport import Dialer, Server, Transport
 from tests.deploy.hands import Ring
 from tests.deploy.support import until, write_scenario
@@ -57,7 +57,7 @@ def serve(stack, ring, host):
 
 
 def deliver(dialer, server):
-    return until(lambda: (dialer.tell("hi"), server.receive(0.02))[1], every=0)
+    return until(lambda: (dialer.send(b"hi"), server.receive(0.02))[1], every=0)
 
 
 def test_a_look_up_that_hangs_holds_up_no_other_link(ring, names, stack, node):
@@ -66,18 +66,18 @@ def test_a_look_up_that_hangs_holds_up_no_other_link(ring, names, stack, node):
     server, stuck = serve(stack, ring, "127.0.0.1"), Dialer(node, "node-2", zmq.PUSH, queue=4)
     live = Dialer(node, "monitor", zmq.DEALER, queue=4, keep=True)
     for tick in range(200):
-        assert not stuck.tell("tick", tick)
-        assert live.tell("tick", tick)
+        assert not stuck.send(bytes([tick]))
+        assert live.send(bytes([tick]))
         until(lambda: live.receive() or server.socket.poll(10), timeout=20, every=0)
-        assert server.receive(0)[::2] == ("node-1", ["tick", tick])
+        assert server.receive(0)[::2] == ("node-1", bytes([tick]))
 
 
 def test_what_is_sent_before_a_name_exists_is_kept(ring, names, stack, node):
     dialer = Dialer(node, "monitor", zmq.DEALER, queue=4, keep=True)
-    assert dialer.tell("first") and dialer.tell("second")
+    assert dialer.send(b"first") and dialer.send(b"second")
     server, names["monitor.test"] = serve(stack, ring, "127.0.0.1"), ["127.0.0.1"]
     until(lambda: dialer.receive() or server.socket.poll(10))
-    assert [server.receive(30)[2] for _ in range(2)] == [["first"], ["second"]]
+    assert [server.receive(30)[2] for _ in range(2)] == [b"first", b"second"]
 
 
 @pytest.mark.parametrize("addresses", [["127.0.0.2"], ["127.0.0.1", "127.0.0.2"]])

@@ -10,9 +10,9 @@ from zmq.utils.monitor import recv_monitor_message
 
 from dsst_agents import load_scenario
 from dsst_agents.core.packing import pack, unpack
-from dsst_agents.engine.codec import WIRE_VERSION, identity
 from dsst_agents.planning import make_plan
-from dsst_agents.runtime.node import Ticks
+from dsst_agents.protocol.frames import WIRE_VERSION, identity
+from dsst_agents.protocol.messages import Ticks
 from tests.deploy.hands import Ring
 from tests.deploy.support import RING, ROLES, tracking, until, write_scenario
 
@@ -173,7 +173,7 @@ def test_the_plant_and_a_node_of_another_design_refuse_each_other(ring, tmp_path
 
 
 def test_the_plant_and_a_node_of_another_wire_version_refuse_each_other(ring):
-    newer = "import dsst_agents.runtime.wire as wire; wire.WIRE_VERSION += 1"
+    newer = "import dsst_agents.protocol.frames as frames; frames.WIRE_VERSION += 1"
     assert ring.start("node-4", newer).wait(60) == 2
     ours, theirs = WIRE_VERSION, WIRE_VERSION + 1
     assert f"wire version {ours} and this process version {theirs}" in ring.log("node-4")

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from dsst_agents import InputError, Unsolvable, load_scenario
-from dsst_agents.runtime.roles import load_role
+from dsst_agents.runtime.folder import load_role
 from launcher.deploy.entry import locked, unpack_secrets
 from tests.deploy.hands import command
 from tests.deploy.support import ROLES, ROOT, dsst, write_scenario, write_with_plugins

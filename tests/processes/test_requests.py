@@ -3,8 +3,9 @@ import threading
 import psutil
 
 from dsst_agents.planning import make_plan
-from dsst_agents.runtime.requests import Asker, answer
-from dsst_agents.runtime.roles import load_role
+from dsst_agents.protocol.requests import Act
+from dsst_agents.runtime.asking import Answerer, Asker
+from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.transport import Dialer, Server, Transport
 from launcher.deploy.folders import write_deployment
 from launcher.local.running import _listener
@@ -20,7 +21,9 @@ def test_an_answer_outlives_the_role_that_gave_it(shell, monkeypatch):
     def answer_and_exit():
         with Transport(load_role(shell.folder / "plant")) as transport:
             server = Server(transport, listener.detach())
-            answer(server, *server.receive(60)[1:], {"act": lambda _: 7})
+            answerer = Answerer()
+            answerer.on(Act, lambda _: 7)
+            answerer.answer(server, server.receive(60))
 
     def hung_up():
         connections = psutil.Process().net_connections("tcp")
@@ -37,4 +40,4 @@ def test_an_answer_outlives_the_role_that_gave_it(shell, monkeypatch):
     monkeypatch.setattr(Dialer, "receive", slow_to_read)
     plant.start()
     with Transport(load_role(shell.folder / "control")) as transport:
-        assert Asker(transport).ask("plant", "act", timeout=30) == 7
+        assert Asker(transport).ask(Act({}), timeout=30) == 7

@@ -13,12 +13,15 @@ from dsst_agents.control.client import Connection
 from dsst_agents.core.packing import pack, unpack
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.reports import Reason, Report, Status, to_details, to_record
+from dsst_agents.protocol.requests import GetEstimate
 from dsst_agents.recording.export import export
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.run import Run, open_recording
 from dsst_agents.recording.summary import summarize
+from dsst_agents.runtime.asking import Questioner
+from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.monitor import Monitor
-from dsst_agents.runtime.roles import load_role
+from dsst_agents.runtime.transport import Received
 from launcher.web.queries import history
 from tests.recording.support import META, calm, end, record, reports, truth
 from tests.web.support import write_monitor
@@ -129,7 +132,7 @@ def test_the_history_has_them_and_forgets_them():
     assert later["state_bound"] == later["input_estimate"] == later["d"] == [[None] * 4]
 
 
-class Desk:
+class Desk(Questioner):
     """A monitor and a connection to it, with no sockets between them."""
 
     def __init__(self, folder):
@@ -140,12 +143,12 @@ class Desk:
 
     def tell(self, name, *message):
         replies = []
-        server = SimpleNamespace(tell=lambda _, *reply: replies.append(unpack(pack(reply))))
-        self.monitor._handle(server, name, b"", unpack(pack(message)))
+        server = SimpleNamespace(tell=lambda _, reply: replies.append(unpack(reply.to_bytes())))
+        self.monitor._handle(server, Received(name, b"", pack(message)))
         return replies
 
-    def ask(self, _, verb, argument, timeout=None):
-        ((_, _, error, value),) = self.tell("control", "ask", 1, verb, argument)
+    def put(self, question):
+        ((_, _, error, value),) = self.tell("control", "ask", 1, question.verb, question.argument)
         if error:
             raise InputError(error)
         return value
@@ -163,7 +166,7 @@ def test_the_monitor_records_details_and_serves_them(tmp_path):
     first, second = desk.connection.estimate(1), desk.connection.estimate(2)
     equal([*first.state_bound, *first.input_estimate], [1, 2, 102])
     equal([*second.state_bound, *second.input_estimate], [10, 10, NAN])
-    assert len(first) == 5 and list(desk.ask("monitor", "estimate", 1)) == list(first._fields)
+    assert len(first) == 5 and list(desk.ask(GetEstimate(1))) == list(first._fields)
     with pytest.raises(InputError, match="there is no node 4"):
         desk.connection.estimate(4)
     run = desk.recording()
@@ -174,7 +177,7 @@ def test_the_monitor_records_details_and_serves_them(tmp_path):
 def test_an_older_monitor_still_gives_estimates(tmp_path):
     desk = Desk(tmp_path)
     desk.tell("node-1", "reports", 7, reports(1, 0, 3)["data"])
-    desk.connection._ask = lambda to, verb, *rest: desk.ask(to, verb.replace(" ", "?"), *rest)
+    desk.put = lambda asked: Desk.put(desk, asked._replace(verb=asked.verb.replace(" ", "?")))
     estimate = desk.connection.estimate(1)
     assert estimate.state_bound.tolist() == [10, 10] and estimate.input_estimate.shape == (0,)
 
@@ -184,4 +187,4 @@ def test_the_monitor_drops_reports_whose_details_do_not_fit(tmp_path, caplog, de
     desk = Desk(tmp_path)
     desk.tell("node-1", "reports", 7, reports(1, 0, 3)["data"], details)
     assert "malformed message from node-1" in caplog.text
-    assert desk.ask("monitor", "estimate", 1) is None and not desk.recording().status_code.any()
+    assert desk.ask(GetEstimate(1)) is None and not desk.recording().status_code.any()

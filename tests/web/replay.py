@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from dsst_agents.core.packing import unpack
+from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.monitor import Monitor
-from dsst_agents.runtime.roles import load_role
 from launcher.web.server import serving
 
 if __name__ == "__main__":
@@ -15,5 +15,5 @@ if __name__ == "__main__":
     for chunk in unpack((folder / "chunks").read_bytes()):
         monitor.live.add(chunk)
     with serving(monitor):
-        print(monitor.web, flush=True)
+        print(monitor.status()["web"], flush=True)
         signal.pause()

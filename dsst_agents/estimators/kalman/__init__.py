@@ -5,3 +5,41 @@
 
 docs/kalman.md derives it. The equation numbers in this package are that page's.
 """
+
+from typing import TYPE_CHECKING, Any
+
+from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.text import number
+from dsst_agents.estimators import Method
+from dsst_agents.protocol.estimator import Design, Model
+
+if TYPE_CHECKING:
+    from dsst_agents.design.appraisal import Appraisal
+    from dsst_agents.design.check import Check
+    from dsst_agents.design.topology import Topology
+    from dsst_agents.scenario import Scenario
+
+
+class Kalman(Method):
+    names = ("kalman",)
+    partial_samples = True
+
+    def plan(self, scenario: "Scenario", topology: "Topology") -> "tuple[Design, Appraisal]":
+        from dsst_agents.estimators.kalman.planner import plan
+
+        return plan(scenario, topology)
+
+    def load(self, fields: JsonObject) -> Model[Any]:
+        from dsst_agents.estimators.kalman.model import load
+
+        return load(fields)
+
+    def sizes(self, check: "Check") -> str:
+        return f"{check.filters} filter{'s' * (check.filters != 1)}"
+
+    def figures(self, check: "Check") -> dict[str, str]:
+        first = f"{number(check.ticks_to_converge)} ticks after the start, or sooner"
+        return {**super().figures(check), "first estimate": first}
+
+
+METHOD = Kalman

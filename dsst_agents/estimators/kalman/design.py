@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import InputSpec
 from dsst_agents.protocol import estimator as protocol
 
 
@@ -37,7 +37,7 @@ class Design(protocol.Design):
     C: Array  # m x N
     D: Array  # m x inputs
     offset: Array  # m
-    input: dict[str, Any] | None
+    input: InputSpec | None
     process_root: Array  # N x N, with Q = process_root @ process_root.T
     variance: Array  # m: the diagonal of R
     correlation: Array | None  # m x m: those of v, unless it is independent

@@ -1,11 +1,10 @@
 """`kalman` as the runtime sees it."""
 
-from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.bound import Enclosure, Radii, enclose, radii
 from dsst_agents.estimators.kalman.design import Design
@@ -16,7 +15,7 @@ from dsst_agents.estimators.kalman.messages import AGE, BACKLOG, OLDEST, SampleC
 from dsst_agents.estimators.kalman.system import System
 
 
-def load(values: Mapping[str, Any]) -> "KalmanModel":
+def load(values: JsonObject) -> "KalmanModel":
     return KalmanModel(Design.from_fields(values))
 
 

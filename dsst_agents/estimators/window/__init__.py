@@ -2,3 +2,51 @@
 
 y -> window -> sanity check -> phi -> tracker (W, b, eta) -> decoder -> estimate and bound
 """
+
+from typing import TYPE_CHECKING, Any
+
+from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.text import number
+from dsst_agents.estimators import Method
+from dsst_agents.protocol.estimator import Design, Model
+
+if TYPE_CHECKING:
+    from dsst_agents.design.appraisal import Appraisal
+    from dsst_agents.design.check import Check
+    from dsst_agents.design.topology import Topology
+    from dsst_agents.scenario import Scenario
+
+
+class Window(Method):
+    names = ("consensus", "paper")
+    settings = ("window", "rows", "decoder")
+    hosts_trackers = True
+
+    def plan(self, scenario: "Scenario", topology: "Topology") -> "tuple[Design, Appraisal]":
+        from dsst_agents.estimators.window.planner import plan
+
+        return plan(scenario, topology)
+
+    def load(self, fields: JsonObject) -> Model[Any]:
+        from dsst_agents.estimators.window.model import load
+
+        return load(fields)
+
+    def sizes(self, check: "Check") -> str:
+        return f"v = {check.rows}, window {check.window}"
+
+    def figures(self, check: "Check") -> dict[str, str]:
+        holds = "holds" if check.assumption_6 else "fails"
+        needed = "" if check.tracker == "paper" else "; only the tracker paper needs it"
+        return {
+            "  with respect to D": number(check.sparse_detectability_with_D),
+            "rows v": str(check.rows),
+            "window": f"{check.window} samples",
+            "tracker": check.tracker,
+            "Assumption 6": f"{holds} (rate {check.paper_rate:.6g} a tick){needed}",
+            "ticks to converge": f"{number(check.ticks_to_converge)} after the first full window",
+            "noise gain": number(check.noise_gain),
+        }
+
+
+METHOD = Window

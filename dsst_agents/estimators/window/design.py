@@ -1,9 +1,9 @@
 """The design: everything that a node knows before it starts, and nothing of the truth."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import InputSpec
 from dsst_agents.protocol import estimator as protocol
 
 
@@ -23,7 +23,7 @@ class Design(protocol.Design):
     B: Array
     C: Array  # nodes x channels x n
     channels: Array  # per node; none for a relay
-    input: dict[str, Any] | None
+    input: InputSpec | None
     measurement_noise: Array  # nodes x channels
     process_noise: Array
     s: int

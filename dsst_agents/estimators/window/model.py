@@ -1,17 +1,15 @@
 """The window method as the runtime sees it."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.estimator import WindowEstimator, averaging_tracker
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Body, BodyCodec, Partial
 
 
-def load(values: Mapping[str, Any]) -> "WindowModel":
+def load(values: JsonObject) -> "WindowModel":
     return WindowModel(Design.from_fields(values))
 
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from dsst_agents.engine.stage import Stage
-from dsst_agents.scenario.loaded import Event
+from dsst_agents.protocol.events import Event, Origin
 
-Entry = tuple[Event, str]  # with its origin
+Entry = tuple[Event, Origin]
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Journal:
                 continue  # blank, or torn by a kill
             self.entries.append((event, origin))
 
-    def add(self, event: Event, origin: str) -> None:
+    def add(self, event: Event, origin: Origin) -> None:
         self.entries.append((event, origin))
         try:
             with self._path.open("a") as file:
@@ -57,4 +57,4 @@ class Journal:
                 return
             for event in stage.due()[scheduled:]:  # the journal has lost these
                 stage.apply(event)
-            stage.world.step()
+            stage.step()

@@ -6,24 +6,13 @@ import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.roles import RoleSettings
 
 ROLE_FORMAT = 1
 ROLE_FILE, KEY_FILE = "role.json", "secret.key"
 PLUGINS = "plugins"  # a folder with the modules that the scenario names
-PLANT, MONITOR, CONTROL, SUPERVISOR = "plant", "monitor", "control", "supervisor"
-
-
-def role_name(who: int | str) -> str:
-    """The role of a node, numbered from 1; "plant" and "monitor" name themselves."""
-    return who if isinstance(who, str) else f"node-{who}"
-
-
-def node_index(name: str) -> int | None:
-    """From 0; None for a role that is not a node."""
-    return int(name[5:]) - 1 if name.startswith("node-") else None
 
 
 @dataclass(frozen=True, repr=False)  # no repr, so that the secret cannot reach a log
@@ -35,7 +24,7 @@ class Role:
     addresses: dict[str, str]  # host:port, by role
     listen: str  # host:port
     admits: list[str]
-    settings: dict[str, Any]
+    settings: RoleSettings
 
     def read(self, name: str) -> bytes:
         return _read(self.folder / name)

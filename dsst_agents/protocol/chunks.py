@@ -1,0 +1,100 @@
+"""What a recording holds: its settings, and a row of chunks. docs/recordings.md has the format.
+
+Nodes count from 0 in chunks, except inside an event.
+"""
+
+from typing import Literal, NotRequired, TypedDict
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.protocol.events import Event, Origin
+from dsst_agents.protocol.linkstats import Stats
+
+Clock = Literal["realtime", "lockstep", "simulate"]
+
+
+class Meta(TypedDict):
+    """A run's settings, as `recording.json` holds them."""
+
+    name: str
+    clock: Clock
+    tracker: str
+    n: int
+    p: int
+    outputs: int
+    inputs: NotRequired[int]  # 0 if absent
+    unknown_inputs: NotRequired[int]
+    dt: float
+    ticks: int | None
+    window: int
+    rows: int
+    max_attacked: int
+    edges: list[list[int]]  # nodes from 1
+    labels: list[str]
+    sensors: list[list[int]]  # the rows of C at each node, from 0
+    truth: bool
+    run: str  # the epoch, in hexadecimal
+    scenario: JsonObject  # as `load_scenario` takes it
+    check: JsonObject  # as `dsst check --json` printed it in the release that made the recording
+    format: NotRequired[int]  # only once it is on disk
+
+
+class TruthChunk(TypedDict):
+    """A row of each array for each tick from `start`."""
+
+    kind: Literal["truth"]
+    start: int
+    x: Array
+    y: Array
+    spoofed: Array
+    u: NotRequired[Array]
+    d: NotRequired[Array]
+
+
+class ReportsChunk(TypedDict):
+    kind: Literal["reports"]
+    node: int
+    data: bytes  # records, as in `reports.record_dtype`
+    details: NotRequired[bytes]  # a row of `reports.to_details` for each
+
+
+class EventChunk(TypedDict):
+    kind: Literal["event"]
+    event: Event
+    origin: Origin
+
+
+class LinksChunk(TypedDict):
+    kind: Literal["links"]
+    node: int
+    tick: int
+    links: dict[int, Stats]  # by sender, since the node's last such chunk; -1 is no neighbour
+
+
+class PlantChunk(TypedDict):
+    kind: Literal["plant"]
+    tick: int
+    missed: int  # the plant's own deadlines, since its last such chunk
+
+
+class EndChunk(TypedDict):
+    kind: Literal["end"]
+    tick: int  # the number of ticks run
+
+
+class NoteChunk(TypedDict):
+    """Never stored: a reader makes it of the damage that it finds."""
+
+    kind: Literal["note"]
+    text: str
+
+
+Chunk = TruthChunk | ReportsChunk | EventChunk | LinksChunk | PlantChunk | EndChunk | NoteChunk
+
+
+def event_chunk(event: Event, origin: Origin) -> EventChunk:
+    return {"kind": "event", "event": event, "origin": origin}
+
+
+def end_chunk(tick: int) -> EndChunk:
+    return {"kind": "end", "tick": tick}

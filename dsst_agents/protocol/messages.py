@@ -1,0 +1,182 @@
+"""The messages between the plant, the monitor and a node's process. Nodes count from 0.
+
+An `epoch` names the run, and is None until the sender knows it. Times are on the plant's clock.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dsst_agents.protocol.chunks import Chunk, LinksChunk
+from dsst_agents.protocol.encoding import RoleMessage, Vocabulary
+from dsst_agents.protocol.events import LinkSettings
+from dsst_agents.protocol.frames import Sample
+
+# From a node to the plant
+
+
+@dataclass(frozen=True)
+class Hello(RoleMessage):
+    """Repeated for as long as the plant is silent."""
+
+    kind = "hello"
+    identity: bytes  # see `frames.identity`
+    boot: bytes  # random, and new with each process
+    epoch: int | None
+    tick: int  # the newest that the node has heard of, or -1
+
+
+@dataclass(frozen=True)
+class Done(RoleMessage):
+    """Under `lockstep`: the node has finished this tick."""
+
+    kind = "done"
+    tick: int
+
+
+NODE_TO_PLANT = Vocabulary(Hello, Done)
+
+# From the plant to a node
+
+
+@dataclass(frozen=True)
+class Welcome(RoleMessage):
+    kind = "welcome"
+    sent: float
+
+
+@dataclass(frozen=True)
+class Refused(RoleMessage):
+    kind = "refused"
+    reason: str
+
+
+@dataclass(frozen=True)
+class Ticks(RoleMessage):
+    """The node's own samples for one tick, or under `lockstep` for several."""
+
+    kind = "ticks"
+    epoch: int
+    seed: int  # of the link models
+    start: int
+    due: float
+    sent: float
+    samples: Sequence[Sequence[Sample]]  # for each tick
+    links: dict[int, LinkSettings] | None  # by sender; None while they stay as they are
+    peers: list[int] | None  # under `lockstep`, the neighbours whose frames to wait for
+
+
+@dataclass(frozen=True)
+class Gone(RoleMessage):
+    """Under `lockstep`: wait no longer for this neighbour."""
+
+    kind = "gone"
+    node: int
+
+
+@dataclass(frozen=True)
+class Ping(RoleMessage):
+    """It asks for nothing. That it cannot be sent shows that a node has died."""
+
+    kind = "ping"
+
+
+@dataclass(frozen=True)
+class Stop(RoleMessage):
+    kind = "stop"
+
+
+PLANT_TO_NODE = Vocabulary(Welcome, Refused, Ticks, Gone, Ping, Stop)
+
+# To the monitor
+
+
+@dataclass(frozen=True)
+class ForRecording(RoleMessage):
+    epoch: int | None
+
+
+@dataclass(frozen=True)
+class Reports(ForRecording):
+    kind = "reports"
+    records: bytes
+    details: bytes | None = None  # a node of an earlier release sends none
+
+
+@dataclass(frozen=True)
+class LinkCounts(ForRecording):
+    kind = "links"
+    pid: int
+    chunk: LinksChunk
+
+
+@dataclass(frozen=True)
+class Waiting(ForRecording):
+    """The node does not hear the plant."""
+
+    kind = "waiting"
+    pid: int
+
+
+@dataclass(frozen=True)
+class Leaving(ForRecording):
+    kind = "bye"
+
+
+NODE_TO_MONITOR = Vocabulary(Reports, LinkCounts, Waiting, Leaving)
+
+
+@dataclass(frozen=True)
+class Record(ForRecording):
+    kind = "chunk"
+    chunk: Chunk
+
+
+@dataclass(frozen=True)
+class Sync(ForRecording):
+    """Say `Synced` once these nodes' reports of `tick` have come."""
+
+    kind = "sync"
+    tick: int
+    nodes: list[int]
+
+
+@dataclass(frozen=True)
+class End(ForRecording):
+    """Close the recording, and say `Closed`, once these nodes have left."""
+
+    kind = "end"
+    ticks: int
+    nodes: list[int]
+
+
+PLANT_TO_MONITOR = Vocabulary(Record, Sync, End)
+
+# From the monitor
+
+
+@dataclass(frozen=True)
+class Fresh(RoleMessage):
+    """This monitor has just started, so the plant repeats the events."""
+
+    kind = "new"
+
+
+@dataclass(frozen=True)
+class Synced(RoleMessage):
+    kind = "synced"
+    tick: int
+
+
+@dataclass(frozen=True)
+class Closed(RoleMessage):
+    kind = "ended"
+
+
+MONITOR_TO_PLANT = Vocabulary(Fresh, Synced, Closed)
+
+
+@dataclass(frozen=True)
+class Farewell(RoleMessage):
+    """The answer to `Leaving`: all that the node sent has come."""
+
+    kind = "bye"

@@ -1,0 +1,82 @@
+"""The newest state of a live run, as `dsst status --json` prints it. Nodes count from 1."""
+
+from typing import Literal, NotRequired, Required, TypedDict
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.events import RecordedEvent
+from dsst_agents.protocol.life import State
+from dsst_agents.protocol.linkstats import Traffic
+
+Health = Literal["good", "degraded", "silent", "cut", "unknown"]
+
+
+class Process(TypedDict):
+    pid: int | None
+    state: State
+
+
+Processes = dict[str, Process]  # by role
+
+
+class NodeStatus(TypedDict, total=False):
+    """While the monitor is away, it has only the required keys and those from the supervisor."""
+
+    id: Required[int]
+    status: Required[str]
+    reason: Required[str]
+    label: str
+    tick: int | None
+    spoofed: bool
+    disagreement: float | None
+    error: float | None
+    bound: float | None
+    residual: float | None
+    suspects: list[int]
+    alive: list[int]
+    pid: int | None
+    process: State
+
+
+_Ends = TypedDict("_Ends", {"from": int, "to": int})
+
+
+class LinkStatus(_Ends, Traffic):
+    cut: bool
+    health: Health
+
+
+class ShownEvent(RecordedEvent, total=False):
+    text: str  # only for the dashboard
+
+
+class RunStatus(TypedDict, total=False):
+    tick: Required[int | None]
+    nodes: Required[list[NodeStatus]]
+    name: str
+    ticks: int | None
+    dt: float
+    truth: bool
+    spoofed: list[int]
+    ended: bool
+    events: list[ShownEvent]
+    links: list[LinkStatus]
+    # From the monitor's process:
+    waiting_for_plant: bool
+    recording: str | None
+    recording_error: str | None
+    web: str
+    # From the supervisor:
+    plant: Process
+    monitor: Process
+
+
+class Estimate(TypedDict):
+    """A node's newest report."""
+
+    tick: int
+    status: str
+    state: Array
+    bound: float
+    suspects: list[int]
+    state_bound: NotRequired[Array]
+    input_estimate: NotRequired[Array]

@@ -1,0 +1,72 @@
+"""A finished run, as `dsst summary --json` prints it. docs/recordings.md describes every key."""
+
+from typing import NotRequired, TypedDict
+
+from dsst_agents.protocol.chunks import Clock
+from dsst_agents.protocol.events import RecordedEvent
+from dsst_agents.protocol.linkstats import Traffic
+
+
+class FinalNode(TypedDict):
+    id: int
+    label: str
+    live: bool
+    status: str
+    reason: str
+    error: float | None
+    relative_error: float | None
+    disagreement: float | None
+    bound: float | None
+    suspects: list[int]
+    spoofed: bool
+
+
+class Recovery(RecordedEvent):
+    interrupted_at: int | None
+    ticks_to_recover: int | None
+
+
+class TotalTraffic(Traffic):
+    bytes_per_tick: float | None
+
+
+_Ends = TypedDict("_Ends", {"from": int | None, "to": int})
+
+
+class LinkSummary(_Ends, TotalTraffic):
+    pass
+
+
+class MissedDeadlines(TypedDict):
+    count: int
+    share: float | None
+    plant: int
+
+
+class Summary(TypedDict):
+    ok: bool
+    verdict: str
+    name: str
+    clock: Clock
+    tracker: str
+    ticks: int
+    dt: float
+    ended: bool
+    truth: bool
+    max_attacked: int
+    spoofed: list[int]
+    nodes: list[FinalNode]
+    bound_violations: int
+    bound_violations_beyond_s: int
+    tracking_share: float | None
+    first_all_tracking: int | None
+    median_error: float | None
+    median_bound: float | None
+    max_error: float | None
+    disagreement: float | None
+    events: list[Recovery]
+    links: list[LinkSummary]
+    totals: TotalTraffic
+    missed_deadlines: MissedDeadlines
+    notes: list[str]
+    recording: NotRequired[str | None]  # from the commands that make one

@@ -1,0 +1,79 @@
+"""The sentence that says how a run ended, from the figures of its summary."""
+
+from collections.abc import Sequence
+
+from dsst_agents.protocol.summary import FinalNode, Summary
+from dsst_agents.recording.outages import outages
+from dsst_agents.recording.run import Run
+
+_NAMED = 8  # a verdict lists at most this many nodes
+
+
+def verdict(run: Run, summary: Summary) -> str:
+    if not run.ticks:
+        return "No tick was recorded."
+    last = run.ticks - 1
+    live = [node for node in summary["nodes"] if node["live"]]
+    dead = [node["id"] for node in summary["nodes"] if not node["live"]]
+    monitor = next((o for o in outages(run.events) if o.who == "monitor" and o.stop is None), None)
+    if monitor and not run.status_code[last].any():
+        parts = [f"The monitor was {monitor.cause} at tick {monitor.start}, so the end is unknown"]
+    else:
+        parts = _success(summary, live) if summary["ok"] else _failure(live, last)
+        if dead and live:
+            parts.append(f"{_named(dead)} killed or paused")
+        if monitor:
+            parts.append(f"the monitor was {monitor.cause} at tick {monitor.start}")
+        elif not run.ended:
+            parts.append("the recording stops there: the run is still going, or the monitor died")
+    if len(summary["spoofed"]) > summary["max_attacked"]:
+        parts.append(
+            f"{len(summary['spoofed'])} are spoofed, more than s = {summary['max_attacked']}"
+        )
+    if violations := summary["bound_violations"] + summary["bound_violations_beyond_s"]:
+        text = f"tracking estimates outside their bound: {violations}"
+        if beyond := summary["bound_violations_beyond_s"]:
+            text += f" ({beyond} with more than s spoofed)"
+        parts.append(text)
+    return "; ".join(parts) + "."
+
+
+def _success(summary: Summary, live: list[FinalNode]) -> list[str]:
+    kind = "node" if len(live) == len(summary["nodes"]) else "live node"
+    subject = f"All {len(live)} {kind}s are" if len(live) > 1 else f"The one {kind} is"
+    parts = [f"{subject} tracking at tick {summary['ticks'] - 1}"]
+    if summary["max_error"] is not None:
+        parts.append(f"largest error {summary['max_error']:.2g}")
+    elif summary["disagreement"] is not None:
+        parts.append(f"largest disagreement {summary['disagreement']:.2g}")
+    spoofed = summary["spoofed"]
+    suspects = sorted({suspect for node in live for suspect in node["suspects"]})
+    if spoofed and all(node["suspects"] == spoofed for node in live):
+        parts.append(f"each suspects exactly the spoofed sensors ({_listed(spoofed)})")
+    elif spoofed:
+        parts.append(f"spoofed: {_listed(spoofed)}; suspected: {_listed(suspects) or 'none'}")
+    elif suspects:
+        parts.append(f"suspected: {_listed(suspects)}")
+    return parts
+
+
+def _failure(live: list[FinalNode], last: int) -> list[str]:
+    if not live:
+        return [f"No node is live at tick {last}"]
+    groups: dict[str, list[int]] = {}
+    for node in live:
+        if node["status"] != "tracking":
+            state = node["status"] + (f" ({node['reason']})" if node["reason"] else "")
+            groups.setdefault(state, []).append(node["id"])
+    count = sum(map(len, groups.values()))
+    head = f"Not tracking at tick {last}: {count} of {len(live)} live nodes"
+    return [head, *(f"{_named(ids)} {state}" for state, ids in groups.items())]
+
+
+def _named(ids: Sequence[int]) -> str:
+    return f"node {ids[0]} is" if len(ids) == 1 else f"nodes {_listed(ids)} are"
+
+
+def _listed(ids: Sequence[int]) -> str:
+    more = f" and {len(ids) - _NAMED} more" if len(ids) > _NAMED else ""
+    return ", ".join(map(str, ids[:_NAMED])) + more

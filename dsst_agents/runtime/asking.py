@@ -1,0 +1,96 @@
+"""Asking another role and waiting for its answer, and answering."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import zmq
+
+from dsst_agents.errors import DsstError, InputError
+from dsst_agents.protocol.requests import ANSWERS, ASKS, Answer, Ask, Reply, Request
+from dsst_agents.runtime.transport import Dialer, Received, Server, Transport
+
+Handled = TypeVar("Handled", bound=Request[Any])
+
+
+class NoAnswer(DsstError):
+    """A role did not answer in time."""
+
+
+class Answerer:
+    """The requests that a role takes, each with the function that serves it."""
+
+    def __init__(self) -> None:
+        self._handlers: dict[str, Callable[[object], object]] = {}
+
+    def on(self, request: type[Handled], handler: Callable[[Handled], object]) -> None:
+        self._handlers[request.verb] = lambda argument: handler(request.from_argument(argument))
+
+    def answer(self, server: Server, received: Received) -> None:
+        ask = ASKS.read(received.data)
+        if not isinstance(ask, Ask):
+            return
+        try:
+            if ask.verb not in self._handlers:
+                raise InputError(f"unknown request {ask.verb!r}; use the same release everywhere")
+            answer = Answer(ask.number, error=None, value=self._handlers[ask.verb](ask.argument))
+        except DsstError as error:
+            answer = Answer(ask.number, error=str(error), value=None)
+        server.tell(received.route, answer)
+
+
+class Question(NamedTuple):
+    """A request as plain data, which a relay can pass on without knowing it."""
+
+    peer: str
+    verb: str
+    argument: object
+    timeout: float
+
+
+class Questioner(ABC):
+    """Asks one question at a time. Not for use by two threads at once."""
+
+    def ask(self, request: Request[Reply], timeout: float = 10.0) -> Reply:
+        """Raises InputError if the peer refuses, and NoAnswer if it is silent."""
+        question = Question(request.peer, request.verb, request.to_argument(), timeout)
+        return request.read_reply(self.put(question))
+
+    @abstractmethod
+    def put(self, question: Question) -> object:
+        """The value in the answer, as it came."""
+
+
+class Asker(Questioner):
+    """Over this role's own connections."""
+
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self._dialers: dict[str, Dialer] = {}
+        self._number = 0
+
+    def put(self, question: Question) -> object:
+        peer = question.peer
+        if peer not in self._dialers:
+            # Without `keep`, ZeroMQ discards an unread answer when its sender exits.
+            self._dialers[peer] = Dialer(self._transport, peer, zmq.DEALER, queue=1, keep=True)
+            self._dialers[peer].drop_on_close()
+        dialer = self._dialers[peer]
+        deadline = time.monotonic() + question.timeout
+        self._number += 1
+        sent = False
+        while (left := deadline - time.monotonic()) > 0:
+            sent = sent or dialer.tell(Ask(self._number, question.verb, question.argument))
+            data = dialer.receive(min(left, 0.2 if sent else 0.002))
+            answer = ANSWERS.read(data) if data else None
+            if isinstance(answer, Answer) and answer.number == self._number:
+                if answer.error is not None:
+                    raise InputError(answer.error)
+                return answer.value
+        self._dialers.pop(peer).socket.close()
+        address = self._transport.role.addresses[peer]
+        raise NoAnswer(
+            f"the {peer} at {address} did not answer within {question.timeout:g} s; it is not "
+            "running, or these keys are of another deployment"
+        )

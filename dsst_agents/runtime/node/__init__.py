@@ -1,0 +1,1 @@
+"""The node process: a station between its neighbours' sockets, the plant and the monitor."""

@@ -1,0 +1,197 @@
+"""A node's sockets: to its neighbours, to the plant, and to the monitor."""
+
+import math
+import os
+import time
+from collections import deque
+from collections.abc import Iterable
+from typing import Any
+
+import zmq
+
+from dsst_agents.engine.batch import Batch
+from dsst_agents.engine.codec import frame_limit
+from dsst_agents.engine.station import Station
+from dsst_agents.errors import InputError
+from dsst_agents.protocol import messages
+from dsst_agents.protocol.estimator import Design, Model
+from dsst_agents.protocol.frames import identity
+from dsst_agents.protocol.reports import Report
+from dsst_agents.protocol.roles import MONITOR, PLANT, role_name
+from dsst_agents.runtime.transport import NOBLOCK, Dialer, Transport, sender_of
+
+PATIENCE_MS = 100  # the longest that a socket is waited for, so that a stop is noticed soon
+_HELLO_EVERY = 0.25  # seconds, while the plant is silent
+_DRIFT = 1e-4  # by which two machines' clocks may differ in rate
+_DRAIN = 4096  # frames read in one go, so that a flood cannot hold up a tick
+_LAST_WORDS = 3.0  # seconds that the monitor gets to confirm the last reports
+
+
+class PlantLine:
+    """The plant's messages are the node's clock."""
+
+    def __init__(self, transport: Transport, design: Design) -> None:
+        self._name = transport.role.name
+        self._dt = design.dt
+        self._identity = identity(design.fingerprint)
+        self._boot = os.urandom(8)
+        self._dialer = Dialer(transport, PLANT, zmq.DEALER, queue=16)
+        self.socket = self._dialer.socket
+        self.socket.rcvtimeo = PATIENCE_MS
+        self.stopped = False
+        self.peers: list[int] = []  # under lockstep, those of the ticks at work, less the gone
+        self._todo: deque[messages.Ticks] = deque()
+        self._newest = -1  # tick that the plant has announced
+        self._offset = math.inf  # this clock minus the plant's
+        self._heard = time.monotonic()
+        self._greeted = 0.0
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._todo)
+
+    @property
+    def started(self) -> bool:
+        return self._newest >= 0
+
+    def next_work(self) -> messages.Ticks:
+        ticks = self._todo.popleft()
+        self.peers = ticks.peers or []
+        return ticks
+
+    def clock(self) -> float:
+        return time.monotonic() - self._offset
+
+    def silence(self) -> float:
+        """Seconds since the last ticks came."""
+        return time.monotonic() - self._heard
+
+    def wait(self) -> None:
+        """For one message or, before the first greeting has left, for the connection."""
+        if self._greeted or self.started:
+            self.read()
+        else:
+            self.socket.poll(PATIENCE_MS, zmq.POLLOUT)
+
+    def read(self) -> None:
+        """Take one message, if it comes within the socket's timeout."""
+        try:
+            message = messages.PLANT_TO_NODE.read(self.socket.recv())
+        except zmq.Again:
+            return
+        if isinstance(message, messages.Ticks):
+            self._todo.append(message)
+            self._heard = time.monotonic()
+            # The quickest recent delivery gives the offset.
+            self._offset = min(self._offset + _DRIFT * self._dt, self._heard - message.sent)
+            self._newest = message.start + len(message.samples) - 1
+        elif isinstance(message, messages.Welcome):
+            self._offset = time.monotonic() - message.sent
+        elif isinstance(message, messages.Gone):
+            self.peers = [j for j in self.peers if j != message.node]
+        elif isinstance(message, messages.Stop):
+            self.stopped = True
+        elif isinstance(message, messages.Refused):
+            raise InputError(f"the plant refuses {self._name}: {message.reason}")
+
+    def read_if_there(self) -> bool:
+        if there := bool(self.socket.poll(0)):
+            self.read()
+        return there
+
+    def greet_if_silent(self, epoch: int | None) -> bool:
+        """Whether it was time to."""
+        now = time.monotonic()
+        silent = not self.started or now > self._heard + max(_HELLO_EVERY, 1.5 * self._dt)
+        if not silent or now < self._greeted + _HELLO_EVERY:
+            return False
+        hello = messages.Hello(self._identity, self._boot, epoch, self._newest)
+        if self._dialer.tell(hello) or self.started:
+            self._greeted = now
+        return True
+
+    def done(self, tick: int) -> None:
+        self._dialer.tell(messages.Done(tick))
+
+
+class NeighbourLines:
+    """With `keep`, frames wait for a neighbour that is not connected yet."""
+
+    def __init__(
+        self, transport: Transport, model: Model[Any], node: int, keep: bool, fd: int | None
+    ) -> None:
+        self._senders = {role_name(j + 1): j for j in model.design.neighbours[node]}
+        self.inbox = transport.socket(zmq.PULL)
+        # ZeroMQ hangs up on a larger frame. A merely oversized one is to be counted instead.
+        self.inbox.maxmsgsize = max(1 << 20, 4 * frame_limit(model))
+        self.inbox.rcvtimeo = PATIENCE_MS
+        transport.listen(self.inbox, fd)
+        self._out = {
+            j: Dialer(transport, name, zmq.PUSH, queue=64, keep=keep)
+            for name, j in self._senders.items()
+        }
+
+    def send(self, frames: Iterable[tuple[int, bytes]]) -> None:
+        for j, frame in frames:
+            self._out[j].send(frame)
+
+    def take(self, station: Station, plant: PlantLine, flags: int = 0) -> bool:
+        """Hand the station one frame; False if none comes within the socket's timeout."""
+        try:
+            frame = self.inbox.recv(flags, False)
+        except zmq.Again:
+            return False
+        station.receive(self._senders[sender_of(frame)], frame.bytes, plant.clock())
+        return True
+
+    def drain(self, station: Station, plant: PlantLine, most: int = _DRAIN) -> None:
+        """Hand it those that have come."""
+        for _ in range(most):
+            if not self.take(station, plant, NOBLOCK):
+                return
+
+    def close(self) -> None:
+        for dialer in self._out.values():
+            dialer.drop_on_close()
+
+
+class MonitorLine:
+    def __init__(self, transport: Transport, design: Design) -> None:
+        self._dialer = Dialer(transport, MONITOR, zmq.DEALER, queue=1000, keep=True)
+        self._reports = Batch(design)
+        self._period = max(1.0, design.p / 100)  # so that the monitor gets 100 counts a second
+        self._counted = time.monotonic()
+        self.epoch: int | None = None
+        self.waiting = False  # for the plant, as far as the monitor was told
+
+    def begin(self, epoch: int) -> None:
+        self.epoch = epoch
+        self._counted = 0.0
+
+    def add(self, report: Report, missed: bool = False) -> None:
+        self._reports.add(report, missed)
+
+    def flush(self, station: Station | None, everything: bool = False) -> None:
+        """Send the reports and, now and then, the links' counts."""
+        if self._reports:
+            records, details = self._reports.take()
+            self._dialer.tell(messages.Reports(self.epoch, records, details))
+        now = time.monotonic()
+        if station and (everything or (now > self._counted + self._period and not self.waiting)):
+            self._counted = now
+            self._dialer.tell(messages.LinkCounts(self.epoch, os.getpid(), station.link_chunk()))
+
+    def say_waiting(self) -> None:
+        """At most once a second."""
+        self.waiting = True
+        if (now := time.monotonic()) > self._counted + 1:
+            self._counted = now
+            self._dialer.tell(messages.Waiting(self.epoch, os.getpid()))
+
+    def stop_waiting(self) -> None:
+        self.waiting = False
+        self._counted = 0.0
+
+    def leave(self, confirmed: bool) -> None:
+        if self._dialer.tell(messages.Leaving(self.epoch)) and confirmed:
+            self._dialer.receive(_LAST_WORDS)  # closing before it answers could lose reports

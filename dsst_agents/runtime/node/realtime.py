@@ -1,0 +1,79 @@
+"""The clock `realtime`: a node works each tick as it comes, with the frames that have arrived."""
+
+import zmq
+
+from dsst_agents.engine.station import Station
+from dsst_agents.protocol.estimator import Design
+from dsst_agents.protocol.messages import Ticks
+from dsst_agents.runtime.node.lines import PATIENCE_MS, MonitorLine, NeighbourLines, PlantLine
+from dsst_agents.runtime.transport import POLLIN
+
+_CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; more is skipped
+_CATCH_UP_TICKS = 4  # or so many ticks, for a slow plant
+
+
+class RealTime:
+    def __init__(
+        self,
+        design: Design,
+        plant: PlantLine,
+        neighbours: NeighbourLines,
+        monitor: MonitorLine,
+        batch: int,
+    ) -> None:
+        """Reports leave every `batch` ticks."""
+        self._dt = design.dt
+        self._plant = plant
+        self._neighbours = neighbours
+        self._monitor = monitor
+        self._batch = batch
+        self._both = [(plant.socket, POLLIN), (neighbours.inbox, POLLIN)]
+
+    def wait(self, station: Station | None) -> None:
+        """For the next tick. A frame whose latency is taken must be read as it comes."""
+        if not (station and station.timing):
+            return self._plant.wait()
+        for sock, _ in zmq.zmq_poll(self._both, PATIENCE_MS):
+            if sock is self._plant.socket:
+                self._plant.read()
+            else:
+                self._neighbours.drain(station, self._plant)
+
+    def without_plant(self, station: Station) -> None:
+        self._neighbours.drain(station, self._plant)  # they may still have it
+
+    def work(self, station: Station, ticks: Ticks) -> None:
+        tick, samples = ticks.start, ticks.samples[0]
+        if self._far_behind(ticks):
+            return self._monitor.add(station.skip(tick, samples), missed=True)
+        plant, neighbours = self._plant, self._neighbours
+        first = tick * station.phases
+        # Usually just the missing frames are there, and finding the queue empty is not free.
+        neighbours.drain(station, plant, station.missing(first - 1))
+        if station.missing(first - 1):
+            neighbours.drain(station, plant)
+        neighbours.send(station.exchange(tick, 0, samples, plant.clock()))
+        for phase in range(1, station.phases):
+            # The neighbours' last exchange gets its share of the tick to arrive.
+            self._await(station, first + phase - 1, ticks.due + self._dt * phase / station.phases)
+            neighbours.send(station.exchange(tick, phase, (), plant.clock()))
+        report = station.report()
+        self._monitor.add(report, missed=plant.clock() > ticks.due + self._dt)
+        if (tick + station.node) % self._batch == 0:  # nodes take turns
+            self._monitor.flush(station)
+
+    def _far_behind(self, ticks: Ticks) -> bool:
+        if self._plant.clock() - ticks.sent <= max(_CATCH_UP, _CATCH_UP_TICKS * self._dt):
+            return False
+        if not self._plant.has_work:
+            self._plant.read_if_there()
+        return self._plant.has_work  # the newest tick is worked, however old
+
+    def _await(self, station: Station, step: int, deadline: float) -> None:
+        clock = self._plant.clock
+        while not station.has_all_that_are_up(step):
+            if not self._neighbours.inbox.poll(max(0, int(1000 * (deadline - clock())))):
+                return
+            self._neighbours.drain(station, self._plant)
+            if clock() > deadline:
+                return

@@ -1,0 +1,60 @@
+"""What the plant waits for under `lockstep`."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+from dsst_agents.protocol.messages import Gone, Ping
+from dsst_agents.runtime.plant.roster import Roster
+from dsst_agents.runtime.plant.start import START_PATIENCE
+from dsst_agents.runtime.plant.switchboard import Switchboard
+
+_PROBE_EVERY = 0.1  # seconds; only a send shows that a node has died
+
+log = logging.getLogger(__name__)
+
+
+class Barrier:
+    def __init__(
+        self,
+        switchboard: Switchboard,
+        roster: Roster,
+        neighbours: Sequence[Sequence[int]],
+        stopping: Callable[[], bool],
+    ) -> None:
+        self._switchboard = switchboard
+        self._roster = roster
+        self._neighbours = neighbours
+        self._stopping = stopping
+
+    def await_starts(self) -> None:
+        """Until the nodes that were just restarted or resumed have greeted."""
+        deadline = time.monotonic() + START_PATIENCE
+        while self._roster.awaited and not self._stopping():
+            self._switchboard.serve(0.05)
+            if time.monotonic() > deadline:
+                log.warning("the plant goes on without %s", self._switchboard.missing())
+                self._roster.stop_waiting()
+
+    def await_tick(self, nodes: Iterable[int], tick: int) -> set[int]:
+        """Until these nodes have finished `tick` or died. Returns the survivors."""
+        roster = self._roster
+        survivors = set(nodes)
+        routes = {node: roster.route(node) for node in survivors}
+        probed = time.monotonic()
+        waiting = set(survivors)
+        while (waiting := {j for j in waiting if not roster.has_done(j, tick)}) and (
+            not self._stopping()
+        ):
+            self._switchboard.serve(0.05)
+            if time.monotonic() < probed + _PROBE_EVERY:
+                continue
+            probed = time.monotonic()
+            for node in sorted(waiting):
+                roster.tell(node, Ping())
+                if roster.route(node) is None or roster.route(node) != routes[node]:
+                    waiting.discard(node)
+                    survivors.discard(node)
+                    for other in self._neighbours[node]:
+                        roster.tell(other, Gone(node))
+        return survivors

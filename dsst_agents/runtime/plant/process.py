@@ -1,0 +1,188 @@
+"""The plant's loop: ticks, and the events between them.
+
+Whatever is done to a run, by the scenario or live, passes through here and gets its tick. Killing,
+restarting and pausing processes is then asked of the supervisor, where there is one.
+"""
+
+import json
+import logging
+import time
+from collections.abc import Callable
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.engine.stage import Stage
+from dsst_agents.errors import DsstError, InputError
+from dsst_agents.protocol.events import Event, Origin, Who, at_tick
+from dsst_agents.protocol.life import Action, node_targets, process_action
+from dsst_agents.protocol.messages import Stop, Ticks
+from dsst_agents.protocol.requests import Act, Feed, RunEnded, Signal
+from dsst_agents.protocol.roles import MONITOR, SUPERVISOR, RoleSettings, role_name
+from dsst_agents.runtime.asking import Answerer, Asker
+from dsst_agents.runtime.folder import Role
+from dsst_agents.runtime.plant.barrier import Barrier
+from dsst_agents.runtime.plant.ledger import Ledger
+from dsst_agents.runtime.plant.roster import Roster
+from dsst_agents.runtime.plant.start import gather, take_up
+from dsst_agents.runtime.plant.switchboard import Switchboard
+from dsst_agents.runtime.transport import Server, Transport
+from dsst_agents.scenario import Scenario, load_scenario, parse_event
+
+LOCKSTEP_BATCH = 32  # ticks that nodes run between two words from the plant
+_BEHIND = 1.0  # seconds; a plant further behind moves its schedule instead of catching up
+
+log = logging.getLogger(__name__)
+
+
+def run_plant(role: Role, stopping: Callable[[], bool], fd: int | None = None) -> None:
+    """Run until the scenario ends, a `stop` comes or `stopping` is true."""
+    try:
+        scenario = load_scenario(json.loads(role.read("scenario.json")))
+    except json.JSONDecodeError:
+        raise InputError(f"{role.folder / 'scenario.json'} is damaged; deploy again") from None
+    with Transport(role) as transport:
+        Plant(transport, scenario, stopping, fd).run()
+
+
+class Plant:
+    def __init__(
+        self, transport: Transport, scenario: Scenario, stopping: Callable[[], bool], fd: int | None
+    ) -> None:
+        settings = transport.role.settings
+        self._role = transport.role
+        self._scenario = scenario
+        self._stopping = stopping
+        self._lockstep = settings["clock"] == "lockstep"
+        self._supervised = SUPERVISOR in self._role.addresses
+        self._stage = Stage(scenario)
+        self._end = scenario.ticks
+        self._epoch = 0
+        server = Server(transport, fd)
+        self._roster = Roster(server.tell, scenario.nodes)
+        self._ledger = Ledger(transport, batch=1 if self._lockstep else settings["batch"])
+        self._switchboard = Switchboard(
+            server, self._roster, self._ledger, self._stage, bytes.fromhex(settings["fingerprint"])
+        )
+        self._barrier = Barrier(self._switchboard, self._roster, self._stage.neighbours, stopping)
+        self._asker = Asker(transport)
+        self._answerer = Answerer()
+        self._answerer.on(Act, self._act)
+        self._answerer.on(Feed, self._feed)
+
+    def run(self) -> None:
+        if not gather(self._role, self._switchboard, self._roster, self._stopping):
+            return
+        journal = take_up(self._role, self._roster, self._stage, self._stopping)
+        self._epoch = journal.epoch
+        self._ledger.open(journal)
+        self._loop()
+
+    def _loop(self) -> None:
+        stage, switchboard = self._stage, self._switchboard
+        paced = not (self._lockstep or self._scenario.live)
+        due = time.monotonic()
+        while not self._stopping():
+            while stage.tick != self._end and switchboard.answer_one(self._answerer):
+                pass
+            if stage.tick == self._end:
+                return self._finish()
+            if self._scenario.live:
+                switchboard.serve(0.1)
+            elif paced and (early := due - time.monotonic()) > 0:
+                switchboard.serve(min(early, 0.1))
+            elif paced and time.monotonic() > due + _BEHIND:  # it was paused, say
+                # Connections may have lapsed meanwhile, and that is no node's death.
+                due = time.monotonic() + _BEHIND
+            else:
+                self._advance(due)
+                due += self._scenario.dt
+                if paced and time.monotonic() > due:
+                    self._ledger.count_missed_deadline()
+                switchboard.serve(0)
+        self._ledger.flush()
+
+    def _act(self, request: Act) -> int:
+        if not isinstance(request.event, dict) or "at" in request.event:
+            raise InputError("a live action is one event, without `at`")
+        self._apply(at_tick(self._stage.tick, parse_event(request.event, self._scenario)), "live")
+        return self._stage.tick
+
+    def _feed(self, request: Feed) -> int:
+        if not self._scenario.live:
+            raise InputError("this run makes its own samples; set plant.live to feed it yours")
+        tick = self._stage.tick
+        self._advance(time.monotonic(), request.readings)
+        return tick
+
+    def _apply(self, event: Event, origin: Origin) -> None:
+        action = process_action(event)
+        if action and not self._supervised:
+            raise InputError(_by_hand(action, event[action], self._role.settings))
+        self._stage.apply(event)
+        self._ledger.record(event, origin)
+        if "stop" in event:
+            self._end = self._stage.tick
+        if action:
+            self._ledger.flush()
+            self._roster.apply(action, node_targets(event[action]))
+            if MONITOR in event[action]:
+                self._ledger.expect_silence()
+            self._asker.ask(Signal(action, event[action]))
+            if self._lockstep:
+                self._barrier.await_starts()
+
+    def _observe(self, tick: int) -> None:
+        for event in self._roster.take_observations():
+            self._ledger.record(at_tick(tick, event), "observed")
+
+    def _advance(self, due: float, fed: Array | None = None) -> None:
+        """Run one tick, or under lockstep a batch that ends before the next event."""
+        stage, roster = self._stage, self._roster
+        self._observe(stage.tick)
+        for event in stage.due():
+            try:
+                self._apply(event, "scenario")
+            except DsstError as error:
+                log.error("at tick %d: %s", stage.tick, error)
+        start = stage.tick
+        limits = [start + (LOCKSTEP_BATCH if self._lockstep and fed is None else 1)]
+        limits += [limit for limit in (self._end, stage.next_event) if limit is not None]
+        moments = [stage.step(fed) for _ in range(start, min(limits))]
+        if not moments:
+            return
+        running = set(roster.running)
+        for node in sorted(running) if self._lockstep else roster.connected:
+            peers = [j for j in stage.neighbours[node] if j in running] if self._lockstep else None
+            ticks = Ticks(
+                epoch=self._epoch,
+                seed=stage.link_seed,
+                start=start,
+                due=due,
+                sent=time.monotonic(),
+                samples=[moment.deliveries[node] for moment in moments],
+                links=stage.settings_for(node),
+                peers=peers,
+            )
+            if not roster.tell(node, ticks):
+                stage.repeat_settings(node)
+        self._ledger.add(moments)
+        if self._lockstep:
+            survivors = self._barrier.await_tick(running, stage.tick - 1)
+            if roster.lost_some:
+                self._observe(start)
+            self._ledger.sync(stage.tick - 1, survivors)
+
+    def _finish(self) -> None:
+        self._ledger.flush()
+        told = {node for node in self._roster.connected if self._roster.tell(node, Stop())}
+        if self._supervised:
+            self._asker.ask(RunEnded(self._stage.tick))
+        self._ledger.end(self._stage.tick, told & set(self._roster.running), self._stopping)
+
+
+def _by_hand(action: Action, targets: list[Who], settings: RoleSettings) -> str:
+    """Why a deployment without a supervisor refuses `action`, and what to do instead."""
+    template = settings.get("commands", {}).get(action)
+    if template is None:
+        return f"the roles were started by hand, so {action} the process on its own machine"
+    commands = "; ".join(template.format(role=role_name(who)) for who in targets)
+    return f"this deployment cannot {action} its own containers; use: {commands}"

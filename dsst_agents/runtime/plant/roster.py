@@ -1,0 +1,118 @@
+"""The plant's view of the node processes, from 0: how to reach each, and which are running."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+from dsst_agents.protocol.encoding import RoleMessage
+from dsst_agents.protocol.events import Event
+from dsst_agents.protocol.life import ALIVE, Action, Lives, process_event
+from dsst_agents.protocol.messages import Hello
+
+Send = Callable[[bytes, RoleMessage], bool | None]  # as `Server.tell`
+
+
+class Roster:
+    def __init__(self, send: Send, p: int) -> None:
+        self._send = send
+        self._lives = Lives()
+        self._routes: dict[int, bytes] = {}
+        self._hellos: dict[int, Hello] = {}  # the newest of each node
+        self._boots: dict[int, bytes] = {}  # of the present processes
+        self._retired: dict[int, bytes] = {}  # a killed process's last words may still arrive
+        self._awaited = set(range(p))
+        self._done: dict[int, int] = {}
+        self._vanished: set[int] = set()  # died unasked, and not yet recorded
+        self._returned: set[int] = set()
+
+    @property
+    def connected(self) -> list[int]:
+        return sorted(self._routes)
+
+    @property
+    def running(self) -> list[int]:
+        return [node for node in self.connected if self._lives[node] != "paused"]
+
+    @property
+    def awaited(self) -> list[int]:
+        """Started, and not heard from yet."""
+        return sorted(self._awaited)
+
+    @property
+    def lost_some(self) -> bool:
+        """Whether `take_observations` has a death to tell."""
+        return bool(self._vanished)
+
+    def route(self, node: int) -> bytes | None:
+        return self._routes.get(node)
+
+    def hello(self, node: int, route: bytes, hello: Hello) -> None:
+        if hello.boot == self._retired.get(node):
+            return
+        replaced = self._boots.get(node, hello.boot) != hello.boot
+        if replaced or self._lives[node] not in ALIVE:
+            self._lives.apply(node, "restart")
+            self._returned.add(node)
+        self._awaited.discard(node)
+        self._routes[node] = route
+        self._boots[node] = hello.boot
+        self._hellos[node] = hello
+
+    def apply(self, action: Action, nodes: Iterable[int]) -> None:
+        """Take note of what the supervisor does to these nodes."""
+        for node in nodes:
+            step = self._lives.apply(node, action)
+            if step.starts or step.state not in ALIVE:
+                self._routes.pop(node, None)
+                self._awaited.discard(node)
+                if not step.refused and node in self._boots:
+                    self._retired[node] = self._boots.pop(node)
+            if step.state == "running" and node not in self._routes:
+                self._awaited.add(node)
+
+    def tell(self, node: int, message: RoleMessage) -> bool:
+        """A node that turns out to have no connection has died, unless it is paused."""
+        sent = node in self._routes and self._send(self._routes[node], message)
+        if sent is None:
+            del self._routes[node]
+            self._vanish(node)
+        return bool(sent)
+
+    def stop_waiting(self, presume_dead: bool = False) -> None:
+        """For the awaited nodes."""
+        if presume_dead:
+            for node in self._awaited:
+                self._vanish(node)
+        self._awaited.clear()
+
+    def _vanish(self, node: int) -> None:
+        if self._lives[node] != "paused":  # a long pause outlasts the connection's heartbeat
+            self._lives.apply(node, "crash")
+            self._vanished.add(node)
+
+    def take_observations(self) -> list[Event]:
+        """The deaths and returns that nobody asked for, since the last call."""
+        if not (self._vanished or self._returned):
+            return []
+        seen: dict[Action, set[int]] = {"kill": self._vanished, "restart": self._returned}
+        self._vanished, self._returned = set(), set()
+        return [
+            process_event(action, [node + 1 for node in sorted(nodes)])
+            for action, nodes in seen.items()
+            if nodes
+        ]
+
+    def note_done(self, node: int, tick: int) -> None:
+        self._done[node] = tick
+
+    def has_done(self, node: int, tick: int) -> bool:
+        return self._done.get(node) == tick
+
+    def epoch_in_progress(self) -> int | None:
+        """The run that most nodes were in when they greeted this plant, if any was."""
+        epochs = Counter(hello.epoch for hello in self._hellos.values() if hello.tick >= 0)
+        return epochs.most_common(1)[0][0] if epochs else None
+
+    def next_tick(self, epoch: int) -> int:
+        """The first tick of that run which no node has heard of."""
+        ticks = [hello.tick + 1 for hello in self._hellos.values() if hello.epoch == epoch]
+        return max([0, *ticks])
