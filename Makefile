@@ -2,16 +2,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-docker lint bench chaos setup clean
+.PHONY: demo test test-slow test-docker deletions lint bench chaos setup clean
 
 demo: setup
 	$(BIN)/dsst run ieee14 --ticks 600
 
 test: setup
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto -m "not slow"
+
+test-slow: setup
+	$(BIN)/pytest -n auto -m slow
 
 test-docker: setup
 	DSST_TEST_DOCKER=1 $(BIN)/pytest -s -v tests/deploy/docker
+
+deletions: setup
+	$(BIN)/python -m tests.deletions
 
 lint: setup
 	$(BIN)/ruff check .
@@ -25,7 +31,7 @@ bench: setup
 chaos: setup
 	$(BIN)/python -m tests.chaos.schedules 1000
 
-test test-docker lint bench chaos: .venv/developed
+test test-slow test-docker deletions lint bench chaos: .venv/developed
 
 setup: .venv/installed
 

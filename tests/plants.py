@@ -62,8 +62,11 @@ def relative_errors(run):
 
 
 def assert_promise(run):
-    """Every estimate that is called tracking or coasting lies within its bound."""
-    claimed = np.isin(run.status, ["tracking", "coasting"]) & np.isfinite(run.x).all(1)[:, None]
+    """Some node tracks, and every tracking or coasting estimate lies within its bound."""
+    claimed = np.isin(run.status, ["tracking", "coasting"])
+    assert (run.status == "tracking").any(), "no node ever tracked, so nothing was promised"
+    assert np.isfinite(run.x[claimed.any(axis=1)]).all(), "there is no truth to check against"
+    assert np.isfinite(run.bound[claimed]).all(), "an infinite bound promises nothing"
     broken = claimed & ~(errors(run) <= run.bound)
     assert not broken.any(), (
         f"outside the bound at (tick, index) {np.argwhere(broken)[:5].tolist()}"

@@ -55,20 +55,26 @@ def test_sparse_detectability_is_as_defined(modal, unstable, seed):
     assert plan.check.proven
 
 
+def along_the_mode(target):
+    """An attack: the readings of a state whose third entry began `size` further out."""
+    return lambda k, honest: honest + target.C[:, 2] * 1.01**k * target.size
+
+
 def test_the_papers_indistinguishable_attacks_exist_and_check_rejects_the_plant():
     A = block_diag(rotation(0.3), [[1.01]])
     C = np.random.default_rng(0).normal(size=(8, 3))
     C[4:, 2] = 0  # only 2s = 4 sensors see the unstable mode
-    first, second = np.array([1.0, 2, 3]), np.array([1.0, 2, -4])
-    for t in range(100):
-        x1, x2 = (np.linalg.matrix_power(A, t) @ x for x in (first, second))
-        e1 = np.where(np.isin(np.arange(8), [0, 1]), C @ (x2 - x1), 0)
-        e2 = np.where(np.isin(np.arange(8), [2, 3]), C @ (x1 - x2), 0)
-        np.testing.assert_allclose(C @ x1 + e1, C @ x2 + e2, atol=1e-12)
-        assert np.linalg.norm(x1 - x2) >= 7
+    # The worlds differ in that mode. In each, two of its sensors read as in the other world.
+    readings = []
+    for x0, liars, other in ([1, 2, 3], [1, 2], -7), ([1, 2, -4], [3, 4], 7):
+        lie = {"at": 0, "spoof": liars, "attack": f"{__name__}:along_the_mode", "size": other}
+        case = scenario(A, C, 2, events=[lie], ticks=100, plant={"x0": x0})
+        run = dsst.simulate(case, force=True)
+        assert run.spoofed.sum(axis=1).tolist() == [2] * 100
+        assert "tracking" not in run.status
+        readings.append(run.y)
+    np.testing.assert_allclose(*readings, atol=1e-12)
 
-    attack = [{"at": 0, "spoof": [1, 2], "attack": "stealthy"}]
-    case = scenario(A, C, 2, events=attack, ticks=100)
     check = dsst.check(case)
     assert not check
     assert (check.sparse_detectability, check.max_attacked_possible) == (3, 1)
@@ -76,7 +82,6 @@ def test_the_papers_indistinguishable_attacks_exist_and_check_rejects_the_plant(
         assert part in check.problems[0]
     with pytest.raises(dsst.Unsolvable):
         dsst.simulate(case)
-    assert "tracking" not in dsst.simulate(case, force=True).status
 
 
 def test_an_unseen_unstable_mode_and_a_split_graph_are_named():

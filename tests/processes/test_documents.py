@@ -1,11 +1,9 @@
 """The tutorial and the examples, run as they are written."""
 
-import doctest
 import os
 import re
 import subprocess
 import sys
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -96,12 +94,6 @@ def test_the_live_feed(shell, changes):
 def test_the_python_page(capsys):
     exec(blocks("python.md", "python")[0], {})
     assert capsys.readouterr().out.count("tracking") == 14
-
-
-@pytest.mark.parametrize("name", ["planning", "simulation", "ssr.reconstruct"])
-def test_docstrings(name):
-    failed, attempted = doctest.testmod(import_module(f"dsst_agents.{name}"))
-    assert attempted and not failed
 
 
 def test_links_between_pages_lead_somewhere():

@@ -62,8 +62,8 @@ def traffic(sender, receiver, latencies, lost=0, stale=0):
     stats = LinkStats()
     for latency in latencies:
         stats.arrived(100, latency, latency > 0.02)
-    stats.lost += lost
-    stats.stale += stale
+    for why in ["lost"] * lost + ["stale"] * stale:
+        stats.missed(why)
     return {"kind": "links", "node": receiver - 1, "tick": 0, "links": {sender - 1: stats.take()}}
 
 

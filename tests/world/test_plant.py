@@ -121,7 +121,7 @@ def test_overflow_is_silent_and_still_delivered(attack, size):
 
 def test_process_modules_import_nothing_heavy():
     code = (
-        "import sys, dsst_agents.world.plant, dsst_agents.world.links;"
+        "import sys, dsst_agents.world.world, dsst_agents.world.links;"
         "import dsst_agents.recording.writer, dsst_agents.recording.live;"
         "print([m for m in ('scipy', 'pydantic', 'dsst_agents.scenario') if m in sys.modules])"
     )

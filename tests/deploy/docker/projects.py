@@ -5,6 +5,13 @@ import secrets
 
 from tests.deploy.support import DSST, free_ports, tracking, until
 
+# `ieee14` at 10 ticks a second. At its own 50, the containers need all of two good cores, and on
+# slower ones nodes skip ticks whatever the fault under test.
+CALM_GRID = [
+    *("--set", "plant.dt=0.1"),
+    *("--set", "events=[{at: 60, spoof: [3, 8], attack: stealthy, size: 5}]"),
+]
+
 
 class Deployment:
     def __init__(self, engine, folder, env=None):

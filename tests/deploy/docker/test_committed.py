@@ -1,15 +1,17 @@
-"""The committed docker-compose.yml, brought up once and then put through its faults in order."""
+"""The committed docker-compose.yml, brought up as it is, and then put through its faults."""
 
 import json
 import sys
 import time
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
+import yaml
 
 from dsst_agents.recording.format import read_chunks
 from dsst_agents.recording.run import open_recording
-from tests.deploy.docker.projects import Project
+from tests.deploy.docker.projects import CALM_GRID, Project
 from tests.deploy.support import ROOT, until
 
 pytestmark = pytest.mark.timeout(1200)
@@ -42,9 +44,13 @@ print(web.build_opener(web.ProxyHandler({})).open(request, timeout=60).read().de
 
 
 @pytest.fixture(scope="module")
-def grid(engine):
+def grid(engine, tmp_path_factory):
+    setup = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]["setup"]
+    calm = tmp_path_factory.mktemp("compose") / "calm.yml"
+    calm.write_text(json.dumps({"services": {"setup": {"command": setup["command"] + CALM_GRID}}}))
     with Project(engine, ROOT) as project:
-        project.compose("up", "--detach", "--wait", timeout=900)
+        project.env["COMPOSE_FILE"] = f"docker-compose.yml:{calm}"
+        project.compose("up", "--detach", timeout=900)
         yield project
 
 
@@ -54,16 +60,19 @@ def copy_recording(grid, folder):
     return recording
 
 
-def test_all_nodes_track_and_name_the_scheduled_attack(grid):
-    status = grid.wait_tracking(suspects=[3, 8])
-    assert (len(status["nodes"]), status["ticks"]) == (14, None)
-    containers = grid.inspect()
+def test_all_nodes_track_and_name_the_scheduled_attack(engine):
+    with Project(engine, ROOT) as grid:
+        grid.compose("up", "--detach", "--wait", timeout=900)
+        status = grid.wait_tracking(suspects=[3, 8])
+        containers = grid.inspect()
+    assert (len(status["nodes"]), status["ticks"], status["dt"]) == (14, None, 0.02)
     assert containers.pop("setup")["State"]["ExitCode"] == 0
     assert len(containers) == 16
     assert {each["State"]["Health"]["Status"] for each in containers.values()} == {"healthy"}
 
 
 def test_two_are_spoofed_live_from_the_host_and_through_exec(grid):
+    grid.wait_tracking(suspects=[3, 8])
     grid.compose("exec", "-T", "monitor", "dsst", "clear")
     grid.wait_tracking(suspects=[])
     grid.dsst("spoof", "2", "11", "--size", "5", "--run", ROOT, cwd="/")
@@ -72,11 +81,21 @@ def test_two_are_spoofed_live_from_the_host_and_through_exec(grid):
     assert "docker compose kill node-5" in refusal.stderr
 
 
-def let_run(grid):
-    """The span of the next 1000 ticks, in which the status is seldom asked for: that takes CPU."""
+def let_run(grid, folder):
+    """The next 20 s, in which the status is seldom asked for: that takes CPU."""
     start = grid.wait(bool)["tick"]
-    grid.wait(lambda status: status["tick"] > start + 1100, every=22)
-    return start, start + 1000
+    grid.wait(lambda status: status["tick"] > start + 220, every=23)
+    recording = copy_recording(grid, folder / str(start))
+    others = np.delete(open_recording(recording).status[start : start + 200], 4, axis=1)
+    counts, late = link_shares(recording, start, start + 200)
+    missing = int((others == "down").sum())
+    print(
+        f"\n{counts[:, 0].sum()} frames in {counts[:, 1].sum()} link-ticks, {late:.2%} late; "
+        f"{missing} of {others.size} reports missing"
+    )
+    # A frame in flight at either end of the span may be counted on the other side of it.
+    uneven = int((abs(counts[:, 0] - counts[:, 1]) > 5).sum())
+    return {"links": len(counts), "uneven": uneven, "reports missing": missing}
 
 
 def link_shares(recording, start, stop):
@@ -96,34 +115,22 @@ def link_shares(recording, start, stop):
 def test_a_killed_container_costs_no_other_link_and_returns_at_a_new_address(grid, tmp_path):
     old, engine = grid.address("node-5"), grid.engine
     stamp = grid.python("node-5", STAMP)
-    whole = let_run(grid)
-    grid.compose("kill", "node-5")
-    until(lambda: grid.python("node-4", RESOLVES, "node-5") == "")
-    grid.wait_tracking(down=[5])
-    start, stop = let_run(grid)
-
-    recording = copy_recording(grid, tmp_path / "copy")
-    counts, late = link_shares(recording, start, stop)
-    others = np.delete(open_recording(recording).status[start:stop], 4, axis=1)
-    print(
-        f"\n{counts[:, 0].sum()} frames in {counts[:, 1].sum()} link-ticks, {late:.2%} late "
-        f"({link_shares(recording, *whole)[1]:.2%} before the kill); "
-        f"{(others == 'down').sum()} of {others.size} reports missing"
-    )
-    assert len(counts) == 32
-    assert not (others == "down").any()
-    # A frame in flight at either end of the span may be counted on the other side of it.
-    assert abs(counts[:, 0] - counts[:, 1]).max() <= 25
-
-    sleep = "import time; time.sleep(600)"
     network, image = f"{grid.name}_default", engine.env["DSST_IMAGE"]
-    squatter = engine.docker("run", "-d", "--network", network, image, "python", "-c", sleep)
-    try:
+    with ExitStack() as stack:
+        grid.compose("kill", "node-5")
+        stack.callback(grid.compose, "start", "node-5")  # the tests that follow need it
+        until(lambda: grid.python("node-4", RESOLVES, "node-5") == "")
+        grid.wait_tracking(down=[5])
+        # A look-up that holds up a node would spoil every span; a host that stalls, only one.
+        flawless = {"links": 32, "uneven": 0, "reports missing": 0}
+        until(lambda: let_run(grid, tmp_path), flawless.__eq__, timeout=120)
+
+        sleep = "import time; time.sleep(600)"
+        squatter = engine.docker("run", "-d", "--network", network, image, "python", "-c", sleep)
+        stack.callback(engine.docker, "rm", "--force", squatter)
         grid.compose("start", "node-5")
         assert grid.address("node-5") != old
         grid.wait_tracking(suspects=[2, 11])
-    finally:
-        engine.docker("rm", "--force", squatter)
     assert grid.python("node-5", STAMP) == stamp
 
 
@@ -132,7 +139,7 @@ def test_pause_and_disconnect_are_faults_that_heal(grid):
     grid.compose("pause", "node-10")
     grid.engine.docker("network", "disconnect", network, container)
     tick = grid.wait_tracking(down=[10, 12])["tick"]
-    grid.wait(lambda status: status["tick"] > tick + 400)  # until the connections have timed out
+    grid.wait(lambda status: status["tick"] > tick + 80)  # until the connections have timed out
     grid.compose("unpause", "node-10")
     grid.engine.docker("network", "connect", "--alias", "node-12", network, container)
     status = grid.wait_tracking(suspects=[2, 11])

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.deploy.docker.engines import can_start_engines, private_engine
-from tests.deploy.docker.projects import Deployment
+from tests.deploy.docker.projects import CALM_GRID, Deployment
 from tests.deploy.support import dsst, until, write_with_plugins
 
 pytestmark = pytest.mark.timeout(1200)
@@ -59,7 +59,7 @@ def deploy(hosts, tmp_path):
 def test_the_grid_tracks_on_two_hosts_and_again_after_a_cut(hosts, deploy):
     alpha, beta = hosts
     far = [10, 11, 12, 13, 14]
-    grid = deploy("ieee14", "--place", "node-?=alpha", "--place", "node-1?=beta")
+    grid = deploy("ieee14", *CALM_GRID, "--place", "node-?=alpha", "--place", "node-1?=beta")
     grid.wait_tracking(suspects=[3, 8], timeout=240)
     assert roles_on(beta) == [f"node-{k}" for k in far] and len(roles_on(alpha)) == 11
 

@@ -1,0 +1,91 @@
+"""The bytes of each message between roles. These lists are wire version 1, as it was released."""
+
+import msgpack
+import pytest
+
+from dsst_agents.errors import InputError
+from dsst_agents.protocol import messages as m
+from dsst_agents.protocol import requests as r
+from dsst_agents.protocol.encoding import Vocabulary
+
+LINKS = {"kind": "links", "node": 1, "tick": 9, "links": {}}
+END = {"kind": "end", "tick": 9}
+SAMPLES = [[[40, [0.5, None]]]]
+TICKS = m.Ticks(
+    epoch=7, seed=8, start=40, due=1.5, sent=1.25, samples=SAMPLES, links={2: {}}, peers=[2]
+)
+
+WIRE = [
+    (
+        m.NODE_TO_PLANT,
+        m.Hello(identity=b"i", boot=b"b", epoch=None, tick=-1),
+        ["hello", b"i", b"b", None, -1],
+    ),
+    (m.NODE_TO_PLANT, m.Done(tick=5), ["done", 5]),
+    (m.PLANT_TO_NODE, m.Welcome(sent=1.5), ["welcome", 1.5]),
+    (m.PLANT_TO_NODE, m.Refused(reason="no"), ["refused", "no"]),
+    (m.PLANT_TO_NODE, TICKS, ["ticks", 7, 8, 40, 1.5, 1.25, SAMPLES, {2: {}}, [2]]),
+    (m.PLANT_TO_NODE, m.Gone(node=3), ["gone", 3]),
+    (m.PLANT_TO_NODE, m.Ping(), ["ping"]),
+    (m.PLANT_TO_NODE, m.Stop(), ["stop"]),
+    (m.NODE_TO_MONITOR, m.Reports(epoch=7, records=b"r", details=b"d"), ["reports", 7, b"r", b"d"]),
+    (m.NODE_TO_MONITOR, m.LinkCounts(epoch=7, pid=99, chunk=LINKS), ["links", 7, 99, LINKS]),
+    (m.NODE_TO_MONITOR, m.Waiting(epoch=None, pid=99), ["waiting", None, 99]),
+    (m.NODE_TO_MONITOR, m.Leaving(epoch=7), ["bye", 7]),
+    (m.PLANT_TO_MONITOR, m.Record(epoch=7, chunk=END), ["chunk", 7, END]),
+    (m.PLANT_TO_MONITOR, m.Sync(epoch=7, tick=5, nodes=[0]), ["sync", 7, 5, [0]]),
+    (m.PLANT_TO_MONITOR, m.End(epoch=7, ticks=9, nodes=[0]), ["end", 7, 9, [0]]),
+    (m.MONITOR_TO_PLANT, m.Fresh(), ["new"]),
+    (m.MONITOR_TO_PLANT, m.Synced(tick=5), ["synced", 5]),
+    (m.MONITOR_TO_PLANT, m.Closed(), ["ended"]),
+    (Vocabulary(m.Farewell), m.Farewell(), ["bye"]),
+    (r.ASKS, r.Ask(number=1, verb="act", argument={}), ["ask", 1, "act", {}]),
+    (r.ANSWERS, r.Answer(number=1, error=None, value=5), ["answer", 1, None, 5]),
+]
+
+
+@pytest.mark.parametrize(("vocabulary", "message", "fields"), WIRE, ids=[w[2][0] for w in WIRE])
+def test_a_message_has_its_released_bytes(vocabulary, message, fields):
+    assert message.to_bytes() == msgpack.packb(fields)
+    assert vocabulary.read(msgpack.packb(fields)) == message
+    assert vocabulary.read(msgpack.packb([*fields, "of a later release"])) == message
+
+
+def test_reports_of_the_first_release_have_no_details():
+    assert m.NODE_TO_MONITOR.read(msgpack.packb(["reports", 7, b"r"])).details is None
+
+
+@pytest.mark.parametrize(
+    "junk",
+    [[], "done", {"done": 5}, [["done"], 5], ["done"], ["done", "5"], ["done", 5.0], ["stop"]],
+    ids=str,
+)
+def test_junk_and_another_roles_message_are_no_message(junk):
+    assert m.NODE_TO_PLANT.read(msgpack.packb(junk)) is None
+    assert m.NODE_TO_PLANT.read(msgpack.packb(junk) + b"\xc1") is None
+
+
+@pytest.mark.parametrize(
+    ("request_", "expected"),
+    [
+        (r.Act({"stop": True}), ("plant", "act", {"stop": True})),
+        (r.Feed([1.0]), ("plant", "feed", [1.0])),
+        (r.GetStatus(), ("monitor", "status", None)),
+        (r.GetEstimate(3), ("monitor", "estimate", 3)),
+        (r.GetDetailedEstimate(3), ("monitor", "detailed estimate", 3)),
+        (r.RecordEvent({"kill": [1]}, "live"), ("monitor", "event", [{"kill": [1]}, "live"])),
+        (r.GetProcesses(), ("supervisor", "processes", None)),
+        (r.Signal("kill", [1, "plant"]), ("supervisor", "signal", ["kill", [1, "plant"]])),
+        (r.ActWithoutPlant({"stop": True}), ("supervisor", "act", {"stop": True})),
+        (r.RunEnded(9), ("supervisor", "ended", 9)),
+    ],
+)
+def test_a_request_has_its_released_form(request_, expected):
+    assert (request_.peer, request_.verb, request_.to_argument()) == expected
+    assert type(request_).from_argument(expected[2]) == request_
+
+
+@pytest.mark.parametrize("argument", [None, "ab", ["kill"], ["kill", [1], 2]])
+def test_a_malformed_request_is_refused(argument):
+    with pytest.raises(InputError, match="malformed request 'signal'"):
+        r.Signal.from_argument(argument)
