@@ -49,7 +49,7 @@ SCRIPTS = {
         ("", 700, WHOLE),
         ("pause 4", 40, "123|3 123|3 123|12 -"),
         ("cut 34", 0, "123|3 123|3 123|12 -"),
-        ("resume 4", 2, "123|3 123|3 123|12 1234|3"),
+        ("resume 4", 2, "123|3 123|3 1234|124 1234|3"),
         ("heal 34", 4, WHOLE),
     ],
     "a restarted node learns of a cut that it never saw": [
