@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.correlation import correlation_of
 from dsst_agents.formats.problems import Context, InputProblem, listing
 from dsst_agents.scenario.matrices import read_matrix, shape_of
 
@@ -75,9 +76,8 @@ def _is_semidefinite(matrix: Array) -> bool:
     noisy = np.diag(matrix) > 0
     if matrix[~noisy].any():
         return False
-    deviations = np.sqrt(np.diag(matrix)[noisy])
     with np.errstate(over="ignore"):
-        correlations = matrix[np.ix_(noisy, noisy)] / deviations / deviations[:, None]
+        correlations = correlation_of(matrix)
     if not np.isfinite(correlations).all():
         return False
     return bool((np.linalg.eigvalsh(correlations) >= -_EXACT * len(matrix)).all())
