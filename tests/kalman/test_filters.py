@@ -8,9 +8,11 @@ from scipy.linalg import eigvalsh, solve_discrete_are
 from scipy.stats import chi2
 
 from dsst_agents.estimators.kalman.bound import gaussian_radius
+from dsst_agents.estimators.kalman.decoder import Ruling
 from dsst_agents.estimators.kalman.family import choose_subsets
-from dsst_agents.estimators.kalman.filters import Uncertainty, Update
 from dsst_agents.estimators.kalman.seeding import reseeded
+from dsst_agents.estimators.kalman.uncertainty import Uncertainty
+from dsst_agents.estimators.kalman.update import Update
 from tests.kalman.support import A, C, correct, model
 
 ROOT = np.random.default_rng(1).normal(size=(6, 6)) / 100
@@ -43,11 +45,11 @@ def test_an_update_and_its_residuals_are_the_conditional_gaussians(R):
 
 def test_held_gains_are_those_of_the_riccati_equation():
     kalman, rng = model(), np.random.default_rng(0)
-    history = kalman.begin(0)
+    supervised = kalman.begin(0)
     for _ in range(200):
-        history = history.step(kalman.system, 0.01 * rng.normal(size=6))
-    assert history.bank.hold.most > 1000
-    for subset, root in zip(kalman.design.subsets, history.bank.errors.root, strict=True):
+        supervised = supervised.step(kalman.system, 0.01 * rng.normal(size=6))
+    assert supervised.bank.held.most > 1000
+    for subset, root in zip(kalman.design.subsets, supervised.bank.uncertainty.root, strict=True):
         R = 1e-4 * np.eye(subset.sum())
         P = solve_discrete_are(A.T, C[subset].T, 0.005**2 * np.eye(3), R)
         expected = correct(np.zeros(3), P, np.zeros(len(R)), C[subset], R)[1]
@@ -59,15 +61,15 @@ def test_a_held_gain_keeps_the_covariance_near_the_optimal_one_and_never_below(g
     kalman = model(plant={"noise": {"measurement": 0.01, "process": 5e-5}, "x0_limit": 7})
     y = 0.01 * np.random.default_rng(0).normal(size=(600, 6))
     y[gaps, :2] = np.nan
-    history, P, held = kalman.begin(0), np.eye(3), 0
+    supervised, P, held = kalman.begin(0), np.eye(3), 0
     for readings in y:
-        history = history.step(kalman.system, readings)
+        supervised = supervised.step(kalman.system, readings)
         P = correct(np.zeros(3), P, readings, C, 1e-4 * np.eye(6))[1]
-        root = history.bank.errors.root[0]
+        root = supervised.bank.uncertainty.root[0]
         ratios = eigvalsh(root @ root.T, P)
-        repeated = history.bank.hold and history.bank.hold.repeats
+        repeated = supervised.bank.held and supervised.bank.held.repeats
         assert ratios.min() > 0.99 and ratios.max() < (1.4 if repeated else 1.04)
-        P, held = A @ P @ A.T + 5e-5**2 * np.eye(3), held + bool(history.bank.hold)
+        P, held = A @ P @ A.T + 5e-5**2 * np.eye(3), held + bool(supervised.bank.held)
     assert held > 250
 
 
@@ -83,7 +85,8 @@ def test_a_new_start_covers_the_error_of_every_standing_filter(seed):
     rng = np.random.default_rng(seed)
     X, noise, start = rng.normal(size=(4, 3, 2)), *rng.normal(size=(2, 4, 3, 3))
     standing = np.array([True, True, True, False])
-    new, errors = reseeded(X, Uncertainty.bounded(noise, start), standing, 1, ~standing)
+    ruling = Ruling(standing, best=1, failed=~standing, named=None)
+    new, errors = reseeded(X, Uncertainty.bounded(noise, start), ruling)
     np.testing.assert_array_equal(new[3], X[1])
     S, Z = errors.root[3], errors.start[3]
     for k in range(3):

@@ -1,5 +1,7 @@
 """The filters of all subsets after some tick, and the step to the next.
 
+    predict (4) -> update (5) -> residuals (9) -> tests (10) -> decoder -> new starts (11)
+
 A Bank never changes, and its successor depends only on that tick's readings. Nodes of a
 simulation that have the same readings therefore share their banks, and the work.
 """
@@ -11,151 +13,161 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms
 from dsst_agents.core.tolerances import SIGMAS
+from dsst_agents.estimators.kalman.cadence import Cadence
 from dsst_agents.estimators.kalman.decoder import Ruling, Suspicion, decide
-from dsst_agents.estimators.kalman.filters import Uncertainty, Update
-from dsst_agents.estimators.kalman.residuals import Record, Scores
+from dsst_agents.estimators.kalman.residuals import ResidualMeans, Scores
 from dsst_agents.estimators.kalman.seeding import reseeded
 from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.uncertainty import Uncertainty
+from dsst_agents.estimators.kalman.update import Update
 
-_SILENT_AFTER = 12  # ticks without a sample, beyond a few of that sensor's own gaps
-_FADING = 0.9  # of a long gap, with each sample after a shorter one
 _LOOK_EVERY = 16  # ticks between looks at whether the gains may be held, which costs a step
 
 
-class Cadence(NamedTuple):
-    """How lately each source has had a sample, and how seldom it has one."""
-
-    quiet: Array  # ticks; infinite before the first sample
-    gap: Array  # the longer of its recent ones
-    heard: Array  # it has not fallen silent
-    regular: bool = False  # every source has a sample at every tick
-
-    def after(self, sampled: Array) -> "Cadence":
-        if self.regular and sampled.all():
-            return self
-        # An outage counts as a gap of at most twice the silence that was allowed.
-        ended = np.minimum(self.quiet, 2 * (_SILENT_AFTER + 4 * self.gap)) * (self.quiet < np.inf)
-        gap = np.where(sampled, np.maximum(np.floor(_FADING * self.gap), ended), self.gap)
-        quiet = np.where(sampled, 0, self.quiet + 1)
-        return Cadence(quiet, gap, quiet <= _SILENT_AFTER + 4 * gap, not (quiet + gap).any())
-
-
-class Hold(NamedTuple):
-    """While covariances change slowly, one update serves many ticks, and so do its radii."""
+class Gain(NamedTuple):
+    """A tick's update. While covariances change slowly it is held: it serves many ticks."""
 
     update: Update
-    repeats: int  # so far
-    most: int
+    repeats: int = 0  # so far
+    most: int = 0  # 0: it is not held
+
+    def uncertainty(self) -> Uncertainty:
+        """With the repeats counted in, by equation (6)."""
+        return self.update.repeated(self.repeats) if self.repeats else self.update.posterior
 
 
 @dataclass(frozen=True, eq=False)
 class Bank:
-    """X is K x N x columns. Column 0 is each filter's state. The others are what the filter makes
-    of each calibration error and each gain error at its limit: M in equation (7).
+    """X = [x_J, M_J] is K x N x columns. Column 0 is each filter's state. The others are what the
+    filter makes of each calibration error and each gain error at its limit: M in equation (8).
     """
 
     tick: int  # the next one to be read
     steps: int  # since the filters were started
     X: Array
-    errors: Uncertainty
-    scale: float  # of the state, for rounding
-    record: Record
+    uncertainty: Uncertainty  # while a gain is held, that of the tick at which it was made
+    scale: float  # of the state, for the rounding in (3)
+    means: ResidualMeans
     suspicion: Suspicion
     cadence: Cadence
     ruling: Ruling | None = None  # None before the first step, when X is the prior for `tick`
     residual: Array | None = None  # each source's worst test at the best filter, over its limit
-    hold: Hold | None = None  # the last update, while it may be repeated
+    held: Gain | None = None  # the last gain, while it may be repeated
 
     @classmethod
-    def start(cls, system: System, tick: int, x: Array, noise_root: Array, start: Array) -> "Bank":
+    def start(
+        cls, system: System, tick: int, *, x: Array, noise_root: Array, start: Array
+    ) -> "Bank":
         """From x[tick] = x + start @ zeta + noise_root @ N(0, I), for some |zeta| <= 1."""
-        design = system.design
-        filters, sources = design.subsets.shape
-        columns = 1 + np.count_nonzero(design.calibration) + np.count_nonzero(design.gain_error)
-        X = np.zeros((filters, len(x), columns))
+        filters, sources = system.design.subsets.shape
+        X = np.zeros((filters, len(x), 1 + system.sensor_errors))
         X[:, :, 0] = x
-        errors = Uncertainty.bounded(noise_root, np.tile(start, (filters, 1, 1)))
+        uncertainty = Uncertainty.bounded(noise_root, np.tile(start, (filters, 1, 1)))
         return cls(
             tick=tick,
             steps=0,
             X=X,
-            errors=errors,
-            scale=system.scale(_size(system, X, errors.root)),
-            record=Record.empty(filters, len(system.C)),
-            suspicion=Suspicion.none(design),
-            cadence=Cadence(np.full(sources, np.inf), np.zeros(sources), np.zeros(sources, bool)),
+            uncertainty=uncertainty,
+            scale=system.scale(_largest_state(system, X, uncertainty.root)),
+            means=ResidualMeans.empty(filters, len(system.C)),
+            suspicion=Suspicion.none(system.design),
+            cadence=Cadence.unheard(sources),
         )
 
     def step(self, system: System, y: Array) -> "Bank | None":
         """Take the m readings of `tick`, NaN where missing. None if nothing explains them."""
-        design, present, X = system.design, ~np.isnan(y), self.X
-        if self.steps:
-            X = system.A @ X
-            X[:, :, 0] += system.push(self.tick - 1)
+        design = system.design
+        present = ~np.isnan(y)
         reads = self.suspicion.reads(design)
-        standing = self.ruling.standing if self.ruling else slice(None)
-        scale = system.scale(_size(system, X[standing], self.errors.root[standing]), self.scale)
-        uses, hold, earlier = reads[:, system.owner] & present, self.hold, self.errors
-        if hold and hold.repeats < hold.most and hold.update.serves(uses, scale):
-            update, hold = hold.update, hold._replace(repeats=hold.repeats + 1)
-        else:
-            if hold and hold.repeats:
-                earlier = hold.update.repeated(hold.repeats)
-            prior = earlier.ahead(*system.drift(1, scale)) if self.steps else earlier
-            update, hold = Update(system, prior, uses, scale), None
 
+        X = self._predicted(system)
+        scale = self._scale_for(system, X)
+        gain, earlier = self._gain(system, reads[:, system.owner] & present, scale)
+        update = gain.update
         change, residuals = update.apply(_regressors(system, self.tick, y, present) - system.C @ X)
-        allowance = update.start_allowance
-        if X.shape[2] > 1:
-            allowance = allowance + np.abs(residuals[:, :, 1:]).sum(axis=2)
-        watching = bool(self.suspicion.distrust.any())
-        record, scores = self.record.add(
-            residuals[:, :, 0], allowance, update.lasting, present, watching
+
+        allowance = update.start_allowance  # a of (10)
+        if system.sensor_errors:
+            systematic_allowance = np.abs(residuals[:, :, 1:]).sum(axis=2)
+            allowance = allowance + systematic_allowance
+        means, by_reading = self.means.add(
+            residual=residuals[:, :, 0],
+            allowance=allowance,
+            error_share=update.error_share,
+            present=present,
+            any_doubted=bool(self.suspicion.distrust.any()),
         )
-        scores, sampled = Scores(*map(system.by_source, scores)), system.by_source(present)
+        scores = Scores(*map(system.by_source, by_reading))
+        sampled = system.by_source(present)
         cadence = self.cadence.after(sampled)
         decided = decide(design, self.suspicion, scores, sampled, cadence.heard)
         if decided is None:
             return None
-
         suspicion, ruling = decided
-        X, errors = X + change, update.posterior
+
+        X = X + change
+        uncertainty = update.posterior
+        held = gain if gain.most else None
         if ruling.failed.any():
-            errors, hold = update.repeated(hold.repeats) if hold else errors, None
-            X, errors = reseeded(X, errors, ruling.standing, ruling.best, ruling.failed)
-        elif hold is None and (self.hold or self.steps % _LOOK_EVERY == _LOOK_EVERY - 1):
-            hold = Hold(update, 0, most) if (most := errors.lasts(earlier)) else None
-            errors = errors.forgetting()
-        # A sensor's record in a filter begins again when the filter does, or starts to read it.
+            X, uncertainty = reseeded(X, gain.uncertainty(), ruling)
+            held = None
+        elif held is None and (self.held or self.steps % _LOOK_EVERY == _LOOK_EVERY - 1):
+            if most := uncertainty.hold_length(earlier):
+                held = Gain(update, repeats=0, most=most)
+            uncertainty = uncertainty.forgetting()
+        # A sensor's means in a filter begin again when the filter does, or starts to read it.
         if suspicion is not self.suspicion:
             anew = ruling.failed[:, None] | (suspicion.reads(design) & ~reads)
-            record = record.cleared(anew[:, system.owner]) if anew.any() else record
+            means = means.cleared(anew[:, system.owner]) if anew.any() else means
         return Bank(
             tick=self.tick + 1,
             steps=self.steps + 1,
             X=X,
-            errors=errors,
+            uncertainty=uncertainty,
             scale=scale,
-            record=record,
+            means=means,
             suspicion=suspicion,
             cadence=cadence,
             ruling=ruling,
             residual=scores.worst[ruling.best],
-            hold=hold,
+            held=held,
         )
 
+    def _predicted(self, system: System) -> Array:
+        """X at `tick`, before its readings: equation (4) for k = 1."""
+        if not self.steps:
+            return self.X
+        X = system.A @ self.X
+        X[:, :, 0] += system.drive(self.tick - 1)
+        return X
 
-def _size(system: System, X: Array, root: Array) -> float:
+    def _scale_for(self, system: System, X: Array) -> float:
+        standing = self.ruling.standing if self.ruling else slice(None)
+        size = _largest_state(system, X[standing], self.uncertainty.root[standing])
+        return system.scale(size, self.scale)
+
+    def _gain(self, system: System, uses: Array, scale: float) -> tuple[Gain, Uncertainty]:
+        """The held gain if it still serves, or a new one; and the uncertainty that it came from."""
+        held = self.held
+        earlier = self.uncertainty
+        if held and held.repeats < held.most and held.update.serves(uses, scale):
+            return Gain(held.update, held.repeats + 1, held.most), earlier
+        if held:
+            earlier = held.uncertainty()
+        prior = earlier.predicted(system.transition(1, scale)) if self.steps else earlier
+        return Gain(Update(system, prior, uses, scale)), earlier
+
+
+def _largest_state(system: System, X: Array, root: Array) -> float:
     """The most that an entry of the state may be, if one of these filters is honest."""
     largest = np.abs(X[:, :, 0]) + SIGMAS * block_norms(root)
     return float((largest / system.design.units).max())
 
 
 def _regressors(system: System, tick: int, y: Array, present: Array) -> Array:
-    """m x columns: the readings less their known part, then each bounded error at its limit."""
-    design, y = system.design, np.where(present, y, 0)
-    columns = [(y - system.known(tick))[:, None]]
-    for limit, factor in ((design.calibration, 1.0), (design.gain_error, y)):
-        if limit.any():
-            columns.append(np.diag(limit * factor)[:, limit > 0])
-    return np.hstack(columns) if columns[1:] else columns[0]
+    """m x columns: the readings less their known part, then each error of (7) at its limit."""
+    y = np.where(present, y, 0)
+    measured = (y - system.feedthrough(tick))[:, None]
+    if not system.sensor_errors:
+        return measured
+    return np.hstack([measured, system.calibration_columns, system.gain_columns * y[:, None]])

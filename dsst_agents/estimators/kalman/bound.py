@@ -1,4 +1,16 @@
-"""The bound: whichever standing filter is the honest one, the truth is near it. Equation (9)."""
+"""The bound: whichever standing filter is the honest one, the truth is near it.
+
+    bound       = max over standing J of                                                 (12)
+                  distance + noise_radius + start_radius + systematic_radius
+
+    term               in the norm's bound   in that of entry k, (13)   covers
+    distance           |x - x_J|             |x - x_J|_k                the choice of estimate x
+    noise_radius       r(G_J)                7 sqrt(G_J[k, k])          noise and rounding
+    start_radius       |Z_J|                 |row k of Z_J|             x0, and new starts
+    systematic_radius  | |M_J| 1 |           (|M_J| 1)_k                calibration and gain errors
+
+x_J, G_J, Z_J and M_J are those of equation (8), carried forward to the present tick by (4).
+"""
 
 from typing import NamedTuple
 
@@ -7,8 +19,8 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.estimators.kalman.bank import Bank
-from dsst_agents.estimators.kalman.filters import Uncertainty
 from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
 _TAIL = SIGMAS**2 / 2  # a radius is exceeded with probability below exp(-_TAIL) = 2.3e-11
 _SQUARINGS = 4  # r equal eigenvalues are then overrated by r^(1/32): 16% for a hundred
@@ -20,6 +32,9 @@ class Radii(NamedTuple):
     norm: Array  # filters
     entries: Array  # filters x n
 
+    def plus(self, other: "Radii") -> "Radii":
+        return Radii(self.norm + other.norm, self.entries + other.entries)
+
 
 class Enclosure(NamedTuple):
     """The truth is within one of these radii of its centre."""
@@ -28,10 +43,76 @@ class Enclosure(NamedTuple):
     radii: Radii
 
     def bounds(self, x: Array) -> tuple[float, Array]:
-        """On the norm of the error of any estimate x, and on each entry."""
-        apart = self.centres - x
-        bound = float((np.sqrt(np.vecdot(apart, apart)) + self.radii.norm).max())
-        return bound, np.minimum((np.abs(apart) + self.radii.entries).max(axis=0), bound)
+        """On the norm of the error of any estimate x, (12), and on each entry, (13)."""
+        distance = self.centres - x
+        bound = float((np.sqrt(np.vecdot(distance, distance)) + self.radii.norm).max())
+        state_bound = (np.abs(distance) + self.radii.entries).max(axis=0)
+        return bound, np.minimum(state_bound, bound)  # no entry exceeds the norm
+
+
+def enclose(system: System, bank: Bank, standing: Array, prior: Radii, now: int) -> Enclosure:
+    """The standing filters carried forward to `now`. `prior` are their `prior_radii` for that."""
+    n = system.design.n
+    last = bank.tick - 1
+    X = system.transition(now - last, bank.scale).power[:n] @ bank.X[standing]
+    centres = X[:, :, 0] + system.forced_response(last, now)[:n]
+    if not system.sensor_errors:
+        return Enclosure(centres, prior)
+    return Enclosure(centres, prior.plus(systematic_radius(X[:, :, 1:])))
+
+
+def prior_radii(
+    system: System, uncertainty: Uncertainty, chosen: Array, ticks: int, scale: float
+) -> Radii:
+    """noise_radius + start_radius of the `chosen` filters, after `ticks` ticks of prediction.
+
+    These do not depend on the data, so they serve for as long as a gain is held.
+    """
+    n = system.design.n
+    transition = system.transition(ticks, scale)
+    power = transition.power[:n]
+    process_root = transition.noise_root[:n]
+    S = power @ uncertainty.root[chosen]
+    P = S @ S.mT + process_root @ process_root.T
+    if uncertainty.start is None:
+        return noise_radius(P)
+    Z = power @ uncertainty.start[chosen]
+    G = P - Z @ Z.mT / SIGMAS**2
+    return noise_radius(G).plus(start_radius(Z))
+
+
+def noise_radius(G: Array) -> Radii:
+    """Of N(0, G), for G of filters x n x n."""
+    # Where Z dwarfs the noise, the subtraction that made G may leave a variance just below zero.
+    deviations = np.sqrt(np.abs(np.einsum("kii->ki", G)))
+    return Radii(norm=gaussian_radius(G), entries=SIGMAS * deviations)
+
+
+def start_radius(Z: Array) -> Radii:
+    """Of Z zeta with |zeta| <= 1, for Z of filters x n x N."""
+    return Radii(norm=np.sqrt(largest_eigenvalue(Z @ Z.mT)), entries=np.linalg.norm(Z, axis=2))
+
+
+def systematic_radius(M: Array) -> Radii:
+    """Of M theta with each |theta_i| <= 1, for M of filters x n x sensor errors."""
+    entries = np.abs(M).sum(axis=2)
+    return Radii(norm=np.linalg.norm(entries, axis=1), entries=entries)
+
+
+def gaussian_radius(G: Array) -> Array:
+    """r(G): the norm of N(0, G) exceeds it with probability below exp(-t), for a stack of G.
+
+        r^2 = (2 t - log det(I - u G / g)) g / u,   t = _TAIL                            (14)
+
+    This is Chernoff's bound, which holds for any g >= |G| and 0 < u < 1. This u is about the best
+    one, were G to have `count` eigenvalues of g.
+    """
+    g = largest_eigenvalue(G) + TINY
+    G = G / g[:, None, None]
+    count = (G**2).sum(axis=(1, 2)).clip(min=1)
+    u = 1 - count / (count + 2 * np.sqrt(_TAIL * count) + 2 * _TAIL)
+    log_det = np.linalg.slogdet(np.eye(G.shape[1]) - u[:, None, None] * G)[1]
+    return np.sqrt((2 * _TAIL - log_det) * g / u)
 
 
 def largest_eigenvalue(P: Array) -> Array:
@@ -41,44 +122,3 @@ def largest_eigenvalue(P: Array) -> Array:
     for _ in range(_SQUARINGS):
         power = power @ power
     return size * (power**2).sum(axis=(1, 2)) ** (0.5 / 2**_SQUARINGS)
-
-
-def gaussian_radius(G: Array) -> Array:
-    """What the norm of N(0, G) exceeds with probability below exp(-_TAIL), for a stack of G.
-
-    By Chernoff's bound, r^2 = (2 t - log det(I - u G / g)) g / u will do for any g >= |G| and
-    0 < u < 1. This u is about the best one, were G to have `count` eigenvalues of g.
-    """
-    g = largest_eigenvalue(G) + TINY
-    G = G / g[:, None, None]
-    count = (G**2).sum(axis=(1, 2)).clip(min=1)
-    u = 1 - count / (count + 2 * np.sqrt(_TAIL * count) + 2 * _TAIL)
-    logarithm = np.linalg.slogdet(np.eye(G.shape[1]) - u[:, None, None] * G)[1]
-    return np.sqrt((2 * _TAIL - logarithm) * g / u)
-
-
-def radii(system: System, errors: Uncertainty, chosen: Array, ticks: int, scale: float) -> Radii:
-    """For the `chosen` filters, after `ticks` ticks of prediction."""
-    power, noise = (matrix[: system.design.n] for matrix in system.drift(ticks, scale))
-    S = power @ errors.root[chosen]
-    G = S @ S.mT + noise @ noise.T
-    start, start_entries = np.zeros(len(G)), np.zeros(G.shape[:2])
-    if errors.start is not None:
-        Z = power @ errors.start[chosen]
-        square = Z @ Z.mT
-        G -= square / SIGMAS**2
-        start, start_entries = np.sqrt(largest_eigenvalue(square)), np.linalg.norm(Z, axis=2)
-    deviations = np.sqrt(np.abs(np.einsum("kii->ki", G)))
-    return Radii(start + gaussian_radius(G), start_entries + SIGMAS * deviations)
-
-
-def enclose(system: System, bank: Bank, standing: Array, random: Radii, now: int) -> Enclosure:
-    """The standing filters carried forward to `now`. `random` are their `radii` for that."""
-    n, power = system.design.n, system.drift(now - bank.tick + 1, bank.scale)[0]
-    X = power[:n] @ bank.X[standing]
-    centres = X[:, :, 0] + system.forced(bank.tick - 1, now)[:n]
-    if X.shape[2] == 1:
-        return Enclosure(centres, random)
-    systematic = np.abs(X[:, :, 1:]).sum(axis=2)  # equation (7)
-    norm = random.norm + np.linalg.norm(systematic, axis=1)
-    return Enclosure(centres, Radii(norm, random.entries + systematic))

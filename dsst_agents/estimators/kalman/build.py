@@ -1,4 +1,4 @@
-"""From a scenario to the design of `kalman`."""
+"""From a scenario to the design of `kalman`: the model (1), (2) and (7), and the subsets."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.modes import balancing_units, find_modes
+from dsst_agents.core.correlation import correlation_of
+from dsst_agents.core.modes import Mode, balancing_units, find_modes
 from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weakness
 from dsst_agents.design.topology import Topology
-from dsst_agents.estimators.kalman.design import Design
+from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
 from dsst_agents.estimators.kalman.family import affordable, choose_subsets
 from dsst_agents.estimators.kalman.system import detects
 from dsst_agents.scenario.loaded import Scenario
@@ -24,38 +25,41 @@ _NUGGET = 1e-8  # of independent noise, so that singular correlations can be inv
 class Study(NamedTuple):
     design: Design
     weaknesses: list[Weakness]  # of the plant with its unknown inputs
-    covered: bool  # every subset sees every mode that lasts
+    covered: bool  # every subset sees every mode that does not decay
+
+
+def reading_order(scenario: Scenario) -> list[int]:
+    """The rows of the scenario's C in the design's order, which is that of their nodes."""
+    return [row for rows in scenario.sensors for row in rows]
 
 
 def study(scenario: Scenario, network: Topology) -> Study:
     A, C, process_root = _augmented(scenario)
-    order = [row for rows in scenario.sensors for row in rows]
+    order = reading_order(scenario)
     channels = np.array([len(rows) for rows in scenario.sensors])
-    counts, trusted = channels[channels > 0], np.isin(np.arange(scenario.nodes), scenario.trusted)
-    owner = np.repeat(np.arange(len(counts)), counts)
+    owner = source_of_readings(channels)
+    trusted = np.isin(np.arange(scenario.nodes), scenario.trusted)
 
     def per_reading(values: Array | None, *shape: int) -> Array:
         return np.zeros((len(C), *shape)) if values is None else values[order]
 
-    units, modes = balancing_units(A), find_modes(A)
-    balanced = modes if (units == 1).all() else find_modes(A * units / units[:, None])
-    unit = unit_rows(by_node(scenario.sensors, C * units))
-    weaknesses = [weakness(mode, unit, trusted) for mode in balanced]
-    vectors = [mode.eigenvectors for mode in balanced if not mode.stable]
-    seen = unit_rows(C[order] * units) @ np.hstack([np.zeros((len(A), 0)), *vectors])
-    lasting = np.stack([seen.real, seen.imag])
-    ends = np.cumsum([each.shape[1] for each in vectors], dtype=int)
+    # Whether a sensor sees a mode is judged in units in which the states compare.
+    units = balancing_units(A)
+    modes = find_modes(A * units / units[:, None])
+    rows_by_node = unit_rows(by_node(scenario.sensors, C * units))
+    lasting, lasting_ends = _lasting_modes(modes, unit_rows(C[order] * units))
 
-    gain, calibration = per_reading(scenario.gain_error), per_reading(scenario.calibration)
     variance, correlation = _measurement_noise(scenario, C @ process_root, order)
-    rows = C[order] / np.sqrt(variance)[:, None] if variance.all() else unit_rows(C[order])
-    strength = np.column_stack([((rows @ mode.subspace) ** 2).sum(axis=1) for mode in modes])
+    gain = per_reading(scenario.gain_error)
+    # How well it sees one is judged in the plant's own. Rounding breaks the ties in the deal, so
+    # converting `modes` to those units would change a badly scaled plant's groups and fingerprint.
+    own_modes = modes if (units == 1).all() else find_modes(A)
     subsets, covered = choose_subsets(
-        np.add.reduceat(strength, np.cumsum(counts) - counts),
-        trusted[channels > 0],
-        scenario.max_attacked,
-        affordable(len(A), len(C)),
-        lambda subsets: bool(detects(lasting, ends, subsets[:, owner]).all()),
+        strength=_strength(own_modes, C[order], variance, owner),
+        trusted=trusted[channels > 0],
+        s=scenario.max_attacked,
+        filters=affordable(len(A), len(C)),
+        suffices=lambda subsets: bool(detects(lasting, lasting_ends, subsets[:, owner]).all()),
     )
     design = Design(
         tracker=scenario.tracker,
@@ -75,31 +79,56 @@ def study(scenario: Scenario, network: Topology) -> Study:
         offset=per_reading(scenario.offset),
         input=scenario.input,
         process_root=process_root,
-        # y = z + g / (1 + g) y + (b + v) / (1 + g), for the true value z: see equation (7).
+        # Each error in equation (7) is divided by 1 + g, which may be as little as 1 - gain.
         variance=variance / (1 - gain) ** 2,
         correlation=correlation,
-        calibration=calibration / (1 - gain),
+        calibration=per_reading(scenario.calibration) / (1 - gain),
         gain_error=gain / (1 - gain),
         x0_limit=min(scenario.x0_limit, _WIDEST),
         units=units,
         trusted=trusted[channels > 0],
         subsets=subsets,
         lasting=lasting,
-        lasting_ends=ends,
+        lasting_ends=lasting_ends,
     )
-    return Study(design.as_stored(), weaknesses, covered)
+    return Study(
+        design=design.as_stored(),
+        weaknesses=[weakness(mode, rows_by_node, trusted) for mode in modes],
+        covered=covered,
+    )
 
 
 def _augmented(scenario: Scenario) -> tuple[Array, Array, Array]:
-    """A, C and a root of Q for the state [x; d], where the unknown input d walks at random."""
-    A, C, root = scenario.A, scenario.C, np.diag(scenario.process_noise)
+    """A, C and a root of Q for the state [x; d], where the unknown input d walks at random.
+
+    A = [A  B_d]    C = [C  D_d]    Q = [Q  0           ]
+        [0  I  ]                        [0  diag(step)^2]
+    """
+    A, C = scenario.A, scenario.C
+    root = np.diag(scenario.process_noise)
     if scenario.process_covariance is not None:
-        root = root @ _root(_correlation(scenario.process_covariance))
+        root = root @ _root(correlation_of(scenario.process_covariance))
     if unknown := scenario.unknown_input:
         A = block_diag(A, np.eye(len(unknown.step)))
         A[: len(scenario.A), len(scenario.A) :] = unknown.B
-        C, root = np.hstack([C, unknown.D]), block_diag(root, np.diag(unknown.step))
+        C = np.hstack([C, unknown.D])
+        root = block_diag(root, np.diag(unknown.step))
     return A, C, root
+
+
+def _lasting_modes(modes: list[Mode], rows: Array) -> tuple[Array, Array]:
+    """`Design.lasting` and `Design.lasting_ends`, for the m x N unit `rows` of C."""
+    vectors = [mode.eigenvectors for mode in modes if not mode.stable]
+    seen = rows @ np.hstack([np.zeros((rows.shape[1], 0)), *vectors])
+    ends = np.cumsum([each.shape[1] for each in vectors], dtype=int)
+    return np.stack([seen.real, seen.imag]), ends
+
+
+def _strength(modes: list[Mode], C: Array, variance: Array, owner: Array) -> Array:
+    """Sources x modes: the squared ratio of signal to noise that a mode of unit size gives."""
+    rows = C / np.sqrt(variance)[:, None] if variance.all() else unit_rows(C)
+    by_reading = np.column_stack([((rows @ mode.subspace) ** 2).sum(axis=1) for mode in modes])
+    return np.add.reduceat(by_reading, first_readings(owner))
 
 
 def _measurement_noise(
@@ -110,23 +139,17 @@ def _measurement_noise(
     `process` is C times a root of Q. A calibration error counts as noise of the same mean square,
     that of a uniform one, so that a badly calibrated sensor gets less weight.
     """
-    more = (_LEAST_NOISE * np.linalg.norm(process, axis=1)) ** 2
+    added = (_LEAST_NOISE * np.linalg.norm(process, axis=1)) ** 2
     if scenario.calibration is not None:
-        more += scenario.calibration**2 / 3
-    own, R = scenario.measurement_noise, scenario.measurement_covariance
-    if R is None or not (R - np.diag(R.diagonal())).any():
-        return (own**2 + more)[order], None
-    root = own[:, None] * _root(_correlation(R))
-    R = (root @ root.T + np.diag(more + _NUGGET * own**2))[np.ix_(order, order)]
-    return R.diagonal().copy(), _correlation(R)
-
-
-def _correlation(covariance: Array) -> Array:
-    deviations = np.sqrt(covariance.diagonal())
-    deviations = np.where(deviations > 0, deviations, 1)
-    correlation = covariance / np.outer(deviations, deviations)
-    np.fill_diagonal(correlation, 1)
-    return correlation
+        added += scenario.calibration**2 / 3
+    deviations = scenario.measurement_noise
+    declared = scenario.measurement_covariance
+    if declared is None or not (declared - np.diag(declared.diagonal())).any():
+        return (deviations**2 + added)[order], None
+    root = deviations[:, None] * _root(correlation_of(declared))
+    R = root @ root.T + np.diag(added + _NUGGET * deviations**2)
+    R = R[np.ix_(order, order)]
+    return R.diagonal().copy(), correlation_of(R)
 
 
 def _root(correlation: Array) -> Array:

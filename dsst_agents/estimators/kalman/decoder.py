@@ -1,14 +1,19 @@
 """The decoder: from the tests, which filters stand, which sensors to leave out, whom to name.
 
-A filter is *intact* until a sensor that it reads fails its test. It is then given a new start, and
-goes on *fallen*: without those of its sensors that are *doubted*. It is intact again once none is.
+    a filter   on                                            becomes
+    intact     a sensor that it reads fails a test           fallen, with a new start
+    fallen     it fails, or has read what is now doubted     fallen, with a new start
+    fallen     none of its sensors is doubted                intact
 
-    a filter stands     unless this tick refutes that all its sensors are honest now
-    a sensor is doubted while it disagrees with the best filter, and for as long again
-    a sensor is named   while it is doubted, and no intact filter that stands can vouch for it
+    a sensor   on                                            becomes
+    believed   it disagrees with the best filter             doubted
+    doubted    no intact filter that stands vouches for it   named, and still doubted
+    doubted    it has agreed for as long as it disagreed     believed
+    doubted    it has fallen silent                          believed
 
-Fallen filters stand too, unless a sensor that they leave out is plainly lying at this very tick.
-So when an attack moves, the filter that misses the new liars is there to cover the truth.
+A fallen filter leaves out its doubted sensors. Any filter *stands* unless this tick refutes that
+all its sensors are honest now. So when an attack moves, the fallen filter that misses the new
+liars is there to cover the truth. A "sensor" here is a source, with all its readings.
 """
 
 from typing import NamedTuple, Self
@@ -24,15 +29,16 @@ FORGIVEN_AFTER = 10  # agreeing samples, at most
 # liars take some 20 ticks to come down.
 _TOO_MANY_FOR = 32
 _NARROWLY = 1.4  # of a limit of 8 standard deviations: three more, so noise alone seldom hides it
+_ALL = 0  # the filter that reads every sensor
 
 
 class Ruling(NamedTuple):
-    """One tick's result. Arrays are Boolean, over the filters or over the sources."""
+    """One tick's result. Arrays are Boolean."""
 
-    standing: Array  # one of these is honest
-    best: int
-    failed: Array  # the filters that need a new start
-    named: Array
+    standing: Array  # filters: one of these is honest
+    best: int  # the filter that sensors are held against, and that new starts are taken from
+    failed: Array  # filters: they need a new start
+    named: Array  # sources
 
 
 class Suspicion(NamedTuple):
@@ -41,12 +47,17 @@ class Suspicion(NamedTuple):
     fallen: Array  # filters
     distrust: Array  # sources: the agreeing samples that each still owes
     accused: Array  # sources that have disagreed with every standing filter since they were doubted
-    too_many: int  # ticks
+    too_many: int  # ticks at which more than s disagreed, less those since at which they did not
 
     @classmethod
     def none(cls, design: Design) -> Self:
         filters, sources = design.subsets.shape
-        return cls(np.zeros(filters, bool), np.zeros(sources, int), np.zeros(sources, bool), 0)
+        return cls(
+            fallen=np.zeros(filters, bool),
+            distrust=np.zeros(sources, int),
+            accused=np.zeros(sources, bool),
+            too_many=0,
+        )
 
     @property
     def doubted(self) -> Array:
@@ -57,64 +68,136 @@ class Suspicion(NamedTuple):
         return design.subsets & ~(self.fallen[:, None] & self.doubted)
 
 
+class _Verdict(NamedTuple):
+    """What this tick's tests say of each filter."""
+
+    reads: Array  # filters x sources
+    failed: Array  # a sensor that it reads fails a test
+    refuted: Array  # a sensor of its subset fails on this tick's reading alone, or more than s do
+    standing: Array
+    intact: Array  # it stands, and has not fallen
+    judges: Array  # the intact ones; for lack of any, all that stand
+    best: int
+
+
 def decide(
     design: Design, past: Suspicion, scores: Scores, sampled: Array, heard: Array
 ) -> tuple[Suspicion, Ruling] | None:
     """None if no attack on s sensors explains the data.
 
-    `scores` are filters x sources. `sampled` marks the sources with a sample of this
-    tick, and `heard` those that have not fallen silent.
+    `scores` are filters x sources. `sampled` marks the sources with a sample of this tick; the
+    others' scores are zero. `heard` marks those that have not fallen silent.
     """
-    s, subsets = design.s, design.subsets
-    if scores.worst.max() <= 1 and not (past.too_many or past.distrust.any()):  # the usual tick
-        return past, Ruling(design.hypotheses, 0, past.fallen, past.accused)
+    if scores.worst.max() <= 1 and not (past.too_many or past.distrust.any()):
+        # The usual tick. With no sensor doubted, no filter is fallen and nobody is accused.
+        return past, Ruling(design.hypotheses, _ALL, failed=past.fallen, named=past.accused)
+    verdict = _judge_filters(design, past, scores)
+    if verdict is None:
+        return None
+
+    # The best filter passes its own tests and reads every trusted sensor, so none of those is here.
+    disagrees = scores.worst[verdict.best] > 1
+    distrust = _distrust(past, scores, verdict.best, disagrees, sampled) * heard
+    distrust = _with_blame(design, distrust, scores, verdict)
+    doubted = distrust > 0
+    if doubted.sum() > 2 * design.s:  # a move involves 2s sensors at most
+        return None
+    too_many = past.too_many + 1 if disagrees.sum() > design.s else max(0, past.too_many - 1)
+    if too_many > _TOO_MANY_FOR:
+        return None
+
+    accused = doubted & (past.accused | (scores.worst[verdict.standing] > 1).all(axis=0))
+    failed = verdict.failed | _to_renew(design, past, scores, verdict, doubted)
+    suspicion = Suspicion(
+        fallen=(past.fallen | failed) & (design.subsets & doubted).any(axis=1),
+        distrust=distrust,
+        accused=accused,
+        too_many=too_many,
+    )
+    named = _named(design, suspicion, scores, verdict)
+    return suspicion, Ruling(verdict.standing, verdict.best, failed=failed, named=named)
+
+
+def _judge_filters(design: Design, past: Suspicion, scores: Scores) -> _Verdict | None:
+    """None if no filter stands."""
     reads = past.reads(design)
     failed = np.asarray((reads & (scores.worst > 1)).any(axis=1))
-    failed[0] |= (failed & ~past.fallen).any() and not past.fallen[0]  # it read all that they did
-    plain = scores.now > 1
-    refuted = (subsets & plain).any(axis=1) | (plain.sum(axis=1) > s)
-    standing = ~failed & ~refuted
-    whole = bool(standing[0] and not past.fallen[0])
-    standing &= design.hypotheses
+    if not past.fallen[_ALL]:  # it has read whatever an intact filter has failed on
+        failed[_ALL] |= (failed & ~past.fallen).any()
+    lying_now = scores.now > 1
+    refuted = (design.subsets & lying_now).any(axis=1) | (lying_now.sum(axis=1) > design.s)
+    passed = ~failed & ~refuted
+    standing = passed & design.hypotheses
     if not standing.any():
         return None
     intact = standing & ~past.fallen
     judges = intact if intact.any() else standing
-    misfit = (reads * scores.worst**2).sum(axis=1)
-    best = 0 if whole else int(np.argmin(np.where(judges, misfit, np.inf)))
+    if passed[_ALL] and not past.fallen[_ALL]:
+        best = _ALL
+    else:
+        misfit = (reads * scores.worst**2).sum(axis=1)
+        best = int(np.argmin(np.where(judges, misfit, np.inf)))
+    return _Verdict(
+        reads=reads,
+        failed=failed,
+        refuted=refuted,
+        standing=standing,
+        intact=intact,
+        judges=judges,
+        best=best,
+    )
 
-    wrong = sampled & (scores.worst[best] > 1) & ~design.trusted
-    back = sampled & (scores.held[best] <= 1) & past.doubted
-    owed = wrong & ~(past.doubted & (scores.now[best] > GROSS))  # a gross lie's end is plain
-    distrust = np.minimum(past.distrust + owed - back, FORGIVEN_AFTER) * heard
-    for k in np.flatnonzero(failed).tolist():
-        if not (reads[k] & (distrust > 0)).any():
-            _blame(distrust, reads[k] & ~design.trusted, reads[best], scores.worst[[best, k]])
-    doubted = distrust > 0
-    too_many = past.too_many + 1 if wrong.sum() > s else max(0, past.too_many - 1)
-    if doubted.sum() > 2 * s or too_many > _TOO_MANY_FOR:  # a move involves 2s sensors at most
-        return None
 
-    accused = doubted & (past.accused | (scores.worst[standing] > 1).all(axis=0))
-    # Where the filters that leave a sensor out leave out no more than s, one of them is honest.
-    alone = doubted & (intact.any() and bool(((~subsets[intact]).sum(axis=1) <= s).all()))
-    named = (accused | alone) & ~reads[judges].any(axis=0)
-    if named.sum() > s:  # the attack has moved: name those that lie now
-        named[np.argsort(np.where(named, -scores.recent[best], np.inf))[s:]] = False
-    failed |= past.fallen & (reads & doubted).any(axis=1)  # it has read what is now doubted
+def _distrust(
+    past: Suspicion, scores: Scores, best: int, disagrees: Array, sampled: Array
+) -> Array:
+    """One more for each sample that disagrees with the best filter, one less for each that fits."""
+    still_gross = past.doubted & (scores.now[best] > GROSS)  # the end of such a lie will be plain
+    owed = disagrees & ~still_gross
+    repaid = sampled & (scores.strict[best] <= 1) & past.doubted
+    return np.minimum(past.distrust + owed - repaid, FORGIVEN_AFTER)
+
+
+def _with_blame(design: Design, distrust: Array, scores: Scores, verdict: _Verdict) -> Array:
+    """With a doubted sensor in each failed filter, even if none disagrees with the best outright.
+
+    Otherwise the filter would be intact again at once, and read the same lie.
+    """
+    distrust = distrust.copy()
+    for failed in np.flatnonzero(verdict.failed).tolist():
+        reads = verdict.reads[failed]
+        if (reads & (distrust > 0)).any():
+            continue
+        candidates = reads & ~design.trusted
+        unvouched = candidates & ~verdict.reads[verdict.best]
+        if unvouched.any():
+            distrust[np.argmax(np.where(unvouched, scores.worst[verdict.best], -1))] = 1
+        elif candidates.any():
+            distrust[np.argmax(np.where(candidates, scores.worst[failed], -1))] = 1
+    return distrust
+
+
+def _to_renew(
+    design: Design, past: Suspicion, scores: Scores, verdict: _Verdict, doubted: Array
+) -> Array:
+    """The fallen filters that need a new start, though they may have failed no test."""
+    tainted = (verdict.reads & doubted).any(axis=1)
     # A fallen filter knows less and less of what it leaves out. If it came to miss a lie that the
     # others still see, it would stand and widen the bound; so it is renewed when that is near.
-    failed[1:] |= (past.fallen & refuted & ((subsets * scores.now).max(axis=1) < _NARROWLY))[1:]
-    fallen = (past.fallen | failed) & (subsets & doubted).any(axis=1)
-    return Suspicion(fallen, distrust, accused, too_many), Ruling(standing, best, failed, named)
+    fading = verdict.refuted & ((design.subsets * scores.now).max(axis=1) < _NARROWLY)
+    fading[_ALL] = False  # the bound does not rest on it
+    return past.fallen & (tainted | fading)
 
 
-def _blame(distrust: Array, candidates: Array, cleared: Array, scores: Array) -> None:
-    """Doubt one sensor of a failed filter, though none disagrees with the best filter outright.
-
-    `cleared` are those that the best filter reads. `scores` has its row, and the failed one's.
-    """
-    likely = candidates & ~cleared
-    among, score = (likely, scores[0]) if likely.any() else (candidates, scores[1])
-    if among.any():
-        distrust[np.argmax(np.where(among, score, -1))] = 1
+def _named(design: Design, suspicion: Suspicion, scores: Scores, verdict: _Verdict) -> Array:
+    """The doubted sensors that no judge reads, and against which the evidence is enough."""
+    # Where no intact filter leaves out more than s sensors, what they all leave out is a liar.
+    conclusive = verdict.intact.any() and bool(
+        ((~design.subsets[verdict.intact]).sum(axis=1) <= design.s).all()
+    )
+    charged = suspicion.doubted if conclusive else suspicion.accused
+    named = charged & ~verdict.reads[verdict.judges].any(axis=0)
+    if named.sum() > design.s:  # the attack has moved: name those that lie now
+        ranking = np.argsort(np.where(named, -scores.recent[verdict.best], np.inf))
+        named[ranking[design.s :]] = False
+    return named

@@ -10,6 +10,17 @@ from dsst_agents.core.inputs import InputSpec
 from dsst_agents.protocol import estimator as protocol
 
 
+def source_of_readings(channels: Array) -> Array:
+    """For each reading, the source that it comes from. `channels` counts each node's sensors."""
+    counts = channels[channels > 0]
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+def first_readings(owner: Array) -> Array:
+    """For each source, its first reading. `owner` is what `source_of_readings` gives."""
+    return np.flatnonzero(np.diff(owner, prepend=-1))
+
+
 @dataclass(frozen=True, eq=False)
 class Design(protocol.Design):
     """The plant, with its unknown inputs as further states, and the subsets of its sensors.
@@ -18,7 +29,8 @@ class Design(protocol.Design):
         y[t]   = (1 + g) (C x[t] + D u[t] + offset) + b + v[t]   v ~ N(0, R)        (2)
 
     There are N states, the plant's n first, and m readings, in the order of their nodes. A
-    "source" is a node that has sensors; the S sources are numbered in the same order.
+    "source" is a node that has sensors, and sources are numbered in the same order. There are K
+    filters. The fields' names are stored with them, so they are part of the fingerprint.
     """
 
     tracker: str
@@ -39,16 +51,18 @@ class Design(protocol.Design):
     offset: Array  # m
     input: InputSpec | None
     process_root: Array  # N x N, with Q = process_root @ process_root.T
-    variance: Array  # m: the diagonal of R
-    correlation: Array | None  # m x m: those of v, unless it is independent
-    calibration: Array  # m: the largest |b|
+    # The sensors' errors, in the form (7)
+    variance: Array  # m: the diagonal of R, which covers the covariance of v / (1 + g)
+    correlation: Array | None  # m x m: those of R, unless it is diagonal
+    calibration: Array  # m: the largest |b / (1 + g)|
     gain_error: Array  # m: the largest |g / (1 + g)|
-    x0_limit: float
+    x0_limit: float  # on the norm of all N states at tick 0
     units: Array  # N: the sizes in which the states compare; ones, unless badly scaled
     # The decoder
-    trusted: Array  # S
-    subsets: Array  # filters x S, Boolean. The first has every source; s liars miss one of the rest
-    lasting: Array  # 2 x m x vectors: unit rows of C times the eigenvectors that do not decay
+    trusted: Array  # sources, Boolean
+    subsets: Array  # K x sources, Boolean. The first has them all; s liars miss one of the rest
+    # Unit rows of C times the eigenvectors of the modes that do not decay, for the PBH test
+    lasting: Array  # 2 x m x vectors: the real and the imaginary part
     lasting_ends: Array  # where each mode's vectors end
 
     @cached_property

@@ -1,20 +1,15 @@
-"""`kalman` at one node: its parts, put together, and its status.
-
-    the bank                                   status
-    is to be believed                          tracking
-    has not had enough samples yet             starting; lost, if the node has tracked before
-    lacks sensors, or has lately failed        lost
-
-There is no coasting: a tick without samples is an ordinary step of a Kalman filter.
-"""
+"""`kalman` at one node: streams in, the bank a step for each complete tick, a report out."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dsst_agents.estimators.kalman.fresh import Fresh
-from dsst_agents.estimators.kalman.messages import Samples
+from dsst_agents.core.arrays import Array
+from dsst_agents.estimators.kalman.bank import Bank
+from dsst_agents.estimators.kalman.fresh import FreshCorrector
+from dsst_agents.estimators.kalman.health import next_status
+from dsst_agents.estimators.kalman.messages import RelayedSamples
 from dsst_agents.estimators.kalman.streams import Streams
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings
@@ -27,69 +22,82 @@ _CATCH_UP = 8  # steps of the bank in one tick, so that a backlog does not stall
 _SLEPT = 256  # ticks of backlog beyond which it is quicker to start again
 
 
+class _Estimate(NamedTuple):
+    x: Array  # all N states
+    bound: float
+    state_bound: Array | None
+
+
 class KalmanEstimator:
     def __init__(self, model: "KalmanModel", node: int, now: int) -> None:
-        self._model, self._system = model, model.system
+        self._model = model
+        self._system = model.system
         self._neighbours = model.design.neighbours[node]
         self._streams = Streams(model.system, model.codec, node, now)
-        self._history = model.begin(now)
-        self._fresh = Fresh(model.system)
-        self._started = False  # it has said more than `starting`
+        self._supervised = model.begin(now)
+        self._fresh = FreshCorrector(model.system)
+        self._status = Status.STARTING
 
     def add(self, tick: int, values: Readings, now: int) -> None:
         self._streams.add(tick, values, now)
 
-    def receive(self, sender: int, tick: int, phase: int, body: Samples) -> None:
+    def receive(self, sender: int, tick: int, phase: int, body: RelayedSamples) -> None:
         self._streams.receive(sender, tick, body)
 
-    def exchange(self, now: int, phase: int, view: View) -> dict[int, Samples]:
+    def exchange(self, now: int, phase: int, view: View) -> dict[int, RelayedSamples]:
         return self._streams.send(now, self._neighbours)
 
     def report(self, now: int, view: View) -> Report:
         self._read_complete_ticks(now)
-        bank, reason, n = self._history.bank, self._history.reason, self._model.design.n
-        residual, suspects = self._findings()
-        x, bound, entries = np.full(len(self._system.A), np.nan), math.nan, None
+        bank = self._supervised.bank
+        reason = self._supervised.health.reason
+        estimate = None
         if bank and not reason:
-            estimate = self._fresh.estimate(bank, now, self._streams.readings)
-            bounds = self._model.enclosure(bank, now).bounds(estimate[:n])
-            if math.isfinite(bounds[0]):
-                x, (bound, entries) = estimate, bounds
-            else:  # the samples are so old that the prediction has overflowed
+            estimate = self._estimate(bank, now)
+            if estimate is None:
                 reason = Reason.TOO_FEW
-        if reason is Reason.FILLING and self._started:
-            reason = Reason.SETTLING
-        self._started |= reason is not Reason.FILLING
-        status = Status.LOST if self._started else Status.STARTING
+        if estimate is None:
+            nothing = np.full(len(self._system.A), np.nan)
+            estimate = _Estimate(x=nothing, bound=math.nan, state_bound=None)
+        self._status, reason = next_status(self._status, reason)
+        n = self._model.design.n
         return Report(
             tick=now,
-            status=status if reason else Status.TRACKING,
+            status=self._status,
             reason=reason,
-            bound=bound,
-            residual=residual,
-            estimate=x[:n],
-            suspects=suspects,
+            bound=estimate.bound,
+            residual=self._own_residual(bank),
+            estimate=estimate.x[:n],
+            suspects=self._suspects(bank),
             alive=view.alive,
-            state_bound=entries,
-            input_estimate=x[n:],
+            state_bound=estimate.state_bound,
+            input_estimate=estimate.x[n:],
         )
 
-    def _findings(self) -> tuple[float, int]:
-        """The sanity check of this node's own sensors, and the suspects."""
-        bank, own = self._history.bank, self._streams.own
-        if bank is None or bank.ruling is None or bank.residual is None:
-            return math.nan, 0
-        residual = math.nan if own is None or not bank.cadence.heard[own] else bank.residual[own]
-        if bank.steps < self._history.probation:  # a bank on probation accuses nobody
-            return float(residual), 0
-        named = self._system.sources[bank.ruling.named].tolist()
-        return float(residual), sum(1 << node for node in named)
+    def _estimate(self, bank: Bank, now: int) -> _Estimate | None:
+        """Equations (15), (12) and (13). None if the samples are so old that (4) overflows."""
+        x = self._fresh.estimate(bank, now, self._streams.readings)
+        bound, state_bound = self._model.enclosure(bank, now).bounds(x[: self._model.design.n])
+        return _Estimate(x, bound, state_bound) if math.isfinite(bound) else None
+
+    def _own_residual(self, bank: Bank | None) -> float:
+        """The sanity check: the worst test of this node's own sensors, over its limit."""
+        own = self._streams.own
+        if bank is None or bank.residual is None or own is None or not bank.cadence.heard[own]:
+            return math.nan
+        return float(bank.residual[own])
+
+    def _suspects(self, bank: Bank | None) -> int:
+        """A bit for each named node. A bank on probation accuses nobody."""
+        if bank is None or bank.ruling is None or self._supervised.health.on_probation:
+            return 0
+        return sum(1 << node for node in self._system.sources[bank.ruling.named].tolist())
 
     def _read_complete_ticks(self, now: int) -> None:
-        streams, complete = self._streams, self._streams.complete(now)
-        if complete - self._history.tick > _SLEPT:
-            self._history = self._model.begin(now)
-        for tick in range(self._history.tick, complete + 1)[:_CATCH_UP]:
-            readings = streams.readings(tick, tick + 1).tobytes()
-            self._history = self._model.step(self._history, readings)
-        streams.keep_from(self._history.tick)
+        complete = self._streams.complete(now)
+        if complete - self._supervised.tick > _SLEPT:
+            self._supervised = self._model.begin(now)
+        for tick in range(self._supervised.tick, complete + 1)[:_CATCH_UP]:
+            readings = self._streams.readings(tick, tick + 1).tobytes()
+            self._supervised = self._model.step(self._supervised, readings)
+        self._streams.keep_from(self._supervised.tick)

@@ -17,11 +17,15 @@ from dsst_agents.core.arrays import Array
 MOST_FILTERS = 2000  # where fewer do not keep every mode in sight; a tick then takes 0.1 s or more
 _FEWEST = 16  # filters that any plant may have: enough for G = 6 at s = 2
 _BUDGET = 300.0  # microseconds for a step of all filters, as `affordable` reckons it
+_OVERHEAD = 10  # microseconds for a step of the smallest filter
+_PER_OPERATION = 4e-3  # microseconds more for each of its (m + 3N) N^2 operations
+_UNSEEN = 1e-300  # keeps the shares in a mode that no source sees at zero
 
 
 def affordable(states: int, readings: int) -> int:
-    """A filter's step is two QR factorisations, taken as 10 us and 4 ns for each (m + 3N) N^2."""
-    return max(_FEWEST, int(_BUDGET / (10 + 4e-3 * (readings + 3 * states) * states**2)))
+    """How many filters keep a step cheap. One's step is a QR of m + N rows and one of 2N."""
+    operations = (readings + 3 * states) * states**2
+    return max(_FEWEST, int(_BUDGET / (_OVERHEAD + _PER_OPERATION * operations)))
 
 
 def choose_subsets(
@@ -55,8 +59,9 @@ def _subsets(group: Array, groups: int, s: int) -> Array:
 
 def _deal(strength: Array, trusted: Array, groups: int) -> Array:
     """Each source's group, -1 if it is trusted. Sources that see the same modes are kept apart."""
-    share = strength / (strength.sum(axis=0) + 1e-300)
-    group, sizes = np.full(len(trusted), -1), np.zeros(groups, int)
+    share = strength / (strength.sum(axis=0) + _UNSEEN)
+    group = np.full(len(trusted), -1)
+    sizes = np.zeros(groups, int)
     load = np.zeros((groups, share.shape[1]))
     for source in np.argsort(-share.max(axis=1), kind="stable"):
         if not trusted[source]:

@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.tolerances import RANK_CUT, SIGMAS, TINY
+from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.design.appraisal import Forecast, forecast_tick
 from dsst_agents.design.topology import Topology
-from dsst_agents.estimators.kalman.bound import radii
+from dsst_agents.estimators.kalman.bound import prior_radii, systematic_radius
+from dsst_agents.estimators.kalman.build import reading_order
 from dsst_agents.estimators.kalman.design import Design
-from dsst_agents.estimators.kalman.filters import Uncertainty, Update
 from dsst_agents.estimators.kalman.fresh import Correction
 from dsst_agents.estimators.kalman.residuals import SPANS, limits
-from dsst_agents.estimators.kalman.system import FRESH_TICKS, System, square_root
+from dsst_agents.estimators.kalman.riccati import prior_after
+from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
+from dsst_agents.estimators.kalman.update import Update
 from dsst_agents.formats.limits import EXCHANGES
 from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.world.world import World
@@ -24,26 +26,15 @@ _MARGIN = 2.0  # standard deviations beyond a limit, so that noise seldom saves 
 _SAMPLED = 200  # ticks of the plant that show the size of its readings
 _WIDE = 1e3  # times the state's size: a limit on x0 that is as good as none
 _PROBES = 32  # biases put through an update at once, which bounds the memory
+_SETTLED = 4 * _RESPONSE  # ticks after which a filter's response to a constant error is steady
+_WORTH_A_NOTE = 2  # the factor by which a bound must differ for `check` to mention it
 
 
-class _Stretch(NamedTuple):
-    """What some ticks do to a prior covariance: P -> h h' + A (P^-1 + g g')^-1 A'."""
+class _Expected(NamedTuple):
+    """At one node."""
 
-    A: Array
-    g: Array
-    h: Array
-
-    def then(self, later: "_Stretch") -> "_Stretch":
-        """Both in turn. This is the doubling algorithm for the Riccati equation, with roots."""
-        left, values, right = np.linalg.svd(later.g.mT @ self.h)
-        h, g = self.h @ right.mT, later.g @ left
-        shrink = 1 / np.hypot(1, values)[:, None]
-        through = self.A - (h * values[:, None] * shrink**2) @ (g.mT @ self.A)
-        return _Stretch(
-            later.A @ through,
-            square_root(self.g, self.A.mT @ (g * shrink)),
-            square_root(later.h, later.A @ (h * shrink)),
-        )
+    error: float  # the median
+    bounds: Array  # for each filter of the design, its term of (12)
 
 
 def forecast(scenario: Scenario, network: Topology, design: Design) -> Forecast:
@@ -58,19 +49,21 @@ def forecast(scenario: Scenario, network: Topology, design: Design) -> Forecast:
     # The error is found as a difference of variances, which a vast limit on x0 would round away.
     limit = min(design.x0_limit, _WIDE * size) or design.x0_limit
     starts = np.append(np.full(len(design.subsets), design.x0_limit), limit)
-    prior = _prior(system, uses, starts, ticks, scale)
+    prior = prior_after(system, uses, starts, ticks, scale)
     update = Update(system, prior, uses, scale)
     bounded = design.calibration + design.gain_error * readings
     systematic, allowance = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
 
-    errors, bounds = [], []
+    errors = []
+    bounds = []
     x0 = scenario.x0 if scenario.log is None and not scenario.live else 0 * scenario.x0
     for hops in network.hops:
         ages = hops[system.sources][system.owner] // design.exchanges
-        error, each = _at_node(system, update, systematic, ages, x0 / limit)
-        errors.append(error)
-        bounds.append(each[:-1])
-    error, by_filter = float(np.median(errors)), np.median(bounds, axis=0)
+        expected = _at_node(system, update, systematic, ages, x0 / limit)
+        errors.append(expected.error)
+        bounds.append(expected.bounds)
+    error = float(np.median(errors))
+    by_filter = np.median(bounds, axis=0)
     standing = design.hypotheses & ~(design.subsets & ~honest).any(axis=1)
     before = float(by_filter[design.hypotheses].max())
     bound = float(by_filter[standing].max())
@@ -78,19 +71,24 @@ def forecast(scenario: Scenario, network: Topology, design: Design) -> Forecast:
         return Forecast.unknown(design.p)
     notes = []
     if (exchanges := network.diameter + 1) <= EXCHANGES:
-        prompt = _at_node(system, update, systematic, 0 * system.owner, x0 / limit)[1][:-1]
-        if 2 * (narrower := prompt[standing].max()) < bound:
+        prompt = _at_node(system, update, systematic, 0 * system.owner, x0 / limit).bounds
+        if _WORTH_A_NOTE * (narrower := prompt[standing].max()) < bound:
             notes.append(
                 "Most of the bound is due to the ticks that samples take to cross the network. If "
                 f"the links allow network.exchanges: {exchanges}, it is about {narrower:.2g} in "
                 f"place of {bound:.2g}."
             )
-    if before > 2 * bound:
+    if before > _WORTH_A_NOTE * bound:
         notes.append(
             f"Until the spoof is named, expect a bound of about {before:.2g}: it must allow for a "
             "lie at a sensor that the others check only loosely."
         )
-    return Forecast(error, bound, _smallest_named(system, update, allowance), tuple(notes))
+    return Forecast(
+        error=error,
+        bound=bound,
+        smallest_named=_smallest_named(system, update, allowance),
+        notes=tuple(notes),
+    )
 
 
 def _left_spoofed(scenario: Scenario) -> list[int]:
@@ -104,12 +102,14 @@ def _left_spoofed(scenario: Scenario) -> list[int]:
 
 def _at_node(
     system: System, update: Update, systematic: Array, ages: Array, zeta: Array
-) -> tuple[float, Array]:
-    """The median error where the readings have these ages, and each filter's term of the bound.
+) -> _Expected:
+    """Where the m readings have these ages. `systematic` is each filter's M of (8).
 
     `zeta` is x0 as a share of the last filter's limit on it.
     """
-    posterior, scale, n = update.posterior, update.scale, system.design.n
+    posterior = update.posterior
+    scale = update.scale
+    n = system.design.n
     age = int(ages.max())
     root = posterior.root[-1, :n]
     covariance = root @ root.T
@@ -118,12 +118,13 @@ def _at_node(
         fresh = Correction(system, posterior.root[-1], scale, age, uses)
         covariance = (fresh.root @ fresh.root.T - fresh.gain @ fresh.cross.T)[:n, :n]
     variance = abs(float(covariance.trace()))
-    power, noise = (matrix[:n] for matrix in system.drift(age, scale))
+    power, noise = (matrix[:n] for matrix in system.transition(age, scale))
     systematic = power @ systematic
     # The filters take x0 for a seventh of its limit in each direction, but the run's own is known.
     assert posterior.start is not None
     start = power @ posterior.start[-1]
     random = max(variance - norm(start) ** 2 / SIGMAS**2, 0)
+    # A sensor's error is taken as uniform within its limit, with a third of the limit's square.
     constant = norm(start[:, :n] @ zeta) ** 2 + norm(systematic[-1]) ** 2 / 3
     # The median of a chi-square with k degrees of freedom is about k (1 - 2 / 9k)^3.
     freedom = max(1.0, (variance / (norm(covariance) + TINY)) ** 2)
@@ -131,52 +132,31 @@ def _at_node(
 
     # A filter differs from the estimate by the variance that it has more, having less data.
     wider = ((power @ posterior.root) ** 2).sum(axis=(1, 2)) + norm(noise) ** 2 - variance
-    radius = radii(system, posterior, np.ones(len(wider), bool), age, scale).norm
-    radius += np.linalg.norm(np.abs(systematic).sum(axis=2), axis=1)
-    return error, radius + np.sqrt(wider.clip(min=0))
+    distance = np.sqrt(wider.clip(min=0))
+    radii = prior_radii(system, posterior, np.ones(len(wider), bool), age, scale)
+    radii = radii.plus(systematic_radius(systematic))
+    return _Expected(error=error, bounds=(radii.norm + distance)[:-1])
 
 
 def _sizes(scenario: Scenario, ticks: int) -> tuple[Array, float]:
     """Each reading's root mean square, in the design's order; and the state's largest entry."""
-    order = [row for rows in scenario.sensors for row in rows]
+    order = reading_order(scenario)
     if scenario.live:  # nothing is known of the readings but their offsets
         offset = np.zeros(len(order)) if scenario.offset is None else scenario.offset
         return np.abs(offset[order]), 1.0
     world = World(scenario)
     moments = [world.step() for _ in range(ticks)]
-    y, x = np.array([each.y[order] for each in moments]), np.array([each.x for each in moments])
+    y = np.array([each.y[order] for each in moments])
+    x = np.array([each.x for each in moments])
     squares = np.nansum(y**2, axis=0) / np.maximum(np.isfinite(y).sum(axis=0), 1)
     return np.sqrt(squares), float(np.nan_to_num(np.abs(x), nan=1.0, posinf=1.0).max())
-
-
-def _prior(system: System, uses: Array, starts: Array, ticks: int, scale: float) -> Uncertainty:
-    """Each filter's, after that many ticks with all its readings. `starts` limit |x0|."""
-    noise = system.noise(scale)
-    rows = uses[:, :, None] * (system.C / np.sqrt(noise.variance)[:, None])
-    if noise.correlation is not None:
-        rows = noise.whitening(uses) @ system.C
-    nothing = np.zeros((len(uses), *system.A.shape))
-    tick = _Stretch(system.A + nothing, square_root(rows.mT, nothing), noise.root + nothing)
-    total = _Stretch(system.identity + nothing, nothing, nothing)
-    while ticks:
-        if ticks % 2:
-            total = total.then(tick)
-        if ticks := ticks // 2:
-            tick = tick.then(tick)
-    # The prior is a multiple of I, so along the axes of g it shrinks with nothing to cancel.
-    axes, values, _ = np.linalg.svd(total.g)
-    values *= values > RANK_CUT * values[:, :1]
-    radius = starts[:, None, None]
-    shrink = 1 / np.hypot(1, radius / SIGMAS * values[:, None])
-    left = total.A @ (axes * (radius * shrink))
-    return Uncertainty(square_root(total.h, left / SIGMAS), (left * shrink) @ axes.mT)
 
 
 def _steady_response(system: System, update: Update, constants: Array) -> tuple[Array, Array]:
     """What constant errors (m x any) do to the filters' states; and to their residuals, summed."""
     X = np.zeros((len(update.uses), len(system.A), constants.shape[1]))
     residuals = np.zeros((*update.uses.shape, constants.shape[1]))
-    for _ in range(4 * _RESPONSE if constants.size else 0):
+    for _ in range(_SETTLED if constants.size else 0):
         X = system.A @ X
         change, residuals = update.apply(constants - system.C @ X)
         X += change
@@ -189,19 +169,25 @@ def _smallest_named(system: System, update: Update, allowance: Array) -> list[fl
     Every filter that reads the node must fail. Its residual at the filters that do not read it
     must then stay beyond the limit for being doubted.
     """
-    design, owner, readings = system.design, system.owner, np.arange(len(system.owner))
+    design = system.design
+    owner = system.owner
+    readings = np.arange(len(owner))
     # An update is linear: in a unit bias at each source, and in the state that the bias has moved.
-    direct, pulls = np.empty(update.uses.shape), []
+    direct = np.empty(update.uses.shape)
+    pulls = []
     for first in range(0, len(system.sources), _PROBES):
         own = owner[:, None] == np.arange(first, min(first + _PROBES, len(system.sources)))
         change, residuals = update.apply(own[None].astype(float))
         rows = own.any(axis=1)
         direct[:, rows] = residuals[:, readings[rows], owner[rows] - first]
         pulls.append(change)
-    pull, (undone, through_state) = np.concatenate(pulls, axis=2), update.apply(system.C[None])
+    pull = np.concatenate(pulls, axis=2)
+    undone, through_state = update.apply(system.C[None])
 
-    limit = limits(allowance, update.lasting, sigmas=SIGMAS + _MARGIN)
-    X, means, worst = np.zeros(pull.shape), np.zeros(limit.shape), np.zeros(direct.shape)
+    limit = limits(allowance, update.error_share, sigmas=SIGMAS + _MARGIN)
+    X = np.zeros(pull.shape)
+    means = np.zeros(limit.shape)
+    worst = np.zeros(direct.shape)
     for _ in range(_RESPONSE):
         X = system.A @ X
         means += (direct - np.vecdot(through_state, X.mT[:, owner]) - means) / SPANS[:, None, None]

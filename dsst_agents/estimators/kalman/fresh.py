@@ -1,26 +1,31 @@
-"""The estimate: the filter of all believed sensors, corrected by the newest samples. Equation (10).
+"""The estimate: the filter of all believed sensors, corrected by the newest samples Y.
+
+    estimate = E[x] + Cov(x, Y) Cov(Y)^-1 (Y - E[Y])                                     (15)
 
 The bank reads a tick only when the samples of far nodes have come. Near ones come sooner, and on a
 fast plant they are most of what can be known. They are taken in one update, anew at each tick.
 
-No bound rests on this step, since equation (9) holds for any estimate. So its gain may be that of
+No bound rests on this step, since equation (12) holds for any estimate. So its gain may be that of
 a covariance that is only about right, and is reused while the same samples come at the same ages.
 """
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, block_norms
 from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.kalman.bank import Bank
-from dsst_agents.estimators.kalman.residuals import OFFSET
-from dsst_agents.estimators.kalman.system import FRESH_TICKS, System, square_root
+from dsst_agents.estimators.kalman.residuals import DRIFT
+from dsst_agents.estimators.kalman.roots import square_root
+from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
 
 _MOST = 128  # readings in the update, the newest first; its gain costs the cube of that
 _ABOUT_RIGHT = 1.5  # the factor by which a standard deviation may be off
 _NUGGET = 1e-12  # of each variance, so that a wide prior leaves their covariance invertible
+_LIMIT = SIGMAS + DRIFT  # of a residual: (10) for one sample in use, less its allowance
 
 
 class Correction:
@@ -28,71 +33,95 @@ class Correction:
 
     Those ticks' states and readings are linear in v = [x; p_1; ...]: the first one's state, and
     what input and noise add in each later one.
+
+    chosen        where Y lies in the flattened `uses`
+    reading       which of the m readings each entry of Y is
+    to_state      x at the last tick = to_state @ v
+    to_readings   Y = to_readings @ v + noise
+    root          of Cov(x)
+    cross         Cov(x, Y)
+    gain          Cov(x, Y) Cov(Y)^-1
+    to_residuals  z of (9) within Y = to_residuals @ (Y - E[Y])
     """
 
     def __init__(self, system: System, root: Array, scale: float, age: int, uses: Array) -> None:
-        (ticks, m), N = uses.shape, len(root)
+        ticks, m = uses.shape
+        N = len(root)
         self.chosen = np.flatnonzero(uses)[-_MOST:]
-        tick, reading = np.divmod(self.chosen, m)
-        states, readings = system.window
+        tick, self.reading = np.divmod(self.chosen, m)
+        states, readings = system.lifted
         self.to_state = states[ticks - 1, :, : ticks * N]
         self.to_readings = readings[self.chosen, : ticks * N]
-        power, gathered = system.drift(age - ticks + 1, scale)
-        first = square_root(power @ root, gathered)
-        noise, variance, correlation = system.noise(scale)
+        to_first = system.transition(age - ticks + 1, scale)
+        first_root = square_root(to_first.power @ root, to_first.noise_root)
+        noise = system.noise(scale)
 
-        def spread(matrix: Array) -> Array:
-            later = matrix[:, N:].reshape(-1, N).dot(noise).reshape(len(matrix), (ticks - 1) * N)
-            return np.hstack([matrix[:, :N].dot(first), later])
+        def root_of(matrix: Array) -> Array:
+            """A root of the covariance of matrix @ v."""
+            later = matrix[:, N:].reshape(-1, N).dot(noise.process_root)
+            later = later.reshape(len(matrix), (ticks - 1) * N)
+            return np.hstack([matrix[:, :N].dot(first_root), later])
 
-        self.root, seen = spread(self.to_state), spread(self.to_readings)  # of their covariances
-        covariance = seen.dot(seen.T)
-        if correlation is None:
-            covariance.flat[:: len(seen) + 1] += variance[reading]
+        self.root = root_of(self.to_state)
+        signal_root = root_of(self.to_readings)
+        covariance = signal_root.dot(signal_root.T)
+        diagonal = slice(None, None, len(covariance) + 1)
+        variance = noise.variance[self.reading]
+        if noise.correlation is None:
+            covariance.flat[diagonal] += variance
         else:
-            together = correlation[np.ix_(reading, reading)] * (tick[:, None] == tick)
-            covariance += together * np.sqrt(np.outer(variance[reading], variance[reading]))
-        covariance.flat[:: len(seen) + 1] *= 1 + _NUGGET
+            same_tick = tick[:, None] == tick
+            correlation = noise.correlation[np.ix_(self.reading, self.reading)] * same_tick
+            covariance += correlation * np.sqrt(np.outer(variance, variance))
+        covariance.flat[diagonal] *= 1 + _NUGGET
         precision = np.linalg.inv(covariance)
-        self.cross = self.root.dot(seen.T)
+        self.cross = self.root.dot(signal_root.T)
         self.gain = self.cross.dot(precision)
-        self.residuals = precision / np.sqrt(np.abs(precision.diagonal()))[:, None]  # as in (4)
-        self.reading = reading
+        self.to_residuals = precision / np.sqrt(np.abs(precision.diagonal()))[:, None]
 
 
-class Fresh:
+class FreshCorrector:
+    """One node's corrections, with the covariance that they were made for."""
+
     def __init__(self, system: System) -> None:
         self._system = system
-        self._root, self._scale = np.zeros(system.A.shape), 0.0
+        self._root = np.zeros(system.A.shape)
         self._deviations = np.zeros(len(system.A))
+        self._scale = 0.0
         self._correction = lru_cache(8)(self._compute)
 
     def estimate(self, bank: Bank, now: int, readings: Callable[[int, int], Array]) -> Array:
         """The N states at `now`. `readings` gives those of a range of ticks that have come."""
-        system, design, last = self._system, self._system.design, bank.tick - 1
+        system = self._system
+        last = bank.tick - 1
         if last == now:
             return bank.X[0, :, 0]
         self._follow(bank)
         first = max(bank.tick, now + 1 - FRESH_TICKS)
-        X = system.drift(first - last, self._scale)[0].dot(bank.X[0])
-        pushes, known = system.signals(first, now + 1)
-        v = np.concatenate([X[:, 0] + system.forced(last, first), pushes[:-1].ravel()])
+        X = system.transition(first - last, self._scale).power.dot(bank.X[0])
+        drive, feedthrough = system.signals(first, now + 1)
+        v = np.concatenate([X[:, 0] + system.forced_response(last, first), drive[:-1].ravel()])
         y = readings(first, now + 1)
         uses = ~np.isnan(y) & ~bank.suspicion.doubted[system.owner]
-        for _ in range(design.s + 1):  # each round leaves out a source that is plainly wrong
+        for _ in range(system.design.s + 1):  # each round leaves out a source that is plainly wrong
             step = self._correction(now - last, uses.tobytes())
-            innovation = (y - known).take(step.chosen) - step.to_readings.dot(v)
-            size = np.abs(step.residuals.dot(innovation))
-            if not size.max(initial=0.0) <= SIGMAS + OFFSET:
-                # Bounded errors show through these readings, and through the filter's state.
-                bounded = (design.calibration + design.gain_error * np.abs(y)).take(step.chosen)
-                inherited = step.residuals @ step.to_readings[:, : len(X)] @ X[:, 1:]
-                size -= np.abs(step.residuals) @ bounded + np.abs(inherited).sum(axis=1)
-            if size.max(initial=0.0) <= SIGMAS + OFFSET:
+            innovation = (y - feedthrough).take(step.chosen) - step.to_readings.dot(v)
+            size = np.abs(step.to_residuals.dot(innovation))
+            if not size.max(initial=0.0) <= _LIMIT:
+                size -= self._systematic_allowance(step, y, X[:, 1:])
+            if size.max(initial=0.0) <= _LIMIT:
                 return step.to_state.dot(v) + step.gain.dot(innovation)
             worst = np.argmax(size if np.isfinite(size).all() else np.abs(innovation))
             uses &= system.owner != system.owner[step.reading[worst]]
         return step.to_state.dot(v)
+
+    def _systematic_allowance(self, step: Correction, y: Array, M: Array) -> Array:
+        """What the errors of (7) add to a residual: through Y, and through the filter's state."""
+        design = self._system.design
+        largest = (design.calibration + design.gain_error * np.abs(y)).take(step.chosen)
+        direct = np.abs(step.to_residuals) @ largest
+        inherited = np.abs(step.to_residuals @ step.to_readings[:, : len(M)] @ M).sum(axis=1)
+        return direct + inherited
 
     def _compute(self, age: int, uses: bytes) -> Correction:
         flags = np.frombuffer(uses, bool).reshape(-1, len(self._system.C))
@@ -100,9 +129,11 @@ class Fresh:
 
     def _follow(self, bank: Bank) -> None:
         """Take the filter's covariance, unless the one held is still about right."""
-        root = bank.errors.root[0]
-        deviations = np.sqrt(np.vecdot(root, root))
+        root = bank.uncertainty.root[0]
+        deviations = block_norms(root)
         off = np.abs(np.log(self._deviations / deviations)).max()
-        if not off < np.log(_ABOUT_RIGHT) or bank.scale != self._scale:
-            self._root, self._deviations, self._scale = root.copy(), deviations, bank.scale
+        if not off < math.log(_ABOUT_RIGHT) or bank.scale != self._scale:
+            self._root = root.copy()
+            self._deviations = deviations
+            self._scale = bank.scale
             self._correction.cache_clear()

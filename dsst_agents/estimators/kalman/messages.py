@@ -17,7 +17,13 @@ from dsst_agents.core.tolerances import HUGE
 OLDEST = 1000  # ticks; an older sample is of no use, and this age says that there is none
 BACKLOG = 32  # ticks of a source in one message; outlasts a burst of losses, and limits its size
 AGE = np.dtype("<u2")
+_VALUE = np.dtype("<f8")
 _NEVER = 1 << 62  # an age that lies before any tick
+
+
+def largest_body(sources: int, readings: int) -> int:
+    """In bytes: an age and a count for each source, and the full backlog of every reading."""
+    return (AGE.itemsize + 1) * sources + _VALUE.itemsize * BACKLOG * readings
 
 
 class Contents:
@@ -29,7 +35,8 @@ class Contents:
 
     def __init__(self, owner: Array, ages: bytes, counts: bytes) -> None:
         """`owner` is the source of each reading."""
-        self.ages, self.counts = ages, counts
+        self.ages = ages
+        self.counts = counts
         newest = np.frombuffer(ages, AGE).astype(int)
         lengths = np.frombuffer(counts, np.uint8).astype(int)
         if not len(newest) == len(lengths) == owner[-1] + 1:
@@ -37,9 +44,8 @@ class Contents:
         if lengths.max() > BACKLOG or (newest + lengths).max() > OLDEST:
             raise ValueError("samples that are too many or too old")
         self.news = np.where(lengths > 0, newest, _NEVER)  # the age of each source's newest value
-        self.span = int(
-            (newest + lengths)[lengths > 0].max(initial=0)
-        )  # ticks that it reaches back
+        # The ticks that the message reaches back.
+        self.span = int((newest + lengths)[lengths > 0].max(initial=0))
         newest, lengths = newest[owner], lengths[owner]
         readings = np.repeat(np.arange(len(owner)), lengths)
         older = np.arange(len(readings)) - (np.cumsum(lengths) - lengths)[readings]
@@ -47,32 +53,34 @@ class Contents:
         self.places = readings - (newest[readings] + older) * len(owner)
 
 
-class Samples(NamedTuple):
+class RelayedSamples(NamedTuple):
+    """The body of a message."""
+
     contents: Contents
     values: Array
 
 
 class SampleCodec:
     def __init__(self, owner: Array, links: int) -> None:
-        self.contents = lru_cache(4 * links + 16)(
-            lambda ages, counts: Contents(owner, ages, counts)
-        )
-        self.owed = lru_cache(4 * links + 16)(self._owed)
+        kept = 4 * links + 16  # two patterns for each way of a link, and some for a small network
+        self.contents = lru_cache(kept)(lambda ages, counts: Contents(owner, ages, counts))
+        self.owed = lru_cache(kept)(self._owed)
 
-    def encode(self, tick: int, body: Samples) -> Sequence[object]:
+    def encode(self, tick: int, body: RelayedSamples) -> Sequence[object]:
         contents, values = body
-        return contents.ages, contents.counts, values.astype("<f8", copy=False).tobytes()
+        return contents.ages, contents.counts, values.astype(_VALUE, copy=False).tobytes()
 
-    def decode(self, tick: int, fields: Sequence[Any]) -> Samples:
+    def decode(self, tick: int, fields: Sequence[Any]) -> RelayedSamples:
         ages, counts, raw = fields
         if not type(ages) is type(counts) is type(raw) is bytes:
             raise ValueError("samples with a field of the wrong type")
-        contents, values = self.contents(ages, counts), np.frombuffer(raw, "<f8")
+        contents = self.contents(ages, counts)
+        values = np.frombuffer(raw, _VALUE)
         if len(values) != len(contents.places) or contents.span > tick + 1:
             raise ValueError("samples of the wrong length, or from before the run")
         if np.fmax.reduce(np.abs(values), initial=0.0) > HUGE:
             raise ValueError("a sample that is too large")
-        return Samples(contents, values)
+        return RelayedSamples(contents, values)
 
     def _owed(self, ours: bytes, theirs: bytes, since: int, kept: int) -> Contents:
         """What a neighbour lacks, whose ages were `theirs` at `since` ticks before ours.

@@ -12,7 +12,7 @@ from dsst_agents.estimators.kalman.build import study
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.family import MOST_FILTERS
 from dsst_agents.estimators.kalman.forecast import forecast
-from dsst_agents.estimators.kalman.history import WARM_UP
+from dsst_agents.estimators.kalman.health import WARM_UP
 from dsst_agents.scenario.loaded import Scenario
 
 _NAMED = 6  # modes listed in a message
@@ -48,7 +48,8 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
 
 
 def _start_notes(scenario: Scenario, hidden: list[Mode]) -> list[str]:
-    notes, limit = [], scenario.x0_limit
+    notes = []
+    limit = scenario.x0_limit
     if hidden:
         modes = ", ".join(describe(mode.eigenvalue) for mode in hidden[:_NAMED])
         more = f" and {len(hidden) - _NAMED} more" if hidden[_NAMED:] else ""

@@ -1,4 +1,13 @@
-"""The tests: each filter's residuals, averaged over several spans, against their limits."""
+"""The tests: each filter's residuals z, averaged over several spans N, against their limits.
+
+    a test fails if   |mean z| > a + omega + 7 min(1, lambda + omega / sqrt(2 N - 1))    (10)
+
+    a       allowance     the most that Z zeta and the sensors' declared errors add to z
+    lambda  error_share   the share of z's standard deviation that is the filter's own error
+    omega   white_share   the rest, sqrt(1 - lambda^2), which averaging reduces
+
+The means are exponential, with the weight 1 / N for the newest sample.
+"""
 
 from typing import NamedTuple, Self
 
@@ -12,74 +21,94 @@ _SPANS = SPANS[:, None, None]
 _WHITE = 1 / np.sqrt(2 * _SPANS - 1)  # the standard deviation of such a mean of white noise
 # Standard deviations of its own noise by which an honest sensor may be off. Real residuals are
 # not white, and without this the longest span would accuse sensors for a small drift.
-OFFSET = 1.0
+DRIFT = 1.0
 # A filter that leaves a sensor out may check it only loosely. To be believed again, the sensor
 # must come within this many standard deviations of that filter's own error, and not just seven.
-_HELD = 2.0
+_STRICT = 2.0
 _CLIP = 12.0  # a wild reading fails its own test, but alone not the next span's: 12 / 4 < 3.6
 GROSS = 8.0  # times the limit; a random lie that large is within the limit on one tick in ten
 _ENDED = 4.0  # standard deviations by which a shorter mean shows that a lie has ended
 
 
 class Scores(NamedTuple):
-    """Residuals over their limits, filters x m: above one, a test fails. Zero with no reading."""
+    """Residuals over their limits, K x m: above one, a test fails. Zero with no reading."""
 
     now: Array  # of this tick's reading alone
     recent: Array  # over the two shorter spans
     worst: Array  # over all spans
-    held: Array  # the same, against the tighter limit for being believed again
+    strict: Array  # the same, against the tighter limit for being believed again
 
 
-def limits(allowance: Array, lasting: Array, held: bool = False, sigmas: float = SIGMAS) -> Array:
-    """Equation (6), spans x filters x m. `lasting` is as in `Update`; the rest is white."""
-    white = np.sqrt(np.maximum(1 - lasting**2, 0))
-    spread = (_HELD / SIGMAS if held else 1) * lasting + white * _WHITE
-    return allowance + OFFSET * white + sigmas * np.minimum(spread, 1)
+def limits(
+    allowance: Array, error_share: Array, *, strict: bool = False, sigmas: float = SIGMAS
+) -> Array:
+    """The right side of (10), spans x K x m."""
+    white_share = np.sqrt(1 - error_share**2)
+    deviation = (_STRICT / SIGMAS if strict else 1) * error_share + white_share * _WHITE
+    return allowance + DRIFT * white_share + sigmas * np.minimum(deviation, 1)
 
 
-class Record:
-    """Running means, spans x filters x m, of the residual and of what sets its limit."""
+class ResidualMeans:
+    """The means of z, and of the allowance and the error share that set its limit."""
 
     def __init__(self, means: Array) -> None:
-        self._means = means  # the residual, its allowance, and its lasting share
+        self._means = means  # those three x spans x K x m
 
     @classmethod
     def empty(cls, filters: int, m: int) -> Self:
         return cls(np.zeros((3, len(SPANS), filters, m)))
 
-    def cleared(self, where: Array) -> "Record":
-        """Without the past of the filters and readings that `where` (filters x m) marks."""
-        return Record(self._means * ~where)
+    def cleared(self, where: Array) -> "ResidualMeans":
+        """Without the past of the filters and readings that `where` (K x m) marks."""
+        return ResidualMeans(self._means * ~where)
 
     def add(
-        self, residual: Array, allowance: Array, lasting: Array, present: Array, watching: bool
-    ) -> tuple["Record", Scores]:
-        """`allowance` is the most that bounded errors add to a residual. `present` has m flags.
+        self,
+        *,
+        residual: Array,
+        allowance: Array,
+        error_share: Array,
+        present: Array,
+        any_doubted: bool,
+    ) -> tuple["ResidualMeans", Scores]:
+        """Take one tick's K x m values, for the m readings that are `present`.
 
-        `held` is only worked out if some sensor is doubted, which `watching` says.
+        `Scores.strict` is only worked out if some sensor is doubted.
         """
-        limit = allowance + OFFSET * np.sqrt(1 - lasting**2) + SIGMAS  # (6), for a span of one
-        instant = np.fmin(np.abs(residual) / limit, HUGE) * present  # an overflow fails, too
-        # A wild reading leaves no more than _CLIP in the means, and no allowance that it has set
-        # itself. A gross one leaves nothing: it needs no averaging, and its end shows at once.
-        wild = ~(np.abs(residual) - allowance <= _CLIP)
+        limit = allowance + DRIFT * np.sqrt(1 - error_share**2) + SIGMAS  # (10) for N = 1
+        now = np.fmin(np.abs(residual) / limit, HUGE) * present  # fmin: a NaN fails, too
         counted = present
+        wild = ~(np.abs(residual) - allowance <= _CLIP)
         if wild.any():
+            # A wild reading leaves no more than _CLIP in the means, so that its end soon shows.
             residual = np.where(wild, np.copysign(_CLIP, residual), residual)
-            counted = present & (instant <= GROSS)
+            # A gain error's allowance grows with the reading. Averaged in, that of one wild
+            # reading would blind the long spans to the lies after it.
             allowance = np.where(wild, 0, allowance)
-        new = np.array([residual, allowance, lasting])[:, None]
+            # A gross one leaves nothing: it needs no averaging, and its end shows at once.
+            counted = present & (now <= GROSS)
+
+        new = np.array([residual, allowance, error_share])[:, None]
         means = self._means + (new - self._means) * (counted / _SPANS)
-        size = np.abs(means[0]) * present
-        ratio = size / limits(means[1], means[2])
-        ratio[0] = instant
-        worst = held = ratio.max(axis=0)
-        if watching:
-            held = np.maximum(worst, (size / limits(means[1], means[2], held=True)).max(axis=0))
+        mean_residual, mean_allowance, mean_share = means[0], means[1], means[2]
+        size = np.abs(mean_residual) * present
+        ratio = size / limits(mean_allowance, mean_share)
+        ratio[0] = now
+        worst = strict = ratio.max(axis=0)
+        if any_doubted:
+            strict_ratio = size / limits(mean_allowance, mean_share, strict=True)
+            strict = np.maximum(worst, strict_ratio.max(axis=0))
         if (failing := worst > 1).any():
-            # Once a lie ends, a long mean need not wait for its own span to forget it.
-            slack = np.where(failing, means[1], np.inf)
-            for k in range(1, len(SPANS)):
-                most = np.abs(means[0, k - 1]) + _ENDED * _WHITE[k - 1] + slack[k]
-                means[0, k] = np.copysign(np.minimum(np.abs(means[0, k]), most), means[0, k])
-        return Record(means), Scores(ratio[0], np.maximum(ratio[0], ratio[1]), worst, held)
+            _forget_ended_lies(mean_residual, np.where(failing, mean_allowance, np.inf))
+        recent = np.maximum(now, ratio[1])
+        return ResidualMeans(means), Scores(now=now, recent=recent, worst=worst, strict=strict)
+
+
+def _forget_ended_lies(means: Array, allowance: Array) -> None:
+    """Cut each of the `means` down, in place, to what the next shorter one leaves room for.
+
+    Once a lie ends, a long mean then need not wait for its own span to forget it.
+    """
+    for k in range(1, len(SPANS)):
+        most = np.abs(means[k - 1]) + _ENDED * _WHITE[k - 1] + allowance[k]
+        means[k] = np.copysign(np.minimum(np.abs(means[k]), most), means[k])

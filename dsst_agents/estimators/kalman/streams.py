@@ -7,12 +7,13 @@ be repaired when a node dies.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import HUGE
-from dsst_agents.estimators.kalman.messages import AGE, BACKLOG, OLDEST, SampleCodec, Samples
+from dsst_agents.estimators.kalman.messages import AGE, BACKLOG, OLDEST, RelayedSamples, SampleCodec
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.protocol.frames import Readings
 
@@ -20,9 +21,18 @@ PATIENCE = 12  # ticks without news, after which a stream or a neighbour is not 
 _UNANSWERED = 2  # ticks of each stream for a neighbour that does not say what it has
 
 
+class _Progress(NamedTuple):
+    """A neighbour's latest word of how far it has each stream."""
+
+    heard: int  # the tick at which it came
+    sent: int
+    ages: bytes  # as in `Contents`
+
+
 class Streams:
     def __init__(self, system: System, codec: SampleCodec, node: int, now: int) -> None:
-        design, sources = system.design, len(system.sources)
+        design = system.design
+        sources = len(system.sources)
         self._codec = codec
         self.own: int | None = None  # this node among the sources
         if design.channels[node]:
@@ -34,10 +44,10 @@ class Streams:
         self._delay = 0  # of this node's last sample
         self._needed = now  # the oldest tick that the bank has yet to read
         self._reached = np.full(sources, -1)  # the last tick of each stream
-        self._before = self._reached.copy()
+        self._before = self._reached.copy()  # the same, when this node last sent
         # When each stream last grew. At first, news is given the time to cross the network.
         self._grew = np.full(sources, now + math.ceil(design.diameter / design.exchanges))
-        self._reported: dict[int, tuple[int, int, bytes]] = {}  # heard at, sent at, its ages
+        self._reported: dict[int, _Progress] = {}  # by neighbour
         self._flowing = np.ones(sources, bool)
 
     def add(self, tick: int, values: Readings, now: int) -> None:
@@ -54,11 +64,12 @@ class Streams:
             return value
         return math.nan if value is None or self._trusted else HUGE
 
-    def receive(self, sender: int, tick: int, body: Samples) -> None:
+    def receive(self, sender: int, tick: int, body: RelayedSamples) -> None:
         self._turn(tick)
         contents, values = body
-        if tick >= self._reported.get(sender, (0, 0))[1]:
-            self._reported[sender] = self._now, tick, contents.ages
+        known = self._reported.get(sender)
+        if known is None or tick >= known.sent:
+            self._reported[sender] = _Progress(self._now, tick, contents.ages)
         if len(values) and self._now - tick < OLDEST:
             self._hold(self._now - tick + contents.span)
             places = self._row(tick) + contents.places
@@ -66,23 +77,26 @@ class Streams:
             self._table.put(places, np.fmax(self._table.take(places), values))
             np.maximum(self._reached, tick - contents.news, out=self._reached)
 
-    def send(self, now: int, neighbours: list[int]) -> dict[int, Samples]:
+    def send(self, now: int, neighbours: list[int]) -> dict[int, RelayedSamples]:
         self._turn(now)
         reached = self._reached
         if self.own is not None:
             reached[self.own] = max(reached[self.own], now - self._delay)
         self._grew[reached > self._before] = now
-        self._before, self._flowing = reached.copy(), self._grew >= now - PATIENCE
+        self._before = reached.copy()
+        self._flowing = self._grew >= now - PATIENCE
         ages = np.where(self._flowing, np.minimum(now - reached, OLDEST), OLDEST)
-        ours, kept = ages.astype(AGE).tobytes(), min(len(self._table), OLDEST, now + 1)
+        ours = ages.astype(AGE).tobytes()
+        kept = min(len(self._table), OLDEST, now + 1)
         bodies = {}
         for other in neighbours:
-            heard, sent, theirs = self._reported.get(other, (-math.inf, 0, b""))
-            if now - heard <= PATIENCE:
-                contents = self._codec.owed(ours, theirs, now - sent, kept)
+            theirs = self._reported.get(other)
+            if theirs and now - theirs.heard <= PATIENCE:
+                contents = self._codec.owed(ours, theirs.ages, now - theirs.sent, kept)
             else:
                 contents = self._codec.owed(ours, ours, _UNANSWERED, kept)
-            bodies[other] = Samples(contents, self._table.take(self._row(now) + contents.places))
+            values = self._table.take(self._row(now) + contents.places)
+            bodies[other] = RelayedSamples(contents, values)
         return bodies
 
     def complete(self, now: int) -> int:

@@ -1,0 +1,63 @@
+"""What is known of each filter's error without a look at the data: S and Z of equation (8)."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import SIGMAS
+from dsst_agents.estimators.kalman.roots import square_root
+from dsst_agents.estimators.kalman.system import Transition
+
+_FORGOTTEN = 0.01  # standard deviations; so small a shift alters a tail's odds by under a tenth
+_MOST_FALL = 0.25  # of P while a gain is held, which costs the estimate under 4% of variance
+_MOST_RISE = 0.01  # of P while a gain is held, which the bounds have to spare
+_SHORTEST_HOLD = 8  # ticks; ending a hold costs as much as a few updates
+_LONGEST_HOLD = 4096  # ticks; a longer one would save nothing more
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """An honest filter's error, apart from what calibration and gain errors add:
+
+        e = N(0, G) + Z zeta,   |zeta| <= 1,   G <= S S' - Z Z' / 49                     (8)
+
+    Z is what is left of a start that is only known to be bounded. The filter takes such a bound
+    for seven standard deviations, which is where the 49 comes from.
+    """
+
+    root: Array  # S: K x N x N
+    start: Array | None = None  # Z: K x N x N; None once it is forgotten
+
+    @classmethod
+    def bounded(cls, noise_root: Array, start: Array) -> Self:
+        """For G = noise_root @ noise_root.T and Z = `start`."""
+        return cls(square_root(noise_root, start / SIGMAS), start)
+
+    def predicted(self, transition: Transition) -> "Uncertainty":
+        """S S' <- A^k S S' A'^k + Q_k and Z <- A^k Z: equation (4)."""
+        power, noise_root = transition
+        start = None if self.start is None else power @ self.start
+        return Uncertainty(square_root(power @ self.root, noise_root), start)
+
+    def forgetting(self) -> "Uncertainty":
+        """The same without Z, if that has become negligible beside S in every filter."""
+        if self.start is None:
+            return self
+        whitened = np.linalg.solve(self.root, self.start)
+        negligible = (whitened**2).sum((1, 2)).max() < _FORGOTTEN**2
+        return Uncertainty(self.root) if negligible else self
+
+    def hold_length(self, earlier: "Uncertainty") -> int:
+        """For how many more ticks the gain that made this from `earlier` may be held.
+
+        That is until P, changing as it did in this tick, would leave its limits in some direction.
+        """
+        if self.start is not None or earlier.start is not None:  # (6) does not carry Z
+            return 0
+        ratios = np.linalg.svd(np.linalg.solve(earlier.root, self.root), compute_uv=False)
+        change = ratios**2 - 1
+        rate = max(-change.min() / _MOST_FALL, change.max() / _MOST_RISE, 1 / _LONGEST_HOLD)
+        return 1 << int(-math.log2(rate)) if rate <= 1 / _SHORTEST_HOLD else 0
