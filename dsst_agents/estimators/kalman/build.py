@@ -20,6 +20,7 @@ from dsst_agents.scenario.loaded import Scenario
 _LEAST_NOISE = 1e-4
 _WIDEST = 1e100  # limit on x0; a filter cannot start from more, as it squares its deviations
 _NUGGET = 1e-8  # of independent noise, so that singular correlations can be inverted
+_TRADE_OFFS = 0.5 ** np.arange(12)  # k in `_for_any_gains`; the last widens R by a negligible 0.05%
 
 
 class Study(NamedTuple):
@@ -148,8 +149,27 @@ def _measurement_noise(
         return (deviations**2 + added)[order], None
     root = deviations[:, None] * _root(correlation_of(declared))
     R = root @ root.T + np.diag(added + _NUGGET * deviations**2)
+    if scenario.gain_error is not None and scenario.gain_error.any():
+        R = _for_any_gains(R, scenario.gain_error)
     R = R[np.ix_(order, order)]
     return R.diagonal().copy(), correlation_of(R)
+
+
+def _for_any_gains(R: Array, gain: Array) -> Array:
+    """R, widened so that over (1 - gain)(1 - gain)' it covers that of v / (1 + g) for any g.
+
+    Gains that differ keep correlated noise from cancelling, so larger variances are not enough.
+    Write 1 / (1 + g) = (1 + e) / (1 - gain^2), where |e| <= gain. With rho the largest eigenvalue
+    of the correlations, and for any k > 0,
+
+        Cov((1 + e) v) <= (1 + k) R + (1 + 1 / k) rho diag(gain^2 R)
+
+    Of these covariances, the one of least volume is taken.
+    """
+    rho = np.linalg.eigvalsh(correlation_of(R))[-1]
+    independent = np.diag(rho * gain**2 * R.diagonal())
+    covers = [(1 + k) * R + (1 + 1 / k) * independent for k in _TRADE_OFFS]
+    return min(covers, key=lambda cover: np.linalg.slogdet(cover)[1]) / np.outer(1 + gain, 1 + gain)
 
 
 def _root(correlation: Array) -> Array:
