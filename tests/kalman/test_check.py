@@ -90,6 +90,14 @@ def test_an_unknown_input_that_too_few_sensors_see_is_refused():
     assert any("unknown input counts as a state" in note for note in check.notes)
 
 
+@pytest.mark.parametrize(("first", "noted"), [(0.7, False), (0.9, True)])
+def test_an_unknown_input_that_starts_beyond_the_limit_on_x0_is_noted(first, noted):
+    unknown = {"B": [[1], [0], [1]], "step": 0.03, "actual": {"kind": "constant", "value": first}}
+    plant = {"unknown_input": unknown, "x0": [0.6, 0, 0], "x0_limit": 1}
+    notes = dsst.check(case(plant=plant)).notes
+    assert any("first values are together larger than 1," in note for note in notes) == noted
+
+
 def test_an_unknown_input_that_jumps_beyond_its_step_is_noted():
     actual = {"kind": "steps", "steps": [{"at": 50, "value": 0.5}]}
     unknown = {"B": [[1], [0], [1]], "step": 0.03, "actual": actual}

@@ -81,6 +81,12 @@ def _input_notes(scenario: Scenario, detectable: bool) -> list[str]:
     if unknown.actual and scenario.log is None and not scenario.live:
         ticks = min(scenario.ticks or _LOOKED_AT, _LOOKED_AT)
         d = Input(unknown.actual, scenario.dt).between(0, ticks)
+        start = np.append(scenario.x0, d[:1])  # the filters' state at tick 0
+        if d[:1].any() and np.linalg.norm(start) > scenario.x0_limit:
+            notes.append(
+                "x0 and the unknown inputs' first values are together larger than "
+                f"{scenario.x0_limit:g}, so the bounds may not hold; raise plant.x0_limit."
+            )
         jumps = np.abs(np.diff(d, axis=0)) / unknown.step
         if jumps.size and jumps.max() > SIGMAS:
             tick, which = np.unravel_index(np.argmax(jumps), jumps.shape)
