@@ -47,7 +47,7 @@ class Enclosure(NamedTuple):
         distance = self.centres - x
         bound = float((np.sqrt(np.vecdot(distance, distance)) + self.radii.norm).max())
         state_bound = (np.abs(distance) + self.radii.entries).max(axis=0)
-        return bound, np.minimum(state_bound, bound)  # no entry exceeds the norm
+        return bound, state_bound
 
 
 def enclose(system: System, bank: Bank, standing: Array, prior: Radii, now: int) -> Enclosure:

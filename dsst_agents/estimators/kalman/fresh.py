@@ -86,8 +86,8 @@ class FreshCorrector:
     def __init__(self, system: System) -> None:
         self._system = system
         self._root = np.zeros(system.A.shape)
-        self._deviations = np.zeros(len(system.A))
-        self._scale = 0.0
+        self._deviations = np.ones(len(system.A))
+        self._scale = 0.0  # which no bank has, so the first one's covariance is taken
         self._correction = lru_cache(8)(self._compute)
 
     def estimate(self, bank: Bank, now: int, readings: Callable[[int, int], Array]) -> Array:
