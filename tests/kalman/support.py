@@ -78,3 +78,30 @@ def informed(plant, run, ages, prior):
             if tick == now - oldest:
                 settled = x, P
     return estimates
+
+
+def one_filter(A, C, noise, **plant):
+    """A model with s = 0, so that one filter reads every sensor. Its second node is a relay."""
+    sensors = [list(range(1, len(C) + 1)), []]
+    return model(A=A, C=C, s=0, graph="path", plant={"noise": noise, "sensors": sensors, **plant})
+
+
+def follow(kalman, readings, start=0):
+    """The supervised bank after a row of readings for each tick from `start`, with no network."""
+    supervised = kalman.begin(start)
+    for y in readings:
+        supervised = supervised.step(kalman.system, np.array(y, float))
+    return supervised
+
+
+def claim(kalman, supervised, age=0):
+    """The first standing filter's state `age` ticks after the last readings, with both bounds."""
+    assert supervised.bank and not supervised.health.strikes and not supervised.health.probation
+    enclosure = kalman.enclosure(supervised.bank, supervised.tick - 1 + age)
+    return enclosure.centres[0], *enclosure.bounds(enclosure.centres[0])
+
+
+def assert_covered(truth, estimate, bound, state_bound):
+    error = estimate - np.array(truth, float)
+    assert np.linalg.norm(error) <= bound
+    assert (np.abs(error) <= state_bound).all()

@@ -1,0 +1,146 @@
+"""The tests (10): no honest sensor fails them, and no reading blinds them or outstays its lie."""
+
+import numpy as np
+import pytest
+
+from dsst_agents.estimators.kalman.residuals import ResidualMeans
+from dsst_agents.estimators.kalman.uncertainty import Uncertainty
+from dsst_agents.estimators.kalman.update import Update
+from tests.kalman.support import follow, model, one_filter
+
+
+def scores(residuals, allowances=0.0, error_share=0.0):
+    """Of one reading in one filter, at each tick."""
+    means, found = ResidualMeans.empty(1, 1), []
+    for residual, allowance in np.broadcast(residuals, allowances):
+        means, each = means.add(
+            residual=np.full((1, 1), residual),
+            allowance=np.full((1, 1), allowance),
+            error_share=np.full((1, 1), error_share),
+            present=np.ones(1, bool),
+            any_doubted=True,
+        )
+        found.append([score.item() for score in each])
+    return type(each)(*np.array(found).T)
+
+
+def worst_white_noise(span, ticks=400):
+    """The sequence of norm 6.9 whose exponential mean over this span ends the largest."""
+    weights = (1 - 1 / span) ** np.arange(ticks)[::-1]
+    return 6.9 * weights / np.linalg.norm(weights)
+
+
+@pytest.mark.parametrize("span", [1, 4, 16, 64])
+def test_the_worst_noise_of_a_sensor_that_is_off_by_one_deviation_just_passes(span):
+    assert 0.98 < scores(1 + worst_white_noise(span)).worst.max() <= 1
+
+
+@pytest.mark.parametrize("share", [0.6, 1.0])
+def test_a_filters_own_error_passes_though_it_never_averages_out(share):
+    assert scores([6.9 * share] * 300, error_share=share).worst.max() <= 1
+
+
+def test_no_mean_is_tested_more_laxly_than_one_sample():
+    found = scores([7.8] * 50 + [7.3], error_share=0.9)
+    assert found.now[-2] > 1 > found.now[-1] and found.recent[-1] > 1
+
+
+def test_a_bounded_error_passes_on_top_of_the_noise():
+    assert scores(30 + worst_white_noise(1), allowances=30.0).worst.max() <= 1
+
+
+def test_x0_at_its_limit_and_the_worst_noise_pass_together():
+    kalman = one_filter([[1]], [[1]], {"measurement": 1}, x0=[0], x0_limit=7)
+    assert follow(kalman, [[7 + 6.9]]).bank
+    assert not follow(kalman, [[7 + 12]]).bank
+
+
+def test_sensors_at_opposite_limits_of_their_gain_pass():
+    kalman = one_filter([[1]], [[1], [1]], {"measurement": 0.01, "gain": 0.1})
+    assert follow(kalman, [[90, 110]] * 20).health.steps == 20
+    assert not follow(kalman, [[80, 120]] * 20).bank
+
+
+def test_a_sensor_is_not_accused_for_the_error_of_the_filter_that_leaves_it_out():
+    """The filter is off by six of its own standard deviations, and stays so."""
+    system = one_filter([[1]], [[1]], {"measurement": 0.1}).system
+    update = Update(system, Uncertainty(np.ones((1, 1, 1))), np.zeros((1, 1), bool), 1.0)
+    residual = update.apply(np.full((1, 1, 1), 6.0)).residuals.item()
+    assert 0.7 < scores([residual] * 300, error_share=update.error_share.item()).worst.max() <= 1
+
+
+@pytest.mark.parametrize("residual", [np.nan, np.inf])
+def test_a_residual_that_has_overflowed_fails_and_leaves_nothing(residual):
+    with np.errstate(invalid="ignore"):
+        worst = scores([0, residual, 0, 9], [0, residual, 0, 0]).worst
+    assert (worst > 1).tolist() == [False, True, False, True]
+    assert worst[2] == 0
+
+
+def test_one_wild_reading_fails_only_its_own_tick():
+    assert (scores([0, 60, 0, 0]).worst > 1).tolist() == [False, True, False, False]
+
+
+def test_the_end_of_a_gross_lie_shows_at_once():
+    assert scores([1e3] * 100 + [0]).worst[-1] == 0
+
+
+def test_the_end_of_a_small_lie_shows_sooner_than_the_longest_span():
+    worst = scores([7.0] * 300 + [0] * 64).worst
+    assert worst[299] > 1 and (worst[340:] <= 1).all()
+
+
+def test_a_wild_reading_does_not_blind_the_means_with_its_own_allowance():
+    """At a gain error of 25%, a lie of any size is only four times the allowance that it sets."""
+    lie = [3.0] * 60
+    first_caught = np.argmax(scores(lie).worst > 1)
+    after_wild = scores([4e9, *lie], [1e9] + [0] * 60).worst
+    assert first_caught > 0 and after_wild[1 + first_caught] > 1
+
+
+def test_a_sensor_that_is_only_loosely_checked_must_come_close_to_be_believed_again():
+    far, near = (scores([size] * 100, error_share=1.0) for size in (5.0, 1.5))
+    assert far.worst[-1] <= 1 < far.strict[-1]
+    assert near.strict[-1] <= 1
+
+
+def test_a_filter_with_a_new_start_does_not_fail_again_on_its_old_means():
+    """A lie that is just below the limits jumps, and leaves the honest sensors' means far above."""
+    plant = {"noise": {"measurement": 1, "process": 10}}
+    kalman = model(A=[[1]], C=np.ones((3, 1)), plant=plant)
+    supervised, failures = follow(kalman, np.zeros((30, 3))), 0
+    for lie in [7] * 4 + [17] * 10:
+        supervised = supervised.step(kalman.system, np.array([lie, 0.0, 0]))
+        failures += supervised.bank.ruling.failed
+    assert failures[1:].tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("noise", [1e-9, 30], ids=["rounding", "noise"])
+def test_a_reading_that_no_other_checks_passes(noise):
+    """Beside a vast prior its leverage is one, and its residual is rounding over rounding."""
+    C = np.array([[1, 0.3], [0.2, 1]])
+    kalman = one_filter(np.eye(2), C, {"measurement": noise}, x0_limit=1e12)
+    for angle in np.arange(40):
+        x0 = 0.9e12 * np.array([np.cos(angle), np.sin(angle)])
+        bank = follow(kalman, [C @ x0]).bank
+        assert bank and bank.residual.max() < 0.5
+
+
+def test_a_lie_at_an_exact_sensor_shows_beside_process_noise():
+    """The first sensor has no noise, and the mean of the four others a deviation of 1/2."""
+    system = one_filter(
+        [[1]], np.ones((5, 1)), {"measurement": [0, 1, 1, 1, 1], "process": 100}
+    ).system
+    update = Update(system, Uncertainty(np.full((1, 1, 1), 100.0)), np.ones((1, 5), bool), 1.0)
+    residuals = update.apply(np.array([[[20.0], [0], [0], [0], [0]]])).residuals
+    assert residuals[0, 0, 0] == pytest.approx(40, rel=1e-3)
+
+
+def test_correlated_noise_leaves_no_reading_a_variance_below_zero():
+    """Of a reading in use all is explained, so that only rounding is left of its variance."""
+    root = np.random.default_rng(0).normal(size=(6, 2))
+    system = model(plant={"noise": {"measurement_covariance": (root @ root.T).tolist()}}).system
+    uses = np.random.default_rng(1).random((50, 6)) < 0.7
+    with np.errstate(invalid="raise"):
+        update = Update(system, Uncertainty(np.tile(np.eye(3), (50, 1, 1))), uses, 1.0)
+    assert ((update.error_share >= 0) & (update.error_share <= 1)).all()
