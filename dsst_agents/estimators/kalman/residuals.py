@@ -1,12 +1,12 @@
-"""The tests: each filter's residuals z, averaged over several spans N, against their limits.
+"""The tests: each filter's residuals z, averaged over several spans, against their limits.
 
-    a test fails if   |mean z| > a + omega + 7 min(1, lambda + omega / sqrt(2 N - 1))    (10)
+    fails if   |mean z| > a + omega + 7 min(1, lambda + omega / sqrt(2 span - 1))        (10)
 
     a       allowance     the most that Z zeta and the sensors' declared errors add to z
     lambda  error_share   the share of z's standard deviation that is the filter's own error
     omega   white_share   the rest, sqrt(1 - lambda^2), which averaging reduces
 
-The means are exponential, with the weight 1 / N for the newest sample.
+The means are exponential, with the weight 1 / span for the newest sample.
 """
 
 from typing import NamedTuple, Self
@@ -75,7 +75,7 @@ class ResidualMeans:
 
         `Scores.strict` is only worked out if some sensor is doubted.
         """
-        limit = allowance + DRIFT * np.sqrt(1 - error_share**2) + SIGMAS  # (10) for N = 1
+        limit = allowance + DRIFT * np.sqrt(1 - error_share**2) + SIGMAS  # (10) for one sample
         now = np.fmin(np.abs(residual) / limit, HUGE) * present  # fmin: a NaN fails, too
         counted = present
         wild = ~(np.abs(residual) - allowance <= _CLIP)
