@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 import dsst_agents as dsst
 from benchmarks.common import DEGREE_4, cpu_time, field, table
 from dsst_agents.core.arrays import Array
-from dsst_agents.estimators.window.basis import blocks
+from dsst_agents.estimators.window.basis import window_maps
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.geometry import Geometry
@@ -140,15 +140,14 @@ def _decode(model: Geometry, sensors: Array) -> tuple[Estimate | None, float, fl
     """What a node makes of these sensors' z: the estimate, and the CPU in all and in one tick."""
     everyone, now = model.sensors, model.length + 5
     sizes = np.linalg.norm(sensors, axis=1, keepdims=True)
-    rows = model.total(np.hstack([sensors, sizes]), everyone, 0)
+    sums = model.total(np.hstack([sensors, sizes]), everyone, 0)
     estimator, times = Certifier(model), []
-    model.rows.cache_clear()
-    model.rows(everyone, 0).prepare()  # as a node has it before the attack
+    model.blocks.cache_clear()
+    model.blocks(everyone, 0).prepare()  # as a node has it before the attack
     for tick in range(now, now + _BUDGET):
         start = time.process_time()
-        result = estimator.estimate(
-            tick, Partial(everyone, everyone, 0, 0, tick - 5, 0, 1.0, rows), everyone
-        )
+        W = Partial.undisturbed(model.p, everyone, tick - 5, sums)
+        result = estimator.estimate(tick, W, everyone)
         times.append(time.process_time() - start)
         if isinstance(result, Estimate):
             return result, sum(times), max(times)
@@ -161,7 +160,7 @@ def compressed() -> None:
         model = Geometry(
             cast(Design, make_plan(dsst.load_scenario(field(p, 10, s, DEGREE_4, 1))).design)
         )
-        T = blocks(model.C, model.design.Theta)
+        T = window_maps(model.C, model.design.Theta)
         for kind in KINDS:
             certified = wrong = 0
             totals, longest = [], 0.0
@@ -172,7 +171,9 @@ def compressed() -> None:
                 longest = max(longest, tick)
                 if estimate:
                     certified += 1
-                    wrong += bool(np.linalg.norm(estimate.x - model.to_now @ x) > estimate.bound)
+                    wrong += bool(
+                        np.linalg.norm(estimate.x - model.to_now @ x) > estimate.bound.norm
+                    )
             times = 1e3 * float(np.median(totals)), 1e3 * longest
             rows.append([f"{p}, {s}", model.v, kind, f"{certified}/{trials}", wrong, *times])
     header = ["p, s", "v", "attack", "certified", "wrong", "median, ms", "longest tick, ms"]

@@ -11,6 +11,9 @@ from dsst_agents.core.arrays import Array, Modal
 from dsst_agents.core.tolerances import EPS
 
 _MARGINAL = 1e-9  # a mode this close to the unit circle counts as unstable
+_SCHUR_ERROR = 50 * EPS  # the Schur form's backward error over sqrt(n) |A|, with a margin
+_NULL = 1e-10  # of |A|: a direction that A - a I shrinks below this is an eigenvector
+_WORTH_BALANCING = 8  # the factor by which other units must shrink |A|
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ def balancing_units(A: Array) -> Array:
     The smallest is one, so that a limit on the state's norm holds in these units too.
     """
     balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-    if 8 * np.linalg.norm(balanced) >= np.linalg.norm(A):
+    if _WORTH_BALANCING * np.linalg.norm(balanced) >= np.linalg.norm(A):
         return np.ones(len(A))
     return units / units.min()
 
@@ -50,18 +53,19 @@ def find_modes(A: Array) -> list[Mode]:
     triangle, vectors = scipy.linalg.schur(balanced, output="complex")
     values = np.diag(triangle)
     size = max(float(np.linalg.norm(balanced, 2)), 1e-300)
-    labels = _cluster(triangle, 50 * EPS * size * np.sqrt(len(A)))
+    labels = _cluster(triangle, _SCHUR_ERROR * size * np.sqrt(len(A)))
     modes = []
     for label in range(labels.max() + 1):
         chosen = labels == label
-        count, mean = int(chosen.sum()), complex(values[chosen].mean())
+        count = int(chosen.sum())
+        mean = complex(values[chosen].mean())
         real = labels[np.argmin(np.abs(values - mean.conjugate()))] == label
         if not real and mean.imag < 0:
             continue
         ordered, basis, *_ = scipy.linalg.lapack.ztrsen(chosen, triangle, vectors, job="N")
         # The mean of a cluster is accurate even where its members scatter, as in a Jordan block.
         _, strengths, right = np.linalg.svd(ordered[:count, :count] - mean * np.eye(count))
-        multiplicity = max(1, int(np.sum(strengths <= 1e-10 * size)))
+        multiplicity = max(1, int(np.sum(strengths <= _NULL * size)))
         basis = scale[:, None] * basis[:, :count]
         eigenvectors = np.linalg.qr(basis @ right[-multiplicity:].conj().T)[0]
         basis = np.linalg.qr(basis)[0]

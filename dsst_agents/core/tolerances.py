@@ -11,4 +11,6 @@ TINY, HUGE = 1e-150, 1e120
 # Singular values below this share of the largest are rounding.
 RANK_CUT = 1e-13
 # A sensor sees a unit eigenvector if its normalised row of C has a larger product with it.
-SEEN, SEEN_IF_STABLE = 1e-9, 1e-6
+SEEN = 1e-9
+# A stable mode can be predicted instead, so it is measured only where it shows clearly.
+SEEN_IF_STABLE = 1e-6

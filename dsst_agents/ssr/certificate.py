@@ -5,8 +5,9 @@ one, T_J (x - x_hat) = r_J - noise_J, with r the residuals. So for an output mat
 
     |P (x - x_hat)| <= |P T_J^+| |r_J| + |P T_J^+ noise_J|,
 
-and the largest right-hand side over the family is a bound. This is the paper's Lemma on
-convergence with the worst case taken over few subsets, not over all sets of 2s sensors.
+and the largest right-hand side over the family is a bound. This is equation (12) of
+docs/method.md. It is Lemma 6 in the paper's Section 6.2, with the worst case taken over few
+subsets, not over all sets of 2s sensors.
 
 A small problem uses every way to leave out s blocks. A larger one is cut into parts, and s + 1
 shares are dealt among them: some part holds fewer liars than shares, so it is enough to leave out
@@ -25,55 +26,62 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import RANK_CUT, SIGMAS
 from dsst_agents.ssr.problem import Problem
 
-_QUICK, _THOROUGH = 64, 4096  # subsets in a family
+_QUICK = 64  # subsets in a family that can be factored within a tick
+_THOROUGH = 4096  # and in one for a mode that no quick family determines
 _DETERMINED = 1e-11  # a subset's smallest useful singular value, relative to its largest
+_LEAK = 1e-7  # the share of what is wanted that rounding may put in undetermined directions
 _BATCH = 2_000_000  # floats factored at once
 
 
 class _Gains(NamedTuple):
     members: Array  # subsets x blocks, of zeros and ones
-    largest: Array  # outputs x subsets: the 2-norm of P T_J^+
-    total: Array  # the same with the Frobenius norm
-    rows: Array  # subsets x entries of the first output: the norm of each row of P T_J^+
+    spectral: Array  # outputs x subsets: the 2-norm of P T_J^+
+    frobenius: Array  # the same with the Frobenius norm
+    per_entry: Array  # subsets x entries of the first output: the norm of each row of P T_J^+
 
 
 class Certificate:
-    """The gains of a family of subsets, ready to turn residuals into bounds."""
+    """The gains of one family of subsets, or of one for each mode, ready to give bounds.
+
+    `sigma` is the standard deviation of each block's independent Gaussian noise.
+    """
 
     def __init__(self, families: Sequence[_Gains], kept: Array, sigma: Array) -> None:
         members = np.vstack([family.members for family in families])
         self._kept = kept
         self._members = members[:, kept]
-        self._largest = np.hstack([family.largest for family in families])
-        total = np.hstack([family.total for family in families])
-        self._rows = np.vstack([family.rows for family in families])
-        self._sigma = (members * sigma).max(axis=1, initial=0)
-        self._gaussian = (total + SIGMAS * self._largest) * self._sigma
-        self._noisy = bool(self._gaussian.any())
         self._starts = np.cumsum([0] + [len(family.members) for family in families[:-1]])
+        self._spectral = np.hstack([family.spectral for family in families])
+        self._per_entry = np.vstack([family.per_entry for family in families])
+        frobenius = np.hstack([family.frobenius for family in families])
+
+        self._sigma = (members * sigma).max(axis=1, initial=0)  # of each subset
+        self._noisy = bool(self._sigma.any())
+        # |G v| <= (|G|_F + 7 |G|) sigma for white noise v: its rms, and its tail
+        self._noise = (frobenius + SIGMAS * self._spectral) * self._sigma
 
     @property
     def gain(self) -> float:
         """The worst 2-norm gain from the blocks to the first output."""
-        return float(np.maximum.reduceat(self._largest[0], self._starts).sum())
+        return float(np.maximum.reduceat(self._spectral[0], self._starts).sum())
 
-    def bounds(self, misfit: Array, noise: float) -> list[float]:
-        """One bound per output.
+    def bounds(self, errors: Array, amplification: float) -> tuple[list[float], Array]:
+        """A bound on the norm of each output's error, and one on each entry of the first's.
 
-        `misfit` is each block's residual plus the radius of all its errors but the independent
-        Gaussian ones, whose standard deviation is at most `noise` times the block's sigma.
+        `errors` is each block's residual plus the radius of all its errors but the independent
+        Gaussian ones, whose standard deviation is at most `amplification` times its sigma.
         """
-        misfit = misfit.take(self._kept)
-        values = self._largest * np.sqrt(self._members.dot(misfit * misfit))
+        errors = errors.take(self._kept)
+        radii = np.sqrt(self._members.dot(errors * errors))  # |errors_J| for each subset J
+        norms = self._spectral * radii
         if self._noisy:
-            values += self._gaussian * noise
-        return list(map(sum, np.maximum.reduceat(values, self._starts, axis=1).tolist()))
-
-    def entries(self, misfit: Array, noise: float) -> Array:
-        """The same for each entry of the first output, with one row of P in place of P."""
-        misfit = misfit.take(self._kept)
-        radii = np.sqrt(self._members.dot(misfit * misfit)) + SIGMAS * noise * self._sigma
-        return np.maximum.reduceat(self._rows * radii[:, None], self._starts).sum(axis=0)
+            norms += self._noise * amplification
+            radii += SIGMAS * amplification * self._sigma  # a scalar needs only the tail
+        entries = self._per_entry * radii[:, None]
+        # The worst subset of each family, summed over the families
+        worst_norms = np.maximum.reduceat(norms, self._starts, axis=1)
+        worst_entries = np.maximum.reduceat(entries, self._starts)
+        return list(map(sum, worst_norms.tolist())), worst_entries.sum(axis=0)
 
 
 def certify(
@@ -156,10 +164,10 @@ def _gains(
     """Gains to ``output @ wanted @ x``; None if a subset does not determine ``wanted @ x``."""
     count, height, n = T.shape
     members = np.zeros((len(family), count))
-    largest, total = np.zeros((2, len(outputs), len(family)))
-    rows = np.zeros((len(family), len(outputs[0])))
+    spectral, frobenius = np.zeros((2, len(outputs), len(family)))
+    per_entry = np.zeros((len(family), len(outputs[0])))
     if n == 0:
-        return _Gains(members, largest, total, rows)
+        return _Gains(members, spectral, frobenius, per_entry)
     if not all(family):
         return None
     width = max(*map(len, family), -(-n // height))
@@ -175,14 +183,14 @@ def _gains(
         _, values, right = np.linalg.svd(np.linalg.qr(stacked, mode="r"))
         coordinates = wanted @ right.transpose(0, 2, 1)
         weak = (values <= _DETERMINED * values[:, :1])[:, None, :]
-        if np.abs(coordinates * weak).max() > 1e-7 * np.abs(wanted).max():
+        if np.abs(coordinates * weak).max() > _LEAK * np.abs(wanted).max():
             return None
         inverse = coordinates / np.where(weak, np.inf, values[:, None, :])
         for k, output in enumerate(outputs):
             gain = output @ inverse
             squares = np.linalg.eigvalsh(gain.transpose(0, 2, 1) @ gain)
-            largest[k, batch] = np.sqrt(squares[:, -1])
-            total[k, batch] = np.linalg.norm(gain, axis=(1, 2))
+            spectral[k, batch] = np.sqrt(squares[:, -1])
+            frobenius[k, batch] = np.linalg.norm(gain, axis=(1, 2))
             if k == 0:
-                rows[batch] = np.linalg.norm(gain, axis=2)
-    return _Gains(members, largest, total, rows)
+                per_entry[batch] = np.linalg.norm(gain, axis=2)
+    return _Gains(members, spectral, frobenius, per_entry)

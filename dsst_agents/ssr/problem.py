@@ -10,15 +10,17 @@ import numpy as np
 from dsst_agents.core.arrays import Array, Modal, block_norms, norm
 from dsst_agents.core.tolerances import RANK_CUT, TINY
 
-Support = frozenset[int]
+Support = frozenset[int]  # the positions of the blocks that are taken to lie
+
+_LEAK = 1e-3  # a block tells a modal coordinate if it gets it right to this share
 
 
 class Data(NamedTuple):
-    """The blocks as measured. An honest one is within radius + slack * |x| of T_g x."""
+    """The blocks as measured. An honest one has |w_g - T_g x| <= radius_g + rounding_g |x|."""
 
-    w: Array
+    w: Array  # blocks x height
     radius: Array
-    slack: Array
+    rounding: Array
 
 
 class Solution(NamedTuple):
@@ -60,18 +62,19 @@ class Fit:
 
     def solve(self, data: Data) -> Solution:
         w = data.w
+        # x = T^+ w on the kept blocks, and T x for all blocks, in one product
         out = self._expand.dot(self._project.dot(w.ravel()))
         state = out[: self._n]
         size = math.hypot(*state.tolist())
         residuals = block_norms(w - out[self._n :].reshape(w.shape))
-        tolerance = data.radius + data.slack * size
+        tolerance = data.radius + data.rounding * size
         # For so few numbers, plain Python is quicker than numpy.
         misfit, allowed = residuals.tolist(), tolerance.tolist()
         excess = [(misfit.pop(g) - allowed.pop(g), leverage) for g, leverage in self._dropped]
         limit = math.hypot(*allowed)
         consistent = math.hypot(*misfit) <= limit < math.inf
         doubtful = False
-        for over, leverage in excess:
+        for over, leverage in excess:  # the kept blocks' errors can move it by leverage * limit
             doubtful = doubtful or over <= leverage * limit or not self._determined
         return Solution(self.excluded, state, size, residuals, tolerance, consistent, doubtful)
 
@@ -79,7 +82,7 @@ class Fit:
 class Problem:
     """Blocks T_g (stacked: count x height x n), of which at most s untrusted ones lie."""
 
-    _FITS_KEPT = 8
+    _FITS_KEPT = 8  # the support in use, and those that a search or a trim has just tried
 
     def __init__(self, T: Array, s: int, trusted: Array, modal: Callable[[], Modal]) -> None:
         self.T = T
@@ -116,5 +119,5 @@ class Problem:
         inverse = self.modal.inverse
         maps = inverse @ np.linalg.pinv(self.T, rcond=RANK_CUT)
         leak = np.linalg.norm(maps @ self.T - inverse, axis=2)
-        maps[leak > 1e-3 * np.linalg.norm(inverse, axis=1)] = np.nan
+        maps[leak > _LEAK * np.linalg.norm(inverse, axis=1)] = np.nan
         return maps

@@ -14,6 +14,9 @@ from dsst_agents.ssr.certificate import certify
 from dsst_agents.ssr.problem import Data, Problem
 from dsst_agents.ssr.search import finish, search, trim
 
+# Per step of the plant and per term of a product. It is generous, as Y was computed elsewhere.
+_ROUNDING = 32 * EPS
+
 
 class Reconstruction:
     """The result of `reconstruct`.
@@ -68,7 +71,8 @@ def reconstruct(
     ([2.0], [2])
     """
     A, C, Y, sigma = _checked(A, C, Y, max_attacked, noise)
-    (p, N), n = Y.shape, len(A)
+    p, N = Y.shape
+    n = len(A)
     T = np.empty((p, N, n))
     T[:, 0] = C
     with np.errstate(all="ignore"):
@@ -81,10 +85,13 @@ def reconstruct(
         T, Y, sigma = T[tame], Y[tame], sigma[tame]
         problem = Problem(T, s, np.zeros(len(T), dtype=bool), lambda: _modal(A))
         # Y was rounded at each step of the plant, in proportion to its whole state.
-        rounding = 32 * EPS * (N + n)
-        other = rounding * block_norms(Y) + TINY
-        slack = rounding * (problem.strengths + np.median(problem.strengths)) if len(T) else other
-        data = Data(Y, other + (math.sqrt(N) + SIGMAS) * sigma, slack)
+        rounding = _ROUNDING * (N + n)
+        of_window = rounding * block_norms(Y) + TINY
+        of_state = of_window
+        if len(T):
+            of_state = rounding * (problem.strengths + np.median(problem.strengths))
+        measurement_noise = (math.sqrt(N) + SIGMAS) * sigma
+        data = Data(w=Y, radius=of_window + measurement_noise, rounding=of_state)
         solution = finish(search(problem, data)) if s >= 0 and len(T) else None
         if solution is None:
             raise Unsolvable(
@@ -96,8 +103,11 @@ def reconstruct(
 
     def bound() -> float:
         certificate = certify(problem, kept, s, [np.eye(n)], sigma)
-        misfit = best.residuals + other + slack * best.size
-        return certificate.bounds(misfit, 1.0)[0] if certificate else math.inf
+        if certificate is None:
+            return math.inf
+        errors = best.residuals + of_window + of_state * best.size
+        (norm,), _ = certificate.bounds(errors, amplification=1.0)
+        return norm
 
     attacked = sorted(set(range(1, p + 1)) - set((tame[kept] + 1).tolist()))
     return Reconstruction(best.state, attacked, bound)

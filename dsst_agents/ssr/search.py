@@ -1,4 +1,8 @@
-"""Finding the attacked blocks: the paper's problem (opti).
+"""Finding the attacked blocks: the minimisation in the paper's Section 6.2,
+
+    minimise |w - T x - E| over x, and over E with at most s blocks that are not zero,
+
+except that any support will do whose residual is within the noise.
 
 Three stages, each tried when the one before fails:
 
@@ -24,7 +28,9 @@ Result = TypeVar("Result")
 Steps = Generator[float, None, Result]
 Proposer = Callable[[Array, Array, int], Array]
 
-_REWEIGHTINGS = 30
+_REWEIGHTINGS = 30  # rounds, after which the later stages are the better bet
+_WEIGHT_CAP = 0.3  # of the lower quartile of the distances; nearer blocks get no more weight
+_UNREFINED = 1e-6  # the share of a misfit that one solve of the normal equations may leave
 
 
 def finish(steps: Steps[Result]) -> Result:
@@ -67,6 +73,7 @@ def trim(problem: Problem, data: Data, solution: Solution) -> Solution:
 
 
 def _cost(problem: Problem, blocks: int) -> float:
+    """Of one factorisation: numpy's overhead, and then its arithmetic."""
     _, height, n = problem.T.shape
     return 60 + blocks * height * n * (n + 20) / 2000
 
@@ -92,7 +99,8 @@ def _try_state(problem: Problem, data: Data, state: Array) -> Steps[Solution | N
 def _reweight(problem: Problem, data: Data) -> Steps[Solution | None]:
     T, w, strengths = problem.T, data.w, problem.strengths
     count, height, n = T.shape
-    flat, grams = T.reshape(count * height, n), problem.grams.reshape(count, n * n)
+    flat = T.reshape(count * height, n)
+    grams = problem.grams.reshape(count, n * n)
 
     def refit(state: Array, misfit: Array, weights: Array) -> tuple[Array, Array]:
         # Solving for a correction refines away what the normal equations lose.
@@ -101,11 +109,12 @@ def _reweight(problem: Problem, data: Data) -> Steps[Solution | None]:
         state = state + np.linalg.solve(gram, (misfit * weights[:, None]).ravel() @ flat)
         return state, w - (flat @ state).reshape(count, height)
 
-    state, misfit = np.zeros(n), w
+    state = np.zeros(n)
+    misfit = w
     tried: set[Support] = set()
     for _ in range(_REWEIGHTINGS):
         distance = block_norms(misfit) / strengths
-        distance = np.maximum(distance, max(0.3 * np.sort(distance)[count // 4], TINY))
+        distance = np.maximum(distance, max(_WEIGHT_CAP * np.sort(distance)[count // 4], TINY))
         state, misfit = refit(state, misfit, distance.min() / distance / strengths**2)
         worst = _worst(problem, block_norms(misfit))
         kept = np.ones(count)
@@ -113,9 +122,12 @@ def _reweight(problem: Problem, data: Data) -> Steps[Solution | None]:
         trimmed, rest = refit(state, misfit, kept)
         yield 100 + _cost(problem, count) / 4
         error = norm(block_norms(rest) * kept)
-        allowed = norm((data.radius + data.slack * norm(trimmed)) * kept)
+        allowed = norm((data.radius + data.rounding * norm(trimmed)) * kept)
         support = frozenset(worst.tolist())
-        if error <= allowed + 1e-6 * norm(block_norms(misfit) * kept) and support not in tried:
+        if (
+            error <= allowed + _UNREFINED * norm(block_norms(misfit) * kept)
+            and support not in tried
+        ):
             tried.add(support)
             if solution := (yield from _try_support(problem, data, support)):
                 return solution
@@ -144,7 +156,7 @@ def _branch(problem: Problem, data: Data) -> Steps[Solution | None]:
         w = data.w[blocks].ravel()
         state = np.linalg.lstsq(stacked, w, rcond=RANK_CUT)[0]
         yield _cost(problem, len(blocks))
-        allowed = data.radius[blocks] + data.slack[blocks] * norm(state)
+        allowed = data.radius[blocks] + data.rounding[blocks] * norm(state)
         return norm(w - stacked @ state) <= norm(allowed) < np.inf
 
     def conflict(honest: list[int], rest: list[int]) -> Steps[list[int]]:

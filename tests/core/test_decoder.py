@@ -123,7 +123,7 @@ def test_the_certificate_covers_the_worst_liars_and_the_worst_noise(p, s, sparse
     T = windows(A, C, 6)
     problem, _ = exact_problem(A, T, np.ones((p, 6)), s)
     certificate = certify(problem, np.arange(p), s, [np.eye(4)], np.zeros(p))
-    (bound,) = certificate.bounds(np.ones(p), 0.0)
+    (bound,), _ = certificate.bounds(np.ones(p), 0.0)
     for liars in combinations(range(p), s):
         # The largest shift of the state that moves no honest block by more than 1.
         honest = np.delete(T, liars, 0)

@@ -28,10 +28,10 @@ def messages(draw):
     tick, heard = draw(st.integers(0, 1 << 40)), draw(st.integers(0, 31))
     pooled = heard & draw(st.integers(0, 31))
     alone = heard & ~pooled & draw(st.integers(0, 31))
-    shape = len(MODEL.geometry.row_ids(pooled, alone)), MODEL.geometry.width
-    rows = np.random.default_rng(tick).normal(size=shape)
+    shape = len(MODEL.geometry.block_ids(pooled, alone)), MODEL.geometry.width
+    sums = np.random.default_rng(tick).normal(size=shape)
     ticks = draw(st.integers(0, tick)), draw(st.integers(0, tick))
-    partial = Partial(heard, pooled, alone, alone, *ticks, draw(st.floats(1, 16)), rows)
+    partial = Partial(heard, pooled, alone, alone, *ticks, draw(st.floats(1, 16)), sums)
     table = draw(st.sampled_from([[], [1, 3], [1, 1, 5, 2]]))
     digest = draw(st.integers(0, (1 << 64) - 1))
     return Message(tick, 0, digest, table, Body(draw(st.sampled_from([partial, None])), None))
@@ -88,7 +88,7 @@ def test_a_damaged_frame_is_refused_or_harmless(frame):
         station.receive(0, frame)
         assert station.link_chunk()["links"][0][bad.kind] == 1
         return
-    assert message.body.partial is None or np.isfinite(message.body.partial.rows).all()
+    assert message.body.partial is None or np.isfinite(message.body.partial.sums).all()
     station = Station(MODEL, 1, message.tick, 0, 0)
     station.receive(0, frame)
     assert len(station.exchange(message.tick + 1, 0, [])) == 2
@@ -108,7 +108,7 @@ def test_bad_frames_are_counted_and_change_nothing():
                     history += [frame] * (node == 0)
             if harassed and tick == 30:
                 good, _ = CODEC.decode(history[-1])
-                poisoned = good.body.partial._replace(rows=good.body.partial.rows * np.nan)
+                poisoned = good.body.partial._replace(sums=good.body.partial.sums * np.nan)
                 for frame in (
                     b"",
                     history[-1][:-3],

@@ -2,8 +2,9 @@
 
 A node cannot tell from such a tracker's W whether it has converged: a wrongly scaled W fits a
 wrongly scaled state exactly. So the exact sum of `consensus` travels in the same messages as a
-witness. The estimate comes from the tracker's W, on the rows that the decoder accepts. Its bound
-is the witness's bound plus the distance between the two estimates, which holds for any tracker.
+witness. The estimate comes from the tracker's W, on the pools that the decoder accepts. Its bound
+is the witness's bound plus the distance between the two estimates, which holds for any tracker:
+equation (15) of docs/method.md.
 """
 
 import math
@@ -18,7 +19,8 @@ import numpy as np
 from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.nodesets import members
 from dsst_agents.core.tolerances import HUGE
-from dsst_agents.estimators.window.basis import blocks
+from dsst_agents.estimators.window.basis import window_maps
+from dsst_agents.estimators.window.budget import beside_witness
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.drive import Forced
 from dsst_agents.estimators.window.geometry import Geometry
@@ -26,9 +28,13 @@ from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.protocol.reports import Reason
 from dsst_agents.ssr.problem import Data
 
-CONVERGED = 1e-2  # of the largest state seen
-_DIVERGED = 1e3
-_SPAN, _SPANS, _GROWTH = 50, 4, 1.2  # it also diverges if its worst error grows from span to span
+CONVERGED = 1e-2  # the distance from the witness that counts as tracking, over the state's peak
+_PEAK_DECAY = 0.999  # per tick: the peak outlasts an oscillation, and still follows a decay
+_DIVERGED = 1e3  # the distance, over that peak, which no transient reaches
+# A tracker also diverges if its worst distance keeps growing from one span of ticks to the next.
+_SPAN = 50  # ticks, enough for the distance to reach a crest
+_SPANS = 4  # in a row, since a fault's transient may grow for one or two
+_GROWTH = 1.2  # per span; less may be noise
 
 
 @dataclass(frozen=True)
@@ -67,33 +73,38 @@ class Tracker(Protocol):
 class Averaging:
     """Runs a `Tracker` at one node."""
 
-    def __init__(self, model: Geometry, node: int, factory: Callable[[Setting], Tracker]) -> None:
-        design = model.design
-        self._model, self._node, self._factory = model, node, factory
+    def __init__(
+        self, geometry: Geometry, node: int, factory: Callable[[Setting], Tracker]
+    ) -> None:
+        design = geometry.design
+        self._geometry = geometry
+        self._node = node
+        self._factory = factory
         self._channels = design.C.shape[1]
         self._setting = Setting(
-            node + 1,
-            tuple(other + 1 for other in design.neighbours[node]),
-            design.p,
-            len(design.edges),
-            float(design.laplacian_range[0]),
-            float(design.laplacian_range[1]),
-            design.F,
-            (model.v * self._channels, len(design.F)),
+            node=node + 1,
+            neighbours=tuple(other + 1 for other in design.neighbours[node]),
+            nodes=design.p,
+            edges=len(design.edges),
+            lambda_2=float(design.laplacian_range[0]),
+            lambda_max=float(design.laplacian_range[1]),
+            F=design.F,
+            shape=(geometry.v * self._channels, len(design.F)),
         )
         self.tracker = factory(self._setting)
-        self._held: dict[tuple[int, int], tuple[int, Array]] = {}
+        self._held: dict[tuple[int, int], tuple[int, Array]] = {}  # by sender and phase
         self._fresh: set[tuple[int, int]] = set()
         self._phi = np.zeros(self._setting.shape)
         self._peak = 0.0
-        self._worst, self._span = deque([math.inf], maxlen=_SPANS + 1), -1
+        self._worst = deque([math.inf], maxlen=_SPANS + 1)  # the distance in each span
+        self._span = -1
         self._overflowed = -math.inf
         # These trackers need phi[t + 1] = F phi[t], so the input's whole effect is taken out.
         self._forced = None
-        if model.drive:
+        if geometry.drive:
             A = design.to_tracked @ design.A @ design.from_tracked
-            self._forced = Forced(A, design.to_tracked @ design.B, model.drive.signal)
-            self._T = blocks(model.C[[node]], design.Theta)[0]
+            self._forced = Forced(A, design.to_tracked @ design.B, geometry.drive.signal)
+            self._T = window_maps(geometry.C[[node]], design.Theta)[0]
 
     def receive(self, sender: int, tick: int, phase: int, payload: Array | None) -> None:
         key = sender, phase
@@ -103,63 +114,75 @@ class Averaging:
 
     def sample(self, now: int, phi: Partial) -> None:
         self._phi = np.zeros(self._setting.shape)
-        if len(phi.rows):
-            z = phi.rows[0, :-1]
+        if len(phi.sums):
+            z = phi.sums[0, :-1]
             if self._forced:
-                z = z - self._T @ self._forced.at(max(0, now - self._model.window + 1))
-            first = self._model.row[self._node] * self._channels
+                z = z - self._T @ self._forced.at(max(0, now - self._geometry.window + 1))
+            first = self._geometry.row[self._node] * self._channels
             self._phi[first : first + self._channels] = z.reshape(self._channels, -1)
 
     def exchange(self, now: int, phase: int, up: tuple[int, ...]) -> dict[int, Array]:
-        before, due = (phase - 1) % self.tracker.exchanges, now - (phase == 0)
-        dynamics, m = self._model.dynamics, self._setting.shape[1]
+        geometry = self._geometry
+        before = (phase - 1) % self.tracker.exchanges  # the exchange whose values are read
+        due = now - (phase == 0)  # and its tick
+        m = self._setting.shape[1]
         heard = {}
         for other in up:
             key = other, before
-            if key in self._held and dynamics.usable(age := max(0, due - self._held[key][0])):
-                value = self._held[key][1] @ dynamics.shift(age)[:m, :m]
-                heard[other + 1] = Heard(value, key in self._fresh)
+            if key not in self._held:
+                continue
+            tick, value = self._held[key]
+            age = max(0, due - tick)
+            if geometry.budget.usable(age):
+                heard[other + 1] = Heard(value @ geometry.shift(age)[:m, :m], key in self._fresh)
                 self._fresh.discard(key)
         sent = self.tracker.exchange(phase, self._phi, heard)
         if not isinstance(sent, Mapping):
             sent = dict.fromkeys(self._setting.neighbours, sent)
         if all(norm(value) <= HUGE for value in sent.values()):
             return {other - 1: value for other, value in sent.items()}
-        self.tracker, self._overflowed = self._factory(self._setting), now
+        self.tracker = self._factory(self._setting)
+        self._overflowed = now
         self._held.clear()
         return {}
 
     def estimate(self, now: int, witness: Estimate, W: Partial, alive: int) -> Estimate | Reason:
-        model = self._model
-        rows = model.rows(W.pooled | W.alone, 0)
-        suspect = {row if row < model.v else model.row[row - model.v] for row in witness.excluded}
-        suspect.update(model.row[node] for node in members(W.accused & W.alone))
-        support = frozenset(rows.position[row] for row in suspect)
-        total = alive.bit_count() * self.tracker.W.reshape(model.v, model.width - 1)
-        w = total[list(rows.ids)] * rows.scale
-        xi = rows.problem.fit(support).solve(Data(w, *np.zeros((2, len(w))))).state
-        if self._forced:
-            xi = xi + self._forced.at(max(0, now - model.window + 1))
-        change = model.to_now @ (xi - witness.xi)
-        gap = norm(change)
-        self._peak = max(self._peak * 0.999, norm(witness.x))
+        """The tracker's estimate, if it is near enough to the `witness`, which was made from W."""
+        difference = self._geometry.to_now @ (self._fit(now, witness, W, alive) - witness.xi)
+        distance = norm(difference)
+        self._peak = max(self._peak * _PEAK_DECAY, norm(witness.x))
         if now // _SPAN != self._span:
             self._span = now // _SPAN
             self._worst.append(0.0)
-        self._worst[-1] = max(self._worst[-1], gap)
-        if not gap <= witness.bound and self._diverges(now, gap):
+        self._worst[-1] = max(self._worst[-1], distance)
+        if not distance <= witness.bound.norm and self._diverges(now, distance):
             return Reason.DIVERGED
-        if gap <= max(witness.bound, CONVERGED * self._peak):
-            entries = witness.entries + np.abs(change)
-            return witness._replace(
-                x=witness.x + change, bound=witness.bound + gap, entries=entries
-            )
+        if distance <= max(witness.bound.norm, CONVERGED * self._peak):
+            bound = beside_witness(witness.bound, difference)
+            return witness._replace(x=witness.x + difference, bound=bound)
         return Reason.CONVERGING
 
-    def _diverges(self, now: int, gap: float) -> bool:
-        if not gap <= _DIVERGED * self._peak:
+    def _fit(self, now: int, witness: Estimate, W: Partial, alive: int) -> Array:
+        """xi by least squares on the tracker's W, without the pools that hold a suspect."""
+        geometry = self._geometry
+        v, row = geometry.v, geometry.row
+        pools = geometry.blocks(W.pooled | W.alone, 0)  # the tracker leaves no sensor alone
+        suspect = {block if block < v else row[block - v] for block in witness.excluded}
+        suspect.update(row[node] for node in members(W.accused & W.alone))
+        support = frozenset(pools.position[block] for block in suspect)
+        # The tracker's W is an average, and the blocks are sums.
+        total = alive.bit_count() * self.tracker.W.reshape(v, geometry.width - 1)
+        w = total[list(pools.ids)] * pools.scale[:, None]
+        zero = np.zeros(len(w))  # only the state is wanted, so tolerances play no part
+        xi = pools.problem.fit(support).solve(Data(w, zero, zero)).state
+        if self._forced:
+            xi = xi + self._forced.at(max(0, now - geometry.window + 1))
+        return xi
+
+    def _diverges(self, now: int, distance: float) -> bool:
+        if not distance <= _DIVERGED * self._peak:
             return True
-        if now - self._overflowed < self._model.dynamics.longest:
+        if now - self._overflowed < self._geometry.budget.longest:
             return True
         finished = list(self._worst)[:-1]
         return len(finished) == _SPANS and all(b > _GROWTH * a > 0 for a, b in pairwise(finished))

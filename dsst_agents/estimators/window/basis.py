@@ -1,4 +1,10 @@
-"""The window basis: U, F and Theta for a given length, in place of the paper's companion form."""
+"""The window basis for a given length: equation (2) of docs/method.md.
+
+    z_i = U'Y_i = T_i xi,    T_i = C_i Theta,    F T_i = T_i A
+
+Y_i holds N samples, and xi is the tracked state at the first. F takes the place of the companion
+matrix in the paper's equation (7).
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.tolerances import EPS
+from dsst_agents.estimators.window.budget import rounding_level
 
 _CUT = 1e-12  # directions of the clean subspace below this share are rounding
-_PROBES = 4
+_PROBES = 4  # one generic read-out would do, but might see some mode only faintly
 
 
 class Split(NamedTuple):
@@ -23,19 +29,12 @@ class Split(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    U: Array
-    clean: Array
-    F: Array
-    Theta: Array
-    rounding: float
+    U: Array  # N x m, orthonormal: the windows that the tracked modes can produce
+    clean: Array  # L x at most n, orthonormal: those that the whole plant can produce
+    F: Array  # m x m
+    Theta: Array  # m x n x tracked: U' applied to I, A, ..., A^(N-1)
+    rounding: float  # equation (7)
     last: Array  # A^(N-1), from the first sample to the newest
-
-
-def power_norm(matrix: Array) -> float:
-    """A cheap upper bound on the 2-norm."""
-    size = np.abs(matrix)
-    product = size.sum(axis=0).max(initial=0.0) * size.sum(axis=1).max(initial=0.0)
-    return float(np.sqrt(min(product, (size * size).sum())))
 
 
 def _signals(A: Array, basis: Array, length: int) -> Array:
@@ -64,7 +63,8 @@ def clean_basis(A: Array, length: int) -> Array:
 
 
 def make_window(split: Split, N: int) -> Window:
-    A, tracked = split.A, split.from_tracked
+    A = split.A
+    tracked = split.from_tracked
     n, size = tracked.shape
     clean = clean_basis(A, N)
     if clean.shape[1] >= N:  # every window of N samples is clean: check one more
@@ -86,37 +86,23 @@ def make_window(split: Split, N: int) -> Window:
     flat = powers.reshape(length, n * n)
     full = (U.T @ flat[:N]).reshape(m, n, n)
     Theta = full @ tracked
+    # F Theta = Theta A, for every row of C at once
     now = Theta.reshape(m, n * size)
     later = (Theta @ (split.to_tracked @ A @ tracked)).reshape(m, n * size)
     F = np.linalg.lstsq(now.T, later.T, rcond=1e-15)[0].T
 
-    # The plant rounds its state at every tick, and each error grows until the window ends.
-    sizes = np.array([power_norm(power) for power in powers])
-    plant = np.convolve(sizes, sizes)[:length] * power_norm(A) + n * sizes
-    defects = (
-        flat - clean @ (clean.T @ flat),
-        F @ now - later,
-        full - Theta @ split.to_tracked if split.seen_hidden.shape[1] + size == n else np.zeros(0),
-    )
-    rounding = 2 * EPS * np.linalg.norm(plant) + 2 * sum(map(np.linalg.norm, defects))
-    return Window(U, clean, F, Theta, float(rounding), powers[N - 1])
+    # What the basis misses: of the plant's windows, of their motion, and of the hidden modes,
+    # which z is blind to only if all of them were projected out.
+    defects = [flat - clean @ (clean.T @ flat), F @ now - later]
+    if split.seen_hidden.shape[1] + size == n:
+        defects.append(full - Theta @ split.to_tracked)
+    rounding = rounding_level(A, powers, defects)
+    return Window(U=U, clean=clean, F=F, Theta=Theta, rounding=rounding, last=powers[N - 1])
 
 
-def blocks(C: Array, Theta: Array) -> Array:
+def window_maps(C: Array, Theta: Array) -> Array:
     """T for each of the stacked (channels x n) matrices in C: count x (channels m) x tracked."""
-    (count, channels, n), (m, _, size) = C.shape, Theta.shape
+    count, channels, n = C.shape
+    m, _, size = Theta.shape
     product = C.reshape(count * channels, n) @ Theta.transpose(1, 0, 2).reshape(n, m * size)
     return product.reshape(count, channels * m, size)
-
-
-def wander(A: Array, process_noise: Array, C: Array, length: int) -> tuple[Array, float]:
-    """What process noise does over a window, as root mean squares.
-
-    Returns the norm of its effect on each channel's window, and on the state at the end.
-    """
-    covariance, total = np.zeros((2, *A.shape))
-    if process_noise.any():
-        for _ in range(length - 1):
-            covariance = A @ covariance @ A.T + np.diag(process_noise**2)
-            total = total + covariance
-    return np.sqrt(np.maximum(np.vecdot(C @ total, C), 0)), float(np.sqrt(covariance.trace()))

@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
-import scipy.linalg
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import Input
 from dsst_agents.core.modes import Mode, balancing_units, find_modes, modal_coordinates, span
-from dsst_agents.core.tolerances import EPS, SIGMAS
+from dsst_agents.core.tolerances import RANK_CUT
 from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weakness
 from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
-from dsst_agents.estimators.window.basis import Split, clean_basis, make_window, wander
-from dsst_agents.estimators.window.compression import Layout, Sensors, choose_layout, row_counts
+from dsst_agents.estimators.window import budget
+from dsst_agents.estimators.window.basis import Split, clean_basis, make_window
+from dsst_agents.estimators.window.compression import Pooling, Sensors, choose_pooling, row_counts
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.scenario.loaded import Scenario
 
@@ -22,7 +22,11 @@ SAMPLED_ATTACKS = 12
 _LONGEST = 3000  # samples in an automatic window
 _MOST_FLOATS = 20_000_000  # in the powers of A over it
 _SAMPLE_PRICE = 1.5  # a window 1% longer must cut the error by this many percent
-_AMPLE = 1e4  # without noise, a gain this low leaves the error near 1e-12; long windows get slack
+_AMPLE = 1e4  # without noise, a gain this low leaves the error near 1e-12; long windows get more
+_MOST_GROWTH = 1e12  # of the plant over a window; float64 then resolves its start to four digits
+_AUTO_GROWTH = 1e8  # the same for an automatic window, which keeps half of the digits
+_QUIETEST = 1e-3  # of the median noise; a sensor weighted as any quieter would swamp its pool
+_UNSEEN = 1e-14  # a unit row of C that shows less of the hidden modes shows only rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,7 @@ class Study:
     hidden: list[Mode]
     gain: float  # from a sensor's noise to the state; infinite if no bound can be certified
     proven: bool  # the gain covers every attack, not a sample of them
-    rows_index: int | None  # the sparse detectability with respect to D, where it is proven
+    detectability_with_D: int | None  # the sparse detectability, where it is proven
 
 
 def study(scenario: Scenario, network: Topology) -> Study:
@@ -49,39 +53,29 @@ def study(scenario: Scenario, network: Topology) -> Study:
         planner = _Planner(scenario, network, modes, stable[kept:])
         sensors = planner.sensors(planner.given_window() or planner.best_window())
         rows = scenario.rows if planner.detectable else scenario.rows or sensors.count
-        layout, gain = choose_layout(sensors, rows, planner.noisy)
+        pooling, gain = choose_pooling(sensors, rows, planner.noisy)
         proven = gain < inf
         if planner.detectable and not proven:
-            gain = sensors.sampled_gain(layout, SAMPLED_ATTACKS)
+            gain = sensors.sampled_gain(pooling, SAMPLED_ATTACKS)
         if gain < inf or not planner.detectable or scenario.rows or scenario.window:
             break
-    design = planner.design(sensors, layout, units)
+    design = planner.design(sensors, pooling, units)
     gain *= float(np.median(np.abs(design.weights)[planner.used]) * units.max())
-    index = planner.rows_index(design)
     return Study(
-        design,
-        scenario.x0 / units,
-        planner.detectable,
-        planner.weaknesses,
-        planner.hidden,
-        gain,
-        proven,
-        index,
+        design=design,
+        x0=scenario.x0 / units,
+        detectable=planner.detectable,
+        weaknesses=planner.weaknesses,
+        hidden=planner.hidden,
+        gain=gain,
+        proven=proven,
+        detectability_with_D=planner.detectability_with_D(sensors, pooling),
     )
 
 
 def _uncorrelated(scenario: Scenario) -> Scenario:
-    """The plant with independent noise that is no smaller than its own in any direction.
-
-    A covariance is at most its diagonal times the largest eigenvalue of its correlations.
-    """
-
-    def widened(deviations: Array, covariance: Array | None) -> Array:
-        if covariance is None or not deviations.any():
-            return deviations
-        scale = np.where(deviations > 0, deviations, 1)
-        return deviations * np.sqrt(np.linalg.norm(covariance / np.outer(scale, scale), 2))
-
+    """The plant with independent noise that is no smaller than its own in any direction."""
+    widened = budget.independent_noise
     return replace(
         scenario,
         measurement_noise=widened(scenario.measurement_noise, scenario.measurement_covariance),
@@ -94,18 +88,24 @@ def _balanced(scenario: Scenario) -> tuple[Scenario, Array]:
     units = balancing_units(scenario.A)
     if (units == 1).all():
         return scenario, units
-    A = scenario.A * units / units[:, None]
-    B, C, noise = scenario.B / units[:, None], scenario.C * units, scenario.process_noise / units
-    return replace(scenario, A=A, B=B, C=C, process_noise=noise), units
+    balanced = replace(
+        scenario,
+        A=scenario.A * units / units[:, None],
+        B=scenario.B / units[:, None],
+        C=scenario.C * units,
+        process_noise=scenario.process_noise / units,
+    )
+    return balanced, units
 
 
 class _Planner:
     def __init__(
         self, scenario: Scenario, network: Topology, modes: list[Mode], given_up: list[Mode]
     ) -> None:
-        self.scenario, self.network = scenario, network
+        self.scenario = scenario
+        self.network = network
         A, p, s = scenario.A, scenario.nodes, scenario.max_attacked
-        self.channels = np.array([len(rows) for rows in scenario.sensors])
+        self.channels = np.array([len(channels) for channels in scenario.sensors])
         self.used = np.arange(max(1, self.channels.max())) < self.channels[:, None]
         self.C = by_node(scenario.sensors, scenario.C)
         self.sigma = by_node(scenario.sensors, scenario.measurement_noise)
@@ -124,24 +124,27 @@ class _Planner:
         basis = np.linalg.qr(span(self.tracked, len(A)))[0] if self.hidden else np.eye(len(A))
         inverse = np.linalg.inv(np.hstack([basis, self.hidden_basis]))
         to_tracked, self.to_hidden = np.split(inverse, [basis.shape[1]])
-        seen = np.abs(unit @ self.hidden_basis).max(initial=0.0) > 1e-14
+        seen = np.abs(unit @ self.hidden_basis).max(initial=0.0) > _UNSEEN
         self.split = Split(A, basis, to_tracked, self.hidden_basis[:, : None if seen else 0])
         self.modal = modal_coordinates(self.tracked, basis)
 
-    def levels(self, drift: Array, length: int) -> Array:
-        """What each channel is divided by: its noise, or without noise the size of its row."""
+    def levels(self, rms: Array, length: int) -> Array:
+        """What each channel is divided by: its noise, or without noise its row of C's norm."""
         size = np.linalg.norm(self.C, axis=2)
-        size = np.where(size > 1e-13 * size.max(), size, size.max() or 1.0)
-        noise = np.hypot(self.sigma, drift / np.sqrt(length))
+        size = np.where(size > RANK_CUT * size.max(), size, size.max() or 1.0)
+        noise = np.hypot(self.sigma, rms / np.sqrt(length))
         if not noise.any():
             return size
-        return np.maximum(noise, 1e-3 * np.median((noise / size)[noise > 0]) * size)
+        return np.maximum(noise, _QUIETEST * np.median((noise / size)[noise > 0]) * size)
 
     def sensors(self, N: int) -> Sensors:
-        scenario, window = self.scenario, make_window(self.split, N)
-        drift, _ = wander(scenario.A, scenario.process_noise, self.C, len(window.clean))
+        scenario = self.scenario
+        window = make_window(self.split, N)
+        rms, _ = budget.process_noise_rms(
+            scenario.A, scenario.process_noise, self.C, len(window.clean)
+        )
         return Sensors(
-            C=self.C / self.levels(drift, len(window.clean))[:, :, None],
+            C=self.C / self.levels(rms, len(window.clean))[:, :, None],
             present=self.channels > 0,
             trusted=self.trusted,
             s=scenario.max_attacked,
@@ -161,10 +164,11 @@ class _Planner:
         return abs(self.weaknesses[0].mode.eigenvalue)
 
     def given_window(self) -> int | None:
-        N, place = self.scenario.window, f"{self.scenario.source}: estimator.window"
+        N = self.scenario.window
+        place = f"{self.scenario.source}: estimator.window"
         if N is not None and (shortest := self.shortest()) > N:
             raise InputError(f"{place}: this plant needs at least {shortest} samples; or use auto")
-        if N is not None and self.radius > 1e12 ** (1 / N):
+        if N is not None and self.radius > _MOST_GROWTH ** (1 / N):
             raise InputError(
                 f"{place}: the plant grows more than 1e12-fold in {N} samples, "
                 "which float64 cannot resolve; use a shorter window, or auto"
@@ -175,10 +179,10 @@ class _Planner:
         """The length beyond which more samples no longer pay."""
         shortest = self.shortest()
         N = max(2 * shortest, 8)
-        if self.radius > 1e8 ** (1 / N):
+        if self.radius > _AUTO_GROWTH ** (1 / N):
             return shortest + 1
         best, best_cost = N, inf
-        while self.detectable and N <= _LONGEST and self.radius <= 1e8 ** (1 / N):
+        while self.detectable and N <= _LONGEST and self.radius <= _AUTO_GROWTH ** (1 / N):
             error = self.predicted_error(self.sensors(N))
             if not self.noisy and error <= _AMPLE * min(max(1.0, N / 100) ** 4, 1e3):
                 return N
@@ -192,7 +196,8 @@ class _Planner:
         return best
 
     def predicted_error(self, sensors: Sensors) -> float:
-        scenario, window = self.scenario, sensors.window
+        scenario = self.scenario
+        window = sensors.window
         counts = row_counts(sensors)
         for v in dict.fromkeys([scenario.rows or counts[min(2, len(counts) - 1)], counts[-1]]):
             if (gain := sensors.gain(sensors.deal(v, np.random.default_rng(0)))) < inf:
@@ -207,38 +212,41 @@ class _Planner:
             gain *= max(1.0, float(np.linalg.norm(np.linalg.matrix_power(window.F, age))))
         if not self.noisy:
             return gain / max(1.0, self.radius) ** (len(window.U) + age)
-        drift, final = wander(scenario.A, scenario.process_noise, sensors.C, len(window.clean))
-        return gain * (1 + float(np.median(drift[self.used]))) + final
+        rms, final = budget.process_noise_rms(
+            scenario.A, scenario.process_noise, sensors.C, len(window.clean)
+        )
+        return gain * (1 + float(np.median(rms[self.used]))) + final
 
-    def hidden_decay(self) -> tuple[float, float, float]:
-        """start, rate and floor of the bound on the hidden state, from a Lyapunov function."""
+    def hidden_decay(self) -> budget.HiddenDecay:
         if not self.hidden:
-            return 0.0, 0.0, 0.0
+            return budget.HiddenDecay()
         scenario = self.scenario
         if np.linalg.norm(scenario.x0) > scenario.x0_limit:
             raise InputError(
                 f"{scenario.source}: plant.x0_limit: x0 is larger than {scenario.x0_limit:g}, and "
                 "the bound on the modes that too few sensors see rests on it; raise the limit"
             )
-        A = self.to_hidden @ scenario.A @ self.hidden_basis
-        slowest = abs(self.hidden[0].eigenvalue)
-        rate = slowest + 0.1 * (1 - slowest)
-        energy = scipy.linalg.solve_discrete_lyapunov(A.T / rate, np.eye(len(A)))
-        start = np.sqrt(np.linalg.norm(energy, 2)) * np.linalg.norm(self.to_hidden, 2)
-        drive = self.to_hidden * scenario.process_noise
-        floor = np.sqrt(abs(scipy.linalg.solve_discrete_lyapunov(A, drive @ drive.T).trace()))
-        return float(start * scenario.x0_limit), rate, float((1 + SIGMAS) * floor)
+        return budget.hidden_decay(
+            A=self.to_hidden @ scenario.A @ self.hidden_basis,
+            to_hidden=self.to_hidden,
+            slowest=abs(self.hidden[0].eigenvalue),
+            x0_limit=scenario.x0_limit,
+            deviations=scenario.process_noise,
+        )
 
-    def design(self, sensors: Sensors, layout: Layout, units: Array) -> Design:
-        scenario, window, network = self.scenario, sensors.window, self.network
-        drift, _ = wander(scenario.A, scenario.process_noise, self.C, len(window.clean))
-        start, rate, floor = self.hidden_decay()
+    def design(self, sensors: Sensors, pooling: Pooling, units: Array) -> Design:
+        scenario, network = self.scenario, self.network
+        window = sensors.window
+        rms, _ = budget.process_noise_rms(
+            scenario.A, scenario.process_noise, self.C, len(window.clean)
+        )
+        hidden = self.hidden_decay()
         feedthrough, offset = (
             None if each is None else by_node(scenario.sensors, each)
             for each in (scenario.D, scenario.offset)
         )
-        # Adding the known part of a reading and taking it off again rounds every sample.
-        known = np.zeros(drift.shape) if offset is None else np.abs(offset)
+        # The peak of each reading's known part
+        known = np.zeros(rms.shape) if offset is None else np.abs(offset)
         if feedthrough is not None and scenario.input:
             known += np.abs(feedthrough) @ Input(scenario.input, scenario.dt).peak
         spectrum = network.spectrum if network.spectrum.size else np.ones(1)
@@ -258,17 +266,17 @@ class _Planner:
             to_tracked=self.split.to_tracked,
             modal_basis=self.modal.basis,
             modal_ends=np.array([0] + [block.stop for block in self.modal.blocks]),
-            hidden_start=start,
-            hidden_rate=rate,
-            hidden_floor=floor,
+            hidden_start=hidden.start,
+            hidden_rate=hidden.rate,
+            hidden_floor=hidden.floor,
             U=window.U,
             clean=window.clean,
             F=window.F,
             Theta=window.Theta,
             rounding=window.rounding,
-            wander=drift + EPS * np.sqrt(len(window.clean)) * known,
-            row=layout.row,
-            weights=self.used * layout.sign[:, None] / self.levels(drift, len(window.clean)),
+            process_noise_rms=rms + budget.known_part_rounding(known, len(window.clean)),
+            row=pooling.row,
+            weights=self.used * pooling.sign[:, None] / self.levels(rms, len(window.clean)),
             edges=np.array(scenario.edges, dtype=int).reshape(-1, 2),
             roots=network.roots,
             depth=network.depth,
@@ -282,15 +290,12 @@ class _Planner:
         )
         return design.as_stored()
 
-    def rows_index(self, design: Design) -> int | None:
-        """Removing a sensor's column from D removes its row, so count rows as sensors."""
-        present = design.row >= 0
-        pooled = np.zeros((design.v, *self.C.shape[1:]))
-        np.add.at(pooled, design.row[present], (design.weights[:, :, None] * self.C)[present])
-        trusted = np.bincount(design.row[present], ~self.trusted[present]) == 0
-        unit = unit_rows(pooled)
+    def detectability_with_D(self, sensors: Sensors, pooling: Pooling) -> int | None:
+        """Removing a sensor's column from D removes its row, so count pools as sensors."""
+        unit = unit_rows(pooling.compress(sensors.C))
+        trusted = pooling.count(~self.trusted) == 0
         found = [weakness(mode, unit, trusted) for mode in self.tracked if not mode.stable]
         if any(each.sampled for each in found):
             return None
-        untrusted = int((present & ~self.trusted).sum())
+        untrusted = int((sensors.present & ~self.trusted).sum())
         return int(min([each.count - 1 for each in found] + [untrusted]))

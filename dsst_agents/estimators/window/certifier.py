@@ -1,44 +1,47 @@
-"""From W to a certified estimate of the state now."""
+"""From W to a certified estimate of the state now. Equations are those of docs/method.md."""
 
 import math
 from typing import NamedTuple
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.tolerances import EPS, TINY
+from dsst_agents.estimators.window.budget import Bound, block_errors
 from dsst_agents.estimators.window.decoder import Decoder
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.protocol.reports import Reason
 
-_LARGE = 500  # nodes times rows, from which a network waits out a wave of changes
-_QUIET, _LONGEST_WAIT = 3, 12  # ticks
+# A large network waits out a wave of changes, since factoring for each would overrun the tick.
+_LARGE = 500  # nodes times rows of D
+_QUIET = 3  # ticks without a change, after which the wave has passed
+_LONGEST_WAIT = 12  # ticks since the last estimate, lest steady change put it off for ever
+
+Sets = tuple[int, int]  # two sets of sensors
 
 
 class Estimate(NamedTuple):
     x: Array
-    bound: float
-    entries: Array  # a bound on each entry of the error
+    bound: Bound
     xi: Array  # the tracked state at the window's first tick
-    metric_bound: float  # on its error, as all sensors together see it
-    scale: float  # the size of what the plant rounds
+    metric_bound: float  # on |M (error of xi)|: as all sensors together see it
+    size: float  # of all that the plant rounds
     age: int  # of the oldest data in it
-    excluded: frozenset[int]  # row ids
+    excluded: frozenset[int]  # block ids
 
 
 class Certifier:
-    def __init__(self, model: Geometry) -> None:
-        self._model = model
-        self._decoder = Decoder(model)
-        self._final = model.dynamics.growth(model.window - 1)
-        self._hidden = model.design.hidden_start > 0
-        self._rounding = 2 * EPS * (model.window + model.design.n) * self._final.x**2
-        self._decoded: tuple[int, tuple[int, int]] | None = None  # the last success, and its sets
-        self._changed = 0, (0, 0)  # when the sets last changed, and to what
-        self._failed_with: tuple[int, int] | None = None
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self._decoder = Decoder(geometry)
+        self._has_untracked = bool(geometry.design.hidden_start or geometry.drive)
+        self._sets: Sets = (0, 0)  # pooled and alone, as last seen
+        self._changed_at = 0  # when they became so
+        self._decoded_sets: Sets | None = None  # those of the last attempt, if it succeeded
+        self._decoded_at = 0
+        self._failed_with: Sets | None = None  # sensors and accused, if their pools are too few
 
     @property
     def unpooled(self) -> bool:
-        """Whether this node's sensor should take a row of its own.
+        """Whether this node's sensor should stand alone.
 
         After failures the pools that remain may be too few although the sensors are enough.
         Every node sees that, and leaves its pool until the pools would do again.
@@ -47,76 +50,91 @@ class Certifier:
 
     def estimate(self, now: int, W: Partial, alive: int) -> Estimate | Reason | None:
         """None if the last estimate is to be carried on for now."""
-        model, dynamics = self._model, self._model.dynamics
-        if W.oldest < model.length - 1:
+        geometry = self._geometry
+        if W.oldest < geometry.length - 1:
             return Reason.FILLING
-        # With since <= oldest, the liars in W were all lying at one tick: there are at most s.
-        if alive & ~W.heard or W.since > W.oldest:
-            self._decoded = None
+        incomplete = alive & ~W.heard
+        # A trajectory that began after the oldest data was taken may be that of a new liar, while
+        # the old data still holds the lies of s others.
+        mixes_attacks = W.since > W.oldest
+        if incomplete or mixes_attacks:
+            self._decoded_sets = None
             return Reason.SETTLING
-        if self._in_flux(now, sets := (W.pooled, W.alone)):
+        sets = W.pooled, W.alone
+        if sets != self._sets:
+            self._sets = sets
+            self._changed_at = now
+        if self._decoded_sets != sets and self._waits(now):
             return None
-        self._decoded = None
-        rows = model.rows(*sets)
-        age, start = now - W.oldest, now - model.window + 1
-        known, hidden, unseen = None, 0.0, 0.0
-        if self._hidden:
-            hidden, unseen = dynamics.hidden_radius(now), dynamics.hidden_radius(start - age)
-        if model.drive:
-            states, size = model.drive.window(now - model.length + 1)
-            free = model.drive.hidden(start) - states[-model.window]
-            known = states[-1] + dynamics.power(model.window - 1).dot(free)
-            unseen += size + norm(free)
-        tolerances = rows.tolerances(age, W.inflation)
-        data = rows.data(W.rows, tolerances, unseen)
-        solution = self._decoder.decode(now, rows, data, W.accused)
+        self._decoded_sets = None
+
+        age = now - W.oldest
+        known, untracked_size = self._untracked(now, age) if self._has_untracked else (None, 0.0)
+        blocks = geometry.blocks(*sets)
+        tolerances = blocks.tolerances(age, W.inflation)  # (9)
+        data = blocks.data(W.sums, tolerances, untracked_size)  # (10)
+        solution = self._decoder.decode(now, blocks, data, W.accused)
         if isinstance(solution, Reason):
             return solution
-        certificate = rows.certificate(solution.excluded)
+        certificate = blocks.certificate(solution.excluded)
         if certificate is None:
             return self._too_few(W)
         if self._failed_with is not None:
             self._reconsider(W)
 
-        misfit = solution.residuals + solution.tolerance
-        if tolerances.gaussian is not None:  # the certificate has a tighter account of that noise
-            misfit -= tolerances.gaussian
-        bound, metric_bound = certificate.bounds(misfit, tolerances.noise)
-        entries = certificate.entries(misfit, tolerances.noise)
-        x = model.to_now.dot(solution.state)
+        # x[now] = A^(N-1) xi + what the input adds
+        x = geometry.to_now.dot(solution.state)
         if known is not None:
             x += known
-        scale = solution.size + unseen
-        bound += self._final.x_drift + hidden + self._rounding * scale + TINY
-        if not math.isfinite(bound):
+        errors = block_errors(solution, tolerances)  # (11)
+        (fit, metric_bound), entries = certificate.bounds(errors, tolerances.amplification)  # (12)
+        size = solution.size + untracked_size
+        bound = geometry.budget.estimate(Bound(fit, entries), now, size)  # (13)
+        if not math.isfinite(bound.norm):
             return Reason.TOO_FEW
-        entries += self._final.entry_drift + (self._rounding * scale + TINY)
-        if hidden:
-            entries += hidden * model.hidden_share
-        self._decoded = now, sets
-        excluded = self._decoder.excluded
-        return Estimate(x, bound, entries, solution.state, metric_bound, scale, age, excluded)
+        self._decoded_sets = sets
+        self._decoded_at = now
+        return Estimate(
+            x=x,
+            bound=bound,
+            xi=solution.state,
+            metric_bound=metric_bound,
+            size=size,
+            age=age,
+            excluded=self._decoder.excluded,
+        )
 
-    def _in_flux(self, now: int, sets: tuple[int, int]) -> bool:
+    def _untracked(self, now: int, age: int) -> tuple[Array | None, float]:
+        """What the input adds to A^(N-1) xi, and the untracked size of (10)."""
+        geometry = self._geometry
+        start = now - geometry.window + 1
+        if not geometry.drive:
+            return None, geometry.budget.untracked_size(start - age, 0.0, 0.0)
+        # Any driven trajectory will do, once the free motion from its own start is taken off.
+        states, input_size = geometry.drive.window(now - geometry.length + 1)
+        remainder = geometry.drive.hidden(start) - states[-geometry.window]
+        known = states[-1] + geometry.power(geometry.window - 1).dot(remainder)
+        return known, geometry.budget.untracked_size(start - age, input_size, norm(remainder))
+
+    def _waits(self, now: int) -> bool:
         """News of an attack arrives sensor by sensor, and each new set must be factored anew."""
-        if sets != self._changed[1]:
-            self._changed = now, sets
-        if self._decoded is None or self._decoded[1] == sets:
+        if self._decoded_sets is None or self._geometry.p * self._geometry.v < _LARGE:
             return False
-        large = self._model.p * self._model.v >= _LARGE
-        return large and now < min(self._changed[0] + _QUIET, self._decoded[0] + _LONGEST_WAIT)
+        return now < min(self._changed_at + _QUIET, self._decoded_at + _LONGEST_WAIT)
 
     def _too_few(self, W: Partial) -> Reason:
-        model = self._model
-        if len(W.rows) == (W.pooled | W.alone).bit_count():
+        """The blocks certify nothing. If the sensors would, each alone, leave the pools."""
+        sensors = W.pooled | W.alone
+        if len(W.sums) == sensors.bit_count():
             return Reason.TOO_FEW
-        if model.rows(0, (W.pooled | W.alone) & ~W.accused).certificate(frozenset()) is None:
+        if self._geometry.blocks(0, sensors & ~W.accused).certificate(frozenset()) is None:
             return Reason.TOO_FEW
-        self._failed_with = W.pooled | W.alone, W.accused
+        self._failed_with = sensors, W.accused
         return Reason.SETTLING
 
     def _reconsider(self, W: Partial) -> None:
+        """Return to the pools if they would do again."""
         sensors = W.pooled | W.alone
         if self._failed_with != (sensors, W.accused):
-            pools = self._model.rows(sensors & ~W.accused, 0).certificate(frozenset())
+            pools = self._geometry.blocks(sensors & ~W.accused, 0).certificate(frozenset())
             self._failed_with = None if pools else (sensors, W.accused)

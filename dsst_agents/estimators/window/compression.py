@@ -1,8 +1,9 @@
 """The compression matrix D.
 
-Each column of D has one entry, so each row is a signed sum of sensors: a pool. An attack on s
-sensors then touches at most s rows, and the compressed data is again an ordinary reconstruction
-problem, with v blocks in place of p. No spoof can leak into another row, even through rounding.
+Each column of D has one entry, so each row is a signed sum over a pool of sensors. An attack on s
+sensors then touches at most s pools, and the compressed data is again an ordinary reconstruction
+problem, with v blocks in place of p. No spoof can leak into another block, even through rounding.
+The paper's Section 4 says what D must satisfy.
 """
 
 from dataclasses import dataclass
@@ -11,24 +12,39 @@ from math import inf
 import numpy as np
 
 from dsst_agents.core.arrays import Array, Modal
-from dsst_agents.estimators.window.basis import Window, blocks
+from dsst_agents.estimators.window.basis import Window, window_maps
 from dsst_agents.ssr.certificate import Certificate, certify
 from dsst_agents.ssr.problem import Problem
 
-_DRAWS = 4  # layouts tried for each number of rows
-_MOVES = 120  # changes tried on the chosen layout of a small network
-_SMALL = 64  # sensors
+_DRAWS = 4  # poolings tried for each number of rows
+_MOVES = 120  # changes tried on the chosen pooling of a small network
+_SMALL = 64  # sensors; among more, moving two changes little
+_SWAPS = 0.7  # the share of those changes that swap two sensors, besides flipping signs
+_ROW_STEP = 1.2  # from one number of rows to the next that is tried
 _ROW_PRICE = 2.5  # 1% more rows must cut the noise gain by this many percent
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Pooling:
+    """D without its noise weights: D[row[i], i] = sign[i], and the rest of column i is zero."""
+
     row: Array  # per node; -1 for a relay
     sign: Array
 
     @property
     def v(self) -> int:
         return int(self.row.max(initial=-1)) + 1
+
+    def compress(self, C: Array) -> Array:
+        """D C: from nodes x channels x n to v x channels x n."""
+        present = self.row >= 0
+        pooled = np.zeros((self.v, *C.shape[1:]))
+        np.add.at(pooled, self.row[present], (C * self.sign[:, None, None])[present])
+        return pooled
+
+    def count(self, nodes: Array) -> Array:
+        """How many of the flagged nodes are in each pool."""
+        return np.bincount(self.row[nodes & (self.row >= 0)], minlength=self.v)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,31 +73,36 @@ class Sensors:
         """Enough for generic sensors, with one to spare for a row whose nodes all fail."""
         return min(self.count, self.trusted_rows + 2 * self.s + self.multiplicity + 1)
 
-    def identity(self) -> Layout:
+    def identity(self) -> Pooling:
         row = np.where(self.present, np.cumsum(self.present) - 1, -1)
-        return Layout(row, np.ones(len(row)))
+        return Pooling(row, np.ones(len(row)))
 
-    def deal(self, v: int, rng: np.random.Generator) -> Layout:
+    def deal(self, v: int, rng: np.random.Generator) -> Pooling:
         """Spread the sensors of each mode over the rows, with signs that do not cancel it."""
         if v >= self.count:
             return self.identity()
         seen = self.C @ self.from_tracked @ self.modal.basis
         starts = [block.start for block in self.modal.blocks]
 
-        def strength(rows: Array) -> Array:
-            return (
-                np.add.reduceat((rows**2).sum(axis=-2), starts, axis=-1) if starts else rows.sum(-2)
-            )
+        def strength(modal_C: Array) -> Array:
+            """How strongly each mode is seen: squares, summed over channels and coordinates."""
+            if not starts:
+                return modal_C.sum(-2)
+            return np.add.reduceat((modal_C**2).sum(axis=-2), starts, axis=-1)
 
         power = strength(seen)
         floor = 1e-6 * power.mean(axis=0) + 1e-300
         share = power / (power + 1e3 * floor)  # near one for a mode that the sensor sees
         share /= share.sum(axis=0) + 1e-300
+        # The first `special` rows are kept for trusted sensors.
         special = min(self.trusted_rows, v - 1) if (self.present & ~self.trusted).any() else v
         special = max(special, min(self.trusted_rows, 1))
-        load, sums = np.zeros((v, len(starts))), np.zeros((v, *seen.shape[1:]))
+        load = np.zeros((v, len(starts)))  # each pool's share of each mode
+        sums = np.zeros((v, *seen.shape[1:]))
         sizes = np.zeros(v)
-        row, sign = np.full(len(seen), -1), np.ones(len(seen))
+        row = np.full(len(seen), -1)
+        sign = np.ones(len(seen))
+        # Sensors of rarely seen modes choose first. The random factors make the draws differ.
         rarity = share.max(axis=1, initial=0.0) * rng.uniform(0.5, 1.5, len(seen))
         for node in np.argsort(-rarity):
             if self.present[node]:
@@ -98,35 +119,34 @@ class Sensors:
                 load[chosen] += share[node]
                 sizes[chosen] += 1
         row[self.present] = np.unique(row[self.present], return_inverse=True)[1]
-        return Layout(row, sign)
+        return Pooling(row, sign)
 
-    def problem(self, layout: Layout) -> Problem:
-        row = layout.row[self.present]
-        pooled = np.zeros((layout.v, *self.C.shape[1:]))
-        np.add.at(pooled, row, (self.C * layout.sign[:, None, None])[self.present])
-        pooled /= np.sqrt(np.bincount(row))[:, None, None]
-        trusted = np.bincount(row, ~self.trusted[self.present]) == 0
-        return Problem(blocks(pooled, self.window.Theta), self.s, trusted, lambda: self.modal)
+    def problem(self, pooling: Pooling) -> Problem:
+        """One block for each pool, scaled to unit noise."""
+        pooled = pooling.compress(self.C) / np.sqrt(pooling.count(self.present))[:, None, None]
+        trusted = pooling.count(~self.trusted) == 0
+        return Problem(window_maps(pooled, self.window.Theta), self.s, trusted, lambda: self.modal)
 
     def certificate(self, problem: Problem, kept: Array, liars: int) -> Certificate | None:
         output = self.window.last @ self.from_tracked
         return certify(problem, kept, liars, [output], np.ones(len(problem.T)))
 
-    def gain(self, layout: Layout) -> float:
-        """The worst gain from the rows to the state with any 2s rows removed.
+    def gain(self, pooling: Pooling) -> float:
+        """The worst gain from the blocks to the state with any 2s of them removed.
 
         A finite gain proves 2s-sparse detectability with respect to D.
         """
-        certificate = self.certificate(self.problem(layout), np.arange(layout.v), 2 * self.s)
+        certificate = self.certificate(self.problem(pooling), np.arange(pooling.v), 2 * self.s)
         return certificate.gain if certificate else inf
 
-    def sampled_gain(self, layout: Layout, samples: int) -> float:
+    def sampled_gain(self, pooling: Pooling, samples: int) -> float:
         """The worst gain that a node would certify, over a sample of attacks."""
         rng = np.random.default_rng(0)
-        problem, worst = self.problem(layout), 0.0
+        problem = self.problem(pooling)
+        worst = 0.0
         doubted = np.flatnonzero(~problem.trusted)
         for size in [0] + [min(self.s, len(doubted))] * samples:
-            kept = np.setdiff1d(np.arange(layout.v), rng.choice(doubted, size, replace=False))
+            kept = np.setdiff1d(np.arange(pooling.v), rng.choice(doubted, size, replace=False))
             certificate = self.certificate(problem, kept, self.s)
             if certificate is None:
                 return inf
@@ -138,22 +158,24 @@ def row_counts(sensors: Sensors) -> list[int]:
     """The numbers of rows worth trying, up to one for each sensor."""
     counts = [sensors.fewest_rows]
     while counts[-1] < sensors.count:
-        counts.append(min(sensors.count, max(counts[-1] + 1, round(counts[-1] * 1.2))))
+        counts.append(min(sensors.count, max(counts[-1] + 1, round(counts[-1] * _ROW_STEP))))
     return counts
 
 
-def choose_layout(sensors: Sensors, rows: int | None, noisy: bool) -> tuple[Layout, float]:
-    """The layout that best trades rows against noise gain, and that gain."""
+def choose_pooling(sensors: Sensors, rows: int | None, noisy: bool) -> tuple[Pooling, float]:
+    """The pooling that best trades rows against noise gain, and that gain."""
     rng = np.random.default_rng(0)
-    best, best_gain, best_cost = sensors.identity(), inf, inf
+    best = sensors.identity()
+    best_gain = best_cost = inf
     misses = 0
     for v in row_counts(sensors) if rows is None else [rows]:
         draws = 1 if v >= sensors.count else _DRAWS * (1 if rows is None else 4)
-        layouts = [sensors.deal(v, rng) for _ in range(draws)]
-        gain, layout = min(((sensors.gain(each), each) for each in layouts), key=lambda t: t[0])
-        cost = gain * layout.v**_ROW_PRICE
+        poolings = [sensors.deal(v, rng) for _ in range(draws)]
+        gain, pooling = min(((sensors.gain(each), each) for each in poolings), key=lambda t: t[0])
+        cost = gain * pooling.v**_ROW_PRICE
         if cost < best_cost or best_cost == inf:
-            best, best_gain, best_cost, misses = layout, gain, cost, 0
+            best, best_gain, best_cost = pooling, gain, cost
+            misses = 0
         elif (misses := misses + 1) == 2:
             break
     if noisy and best.v < sensors.count <= _SMALL and 0 < best_gain < inf:
@@ -162,16 +184,16 @@ def choose_layout(sensors: Sensors, rows: int | None, noisy: bool) -> tuple[Layo
 
 
 def _polish(
-    sensors: Sensors, layout: Layout, gain: float, rng: np.random.Generator
-) -> tuple[Layout, float]:
+    sensors: Sensors, pooling: Pooling, gain: float, rng: np.random.Generator
+) -> tuple[Pooling, float]:
     """Flip signs and swap sensors between rows for as long as that lowers the gain."""
     movable = np.flatnonzero(sensors.present & ~sensors.trusted)
     for _ in range(_MOVES if len(movable) > 1 else 0):
         pair = rng.choice(movable, 2, replace=False)
-        row, sign = layout.row.copy(), layout.sign.copy()
+        row, sign = pooling.row.copy(), pooling.sign.copy()
         sign[pair] *= rng.choice([-1, 1], 2)
-        if rng.random() < 0.7:
+        if rng.random() < _SWAPS:
             row[pair] = row[pair[::-1]]
-        if (new := sensors.gain(Layout(row, sign))) < gain:
-            layout, gain = Layout(row, sign), new
-    return layout, gain
+        if (new := sensors.gain(Pooling(row, sign))) < gain:
+            pooling, gain = Pooling(row, sign), new
+    return pooling, gain

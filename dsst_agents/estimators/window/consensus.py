@@ -19,24 +19,24 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
 
-_DENSE = 20_000  # entries up to which a matrix of ones adds rows quickest
+_DENSE = 20_000  # entries up to which a matrix of ones is the quickest way to add
 
 
-class _Layout(NamedTuple):
-    """How to form W and every eta from the terms' rows, stacked, all at once."""
+class _Summation(NamedTuple):
+    """How to form W and every eta from the terms' blocks, stacked, all at once."""
 
     add: Callable[[Array], Array]
-    places: list[slice]  # of each sum's rows in the result
+    places: list[slice]  # of each sum's blocks in the result
 
 
 class Consensus:
-    def __init__(self, model: Geometry) -> None:
-        self._model = model
-        self.b: dict[int, tuple[int, Partial]] = {}
-        self._key: object = None
-        self._sets: list[tuple[int, int, int, int]] = []  # of each sum
-        self._shape: tuple[list[tuple[int, ...]], list[list[int]]] = [], []
-        self._layout: _Layout
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self.b: dict[int, tuple[int, Partial]] = {}  # by sender, with the tick it was sent at
+        self._key: object = None  # all that the plan below depends on
+        self._sets: list[tuple[int, int, int, int]] = []  # heard, pooled, alone and accused
+        self._shape: tuple[list[tuple[int, ...]], list[list[int]]] = [], []  # ids, chosen
+        self._summation: _Summation
 
     def receive(self, sender: int, tick: int, partial: Partial | None) -> None:
         if partial is None:
@@ -48,23 +48,26 @@ class Consensus:
         self, now: int, phi: Partial, tree: tuple[int, ...]
     ) -> tuple[Partial, dict[int, Partial]]:
         """W, and eta for each neighbour in the tree."""
-        model = self._model
-        senders, terms, rows = [-1], [phi], [phi.rows]
+        geometry = self._geometry
+        senders = [-1]
+        terms = [phi]
+        sums = [phi.sums]
         for sender in tree:
             if sender in self.b:
                 tick, b = self.b[sender]
-                if model.dynamics.usable(now - b.oldest):
+                if geometry.budget.usable(now - b.oldest):
                     senders.append(sender)
                     terms.append(b)
-                    rows.append(model.carry(b.rows, b.pooled, b.alone, tick, now))
+                    sums.append(geometry.carry(b.sums, b.pooled, b.alone, tick, now))
         key = (tree, senders, [term[:4] for term in terms])
         if key != self._key:
             self._key = key
             self._plan(tree, senders, terms)
-        summed = self._layout.add(np.concatenate(rows))
+        summed = self._summation.add(np.concatenate(sums))
 
         results = []
-        for used, sets, place in zip(self._shape[1], self._sets, self._layout.places, strict=True):
+        _, chosen = self._shape
+        for used, sets, place in zip(chosen, self._sets, self._summation.places, strict=True):
             oldest, since, inflation = phi.oldest, phi.since, phi.inflation
             for k in used[1:]:
                 term = terms[k]
@@ -79,7 +82,8 @@ class Consensus:
 
     def _plan(self, tree: tuple[int, ...], senders: list[int], terms: list[Partial]) -> None:
         """Choose the terms of each eta, and last of W."""
-        self._sets, chosen = [], []
+        self._sets = []
+        chosen = []
         for receiver in (*tree, None):
             heard = pooled = alone = accused = 0
             used = []
@@ -92,21 +96,23 @@ class Consensus:
                     accused |= term.accused
             self._sets.append((heard, pooled, alone, accused))
             chosen.append(used)
-        shape = [self._model.row_ids(term.pooled, term.alone) for term in terms], chosen
+        shape = [self._geometry.block_ids(term.pooled, term.alone) for term in terms], chosen
         if shape != self._shape:
-            self._shape, self._layout = shape, _lay_out(*shape)
+            self._shape = shape
+            self._summation = _summation(*shape)
 
 
-def _lay_out(ids: list[tuple[int, ...]], chosen: list[list[int]]) -> _Layout:
-    """`ids` are the rows that each term has, and `chosen` the terms of each sum."""
+def _summation(ids: list[tuple[int, ...]], chosen: list[list[int]]) -> _Summation:
+    """`ids` are the blocks that each term has, and `chosen` the terms of each sum."""
     offsets = [0, *accumulate(map(len, ids))]
     sources: list[int] = []
     targets: list[int] = []
     places = [slice(0, 0)]
     for used in chosen:
-        first, rows = places[-1].stop, sorted(set().union(*(ids[k] for k in used)))
-        target = dict(zip(rows, count(first)))
-        places.append(slice(first, first + len(rows)))
+        first = places[-1].stop
+        blocks = sorted(set().union(*(ids[k] for k in used)))
+        target = dict(zip(blocks, count(first)))
+        places.append(slice(first, first + len(blocks)))
         for k in used:
             sources += range(offsets[k], offsets[k + 1])
             targets += map(target.__getitem__, ids[k])
@@ -114,10 +120,8 @@ def _lay_out(ids: list[tuple[int, ...]], chosen: list[list[int]]) -> _Layout:
     if height * offsets[-1] <= _DENSE:
         ones = np.zeros((height, offsets[-1]))
         ones[targets, sources] = 1
-        return _Layout(ones.dot, places[1:])
+        return _Summation(ones.dot, places[1:])
     order = np.argsort(targets, kind="stable")
-    gather, starts = (
-        np.take(sources, order),
-        np.searchsorted(np.take(targets, order), range(height)),
-    )
-    return _Layout(lambda rows: np.add.reduceat(rows.take(gather, 0), starts), places[1:])
+    gather = np.take(sources, order)
+    starts = np.searchsorted(np.take(targets, order), range(height))
+    return _Summation(lambda sums: np.add.reduceat(sums.take(gather, 0), starts), places[1:])

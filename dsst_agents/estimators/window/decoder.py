@@ -2,63 +2,68 @@
 
 from dsst_agents.core.nodesets import members
 from dsst_agents.core.plugins import load_plugin
-from dsst_agents.estimators.window.geometry import Geometry, Rows
+from dsst_agents.estimators.window.geometry import Blocks, Geometry
 from dsst_agents.protocol.reports import Reason
 from dsst_agents.ssr.problem import Data, Solution
 from dsst_agents.ssr.search import Steps, propose, search, trim
 
-_REST = 25  # ticks between a search that found nothing and the next
+_REST = 25  # ticks between a search that found nothing and the next; each is costly
+# A tick's work on a search, in the rough microseconds of `ssr.search`.
+_PARTS_OF_TICK = 5  # it gets one, which leaves the rest for messages and the certificate
+_LEAST_WORK = 1000.0  # so that a search ends even at a fast clock
+_MOST_WORK = 4000.0  # since many nodes may share a core
 
 
 class Decoder:
-    def __init__(self, model: Geometry) -> None:
-        design = model.design
-        self._model = model
+    def __init__(self, geometry: Geometry) -> None:
+        design = geometry.design
+        self._geometry = geometry
         self._plugin = load_plugin(design.decoder, design.plugin_path) if design.decoder else None
-        self._budget = min(max(design.dt * 1e6 / 5, 1000.0), 4000.0)  # per tick; see ssr.search
-        self.excluded: frozenset[int] = frozenset()  # row ids
-        self._support: frozenset[int] = frozenset()  # the same, as positions in `_rows`
-        self._rows: Rows | None = None
-        self._search: tuple[Rows, Steps[Solution | None]] | None = None
+        self._work = min(max(design.dt * 1e6 / _PARTS_OF_TICK, _LEAST_WORK), _MOST_WORK)
+        self.excluded: frozenset[int] = frozenset()  # block ids
+        self._support: frozenset[int] = frozenset()  # the same, as positions in `_blocks`
+        self._blocks: Blocks | None = None
+        self._search: tuple[Blocks, Steps[Solution | None]] | None = None
         self._exhausted: int | None = None  # when a search last found nothing
 
-    def decode(self, now: int, rows: Rows, data: Data, accused: int) -> Solution | Reason:
-        """A solution that excludes at most s rows, or the reason why there is none yet."""
-        if rows is not self._rows:
-            self._rows = rows
-            named = {self._model.v + node for node in members(accused)}
-            if not self._adopt(rows, self.excluded | named) and not self._adopt(rows, named):
-                self._adopt(rows, self.excluded)
-        solution = rows.problem.fit(self._support).solve(data)
+    def decode(self, now: int, blocks: Blocks, data: Data, accused: int) -> Solution | Reason:
+        """A solution that excludes at most s blocks, or the reason why there is none yet."""
+        if blocks is not self._blocks:
+            self._blocks = blocks
+            named = {self._geometry.v + node for node in members(accused)}
+            if not self._adopt(blocks, self.excluded | named) and not self._adopt(blocks, named):
+                self._adopt(blocks, self.excluded)
+        solution = blocks.problem.fit(self._support).solve(data)
         if not solution.consistent:
-            found = self._continue_search(now, rows, data)
+            found = self._continue_search(now, blocks, data)
             if found is None:
                 return Reason.SEARCHING if self._exhausted is None else Reason.UNEXPLAINED
             solution = found
         self._search = self._exhausted = None
-        solution = trim(rows.problem, data, solution)
+        solution = trim(blocks.problem, data, solution)
         if solution.excluded != self._support:
-            self._adopt(rows, {rows.ids[k] for k in solution.excluded})
+            self._adopt(blocks, {blocks.ids[k] for k in solution.excluded})
         return solution
 
-    def _adopt(self, rows: Rows, ids: set[int] | frozenset[int]) -> bool:
-        support = frozenset(rows.position[row] for row in ids if row in rows.position)
-        if len(support) > self._model.s:
+    def _adopt(self, blocks: Blocks, ids: set[int] | frozenset[int]) -> bool:
+        support = frozenset(blocks.position[block] for block in ids if block in blocks.position)
+        if len(support) > self._geometry.s:
             return False
-        self._support, self.excluded = support, frozenset(rows.ids[k] for k in support)
+        self._support = support
+        self.excluded = frozenset(blocks.ids[k] for k in support)
         return True
 
-    def _continue_search(self, now: int, rows: Rows, data: Data) -> Solution | None:
+    def _continue_search(self, now: int, blocks: Blocks, data: Data) -> Solution | None:
         if self._search is None:
             if self._exhausted is not None and now < self._exhausted + _REST:
                 return None
-            problem = rows.problem
+            problem = blocks.problem
             steps = propose(problem, data, self._plugin) if self._plugin else search(problem, data)
-            self._search = rows, steps
+            self._search = blocks, steps
         searched, steps = self._search
         spent = 0.0
         try:
-            while spent < self._budget:
+            while spent < self._work:
                 spent += next(steps)
         except StopIteration as stop:
             self._search = None
@@ -66,7 +71,7 @@ class Decoder:
                 self._exhausted = None if self._plugin else now
                 return None
             # The search saw an earlier tick's data, so its support has to fit today's too.
-            self._adopt(rows, {searched.ids[k] for k in stop.value.excluded})
-            solution = rows.problem.fit(self._support).solve(data)
+            self._adopt(blocks, {searched.ids[k] for k in stop.value.excluded})
+            solution = blocks.problem.fit(self._support).solve(data)
             return solution if solution.consistent else None
         return None

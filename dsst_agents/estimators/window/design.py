@@ -1,10 +1,16 @@
 """The design: everything that a node knows before it starts, and nothing of the truth."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import InputSpec
+from dsst_agents.core.packing import pack, unpack
 from dsst_agents.protocol import estimator as protocol
+
+# Fields that have another key in the design file, whose bytes make the fingerprint.
+_STORED_AS = {"process_noise_rms": "wander"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +20,7 @@ class Design(protocol.Design):
     The state splits into tracked coordinates, ``to_tracked @ x``, and hidden ones: stable modes
     that too few sensors see. A window of N samples gives z = C Theta xi, where xi is the tracked
     state at its first sample, and z moves on by F. Nodes with fewer channels are padded with zeros.
+    Equations are those of docs/method.md.
     """
 
     # The model
@@ -33,7 +40,7 @@ class Design(protocol.Design):
     to_tracked: Array
     modal_basis: Array
     modal_ends: Array
-    hidden_start: float  # the unknown part of the hidden state is below start * rate**t + floor
+    hidden_start: float  # (8): the unknown hidden state is within start * rate**t + floor
     hidden_rate: float
     hidden_floor: float
     # The window
@@ -41,8 +48,8 @@ class Design(protocol.Design):
     clean: Array  # an orthonormal basis of the clean windows of N samples, or N + 1 if need be
     F: Array
     Theta: Array  # m x n x tracked
-    rounding: float  # what rounding can do to z, per unit of |C_i| |x|
-    wander: Array  # nodes x channels: the root mean square of what process noise does to a window
+    rounding: float  # (7): what rounding can do to z, per unit of |C_i| |x|
+    process_noise_rms: Array  # (6), nodes x channels: what process noise does to a window
     # The compression: D[row[i], i] = weights[i], and the rest of column i is zero
     row: Array  # -1 for a relay
     weights: Array  # nodes x channels
@@ -70,3 +77,12 @@ class Design(protocol.Design):
     @property
     def v(self) -> int:
         return int(self.row.max(initial=-1)) + 1
+
+    def to_bytes(self) -> bytes:
+        stored = unpack(super().to_bytes())
+        return pack({_STORED_AS.get(name, name): value for name, value in stored.items()})
+
+    @classmethod
+    def from_fields(cls, values: Mapping[str, Any]) -> Self:
+        names = {key: name for name, key in _STORED_AS.items()}
+        return super().from_fields({names.get(key, key): value for key, value in values.items()})

@@ -13,19 +13,25 @@ from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.inputs import Input
 from dsst_agents.estimators.window.design import Design
 
+_BATCH = 4096  # ticks of input evaluated at once, to limit the memory of a late start
+_MILD_GROWTH = 10  # over a window; a trajectory that starts a window early then loses one digit
+
 
 class Forced:
     """The response of x[t+1] = A x[t] + B u[t] from x[0] = 0, followed forwards."""
 
     def __init__(self, A: Array, B: Array, signal: Input) -> None:
-        self._A, self._B, self._signal = A, B, signal
-        self._tick, self._state = 0, np.zeros(len(A))
+        self._A, self._B = A, B
+        self._signal = signal
+        self._tick = 0
+        self._state = np.zeros(len(A))
 
     def at(self, tick: int) -> Array:
         if tick < self._tick:
-            self._tick, self._state = 0, np.zeros(len(self._A))
+            self._tick = 0
+            self._state = np.zeros(len(self._A))
         while self._tick < tick:
-            stop = min(tick, self._tick + 4096)
+            stop = min(tick, self._tick + _BATCH)
             for push in self._signal.between(self._tick, stop) @ self._B.T:
                 self._state = self._A @ self._state + push
             self._tick = stop
@@ -33,18 +39,20 @@ class Forced:
 
 
 class Stretch(NamedTuple):
-    """Some trajectory of the driven plant, a row for each tick."""
+    """Some trajectory of the driven plant."""
 
-    states: Array
+    states: Array  # ticks x n
     size: float  # of what was rounded in making it
 
 
 class Drive:
     def __init__(self, design: Design, signal: Input) -> None:
         self.signal = signal
-        self._A, self._B, self._length = design.A, design.B, len(design.clean)
+        self._A, self._B = design.A, design.B
+        self._length = len(design.clean)
         radius = np.abs(np.linalg.eigvals(design.A)).max()
-        self._stride = self._length if radius**self._length < 10 else 2
+        # This many consecutive windows share one trajectory.
+        self._stride = self._length if radius**self._length < _MILD_GROWTH else 2
         self._from_rest = lru_cache(4)(self._simulate)
         self.response = lru_cache(64)(self._response)
         self._hidden = None

@@ -13,7 +13,7 @@ from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Body, Partial
 from dsst_agents.estimators.window.paper import PaperTracker
 from dsst_agents.estimators.window.sensor import Sensor
-from dsst_agents.estimators.window.status import Standing
+from dsst_agents.estimators.window.status import StatusMachine
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings
 from dsst_agents.protocol.reports import Report
@@ -31,7 +31,8 @@ def averaging_tracker(design: Design) -> type[PaperTracker] | None:
 class WindowEstimator:
     def __init__(self, geometry: Geometry, node: int, now: int) -> None:
         design = geometry.design
-        self._geometry, self._node = geometry, node
+        self._geometry = geometry
+        self._node = node
         self._neighbours = design.neighbours[node]
         self._units = design.units if (design.units != 1).any() else None
         self._sensor = Sensor(geometry, node)
@@ -39,9 +40,9 @@ class WindowEstimator:
         tracker = averaging_tracker(design)
         self.averaging = Averaging(geometry, node, tracker) if tracker else None
         self._certifier = Certifier(geometry)
-        self._standing = Standing(geometry, now)
+        self._status = StatusMachine(geometry, now)
         self._newest = dict.fromkeys(self._neighbours, (-1, 0))  # the tick and phase of each sum
-        self._age = design.depth
+        self._age = design.depth  # of the oldest data in the last W
         self._phi: Partial
         self._W: Partial
 
@@ -75,16 +76,26 @@ class WindowEstimator:
         return phase == 0 or not self.averaging
 
     def report(self, now: int, view: View) -> Report:
-        W, alive = self._W, view.alive
-        result = self._certifier.estimate(now, W, alive)
+        W = self._W
+        result = self._certifier.estimate(now, W, view.alive)
         if isinstance(result, Estimate):
             self._sensor.judge(now, result)
             if self.averaging:
-                result = self.averaging.estimate(now, result, W, alive)
-        status, reason, x, bound, entries = self._standing.update(now, result, W.accused)
+                result = self.averaging.estimate(now, result, W, view.alive)
+        status, reason, x, (bound, entries) = self._status.update(now, result, W.accused)
         entries = np.minimum(entries, bound)
-        if self._units is not None:
-            x, entries = x * self._units, entries * self._units
+        if self._units is not None:  # from the balanced plant's units to the user's
+            x = x * self._units
+            entries = entries * self._units
             bound *= float(self._units.max())
-        residual = self._sensor.residual
-        return Report(now, status, reason, bound, residual, x, W.accused, alive, entries)
+        return Report(
+            tick=now,
+            status=status,
+            reason=reason,
+            bound=bound,
+            residual=self._sensor.residual,
+            estimate=x,
+            suspects=W.accused,
+            alive=view.alive,
+            state_bound=entries,
+        )

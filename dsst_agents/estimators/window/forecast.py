@@ -7,11 +7,11 @@ import numpy as np
 from dsst_agents.core.arrays import Array, norm
 from dsst_agents.design.appraisal import Forecast, forecast_tick
 from dsst_agents.design.topology import Topology
+from dsst_agents.estimators.window.budget import SensorBudget, audit_tolerance
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.design import Design
-from dsst_agents.estimators.window.geometry import Geometry, Rows
+from dsst_agents.estimators.window.geometry import Blocks, Geometry
 from dsst_agents.estimators.window.messages import Partial
-from dsst_agents.estimators.window.samples import SampleWindow
 from dsst_agents.scenario.loaded import Scenario
 
 _DRAWS = 16  # windows; the median of that many errors is good to about a quarter
@@ -20,7 +20,8 @@ _DRAWS = 16  # windows; the median of that many errors is good to about a quarte
 def forecast(scenario: Scenario, network: Topology, design: Design, x0: Array) -> Forecast:
     """The known input is left out, since nodes subtract its effect exactly."""
     geometry = Geometry(replace(design, input=None))
-    rng, certifier = np.random.default_rng(0), Certifier(geometry)
+    rng = np.random.default_rng(0)
+    certifier = Certifier(geometry)
     ages = network.hops[len(network.hops) // 2] // scenario.exchanges
     length = geometry.length + int(ages.max())
     now = max(forecast_tick(scenario), length)
@@ -32,11 +33,11 @@ def forecast(scenario: Scenario, network: Topology, design: Design, x0: Array) -
             estimates.append(estimate)
     if not estimates:
         return Forecast.unknown(design.p)
-    typical = sorted(estimates, key=lambda estimate: estimate.bound)[len(estimates) // 2]
+    typical = sorted(estimates, key=lambda estimate: estimate.bound.norm)[len(estimates) // 2]
     return Forecast(
-        float(np.median(errors)),
-        typical.bound * float(design.units.max()),
-        [_smallest_named(geometry, node, typical) for node in range(design.p)],
+        error=float(np.median(errors)),
+        bound=typical.bound.norm * float(design.units.max()),
+        smallest_named=[_smallest_named(geometry, node, typical) for node in range(design.p)],
     )
 
 
@@ -44,7 +45,8 @@ def _trajectories(
     design: Design, x0: Array, now: int, length: int, rng: np.random.Generator
 ) -> Array:
     """Draws x `length` x n: the states of the ticks up to `now`."""
-    x, states = np.tile(x0, (_DRAWS, 1)), np.empty((_DRAWS, length, design.n))
+    x = np.tile(x0, (_DRAWS, 1))
+    states = np.empty((_DRAWS, length, design.n))
     for tick in range(now + 1):
         if tick > now - length:
             states[:, tick - now - 1] = x
@@ -65,9 +67,9 @@ def _sum(
         Y += noise * rng.standard_normal(Y.shape)
         phi[nodes, :-1] = (Y @ design.U).reshape(len(nodes), -1)
         phi[nodes, -1] = np.linalg.norm(Y, axis=(1, 2))
-        phi[nodes] = phi[nodes] @ geometry.dynamics.shift(age)
-    rows, everyone = geometry.total(phi, geometry.sensors, 0), (1 << design.p) - 1
-    return Partial(everyone, geometry.sensors, 0, 0, now - int(ages.max()), 0, 1.0, rows)
+        phi[nodes] = phi[nodes] @ geometry.shift(age)
+    sums = geometry.total(phi, geometry.sensors, 0)
+    return Partial.undisturbed(design.p, geometry.sensors, now - int(ages.max()), sums)
 
 
 def _smallest_named(geometry: Geometry, node: int, estimate: Estimate) -> float | None:
@@ -78,12 +80,14 @@ def _smallest_named(geometry: Geometry, node: int, estimate: Estimate) -> float 
     design = geometry.design
     if design.row[node] < 0 or design.trusted[node]:
         return None
-    ones, weight = np.ones(geometry.length), norm(design.weights[node])
-    own = Rows(geometry, 0, 1 << node)
-    tolerances = own.tolerances(0, 1.0)
-    rounding = float(tolerances.slack[0]) * estimate.scale
-    sanity = SampleWindow(geometry, node).noise + rounding
-    audit = float(tolerances.radius[0] + own.leverage[0] * estimate.metric_bound) + rounding
-    shown = norm(ones - design.clean @ (ones @ design.clean)), norm(ones @ geometry.U)
-    best = max(shown[0] / sanity, shown[1] / audit)
-    return 2 / (weight * best) if best > 0 else None
+    own = Blocks(geometry, pooled=0, alone=1 << node)
+    tolerances = own.tolerances(age=0, inflation=1.0)
+    rounding = float(tolerances.model_rounding[0]) * estimate.size
+    sanity = SensorBudget(design, geometry.budget, node).noise + rounding
+    audit = float(audit_tolerance(tolerances.noise[0], own.leverage[0], estimate.metric_bound))
+    # A bias of 1 shows outside the clean windows to the sanity check, and inside to the audit.
+    bias = np.ones(geometry.length)
+    outside = norm(bias - design.clean @ (bias @ design.clean))
+    inside = norm(bias @ geometry.U)
+    best = max(outside / sanity, inside / (audit + rounding))
+    return 2 / (norm(design.weights[node]) * best) if best > 0 else None

@@ -1,15 +1,17 @@
 """What one node sends to a neighbour. In a set of nodes, bit k stands for node k, from 0.
 
 On the wire a body is two fields: the partial sum or nil, and the payload or nil. A partial sum is
-its four sets of nodes as one bit string, its age, `since`, inflation, and its rows.
+its four sets of nodes as one bit string, its age, `since`, inflation, and its sums.
 """
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import finite_floats
+
+_MOST_INFLATION = 1e3  # far above what an honest node sends; it only keeps tolerances finite
 
 
 class Partial(NamedTuple):
@@ -19,13 +21,27 @@ class Partial(NamedTuple):
     """
 
     heard: int  # the nodes that it speaks for
-    pooled: int  # those whose sensor is summed into its row of D
-    alone: int  # those whose sensor has a row to itself
+    pooled: int  # those whose sensor is summed into its pool
+    alone: int  # those whose sensor has a block to itself
     accused: int  # those that report their own sensor as spoofed
     oldest: int  # the tick of its oldest contribution
     since: int  # every sensor in it has been passing its sanity check since this tick
     inflation: float  # the most that gaps in a window have amplified its noise
-    rows: Array  # z for each row, carried forward to the message's tick, then the row's size
+    sums: Array  # for each block: z, carried forward to the message's tick, then its size
+
+    @classmethod
+    def undisturbed(cls, p: int, sensors: int, oldest: int, sums: Array) -> Self:
+        """The sum over all p nodes, with no fault and no accusation."""
+        return cls(
+            heard=(1 << p) - 1,
+            pooled=sensors,
+            alone=0,
+            accused=0,
+            oldest=oldest,
+            since=0,
+            inflation=1.0,
+            sums=sums,
+        )
 
 
 class Body(NamedTuple):
@@ -40,46 +56,55 @@ class BodyCodec:
         sensors: int,
         width: int,
         payload: tuple[int, int],
-        row_ids: Callable[[int, int], tuple[int, ...]],
+        block_ids: Callable[[int, int], tuple[int, ...]],
     ) -> None:
-        """`sensors` are the nodes that have one. `width` is a row's, and `payload` a shape."""
-        self._p, self._sensors, self._width = p, sensors, width
-        self._payload, self._row_ids = payload, row_ids
+        """`sensors` are the nodes that have one. `width` is a block's, and `payload` a shape."""
+        self._p = p
+        self._sensors = sensors
+        self._width = width
+        self._payload = payload
+        self._block_ids = block_ids
         self._sets = lru_cache(32)(self._parse_sets)
 
     def encode(self, tick: int, body: Body) -> Sequence[object]:
         partial, payload = body
         fields = None
         if partial is not None:
-            heard, pooled, alone, accused, oldest, since, inflation, rows = partial
+            heard, pooled, alone, accused, oldest, since, inflation, sums = partial
             p = self._p
             bits = heard | (pooled | (alone | accused << p) << p) << p
             sets = bits.to_bytes((bits.bit_length() + 7) // 8, "little")
-            fields = sets, tick - oldest, since, inflation, rows.astype("<f8", copy=False).tobytes()
+            fields = sets, tick - oldest, since, inflation, sums.astype("<f8", copy=False).tobytes()
         return fields, None if payload is None else payload.astype("<f8", copy=False).tobytes()
 
-    def decode(self, tick: int, fields: Sequence[Any]) -> Body:
-        partial, payload = fields
-        if partial is not None:
-            sets, age, since, inflation, raw = partial
+    def decode(self, tick: int, fields: Sequence[object]) -> Body:
+        packed, payload = fields
+        partial = None
+        if packed is not None:
+            if not isinstance(packed, (list, tuple)):
+                raise ValueError("a partial sum that is not a list")
+            sets, age, since, inflation, raw = packed
             if not (
                 type(sets) is bytes
                 and type(age) is type(since) is int
                 and 0 <= since <= tick
                 and 0 <= age <= tick
                 and type(inflation) is float
-                and 1 <= inflation <= 1e3
+                and 1 <= inflation <= _MOST_INFLATION
             ):
                 raise ValueError("a partial sum with a field of the wrong type or range")
             heard, pooled, alone, accused, count = self._sets(sets)
-            rows = finite_floats(raw, count, self._width)
-            partial = Partial(heard, pooled, alone, accused, tick - age, since, inflation, rows)
+            oldest = tick - age
+            sums = finite_floats(raw, count, self._width)
+            partial = Partial(heard, pooled, alone, accused, oldest, since, inflation, sums)
         return Body(partial, None if payload is None else finite_floats(payload, *self._payload))
 
     def _parse_sets(self, sets: bytes) -> tuple[int, int, int, int, int]:
-        p, bits = self._p, int.from_bytes(sets, "little")
+        """The four sets, and the number of blocks that they fill."""
+        p = self._p
+        bits = int.from_bytes(sets, "little")
         heard, pooled, alone, accused = (bits >> k * p & (1 << p) - 1 for k in range(4))
         sensors = heard & self._sensors
         if bits >> 4 * p or pooled & alone or (pooled | alone | accused) & ~sensors:
             raise ValueError("sets of nodes that contradict each other")
-        return heard, pooled, alone, accused, len(self._row_ids(pooled, alone))
+        return heard, pooled, alone, accused, len(self._block_ids(pooled, alone))

@@ -19,12 +19,12 @@ class WindowModel:
         self.geometry = geometry = Geometry(design)
         tracker = averaging_tracker(design)
         self.phases: int = tracker.exchanges if tracker else design.exchanges
-        self.longest = geometry.dynamics.longest
+        self.longest = geometry.budget.longest
         self._payload = (design.v * design.C.shape[1] if tracker else 0, len(design.F))
         floats = (design.v + design.p) * geometry.width + self._payload[0] * self._payload[1]
         self.body_limit = design.p + 8 * floats
         codec = BodyCodec(
-            design.p, geometry.sensors, geometry.width, self._payload, geometry.row_ids
+            design.p, geometry.sensors, geometry.width, self._payload, geometry.block_ids
         )
         self.encode, self.decode = codec.encode, codec.decode
 
@@ -32,12 +32,11 @@ class WindowModel:
         return WindowEstimator(self.geometry, node, now)
 
     def prepare(self) -> None:
-        self.geometry.rows(self.geometry.sensors, 0).prepare()
+        self.geometry.blocks(self.geometry.sensors, 0).prepare()
 
     def usual_body(self, tick: int) -> Body:
         """One that speaks for every node."""
         design, geometry = self.design, self.geometry
-        rows = np.zeros((design.v, geometry.width))
-        everyone, oldest = (1 << design.p) - 1, tick - design.depth
-        partial = Partial(everyone, geometry.sensors, 0, 0, oldest, 0, 1.0, rows)
+        sums = np.zeros((design.v, geometry.width))
+        partial = Partial.undisturbed(design.p, geometry.sensors, tick - design.depth, sums)
         return Body(partial, np.zeros(self._payload) if self._payload[0] else None)

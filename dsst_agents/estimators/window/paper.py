@@ -1,4 +1,11 @@
-"""The `paper` tracker: equation (localestimate) of Mao and Tabuada, with F for A-hat."""
+"""The `paper` tracker: equation (8) in Section 6.1 of Mao and Tabuada, with F for A-hat.
+
+    W_i[t+1] = (F - I) W_i[t] - 2 k_I sum_j (eta_j[t] - eta_i[t]) + phi_i[t]
+    b_i[t+1] = F b_i[t] + k_I sum_j (W_j[t] - W_i[t])
+    eta_i[t] = k_P b_i[t] + k_I sum_j (W_j[t] - W_i[t])
+
+The sums are over i's neighbours. Each value is (v channels) x m, so F acts from the right as F'.
+"""
 
 import math
 from collections.abc import Mapping
@@ -23,11 +30,14 @@ class PaperTracker:
 
     def exchange(self, phase: int, phi: Array, heard: Mapping[int, Heard]) -> Array:
         if phase == 0:  # the neighbours' eta of the last tick has come: finish that step
+            # W = (F - I) W - 2 k_I sum_j (eta_j - eta) + phi
             pull = sum(other.value - self.eta for other in heard.values())
             self.W = self.W @ self._F.T - self.W - 2 * self.k_I * pull + self._phi
+            # b = F b + k_I sum_j (W_j - W)
             self.b = self.b @ self._F.T + self._disagreement
             self._phi = phi
             return self.W
+        # eta = k_P b + k_I sum_j (W_j - W)
         spread = sum((other.value - self.W for other in heard.values()), np.zeros_like(self.W))
         self._disagreement = self.k_I * spread
         self.eta = self.k_P * self.b + self._disagreement

@@ -18,7 +18,8 @@ _NAMED = 12  # modes listed in a message
 
 def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     found = study(scenario, network)
-    design, certifiable = found.design, math.isfinite(found.gain)
+    design = found.design
+    certifiable = math.isfinite(found.gain)
     problems = _beyond_the_model(scenario)
     if found.detectable and not certifiable:
         problems.append(_uncertifiable(scenario, found))
@@ -39,7 +40,7 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
         rows=design.v,
         window=design.window,
         ticks_to_converge=ticks,
-        sparse_detectability_with_D=found.rows_index,
+        sparse_detectability_with_D=found.detectability_with_D,
         noise_gain=found.gain if certifiable else None,
     )
 
@@ -88,7 +89,8 @@ def _averaging(scenario: Scenario, network: Topology, study: Study) -> tuple[int
 
 
 def _uncertifiable(scenario: Scenario, study: Study) -> str:
-    design, s = study.design, scenario.max_attacked
+    design = study.design
+    s = scenario.max_attacked
     if design.v < (design.row >= 0).sum():
         return (
             f"With estimator.rows = {design.v}, no D was found that keeps the plant "

@@ -1,12 +1,9 @@
-"""A node's verdict on its own sensor, and with it phi: what the node adds to the sum.
+"""A node's tests of its own sensor, and with them phi: what the node adds to the sum.
 
-The adversary spoofs sensors, not nodes, so a node can be believed about its own sensor.
-
-- A sensor that fails the sanity check is withheld and accused. It returns after a clean window.
-- One that passes is summed into its row of D. If a certified estimate then shows it to be wrong,
-  it is accused and moves to a row of its own, which frees the honest sensors of its pool.
-- One whose window still holds old lies, but whose newest samples agree with the estimate again,
-  stays withheld but is no longer accused.
+The adversary spoofs sensors, not nodes, so a node can be believed about its own sensor. An
+admitted sensor is summed into its pool. If it is accused it stands alone, in a block of its own,
+which frees the honest sensors of that pool. `standing.py` has the transitions, and the equations
+are those of docs/method.md.
 """
 
 import math
@@ -14,72 +11,87 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.tolerances import SIGMAS
+from dsst_agents.core.arrays import norm
+from dsst_agents.estimators.window.budget import audit_tolerance
 from dsst_agents.estimators.window.certifier import Estimate
-from dsst_agents.estimators.window.geometry import Geometry, Rows
+from dsst_agents.estimators.window.geometry import Blocks, Geometry
 from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.estimators.window.samples import SampleWindow
+from dsst_agents.estimators.window.standing import SensorStanding
 
-FORGIVEN_AFTER = 10  # samples that agree with the estimate
-_SILENT_AFTER = 12  # ticks without a sample
-_AUDIT_EVERY = 8  # ticks, for a sensor whose row the decoder accepts
+_SILENT_AFTER = 12  # ticks without a sample; membership's shortest timeout for a link
+_AUDIT_EVERY = 8  # ticks, to save work on a sensor whose pool the decoder accepts
+_CURRENT_FOR = 2  # ticks for which an estimate tells the size of the state
 
 
 class Sensor:
-    def __init__(self, model: Geometry, node: int) -> None:
-        self._model, self._node, self._bit = model, node, 1 << node
-        self._window = SampleWindow(model, node) if model.row[node] >= 0 else None
-        self._trusted = bool(model.design.trusted[node])
-        self._own = Rows(model, 0, self._bit) if self._window else None
-        self._nothing = np.zeros((0, model.width))
-        self._arrived = 0  # when the last sample came
-        self._convicted = False
-        self._last_lie = -math.inf
-        self._agreeing = 0
-        self._since: int | None = None  # from when its samples have fitted one trajectory
-        self._admitted = False  # since then
-        self._judged, self._scale = -math.inf, 1.0  # the last estimate's tick and size
+    def __init__(self, geometry: Geometry, node: int) -> None:
+        self._geometry = geometry
+        self._node = node
+        self._bit = 1 << node
+        self._trusted = bool(geometry.design.trusted[node])
+        self._standing = SensorStanding(self._trusted)
+        self._window = SampleWindow(geometry, node) if geometry.row[node] >= 0 else None
+        self._own = Blocks(geometry, pooled=0, alone=self._bit) if self._window else None
+        self._no_sums = np.zeros((0, geometry.width))
+        self._arrived_at = 0  # when the last sample came
+        self._judged_at = -math.inf  # the last estimate's tick
+        self._state_size = 1.0  # and its size
         self._phi: Partial
-        self.residual = math.nan
+        self.residual = math.nan  # of the sanity check, over its tolerance
 
     def add(self, tick: int, values: Sequence[float], now: int) -> None:
         if self._window is not None:
             self._window.add(tick, values)
-            self._arrived = now
+            self._arrived_at = now
 
     def contribution(self, now: int, alone: bool, age: int) -> Partial:
-        """`age` is that of the oldest data in the node's last W."""
+        """phi. `alone` takes it out of its pool. `age` is that of the last W."""
         self._phi = self._contribution(now, alone, age)
         return self._phi
 
     def _contribution(self, now: int, alone: bool, age: int) -> Partial:
-        model, window, bit = self._model, self._window, self._bit
+        geometry, window, standing = self._geometry, self._window, self._standing
         reading = None
-        if window and now - self._arrived <= _SILENT_AFTER:
-            reading = window.read(self._scale, current=now - self._judged <= 2)
+        if window and now - self._arrived_at <= _SILENT_AFTER:
+            reading = window.read(self._state_size, now - self._judged_at <= _CURRENT_FOR)
         self.residual = reading.residual if reading else math.nan
-        if not (window and reading and model.dynamics.usable(now - window.newest)):
-            self._since = None
-            return Partial(bit, 0, 0, 0, now, 0, 1.0, self._nothing)
+        if not (window and reading and geometry.budget.usable(now - window.newest)):
+            standing.no_window()
+            return self._withheld(now, accused=False)
 
-        start = window.newest - model.length + 1
-        if not reading.residual <= 1:
-            self._since = None
-            forgiven = self._last_lie >= start and self._agreeing >= FORGIVEN_AFTER
-            self._convicted = not (forgiven or self._trusted)
-        elif self._since is None:
-            self._since, self._admitted = start, start == 0
-        accused = bit if self._convicted else 0
-        # A new trajectory must first be older than the oldest data anywhere in the network.
-        if self._since is not None and now >= self._since + 2 * age + 2:
-            self._admitted = True
-        if self._since is None or not self._admitted:
-            return Partial(bit, 0, 0, accused, now, 0, 1.0, self._nothing)
-        pooled, apart = (0, bit) if alone or accused else (bit, 0)
-        rows = model.carry(reading.row, pooled, apart, window.newest, now)
+        start = window.newest - geometry.length + 1
+        if reading.residual <= 1:
+            standing.passed_sanity(now, start, age)
+        else:
+            standing.failed_sanity(start)
+        if standing.since is None or not standing.admitted:
+            return self._withheld(now, standing.accused)
+
+        apart = self._bit if alone or standing.accused else 0
+        pooled = self._bit ^ apart
         return Partial(
-            bit, pooled, apart, accused, window.newest, self._since, reading.inflation, rows
+            heard=self._bit,
+            pooled=pooled,
+            alone=apart,
+            accused=self._bit if standing.accused else 0,
+            oldest=window.newest,
+            since=standing.since,
+            inflation=reading.inflation,
+            sums=geometry.carry(reading.sums, pooled, apart, window.newest, now),
+        )
+
+    def _withheld(self, now: int, accused: bool) -> Partial:
+        """A phi that speaks for the node and holds no data."""
+        return Partial(
+            heard=self._bit,
+            pooled=0,
+            alone=0,
+            accused=self._bit if accused else 0,
+            oldest=now,
+            since=0,
+            inflation=1.0,
+            sums=self._no_sums,
         )
 
     def judge(self, now: int, estimate: Estimate) -> None:
@@ -87,24 +99,20 @@ class Sensor:
         window, own, phi = self._window, self._own, self._phi
         if window is None or own is None:
             return
-        self._judged, self._scale = now, estimate.scale
+        self._judged_at = now
+        self._state_size = estimate.size
         if not (phi.pooled or phi.alone):
             if window.newest == now:
-                self._judge_sample(window, estimate.x, estimate.bound)
-        elif not self._trusted and (
-            phi.alone or self._model.row[self._node] in estimate.excluded or not now % _AUDIT_EVERY
-        ):
-            tolerances = own.tolerances(now - phi.oldest, phi.inflation)
-            data = own.data(phi.rows, tolerances, estimate.scale)
-            misfit = norm(data.w[0] - own.problem.T[0].dot(estimate.xi))
-            allowed = float(data.radius[0] + own.leverage[0] * estimate.metric_bound)
-            self._convicted = misfit > (allowed / 2 if self._convicted else allowed)
-            if self._convicted:
-                self._last_lie, self._agreeing = now, 0
+                self._standing.sample_checked(now, window.agrees(estimate.x, estimate.bound.norm))
+        elif not self._trusted:
+            doubted = phi.alone or self._geometry.row[self._node] in estimate.excluded
+            if doubted or now % _AUDIT_EVERY == 0:
+                self._audit(now, own, estimate)
 
-    def _judge_sample(self, window: SampleWindow, x: Array, bound: float) -> None:
-        noise = (math.sqrt(len(self._model.C[self._node])) + SIGMAS) * window.sigma
-        if window.misfit(x) <= noise + window.size * bound:
-            self._agreeing += 1
-        else:
-            self._last_lie, self._agreeing = window.newest, 0
+    def _audit(self, now: int, own: Blocks, estimate: Estimate) -> None:
+        phi = self._phi
+        data = own.data(phi.sums, own.tolerances(now - phi.oldest, phi.inflation), estimate.size)
+        # (17): |z_i - T_i xi| against what an honest sensor could show
+        misfit = norm(data.w[0] - own.problem.T[0].dot(estimate.xi))
+        tolerance = audit_tolerance(data.radius[0], own.leverage[0], estimate.metric_bound)
+        self._standing.audited(now, misfit, float(tolerance))

@@ -1,91 +1,142 @@
-"""A node's status. Every transition is in `Standing.update`.
+"""A node's status, and the estimate that goes with it.
 
-    this tick                                  status
-    a certified estimate                       tracking
-    too few sensors, or no explanation         lost; starting while the first window fills
-    settling, searching or converging          coasting after tracking, and otherwise unchanged
+Each tick's result is an `Outcome`, and `TRANSITIONS` gives the next status. Three rules stand
+beside the table:
 
-Coasting ends in `lost` once the prediction's bound says nothing.
+- More than s accusations that last turn any result into a failure.
+- Too few sensors are no failure while the first windows may still be filling.
+- A node that has to predict is lost once the prediction's bound says nothing.
 """
 
 import math
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.tolerances import EPS, TINY
+from dsst_agents.core.arrays import Array
+from dsst_agents.estimators.window.budget import Bound
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Geometry
-from dsst_agents.estimators.window.sensor import FORGIVEN_AFTER
+from dsst_agents.estimators.window.standing import FORGIVEN_AFTER, round_trip
 from dsst_agents.protocol.reports import Reason, Status
 
 _FATAL = (Reason.TOO_FEW, Reason.UNEXPLAINED, Reason.DIVERGED)
-_PREFER_PREDICTION = 100  # ticks for which a prediction may stand in for staler data
+_START_MARGIN = 10  # ticks, for nodes that start a little apart and for links that come up
+_AGE_JITTER = 2  # ticks by which the data's age varies on links that work
+_PREFER_PREDICTION = 100  # ticks that it may stand in for stale data: the longest link timeout
+
+
+class Outcome(IntEnum):
+    CERTIFIED = auto()  # an estimate with its bound
+    DEFERRED = auto()  # the certifier waits for a wave of changes to pass
+    PENDING = auto()  # filling, settling, searching or converging
+    FAILED = auto()  # too few sensors, no explanation, or a tracker that diverges
+
+
+TRANSITIONS = {
+    Status.STARTING: {
+        Outcome.CERTIFIED: Status.TRACKING,
+        Outcome.DEFERRED: Status.STARTING,
+        Outcome.PENDING: Status.STARTING,
+        Outcome.FAILED: Status.LOST,
+    },
+    Status.TRACKING: {
+        Outcome.CERTIFIED: Status.TRACKING,
+        Outcome.DEFERRED: Status.TRACKING,
+        Outcome.PENDING: Status.COASTING,
+        Outcome.FAILED: Status.LOST,
+    },
+    Status.COASTING: {
+        Outcome.CERTIFIED: Status.TRACKING,
+        Outcome.DEFERRED: Status.COASTING,
+        Outcome.PENDING: Status.COASTING,
+        Outcome.FAILED: Status.LOST,
+    },
+    Status.LOST: {
+        Outcome.CERTIFIED: Status.TRACKING,
+        Outcome.DEFERRED: Status.LOST,
+        Outcome.PENDING: Status.LOST,
+        Outcome.FAILED: Status.LOST,
+    },
+}
 
 
 class Verdict(NamedTuple):
     status: Status
     reason: Reason
-    x: Array
-    bound: float
-    entries: Array  # a bound on each entry of the error
+    x: Array  # NaN unless tracking or coasting, and so is the bound
+    bound: Bound
 
 
-class Standing:
-    def __init__(self, model: Geometry, now: int) -> None:
-        self._model = model
-        self._filled = now + model.length + 2 * model.design.depth + 10
+class StatusMachine:
+    def __init__(self, geometry: Geometry, now: int) -> None:
+        self._geometry = geometry
+        self._filled_at = now + geometry.length + 2 * geometry.design.depth + _START_MARGIN
         self._status = Status.STARTING
-        self._anchor: tuple[int, Estimate] | None = None  # the last certified estimate
+        self._anchor: Estimate | None = None  # predictions start here; while tracking or coasting
+        self._anchored_at = now
         self._too_many = 0  # ticks for which more than s sensors have stood accused
-        self._none = np.full(model.design.n, np.nan)
+        self._unknown = np.full(geometry.design.n, np.nan)
 
     def update(self, now: int, result: Estimate | Reason | None, accused: int) -> Verdict:
-        model = self._model
-        self._too_many = self._too_many + 1 if accused.bit_count() > model.s else 0
-        if self._too_many:
-            # When an attack moves, the new accusations arrive before the old ones are withdrawn.
-            age = self._anchor[1].age if self._anchor else 0
-            if self._anchor is None or self._too_many > FORGIVEN_AFTER + 2 * age + 2:
-                result = Reason.UNEXPLAINED
-
-        if result is None:
-            if self._status is Status.TRACKING and self._anchor:
-                x, bound, entries = self._predict(now, *self._anchor)
-                if math.isfinite(bound):
-                    return Verdict(Status.TRACKING, Reason.NONE, x, bound, entries)
-            result = Reason.SETTLING
-
+        """`result` is the certifier's, and `accused` the set of accused sensors in W."""
+        self._too_many = self._too_many + 1 if accused.bit_count() > self._geometry.s else 0
+        if self._too_many and self._accusations_last():
+            result = Reason.UNEXPLAINED
         if isinstance(result, Estimate):
-            self._status = Status.TRACKING
-            if self._anchor and result.age > self._anchor[1].age + 2:
-                # Data held over a silent link is noisier than a prediction from just before.
-                x, bound, entries = self._predict(now, *self._anchor)
-                if bound < result.bound and now - self._anchor[0] <= _PREFER_PREDICTION:
-                    return Verdict(Status.TRACKING, Reason.NONE, x, bound, entries)
-            self._anchor = now, result
-            return Verdict(Status.TRACKING, Reason.NONE, result.x, result.bound, result.entries)
+            self._status = TRANSITIONS[self._status][Outcome.CERTIFIED]
+            return self._certified(now, result)
 
-        if result is Reason.TOO_FEW and self._status is Status.STARTING and now < self._filled:
-            result = Reason.FILLING
-        if result not in _FATAL and self._anchor:
-            x, bound, entries = self._predict(now, *self._anchor)
-            if math.isfinite(bound):
-                self._status = Status.COASTING
-                return Verdict(Status.COASTING, result, x, bound, entries)
-        if result in _FATAL or self._anchor:
-            self._status, self._anchor = Status.LOST, None
-        return Verdict(self._status, result, self._none, math.nan, self._none)
+        outcome, reason = self._classify(now, result)
+        self._status = TRANSITIONS[self._status][outcome]
+        if self._status in (Status.TRACKING, Status.COASTING):
+            if prediction := self._predict(now):
+                reason = Reason.NONE if self._status is Status.TRACKING else reason
+                return Verdict(self._status, reason, *prediction)
+            self._status = Status.LOST
+        self._anchor = None
+        return Verdict(self._status, reason, self._unknown, Bound(math.nan, self._unknown))
 
-    def _predict(self, now: int, then: int, estimate: Estimate) -> tuple[Array, float, Array]:
-        dynamics, ticks = self._model.dynamics, now - then
-        if ticks > dynamics.longest or not math.isfinite((growth := dynamics.growth(ticks)).x):
-            return self._none, math.inf, self._none
-        x, size = dynamics.power(ticks) @ estimate.x, norm(estimate.x) + TINY
-        if self._model.drive:
-            added, pushed = self._model.drive.response(then, now)
-            x, size = x + added, size + pushed
-        rounding = 2 * EPS * (ticks + len(x)) * growth.x**2 * size
-        entries = np.abs(dynamics.power(ticks)) @ estimate.entries + growth.entry_drift + rounding
-        return x, growth.x * estimate.bound + growth.x_drift + rounding, entries
+    def _accusations_last(self) -> bool:
+        """When an attack moves, the new accusations arrive before the old ones are withdrawn."""
+        anchor = self._anchor
+        return anchor is None or self._too_many > FORGIVEN_AFTER + round_trip(anchor.age)
+
+    def _classify(self, now: int, result: Reason | None) -> tuple[Outcome, Reason]:
+        if result is None:
+            return Outcome.DEFERRED, Reason.SETTLING
+        if result is Reason.TOO_FEW and self._status is Status.STARTING and now < self._filled_at:
+            return Outcome.PENDING, Reason.FILLING
+        return Outcome.FAILED if result in _FATAL else Outcome.PENDING, result
+
+    def _certified(self, now: int, estimate: Estimate) -> Verdict:
+        anchor = self._anchor
+        # Data held over a silent link is noisier than a prediction from just before.
+        stale = anchor and estimate.age > anchor.age + _AGE_JITTER
+        if stale and now - self._anchored_at <= _PREFER_PREDICTION:
+            prediction = self._predict(now)
+            if prediction and prediction[1].norm < estimate.bound.norm:
+                return Verdict(self._status, Reason.NONE, *prediction)
+        self._anchor = estimate
+        self._anchored_at = now
+        return Verdict(self._status, Reason.NONE, estimate.x, estimate.bound)
+
+    def _predict(self, now: int) -> tuple[Array, Bound] | None:
+        """The anchor carried on by the model; None if its bound would say nothing."""
+        geometry, anchor = self._geometry, self._anchor
+        budget = geometry.budget
+        ticks = now - self._anchored_at
+        if anchor is None or ticks > budget.longest:
+            return None
+        if not math.isfinite(budget.growth(ticks).state_gain):  # A^ticks might overflow
+            return None
+        # x[now] = A^ticks x[then] + what the input adds
+        power = geometry.power(ticks)
+        x = power @ anchor.x
+        pushed = 0.0
+        if geometry.drive:
+            added, pushed = geometry.drive.response(self._anchored_at, now)
+            x = x + added
+        bound = budget.prediction(anchor.bound, ticks, power, anchor.x, pushed)
+        return (x, bound) if math.isfinite(bound.norm) else None

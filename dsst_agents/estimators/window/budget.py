@@ -1,0 +1,387 @@
+"""The error budget: every term of the window method's tolerances and bounds.
+
+Numbers in brackets are the equations of docs/method.md, which derives them under the same names.
+
+    (3)         the radius of Gaussian noise         white_radius, RMS_TO_RADIUS
+    (4)         what k ticks do to errors            Budget.growth
+    (5) to (8)  the design's constants               independent_noise, process_noise_rms,
+                                                     known_part_rounding, rounding_level,
+                                                     hidden_decay
+    (9), (10)   how far an honest block may be off   Budget.block_tolerances, block_radius
+    (11), (12)  the error of the fit                 block_errors, and `ssr.certificate`
+    (13)        the bound of an estimate             Budget.estimate
+    (14)        the bound of a prediction            Budget.prediction
+    (15)        the bound of an averaging tracker    beside_witness
+    (16) - (18) the tests of a node's own sensor     SensorBudget, audit_tolerance
+
+N is the window's length and L that of the sanity check. Readings are weighted, as D weights them.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.tolerances import EPS, SIGMAS, TINY
+from dsst_agents.estimators.window.design import Design
+from dsst_agents.ssr.problem import Solution
+
+# (3) for noise of unknown shape, whose largest standard deviation is at most its rms.
+RMS_TO_RADIUS = 1 + SIGMAS
+
+# An operation rounds by at most EPS / 2. The rounding terms count operations to first order, and
+# these factors are their margins for the rest: higher orders, and the sums inside a product.
+_PLANT_ROUNDING = 2 * EPS  # per step of the plant
+_NODE_ROUNDING = 4 * EPS  # per operation at a node, where the operands are rounded already
+_DEFECT_MARGIN = 2  # a defect of the basis is itself measured in floating point
+_BLOCK_OPERATIONS = 4  # on fresh data: weighting, projecting on U, summing and scaling
+_SANITY_OPERATIONS = 10  # besides a sum of L products: weighting, filling gaps, projecting back
+
+# With no current estimate the state's size is a guess, and a sensor may show little of the state.
+_UNKNOWN_SIZE_MARGIN = 1e3
+# The hidden modes' bound decays slower than they do, by this share of their distance from 1.
+# At their own rate the Lyapunov equation would have no solution.
+_RATE_MARGIN = 0.1
+
+_USELESS_GAIN = 1e15  # about 1 / EPS: rounding alone has then grown to the size of the data
+# Data is dropped at an age that no working network reaches, which keeps the table of (4) finite.
+_LIFE_IN_WINDOWS = 4  # a long window extrapolates well, so its data may last longer
+_TICKS_PER_LINK = 100  # membership's longest timeout, for which each link may hold a sum
+_SPARE_LINKS = 10  # a tree that is rebuilt after failures may be deeper than the design's
+
+
+class Bound(NamedTuple):
+    """On the error of a state."""
+
+    norm: float
+    entries: Array  # n: on the magnitude of each entry
+
+
+class Growth(NamedTuple):
+    """Equation (4): what k ticks do to errors. Q_k is the covariance of their process noise."""
+
+    z_gain: float  # the largest |F^j| for j <= k
+    state_gain: float  # the largest |A^j| for j <= k
+    process_noise: float  # a radius for N(0, Q_k)
+    process_noise_entries: Array | float  # for each of its entries
+    process_noise_seen: float  # for its image under the metric M
+
+
+class BlockLevels(Protocol):
+    """What equation (9) needs to know of the blocks; each has one number for each block."""
+
+    scale: Array  # 1 / sqrt(the number of sensors in it), which the other figures include
+    sigma: Array  # the measurement noise's standard deviation, on the noisiest channel
+    process_noise_rms: Array  # (6), summed over its sensors
+    sensor_norm: Array  # |C_i|, summed over its sensors
+
+    @property
+    def leverage(self) -> Array:
+        """|T_g xi| is at most this times |M xi|."""
+
+
+class Tolerances(NamedTuple):
+    """The terms of equation (9) for data of one age and inflation; a number for each block."""
+
+    noise: Array  # the terms that do not depend on the size of anything
+    measurement_noise: Array | None  # its share of `noise`; None if there is none
+    model_rounding: Array  # per unit of the state's size
+    arithmetic_rounding: Array  # per unit of the size of the block's own windows
+    amplification: float
+
+
+def white_radius(count: float) -> float:
+    """Equation (3) for `count` independent numbers, per unit of their standard deviation."""
+    return math.sqrt(count) + SIGMAS
+
+
+# The design's constants. They are computed once, and stored in the design.
+
+
+def independent_noise(deviations: Array, covariance: Array | None) -> Array:
+    """Equation (5): deviations of independent noise that is no smaller in any direction."""
+    if covariance is None or not deviations.any():
+        return deviations
+    scale = np.where(deviations > 0, deviations, 1)
+    # covariance <= |correlations| diag(covariance)
+    correlation = np.linalg.norm(covariance / np.outer(scale, scale), 2)
+    return deviations * np.sqrt(correlation)
+
+
+def process_noise_rms(A: Array, deviations: Array, C: Array, length: int) -> tuple[Array, float]:
+    """Equation (6): what process noise does over `length` samples, as root mean squares.
+
+    Returns the norm of its effect on the window of each channel in C (... x n), and on the state
+    at the last sample.
+    """
+    Q = np.zeros(A.shape)
+    total = np.zeros(A.shape)
+    if deviations.any():
+        for _ in range(length - 1):
+            Q = A @ Q @ A.T + np.diag(deviations**2)
+            total = total + Q
+    # rms^2 = c (Q_1 + ... + Q_(L-1)) c'
+    return np.sqrt(np.maximum(np.vecdot(C @ total, C), 0)), float(np.sqrt(Q.trace()))
+
+
+def known_part_rounding(peak: Array, length: int) -> Array:
+    """In (6): a known part of up to `peak`, added to a reading and taken off again, rounds it."""
+    return EPS * np.sqrt(length) * peak
+
+
+def rounding_level(A: Array, powers: Array, defects: Iterable[Array]) -> float:
+    """Equation (7): what rounding can do to a window, per unit of |C_i| |x|.
+
+    `powers` is L x n x n and holds A^k. Each of `defects` would be zero in exact arithmetic.
+    """
+    sizes = np.array([_norm_bound(power) for power in powers])
+    # The step from sample j rounds by |A| |A^j|, which grows by |A^(k-1-j)| until sample k.
+    # Reading sample k rounds by n |A^k|.
+    per_sample = np.convolve(sizes, sizes)[: len(powers)] * _norm_bound(A) + len(A) * sizes
+    plant_rounding = _PLANT_ROUNDING * np.linalg.norm(per_sample)
+    basis_defects = _DEFECT_MARGIN * sum(map(np.linalg.norm, defects))
+    return float(plant_rounding + basis_defects)
+
+
+def _norm_bound(matrix: Array) -> float:
+    """A cheap upper bound on the 2-norm."""
+    size = np.abs(matrix)
+    product = size.sum(axis=0).max(initial=0.0) * size.sum(axis=1).max(initial=0.0)
+    return float(np.sqrt(min(product, (size * size).sum())))
+
+
+class HiddenDecay(NamedTuple):
+    """Equation (8): the unknown part of the hidden state is within start * rate**t + floor."""
+
+    start: float = 0.0
+    rate: float = 0.0
+    floor: float = 0.0
+
+
+def hidden_decay(
+    A: Array, to_hidden: Array, slowest: float, x0_limit: float, deviations: Array
+) -> HiddenDecay:
+    """A is the dynamics of the hidden coordinates `to_hidden @ x`, and `slowest` its radius."""
+    from scipy.linalg import solve_discrete_lyapunov  # a node does not import scipy
+
+    rate = slowest + _RATE_MARGIN * (1 - slowest)
+    # P = A' P A / rate^2 + I, so |A^t h| <= sqrt(|P|) rate^t |h|
+    P = solve_discrete_lyapunov(A.T / rate, np.eye(len(A)))
+    overshoot = np.sqrt(np.linalg.norm(P, 2))
+    start = overshoot * np.linalg.norm(to_hidden, 2) * x0_limit
+    # The process noise settles at the covariance S = A S A' + G G'
+    G = to_hidden * deviations
+    settled_rms = np.sqrt(abs(solve_discrete_lyapunov(A, G @ G.T).trace()))
+    return HiddenDecay(start=float(start), rate=rate, floor=float(RMS_TO_RADIUS * settled_rms))
+
+
+# What a node adds up.
+
+
+class Budget:
+    """The terms that depend on the design alone. `metric` is M, on the tracked coordinates."""
+
+    def __init__(self, design: Design, metric: Array) -> None:
+        self._design = design
+        self._metric = metric @ design.to_tracked
+        self._length = len(design.clean)
+        self._growth = [
+            Growth(
+                z_gain=1.0,
+                state_gain=1.0,
+                process_noise=0.0,
+                process_noise_entries=0.0,
+                process_noise_seen=0.0,
+            )
+        ]
+        # F^k, A^k and Q_k, for the last k in the table
+        self._F_power = np.eye(len(design.F))
+        self._A_power = np.eye(design.n)
+        self._Q = np.zeros((design.n, design.n))
+        self._step_rounding = _NODE_ROUNDING * max(1.0, norm(design.F))
+        links = design.depth + _SPARE_LINKS
+        self.longest = _LIFE_IN_WINDOWS * self._length + _TICKS_PER_LINK * links  # ticks
+
+    def growth(self, k: int) -> Growth:
+        """Equation (4). All is infinite once a gain has become useless."""
+        table = self._growth
+        while len(table) <= k:
+            if max(table[-1].z_gain, table[-1].state_gain) > _USELESS_GAIN:
+                return Growth._make([math.inf] * len(Growth._fields))
+            table.append(self._one_tick_on(table[-1]))
+        return table[k]
+
+    def _one_tick_on(self, last: Growth) -> Growth:
+        design = self._design
+        self._F_power = design.F @ self._F_power
+        self._A_power = design.A @ self._A_power
+        # Q_k = A Q_(k-1) A' + Q
+        Q = self._Q = design.A @ self._Q @ design.A.T + np.diag(design.process_noise**2)
+        # tr(M Q_k M')
+        seen = float(np.vdot(self._metric @ Q, self._metric))
+        return Growth(
+            z_gain=max(last.z_gain, _spectral_norm(self._F_power)),
+            state_gain=max(last.state_gain, _spectral_norm(self._A_power)),
+            process_noise=RMS_TO_RADIUS * math.sqrt(Q.trace()),
+            process_noise_entries=SIGMAS * np.sqrt(np.abs(Q.diagonal())),
+            process_noise_seen=RMS_TO_RADIUS * math.sqrt(abs(seen)),
+        )
+
+    def usable(self, age: int) -> bool:
+        """Whether data of this age still says anything."""
+        return age <= self.longest and self.growth(age).z_gain < _USELESS_GAIN
+
+    def hidden_state(self, tick: int) -> float:
+        """Equation (8): a radius for the part of the hidden state that no input accounts for."""
+        design = self._design
+        hidden_start = design.hidden_start * design.hidden_rate ** max(tick, 0)
+        return hidden_start + design.hidden_floor
+
+    def untracked_size(self, tick: int, input_size: float, input_remainder: float) -> float:
+        """In (9): the size of what is rounded besides the tracked state, from `tick` on."""
+        return self.hidden_state(tick) + input_size + input_remainder
+
+    def block_tolerances(self, blocks: BlockLevels, age: int, inflation: float) -> Tolerances:
+        """Equation (9), for data that is at most `age` ticks old."""
+        design = self._design
+        growth = self.growth(age)
+        amplification = growth.z_gain * inflation
+
+        height = design.C.shape[1] * len(design.F)
+        measurement_noise = white_radius(height) * amplification * blocks.sigma
+        window_process_noise = RMS_TO_RADIUS * amplification * blocks.process_noise_rms
+        transit_process_noise: Array | float = 0.0
+        if growth.process_noise_seen:  # the leverage costs an SVD for each block
+            transit_process_noise = growth.process_noise_seen * blocks.leverage
+
+        # The plant goes on rounding while the data is under way.
+        windows = 1 + age / self._length
+        model_rounding = amplification * windows * design.rounding * blocks.sensor_norm
+        operations = _BLOCK_OPERATIONS + age
+        arithmetic_rounding = amplification * operations * self._step_rounding * blocks.scale
+
+        return Tolerances(
+            noise=window_process_noise + TINY + transit_process_noise + measurement_noise,
+            measurement_noise=measurement_noise if measurement_noise.any() else None,
+            model_rounding=model_rounding,
+            arithmetic_rounding=arithmetic_rounding,
+            amplification=amplification,
+        )
+
+    def estimate(self, fit: Bound, now: int, size: float) -> Bound:
+        """Equation (13): from the error of the fit to that of the estimate of x[now].
+
+        `size` is that of the fitted state plus the untracked size.
+        """
+        growth, rounding = self._over_a_window
+        carry_rounding = rounding * size
+        hidden_state = self.hidden_state(now) if self._design.hidden_start else 0.0
+        total = fit.norm + (growth.process_noise + hidden_state + carry_rounding + TINY)
+        entries = fit.entries + (growth.process_noise_entries + (carry_rounding + TINY))
+        if hidden_state:
+            entries += hidden_state * self._hidden_share
+        return Bound(total, entries)
+
+    def prediction(self, last: Bound, ticks: int, power: Array, x: Array, pushed: float) -> Bound:
+        """Equation (14): for the estimate x, carried on by `power`, which is A^ticks.
+
+        `pushed` is the size of what the input adds on the way.
+        """
+        growth = self.growth(ticks)
+        size = norm(x) + TINY + pushed
+        rounding = self._carry_rounding(ticks, growth) * size
+        return Bound(
+            norm=growth.state_gain * last.norm + growth.process_noise + rounding,
+            entries=np.abs(power) @ last.entries + growth.process_noise_entries + rounding,
+        )
+
+    def _carry_rounding(self, ticks: int, growth: Growth) -> float:
+        """Per unit of state. The state grows before a step rounds it, and that error after."""
+        return _PLANT_ROUNDING * (ticks + self._design.n) * growth.state_gain**2
+
+    @cached_property
+    def _over_a_window(self) -> tuple[Growth, float]:
+        """From the window's first sample to its last: the growth, and the carry's rounding."""
+        N = self._design.window
+        growth = self.growth(N - 1)
+        return growth, self._carry_rounding(N, growth)
+
+    @cached_property
+    def _hidden_share(self) -> Array:
+        """The most of a hidden state that can be in each entry; it lies in to_tracked's kernel."""
+        tracked = self._design.to_tracked
+        kernel = np.linalg.svd(tracked)[2][len(tracked) :]
+        return np.linalg.norm(kernel, axis=0)
+
+
+def _spectral_norm(matrix: Array) -> float:
+    return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0
+
+
+def block_radius(tolerances: Tolerances, window_sizes: Array, untracked_size: float) -> Array:
+    """Equation (10) but for model_rounding * |xi|, which the decoder adds for its own xi."""
+    radius = tolerances.noise + window_sizes * tolerances.arithmetic_rounding
+    if untracked_size:
+        radius += tolerances.model_rounding * untracked_size
+    return radius
+
+
+def block_errors(solution: Solution, tolerances: Tolerances) -> Array:
+    """Equation (11): how far each honest block can put the fit off, measurement noise aside."""
+    errors = solution.residuals + solution.tolerance
+    if tolerances.measurement_noise is not None:  # (12) has a tighter account of that noise
+        errors -= tolerances.measurement_noise
+    return errors
+
+
+def beside_witness(witness: Bound, difference: Array) -> Bound:
+    """Equation (15): for an estimate that lies `difference` away from the witness's."""
+    return Bound(
+        norm=witness.norm + norm(difference),
+        entries=witness.entries + np.abs(difference),
+    )
+
+
+class SensorBudget:
+    """What an honest sensor may show in the tests that its node makes on its raw samples."""
+
+    def __init__(self, design: Design, budget: Budget, node: int) -> None:
+        self._budget = budget
+        weights = design.weights[node]
+        length, dimension = design.clean.shape
+        self._channels = len(weights)
+        self._sigma = float(np.abs(weights * design.measurement_noise[node]).max())
+        self._sensor_norm = norm(weights[:, None] * design.C[node])
+
+        # The residual lies in the complement of the clean windows, on each channel.
+        freedom = design.channels[node] * (length - dimension)
+        measurement_noise = white_radius(freedom) * self._sigma
+        window_process_noise = RMS_TO_RADIUS * norm(weights * design.process_noise_rms[node])
+        self.noise = measurement_noise + TINY + window_process_noise
+        self._model_rounding = design.rounding * self._sensor_norm
+        self._arithmetic_rounding = _NODE_ROUNDING * (length + _SANITY_OPERATIONS)
+
+    def sanity_tolerance(self, size: float, window_size: float, inflation: float) -> float:
+        """Equation (16). `size` is that of all that the plant rounds."""
+        model_rounding = self._model_rounding * size
+        arithmetic_rounding = self._arithmetic_rounding * inflation * window_size
+        return self.noise + model_rounding + arithmetic_rounding
+
+    def guessed_size(self, last: float, window_size: float, start: int, input_size: float) -> float:
+        """The size in (16) when there is no current estimate; `last` is the last one known."""
+        shown = window_size / max(self._sensor_norm, TINY)
+        guess = _UNKNOWN_SIZE_MARGIN * max(1.0, last, shown)
+        return guess + self._budget.untracked_size(start, input_size, 0.0)
+
+    def sample_tolerance(self, bound: float) -> float:
+        """Equation (18): for one sample against an estimate with this bound."""
+        sample_noise = white_radius(self._channels) * self._sigma
+        return sample_noise + self._sensor_norm * bound
+
+
+def audit_tolerance(radius: float, leverage: float, metric_bound: float) -> float:
+    """Equation (17): for a sensor's own block, with its `radius` (10), against an estimate."""
+    return radius + leverage * metric_bound
