@@ -1,0 +1,103 @@
+"""Equations (16) to (18): an honest sensor passes its node's tests, in each term's worst case."""
+
+import numpy as np
+import pytest
+
+from dsst_agents.estimators.window.sensor import Sensor
+from tests.plants import rotation
+from tests.window.support import (
+    THREE,
+    WORST,
+    aimed,
+    certified,
+    geometry_of,
+    readings,
+    trajectory,
+    window_of,
+)
+
+TURN = rotation(0.7)
+BLIND = np.outer([1, 1.7, 2.3], TURN[:, 0])  # to the state along TURN[:, 1]
+NOISY = {"noise": {"measurement": 0.1}}
+
+
+def passes(geometry, y, state_size, current=True):
+    return window_of(geometry, 0, y).read(state_size, current).residual <= 1
+
+
+def test_sanity_under_measurement_noise():
+    geometry = geometry_of([[1]], THREE, 8, **NOISY)
+    noise = 0.1 * aimed([1, -1] * 4)[:, None] * THREE.T
+    assert passes(geometry, 1 + noise, 1.0)
+    assert not passes(geometry, 1 + 2 * noise, 1.0)
+
+
+def test_sanity_under_process_noise():
+    geometry = geometry_of([[1]], THREE, 8, noise={"process": 0.1})
+    states = trajectory([[1]], [1], 8, 0.1 * aimed(np.ones(7)))
+    assert passes(geometry, readings(states, THREE), 1.0)
+
+
+def beside_a_large_state(A, size):
+    """Readings in float64, with all the rounding of a state that the sensors do not show."""
+    states = [TURN @ [1, size]]
+    for _ in range(7):
+        states.append(A @ states[-1])
+    return np.array(states) @ BLIND.T
+
+
+@pytest.mark.parametrize(
+    ("size", "known", "current"),
+    [(1e12, 1e12, True), (1e12, 1e9, False)],
+    ids=["known", "guessed"],
+)
+def test_sanity_beside_a_large_state(size, known, current):
+    A = TURN @ np.diag([1, -1]) @ TURN.T
+    geometry = geometry_of(A, np.vstack([BLIND, np.outer([1, 1, 1], TURN[:, 1])]), 8)
+    # The worst that float64 may do to each reading
+    y = np.ones((8, 6)) + size * np.finfo(float).eps * np.array([1, 1, -1, -1] * 2)[:, None]
+    assert passes(geometry, y, known, current)
+
+
+def test_sanity_beside_a_large_hidden_state_before_any_estimate():
+    A = TURN @ np.diag([1, 0.9]) @ TURN.T
+    geometry = geometry_of(A, BLIND, 8, x0_limit=2e12)
+    assert passes(geometry, beside_a_large_state(A, 1e12), 1.0, current=False)
+
+
+def test_sanity_of_a_trajectory_far_larger_than_the_estimate():
+    """That is for the decoder to judge: the check only asks whether the plant could do it."""
+    A, C = rotation(0.3), [[1, 0], [0, 1], [1, 1]]
+    assert passes(geometry_of(A, C, 8), readings(trajectory(A, [1e12, 0], 8), C), 1.0)
+
+
+def test_sanity_of_a_plant_at_rest():
+    assert passes(geometry_of([[1]], THREE, 8), np.zeros((8, 3)), 0.0)
+
+
+def accused_by_audit(C, errors):
+    """Whether node 0 accuses its sensor, where each z_i is off by errors[i] deviations."""
+    geometry = geometry_of([[1]], C, 4, noise={"measurement": 1.0})
+    y = np.tile(np.ravel(C) + np.divide(errors, 2), (9, 1))
+    sensor = Sensor(geometry, 0)
+    for tick in range(9):
+        sensor.add(tick, [y[tick, 0]], tick)
+        assert not sensor.contribution(tick, alone=True, age=0).accused
+    sensor.judge(8, certified(geometry, y))
+    return bool(sensor.contribution(8, alone=True, age=0).accused)
+
+
+def test_the_audit_of_a_noisy_sensor():
+    assert not accused_by_audit([[1], [100], [100], [100]], [WORST, 0, 0, 0])
+    assert accused_by_audit([[1], [100], [100], [100]], [2 * WORST, 0, 0, 0])
+
+
+def test_the_audit_against_an_estimate_that_a_liar_has_pulled():
+    assert not accused_by_audit([[1], [1], [30]], [-2, 5, 300])
+
+
+@pytest.mark.parametrize(("noise", "error"), [(0.1 * WORST, 0), (0, 5)], ids=["noise", "error"])
+def test_an_honest_sample_agrees(noise, error):
+    window = window_of(geometry_of([[1]], THREE, 8, **NOISY), 0, np.full((1, 3), 1 + noise))
+    assert window.agrees(np.array([1.0 - error]), bound=error)
+    assert not window.agrees(np.array([-error]), bound=error)

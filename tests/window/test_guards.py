@@ -1,0 +1,113 @@
+"""The rules on what may be summed and certified, each in the case that it is there for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dsst_agents.estimators.window.certifier import Certifier, Estimate
+from dsst_agents.estimators.window.consensus import Consensus
+from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.sensor import Sensor
+from dsst_agents.protocol.reports import Reason
+from tests.plants import jordan
+from tests.window.support import THREE, assert_covers, geometry_of, summed
+
+CONSTANT = geometry_of([[1]], THREE, 4)
+
+
+def star(geometry, ticks, reading, sent_at, age):
+    """What node 0 makes of each tick. It holds node j's phi of the tick `sent_at(j, now)`."""
+    sensors = [Sensor(geometry, node) for node in range(geometry.p)]
+    consensus, certifier = Consensus(geometry), Certifier(geometry)
+    others = tuple(range(1, geometry.p))
+    phi, results = [], []
+    for now in range(ticks):
+        for node, sensor in enumerate(sensors):
+            sensor.add(now, [reading(node, now)], now)
+        phi.append([sensor.contribution(now, False, age) for sensor in sensors])
+        for j in others:
+            if (tick := sent_at(j, now)) >= 0:
+                consensus.receive(j, tick, phi[tick][j])
+        W, _ = consensus.step(now, phi[now][0], others)
+        results.append(certifier.estimate(now, W, (1 << geometry.p) - 1))
+    return results
+
+
+def test_an_old_lie_and_a_new_one_do_not_outvote_the_truth():
+    """Sensor 1 lies until tick 20, when its link falls silent. Then sensor 2 tells that lie."""
+    results = star(
+        CONSTANT,
+        40,
+        reading=lambda node, now: 100.0 if node == (1 if now < 20 else 2) else 1.0,
+        sent_at=lambda node, now: min(now, 19) if node == 1 else now,
+        age=0,
+    )
+    assert isinstance(results[19], Estimate)
+    for result in results:
+        if isinstance(result, Estimate):
+            assert_covers(result.bound, result.x, [1])
+
+
+def test_a_sensor_s_return_does_not_interrupt_tracking():
+    """Sensor 0 has one outlier, and the data of node 3 is older than a window is long."""
+    geometry = geometry_of([[1]], np.ones((4, 1)), 4)
+    results = star(
+        geometry,
+        80,
+        reading=lambda node, now: 100.0 if (node, now) == (0, 30) else 1.0,
+        sent_at=lambda node, now: now - 10 if node == 3 else now,
+        age=10,
+    )
+    assert all(isinstance(result, Estimate) for result in results[13:])
+
+
+def phi_of(geometry, node, now):
+    sensor = Sensor(geometry, node)
+    for tick in range(now + 1):
+        sensor.add(tick, [1.0], tick)
+        phi = sensor.contribution(tick, False, 0)
+    return phi
+
+
+def test_a_sensor_that_arrives_by_two_ways_is_counted_once():
+    consensus = Consensus(CONSTANT)
+    for sender in (1, 2):
+        consensus.receive(sender, 3, phi_of(CONSTANT, 1, 3))
+    W, _ = consensus.step(3, phi_of(CONSTANT, 0, 3), (1, 2))
+    assert W.pooled == 0b011
+    np.testing.assert_allclose(np.abs(W.sums[:, 0]), 2)  # four samples of 1, on a unit vector
+
+
+@pytest.mark.parametrize(
+    ("A", "usable", "useless"),
+    [([[1]], 1000, 2000), ([[2]], 40, 60)],
+    ids=["old", "amplified"],
+)
+def test_useless_data_is_dropped(A, usable, useless):
+    geometry = geometry_of(A, THREE, 4)
+    consensus, own = Consensus(geometry), Sensor(geometry, 0)
+    consensus.receive(1, 3, phi_of(geometry, 1, 3))
+    for now, heard in ((usable, 0b011), (useless, 0b001)):
+        assert consensus.step(now, own.contribution(now, False, 0), (1,))[0].heard == heard
+
+
+def test_a_sum_that_lacks_a_reachable_node_is_waited_for():
+    """Without the missing sensor there would be too few, which is no reason to say lost."""
+    W, _ = Consensus(CONSTANT).step(3, phi_of(CONSTANT, 0, 3), ())
+    assert Certifier(CONSTANT).estimate(3, W, alive=0b111) is Reason.SETTLING
+    assert Certifier(CONSTANT).estimate(3, W, alive=0b001) is Reason.TOO_FEW
+
+
+def test_nothing_is_decided_before_a_window_can_be_full():
+    results = star(CONSTANT, 9, lambda node, now: 1.0, lambda node, now: now - 5, age=5)
+    assert results[5:8] == [Reason.FILLING] * 3
+    assert isinstance(results[8], Estimate)
+
+
+def test_a_bound_that_overflows_is_no_estimate():
+    design = geometry_of(jordan(1, 2), [[1, 0]] * 3, 4).design
+    geometry = Geometry(replace(design, process_noise=np.full(2, 1e200)))
+    W = summed(geometry, np.ones((4, 3)))
+    with np.errstate(all="ignore"):
+        assert Certifier(geometry).estimate(3, W, W.heard) is Reason.TOO_FEW
