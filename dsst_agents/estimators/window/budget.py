@@ -241,7 +241,7 @@ class Budget:
         return hidden_start + design.hidden_floor
 
     def untracked_size(self, tick: int, input_size: float, input_remainder: float) -> float:
-        """In (9): the size of what is rounded besides the tracked state, from `tick` on."""
+        """In (10): the size of what is rounded besides the tracked state, from `tick` on."""
         return self.hidden_state(tick) + input_size + input_remainder
 
     def block_tolerances(self, blocks: BlockLevels, age: int, inflation: float) -> Tolerances:
@@ -285,17 +285,19 @@ class Budget:
             entries += hidden_state * self._hidden_share
         return Bound(total, entries)
 
-    def prediction(self, last: Bound, ticks: int, power: Array, x: Array, pushed: float) -> Bound:
+    def prediction(
+        self, last: Bound, ticks: int, power: Array, x: Array, input_size: float
+    ) -> Bound:
         """Equation (14): for the estimate x, carried on by `power`, which is A^ticks.
 
-        `pushed` is the size of what the input adds on the way.
+        `input_size` is the size of what the input adds on the way.
         """
         growth = self.growth(ticks)
-        size = norm(x) + TINY + pushed
-        rounding = self._carry_rounding(ticks, growth) * size
+        size = norm(x) + TINY + input_size
+        carry_rounding = self._carry_rounding(ticks, growth) * size
         return Bound(
-            norm=growth.state_gain * last.norm + growth.process_noise + rounding,
-            entries=np.abs(power) @ last.entries + growth.process_noise_entries + rounding,
+            norm=growth.state_gain * last.norm + growth.process_noise + carry_rounding,
+            entries=np.abs(power) @ last.entries + growth.process_noise_entries + carry_rounding,
         )
 
     def _carry_rounding(self, ticks: int, growth: Growth) -> float:

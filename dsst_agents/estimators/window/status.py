@@ -134,9 +134,9 @@ class StatusMachine:
         # x[now] = A^ticks x[then] + what the input adds
         power = geometry.power(ticks)
         x = power @ anchor.x
-        pushed = 0.0
+        input_size = 0.0
         if geometry.drive:
-            added, pushed = geometry.drive.response(self._anchored_at, now)
+            added, input_size = geometry.drive.response(self._anchored_at, now)
             x = x + added
-        bound = budget.prediction(anchor.bound, ticks, power, anchor.x, pushed)
+        bound = budget.prediction(anchor.bound, ticks, power, anchor.x, input_size)
         return (x, bound) if math.isfinite(bound.norm) else None
