@@ -199,7 +199,7 @@ DELETIONS = [
      "norm(x) + TINY + input_size", "norm(x) + input_size",
      BOUNDS + "arithmetic_in_a_prediction[underflow]"),
     ("(15) distance", BUDGET,
-     "witness.norm + norm(difference)", "witness.norm",
+     "witness.norm + distance", "witness.norm",
      BOUNDS + "a_tracker_that_is_half_a_percent_off"),
     ("(15) distance, per entry", BUDGET,
      "witness.entries + np.abs(difference)", "witness.entries",

@@ -158,7 +158,7 @@ class Averaging:
         if not distance <= witness.bound.norm and self._diverges(now, distance):
             return Reason.DIVERGED
         if distance <= max(witness.bound.norm, CONVERGED * self._peak):
-            bound = beside_witness(witness.bound, difference)
+            bound = beside_witness(witness.bound, difference, distance)
             return witness._replace(x=witness.x + difference, bound=bound)
         return Reason.CONVERGING
 

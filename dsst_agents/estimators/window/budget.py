@@ -339,10 +339,10 @@ def block_errors(solution: Solution, tolerances: Tolerances) -> Array:
     return errors
 
 
-def beside_witness(witness: Bound, difference: Array) -> Bound:
-    """Equation (15): for an estimate that lies `difference` away from the witness's."""
+def beside_witness(witness: Bound, difference: Array, distance: float) -> Bound:
+    """Equation (15): for an estimate off the witness's by `difference`, of norm `distance`."""
     return Bound(
-        norm=witness.norm + norm(difference),
+        norm=witness.norm + distance,
         entries=witness.entries + np.abs(difference),
     )
 
