@@ -63,15 +63,21 @@ def test_it_converges_at_the_rate_of_the_lemma():
     assert_promise(run)
 
 
-@pytest.mark.parametrize("A", [rotation(0.05, 1.1), np.diag([1, -0.5]), rotation(1.2)])
-def test_it_is_refused_where_assumption_6_fails_and_says_lost_if_forced(A):
+@pytest.mark.parametrize(
+    ("A", "tracks_at_first"),
+    [(rotation(0.05, 1.1), True), (np.diag([1, -0.5]), False), (rotation(1.2), False)],
+)
+def test_it_is_refused_where_assumption_6_fails_and_says_lost_if_forced(A, tracks_at_first):
     case = scenario(A, C, 1, estimator=PAPER, ticks=300)
     assert not dsst.check(case).assumption_6
     with pytest.raises(dsst.Unsolvable, match=r"Assumption 6 fails.*Use the tracker consensus"):
         dsst.simulate(case)
     run = dsst.simulate(case, force=True)
     assert (run.status[-1] == "lost").all()
-    assert_promise(run)
+    if tracks_at_first:
+        assert_promise(run)
+    else:
+        assert not np.isin(run.status, ["tracking", "coasting"]).any()
     assert dsst.check(scenario(A, C, 1)).solvable
 
 
