@@ -81,7 +81,9 @@ class Certificate:
         # The worst subset of each family, summed over the families
         worst_norms = np.maximum.reduceat(norms, self._starts, axis=1)
         worst_entries = np.maximum.reduceat(entries, self._starts)
-        return list(map(sum, worst_norms.tolist())), worst_entries.sum(axis=0)
+        # One family is the usual case, and numpy's sum is slow to start.
+        entries = worst_entries[0] if len(worst_entries) == 1 else worst_entries.sum(axis=0)
+        return list(map(sum, worst_norms.tolist())), entries
 
 
 def certify(
