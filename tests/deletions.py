@@ -10,9 +10,8 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from tests.window.deletions import DELETIONS as WINDOW
-
 from tests.kalman.deletions import DELETIONS as KALMAN
+from tests.window.deletions import DELETIONS as WINDOW
 
 ROOT = Path(__file__).parents[1]
 DELETIONS = [*WINDOW, *KALMAN]
