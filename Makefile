@@ -10,8 +10,9 @@ demo: setup
 test: setup
 	$(BIN)/pytest -n auto -m "not slow"
 
+# One at a time: many of these run a network in real time.
 test-slow: setup
-	$(BIN)/pytest -n auto -m slow
+	$(BIN)/pytest -m slow
 
 test-docker: setup
 	DSST_TEST_DOCKER=1 $(BIN)/pytest -s -v tests/deploy/docker

@@ -61,10 +61,17 @@ def relative_errors(run):
     return errors(run) / np.linalg.norm(run.x, axis=1)[:, None]
 
 
-def assert_promise(run):
-    """Some node tracks, and every tracking or coasting estimate lies within its bound."""
+def assert_promise(run, truth_has_gaps=False):
+    """Some node tracks, and every tracking or coasting estimate lies within its bound.
+
+    A killed plant or monitor takes some of the truth with it, and those ticks cannot be checked.
+    """
     claimed = np.isin(run.status, ["tracking", "coasting"])
-    assert (run.status == "tracking").any(), "no node ever tracked, so nothing was promised"
+    if truth_has_gaps:
+        claimed &= np.isfinite(run.x).all(axis=1, keepdims=True)
+    assert (run.status[claimed] == "tracking").any(), (
+        "no node ever tracked, so nothing was promised"
+    )
     assert np.isfinite(run.x[claimed.any(axis=1)]).all(), "there is no truth to check against"
     assert np.isfinite(run.bound[claimed]).all(), "an infinite bound promises nothing"
     broken = claimed & ~(errors(run) <= run.bound)

@@ -3,6 +3,8 @@ import pytest
 import dsst_agents as dsst
 from tests.chaos.schedules import draw_schedule, judge
 
+pytestmark = pytest.mark.slow
+
 
 # Even seeds draw kalman, and odd ones consensus. 4: a NaN beside a declared gain error.
 # 389: a sensor returns after a long pause. 841: one reads only the rounding of a large state.

@@ -20,6 +20,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_tutorial(shell, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
@@ -79,8 +80,7 @@ def test_a_wrong_decoder_is_never_believed(tmp_path):
         "plugin_path": [str(tmp_path), str(DOCS / "examples")],
     }
     run = dsst.simulate(dsst.load_scenario(DOCS / "examples/plugins.yaml", changes))
-    assert "tracking" not in run.status
-    assert_promise(run)
+    assert not np.isin(run.status, ["tracking", "coasting"]).any()
 
 
 @pytest.mark.parametrize("changes", [{}, {"estimator": {"tracker": "kalman"}}], ids=str)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 # By default the new environment borrows this one's dependencies, so that no network is needed.
 FRESH = bool(os.environ.get("DSST_TEST_FRESH_INSTALL"))

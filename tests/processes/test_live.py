@@ -11,6 +11,8 @@ import pytest
 import dsst_agents as dsst
 from tests.plants import assert_promise, ieee14, rotation, scenario
 
+pytestmark = pytest.mark.slow
+
 A, C = rotation(0.2), np.random.default_rng(0).normal(size=(6, 2))
 
 
@@ -109,7 +111,7 @@ def test_the_plant_and_the_monitor_die_and_return(shell, clock):
     assert [node["suspects"] for node in run.stop()["nodes"]] == [[2]] * 6
 
     recorded = dsst.open_recording(run.out)
-    assert_promise(recorded)
+    assert_promise(recorded, truth_has_gaps=True)
     known = np.flatnonzero(np.isfinite(recorded.x[:, 0]))
     expected = [np.linalg.matrix_power(A, tick) @ recorded.x[0] for tick in known]
     np.testing.assert_allclose(recorded.x[known], expected, atol=1e-9)

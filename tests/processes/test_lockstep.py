@@ -93,5 +93,6 @@ def test_kalman_on_a_log_whose_sensors_have_gaps_of_their_own(shell):
 
 
 @pytest.mark.parametrize("seed", range(1000, 1004))
+@pytest.mark.slow
 def test_chaos_on_real_processes(shell, seed):
     judge(run_and_compare(shell, draw_schedule(seed)))

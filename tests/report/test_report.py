@@ -24,7 +24,10 @@ from tests.web.browser import chromium, opened, overflows
 from tests.web.invented import BOUND, invent
 from tests.web.support import LABELS, NAME, dsst, write_scenario
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning"),
+]
 
 
 class Page(HTMLParser):

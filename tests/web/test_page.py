@@ -10,6 +10,8 @@ from tests.web.browser import chromium, opened, overflows
 from tests.web.invented import BOUND, ERROR, KALMAN_CHECK, invent, with_details
 from tests.web.support import LABELS, NAME, dsst, live_run, replayed, until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def browser():
