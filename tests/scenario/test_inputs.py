@@ -67,5 +67,6 @@ def test_bad_inputs(load, refusal):
 
 
 def test_a_node_process_can_import_it_cheaply():
-    code = "import sys, dsst_agents.core.inputs; print({'scipy', 'pydantic', 'yaml'} & set(sys.modules))"
+    code = "import sys, dsst_agents.core.inputs;"
+    code += "print({'scipy', 'pydantic', 'yaml'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
