@@ -30,7 +30,7 @@ bench: setup
 	$(BIN)/python -m benchmarks
 
 chaos: setup
-	$(BIN)/python -m tests.chaos.schedules 1000
+	$(BIN)/python -m tests.chaos.schedules 2000
 
 test test-slow test-docker deletions lint bench chaos: .venv/developed
 

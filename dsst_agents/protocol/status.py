@@ -3,6 +3,7 @@
 from typing import Literal, NotRequired, Required, TypedDict
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.diagnosis import Diagnosis
 from dsst_agents.protocol.events import RecordedEvent
 from dsst_agents.protocol.life import State
 from dsst_agents.protocol.linkstats import Traffic
@@ -28,6 +29,7 @@ class NodeStatus(TypedDict, total=False):
     tick: int | None
     spoofed: bool
     disagreement: float | None
+    sensor_residual: float | None
     error: float | None
     bound: float | None
     residual: float | None
@@ -60,6 +62,7 @@ class RunStatus(TypedDict, total=False):
     ended: bool
     events: list[ShownEvent]
     links: list[LinkStatus]
+    diagnosis: Diagnosis | None
     # From the monitor's process:
     waiting_for_plant: bool
     recording: str | None

@@ -3,6 +3,7 @@
 from typing import NotRequired, TypedDict
 
 from dsst_agents.protocol.chunks import Clock
+from dsst_agents.protocol.diagnosis import Diagnosis
 from dsst_agents.protocol.events import RecordedEvent
 from dsst_agents.protocol.linkstats import Traffic
 
@@ -16,6 +17,7 @@ class FinalNode(TypedDict):
     error: float | None
     relative_error: float | None
     disagreement: float | None
+    sensor_residual: float | None
     bound: float | None
     suspects: list[int]
     spoofed: bool
@@ -58,10 +60,13 @@ class Summary(TypedDict):
     nodes: list[FinalNode]
     bound_violations: int
     bound_violations_beyond_s: int
+    promises_broken: int
+    diagnosis: Diagnosis | None
     tracking_share: float | None
     first_all_tracking: int | None
     median_error: float | None
     median_bound: float | None
+    median_size: float | None
     max_error: float | None
     disagreement: float | None
     events: list[Recovery]

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.protocol.reports import Status, read_details, record_dtype
+from dsst_agents.protocol.reports import Reason, Status, read_details, record_dtype
 
 MAX_TICKS = 2048
 MIN_TICKS = 96
@@ -84,6 +84,8 @@ class History:
         records = self.records.T[slots]
         absent = records["tick"] != ticks[:, None]
         records["status"][absent] = Status.DOWN
+        records["reason"][absent] = Reason.NONE
+        records["suspects"][absent] = 0
         for field in ("bound", "residual", "estimate"):
             records[field][absent] = np.nan
         held = (self.truth_tick[slots] == ticks)[:, None]
@@ -96,6 +98,10 @@ class History:
         details = np.where(reported, self._details[node, slots], np.nan)
         held = (self.truth_tick[slots] == ticks)[:, None]
         return details[:, :n], details[:, n:], np.where(held, self.d[slots], np.nan)
+
+    def input_estimates(self, ticks: Array) -> Array:
+        """T x p x unknown inputs. Where `window` has no estimate, these mean nothing."""
+        return self._details[:, ticks % self.depth, self.x.shape[1] :].transpose(1, 0, 2)
 
     def truth_at(self, ticks: Array) -> Array:
         """The state at each of `ticks`; NaN where it is not held."""

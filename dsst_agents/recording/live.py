@@ -26,6 +26,7 @@ from dsst_agents.recording.measures import (
     strict,
     unpack_sets,
 )
+from dsst_agents.recording.watch import Watch
 from dsst_agents.world.links import LinkTable
 
 RECENT_EVENTS = 100
@@ -44,6 +45,7 @@ class Live:
         self.lock = threading.Lock()
         p = meta["p"]
         self.history = History(meta["n"], p, meta["outputs"], meta.get("unknown_inputs", 0))
+        self.watch = Watch(meta, self.history, self.lock)
         self._lag = report_lag(meta)
         self._ended = False
         self._events: deque[ShownEvent] = deque(maxlen=RECENT_EVENTS)
@@ -123,6 +125,8 @@ class Live:
         error = distance(records["estimate"], truth)
         estimates = np.where((present & up)[:, None], common["estimate"], np.nan)
         apart = disagreement(estimates, common["status"] == Status.TRACKING)
+        held = self.span()
+        residuals = self.watch.recent_residuals(*held)
         nodes = []
         for j in range(p):
             node: NodeStatus = {
@@ -131,6 +135,7 @@ class Live:
                 "tick": int(records["tick"][j]) if reported[j] >= 0 else None,
                 "spoofed": bool(spoofed[j]),
                 "disagreement": finite(apart[j]),
+                "sensor_residual": residuals[j],
                 "status": "down",
                 "reason": silence[j],
                 "error": None,
@@ -156,6 +161,7 @@ class Live:
             "nodes": nodes,
             "events": strict(events),
             "links": links,
+            "diagnosis": self.watch.diagnosis(*held),
         }
 
     def _silence(self, reported: Array, tick: int) -> list[str]:

@@ -10,6 +10,7 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.reports import REASON_TEXT, Status
 
+RECENT = 20  # ticks over which a sensor's residual is shown as a root mean square
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
 Plain = TypeVar("Plain")
 _REASONS = {int(reason): text for reason, text in REASON_TEXT.items()}

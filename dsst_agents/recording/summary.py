@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.diagnosis.declared import Declared, declared
 from dsst_agents.protocol.linkstats import Stats, describe, merge
 from dsst_agents.protocol.reports import Status
 from dsst_agents.protocol.summary import FinalNode, Summary, TotalTraffic
 from dsst_agents.recording.measures import (
+    RECENT,
     STATUS_NAMES,
     disagreement,
     finite,
@@ -16,7 +19,9 @@ from dsst_agents.recording.measures import (
     numbers,
     reason_text,
 )
+from dsst_agents.recording.misfit import diagnose_run, sensor_residuals
 from dsst_agents.recording.outages import outages
+from dsst_agents.recording.promise import broken_promises, outside_bounds
 from dsst_agents.recording.recovery import all_tracking, judged_nodes, live_nodes, recoveries
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.verdict import verdict
@@ -25,17 +30,19 @@ from dsst_agents.recording.verdict import verdict
 def summarize(run: Run) -> Summary:
     """Judge a run. docs/recordings.md describes every key."""
     meta = run.meta
+    model = declared(meta)
     tracking = run.status_code == Status.TRACKING
     judged = judged_nodes(run)
     together = np.flatnonzero(all_tracking(run, judged))
-    nodes = _final_nodes(run) if run.ticks else []
+    nodes = _final_nodes(run, model) if run.ticks else []
     live = [node for node in nodes if node["live"]]
     checked = tracking & np.isfinite(run.x).all(axis=1, keepdims=True)
-    violations = (checked & ~run.within_bounds()).sum(axis=1)
+    violations = outside_bounds(run, Status.TRACKING).sum(axis=1)
     beyond = run.spoofed.sum(axis=1) > meta["max_attacked"]
     final = [node for node in nodes if node["status"] == "tracking"]
+    broken = broken_promises(run, model)
     summary: Summary = {
-        "ok": bool(live) and all(node["status"] == "tracking" for node in live),
+        "ok": bool(live) and all(node["status"] == "tracking" for node in live) and not broken,
         "verdict": "",
         "name": meta["name"],
         "clock": meta["clock"],
@@ -49,10 +56,13 @@ def summarize(run: Run) -> Summary:
         "nodes": nodes,
         "bound_violations": int(violations[~beyond].sum()),
         "bound_violations_beyond_s": int(violations[beyond].sum()),
+        "promises_broken": broken,
+        "diagnosis": diagnose_run(run, model) if model and run.ticks else None,
         "tracking_share": _share(tracking.sum(), judged.sum()),
         "first_all_tracking": int(together[0]) if len(together) else None,
         "median_error": median(run.error[checked]),
         "median_bound": median(run.bound[tracking]),
+        "median_size": _median_size(run, tracking),
         "max_error": _largest([node["error"] for node in final]),
         "disagreement": _largest([node["disagreement"] for node in final]),
         "events": recoveries(run, judged),
@@ -72,13 +82,25 @@ def summarize(run: Run) -> Summary:
     return summary
 
 
-def _final_nodes(run: Run) -> list[FinalNode]:
+def _median_size(run: Run, tracking: Array) -> float | None:
+    """Of the state, while some node tracks. Without a truth, such a node's estimate stands in."""
+    ticks = np.flatnonzero(tracking.any(axis=1))
+    if run.meta["truth"]:
+        return median(norm(run.x[ticks]))
+    return median(norm(run.estimate[ticks, tracking[ticks].argmax(axis=1)]))
+
+
+def _final_nodes(run: Run, model: Declared | None) -> list[FinalNode]:
     last = run.ticks - 1
     status, error, live = run.status_code[last], run.error[last], live_nodes(run)[last]
     suspected = run.suspected_at(last)
     apart = disagreement(run.estimate[last], status == Status.TRACKING)
     with np.errstate(all="ignore"):
         relative = error / norm(run.x[last:])
+    residuals: list[float | None] = [None] * run.meta["p"]
+    if model and not run.meta["truth"]:
+        recent = range(max(0, run.ticks - RECENT), run.ticks)
+        residuals = model.by_node(sensor_residuals(run, model, recent), run.meta["p"])
     causes = {outage.who: outage.cause for outage in outages(run.events) if outage.covers(last)}
     return [
         {
@@ -94,6 +116,7 @@ def _final_nodes(run: Run) -> list[FinalNode]:
             "error": finite(error[j]),
             "relative_error": finite(relative[j]),
             "disagreement": finite(apart[j]),
+            "sensor_residual": residuals[j],
             "bound": finite(run.bound[last, j]),
             "suspects": numbers(suspected[j]),
             "spoofed": bool(run.spoofed[last, j]),

@@ -1,8 +1,10 @@
 """The sentence that says how a run ended, from the figures of its summary."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from dsst_agents.protocol.reports import Reason
 from dsst_agents.protocol.summary import FinalNode, Summary
+from dsst_agents.recording.measures import reason_text
 from dsst_agents.recording.outages import outages
 from dsst_agents.recording.run import Run
 
@@ -19,7 +21,8 @@ def verdict(run: Run, summary: Summary) -> str:
     if monitor and not run.status_code[last].any():
         parts = [f"The monitor was {monitor.cause} at tick {monitor.start}, so the end is unknown"]
     else:
-        parts = _success(summary, live) if summary["ok"] else _failure(live, last)
+        tracking = live and all(node["status"] == "tracking" for node in live)
+        parts = _success(summary, live) if tracking else _failure(summary, live)
         if dead and live:
             parts.append(f"{_named(dead)} killed or paused")
         if monitor:
@@ -35,7 +38,25 @@ def verdict(run: Run, summary: Summary) -> str:
         if beyond := summary["bound_violations_beyond_s"]:
             text += f" ({beyond} with more than s spoofed)"
         parts.append(text)
-    return "; ".join(parts) + "."
+    return " ".join(["; ".join(parts) + ".", *_warnings(run, summary)])
+
+
+def _warnings(run: Run, summary: Summary) -> Iterator[str]:
+    """What a user must know before believing the statuses."""
+    if broken := summary["promises_broken"]:
+        yield f"The promise was broken: {broken} estimates left their bound within its conditions."
+    bound, size, check = summary["median_bound"], summary["median_size"], run.meta["check"]
+    if bound is not None and check.get("sensors_used") is False:
+        largest = check.get("max_attacked_measured")
+        cure = "" if largest is None else f" The modes are measured up to s = {largest}."
+        yield f"No sensor is used, so the estimates come from the model alone.{cure}"
+    if bound is not None and size is not None and bound > size:
+        yield (
+            f"The bound, typically {bound:.2g}, is larger than the state, {size:.2g}, "
+            "so `tracking` says little."
+        )
+    if summary["diagnosis"]:
+        yield summary["diagnosis"]["text"]
 
 
 def _success(summary: Summary, live: list[FinalNode]) -> list[str]:
@@ -57,13 +78,17 @@ def _success(summary: Summary, live: list[FinalNode]) -> list[str]:
     return parts
 
 
-def _failure(live: list[FinalNode], last: int) -> list[str]:
+def _failure(summary: Summary, live: list[FinalNode]) -> list[str]:
+    last = summary["ticks"] - 1
+    # That reason speaks of attacks, and the diagnosis knows better.
+    superseded = reason_text(Reason.UNEXPLAINED) if summary["diagnosis"] else ""
     if not live:
         return [f"No node is live at tick {last}"]
     groups: dict[str, list[int]] = {}
     for node in live:
         if node["status"] != "tracking":
-            state = node["status"] + (f" ({node['reason']})" if node["reason"] else "")
+            plain = node["reason"] in ("", superseded)
+            state = node["status"] if plain else f"{node['status']} ({node['reason']})"
             groups.setdefault(state, []).append(node["id"])
     count = sum(map(len, groups.values()))
     head = f"Not tracking at tick {last}: {count} of {len(live)} live nodes"

@@ -8,13 +8,17 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, rms
 from dsst_agents.core.text import number
+from dsst_agents.diagnosis.declared import declared
 from dsst_agents.protocol.events import RecordedEvent
 from dsst_agents.recording.measures import median
+from dsst_agents.recording.misfit import sensor_residuals
 from launcher.report import drawing
 from launcher.report.drawing import ALARM, INK, PALETTE, QUIET, SPOOFED
 from launcher.report.subject import Subject, stretches
+
+MOST_SENSORS = 12
 
 _SHADE, _BAND, _TRUTH = "#ffefc4", "#cfe3fa", "#c3cad4"
 _DASHED = (0, (4, 1.5))
@@ -81,6 +85,26 @@ def _estimates(
         Line2D([], [], color=PALETTE[1], label="lowest, where nodes differ"),
     ]
     return figure, rows, handles[1:] if np.isnan(truth).all() else handles
+
+
+def residuals(subject: Subject) -> Figure | None:
+    """Without a truth, this is what shows an error that all nodes share."""
+    run, ticks = subject.run, subject.shown
+    model = None if run.meta["truth"] else declared(run.meta)
+    values = sensor_residuals(run, model, ticks) if model else np.empty(0)
+    if not (model and np.isfinite(values).any()):
+        return None
+    shown = np.sort(np.argsort(-rms(values))[:MOST_SENSORS])
+    count = len(shown)
+    figure, rows = drawing.over_time(ticks, max(drawing.HEIGHT, 0.7 + 0.42 * count), count)
+    for axes, row in zip(rows, shown.tolist(), strict=True):
+        axes.axhline(0, color=QUIET, linewidth=0.6)
+        drawing.plot(axes, values[:, row], ticks, color=PALETTE[0], linewidth=1, gid=f"y{row + 1}")
+        drawing.mark_events(axes, run.events, ticks)
+        axes.locator_params("y", nbins=2)
+        axes.set_ylabel(f"y{row + 1}", rotation=0, ha="right", va="center")
+    figure.align_ylabels()
+    return figure
 
 
 def node(subject: Subject) -> Figure:

@@ -22,6 +22,7 @@ _OWN: dict[str, Callable[[Subject], Figure | None]] = {
     "network": charts.network,
     "states": curves.states,
     "inputs": curves.unknown_inputs,
+    "residuals": curves.residuals,
     "node": curves.node,
     "timing": charts.timing,
 }
@@ -72,7 +73,12 @@ def render(subjects: Sequence[Subject], pictures: dict[str, Picture]) -> str:
         runs=list(map(_section, subjects, _prefixes(subjects))),
         comparison=_comparison(subjects) if len(subjects) > 1 else None,
         pictures=pictures,
-        most={"suspects": charts.MOST_SUSPECTS, "links": charts.MOST_LINKS, "inputs": MOST_INPUTS},
+        most={
+            "suspects": charts.MOST_SUSPECTS,
+            "links": charts.MOST_LINKS,
+            "inputs": MOST_INPUTS,
+            "sensors": curves.MOST_SENSORS,
+        },
         version=version("dsst-agents"),
     )
 
@@ -105,6 +111,7 @@ def _section(subject: Subject, prefix: str) -> dict[str, Any]:
         "states": tables.states(subject),
         "events": tables.events(subject),
         "suspicions": tables.suspicions(subject),
+        "misfits": tables.misfits(subject),
         "nodes": tables.nodes(subject),
         "links": tables.links(subject),
         "timing": tables.timing(subject),

@@ -161,11 +161,13 @@ def nodes(subject: Subject) -> Table:
     ordered = sorted(subject.summary["nodes"], key=lambda node: node["status"] == "tracking")
     smallest = subject.run.meta["check"].get("smallest_named")
     named = [["none" if bias is None else number(bias)] for bias in smallest or ()]
+    residual = [] if subject.summary["truth"] else ["sensor residual"]
     rows = [
         (
             _name(subject, node["id"]),
             node["status"],
             number(node["error"] if subject.summary["truth"] else node["disagreement"]),
+            *[number(node["sensor_residual"])] * len(residual),
             number(node["bound"]),
             _ranges(node["suspects"]),
             *(named[node["id"] - 1] if named else ()),
@@ -173,8 +175,18 @@ def nodes(subject: Subject) -> Table:
         )
         for node in ordered
     ]
-    head = "node", "status", subject.measure, "bound", "suspects"
+    head = "node", "status", subject.measure, *residual, "bound", "suspects"
     return _table((*head, *["smallest bias named"] * bool(named), ""), rows)
+
+
+def misfits(subject: Subject) -> Table:
+    """The sensors that the diagnosis names, the worst first."""
+    diagnosis = subject.summary["diagnosis"]
+    rows = [
+        (_name(subject, each["node"]), number(each["residual"]), number(each["factor"]))
+        for each in (diagnosis["misfits"] if diagnosis else ())
+    ]
+    return _table(("sensor", "off by", "times its declared noise"), rows)
 
 
 def links(subject: Subject) -> Table:

@@ -51,7 +51,8 @@ def node_table(
 ) -> Table:
     """A row for each node. If there are more than `most`, those in trouble come first."""
     measure = "error" if truth else "disagreement"
-    table = _table("node", *["pid"] * pids, "status", measure, "bound", "suspects", "")
+    residual = [] if truth else ["sensor residual"]
+    table = _table("node", *["pid"] * pids, "status", measure, *residual, "bound", "suspects", "")
     shown = nodes
     if most is not None and len(nodes) > most:
         urgent = sorted(nodes, key=lambda n: (n["status"] == "tracking", not n.get("spoofed")))
@@ -64,6 +65,7 @@ def node_table(
             *[number(cast(NodeStatus, node).get("pid"))] * pids,
             Text(node["status"], COLOURS[node["status"]]),
             number(node.get("error") if truth else node.get("disagreement")),
+            *[number(node.get("sensor_residual"))] * len(residual),
             number(node.get("bound")),
             listing(node.get("suspects", [])) or "-",
             "; ".join(filter(None, remarks)),
@@ -87,6 +89,8 @@ def print_status(status: RunStatus) -> None:
     for role, process in (("plant", status.get("plant")), ("monitor", status.get("monitor"))):
         if process:
             out.print(f"{role}: {process['state']}, pid {number(process['pid'])}")
+    if diagnosis := status.get("diagnosis"):
+        out.print(diagnosis["text"], style="yellow", soft_wrap=True)
     if status.get("web"):
         out.print(f"dashboard: {status['web']}", soft_wrap=True)
     if status.get("recording_error"):

@@ -37,6 +37,7 @@ class View:
         self._errors = console(stderr=True)
         self._events: list[ShownEvent] = []
         self._state, self._said = "", 0.0
+        self._diagnosed: tuple[str, str | None] | None = None
 
     def say(self, text: str) -> None:
         with suppress(OSError):  # the terminal has closed
@@ -51,6 +52,12 @@ class View:
             if event not in self._events:
                 self.say(f"tick {event['at']}: {describe_event(event)}")
         self._events = status.get("events", [])
+        # Its figures change with each look, so it is said again only when its finding does.
+        diagnosis = status.get("diagnosis")
+        finding = (diagnosis["cause"], diagnosis["remedy"]) if diagnosis else None
+        if diagnosis and finding != self._diagnosed:
+            self.say(diagnosis["text"])
+        self._diagnosed = finding
         away = [
             f"the {role} is {processes[role]['state']}"
             for role in ("plant", "monitor")

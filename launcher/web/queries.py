@@ -88,6 +88,8 @@ def _block(live: Live, ticks: Array, node: int, states: Array, inputs: Array) ->
     with live.lock:
         records, x, y = live.history.window(ticks)
         state_bound, input_estimate, d = live.history.details_at(node, ticks)
+    first = int(ticks[0]) if len(ticks) else 0
+    residuals = live.watch.residuals(range(first, first + len(ticks)))
     estimate, truth = records["estimate"], live.meta["truth"]
     curves = network_curves(records["status"], estimate, records["bound"], x if truth else None)
     return {
@@ -103,6 +105,7 @@ def _block(live: Live, ticks: Array, node: int, states: Array, inputs: Array) ->
         "d": d[:, inputs],
         "input_estimate": input_estimate[:, inputs],
         "y": y[:, live.meta["sensors"][node]],
+        "sensor_residual": residuals[:, live.meta["sensors"][node]],
         "residual": records["residual"][:, node],
     }
 

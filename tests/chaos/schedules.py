@@ -1,5 +1,8 @@
 """Seeded schedules of faults and attacks on drawn plants and graphs.
 
+Even seeds draw `kalman`, and odd ones `consensus`. Seeds 0 to 999 are storms of every kind of
+fault, 1000 to 1999 are the duels of `duels.py`, and so on in turn.
+
 `python -m tests.chaos.schedules COUNT [FIRST [STEP]]` runs many of them and prints the totals.
 """
 
@@ -15,16 +18,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import dsst_agents as dsst
+from tests.chaos.duels import DUEL, as_few_as_possible, assert_available, draw_duel, pick
 from tests.plants import assert_promise, disguised, document, errors, jordan, rotation
 
+BLOCK = 1000  # seeds of one kind
 STORM = 250  # ticks of faults
 CALM = {"consensus": 220, "kalman": 80}  # ticks, beyond a window, in which to recover
 GRAPHS = ["ring", "path", "star", "grid", "complete", "geometric", "small-world"]
 ATTACKS = ["bias", "ramp", "random", "stuck", "replay", "nan", "stealthy", "worst-case"]
-
-
-def pick(rng, options):
-    return options[rng.integers(len(options))]
 
 
 def draw_plant(rng):
@@ -177,25 +178,38 @@ def draw_events(rng, scenario, calm_from):
     return events + [{"at": calm_from, **event} for event in calm]
 
 
+def is_duel(seed):
+    return seed // BLOCK % 2 == 1
+
+
 def draw_schedule(seed):
-    """A solvable scenario with its faults, as a document: for `kalman` if the seed is even."""
+    """A solvable scenario with its faults, as a document."""
     rng, extras = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     while True:
         drawn = draw_system(rng) | {"estimator": {"tracker": "consensus"}}
+        if is_duel(seed) and (extras.random() < 0.5 or not drawn["security"]["max_attacked"]):
+            drawn = as_few_as_possible(extras, drawn)
         drawn = with_known_parts(extras, drawn if seed % 2 else for_kalman(extras, drawn))
         scenario = dsst.load_scenario(drawn)
         if check := dsst.check(scenario):
-            calm_from = check.window + STORM
-            events = draw_events(rng, scenario, calm_from)
+            if is_duel(seed):
+                start = check.window + 2 * check.diameter + 40
+                events, calm_from = draw_duel(rng, scenario, check, start), start + DUEL
+            else:
+                calm_from = check.window + STORM
+                events = draw_events(rng, scenario, calm_from)
             return drawn | {
                 "events": events,
                 "ticks": calm_from + check.window + CALM[check.tracker],
             }
 
 
-def judge(run):
-    """Assert the promise and the recovery, and return counts."""
+def judge(run, duel=False):
+    """Assert the promise, the recovery and in a duel the availability, and return counts."""
     assert_promise(run)
+    judged, available = assert_available(run) if duel else (0, 0)
+    too_many = (run.suspected.sum(axis=2) > run.meta["max_attacked"]) & (run.status == "tracking")
+    assert not too_many.any(), f"tracks with over s suspects: {np.argwhere(too_many)[0].tolist()}"
     assert (run.status[-20:] == "tracking").all(), f"ends as {run.status[-1].tolist()}"
     ever_spoofed = np.logical_or.accumulate(run.spoofed, axis=0)
     slandered = run.suspected.any(axis=1) & ~ever_spoofed
@@ -203,17 +217,22 @@ def judge(run):
     tracking = run.status == "tracking"
     closest = float((errors(run)[tracking] / run.bound[tracking]).max())
     counts = Counter(events=len(run.events), tracking=int(tracking.sum()))
+    counts += Counter(judged=judged, available=available)
     return counts + Counter([run.meta["tracker"]]), closest
 
 
 def attempt(seed):
     try:
-        return seed, *judge(dsst.simulate(dsst.load_scenario(draw_schedule(seed)))), None
+        return (
+            seed,
+            *judge(dsst.simulate(dsst.load_scenario(draw_schedule(seed))), is_duel(seed)),
+            None,
+        )
     except Exception as error:
         return seed, Counter(), 0.0, f"{type(error).__name__}: {error}"
 
 
-def main(count=1000, first=0, step=1):
+def main(count=2000, first=0, step=1):
     totals, closest, failures = Counter(), 0.0, 0
     with Pool() as pool:
         for seed, counts, ratio, failure in pool.imap(
@@ -226,6 +245,7 @@ def main(count=1000, first=0, step=1):
                 print(f"seed {seed}: {failure}", flush=True)
     print(f"{totals['consensus']} passed with consensus and {totals['kalman']} with kalman")
     print(f"{totals['events']} events; {totals['tracking']} tracking estimates")
+    print(f"in duels, {totals['available']} of {totals['judged']} reports were tracking")
     print(f"largest error over bound: {closest:.3g}")
     print(f"{count - failures} passed, {failures} failed")
     return 1 if failures else 0

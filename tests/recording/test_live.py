@@ -43,6 +43,7 @@ def test_reports_meet_their_truth_in_either_order(order):
     result = snapshot(*chunks[::order])
     assert (result["tick"], result["spoofed"], result["ended"]) == (13, [2], True)
     assert result["nodes"][0] == {
+        "sensor_residual": None,
         "id": 1,
         "label": "north",
         "status": "tracking",

@@ -11,6 +11,8 @@ from tests.recording.support import META, calm, end, event, reports, traffic, tr
 
 pytestmark = pytest.mark.filterwarnings("error")
 
+VACUOUS = "The bound, typically 10, is larger than the state, {}, so `tracking` says little."
+
 
 def summary(*chunks, **meta):
     result = summarize(Run({**META, **meta}, chunks))
@@ -39,7 +41,7 @@ def test_a_good_run():
     assert result["ok"]
     assert result["verdict"] == (
         "All 3 nodes are tracking at tick 10; largest error 0.5; "
-        "each suspects exactly the spoofed sensors (2)."
+        "each suspects exactly the spoofed sensors (2). " + VACUOUS.format(5.1)
     )
     node = result["nodes"][0]
     assert (node["id"], node["label"], node["bound"], node["suspects"]) == (1, "north", 10, [2])
@@ -72,7 +74,8 @@ def test_only_a_recorded_event_excuses_silence(events, ok):
 def test_a_node_that_returns_unannounced_is_judged():
     result = summary(*calm(0, 9), event(2, kill=[3]), reports(3, 5, 9, Status.LOST), end(9))
     assert result["verdict"] == (
-        "Not tracking at tick 8: 1 of 3 live nodes; node 3 is lost (too few sensors are reachable)."
+        "Not tracking at tick 8: 1 of 3 live nodes; node 3 is lost (too few sensors are reachable). "
+        + VACUOUS.format(4.1)
     )
 
 
@@ -151,7 +154,9 @@ def test_without_truth_agreement_stands_in_for_error():
     result = summary(*chunks, end(5), truth=False)
     assert [node["disagreement"] for node in result["nodes"]] == [1, 0, 5]
     assert result["median_error"] is None and result["bound_violations"] == 0
-    assert result["verdict"] == "All 3 nodes are tracking at tick 4; largest disagreement 5."
+    assert result[
+        "verdict"
+    ] == "All 3 nodes are tracking at tick 4; largest disagreement 5. " + VACUOUS.format(2.2)
 
 
 def test_link_figures_add_up_over_chunks():

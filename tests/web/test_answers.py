@@ -78,6 +78,7 @@ def test_metrics_parse_and_hold_the_run(site):
 
 def test_history(site):
     assert site.get("/api/history?since=8&node=3&states=2,1") == {
+        "sensor_residual": [[-2, -2]],
         "start": 8,
         "stop": 10,
         "node": 3,

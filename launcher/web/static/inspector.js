@@ -35,6 +35,7 @@ function showNode(run, state, node, choose) {
       "Sensors",
       sensors ? `${sensors}, ${node.spoofed ? "spoofed" : "not spoofed"}` : "none: a relay",
     ],
+    ...(run.truth || !sensors ? [] : [["Sensor residual", number(node.sensor_residual)]]),
     ...(smallest === undefined ? [] : [["Bias named", named]]),
     ["Suspects", listing(node.suspects)],
     ["Suspected by", listing(state.accusers.get(node.id) ?? [])],

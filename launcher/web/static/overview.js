@@ -24,6 +24,7 @@ export function introduce(run) {
   ].join(" · ");
   Object.assign(byId("progress"), { hidden: !run.ticks, max: run.ticks ?? 1 });
   if (!run.truth) {
+    byId("against-estimate").hidden = false;
     byId("tile-error").firstChild.textContent = "Disagreement";
     byId("error-title").textContent = "Disagreement and bound";
     byId("states-title").textContent = "Estimates";
@@ -33,6 +34,8 @@ export function introduce(run) {
 export function showOverview(run, state) {
   setText(byId("tick"), `tick ${state.tick}` + (run.ticks ? ` of ${run.ticks}` : ""));
   byId("progress").value = state.tick + 1;
+  setText(byId("diagnosis"), state.diagnosis?.text ?? "");
+  byId("diagnosis").hidden = !state.diagnosis;
   tile("nodes", ...nodesTile(state));
   tile("spoofed", ...spoofedTile(run, state));
   tile("suspected", ...suspectedTile(run, state));

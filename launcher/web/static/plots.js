@@ -64,11 +64,14 @@ export function drawSeries(run, state, data, window) {
   drawError(run, data, upper(), events);
   drawStates(run, data, upper());
   draw("inputs", inputCurves(data), common());
-  const readings = data.y.map((y, k) => {
-    const name = `y${run.sensors[data.node - 1][k]}`;
-    return curve(data, y, name, { color: PALETTE[k % PALETTE.length], width: 1.3 });
-  });
-  draw("measurement", readings, { ...small(), yaxis: { nticks: 4 } });
+  const bySensor = (rows) =>
+    rows.map((y, k) => {
+      const name = `y${run.sensors[data.node - 1][k]}`;
+      return curve(data, y, name, { color: PALETTE[k % PALETTE.length], width: 1.3 });
+    });
+  draw("measurement", bySensor(data.y), { ...small(), yaxis: { nticks: 4 } });
+  if (!run.truth)
+    draw("sensor-residual", bySensor(data.sensor_residual), { ...small(), yaxis: { nticks: 4 } });
   const layout = { ...small(), yaxis: logAxis([...data.residual, 0.1, 2], 3) };
   layout.shapes.push(level(1));
   draw("residual", [curve(data, data.residual, "residual", { color: INK, width: 1.3 })], layout);

@@ -4,7 +4,10 @@ import { read } from "./api.js";
 
 const ONE = ["error", "disagreement", "bound", "tracking", "reporting", "residual"];
 // A row for each state, unknown input or sensor.
-const SEVERAL = ["x", "estimate", "lowest", "highest", "state_bound", "d", "input_estimate", "y"];
+const SEVERAL = [
+  ...["x", "estimate", "lowest", "highest", "state_bound"],
+  ...["d", "input_estimate", "y", "sensor_residual"],
+];
 
 export class Series {
   /** Ticks from `start` up to `stop`, shaped like an answer of /api/history. */

@@ -1,0 +1,215 @@
+"""From the ticks at which nodes could not explain the data, to a diagnosis."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array, rms
+from dsst_agents.core.tolerances import TINY
+from dsst_agents.diagnosis.declared import Declared
+from dsst_agents.diagnosis.fitting import Fit, Stretch, fit, tolerated
+from dsst_agents.diagnosis.remedies import Candidate, remedies
+from dsst_agents.diagnosis.words import sentence
+from dsst_agents.protocol.chunks import Meta
+from dsst_agents.protocol.diagnosis import Cause, Diagnosis, Misfit
+from dsst_agents.protocol.reports import Reason, Status
+
+JUDGED_TICKS = 200  # from the onset; enough to know a noise level to 5%
+APART = 50  # ticks without a complaint, which end an episode
+MOST_STATES = 200  # beyond this, the few dozen passes of a filter take minutes
+_LEAD = 100  # ticks, beyond a window, by which the onset may precede the first complaint
+_LONGEST_LEAD = 1000
+_SETTLING = 12  # ticks in which a filter that starts vague cannot yet tell a misfit
+_STANDS_OUT = 10.0  # times the others' largest factor: such a sensor may be one of the s liars
+_MOST_ASIDE = 10  # of those that are looked for, at a pass of the filter each
+
+
+class Evidence(NamedTuple):
+    """What the monitor has of T ticks from `start`."""
+
+    start: int
+    y: Array  # T x readings
+    unexplained: Array  # T: some node said that nothing explains the data
+    tracking: Array  # T: most nodes were
+    suspected: Array  # T x p: by some node
+
+    @classmethod
+    def of(cls, start: int, y: Array, status: Array, reason: Array, suspected: Array) -> Self:
+        """From the nodes' T x p statuses and reasons."""
+        unexplained = np.asarray((reason == Reason.UNEXPLAINED).any(axis=1))
+        tracking = 2 * (status == Status.TRACKING).sum(axis=1) > status.shape[1]
+        return cls(start, y, unexplained, tracking, suspected)
+
+
+def diagnose(model: Declared, meta: Meta, evidence: Evidence) -> Diagnosis | None:
+    """None if the readings fit, or if at most s sensors do not."""
+    s, window = meta["max_attacked"], meta["window"]
+    if not evidence.unexplained.any():  # a simulated plant is as declared
+        return None if meta["truth"] else _audit(model, s, window, evidence)
+    # The episode in which the evidence ends, or else the longest.
+    complaints = np.flatnonzero(evidence.unexplained)
+    episodes = np.split(complaints, np.flatnonzero(np.diff(complaints) > APART) + 1)
+    ongoing = evidence.unexplained[-APART:].any()
+    episode = episodes[-1] if ongoing else max(episodes, key=len)
+    return _guarded(model, s, window, evidence, int(episode[0]), int(episode[-1]))
+
+
+def _audit(model: Declared, s: int, window: int, evidence: Evidence) -> Diagnosis | None:
+    """For readings of which no node complained: is the model wrong all the same?
+
+    An estimator's tests are lax, so it can follow a model that is a little off, outside its bound.
+    Nothing is said of attacks, since one that moves may touch many sensors within the stretch.
+    """
+    last = len(evidence.y) - 1
+    if last < APART:
+        return None
+    found = _guarded(model, s, window, evidence, max(0, last + 1 - JUDGED_TICKS), last)
+    return found if found and found["cause"] == "model" and found["remedy"] else None
+
+
+def _guarded(
+    model: Declared, s: int, window: int, evidence: Evidence, first: int, last: int
+) -> Diagnosis | None:
+    if len(model.A) > MOST_STATES:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            return _diagnose(model, s, window, evidence, first, last)
+    except np.linalg.LinAlgError:  # the state has overflowed
+        return None
+
+
+def _diagnose(
+    model: Declared, s: int, window: int, evidence: Evidence, first: int, last: int
+) -> Diagnosis | None:
+    # Those named shortly before are taken to be lying already, and say nothing of the onset.
+    before = (evidence.suspected & evidence.tracking[:, None])[max(0, first - APART) : first]
+    named = [*(np.flatnonzero(row) for row in before if 0 < row.sum() <= s)][-1:]
+    believed = (model.owner >= 0) & ~np.isin(model.owner, named)
+
+    for lead in (window + _LEAD, _LONGEST_LEAD):
+        begin = max(0, first - min(lead, _LONGEST_LEAD))
+        ticks = slice(begin, first + JUDGED_TICKS)
+        # NaN is a missing reading, unless nodes take it for a lie.
+        y = evidence.y[ticks]
+        y = np.where(np.isnan(y) & evidence.suspected[ticks][:, model.owner], np.inf, y)
+        whole = Stretch.of(model, evidence.start + begin, y)
+        onset = _onset(fit(whole.part(0, first + 1 - begin), believed).z[:, believed])
+        if onset >= APART or not begin:
+            break
+    stop = min(last + 1 - begin, onset + JUDGED_TICKS)
+    stretch = whole.part(onset, stop)
+
+    # Knowing the state at the onset tells liars who agree with each other from the honest.
+    informed = replace(stretch, prior=fit(whole.part(0, onset), believed).end)
+    sound = _sound_majority(model, informed)
+    result = fit(informed, believed if sound is None else sound)
+    wrong = (model.owner >= 0) & (result.factors > tolerated(len(stretch.y)))
+    misfits = _misfits(model, result, wrong, np.where(stretch.wild, y[onset:stop], 0.0))
+    if len(misfits) <= (0 if sound is None else s):
+        return None
+
+    # It also tells a force, which moves the state gradually, from offsets that come at once.
+    # An error that was there from the start may show only after some ticks, and spoil it.
+    from_start = evidence.start + begin + onset < APART
+    judged = stretch if from_start else informed
+    candidates = remedies(model, judged, _without_liars(model, s, judged, believed))
+    cause = _cause(model.C[wrong], sound is not None, from_start, candidates)
+    if cause == "attack" and not from_start:  # no declaration fits both before and after
+        candidates = []
+    diagnosis: Diagnosis = {
+        "cause": cause,
+        "since": evidence.start + begin + onset,
+        "until": evidence.start + last,
+        "misfits": misfits,
+        "remedy": candidates[0].remedy if candidates else None,
+        "declare": candidates[0].declare if candidates else {},
+        "text": "",
+    }
+    diagnosis["text"] = sentence(diagnosis, s, ongoing=last >= len(evidence.y) - APART)
+    return diagnosis
+
+
+def _onset(z: Array) -> int:
+    """The tick from which z is too large, by the maximum of a CUSUM that runs backwards.
+
+    A tick counts its mean z^2, which is 1 if all fits, less a drift of 2. It is capped, so that
+    one outlier does not outweigh a calm stretch after it.
+    """
+    surprise = np.minimum(rms(z.T) ** 2, 10) - 2
+    onset = int(np.argmax(np.cumsum(surprise[::-1])[::-1]))
+    return 0 if onset < _SETTLING else onset
+
+
+def _sound_majority(model: Declared, stretch: Stretch) -> Array | None:
+    """The readings of more than half of the sensing nodes that fit as declared, if such are found.
+
+    Each round drops the worst nodes. A liar drags the estimate, so some of those are honest, and
+    are taken back at the end.
+    """
+    read = used = model.owner >= 0
+    nodes, limit = len(set(model.owner[read])), tolerated(len(stretch.y))
+
+    def without(flagged: Array) -> Array:
+        return ~np.isin(model.owner, model.owner[flagged])
+
+    while 2 * len(set(model.owner[used])) > nodes:
+        factors = fit(stretch, used).factors
+        worst = factors[used].max()
+        if worst <= limit:
+            return read & without(factors > limit)
+        ranked = np.sort(factors[used])[::-1]
+        most = ranked[
+            len(ranked) // 10
+        ]  # a tenth at a time, so that large networks take few rounds
+        used = used & without(used & (factors >= max(most, limit)))
+    return None
+
+
+def _without_liars(model: Declared, s: int, stretch: Stretch, believed: Array) -> Array:
+    """A remedy need not explain up to s nodes: those named, and those far worse than the rest."""
+    spare = s - len(set(model.owner[~believed].tolist()) - {-1})
+    kept = rest = believed
+    factors = fit(stretch, rest).factors
+    for _ in range(min(spare, _MOST_ASIDE)):
+        rest = rest & (model.owner != model.owner[np.argmax(np.where(rest, factors, -1))])
+        if not rest.any():
+            break
+        factors = fit(stretch, rest).factors
+        if factors[kept & ~rest].max() > _STANDS_OUT * factors[rest].max():
+            kept = rest
+    return kept
+
+
+def _cause(
+    wrong: Array, sound_majority: bool, from_start: bool, candidates: Sequence[Candidate]
+) -> Cause:
+    """`wrong` has the rows of C that do not fit. docs/diagnosis.md has these rules as a table."""
+    remedy = candidates[0].remedy if candidates else None
+    if remedy == "quantisation" or (remedy == "gain" and from_start):
+        return "model"
+    if sound_majority:
+        # Process noise explains any readings that do not check each other, which shows nothing.
+        agree = remedy == "dynamics" and np.linalg.matrix_rank(wrong) < len(wrong)
+        return "either" if agree else "attack"
+    if from_start or remedy in ("dynamics", "noise"):
+        return "model"
+    return "attack" if remedy else "either"
+
+
+def _misfits(model: Declared, result: Fit, wrong: Array, wild: Array) -> list[Misfit]:
+    """The worst reading of each node. `wild` has the readings that were cut off, and else 0."""
+    residuals = np.maximum(rms(result.residuals), rms(wild))
+    factors = result.factors * residuals / np.maximum(rms(result.residuals), TINY)
+    residuals[np.isinf(wild).any(axis=0)] = np.inf
+    noisy = model.measurement + model.calibration + model.gain > 0
+    found: dict[int, Misfit] = {}
+    for reading in sorted(np.flatnonzero(wrong).tolist(), key=lambda k: -factors[k]):
+        node = int(model.owner[reading]) + 1
+        finite = np.isfinite([residuals[reading], factors[reading]]).all()
+        residual = float(residuals[reading]) if finite else None
+        factor = float(factors[reading]) if finite and noisy[reading] else None
+        found.setdefault(node, Misfit(node=node, residual=residual, factor=factor))
+    return list(found.values())

@@ -1,0 +1,141 @@
+"""Changes to the scenario under which the readings would all be honest."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array, rms
+from dsst_agents.diagnosis.declared import Declared
+from dsst_agents.diagnosis.fitting import Belief, Fit, Stretch, fit, tolerated, triangle
+from dsst_agents.protocol.diagnosis import Remedy
+
+_MOST_STATES = 150  # of a filter with a constant for each reading
+_WHITE = 0.4  # the largest correlation of successive residuals that passes for noise
+_GAIN = 0.05  # the standard deviation of gain errors that are thought possible
+# What is advised exceeds what was measured. A wrong model acts the same way for many ticks, so the
+# white noise that is to cover it needs the most.
+_NOISE_MARGIN, _GAIN_MARGIN, _PROCESS_MARGIN = 1.25, 2.0, 5.0
+
+
+class Candidate(NamedTuple):
+    remedy: Remedy
+    declare: dict[str, float | list[float]]
+    score: float  # its log likelihood, less Schwarz's penalty for what was fitted
+
+
+def remedies(model: Declared, stretch: Stretch, used: Array) -> list[Candidate]:
+    """Those under which each reading in use fits, the likeliest first."""
+    first = fit(stretch, used)
+    limit = tolerated(len(stretch.y))
+    found = [
+        candidate
+        for propose in (_noise, _dynamics, _constants)
+        for candidate, result in propose(model, stretch, used, first)
+        if (result.factors[used] <= limit).all()
+    ]
+    return sorted(found, key=lambda candidate: -candidate.score)
+
+
+def _noise(
+    model: Declared, stretch: Stretch, used: Array, result: Fit
+) -> Iterator[tuple[Candidate, Fit]]:
+    """Scale each reading's deviation by its factor until that is 1."""
+    scale, limit = np.ones(len(used)), tolerated(len(stretch.y))
+    for _ in range(4):
+        scale = np.maximum(scale * result.factors, 1)
+        result = fit(replace(stretch, deviation=stretch.deviation * scale), used)
+    raised = used & (scale > limit)
+    if not raised.any():
+        return
+    deviation = _NOISE_MARGIN * scale * np.median(stretch.deviation, axis=0)
+    steps = np.array([_step(column) for column in (stretch.y + model.offset).T])
+    # Rounding to steps of q has the deviation q / sqrt(12), but does not average out of a slow
+    # signal. It is never more than q / 2.
+    coarse = (steps > deviation / 2)[raised].all()
+    z = np.nan_to_num(result.z[:, raised])
+    if not coarse and np.sum(z[1:] * z[:-1]) > _WHITE * np.sum(z**2):
+        return
+    if coarse:
+        deviation = np.maximum(steps / 2, model.measurement)
+    # Where most sensors are too noisy, so are the others, which chance kept below the limit.
+    if raised.sum() <= used.sum() / 2:
+        deviation = np.where(raised, deviation, model.measurement)
+    deviation = np.where(used, deviation, np.maximum(model.measurement, deviation[used].max()))
+    score = result.log_likelihood - raised.sum() * np.log(len(stretch.y)) / 2
+    declare = {"plant.noise.measurement": _figures(deviation)}
+    yield Candidate("quantisation" if coarse else "noise", declare, score), result
+
+
+def _step(readings: Array) -> float:
+    """The step of the grid that the readings lie on; 0 if they lie on none."""
+    gaps = np.diff(np.unique(readings[np.isfinite(readings)]))
+    gaps = gaps[gaps > 1e-9 * gaps.max(initial=0.0)]
+    if len(gaps) < 2:
+        return 0.0
+    multiples = gaps / gaps.min()
+    return float(gaps.min()) if np.abs(multiples - multiples.round()).max() < 1e-3 else 0.0
+
+
+def _dynamics(
+    model: Declared, stretch: Stretch, used: Array, first: Fit
+) -> Iterator[tuple[Candidate, Fit]]:
+    """Add process noise q I, with q of the greatest likelihood."""
+    plant_states = np.eye(len(model.A), len(model.process))
+
+    def attempt(exponent: float) -> Fit:
+        noise = 10**exponent * plant_states
+        start = triangle(np.hstack([stretch.prior.root, noise]).T).T
+        root = np.hstack([stretch.process_root, noise])
+        return fit(
+            replace(stretch, process_root=root, prior=Belief(stretch.prior.state, start)), used
+        )
+
+    # q is at most what would make up the whole residual in one tick, and the likelihood has one
+    # peak in log q: so step down from there, and then halve the step.
+    implied = rms(first.residuals)[used].max() / np.linalg.norm(model.C[used], 2)
+    exponent = float(np.log10(implied)) + 1
+    best = attempt(exponent)
+    for _ in range(10):
+        if (lower := attempt(exponent - 1)).log_likelihood <= best.log_likelihood:
+            break
+        exponent, best = exponent - 1, lower
+    for step in (0.5, 0.25):
+        tried = [(exponent, best), *((e, attempt(e)) for e in (exponent - step, exponent + step))]
+        exponent, best = max(tried, key=lambda each: each[1].log_likelihood)
+    process = np.hypot(model.process, _PROCESS_MARGIN * 10**exponent)
+    score = best.log_likelihood - np.log(len(stretch.y)) / 2
+    yield Candidate("dynamics", {"plant.noise.process": _figures(process)}, score), best
+
+
+def _constants(
+    model: Declared, stretch: Stretch, used: Array, first: Fit
+) -> Iterator[tuple[Candidate, Fit]]:
+    """Estimate an offset, or else a gain error, for each reading. Their priors are the penalty."""
+    m, n = model.C.shape
+    if n + m > _MOST_STATES:
+        return
+    size = rms(stretch.y) + rms(first.residuals)
+    result = fit(stretch.with_constants(np.ones(stretch.y.shape), np.diag(size)), used)
+    offset = model.offset + result.end.state[n:]
+    # An offset must be right to well within the noise, however large it is.
+    digits = np.ceil(-np.log10(np.median(stretch.deviation, axis=0) / 10)).astype(int)
+    exact = [
+        round(value, k) + 0.0 for value, k in zip(offset.tolist(), digits.tolist(), strict=True)
+    ]
+    yield Candidate("offset", {"plant.offset": exact}, result.log_likelihood), result
+
+    # A gain common to all sensors would only rescale the state, and shrink the noise with it.
+    apart = _GAIN * (np.eye(m) - np.outer(used, used) / used.sum())
+    result = fit(stretch.with_constants(np.nan_to_num(stretch.y + model.offset), apart), used)
+    gain = np.abs(result.end.state[n:][used]).max()
+    if gain < 3 * _GAIN:
+        declare = {"plant.noise.gain": _figures(model.gain + _GAIN_MARGIN * gain)}
+        yield Candidate("gain", declare, result.log_likelihood), result
+
+
+def _figures(values: Array) -> float | list[float]:
+    """Two digits each, and one number for all if they are within a factor of 2."""
+    short = [float(f"{value:.2g}") for value in values.tolist()]
+    return max(short) if max(short) <= 2 * min(short) else short

@@ -1,0 +1,84 @@
+"""A live run's diagnosis and residuals, from its recent history."""
+
+import threading
+import time
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.diagnosis.declared import declared
+from dsst_agents.diagnosis.judging import APART, JUDGED_TICKS, Evidence, diagnose
+from dsst_agents.protocol.chunks import Meta
+from dsst_agents.protocol.diagnosis import Diagnosis
+from dsst_agents.protocol.reports import Reason
+from dsst_agents.recording.history import History
+from dsst_agents.recording.measures import RECENT, unpack_sets
+
+_CPU_SHARE = 0.1  # of a core, which diagnoses may take from a run
+_AUDIT_SHARE = 0.01  # while no node complains
+
+
+class Watch:
+    """Diagnoses in a thread of its own, and only while someone asks. `lock` guards `history`."""
+
+    def __init__(self, meta: Meta, history: History, lock: threading.Lock) -> None:
+        self._meta = meta
+        self._history = history
+        self._lock = lock
+        self._model = declared(meta)
+        self._found: Diagnosis | None = None
+        self._working = threading.Lock()
+        self._finished = -np.inf
+        self._cost = 0.0  # seconds of CPU, of the last one
+
+    def diagnosis(self, start: int, stop: int) -> Diagnosis | None:
+        """The newest that is ready, given the ticks that the history holds."""
+        recent = np.arange(max(start, stop - APART), stop) % self._history.depth
+        with self._lock:
+            complaints = (self._history.records["reason"][:, recent] == Reason.UNEXPLAINED).any()
+        if self._meta["truth"] and not complaints:
+            self._found = None
+            return None
+        found = self._found
+        # The onset will leave the history, and ticks beyond those judged would change nothing.
+        final = complaints and found and found["until"] > found["since"] + JUDGED_TICKS
+        rest = self._cost / (_CPU_SHARE if complaints or found else _AUDIT_SHARE)
+        if not final and time.monotonic() > self._finished + rest and self._working.acquire(False):
+            threading.Thread(target=self._work, args=(start, stop), daemon=True).start()
+        return found
+
+    def _work(self, start: int, stop: int) -> None:
+        began = time.thread_time()
+        try:
+            with self._lock:
+                records, _, y = self._history.window(np.arange(start, stop))
+            suspected = np.bitwise_or.reduce(records["suspects"], axis=1)
+            reason = records["reason"]
+            if not (reason[-APART:] == Reason.UNEXPLAINED).any():  # what is over is not news
+                reason = np.zeros_like(reason)
+            evidence = Evidence.of(
+                start, y, records["status"], reason, unpack_sets(suspected, self._meta["p"])
+            )
+            self._found = diagnose(self._model, self._meta, evidence) if self._model else None
+        finally:
+            self._cost = time.thread_time() - began
+            self._finished = time.monotonic()
+            self._working.release()
+
+    def residuals(self, ticks: range) -> Array:
+        """T x readings, each against its own node's estimate."""
+        with self._lock:
+            records, _, y = self._history.window(np.array(ticks, int))
+            inputs = self._history.input_estimates(np.array(ticks, int))
+        if self._model is None:
+            return np.full(y.shape, np.nan)
+        return self._model.residuals(
+            ticks, y, np.concatenate([records["estimate"], inputs], axis=2)
+        )
+
+    def recent_residuals(self, start: int, stop: int) -> list[float | None]:
+        """By node. With a truth there is the error to look at instead."""
+        if self._model is None or self._meta["truth"]:
+            return [None] * self._meta["p"]
+        residuals = self.residuals(range(max(start, stop - RECENT), stop))
+        return self._model.by_node(residuals, self._meta["p"])
