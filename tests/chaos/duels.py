@@ -55,7 +55,7 @@ def draw_duel(rng, scenario, check, start):
         if at < end - 20 and rng.random() < min(0.7, pace / 20):
             events += around(rng, at, liars, edges, scenario.dt, rough)
         at = until
-    return events + [{"at": end, "clear": "all"}]
+    return [*events, {"at": end, "clear": "all"}]
 
 
 def near_thresholds(rng, scenario, check, node, start):
