@@ -75,8 +75,7 @@ def test_a_node_that_returns_unannounced_is_judged():
     result = summary(*calm(0, 9), event(2, kill=[3]), reports(3, 5, 9, Status.LOST), end(9))
     assert result["verdict"] == (
         "Not tracking at tick 8: 1 of 3 live nodes; "
-        "node 3 is lost (too few sensors are reachable). "
-        + VACUOUS.format(4.1)
+        "node 3 is lost (too few sensors are reachable). " + VACUOUS.format(4.1)
     )
 
 
