@@ -6,7 +6,7 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import accuracy, decoder, runtime, scale, trackers
+from benchmarks import accuracy, attacks, decoder, runtime, scale, trackers
 
 ALL = {
     function.__name__: function
@@ -20,6 +20,8 @@ ALL = {
         trackers.bandwidth,
         accuracy.accuracy,
         accuracy.plants,
+        attacks.worst_unnamed,
+        attacks.naming,
         trackers.faults,
         scale.scale,
         runtime.long_run,

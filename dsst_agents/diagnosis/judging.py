@@ -10,7 +10,7 @@ from dsst_agents.core.arrays import Array, rms
 from dsst_agents.core.tolerances import TINY
 from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.diagnosis.fitting import Fit, Stretch, fit, tolerated
-from dsst_agents.diagnosis.remedies import Candidate, remedies
+from dsst_agents.diagnosis.remedies import Candidate, gains_alone, remedies
 from dsst_agents.diagnosis.words import sentence
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.diagnosis import Cause, Diagnosis, Misfit
@@ -92,11 +92,10 @@ def _diagnose(
     for lead in (window + _LEAD, _LONGEST_LEAD):
         begin = max(0, first - min(lead, _LONGEST_LEAD))
         ticks = slice(begin, first + JUDGED_TICKS)
-        # NaN is a missing reading, unless nodes take it for a lie.
-        y = evidence.y[ticks]
-        y = np.where(np.isnan(y) & evidence.suspected[ticks][:, model.owner], np.inf, y)
+        y = _with_lies(evidence.y[ticks], evidence.suspected[ticks][:, model.owner])
         whole = Stretch.of(model, evidence.start + begin, y)
-        onset = _onset(fit(whole.part(0, first + 1 - begin), believed).z[:, believed])
+        latest = first if evidence.unexplained[first] else last
+        onset = _onset(fit(whole.part(0, latest + 1 - begin), believed).z[:, believed])
         if onset >= APART or not begin:
             break
     stop = min(last + 1 - begin, onset + JUDGED_TICKS)
@@ -115,10 +114,15 @@ def _diagnose(
     # An error that was there from the start may show only after some ticks, and spoil it.
     from_start = evidence.start + begin + onset < APART
     judged = stretch if from_start else informed
-    candidates = remedies(model, judged, _without_liars(model, s, judged, believed))
+    used = _without_liars(model, s, judged, believed)
+    candidates = remedies(model, judged, used)
+    if not from_start and (gains := gains_alone(model, whole.part(0, stop), used)):
+        candidates, from_start = gains, True  # they were off all along, and the signal has grown
     cause = _cause(model.C[wrong], sound is not None, from_start, candidates)
     if cause == "attack" and not from_start:  # no declaration fits both before and after
         candidates = []
+    if cause == "model":  # the liars are no fault of the model's
+        misfits = [each for each in misfits if each["node"] - 1 in model.owner[used]] or misfits
     diagnosis: Diagnosis = {
         "cause": cause,
         "since": evidence.start + begin + onset,
@@ -130,6 +134,12 @@ def _diagnose(
     }
     diagnosis["text"] = sentence(diagnosis, s, ongoing=last >= len(evidence.y) - APART)
     return diagnosis
+
+
+def _with_lies(y: Array, suspected: Array) -> Array:
+    """NaN is a missing reading, unless it is most of what a sensor gave while it was suspected."""
+    blank = np.isnan(y) & suspected
+    return np.where(blank & (2 * blank.sum(axis=0) > suspected.sum(axis=0)), np.inf, y)
 
 
 def _onset(z: Array) -> int:

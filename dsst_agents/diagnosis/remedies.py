@@ -13,6 +13,7 @@ from dsst_agents.protocol.diagnosis import Remedy
 
 _MOST_STATES = 150  # of a filter with a constant for each reading
 _WHITE = 0.4  # the largest correlation of successive residuals that passes for noise
+_MISJUDGED = 4.0  # a real sensor's noise is seldom white, and can be underrated by this factor
 _GAIN = 0.05  # the standard deviation of gain errors that are thought possible
 # What is advised exceeds what was measured. A wrong model acts the same way for many ticks, so the
 # white noise that is to cover it needs the most.
@@ -28,14 +29,23 @@ class Candidate(NamedTuple):
 def remedies(model: Declared, stretch: Stretch, used: Array) -> list[Candidate]:
     """Those under which each reading in use fits, the likeliest first."""
     first = fit(stretch, used)
-    limit = tolerated(len(stretch.y))
-    found = [
-        candidate
-        for propose in (_noise, _dynamics, _constants)
-        for candidate, result in propose(model, stretch, used, first)
-        if (result.factors[used] <= limit).all()
+    proposals = [
+        *_noise(model, stretch, used, first),
+        *_dynamics(model, stretch, used, first),
+        *_offsets(model, stretch, used, first),
+        *_gains(model, stretch, used),
     ]
+    found = [candidate for candidate, result in proposals if _fits(result, used)]
     return sorted(found, key=lambda candidate: -candidate.score)
+
+
+def gains_alone(model: Declared, stretch: Stretch, used: Array) -> list[Candidate]:
+    """That remedy, if it makes all fit."""
+    return [each for each, result in _gains(model, stretch, used) if _fits(result, used)]
+
+
+def _fits(result: Fit, used: Array) -> bool:
+    return bool((result.factors[used] <= tolerated(len(result.z))).all())
 
 
 def _noise(
@@ -53,12 +63,13 @@ def _noise(
     steps = np.array([_step(column) for column in (stretch.y + model.offset).T])
     # Rounding to steps of q has the deviation q / sqrt(12), but does not average out of a slow
     # signal. It is never more than q / 2.
-    coarse = (steps > deviation / 2)[raised].all()
+    coarse = 2 * (steps > deviation / 2)[raised].sum() > raised.sum()
     z = np.nan_to_num(result.z[:, raised])
-    if not coarse and np.sum(z[1:] * z[:-1]) > _WHITE * np.sum(z**2):
+    white = np.sum(z[1:] * z[:-1]) <= _WHITE * np.sum(z**2)
+    if not (coarse or white or scale[raised].max() < _MISJUDGED):
         return
     if coarse:
-        deviation = np.maximum(steps / 2, model.measurement)
+        deviation = np.maximum(np.where(steps > 0, steps / 2, deviation), model.measurement)
     # Where most sensors are too noisy, so are the others, which chance kept below the limit.
     if raised.sum() <= used.sum() / 2:
         deviation = np.where(raised, deviation, model.measurement)
@@ -104,15 +115,19 @@ def _dynamics(
     for step in (0.5, 0.25):
         tried = [(exponent, best), *((e, attempt(e)) for e in (exponent - step, exponent + step))]
         exponent, best = max(tried, key=lambda each: each[1].log_likelihood)
+    for _ in range(4):  # one q for all states may be too little for the state that strays
+        if not _fits(best, used):
+            exponent += 0.5
+            best = attempt(exponent)
     process = np.hypot(model.process, _PROCESS_MARGIN * 10**exponent)
     score = best.log_likelihood - np.log(len(stretch.y)) / 2
     yield Candidate("dynamics", {"plant.noise.process": _figures(process)}, score), best
 
 
-def _constants(
+def _offsets(
     model: Declared, stretch: Stretch, used: Array, first: Fit
 ) -> Iterator[tuple[Candidate, Fit]]:
-    """Estimate an offset, or else a gain error, for each reading. Their priors are the penalty."""
+    """Estimate one for each reading. Here and for the gains, the prior is the penalty."""
     m, n = model.C.shape
     if n + m > _MOST_STATES:
         return
@@ -126,8 +141,14 @@ def _constants(
     ]
     yield Candidate("offset", {"plant.offset": exact}, result.log_likelihood), result
 
-    # A gain common to all sensors would only rescale the state, and shrink the noise with it.
-    apart = _GAIN * (np.eye(m) - np.outer(used, used) / used.sum())
+
+def _gains(model: Declared, stretch: Stretch, used: Array) -> Iterator[tuple[Candidate, Fit]]:
+    m, n = model.C.shape
+    if n + m > _MOST_STATES:
+        return
+    # Without an input, a gain common to all would only rescale the state, and the noise with it.
+    common = 0.0 if stretch.drive.any() else np.outer(used, used) / used.sum()
+    apart = _GAIN * (np.eye(m) - common)
     result = fit(stretch.with_constants(np.nan_to_num(stretch.y + model.offset), apart), used)
     gain = np.abs(result.end.state[n:][used]).max()
     if gain < 3 * _GAIN:

@@ -15,7 +15,7 @@ def duration(seconds: float | None) -> str:
         if seconds is None
         else f"{seconds * 1000:.3g} ms"
         if seconds < 1
-        else f"{seconds:.3g} s"
+        else f"{float(f'{seconds:.3g}'):g} s"
     )
 
 

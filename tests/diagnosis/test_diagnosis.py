@@ -9,7 +9,7 @@ import dsst_agents as dsst
 from dsst_agents.diagnosis.declared import declared
 from dsst_agents.diagnosis.fitting import Stretch, fit
 from dsst_agents.recording.summary import summarize
-from tests.diagnosis.cases import CASES, C, late, masses, readings, replay
+from tests.diagnosis.cases import CASES, ONSET, C, late, masses, readings, replay
 from tests.plants import ieee14, scenario
 
 
@@ -57,6 +57,23 @@ def test_a_liar_does_not_hide_a_wrong_model():
     )
     assert (found["diagnosis"]["cause"], found["diagnosis"]["remedy"]) == ("model", "noise")
     assert found["diagnosis"]["declare"]["plant.noise.measurement"] < 5e-3
+    assert 3 not in [each["node"] for each in found["diagnosis"]["misfits"]]
+
+
+def test_gains_that_show_only_once_the_signal_has_grown_are_no_attack():
+    x = 1.02 ** np.arange(400)[:, None] * 0.01
+    y = x * [1.01, 0.99, 1, 1, 1] + 1e-3 * np.random.default_rng(0).normal(size=(400, 5))
+    plant = {"log": y.tolist(), "noise": {"measurement": 1e-3}}
+    found = summarize(dsst.simulate(scenario([[1.02]], [[1]] * 5, 1, plant=plant)))["diagnosis"]
+    assert (found["cause"], found["remedy"]) == ("model", "gain") and found["since"] > 100
+    assert found["declare"]["plant.noise.gain"] == pytest.approx(0.02, rel=0.2)
+
+
+def test_a_gap_in_a_liars_readings_is_not_its_lie():
+    y = CASES["two biases"][0]()
+    y[ONSET + 30 :: 10, 4] = np.nan
+    worst = summarize(replay(y, "consensus"))["diagnosis"]["misfits"][0]
+    assert worst["node"] == 5 and worst["residual"] == pytest.approx(2, rel=0.01)
 
 
 @pytest.mark.parametrize(
