@@ -4,6 +4,7 @@ A line is (ticks, samples, sensors, standing, renewed). `samples` has a letter f
 
     .  fits              ~  fits, but not the strict limit    -  no sample    _  fallen silent
     m  its mean fails    n  fails narrowly                    x  fails        G  fails grossly
+    e  its mean fails, but this sample does not bear that out
 
 Every filter sees the same, unless `samples` is a dict by filter, with "else" for the rest.
 `sensors` has . for believed, d for doubted and N for named. Filter k leaves out the k-th sensor,
@@ -20,15 +21,16 @@ from dsst_agents.estimators.kalman.decoder import Suspicion, decide
 from dsst_agents.estimators.kalman.residuals import Scores
 from tests.kalman.support import model
 
-SCORES = {  # now, recent, worst, strict
-    ".": (0.5, 0.5, 0.5, 0.5),
-    "~": (0.5, 0.5, 0.5, 2),
-    "-": (0, 0, 0, 0),
-    "_": (0, 0, 0, 0),
-    "m": (0.5, 0.5, 2, 2),
-    "n": (1.2, 1.2, 1.2, 1.2),
-    "x": (2, 2, 2, 2),
-    "G": (99, 99, 99, 99),
+SCORES = {  # now, recent, worst, strict, ongoing
+    ".": (0.5, 0.5, 0.5, 0.5, 0.5),
+    "~": (0.5, 0.5, 0.5, 2, 0.5),
+    "-": (0, 0, 0, 0, 0),
+    "_": (0, 0, 0, 0, 0),
+    "m": (0.5, 0.5, 2, 2, 2),
+    "e": (0.5, 0.4, 2, 2, 0),
+    "n": (1.2, 1.2, 1.2, 1.2, 1.2),
+    "x": (2, 2, 2, 2, 2),
+    "G": (99, 99, 99, 99, 99),
 }
 # Each sensor's group. Group 0 is trusted.
 FOUR, PAIRS, TRUSTED = [1, 2, 3, 4], [1, 1, 2, 2, 3, 3], [0, 1, 2, 3]
@@ -122,14 +124,14 @@ SCRIPTS = {
     "a-trusted-sensor-lies": (TRUSTED, [(1, "x...")]),
     "two-lie-at-once": (FOUR, [(1, "xx..")]),
     "two-lie-in-one-group": (PAIRS, [(1, "xx....")]),
-    "three-are-doubted": (
+    "no-more-than-two-stay-doubted": (
         FOUR,
         [
             CAUGHT,
             (5, "x...", "N...", "1", ""),
             (1, ".x..", "dN..", "2", "*134"),
             (2, ".x..", "dN..", "2", ""),
-            (1, "..x."),
+            (1, "..x.", "d.N.", "3", "*124"),
         ],
     ),
     "two-disagree-for-too-long": (
@@ -141,7 +143,30 @@ SCRIPTS = {
             (1, "mm.."),
         ],
     ),
-    "in-a-group-it-must-disagree-with-every-standing-filter": (
+    "the-mean-of-a-lie-that-has-ended-does-not-count": (
+        FOUR,
+        [CAUGHT, (1, "em..", "dN..", "2", "*134"), (60, "em..", "dN..", "1234", "")],
+    ),
+    "a-refuted-filter-does-not-keep-what-it-has-read-of-a-doubted-sensor": (
+        PAIRS,
+        [
+            (
+                1,
+                {"1": "..x...", "2": "..x...", "3": "....xx", "else": "..x..."},
+                "..N...",
+                "2",
+                "*13",
+            )
+        ],
+    ),
+    "in-a-group-a-fallen-filter-does-not-vouch": (
+        PAIRS,
+        [
+            (1, {"1": "......", "else": "m....."}, "d.....", "1", "*23"),
+            (1, {"1": "m.....", "else": "......"}, "N.....", "123", ""),
+        ],
+    ),
+    "in-a-group-it-must-disagree-with-every-judge": (
         PAIRS,
         [
             (1, {"1": "......", "else": "m....."}, "d.....", "1", "*23"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dsst_agents.estimators.kalman.residuals import ResidualMeans
+from dsst_agents.estimators.kalman.residuals import ResidualMeans, limits
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
 from tests.kalman.support import follow, model, one_filter
@@ -41,8 +41,28 @@ def test_a_filters_own_error_passes_though_it_never_averages_out(share):
 
 
 def test_no_mean_is_tested_more_laxly_than_one_sample():
-    found = scores([7.8] * 50 + [7.3], error_share=0.9)
-    assert found.now[-2] > 1 > found.now[-1] and found.recent[-1] > 1
+    found = limits(np.zeros((1, 11)), np.linspace(0, 1, 11)[None])
+    assert (found[1:] <= found[0]).all()
+
+
+def test_a_filters_error_and_a_sensors_noise_add_as_variances():
+    """Over 16 samples the two have a deviation of 0.27 together, and not 0.38."""
+    assert scores([3.1] * 50, error_share=0.2).worst[-1] > 1
+
+
+def test_a_lie_that_dips_just_below_its_limit_is_not_believed_again():
+    found = scores([2.1] * 50)
+    assert found.worst[-1] < 1 < found.strict[-1]
+
+
+def test_the_end_of_a_lie_that_fails_alone_shows_at_once():
+    assert scores([9] * 100 + [0]).worst[-1] == 0
+
+
+def test_a_mean_that_outlasts_its_lie_is_not_ongoing():
+    found = scores([-6.0] * 30 + [0, 2, -2, 9])
+    assert (found.worst[-5:] > 1).all()
+    assert (found.ongoing[-5:] > 1).tolist() == [True, False, False, True, True]
 
 
 def test_a_bounded_error_passes_on_top_of_the_noise():

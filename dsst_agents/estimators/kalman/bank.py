@@ -16,6 +16,7 @@ from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.kalman.cadence import Cadence
 from dsst_agents.estimators.kalman.decoder import Ruling, Suspicion, decide
 from dsst_agents.estimators.kalman.residuals import ResidualMeans, Scores
+from dsst_agents.estimators.kalman.scales import Scales
 from dsst_agents.estimators.kalman.seeding import reseeded
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
@@ -46,7 +47,7 @@ class Bank:
     steps: int  # since the filters were started
     X: Array
     uncertainty: Uncertainty  # while a gain is held, that of the tick at which it was made
-    scale: float  # of the state, for the rounding in (3)
+    scale: Scales  # of the state, for the rounding in (3)
     means: ResidualMeans
     suspicion: Suspicion
     cadence: Cadence
@@ -68,7 +69,7 @@ class Bank:
             steps=0,
             X=X,
             uncertainty=uncertainty,
-            scale=system.scale(_largest_state(system, X, uncertainty.root)),
+            scale=system.scales(_largest_states(system, X, uncertainty.root), Scales()),
             means=ResidualMeans.empty(filters, len(system.C)),
             suspicion=Suspicion.none(system.design),
             cadence=Cadence.unheard(sources),
@@ -141,12 +142,12 @@ class Bank:
         X[:, :, 0] += system.drive(self.tick - 1)
         return X
 
-    def _scale_for(self, system: System, X: Array) -> float:
+    def _scale_for(self, system: System, X: Array) -> Scales:
         standing = self.ruling.standing if self.ruling else slice(None)
-        size = _largest_state(system, X[standing], self.uncertainty.root[standing])
-        return system.scale(size, self.scale)
+        sizes = _largest_states(system, X[standing], self.uncertainty.root[standing])
+        return system.scales(sizes, self.scale)
 
-    def _gain(self, system: System, uses: Array, scale: float) -> tuple[Gain, Uncertainty]:
+    def _gain(self, system: System, uses: Array, scale: Scales) -> tuple[Gain, Uncertainty]:
         """The held gain if it still serves, or a new one; and the uncertainty that it came from."""
         held = self.held
         earlier = self.uncertainty
@@ -158,10 +159,10 @@ class Bank:
         return Gain(Update(system, prior, uses, scale)), earlier
 
 
-def _largest_state(system: System, X: Array, root: Array) -> float:
-    """The most that an entry of the state may be, if one of these filters is honest."""
+def _largest_states(system: System, X: Array, root: Array) -> Array:
+    """The most that each entry of the state may be, if one of these filters is honest."""
     largest = np.abs(X[:, :, 0]) + SIGMAS * block_norms(root)
-    return float((largest / system.design.units).max())
+    return np.asarray(largest.max(axis=0) / system.design.units)
 
 
 def _regressors(system: System, tick: int, y: Array, present: Array) -> Array:

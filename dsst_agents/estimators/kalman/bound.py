@@ -19,6 +19,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.estimators.kalman.bank import Bank
+from dsst_agents.estimators.kalman.scales import Scale
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
@@ -62,7 +63,7 @@ def enclose(system: System, bank: Bank, standing: Array, prior: Radii, now: int)
 
 
 def prior_radii(
-    system: System, uncertainty: Uncertainty, chosen: Array, ticks: int, scale: float
+    system: System, uncertainty: Uncertainty, chosen: Array, ticks: int, scale: Scale
 ) -> Radii:
     """noise_radius + start_radius of the `chosen` filters, after `ticks` ticks of prediction.
 

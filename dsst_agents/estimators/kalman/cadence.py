@@ -8,6 +8,7 @@ from dsst_agents.core.arrays import Array
 
 _SILENT_AFTER = 12  # ticks without a sample: as long as a stream that has stopped is waited for
 _GAPS = 4  # of a source's own, on top of that, so that a slow one may lose three samples in a row
+_OUTAGE = 32  # ticks more, for an outage to end before a filter is given up for its groups alone
 _FADING = 0.9  # of a long gap, with each sample after a shorter one
 
 
@@ -24,6 +25,11 @@ class Cadence(NamedTuple):
         return cls(
             quiet=np.full(sources, np.inf), gap=np.zeros(sources), heard=np.zeros(sources, bool)
         )
+
+    @property
+    def heard_lately(self) -> Array:
+        """It is heard, or fell silent only a short while ago."""
+        return self.quiet <= _allowed_silence(self.gap) + _OUTAGE
 
     def after(self, sampled: Array) -> "Cadence":
         """After a tick at which these sources had a sample."""

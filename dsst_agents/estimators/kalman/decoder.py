@@ -22,12 +22,13 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.kalman.design import Design
-from dsst_agents.estimators.kalman.residuals import GROSS, Scores
+from dsst_agents.estimators.kalman.residuals import Scores
 
 FORGIVEN_AFTER = 10  # agreeing samples, at most
 # Ticks for which more than s sensors may disagree. When an attack moves, the means of the old
 # liars take some 20 ticks to come down.
 _TOO_MANY_FOR = 32
+_GROSS = 8.0  # times the limit; a random lie that large is within the limit on one tick in ten
 _NARROWLY = 1.4  # of a limit of 8 standard deviations: three more, so noise alone seldom hides it
 _ALL = 0  # the filter that reads every sensor
 
@@ -46,7 +47,7 @@ class Suspicion(NamedTuple):
 
     fallen: Array  # filters
     distrust: Array  # sources: the agreeing samples that each still owes
-    accused: Array  # sources that have disagreed with every standing filter since they were doubted
+    accused: Array  # sources that have disagreed with every judge since they were doubted
     too_many: int  # ticks at which more than s disagreed, less those since at which they did not
 
     @classmethod
@@ -99,14 +100,14 @@ def decide(
     disagrees = scores.worst[verdict.best] > 1
     distrust = _distrust(past, scores, verdict.best, disagrees, sampled) * heard
     distrust = _with_blame(design, distrust, scores, verdict)
+    distrust = _at_most(2 * design.s, distrust, scores.recent[verdict.best])
     doubted = distrust > 0
-    if doubted.sum() > 2 * design.s:  # a move involves 2s sensors at most
-        return None
-    too_many = past.too_many + 1 if disagrees.sum() > design.s else max(0, past.too_many - 1)
+    excess = int((scores.ongoing[verdict.best] > 1).sum()) - design.s
+    too_many = past.too_many + excess if excess > 0 else max(0, past.too_many - 1)
     if too_many > _TOO_MANY_FOR:
         return None
 
-    accused = doubted & (past.accused | (scores.worst[verdict.standing] > 1).all(axis=0))
+    accused = doubted & (past.accused | (scores.worst[verdict.judges] > 1).all(axis=0))
     failed = verdict.failed | _to_renew(design, past, scores, verdict, doubted)
     suspicion = Suspicion(
         fallen=(past.fallen | failed) & (design.subsets & doubted).any(axis=1),
@@ -152,7 +153,7 @@ def _distrust(
     past: Suspicion, scores: Scores, best: int, disagrees: Array, sampled: Array
 ) -> Array:
     """One more for each sample that disagrees with the best filter, one less for each that fits."""
-    still_gross = past.doubted & (scores.now[best] > GROSS)  # the end of such a lie will be plain
+    still_gross = past.doubted & (scores.now[best] > _GROSS)  # the end of such a lie will be plain
     owed = disagrees & ~still_gross
     repaid = sampled & (scores.strict[best] <= 1) & past.doubted
     return np.minimum(past.distrust + owed - repaid, FORGIVEN_AFTER)
@@ -177,16 +178,28 @@ def _with_blame(design: Design, distrust: Array, scores: Scores, verdict: _Verdi
     return distrust
 
 
+def _at_most(count: int, distrust: Array, recent: Array) -> Array:
+    """Only the `count` doubted sensors that have lately fitted worst stay so.
+
+    A move involves 2s sensors. An attack that moves on before those are believed again would
+    otherwise leave the fallen filters nothing to read.
+    """
+    kept = np.zeros(len(distrust), bool)
+    kept[np.argsort(np.where(distrust > 0, -recent, np.inf))[:count]] = True
+    return distrust * kept
+
+
 def _to_renew(
     design: Design, past: Suspicion, scores: Scores, verdict: _Verdict, doubted: Array
 ) -> Array:
-    """The fallen filters that need a new start, though they may have failed no test."""
+    """The filters that need a new start, though they may have failed no test."""
     tainted = (verdict.reads & doubted).any(axis=1)
     # A fallen filter knows less and less of what it leaves out. If it came to miss a lie that the
     # others still see, it would stand and widen the bound; so it is renewed when that is near.
     fading = verdict.refuted & ((design.subsets * scores.now).max(axis=1) < _NARROWLY)
     fading[_ALL] = False  # the bound does not rest on it
-    return past.fallen & (tainted | fading)
+    # Only an intact filter that stands may keep what it has read of a doubted sensor.
+    return (tainted & (past.fallen | verdict.refuted)) | (fading & past.fallen)
 
 
 def _named(design: Design, suspicion: Suspicion, scores: Scores, verdict: _Verdict) -> Array:

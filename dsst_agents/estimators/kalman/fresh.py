@@ -20,6 +20,7 @@ from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.residuals import DRIFT
 from dsst_agents.estimators.kalman.roots import square_root
+from dsst_agents.estimators.kalman.scales import Scale, Scales
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
 
 _MOST = 128  # readings in the update, the newest first; its gain costs the cube of that
@@ -44,7 +45,7 @@ class Correction:
     to_residuals  z of (9) within Y = to_residuals @ (Y - E[Y])
     """
 
-    def __init__(self, system: System, root: Array, scale: float, age: int, uses: Array) -> None:
+    def __init__(self, system: System, root: Array, scale: Scale, age: int, uses: Array) -> None:
         ticks, m = uses.shape
         N = len(root)
         self.chosen = np.flatnonzero(uses)[-_MOST:]
@@ -87,7 +88,7 @@ class FreshCorrector:
         self._system = system
         self._root = np.zeros(system.A.shape)
         self._deviations = np.ones(len(system.A))
-        self._scale = 0.0  # which no bank has, so the first one's covariance is taken
+        self._scale = Scales()  # which no bank has, so the first one's covariance is taken
         self._correction = lru_cache(8)(self._compute)
 
     def estimate(self, bank: Bank, now: int, readings: Callable[[int, int], Array]) -> Array:

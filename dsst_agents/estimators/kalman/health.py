@@ -19,6 +19,9 @@ WARM_UP = 12  # ticks of samples, at most, before the first estimate
 # The warm-up ends sooner if the error has come down to this share of the largest that it has been,
 _NARROWED = 1e-3
 _STILL_FALLING = 1.5  # and has fallen by less than this factor in the last step.
+# Beside a wide prior any lie passes, so an attack that moves in the warm-up may spoil every filter.
+# That shows once they have narrowed and disagree, which is given this many ticks.
+_LONG_WARM_UP = 3 * WARM_UP
 # A tick that nothing explains is skipped, as real recordings have bursts of those. Beyond this
 # many strikes, it is the filters that are wrong.
 _STRIKES = 6
@@ -63,12 +66,15 @@ class Health(NamedTuple):
         """Whether the bank survives if nothing explains the next tick."""
         return self.steps > 0 and self._strikes_after(skipped=True) <= _STRIKES
 
-    def stepped(self, *, skipped: bool, blind: bool, widths: Widths | None) -> "Health":
+    def stepped(
+        self, *, skipped: bool, blind: bool, widths: Widths | None, moved: bool = False
+    ) -> "Health":
         """After a step of the bank.
 
         skipped  nothing explained the tick's samples, so the step was made without them
         blind    some standing filter hears no sensor on a mode that does not decay
         widths   may be None once the bank is warm
+        moved    no filter has stood at every tick of the warm-up
         """
         strikes = self._strikes_after(skipped=skipped)
         fed = 0 if blind else self.fed + 1
@@ -78,7 +84,7 @@ class Health(NamedTuple):
             assert widths is not None
             widest = max(widest, widths.before)
             settled = widths.before < _STILL_FALLING * widths.after < _NARROWED * widest
-            warm = fed >= WARM_UP or settled
+            warm = fed >= _LONG_WARM_UP if moved else fed >= WARM_UP or settled
         return Health(
             steps=self.steps + 1,
             probation=self.probation,

@@ -17,6 +17,7 @@ from dsst_agents.estimators.kalman.messages import (
     SampleCodec,
     largest_body,
 )
+from dsst_agents.estimators.kalman.scales import Scale
 from dsst_agents.estimators.kalman.supervised import SupervisedBank
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
@@ -69,6 +70,6 @@ class KalmanModel:
         return enclose(self.system, bank, standing, radii, now)
 
     def _compute_radii(
-        self, uncertainty: Uncertainty, chosen: bytes, age: int, scale: float
+        self, uncertainty: Uncertainty, chosen: bytes, age: int, scale: Scale
     ) -> Radii:
         return prior_radii(self.system, uncertainty, np.frombuffer(chosen, bool), age, scale)

@@ -5,6 +5,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.bank import Bank
+from dsst_agents.estimators.kalman.scales import Scale, Scales
 from dsst_agents.estimators.kalman.system import System
 
 _LOOK_BACK = 1 << 14  # ticks of known input that a late starter works through
@@ -16,7 +17,7 @@ _REFIT = 10.0  # after a failure, the state is sought within this many times its
 def first_bank(system: System, tick: int, y: Array) -> Bank:
     """For a node that starts at `tick`, with the readings y: |x0| <= x0_limit, carried by (4)."""
     radius = system.design.x0_limit
-    scale = system.scale(radius)
+    scale = system.scales(np.full(len(system.A), radius), Scales())
     ticks = _look_back(system, tick, scale)
     if ticks < tick:
         radius = _MARGIN * max(radius, _apparent_size(system, tick, y))
@@ -43,7 +44,7 @@ def bank_after_failure(system: System, tick: int, y: Array, last_size: float) ->
     )
 
 
-def _look_back(system: System, tick: int, scale: float) -> int:
+def _look_back(system: System, tick: int, scale: Scale) -> int:
     """The ticks over which the prior is carried: all since tick 0, if that can be done."""
     ticks = min(tick, 1)
     while ticks < min(tick, _LOOK_BACK):

@@ -1,10 +1,12 @@
 """The tests: each filter's residuals z, averaged over several spans, against their limits.
 
-    fails if   |mean z| > a + omega + 7 min(1, lambda + omega / sqrt(2 span - 1))        (10)
+    fails if   |mean z| > a + omega + 7 sqrt(lambda^2 + omega^2 / (2 span - 1))          (10)
 
     a       allowance     the most that Z zeta and the sensors' declared errors add to z
     lambda  error_share   the share of z's standard deviation that is the filter's own error
     omega   white_share   the rest, sqrt(1 - lambda^2), which averaging reduces
+
+A sensor's noise is independent of the error of a filter that does not read it, so variances add.
 
 The means are exponential, with the weight 1 / span for the newest sample.
 """
@@ -25,8 +27,9 @@ DRIFT = 1.0
 # A filter that leaves a sensor out may check it only loosely. To be believed again, the sensor
 # must come within this many standard deviations of that filter's own error, and not just seven.
 _STRICT = 2.0
-_CLIP = 12.0  # a wild reading fails its own test, but alone not the next span's: 12 / 4 < 3.6
-GROSS = 8.0  # times the limit; a random lie that large is within the limit on one tick in ten
+# And within this many of the mean's noise, which an honest sensor nearly always is. With seven, a
+# lie that hovers at its limit would be believed again at each dip, and its evidence thrown away.
+_STRICT_NOISE = 4.0
 _ENDED = 4.0  # standard deviations by which a shorter mean shows that a lie has ended
 
 
@@ -37,6 +40,9 @@ class Scores(NamedTuple):
     recent: Array  # over the two shorter spans
     worst: Array  # over all spans
     strict: Array  # the same, against the tighter limit for being believed again
+    ongoing: (
+        Array  # `worst`, but zero where only a mean fails and this reading does not bear it out
+    )
 
 
 def limits(
@@ -44,8 +50,9 @@ def limits(
 ) -> Array:
     """The right side of (10), spans x K x m."""
     white_share = np.sqrt(1 - error_share**2)
-    deviation = (_STRICT / SIGMAS if strict else 1) * error_share + white_share * _WHITE
-    return allowance + DRIFT * white_share + sigmas * np.minimum(deviation, 1)
+    of_error, of_noise = (_STRICT, _STRICT_NOISE) if strict else (sigmas, sigmas)
+    spread = np.hypot(of_error * error_share, of_noise * _WHITE * white_share)
+    return allowance + DRIFT * white_share + spread
 
 
 class ResidualMeans:
@@ -75,18 +82,17 @@ class ResidualMeans:
 
         `Scores.strict` is only worked out if some sensor is doubted.
         """
-        limit = allowance + DRIFT * np.sqrt(1 - error_share**2) + SIGMAS  # (10) for one sample
+        slack = allowance + DRIFT * np.sqrt(1 - error_share**2)
+        limit = slack + SIGMAS  # (10) for one sample
         now = np.fmin(np.abs(residual) / limit, HUGE) * present  # fmin: a NaN fails, too
         counted = present
-        wild = ~(np.abs(residual) - allowance <= _CLIP)
-        if wild.any():
-            # A wild reading leaves no more than _CLIP in the means, so that its end soon shows.
-            residual = np.where(wild, np.copysign(_CLIP, residual), residual)
-            # A gain error's allowance grows with the reading. Averaged in, that of one wild
-            # reading would blind the long spans to the lies after it.
-            allowance = np.where(wild, 0, allowance)
-            # A gross one leaves nothing: it needs no averaging, and its end shows at once.
-            counted = present & (now <= GROSS)
+        plain = ~(np.abs(residual) / limit <= 1)
+        if plain.any():
+            # A reading that fails alone needs no averaging. It leaves nothing in the means, so an
+            # outlier costs one sample, and the end of a lie shows at once. Nor does its allowance,
+            # which grows with the reading under a gain error, and would blind the long spans.
+            counted = present & ~plain
+            residual, allowance = np.where(plain, 0, residual), np.where(plain, 0, allowance)
 
         new = np.array([residual, allowance, error_share])[:, None]
         means = self._means + (new - self._means) * (counted / _SPANS)
@@ -98,10 +104,14 @@ class ResidualMeans:
         if any_doubted:
             strict_ratio = size / limits(mean_allowance, mean_share, strict=True)
             strict = np.maximum(worst, strict_ratio.max(axis=0))
+        ongoing = worst
         if (failing := worst > 1).any():
+            furthest = np.take_along_axis(mean_residual, 1 + ratio[1:].argmax(axis=0)[None], 0)[0]
+            ongoing = worst * (plain | (residual * np.sign(furthest) > slack))
             _forget_ended_lies(mean_residual, np.where(failing, mean_allowance, np.inf))
         recent = np.maximum(now, ratio[1])
-        return ResidualMeans(means), Scores(now=now, recent=recent, worst=worst, strict=strict)
+        scores = Scores(now=now, recent=recent, worst=worst, strict=strict, ongoing=ongoing)
+        return ResidualMeans(means), scores
 
 
 def _forget_ended_lies(means: Array, allowance: Array) -> None:

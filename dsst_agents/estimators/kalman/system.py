@@ -12,6 +12,7 @@ from dsst_agents.core.inputs import Input
 from dsst_agents.core.tolerances import SEEN
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
 from dsst_agents.estimators.kalman.roots import square_root
+from dsst_agents.estimators.kalman.scales import Scale, Scales, hidden_states
 
 # Rounding is modelled as noise of this share of the state's size. It is 4,500 times the machine
 # epsilon, since rounding errors need not average out as noise does.
@@ -87,9 +88,13 @@ class System:
         self._input = Input(design.input, design.dt) if design.input else None
         self._reading_per_state = np.abs(design.C) @ design.units
         self._largest_feedthrough = np.abs(design.offset)
+        self._largest_drive = np.zeros(len(design.A))  # in `units`
         if self._input:
             self._largest_feedthrough += np.abs(design.D) @ self._input.peak
+            self._largest_drive += np.abs(design.B) @ self._input.peak / design.units
         self._least_scale = self._negligible_scale()
+        self._hidden = hidden_states(design.A, design.C)
+        self._any_hidden = bool(self._hidden.any())
         self._block = lru_cache(8)(self._evaluate)
         self.noise = lru_cache(4)(self._noise)
         self.transition = lru_cache(32)(self._transition)
@@ -132,6 +137,20 @@ class System:
             return present
         return 2.0 ** (math.frexp(size)[1] + _SCALE_HEADROOM)
 
+    def scales(self, sizes: Array, present: Scales) -> Scales:
+        """The same for each kind of state, from the N `sizes` of the states in `units`.
+
+        A prediction adds the known input to a state that may be at rest, so that counts too.
+        """
+        sizes = np.maximum(sizes, self._largest_drive)
+        if not self._any_hidden:
+            scale = self.scale(float(sizes.max()), present.seen)
+            return Scales(scale, scale)
+        return Scales(
+            seen=self.scale(float(sizes[~self._hidden].max(initial=0.0)), present.seen),
+            hidden=self.scale(float(sizes.max()), present.hidden),  # seen states may drive them
+        )
+
     def _evaluate(self, block: int) -> Signals:
         design = self.design
         u = np.zeros((_BLOCK + FRESH_TICKS, design.B.shape[1]))
@@ -156,11 +175,15 @@ class System:
         least = float(levels[levels > 0].min()) if levels.any() else 0.0
         return max(_SMALLEST, _NEGLIGIBLE * least / ROUNDING)
 
-    def _noise(self, scale: float) -> NoiseModel:
+    def _noise(self, scale: Scale) -> NoiseModel:
         """Equation (3)."""
         design = self.design
-        state_rounding = ROUNDING * scale * np.maximum(design.units, np.abs(self.A) @ design.units)
-        reading_size = scale * self._reading_per_state + self._largest_feedthrough + _SMALLEST
+        seen, hidden = scale if isinstance(scale, Scales) else (scale, scale)
+        by_state = np.where(self._hidden, hidden, seen)
+        state_rounding = (
+            ROUNDING * by_state * np.maximum(design.units, np.abs(self.A) @ design.units)
+        )
+        reading_size = seen * self._reading_per_state + self._largest_feedthrough + _SMALLEST
         reading_rounding = ROUNDING * reading_size
         variance = design.variance + reading_rounding**2
         correlation = design.correlation
@@ -174,7 +197,7 @@ class System:
             correlation=correlation,
         )
 
-    def _transition(self, ticks: int, scale: float) -> Transition:
+    def _transition(self, ticks: int, scale: Scale) -> Transition:
         """By repeated squaring: Q_(j+k) = A^k Q_j A'^k + Q_k."""
         if ticks == 0:
             return Transition(self.identity, 0 * self.identity)

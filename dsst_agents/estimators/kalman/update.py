@@ -9,6 +9,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms
 from dsst_agents.estimators.kalman.roots import square_root
+from dsst_agents.estimators.kalman.scales import Scale
 from dsst_agents.estimators.kalman.system import NoiseModel, System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
@@ -92,7 +93,7 @@ class Update:
     start_allowance  K x m: the most that Z zeta adds to a residual
     """
 
-    def __init__(self, system: System, prior: Uncertainty, uses: Array, scale: float) -> None:
+    def __init__(self, system: System, prior: Uncertainty, uses: Array, scale: Scale) -> None:
         self._system = system
         self.uses = uses
         self.scale = scale
@@ -142,7 +143,7 @@ class Update:
         unused = self._noise.unexplained(innovation - self._system.C @ change)
         return Response(change, np.where(self.uses[:, :, None], used, unused) / self._deviation)
 
-    def serves(self, uses: Array, scale: float) -> bool:
+    def serves(self, uses: Array, scale: Scale) -> bool:
         """Whether the gain was made for these readings and this rounding."""
         return scale == self.scale and uses.tobytes() == self.uses.tobytes()
 

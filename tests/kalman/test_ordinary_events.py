@@ -1,0 +1,124 @@
+"""Outliers, small biases, hidden modes, process noise and a force that the model omits."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import dsst_agents as dsst
+from dsst_agents.estimators import load_model
+from dsst_agents.planning import make_plan
+from dsst_agents.protocol.reports import Reason
+from tests.kalman.support import case, ever_suspected, follow, informed, rms, simulate, spoof
+from tests.plants import assert_promise, errors
+
+NOISY_GRID = {"estimator.tracker": "kalman", "plant.noise.measurement": 1e-3}
+
+
+def test_spikes_on_the_grid_cost_no_tick():
+    events = [
+        event
+        for tick, node in [(260, 1), (280, 5), (300, 9)]
+        for event in (spoof(tick, [node], size=0.03), {"at": tick + 1, "clear": [node]})
+    ]
+    run = dsst.simulate(dsst.load_scenario("ieee14", NOISY_GRID | {"events": events, "ticks": 340}))
+    assert_promise(run)
+    assert (run.status[20:] == "tracking").all()
+    assert run.suspected.any(axis=2).sum(axis=0).tolist() == [3] * 14
+    assert run.bound[260:].max() < 2 * run.bound[250:260].max()
+
+
+def test_outliers_without_an_attacker_cost_no_tick():
+    hit = np.argwhere(np.random.default_rng(0).random((1000, 14)) < 1e-3).tolist()
+    events = [
+        event
+        for tick, j in hit
+        for event in (spoof(tick, [j + 1], size=0.03), {"at": tick + 1, "clear": [j + 1]})
+    ]
+    run = dsst.simulate(dsst.load_scenario("ieee14", NOISY_GRID | {"events": events}))
+    assert_promise(run)
+    assert len(hit) > 10 and (run.status[20:] == "tracking").all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bias_of_three_deviations_is_named_within_50_ticks_at_every_node(seed):
+    """The farthest node has a sample after as many ticks as the diameter."""
+    scenario = dsst.load_scenario("ieee14-loads", {"seed": seed, "events": [], "ticks": 650})
+    y = dsst.simulate(scenario).y
+    kalman = load_model(make_plan(scenario).design.to_bytes())
+    before = follow(kalman, y[:600])
+    for bias in (-1) ** seed * 3e-3 * np.eye(14):
+        supervised, named = before, np.zeros(14, bool)
+        for readings in y[600 : 650 - kalman.design.diameter]:
+            supervised = supervised.step(kalman.system, readings + bias)
+            named |= supervised.bank.ruling.named
+        assert named.tolist() == (bias != 0).tolist()
+
+
+def test_a_force_that_the_model_omits_is_lost_and_nobody_is_blamed():
+    C = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [2, 1], [1, 2]])
+    step = expm(0.02 * np.array([[0, 1, 0], [-4, 0, 1], [0, 0, 0]]))
+    x = [np.array([1.0, 0, 0])]
+    for tick in range(1, 300):
+        x.append(step @ x[-1] + [0, 0, 5 * (tick == 100)])
+    log = np.array(x)[:, :2] @ C.T + 1e-3 * np.random.default_rng(0).normal(size=(300, 6))
+    plant = {"noise": {"measurement": 1e-3}, "log": log}
+    run = dsst.simulate(case([], 300, A=step[:2, :2], C=C, plant=plant))
+    assert (run.status[15:100] == "tracking").all()
+    assert (run.status[104:] == "lost").all() and (run.reason[104:] == Reason.UNEXPLAINED).all()
+    assert not ever_suspected(run)
+
+
+def cascade(events, x0_limit):
+    """Three like sensors without noise. No reading depends on the last state."""
+    A = [[-1, 40, 0, 0], [0, -2, 40, 0], [0, 0, -3, 0], [0, 0, 0, -0.001]]
+    plant = {
+        "continuous": True,
+        "noise": {},
+        "B": [1, 0, 0, 0],
+        "input": {"kind": "constant", "value": 1},
+        "x0": [1, 0, 0, 0],
+        "x0_limit": x0_limit,
+    }
+    return simulate(events, 140, A=A, C=[[1, 0, 0, 0]] * 3, plant=plant)
+
+
+@pytest.mark.parametrize("size", [1e-6, 0.5, 1e24])
+@pytest.mark.parametrize("x0_limit", [10, 1e6, 1e12])
+def test_a_mode_that_no_sensor_sees_changes_nothing_that_is_detected(x0_limit, size):
+    run = cascade([spoof(100, [2], size=size)], x0_limit)
+    assert ever_suspected(run) == {2} and run.suspected[102:, :, 1].all()
+    assert np.abs(run.estimate - run.x[:, None])[100:, :, 0].max() < 1e-9
+
+
+def test_no_sensor_sets_its_own_tolerance():
+    run = cascade([spoof(90, [2], size=1e24), spoof(100, [2], size=1e-6)], 1e6)
+    assert run.suspected[92:, :, 1].all()
+
+
+def test_a_bias_beside_wide_process_noise_is_named_throughout():
+    plant = {"noise": {"measurement": 0.1, "process": 1}}
+    events = [spoof(50, [3], size=40)]
+    run = simulate(events, 200, "complete", A=[[1]], C=np.ones((5, 1)), plant=plant)
+    assert ever_suspected(run) == {3} and run.suspected[51:, :, 2].all()
+
+
+@pytest.mark.parametrize(("exchanges", "ages"), [(1, [0, 1, 2, 2, 1]), (3, [0] * 5)])
+def test_under_process_noise_the_error_is_that_of_a_kalman_filter(exchanges, ages):
+    plant = {"noise": {"measurement": 0.01, "process": 0.1}, "x0": [0]}
+    network = {"exchanges": exchanges}
+    scenario = case([], 600, A=[[0.9]], C=np.ones((5, 1)), plant=plant, network=network)
+    run = dsst.simulate(scenario)
+    assert_promise(run)
+    error = rms(errors(run)[20:, 0])
+    assert error < 1.05 * rms((informed(scenario, run, ages, 100) - run.x)[20:])
+    assert exchanges == 1 or error < 0.006
+
+
+def test_a_known_input_moves_a_noiseless_plant_that_was_at_rest():
+    plant = {
+        "noise": {},
+        "x0": [0, 0, 0],
+        "B": [[0.1], [0.7], [0.3]],
+        "input": {"kind": "steps", "steps": [{"at": 80, "value": [1 / 3]}]},
+    }
+    simulate([], 100, "path", plant=plant)
