@@ -14,6 +14,7 @@ MODEL = "dsst_agents/estimators/kalman/model.py"
 PRIORS = "dsst_agents/estimators/kalman/priors.py"
 RESIDUALS = "dsst_agents/estimators/kalman/residuals.py"
 ROOTS = "dsst_agents/estimators/kalman/roots.py"
+SCALES = "dsst_agents/estimators/kalman/scales.py"
 SEEDING = "dsst_agents/estimators/kalman/seeding.py"
 STREAMS = "dsst_agents/estimators/kalman/streams.py"
 SUPERVISED = "dsst_agents/estimators/kalman/supervised.py"
@@ -327,7 +328,7 @@ DELETIONS = [
     (
         "rounding of a reading",
         SYSTEM,
-        "scale * self._reading_per_state + ",
+        "seen * self._reading_per_state + ",
         "",
         "tests/kalman/test_bound.py::test_rounding_is_covered_against_exact_arithmetic[reading]",
     ),
@@ -341,7 +342,7 @@ DELETIONS = [
     (
         "the rounding follows the state",
         BANK,
-        "return system.scale(size, self.scale)",
+        "return system.scales(sizes, self.scale)",
         "return self.scale",
         "tests/kalman/test_bound.py::test_rounding_is_covered_against_exact_arithmetic[growth]",
     ),
@@ -627,8 +628,8 @@ DELETIONS = [
     (
         "allowance, one sample",
         RESIDUALS,
-        "limit = allowance + DRIFT",
-        "limit = DRIFT",
+        "slack = allowance + DRIFT",
+        "slack = DRIFT",
         "tests/kalman/test_thresholds.py::test_a_bounded_error_passes_on_top_of_the_noise",
     ),
     (
@@ -641,7 +642,7 @@ DELETIONS = [
     (
         "drift, one sample",
         RESIDUALS,
-        "DRIFT * np.sqrt(1 - error_share**2) + ",
+        " + DRIFT * np.sqrt(1 - error_share**2)",
         "",
         "tests/kalman/test_thresholds.py::"
         "test_the_worst_noise_of_a_sensor_that_is_off_by_one_deviation_just_passes[1]",
@@ -657,16 +658,16 @@ DELETIONS = [
     (
         "white noise in a mean",
         RESIDUALS,
-        " + white_share * _WHITE",
-        " + 0 * _WHITE",
+        "of_noise * _WHITE",
+        "0 * _WHITE",
         "tests/kalman/test_thresholds.py::"
         "test_the_worst_noise_of_a_sensor_that_is_off_by_one_deviation_just_passes[16]",
     ),
     (
         "error_share in a mean",
         RESIDUALS,
-        "else 1) * error_share",
-        "else 0) * error_share",
+        "of_error * error_share",
+        "0 * error_share",
         "tests/kalman/test_thresholds.py::"
         "test_a_filters_own_error_passes_though_it_never_averages_out[0.6]",
     ),
@@ -685,13 +686,6 @@ DELETIONS = [
         "np.hypot(0 * error, np.sqrt",
         "tests/kalman/test_filters.py::"
         "test_an_update_and_its_residuals_are_the_conditional_gaussians[independent]",
-    ),
-    (
-        "no mean laxer than a sample",
-        RESIDUALS,
-        "np.minimum(deviation, 1)",
-        "deviation",
-        "tests/kalman/test_thresholds.py::test_no_mean_is_tested_more_laxly_than_one_sample",
     ),
     (
         "the strict limit",
@@ -732,28 +726,6 @@ DELETIONS = [
         "test_a_residual_that_has_overflowed_fails_and_leaves_nothing[nan]",
     ),
     (
-        "guard: a wild residual is clipped",
-        RESIDUALS,
-        "residual = np.where(wild, np.copysign(_CLIP, residual), residual)",
-        "pass",
-        "tests/kalman/test_thresholds.py::test_one_wild_reading_fails_only_its_own_tick",
-    ),
-    (
-        "guard: a wild reading sets no allowance",
-        RESIDUALS,
-        "allowance = np.where(wild, 0, allowance)",
-        "pass",
-        "tests/kalman/test_thresholds.py::"
-        "test_a_wild_reading_does_not_blind_the_means_with_its_own_allowance",
-    ),
-    (
-        "guard: a gross reading is not averaged",
-        RESIDUALS,
-        "present & (now <= GROSS)",
-        "present",
-        "tests/kalman/test_thresholds.py::test_the_end_of_a_gross_lie_shows_at_once",
-    ),
-    (
         "guard: an ended lie is forgotten",
         RESIDUALS,
         "if (failing := worst > 1).any():",
@@ -776,7 +748,127 @@ DELETIONS = [
         "if value is None or self._trusted else value",
         "tests/kalman/test_faults.py::test_a_wild_lie_leaves_no_harm[nan-1]",
     ),
+    (
+        "a plain lie is not averaged",
+        RESIDUALS,
+        "counted = present & ~plain",
+        "pass",
+        "tests/kalman/test_thresholds.py::test_a_plain_lie_leaves_the_means_as_they_were",
+    ),
+    (
+        "guard: a plain lie may overflow",
+        RESIDUALS,
+        "residual, allowance = np.where(plain, 0, residual), np.where(plain, 0, allowance)",
+        "pass",
+        "tests/kalman/test_thresholds.py::"
+        "test_a_residual_that_has_overflowed_fails_and_leaves_nothing[nan]",
+    ),
+    (
+        "variances add in a mean",
+        RESIDUALS,
+        "np.hypot(of_error",
+        "np.add(of_error",
+        "tests/kalman/test_thresholds.py::"
+        "test_a_filters_error_and_a_sensors_noise_add_as_variances",
+    ),
+    (
+        "a dip is not agreement",
+        RESIDUALS,
+        "(_STRICT, _STRICT_NOISE)",
+        "(_STRICT, sigmas)",
+        "tests/kalman/test_thresholds.py::"
+        "test_a_lie_that_dips_just_below_its_limit_is_not_believed_again",
+    ),
+    (
+        "an ended lie is not ongoing",
+        RESIDUALS,
+        "(residual * np.sign(furthest) > slack)",
+        "True",
+        "tests/kalman/test_thresholds.py::test_a_mean_that_outlasts_its_lie_is_not_ongoing",
+    ),
+    (
+        "a plain lie is ongoing",
+        RESIDUALS,
+        "(plain | (residual",
+        "((residual",
+        "tests/kalman/test_thresholds.py::test_a_mean_that_outlasts_its_lie_is_not_ongoing",
+    ),
+    (
+        "rounding of the known input",
+        SYSTEM,
+        "sizes = np.maximum(sizes, self._largest_drive)",
+        "pass",
+        "tests/kalman/test_ordinary_events.py::"
+        "test_a_known_input_moves_a_noiseless_plant_that_was_at_rest",
+    ),
+    (
+        "rounding of a hidden state",
+        SYSTEM,
+        "np.where(self._hidden, hidden, seen)",
+        "seen",
+        "tests/kalman/test_ordinary_events.py::test_the_rounding_of_a_hidden_state_is_covered",
+    ),
+    (
+        "a hidden state widens no test",
+        SYSTEM,
+        "sizes[~self._hidden].max",
+        "sizes.max",
+        "tests/kalman/test_ordinary_events.py::test_no_sensor_sets_its_own_tolerance",
+    ),
+    (
+        "a state that drives a seen one is not hidden",
+        SCALES,
+        "while new.any():",
+        "while False:",
+        "tests/kalman/test_ordinary_events.py::"
+        "test_a_state_is_hidden_only_if_no_path_leads_to_a_reading",
+    ),
     # The decoder
+    (
+        "at most 2s are doubted",
+        DECODER,
+        "return distrust * kept",
+        "return distrust",
+        "tests/kalman/test_decoder.py::test_script[no-more-than-two-stay-doubted]",
+    ),
+    (
+        "only ongoing lies are too many",
+        DECODER,
+        "scores.ongoing[",
+        "scores.worst[",
+        "tests/kalman/test_decoder.py::"
+        "test_script[the-mean-of-a-lie-that-has-ended-does-not-count]",
+    ),
+    (
+        "a tainted filter is renewed",
+        DECODER,
+        "(past.fallen | verdict.refuted)",
+        "verdict.refuted",
+        "tests/kalman/test_decoder.py::test_script[a-fallen-filter-has-read-what-is-now-doubted]",
+    ),
+    (
+        "a tainted filter is renewed if refuted",
+        DECODER,
+        "(past.fallen | verdict.refuted)",
+        "past.fallen",
+        "tests/kalman/test_decoder.py::"
+        "test_script[a-refuted-filter-does-not-keep-what-it-has-read-of-a-doubted-sensor]",
+    ),
+    (
+        "a fading filter is renewed",
+        DECODER,
+        " | (fading & past.fallen)",
+        "",
+        "tests/kalman/test_decoder.py::"
+        "test_script[fallen-filters-are-renewed-before-they-miss-the-lie]",
+    ),
+    (
+        "only judges must agree to accuse",
+        DECODER,
+        "scores.worst[verdict.judges]",
+        "scores.worst[verdict.standing]",
+        "tests/kalman/test_decoder.py::test_script[in-a-group-a-fallen-filter-does-not-vouch]",
+    ),
     (
         "fallen filters stand",
         DECODER,
@@ -857,33 +949,11 @@ DELETIONS = [
         "tests/kalman/test_decoder.py::test_script[nor-if-the-best-filter-reads-all-the-others]",
     ),
     (
-        "at most 2s are doubted",
-        DECODER,
-        "doubted.sum() > 2 * design.s",
-        "False",
-        "tests/kalman/test_decoder.py::test_script[three-are-doubted]",
-    ),
-    (
         "more than s disagree for long",
         DECODER,
         "too_many > _TOO_MANY_FOR",
         "False",
         "tests/kalman/test_decoder.py::test_script[two-disagree-for-too-long]",
-    ),
-    (
-        "a tainted filter is renewed",
-        DECODER,
-        "(tainted | fading)",
-        "fading",
-        "tests/kalman/test_decoder.py::test_script[a-fallen-filter-has-read-what-is-now-doubted]",
-    ),
-    (
-        "a fading filter is renewed",
-        DECODER,
-        "(tainted | fading)",
-        "tainted",
-        "tests/kalman/test_decoder.py::"
-        "test_script[fallen-filters-are-renewed-before-they-miss-the-lie]",
     ),
     (
         "a judge vouches for a sensor",
@@ -897,8 +967,7 @@ DELETIONS = [
         DECODER,
         "suspicion.doubted if conclusive else suspicion.accused",
         "suspicion.doubted",
-        "tests/kalman/test_decoder.py::"
-        "test_script[in-a-group-it-must-disagree-with-every-standing-filter]",
+        "tests/kalman/test_decoder.py::test_script[in-a-group-it-must-disagree-with-every-judge]",
     ),
     (
         "at most s are named",
@@ -908,6 +977,27 @@ DELETIONS = [
         "tests/kalman/test_decoder.py::test_script[the-attack-moves]",
     ),
     # The status
+    (
+        "a move prolongs the warm-up",
+        SUPERVISED,
+        "moved=moved",
+        "moved=False",
+        "tests/kalman/test_moving.py::test_an_attack_that_moves_in_the_warm_up_prolongs_it",
+    ),
+    (
+        "a grouped filter is waited for",
+        SUPERVISED,
+        "(~grouped | ",
+        "(True | ",
+        "tests/kalman/test_moving.py::test_a_short_outage_of_all_that_one_grouped_filter_reads",
+    ),
+    (
+        "a grouped filter is not waited for always",
+        SUPERVISED,
+        " | system.blind(cadence.heard_lately.tobytes())",
+        "",
+        "tests/kalman/test_moving.py::test_a_short_outage_of_all_that_one_grouped_filter_reads",
+    ),
     (
         "the warm-up",
         HEALTH,
@@ -967,7 +1057,7 @@ DELETIONS = [
     (
         "guard: the state outgrows the readings",
         SUPERVISED,
-        " or not bank.scale < HUGE",
+        " or not bank.scale.hidden < HUGE",
         "",
         "tests/kalman/test_status.py::test_a_state_beyond_any_reading_is_given_up",
     ),

@@ -1,14 +1,27 @@
 """Outliers, small biases, hidden modes, process noise and a force that the model omits."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 import dsst_agents as dsst
 from dsst_agents.estimators import load_model
+from dsst_agents.estimators.kalman.scales import hidden_states
 from dsst_agents.planning import make_plan
 from dsst_agents.protocol.reports import Reason
-from tests.kalman.support import case, ever_suspected, follow, informed, rms, simulate, spoof
+from tests.kalman.support import (
+    case,
+    claim,
+    ever_suspected,
+    follow,
+    informed,
+    one_filter,
+    rms,
+    simulate,
+    spoof,
+)
 from tests.plants import assert_promise, errors
 
 NOISY_GRID = {"estimator.tracker": "kalman", "plant.noise.measurement": 1e-3}
@@ -115,10 +128,22 @@ def test_under_process_noise_the_error_is_that_of_a_kalman_filter(exchanges, age
 
 
 def test_a_known_input_moves_a_noiseless_plant_that_was_at_rest():
-    plant = {
-        "noise": {},
-        "x0": [0, 0, 0],
-        "B": [[0.1], [0.7], [0.3]],
-        "input": {"kind": "steps", "steps": [{"at": 80, "value": [1 / 3]}]},
-    }
-    simulate([], 100, "path", plant=plant)
+    """The prediction rounds the move before the bank has read any of it."""
+    step = {"kind": "steps", "steps": [{"at": 40, "value": [1 / 3]}]}
+    kalman = one_filter([[1]], [[1]], {}, x0=[0], B=[[0.1]], input=step)
+    estimate, bound, _ = claim(kalman, follow(kalman, np.zeros((40, 1))), age=8)
+    error = abs(Fraction(estimate[0]) - 7 * Fraction(0.1) * Fraction(1 / 3))
+    assert 0 < error <= bound < 1e-9
+
+
+def test_the_rounding_of_a_hidden_state_is_covered():
+    """It is far larger than the state that the sensor reads."""
+    push = {"B": [[0], [1e9]], "input": {"kind": "constant", "value": 0.1}, "x0": [0, 0]}
+    kalman = one_filter(np.diag([0.5, 0.3]), [[1, 0]], {}, **push)
+    estimate, bound, _ = claim(kalman, follow(kalman, np.zeros((200, 1))))
+    assert 0 < abs(Fraction(estimate[1]) - 10**9 * Fraction(0.1) / (1 - Fraction(0.3))) <= bound
+
+
+def test_a_state_is_hidden_only_if_no_path_leads_to_a_reading():
+    chain = np.eye(4, k=1)  # each state drives the one before it
+    assert hidden_states(chain, np.eye(4)[[1]]).tolist() == [True, False, False, False]

@@ -164,3 +164,8 @@ def test_correlated_noise_leaves_no_reading_a_variance_below_zero():
     with np.errstate(invalid="raise"):
         update = Update(system, Uncertainty(np.tile(np.eye(3), (50, 1, 1))), uses, 1.0)
     assert ((update.error_share >= 0) & (update.error_share <= 1)).all()
+
+
+def test_a_plain_lie_leaves_the_means_as_they_were():
+    """Or an attacker could wash out a small lie's evidence with a burst of large ones."""
+    assert scores([3.0] * 60 + [100] * 60 + [3.0]).worst[-1] > 1

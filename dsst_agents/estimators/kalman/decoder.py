@@ -10,10 +10,14 @@
     doubted    no intact filter that stands vouches for it   named, and still doubted
     doubted    it has agreed for as long as it disagreed     believed
     doubted    it has fallen silent                          believed
+    doubted    2s others are, and have lately fitted worse   believed
 
 A fallen filter leaves out its doubted sensors. Any filter *stands* unless this tick refutes that
 all its sensors are honest now. So when an attack moves, the fallen filter that misses the new
 liars is there to cover the truth. A "sensor" here is a source, with all its readings.
+
+The bound needs two things of these rules: a filter that has read no lie stands, if none of its
+sensors lies now; and a named sensor's lies stay in no filter. docs/kalman.md has the proof.
 """
 
 from typing import NamedTuple, Self
@@ -25,8 +29,8 @@ from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.residuals import Scores
 
 FORGIVEN_AFTER = 10  # agreeing samples, at most
-# Ticks for which more than s sensors may disagree. When an attack moves, the means of the old
-# liars take some 20 ticks to come down.
+# Ticks for which s + 1 sensors may disagree; fewer for more. When an attack moves, the means of the
+# old liars take some 20 ticks to come down, and noise bears them out at one tick in six.
 _TOO_MANY_FOR = 32
 _GROSS = 8.0  # times the limit; a random lie that large is within the limit on one tick in ten
 _NARROWLY = 1.4  # of a limit of 8 standard deviations: three more, so noise alone seldom hides it
@@ -48,7 +52,7 @@ class Suspicion(NamedTuple):
     fallen: Array  # filters
     distrust: Array  # sources: the agreeing samples that each still owes
     accused: Array  # sources that have disagreed with every judge since they were doubted
-    too_many: int  # ticks at which more than s disagreed, less those since at which they did not
+    too_many: int  # the sensors beyond s that disagreed, summed; less one for each tick with none
 
     @classmethod
     def none(cls, design: Design) -> Self:

@@ -7,6 +7,7 @@
     has not had enough samples                                  SETTLING      lost
     otherwise                                                   NONE          tracking
 
+The warm-up is longer if the attack has moved in it.
 There is no coasting: a tick without samples is an ordinary step of a Kalman filter.
 """
 
