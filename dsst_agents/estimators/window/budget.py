@@ -242,7 +242,14 @@ class Budget:
 
     def untracked_size(self, tick: int, input_size: float, input_remainder: float) -> float:
         """In (10): the size of what is rounded besides the tracked state, from `tick` on."""
-        return self.hidden_state(tick) + input_size + input_remainder
+        hidden_state = self._hidden_reach * self.hidden_state(tick)
+        return hidden_state + input_size + input_remainder
+
+    def reference_drift(self, ticks: int, leverage: float, strength: float, size: float) -> float:
+        """In (17): what `ticks` add to an estimate's error, as a block with this |T_i| sees it."""
+        growth = self.growth(ticks)
+        carry_rounding = self._carry_rounding(ticks, growth) * size
+        return leverage * growth.process_noise_seen + strength * carry_rounding
 
     def block_tolerances(self, blocks: BlockLevels, age: int, inflation: float) -> Tolerances:
         """Equation (9), for data that is at most `age` ticks old."""
@@ -271,19 +278,20 @@ class Budget:
             amplification=amplification,
         )
 
-    def estimate(self, fit: Bound, now: int, size: float) -> Bound:
+    def estimate(self, fit: Bound, now: int, size: float) -> tuple[Bound, float]:
         """Equation (13): from the error of the fit to that of the estimate of x[now].
 
-        `size` is that of the fitted state plus the untracked size.
+        `size` is that of the fitted state plus the untracked size. Also returns the bound's norm
+        without the hidden state.
         """
         growth, rounding = self._over_a_window
         carry_rounding = rounding * size
         hidden_state = self.hidden_state(now) if self._design.hidden_start else 0.0
-        total = fit.norm + (growth.process_noise + hidden_state + carry_rounding + TINY)
+        tracked = fit.norm + (growth.process_noise + carry_rounding + TINY)
         entries = fit.entries + (growth.process_noise_entries + (carry_rounding + TINY))
         if hidden_state:
             entries += hidden_state * self._hidden_share
-        return Bound(total, entries)
+        return Bound(tracked + hidden_state, entries), tracked
 
     def prediction(
         self, last: Bound, ticks: int, power: Array, x: Array, input_size: float
@@ -312,11 +320,31 @@ class Budget:
         return growth, self._carry_rounding(N, growth)
 
     @cached_property
-    def _hidden_share(self) -> Array:
-        """The most of a hidden state that can be in each entry; it lies in to_tracked's kernel."""
+    def hidden_basis(self) -> Array:
+        """Orthonormal rows that span the hidden modes, which are to_tracked's kernel."""
         tracked = self._design.to_tracked
-        kernel = np.linalg.svd(tracked)[2][len(tracked) :]
-        return np.linalg.norm(kernel, axis=0)
+        return np.linalg.svd(tracked)[2][len(tracked) :]
+
+    @cached_property
+    def _hidden_share(self) -> Array:
+        """The most of a hidden state that can be in each entry."""
+        return np.linalg.norm(self.hidden_basis, axis=0)
+
+    @cached_property
+    def _hidden_reach(self) -> float:
+        """In (10): the most of a hidden state that can be in entries on which a reading depends.
+
+        The others meet only exact zeros of A and C on their way to a sensor, so even their
+        rounding never gets there.
+        """
+        design = self._design
+        if not design.hidden_start:
+            return 0.0
+        read = added = design.C.any(axis=(0, 1))
+        while added.any():
+            added = design.A[added].any(axis=0) & ~read
+            read = read | added
+        return _spectral_norm(self.hidden_basis[:, read])
 
 
 def _spectral_norm(matrix: Array) -> float:
@@ -363,6 +391,7 @@ class SensorBudget:
         measurement_noise = white_radius(freedom) * self._sigma
         window_process_noise = RMS_TO_RADIUS * norm(weights * design.process_noise_rms[node])
         self.noise = measurement_noise + TINY + window_process_noise
+        self.sample_noise = white_radius(self._channels) * self._sigma
         self._model_rounding = design.rounding * self._sensor_norm
         self._arithmetic_rounding = _NODE_ROUNDING * (length + _SANITY_OPERATIONS)
 
@@ -380,8 +409,7 @@ class SensorBudget:
 
     def sample_tolerance(self, bound: float) -> float:
         """Equation (18): for one sample against an estimate with this bound."""
-        sample_noise = white_radius(self._channels) * self._sigma
-        return sample_noise + self._sensor_norm * bound
+        return self.sample_noise + self._sensor_norm * bound
 
 
 def audit_tolerance(radius: float, leverage: float, metric_bound: float) -> float:

@@ -8,6 +8,7 @@ from dsst_agents.estimators.window.budget import Bound, block_errors
 from dsst_agents.estimators.window.decoder import Decoder
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
+from dsst_agents.estimators.window.standing import FORGIVEN_AFTER, round_trip
 from dsst_agents.protocol.reports import Reason
 
 # A large network waits out a wave of changes, since factoring for each would overrun the tick.
@@ -21,6 +22,7 @@ Sets = tuple[int, int]  # two sets of sensors
 class Estimate(NamedTuple):
     x: Array
     bound: Bound
+    tracked_bound: float  # its norm without the hidden state
     xi: Array  # the tracked state at the window's first tick
     metric_bound: float  # on |M (error of xi)|: as all sensors together see it
     size: float  # of all that the plant rounds
@@ -38,6 +40,8 @@ class Certifier:
         self._decoded_sets: Sets | None = None  # those of the last attempt, if it succeeded
         self._decoded_at = 0
         self._failed_with: Sets | None = None  # sensors and accused, if their pools are too few
+        self._accused = 0  # as last seen
+        self._stirred_at = -math.inf  # the last estimate, or a change of the accused after one
 
     @property
     def unpooled(self) -> bool:
@@ -53,13 +57,18 @@ class Certifier:
         geometry = self._geometry
         if W.oldest < geometry.length - 1:
             return Reason.FILLING
+        if W.accused != self._accused and self._expects_return(now, W):
+            self._stirred_at = now
+        self._accused = W.accused
         incomplete = alive & ~W.heard
-        # A trajectory that began after the oldest data was taken may be that of a new liar, while
-        # the old data still holds the lies of s others.
+        # Windows that no estimate has vouched for must have fitted their trajectories over one
+        # common window of time. Otherwise an old liar and a new one might both be among them.
         mixes_attacks = W.since > W.oldest
         if incomplete or mixes_attacks:
             self._decoded_sets = None
             return Reason.SETTLING
+        if W.alone & W.accused:
+            W = self._without_convicted(W)
         sets = W.pooled, W.alone
         if sets != self._sets:
             self._sets = sets
@@ -73,12 +82,12 @@ class Certifier:
         blocks = geometry.blocks(*sets)
         tolerances = blocks.tolerances(age, W.inflation)  # (9)
         data = blocks.data(W.sums, tolerances, untracked_size)  # (10)
-        solution = self._decoder.decode(now, blocks, data, W.accused)
+        solution = self._decoder.decode(now, blocks, data)
         if isinstance(solution, Reason):
             return solution
         certificate = blocks.certificate(solution.excluded)
         if certificate is None:
-            return self._too_few(W)
+            return self._too_few(now, W)
         if self._failed_with is not None:
             self._reconsider(W)
 
@@ -89,20 +98,34 @@ class Certifier:
         errors = block_errors(solution, tolerances)  # (11)
         (fit, metric_bound), entries = certificate.bounds(errors, tolerances.amplification)  # (12)
         size = solution.size + untracked_size
-        bound = geometry.budget.estimate(Bound(fit, entries), now, size)  # (13)
+        bound, tracked = geometry.budget.estimate(Bound(fit, entries), now, size)  # (13)
         if not math.isfinite(bound.norm):
             return Reason.TOO_FEW
         self._decoded_sets = sets
-        self._decoded_at = now
+        self._decoded_at = self._stirred_at = now
         return Estimate(
             x=x,
             bound=bound,
+            tracked_bound=tracked,
             xi=solution.state,
             metric_bound=metric_bound,
             size=size,
             age=age,
             excluded=self._decoder.excluded,
         )
+
+    def _without_convicted(self, W: Partial) -> Partial:
+        """A known lie may be an old one, so it would count beside the s liars of today."""
+        geometry, convicted = self._geometry, W.alone & W.accused
+        ids = geometry.block_ids(W.pooled, W.alone)
+        v = geometry.v
+        kept = [k for k, block in enumerate(ids) if block < v or not convicted >> block - v & 1]
+        return W._replace(alone=W.alone & ~convicted, sums=W.sums.take(kept, 0))
+
+    def _expects_return(self, now: int, W: Partial) -> bool:
+        """Whether a sensor that has stopped lying or been silent may still be on its way back."""
+        patience = self._geometry.length + FORGIVEN_AFTER + round_trip(now - W.oldest)
+        return now - self._stirred_at <= patience
 
     def _untracked(self, now: int, age: int) -> tuple[Array | None, float]:
         """What the input adds to A^(N-1) xi, and the untracked size of (10)."""
@@ -122,15 +145,19 @@ class Certifier:
             return False
         return now < min(self._changed_at + _QUIET, self._decoded_at + _LONGEST_WAIT)
 
-    def _too_few(self, W: Partial) -> Reason:
+    def _too_few(self, now: int, W: Partial) -> Reason:
         """The blocks certify nothing. If the sensors would, each alone, leave the pools."""
         sensors = W.pooled | W.alone
-        if len(W.sums) == sensors.bit_count():
-            return Reason.TOO_FEW
-        if self._geometry.blocks(0, sensors & ~W.accused).certificate(frozenset()) is None:
-            return Reason.TOO_FEW
-        self._failed_with = sensors, W.accused
-        return Reason.SETTLING
+        if len(W.sums) < sensors.bit_count() and self._suffice(sensors & ~W.accused):
+            self._failed_with = sensors, W.accused
+            return Reason.SETTLING
+        reachable = W.heard & self._geometry.sensors
+        if reachable != sensors and self._expects_return(now, W) and self._suffice(reachable):
+            return Reason.SETTLING
+        return Reason.TOO_FEW
+
+    def _suffice(self, sensors: int) -> bool:
+        return self._geometry.blocks(0, sensors).certificate(frozenset()) is not None
 
     def _reconsider(self, W: Partial) -> None:
         """Return to the pools if they would do again."""

@@ -1,6 +1,5 @@
 """The decoder from tick to tick: last tick's support if it still fits, or else a paced search."""
 
-from dsst_agents.core.nodesets import members
 from dsst_agents.core.plugins import load_plugin
 from dsst_agents.estimators.window.geometry import Blocks, Geometry
 from dsst_agents.protocol.reports import Reason
@@ -26,13 +25,11 @@ class Decoder:
         self._search: tuple[Blocks, Steps[Solution | None]] | None = None
         self._exhausted: int | None = None  # when a search last found nothing
 
-    def decode(self, now: int, blocks: Blocks, data: Data, accused: int) -> Solution | Reason:
+    def decode(self, now: int, blocks: Blocks, data: Data) -> Solution | Reason:
         """A solution that excludes at most s blocks, or the reason why there is none yet."""
         if blocks is not self._blocks:
             self._blocks = blocks
-            named = {self._geometry.v + node for node in members(accused)}
-            if not self._adopt(blocks, self.excluded | named) and not self._adopt(blocks, named):
-                self._adopt(blocks, self.excluded)
+            self._adopt(blocks, self.excluded)
         solution = blocks.problem.fit(self._support).solve(data)
         if not solution.consistent:
             found = self._continue_search(now, blocks, data)
@@ -45,13 +42,9 @@ class Decoder:
             self._adopt(blocks, {blocks.ids[k] for k in solution.excluded})
         return solution
 
-    def _adopt(self, blocks: Blocks, ids: set[int] | frozenset[int]) -> bool:
-        support = frozenset(blocks.position[block] for block in ids if block in blocks.position)
-        if len(support) > self._geometry.s:
-            return False
-        self._support = support
-        self.excluded = frozenset(blocks.ids[k] for k in support)
-        return True
+    def _adopt(self, blocks: Blocks, ids: set[int] | frozenset[int]) -> None:
+        self._support = frozenset(blocks.position[g] for g in ids if g in blocks.position)
+        self.excluded = frozenset(blocks.ids[k] for k in self._support)
 
     def _continue_search(self, now: int, blocks: Blocks, data: Data) -> Solution | None:
         if self._search is None:

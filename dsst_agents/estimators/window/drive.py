@@ -55,10 +55,10 @@ class Drive:
         self._stride = self._length if radius**self._length < _MILD_GROWTH else 2
         self._from_rest = lru_cache(4)(self._simulate)
         self.response = lru_cache(64)(self._response)
-        self._hidden = None
+        self.forced_hidden = None
         if design.hidden_start:
             onto = np.eye(design.n) - design.from_tracked @ design.to_tracked
-            self._hidden = Forced(onto @ design.A @ onto, onto @ design.B, signal)
+            self.forced_hidden = Forced(onto @ design.A @ onto, onto @ design.B, signal)
 
     def _simulate(self, start: int, stop: int) -> Stretch:
         pushes = self.signal.between(start, stop) @ self._B.T
@@ -80,4 +80,4 @@ class Drive:
 
     def hidden(self, tick: int) -> Array | float:
         """The input's whole effect on the hidden modes, which are stable."""
-        return self._hidden.at(max(tick, 0)) if self._hidden else 0.0
+        return self.forced_hidden.at(max(tick, 0)) if self.forced_hidden else 0.0

@@ -16,7 +16,7 @@ from dsst_agents.estimators.window.sensor import Sensor
 from dsst_agents.estimators.window.status import StatusMachine
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings
-from dsst_agents.protocol.reports import Report
+from dsst_agents.protocol.reports import Report, Status
 
 
 def averaging_tracker(design: Design) -> type[PaperTracker] | None:
@@ -78,11 +78,14 @@ class WindowEstimator:
     def report(self, now: int, view: View) -> Report:
         W = self._W
         result = self._certifier.estimate(now, W, view.alive)
-        if isinstance(result, Estimate):
-            self._sensor.judge(now, result)
-            if self.averaging:
-                result = self.averaging.estimate(now, result, W, view.alive)
-        status, reason, x, (bound, entries) = self._status.update(now, result, W.accused)
+        witness = result if isinstance(result, Estimate) else None
+        self._sensor.judge(now, witness, W.accused)
+        if witness and self.averaging:
+            result = self.averaging.estimate(now, witness, W, view.alive)
+        verdict = self._status.update(now, result, W.accused, self._age)
+        status, reason, x, (bound, entries) = verdict
+        if status is Status.LOST and not witness:
+            self._sensor.forget()
         entries = np.minimum(entries, bound)
         if self._units is not None:  # from the balanced plant's units to the user's
             x = x * self._units
@@ -95,7 +98,7 @@ class WindowEstimator:
             bound=bound,
             residual=self._sensor.residual,
             estimate=x,
-            suspects=W.accused,
+            suspects=self._status.suspects,
             alive=view.alive,
             state_bound=entries,
         )

@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, Modal
+from dsst_agents.core.arrays import Array, Modal, norm
 from dsst_agents.core.inputs import Input
 from dsst_agents.core.nodesets import flags, members
 from dsst_agents.core.tolerances import RANK_CUT
-from dsst_agents.estimators.window.basis import window_maps
-from dsst_agents.estimators.window.budget import Budget, Tolerances, block_radius
+from dsst_agents.estimators.window.basis import clean_basis, window_maps
+from dsst_agents.estimators.window.budget import Bound, Budget, Tolerances, block_radius
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.drive import Drive
 from dsst_agents.ssr.certificate import Certificate, certify
@@ -94,6 +94,29 @@ class Geometry:
         self.block_ids = lru_cache(sets_in_use)(self._block_ids)
         self._summed_C = lru_cache(sets_in_use)(partial(self.total, self.C))
         self.blocks = lru_cache(48)(partial(Blocks, self))
+
+    @cached_property
+    def tracked_windows(self) -> Array:
+        """An orthonormal basis of the windows of L samples that the tracked modes can produce."""
+        design = self.design
+        if not len(design.to_tracked):
+            return np.zeros((self.length, 0))
+        return clean_basis(design.to_tracked @ design.A @ design.from_tracked, self.length)
+
+    @cached_property
+    def projection_gain(self) -> float:
+        """The most by which a state's hidden part can exceed the state."""
+        return 1 + norm(self.design.to_tracked)
+
+    def predict(self, x: Array, bound: Bound, then: int, now: int) -> tuple[Array, Bound]:
+        """Equation (14): x[now] = A^(now - then) x[then] + what the input adds."""
+        power = self.power(now - then)
+        onward = power @ x
+        input_size = 0.0
+        if self.drive:
+            added, input_size = self.drive.response(then, now)
+            onward = onward + added
+        return onward, self.budget.prediction(bound, now - then, power, x, input_size)
 
     def without_known(self, node: int, tick: int, values: Sequence[float]) -> Sequence[float]:
         """A node's readings less their known part: y - feedthrough @ u[tick] - offset."""

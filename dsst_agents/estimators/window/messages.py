@@ -25,7 +25,7 @@ class Partial(NamedTuple):
     alone: int  # those whose sensor has a block to itself
     accused: int  # those that report their own sensor as spoofed
     oldest: int  # the tick of its oldest contribution
-    since: int  # every sensor in it has been passing its sanity check since this tick
+    since: int  # its windows that nothing vouches for have passed the sanity check since this tick
     inflation: float  # the most that gaps in a window have amplified its noise
     sums: Array  # for each block: z, carried forward to the message's tick, then its size
 

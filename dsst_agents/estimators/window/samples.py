@@ -12,16 +12,31 @@ import numpy as np
 from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.window.budget import SensorBudget
+from dsst_agents.estimators.window.drive import Stretch
 from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.hidden import HiddenCheck
 
 _WORST_INFLATION = 16.0  # the worst window in W widens every block's tolerance, so withhold it
 _LEVELS_PER_DOUBLING = 4  # inflation is rounded up to few levels, as tolerances are cached by it
+_MOST_OUTLIERS = 3  # that only the window itself shows; more are a lasting lie or a wrong model
+_LEAST_FREEDOM = 1e-9  # 1 - a sample's leverage, below which that is rounding and nothing checks it
 
 
 class Reading(NamedTuple):
     sums: Array  # 1 x width: z for each channel, then the window's size
     residual: float  # the distance from the clean windows, over its tolerance
     inflation: float  # by how much gaps amplify the noise in z
+
+
+class Repair(NamedTuple):
+    reading: Reading | None  # of the window without its lies, if that passes the sanity check
+    only_lies: bool  # the samples that were not struck pass it, or are too few to check
+
+
+class _Filled(NamedTuple):
+    Y: Array
+    inflation: float
+    leverage: Array  # of each sample that is present, on its own fitted value
 
 
 class SampleWindow:
@@ -39,6 +54,8 @@ class SampleWindow:
         self._clean_T = geometry.clean_T
         self._samples = np.zeros((len(self._C), 2 * self._length))
         self._present = np.zeros(2 * self._length, dtype=bool)
+        self._struck = np.zeros(2 * self._length, dtype=bool)  # known to be lies
+        self._hidden = HiddenCheck(geometry, node) if design.hidden_start else None
         # Ticks
         self._first: int | None = None
         self.newest = -1
@@ -60,47 +77,109 @@ class SampleWindow:
         self.newest = max(self.newest, tick)
         slot = tick % length
         self._present[slot] = self._present[slot + length] = True
+        self._struck[slot] = self._struck[slot + length] = False
         for channel, value in enumerate(values):
             weighted = value * self._weights[channel]
             if not abs(weighted) <= HUGE:
                 weighted = 0.0
                 self._last_wild = max(self._last_wild, tick)
+                self.strike(tick)
             self._samples[channel, slot] = self._samples[channel, slot + length] = weighted
 
-    def agrees(self, x: Array, bound: float) -> bool:
-        """Equation (18): whether the newest sample could be honest, given this estimate."""
-        if self._last_wild == self.newest:
-            return False
-        misfit = norm(self._samples[:, self.newest % self._length] - self._C @ x)
-        return misfit <= self._budget.sample_tolerance(bound)
+    @property
+    def start(self) -> int:
+        return self.newest - self._length + 1
+
+    @property
+    def whole(self) -> bool:
+        """Whether no sample was skipped."""
+        return self._last_gap <= self.newest - self._length
+
+    def holds(self, tick: int) -> bool:
+        return self.start <= tick <= self.newest
+
+    def strike(self, tick: int) -> None:
+        slot = tick % self._length
+        self._struck[slot] = self._struck[slot + self._length] = True
+
+    def compare(self, tick: int, x: Array, bound: float) -> tuple[bool, bool]:
+        """Equation (18): whether a sample could be honest; and whether it could if x were exact.
+
+        `bound` is on the error of x, apart from the hidden state.
+        """
+        slot = tick % self._length
+        if self._struck[slot]:
+            return False, False
+        misfit = norm(self._samples[:, slot] - self._C @ x)
+        hidden = self._hidden.in_a_sample(tick) if self._hidden else 0.0
+        tolerance = self._budget.sample_tolerance(bound) + hidden
+        return misfit <= tolerance, misfit <= self._budget.sample_noise
 
     def read(self, state_size: float, current: bool) -> Reading | None:
         """None unless the window is full enough. `state_size` is the last known, maybe current."""
-        geometry = self._geometry
-        start = self.newest - self._length + 1
+        start = self.start
         if self._last_wild >= start and self._last_wild >= 0:
-            return Reading(sums=np.zeros((1, geometry.width)), residual=math.inf, inflation=1.0)
+            sums = np.zeros((1, self._geometry.width))
+            return Reading(sums, residual=math.inf, inflation=1.0)
         if self._first is None or start < self._first:
             return None
-        slots = slice(start % self._length, start % self._length + self._length)
-        Y = self._samples[:, slots]  # channels x L
-        driven = geometry.drive.window(start) if geometry.drive else None
-        if driven:
-            Y = Y - self._C.dot(driven.states.T)
+        slots, Y, driven = self._window(start)
         inflation = 1.0
         if self._last_gap >= start:
             filled = self._fill(Y, self._present[slots])
             if filled is None:
                 return None
-            Y, inflation = filled
+            Y, inflation, _ = filled
+        return self._reading(Y, inflation, driven, state_size, current)
 
+    def repaired(self, state_size: float, current: bool) -> Repair:
+        """The window with gaps for its struck samples and a few outliers, unless it ends in one."""
+        if self._first is None or self.start < self._first:
+            return Repair(None, only_lies=True)
+        slots, Y, driven = self._window(self.start)
+        kept = self._present[slots] & ~self._struck[slots]
+        for outliers in range(_MOST_OUTLIERS + 1):
+            if not kept[-1]:
+                break
+            filled = self._fill(Y, kept)
+            if filled is None:
+                return Repair(None, only_lies=outliers == 0)
+            reading = self._reading(filled.Y, filled.inflation, driven, state_size, current)
+            if reading.residual <= 1:
+                return Repair(reading, only_lies=True)
+            # Each sample's residual over sqrt(1 - leverage), which has the noise's deviation
+            residuals = (filled.Y - filled.Y.dot(self._clean).dot(self._clean_T))[:, kept]
+            freedom = np.maximum(1 - filled.leverage, _LEAST_FREEDOM)
+            scores = np.linalg.norm(residuals, axis=0) / np.sqrt(freedom)
+            if not scores.max() > self._budget.sample_noise:
+                break
+            kept[np.flatnonzero(kept)[scores.argmax()]] = False
+        return Repair(None, only_lies=False)
+
+    def _window(self, start: int) -> tuple[slice, Array, Stretch | None]:
+        """The slots, the samples (channels x L) less a response to the input, and that response."""
+        drive = self._geometry.drive
+        slots = slice(start % self._length, start % self._length + self._length)
+        if not drive:
+            return slots, self._samples[:, slots], None
+        driven = drive.window(start)
+        return slots, self._samples[:, slots] - self._C.dot(driven.states.T), driven
+
+    def _reading(
+        self, Y: Array, inflation: float, driven: Stretch | None, state_size: float, current: bool
+    ) -> Reading:
+        geometry = self._geometry
         # (16): |Y - V V'Y|, with V the basis of the clean windows
         residual = norm(Y - Y.dot(self._clean).dot(self._clean_T))
         window_size = norm(Y)
+        input_size = driven.size if driven else 0.0
         if not current:
-            input_size = driven.size if driven else 0.0
-            state_size = self._budget.guessed_size(state_size, window_size, start, input_size)
+            state_size = self._budget.guessed_size(state_size, window_size, self.start, input_size)
         tolerance = self._budget.sanity_tolerance(state_size, window_size, inflation)
+        residual /= tolerance
+        if self._hidden:
+            excess = self._hidden.excess(Y, self.start, tolerance, inflation, input_size)
+            residual = max(residual, excess)
 
         # (2): z = U'Y
         sums = np.empty((1, geometry.width))
@@ -108,9 +187,9 @@ class SampleWindow:
         sums[0, -1] = window_size
         if driven:  # what was subtracted did not start from rest
             sums[:, :-1] += geometry.z_of(self._C[None], driven.states[-geometry.window])
-        return Reading(sums, residual / tolerance, inflation)
+        return Reading(sums, residual, inflation)
 
-    def _fill(self, Y: Array, present: Array) -> tuple[Array, float] | None:
+    def _fill(self, Y: Array, present: Array) -> _Filled | None:
         """Y with the least-squares clean window in its gaps, and the inflation of its noise."""
         basis = self._clean[present]
         if len(basis) <= basis.shape[1]:  # nothing would be left to check
@@ -121,4 +200,5 @@ class SampleWindow:
         fitted = (Y[:, present] @ left / values) @ right @ self._clean_T
         # inflation >= 1 / (the smallest singular value)
         level = math.ceil(-_LEVELS_PER_DOUBLING * math.log2(values[-1]))
-        return np.where(present, Y, fitted), 2 ** (level / _LEVELS_PER_DOUBLING)
+        inflation = 2 ** (level / _LEVELS_PER_DOUBLING)
+        return _Filled(np.where(present, Y, fitted), inflation, np.vecdot(left, left))

@@ -1,9 +1,9 @@
 """A node's tests of its own sensor, and with them phi: what the node adds to the sum.
 
 The adversary spoofs sensors, not nodes, so a node can be believed about its own sensor. An
-admitted sensor is summed into its pool. If it is accused it stands alone, in a block of its own,
-which frees the honest sensors of that pool. `standing.py` has the transitions, and the equations
-are those of docs/method.md.
+admitted sensor is summed into its pool. If it is convicted it stands alone, in a block of its own
+that no estimate uses, which frees the honest sensors of that pool. `standing.py` has the
+transitions, and the equations are those of docs/method.md.
 """
 
 import math
@@ -11,12 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dsst_agents.core.arrays import norm
-from dsst_agents.estimators.window.budget import audit_tolerance
 from dsst_agents.estimators.window.certifier import Estimate
-from dsst_agents.estimators.window.geometry import Blocks, Geometry
+from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
-from dsst_agents.estimators.window.samples import SampleWindow
+from dsst_agents.estimators.window.reference import Audit, Reference
+from dsst_agents.estimators.window.samples import Reading, SampleWindow
 from dsst_agents.estimators.window.standing import SensorStanding
 
 _SILENT_AFTER = 12  # ticks without a sample; membership's shortest timeout for a link
@@ -32,7 +31,9 @@ class Sensor:
         self._trusted = bool(geometry.design.trusted[node])
         self._standing = SensorStanding(self._trusted)
         self._window = SampleWindow(geometry, node) if geometry.row[node] >= 0 else None
-        self._own = Blocks(geometry, pooled=0, alone=self._bit) if self._window else None
+        self._reference = Reference(geometry, node)
+        self._new: list[int] = []  # the ticks of the samples that came since the last phi
+        self._read_to = -1  # the end of the last window that was read
         self._no_sums = np.zeros((0, geometry.width))
         self._arrived_at = 0  # when the last sample came
         self._judged_at = -math.inf  # the last estimate's tick
@@ -44,42 +45,93 @@ class Sensor:
         if self._window is not None:
             self._window.add(tick, values)
             self._arrived_at = now
+            self._new.append(tick)
 
     def contribution(self, now: int, alone: bool, age: int) -> Partial:
         """phi. `alone` takes it out of its pool. `age` is that of the last W."""
         self._phi = self._contribution(now, alone, age)
+        self._new.clear()
         return self._phi
 
     def _contribution(self, now: int, alone: bool, age: int) -> Partial:
         geometry, window, standing = self._geometry, self._window, self._standing
         reading = None
+        current = now - self._judged_at <= _CURRENT_FOR
         if window and now - self._arrived_at <= _SILENT_AFTER:
-            reading = window.read(self._state_size, now - self._judged_at <= _CURRENT_FOR)
+            reading = window.read(self._state_size, current)
         self.residual = reading.residual if reading else math.nan
+        if window and (standing.accused or not self.residual <= 1):
+            self._check_samples(window)
         if not (window and reading and geometry.budget.usable(now - window.newest)):
             standing.no_window()
             return self._withheld(now, accused=False)
 
-        start = window.newest - geometry.length + 1
         if reading.residual <= 1:
-            standing.passed_sanity(now, start, age)
+            self._admit(now, window, reading, age)
         else:
-            standing.failed_sanity(start)
-        if standing.since is None or not standing.admitted:
+            reading = self._repair(now, window, current)
+        self._read_to = window.newest
+        if reading is None or standing.since is None or not standing.admitted:
             return self._withheld(now, standing.accused)
 
-        apart = self._bit if alone or standing.accused else 0
+        apart = self._bit if alone or standing.convicted else 0
+        # Accused and alone means convicted, so any other accusation waits for its audit.
+        accused = standing.convicted if apart else standing.accused
         pooled = self._bit ^ apart
         return Partial(
             heard=self._bit,
             pooled=pooled,
             alone=apart,
-            accused=self._bit if standing.accused else 0,
+            accused=self._bit if accused else 0,
             oldest=window.newest,
             since=standing.since,
             inflation=reading.inflation,
             sums=geometry.carry(reading.sums, pooled, apart, window.newest, now),
         )
+
+    def _check_samples(self, window: SampleWindow) -> None:
+        """Equation (18): strike the new samples that contradict the estimate of their own tick."""
+        for tick in self._new:
+            if window.holds(tick) and (state := self._reference.state(tick)):
+                agrees, close = window.compare(tick, *state)
+                self._standing.sample_checked(tick, agrees, close)
+                if not agrees:
+                    window.strike(tick)
+
+    def _admit(self, now: int, window: SampleWindow, reading: Reading, age: int) -> None:
+        """The window passes the sanity check, which shows only that it is some trajectory."""
+        standing = self._standing
+        # A whole window shares all but one sample with the last, and those fix the trajectory.
+        continues = window.whole and window.newest <= self._read_to + 1
+        if self._read_to < window.start + self._geometry.design.clean.shape[1] - 1:
+            standing.no_window()  # they share too few, as after a pause
+        continues = continues and standing.since == 0
+        standing.passed_sanity(now, window.start, window.newest, age)
+        retrial = standing.convicted and standing.pressed
+        if self._trusted or (continues and not retrial):
+            return
+        if audit := self._against_reference(now, window, reading):
+            if not audit.misfit <= audit.tolerance or (retrial and audit.sharp):
+                standing.audited(now, audit.misfit, audit.tolerance)
+            elif audit.sharp:
+                standing.vouched(repaired=False)
+
+    def _repair(self, now: int, window: SampleWindow, current: bool) -> Reading | None:
+        """The window fails the sanity check. What is left without its lies, if that may be sent."""
+        standing = self._standing
+        reading, only_lies = None, False
+        if standing.reformed:
+            reading, only_lies = window.repaired(self._state_size, current)
+        standing.failed_sanity(window.start, only_lies)
+        audit = reading and self._against_reference(now, window, reading)
+        if audit and audit.sharp and audit.misfit <= audit.tolerance:
+            standing.vouched(repaired=True)
+            return reading
+        return None
+
+    def _against_reference(self, now: int, window: SampleWindow, reading: Reading) -> Audit | None:
+        sums = self._geometry.carry(reading.sums, 0, self._bit, window.newest, now)
+        return self._reference.audit(now, sums, now - window.newest, reading.inflation)
 
     def _withheld(self, now: int, accused: bool) -> Partial:
         """A phi that speaks for the node and holds no data."""
@@ -94,25 +146,25 @@ class Sensor:
             sums=self._no_sums,
         )
 
-    def judge(self, now: int, estimate: Estimate) -> None:
-        """Compare the sensor with a certified estimate for this tick."""
-        window, own, phi = self._window, self._own, self._phi
-        if window is None or own is None:
+    def judge(self, now: int, estimate: Estimate | None, accused: int) -> None:
+        """Take this tick's certified estimate, if there is one, and the accused set in its W."""
+        standing, phi = self._standing, self._phi
+        standing.pressed = estimate is None or accused.bit_count() > self._geometry.s
+        if self._window is None or estimate is None:
             return
         self._judged_at = now
         self._state_size = estimate.size
-        if not (phi.pooled or phi.alone):
-            if window.newest == now:
-                self._standing.sample_checked(now, window.agrees(estimate.x, estimate.bound.norm))
-        elif not self._trusted:
-            doubted = phi.alone or self._geometry.row[self._node] in estimate.excluded
-            if doubted or now % _AUDIT_EVERY == 0:
-                self._audit(now, own, estimate)
+        self._reference.add(now, estimate)
+        if self._trusted or not (phi.pooled or phi.alone):
+            return
+        doubted = phi.alone or phi.accused or self._geometry.row[self._node] in estimate.excluded
+        if doubted or now % _AUDIT_EVERY == 0:
+            audit = self._reference.audit(now, phi.sums, now - phi.oldest, phi.inflation)
+            if audit:
+                standing.audited(now, audit.misfit, audit.tolerance)
 
-    def _audit(self, now: int, own: Blocks, estimate: Estimate) -> None:
-        phi = self._phi
-        data = own.data(phi.sums, own.tolerances(now - phi.oldest, phi.inflation), estimate.size)
-        # (17): |z_i - T_i xi| against what an honest sensor could show
-        misfit = norm(data.w[0] - own.problem.T[0].dot(estimate.xi))
-        tolerance = audit_tolerance(data.radius[0], own.leverage[0], estimate.metric_bound)
-        self._standing.audited(now, misfit, float(tolerance))
+    def forget(self) -> None:
+        """The node is lost. Its last estimates may have been wrong, and so may a conviction."""
+        self._reference.forget()
+        if self._standing.convicted:
+            self._standing.no_window()

@@ -3,7 +3,8 @@
 Each tick's result is an `Outcome`, and `TRANSITIONS` gives the next status. Three rules stand
 beside the table:
 
-- More than s accusations that last turn any result into a failure.
+- More than s accusations put any result off, unless they are a hand-over. If they last, they turn
+  it into a failure.
 - Too few sensors are no failure while the first windows may still be filling.
 - A node that has to predict is lost once the prediction's bound says nothing.
 """
@@ -15,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.estimators.window.accusations import Accusations, Finding
 from dsst_agents.estimators.window.budget import Bound
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Geometry
-from dsst_agents.estimators.window.standing import FORGIVEN_AFTER, round_trip
 from dsst_agents.protocol.reports import Reason, Status
 
 _FATAL = (Reason.TOO_FEW, Reason.UNEXPLAINED, Reason.DIVERGED)
@@ -76,14 +77,31 @@ class StatusMachine:
         self._status = Status.STARTING
         self._anchor: Estimate | None = None  # predictions start here; while tracking or coasting
         self._anchored_at = now
-        self._too_many = 0  # ticks for which more than s sensors have stood accused
+        self._accusations = Accusations(geometry.s)
+        self._refuted = False  # by accusations, which have been more than s ever since
+        self.suspects = 0  # the set that goes with the last verdict
         self._unknown = np.full(geometry.design.n, np.nan)
 
-    def update(self, now: int, result: Estimate | Reason | None, accused: int) -> Verdict:
-        """`result` is the certifier's, and `accused` the set of accused sensors in W."""
-        self._too_many = self._too_many + 1 if accused.bit_count() > self._geometry.s else 0
-        if self._too_many and self._accusations_last():
+    def update(self, now: int, result: Estimate | Reason | None, accused: int, age: int) -> Verdict:
+        """`result` is the certifier's, `accused` the set in W, and `age` that of its oldest data."""
+        anchor = self._anchor
+        finding = self._accusations.update(now, accused, max(age, anchor.age) if anchor else age)
+        self.suspects = accused
+        if finding is Finding.FEW:
+            self._refuted = False
+            return self._next(now, result)
+        if finding is Finding.LASTING or (finding is Finding.TOO_MANY and anchor is None):
+            self._refuted = True
+        if self._refuted:
             result = Reason.UNEXPLAINED
+        elif finding is Finding.TOO_MANY and not isinstance(result, Reason):
+            result = Reason.SETTLING
+        verdict = self._next(now, result)
+        if verdict.status is Status.TRACKING:
+            self.suspects = self._accusations.newest()
+        return verdict
+
+    def _next(self, now: int, result: Estimate | Reason | None) -> Verdict:
         if isinstance(result, Estimate):
             self._status = TRANSITIONS[self._status][Outcome.CERTIFIED]
             return self._certified(now, result)
@@ -97,11 +115,6 @@ class StatusMachine:
             self._status = Status.LOST
         self._anchor = None
         return Verdict(self._status, reason, self._unknown, Bound(math.nan, self._unknown))
-
-    def _accusations_last(self) -> bool:
-        """When an attack moves, the new accusations arrive before the old ones are withdrawn."""
-        anchor = self._anchor
-        return anchor is None or self._too_many > FORGIVEN_AFTER + round_trip(anchor.age)
 
     def _classify(self, now: int, result: Reason | None) -> tuple[Outcome, Reason]:
         if result is None:
@@ -131,12 +144,5 @@ class StatusMachine:
             return None
         if not math.isfinite(budget.growth(ticks).state_gain):  # A^ticks might overflow
             return None
-        # x[now] = A^ticks x[then] + what the input adds
-        power = geometry.power(ticks)
-        x = power @ anchor.x
-        input_size = 0.0
-        if geometry.drive:
-            added, input_size = geometry.drive.response(self._anchored_at, now)
-            x = x + added
-        bound = budget.prediction(anchor.bound, ticks, power, anchor.x, input_size)
+        x, bound = geometry.predict(anchor.x, anchor.bound, self._anchored_at, now)
         return (x, bound) if math.isfinite(bound.norm) else None
