@@ -170,7 +170,7 @@ def _gains(
     per_entry = np.zeros((len(family), len(outputs[0])))
     if n == 0:
         return _Gains(members, spectral, frobenius, per_entry)
-    if not all(family):
+    if not all(family) or height == 0:
         return None
     width = max(*map(len, family), -(-n // height))
     index = np.full((len(family), width), count)  # short subsets are padded with a zero block
