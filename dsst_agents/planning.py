@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents import estimators
+from dsst_agents.core.progress import announce
+from dsst_agents.design.appraisal import forecast_tick
 from dsst_agents.design.check import Check, assess
 from dsst_agents.design.topology import analyse
 from dsst_agents.engine.codec import Codec
@@ -14,6 +16,7 @@ from dsst_agents.protocol.chunks import Clock, Meta
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.frames import Message
 from dsst_agents.scenario import Scenario, scenario_to_dict
+from dsst_agents.world.size import state_size
 
 
 class Plan(NamedTuple):
@@ -56,9 +59,12 @@ def make_plan(scenario: Scenario, force: bool = False) -> Plan:
     """Raises Unsolvable for a scenario that `check` rejects, unless forced."""
     method = estimators.method(scenario.tracker, scenario.plugin_path)
     with np.errstate(all="ignore"):
+        announce("analysing the graph")
         network = analyse(scenario.nodes, scenario.edges)
         design, appraisal = method.plan(scenario, network)
-        verdict = assess(scenario, network, design, appraisal, _message_bytes(design))
+        announce("sizing the state and the messages")
+        size = state_size(scenario, forecast_tick(scenario))
+        verdict = assess(scenario, network, design, appraisal, _message_bytes(design), size)
     if not (verdict.solvable or force):
         raise Unsolvable(f"{scenario.source}: " + "\n".join(verdict.problems))
     return Plan(scenario, design, verdict)

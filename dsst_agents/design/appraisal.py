@@ -29,7 +29,7 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Appraisal:
-    """The fields from `rows` on are those of `Check`."""
+    """The fields from `rows` on are those of `Check`, unless marked."""
 
     weaknesses: list[Weakness]  # one for each mode of the plant, largest magnitude first
     hidden: list[Mode]
@@ -43,6 +43,11 @@ class Appraisal:
     sparse_detectability_with_D: int | None = None
     noise_gain: float | None = None
     filters: int | None = None
+    sensors_used: bool = True
+    max_attacked_measured: int | None = None
+    # Not in `Check`
+    needs_assumption_6: bool = False  # `assess` then finds the ticks to converge
+    narrower: tuple[str, ...] = ()  # this estimator's ways to a smaller bound, as in "use ..."
 
     @classmethod
     def of_plant(cls, scenario: Scenario) -> "Appraisal":

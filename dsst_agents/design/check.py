@@ -1,5 +1,6 @@
 """Is a scenario solvable, and how well? The figures; `explain` has the words."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -12,6 +13,9 @@ from dsst_agents.design.appraisal import Appraisal, Forecast
 from dsst_agents.design.topology import Topology, paper_rate
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.scenario.loaded import Scenario
+
+_NEGLIGIBLE = 1e-6  # of |x0|: so small a bound is fine, even if the state has died away below it
+_CONVERGED = 1e-6  # the contraction that `ticks_to_converge` counts to, for the paper's recursion
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,9 @@ class Check:
     smallest_named: list[float | None] = field(default_factory=list)  # a bias, for each node
     exchanges: int = 1
     filters: int | None = None  # at each node, for `kalman`
+    sensors_used: bool = True  # False if the estimates come from the model alone
+    # Where no mode is measured: the largest s at which all are that a sensor sees, if there is one
+    max_attacked_measured: int | None = None
 
     def __bool__(self) -> bool:
         return self.solvable
@@ -61,7 +68,12 @@ class Check:
 
 
 def assess(
-    scenario: Scenario, network: Topology, design: Design, appraisal: Appraisal, message_bytes: int
+    scenario: Scenario,
+    network: Topology,
+    design: Design,
+    appraisal: Appraisal,
+    message_bytes: int,
+    state_size: float | None,
 ) -> Check:
     """What holds for any estimator, joined with the chosen one's appraisal."""
     s = scenario.max_attacked
@@ -76,19 +88,28 @@ def assess(
     tracked = [
         each.mode.eigenvalue for each in appraisal.weaknesses if each.mode not in appraisal.hidden
     ]
-    rate, *_ = paper_rate(np.array(tracked), network.spectrum)
+    rate, eigenvalue, shift = paper_rate(np.array(tracked), network.spectrum)
     radius = abs(appraisal.weaknesses[0].mode.eigenvalue)
 
     problems = explain.problems(scenario, network, unstable, weakest)
+    ticks = appraisal.ticks_to_converge
+    if appraisal.needs_assumption_6 and rate >= 1:
+        problems.append(explain.assumption_6(rate, eigenvalue, shift))
+    elif appraisal.needs_assumption_6:
+        ticks = math.ceil(math.log(_CONVERGED) / math.log(max(rate, _CONVERGED)))
     problems += appraisal.problems
 
     sampled = [each for each in unstable if each.sampled and each.proven <= index]
     forecast = Forecast.unknown(design.p) if problems else appraisal.forecast
+    notes = [*scenario.notes, *explain.notes(scenario, appraisal, sampled, radius)]
+    least = _NEGLIGIBLE * float(np.linalg.norm(scenario.x0)) if scenario.log is None else 0.0
+    if forecast.bound is not None and state_size and forecast.bound > max(state_size, least):
+        notes.append(explain.wide_bound(scenario, appraisal, forecast.bound, state_size))
     return Check(
         name=scenario.name,
         solvable=not problems,
         problems=problems,
-        notes=[*scenario.notes, *explain.notes(scenario, appraisal, sampled, radius)],
+        notes=notes,
         proven=appraisal.proven or any(each.count <= 2 * s for each in unstable),
         nodes=design.p,
         edges=len(design.edges),
@@ -108,7 +129,7 @@ def assess(
         rows=appraisal.rows,
         window=appraisal.window,
         bytes_per_message=message_bytes,
-        ticks_to_converge=None if problems else appraisal.ticks_to_converge,
+        ticks_to_converge=None if problems else ticks,
         noise_gain=appraisal.noise_gain,
         fingerprint=design.fingerprint.hex(),
         expected_error=forecast.error,
@@ -116,4 +137,6 @@ def assess(
         smallest_named=forecast.smallest_named,
         exchanges=scenario.exchanges,
         filters=appraisal.filters,
+        sensors_used=appraisal.sensors_used,
+        max_attacked_measured=appraisal.max_attacked_measured,
     )

@@ -75,6 +75,11 @@ def weakness(mode: Mode, C: Array, trusted: Array) -> Weakness:
     return Weakness(mode, nodes, proven, 0 if proven == len(nodes) else _HYPERPLANES)
 
 
+def fewest_seeing(found: Sequence[Weakness]) -> int | None:
+    """The fewest untrusted nodes whose loss hides one of the modes that are seen at all."""
+    return min((len(each.nodes) for each in found if each.nodes), default=None)
+
+
 def _kernel(rows: Array, threshold: float) -> Array:
     g = rows.shape[1]
     _, values, right = np.linalg.svd(np.vstack([rows, np.zeros((g, g))]), full_matrices=False)

@@ -11,6 +11,7 @@ from dsst_agents.design.topology import Topology
 from dsst_agents.scenario.loaded import Scenario
 
 _NAMED = 12  # nodes or modes listed in a message
+_FROM_THE_START = 0.01  # of x0_limit: a bound so large has probably not yet forgotten that limit
 
 
 def problems(
@@ -58,6 +59,30 @@ def _undetectable(weak: Weakness, s: int, scenario: Scenario) -> str:
         f"{_nodes(weak.nodes, scenario, 'sensor')}, while s = {s} needs {2 * s + 1}. "
         f"Have {2 * s + 1 - count} more see it, list {'one of these' if count > 1 else 'this one'} "
         f"under security.trusted, or lower security.max_attacked to {(count - 1) // 2}."
+    )
+
+
+def assumption_6(rate: float, eigenvalue: complex, shift: float) -> str:
+    """For the three figures of `paper_rate`."""
+    return (
+        f"Assumption 6 fails: for the eigenvalue a = {describe(eigenvalue)} and "
+        f"(lambda/lambda_max)^2 = {shift:.4g}, |a - {shift:.4g}| = {rate:.6g} is not below 1, "
+        "so the paper's tracker diverges. Use the tracker consensus, which does not need it; "
+        "or sample faster, or connect the graph better."
+    )
+
+
+def wide_bound(scenario: Scenario, appraisal: Appraisal, bound: float, size: float) -> str:
+    signal = "the state in mid-run" if scenario.log is None else "the state that the log implies"
+    cures = list(appraisal.narrower)
+    if appraisal.hidden or bound > _FROM_THE_START * scenario.x0_limit:
+        cures.append(f"lower plant.x0_limit from {scenario.x0_limit:g} to what x0 can be")
+    if scenario.max_attacked:
+        cures.append("lower security.max_attacked")
+    cures.append("add sensors, or better ones")
+    return (
+        f"The expected bound, {bound:.2g}, is larger than {signal}, {size:.2g}, so `tracking` "
+        f"will say little. To narrow it: {'; '.join(cures)}."
     )
 
 

@@ -8,6 +8,7 @@ import click
 
 from dsst_agents.errors import InputError, Unsolvable
 from launcher.commands.options import as_json, load, overrides, print_json, scenario_options
+from launcher.terminal.progress import planning_progress
 
 if TYPE_CHECKING:
     from dsst_agents.planning import Plan
@@ -22,7 +23,8 @@ _folder = click.Path(path_type=Path)
 def checked_plan(scenario: "Scenario", force: bool, as_json: bool) -> "Plan":
     from dsst_agents.planning import make_plan
 
-    plan = make_plan(scenario, force=True)
+    with planning_progress():
+        plan = make_plan(scenario, force=True)
     if not (plan.check.solvable or force):
         problems = "\n".join(plan.check.problems)
         if as_json:
@@ -69,7 +71,8 @@ def run(
 
     if no_web and (web is not None or web_host):
         raise InputError("--no-web turns the dashboard off; leave out --web and --web-host")
-    plan = checked_plan(load(**scenario), force, as_json)
+    with planning_progress():
+        plan = checked_plan(load(**scenario), force, as_json)
     address = None if no_web else "0" if web is None else web
     _conclude(run_locally(plan, clock, out, as_json, address, web_host), as_json)
 
@@ -84,9 +87,10 @@ def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> N
     from dsst_agents.simulation import require_simulable
     from launcher.local.simulating import simulate_with_progress
 
-    loaded = load(**scenario)
-    require_simulable(loaded)
-    plan = checked_plan(loaded, force, as_json)
+    with planning_progress():
+        loaded = load(**scenario)
+        require_simulable(loaded)
+        plan = checked_plan(loaded, force, as_json)
     if not as_json:
         sizes = f"{loaded.nodes} nodes in one process, s = {loaded.max_attacked}"
         click.echo(f"{loaded.name}: {sizes}, {plan.describe()}")

@@ -58,8 +58,10 @@ def check_scenario(as_json: bool, **scenario: Any) -> None:
     """Say whether SCENARIO is solvable, and how well."""
     from dsst_agents.planning import check
     from launcher.terminal.printing import print_check
+    from launcher.terminal.progress import planning_progress
 
-    result = check(load(**scenario))
+    with planning_progress():
+        result = check(load(**scenario))
     print_json(result.to_dict()) if as_json else print_check(result)
     sys.exit(0 if result.solvable else 1)
 

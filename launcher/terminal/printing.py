@@ -103,7 +103,9 @@ def print_check(check: "Check") -> None:
     out = console()
     answer = "solvable" if check.solvable else "not solvable"
     answer += "" if check.proven or not check.solvable else " (sampled, not proven)"
-    out.print(plain(f"{check.name}: {answer}", "bold green" if check.solvable else "bold red"))
+    caveat = _caveat(check) if check.solvable else ""
+    colour = "yellow" if caveat else "green" if check.solvable else "red"
+    out.print(plain(f"{check.name}: {answer}{caveat}", f"bold {colour}"), soft_wrap=True)
     for problem in check.problems:
         out.print(plain(problem), soft_wrap=True)
     weakest = ""
@@ -133,6 +135,15 @@ def print_check(check: "Check") -> None:
     out.print(table)
     for note in check.notes:
         out.print(plain(f"note: {note}"), soft_wrap=True)
+
+
+def _caveat(check: "Check") -> str:
+    """What "solvable" must not be read without."""
+    largest = check.max_attacked_measured
+    measured = "" if largest is None else f" (the modes are measured up to s = {largest})"
+    if not check.sensors_used:
+        return f", but no sensor is used{measured}"
+    return f", but the bound rests on the model{measured}" if measured else ""
 
 
 def _smallest_named(sizes: Sequence[float | None]) -> str:

@@ -4,8 +4,10 @@ import numpy as np
 
 from dsst_agents.core.inputs import Input
 from dsst_agents.core.modes import Mode, describe
+from dsst_agents.core.progress import announce
 from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.design.appraisal import Appraisal, Forecast
+from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
 from dsst_agents.estimators.kalman.build import study
@@ -32,7 +34,14 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
             "security.max_attacked, or use the tracker consensus."
         )
     notes = _start_notes(scenario, hidden) + _input_notes(scenario, detectable)
+    sensors_used = bool(design.C.any())
+    measured = None
+    if len(hidden) == len(weaknesses):
+        fewest = fewest_seeing(weaknesses)
+        measured = None if fewest is None else fewest - 1
+        notes.insert(0, _unmeasured(s, sensors_used, measured))
     solvable = detectable and covered
+    announce("forecasting the error and the bound")
     return design, Appraisal(
         weaknesses=weaknesses,
         hidden=hidden,
@@ -44,6 +53,21 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
         window=1,
         ticks_to_converge=network.diameter // scenario.exchanges + WARM_UP - 1,
         filters=len(design.subsets),
+        sensors_used=sensors_used,
+        max_attacked_measured=measured,
+    )
+
+
+def _unmeasured(s: int, sensors_used: bool, measured: int | None) -> str:
+    """For each mode, the s liars may be all that see it; so some filter must do without them."""
+    if not sensors_used:
+        return "No sensor is used, since plant.C is zero: the estimates come from the model alone."
+    cure = "Add sensors."
+    if measured is not None:
+        cure = f"The modes are measured up to s = {measured} (security.max_attacked)."
+    return (
+        "The estimates use the sensors, but their bound rests on the model: no mode is seen in "
+        f"full by more than s = {s} sensors, so nothing can check them. {cure}"
     )
 
 

@@ -1,12 +1,13 @@
 """The window method's design step, and its part of `check`."""
 
 import math
-
-import numpy as np
+from dataclasses import replace
 
 from dsst_agents.core.modes import describe
+from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Appraisal, Forecast
-from dsst_agents.design.topology import Topology, paper_rate
+from dsst_agents.design.detectability import fewest_seeing
+from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.window.build import SAMPLED_ATTACKS, Study, study
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.forecast import forecast
@@ -25,23 +26,36 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
         problems.append(_uncertifiable(scenario, found))
     ticks: int | None = network.depth // scenario.exchanges
     if scenario.tracker != "consensus":
-        ticks, more = _averaging(scenario, network, found)
-        problems += more
+        ticks = None
+        problems += _averaging(scenario, found)
     expected = Forecast.unknown(design.p)
     if certifiable and not problems:
+        announce("forecasting the error and the bound")
         expected = forecast(scenario, network, design, found.x0)
+    notes = _notes(scenario, found) + _too_short(scenario, found)
+    sensors_used = len(found.hidden) < len(found.weaknesses)
+    measured = None
+    if not sensors_used:
+        measured = _largest_measured(scenario, network, found)
+        notes.insert(0, _no_sensor(scenario, found, measured))
     return design, Appraisal(
         weaknesses=found.weaknesses,
         hidden=found.hidden,
         problems=problems,
-        notes=_notes(scenario, found),
+        notes=notes,
         forecast=expected,
         proven=found.proven,
         rows=design.v,
         window=design.window,
         ticks_to_converge=ticks,
         sparse_detectability_with_D=found.detectability_with_D,
-        noise_gain=found.gain if certifiable else None,
+        noise_gain=found.gain if certifiable and sensors_used else None,
+        sensors_used=sensors_used,
+        max_attacked_measured=measured,
+        needs_assumption_6=scenario.tracker == "paper",
+        narrower=("use the tracker kalman",)
+        if found.hidden or scenario.process_noise.any()
+        else (),
     )
 
 
@@ -59,19 +73,10 @@ def _beyond_the_model(scenario: Scenario) -> list[str]:
     ]
 
 
-def _averaging(scenario: Scenario, network: Topology, study: Study) -> tuple[int | None, list[str]]:
-    """For `paper` and plug-in trackers: the ticks to contract a millionfold, and the problems."""
-    tracked = [each.mode.eigenvalue for each in study.weaknesses if each.mode not in study.hidden]
-    rate, eigenvalue, shift = paper_rate(np.array(tracked), network.spectrum)
+def _averaging(scenario: Scenario, study: Study) -> list[str]:
+    """The problems of `paper` and plug-in trackers."""
     radius = abs(study.weaknesses[0].mode.eigenvalue)
     problems = []
-    if scenario.tracker == "paper" and rate >= 1:
-        problems.append(
-            f"Assumption 6 fails: for the eigenvalue a = {describe(eigenvalue)} and "
-            f"(lambda/lambda_max)^2 = {shift:.4g}, |a - {shift:.4g}| = {rate:.6g} is not below 1, "
-            "so the paper's tracker diverges. Use the tracker consensus, which does not need it; "
-            "or sample faster, or connect the graph better."
-        )
     if scenario.input and radius > 1 + 1e-9:
         problems.append(
             f"The tracker {scenario.tracker} cannot follow an unstable plant with an input for "
@@ -83,9 +88,7 @@ def _averaging(scenario: Scenario, network: Topology, study: Study) -> tuple[int
             f"The tracker {scenario.tracker} sets its own exchanges per tick. Remove "
             "network.exchanges, or use the tracker consensus or kalman."
         )
-    if scenario.tracker == "paper" and rate < 1:
-        return math.ceil(math.log(1e-6) / math.log(max(rate, 1e-6))), problems
-    return None, problems
+    return problems
 
 
 def _uncertifiable(scenario: Scenario, study: Study) -> str:
@@ -105,6 +108,49 @@ def _uncertifiable(scenario: Scenario, study: Study) -> str:
     )
 
 
+def _largest_measured(scenario: Scenario, network: Topology, found: Study) -> int | None:
+    """The largest s at which each mode that is seen has 2s + 1 sensors, if a design bears it out.
+
+    Enough sensors are not all that it takes: float64 must also tell the modes apart.
+    """
+    fewest = fewest_seeing(found.weaknesses)
+    if fewest is None or (s := (fewest - 1) // 2) >= scenario.max_attacked:
+        return None
+    lower = study(replace(scenario, max_attacked=s, rows=None), network)
+    unseen = sum(each.count == 0 for each in lower.weaknesses)
+    return s if len(lower.hidden) == unseen and math.isfinite(lower.gain) else None
+
+
+def _no_sensor(scenario: Scenario, study: Study, measured: int | None) -> str:
+    s = scenario.max_attacked
+    if not any(each.count for each in study.weaknesses):
+        why = "No sensor sees a whole mode; check plant.C, or add sensors."
+    elif all(each.count <= 2 * s for each in study.weaknesses):
+        why = f"At s = {s} a mode needs {2 * s + 1} sensors, or a trusted one, and none has them."
+    else:
+        why = "Enough sensors see some modes, but no window was found that tells those apart."
+    cure = "The tracker kalman uses whatever the sensors show."
+    if measured is not None:
+        cure = f"The modes are measured up to s = {measured} (security.max_attacked). {cure}"
+    return f"No sensor is used: the estimates come from the model alone. {why} {cure}"
+
+
+def _too_short(scenario: Scenario, study: Study) -> list[str]:
+    stops = [event["at"] for event in scenario.events if "stop" in event]
+    lengths = [(ticks, "run") for ticks in (scenario.ticks, *stops) if ticks is not None]
+    if scenario.log is not None:
+        lengths.append((len(scenario.log), "log"))
+    needed = len(study.design.clean)
+    ticks, what = min(lengths, default=(needed, "run"))
+    if needed <= ticks:
+        return []
+    return [
+        f"The window is longer than the {what}, so no node can start: a node needs {needed} "
+        f"samples, and the {what} has {ticks}. Lengthen the {what}, shorten estimator.window, or "
+        "use the tracker kalman, which needs no window."
+    ]
+
+
 def _notes(scenario: Scenario, study: Study) -> list[str]:
     notes = []
     if not study.proven and math.isfinite(study.gain):
@@ -119,6 +165,7 @@ def _notes(scenario: Scenario, study: Study) -> list[str]:
         )
     if study.hidden:
         modes = ", ".join(describe(mode.eigenvalue) for mode in study.hidden[:_NAMED])
+        modes += f" and {len(study.hidden) - _NAMED} more" if study.hidden[_NAMED:] else ""
         notes.append(
             "Stable modes that too few sensors see well enough are predicted, not measured: "
             f"{modes}. Bounds allow for them, from |x0| <= {scenario.x0_limit:g} (plant.x0_limit)."
