@@ -8,6 +8,7 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from dsst_agents.core.arrays import Array, Modal
+from dsst_agents.core.progress import announce
 from dsst_agents.core.tolerances import EPS
 
 _MARGINAL = 1e-9  # a mode this close to the unit circle counts as unstable
@@ -49,6 +50,7 @@ def balancing_units(A: Array) -> Array:
 
 def find_modes(A: Array) -> list[Mode]:
     """The modes, largest magnitude first."""
+    announce("finding the modes")
     balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     triangle, vectors = scipy.linalg.schur(balanced, output="complex")
     values = np.diag(triangle)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.modes import Mode, balancing_units, find_modes
-from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weakness
+from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weaknesses
 from dsst_agents.scenario.loaded import Scenario
 
 _ENDLESS = 2000  # ticks that stand for a run without an end
@@ -56,14 +56,14 @@ class Appraisal:
         C = unit_rows(by_node(scenario.sensors, scenario.C * units))
         trusted = np.isin(np.arange(scenario.nodes), scenario.trusted)
         modes = find_modes(scenario.A * units / units[:, None])
-        weaknesses = [weakness(mode, C, trusted) for mode in modes]
+        found = weaknesses(modes, C, trusted)
         return cls(
-            weaknesses=weaknesses,
+            weaknesses=found,
             hidden=[],
             problems=[],
             notes=[],
             forecast=Forecast.unknown(scenario.nodes),
-            proven=not any(each.sampled for each in weaknesses),
+            proven=not any(each.sampled for each in found),
             rows=0,
             window=0,
             ticks_to_converge=None,

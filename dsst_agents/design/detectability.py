@@ -14,10 +14,15 @@ from math import comb, inf
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.effort import SECOND
 from dsst_agents.core.modes import Mode
+from dsst_agents.core.progress import announce
 from dsst_agents.core.tolerances import SEEN, SEEN_IF_STABLE
 
-_HYPERPLANES = 30_000
+_HYPERPLANES = 30_000  # for one mode
+_SEARCH = 10 * SECOND  # operations for all modes together, which leaves the rest of `check` time
+_BATCH = 4_000_000  # numbers held for the hyperplanes that are tried at once
+_PER_HYPERPLANE = 5e5  # operations that take as long as drawing one: 25 microseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +53,14 @@ def unit_rows(C: Array) -> Array:
     return C / np.where(sizes > 1e-13 * sizes.max(initial=0.0), sizes, inf)
 
 
-def weakness(mode: Mode, C: Array, trusted: Array) -> Weakness:
-    """`C` is nodes x channels x n, with unit rows."""
+def weaknesses(modes: Sequence[Mode], C: Array, trusted: Array) -> list[Weakness]:
+    """That of each mode. `C` is nodes x channels x n, with unit rows."""
+    announce("counting the sensors that see each mode")
+    repeated = sum(mode.eigenvectors.shape[1] > 1 for mode in modes)
+    return [_weakness(mode, C, trusted, _SEARCH / max(repeated, 1)) for mode in modes]
+
+
+def _weakness(mode: Mode, C: Array, trusted: Array, operations: float) -> Weakness:
     threshold = SEEN_IF_STABLE if mode.stable else SEEN
     seen = C @ mode.eigenvectors
     open_directions = _kernel(seen[trusted].reshape(-1, seen.shape[2]), threshold)
@@ -63,16 +74,18 @@ def weakness(mode: Mode, C: Array, trusted: Array) -> Weakness:
         return Weakness(mode, (), 0)
 
     rows = _distinct(rows)
-    exact = comb(len(rows), g - 1) <= _HYPERPLANES
+    each = _PER_HYPERPLANE + 20 * (g**3 + seen.size)  # a complex QR, and a product with each row
+    most = max(1, min(_HYPERPLANES, int(operations / each)))
+    exact = comb(len(rows), g - 1) <= most
     best = np.ones(len(C), dtype=bool)
-    for directions in _directions(rows, exact):
+    for directions in _directions(rows, None if exact else most, len(seen) * seen.shape[1]):
         sees = (np.abs(seen @ directions.T) > threshold).any(axis=1)
         fewest = sees[:, np.argmin(sees.sum(axis=0))]
         if fewest.sum() < best.sum():
             best = fewest
     nodes = tuple(np.flatnonzero(best).tolist())
     proven = len(nodes) if exact else _disjoint_sets(seen, threshold)
-    return Weakness(mode, nodes, proven, 0 if proven == len(nodes) else _HYPERPLANES)
+    return Weakness(mode, nodes, proven, 0 if proven == len(nodes) else most)
 
 
 def fewest_seeing(found: Sequence[Weakness]) -> int | None:
@@ -93,8 +106,8 @@ def _distinct(rows: Array) -> Array:
     return scaled[np.unique(scaled.round(10) + 0.0, axis=0, return_index=True)[1]]
 
 
-def _directions(rows: Array, exact: bool) -> Iterator[Array]:
-    """Batches of unit vectors, each of which g - 1 of the rows miss."""
+def _directions(rows: Array, samples: int | None, readings: int) -> Iterator[Array]:
+    """Batches of unit vectors, each of which g - 1 of the rows miss: all, or that many samples."""
     count, g = rows.shape
     if g == 1:
         yield np.ones((1, 1))
@@ -102,11 +115,11 @@ def _directions(rows: Array, exact: bool) -> Iterator[Array]:
     rng = np.random.default_rng(0)
     choices = (
         combinations(range(count), g - 1)
-        if exact
-        else (tuple(rng.choice(count, g - 1, replace=False)) for _ in range(_HYPERPLANES))
+        if samples is None
+        else (tuple(rng.choice(count, g - 1, replace=False)) for _ in range(samples))
     )
     yield np.eye(g)
-    while batch := list(islice(choices, 1000)):
+    while batch := list(islice(choices, max(1, min(1000, _BATCH // (g * g + readings))))):
         spanning = rows[np.array(batch)].conj().transpose(0, 2, 1)
         yield np.linalg.qr(spanning, mode="complete")[0][:, :, -1]
 

@@ -1,4 +1,4 @@
-"""The most that is read. docs/data-files.md states these figures."""
+"""The most that is read, and that a design may cost. docs/data-files.md states these figures."""
 
 FILE_BYTES = 256 * 2**20  # of any file, and of what a compressed one unpacks to
 NUMBERS = 25_000_000  # in one matrix, table or document
@@ -12,5 +12,9 @@ LINKS = 2_000_000
 WINDOW = 20_000
 EXCHANGES = 64  # per tick
 TICKS = 10**12
+
+# As `design.cost` estimates them, before the work begins
+DESIGN_BYTES = 4 * 2**30
+DESIGN_SECONDS = 600
 
 TOO_DEEP = f"nesting is deeper than the limit of {NESTING} levels; check the brackets"

@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.effort import SVD, spend
 from dsst_agents.core.tolerances import RANK_CUT, SIGMAS
 from dsst_agents.ssr.problem import Problem
 
@@ -182,6 +183,7 @@ def _gains(
     for start in range(0, len(family), step):
         batch = slice(start, start + step)
         stacked = padded[index[batch]].reshape(-1, width * height, n)
+        spend(3 * stacked.size * n + len(stacked) * SVD * n**3)
         _, values, right = np.linalg.svd(np.linalg.qr(stacked, mode="r"))
         coordinates = wanted @ right.transpose(0, 2, 1)
         weak = (values <= _DETERMINED * values[:, :1])[:, None, :]

@@ -8,7 +8,8 @@ from scipy.linalg import block_diag
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.correlation import correlation_of
 from dsst_agents.core.modes import Mode, balancing_units, find_modes
-from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weakness
+from dsst_agents.core.progress import announce
+from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weaknesses
 from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
 from dsst_agents.estimators.kalman.family import affordable, choose_subsets
@@ -55,6 +56,7 @@ def study(scenario: Scenario, network: Topology) -> Study:
     # How well it sees one is judged in the plant's own. Rounding breaks the ties in the deal, so
     # converting `modes` to those units would change a badly scaled plant's groups and fingerprint.
     own_modes = modes if (units == 1).all() else find_modes(A)
+    announce("choosing the filters")
     subsets, covered = choose_subsets(
         strength=_strength(own_modes, C[order], variance, owner),
         trusted=trusted[channels > 0],
@@ -94,7 +96,7 @@ def study(scenario: Scenario, network: Topology) -> Study:
     )
     return Study(
         design=design.as_stored(),
-        weaknesses=[weakness(mode, rows_by_node, trusted) for mode in modes],
+        weaknesses=weaknesses(modes, rows_by_node, trusted),
         covered=covered,
     )
 

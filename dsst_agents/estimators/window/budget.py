@@ -27,6 +27,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.tolerances import EPS, SIGMAS, TINY
 from dsst_agents.estimators.window.design import Design
+from dsst_agents.estimators.window.powers import noise_covariances, power_norms, too_many
 from dsst_agents.ssr.problem import Solution
 
 # (3) for noise of unknown shape, whose largest standard deviation is at most its rms.
@@ -119,7 +120,9 @@ def process_noise_rms(A: Array, deviations: Array, C: Array, length: int) -> tup
     """
     Q = np.zeros(A.shape)
     total = np.zeros(A.shape)
-    if deviations.any():
+    if too_many(length, len(A)):
+        Q, total = noise_covariances(A, deviations, length - 1)
+    elif deviations.any():
         for _ in range(length - 1):
             Q = A @ Q @ A.T + np.diag(deviations**2)
             total = total + Q
@@ -316,8 +319,20 @@ class Budget:
     def _over_a_window(self) -> tuple[Growth, float]:
         """From the window's first sample to its last: the growth, and the carry's rounding."""
         N = self._design.window
-        growth = self.growth(N - 1)
+        growth = self._leap(N - 1) if too_many(N, self._design.n) else self.growth(N - 1)
         return growth, self._carry_rounding(N, growth)
+
+    def _leap(self, k: int) -> Growth:
+        """What (13) uses of `growth(k)`, without the table, which costs two SVDs a tick."""
+        design = self._design
+        variances = np.abs(noise_covariances(design.A, design.process_noise, k)[0].diagonal())
+        return Growth(
+            z_gain=math.inf,
+            state_gain=float(power_norms(design.A, k + 1).max()),
+            process_noise=RMS_TO_RADIUS * math.sqrt(variances.sum()),
+            process_noise_entries=SIGMAS * np.sqrt(variances),
+            process_noise_seen=math.inf,
+        )
 
     @cached_property
     def hidden_basis(self) -> Array:

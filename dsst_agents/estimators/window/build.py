@@ -1,26 +1,38 @@
 """From a scenario to its design: split the modes, choose the window, then choose D."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
 from math import inf
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.effort import metered, spent
 from dsst_agents.core.inputs import Input
 from dsst_agents.core.modes import Mode, balancing_units, find_modes, modal_coordinates, span
+from dsst_agents.core.progress import announce
 from dsst_agents.core.tolerances import RANK_CUT
-from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weakness
+from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weaknesses
 from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
 from dsst_agents.estimators.window import budget
-from dsst_agents.estimators.window.basis import Split, clean_basis, make_window
-from dsst_agents.estimators.window.compression import Pooling, Sensors, choose_pooling, row_counts
+from dsst_agents.estimators.window.basis import Split, clean_basis, clean_windows, make_window
+from dsst_agents.estimators.window.compression import (
+    SEARCH_SECONDS,
+    Pooling,
+    Sensors,
+    choose_pooling,
+    row_counts,
+)
+from dsst_agents.estimators.window.cost import require_affordable_window
 from dsst_agents.estimators.window.design import Design
+from dsst_agents.estimators.window.powers import too_many
 from dsst_agents.scenario.loaded import Scenario
 
 SAMPLED_ATTACKS = 12
 _LONGEST = 3000  # samples in an automatic window
-_MOST_FLOATS = 20_000_000  # in the powers of A over it
+_TRYING_SECONDS = 30  # of `core.effort`; with no design by then, all stable modes are given up
+_LONGER = 1.25  # from one window that is tried to the next
 _SAMPLE_PRICE = 1.5  # a window 1% longer must cut the error by this many percent
 _AMPLE = 1e4  # without noise, a gain this low leaves the error near 1e-12; long windows get more
 _MOST_GROWTH = 1e12  # of the plant over a window; float64 then resolves its start to four digits
@@ -45,17 +57,24 @@ class Study:
 
 def study(scenario: Scenario, network: Topology) -> Study:
     """Design for `scenario`, whether or not the result can track."""
-    scenario, units = _balanced(_uncorrelated(scenario))
-    modes = find_modes(scenario.A)
+    with metered():
+        return _study(*_balanced(_uncorrelated(scenario)), network)
+
+
+def _study(scenario: Scenario, units: Array, network: Topology) -> Study:
+    plant = _Plant(scenario)
     # Where no bound can be certified, stable modes are given up, the quickest to decay first.
-    stable = [mode for mode in modes if mode.stable]
+    stable = [mode for mode in plant.modes if mode.stable]
     for kept in dict.fromkeys(len(stable) * quarters // 4 for quarters in (4, 3, 2, 1, 0)):
-        planner = _Planner(scenario, network, modes, stable[kept:])
+        if kept and spent() > _TRYING_SECONDS:
+            continue
+        planner = _Planner(plant, network, stable[kept:])
         sensors = planner.sensors(planner.given_window() or planner.best_window())
         rows = scenario.rows if planner.detectable else scenario.rows or sensors.count
         pooling, gain = choose_pooling(sensors, rows, planner.noisy)
         proven = gain < inf
         if planner.detectable and not proven:
+            announce("certifying a sample of attacks")
             gain = sensors.sampled_gain(pooling, SAMPLED_ATTACKS)
         if gain < inf or not planner.detectable or scenario.rows or scenario.window:
             break
@@ -98,22 +117,45 @@ def _balanced(scenario: Scenario) -> tuple[Scenario, Array]:
     return balanced, units
 
 
-class _Planner:
-    def __init__(
-        self, scenario: Scenario, network: Topology, modes: list[Mode], given_up: list[Mode]
-    ) -> None:
+class _Plant:
+    """What is the same whichever modes are given up."""
+
+    def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
+        self.C = by_node(scenario.sensors, scenario.C)
+        self.trusted = np.isin(np.arange(scenario.nodes), scenario.trusted)
+        self.modes = find_modes(scenario.A)
+        self.weaknesses = weaknesses(self.modes, unit_rows(self.C), self.trusted)
+        self.radius = abs(self.modes[0].eigenvalue)
+        self.clean = lru_cache(1)(partial(clean_windows, scenario.A))
+        self.process_noise_rms = lru_cache(1)(
+            partial(budget.process_noise_rms, scenario.A, scenario.process_noise, self.C)
+        )
+
+    @cached_property
+    def shortest(self) -> int:
+        """The degree of A's minimal polynomial, as far as float64 resolves it."""
+        announce("finding the shortest window")
+        A = self.scenario.A
+        return clean_basis(A / max(1.0, self.radius), 2 * len(A)).shape[1]
+
+
+class _Planner:
+    def __init__(self, plant: _Plant, network: Topology, given_up: list[Mode]) -> None:
+        self.plant = plant
+        self.scenario = scenario = plant.scenario
+        self.radius = plant.radius
         self.network = network
-        A, p, s = scenario.A, scenario.nodes, scenario.max_attacked
+        A, s = scenario.A, scenario.max_attacked
         self.channels = np.array([len(channels) for channels in scenario.sensors])
         self.used = np.arange(max(1, self.channels.max())) < self.channels[:, None]
-        self.C = by_node(scenario.sensors, scenario.C)
+        self.C = plant.C
         self.sigma = by_node(scenario.sensors, scenario.measurement_noise)
         self.noisy = bool(self.sigma.any() or scenario.process_noise.any())
-        self.trusted = np.isin(np.arange(p), scenario.trusted)
+        self.trusted = plant.trusted
 
         unit = unit_rows(self.C)
-        self.weaknesses = [weakness(mode, unit, self.trusted) for mode in modes]
+        self.weaknesses = plant.weaknesses
         weak = [
             each.mode for each in self.weaknesses if each.count <= 2 * s or each.mode in given_up
         ]
@@ -139,10 +181,10 @@ class _Planner:
 
     def sensors(self, N: int) -> Sensors:
         scenario = self.scenario
-        window = make_window(self.split, N)
-        rms, _ = budget.process_noise_rms(
-            scenario.A, scenario.process_noise, self.C, len(window.clean)
-        )
+        require_affordable_window(scenario, self.network, N, self.plant.shortest)
+        announce(f"building a window of {N} samples, for {len(self.tracked)} modes")
+        window = make_window(self.split, N, self.plant.clean(N))
+        rms, _ = self.plant.process_noise_rms(len(window.clean))
         return Sensors(
             C=self.C / self.levels(rms, len(window.clean))[:, :, None],
             present=self.channels > 0,
@@ -154,19 +196,10 @@ class _Planner:
             window=window,
         )
 
-    def shortest(self) -> int:
-        """The degree of A's minimal polynomial, as far as float64 resolves it."""
-        A = self.scenario.A
-        return clean_basis(A / max(1.0, self.radius), 2 * len(A)).shape[1]
-
-    @property
-    def radius(self) -> float:
-        return abs(self.weaknesses[0].mode.eigenvalue)
-
     def given_window(self) -> int | None:
         N = self.scenario.window
         place = f"{self.scenario.source}: estimator.window"
-        if N is not None and (shortest := self.shortest()) > N:
+        if N is not None and (shortest := self.plant.shortest) > N:
             raise InputError(f"{place}: this plant needs at least {shortest} samples; or use auto")
         if N is not None and self.radius > _MOST_GROWTH ** (1 / N):
             raise InputError(
@@ -177,10 +210,12 @@ class _Planner:
 
     def best_window(self) -> int:
         """The length beyond which more samples no longer pay."""
-        shortest = self.shortest()
+        shortest, n = self.plant.shortest, len(self.scenario.A)
         N = max(2 * shortest, 8)
         if self.radius > _AUTO_GROWTH ** (1 / N):
             return shortest + 1
+        if too_many(round(N * _LONGER), n):  # there is no other length to compare with
+            return N
         best, best_cost = N, inf
         while self.detectable and N <= _LONGEST and self.radius <= _AUTO_GROWTH ** (1 / N):
             error = self.predicted_error(self.sensors(N))
@@ -190,8 +225,8 @@ class _Planner:
                 best, best_cost = N, error * N**_SAMPLE_PRICE
             elif self.noisy and 2 * best < N and best_cost < inf:
                 break
-            N = round(N * (1.25 if best_cost < inf else 1.6))
-            if N * self.scenario.A.size > _MOST_FLOATS:
+            N = round(N * (_LONGER if best_cost < inf else 1.6))
+            if too_many(N, n) or spent() > SEARCH_SECONDS:
                 break
         return best
 
@@ -237,9 +272,7 @@ class _Planner:
     def design(self, sensors: Sensors, pooling: Pooling, units: Array) -> Design:
         scenario, network = self.scenario, self.network
         window = sensors.window
-        rms, _ = budget.process_noise_rms(
-            scenario.A, scenario.process_noise, self.C, len(window.clean)
-        )
+        rms, _ = self.plant.process_noise_rms(len(window.clean))
         hidden = self.hidden_decay()
         feedthrough, offset = (
             None if each is None else by_node(scenario.sensors, each)
@@ -294,7 +327,7 @@ class _Planner:
         """Removing a sensor's column from D removes its row, so count pools as sensors."""
         unit = unit_rows(pooling.compress(sensors.C))
         trusted = pooling.count(~self.trusted) == 0
-        found = [weakness(mode, unit, trusted) for mode in self.tracked if not mode.stable]
+        found = weaknesses([mode for mode in self.tracked if not mode.stable], unit, trusted)
         if any(each.sampled for each in found):
             return None
         untrusted = int((sensors.present & ~self.trusted).sum())

@@ -12,7 +12,10 @@ from math import inf
 import numpy as np
 
 from dsst_agents.core.arrays import Array, Modal
+from dsst_agents.core.effort import Exhausted, metered, spent
+from dsst_agents.core.progress import announce
 from dsst_agents.estimators.window.basis import Window, window_maps
+from dsst_agents.estimators.window.powers import Unrolled
 from dsst_agents.ssr.certificate import Certificate, certify
 from dsst_agents.ssr.problem import Problem
 
@@ -21,7 +24,12 @@ _MOVES = 120  # changes tried on the chosen pooling of a small network
 _SMALL = 64  # sensors; among more, moving two changes little
 _SWAPS = 0.7  # the share of those changes that swap two sensors, besides flipping signs
 _ROW_STEP = 1.2  # from one number of rows to the next that is tried
+_LARGE_ROW_STEP = 2.0  # the same for a large plant, where each try takes seconds
 _ROW_PRICE = 2.5  # 1% more rows must cut the noise gain by this many percent
+# These keep the design of 500 states within two minutes. They are seconds of `core.effort`.
+SEARCH_SECONDS = 20  # of the whole design, after which a better one is no longer sought
+_GAIN_SECONDS = 20  # for one gain; beyond that it is undecided, as if infinite
+_MOST_FLOATS = 30_000_000  # in all blocks of T; factoring them takes about eight copies, 2 GB
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +71,10 @@ class Sensors:
     @property
     def count(self) -> int:
         return int(self.present.sum())
+
+    @property
+    def large(self) -> bool:
+        return isinstance(self.window.Theta, Unrolled)
 
     @property
     def trusted_rows(self) -> int:
@@ -136,29 +148,42 @@ class Sensors:
 
         A finite gain proves 2s-sparse detectability with respect to D.
         """
-        certificate = self.certificate(self.problem(pooling), np.arange(pooling.v), 2 * self.s)
-        return certificate.gain if certificate else inf
+        return self._worst_gain(pooling, [np.arange(pooling.v)], 2 * self.s)
 
     def sampled_gain(self, pooling: Pooling, samples: int) -> float:
         """The worst gain that a node would certify, over a sample of attacks."""
         rng = np.random.default_rng(0)
-        problem = self.problem(pooling)
+        doubted = np.flatnonzero(pooling.count(~self.trusted))
+        sizes = [0] + [min(self.s, len(doubted))] * samples
+        attacks = [rng.choice(doubted, size, replace=False) for size in sizes]
+        kept = [np.setdiff1d(np.arange(pooling.v), attack) for attack in attacks]
+        return self._worst_gain(pooling, kept, self.s)
+
+    def _worst_gain(self, pooling: Pooling, kept: list[Array], liars: int) -> float:
+        """Over some sets of blocks, each with that many liars; infinite if one is undecided."""
+        size = self.from_tracked.shape[1]
+        height = self.C.shape[1] * len(self.window.F)
+        if pooling.v * max(height, size) * size > _MOST_FLOATS:
+            return inf
         worst = 0.0
-        doubted = np.flatnonzero(~problem.trusted)
-        for size in [0] + [min(self.s, len(doubted))] * samples:
-            kept = np.setdiff1d(np.arange(pooling.v), rng.choice(doubted, size, replace=False))
-            certificate = self.certificate(problem, kept, self.s)
-            if certificate is None:
-                return inf
-            worst = max(worst, certificate.gain)
+        try:
+            with metered(_GAIN_SECONDS):
+                problem = self.problem(pooling)
+                for blocks in kept:
+                    if (certificate := self.certificate(problem, blocks, liars)) is None:
+                        return inf
+                    worst = max(worst, certificate.gain)
+        except Exhausted:
+            return inf
         return worst
 
 
 def row_counts(sensors: Sensors) -> list[int]:
     """The numbers of rows worth trying, up to one for each sensor."""
+    step = _LARGE_ROW_STEP if sensors.large else _ROW_STEP
     counts = [sensors.fewest_rows]
     while counts[-1] < sensors.count:
-        counts.append(min(sensors.count, max(counts[-1] + 1, round(counts[-1] * _ROW_STEP))))
+        counts.append(min(sensors.count, max(counts[-1] + 1, round(counts[-1] * step))))
     return counts
 
 
@@ -169,9 +194,17 @@ def choose_pooling(sensors: Sensors, rows: int | None, noisy: bool) -> tuple[Poo
     best_gain = best_cost = inf
     misses = 0
     for v in row_counts(sensors) if rows is None else [rows]:
-        draws = 1 if v >= sensors.count else _DRAWS * (1 if rows is None else 4)
-        poolings = [sensors.deal(v, rng) for _ in range(draws)]
-        gain, pooling = min(((sensors.gain(each), each) for each in poolings), key=lambda t: t[0])
+        if spent() > SEARCH_SECONDS and rows is None and (best_gain < inf or v < sensors.count):
+            continue  # all that is still worth a try is a row for each sensor
+        announce(f"certifying {v} rows of D, with a window of {len(sensors.window.U)}")
+        draws = 1 if v >= sensors.count or sensors.large else _DRAWS
+        tried = []
+        for _ in range(draws * (4 if rows is not None and v < sensors.count else 1)):
+            drawn = sensors.deal(v, rng)
+            tried.append((sensors.gain(drawn), drawn))
+            if spent() > SEARCH_SECONDS:
+                break
+        gain, pooling = min(tried, key=lambda t: t[0])
         cost = gain * pooling.v**_ROW_PRICE
         if cost < best_cost or best_cost == inf:
             best, best_gain, best_cost = pooling, gain, cost
@@ -188,7 +221,10 @@ def _polish(
 ) -> tuple[Pooling, float]:
     """Flip signs and swap sensors between rows for as long as that lowers the gain."""
     movable = np.flatnonzero(sensors.present & ~sensors.trusted)
+    announce("improving D")
     for _ in range(_MOVES if len(movable) > 1 else 0):
+        if spent() > SEARCH_SECONDS:
+            break
         pair = rng.choice(movable, 2, replace=False)
         row, sign = pooling.row.copy(), pooling.sign.copy()
         sign[pair] *= rng.choice([-1, 1], 2)

@@ -1,12 +1,15 @@
 """The design: everything that a node knows before it starts, and nothing of the truth."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
+
+import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import InputSpec
 from dsst_agents.core.packing import pack, unpack
+from dsst_agents.estimators.window.powers import Unrolled
 from dsst_agents.protocol import estimator as protocol
 
 # Fields that have another key in the design file, whose bytes make the fingerprint.
@@ -47,7 +50,7 @@ class Design(protocol.Design):
     U: Array  # N x m, orthonormal
     clean: Array  # an orthonormal basis of the clean windows of N samples, or N + 1 if need be
     F: Array
-    Theta: Array  # m x n x tracked
+    Theta: Array | Unrolled  # m x n x tracked; a large one is stored as an empty vector
     rounding: float  # (7): what rounding can do to z, per unit of |C_i| |x|
     process_noise_rms: Array  # (6), nodes x channels: what process noise does to a window
     # The compression: D[row[i], i] = weights[i], and the rest of column i is zero
@@ -79,10 +82,15 @@ class Design(protocol.Design):
         return int(self.row.max(initial=-1)) + 1
 
     def to_bytes(self) -> bytes:
+        if isinstance(self.Theta, Unrolled):
+            return replace(self, Theta=np.zeros(0)).to_bytes()
         stored = unpack(super().to_bytes())
         return pack({_STORED_AS.get(name, name): value for name, value in stored.items()})
 
     @classmethod
     def from_fields(cls, values: Mapping[str, Any]) -> Self:
         names = {key: name for name, key in _STORED_AS.items()}
-        return super().from_fields({names.get(key, key): value for key, value in values.items()})
+        fields = {names.get(key, key): value for key, value in values.items()}
+        if fields["Theta"].ndim == 1:
+            fields["Theta"] = Unrolled(fields["A"], fields["U"], fields["from_tracked"])
+        return super().from_fields(fields)

@@ -1,10 +1,13 @@
 """What to expect of the window method, from a few windows decoded as a typical node would."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.effort import Exhausted, metered
+from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Forecast, forecast_tick
 from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.window.budget import SensorBudget, audit_tolerance
@@ -15,6 +18,7 @@ from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.scenario.loaded import Scenario
 
 _DRAWS = 16  # windows; the median of that many errors is good to about a quarter
+_SECONDS = 30  # of `core.effort`, to certify them; a verdict should not wait longer for a forecast
 
 
 def forecast(scenario: Scenario, network: Topology, design: Design, x0: Array) -> Forecast:
@@ -26,14 +30,16 @@ def forecast(scenario: Scenario, network: Topology, design: Design, x0: Array) -
     length = geometry.length + int(ages.max())
     now = max(forecast_tick(scenario), length)
     errors, estimates = [], []
-    for states in _trajectories(design, x0, now, length, rng):
-        W = _sum(geometry, states, ages, now, rng)
-        if isinstance(estimate := certifier.estimate(now, W, W.heard), Estimate):
-            errors.append(norm((estimate.x - states[-1]) * design.units))
-            estimates.append(estimate)
+    with suppress(Exhausted), metered(_SECONDS):
+        for states in _trajectories(design, x0, now, length, rng):
+            W = _sum(geometry, states, ages, now, rng)
+            if isinstance(estimate := certifier.estimate(now, W, W.heard), Estimate):
+                errors.append(norm((estimate.x - states[-1]) * design.units))
+                estimates.append(estimate)
     if not estimates:
         return Forecast.unknown(design.p)
     typical = sorted(estimates, key=lambda estimate: estimate.bound.norm)[len(estimates) // 2]
+    announce("finding the smallest bias that each node names")
     return Forecast(
         error=float(np.median(errors)),
         bound=typical.bound.norm * float(design.units.max()),

@@ -18,7 +18,7 @@ from dsst_agents.core.arrays import Array, Modal, norm
 from dsst_agents.core.inputs import Input
 from dsst_agents.core.nodesets import flags, members
 from dsst_agents.core.tolerances import RANK_CUT
-from dsst_agents.estimators.window.basis import clean_basis, window_maps
+from dsst_agents.estimators.window.basis import clean_basis, window_maps, window_metric
 from dsst_agents.estimators.window.budget import Bound, Budget, Tolerances, block_radius
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.drive import Drive
@@ -76,7 +76,7 @@ class Geometry:
         )
         # M'M = sum of T_i'T_i, so |M xi| is how large xi looks to all sensors together.
         together = _triangle(self.C.reshape(-1, design.n))
-        self.metric = _triangle(window_maps(together[None], design.Theta)[0])
+        self.metric = window_metric(together, design.Theta)
         self.metric_inverse = np.linalg.pinv(self.metric, rcond=RANK_CUT)
         self.budget = Budget(design, self.metric)
         self.drive = Drive(design, Input(design.input, design.dt)) if design.input else None
