@@ -9,6 +9,7 @@ from dsst_agents import estimators
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import forecast_tick
 from dsst_agents.design.check import Check, assess
+from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.topology import analyse
 from dsst_agents.engine.codec import Codec
 from dsst_agents.errors import Unsolvable
@@ -58,6 +59,7 @@ class Plan(NamedTuple):
 def make_plan(scenario: Scenario, force: bool = False) -> Plan:
     """Raises Unsolvable for a scenario that `check` rejects, unless forced."""
     method = estimators.method(scenario.tracker, scenario.plugin_path)
+    require_affordable(scenario)
     with np.errstate(all="ignore"):
         announce("analysing the graph")
         network = analyse(scenario.nodes, scenario.edges)

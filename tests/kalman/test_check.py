@@ -57,8 +57,8 @@ def test_a_bound_that_narrows_once_the_spoof_is_named_is_given_for_both():
 def test_more_exchanges_are_advised_where_they_would_narrow_the_bound():
     options = {"A": [[0.9]], "C": np.ones((5, 1)), "ticks": 60}
     options["plant"] = {"noise": {"measurement": SIGMA, "process": 0.1}}
-    (note,) = dsst.check(case(**options)).notes
-    assert "network.exchanges: 3," in note
+    note, wide = dsst.check(case(**options)).notes
+    assert "network.exchanges: 3," in note and "is larger than the state" in wide
     options["network"] = {"exchanges": 3}
     narrower = float(note.partition("about ")[2].split()[0])
     assert narrower == pytest.approx(np.nanmedian(simulate(**options).bound), rel=0.2)

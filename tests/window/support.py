@@ -94,6 +94,7 @@ def estimate_of(x, bound=0.0, age=0):
     return Estimate(
         x=x,
         bound=Bound(bound, np.full(len(x), bound)),
+        tracked_bound=bound,
         xi=x,
         metric_bound=0.0,
         size=float(np.linalg.norm(x)),

@@ -172,8 +172,8 @@ def test_bounds_are_in_the_user_s_units():
 def assert_coasts_within_bound(geometry, anchor, states, tight=None):
     machine = StatusMachine(geometry, 0)
     assert_covers(anchor.bound, anchor.x, states[0])
-    machine.update(0, anchor, 0)
-    verdict = machine.update(len(states) - 1, Reason.SETTLING, 0)
+    machine.update(0, anchor, 0, 0)
+    verdict = machine.update(len(states) - 1, Reason.SETTLING, 0, 0)
     assert verdict.status is Status.COASTING
     assert_covers(verdict.bound, verdict.x, states[-1], tight)
 

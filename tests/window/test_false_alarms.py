@@ -83,7 +83,7 @@ def accused_by_audit(C, errors):
     for tick in range(9):
         sensor.add(tick, [y[tick, 0]], tick)
         assert not sensor.contribution(tick, alone=True, age=0).accused
-    sensor.judge(8, certified(geometry, y))
+    sensor.judge(8, certified(geometry, y), accused=0)
     return bool(sensor.contribution(8, alone=True, age=0).accused)
 
 
@@ -99,5 +99,5 @@ def test_the_audit_against_an_estimate_that_a_liar_has_pulled():
 @pytest.mark.parametrize(("noise", "error"), [(0.1 * WORST, 0), (0, 5)], ids=["noise", "error"])
 def test_an_honest_sample_agrees(noise, error):
     window = window_of(geometry_of([[1]], THREE, 8, **NOISY), 0, np.full((1, 3), 1 + noise))
-    assert window.agrees(np.array([1.0 - error]), bound=error)
-    assert not window.agrees(np.array([-error]), bound=error)
+    assert window.compare(0, np.array([1.0 - error]), bound=error).agrees
+    assert not window.compare(0, np.array([-error]), bound=error).agrees

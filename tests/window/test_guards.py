@@ -24,7 +24,8 @@ def star(geometry, ticks, reading, sent_at, age):
     phi, results = [], []
     for now in range(ticks):
         for node, sensor in enumerate(sensors):
-            sensor.add(now, [reading(node, now)], now)
+            if (value := reading(node, now)) is not None:
+                sensor.add(now, [value], now)
         phi.append([sensor.contribution(now, False, age) for sensor in sensors])
         for j in others:
             if (tick := sent_at(j, now)) >= 0:
@@ -47,6 +48,43 @@ def test_an_old_lie_and_a_new_one_do_not_outvote_the_truth():
     for result in results:
         if isinstance(result, Estimate):
             assert_covers(result.bound, result.x, [1])
+
+
+@pytest.mark.parametrize("lost", [0, 2, 3, 6])
+def test_nor_if_the_new_lie_starts_after_lost_samples(lost):
+    """Its first window then starts before the old lie has ended, and passes the sanity check."""
+
+    def reading(node, now):
+        if node == 2 and 20 - lost <= now < 20:
+            return None
+        return 100.0 if node == (1 if now < 20 else 2) else 1.0
+
+    results = star(CONSTANT, 40, reading, lambda j, now: min(now, 19) if j == 1 else now, age=0)
+    assert isinstance(results[19], Estimate)
+    for result in results:
+        if isinstance(result, Estimate):
+            assert_covers(result.bound, result.x, [1])
+
+
+def test_a_window_that_shares_too_little_with_the_last_starts_anew():
+    """Samples 4 to 6 come at once, and follow another trajectory through the same sample 3."""
+    sensor = Sensor(geometry_of(jordan(1, 2), [[1, 0]] * 3, 4), 0)
+    for tick in range(4):
+        sensor.add(tick, [1.0], tick)
+        phi = sensor.contribution(tick, False, 0)
+    assert phi.pooled and phi.since == 0
+    for tick in (4, 5, 6):
+        sensor.add(tick, [tick - 2.0], 6)
+    phi = sensor.contribution(8, False, 0)
+    assert sensor.residual <= 1 and phi.pooled and phi.since == 6
+
+
+def test_a_convicted_sensor_s_data_is_not_used():
+    """Its old lie would otherwise count beside that of today's liar, and nothing would fit."""
+    geometry = geometry_of([[1]], np.ones((4, 1)), 4)
+    W = summed(geometry, np.tile([1.0, 1, 50, 100], (4, 1)))
+    W = W._replace(pooled=0b0111, alone=0b1000, accused=0b1000)
+    assert Certifier(geometry).estimate(3, W, W.heard).x == pytest.approx([1])
 
 
 def test_a_sensor_s_return_does_not_interrupt_tracking():

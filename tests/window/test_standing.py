@@ -4,24 +4,37 @@ import numpy as np
 import pytest
 
 from dsst_agents.estimators.window.sensor import Sensor
-from dsst_agents.estimators.window.standing import SensorStanding
+from dsst_agents.estimators.window.standing import Audit, Comparison, SensorStanding
 from tests.window.support import THREE, estimate_of, geometry_of
 
 
 def passes(now, start, age=0):
-    return lambda standing: standing.passed_sanity(now, start, age)
+    return lambda standing: standing.passed_sanity(now, start, now, age)
 
 
-def fails(start):
-    return lambda standing: standing.failed_sanity(start)
+def fails(start, only_lies=True):
+    return lambda standing: standing.failed_sanity(start, only_lies)
 
 
 def audit(now, share_of_tolerance):
-    return lambda standing: standing.audited(now, share_of_tolerance, 1.0)
+    return lambda standing: standing.audited(now, Audit(share_of_tolerance, 1.0, 0.2, True))
 
 
-def samples(ticks, agree):
-    return lambda standing: [standing.sample_checked(tick, agree) for tick in ticks]
+def repaired(share_of_tolerance, sharp=True):
+    return lambda standing: standing.repaired(Audit(share_of_tolerance, 1.0, 0.2, sharp))
+
+
+def vouched(now, age):
+    return lambda standing: standing.vouched(now, age)
+
+
+def samples(ticks, misfit):
+    """The tolerance is 10, of which the noise is 1."""
+    return lambda standing: [standing.sample_checked(t, Comparison(misfit, 10, 1)) for t in ticks]
+
+
+def pressed(standing):
+    standing.pressed = True
 
 
 no_window = SensorStanding.no_window
@@ -32,23 +45,34 @@ SCRIPTS = {
         (passes(3, start=0, age=50), "admitted"),
         (passes(4, start=1, age=50), "admitted"),
     ],
-    "a later one waits for a round trip from its start": [
+    "a later one waits for a round trip from its end": [
         (passes(13, start=10, age=5), "waiting"),
-        (passes(21, start=18, age=5), "waiting"),
-        (passes(22, start=19, age=5), "admitted"),
-        (passes(23, start=20, age=99), "admitted"),
+        (passes(24, start=21, age=5), "waiting"),
+        (passes(25, start=22, age=5), "admitted since 13"),
+        (passes(26, start=23, age=99), "admitted since 13"),
+        (vouched(26, age=99), "admitted"),
+    ],
+    "or from its start, if it is vouched for": [
+        (passes(13, start=10, age=5), "waiting"),
+        (vouched(21, age=5), "waiting"),
+        (vouched(22, age=5), "admitted"),
+    ],
+    "or not at all, if it is needed too": [
+        (passes(13, start=10, age=5), "waiting"),
+        (pressed, "waiting"),
+        (vouched(13, age=5), "admitted"),
     ],
     "the wait follows the data's age": [
         (passes(13, start=10, age=5), "waiting"),
-        (passes(22, start=19, age=9), "waiting"),
-        (passes(23, start=20, age=1), "admitted"),
+        (passes(25, start=22, age=9), "waiting"),
+        (passes(26, start=23, age=1), "admitted since 13"),
     ],
     "a failure starts the wait again": [
         (passes(13, start=10, age=5), "waiting"),
         (fails(start=11), "withheld, accused"),
-        (passes(22, start=19, age=5), "waiting, accused"),
-        (passes(31, start=28, age=5), "admitted, accused"),
-        (audit(31, 0.1), "admitted"),
+        (passes(25, start=22, age=5), "waiting, accused"),
+        (passes(37, start=34, age=5), "admitted since 25, accused"),
+        (audit(37, 0.1), "admitted since 25"),
     ],
     "silence withholds, and accuses of nothing": [
         (passes(3, start=0), "admitted"),
@@ -62,37 +86,69 @@ SCRIPTS = {
     "the audit has hysteresis": [
         (passes(3, start=0), "admitted"),
         (audit(4, 1.0), "admitted"),
-        (audit(5, 1.01), "admitted, accused"),
-        (audit(6, 0.51), "admitted, accused"),
+        (audit(5, 1.01), "convicted, accused"),
+        (audit(6, 0.51), "convicted, accused"),
         (audit(7, 0.5), "admitted"),
         (audit(8, 0.9), "admitted"),
     ],
-    "ten agreeing samples forgive a lie that is still in the window": [
+    "a lie whose start was seen stays accused within the tolerance, until it falls": [
+        (fails(start=0), "withheld, accused"),
+        (passes(8, start=5), "waiting, accused"),
+        (audit(8, 0.45), "convicted, accused"),
+        (audit(9, 0.3), "convicted, accused"),
+        (audit(10, 0.22), "admitted"),
+    ],
+    "or until it is needed": [
+        (fails(start=0), "withheld, accused"),
+        (audit(8, 0.45), "convicted, accused"),
+        (pressed, "convicted, accused"),
+        (audit(9, 0.45), "admitted"),
+    ],
+    "a repaired window needs a recent estimate, and a usual misfit": [
         (fails(start=1), "withheld, accused"),
-        (samples([50], agree=False), "withheld, accused"),
-        (samples(range(51, 60), agree=True), "withheld, accused"),
+        (repaired(0.1, sharp=False), "withheld, accused"),
+        (repaired(0.3), "withheld, accused"),
+        (repaired(0.1), "admitted"),
+    ],
+    "one agreeing sample forgives an outlier that is still in the window": [
+        (samples([50], 99), "withheld"),
         (fails(start=11), "withheld, accused"),
-        (samples([60], agree=True), "withheld, accused"),
+        (samples([51], 2), "withheld, accused"),
+        (fails(start=12, only_lies=False), "withheld, accused"),
         (fails(start=12), "withheld"),
         (fails(start=50), "withheld"),
         (fails(start=51), "withheld, accused"),  # that lie has left, so this is another
     ],
-    "a new lie ends forgiveness": [
-        (samples([50], agree=False), "withheld"),
-        (samples(range(51, 61), agree=True), "withheld"),
+    "a long lie takes ten": [
+        (samples(range(20, 51), 99), "withheld"),
+        (samples(range(51, 60), 2), "withheld"),
+        (fails(start=11), "withheld, accused"),
+        (samples([60], 2), "withheld, accused"),
         (fails(start=12), "withheld"),
-        (samples([61], agree=False), "withheld"),
+        (samples([61], 99), "withheld"),
         (fails(start=13), "withheld, accused"),
+    ],
+    "a lie is not forgiven because the bound has grown past it": [
+        (samples([50], 11), "withheld"),
+        (samples(range(51, 70), 9), "withheld"),
+        (fails(start=21), "withheld, accused"),
+    ],
+    "a lie within the bound is forgiven once ten samples are within the noise": [
+        (samples([50], 5), "withheld"),
+        (samples(range(51, 60), 0.5), "withheld"),
+        (fails(start=11), "withheld, accused"),
+        (samples([60], 0.5), "withheld, accused"),
+        (fails(start=12), "withheld"),
     ],
     "a lie that the audit saw can be forgiven": [
         (passes(49, start=0), "admitted"),
-        (audit(50, 2.0), "admitted, accused"),
+        (audit(50, 2.0), "convicted, accused"),
         (fails(start=2), "withheld, accused"),
-        (samples(range(51, 61), agree=True), "withheld, accused"),
+        (samples(range(51, 61), 2), "withheld, accused"),
         (fails(start=12), "withheld"),
     ],
     "a lie that no sample showed cannot": [
-        (samples(range(50, 70), agree=True), "withheld"),
+        (samples(range(50, 70), 0.5), "withheld"),
         (fails(start=21), "withheld, accused"),
     ],
     "trusted: it is withheld, but never accused": [
@@ -105,7 +161,10 @@ SCRIPTS = {
 
 def describe(standing):
     admission = "withheld" if standing.since is None else "waiting"
-    return ("admitted" if standing.admitted else admission) + ", accused" * standing.accused
+    if standing.admitted:
+        admission = "convicted" if standing.convicted else "admitted"
+        admission += f" since {standing.since}" * bool(standing.since)
+    return admission + ", accused" * standing.accused
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -120,28 +179,25 @@ def test_standing(name):
 # truth at every tick. A line is a number of ticks, the reading at each, and what phi then says.
 FILL = [(3, 1.0, "nothing"), (1, 1.0, "pooled")]
 SAMPLE_SCRIPTS = {
-    "an outlier costs a window": [
-        *FILL,
-        (1, 9.0, "nothing, accused"),
-        (3, 1.0, "nothing, accused"),
-        (1, 1.0, "alone, accused"),
-        (9, 1.0, "pooled"),
-    ],
+    "an outlier costs a sample": [*FILL, (1, 9.0, "nothing, accused"), (9, 1.0, "pooled")],
     "a reading that is not a number is an outlier": [
         *FILL,
         (1, np.nan, "nothing, accused"),
-        (3, 1.0, "nothing, accused"),
-        (1, 1.0, "alone, accused"),
-        (1, 1.0, "pooled"),
+        (9, 1.0, "pooled"),
+    ],
+    "a lie that starts in a gap passes the check, and meets the reference": [
+        *FILL,
+        (3, None, "pooled"),
+        (3, 9.0, "nothing"),
+        (9, 9.0, "alone, accused"),
     ],
     "a lasting bias passes the check, and stands alone": [
         *FILL,
         (3, 9.0, "nothing, accused"),
         (20, 9.0, "alone, accused"),
     ],
-    "a lie from the start is found by the next audit": [
+    "so does a lie from the start, where the others give an estimate": [
         (3, 9.0, "nothing"),
-        (6, 9.0, "pooled"),
         (20, 9.0, "alone, accused"),
     ],
     "the last window stands in for twelve ticks": [
@@ -165,7 +221,7 @@ def test_phi(name):
         if reading is not None:
             sensor.add(now, [reading], now)
         phi = sensor.contribution(now, alone=False, age=0)
-        sensor.judge(now, estimate_of([1.0]))
+        sensor.judge(now, estimate_of([1.0]), phi.accused)
         place = "pooled" if phi.pooled else "alone" if phi.alone else "nothing"
         assert place + ", accused" * phi.accused == expected, f"tick {now}"
         assert len(phi.sums) == (place != "nothing")

@@ -14,7 +14,8 @@ DOUBLING = geometry_of([[2]], THREE, 4)
 
 GOOD = estimate_of([1.0], bound=0.1, age=2)
 DEFERRED = None
-ONE, TWO = 0b001, 0b011
+ONE, TWO, ALL = 0b001, 0b011, 0b111
+AGE = 2  # so a withdrawal may take 16 ticks: 10 samples, and there and back
 
 
 class Line(NamedTuple):
@@ -23,16 +24,18 @@ class Line(NamedTuple):
     verdict: str  # the status, and the reason if there is one
     x: float = np.nan
     accused: int = 0
+    suspects: int | None = None  # if they are not the accused
 
 
 def run(geometry, script):
     machine = StatusMachine(geometry, 0)
     for line in script:
         for now in line.ticks if isinstance(line.ticks, range) else [line.ticks]:
-            status, reason, x, bound = machine.update(now, line.result, line.accused)
+            status, reason, x, bound = machine.update(now, line.result, line.accused, AGE)
             said = f"{status.name} {reason.name}".lower().removesuffix(" none")
             assert said == line.verdict, f"tick {now}"
             np.testing.assert_equal(x, [line.x], f"tick {now}")
+            assert machine.suspects == (line.suspects or line.accused), f"tick {now}"
             assert np.isfinite(bound.norm) == np.isfinite(bound.entries[0]) == np.isfinite(line.x)
 
 
@@ -76,12 +79,28 @@ SCRIPTS = {
         Line(6, Reason.TOO_FEW, "lost too_few"),
     ],
     "s accusations may stand for ever": [Line(range(100), GOOD, "tracking", 1, accused=ONE)],
-    "more than s may stand until an old one can be withdrawn": [
+    "in a hand-over the newest accusation supersedes the old one, until both have lasted": [
+        Line(range(20), GOOD, "tracking", 1, accused=ONE),
+        Line(range(20, 36), GOOD, "tracking", 1, accused=TWO, suspects=0b010),
+        Line(range(36, 50), GOOD, "lost unexplained", accused=TWO),
+        Line(50, GOOD, "tracking", 1, accused=ONE),
+    ],
+    "more than s that arise together are not tracked through": [
         Line(0, GOOD, "tracking", 1),
-        Line(range(1, 17), GOOD, "tracking", 1, accused=TWO),  # 10 samples, and there and back
-        Line(range(17, 30), GOOD, "lost unexplained", accused=TWO),
-        Line(30, GOOD, "tracking", 1, accused=ONE),
-        Line(range(31, 47), GOOD, "tracking", 1, accused=TWO),
+        Line(range(1, 17), GOOD, "coasting settling", 1, accused=TWO),
+        Line(17, GOOD, "lost unexplained", accused=TWO),
+    ],
+    "unless a withdrawal has just shown that the attack moves": [
+        Line(0, GOOD, "tracking", 1, accused=0b100),
+        Line(range(1, 17), GOOD, "tracking", 1, accused=TWO, suspects=0b010),
+        Line(17, GOOD, "lost unexplained", accused=TWO),
+    ],
+    "once refuted, only few accusations will do": [
+        Line(0, GOOD, "tracking", 1),
+        Line(1, GOOD, "coasting settling", 1, accused=ALL),
+        Line(17, GOOD, "lost unexplained", accused=ALL),
+        Line(18, GOOD, "lost unexplained", accused=0b101),
+        Line(19, GOOD, "lost unexplained", accused=0b110),
     ],
     "a prediction stands in for stale data, for 100 ticks": [
         Line(0, GOOD, "tracking", 1),

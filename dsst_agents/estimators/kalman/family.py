@@ -28,6 +28,14 @@ def affordable(states: int, readings: int) -> int:
     return max(_FEWEST, int(_BUDGET / (_OVERHEAD + _PER_OPERATION * operations)))
 
 
+def group_count(sources: int, s: int, filters: int) -> int:
+    """The most groups that make at most that many subsets, and at least s + 1 if there can be."""
+    groups = min(s + 1, sources)
+    while groups < sources and comb(groups + 1, s) <= filters:
+        groups += 1
+    return groups
+
+
 def choose_subsets(
     strength: Array, trusted: Array, s: int, filters: int, suffices: Callable[[Array], bool]
 ) -> tuple[Array, bool]:
@@ -41,9 +49,7 @@ def choose_subsets(
     if s == 0:
         everyone = np.ones((1, len(trusted)), bool)
         return everyone, suffices(everyone)
-    groups = min(s + 1, count)
-    while groups < count and comb(groups + 1, s) <= filters:
-        groups += 1
+    groups = group_count(count, s, filters)
     first = subsets = _subsets(_deal(strength, trusted, groups), groups, s)
     while not suffices(subsets):
         if groups == count or comb(groups + 1, s) > MOST_FILTERS:

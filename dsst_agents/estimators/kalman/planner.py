@@ -7,10 +7,12 @@ from dsst_agents.core.modes import Mode, describe
 from dsst_agents.core.progress import announce
 from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.design.appraisal import Appraisal, Forecast
+from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
 from dsst_agents.estimators.kalman.build import study
+from dsst_agents.estimators.kalman.cost import filters_cost, usual_filters
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.family import MOST_FILTERS
 from dsst_agents.estimators.kalman.forecast import forecast
@@ -22,7 +24,9 @@ _LOOKED_AT = 100_000  # ticks of an unknown input that are searched for jumps
 
 
 def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
+    require_affordable(scenario, filters_cost(scenario, usual_filters(scenario)))
     design, weaknesses, covered = study(scenario, network)
+    require_affordable(scenario, filters_cost(scenario, len(design.subsets)))  # it may need more
     s = scenario.max_attacked
     detectable = all(each.mode.stable or each.count > 2 * s for each in weaknesses)
     hidden = [each.mode for each in weaknesses if each.mode.stable and each.count <= s]

@@ -27,9 +27,9 @@ DRIFT = 1.0
 # A filter that leaves a sensor out may check it only loosely. To be believed again, the sensor
 # must come within this many standard deviations of that filter's own error, and not just seven.
 _STRICT = 2.0
-# And within this many of the mean's noise, which an honest sensor nearly always is. With seven, a
-# lie that hovers at its limit would be believed again at each dip, and its evidence thrown away.
-_STRICT_NOISE = 4.0
+# Plus this many of the mean's noise. With seven, a lie that hovers at its limit is believed again
+# at each dip. With four, a real sensor that has drifted for a while stays named long after.
+_STRICT_NOISE = 5.5
 _ENDED = 4.0  # standard deviations by which a shorter mean shows that a lie has ended
 
 
@@ -40,9 +40,7 @@ class Scores(NamedTuple):
     recent: Array  # over the two shorter spans
     worst: Array  # over all spans
     strict: Array  # the same, against the tighter limit for being believed again
-    ongoing: (
-        Array  # `worst`, but zero where only a mean fails and this reading does not bear it out
-    )
+    ongoing: Array  # `worst`, but zero where a mean fails that this reading does not bear out
 
 
 def limits(
@@ -50,8 +48,10 @@ def limits(
 ) -> Array:
     """The right side of (10), spans x K x m."""
     white_share = np.sqrt(1 - error_share**2)
-    of_error, of_noise = (_STRICT, _STRICT_NOISE) if strict else (sigmas, sigmas)
-    spread = np.hypot(of_error * error_share, of_noise * _WHITE * white_share)
+    if strict:
+        spread = _STRICT * error_share + _STRICT_NOISE * _WHITE * white_share
+    else:
+        spread = sigmas * np.hypot(error_share, _WHITE * white_share)
     return allowance + DRIFT * white_share + spread
 
 

@@ -12,14 +12,14 @@ Numbers in brackets are the equations of docs/method.md, which derives them unde
     (13)        the bound of an estimate             Budget.estimate
     (14)        the bound of a prediction            Budget.prediction
     (15)        the bound of an averaging tracker    beside_witness
-    (16) - (18) the tests of a node's own sensor     SensorBudget, audit_tolerance
+    (16) - (19) the tests of a node's own sensor     SensorBudget, audit_tolerance, `hidden.py`
 
 N is the window's length and L that of the sanity check. Readings are weighted, as D weights them.
 """
 
 import math
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -185,11 +185,11 @@ def hidden_decay(
 
 
 class Budget:
-    """The terms that depend on the design alone. `metric` is M, on the tracked coordinates."""
+    """The terms that depend on the design alone. `metric` gives M, on the tracked coordinates."""
 
-    def __init__(self, design: Design, metric: Array) -> None:
+    def __init__(self, design: Design, metric: Callable[[], Array]) -> None:
         self._design = design
-        self._metric = metric @ design.to_tracked
+        self._metric = cache(lambda: metric() @ design.to_tracked)
         self._length = len(design.clean)
         self._growth = [
             Growth(
@@ -224,7 +224,7 @@ class Budget:
         # Q_k = A Q_(k-1) A' + Q
         Q = self._Q = design.A @ self._Q @ design.A.T + np.diag(design.process_noise**2)
         # tr(M Q_k M')
-        seen = float(np.vdot(self._metric @ Q, self._metric))
+        seen = float(np.vdot(self._metric() @ Q, self._metric()))
         return Growth(
             z_gain=max(last.z_gain, _spectral_norm(self._F_power)),
             state_gain=max(last.state_gain, _spectral_norm(self._A_power)),
@@ -430,3 +430,9 @@ class SensorBudget:
 def audit_tolerance(radius: float, leverage: float, metric_bound: float) -> float:
     """Equation (17): for a sensor's own block, with its `radius` (10), against an estimate."""
     return radius + leverage * metric_bound
+
+
+def usual_misfit(tolerance: float, own: Tolerances) -> float:
+    """What an honest sensor mostly shows in (17). The `tolerance` there is for the worst case."""
+    white = 0.0 if own.measurement_noise is None else float(own.measurement_noise[0])
+    return white + (tolerance - white) / RMS_TO_RADIUS

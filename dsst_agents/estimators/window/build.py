@@ -24,7 +24,6 @@ from dsst_agents.estimators.window.compression import (
     choose_pooling,
     row_counts,
 )
-from dsst_agents.estimators.window.cost import require_affordable_window
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.powers import too_many
 from dsst_agents.scenario.loaded import Scenario
@@ -181,7 +180,6 @@ class _Planner:
 
     def sensors(self, N: int) -> Sensors:
         scenario = self.scenario
-        require_affordable_window(scenario, self.network, N, self.plant.shortest)
         announce(f"building a window of {N} samples, for {len(self.tracked)} modes")
         window = make_window(self.split, N, self.plant.clean(N))
         rms, _ = self.plant.process_noise_rms(len(window.clean))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.effort import Exhausted, metered
+from dsst_agents.core.effort import SECOND, SVD, Exhausted, metered
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Forecast, forecast_tick
 from dsst_agents.design.topology import Topology
@@ -65,16 +65,15 @@ def _sum(
 ) -> Partial:
     """W, where node j's window ended ages[j] ticks ago."""
     design = geometry.design
-    phi = np.zeros((design.p, geometry.width))
-    for age in np.unique(ages).tolist():
-        nodes = np.flatnonzero(ages == age)
+    sums = np.zeros((design.v, geometry.width))
+    for age in range(int(ages.max()), -1, -1):  # Horner's rule for the sum of F^age phi
+        nodes = np.flatnonzero((ages == age) & (design.row >= 0))
         Y = geometry.C[nodes] @ states[len(states) - age - design.window :][: design.window].T
-        noise = (design.weights * design.measurement_noise)[nodes, :, None]
+        noise = (design.weights[nodes] * design.measurement_noise[nodes])[:, :, None]
         Y += noise * rng.standard_normal(Y.shape)
-        phi[nodes, :-1] = (Y @ design.U).reshape(len(nodes), -1)
-        phi[nodes, -1] = np.linalg.norm(Y, axis=(1, 2))
-        phi[nodes] = phi[nodes] @ geometry.shift(age)
-    sums = geometry.total(phi, geometry.sensors, 0)
+        z = (Y @ design.U).reshape(len(nodes), geometry.width - 1)
+        sums = sums @ geometry.shift(1)
+        np.add.at(sums, design.row[nodes], np.column_stack([z, np.linalg.norm(Y, axis=(1, 2))]))
     return Partial.undisturbed(design.p, geometry.sensors, now - int(ages.max()), sums)
 
 
@@ -90,7 +89,10 @@ def _smallest_named(geometry: Geometry, node: int, estimate: Estimate) -> float 
     tolerances = own.tolerances(age=0, inflation=1.0)
     rounding = float(tolerances.model_rounding[0]) * estimate.size
     sanity = SensorBudget(design, geometry.budget, node).noise + rounding
-    audit = float(audit_tolerance(tolerances.noise[0], own.leverage[0], estimate.metric_bound))
+    # The leverage is at most 1, which has to do where an SVD for each node would take too long.
+    exact = design.p * SVD * design.n**3 <= _SECONDS * SECOND / 3
+    leverage = own.leverage[0] if exact else 1.0
+    audit = float(audit_tolerance(tolerances.noise[0], leverage, estimate.metric_bound))
     # A bias of 1 shows outside the clean windows to the sanity check, and inside to the audit.
     bias = np.ones(geometry.length)
     outside = norm(bias - design.clean @ (bias @ design.clean))

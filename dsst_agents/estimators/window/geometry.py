@@ -74,11 +74,7 @@ class Geometry:
             inverse=np.linalg.pinv(design.modal_basis),
             blocks=list(map(slice, design.modal_ends[:-1], design.modal_ends[1:])),
         )
-        # M'M = sum of T_i'T_i, so |M xi| is how large xi looks to all sensors together.
-        together = _triangle(self.C.reshape(-1, design.n))
-        self.metric = window_metric(together, design.Theta)
-        self.metric_inverse = np.linalg.pinv(self.metric, rcond=RANK_CUT)
-        self.budget = Budget(design, self.metric)
+        self.budget = Budget(design, lambda: self.metric)
         self.drive = Drive(design, Input(design.input, design.dt)) if design.input else None
 
         # sums @ shift(k) applies F^k to each channel's z, and leaves the size as it is.
@@ -94,6 +90,15 @@ class Geometry:
         self.block_ids = lru_cache(sets_in_use)(self._block_ids)
         self._summed_C = lru_cache(sets_in_use)(partial(self.total, self.C))
         self.blocks = lru_cache(48)(partial(Blocks, self))
+
+    @cached_property
+    def metric(self) -> Array:
+        """M'M = sum of T_i'T_i, so |M xi| is how large xi looks to all sensors together."""
+        return window_metric(_triangle(self.C.reshape(-1, self.design.n)), self.design.Theta)
+
+    @cached_property
+    def metric_inverse(self) -> Array:
+        return np.linalg.pinv(self.metric, rcond=RANK_CUT)
 
     @cached_property
     def tracked_windows(self) -> Array:
@@ -190,10 +195,15 @@ class Blocks:
         self.sensor_norm = self.scale * totals.sensor_norm
 
         self._scale_column = self.scale[:, None]
-        T = window_maps(totals.C * self.scale[:, None, None], geometry.design.Theta)
-        self.problem = Problem(T, geometry.s, totals.untrusted == 0, lambda: geometry.modal)
+        self._totals = totals
         self.tolerances = lru_cache(32)(partial(geometry.budget.block_tolerances, self))
         self.certificate = lru_cache(8)(self._certificate)
+
+    @cached_property
+    def problem(self) -> Problem:
+        geometry, totals = self._geometry, self._totals
+        T = window_maps(totals.C * self.scale[:, None, None], geometry.design.Theta)
+        return Problem(T, geometry.s, totals.untrusted == 0, lambda: geometry.modal)
 
     def prepare(self) -> None:
         """Factor for the case that no block lies, ahead of need."""

@@ -6,9 +6,11 @@ from dataclasses import replace
 from dsst_agents.core.modes import describe
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Appraisal, Forecast
+from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.window.build import SAMPLED_ATTACKS, Study, study
+from dsst_agents.estimators.window.cost import window_cost
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.forecast import forecast
 from dsst_agents.scenario.loaded import Scenario
@@ -18,6 +20,7 @@ _NAMED = 12  # modes listed in a message
 
 
 def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
+    require_affordable(scenario, window_cost(scenario))
     found = study(scenario, network)
     design = found.design
     certifiable = math.isfinite(found.gain)

@@ -6,25 +6,17 @@ those of docs/method.md.
 
 import math
 from collections import deque
-from typing import NamedTuple
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.estimators.window.budget import audit_tolerance
+from dsst_agents.estimators.window.budget import audit_tolerance, usual_misfit
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Blocks, Geometry
+from dsst_agents.estimators.window.standing import Audit
 
 _KEPT = 100  # estimates, for samples that are late by as much as the longest link timeout
 # A reference vouches for nothing once time has widened its test this much, or a gross lie might
 # pass. A marginally stable plant takes a hundred ticks or more to get there.
 _VAGUE = 100.0
-
-
-class Audit(NamedTuple):
-    """Equation (17)."""
-
-    misfit: float
-    tolerance: float
-    sharp: bool  # the estimate is recent enough to vouch for a window
 
 
 class Reference:
@@ -80,8 +72,14 @@ class Reference:
             size = max(size, norm(xi))
             leverage = norm(T @ onward @ geometry.metric_inverse)
             drift = geometry.budget.reference_drift(ticks, fresh, norm(T), size)
-        data = own.data(sums, own.tolerances(age, inflation), size)
+        tolerances = own.tolerances(age, inflation)
+        data = own.data(sums, tolerances, size)
         radius = float(data.radius[0])
         tolerance = audit_tolerance(radius, leverage, estimate.metric_bound) + drift
         sharp = tolerance <= _VAGUE * audit_tolerance(radius, fresh, estimate.metric_bound)
-        return Audit(norm(data.w[0] - T.dot(xi)), tolerance, sharp or ticks <= 1)
+        return Audit(
+            misfit=norm(data.w[0] - T.dot(xi)),
+            tolerance=tolerance,
+            usual=usual_misfit(tolerance, tolerances),
+            sharp=sharp or ticks <= 1,
+        )

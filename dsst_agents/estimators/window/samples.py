@@ -15,10 +15,14 @@ from dsst_agents.estimators.window.budget import SensorBudget
 from dsst_agents.estimators.window.drive import Stretch
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.hidden import HiddenCheck
+from dsst_agents.estimators.window.standing import Comparison
 
 _WORST_INFLATION = 16.0  # the worst window in W widens every block's tolerance, so withhold it
 _LEVELS_PER_DOUBLING = 4  # inflation is rounded up to few levels, as tolerances are cached by it
 _MOST_OUTLIERS = 3  # that only the window itself shows; more are a lasting lie or a wrong model
+# The least singular value of the clean basis on the samples that two windows share. A jump between
+# their trajectories can hide the noise over this; a sound but gappy window seldom falls below it.
+_LEAST_OVERLAP = 1e-3
 _LEAST_FREEDOM = 1e-9  # 1 - a sample's leverage, below which that is rounding and nothing checks it
 
 
@@ -98,22 +102,27 @@ class SampleWindow:
     def holds(self, tick: int) -> bool:
         return self.start <= tick <= self.newest
 
+    def fixed_without(self, ticks: Sequence[int]) -> bool:
+        """Whether the window's other samples alone tell which trajectory it follows."""
+        first = self.start % self._length
+        present = self._present[first : first + self._length].copy()
+        present[[tick - self.start for tick in ticks if self.holds(tick)]] = False
+        basis = self._clean[present]
+        return bool(np.linalg.eigvalsh(basis.T @ basis).min(initial=1.0) >= _LEAST_OVERLAP**2)
+
     def strike(self, tick: int) -> None:
         slot = tick % self._length
         self._struck[slot] = self._struck[slot + self._length] = True
 
-    def compare(self, tick: int, x: Array, bound: float) -> tuple[bool, bool]:
-        """Equation (18): whether a sample could be honest; and whether it could if x were exact.
-
-        `bound` is on the error of x, apart from the hidden state.
-        """
+    def compare(self, tick: int, x: Array, bound: float) -> Comparison:
+        """For the sample of `tick`. `bound` is on the error of x, apart from the hidden state."""
         slot = tick % self._length
-        if self._struck[slot]:
-            return False, False
-        misfit = norm(self._samples[:, slot] - self._C @ x)
         hidden = self._hidden.in_a_sample(tick) if self._hidden else 0.0
-        tolerance = self._budget.sample_tolerance(bound) + hidden
-        return misfit <= tolerance, misfit <= self._budget.sample_noise
+        return Comparison(
+            misfit=math.inf if self._struck[slot] else norm(self._samples[:, slot] - self._C @ x),
+            tolerance=self._budget.sample_tolerance(bound) + hidden,
+            noise=self._budget.sample_noise,
+        )
 
     def read(self, state_size: float, current: bool) -> Reading | None:
         """None unless the window is full enough. `state_size` is the last known, maybe current."""

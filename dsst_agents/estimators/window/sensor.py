@@ -14,9 +14,9 @@ import numpy as np
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
-from dsst_agents.estimators.window.reference import Audit, Reference
+from dsst_agents.estimators.window.reference import Reference
 from dsst_agents.estimators.window.samples import Reading, SampleWindow
-from dsst_agents.estimators.window.standing import SensorStanding
+from dsst_agents.estimators.window.standing import Audit, SensorStanding
 
 _SILENT_AFTER = 12  # ticks without a sample; membership's shortest timeout for a link
 _AUDIT_EVERY = 8  # ticks, to save work on a sensor whose pool the decoder accepts
@@ -93,9 +93,9 @@ class Sensor:
         """Equation (18): strike the new samples that contradict the estimate of their own tick."""
         for tick in self._new:
             if window.holds(tick) and (state := self._reference.state(tick)):
-                agrees, close = window.compare(tick, *state)
-                self._standing.sample_checked(tick, agrees, close)
-                if not agrees:
+                comparison = window.compare(tick, *state)
+                self._standing.sample_checked(tick, comparison)
+                if not comparison.agrees:
                     window.strike(tick)
 
     def _admit(self, now: int, window: SampleWindow, reading: Reading, age: int) -> None:
@@ -103,8 +103,8 @@ class Sensor:
         standing = self._standing
         # A whole window shares all but one sample with the last, and those fix the trajectory.
         continues = window.whole and window.newest <= self._read_to + 1
-        if self._read_to < window.start + self._geometry.design.clean.shape[1] - 1:
-            standing.no_window()  # they share too few, as after a pause
+        if not (continues or window.fixed_without(self._new)):
+            standing.no_window()  # it may have jumped to another one, as during a pause
         continues = continues and standing.since == 0
         standing.passed_sanity(now, window.start, window.newest, age)
         retrial = standing.convicted and standing.pressed
@@ -112,9 +112,9 @@ class Sensor:
             return
         if audit := self._against_reference(now, window, reading):
             if not audit.misfit <= audit.tolerance or (retrial and audit.sharp):
-                standing.audited(now, audit.misfit, audit.tolerance)
+                standing.audited(now, audit)
             elif audit.sharp:
-                standing.vouched(repaired=False)
+                standing.vouched(now, age)
 
     def _repair(self, now: int, window: SampleWindow, current: bool) -> Reading | None:
         """The window fails the sanity check. What is left without its lies, if that may be sent."""
@@ -123,11 +123,9 @@ class Sensor:
         if standing.reformed:
             reading, only_lies = window.repaired(self._state_size, current)
         standing.failed_sanity(window.start, only_lies)
-        audit = reading and self._against_reference(now, window, reading)
-        if audit and audit.sharp and audit.misfit <= audit.tolerance:
-            standing.vouched(repaired=True)
-            return reading
-        return None
+        if reading and (audit := self._against_reference(now, window, reading)):
+            standing.repaired(audit)
+        return reading if standing.admitted else None
 
     def _against_reference(self, now: int, window: SampleWindow, reading: Reading) -> Audit | None:
         sums = self._geometry.carry(reading.sums, 0, self._bit, window.newest, now)
@@ -161,7 +159,7 @@ class Sensor:
         if doubted or now % _AUDIT_EVERY == 0:
             audit = self._reference.audit(now, phi.sums, now - phi.oldest, phi.inflation)
             if audit:
-                standing.audited(now, audit.misfit, audit.tolerance)
+                standing.audited(now, audit)
 
     def forget(self) -> None:
         """The node is lost. Its last estimates may have been wrong, and so may a conviction."""

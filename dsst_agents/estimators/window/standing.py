@@ -6,7 +6,8 @@
     it passes, after a break           waiting; admitted if it    as before
                                        began at tick 0
     it passes, after the wait          admitted, with `since`     as before
-    it agrees with the reference       admitted                   as before; no, if it was repaired
+    it agrees with the reference       admitted, with `since` 0   as before
+    it does so without its lies        the same                   no
     that or the audit fails            convicted                  yes
     a convicted one passes the audit   admitted                   no
     the node is lost                   a convicted one: withheld  as before
@@ -17,11 +18,31 @@ sees only the tests' results; `sensor.py` makes the tests.
 """
 
 import math
-
-from dsst_agents.estimators.window.budget import RMS_TO_RADIUS
+from typing import NamedTuple
 
 FORGIVEN_AFTER = 10  # samples that agree with the estimate; a lie may cross the truth for a few
 _ACQUITTAL = 0.5  # of the tolerance and of the worst misfit, so that a steady lie stays accused
+
+
+class Audit(NamedTuple):
+    """Equation (17)."""
+
+    misfit: float
+    tolerance: float
+    usual: float  # what an honest sensor mostly stays below
+    sharp: bool  # the estimate is recent enough to vouch for a window
+
+
+class Comparison(NamedTuple):
+    """Equation (18)."""
+
+    misfit: float
+    tolerance: float
+    noise: float  # the tolerance if the estimate were exact
+
+    @property
+    def agrees(self) -> bool:
+        return self.misfit <= self.tolerance
 
 
 def round_trip(age: int) -> int:
@@ -38,12 +59,14 @@ class SensorStanding:
         self._trusted = trusted
         # The end of its first window since a break; 0 once it is vouched for; None: withheld
         self.since: int | None = None
+        self._began = 0  # that window's start
         self.admitted = False  # with `since` but without this, it is waiting
         self.accused = False
         self.convicted = False
         self.pressed = False  # the node has no estimate, or hears more than s accusations
         self._worst = 0.0  # the audit's largest misfit since it was convicted
         self._last_lie = -math.inf  # the tick at which it last disagreed with an estimate
+        self._lie_size = math.inf  # that sample's misfit
         self._lies = 0  # in the run that ended then
         self._agreeing = 0  # samples since then
         self._last_off = -math.inf  # the same for samples that are merely beyond their noise
@@ -72,48 +95,60 @@ class SensorStanding:
             return
         if self.since is None:
             self.since = 0 if start == 0 or self._trusted else end
+            self._began = start
         # No node certifies a W that holds data from before `since`. So a new trajectory waits
         # until no such data is left in the network, or its return would stop them all.
         waited = now >= self.since + round_trip(age)
         self.admitted = waited or self.since == 0
 
-    def vouched(self, repaired: bool) -> None:
-        """Its window agrees with the reference."""
-        self.since = 0
-        self.admitted = True
-        if repaired:
-            self.accused = self.convicted = False
+    def vouched(self, now: int, age: int) -> None:
+        """Its window passes the sanity check, and agrees with the reference."""
+        # Each return makes every node factor anew. So one that is not needed has to have lasted.
+        if self.admitted or self.pressed or now >= self._began + round_trip(age):
+            self.since = 0
+            self.admitted = True
 
-    def audited(self, now: int, misfit: float, tolerance: float) -> None:
-        """Its window passes the sanity check, and is `misfit` away from a certified estimate."""
-        limit = tolerance
-        if self.accused:
-            limit *= _ACQUITTAL
-            if not self.pressed:
-                # A lie can lie well within the tolerance, which is for the worst case. So the
-                # misfit must also have fallen, or be no more than noise usually leaves.
-                limit = min(limit, max(_ACQUITTAL * self._worst, tolerance / RMS_TO_RADIUS))
-        self.accused = self.convicted = not misfit <= limit
-        self._worst = max(self._worst, misfit) if self.convicted else 0.0
+    def repaired(self, audit: Audit) -> None:
+        """Without the samples that seem to be lies, its window passes the sanity check."""
+        if audit.sharp and audit.misfit <= self._limit(audit):
+            self.since = 0
+            self.admitted = True
+            self.accused = False
+
+    def audited(self, now: int, audit: Audit) -> None:
+        """Its whole window passes the sanity check."""
+        self.accused = self.convicted = not audit.misfit <= self._limit(audit)
+        self._worst = max(self._worst, audit.misfit) if self.convicted else 0.0
         if self.convicted:
             self.since = 0  # no estimate uses it, so it need hold none up
             self.admitted = True
-        if not misfit <= tolerance:
-            self._lied(now, FORGIVEN_AFTER)
+        if not audit.misfit <= audit.tolerance:
+            self._lied(now, FORGIVEN_AFTER, math.inf)
 
-    def sample_checked(self, tick: int, agrees: bool, close: bool) -> None:
-        """A sample was compared with the estimate of its tick; `close`: within its noise alone."""
-        if agrees:
-            self._agreeing += 1
-        else:
-            self._lied(tick, 1 if self._agreeing else self._lies + 1)
+    def _limit(self, audit: Audit) -> float:
+        if not self.accused:
+            return audit.tolerance
+        limit = _ACQUITTAL * audit.tolerance
+        if self.pressed:
+            return limit
+        # A lie can be well within the tolerance. So its misfit must have fallen too, or be usual.
+        return min(limit, max(_ACQUITTAL * self._worst, audit.usual))
+
+    def sample_checked(self, tick: int, sample: Comparison) -> None:
+        """A sample was compared with the estimate of its tick."""
+        close = sample.misfit <= sample.noise
+        if not sample.agrees:
+            self._lied(tick, 1 if self._agreeing else self._lies + 1, sample.misfit)
+        elif close or self.pressed or sample.misfit <= _ACQUITTAL * self._lie_size:
+            self._agreeing += 1  # otherwise it may be the same lie, under a wider bound
         if close:
             self._close += 1
         else:
             self._last_off = tick
             self._close = 0
 
-    def _lied(self, tick: int, lies: int) -> None:
+    def _lied(self, tick: int, lies: int, size: float) -> None:
+        self._lie_size = size
         self._last_lie = tick
         self._lies = lies
         self._agreeing = 0

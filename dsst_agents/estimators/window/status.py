@@ -83,7 +83,7 @@ class StatusMachine:
         self._unknown = np.full(geometry.design.n, np.nan)
 
     def update(self, now: int, result: Estimate | Reason | None, accused: int, age: int) -> Verdict:
-        """`result` is the certifier's, `accused` the set in W, and `age` that of its oldest data."""
+        """`result` is the certifier's, `accused` the set in W, and `age` its oldest data's."""
         anchor = self._anchor
         finding = self._accusations.update(now, accused, max(age, anchor.age) if anchor else age)
         self.suspects = accused
