@@ -3,7 +3,8 @@
 At most s sensors lie at any tick. Lies near a threshold stay on one set of sensors, since such a
 lie counts towards s until it is forgotten. Gross lies move and spike in what that leaves of s, with
 late and lost samples around the hand-overs. Half of the schedules also cut links one way and
-restart nodes there.
+restart nodes there. In a quarter, the liars hand one false trajectory on, and the old lie is held
+in the network while the new one starts in a gap.
 """
 
 import numpy as np
@@ -42,6 +43,10 @@ def draw_duel(rng, scenario, check, start):
     pace, rough = pick(rng, [1, 3, 10, 30, 60]), rng.random() < 0.5
     edges = [[i + 1, j + 1] for i, j in scenario.edges]
     at = start
+    if budget and len(free) >= 2 * budget and rng.random() < 0.25:
+        offset = (gross * rng.normal(size=len(scenario.A))).tolist()
+        events += relay(rng, start, free, budget, edges, check.window, offset)
+        at = end
     while budget and free and at < end - 1:
         liars = rng.choice(free, min(budget, len(free)), replace=False).tolist()
         until = min(end, at + int(rng.integers(1, 2 * pace + 1)))
@@ -56,6 +61,32 @@ def draw_duel(rng, scenario, check, start):
             events += around(rng, at, liars, edges, scenario.dt, rough)
         at = until
     return [*events, {"at": end, "clear": "all"}]
+
+
+def false_state(target):
+    """An attack: the state is off by A^(t - start) offset, whichever sensors tell it."""
+    offset, start = target.options["offset"], target.options["start"]
+    return lambda k, honest: (
+        honest + target.C @ np.linalg.matrix_power(target.A, target.tick + k - start) @ offset
+    )
+
+
+def relay(rng, start, free, budget, edges, window, offset):
+    """Hand-overs of one false trajectory, each behind a cut of the old liars' outgoing links."""
+    lie = {"attack": f"{__name__}:false_state", "options": {"offset": offset, "start": start}}
+    old, at = free[:budget], start
+    yield {"at": at, "spoof": old, **lie}
+    while (at := at + min(window, 100) + int(rng.integers(20, 40))) < start + DUEL - 20:
+        new = rng.choice([j for j in free if j not in old], budget, replace=False).tolist()
+        gap = int(rng.integers(window // 2, window + 1))
+        cut = [pair for edge in edges for pair in (edge, edge[::-1]) if pair[0] in old]
+        yield {"at": max(start, at - gap), "samples": {"loss": 1}, "nodes": new}
+        yield {"at": at, "samples": {"loss": 0}, "nodes": new}
+        yield {"at": at, "clear": old}
+        yield {"at": at, "spoof": new, **lie}
+        yield {"at": at, "cut": cut, "one_way": True}
+        yield {"at": at + int(rng.integers(4, 12)), "heal": cut, "one_way": True}
+        old = new
 
 
 def near_thresholds(rng, scenario, check, node, start):

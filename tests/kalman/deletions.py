@@ -658,16 +658,16 @@ DELETIONS = [
     (
         "white noise in a mean",
         RESIDUALS,
-        "of_noise * _WHITE",
-        "0 * _WHITE",
+        "error_share, _WHITE * white_share)",
+        "error_share, 0 * white_share)",
         "tests/kalman/test_thresholds.py::"
         "test_the_worst_noise_of_a_sensor_that_is_off_by_one_deviation_just_passes[16]",
     ),
     (
         "error_share in a mean",
         RESIDUALS,
-        "of_error * error_share",
-        "0 * error_share",
+        "np.hypot(error_share, ",
+        "np.hypot(0 * error_share, ",
         "tests/kalman/test_thresholds.py::"
         "test_a_filters_own_error_passes_though_it_never_averages_out[0.6]",
     ),
@@ -766,16 +766,16 @@ DELETIONS = [
     (
         "variances add in a mean",
         RESIDUALS,
-        "np.hypot(of_error",
-        "np.add(of_error",
+        "np.hypot(error_share",
+        "np.add(error_share",
         "tests/kalman/test_thresholds.py::"
         "test_a_filters_error_and_a_sensors_noise_add_as_variances",
     ),
     (
         "a dip is not agreement",
         RESIDUALS,
-        "(_STRICT, _STRICT_NOISE)",
-        "(_STRICT, sigmas)",
+        "_STRICT_NOISE * _WHITE",
+        "sigmas * _WHITE",
         "tests/kalman/test_thresholds.py::"
         "test_a_lie_that_dips_just_below_its_limit_is_not_believed_again",
     ),

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from dsst_agents.estimators.window.reference import Reference
 from dsst_agents.estimators.window.sensor import Sensor
 from tests.plants import rotation
 from tests.window.support import (
@@ -10,6 +11,7 @@ from tests.window.support import (
     WORST,
     aimed,
     certified,
+    estimate_of,
     geometry_of,
     readings,
     trajectory,
@@ -101,3 +103,34 @@ def test_an_honest_sample_agrees(noise, error):
     window = window_of(geometry_of([[1]], THREE, 8, **NOISY), 0, np.full((1, 3), 1 + noise))
     assert window.compare(0, np.array([1.0 - error]), bound=error).agrees
     assert not window.compare(0, np.array([-error]), bound=error).agrees
+
+
+@pytest.mark.parametrize(
+    ("noise", "step"),
+    [(0.1, 0.1 * WORST / 20), (0, np.finfo(float).eps / 2)],
+    ids=["noise", "rounding"],
+)
+def test_the_audit_against_an_old_reference(noise, step):
+    """For 400 ticks, each step of the plant errs in the same direction."""
+    geometry = geometry_of([[1]], THREE, 4, noise={"process": noise})
+    reference = Reference(geometry, 0)
+    reference.add(3, estimate_of([1.0]))
+    sums = window_of(geometry, 0, np.full((4, 3), 1 + 400 * step)).read(1.0, True).sums
+    audit = reference.audit(403, sums, age=0, inflation=1.0)
+    assert 0 < audit.misfit <= audit.tolerance
+
+
+SEEN_BY_ONE = np.diag([1, 0.9]), [[1, 1], [1, 0], [1, 0]]
+
+
+def test_a_sample_that_shows_a_hidden_mode_agrees():
+    window = window_of(geometry_of(*SEEN_BY_ONE, 8, x0_limit=10), 0, np.full((1, 3), 1 + 9.0))
+    assert window.compare(0, np.array([1.0, 0]), bound=0).agrees
+    assert not window.compare(0, np.array([-9.0, 0]), bound=0).agrees
+
+
+def test_sanity_while_an_input_drives_a_hidden_mode():
+    A, C = SEEN_BY_ONE
+    push = {"B": [[0], [1]], "input": {"kind": "constant", "value": 100}}
+    geometry = geometry_of(A, C, 8, x0=[1, 0], x0_limit=2, **push)
+    assert passes(geometry, readings(trajectory(A, [1, 0], 60, [[0, 100]] * 60), C), 1e3)

@@ -16,7 +16,7 @@ from dsst_agents.estimators.window.sensor import Sensor
 from dsst_agents.estimators.window.status import StatusMachine
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings
-from dsst_agents.protocol.reports import Report, Status
+from dsst_agents.protocol.reports import Reason, Report
 
 
 def averaging_tracker(design: Design) -> type[PaperTracker] | None:
@@ -84,7 +84,7 @@ class WindowEstimator:
             result = self.averaging.estimate(now, witness, W, view.alive)
         verdict = self._status.update(now, result, W.accused, self._age)
         status, reason, x, (bound, entries) = verdict
-        if status is Status.LOST and not witness:
+        if reason is Reason.UNEXPLAINED and not witness:
             self._sensor.forget()
         entries = np.minimum(entries, bound)
         if self._units is not None:  # from the balanced plant's units to the user's

@@ -10,7 +10,7 @@
     it does so without its lies        the same                   no
     that or the audit fails            convicted                  yes
     a convicted one passes the audit   admitted                   no
-    the node is lost                   a convicted one: withheld  as before
+    nothing explains the data          a convicted one: withheld  as before
 
 A convicted sensor's window is sent, but no estimate uses it. A sensor is forgiven when its window
 still holds a lie that was seen, but its newest samples agree with the estimate again. The class
