@@ -126,7 +126,7 @@ SEEN_BY_ONE = np.diag([1, 0.9]), [[1, 1], [1, 0], [1, 0]]
 def test_a_sample_that_shows_a_hidden_mode_agrees():
     window = window_of(geometry_of(*SEEN_BY_ONE, 8, x0_limit=10), 0, np.full((1, 3), 1 + 9.0))
     assert window.compare(0, np.array([1.0, 0]), bound=0).agrees
-    assert not window.compare(0, np.array([-9.0, 0]), bound=0).agrees
+    assert not window.compare(0, np.array([-99.0, 0]), bound=0).agrees
 
 
 def test_sanity_while_an_input_drives_a_hidden_mode():

@@ -162,7 +162,7 @@ class Sensor:
                 standing.audited(now, audit)
 
     def forget(self) -> None:
-        """Nothing explains the data. The last estimates may have been wrong, and so may a conviction."""
+        """Nothing explains the data, so the last estimates may be wrong, and a conviction too."""
         self._reference.forget()
         if self._standing.convicted:
             self._standing.no_window()
