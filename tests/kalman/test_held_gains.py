@@ -68,5 +68,6 @@ def test_a_gain_is_not_held_beyond_the_rounding_that_it_was_made_for():
     supervised = follow(kalman, np.zeros((101, 1)))
     assert supervised.bank.held
     supervised = supervised.step(kalman.system, np.array([3e18]))
+    assert np.abs(supervised.bank.uncertainty.root).max() > np.spacing(1e19)
     estimate = supervised.bank.X[0, :, 0]
     assert kalman.enclosure(supervised.bank, 101).bounds(estimate)[0] > np.spacing(1e19)

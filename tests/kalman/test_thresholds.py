@@ -125,11 +125,11 @@ def test_a_sensor_that_is_only_loosely_checked_must_come_close_to_be_believed_ag
 
 
 def test_a_filter_with_a_new_start_does_not_fail_again_on_its_old_means():
-    """A lie that is just below the limits jumps, and leaves the honest sensors' means far above."""
+    """Only a long mean shows this lie, and it leaves the honest sensors' means at their limit."""
     plant = {"noise": {"measurement": 1, "process": 10}}
     kalman = model(A=[[1]], C=np.ones((3, 1)), plant=plant)
     supervised, failures = follow(kalman, np.zeros((30, 3))), 0
-    for lie in [7] * 4 + [17] * 10:
+    for lie in [4] * 40:
         supervised = supervised.step(kalman.system, np.array([lie, 0.0, 0]))
         failures += supervised.bank.ruling.failed
     assert failures[1:].tolist() == [0, 1, 1]
