@@ -865,9 +865,16 @@ DELETIONS = [
     (
         "only judges must agree to accuse",
         DECODER,
-        "scores.worst[verdict.judges]",
-        "scores.worst[verdict.standing]",
+        "verdict.standing[:, None] & for_another",
+        "verdict.standing[:, None]",
         "tests/kalman/test_decoder.py::test_script[in-a-group-a-fallen-filter-does-not-vouch]",
+    ),
+    (
+        "a filter that fell for another lie must agree too",
+        DECODER,
+        "verdict.standing[:, None] & for_another",
+        "False",
+        "tests/chaos/test_chaos.py::test_no_estimate_leaves_its_bound_and_the_network_recovers[140]",
     ),
     (
         "fallen filters stand",

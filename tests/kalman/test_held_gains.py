@@ -62,12 +62,11 @@ def test_no_gain_is_held_while_the_start_is_remembered():
 
 
 def test_a_gain_is_not_held_beyond_the_rounding_that_it_was_made_for():
-    """A step of the known input makes the state 1e20 times the noise."""
-    jump = {"B": [[0.1]], "input": {"kind": "steps", "steps": [{"at": 100, "value": 1e20}]}}
-    kalman = one_filter([[0.5]], [[0.3]], {"measurement": 1, "process": 1}, x0=[0], **jump)
-    supervised = follow(kalman, np.zeros((101, 1)))
-    assert supervised.bank.held
-    supervised = supervised.step(kalman.system, np.array([3e18]))
-    assert np.abs(supervised.bank.uncertainty.root).max() > np.spacing(1e19)
-    estimate = supervised.bank.X[0, :, 0]
-    assert kalman.enclosure(supervised.bank, 101).bounds(estimate)[0] > np.spacing(1e19)
+    """The state grows to 1e20 times the noise, so that rounding takes over from it."""
+    kalman = one_filter([[1.25]], [[1]], {"measurement": 1, "process": 1}, x0=[1])
+    supervised, held = follow(kalman, np.ones((1, 1))), 0
+    for tick in range(1, 210):
+        supervised = supervised.step(kalman.system, np.array([1.25**tick]))
+        held += bool(supervised.bank.held)
+        assert abs(supervised.bank.uncertainty.root[0, 0, 0]) > 1e-13 * 1.25**tick
+    assert held > 50

@@ -111,7 +111,7 @@ def decide(
     if too_many > _TOO_MANY_FOR:
         return None
 
-    accused = doubted & (past.accused | (scores.worst[verdict.judges] > 1).all(axis=0))
+    accused = doubted & (past.accused | _contradicted(design, scores, verdict, doubted))
     failed = verdict.failed | _to_renew(design, past, scores, verdict, doubted)
     suspicion = Suspicion(
         fallen=(past.fallen | failed) & (design.subsets & doubted).any(axis=1),
@@ -191,6 +191,17 @@ def _at_most(count: int, distrust: Array, recent: Array) -> Array:
     kept = np.zeros(len(distrust), bool)
     kept[np.argsort(np.where(distrust > 0, -recent, np.inf))[:count]] = True
     return distrust * kept
+
+
+def _contradicted(design: Design, scores: Scores, verdict: _Verdict, doubted: Array) -> Array:
+    """The sensors that disagree with every filter that may be the honest one.
+
+    Those are the judges; and when an attack moves, a filter that fell for another sensor's lie.
+    """
+    held = design.subsets & doubted
+    for_another = held.sum(axis=1, keepdims=True) > held
+    may_be_honest = verdict.judges[:, None] | (verdict.standing[:, None] & for_another)
+    return np.asarray(((scores.worst > 1) | ~may_be_honest).all(axis=0))
 
 
 def _to_renew(
