@@ -8,10 +8,11 @@ demo: setup
 	$(BIN)/dsst run ieee14 --ticks 600
 
 test: setup
-	$(BIN)/pytest -n auto -m "not slow"
+	$(BIN)/pytest -n auto -m "not slow and not long"
 
-# One at a time: many of these run a network in real time.
+# Those marked slow go one at a time: many of them run a network in real time.
 test-slow: setup
+	$(BIN)/pytest -n auto -m long
 	$(BIN)/pytest -m slow
 
 test-docker: setup

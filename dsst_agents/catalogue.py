@@ -22,7 +22,11 @@ class Traits:
     names: ClassVar[tuple[str, ...]] = ()  # its values of `tracker`; a user's file needs none
     settings: ClassVar[tuple[str, ...]] = ()  # the other keys of `estimator` that it reads
     partial_samples: ClassVar[bool] = False  # it can use a sample that lacks some readings
-    hosts_trackers: ClassVar[bool] = False  # it runs a plug-in that is only a tracker of averages
+    hosts: ClassVar[type | None] = None  # it runs the plug-ins that derive from this class
+
+    @classmethod
+    def settings_for(cls, tracker: str) -> tuple[str, ...]:
+        return cls.settings
 
 
 @cache
@@ -45,4 +49,11 @@ def find_method(tracker: str, folders: Sequence[str] = ()) -> type[Traits]:
     plugin = load_plugin(tracker, folders)
     if isinstance(plugin, type) and issubclass(plugin, Traits):
         return plugin
-    return next(method for method in bundled.values() if method.hosts_trackers)
+    hosts = {method.hosts: method for method in bundled.values()}
+    bases = plugin.__mro__ if isinstance(plugin, type) else (object,)
+    return next(hosts[base] for base in bases if base in hosts)
+
+
+def settings_of(tracker: str, folders: Sequence[str] = ()) -> tuple[str, ...]:
+    """The keys of `estimator` that it reads."""
+    return find_method(tracker, folders).settings_for(tracker)

@@ -27,12 +27,12 @@ class Plan(NamedTuple):
 
     def describe(self) -> str:
         """The estimator and its sizes, as in "kalman, 22 filters"."""
-        return estimators.method(self.check.tracker).describe(self.check)
+        return estimators.method(self.check.tracker, self.scenario.plugin_path).describe(self.check)
 
     def meta(self, clock: Clock) -> Meta:
         """The settings of a new run, as its recording holds them."""
         scenario, design = self.scenario, self.design
-        return {
+        meta: Meta = {
             "name": scenario.name,
             "clock": clock,
             "tracker": scenario.tracker,
@@ -53,7 +53,13 @@ class Plan(NamedTuple):
             "run": secrets.token_hex(4),
             "scenario": scenario_to_dict(scenario),
             "check": self.check.to_dict(),
+            "certifies": design.certifies,
         }
+        if internals := design.internals:
+            meta["internals"] = internals
+        if scenario.plugin_path and clock != "simulate":  # for an attack that is named live
+            meta["plugin_path"] = list(scenario.plugin_path)
+        return meta
 
 
 def make_plan(scenario: Scenario, force: bool = False) -> Plan:
@@ -62,7 +68,7 @@ def make_plan(scenario: Scenario, force: bool = False) -> Plan:
     require_affordable(scenario)
     with np.errstate(all="ignore"):
         announce("analysing the graph")
-        network = analyse(scenario.nodes, scenario.edges)
+        network = analyse(scenario.nodes, scenario.edges, scenario.edge_weights)
         design, appraisal = method.plan(scenario, network)
         announce("sizing the state and the messages")
         size = state_size(scenario, forecast_tick(scenario))

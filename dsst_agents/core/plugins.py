@@ -1,11 +1,27 @@
-"""Loading a user's tracker, decoder or attack by its import path."""
+"""Loading a user's estimator, tracker, decoder or attack by its import path.
+
+Python keeps one module of each name, but two scenarios may each have an `attack.py`. So only one
+scenario's folders are importable at a time, and the others' modules are put away meanwhile.
+"""
 
 import importlib
+import importlib.util
 import sys
-from collections.abc import Sequence
+import sysconfig
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from dsst_agents.errors import InputError
+
+_OWN = ("dsst_agents", "launcher")
+
+
+class PluginError(InputError):
+    """A plug-in does not keep to its protocol, or has raised."""
 
 
 def load_plugin(path: str, folders: Sequence[str] = ()) -> Any:
@@ -13,8 +29,102 @@ def load_plugin(path: str, folders: Sequence[str] = ()) -> Any:
     module, _, name = path.partition(":")
     if not module or not name:
         raise InputError(f"{path!r} is not an import path; write it as module:name")
-    sys.path.extend(folder for folder in folders if folder not in sys.path)
     try:
+        if folders:
+            _SHELF.open(tuple(folders))
+            _SHELF.prefer(module.partition(".")[0])
         return getattr(importlib.import_module(module), name)
     except Exception as error:
         raise InputError(f"cannot load {path}: {type(error).__name__}: {error}") from error
+
+
+def open_folders(folders: Sequence[str]) -> None:
+    """Make these importable, in place of the last scenario's."""
+    if folders:
+        _SHELF.open(tuple(folders))
+
+
+@contextmanager
+def blaming(plugin: str, call: str) -> Iterator[None]:
+    """Around a call into a plug-in. `plugin` is worded as in "the tracker my:Admm"."""
+    try:
+        yield
+    except PluginError:
+        raise
+    except Exception as error:
+        raise PluginError(f"{plugin} fails in {call}: {type(error).__name__}: {error}") from error
+
+
+def _home(spec: ModuleSpec | None) -> Path | None:
+    """The folder that holds a top-level module or package."""
+    places = spec and [*(spec.submodule_search_locations or ()), spec.origin]
+    return Path(places[0]).resolve().parent if places and places[0] else None
+
+
+def _is_installed(spec: ModuleSpec) -> bool:
+    home = _home(spec)
+    if spec.name in (*_OWN, *sys.stdlib_module_names) or home is None:
+        return True
+    standard = home in (Path(sysconfig.get_path(key)).resolve() for key in ("purelib", "platlib"))
+    return standard or home.name in ("site-packages", "dist-packages")
+
+
+def _take(top: str) -> dict[str, ModuleType]:
+    """Remove a module and its submodules from those that Python has imported."""
+    names = [name for name in sys.modules if name.partition(".")[0] == top]
+    return {name: sys.modules.pop(name) for name in names}
+
+
+class _Shelf:
+    def __init__(self) -> None:
+        self._open: tuple[str, ...] = ()
+        self._added: list[str] = []  # those of the open folders that were not on the path
+        self._displaced: dict[str, dict[str, ModuleType]] = {}  # by the open folders' modules
+        self._put_away: dict[tuple[str, ...], dict[str, ModuleType]] = {}
+
+    def open(self, folders: tuple[str, ...]) -> None:
+        if folders == self._open:
+            return
+        self._close()
+        self._open = folders
+        known = {Path(entry).resolve() for entry in sys.path}
+        self._added = [folder for folder in folders if Path(folder).resolve() not in known]
+        sys.path.extend(self._added)
+        importlib.invalidate_caches()
+        kept = self._put_away.pop(folders, {})
+        for top in {name.partition(".")[0] for name in kept}:
+            self._displaced[top] = _take(top)
+        sys.modules.update(kept)
+
+    def prefer(self, top: str) -> None:
+        """The open folders' module comes before one that merely lies in the working folder."""
+        own = PathFinder.find_spec(top, list(self._open))
+        if own is None or own.loader is None:
+            return
+        found = sys.modules[top].__spec__ if top in sys.modules else importlib.util.find_spec(top)
+        if found is None or _is_installed(found) or _home(found) == _home(own):
+            return
+        self._displaced.setdefault(top, _take(top))
+        sys.modules[top] = module = importlib.util.module_from_spec(own)
+        try:
+            own.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[top]
+            raise
+
+    def _close(self) -> None:
+        homes = {Path(folder).resolve() for folder in self._added}
+        tops = set(self._displaced)
+        for name, module in list(sys.modules.items()) if homes else ():
+            top_level = "." not in name and name not in (*_OWN, "__main__")
+            if top_level and _home(getattr(module, "__spec__", None)) in homes:
+                tops.add(name)
+        if kept := {name: each for top in tops for name, each in _take(top).items()}:
+            self._put_away[self._open] = kept
+        for modules in self._displaced.values():
+            sys.modules.update(modules)
+        self._displaced = {}
+        sys.path[:] = [entry for entry in sys.path if entry not in self._added]
+
+
+_SHELF = _Shelf()

@@ -43,6 +43,7 @@ class Appraisal:
     sparse_detectability_with_D: int | None = None
     noise_gain: float | None = None
     filters: int | None = None
+    exchanges: int | None = None  # None: the scenario's
     sensors_used: bool = True
     max_attacked_measured: int | None = None
     # Not in `Check`

@@ -88,13 +88,16 @@ def assess(
     tracked = [
         each.mode.eigenvalue for each in appraisal.weaknesses if each.mode not in appraisal.hidden
     ]
-    rate, eigenvalue, shift = paper_rate(np.array(tracked), network.spectrum)
+    rate, eigenvalue, shift = paper_rate(np.array(tracked), network.spectrum, scenario.gains)
     radius = abs(appraisal.weaknesses[0].mode.eigenvalue)
 
     problems = explain.problems(scenario, network, unstable, weakest)
     ticks = appraisal.ticks_to_converge
-    if appraisal.needs_assumption_6 and rate >= 1:
-        problems.append(explain.assumption_6(rate, eigenvalue, shift))
+    if appraisal.needs_assumption_6 and rate >= 1 and scenario.gains:
+        own_rate, *_ = paper_rate(np.array(tracked), network.spectrum)
+        problems.append(explain.diverging_gains(rate, eigenvalue, own_rate))
+    elif appraisal.needs_assumption_6 and rate >= 1:
+        problems.append(explain.assumption_6(rate, eigenvalue, shift.real))
     elif appraisal.needs_assumption_6:
         ticks = math.ceil(math.log(_CONVERGED) / math.log(max(rate, _CONVERGED)))
     problems += appraisal.problems
@@ -135,7 +138,7 @@ def assess(
         expected_error=forecast.error,
         expected_bound=forecast.bound,
         smallest_named=forecast.smallest_named,
-        exchanges=scenario.exchanges,
+        exchanges=appraisal.exchanges or scenario.exchanges,
         filters=appraisal.filters,
         sensors_used=appraisal.sensors_used,
         max_attacked_measured=appraisal.max_attacked_measured,

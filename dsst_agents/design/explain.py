@@ -72,6 +72,17 @@ def assumption_6(rate: float, eigenvalue: complex, shift: float) -> str:
     )
 
 
+def diverging_gains(rate: float, eigenvalue: complex, own_rate: float) -> str:
+    """`own_rate` is that with the paper's own gains."""
+    cure = f"Remove them: with the paper's own it contracts by {own_rate:.6g}."
+    if own_rate >= 1:
+        cure = "So it does with the paper's own; use the tracker consensus, or sample faster."
+    return (
+        "With these estimator.gains the paper's tracker diverges: for the eigenvalue "
+        f"a = {describe(eigenvalue)} its error grows by a factor of {rate:.6g} a tick. {cure}"
+    )
+
+
 def wide_bound(scenario: Scenario, appraisal: Appraisal, bound: float, size: float) -> str:
     signal = "the state in mid-run" if scenario.log is None else "the state that the log implies"
     cures = list(appraisal.narrower)

@@ -1,5 +1,6 @@
 """What the graph contributes: the root order, the tree's depth and the paper's rate."""
 
+import sys
 from dataclasses import dataclass
 
 import networkx as nx
@@ -10,6 +11,7 @@ import scipy.sparse.linalg
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.trees import spanning_tree
+from dsst_agents.scenario.loaded import Gains
 
 _TYPICAL = 7  # nodes that stand for all in a forecast
 _DENSE = 2000  # nodes up to which the whole Laplacian spectrum is computed
@@ -25,7 +27,8 @@ class Topology:
     spectrum: Array  # the Laplacian's non-zero eigenvalues; only the extreme two if it is large
 
 
-def analyse(p: int, edges: tuple[tuple[int, int], ...]) -> Topology:
+def analyse(p: int, edges: tuple[tuple[int, int], ...], weights: Array | None = None) -> Topology:
+    """`weights`, one for each edge, change only the spectrum."""
     graph = nx.empty_graph(p)
     graph.add_edges_from(edges)
     components = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)
@@ -47,7 +50,11 @@ def analyse(p: int, edges: tuple[tuple[int, int], ...]) -> Topology:
 
     spectrum = np.zeros(0)
     if edges:
-        spectrum = _spectrum(scipy.sparse.csgraph.laplacian(adjacency), len(components))
+        weighted = adjacency
+        if weights is not None:
+            nx.set_edge_attributes(graph, dict(zip(edges, weights.tolist(), strict=True)), "weight")
+            weighted = nx.to_scipy_sparse_array(graph, dtype=float)
+        spectrum = _spectrum(scipy.sparse.csgraph.laplacian(weighted), len(components))
     typical = roots[np.linspace(0, p - 1, min(p, _TYPICAL)).astype(int)]
     hops = scipy.sparse.csgraph.shortest_path(adjacency, "D", unweighted=True, indices=typical)
     hops = np.nan_to_num(hops, posinf=0).astype(int)
@@ -63,15 +70,26 @@ def _spectrum(laplacian: scipy.sparse.sparray, zeros: int) -> Array:
     return np.array([low.max(), high[0]])
 
 
-def paper_rate(eigenvalues: Array, spectrum: Array) -> tuple[float, complex, float]:
+def paper_rate(
+    eigenvalues: Array, spectrum: Array, gains: Gains | None = None
+) -> tuple[float, complex, complex]:
     """The contraction per tick of the paper's recursion; Assumption 6 says that it is below one.
 
-    Also returns the plant's eigenvalue a and the shift (lambda / lambda_max)^2 that attain it.
-    The shift 1 is always among them: the average itself converges as a - 1.
+    By the paper's Lemma 4, its error has the eigenvalues a - mu, for each a of the plant and
+
+        mu^2 - (1 + q) mu + k_P q = 0,    q = 2 k_I^2 lambda^2.
+
+    The paper's own gains give mu = (lambda / lambda_max)^2 and 1. The average itself converges as
+    a - 1, whatever the gains. Also returns the a and the mu that attain the rate.
     """
     if not len(eigenvalues):
         return 0.0, 0j, 1.0
-    shifts = np.append((spectrum / spectrum.max(initial=0.0)) ** 2, 1.0)
-    rates = np.abs(eigenvalues[:, None] - shifts)
+    k_P, k_I = gains or Gains()
+    q = (spectrum / spectrum.max(initial=0.0)) ** 2 if k_I is None else 2 * (k_I * spectrum) ** 2
+    shifts = np.append(q, 1.0).astype(complex)
+    if k_P != 1:
+        larger = (1 + q + np.sqrt((1 + q) ** 2 - 4 * k_P * q + 0j)) / 2
+        shifts = np.concatenate([larger, k_P * q / larger, [1.0]])
+    rates = np.nan_to_num(np.abs(eigenvalues[:, None] - shifts), nan=sys.float_info.max)
     mode, shift = np.unravel_index(np.argmax(rates), rates.shape)
-    return float(rates[mode, shift]), complex(eigenvalues[mode]), float(shifts[shift])
+    return float(rates[mode, shift]), complex(eigenvalues[mode]), complex(shifts[shift])

@@ -1,5 +1,6 @@
 """A node's reports on their way to the recording."""
 
+from dsst_agents.protocol.chunks import recorded_count
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.reports import Report, to_details, to_record
 
@@ -7,6 +8,7 @@ from dsst_agents.protocol.reports import Report, to_details, to_record
 class Batch:
     def __init__(self, design: Design) -> None:
         self._p, self._n, self._unknown_inputs = design.p, design.n, design.unknown_inputs
+        self._recorded = recorded_count(design.internals)
         self._records: list[bytes] = []
         self._details: list[bytes] = []
 
@@ -15,7 +17,7 @@ class Batch:
 
     def add(self, report: Report, missed: bool = False) -> None:
         self._records.append(to_record(report, self._p, missed))
-        self._details.append(to_details(report, self._n, self._unknown_inputs))
+        self._details.append(to_details(report, self._n, self._unknown_inputs, self._recorded))
 
     def take(self) -> tuple[bytes, bytes]:
         """The records and their details, since the last call."""

@@ -2,12 +2,19 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsst_agents.formats import limits
 from dsst_agents.formats.problems import InputProblem, show
+
+
+class Weight(NamedTuple):
+    source: int
+    target: int
+    directed: bool
+    value: object  # as written; None if the link has none
 
 
 @dataclass
@@ -16,6 +23,7 @@ class Drawing:
     links: list[tuple[int, int]] = field(default_factory=list)  # from 0
     arrows: list[tuple[int, int]] = field(default_factory=list)  # links with a direction
     notes: list[str] = field(default_factory=list)
+    weights: list[Weight] = field(default_factory=list)  # empty, or one for each link and arrow
 
 
 def check_counts(nodes: int, links: int) -> None:
@@ -27,34 +35,36 @@ def check_counts(nodes: int, links: int) -> None:
 
 
 def from_declared(
-    nodes: Iterable[tuple[Hashable, str]], links: Iterable[tuple[Hashable, Hashable, bool]]
+    nodes: Iterable[tuple[Hashable, str]], links: Iterable[tuple[Hashable, Hashable, bool, object]]
 ) -> Drawing:
-    """From (id, label) in order, and (source, target, directed) by id."""
+    """From (id, label) in order, and (source, target, directed, weight) by id."""
     drawing, index = Drawing([]), {}
     for name, label in nodes:
         if name in index:
             raise InputProblem(f"two nodes have the id {show(name)}; give each its own")
         index[name] = len(drawing.labels)
         drawing.labels.append(label)
-    for source, target, directed in links:
+    for source, target, directed, weight in links:
         for end in (source, target):
             if end not in index:
                 raise InputProblem(f"a link ends at {show(end)}, which is not a node; declare it")
         (drawing.arrows if directed else drawing.links).append((index[source], index[target]))
+        drawing.weights.append(Weight(index[source], index[target], directed, weight))
     return drawing
 
 
 def from_pairs(
-    pairs: Sequence[tuple[Any, Any]], count: int, nodes: Sequence[Any] = (), directed: bool = False
+    pairs: Sequence[Sequence[Any]], count: int, nodes: Sequence[Any] = (), directed: bool = False
 ) -> Drawing:
-    """From links between names. Names that number the nodes keep their order.
+    """From links between names, each perhaps with a weight.
 
-    Any other names become labels, and their nodes are numbered as they first appear.
+    Names that number the nodes keep their order. Any others become labels, and their nodes are
+    numbered as they first appear.
     """
-    names = list(dict.fromkeys([*nodes, *(end for pair in pairs for end in pair)]))
+    names = list(dict.fromkeys([*nodes, *(end for pair in pairs for end in pair[:2])]))
     numbered = all(isinstance(name, int | np.integer) for name in names)
     first = 0 if 0 in names else 1
-    links = ((source, target, directed) for source, target in pairs)
+    links = ((source, target, directed, next(iter(rest), None)) for source, target, *rest in pairs)
     if numbered and all(first <= name < first + count for name in names):
         order = sorted(names) if nodes else range(first, first + count)
         drawing = from_declared(((name, "") for name in order), links)
@@ -72,7 +82,7 @@ def from_pairs(
 
 def from_networkx(graph: Any, count: int) -> Drawing:
     check_counts(len(graph), graph.number_of_edges())
-    drawing = from_pairs(list(graph.edges()), count, list(graph), graph.is_directed())
+    drawing = from_pairs(list(graph.edges(data="weight")), count, list(graph), graph.is_directed())
     order = list(graph) if any(drawing.labels) else sorted(graph)
     for position, node in enumerate(order):
         drawing.labels[position] = str(graph.nodes[node].get("label", drawing.labels[position]))
@@ -103,7 +113,10 @@ def from_adjacency(matrix: Any, labels: Sequence[str] | None = None) -> Drawing:
     check_counts(count, int(np.count_nonzero(entries)) // 2)
     rows, columns = matrix.nonzero()
     named = labels and not all(label.isdecimal() for label in labels)
+    values = np.ravel((matrix if is_dense else matrix.tocsr())[rows, columns]) if len(rows) else ()
+    arrows = list(zip(rows.tolist(), columns.tolist(), strict=True))
     return Drawing(
         list(labels or ()) if named else [""] * count,
-        arrows=list(zip(rows.tolist(), columns.tolist(), strict=True)),
+        arrows=arrows,
+        weights=[Weight(*ends, True, float(w)) for ends, w in zip(arrows, values, strict=True)],
     )

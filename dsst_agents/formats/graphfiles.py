@@ -1,11 +1,13 @@
 """GraphML, GML, node-link JSON and edge lists.
 
-Only nodes, labels and links are read. networkx's readers are not used, because they refuse real
-files over what does not matter here: repeated labels, parallel links, the types of attributes.
+Only nodes, labels, links and their weights are read. networkx's readers are not used, because
+they refuse real files over what does not matter here: repeated labels, parallel links, the types of
+attributes.
 """
 
 import html
 import re
+from collections.abc import Sequence
 from typing import Any
 from xml.parsers import expat
 
@@ -16,6 +18,7 @@ from dsst_agents.formats.drawings import Drawing, check_counts, from_declared, f
 from dsst_agents.formats.problems import InputProblem, show
 
 _GML_TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[\[\]"]|[^\s\[\]"]+')
+_NETWORKX_WEIGHT = re.compile(r" \{.*?'weight': ([^,}]*)")
 _END = r"(?:from|to|source|target|src|dst|start|end|head|tail|node|bus|[ft]bus)"
 _END_HEADING = re.compile(rf"{_END}(?:[\s_-]*(?:{_END}|id))?(?:[\s_-]*[12ab])?", re.I)
 
@@ -31,6 +34,10 @@ class _GraphML:
         self.label_keys: dict[str, str] = {}
         self.nodes: list[dict[str, str]] = []
         self.links: list[tuple[str, str, bool]] = []
+        self.weight_keys: set[str] = set()
+        self.weights: dict[int, str] = {}  # by link; -1 for the default
+        self.weighing: int | None = None  # which of them the text belongs to
+        self.key = ""  # the id of the last <key>
         self.directed: bool | None = None
         self.reading: str | None = None  # which of a node's names the text belongs to
 
@@ -41,6 +48,7 @@ class _GraphML:
             raise InputProblem(limits.TOO_DEEP)
         if not parent and tag != "graphml":
             raise InputProblem(f"this XML is <{tag}>, not GraphML; export the graph as GraphML")
+        self._look_for_weight(tag, parent, attributes)
         if tag == "key" and attributes.get("for", "all") in ("node", "all"):
             self.label_keys[attributes.get("id", "")] = attributes.get("attr.name", "").lower()
         elif tag == "hyperedge" or (tag == "graph" and self.directed is not None):
@@ -66,11 +74,24 @@ class _GraphML:
                 self.reading = name
                 self.nodes[-1][name] = ""
 
+    def _look_for_weight(self, tag: str, parent: str, attributes: dict[str, str]) -> None:
+        if tag == "key":
+            self.key = attributes.get("id", "")
+            named = attributes.get("attr.name", self.key).lower() == "weight"
+            if named and attributes.get("for", "all") in ("edge", "all"):
+                self.weight_keys.add(self.key)
+        elif (parent, tag) == ("key", "default") and self.key in self.weight_keys:
+            self.weighing = -1
+        elif (parent, tag) == ("edge", "data") and attributes.get("key") in self.weight_keys:
+            self.weighing = len(self.links) - 1
+
     def end(self, tag: str) -> None:
         self.open.pop()
-        self.reading = None
+        self.reading = self.weighing = None
 
     def text(self, text: str) -> None:
+        if self.weighing is not None:
+            self.weights[self.weighing] = (self.weights.get(self.weighing, "") + text)[:1000]
         if self.reading and len(self.nodes[-1][self.reading]) < 1000:
             self.nodes[-1][self.reading] += text
 
@@ -93,7 +114,11 @@ def parse_graphml(text: str) -> Drawing:
         raise DocumentProblem(message, error.lineno) from None
     except InputProblem as problem:
         raise DocumentProblem(problem.message, parser.CurrentLineNumber) from None
-    return from_declared(((node["id"], _label(node)) for node in reader.nodes), reader.links)
+    weights = reader.weights
+    return from_declared(
+        ((node["id"], _label(node)) for node in reader.nodes),
+        ((*link, weights.get(k, weights.get(-1))) for k, link in enumerate(reader.links)),
+    )
 
 
 def _label(node: JsonObject) -> str:
@@ -134,7 +159,7 @@ def parse_gml(text: str) -> Drawing:
     directed = found["graph"][0].get("directed", "0") != "0"
     return from_declared(
         ((node["id"], _label(node)) for node in found["node"]),
-        ((edge["source"], edge["target"], directed) for edge in found["edge"]),
+        ((edge["source"], edge["target"], directed, edge.get("weight")) for edge in found["edge"]),
     )
 
 
@@ -157,19 +182,23 @@ def from_node_link(data: JsonObject) -> Drawing:
         directed = bool(data.get("directed"))
         return from_declared(
             ((str(node["id"]), _label(node)) for node in data["nodes"]),
-            ((str(link["source"]), str(link["target"]), directed) for link in links),
+            (
+                (str(link["source"]), str(link["target"]), directed, link.get("weight"))
+                for link in links
+            ),
         )
-    except (KeyError, TypeError):
+    except (KeyError, TypeError, AttributeError):
         raise InputProblem(
             "expected nodes that each have an id, and links that each have a source and a target"
         ) from None
 
 
 def parse_edge_list(text: str, count: int) -> Drawing:
-    """Two nodes on each line. Further columns, such as weights, are left out."""
+    """Two nodes on each line. The weight is the only other column, or the one of that name."""
     check_counts(0, text.count("\n") // 2)
     lines, _, separator = cells.content_lines(text)
-    lines = [(number, line.partition(" {")[0]) for number, line in lines]  # networkx's attributes
+    attributes = {n: found[1] for n, line in lines if (found := _NETWORKX_WEIGHT.search(line))}
+    lines = [(number, line.partition(" {")[0]) for number, line in lines]
     last = next((line.strip() for _, line in reversed(lines) if re.search(r"\w", line)), "")
     separator = separator or next((s for s in "\t;|," if s in re.sub('".*?"', "", last)), " ")
     rows = [(n, [c.strip() for c in row]) for n, row in cells.split(lines, separator)]
@@ -179,7 +208,7 @@ def parse_edge_list(text: str, count: int) -> Drawing:
     def is_numbered(row: list[str]) -> bool:
         return len(row) > 1 and all(isinstance(node_name(cell), int) for cell in row[:2])
 
-    start = 0
+    start, named = 0, None  # the first link's row, and the column that is headed "weight"
     for index, (_, row) in enumerate(rows[:20]):
         ends = [column for column, cell in enumerate(row) if _END_HEADING.fullmatch(cell)]
         below = rows[index + 1 :]
@@ -187,6 +216,7 @@ def parse_edge_list(text: str, count: int) -> Drawing:
             if re.match("t|ds|end|head", row[ends[0]], re.I):  # "to" stands before "from"
                 ends.reverse()
             order = [*ends, *(column for column in range(len(row)) if column not in ends)]
+            named = next((k for k, c in enumerate(order) if row[c].lower() == "weight"), None)
             rows = [(n, [r[c] for c in order] if len(r) >= len(row) else r[:1]) for n, r in below]
             break
     if rows and is_numbered(rows[-1][1]):
@@ -199,12 +229,25 @@ def parse_edge_list(text: str, count: int) -> Drawing:
             raise DocumentProblem(
                 "expected one link: two nodes, then the same further columns on every line", number
             )
-    drawing = from_pairs([(node_name(r[0]), node_name(r[1])) for _, r in rows[start:]], count)
-    if rows[start:] and len(rows[start][1]) > 2:
-        drawing.notes.append(
-            "columns other than the two nodes were left out; links have no weights"
-        )
+    rows = rows[start:]
+    others = len(rows[0][1]) - 2 if rows else 0
+    if others == 1 and all(cells.is_number(row[2]) for _, row in rows):
+        named = 2
+    drawing = from_pairs(
+        [
+            (node_name(row[0]), node_name(row[1]), row[named] if named else attributes.get(number))
+            for number, row in rows
+        ],
+        count,
+    )
+    if others > bool(named):
+        drawing.notes.append("columns other than the two nodes and a weight were left out")
     return drawing
+
+
+def heads_an_edge_list(headings: Sequence[str]) -> bool:
+    """Whether just two columns are called as a link's ends are, as in from and to."""
+    return len(headings) > 2 == sum(bool(_END_HEADING.fullmatch(each)) for each in headings)
 
 
 def node_name(cell: Any) -> Any:

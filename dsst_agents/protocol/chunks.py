@@ -3,6 +3,7 @@
 Nodes count from 0 in chunks, except inside an event.
 """
 
+import math
 from typing import Literal, NotRequired, TypedDict
 
 from dsst_agents.core.arrays import Array
@@ -11,6 +12,15 @@ from dsst_agents.protocol.events import Event, Origin
 from dsst_agents.protocol.linkstats import Stats
 
 Clock = Literal["realtime", "lockstep", "simulate"]
+
+
+class Internals(TypedDict):
+    """What `estimator.record` adds to each report: the named arrays in turn, each of `shape`."""
+
+    names: list[str]
+    shape: list[int]
+    compression: list[list[float]]
+    window_basis: list[list[float]]
 
 
 class Meta(TypedDict):
@@ -36,7 +46,20 @@ class Meta(TypedDict):
     run: str  # the epoch, in hexadecimal
     scenario: JsonObject  # as `load_scenario` takes it
     check: JsonObject  # as `dsst check --json` printed it in the release that made the recording
+    certifies: NotRequired[bool]  # False if nodes may say `unverified`
+    internals: NotRequired[Internals]
+    plugin_path: NotRequired[list[str]]  # where the run looks for plug-ins, if not `scenario`'s
     format: NotRequired[int]  # only once it is on disk
+
+
+def recorded_count(internals: Internals | None) -> int:
+    """How many numbers they are, in one report."""
+    return len(internals["names"]) * math.prod(internals["shape"]) if internals else 0
+
+
+def beyond_bounds(meta: Meta) -> int:
+    """How many numbers a report's details have after the bounds."""
+    return meta.get("unknown_inputs", 0) + recorded_count(meta.get("internals"))
 
 
 class TruthChunk(TypedDict):

@@ -20,6 +20,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.packing import pack, unpack
+from dsst_agents.protocol.chunks import Internals
 from dsst_agents.protocol.frames import Readings
 from dsst_agents.protocol.reports import Report
 
@@ -56,6 +57,16 @@ class Design(ABC):
     @property
     def unknown_inputs(self) -> int:
         return 0
+
+    @property
+    def certifies(self) -> bool:
+        """False if a node may say `unverified`."""
+        return True
+
+    @property
+    def internals(self) -> Internals | None:
+        """What `Report.internals` holds."""
+        return None
 
     @cached_property
     def neighbours(self) -> list[list[int]]:

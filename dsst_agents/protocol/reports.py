@@ -17,6 +17,10 @@ class Status(IntEnum):
     TRACKING = 2
     COASTING = 3
     LOST = 4
+    UNVERIFIED = 5  # it has an estimate, from an estimator that certifies no bound
+
+
+WORKING = (Status.TRACKING, Status.UNVERIFIED)  # all that its estimator can offer
 
 
 class Reason(IntEnum):
@@ -30,6 +34,7 @@ class Reason(IntEnum):
     UNEXPLAINED = 5
     CONVERGING = 6
     DIVERGED = 7
+    NO_ESTIMATE = 8
 
 
 REASON_TEXT = {
@@ -41,6 +46,7 @@ REASON_TEXT = {
     Reason.UNEXPLAINED: "no attack on s sensors explains the data",
     Reason.CONVERGING: "the tracker has not converged",
     Reason.DIVERGED: "the tracker diverges",
+    Reason.NO_ESTIMATE: "the estimator gives no estimate",
 }
 
 
@@ -57,6 +63,7 @@ class Report(NamedTuple):
     alive: int
     state_bound: Array | None = None  # on each entry of the error; None: `bound` for each
     input_estimate: Array | None = None  # of the unknown inputs
+    internals: Array | None = None  # those that the scenario records, flat
 
     @classmethod
     def down(cls, tick: int, n: int) -> "Report":
@@ -98,22 +105,24 @@ def to_record(report: Report, p: int, missed: bool = False) -> bytes:
     )
 
 
-def to_details(report: Report, n: int, q: int) -> bytes:
-    """What travels beside a record: n bounds and q unknown inputs, as little-endian float64."""
-    row = np.empty(n + q, "<f8")
+def to_details(report: Report, n: int, q: int, recorded: int = 0) -> bytes:
+    """What travels beside a record: n bounds, q unknown inputs and the recorded internals."""
+    row = np.empty(n + q + recorded, "<f8")
     row[:n] = report.bound if report.state_bound is None else report.state_bound
-    row[n:] = np.nan if report.input_estimate is None else report.input_estimate
+    row[n : n + q] = np.nan if report.input_estimate is None else report.input_estimate
+    if recorded:
+        row[n + q :] = np.nan if report.internals is None else report.internals
     return row.tobytes()
 
 
-def read_details(records: Array, details: bytes | None, q: int) -> Array:
+def read_details(records: Array, details: bytes | None, more: int) -> Array:
     """The row of `to_details` for each record; without `details`, what the records imply.
 
-    Raises ValueError unless there is a row for each record.
+    A row has `more` numbers after the bounds. Raises ValueError unless each record has one.
     """
     n = records.dtype["estimate"].shape[0]
     if details is not None:
-        return np.frombuffer(details, "<f8").reshape(len(records), n + q)
-    rows = np.full((len(records), n + q), np.nan)
+        return np.frombuffer(details, "<f8").reshape(len(records), n + more)
+    rows = np.full((len(records), n + more), np.nan)
     rows[:, :n] = records["bound"][:, None]
     return rows

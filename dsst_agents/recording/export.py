@@ -72,7 +72,8 @@ def _publish(draft: Path, path: Path, force: bool) -> None:
 
 
 def _arrays(run: Run) -> dict[str, Array]:
-    return {name: getattr(run, name) for name in _ARRAYS} | {"dt": np.array(float(run.meta["dt"]))}
+    arrays = {name: getattr(run, name) for name in _ARRAYS} | run.recorded
+    return arrays | {"dt": np.array(float(run.meta["dt"]))}
 
 
 def _write_npz(run: Run, file: BinaryIO) -> None:
@@ -91,7 +92,8 @@ def _write_mat(run: Run, file: BinaryIO) -> None:
     from scipy.io import savemat
 
     ticks, p, n = run.estimate.shape
-    if ticks * p * max(p, 8 * n, 8 * run.d.shape[1], matfile.CELL_BYTES) >= matfile.MAX_BYTES:
+    largest = ticks * p * max(p, 8 * n, 8 * run.d.shape[1], matfile.CELL_BYTES)
+    if max([largest, *(each.nbytes for each in run.recorded.values())]) >= matfile.MAX_BYTES:
         raise InputError("this run is too large for a .mat file (2 GB an array); export to .npz")
     savemat(file, _arrays(run) | {"labels": np.array(run.meta["labels"], object)})
     file.write(matfile.cell_of_words("status", run.status_code, STATUS_NAMES))
@@ -118,6 +120,9 @@ def _write_csv(run: Run, file: BinaryIO) -> None:
     sizes |= {name: getattr(run, name).shape[-1] for name in ("input_estimate", "u", "d")}
     for name, size in sizes.items():
         header += [f"{name}_{index + 1}" for index in range(size)]
+    internals = {name: each for name, each in run.recorded.items() if each.ndim == 4}
+    for name, each in internals.items():
+        header += [f"{name}_{g + 1}_{k + 1}" for g, k in np.ndindex(each.shape[2:])]
     with io.TextIOWrapper(file, encoding, newline="") as text:
         table = csv.writer(text)
         table.writerow(header)
@@ -142,6 +147,11 @@ def _write_csv(run: Run, file: BinaryIO) -> None:
                     *_cells(run.state_bound[tick, j]),
                     *_cells(run.input_estimate[tick, j]),
                     *inputs,
+                    *(
+                        cell
+                        for each in internals.values()
+                        for cell in _cells(each[tick, j].ravel())
+                    ),
                 ]
                 for j, rows in enumerate(sensors)
             )

@@ -18,13 +18,18 @@ from dsst_agents.core.packing import unpack
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.chunks import Chunk, Meta
 
-VERSION = 1
+VERSION = 2
 META = "recording.json"
 
 _MARKER = b"DSST"
 _HEAD = struct.Struct("<4sII")
 _LIST = struct.Struct(">BI")  # msgpack's "array 32"
 _SEGMENT = re.compile(r"segment-([0-9]+)\.bin")
+
+
+def version_for(meta: Meta) -> int:
+    """The oldest format that holds this run, so that older readers still open most runs."""
+    return 1 if meta.get("certifies", True) and "internals" not in meta else 2
 
 
 def segment_path(folder: Path, number: int) -> Path:

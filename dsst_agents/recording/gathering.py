@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.protocol.chunks import Meta, ReportsChunk
+from dsst_agents.protocol.chunks import Meta, ReportsChunk, beyond_bounds
 from dsst_agents.protocol.reports import read_details, record_dtype
 
 
@@ -12,8 +12,8 @@ class Gathered:
 
     def __init__(self, meta: Meta) -> None:
         self._dtype = record_dtype(meta["n"], meta["p"])
-        self._q = meta.get("unknown_inputs", 0)
-        self._width = meta["n"] + self._q
+        self._more = beyond_bounds(meta)
+        self._width = meta["n"] + self._more
         self._data, self._details = bytearray(), bytearray()
         self._detailed = bytearray()  # a flag for each record
 
@@ -31,7 +31,7 @@ class Gathered:
 
     def details(self) -> Array:
         """A row for each of `records`."""
-        rows = read_details(self.records, None, self._q)
+        rows = read_details(self.records, None, self._more)
         given = np.frombuffer(self._details, "<f8").reshape(-1, self._width)
         rows[np.frombuffer(self._detailed, bool)] = given
         return rows

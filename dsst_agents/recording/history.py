@@ -21,15 +21,18 @@ class History:
     Data may arrive in any order; an older tick never replaces a newer one. Not thread-safe.
     """
 
-    def __init__(self, n: int, p: int, outputs: int, q: int = 0) -> None:
+    def __init__(self, n: int, p: int, outputs: int, q: int = 0, recorded: int = 0) -> None:
+        """A report has q unknown inputs, and `recorded` internals."""
+        width = n + q + recorded
+        self._more = q + recorded
         dtype = record_dtype(n, p)
-        self._size, self._row = dtype.itemsize, 8 * (n + q)
+        self._size, self._row = dtype.itemsize, 8 * width
         self.depth = max(MIN_TICKS, min(MAX_TICKS, BUDGET_BYTES // (p * (self._size + self._row))))
         self._bytes = bytearray(p * self.depth * self._size)
         self.records = np.frombuffer(self._bytes, dtype).reshape(p, self.depth)
         self.records["tick"] = -1
         self._detail_bytes = bytearray(p * self.depth * self._row)
-        self._details = np.frombuffer(self._detail_bytes, "<f8").reshape(p, self.depth, n + q)
+        self._details = np.frombuffer(self._detail_bytes, "<f8").reshape(p, self.depth, width)
         self.newest_report = [-1] * p
         self.newest_truth = -1
         self.missed = [0] * p  # deadlines, ever
@@ -45,7 +48,7 @@ class History:
         count, row = len(data) // size, self._row
         if details is None:
             records = np.frombuffer(data, self.records.dtype, count)
-            details = read_details(records, None, self.d.shape[1]).tobytes()
+            details = read_details(records, None, self._more).tobytes()
         for k in range(count):
             offset = k * size
             (tick,) = _TICK.unpack_from(data, offset)
@@ -95,13 +98,20 @@ class History:
         """The node's state bounds and input estimates, and the true unknown inputs, likewise."""
         slots, n = ticks % self.depth, self.x.shape[1]
         reported = (self.records["tick"][node, slots] == ticks)[:, None]
-        details = np.where(reported, self._details[node, slots], np.nan)
+        details = np.where(reported, self._details[node, slots, : n + self.d.shape[1]], np.nan)
         held = (self.truth_tick[slots] == ticks)[:, None]
         return details[:, :n], details[:, n:], np.where(held, self.d[slots], np.nan)
 
     def input_estimates(self, ticks: Array) -> Array:
         """T x p x unknown inputs. Where `window` has no estimate, these mean nothing."""
-        return self._details[:, ticks % self.depth, self.x.shape[1] :].transpose(1, 0, 2)
+        n, q = self.x.shape[1], self.d.shape[1]
+        return self._details[:, ticks % self.depth, n : n + q].transpose(1, 0, 2)
+
+    def internals_at(self, node: int, ticks: Array) -> Array:
+        """T x recorded; NaN where the node's report is not held."""
+        slots, first = ticks % self.depth, self.x.shape[1] + self.d.shape[1]
+        reported = (self.records["tick"][node, slots] == ticks)[:, None]
+        return np.where(reported, self._details[node, slots, first:], np.nan)
 
     def truth_at(self, ticks: Array) -> Array:
         """The state at each of `ticks`; NaN where it is not held."""

@@ -8,11 +8,11 @@ from typing import Any, cast
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.protocol.chunks import Chunk, Meta
+from dsst_agents.protocol.chunks import Chunk, Meta, recorded_count
 from dsst_agents.protocol.events import Event, Origin, with_origin
 from dsst_agents.protocol.life import Lives, node_targets, process_action
 from dsst_agents.protocol.linkstats import COUNTS, Stats, describe, merge
-from dsst_agents.protocol.reports import Status
+from dsst_agents.protocol.reports import WORKING
 from dsst_agents.protocol.status import Health, LinkStatus, NodeStatus, RunStatus, ShownEvent
 from dsst_agents.recording.history import History
 from dsst_agents.recording.measures import (
@@ -44,7 +44,8 @@ class Live:
         self.meta = meta
         self.lock = threading.Lock()
         p = meta["p"]
-        self.history = History(meta["n"], p, meta["outputs"], meta.get("unknown_inputs", 0))
+        q, recorded = meta.get("unknown_inputs", 0), recorded_count(meta.get("internals"))
+        self.history = History(meta["n"], p, meta["outputs"], q, recorded)
         self.watch = Watch(meta, self.history, self.lock)
         self._lag = report_lag(meta)
         self._ended = False
@@ -124,7 +125,7 @@ class Live:
 
         error = distance(records["estimate"], truth)
         estimates = np.where((present & up)[:, None], common["estimate"], np.nan)
-        apart = disagreement(estimates, common["status"] == Status.TRACKING)
+        apart = disagreement(estimates, np.isin(common["status"], WORKING))
         held = self.span()
         residuals = self.watch.recent_residuals(*held)
         nodes = []

@@ -8,10 +8,11 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.chunks import Meta
-from dsst_agents.protocol.reports import REASON_TEXT, Status
+from dsst_agents.protocol.reports import REASON_TEXT, WORKING, Status
 
 RECENT = 20  # ticks over which a sensor's residual is shown as a root mean square
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
+WORKING_NAMES = tuple(STATUS_NAMES[status] for status in WORKING)
 Plain = TypeVar("Plain")
 _REASONS = {int(reason): text for reason, text in REASON_TEXT.items()}
 

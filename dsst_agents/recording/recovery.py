@@ -5,7 +5,7 @@ from bisect import bisect_right
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.protocol.reports import Status
+from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.summary import Recovery
 from dsst_agents.recording.measures import report_lag, strict
 from dsst_agents.recording.outages import outages
@@ -44,14 +44,15 @@ def judged_nodes(run: Run) -> Array:
     return judged
 
 
-def all_tracking(run: Run, judged: Array) -> Array:
-    """Per tick: some node is judged, and all that are judged are tracking."""
-    return judged.any(axis=1) & ~(judged & (run.status_code != Status.TRACKING)).any(axis=1)
+def all_are(run: Run, judged: Array, *statuses: Status) -> Array:
+    """Per tick: some node is judged, and all that are judged have one of these statuses."""
+    others = judged & ~np.isin(run.status_code, statuses)
+    return np.asarray(judged.any(axis=1) & ~others.any(axis=1))
 
 
 def recoveries(run: Run, judged: Array) -> list[Recovery]:
     """For each event, the interruption that follows it before the next event."""
-    good = all_tracking(run, judged)
+    good = all_are(run, judged, *WORKING)
     events = [event for event in run.events if event["at"] < run.ticks]
     starts = [*(event["at"] for event in events), run.ticks]
     results: list[Recovery] = []

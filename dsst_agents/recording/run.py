@@ -12,7 +12,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.errors import InputError
-from dsst_agents.protocol.chunks import Chunk, Meta, TruthChunk
+from dsst_agents.protocol.chunks import Chunk, Meta, TruthChunk, recorded_count
 from dsst_agents.protocol.events import RecordedEvent, with_origin
 from dsst_agents.protocol.life import process_action
 from dsst_agents.protocol.linkstats import Stats, accumulate, merge
@@ -37,6 +37,9 @@ class Run:
         Each node's estimate, and its bound on each entry of the error; NaN where it has none.
     input_estimate : T x p x unknown inputs
         Each node's estimate of `d`; NaN where it has none.
+    W, b, eta : T x p x rows of D x m
+        The paper's variables, each only if `estimator.record` lists it. They come with
+        `compression`, which is D, and `window_basis`, which is N x m.
     error, bound, residual : T x p
         The 2-norm of a node's error, its bound on that, and its sanity check's residual over the
         tolerance.
@@ -59,6 +62,12 @@ class Run:
     meta : dict
         The run's settings, its scenario and its `check`.
     """
+
+    W: Array
+    b: Array
+    eta: Array
+    compression: Array
+    window_basis: Array
 
     def __init__(self, meta: Meta, chunks: Iterable[Chunk]) -> None:
         self.meta = cast(Meta, dict(meta))
@@ -148,6 +157,8 @@ class Run:
         self.missed = np.zeros(shape, bool)
         self._suspects = np.zeros((*shape, (shape[1] + 7) // 8), np.uint8)
         self._alive = np.zeros(self._suspects.shape, np.uint8)
+        q = self.d.shape[1]
+        internals = np.full((*shape, recorded_count(self.meta.get("internals"))), np.nan)
         arrays: dict[str, Array] = {
             "estimate": self.estimate,
             "bound": self.bound,
@@ -168,7 +179,20 @@ class Run:
             for field, array in arrays.items():
                 array[ticks, node] = records[field]
             self.state_bound[ticks, node] = details[:, :n]
-            self.input_estimate[ticks, node] = details[:, n:]
+            self.input_estimate[ticks, node] = details[:, n : n + q]
+            internals[ticks, node] = details[:, n + q :]
+        self.recorded = self._named(internals)
+        vars(self).update(self.recorded)
+
+    def _named(self, internals: Array) -> dict[str, Array]:
+        if not (about := self.meta.get("internals")):
+            return {}
+        apart = internals.reshape(*internals.shape[:2], len(about["names"]), *about["shape"])
+        return {
+            **{name: apart[:, :, k] for k, name in enumerate(about["names"])},
+            "compression": np.array(about["compression"]),
+            "window_basis": np.array(about["window_basis"]),
+        }
 
     @cached_property
     def status(self) -> Array:
@@ -229,7 +253,10 @@ class Run:
                 event[action] = [who for who in event[action] if who != "plant"]
             if event["at"] < self.ticks and "stop" not in event and (not action or event[action]):
                 events.append(event)
-        return copy.deepcopy({**self.meta["scenario"], "ticks": self.ticks, "events": events})
+        scenario = {**self.meta["scenario"], "ticks": self.ticks, "events": events}
+        if "plugin_path" in self.meta and any(":" in event.get("attack", "") for event in events):
+            scenario["plugin_path"] = self.meta["plugin_path"]
+        return copy.deepcopy(scenario)
 
     def __repr__(self) -> str:
         text = f"<Run {self.meta.get('name', '')!r}: {self.ticks} ticks, {self.meta['p']} nodes"

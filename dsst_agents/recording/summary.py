@@ -7,11 +7,12 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.diagnosis.declared import Declared, declared
 from dsst_agents.protocol.linkstats import Stats, describe, merge
-from dsst_agents.protocol.reports import Status
+from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.summary import FinalNode, Summary, TotalTraffic
 from dsst_agents.recording.measures import (
     RECENT,
     STATUS_NAMES,
+    WORKING_NAMES,
     disagreement,
     finite,
     median,
@@ -22,7 +23,7 @@ from dsst_agents.recording.measures import (
 from dsst_agents.recording.misfit import diagnose_run, sensor_residuals
 from dsst_agents.recording.outages import outages
 from dsst_agents.recording.promise import broken_promises, outside_bounds
-from dsst_agents.recording.recovery import all_tracking, judged_nodes, live_nodes, recoveries
+from dsst_agents.recording.recovery import all_are, judged_nodes, live_nodes, recoveries
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.verdict import verdict
 
@@ -33,16 +34,16 @@ def summarize(run: Run) -> Summary:
     model = declared(meta)
     tracking = run.status_code == Status.TRACKING
     judged = judged_nodes(run)
-    together = np.flatnonzero(all_tracking(run, judged))
+    together = np.flatnonzero(all_are(run, judged, Status.TRACKING))
     nodes = _final_nodes(run, model) if run.ticks else []
     live = [node for node in nodes if node["live"]]
-    checked = tracking & np.isfinite(run.x).all(axis=1, keepdims=True)
+    checked = np.isin(run.status_code, WORKING) & np.isfinite(run.x).all(axis=1, keepdims=True)
     violations = outside_bounds(run, Status.TRACKING).sum(axis=1)
     beyond = run.spoofed.sum(axis=1) > meta["max_attacked"]
-    final = [node for node in nodes if node["status"] == "tracking"]
+    final = [node for node in nodes if node["status"] in WORKING_NAMES]
     broken = broken_promises(run, model)
     summary: Summary = {
-        "ok": bool(live) and all(node["status"] == "tracking" for node in live) and not broken,
+        "ok": bool(live) and all(node["status"] in WORKING_NAMES for node in live) and not broken,
         "verdict": "",
         "name": meta["name"],
         "clock": meta["clock"],
@@ -94,7 +95,7 @@ def _final_nodes(run: Run, model: Declared | None) -> list[FinalNode]:
     last = run.ticks - 1
     status, error, live = run.status_code[last], run.error[last], live_nodes(run)[last]
     suspected = run.suspected_at(last)
-    apart = disagreement(run.estimate[last], status == Status.TRACKING)
+    apart = disagreement(run.estimate[last], np.isin(status, WORKING))
     with np.errstate(all="ignore"):
         relative = error / norm(run.x[last:])
     residuals: list[float | None] = [None] * run.meta["p"]

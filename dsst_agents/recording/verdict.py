@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from dsst_agents.protocol.reports import Reason
 from dsst_agents.protocol.summary import FinalNode, Summary
-from dsst_agents.recording.measures import reason_text
+from dsst_agents.recording.measures import WORKING_NAMES, reason_text
 from dsst_agents.recording.outages import outages
 from dsst_agents.recording.run import Run
 
@@ -21,8 +21,8 @@ def verdict(run: Run, summary: Summary) -> str:
     if monitor and not run.status_code[last].any():
         parts = [f"The monitor was {monitor.cause} at tick {monitor.start}, so the end is unknown"]
     else:
-        tracking = live and all(node["status"] == "tracking" for node in live)
-        parts = _success(summary, live) if tracking else _failure(summary, live)
+        working = live and all(node["status"] in WORKING_NAMES for node in live)
+        parts = _success(summary, live) if working else _failure(summary, live)
         if dead and live:
             parts.append(f"{_named(dead)} killed or paused")
         if monitor:
@@ -45,6 +45,8 @@ def _warnings(run: Run, summary: Summary) -> Iterator[str]:
     """What a user must know before believing the statuses."""
     if broken := summary["promises_broken"]:
         yield f"The promise was broken: {broken} estimates left their bound within its conditions."
+    if any(node["status"] == "unverified" for node in summary["nodes"]):
+        yield f"The tracker {summary['tracker']} gives no bound, so its estimates may be wrong."
     bound, size, check = summary["median_bound"], summary["median_size"], run.meta["check"]
     if bound is not None and check.get("sensors_used") is False:
         largest = check.get("max_attacked_measured")
@@ -62,7 +64,8 @@ def _warnings(run: Run, summary: Summary) -> Iterator[str]:
 def _success(summary: Summary, live: list[FinalNode]) -> list[str]:
     kind = "node" if len(live) == len(summary["nodes"]) else "live node"
     subject = f"All {len(live)} {kind}s are" if len(live) > 1 else f"The one {kind} is"
-    parts = [f"{subject} tracking at tick {summary['ticks'] - 1}"]
+    state = " or ".join(sorted({node["status"] for node in live}))
+    parts = [f"{subject} {state} at tick {summary['ticks'] - 1}"]
     if summary["max_error"] is not None:
         parts.append(f"largest error {summary['max_error']:.2g}")
     elif summary["disagreement"] is not None:
@@ -86,7 +89,7 @@ def _failure(summary: Summary, live: list[FinalNode]) -> list[str]:
         return [f"No node is live at tick {last}"]
     groups: dict[str, list[int]] = {}
     for node in live:
-        if node["status"] != "tracking":
+        if node["status"] not in WORKING_NAMES:
             plain = node["reason"] in ("", superseded)
             state = node["status"] if plain else f"{node['status']} ({node['reason']})"
             groups.setdefault(state, []).append(node["id"])

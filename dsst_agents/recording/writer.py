@@ -11,7 +11,7 @@ from typing import Self
 from dsst_agents.core.packing import pack
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.chunks import Chunk, Meta
-from dsst_agents.recording.format import META, VERSION, frame, read_meta, segment_path, segments
+from dsst_agents.recording.format import META, frame, read_meta, segment_path, segments, version_for
 
 _FLUSH_BYTES = 1 << 20
 
@@ -20,7 +20,7 @@ def create_recording(folder: str | os.PathLike[str], meta: Meta) -> None:
     """Start a recording in `folder`. Of several runs that race for a folder, one gets it."""
     folder = Path(folder)
     path = folder / META
-    text = json.dumps({**meta, "format": VERSION}) + "\n"
+    text = json.dumps({**meta, "format": version_for(meta)}) + "\n"
     cure = "choose another folder with --out"
     taken = InputError(f"{folder} already holds a recording; {cure}, or remove this one")
     try:

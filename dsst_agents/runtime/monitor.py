@@ -12,7 +12,14 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.nodesets import members
 from dsst_agents.errors import InputError
 from dsst_agents.protocol import messages, requests
-from dsst_agents.protocol.chunks import Chunk, Meta, ReportsChunk, end_chunk, event_chunk
+from dsst_agents.protocol.chunks import (
+    Chunk,
+    Meta,
+    ReportsChunk,
+    beyond_bounds,
+    end_chunk,
+    event_chunk,
+)
 from dsst_agents.protocol.events import at_tick
 from dsst_agents.protocol.linkstats import merge
 from dsst_agents.protocol.reports import Status, read_details, record_dtype
@@ -45,7 +52,7 @@ class Monitor:
         self.error: str | None = None
         self._web: str | None = None
         self._dtype = record_dtype(self.meta["n"], self.meta["p"])
-        self._q = self.meta.get("unknown_inputs", 0)
+        self._more = beyond_bounds(self.meta)
         self._writer: Writer | None = None
         self._epoch: int | None = None
         self._plant: bytes | None = None  # the route to it
@@ -125,8 +132,8 @@ class Monitor:
         if (found := self._estimate(request.node)) is None:
             return None
         _, details = self._newest[request.node - 1]
-        n = self.meta["n"]
-        return {**found, "state_bound": details[:n], "input_estimate": details[n:]}
+        n, q = self.meta["n"], self.meta.get("unknown_inputs", 0)
+        return {**found, "state_bound": details[:n], "input_estimate": details[n : n + q]}
 
     def _handle(self, server: Server, received: Received) -> bool:
         """Whether the message was part of the run, and not a question about it."""
@@ -191,7 +198,7 @@ class Monitor:
         records = np.frombuffer(message.records, self._dtype)
         if not len(records):
             raise ValueError("no reports")
-        details = read_details(records, message.details, self._q)
+        details = read_details(records, message.details, self._more)
         chunk: ReportsChunk = {"kind": "reports", "node": node, "data": message.records}
         if message.details is not None:
             chunk["details"] = message.details

@@ -1,7 +1,8 @@
 """Events, from how a user writes them to the canonical form of `protocol.events`."""
 
+import inspect
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 from dsst_agents.core.jsontypes import JsonObject
@@ -58,8 +59,10 @@ def read_events(raw: Any, scenario: Scenario) -> tuple[Event, ...]:
     return tuple(sorted(events, key=lambda event: event["at"]))
 
 
-def name_or_plugin(value: object, options: tuple[str, ...], folders: Sequence[str]) -> str:
-    """One of `options`, or an import path that leads to something callable."""
+def name_or_plugin(
+    value: object, options: tuple[str, ...], folders: Sequence[str], takes: tuple[str, ...] = ()
+) -> str:
+    """One of `options`, or an import path that leads to something callable, with `takes`."""
     if isinstance(value, str) and ":" in value:
         try:
             plugin = load_plugin(value, folders)
@@ -69,10 +72,24 @@ def name_or_plugin(value: object, options: tuple[str, ...], folders: Sequence[st
             ) from None
         if not callable(plugin):
             raise InputProblem(f"{value} is not a class or a function; name one")
+        if takes and not _can_take(plugin, len(takes)):
+            raise InputProblem(
+                f"{value} cannot be called with ({', '.join(takes)}); see its protocol"
+            )
         return value
     if not options:
         raise InputProblem(f"{show(value)} is not an import path; write it as module:name")
     return choice(value, options)
+
+
+def _can_take(function: Callable[..., object], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # compiled code may not say
+        pass
+    return True
 
 
 def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
@@ -135,7 +152,7 @@ def _only_action(given: schema.Action) -> str:
 def _spoof(given: schema.Action, scenario: Scenario, names: Names) -> Event:
     with at("attack"):
         written = "nan" if str(given.attack) == "nan" else given.attack
-        attack = name_or_plugin(written, schema.ATTACKS, scenario.plugin_path)
+        attack = name_or_plugin(written, schema.ATTACKS, scenario.plugin_path, ("target",))
     with at("spoof"):
         nodes = names.nodes(given.spoof)
         for node in nodes:
@@ -169,11 +186,11 @@ def _spoof(given: schema.Action, scenario: Scenario, names: Names) -> Event:
                 raise InputProblem(
                     f"only a plug-in attack takes options, not {attack}; remove them"
                 )
-            event["options"] = _plain_options(given.options)
+            event["options"] = plain_options(given.options)
     return event
 
 
-def _plain_options(options: object) -> JsonObject:
+def plain_options(options: object) -> JsonObject:
     if isinstance(options, Mapping):
         try:
             return json.loads(json.dumps(dict(options), default=lambda array: array.tolist()))

@@ -21,6 +21,9 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
     It is strict JSON: a missing sample is None, and an attack's size may be "inf" or "nan".
     """
     network: JsonObject = {"graph": [[i + 1, j + 1] for i, j in scenario.edges]}
+    if scenario.edge_weights is not None:
+        for link, weight in zip(network["graph"], scenario.edge_weights.tolist(), strict=True):
+            link.append(weight)
     if any(scenario.labels):
         network["labels"] = list(scenario.labels)
     for key in ("links", "samples"):
@@ -36,6 +39,13 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
         "decoder": scenario.decoder,
         "window": scenario.window or "auto",
         "rows": scenario.rows or "auto",
+        "epsilon": scenario.epsilon,
+        "compression": _plain(scenario.compression),
+        "gains": scenario.gains and _present(scenario.gains._asdict()),
+        "weights": scenario.edge_weights is not None or None,
+        "witness": None if scenario.witness else False,
+        "record": list(scenario.record) or None,
+        "options": scenario.options,
     }
     chosen = [scenario.tracker, scenario.decoder, *(e.get("attack") for e in scenario.events)]
     uses_plugin = any(":" in name for name in chosen if name)

@@ -1,19 +1,22 @@
 """`network.graph` and `network.labels`: from any source to one simple undirected graph."""
 
 import contextlib
+import math
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsst_agents.formats import drawings, graphfiles
+from dsst_agents.core.arrays import Array
+from dsst_agents.formats import cells, drawings, graphfiles
 from dsst_agents.formats.arrayfiles import descend
 from dsst_agents.formats.documents import parse_json
-from dsst_agents.formats.drawings import Drawing
+from dsst_agents.formats.drawings import Drawing, Weight
 from dsst_agents.formats.literals import as_list, is_list, is_literal, parse_literal
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
 from dsst_agents.formats.rows import TableShape
@@ -31,10 +34,47 @@ _FORMATS = ("graphml", "gml", "edges", "adjacency")
 _SUFFIXES = {".graphml": "graphml", ".xml": "graphml", ".gml": "gml", ".edgelist": "edges"}
 
 
-def read_graph(
-    network: schema.Network, count: int, seed: int, context: Context
-) -> tuple[tuple[Edge, ...], tuple[str, ...]]:
-    """The sorted edges among `count` nodes, and a label for each node."""
+class Graph(NamedTuple):
+    edges: tuple[Edge, ...]  # sorted
+    labels: tuple[str, ...]
+    written: list[Weight]  # they are judged only if a run uses them
+
+    @property
+    def is_weighted(self) -> bool:
+        return any(_as_number(each.value) != 1 for each in self.written)
+
+    def weights(self) -> Array:
+        """One for each edge. A link without one has 1, and those of parallel links add."""
+        if all(each.value is None for each in self.written):
+            raise InputProblem("the graph has none; write its links as [1, 2, 0.5], or remove this")
+        ways: dict[Edge, float] = defaultdict(float)
+        for i, j, directed, value in self.written:
+            weight = _as_number(value)
+            if i != j and not 0 < weight < math.inf:
+                raise InputProblem(
+                    f"the link {i + 1}-{j + 1} has the weight {show(value)}; make it positive"
+                )
+            ways[i, j] += weight
+            ways[j, i] += 0 if directed else weight
+        for i, j in self.edges:
+            if not math.isclose(ways[i, j], ways[j, i]):
+                raise InputProblem(
+                    f"the link {i + 1}-{j + 1} weighs {ways[i, j]:g} one way and {ways[j, i]:g} "
+                    "the other; make them equal"
+                )
+        return np.array([ways[edge] for edge in self.edges])
+
+
+def _as_number(weight: object) -> float:
+    """NaN if it is none."""
+    if isinstance(weight, str):
+        number = cells.to_number(weight.strip(), "," if "," in weight else ".")
+        return math.nan if number is None else number
+    return 1.0 if weight is None else float(weight) if isinstance(weight, Real) else math.nan
+
+
+def read_graph(network: schema.Network, count: int, seed: int, context: Context) -> Graph:
+    """The graph among `count` nodes."""
     with at("labels"):
         labels = None if network.labels is None else _labels(network.labels, count)
     raw, source = network.graph, ""
@@ -63,12 +103,16 @@ def read_graph(
         place = {label: index for index, label in enumerate(labels)}  # they set the order, then
         moved = [[place[drawing.labels[end]] for end in edge] for edge in edges]
         edges = {(min(edge), max(edge)) for edge in moved}
+        order = [place[label] for label in drawing.labels]
+        drawing.weights = [
+            Weight(order[i], order[j], one_way, w) for i, j, one_way, w in drawing.weights
+        ]
     labels = labels or drawing.labels
     if shared := [show(name) for name, n in Counter(labels).items() if name and n > 1]:
         drawing.notes.append(f"nodes that share a label were kept apart: {listing(shared)}")
     for note in drawing.notes:
         context.note(f"{source or 'network.graph'}: {note}")
-    return tuple(sorted(edges)), tuple(labels)
+    return Graph(tuple(sorted(edges)), tuple(labels), drawing.weights)
 
 
 def _names_family(word: str, context: Context) -> bool:
@@ -98,24 +142,35 @@ def _inline(raw: Any, count: int, labels: Sequence[str] | None) -> Drawing:
         values = None
         with contextlib.suppress(InputProblem):
             values = dense(raw)
-        if values is not None and (len(raw) > 2 or drawings.is_adjacency(values, count)):
+        if values is not None and _is_matrix(values, count):
             return drawings.from_adjacency(values)
     drawings.check_counts(0, len(raw))
     pairs = []
     for index, item in enumerate(as_list(raw)):
-        if not is_list(item) or len(item) != 2:
+        if not is_list(item) or len(item) not in (2, 3):
             raise InputProblem(
-                f"{show(item)} is not a pair of nodes; write links as [[1, 2]]", index
+                f"{show(item)} is not a pair of nodes; write links as [[1, 2]] or [[1, 2, 0.5]]",
+                index,
             )
         pairs.append(as_list(item))
-    ends = [graphfiles.node_name(end) for pair in pairs for end in pair]
+    ends = [graphfiles.node_name(end) for pair in pairs for end in pair[:2]]
     if ends and not labels and all(isinstance(end, str) for end in ends):
-        return drawings.from_pairs([(i, j) for i, j in pairs], count)
+        return drawings.from_pairs(pairs, count)
     names, drawing = Names(labels or [""] * count), Drawing([""] * count)
-    for index, (i, j) in enumerate(pairs):
+    for index, (i, j, *weight) in enumerate(pairs):
         with at(index):
             drawing.links.append((names.node(i) - 1, names.node(j) - 1))
+        drawing.weights.append(Weight(*drawing.links[-1], False, next(iter(weight), None)))
     return drawing
+
+
+def _is_matrix(square: Array, count: int) -> bool:
+    """Three links with their weights are square too. No two join the same nodes."""
+    if len(square) != 3:
+        return len(square) > 3 or drawings.is_adjacency(square, count)
+    links = {frozenset(ends) for ends in square[:, :2].tolist() if ends[0] != ends[1]}
+    listed = len(links) == 3 and np.isin(square[:, :2], range(1, count + 1)).all()
+    return not listed or (count == 3 and bool((square == square.T).all()))
 
 
 def _from_file(given: schema.GraphFile, count: int, context: Context) -> Drawing:
@@ -169,7 +224,8 @@ def _from_text(content: str, count: int, form: str | None) -> Drawing:
             if form or len(re.split(r"[,;\s]+", last)) >= count > 5:
                 raise
         else:
-            if form or drawings.is_adjacency(table.values, count):
+            listed = graphfiles.heads_an_edge_list(table.headings or ())
+            if form or (drawings.is_adjacency(table.values, count) and not listed):
                 if table.headings and table.row_names not in (None, table.headings):
                     raise InputProblem("its rows and columns are named differently; use one order")
                 return drawings.from_adjacency(table.values, table.headings or table.row_names)
@@ -185,7 +241,7 @@ def _from_numbers(values: Any, count: int, form: str | None) -> Drawing:
     if values.shape[1] not in (2, 3) or not np.isfinite(values).all() or (values[:, :2] % 1).any():
         raise InputProblem("expected a square adjacency matrix, or two node numbers on each row")
     drawings.check_counts(0, len(values))
-    return drawings.from_pairs([(int(i), int(j)) for i, j in values[:, :2].tolist()], count)
+    return drawings.from_pairs([(int(i), int(j), *rest) for i, j, *rest in values.tolist()], count)
 
 
 def _check_count(drawing: Drawing, count: int) -> None:

@@ -6,9 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dsst_agents.catalogue import find_method
 from dsst_agents.errors import InputError
-from dsst_agents.formats import limits, units
+from dsst_agents.formats import units
 from dsst_agents.formats.documents import DocumentProblem, Lines, parse_yaml
 from dsst_agents.formats.literals import as_list
 from dsst_agents.formats.problems import (
@@ -22,7 +21,8 @@ from dsst_agents.formats.problems import (
 )
 from dsst_agents.formats.text import locate, read_text
 from dsst_agents.scenario import bundled, schema
-from dsst_agents.scenario.events import name_or_plugin, read_events
+from dsst_agents.scenario.estimatorsection import read_estimator
+from dsst_agents.scenario.events import read_events
 from dsst_agents.scenario.fields import text, validate
 from dsst_agents.scenario.graphs import read_graph
 from dsst_agents.scenario.links import read_conditions
@@ -30,15 +30,6 @@ from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.scenario.nodes import Names
 from dsst_agents.scenario.overrides import key_path, overridden
 from dsst_agents.scenario.plantsection import is_system, read_plant
-
-# Beside process noise, the fields that only `kalman` makes use of.
-_FOR_KALMAN = (
-    "measurement_covariance",
-    "process_covariance",
-    "calibration",
-    "gain_error",
-    "unknown_input",
-)
 
 
 def load_scenario(
@@ -121,8 +112,8 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         ticks = length.settle(ticks, context) if length else ticks
     with at("network"):
         network = validate(schema.Network, document.network)
-        edges, labels = read_graph(network, count, document.seed, context)
-        names = Names(labels, edges)
+        graph = read_graph(network, count, document.seed, context)
+        names = Names(graph.labels, graph.edges)
         conditions = read_conditions(network, names, dt)
     with at("security"):
         security = _security(document.security, names)
@@ -130,8 +121,7 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         folders = as_list(document.plugin_path if document.plugin_path is not None else [])
         plugin_path = tuple(os.path.abspath(locate(text(f), context)) for f in folders or ["."])
     with at("estimator"):
-        estimator = _estimator(document.estimator, len(plant["C"]), count, plugin_path)
-        estimator["tracker"] = _resolved_tracker(estimator, plant, context)
+        estimator = read_estimator(document.estimator, plant, graph, plugin_path, context)
     scenario = Scenario(
         name=printable(document.name or name).strip(),
         description=printable(document.description).strip(),
@@ -139,8 +129,8 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         notes=tuple(context.notes),
         seed=document.seed,
         ticks=ticks,
-        edges=edges,
-        labels=labels,
+        edges=graph.edges,
+        labels=graph.labels,
         conditions=conditions,
         exchanges=network.exchanges,
         events=(),
@@ -179,40 +169,3 @@ def _security(raw: object, names: Names) -> dict[str, Any]:
         listed = [] if given.trusted is None else as_list(given.trusted)
         trusted = sorted({names.node(item) - 1 for item in listed})
     return {"max_attacked": given.max_attacked, "trusted": tuple(trusted)}
-
-
-def _estimator(raw: object, sensors: int, nodes: int, folders: tuple[str, ...]) -> dict[str, Any]:
-    given = validate(schema.Estimator, {} if raw is None else raw)
-    result: dict[str, Any] = {"decoder": None, "window": None, "rows": None}
-    with at("tracker"):
-        result["tracker"] = name_or_plugin(given.tracker, schema.TRACKERS, folders)
-    if given.decoder is not None:
-        with at("decoder"):
-            result["decoder"] = name_or_plugin(given.decoder, (), folders)
-    for key, most in (("window", limits.WINDOW), ("rows", max(sensors, nodes))):
-        value = getattr(given, key)
-        if not (isinstance(value, str) and value.lower() == "auto"):
-            try:
-                result[key] = units.whole(value, 1, most)
-            except InputProblem as problem:
-                cure = f"write auto, or a number from 1 to {most:,}"
-                raise InputProblem(f"{problem.message}; {cure}", key) from None
-    return result
-
-
-def _resolved_tracker(
-    estimator: Mapping[str, Any], plant: Mapping[str, Any], context: Context
-) -> str:
-    """The tracker's name, with `auto` decided.
-
-    `kalman` has no window, rows or decoder, so a scenario that sets one means `consensus`.
-    """
-    tracker: str = estimator["tracker"]
-    tuned = [key for key in ("window", "rows", "decoder") if estimator[key] is not None]
-    if tracker != "auto":
-        for key in tuned:
-            if key not in find_method(tracker).settings:
-                context.note(f"estimator.{key} is not used, because the tracker is {tracker}")
-        return tracker
-    uncertain = plant["process_noise"].any() or any(plant[key] is not None for key in _FOR_KALMAN)
-    return "kalman" if uncertain and not tuned else "consensus"

@@ -1,10 +1,21 @@
 """A scenario after reading and checking: plain arrays, with every file already loaded."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import InputSpec
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.protocol.events import Event
+
+INTERNALS = ("W", "b", "eta")  # what `estimator.record` may list
+
+
+class Gains(NamedTuple):
+    """Of the paper's recursion."""
+
+    k_P: float = 1.0
+    k_I: float | None = None  # None: 1 / (sqrt(2) lambda_max)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +58,7 @@ class Scenario:
     conditions: tuple[Event, ...]  # `links` and `samples` events that hold from the start
     max_attacked: int
     trusted: tuple[int, ...]
-    tracker: str  # consensus, kalman, paper or an import path; never auto
+    tracker: str  # a bundled name or an import path; never auto
     decoder: str | None  # an import path
     window: int | None  # None: auto
     rows: int | None  # None: auto
@@ -62,6 +73,14 @@ class Scenario:
     gain_error: Array | None = None  # the largest relative error, per row of C. None if zero
     unknown_input: UnknownInput | None = None
     exchanges: int = 1  # of messages between neighbours, per tick
+    # The further keys of `estimator`. Each keeps its default unless the tracker uses it.
+    compression: Array | None = None  # v x nodes
+    gains: Gains | None = None
+    epsilon: float | None = None
+    edge_weights: Array | None = None  # one for each of `edges`
+    witness: bool = True
+    record: tuple[str, ...] = ()
+    options: JsonObject | None = None
 
     @property
     def nodes(self) -> int:

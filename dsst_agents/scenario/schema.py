@@ -232,7 +232,7 @@ class Samples(Section):
 
 class Network(Section):
     graph: Later[Family | str | list[list[Node | float]] | GraphFamily | GraphFile]
-    """A family such as ring, an edge list such as [[1, 2], [2, 3]], or a file."""
+    """A family such as ring, an edge list such as [[1, 2], [2, 3, 0.5]], or a file."""
     labels: Later[list[str]] = None
     """A name for each node."""
     links: Later[Preset | Links | list[Preset | Links]] = None
@@ -248,6 +248,12 @@ class Security(Section):
     """Nodes whose sensors cannot be spoofed."""
 
 
+class Gains(Section):
+    k_P: Positive = 1.0
+    k_I: Positive | None = None
+    """Omitted: 1 / (sqrt(2) lambda_max)."""
+
+
 class Estimator(Section):
     tracker: Later[Tracker | ImportPath] = "auto"
     """auto is kalman for a plant with process noise, a covariance, a calibration or gain error or
@@ -257,6 +263,20 @@ class Estimator(Section):
     """The number of samples that a node holds."""
     rows: Later[Literal["auto"] | int] = "auto"
     """The number v of rows of the compression matrix D."""
+    epsilon: Positive | None = None
+    """The sanity check's tolerance, in the sensors' units. Omitted: derived from the noise."""
+    compression: Later[Matrix] = None
+    """For paper: D, with a column for each node. Omitted: designed."""
+    gains: Later[Gains] = None
+    """For paper."""
+    weights: Flag = False
+    """True: paper uses the graph's edge weights."""
+    witness: Flag = True
+    """False: paper runs alone, and gives no bound."""
+    record: Later[list[Literal["W", "b", "eta"]]] = None
+    """For paper: what the recording is to hold too."""
+    options: Later[JsonObject] = None
+    """For mitra-sundaram, median, saturated and plug-in estimators."""
 
 
 class Action(Section):

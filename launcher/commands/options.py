@@ -30,7 +30,9 @@ def scenario_options(function: Function) -> Function:
             help="Change the scenario, as in plant.noise.measurement=1e-3.",
         ),
         click.option(
-            "--tracker", metavar="T", help="auto, consensus, kalman, paper or an import path."
+            "--tracker",
+            metavar="T",
+            help="auto, a bundled estimator such as kalman, or an import path.",
         ),
         click.option("--ticks", type=click.IntRange(1), metavar="N", help="The run's length."),
         click.argument("source", metavar="SCENARIO"),

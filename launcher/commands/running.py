@@ -1,4 +1,4 @@
-"""Commands that run a scenario: run, simulate and sweep."""
+"""Commands that run a scenario: run, simulate, sweep and compare."""
 
 import sys
 from pathlib import Path
@@ -125,4 +125,42 @@ def sweep(
     print_json({"rows": rows}) if as_json else print_table(rows)
 
 
-COMMANDS = [run, simulate, sweep]
+@click.command()
+@click.argument("source", metavar="SCENARIO")
+@click.option("--trackers", metavar="A,B,...", help="Names or import paths (all that are bundled).")
+@click.option("--seeds", type=click.IntRange(1), default=1, help="How many seeds for each.")
+@click.option(
+    "--within",
+    type=click.FloatRange(0, min_open=True),
+    metavar="ERROR",
+    help="The error that counts as converged (5% of the state's size).",
+)
+@click.option("--ticks", type=click.IntRange(1), metavar="N", help="The run's length.")
+@click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="Change the scenario.")
+@click.option(
+    "-o", "--out", type=_folder, metavar="FILE", help="Write .csv, .json or an .html report."
+)
+@click.option("--force", is_flag=True, help="Replace FILE if it exists.")
+@as_json
+def compare(
+    source: str,
+    trackers: str | None,
+    seeds: int,
+    within: float | None,
+    ticks: int | None,
+    settings: tuple[str, ...],
+    out: Path | None,
+    force: bool,
+    as_json: bool,
+) -> None:
+    """Simulate the same world and seeds under each estimator, into a table."""
+    from launcher.local.comparing import print_comparison, run_comparison
+
+    names = None if trackers is None else [name.strip() for name in trackers.split(",")]
+    fixed = overrides(ticks, None, settings)
+    rows = run_comparison(source, fixed, names, seeds, within, out, force)
+    print_json({"rows": rows}) if as_json else print_comparison(rows)
+    sys.exit(0 if any(row["applies"] for row in rows) else 1)
+
+
+COMMANDS = [run, simulate, sweep, compare]

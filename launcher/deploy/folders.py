@@ -78,9 +78,12 @@ def role_files(
         "batch": max(1, int(_BATCH_SECONDS / design.dt)) if batch else 1,
     }
     for_nodes = {"design.bin": design.to_bytes()}
+    scenario = dict(meta["scenario"])
+    if "plugin_path" in meta:
+        scenario["plugin_path"] = meta["plugin_path"]
     files = {
         **dict.fromkeys(nodes, for_nodes),
-        PLANT: {"scenario.json": json.dumps(meta["scenario"]).encode()},
+        PLANT: {"scenario.json": json.dumps(scenario).encode()},
         MONITOR: {"meta.json": json.dumps(meta).encode()},
     }
     folders = {}

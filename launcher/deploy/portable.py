@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
+from dsst_agents.core.plugins import open_folders
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
 from dsst_agents.protocol.life import Action, process_action
@@ -66,6 +67,7 @@ def _imports(source: bytes) -> Iterator[str]:
 
 def _local_module(name: str, folders: Sequence[str]) -> Files:
     """The module or package `name`, if Python would take it from one of `folders`."""
+    open_folders(folders)
     spec = None if name in (*OWN_PACKAGES, "__main__") else importlib.util.find_spec(name)
     if spec is None:
         return {}

@@ -27,6 +27,7 @@ MOST_LINKS = 44
 # From best to worst: a fill, a hatch for bars and a marker for nodes, so colour only repeats them.
 _STATUSES = {
     "tracking": ("#a9dbd2", "", "o"),
+    "unverified": ("#c5cbec", "--", "H"),
     "starting": ("#e6effb", "....", "p"),
     "down": ("#d5d9e0", "xxxx", "s"),
     "coasting": ("#ffcf5c", "////", "D"),
@@ -62,12 +63,13 @@ def statuses(subject: Subject) -> Figure:
             outline = Path.make_compound_path_from_polys(np.array(bars))
             many = len(bars) > _MOST_SHAPES
             axes.add_artist(PathPatch(outline, rasterized=many, antialiased=False, **style))
-        handles.append(Patch(label=name, **style))
+        if bars or name != "unverified":
+            handles.append(Patch(label=name, **style))
     axes.set(ylim=(p + 0.5, 0.5), ylabel="node")
     axes.yaxis.set_major_locator(MaxNLocator(16 if p <= 16 else 10, integer=True, min_n_ticks=1))
     axes.grid(False)
     drawing.mark_events(axes, subject.run.events, ticks)
-    drawing.legend(figure, handles, 5)
+    drawing.legend(figure, handles, len(handles))
     return figure
 
 

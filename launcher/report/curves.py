@@ -14,6 +14,7 @@ from dsst_agents.diagnosis.declared import declared
 from dsst_agents.protocol.events import RecordedEvent
 from dsst_agents.recording.measures import median
 from dsst_agents.recording.misfit import sensor_residuals
+from launcher.display.curves import as_readings
 from launcher.report import drawing
 from launcher.report.drawing import ALARM, INK, PALETTE, QUIET, SPOOFED
 from launcher.report.subject import Subject, stretches
@@ -37,7 +38,8 @@ def error(subject: Subject) -> Figure:
     borders, bad = drawing.coarse(curves.tracking < curves.reporting, ticks, 400)
     spans = [(borders[a], borders[b] - borders[a]) for a, b in stretches(bad)]
     axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=_SHADE, zorder=0)
-    handles = [*axes.get_lines()[::-1], Patch(color=_SHADE, label="not all tracking")]
+    gaps = "not all tracking" if subject.run.meta.get("certifies", True) else "not all estimating"
+    handles = [*axes.get_lines()[::-1], Patch(color=_SHADE, label=gaps)]
     drawing.mark_events(axes, subject.run.events, ticks, named=True)
     axes.set_ylabel("2-norm")
     drawing.legend(figure, handles)
@@ -49,10 +51,13 @@ def states(subject: Subject) -> Figure:
     figure, rows, handles = _estimates(subject, run.x, run.estimate, subject.states, "state")
     for axes, state in zip(rows, subject.states, strict=True):
         middle, bound = (subject.part(a)[:, j, state - 1] for a in (run.estimate, run.state_bound))
+        if np.isnan(bound).all() and not run.meta.get("certifies", True):
+            continue
         if not drawing.band(axes, middle, bound, subject.shown, color=_BAND, gid=f"band-{state}"):
             note = f"the bound, typically ±{number(median(bound) or np.inf)}, is off the scale"
             axes.set_title(note, loc="right", pad=2, fontsize=8, color=QUIET)
-    drawing.legend(figure, [*handles, Patch(color=_BAND, label=f"bound of node {subject.node}")])
+    band = [Patch(color=_BAND, label=f"bound of node {subject.node}")]
+    drawing.legend(figure, [*handles, *band * bool(np.isfinite(run.bound).any())])
     return figure
 
 
@@ -129,6 +134,26 @@ def node(subject: Subject) -> Figure:
     return figure
 
 
+def internals(subject: Subject) -> Figure | None:
+    """The paper's W, b and eta at one node."""
+    run, ticks = subject.run, subject.shown
+    if not (about := run.meta.get("internals")):
+        return None
+    count = len(about["names"])
+    figure, rows = drawing.over_time(ticks, max(drawing.HEIGHT, 0.9 + 0.8 * count), count)
+    for axes, name in zip(rows, about["names"], strict=True):
+        own = subject.part(run.recorded[name])[:, subject.node - 1]
+        for k, values in enumerate(as_readings(own, run.window_basis).T):
+            style = {"color": PALETTE[k % len(PALETTE)], "linewidth": 1, "label": f"row {k + 1}"}
+            drawing.plot(axes, values, ticks, gid=f"{name}-{k + 1}", **style)
+        handles = list(axes.get_lines())
+        drawing.mark_events(axes, run.events, ticks)
+        axes.set_ylabel(name)
+    figure.align_ylabels()
+    drawing.legend(figure, handles, 4)
+    return figure
+
+
 def compared_errors(subjects: Sequence[Subject]) -> Figure:
     ticks = _union(subjects)
     figure, (axes,) = drawing.over_time(ticks)
@@ -153,7 +178,10 @@ def compared_tracking(subjects: Sequence[Subject]) -> Figure:
         drawing.plot(axes, subject.curves.tracking, subject.shown, **_style(k, subject))
     handles = list(axes.get_lines())
     most = max(subject.run.meta["p"] for subject in subjects)
-    axes.set(ylabel="nodes tracking", ylim=(-0.03 * most, 1.2 * most))
+    unverified = any(not subject.run.meta.get("certifies", True) for subject in subjects)
+    axes.set(
+        ylabel="nodes tracking" + " or unverified" * unverified, ylim=(-0.03 * most, 1.2 * most)
+    )
     axes.set_yticks(np.unique(np.linspace(0, most, 3 if most % 4 else 5).round()))
     drawing.mark_events(axes, _all_events(subjects), ticks, named=True)
     drawing.legend(figure, handles, _columns(subjects))

@@ -24,6 +24,7 @@ _OWN: dict[str, Callable[[Subject], Figure | None]] = {
     "inputs": curves.unknown_inputs,
     "residuals": curves.residuals,
     "node": curves.node,
+    "internals": curves.internals,
     "timing": charts.timing,
 }
 _COMPARED = {
@@ -60,7 +61,13 @@ def draw_all(subjects: Sequence[Subject]) -> dict[str, Picture]:
     return pictures
 
 
-def render(subjects: Sequence[Subject], pictures: dict[str, Picture]) -> str:
+def render(
+    subjects: Sequence[Subject],
+    pictures: dict[str, Picture],
+    ranking: tables.Table | None = None,
+    remarks: Sequence[str] = (),
+) -> str:
+    """`ranking` and `remarks` are what `dsst compare` found, over all its seeds."""
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
@@ -73,6 +80,8 @@ def render(subjects: Sequence[Subject], pictures: dict[str, Picture]) -> str:
         runs=list(map(_section, subjects, _prefixes(subjects))),
         comparison=_comparison(subjects) if len(subjects) > 1 else None,
         pictures=pictures,
+        ranking=ranking,
+        remarks=remarks,
         most={
             "suspects": charts.MOST_SUSPECTS,
             "links": charts.MOST_LINKS,

@@ -8,9 +8,9 @@ import numpy as np
 from dsst_agents.catalogue import bundled_methods
 from dsst_agents.core.text import number
 from dsst_agents.protocol.linkstats import RANKS, Count, Rank
-from dsst_agents.protocol.reports import Status
+from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.summary import Recovery, TotalTraffic
-from dsst_agents.recording.measures import median
+from dsst_agents.recording.measures import WORKING_NAMES, median
 from launcher.display.wording import describe_event, duration, listing
 from launcher.report.subject import Episode, Subject, ever, stretches
 
@@ -145,9 +145,9 @@ def _name(subject: Subject, node: int) -> str:
 
 
 def states(subject: Subject) -> Table:
-    """Over all `tracking` reports. Without the truth there is only the bound."""
+    """Over `tracking` and `unverified` reports. Without the truth there is only the bound."""
     run, rows = subject.run, []
-    tracking, n, truth = run.status_code == Status.TRACKING, run.meta["n"], run.meta["truth"]
+    tracking, n, truth = np.isin(run.status_code, WORKING), run.meta["n"], run.meta["truth"]
     for k in range(min(n, _MOST_ROWS)):
         with np.errstate(all="ignore"):
             error = median(np.abs(run.estimate[:, :, k] - run.x[:, None, k])[tracking])
@@ -158,7 +158,7 @@ def states(subject: Subject) -> Table:
 
 def nodes(subject: Subject) -> Table:
     """Those in trouble come first."""
-    ordered = sorted(subject.summary["nodes"], key=lambda node: node["status"] == "tracking")
+    ordered = sorted(subject.summary["nodes"], key=lambda node: node["status"] in WORKING_NAMES)
     smallest = subject.run.meta["check"].get("smallest_named")
     named = [["none" if bias is None else number(bias)] for bias in smallest or ()]
     residual = [] if subject.summary["truth"] else ["sensor residual"]

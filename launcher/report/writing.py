@@ -10,6 +10,7 @@ from dsst_agents.recording.export import write_whole
 from dsst_agents.recording.run import Run, open_recording
 from launcher.report.page import draw_all, render
 from launcher.report.subject import Subject
+from launcher.report.tables import Table
 
 _STATES, _MOST_STATES = 3, 8
 
@@ -27,9 +28,7 @@ def write_report(
     """Returns the files written, the page first."""
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"cannot write the report to {out}: end the name in .html")
-    if not out.parent.is_dir():
-        raise InputError(f"cannot write {out}: there is no folder {out.parent}; make it first")
-    _require_free(out, force)
+    require_writable(out, force)
     runs = [_open(folder) for folder in folders]
     subjects = [
         Subject(run, title, _ticks(ticks, run, at), _states(states, run, at), _node(node, run, at))
@@ -51,6 +50,24 @@ def write_report(
     for path, data in files.items():
         _write(path, data, force)
     return list(files)
+
+
+def write_comparison(
+    runs: Sequence[Run], ranking: Table, remarks: Sequence[str], out: Path, force: bool
+) -> None:
+    """For `dsst compare`: its table, and then the report of a run under each tracker."""
+    subjects = [
+        Subject(run, run.meta["tracker"], range(run.ticks), _states(None, run, out), None)
+        for run in runs
+    ]
+    page = render(subjects, draw_all(subjects), ranking, remarks)
+    _write(out, page.encode(errors="replace"), force)
+
+
+def require_writable(out: Path, force: bool) -> None:
+    if not out.parent.is_dir():
+        raise InputError(f"cannot write {out}: there is no folder {out.parent}; make it first")
+    _require_free(out, force)
 
 
 def _write(path: Path, data: bytes, force: bool) -> None:

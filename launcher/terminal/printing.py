@@ -11,6 +11,7 @@ from dsst_agents.core.text import number
 from dsst_agents.protocol.linkstats import RANKS
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, LinkSummary, Summary, TotalTraffic
+from dsst_agents.recording.measures import WORKING_NAMES
 from launcher.display.wording import describe_event, duration, listing
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ Node = NodeStatus | FinalNode
 
 COLOURS = {
     "tracking": "green",
+    "unverified": "blue",
     "starting": "cyan",
     "coasting": "yellow",
     "lost": "red",
@@ -55,7 +57,7 @@ def node_table(
     table = _table("node", *["pid"] * pids, "status", measure, *residual, "bound", "suspects", "")
     shown = nodes
     if most is not None and len(nodes) > most:
-        urgent = sorted(nodes, key=lambda n: (n["status"] == "tracking", not n.get("spoofed")))
+        urgent = sorted(nodes, key=lambda n: (n["status"] in WORKING_NAMES, not n.get("spoofed")))
         shown = sorted(urgent[: max(1, most - 1)], key=lambda node: node["id"])
         table.caption, table.caption_justify = f"and {len(nodes) - len(shown)} more", "left"
     for node in shown:

@@ -12,7 +12,7 @@ from dsst_agents.protocol.status import RunStatus
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import strict
 from dsst_agents.runtime.monitor import Monitor
-from launcher.display.curves import network_curves
+from launcher.display.curves import as_readings, network_curves
 from launcher.display.layout import layout
 from launcher.display.wording import describe_event
 
@@ -31,6 +31,8 @@ def describe(monitor: Monitor, supervised: bool) -> JsonObject:
         **strict({key: value for key, value in meta.items() if key in _SETTINGS}),
         "inputs": meta.get("inputs", 0),
         "unknown_inputs": meta.get("unknown_inputs", 0),
+        "certifies": meta.get("certifies", True),
+        "recorded": meta["internals"]["names"] if "internals" in meta else [],
         "id": meta["run"],
         "sensors": [[row + 1 for row in rows] for rows in meta["sensors"]],
         "positions": layout(meta["p"], meta["edges"]).round(4).tolist(),
@@ -93,6 +95,7 @@ def _block(live: Live, ticks: Array, node: int, states: Array, inputs: Array) ->
     estimate, truth = records["estimate"], live.meta["truth"]
     curves = network_curves(records["status"], estimate, records["bound"], x if truth else None)
     return {
+        **_internals(live, node, ticks),
         "error" if truth else "disagreement": curves.error,
         "bound": curves.bound,
         "tracking": curves.tracking,
@@ -108,6 +111,16 @@ def _block(live: Live, ticks: Array, node: int, states: Array, inputs: Array) ->
         "sensor_residual": residuals[:, live.meta["sensors"][node]],
         "residual": records["residual"][:, node],
     }
+
+
+def _internals(live: Live, node: int, ticks: Array) -> dict[str, Array]:
+    if not (about := live.meta.get("internals")):
+        return {}
+    with live.lock:
+        flat = live.history.internals_at(node, ticks)
+    apart = flat.reshape(len(ticks), len(about["names"]), *about["shape"])
+    shown = as_readings(apart, np.array(about["window_basis"][-1:]))
+    return {name: shown[:, k] for k, name in enumerate(about["names"])}
 
 
 def _plain(values: Array) -> list[Any]:

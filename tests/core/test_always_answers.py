@@ -61,6 +61,7 @@ def drawn(family, seed, tracker):
     return scenario(A, C, int(rng.integers(2)), ticks=60, seed=seed, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tracker", TRACKERS)
 @pytest.mark.parametrize("family", [stiff, diffusive, nearly_repeated])
 @pytest.mark.parametrize("seed", range(12))
@@ -88,6 +89,7 @@ def test_stable_modes_that_the_sensors_cannot_tell_apart(modes, C, tracker):
     assert_promise(dsst.simulate(case))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tracker", TRACKERS)
 def test_a_discretised_pde(shared_data, tracker):
     path = shared_data / "noisy" / "pde.yaml"
@@ -149,7 +151,7 @@ def many_oscillators(n, **options):
     return scenario(oscillators(np.linspace(3, 150, n // 2), 0.02), C, 1, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_large_design_never_holds_the_powers_of_a():
     tracemalloc.start()
     try:

@@ -78,7 +78,7 @@ def write_with_plugins(folder, **changes):
     """The ring, with C in a file, and a tracker and an attack of the user's."""
     (folder / "C.csv").write_text("1,0\n0,1\n1,1\n1,-2\n")
     (folder / "mytracker.py").write_text(
-        "from dsst_agents.estimators.window.paper import PaperTracker\n"
+        "from dsst_agents.estimators.window.recursion import PaperTracker\n"
         "class Tracker(PaperTracker):\n    pass\n"
     )
     (folder / "myattack.py").write_text(

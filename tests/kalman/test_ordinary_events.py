@@ -40,6 +40,7 @@ def test_spikes_on_the_grid_cost_no_tick():
     assert run.bound[260:].max() < 2 * run.bound[250:260].max()
 
 
+@pytest.mark.long
 def test_outliers_without_an_attacker_cost_no_tick():
     hit = np.argwhere(np.random.default_rng(0).random((1000, 14)) < 1e-3).tolist()
     events = [
@@ -52,6 +53,7 @@ def test_outliers_without_an_attacker_cost_no_tick():
     assert len(hit) > 10 and (run.status[20:] == "tracking").all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_a_bias_of_three_deviations_is_named_within_50_ticks_at_every_node(seed):
     """The farthest node has a sample after as many ticks as the diameter."""

@@ -14,6 +14,7 @@ def yardstick(scenario, run):
     return informed(scenario, run, ages, min(scenario.x0_limit / 7, 100))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["l1011", "chemical", "ammonia"])
 def test_plants_whose_sensors_check_each_other_only_loosely(shared_data, name):
     scenario = dsst.load_scenario(shared_data / "noisy" / f"{name}.yaml")
@@ -26,6 +27,7 @@ def test_plants_whose_sensors_check_each_other_only_loosely(shared_data, name):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["beijing", "room"])
 def test_real_recordings(shared_data, name):
     path = shared_data / "logs" / f"{name}.yaml"

@@ -11,6 +11,8 @@ from tests.layout.sources import ROOT, SOURCES
 UNTYPED = re.compile(r"(dict|Mapping)\[\w+, Any\]|list\[Any\]")
 # They take or give what a user wrote, before it is checked.
 AT_THE_EDGE = {
+    "dsst_agents.plugin:Estimator",  # a plug-in's design and options are its own
+    "dsst_agents.plugin:Model",
     "dsst_agents.core.jsontypes:JsonObject",
     "dsst_agents.formats.literals:as_list",
     "dsst_agents.formats.literals:from_lists",

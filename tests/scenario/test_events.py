@@ -115,7 +115,7 @@ def test_conditions(load):
 
 def test_plugins_are_found_beside_the_scenario_even_after_export(tmp_path, write, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    write("beside_the_scenario.py", "def attack(): ...\n")
+    write("beside_the_scenario.py", "def attack(target): ...\n")
     write(
         "s.yaml",
         "plant: {dt: 1, A: 1, C: [1, 1, 1]}\nnetwork: {graph: ring}\nsecurity: {max_attacked: 1}\n"

@@ -163,7 +163,7 @@ def test_auto_picks_kalman_unless_consensus_is_tuned(load, cause):
     assert load(**cause).tracker == "kalman"
     assert load(**cause, estimator={"tracker": "auto", "window": "auto"}).tracker == "kalman"
     assert load(**cause, estimator__tracker="paper").tracker == "paper"
-    for tuned in ({"window": 9}, {"rows": 2}, {"decoder": "math:sin"}):
+    for tuned in ({"window": 9}, {"rows": 2}, {"decoder": "numpy:clip"}):
         assert load(**cause, estimator=tuned).tracker == "consensus"
 
 

@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 
 import dsst_agents as dsst
 from dsst_agents.core.arrays import Modal
-from dsst_agents.estimators.window.averaging import Averaging
 from dsst_agents.estimators.window.status import StatusMachine
 from dsst_agents.protocol.reports import Reason, Status
 from dsst_agents.ssr.certificate import certify
@@ -27,7 +26,6 @@ from tests.window.support import (
     estimate_of,
     geometry_of,
     readings,
-    summed,
     trajectory,
 )
 
@@ -213,16 +211,19 @@ def test_rounding_of_the_input_during_a_prediction():
 # An averaging tracker: (15)
 
 
+class Off:
+    exchanges = 1
+
+    def __init__(self, setting):
+        self.W = np.zeros(setting.shape)
+
+    def exchange(self, phase, phi, heard):
+        self.W = np.full(phi.shape, 1.005 * phi.sum() / 3)  # the three sensors are alike
+        return phi
+
+
 def test_a_tracker_that_is_half_a_percent_off():
-    geometry = geometry_of([[1]], THREE, 4)
-    y = np.ones((4, 3))
-    W = summed(geometry, y)
-
-    class Off:
-        exchanges = 1
-
-        def __init__(self, setting):
-            self.W = 1.005 * W.sums[:, :-1] / setting.nodes
-
-    estimate = Averaging(geometry, 0, Off).estimate(3, certified(geometry, y), W, W.heard)
-    assert_covers(estimate.bound, estimate.x, [1], tight=1.001)
+    estimator = {"tracker": f"{__name__}:Off", "rows": 3}
+    run = dsst.simulate(scenario([[1]], THREE, 1, ticks=20, plant={"x0": [1]}, estimator=estimator))
+    assert_promise(run)
+    np.testing.assert_allclose([run.error[-1], run.bound[-1]], 0.005, rtol=1e-3)

@@ -50,7 +50,7 @@ def test_small_spikes_on_the_grid_cost_no_tick():
     assert suspects(run) == {()}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_outliers_without_an_attacker_cost_no_tick():
     hits = (np.argwhere(np.random.default_rng(0).random((1000, 14)) < 1e-3) + 1).tolist()
     run = dsst.simulate(ieee14(spikes(hits, 0.03), 1000, **NOISY))
@@ -133,6 +133,7 @@ def test_a_bias_beside_wide_process_noise_is_named_throughout(seed):
     assert all(suspects(run, tick) == {(3,)} for tick in range(55, 200))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("noise", [{"measurement": 1e-3}, {"measurement": 1e-3, "process": 1e-5}])
 @pytest.mark.parametrize("size", [0.004, 0.02, 1])
 def test_a_sensor_is_cleared_once_its_lie_has_left_the_window(noise, size):

@@ -19,8 +19,13 @@ if TYPE_CHECKING:
 
 class Window(Method):
     names = ("consensus", "paper")
-    settings = ("window", "rows", "decoder")
-    hosts_trackers = True
+    settings = ("window", "rows", "decoder", "epsilon")
+    hosts = object  # any other plug-in is a tracker of averages
+
+    @classmethod
+    def settings_for(cls, tracker: str) -> tuple[str, ...]:
+        own = ("compression", "gains", "weights", "witness", "record")
+        return cls.settings + (own if tracker == "paper" else ())
 
     def plan(self, scenario: "Scenario", topology: "Topology") -> "tuple[Design, Appraisal]":
         from dsst_agents.estimators.window.planner import plan

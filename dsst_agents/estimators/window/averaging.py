@@ -1,40 +1,18 @@
-"""Trackers that converge to the average of phi: the paper's, and those that users plug in.
-
-A node cannot tell from such a tracker's W whether it has converged: a wrongly scaled W fits a
-wrongly scaled state exactly. So the exact sum of `consensus` travels in the same messages as a
-witness. The estimate comes from the tracker's W, on the pools that the decoder accepts. Its bound
-is the witness's bound plus the distance between the two estimates, which holds for any tracker:
-equation (15) of docs/method.md.
-"""
+"""Running a tracker that converges to the average of phi: the paper's, or one of a user's."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.nodesets import members
+from dsst_agents.core.plugins import PluginError, blaming
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.window.basis import window_maps
-from dsst_agents.estimators.window.budget import beside_witness
-from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.drive import Forced
 from dsst_agents.estimators.window.geometry import Geometry
-from dsst_agents.estimators.window.messages import Partial
-from dsst_agents.protocol.reports import Reason
-from dsst_agents.ssr.problem import Data
-
-CONVERGED = 1e-2  # the distance from the witness that counts as tracking, over the state's peak
-_PEAK_DECAY = 0.999  # per tick: the peak outlasts an oscillation, and still follows a decay
-_DIVERGED = 1e3  # the distance, over that peak, which no transient reaches
-# A tracker also diverges if its worst distance keeps growing from one span of ticks to the next.
-_SPAN = 50  # ticks, enough for the distance to reach a crest
-_SPANS = 4  # in a row, since a fault's transient may grow for one or two
-_GROWTH = 1.2  # per span; less may be noise
 
 
 @dataclass(frozen=True)
@@ -80,7 +58,7 @@ class Averaging:
         self._geometry = geometry
         self._node = node
         self._factory = factory
-        self._channels = design.C.shape[1]
+        self._name = f"the tracker {design.tracker}"
         self._setting = Setting(
             node=node + 1,
             neighbours=tuple(other + 1 for other in design.neighbours[node]),
@@ -89,15 +67,13 @@ class Averaging:
             lambda_2=float(design.laplacian_range[0]),
             lambda_max=float(design.laplacian_range[1]),
             F=design.F,
-            shape=(geometry.v * self._channels, len(design.F)),
+            shape=geometry.columns.shape,
         )
-        self.tracker = factory(self._setting)
+        with blaming(self._name, "__init__"):
+            self.tracker = factory(self._setting)
         self._held: dict[tuple[int, int], tuple[int, Array]] = {}  # by sender and phase
         self._fresh: set[tuple[int, int]] = set()
         self._phi = np.zeros(self._setting.shape)
-        self._peak = 0.0
-        self._worst = deque([math.inf], maxlen=_SPANS + 1)  # the distance in each span
-        self._span = -1
         self._overflowed = -math.inf
         # These trackers need phi[t + 1] = F phi[t], so the input's whole effect is taken out.
         self._forced = None
@@ -112,14 +88,14 @@ class Averaging:
             self._held[key] = tick, payload
             self._fresh.add(key)
 
-    def sample(self, now: int, phi: Partial) -> None:
-        self._phi = np.zeros(self._setting.shape)
-        if len(phi.sums):
-            z = phi.sums[0, :-1]
-            if self._forced:
-                z = z - self._T @ self._forced.at(max(0, now - self._geometry.window + 1))
-            first = self._geometry.row[self._node] * self._channels
-            self._phi[first : first + self._channels] = z.reshape(self._channels, -1)
+    def sample(self, now: int, z: Array | None) -> None:
+        """The node's own z, flat; None if it has none to give."""
+        if z is None:
+            self._phi = np.zeros(self._setting.shape)
+            return
+        if self._forced:
+            z = z - self._T @ self._forced.at(max(0, now - self._geometry.window + 1))
+        self._phi = self._geometry.columns.phi(self._node, z)
 
     def exchange(self, now: int, phase: int, up: tuple[int, ...]) -> dict[int, Array]:
         geometry = self._geometry
@@ -136,9 +112,11 @@ class Averaging:
             if geometry.budget.usable(age):
                 heard[other + 1] = Heard(value @ geometry.shift(age)[:m, :m], key in self._fresh)
                 self._fresh.discard(key)
-        sent = self.tracker.exchange(phase, self._phi, heard)
-        if not isinstance(sent, Mapping):
-            sent = dict.fromkeys(self._setting.neighbours, sent)
+        with blaming(self._name, "exchange"):
+            sent = self.tracker.exchange(phase, self._phi, heard)
+            if not isinstance(sent, Mapping):
+                sent = dict.fromkeys(self._setting.neighbours, sent)
+            sent = {j: self._checked(value, "what exchange returns") for j, value in sent.items()}
         if all(norm(value) <= HUGE for value in sent.values()):
             return {other - 1: value for other, value in sent.items()}
         self.tracker = self._factory(self._setting)
@@ -146,43 +124,41 @@ class Averaging:
         self._held.clear()
         return {}
 
-    def estimate(self, now: int, witness: Estimate, W: Partial, alive: int) -> Estimate | Reason:
-        """The tracker's estimate, if it is near enough to the `witness`, which was made from W."""
-        difference = self._geometry.to_now @ (self._fit(now, witness, W, alive) - witness.xi)
-        distance = norm(difference)
-        self._peak = max(self._peak * _PEAK_DECAY, norm(witness.x))
-        if now // _SPAN != self._span:
-            self._span = now // _SPAN
-            self._worst.append(0.0)
-        self._worst[-1] = max(self._worst[-1], distance)
-        if not distance <= witness.bound.norm and self._diverges(now, distance):
-            return Reason.DIVERGED
-        if distance <= max(witness.bound.norm, CONVERGED * self._peak):
-            bound = beside_witness(witness.bound, difference, distance)
-            return witness._replace(x=witness.x + difference, bound=bound)
-        return Reason.CONVERGING
+    def _checked(self, value: object, what: str) -> Array:
+        array = np.asarray(value)
+        if array.shape != self._setting.shape or array.dtype.kind not in "fiu":
+            found = (
+                f"has the shape {array.shape}" if array.dtype.kind in "fiu" else f"is {value!r:.40}"
+            )
+            raise PluginError(
+                f"{self._name}: {what} {found}, and must be a real array of setting.shape, "
+                f"{self._setting.shape}"
+            )
+        return array
 
-    def _fit(self, now: int, witness: Estimate, W: Partial, alive: int) -> Array:
-        """xi by least squares on the tracker's W, without the pools that hold a suspect."""
-        geometry = self._geometry
-        v, row = geometry.v, geometry.row
-        pools = geometry.blocks(W.pooled | W.alone, 0)  # the tracker leaves no sensor alone
-        suspect = {block if block < v else row[block - v] for block in witness.excluded}
-        suspect.update(row[node] for node in members(W.accused & W.alone))
-        support = frozenset(pools.position[block] for block in suspect)
-        # The tracker's W is an average, and the blocks are sums.
-        total = alive.bit_count() * self.tracker.W.reshape(v, geometry.width - 1)
-        w = total[list(pools.ids)] * pools.scale[:, None]
-        zero = np.zeros(len(w))  # only the state is wanted, so tolerances play no part
-        xi = pools.problem.fit(support).solve(Data(w, zero, zero)).state
+    def overflowed(self, now: int) -> bool:
+        """Whether the tracker has lately had to be replaced."""
+        return now - self._overflowed < self._geometry.budget.longest
+
+    def total(self, alive: int) -> Array:
+        """The tracker's W as a sum over these nodes, and not their average: a row for each of D."""
+        with blaming(self._name, "W"):
+            W = self._checked(self.tracker.W, "W")
+        return alive.bit_count() * W.reshape(len(self._geometry.columns.entries), -1)
+
+    def with_input(self, now: int, xi: Array) -> Array:
+        """A state that was fitted to W, with the input's effect put back."""
         if self._forced:
-            xi = xi + self._forced.at(max(0, now - geometry.window + 1))
+            return xi + self._forced.at(max(0, now - self._geometry.window + 1))
         return xi
 
-    def _diverges(self, now: int, distance: float) -> bool:
-        if not distance <= _DIVERGED * self._peak:
-            return True
-        if now - self._overflowed < self._geometry.budget.longest:
-            return True
-        finished = list(self._worst)[:-1]
-        return len(finished) == _SPANS and all(b > _GROWTH * a > 0 for a, b in pairwise(finished))
+
+def exchanges_of(factory: object, name: str) -> int:
+    exchanges = getattr(factory, "exchanges", None)
+    if not (isinstance(exchanges, int | np.integer) and exchanges >= 1):
+        found = "no `exchanges`" if exchanges is None else f"exchanges = {exchanges!r:.40}"
+        raise PluginError(
+            f"the tracker {name} has {found}; set that class attribute to 1 or more. "
+            "A whole estimator derives from dsst_agents.plugin.Estimator instead."
+        )
+    return int(exchanges)

@@ -318,6 +318,12 @@ class _Planner:
             exchanges=scenario.exchanges,
             feedthrough=feedthrough,
             offset=offset,
+            epsilon=scenario.epsilon,
+            compression=scenario.compression,
+            gains=scenario.gains and list(scenario.gains),
+            edge_weights=scenario.edge_weights,
+            witness=scenario.witness,
+            record=list(scenario.record) or None,
         )
         return design.as_stored()
 

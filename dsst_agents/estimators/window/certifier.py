@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.window.budget import Bound, block_errors
 from dsst_agents.estimators.window.decoder import Decoder
 from dsst_agents.estimators.window.geometry import Geometry
@@ -34,7 +34,6 @@ class Certifier:
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
         self._decoder = Decoder(geometry)
-        self._has_untracked = bool(geometry.design.hidden_start or geometry.drive)
         self._sets: Sets = (0, 0)  # pooled and alone, as last seen
         self._changed_at = 0  # when they became so
         self._decoded_sets: Sets | None = None  # those of the last attempt, if it succeeded
@@ -78,7 +77,7 @@ class Certifier:
         self._decoded_sets = None
 
         age = now - W.oldest
-        known, untracked_size = self._untracked(now, age) if self._has_untracked else (None, 0.0)
+        known, untracked_size = geometry.untracked(now, age)
         blocks = geometry.blocks(*sets)
         tolerances = blocks.tolerances(age, W.inflation)  # (9)
         data = blocks.data(W.sums, tolerances, untracked_size)  # (10)
@@ -126,18 +125,6 @@ class Certifier:
         """Whether a sensor that has stopped lying or been silent may still be on its way back."""
         patience = self._geometry.length + FORGIVEN_AFTER + round_trip(now - W.oldest)
         return now - self._stirred_at <= patience
-
-    def _untracked(self, now: int, age: int) -> tuple[Array | None, float]:
-        """What the input adds to A^(N-1) xi, and the untracked size of (10)."""
-        geometry = self._geometry
-        start = now - geometry.window + 1
-        if not geometry.drive:
-            return None, geometry.budget.untracked_size(start - age, 0.0, 0.0)
-        # Any driven trajectory will do, once the free motion from its own start is taken off.
-        states, input_size = geometry.drive.window(now - geometry.length + 1)
-        remainder = geometry.drive.hidden(start) - states[-geometry.window]
-        known = states[-1] + geometry.power(geometry.window - 1).dot(remainder)
-        return known, geometry.budget.untracked_size(start - age, input_size, norm(remainder))
 
     def _waits(self, now: int) -> bool:
         """News of an attack arrives sensor by sensor, and each new set must be factored anew."""

@@ -1,10 +1,14 @@
 """The decoder from tick to tick: last tick's support if it still fits, or else a paced search."""
 
-from dsst_agents.core.plugins import load_plugin
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.plugins import PluginError, blaming, load_plugin
+from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.geometry import Blocks, Geometry
 from dsst_agents.protocol.reports import Reason
 from dsst_agents.ssr.problem import Data, Solution
-from dsst_agents.ssr.search import Steps, propose, search, trim
+from dsst_agents.ssr.search import Proposer, Steps, propose, search, trim
 
 _REST = 25  # ticks between a search that found nothing and the next; each is costly
 # A tick's work on a search, in the rough microseconds of `ssr.search`.
@@ -13,12 +17,35 @@ _LEAST_WORK = 1000.0  # so that a search ends even at a fast clock
 _MOST_WORK = 4000.0  # since many nodes may share a core
 
 
+def work_per_tick(design: Design) -> float:
+    return min(max(design.dt * 1e6 / _PARTS_OF_TICK, _LEAST_WORK), _MOST_WORK)
+
+
+def proposer(design: Design) -> Proposer | None:
+    """The user's decoder, held to its protocol."""
+    if not design.decoder:
+        return None
+    name, plugin = f"the decoder {design.decoder}", load_plugin(design.decoder, design.plugin_path)
+
+    def checked(T: Array, w: Array, s: int) -> Array:
+        with blaming(name, "a call"):
+            state = np.asarray(plugin(T, w, s), float)
+        if state.shape != T.shape[2:]:
+            raise PluginError(
+                f"{name} returns the shape {state.shape}, and must return a state of T.shape[2] = "
+                f"{T.shape[2]} numbers"
+            )
+        return state
+
+    return checked
+
+
 class Decoder:
     def __init__(self, geometry: Geometry) -> None:
         design = geometry.design
         self._geometry = geometry
-        self._plugin = load_plugin(design.decoder, design.plugin_path) if design.decoder else None
-        self._work = min(max(design.dt * 1e6 / _PARTS_OF_TICK, _LEAST_WORK), _MOST_WORK)
+        self._plugin = proposer(design)
+        self._work = work_per_tick(design)
         self.excluded: frozenset[int] = frozenset()  # block ids
         self._support: frozenset[int] = frozenset()  # the same, as positions in `_blocks`
         self._blocks: Blocks | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from dsst_agents.core.inputs import InputSpec
 from dsst_agents.core.packing import pack, unpack
 from dsst_agents.estimators.window.powers import Unrolled
 from dsst_agents.protocol import estimator as protocol
+from dsst_agents.protocol.chunks import Internals
 
 # Fields that have another key in the design file, whose bytes make the fingerprint.
 _STORED_AS = {"process_noise_rms": "wander"}
@@ -68,6 +70,13 @@ class Design(protocol.Design):
     # The known part of a reading, feedthrough @ u + offset, which a node subtracts first
     feedthrough: Array | None = None  # nodes x channels x inputs
     offset: Array | None = None  # nodes x channels
+    epsilon: float | None = None  # the user's tolerance for the sanity check
+    # For `paper`. The witness keeps the pools above, whatever D the user gives.
+    compression: Array | None = None  # v x nodes, on readings that are not weighted
+    gains: list[float | None] | None = None  # k_P and k_I
+    edge_weights: Array | None = None  # one for each of `edges`
+    witness: bool = True
+    record: list[str] | None = None
 
     @property
     def n(self) -> int:
@@ -80,6 +89,37 @@ class Design(protocol.Design):
     @property
     def v(self) -> int:
         return int(self.row.max(initial=-1)) + 1
+
+    @property
+    def certifies(self) -> bool:
+        return self.witness
+
+    @cached_property
+    def entries(self) -> Array:
+        """An averaging tracker's D, for each channel of the readings: v x nodes x channels."""
+        if self.compression is not None:
+            return self.compression[:, :, None] * (self.weights != 0)
+        return (self.row == np.arange(self.v)[:, None])[:, :, None] * self.weights
+
+    @property
+    def internals(self) -> Internals | None:
+        if not self.record:
+            return None
+        v, p, channels = self.entries.shape
+        D = np.einsum("gic,cd->gcid", self.entries, np.eye(channels))
+        return {
+            "names": list(self.record),
+            "shape": [v * channels, len(self.F)],
+            "compression": D.reshape(v * channels, p * channels).tolist(),
+            "window_basis": self.U.tolist(),
+        }
+
+    def weights_at(self, node: int) -> dict[int, float]:
+        """Of its links, by neighbour, from 1."""
+        weights = np.ones(len(self.edges)) if self.edge_weights is None else self.edge_weights
+        links, ends = np.nonzero(self.edges == node)
+        others = self.edges[links, 1 - ends] + 1
+        return dict(zip(others.tolist(), weights[links].tolist(), strict=True))
 
     def to_bytes(self) -> bytes:
         if isinstance(self.Theta, Unrolled):

@@ -20,6 +20,7 @@ from dsst_agents.core.nodesets import flags, members
 from dsst_agents.core.tolerances import RANK_CUT
 from dsst_agents.estimators.window.basis import clean_basis, window_maps, window_metric
 from dsst_agents.estimators.window.budget import Bound, Budget, Tolerances, block_radius
+from dsst_agents.estimators.window.columns import Columns
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.drive import Drive
 from dsst_agents.ssr.certificate import Certificate, certify
@@ -101,6 +102,10 @@ class Geometry:
         return np.linalg.pinv(self.metric, rcond=RANK_CUT)
 
     @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.design)
+
+    @cached_property
     def tracked_windows(self) -> Array:
         """An orthonormal basis of the windows of L samples that the tracked modes can produce."""
         design = self.design
@@ -122,6 +127,18 @@ class Geometry:
             added, input_size = self.drive.response(then, now)
             onward = onward + added
         return onward, self.budget.prediction(bound, now - then, power, x, input_size)
+
+    def untracked(self, now: int, age: int) -> tuple[Array | None, float]:
+        """What the input adds to A^(N-1) xi, and the untracked size of (10)."""
+        start = now - self.window + 1
+        if not self.drive:
+            hidden = self.design.hidden_start
+            return None, self.budget.untracked_size(start - age, 0.0, 0.0) if hidden else 0.0
+        # Any driven trajectory will do, once the free motion from its own start is taken off.
+        states, input_size = self.drive.window(now - self.length + 1)
+        remainder = self.drive.hidden(start) - states[-self.window]
+        known = states[-1] + self.power(self.window - 1).dot(remainder)
+        return known, self.budget.untracked_size(start - age, input_size, norm(remainder))
 
     def without_known(self, node: int, tick: int, values: Sequence[float]) -> Sequence[float]:
         """A node's readings less their known part: y - feedthrough @ u[tick] - offset."""

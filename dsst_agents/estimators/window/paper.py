@@ -1,44 +1,146 @@
-"""The `paper` tracker: equation (8) in Section 6.1 of Mao and Tabuada, with F for A-hat.
+"""The paper's algorithm at one node: sanity check, recursion, and minimisation on its own W.
 
-    W_i[t+1] = (F - I) W_i[t] - 2 k_I sum_j (eta_j[t] - eta_i[t]) + phi_i[t]
-    b_i[t+1] = F b_i[t] + k_I sum_j (W_j[t] - W_i[t])
-    eta_i[t] = k_P b_i[t] + k_I sum_j (W_j[t] - W_i[t])
-
-The sums are over i's neighbours. Each value is (v channels) x m, so F acts from the right as F'.
+Nothing of the estimate depends on the witness, which adds the status, the bound and the suspects.
 """
 
 import math
-from collections.abc import Mapping
+from functools import partial
+from typing import cast
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
-from dsst_agents.estimators.window.averaging import Heard, Setting
+from dsst_agents.core.arrays import Array, norm
+from dsst_agents.estimators.window.averaging import Averaging
+from dsst_agents.estimators.window.budget import Bound, beside_witness
+from dsst_agents.estimators.window.certifier import Estimate
+from dsst_agents.estimators.window.convergence import Convergence
+from dsst_agents.estimators.window.decoder import proposer, work_per_tick
+from dsst_agents.estimators.window.estimator import WindowEstimator
+from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.messages import Body, Partial
+from dsst_agents.estimators.window.minimisation import Exhaustive, Paced
+from dsst_agents.estimators.window.recursion import PaperTracker
+from dsst_agents.estimators.window.samples import SampleWindow
+from dsst_agents.estimators.window.sensor import SILENT_AFTER
+from dsst_agents.estimators.window.witnessed import bodies
+from dsst_agents.protocol.estimator import View
+from dsst_agents.protocol.frames import Readings
+from dsst_agents.protocol.reports import Reason, Report, Status
 
 
-class PaperTracker:
-    """A step takes two exchanges, as eta_j[t] depends on the W[t] of j's neighbours."""
+class PaperEstimator:
+    def __init__(self, geometry: Geometry, node: int, now: int) -> None:
+        design = geometry.design
+        self._geometry = geometry
+        self._node = node
+        tracker = partial(PaperTracker, gains=design.gains, weights=design.weights_at(node))
+        self.averaging = Averaging(geometry, node, tracker)
+        self._window = None
+        if design.channels[node]:
+            self._window = SampleWindow(geometry, node, design.epsilon)
+        self._arrived_at = 0  # when the last sample came
+        self._residual = math.nan  # of the sanity check, over its tolerance
+        self._proposer = proposer(design)
+        self._decoder: tuple[int, Exhaustive | Paced] | None = None  # with the nodes that it is for
+        self._witness = WindowEstimator(geometry, node, now) if design.witness else None
+        self._convergence = Convergence()
 
-    exchanges = 2
+    def add(self, tick: int, values: Readings, now: int) -> None:
+        if self._witness:
+            self._witness.add(tick, values, now)
+        if self._window and None not in values:
+            readings = cast(list[float], values)
+            self._window.add(tick, self._geometry.without_known(self._node, tick, readings))
+            self._arrived_at = now
 
-    def __init__(self, setting: Setting) -> None:
-        self._F = setting.F
-        self.k_P = 1.0
-        self.k_I = 1 / (math.sqrt(2) * setting.lambda_max)
-        self.W = self.b = self.eta = np.zeros(setting.shape)
-        self._phi = self._disagreement = np.zeros(setting.shape)
+    def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
+        if self._witness and phase == 0:
+            self._witness.receive(sender, tick, phase, body)
+        self.averaging.receive(sender, tick, phase, body.payload)
 
-    def exchange(self, phase: int, phi: Array, heard: Mapping[int, Heard]) -> Array:
-        if phase == 0:  # the neighbours' eta of the last tick has come: finish that step
-            # W = (F - I) W - 2 k_I sum_j (eta_j - eta) + phi
-            pull = sum(other.value - self.eta for other in heard.values())
-            self.W = self.W @ self._F.T - self.W - 2 * self.k_I * pull + self._phi
-            # b = F b + k_I sum_j (W_j - W)
-            self.b = self.b @ self._F.T + self._disagreement
-            self._phi = phi
-            return self.W
-        # eta = k_P b + k_I sum_j (W_j - W)
-        spread = sum((other.value - self.W for other in heard.values()), np.zeros_like(self.W))
-        self._disagreement = self.k_I * spread
-        self.eta = self.k_P * self.b + self._disagreement
-        return self.eta
+    def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
+        sums: dict[int, Body] = {}
+        if phase == 0:
+            self.averaging.sample(now, self._z(now))
+            sums = self._witness.exchange(now, phase, view) if self._witness else {}
+        neighbours = self._geometry.design.neighbours[self._node]
+        return bodies(neighbours, sums, self.averaging.exchange(now, phase, view.up))
+
+    def _z(self, now: int) -> Array | None:
+        """None unless the window passes the sanity check. To the decoder, that is one more lie."""
+        geometry, window = self._geometry, self._window
+        reading = None
+        if window and now - self._arrived_at <= SILENT_AFTER:
+            reading = window.read(state_size=1.0, current=False)
+        self._residual = reading.residual if reading else math.nan
+        if not (window and reading and reading.residual <= 1):
+            return None
+        if not geometry.budget.usable(now - window.newest):
+            return None
+        return geometry.carry(reading.sums, 0, 1 << self._node, window.newest, now)[0, :-1]
+
+    def report(self, now: int, view: View) -> Report:
+        design = self._geometry.design
+        x = self._estimate(now, view.alive)
+        has_one = bool(np.isfinite(x).all())
+        report = Report(
+            tick=now,
+            status=Status.UNVERIFIED if has_one else Status.STARTING,
+            reason=Reason.NONE if has_one else Reason.FILLING,
+            bound=math.nan,
+            residual=self._residual,
+            estimate=x * design.units,
+            suspects=(self._residual > 1) << self._node,
+            alive=view.alive,
+            internals=self._internals(),
+        )
+        if self._witness:
+            return self._vouched(
+                report, self._witness.report(now, view, partial(self._vet, now, x))
+            )
+        if self.averaging.overflowed(now):
+            return report._replace(status=Status.LOST, reason=Reason.DIVERGED)
+        return report
+
+    def _estimate(self, now: int, alive: int) -> Array:
+        """x[now] = A^(N-1) xi + what the input adds, in the design's units."""
+        geometry = self._geometry
+        if now < geometry.length - 1:
+            return np.full(geometry.design.n, np.nan)
+        if self._decoder is None or self._decoder[0] != alive:
+            self._decoder = alive, self._decoder_for(alive)
+        xi = self._decoder[1].solve(now, self.averaging.total(alive))
+        known, _ = geometry.untracked(now, 0)
+        return geometry.to_now @ self.averaging.with_input(now, xi) + (
+            0 if known is None else known
+        )
+
+    def _decoder_for(self, alive: int) -> Exhaustive | Paced:
+        geometry = self._geometry
+        problem = geometry.columns.minimisation(alive)
+        if problem.exhaustive and not self._proposer:
+            return Exhaustive(problem, ready=alive.bit_count() == geometry.p)
+        return Paced(problem, work_per_tick(geometry.design), self._proposer)
+
+    def _vet(self, now: int, x: Array, witness: Estimate, W: Partial) -> Estimate | Reason:
+        overflowed = self.averaging.overflowed(now)
+        return self._convergence.objection(now, witness, norm(x - witness.x), overflowed) or witness
+
+    def _vouched(self, own: Report, witness: Report) -> Report:
+        """Equation (15) of docs/method.md. The bound is NaN where the witness has none."""
+        assert witness.state_bound is not None
+        difference = own.estimate - witness.estimate
+        known = Bound(witness.bound, witness.state_bound)
+        bound = beside_witness(known, difference, norm(difference))
+        return own._replace(
+            status=witness.status,
+            reason=witness.reason,
+            bound=bound.norm,
+            state_bound=np.minimum(bound.entries, bound.norm),
+            suspects=witness.suspects,
+        )
+
+    def _internals(self) -> Array | None:
+        if not (names := self._geometry.design.record):
+            return None
+        return np.ravel([getattr(self.averaging.tracker, name) for name in names])

@@ -3,16 +3,22 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from dsst_agents.core.modes import describe
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Appraisal, Forecast
 from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
+from dsst_agents.estimators.window.budget import SensorBudget
 from dsst_agents.estimators.window.build import SAMPLED_ATTACKS, Study, study
 from dsst_agents.estimators.window.cost import window_cost
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.forecast import forecast
+from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.papercheck import appraise_paper
+from dsst_agents.estimators.window.trial import try_plugins
 from dsst_agents.scenario.loaded import Scenario
 
 _NOISY = 1e4  # a noise gain worth a warning
@@ -23,9 +29,10 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     require_affordable(scenario, window_cost(scenario))
     found = study(scenario, network)
     design = found.design
+    try_plugins(design)
     certifiable = math.isfinite(found.gain)
     problems = _beyond_the_model(scenario)
-    if found.detectable and not certifiable:
+    if found.detectable and not certifiable and scenario.witness:
         problems.append(_uncertifiable(scenario, found))
     ticks: int | None = network.depth // scenario.exchanges
     if scenario.tracker != "consensus":
@@ -35,13 +42,13 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     if certifiable and not problems:
         announce("forecasting the error and the bound")
         expected = forecast(scenario, network, design, found.x0)
-    notes = _notes(scenario, found) + _too_short(scenario, found)
+    notes = _notes(scenario, found) + _too_short(scenario, found) + _epsilon(design)
     sensors_used = len(found.hidden) < len(found.weaknesses)
     measured = None
     if not sensors_used:
         measured = _largest_measured(scenario, network, found)
         notes.insert(0, _no_sensor(scenario, found, measured))
-    return design, Appraisal(
+    appraisal = Appraisal(
         weaknesses=found.weaknesses,
         hidden=found.hidden,
         problems=problems,
@@ -60,6 +67,7 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
         if found.hidden or scenario.process_noise.any()
         else (),
     )
+    return design, appraise_paper(design, appraisal) if scenario.tracker == "paper" else appraisal
 
 
 def _beyond_the_model(scenario: Scenario) -> list[str]:
@@ -152,6 +160,25 @@ def _too_short(scenario: Scenario, study: Study) -> list[str]:
         f"samples, and the {what} has {ticks}. Lengthen the {what}, shorten estimator.window, or "
         "use the tracker kalman, which needs no window."
     ]
+
+
+def _epsilon(design: Design) -> list[str]:
+    if design.epsilon is None:
+        return []
+    budget = Geometry(design).budget
+    derived = max(
+        SensorBudget(design, budget, node).noise / np.abs(weights[weights != 0]).min()
+        for node, weights in enumerate(design.weights)
+        if weights.any()
+    )
+    if design.epsilon < derived:
+        return [
+            f"estimator.epsilon is below what the noise may leave in a window, {derived:.2g}, so "
+            "honest sensors may fail the sanity check."
+        ]
+    if design.tracker == "paper":
+        return []
+    return ["A lie whose start stays within estimator.epsilon is faint, and counts for longer."]
 
 
 def _notes(scenario: Scenario, study: Study) -> list[str]:

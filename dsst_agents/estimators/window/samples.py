@@ -46,8 +46,10 @@ class _Filled(NamedTuple):
 class SampleWindow:
     """Holds each sample twice in a ring, so that the window is always one slice."""
 
-    def __init__(self, geometry: Geometry, node: int) -> None:
+    def __init__(self, geometry: Geometry, node: int, epsilon: float | None = None) -> None:
+        """`epsilon`, in the sensor's own units, replaces the tolerance of the sanity check."""
         design = geometry.design
+        self._epsilon = epsilon
         self._geometry = geometry
         self._budget = SensorBudget(design, geometry.budget, node)
         self._length = geometry.length
@@ -179,13 +181,16 @@ class SampleWindow:
     ) -> Reading:
         geometry = self._geometry
         # (16): |Y - V V'Y|, with V the basis of the clean windows
-        residual = norm(Y - Y.dot(self._clean).dot(self._clean_T))
+        unclean = Y - Y.dot(self._clean).dot(self._clean_T)
         window_size = norm(Y)
         input_size = driven.size if driven else 0.0
         if not current:
             state_size = self._budget.guessed_size(state_size, window_size, self.start, input_size)
         tolerance = self._budget.sanity_tolerance(state_size, window_size, inflation)
-        residual /= tolerance
+        residual = norm(unclean) / tolerance
+        if self._epsilon:
+            unweighted = [norm(row) / w for row, w in zip(unclean, self._weights, strict=True) if w]
+            residual = math.hypot(*unweighted) / self._epsilon
         if self._hidden:
             excess = self._hidden.excess(Y, self.start, tolerance, inflation, input_size)
             residual = max(residual, excess)

@@ -18,7 +18,7 @@ from dsst_agents.estimators.window.reference import Reference
 from dsst_agents.estimators.window.samples import Reading, SampleWindow
 from dsst_agents.estimators.window.standing import Audit, SensorStanding
 
-_SILENT_AFTER = 12  # ticks without a sample; membership's shortest timeout for a link
+SILENT_AFTER = 12  # ticks without a sample; membership's shortest timeout for a link
 _AUDIT_EVERY = 8  # ticks, to save work on a sensor whose pool the decoder accepts
 _CURRENT_FOR = 2  # ticks for which an estimate tells the size of the state
 
@@ -30,7 +30,9 @@ class Sensor:
         self._bit = 1 << node
         self._trusted = bool(geometry.design.trusted[node])
         self._standing = SensorStanding(self._trusted)
-        self._window = SampleWindow(geometry, node) if geometry.row[node] >= 0 else None
+        # As the witness of `paper` it keeps the derived tolerance, and with that the promise.
+        epsilon = None if geometry.design.tracker == "paper" else geometry.design.epsilon
+        self._window = SampleWindow(geometry, node, epsilon) if geometry.row[node] >= 0 else None
         self._reference = Reference(geometry, node)
         self._new: list[int] = []  # the ticks of the samples that came since the last phi
         self._read_to = -1  # the end of the last window that was read
@@ -57,7 +59,7 @@ class Sensor:
         geometry, window, standing = self._geometry, self._window, self._standing
         reading = None
         current = now - self._judged_at <= _CURRENT_FOR
-        if window and now - self._arrived_at <= _SILENT_AFTER:
+        if window and now - self._arrived_at <= SILENT_AFTER:
             reading = window.read(self._state_size, current)
         self.residual = reading.residual if reading else math.nan
         if window and (standing.accused or not self.residual <= 1):

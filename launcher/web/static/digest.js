@@ -1,6 +1,6 @@
 // What several parts of the page need to know about a status, worked out once.
 
-export const STATUSES = ["tracking", "starting", "coasting", "lost", "down"];
+export const STATUSES = ["tracking", "unverified", "starting", "coasting", "lost", "down"];
 export const HEALTHS = ["good", "unknown", "degraded", "silent", "cut"]; // from best to worst
 
 export const linkKey = (i, j) => `${Math.min(i, j)}-${Math.max(i, j)}`;

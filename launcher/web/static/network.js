@@ -6,6 +6,7 @@ import { byId, html, setAttributes, setText, svg } from "./dom.js";
 // Outlines for a node of radius 1.
 const SHAPES = {
   tracking: "M-1 0A1 1 0 1 0 1 0A1 1 0 1 0-1 0",
+  unverified: "M-.55-.95H.55L1.1 0 .55 .95H-.55L-1.1 0Z",
   starting: "M0-1.1 1.05-.34 .65 .89H-.65L-1.05-.34Z",
   coasting: "M0-1.22 1.22 0 0 1.22-1.22 0Z",
   lost: "M0-1.4 1.3 .8H-1.3Z",
@@ -35,7 +36,7 @@ export function statusIcon(status, more = {}) {
   return svg("svg", { ...attributes, "data-status": status, ...more }, marks(status));
 }
 
-function drawLegend() {
+function drawLegend(run) {
   const line = svg.bind(null, "line", { class: "wire", x1: -11, x2: 11 });
   const linkIcon = (health) =>
     svg(
@@ -44,8 +45,9 @@ function drawLegend() {
       svg("g", { "data-health": health }, line(), svg("path", { class: "cross", d: CROSS })),
     );
   const boltOnly = { "data-spoofed": true, viewBox: "-.1 -2.2 2.4 2.4" };
+  const possible = STATUSES.filter((status) => status !== "unverified" || !run.certifies);
   const entries = [
-    ...STATUSES.map((status) => [statusIcon(status), status]),
+    ...possible.map((status) => [statusIcon(status), status]),
     [statusIcon("", boltOnly), "spoofed"],
     [statusIcon("", { "data-suspected": true }), "suspected"],
     ...["good", "degraded", "silent", "cut"].map((health) => [linkIcon(health), `${health} link`]),
@@ -69,7 +71,7 @@ export class Network {
     drawing.classList.toggle("dense", run.edges.length > DENSE);
     byId("network-card").classList.toggle("crowded", run.p > LABELLED);
     for (const element of [...this.#links, ...this.#nodes]) drawing.append(element);
-    drawLegend();
+    drawLegend(run);
     new ResizeObserver(([{ contentRect }]) => this.#place(contentRect)).observe(byId("canvas"));
   }
 

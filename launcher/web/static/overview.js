@@ -23,6 +23,7 @@ export function introduce(run) {
     ...(expected.length ? [`expected ${expected.join(", ")}`] : []),
   ].join(" · ");
   Object.assign(byId("progress"), { hidden: !run.ticks, max: run.ticks ?? 1 });
+  for (const name of run.recorded) byId(`recorded-${name}`).hidden = false;
   if (!run.truth) {
     byId("against-estimate").hidden = false;
     byId("tile-error").firstChild.textContent = "Disagreement";
@@ -59,9 +60,13 @@ function tile(name, figure, remark, tone) {
 
 function nodesTile({ nodes }) {
   const statuses = nodes.map((node) => node.status);
-  const count = statuses.filter((status) => status === "tracking").length;
+  const best = statuses.includes("unverified") ? "unverified" : "tracking";
+  setText(byId("tile-nodes").firstChild, best === "tracking" ? "Tracking" : "Unverified");
+  const count = statuses.filter((status) => status === best).length;
   const tone = statuses.includes("lost") ? "bad" : count === nodes.length ? "good" : "warn";
-  return [`${count} of ${nodes.length}`, tally(statuses, STATUSES.slice(1)) || "every node", tone];
+  const others = STATUSES.filter((status) => status !== best);
+  const remark = tally(statuses, others) || (best === "tracking" ? "every node" : "no bound");
+  return [`${count} of ${nodes.length}`, remark, tone === "good" && best !== "tracking" ? "" : tone];
 }
 
 function spoofedTile(run, { spoofed }) {

@@ -75,6 +75,11 @@ export function drawSeries(run, state, data, window) {
   const layout = { ...small(), yaxis: logAxis([...data.residual, 0.1, 2], 3) };
   layout.shapes.push(level(1));
   draw("residual", [curve(data, data.residual, "residual", { color: INK, width: 1.3 })], layout);
+  for (const name of run.recorded) {
+    const row = (y, k) =>
+      curve(data, y, `row ${k + 1}`, { color: PALETTE[k % PALETTE.length], width: 1.3 });
+    draw(name, data[name].map(row), { ...small(), yaxis: { nticks: 4 } });
+  }
 }
 
 function level(y) {
@@ -92,7 +97,7 @@ function drawError(run, data, layout, events) {
   const traces = [
     curve(data, lifted, `largest ${name}`, { color: PALETTE[0], width: 1.6 }),
     curve(data, data.bound, "largest bound", { color: INK, width: 1.4, dash: "5px,2px" }),
-    curve(data, [null], "not all tracking", { color: shade, width: 12 }),
+    curve(data, [null], run.certifies ? "not all tracking" : "not all estimating", { color: shade, width: 12 }),
   ];
   const box = { type: "rect", yref: "paper", y0: 0, y1: 1, layer: "below", line: { width: 0 } };
   for (const [x0, x1] of interruptions(data))

@@ -3,10 +3,11 @@
 import { read } from "./api.js";
 
 const ONE = ["error", "disagreement", "bound", "tracking", "reporting", "residual"];
-// A row for each state, unknown input or sensor.
+// A row for each state, unknown input, sensor or row of D.
 const SEVERAL = [
   ...["x", "estimate", "lowest", "highest", "state_bound"],
   ...["d", "input_estimate", "y", "sensor_residual"],
+  ...["W", "b", "eta"],
 ];
 
 export class Series {
@@ -31,7 +32,7 @@ function join(known, fresh, window) {
   const extend = (before, after) => before.concat(gap, after).slice(-window);
   const joined = { ...fresh, start: Math.max(known.start, fresh.stop - window) };
   for (const name of ONE) if (name in fresh) joined[name] = extend(known[name], fresh[name]);
-  for (const name of SEVERAL)
+  for (const name of SEVERAL.filter((each) => each in fresh))
     joined[name] = fresh[name].map((row, k) => extend(known[name][k], row));
   return joined;
 }

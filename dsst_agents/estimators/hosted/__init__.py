@@ -1,0 +1,34 @@
+"""The host of estimators that follow the public protocol: the bundled rivals, and users' own."""
+
+from typing import TYPE_CHECKING, Any
+
+from dsst_agents import plugin
+from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.estimators import Method
+from dsst_agents.estimators.hosted.bundled import RIVALS
+from dsst_agents.protocol.estimator import Design, Model
+
+if TYPE_CHECKING:
+    from dsst_agents.design.appraisal import Appraisal
+    from dsst_agents.design.topology import Topology
+    from dsst_agents.scenario import Scenario
+
+
+class Hosted(Method):
+    names = tuple(RIVALS)
+    settings = ("options",)
+    partial_samples = True
+    hosts = plugin.Estimator
+
+    def plan(self, scenario: "Scenario", topology: "Topology") -> "tuple[Design, Appraisal]":
+        from dsst_agents.estimators.hosted.planner import plan
+
+        return plan(scenario, topology)
+
+    def load(self, fields: JsonObject) -> Model[Any]:
+        from dsst_agents.estimators.hosted.model import load
+
+        return load(fields)
+
+
+METHOD = Hosted

@@ -1,0 +1,1 @@
+"""The estimators that the paper compares itself with. They use only `dsst_agents.plugin`."""
