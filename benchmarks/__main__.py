@@ -6,7 +6,7 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import accuracy, attacks, decoder, runtime, scale, trackers
+from benchmarks import accuracy, attacks, decoder, rivals, runtime, scale, trackers
 
 ALL = {
     function.__name__: function
@@ -18,6 +18,7 @@ ALL = {
         decoder.compressed,
         trackers.convergence,
         trackers.bandwidth,
+        rivals.rivals,
         accuracy.accuracy,
         accuracy.plants,
         attacks.worst_unnamed,
