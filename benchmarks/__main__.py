@@ -25,6 +25,7 @@ ALL = {
         attacks.naming,
         trackers.faults,
         scale.scale,
+        scale.many_states,
         runtime.long_run,
     )
 }

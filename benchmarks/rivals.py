@@ -31,12 +31,12 @@ GRAPHS = {"complete": "complete", "ring": "ring"}
 _NOISE = {"measurement": 1e-3, "process": 1e-4}
 _LOSSY = {"loss": 0.2, "latency": "1 tick", "jitter": "1 tick"}
 _WINDOWS = [{"window": N} for N in (8, 16, 32, 64)]
-_DECAYS = (0.7, 0.9, 0.98)
+_DECAYS = (0.9, 0.98, 0.995)
 GRIDS: dict[str, list[Settings]] = {
     "mitra-sundaram": [{"options": {"decay": decay}} for decay in (*_DECAYS, 1)],
     "median": [
-        {"options": {"gamma": gamma, "decay": decay}}
-        for gamma, decay in itertools.product((100, 300, 1000, 3000, 10_000), _DECAYS)
+        {"options": {"gamma": gamma, "decay": decay, "reach": reach}}
+        for gamma, decay, reach in itertools.product((300, 1000, 3000, 10_000), _DECAYS, (2, 10))
     ],
     "saturated": [{"options": {"beta": beta}} for beta in (1e-4, 3e-4, 1e-3, 3e-3, 1e-2)],
     "paper": [window | {"witness": False} for window in _WINDOWS],
@@ -101,7 +101,9 @@ def rivals() -> None:
             if isinstance(noisy, str):
                 reasons.append(f"{tracker}: {noisy}")
                 continue
-            exact = _scores(plant, graph, estimator, 1, {}, "perfect")
+            # An observer that is slow, to average noise, would only handicap a run without any.
+            quick = {k: v for k, v in estimator.get("options", {}).items() if k != "decay"}
+            exact = _scores(plant, graph, estimator | {"options": quick}, 1, {}, "perfect")
             lossy = _scores(plant, graph, estimator, 1, _NOISE, _LOSSY)
             assert not (isinstance(exact, str) or isinstance(lossy, str))
             chosen = {**estimator.get("options", {}), "window": estimator.get("window")}

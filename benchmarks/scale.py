@@ -7,7 +7,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import DEGREE_4, field, table
+import numpy as np
+from scipy.linalg import expm
+
+from benchmarks.common import DEGREE_4, field, oscillators, table
 
 
 def _cost(command: str, path: Path) -> tuple[float, float]:
@@ -37,3 +40,22 @@ def scale() -> None:
             )
     header = ["p", "n", "s", "ticks", "check, s", "MiB", "simulate, s", "MiB", "µs per node-tick"]
     table("Whole commands, degree 4 (target: the last check within 10 s)", header, rows)
+
+
+def many_states() -> None:
+    n, rng = 500, np.random.default_rng(0)
+    rod = expm(0.5 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)))
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name, A, p, tracker in (
+            ("oscillators", oscillators(n), 20, "consensus"),
+            ("oscillators", oscillators(n), 500, "consensus"),
+            ("heated rod", rod, 20, "kalman"),
+        ):
+            np.savez(Path(folder, "plant.npz"), A=A, C=rng.normal(size=(p, n)))
+            noise = {"measurement": 1e-3, "process": 1e-3 * (tracker == "kalman")}
+            plant = {"dt": 0.02, "A": "plant.npz", "C": "plant.npz", "noise": noise}
+            document = field(p, 2, 2, DEGREE_4, 400) | {"plant": plant}
+            (path := Path(folder, "scenario.json")).write_text(json.dumps(document))
+            rows.append([name, p, tracker, *_cost("check", path)])
+    table(f"check for {n} states", ["plant", "p", "tracker", "seconds", "MiB"], rows)
