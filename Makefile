@@ -12,7 +12,7 @@ test: setup
 
 # Those marked slow go one at a time: many of them run a network in real time.
 test-slow: setup
-	$(BIN)/pytest -n auto -m long
+	$(BIN)/pytest -n auto -m "long and not slow"
 	$(BIN)/pytest -m slow
 
 test-docker: setup

@@ -22,6 +22,7 @@ from dsst_agents.simulation import Simulation
 _ATTACK = 150  # ticks
 _FADE = 40  # of those, in which a lie grows to its size, so that its start does not give it away
 _SETTLE = 60  # ticks before it, beyond the estimator's window
+_SETTLED = 600  # the tick at which `ieee14-loads` has its own spoof
 _BISECTIONS = 6  # of the size's logarithm, over 2.5 decades: to within 10%
 _BIASES = (1, 3, 5, 10)  # standard deviations
 
@@ -155,10 +156,17 @@ def _cusum(case: Case, run: dsst.Run, row: int, size: float) -> float:
     return math.inf
 
 
+def _early_and_settled() -> Iterator[Case]:
+    for case in _cases():
+        yield case
+        if case.plan.check.tracker == "kalman":  # its filters go on narrowing, unlike a window
+            yield case._replace(start=_SETTLED)
+
+
 def naming() -> None:
     rows = []
-    for case in _cases():
-        row: list[object] = [case.plan.check.name, case.plan.check.tracker]
+    for case in _early_and_settled():
+        row: list[object] = [case.plan.check.name, case.plan.check.tracker, case.start]
         for size in _BIASES:
             ours, central = [], []
             for node in (case.suspects[k] for k in (0, len(case.suspects) // 2, -1)):
@@ -171,4 +179,4 @@ def naming() -> None:
             row.append(" / ".join("never" if k == math.inf else str(k) for k in medians))
         rows.append(row)
     title = f"Ticks until all nodes name a bias / until a central CUSUM does, within {_ATTACK}"
-    table(title, ["scenario", "tracker", *map(str, _BIASES)], rows)
+    table(title, ["scenario", "tracker", "from tick", *map(str, _BIASES)], rows)

@@ -8,6 +8,8 @@ from dsst_agents.protocol.reports import Reason
 from tests.kalman.support import SIGMA, case, ever_suspected, follow, model, simulate, spoof
 from tests.plants import assert_promise, rotation, suspects
 
+pytestmark = pytest.mark.long
+
 THREE = {"A": [[1]], "C": np.ones((3, 1)), "graph": "path"}
 FOURS = np.arange(1, 29).reshape(7, 4).tolist()
 LOST = [

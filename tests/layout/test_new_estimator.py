@@ -12,6 +12,8 @@ from tests.deploy import support
 from tests.layout.sources import ROOT
 from tests.plants import assert_promise, document, suspects
 
+pytestmark = pytest.mark.long
+
 FLOODING = Path(__file__).with_name("flooding.py")
 
 

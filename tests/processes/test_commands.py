@@ -7,6 +7,8 @@ import pytest
 
 from tests.plants import document, rotation
 
+pytestmark = pytest.mark.long
+
 GOOD = document(rotation(0.2), np.random.default_rng(0).normal(size=(5, 2)), 1, ticks=60)
 
 

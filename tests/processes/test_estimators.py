@@ -14,6 +14,8 @@ from tests.processes.test_lockstep import run_and_compare
 from tests.rivals.test_plugins import EXAMPLES, HEAD
 from tests.rivals.test_rivals import RIVALS, SLANTED
 
+pytestmark = pytest.mark.long
+
 FAULTS = [
     {"at": 0, "spoof": [4], "attack": "bias", "size": 1e6},
     {"at": 40, "kill": [2]},

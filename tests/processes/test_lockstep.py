@@ -8,6 +8,8 @@ from tests.chaos.schedules import draw_schedule, judge
 from tests.kalman import support as kalman
 from tests.plants import assert_promise, ieee14, rotation, scenario
 
+pytestmark = pytest.mark.long
+
 ARRAYS = (
     "x",
     "y",

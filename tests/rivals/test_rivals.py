@@ -10,6 +10,8 @@ from dsst_agents.planning import make_plan
 from dsst_agents.recording.summary import summarize
 from tests.plants import errors, jordan, rotation, scenario
 
+pytestmark = pytest.mark.long
+
 RIVALS = ["mitra-sundaram", "median", "saturated"]
 NINE = np.ones((9, 1))
 
@@ -85,7 +87,6 @@ def test_saturated_equals_its_matrix_form():
         x = mix @ x
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("tracker", RIVALS)
 @pytest.mark.parametrize("size", [0.1, 10, 1e12, 1e300, float("inf")])
 def test_by_default_a_constant_is_tracked_under_a_bias_of_any_size(tracker, size):
@@ -149,7 +150,6 @@ def test_median_finds_the_basis_of_a_repeated_mode():
     assert errors(run)[-1].max() < 5e-3
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("tracker", RIVALS)
 @pytest.mark.parametrize(
     "fault",
