@@ -11,7 +11,7 @@ from dsst_agents.core.arrays import Array, rms
 from dsst_agents.planning import Plan
 from dsst_agents.protocol.linkstats import merge
 from dsst_agents.protocol.reports import Status
-from dsst_agents.recording.measures import finite, norm
+from dsst_agents.recording.measures import finite, median, norm
 from dsst_agents.recording.promise import outside_bounds
 from dsst_agents.recording.recovery import SETTLED, live_nodes
 from dsst_agents.recording.run import Run
@@ -70,7 +70,7 @@ def trial(plan: Plan, within: float | None = None) -> Trial:
     scores = Scores(
         error=_typical(error[late & live & ~run.spoofed]),
         error_if_spoofed=_typical(error[late & live & run.spoofed]),
-        bound=finite(float(np.median(bounds))) if len(bounds) else None,
+        bound=median(bounds),
         outside_bound=int(outside.sum()) if np.isfinite(run.bound).any() else None,
         ticks_to_converge=converged,
         slowest_recovery=recovery,

@@ -1,7 +1,7 @@
 """Plants and scenarios for tests, built without the product's design code."""
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, expm
 
 import dsst_agents as dsst
 
@@ -16,6 +16,17 @@ def jordan(eigenvalue, size, coupling=1.0):
 
 def oscillators(frequencies, dt):
     return block_diag(*(rotation(frequency * dt) for frequency in frequencies))
+
+
+def pushed_oscillator():
+    """A, C and 300 noisy readings. From tick 100 a force acts that A omits."""
+    C = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [2, 1], [1, 2]])
+    step = expm(0.02 * np.array([[0, 1, 0], [-4, 0, 1], [0, 0, 0]]))
+    x = [np.array([1.0, 0, 0])]
+    for tick in range(1, 300):
+        x.append(step @ x[-1] + [0, 0, 5 * (tick == 100)])
+    log = np.array(x)[:, :2] @ C.T + 1e-3 * np.random.default_rng(0).normal(size=(300, 6))
+    return step[:2, :2], C, log
 
 
 def disguised(A, rng):

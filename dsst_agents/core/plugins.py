@@ -17,7 +17,7 @@ from typing import Any
 
 from dsst_agents.errors import InputError
 
-_OWN = ("dsst_agents", "launcher")
+OWN_PACKAGES = ("dsst_agents", "launcher")
 
 
 class PluginError(InputError):
@@ -63,7 +63,7 @@ def _home(spec: ModuleSpec | None) -> Path | None:
 
 def _is_installed(spec: ModuleSpec) -> bool:
     home = _home(spec)
-    if spec.name in (*_OWN, *sys.stdlib_module_names) or home is None:
+    if spec.name in (*OWN_PACKAGES, *sys.stdlib_module_names) or home is None:
         return True
     standard = home in (Path(sysconfig.get_path(key)).resolve() for key in ("purelib", "platlib"))
     return standard or home.name in ("site-packages", "dist-packages")
@@ -116,7 +116,7 @@ class _Shelf:
         homes = {Path(folder).resolve() for folder in self._added}
         tops = set(self._displaced)
         for name, module in list(sys.modules.items()) if homes else ():
-            top_level = "." not in name and name not in (*_OWN, "__main__")
+            top_level = "." not in name and name not in (*OWN_PACKAGES, "__main__")
             if top_level and _home(getattr(module, "__spec__", None)) in homes:
                 tops.add(name)
         if kept := {name: each for top in tops for name, each in _take(top).items()}:

@@ -71,6 +71,16 @@ class Appraisal:
         )
 
 
+def declared_imperfections(scenario: Scenario) -> list[str]:
+    """The keys that it sets for what lies beyond a known model with noise."""
+    given = {
+        "plant.noise.calibration": scenario.calibration,
+        "plant.noise.gain": scenario.gain_error,
+        "plant.unknown_input": scenario.unknown_input,
+    }
+    return [key for key, value in given.items() if value is not None]
+
+
 def forecast_tick(scenario: Scenario) -> int:
     """The middle of the run; or sooner, while an unstable plant is still of a sensible size."""
     ticks = min(scenario.ticks or _ENDLESS, _ENDLESS) // 2

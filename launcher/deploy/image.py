@@ -7,10 +7,11 @@ from typing import Any
 import yaml
 
 from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.plugins import OWN_PACKAGES
 from dsst_agents.scenario import Scenario
 from launcher.deploy.entry import ALIVE
 from launcher.deploy.folders import Files
-from launcher.deploy.portable import OWN_PACKAGES, role_names, tree
+from launcher.deploy.portable import role_names, tree
 
 USER = "10001"  # as in the Dockerfile
 PORT = 7000

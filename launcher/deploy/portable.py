@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from dsst_agents.core.plugins import open_folders
+from dsst_agents.core.plugins import OWN_PACKAGES, open_folders
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
 from dsst_agents.protocol.life import Action, process_action
@@ -15,8 +15,6 @@ from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, RoleSettings, ro
 from dsst_agents.runtime.folder import PLUGINS
 from dsst_agents.scenario import Scenario
 from launcher.deploy.folders import Files, role_files
-
-OWN_PACKAGES = ("dsst_agents", "launcher")
 
 
 def role_names(scenario: Scenario) -> list[str]:

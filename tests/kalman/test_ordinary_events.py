@@ -4,7 +4,6 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from scipy.linalg import expm
 
 import dsst_agents as dsst
 from dsst_agents.estimators import load_model
@@ -22,7 +21,7 @@ from tests.kalman.support import (
     simulate,
     spoof,
 )
-from tests.plants import assert_promise, errors
+from tests.plants import assert_promise, errors, pushed_oscillator
 
 NOISY_GRID = {"estimator.tracker": "kalman", "plant.noise.measurement": 1e-3}
 
@@ -70,14 +69,9 @@ def test_a_bias_of_three_deviations_is_named_within_50_ticks_at_every_node(seed)
 
 
 def test_a_force_that_the_model_omits_is_lost_and_nobody_is_blamed():
-    C = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [2, 1], [1, 2]])
-    step = expm(0.02 * np.array([[0, 1, 0], [-4, 0, 1], [0, 0, 0]]))
-    x = [np.array([1.0, 0, 0])]
-    for tick in range(1, 300):
-        x.append(step @ x[-1] + [0, 0, 5 * (tick == 100)])
-    log = np.array(x)[:, :2] @ C.T + 1e-3 * np.random.default_rng(0).normal(size=(300, 6))
+    A, C, log = pushed_oscillator()
     plant = {"noise": {"measurement": 1e-3}, "log": log}
-    run = dsst.simulate(case([], 300, A=step[:2, :2], C=C, plant=plant))
+    run = dsst.simulate(case([], 300, A=A, C=C, plant=plant))
     assert (run.status[15:100] == "tracking").all()
     assert (run.status[104:] == "lost").all() and (run.reason[104:] == Reason.UNEXPLAINED).all()
     assert not ever_suspected(run)

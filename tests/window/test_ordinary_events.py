@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import expm
 
 import dsst_agents as dsst
-from tests.plants import assert_promise, errors, ieee14, scenario, suspects
+from tests.plants import assert_promise, errors, ieee14, pushed_oscillator, scenario, suspects
 
 CONSENSUS = {"tracker": "consensus"}
 NOISY = {"plant__noise__measurement": 1e-3, "spoof_at": None}
@@ -68,14 +67,9 @@ def test_a_spoof_that_moves_under_late_samples(delay):
 
 
 def test_a_force_that_the_model_omits():
-    C = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [2, 1], [1, 2]])
-    step = expm(0.02 * np.array([[0, 1, 0], [-4, 0, 1], [0, 0, 0]]))
-    x = [np.array([1.0, 0, 0])]
-    for tick in range(1, 300):
-        x.append(step @ x[-1] + [0, 0, 5 * (tick == 100)])
-    log = np.array(x)[:, :2] @ C.T + 1e-3 * np.random.default_rng(0).normal(size=(300, 6))
+    A, C, log = pushed_oscillator()
     plant = {"noise": {"measurement": 1e-3}, "log": log}
-    run = dsst.simulate(scenario(step[:2, :2], C, 1, ticks=300, plant=plant))
+    run = dsst.simulate(scenario(A, C, 1, ticks=300, plant=plant))
     tracking = run.status == "tracking"
     assert tracking[20:100].all() and not tracking[104:].any()
     assert run.suspected.sum(axis=2)[tracking].max() <= 1

@@ -10,7 +10,7 @@ from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.packing import pack, unpack
 from dsst_agents.core.plugins import PluginError, blaming
 from dsst_agents.core.progress import announce
-from dsst_agents.design.appraisal import Appraisal
+from dsst_agents.design.appraisal import Appraisal, declared_imperfections
 from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
 from dsst_agents.estimators.hosted.design import Design, estimator_class
@@ -91,12 +91,7 @@ def _without_own(scenario: Scenario, network: Topology, options: JsonObject) -> 
 
 
 def _beyond_the_model(scenario: Scenario) -> list[str]:
-    given = {
-        "plant.noise.calibration": scenario.calibration,
-        "plant.noise.gain": scenario.gain_error,
-        "plant.unknown_input": scenario.unknown_input,
-    }
-    keys = [key for key, value in given.items() if value is not None]
+    keys = declared_imperfections(scenario)
     return [f"The tracker {scenario.tracker} is not told of {' or '.join(keys)}."] if keys else []
 
 

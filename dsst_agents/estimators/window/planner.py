@@ -7,7 +7,7 @@ import numpy as np
 
 from dsst_agents.core.modes import describe
 from dsst_agents.core.progress import announce
-from dsst_agents.design.appraisal import Appraisal, Forecast
+from dsst_agents.design.appraisal import Appraisal, Forecast, declared_imperfections
 from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
@@ -71,16 +71,10 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
 
 
 def _beyond_the_model(scenario: Scenario) -> list[str]:
-    given = {
-        "plant.noise.calibration": scenario.calibration,
-        "plant.noise.gain": scenario.gain_error,
-        "plant.unknown_input": scenario.unknown_input,
-    }
     return [
         f"The tracker {scenario.tracker} does not allow for {key}, so its bound would not hold. "
         "Use the tracker kalman; auto chooses it unless window, rows or decoder is set."
-        for key, value in given.items()
-        if value is not None
+        for key in declared_imperfections(scenario)
     ]
 
 
