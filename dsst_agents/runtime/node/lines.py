@@ -1,4 +1,4 @@
-"""A node's sockets: to its neighbours, to the plant, and to the monitor."""
+"""A node's sockets: to its neighbours and to the plant."""
 
 import math
 import os
@@ -9,22 +9,19 @@ from typing import Any
 
 import zmq
 
-from dsst_agents.engine.batch import Batch
 from dsst_agents.engine.codec import frame_limit
 from dsst_agents.engine.station import Station
 from dsst_agents.errors import InputError
 from dsst_agents.protocol import messages
 from dsst_agents.protocol.estimator import Design, Model
 from dsst_agents.protocol.frames import identity
-from dsst_agents.protocol.reports import Report
-from dsst_agents.protocol.roles import MONITOR, PLANT, role_name
+from dsst_agents.protocol.roles import PLANT, role_name
 from dsst_agents.runtime.transport import NOBLOCK, Dialer, Transport, sender_of
 
 PATIENCE_MS = 100  # the longest that a socket is waited for, so that a stop is noticed soon
 _HELLO_EVERY = 0.25  # seconds, while the plant is silent
 _DRIFT = 1e-4  # by which two machines' clocks may differ in rate
 _DRAIN = 4096  # frames read in one go, so that a flood cannot hold up a tick
-_LAST_WORDS = 3.0  # seconds that the monitor gets to confirm the last reports
 
 
 class PlantLine:
@@ -153,45 +150,3 @@ class NeighbourLines:
     def close(self) -> None:
         for dialer in self._out.values():
             dialer.drop_on_close()
-
-
-class MonitorLine:
-    def __init__(self, transport: Transport, design: Design) -> None:
-        self._dialer = Dialer(transport, MONITOR, zmq.DEALER, queue=1000, keep=True)
-        self._reports = Batch(design)
-        self._period = max(1.0, design.p / 100)  # so that the monitor gets 100 counts a second
-        self._counted = time.monotonic()
-        self.epoch: int | None = None
-        self.waiting = False  # for the plant, as far as the monitor was told
-
-    def begin(self, epoch: int) -> None:
-        self.epoch = epoch
-        self._counted = 0.0
-
-    def add(self, report: Report, missed: bool = False) -> None:
-        self._reports.add(report, missed)
-
-    def flush(self, station: Station | None, everything: bool = False) -> None:
-        """Send the reports and, now and then, the links' counts."""
-        if self._reports:
-            records, details = self._reports.take()
-            self._dialer.tell(messages.Reports(self.epoch, records, details))
-        now = time.monotonic()
-        if station and (everything or (now > self._counted + self._period and not self.waiting)):
-            self._counted = now
-            self._dialer.tell(messages.LinkCounts(self.epoch, os.getpid(), station.link_chunk()))
-
-    def say_waiting(self) -> None:
-        """At most once a second."""
-        self.waiting = True
-        if (now := time.monotonic()) > self._counted + 1:
-            self._counted = now
-            self._dialer.tell(messages.Waiting(self.epoch, os.getpid()))
-
-    def stop_waiting(self) -> None:
-        self.waiting = False
-        self._counted = 0.0
-
-    def leave(self, confirmed: bool) -> None:
-        if self._dialer.tell(messages.Leaving(self.epoch)) and confirmed:
-            self._dialer.receive(_LAST_WORDS)  # closing before it answers could lose reports

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterable
 
 from dsst_agents.engine.station import Station
 from dsst_agents.protocol.messages import Ticks
-from dsst_agents.runtime.node.lines import MonitorLine, NeighbourLines, PlantLine
+from dsst_agents.runtime.node.lines import NeighbourLines, PlantLine
+from dsst_agents.runtime.node.reporting import MonitorLine
 
 _RESEND_EVERY = 20  # timeouts of the inbox; a broken connection loses what it held
 

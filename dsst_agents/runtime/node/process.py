@@ -13,9 +13,10 @@ from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.messages import Ticks
 from dsst_agents.protocol.roles import node_index
 from dsst_agents.runtime.folder import Role
-from dsst_agents.runtime.node.lines import MonitorLine, NeighbourLines, PlantLine
+from dsst_agents.runtime.node.lines import NeighbourLines, PlantLine
 from dsst_agents.runtime.node.lockstep import Lockstep
 from dsst_agents.runtime.node.realtime import RealTime
+from dsst_agents.runtime.node.reporting import MonitorLine
 from dsst_agents.runtime.transport import Transport
 
 _BUSY = 400  # node-ticks a second, above which waking for every frame costs too much

@@ -5,7 +5,8 @@ import zmq
 from dsst_agents.engine.station import Station
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.messages import Ticks
-from dsst_agents.runtime.node.lines import PATIENCE_MS, MonitorLine, NeighbourLines, PlantLine
+from dsst_agents.runtime.node.lines import PATIENCE_MS, NeighbourLines, PlantLine
+from dsst_agents.runtime.node.reporting import MonitorLine
 from dsst_agents.runtime.transport import POLLIN
 
 _CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; more is skipped
