@@ -1,7 +1,6 @@
 """`dsst run`: a deployment on this machine's loopback, from start to verdict."""
 
 import re
-import resource
 import secrets
 import socket
 import tempfile
@@ -28,6 +27,7 @@ from dsst_agents.runtime.signals import stop_signals
 from dsst_agents.runtime.transport import Transport
 from launcher.deploy.folders import write_deployment
 from launcher.display.wording import listing
+from launcher.local import limits
 from launcher.local.supervisor import Supervisor
 from launcher.terminal.watching import View, open_view
 from launcher.web import address
@@ -46,7 +46,7 @@ def run_locally(
 ) -> Summary:
     """Run to the end, and return the summary. The dashboard listens on `web`, [HOST:]PORT."""
     meta, p = plan.meta(clock), plan.design.p
-    _allow_open_files(p)
+    _allow_open_files(plan.design.neighbours)
     with stop_signals() as stopping, ExitStack() as stack:
         folder = stack.enter_context(private_folder())
         cure = "give another address with --web, or use --no-web"
@@ -84,14 +84,16 @@ def run_locally(
     return _conclude(out, supervisor, status)
 
 
-def _allow_open_files(p: int) -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 8 * p + 256  # a hub has two connections and a socket for each neighbour
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-        if allowed < p + 128:
-            raise InputError(f"{p} nodes need more than {hard} open files; raise `ulimit -Hn`")
-        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+def _allow_open_files(neighbours: Sequence[Sequence[int]]) -> None:
+    """Every process inherits this one's limit, so it is set for the one that needs most."""
+    p = len(neighbours)
+    hub = max(range(p), key=lambda node: len(neighbours[node]))
+    degree = len(neighbours[hub])
+    needs = (
+        (limits.files_for_server(p), f"a run of {p} nodes"),
+        (limits.files_for_node(degree), f"node {hub + 1}, with {degree} neighbours,"),
+    )
+    limits.raise_open_files(*max(needs))
 
 
 def _listener() -> socket.socket:
