@@ -1,15 +1,16 @@
 """The parent of a local run's processes.
 
-It loads numpy, pyzmq, msgpack and the design once, and forks each node from that, so nodes start
-in milliseconds and share those pages. It never loads the scenario. Orders come as JSON lines on
-standard input and news leaves on standard output. When the input closes, as it does however the
-launcher dies, every child is ended.
+On Linux it loads numpy, pyzmq, msgpack and the design once, and forks each node from that, so nodes
+start in milliseconds and share those pages. Elsewhere every node is a new program: on macOS, a
+child that is forked after numpy has used Accelerate can crash. It never loads the scenario.
+
+Orders come as JSON lines on standard input and news leaves on standard output. When the input
+closes, as it does however the launcher dies, every child is ended.
 """
 
 import ctypes
 import gc
 import json
-import logging
 import os
 import select
 import shutil
@@ -18,31 +19,35 @@ import sys
 import time
 import traceback
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
-from dsst_agents.errors import DsstError
 from dsst_agents.protocol.life import ALIVE, Cause, Lives
 from dsst_agents.protocol.roles import node_index
-from dsst_agents.runtime.folder import load_role
-from dsst_agents.runtime.node.process import load_model, run_node
 from dsst_agents.runtime.signals import stop_signals
-from launcher.local.orders import OBEYED, News, Order, to_line
+from launcher.local.orders import FORK, OBEYED, News, Order, describe_signal, python, to_line
 
 _GRACE = 2.0  # seconds between SIGTERM and SIGKILL
 _PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
+# What a person or a service manager sends to end a process. Any other fatal signal is a crash.
+_DELIBERATE = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 class ForkServer:
-    def __init__(self, folder: Path, sockets: dict[str, dict[str, int]]) -> None:
+    def __init__(self, folder: Path, sockets: dict[str, dict[str, int]], forks: bool) -> None:
         """`sockets` has each role's listening descriptors, by the option that passes them."""
         self._folder, self._sockets = folder, sockets
         self._children: dict[str, int] = {}
         self._lives = Lives(at_first="starting")
-        self._model = load_model(load_role(folder / "node-1"))
-        self._model.prepare()
-        self._libc = ctypes.CDLL(None) if sys.platform == "linux" else None
-        gc.freeze()
+        self._start = self._spawn
+        if forks:
+            from launcher.local import node
+
+            self._live = partial(node.live, model=node.prepared_model(folder / "node-1"))
+            libc = ctypes.CDLL(None)
+            self._start = lambda name: os.fork() or self._become(name, libc)
+            gc.freeze()
 
     def serve(self) -> None:
         wake, alarm = os.pipe()
@@ -74,10 +79,10 @@ class ForkServer:
             if step.ends:
                 pid = self._children.pop(name)
                 os.kill(pid, signal.SIGKILL)
-                os.waitpid(pid, 0)
-                _say(to_line(News(name, None, "killed")))
+                code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])  # it may have crashed first
+                _say(to_line(News(name, None, "killed", crash=_crash(code))))
             if step.starts:
-                self._children[name] = os.fork() or self._become(name)
+                self._children[name] = self._start(name)
             elif step.state in ALIVE:
                 paused = step.state == "paused"
                 os.kill(self._children[name], signal.SIGSTOP if paused else signal.SIGCONT)
@@ -91,8 +96,9 @@ class ForkServer:
             if found:
                 del self._children[name]
                 code = os.waitstatus_to_exitcode(status)
-                cause: Cause = "exit" if code == 0 else "kill" if code < 0 else "crash"
-                _say(to_line(News(name, None, self._lives.apply(name, cause).state, unasked=True)))
+                cause: Cause = "exit" if code == 0 else "kill" if -code in _DELIBERATE else "crash"
+                state = self._lives.apply(name, cause).state
+                _say(to_line(News(name, None, state, unasked=True, crash=_crash(code))))
 
     def _end_all(self) -> None:
         for pid in self._children.values():
@@ -105,35 +111,49 @@ class ForkServer:
         self._obey(Order("kill", list(self._children)))
         shutil.rmtree(self._folder, ignore_errors=True)  # it holds the keys
 
-    def _become(self, name: str) -> NoReturn:
+    def _spawn(self, name: str) -> int:
+        """Start a new program, with no copy of this process between."""
+        streams = [
+            (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
+            (os.POSIX_SPAWN_DUP2, 2, 1),
+        ]
+        closed = [(os.POSIX_SPAWN_CLOSE, fd) for fd in self._foreign(name)]
+        command = self._command(name)
+        return os.posix_spawn(command[0], command, os.environ, file_actions=[*streams, *closed])
+
+    def _become(self, name: str, libc: ctypes.CDLL) -> NoReturn:
         code = 1
         try:
             signal.set_wakeup_fd(-1)
             for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, signal.SIG_DFL)
-            if self._libc:  # so that even a SIGKILL of this server leaves nothing behind
-                self._libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-                self._libc.prctl(_PR_SET_NAME, f"dsst-{name}".encode())
+            # So that even a SIGKILL of this server and the launcher leaves nothing behind.
+            libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+            libc.prctl(_PR_SET_NAME, f"dsst-{name}".encode())
             os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
             os.dup2(2, 1)
-            own = self._sockets.pop(name)
-            for others in self._sockets.values():
-                for fd in others.values():
-                    os.close(fd)
-            folder = self._folder / name
+            for fd in self._foreign(name):
+                os.close(fd)
             if node_index(name) is None:
-                options = [f"--{option}={fd}" for option, fd in own.items()]
-                command = [sys.executable, "-P", "-m", "launcher.main", name, str(folder), *options]
-                os.execv(sys.executable, command)
-            with stop_signals() as stopping:
-                run_node(load_role(folder), stopping, own["fd"], self._model)
-            code = 0
-        except DsstError as error:
-            print(f"{name}: {error}", file=sys.stderr)
+                os.execv(sys.executable, self._command(name))
+            code = self._live(self._folder / name, self._sockets[name]["fd"])
         except BaseException:
             traceback.print_exc()
         finally:
             os._exit(code)
+
+    def _foreign(self, name: str) -> list[int]:
+        return [fd for role, own in self._sockets.items() if role != name for fd in own.values()]
+
+    def _command(self, name: str) -> list[str]:
+        folder, own = str(self._folder / name), self._sockets[name]
+        if node_index(name) is not None:
+            return python("launcher.local.node", folder, str(own["fd"]))
+        return python("launcher.main", name, folder, *(f"--{key}={fd}" for key, fd in own.items()))
+
+
+def _crash(code: int) -> str | None:
+    return describe_signal(-code) if code < 0 and -code not in _DELIBERATE else None
 
 
 def _say(line: bytes) -> None:
@@ -142,7 +162,6 @@ def _say(line: bytes) -> None:
 
 
 if __name__ == "__main__":
-    # Every node would say that the plant is away; the launcher's view says it once.
-    logging.basicConfig(format="%(message)s", level=logging.ERROR)
     _folder = Path(sys.argv[1])
-    ForkServer(_folder, json.loads((_folder / "sockets.json").read_text())).serve()
+    _sockets = json.loads((_folder / "sockets.json").read_text())
+    ForkServer(_folder, _sockets, forks=FORK in sys.argv[2:]).serve()

@@ -1,7 +1,9 @@
 """The launcher's hold on a local run's processes, and its answers to those who ask about them."""
 
 import json
+import os
 import queue
+import signal
 import subprocess
 import sys
 import threading
@@ -19,7 +21,10 @@ from dsst_agents.runtime.asking import Answerer, Asker, NoAnswer
 from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.transport import Server, Transport
 from dsst_agents.scenario import Scenario, parse_event
-from launcher.local.orders import OBEYED, News, Order, to_line
+from launcher.local.orders import FORK, OBEYED, News, Order, describe_signal, python, to_line
+
+_FORKS = sys.platform == "linux"  # the fork server says why
+_PARENT = "the fork server"
 
 
 class Supervisor:
@@ -43,7 +48,7 @@ class Supervisor:
         self._closing = False
         (folder / "sockets.json").write_text(json.dumps(sockets))
         self._parent = subprocess.Popen(
-            [sys.executable, "-P", "-m", "launcher.local.forkserver", str(folder)],
+            python("launcher.local.forkserver", str(folder), *[FORK] * _FORKS),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -93,7 +98,10 @@ class Supervisor:
             return self._obeyed.release()
         news = News(**json.loads(line))
         self.processes[news.role] = {"pid": news.pid, "state": news.state}
-        if news.state == "failed" and not self._closing:
+        if news.crash:
+            self.messages.put(f"{news.role} crashed: {news.crash}")
+        failed = news.crash or (news.state == "failed" and not self._closing)
+        if failed and news.role not in self.failed:
             self.failed.append(news.role)
         # The plant records the deaths of nodes, at the tick when it notices them.
         gone = news.unasked and news.role in (PLANT, MONITOR) and news.state != "failed"
@@ -140,7 +148,12 @@ class Supervisor:
         assert self._parent.stdin is not None
         with suppress(OSError):
             self._parent.stdin.close()  # it ends its children, and then itself
-        self._parent.wait()
+        if code := self._parent.wait():
+            self.failed.append(_PARENT)
+            if code < 0:
+                self.messages.put(f"{_PARENT} died: {describe_signal(-code)}")
+            with suppress(OSError):  # only Linux ends its children with it
+                os.killpg(self._parent.pid, signal.SIGKILL)
         for thread in self._threads:
             thread.join()
         self._transport.close()

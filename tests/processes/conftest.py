@@ -33,11 +33,11 @@ class Shell:
     wait_for = staticmethod(wait_for)
 
     def __init__(self, folder):
-        self.folder, self.started = folder, []
+        self.folder, self.started, self.command = folder, [], DSST
 
     def __call__(self, *words, expect=0):
         done = subprocess.run(
-            [*DSST, *map(str, words)], capture_output=True, text=True, cwd=self.folder
+            [*self.command, *map(str, words)], capture_output=True, text=True, cwd=self.folder
         )
         assert done.returncode == expect, done.stdout + done.stderr
         assert "Traceback" not in done.stderr
@@ -60,7 +60,7 @@ class Shell:
 class LiveRun:
     def __init__(self, shell, path, words, options):
         self.out, self._log = path.with_suffix(".run"), path.with_suffix(".log")
-        command = [*DSST, "run", path, "--out", self.out, "--json", *words]
+        command = [*shell.command, "run", path, "--out", self.out, "--json", *words]
         with self._log.open("w") as log:
             self.launcher = subprocess.Popen(
                 command, stdout=subprocess.PIPE, stderr=log, cwd=shell.folder, **options
