@@ -32,8 +32,10 @@ def analyse(p: int, edges: tuple[tuple[int, int], ...], weights: Array | None = 
     graph = nx.empty_graph(p)
     graph.add_edges_from(edges)
     components = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)
-    # Unlike an array, a matrix gets 32-bit indices, the only ones that Dijkstra took in scipy 1.14.
-    adjacency = scipy.sparse.csr_matrix(nx.to_scipy_sparse_array(graph, dtype=float, format="coo"))
+    adjacency = nx.to_scipy_sparse_array(graph, dtype=float)
+    # Before scipy 1.15, Dijkstra takes only 32-bit indices.
+    adjacency.indices = adjacency.indices.astype(np.int32)
+    adjacency.indptr = adjacency.indptr.astype(np.int32)
     eccentricity, remoteness = np.zeros((2, p))
     for start in range(0, p, 256):
         sources = np.arange(start, min(start + 256, p))
