@@ -1,6 +1,7 @@
-"""The known input u[t], as a pure function of the tick.
+"""The known input u[t].
 
-Every role evaluates it for itself, so a node that restarts needs no history.
+One that the scenario fixes is a pure function of the tick, which every role evaluates for itself.
+One that a controller or a live feed decides is told to the nodes by the plant, tick by tick.
 """
 
 from typing import Literal, NotRequired, TypedDict
@@ -11,6 +12,9 @@ from dsst_agents.core.arrays import Array
 
 # In cycles. It keeps a square wave's edge on its tick when frequency * dt is not exact.
 _EDGE = 1e-9
+# Ticks of a told input that are kept, and told to a node that starts late. No estimator looks
+# further back than half of this, except for the response of hidden modes.
+KEPT = 1 << 15
 
 
 class ConstantSpec(TypedDict):
@@ -43,7 +47,22 @@ class TableSpec(TypedDict):
     after: str  # "hold", "repeat" or "zero"
 
 
-InputSpec = ConstantSpec | WaveSpec | StepsSpec | TableSpec
+class LawSpec(TypedDict):
+    """What the controlling node computes: -gain (estimate - reference), or a plug-in's result."""
+
+    node: int  # from 0
+    reference: list[float]
+    gain: NotRequired[list[list[float]]]
+    plugin: NotRequired[str]
+
+
+class ToldSpec(TypedDict):
+    kind: Literal["told"]
+    peak: list[float]  # the size of each input up to which the rounding of D u is allowed for
+    law: NotRequired[LawSpec]
+
+
+InputSpec = ConstantSpec | WaveSpec | StepsSpec | TableSpec | ToldSpec
 
 
 class Input:
@@ -53,6 +72,8 @@ class Input:
     >>> Input(steps, dt=0.1).between(-1, 3).tolist()
     [[0.0], [0.0], [2.0], [2.0]]
     """
+
+    oldest = 0  # the first tick that is still known
 
     def __init__(self, spec: InputSpec, dt: float) -> None:
         self._period: int | None = None
@@ -104,3 +125,45 @@ class Input:
         if start < 0:
             values[:-start] = 0
         return values
+
+
+class ToldInput(Input):
+    """The inputs that were applied, for the last KEPT ticks. Any other tick's reads as zero.
+
+    A value never changes once it is told, so what is derived from earlier ticks may be cached.
+    """
+
+    def __init__(self, spec: ToldSpec) -> None:
+        self.peak = np.asarray(spec["peak"], float)
+        self.width = len(self.peak)
+        self.law = spec.get("law")
+        self.end = 0  # the first tick that is not known yet
+        self._first = 0  # the tick of `_rows[0]`
+        self._rows = np.zeros((64, self.width))
+
+    def extend(self, start: int, rows: Array) -> None:
+        """u[start], u[start + 1] and so on. Those that are known already stay as they are."""
+        if start > self.end:
+            self.oldest = self._first = self.end = start
+        rows = rows[self.end - start :]
+        if self.end + len(rows) - self._first > len(self._rows):
+            kept = self.between(self.oldest, self.end)
+            self._rows = np.zeros((2 * (len(kept) + len(rows)), self.width))
+            self._rows[: len(kept)] = kept
+            self._first = self.oldest
+        self._rows[self.end - self._first :][: len(rows)] = rows
+        self.end += len(rows)
+        self.oldest = max(self.oldest, self.end - KEPT)
+
+    def between(self, start: int, stop: int) -> Array:
+        values = np.zeros((max(0, stop - start), self.width))
+        low, high = max(start, self.oldest), min(stop, self.end)
+        if low < high:
+            values[low - start : high - start] = self._rows[low - self._first : high - self._first]
+        return values
+
+
+def signal_of(spec: InputSpec | None, dt: float) -> Input | None:
+    if spec is None:
+        return None
+    return ToldInput(spec) if spec["kind"] == "told" else Input(spec, dt)

@@ -5,7 +5,7 @@ from dsst_agents.scenario.bundled import bundled_scenarios, starter_scenario
 from dsst_agents.scenario.events import parse_event
 from dsst_agents.scenario.export import dump_scenario, scenario_to_dict
 from dsst_agents.scenario.links import LINK_PRESETS
-from dsst_agents.scenario.load import load_scenario
+from dsst_agents.scenario.load import ScenarioLike, as_scenario, load_scenario
 from dsst_agents.scenario.loaded import Scenario, UnknownInput
 from dsst_agents.scenario.overrides import parse_override
 from dsst_agents.scenario.schema import ATTACKS, json_schema
@@ -15,7 +15,9 @@ __all__ = [
     "LINK_PRESETS",
     "Event",
     "Scenario",
+    "ScenarioLike",
     "UnknownInput",
+    "as_scenario",
     "bundled_scenarios",
     "dump_scenario",
     "json_schema",

@@ -11,7 +11,7 @@ import yaml
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.protocol.events import Event
-from dsst_agents.scenario.loaded import Scenario, UnknownInput
+from dsst_agents.scenario.loaded import Controller, Scenario, UnknownInput
 from dsst_agents.scenario.schema import VERSION
 
 
@@ -48,6 +48,7 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
         "options": scenario.options,
     }
     chosen = [scenario.tracker, scenario.decoder, *(e.get("attack") for e in scenario.events)]
+    chosen.append(scenario.controller.law if scenario.controller else None)
     uses_plugin = any(":" in name for name in chosen if name)
     document = {
         "version": VERSION,
@@ -59,6 +60,7 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
         "network": network,
         "security": security,
         "estimator": _present(estimator),
+        "controller": _controller(scenario.controller) if scenario.controller else None,
         "events": _plain(scenario.events),
         "plugin_path": list(scenario.plugin_path) if uses_plugin else None,
     }
@@ -71,7 +73,7 @@ def _plant(scenario: Scenario) -> JsonObject:
     plant = {
         "dt": scenario.dt,
         "A": scenario.A.tolist(),
-        "B": scenario.B.tolist() if scenario.input else None,
+        "B": scenario.B.tolist() if scenario.B.size else None,
         "C": scenario.C.tolist(),
         "D": _plain(scenario.D),
         "offset": _plain(scenario.offset),
@@ -85,6 +87,20 @@ def _plant(scenario: Scenario) -> JsonObject:
         "live": scenario.live or None,
     }
     return _present(plant)
+
+
+def _controller(controller: Controller) -> JsonObject:
+    section = {
+        "node": controller.node + 1,
+        "gain": _plain(controller.gain),
+        "law": controller.law,
+        "reference": controller.reference.tolist(),
+        "link": dict(controller.link) or None,
+        "hold": "forever" if controller.hold is None else controller.hold,
+        "limit": _plain(controller.limit),
+        "cost": {"Q": controller.Q.tolist(), "R": controller.R.tolist()},
+    }
+    return _present(section)
 
 
 def _unknown_input(unknown: UnknownInput | None) -> JsonObject | None:

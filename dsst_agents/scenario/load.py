@@ -21,6 +21,7 @@ from dsst_agents.formats.problems import (
 )
 from dsst_agents.formats.text import locate, read_text
 from dsst_agents.scenario import bundled, schema
+from dsst_agents.scenario.controller import read_controller
 from dsst_agents.scenario.estimatorsection import read_estimator
 from dsst_agents.scenario.events import read_events
 from dsst_agents.scenario.fields import text, validate
@@ -29,7 +30,9 @@ from dsst_agents.scenario.links import read_conditions
 from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.scenario.nodes import Names
 from dsst_agents.scenario.overrides import key_path, overridden
-from dsst_agents.scenario.plantsection import is_system, read_plant
+from dsst_agents.scenario.plantsection import is_system, read_plant, settle
+
+ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_scenario(
@@ -80,6 +83,22 @@ def load_scenario(
         raise InputError(f"{called}: it does not fit in memory; use smaller data") from None
 
 
+def as_scenario(source: ScenarioLike, ticks: int | str | None = None) -> Scenario:
+    """A `Scenario` as it is, or what `load_scenario` makes of `source`; with that length."""
+    if not isinstance(source, Scenario):
+        return load_scenario(source, None if ticks is None else {"ticks": ticks})
+    if ticks is None:
+        return source
+    try:
+        with at("ticks"):
+            count = units.ticks(ticks, source.dt, low=1)
+            if source.length:
+                settle(source.length, count, Context(Path()))
+    except InputProblem as problem:
+        raise InputError(problem.describe(source.source)) from None
+    return dataclasses.replace(source, ticks=count)
+
+
 def _find(source: object) -> Path:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a scenario is a path, a bundled name or a mapping, not {show(source)}")
@@ -105,11 +124,11 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
     _check_top_level(raw)
     document = validate(schema.Document, {k: v for k, v in raw.items() if k != "$schema"})
     with at("plant"):
-        plant, length = read_plant(document.plant, document.seed, context)
+        plant = read_plant(document.plant, document.seed, context, document.controller is not None)
     dt, count = plant["dt"], len(plant["sensors"])
     with at("ticks"):
         ticks = None if document.ticks is None else units.ticks(document.ticks, dt, low=1)
-        ticks = length.settle(ticks, context) if length else ticks
+        ticks = settle(plant["length"], ticks, context) if plant["length"] else ticks
     with at("network"):
         network = validate(schema.Network, document.network)
         graph = read_graph(network, count, document.seed, context)
@@ -139,6 +158,10 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         **security,
         **estimator,
     )
+    if document.controller is not None:
+        with at("controller"):
+            controller = read_controller(document.controller, scenario, context)
+        scenario = dataclasses.replace(scenario, controller=controller, notes=tuple(context.notes))
     with at("events"):
         return dataclasses.replace(scenario, events=read_events(document.events, scenario))
 

@@ -1,14 +1,17 @@
 """A scenario after reading and checking: plain arrays, with every file already loaded."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import InputSpec
+from dsst_agents.core.inputs import Input, InputSpec, LawSpec, ToldSpec
 from dsst_agents.core.jsontypes import JsonObject
-from dsst_agents.protocol.events import Event
+from dsst_agents.protocol.events import Event, LinkSettings
 
 INTERNALS = ("W", "b", "eta")  # what `estimator.record` may list
+_HOLD = 5  # ticks: longer than a usual burst of losses, and far shorter than a restart
 
 
 class Gains(NamedTuple):
@@ -29,6 +32,35 @@ class UnknownInput:
 
 
 @dataclass(frozen=True, eq=False)
+class Controller:
+    """u = -gain (estimate - reference), or law(tick, estimate). The plant has q inputs."""
+
+    node: int
+    gain: Array | None  # q x n
+    law: str | None  # an import path
+    reference: Array  # n
+    link: LinkSettings  # what differs from a perfect one
+    hold: int | None  # ticks for which a command outlasts its own; None: until the next
+    limit: Array | None  # q
+    Q: Array  # the weights of the cost
+    R: Array
+
+    @classmethod
+    def plain(cls, node: int, n: int, q: int) -> Self:
+        """With the defaults, and no law yet."""
+        return cls(node, None, None, np.zeros(n), {}, _HOLD, None, np.eye(n), np.eye(q))
+
+
+class Length(NamedTuple):
+    """How long a run can be, where a table sets that."""
+
+    rows: int
+    most: int  # ticks
+    key: str
+    cure: str
+
+
+@dataclass(frozen=True, eq=False)
 class Scenario:
     """A plant, a network and what happens to them.
 
@@ -43,7 +75,7 @@ class Scenario:
     ticks: int | None
     dt: float
     A: Array  # discrete-time
-    B: Array  # n x 0 without an input
+    B: Array  # n x 0 if nothing drives the plant
     C: Array
     x0: Array
     x0_limit: float  # the largest norm of x0 that nodes allow for
@@ -81,7 +113,42 @@ class Scenario:
     witness: bool = True
     record: tuple[str, ...] = ()
     options: JsonObject | None = None
+    controller: Controller | None = None
+    idle_channels: tuple[Array, Array] | None = None  # B and D as given, if nothing drives them
+    length: Length | None = None
 
     @property
     def nodes(self) -> int:
         return len(self.sensors)
+
+    @property
+    def tells_input(self) -> bool:
+        """Whether the input is not known ahead, so that the plant tells it to the nodes."""
+        return bool(self.B.size and (self.live or self.controller))
+
+    @property
+    def input_at_nodes(self) -> InputSpec | None:
+        """All that a design holds of the input."""
+        if not self.tells_input:
+            return self.input
+        controller = self.controller
+        peak = np.full(self.B.shape[1], self.x0_limit)
+        if controller and controller.limit is not None:
+            peak = controller.limit + (Input(self.input, self.dt).peak if self.input else 0.0)
+        spec: ToldSpec = {"kind": "told", "peak": peak.tolist()}
+        if controller:
+            law: LawSpec = {"node": controller.node, "reference": controller.reference.tolist()}
+            if controller.gain is not None:
+                law["gain"] = controller.gain.tolist()
+            elif controller.law:
+                law["plugin"] = controller.law
+            spec["law"] = law
+        return spec
+
+    def __repr__(self) -> str:
+        ticks = "no end" if self.ticks is None else f"{self.ticks} ticks"
+        loop = ", in closed loop" if self.controller else ""
+        return (
+            f"<Scenario {self.name!r}: {len(self.A)} states, {self.nodes} nodes, "
+            f"s = {self.max_attacked}, {self.tracker}, {ticks}{loop}>"
+        )

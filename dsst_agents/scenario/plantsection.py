@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from dsst_agents.formats.problems import Context, InputProblem, at, counted, lis
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.channels import read_channels, sampled
 from dsst_agents.scenario.fields import validate
-from dsst_agents.scenario.loaded import UnknownInput
+from dsst_agents.scenario.loaded import Length, UnknownInput
 from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
 from dsst_agents.scenario.noise import read_noise
 from dsst_agents.scenario.series import read_series
@@ -29,24 +29,16 @@ _NEEDED = {
 }
 
 
-@dataclass(frozen=True)
-class Length:
-    """How long a run can be, where a table sets that."""
-
-    rows: int
-    most: int
-    key: str
-    cure: str
-
-    def settle(self, ticks: int | None, context: Context) -> int:
-        if ticks is None:
-            context.note(f"the run ends with {self.key}, after {counted(self.rows, 'tick')}")
-            return self.rows
-        if ticks > self.most:
-            raise InputProblem(
-                f"is {ticks:,}, but {self.key} has {counted(self.rows, 'row')}; {self.cure}"
-            )
-        return ticks
+def settle(length: Length, ticks: int | None, context: Context) -> int:
+    """The run's length, which the table must last."""
+    if ticks is None:
+        context.note(f"the run ends with {length.key}, after {counted(length.rows, 'tick')}")
+        return length.rows
+    if ticks > length.most:
+        raise InputProblem(
+            f"is {ticks:,}, but {length.key} has {counted(length.rows, 'row')}; {length.cure}"
+        )
+    return ticks
 
 
 def is_system(value: object) -> bool:
@@ -54,11 +46,12 @@ def is_system(value: object) -> bool:
     return not isinstance(value, Mapping) and all(hasattr(value, name) for name in "ABCD")
 
 
-def read_plant(raw: object, seed: int, context: Context) -> tuple[dict[str, Any], Length | None]:
-    """The plant's fields of a `Scenario`, and the length of the shortest table that must last."""
+def read_plant(raw: object, seed: int, context: Context, controlled: bool) -> dict[str, Any]:
+    """The plant's fields of a `Scenario`."""
     given = validate(schema.Plant, raw)
+    driven = controlled or given.input is not None
     if given.system is not None:
-        given = _with_system(given)
+        given = _with_system(given, driven)
     for key, meaning in _NEEDED.items():
         if getattr(given, key) is None:
             raise InputProblem(f"is missing; give {meaning}", key)
@@ -66,7 +59,13 @@ def read_plant(raw: object, seed: int, context: Context) -> tuple[dict[str, Any]
         dt = units.positive(units.seconds(given.dt, None))
     A, C = _matrices(given, context)
     n = len(A)
-    B, D = _known_channels(given, n, len(C), context)
+    B, D = read_channels(given.B, given.D, n, len(C), context)
+    if given.input is not None and not B.shape[1]:
+        raise InputProblem("is missing, and input needs it; give a column per input", "B")
+    idle = None
+    if not (driven or given.live):
+        idle = _idle_channels(given, A, B, D, dt, context)
+        B, D = B[:, :0], D[:, :0]
     unknown, lengths = _unknown_input(given, A, len(C), dt, context)
     if given.continuous:
         A, B = sampled(A, B, dt)
@@ -95,7 +94,7 @@ def read_plant(raw: object, seed: int, context: Context) -> tuple[dict[str, Any]
         with at("log"):
             log = read_series(given.log, len(C), "row of C", dt, context, "log", gaps=True)
         lengths.append(Length(len(log), len(log), "plant.log", "lower ticks, or leave it out"))
-    fields = {
+    return {
         "dt": dt,
         "A": A,
         "B": B,
@@ -110,8 +109,9 @@ def read_plant(raw: object, seed: int, context: Context) -> tuple[dict[str, Any]
         "sensors": sensors,
         "log": log,
         "live": given.live,
+        "idle_channels": idle,
+        "length": min(lengths, key=lambda length: (length.most, -length.rows), default=None),
     }
-    return fields, min(lengths, key=lambda length: (length.most, -length.rows), default=None)
 
 
 def _table_length(rows: int, key: str, D: Array) -> Length:
@@ -121,7 +121,7 @@ def _table_length(rows: int, key: str, D: Array) -> Length:
     return Length(rows, rows if D.any() else rows + 1, f"plant.{key}", cure)
 
 
-def _with_system(given: schema.Plant) -> schema.Plant:
+def _with_system(given: schema.Plant, driven: bool) -> schema.Plant:
     """The same section, with the matrices and the time base of its state-space object."""
     system = given.system
     if not is_system(system):
@@ -142,9 +142,9 @@ def _with_system(given: schema.Plant) -> schema.Plant:
         raise InputProblem("contradicts the system's own time base; remove it", "continuous")
     update = {
         "A": system.A,
-        "B": system.B if given.B is None and given.input is not None else given.B,
+        "B": system.B if given.B is None and np.size(system.B) else given.B,
         "C": system.C if given.C is None else given.C,
-        "D": _system_feedthrough(given) if given.D is None else given.D,
+        "D": _system_feedthrough(given, driven) if given.D is None else given.D,
         "continuous": given.continuous if "continuous" in given.model_fields_set else not step,
     }
     if step and step is not True:
@@ -155,9 +155,10 @@ def _with_system(given: schema.Plant) -> schema.Plant:
     return given.model_copy(update=update)
 
 
-def _system_feedthrough(given: schema.Plant) -> Any:
+def _system_feedthrough(given: schema.Plant, driven: bool) -> Any:
     """The state-space object's D, if it has any effect."""
-    if given.input is None or not np.any(given.system.D):
+    replaced = given.B is not None or given.C is not None
+    if not np.any(given.system.D) or (replaced and not driven):
         return None
     if given.C is not None:
         raise InputProblem(
@@ -189,19 +190,16 @@ def _matrices(given: schema.Plant, context: Context) -> tuple[Array, Array]:
     return A, C
 
 
-def _known_channels(
-    given: schema.Plant, n: int, rows: int, context: Context
-) -> tuple[Array, Array]:
-    """B and D, with no columns if there is no input."""
-    B, D = read_channels(given.B, given.D, n, rows, context)
-    if given.input is not None:
-        if not B.shape[1]:
-            raise InputProblem("is missing, and input needs it; give a column per input", "B")
-        return B, D
+def _idle_channels(
+    given: schema.Plant, A: Array, B: Array, D: Array, dt: float, context: Context
+) -> tuple[Array, Array] | None:
+    """B and D in discrete time, kept for `simulate(controller=...)`. Nothing drives them yet."""
     for key, present in (("B", given.B is not None), ("D", D.any())):
-        if present:
+        if present and given.system is None:
             context.note(f"plant.{key} is not used, because there is no plant.input")
-    return np.zeros((n, 0)), np.zeros((rows, 0))
+    if not B.size:
+        return None
+    return sampled(A, B, dt)[1] if given.continuous else B, D
 
 
 def _unknown_input(

@@ -279,6 +279,39 @@ class Estimator(Section):
     """For mitra-sundaram, median, saturated and plug-in estimators."""
 
 
+class Weights(Section):
+    """The cost of a tick is (x - reference)' Q (x - reference) + u' R u."""
+
+    Q: Later[Matrix] = 1
+    """One number, the diagonal, or n x n."""
+    R: Later[Matrix] = 1
+    """Likewise, for the inputs."""
+
+
+class Controller(Section):
+    """u = -K (estimate - reference), added to plant.input. It needs one of gain, lqr and law."""
+
+    node: Later[Node] = 1
+    """The node that computes u, from its own estimate."""
+    gain: Later[Matrix] = None
+    """K, with a row per input and a column per state."""
+    lqr: Later[Weights] = None
+    """K is the discrete-time linear-quadratic regulator for these weights."""
+    law: Later[ImportPath] = None
+    """A function of (tick, estimate) that returns u, or a class whose instances are one."""
+    reference: Later[Matrix] = None
+    """A number for each state. Omitted: zero."""
+    link: Later[Preset | Links] = None
+    """From that node to the actuator. Omitted: perfect."""
+    hold: Time = None
+    """How long the actuator keeps a command when no newer one comes: ticks, a time such as 100ms,
+    or forever. Then it applies none. Omitted: 5 ticks."""
+    limit: Later[Matrix] = None
+    """The largest size of a command: one number, or one per input. Omitted: no limit."""
+    cost: Later[Weights] = None
+    """The weights of the reported cost. Omitted: those of lqr, or else 1."""
+
+
 class Action(Section):
     """An event: one action, and the tick at which it happens."""
 
@@ -324,6 +357,7 @@ class Document(Section):
     security: Later[Security]
     """It needs max_attacked, as in {max_attacked: 1}."""
     estimator: Later[Estimator] = None
+    controller: Later[Controller] = None
     events: Later[list[Action] | None] = None
     plugin_path: Later[str | list[str]] = None
     """Folders in which import paths are looked up. Omitted: the scenario's."""

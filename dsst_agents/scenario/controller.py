@@ -1,0 +1,153 @@
+"""The `controller` section: the control law, its link to the actuator, and the actuator."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.errors import InputError
+from dsst_agents.formats import units
+from dsst_agents.formats.problems import Context, InputProblem, at, counted
+from dsst_agents.scenario import schema
+from dsst_agents.scenario.events import name_or_plugin
+from dsst_agents.scenario.fields import validate
+from dsst_agents.scenario.links import read_links
+from dsst_agents.scenario.loaded import Controller, Scenario
+from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
+from dsst_agents.scenario.nodes import Names
+
+_LAWS = ("gain", "lqr", "law")
+_ROUNDED = 1e-9  # of a weight's largest entry: asymmetry or a negative eigenvalue that is rounding
+
+
+def read_controller(raw: object, scenario: Scenario, context: Context) -> Controller:
+    given = validate(schema.Controller, raw)
+    _require_loop(scenario)
+    n, q = scenario.B.shape
+    laws = [key for key in _LAWS if getattr(given, key) is not None]
+    if len(laws) != 1:
+        found = f"has {' and '.join(laws)}" if laws else "has no control law"
+        raise InputProblem(f"{found}; give one of gain, lqr and law, and set the others to null")
+    names = Names(scenario.labels, scenario.edges)
+    with at("node"):
+        controller = Controller.plain(names.node(given.node) - 1, n, q)
+    for key in ("lqr", "cost"):
+        if (weights := getattr(given, key)) is not None:
+            with at(key):
+                Q, R = _weights(weights, n, q, context)
+                gain = lqr(scenario.A, scenario.B, Q, R) if key == "lqr" else controller.gain
+                controller = replace(controller, gain=gain, Q=Q, R=R)
+    if given.gain is not None:
+        with at("gain"):
+            controller = replace(controller, gain=_gain(given.gain, n, q, context))
+    if given.law is not None:
+        with at("law"):
+            law = name_or_plugin(given.law, (), scenario.plugin_path)
+            controller = replace(controller, law=law)
+    if given.reference is not None:
+        with at("reference"):
+            reference = _one_or_each(given.reference, n, "state", context)
+            controller = replace(controller, reference=reference)
+    if given.limit is not None:
+        with at("limit"):
+            limit = _one_or_each(given.limit, q, "input", context)
+            if (limit <= 0).any():
+                raise InputProblem("is the largest size of a command; make it positive")
+            controller = replace(controller, limit=limit)
+    if given.link is not None and given.link != {}:
+        with at("link"):
+            if isinstance(given.link, dict) and given.link.keys() & {"between", "one_way"}:
+                raise InputProblem("is one link, to the actuator; remove between and one_way")
+            link = read_links(given.link, names, scenario.dt)["links"]
+            controller = replace(controller, link=link)
+    if given.hold is not None:
+        with at("hold"):
+            hold = None if given.hold == "forever" else units.ticks(given.hold, scenario.dt)
+            controller = replace(controller, hold=hold)
+    return controller
+
+
+def with_law(scenario: Scenario, name: str) -> Scenario:
+    """The scenario under a law that is a Python object. The rest of its `controller` stays."""
+    if scenario.idle_channels:
+        B, D = scenario.idle_channels
+        notes = tuple(note for note in scenario.notes if "there is no plant.input" not in note)
+        scenario = replace(scenario, B=B, D=D if D.any() else None, idle_channels=None, notes=notes)
+    try:
+        _require_loop(scenario)
+    except InputProblem as problem:
+        raise InputError(f"{scenario.source}: controller: {problem.message}") from None
+    controller = scenario.controller or Controller.plain(0, *scenario.B.shape)
+    return replace(scenario, controller=replace(controller, gain=None, law=name))
+
+
+def lqr(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """K (q x n), for which u = -K x minimises the sum over the ticks of x'Qx + u'Ru.
+
+    K = (R + B'PB)^-1 B'PA,    P = A'PA - A'PB K + Q
+    """
+    from scipy.linalg import solve_discrete_are
+
+    try:
+        with np.errstate(all="ignore"):
+            P = solve_discrete_are(A, B, Q, R)
+            K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+            if np.abs(np.linalg.eigvals(A - B @ K)).max() < 1:
+                return np.asarray(K)
+    except (np.linalg.LinAlgError, ValueError):
+        pass
+    raise InputProblem(
+        "has no stabilising solution: B must reach every mode that does not decay, and Q must "
+        "weigh every mode on the unit circle"
+    )
+
+
+def _require_loop(scenario: Scenario) -> None:
+    if scenario.log is not None:
+        raise InputProblem("cannot act on a recording; remove it, or remove plant.log")
+    if scenario.live:
+        raise InputProblem(
+            "cannot reach a live plant's actuator; remove it, apply the input in your own "
+            "process, and pass that to feed(readings, u=u)"
+        )
+    if not scenario.B.any():
+        raise InputProblem("needs plant.B; give it a column per input")
+
+
+def _gain(raw: object, n: int, q: int, context: Context) -> Array:
+    K = read_matrix(raw, context, "K")
+    K = K.reshape(-1, 1) if K.ndim == 1 and n == 1 else np.atleast_2d(K)
+    if K.shape != (q, n):
+        cure = "transpose it" if K.shape == (n, q) else "give a row per input, a column per state"
+        raise InputProblem(f"is {shape_of(K)}, but B is {n} x {q}; {cure}")
+    return K
+
+
+def _one_or_each(raw: object, count: int, per: str, context: Context) -> Array:
+    values = read_vector(raw, context, per)
+    if len(values) not in (1, count):
+        raise InputProblem(
+            f"has {len(values)} numbers, but the plant has {counted(count, per)}; "
+            "give one for all, or one for each"
+        )
+    return np.broadcast_to(values, count).copy()
+
+
+def _weights(raw: object, n: int, q: int, context: Context) -> tuple[Array, Array]:
+    given = validate(schema.Weights, raw)
+    weights = []
+    for key, size, per in (("Q", n, "state"), ("R", q, "input")):
+        with at(key):
+            W = read_matrix(getattr(given, key), context, key)
+            if W.size in (1, size) and W.size in (1, *W.shape):
+                W = np.diag(np.broadcast_to(W.ravel(), size))
+            if W.shape != (size, size):
+                raise InputProblem(
+                    f"is {shape_of(W)}, but the plant has {counted(size, per)}; "
+                    f"give one number, the diagonal, or {size} x {size}"
+                )
+            slack = _ROUNDED * np.abs(W).max()
+            if np.abs(W - W.T).max() > slack or np.linalg.eigvalsh(W)[0] < -slack:
+                raise InputProblem("is a weight; make it symmetric and positive semidefinite")
+            weights.append((W + W.T) / 2)
+    return weights[0], weights[1]
