@@ -6,8 +6,9 @@ in the monitor's container. Whoever may use the engine may control the run.
 
 import os
 import re
-import select
 import subprocess
+import threading
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -117,7 +118,7 @@ def find_containers(folder: Path) -> Containers | None:
         for container in _list(ROLE_LABEL)
         if container.life in life.ALIVE
         and container.home
-        and os.path.realpath(container.home) == str(folder.resolve())
+        and Path(container.home).resolve() == folder.resolve()
     }
     if chosen := os.environ.get("COMPOSE_PROJECT_NAME"):
         projects &= {chosen}
@@ -178,11 +179,19 @@ class Relay(Questioner):
         assert process.stdin and process.stdout
         with suppress(OSError):
             _write(process.stdin, question)
-        if not select.select([process.stdout], [], [], question.timeout + _EXEC)[0]:
+        # Windows cannot select on a pipe, so a timer ends the wait.
+        timer = threading.Timer(question.timeout + _EXEC, process.kill)
+        deadline = time.monotonic() + timer.interval
+        timer.start()
+        try:
+            line = process.stdout.readline()
+        finally:
+            timer.cancel()
+        if time.monotonic() >= deadline:
             self.close()
             raise NoAnswer("the monitor's container does not answer; see `docker ps`")
         try:
-            answer = _Relayed(*_read(process.stdout.readline()))
+            answer = _Relayed(*_read(line))
         except (ValueError, TypeError):
             raise NoAnswer(f"the monitor's container went away. {self.close()}".strip()) from None
         if answer.error is not None:

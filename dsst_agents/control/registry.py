@@ -4,7 +4,6 @@ A run has a private folder there, with its keys. The launcher holds a lock in it
 lives, which tells a live run from the remains of a killed one.
 """
 
-import fcntl
 import json
 import os
 import shutil
@@ -47,6 +46,8 @@ def private_folder() -> Iterator[Path]:
 @contextmanager
 def listed(folder: Path, recording: Path) -> Iterator[None]:
     """List the run whose deployment is in `folder`."""
+    import fcntl
+
     draft = folder / f"{_ENTRY}.new"
     with draft.open("w") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
@@ -58,6 +59,10 @@ def listed(folder: Path, recording: Path) -> Iterator[None]:
 
 def live_runs() -> dict[Path, Path]:
     """The deployment folder of each live run, by its recording."""
+    try:
+        import fcntl
+    except ImportError:  # Windows, which has no `dsst run` either
+        return {}
     runs = {}
     for entry in sorted(_home().glob(f"run-*/{_ENTRY}")):
         with suppress(OSError, ValueError), entry.open() as file:

@@ -10,7 +10,8 @@ def stop_signals() -> Iterator[Callable[[], bool]]:
     """Yields a function that says whether one of them has come."""
     received: list[int] = []
     numbers = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as under nohup
+    # Windows has no SIGHUP, and under nohup it is to be ignored.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
         numbers.append(signal.SIGHUP)
     before = [signal.signal(each, lambda number, _: received.append(number)) for each in numbers]
     try:

@@ -1,6 +1,5 @@
 """What a role's container runs: find the folder, hold it, and show signs of life."""
 
-import fcntl
 import io
 import logging
 import os
@@ -24,6 +23,8 @@ ALIVE = Path("/tmp/alive")  # the health check removes it, and fails if it is no
 @contextmanager
 def locked(folder: Path, exclusive: bool = False) -> Iterator[None]:
     """Roles share the lock, and wait for it. Taking it exclusively raises BlockingIOError."""
+    import fcntl  # only in a container; Windows, which writes deployments too, has none
+
     fd = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH)

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import zmq
@@ -24,8 +25,7 @@ def write_private(folder: Path, files: Mapping[str, bytes]) -> None:
     for name, data in files.items():
         for parent in reversed(Path(name).parents):
             (folder / parent).mkdir(mode=0o700, exist_ok=True)
-        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-        with open(os.open(folder / name, flags, 0o600), "wb") as file:
+        with open(folder / name, "xb", opener=partial(os.open, mode=0o600)) as file:
             file.write(data)
 
 
