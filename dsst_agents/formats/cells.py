@@ -12,9 +12,15 @@ Line = tuple[int, str]  # numbered from 1
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "missing", "-", "--", "?"}
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # in order of preference; " " is any white space
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```)")  # but not #N/A or #DIV/0!
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%(?!time,)|//|```)")  # not #N/A, ROS's %time
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_MOMENT = re.compile(r"\d+:\d\d(:\d\d([.,]\d+)?)?|\d+([-/.])\d+\3\d+([ T]+[\d:.,+-]+)?")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(?<![\d.:])(?:\d{{1,4}}([-/.]) ?\d\d?\1 ?\d{{1,4}}(?![\d.]))"
+    r"|^(?:19|20)\d{6}[T ]\d|\d+年\d+月"
+    rf"|\d(?:st|nd|rd|th|\.)?[ /-]?{_MONTH}[ ,/-]*\d|\b{_MONTH}[ /-]\d",
+    re.I,
+)
 _LOOKALIKES = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '", "\u200b\ufeff")
 _LOOKALIKES |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _OTHER = {".": ",", ",": "."}
@@ -47,9 +53,18 @@ def is_number(cell: str) -> bool:
     return any(to_number(cell, mark) is not None for mark in _OTHER)
 
 
+def has_date(cell: str) -> bool:
+    return bool(_DATE.search(cell[:100]))
+
+
+def is_moment(cell: str) -> bool:
+    """Whether text has a date or a time of day in it."""
+    return has_date(cell) or bool(re.search(r"\d:\d\d", cell[:100]))
+
+
 def is_label(cell: str) -> bool:
     """Whether text is meant as text, like a name or a date, and is not a mistyped number."""
-    if _MOMENT.fullmatch(cell[:100]):
+    if is_moment(cell):
         return True
     if re.fullmatch(r"[-+(]?[\d.,]+\w?[\d.,)%+-]*", cell[:100]) or cell.startswith("#"):
         return False

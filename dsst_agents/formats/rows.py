@@ -25,7 +25,9 @@ class TableShape:
     decimal: str | None = None
     skip_rows: int | None = None
     columns: Sequence[int | str] | None = None
-    width: int | None = None  # for a table with a row per tick, the columns that it should have
+    series: bool = False  # it has a row per tick, so an empty row is one too
+    width: int | None = None  # the columns of data that a series should have
+    labels: frozenset[str] = frozenset()  # names that may head its columns, even if numbers
 
 
 @dataclass(slots=True)
@@ -62,16 +64,17 @@ def find_data(text: str, layout: TableShape) -> tuple[list[Row], list[str] | Non
     while start < numeric[-1] and (
         _is_title(rows, start, length, named_rows)
         or (layout.skip_rows is None and _numbers_columns(rows, start, named_rows))
+        or (layout.series and _names_sensors(rows, start, layout))
     ):
         start += 1
-    while layout.width and start and not rows[start - 1].filled and rows[start - 1].values:
+    while layout.series and start and not rows[start - 1].filled and rows[start - 1].values:
         start -= 1  # the first samples are missing
     while stop > numeric[-1] + 1 and _is_footer(rows[stop - 1], length):
         stop -= 1
     body = [
         row
         for row in rows[start:stop]
-        if row.filled or (layout.width and (len(row.values) >= length or length == 1))
+        if row.filled or (layout.series and (len(row.values) >= length or length == 1))
     ]
     skipped = [row.line for row in rows[:start] + rows[stop:] if row.filled]
     return body, _headings(rows[:start], comments, body), skipped
@@ -163,6 +166,27 @@ def _numbers_columns(rows: list[Row], index: int, named_rows: bool) -> bool:
     rest = [cell for other in below for cell in other.text if cell]
     marked = len(numbering) > 2 or any(re.search(r"[.,]0+$", cell) for cell in rest)
     return bool(rest) and marked and not any(cell.lstrip("+-").isdecimal() for cell in rest)
+
+
+def _names_sensors(rows: list[Row], index: int, layout: TableShape) -> bool:
+    """Whether a row of a series is headings that are numbers, such as those of buses."""
+    row = rows[index]
+    names = row.text[: row.filled]
+    if len(set(names)) < len(names) or any(above.filled >= row.filled for above in rows[:index]):
+        return False
+    if row.words and not any(map(cells.is_moment, row.words.values())):
+        # As in "time,101,102": over each word, the column goes on with numbers or with times.
+        below = next((other for other in rows[index + 1 :] if other.has_number()), row)
+        return (
+            all(
+                cells.is_label(word) and (c not in below.words or cells.is_moment(below.words[c]))
+                for c, word in list(row.words.items())[:1]
+            )
+            and 0 in row.words
+            and all(name.isdecimal() for c, name in enumerate(names) if c not in row.words)
+        )
+    known = len(layout.labels.intersection(names))
+    return layout.skip_rows != 0 and known > 1 and 2 * known > len(layout.labels)
 
 
 def _is_footer(row: Row, length: int) -> bool:

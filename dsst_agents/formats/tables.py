@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 import numpy as np
 
@@ -20,40 +21,59 @@ _INDEX_HEADINGS = ("", "#", "index", "row", "id", "no", "no.", "unnamed: 0", "se
 class Table:
     values: Array  # NaN for a cell that is empty or says so
     headings: list[str] | None = None
-    row_names: list[str] | None = None  # a column of text: times if there are any, else the first
+    row_names: list[str] | None = None  # the first column, if it is text
     lines: list[int] | None = None  # of each row in its file
     notes: list[str] = field(default_factory=list)
     source: str = ""  # the file, as the scenario names it
+    words: dict[int, list[str]] = field(default_factory=dict)  # by column; "" for a number or gap
 
     def blank_columns(self) -> Array:
         """For each column, whether it has no number."""
         return np.asarray(np.isnan(self.values).all(axis=0))
 
+    def names(self) -> list[str]:
+        return self.headings or [""] * self.values.shape[1]
 
-def parse_table(text: str, layout: TableShape) -> Table:
-    body, headings, skipped = find_data(text, layout)
-    table = Table(_values(body, headings, layout), lines=[row.line for row in body])
-    if skipped:
-        table.notes.append(f"lines read as titles or headings: {listing(skipped)}")
-    width = table.values.shape[1]
-    names = headings or [""] * width
-    if layout.columns is None:
-        keep = _without_margin(table, names, body, layout)
-    else:
-        keep = choose_columns(layout.columns, names)
-    keep = _without_text(table, keep, names, body)
+    def place(self, row: int) -> str:
+        return f"line {self.lines[row]}" if self.lines else f"row {row + 1}"
 
-    kept = set(keep)
-    for row in body:
-        for column in sorted(kept.intersection(row.words)):
+    def require_numbers(self, columns: Iterable[int]) -> None:
+        worded = [column for column in columns if column in self.words]
+        firsts = [(next(r for r, word in enumerate(self.words[c]) if word), c) for c in worded]
+        if firsts:
+            row, column = min(firsts)
             raise InputProblem(
-                f"line {row.line}, column {column + 1}: {show(row.words[column])} is not a "
+                f"{self.place(row)}, column {column + 1}: {show(self.words[column][row])} is not a "
                 "number; correct it, or choose the data with {file: ..., skip_rows: ..., "
                 "columns: [...]}"
             )
-    table.values = table.values[:, keep]
-    table.headings = [names[column] for column in keep] if headings else None
+
+    def keep(self, columns: list[int]) -> None:
+        """Cut the table down to these columns, which must hold numbers."""
+        self.require_numbers(columns)
+        self.headings = [self.headings[column] for column in columns] if self.headings else None
+        self.values, self.words = self.values[:, columns], {}
+
+
+def parse_table(text: str, layout: TableShape) -> Table:
+    """The columns of data; or for a series, whose clock is yet to be found, all of them."""
+    body, headings, skipped = find_data(text, layout)
+    table = Table(_values(body, headings, layout), headings, lines=[row.line for row in body])
+    worded = sorted({column for row in body for column in row.words})
+    table.words = {column: [row.words.get(column, "") for row in body] for column in worded}
+    if skipped:
+        table.notes.append(f"lines read as titles or headings: {listing(skipped)}")
+    if not layout.series:
+        table.keep(data_columns(table, layout))
     return table
+
+
+def data_columns(table: Table, layout: TableShape, clocks: Collection[int] = ()) -> list[int]:
+    if layout.columns is None:
+        others = [column for column in range(table.values.shape[1]) if column not in clocks]
+        return _without_text(table, _without_margin(table, others, layout.width or 1))
+    chosen = choose_columns(layout.columns, table.names())
+    return _without_text(table, [column for column in chosen if column not in clocks])
 
 
 def _values(body: list[Row], headings: list[str] | None, layout: TableShape) -> Array:
@@ -75,39 +95,36 @@ def _values(body: list[Row], headings: list[str] | None, layout: TableShape) -> 
     return values
 
 
-def _without_margin(
-    table: Table, names: list[str], body: list[Row], layout: TableShape
-) -> list[int]:
+def _without_margin(table: Table, keep: list[int], least: int) -> list[int]:
     """The columns after those at the left that are empty or only number the rows."""
-    worded = {column for row in body for column in row.words}
-    empty = table.blank_columns()
-    first, last = 0, len(names) - (layout.width or 1)
-    while first < last and empty[first] and not names[first] and first not in worded:
-        first += 1
-    indexed = any(names) and names[first].lower() in _INDEX_HEADINGS and not layout.width
-    if indexed and first < last and counts(table.values[:, first].tolist()):
+    names, empty = table.names(), table.blank_columns()
+    margin = (empty[column] and not names[column] and column not in table.words for column in keep)
+    first = min(sum(takewhile(bool, margin)), max(len(keep) - least, 0))
+    keep = keep[first:]
+    indexed = any(names[column] for column in keep) and names[keep[0]].lower() in _INDEX_HEADINGS
+    if indexed and len(keep) > least and counts(table.values[:, keep[0]].tolist()):
         table.notes.append("the first column only numbers the rows, and was left out")
-        first += 1
-    return list(range(first, len(names)))
+        return keep[1:]
+    return keep
 
 
-def _without_text(table: Table, keep: list[int], names: list[str], body: list[Row]) -> list[int]:
+def _without_text(table: Table, keep: list[int]) -> list[int]:
     """The columns but those of text: row names at the left, and any with a heading."""
-    no_number = table.blank_columns()
+    names, no_number = table.names(), table.blank_columns()
+    filled = np.asarray(~np.isnan(table.values).all(axis=1))
     texts: dict[int, list[str]] = {}
-    for column in (column for column in keep if no_number[column]):
-        words = [row.words.get(column, "") for row in body]
-        complete = all(word for word, row in zip(words, body, strict=True) if row.filled)
-        textual = any(words) and all(cells.is_label(word) for word in words if word)
+    for column in (column for column in keep if no_number[column] and column in table.words):
+        words = table.words[column]
+        complete = all(word for word, row in zip(words, filled, strict=True) if row)
+        textual = all(cells.is_label(word) for word in set(words) if word)
         if textual and (names[column] or (column == keep[0] and complete)):
             texts[column] = words
     if not texts or len(texts) == len(keep):
         return keep
-    timed = [column for column, words in texts.items() if re.search(r"\d:\d\d", max(words))]
-    naming = timed[0] if timed else keep[0]
-    table.row_names = texts.get(naming)
+    naming = None if any(names[: keep[0]]) else keep[0]
+    table.row_names = texts.get(keep[0])
     if re.fullmatch("totals?|sum|mean|average", texts.get(keep[0], [""])[-1], re.I):
-        raise InputProblem(f"line {body[-1].line} is a row of totals; remove it")
+        raise InputProblem(f"{table.place(len(filled) - 1)} is a row of totals; remove it")
     if others := [show(names[column] or column + 1) for column in texts if column != naming]:
         table.notes.append(f"columns of text were left out: {listing(others)}")
     return [column for column in keep if column not in texts]
@@ -116,10 +133,10 @@ def _without_text(table: Table, keep: list[int], names: list[str], body: list[Ro
 def choose_columns(wanted: Sequence[int | str], headings: Sequence[str]) -> list[int]:
     chosen = []
     for column in wanted:
-        if isinstance(column, str) and headings.count(column) == 1:
-            chosen.append(headings.index(column))
-        elif isinstance(column, int) and 1 <= column <= len(headings):
+        if isinstance(column, int) and 1 <= column <= len(headings):
             chosen.append(column - 1)
+        elif isinstance(column, str | int) and headings.count(str(column)) == 1:
+            chosen.append(headings.index(str(column)))
         else:
             known = [name for name, times in Counter(headings).items() if name and times == 1]
             named = isinstance(column, str) and known
@@ -130,7 +147,7 @@ def choose_columns(wanted: Sequence[int | str], headings: Sequence[str]) -> list
 
 def numbered_order(headings: Sequence[str]) -> list[int] | None:
     """The columns in order, if their headings are such as y3, y1, y2 and are out of order."""
-    parts = [match for name in headings if (match := re.fullmatch(r"(\D+)(\d{1,9})\]?", name))]
+    parts = [match for name in headings if (match := re.fullmatch(r"(\D*)(\d{1,9})\]?", name))]
     if len(parts) < len(headings) or len({match[1] for match in parts}) != 1:
         return None
     numbers = [int(match[2]) for match in parts]

@@ -4,13 +4,16 @@ import math
 import re
 from collections.abc import Mapping
 from decimal import Decimal
+from fractions import Fraction
 from numbers import Integral, Real
 
 from dsst_agents.formats import limits
 from dsst_agents.formats.problems import InputProblem, show
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(\S*)")
+_FRACTION = re.compile(r"(\d{1,20}(?:\.\d{1,20})?) ?/ ?(\d{1,20}(?:\.\d{1,20})?)\s*(\S*)")
 _SECONDS = {"": "1", "s": "1", "sec": "1", "ms": "1e-3", "us": "1e-6", "min": "60", "h": "3600"}
+_SECONDS |= {"ns": "1e-9", "hr": "3600", "d": "86400"}
 _SECONDS |= {"\N{MICRO SIGN}s": "1e-6", "\N{GREEK SMALL LETTER MU}s": "1e-6"}
 _RATES = {"": "1"} | {
     prefix + unit: f"{bits}e{power}"
@@ -72,6 +75,10 @@ def _quantity(value: object, units: Mapping[str, str], expected: str) -> float:
         match = _QUANTITY.fullmatch(value.strip()) if len(value) < 100 else None
         if match and match[2] in units:
             result = float(Decimal(match[1]) * Decimal(units[match[2]]))
+        elif (
+            (match := _FRACTION.fullmatch(value.strip())) and match[3] in units and float(match[2])
+        ):
+            result = float(Fraction(match[1]) / Fraction(match[2]) * Fraction(units[match[3]]))
     elif isinstance(value, Real) and not isinstance(value, bool):
         result = number(value)
     if not 0 <= result < math.inf:

@@ -30,7 +30,7 @@ from dsst_agents.scenario.links import read_conditions
 from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.scenario.nodes import Names
 from dsst_agents.scenario.overrides import key_path, overridden
-from dsst_agents.scenario.plantsection import is_system, read_plant, settle
+from dsst_agents.scenario.plantsection import is_system, read_plant, settle, with_log
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -124,16 +124,19 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
     _check_top_level(raw)
     document = validate(schema.Document, {k: v for k, v in raw.items() if k != "$schema"})
     with at("plant"):
-        plant = read_plant(document.plant, document.seed, context, document.controller is not None)
+        section = validate(schema.Plant, document.plant)
+        plant = read_plant(section, document.seed, context, document.controller is not None)
     dt, count = plant["dt"], len(plant["sensors"])
-    with at("ticks"):
-        ticks = None if document.ticks is None else units.ticks(document.ticks, dt, low=1)
-        ticks = settle(plant["length"], ticks, context) if plant["length"] else ticks
     with at("network"):
         network = validate(schema.Network, document.network)
         graph = read_graph(network, count, document.seed, context)
         names = Names(graph.labels, graph.edges)
         conditions = read_conditions(network, names, dt)
+    with at("plant"):
+        plant = with_log(plant, section, graph.labels, context)
+    with at("ticks"):
+        ticks = None if document.ticks is None else units.ticks(document.ticks, dt, low=1)
+        ticks = settle(plant["length"], ticks, context) if plant["length"] else ticks
     with at("security"):
         security = _security(document.security, names)
     with at("plugin_path"):

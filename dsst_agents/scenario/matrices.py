@@ -14,6 +14,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.formats.arrayfiles import descend, read_npy, read_npz
+from dsst_agents.formats.cells import is_moment
 from dsst_agents.formats.documents import DocumentProblem, parse_json
 from dsst_agents.formats.literals import (
     as_list,
@@ -79,11 +80,10 @@ def require_finite(table: Table) -> None:
     if np.isfinite(values).all():
         return
     row, column = divmod(int(np.isfinite(values).argmin()), values.shape[1])
-    place = f"line {table.lines[row]}" if table.lines else f"row {row + 1}"
     what = "NaN or empty" if np.isnan(values[row, column]) else "infinite"
     path = [row] if table.values.ndim == 2 else []
     raise InputProblem(
-        f"{place}, column {column + 1} is {what}; write a finite number there", *path
+        f"{table.place(row)}, column {column + 1} is {what}; write a finite number there", *path
     )
 
 
@@ -117,18 +117,29 @@ def read_table(raw: Any, context: Context, key: str, layout: TableShape) -> Tabl
     else:
         given = validate(schema.MatrixFile, {"file": raw})
     path, variable = split_reference(given.file, context)
-    data = read_bytes(path)
+    data, series = read_bytes(path), layout.series
     with within(given.file):
         if given.transpose:
-            layout = replace(layout, width=None)
+            layout = replace(layout, series=False, width=None)
         table = parse_file(data, path, variable, key, layout, context)
         table.values = dense(table.values)
     table.source = given.file
     for note in table.notes:
         context.note(f"{given.file}: {note}")
-    if given.transpose:
-        return Table(np.atleast_2d(table.values).T.copy(), source=given.file)
-    return table
+    table.notes = []
+    return _transposed(table, series) if given.transpose else table
+
+
+def _transposed(table: Table, series: bool) -> Table:
+    """In a series, the rows' names become headings, and headings that are times its clock."""
+    result = Table(np.atleast_2d(table.values).T.copy(), source=table.source)
+    if series:
+        result.headings = table.row_names
+        if table.headings and all(map(is_moment, table.headings)):
+            result.headings = [*result.names(), "time"]
+            result.words = {len(table.values): table.headings}
+            result.values = np.column_stack([result.values, np.full(len(result.values), np.nan)])
+    return result
 
 
 def split_reference(reference: str, context: Context) -> tuple[Path, str | None]:

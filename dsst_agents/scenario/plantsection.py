@@ -1,7 +1,7 @@
 """The `plant` section: the model, its sensors, its noise and where measurements come from."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +13,10 @@ from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.channels import read_channels, sampled
-from dsst_agents.scenario.fields import validate
 from dsst_agents.scenario.loaded import Length, UnknownInput
 from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
 from dsst_agents.scenario.noise import read_noise
-from dsst_agents.scenario.series import read_series
+from dsst_agents.scenario.series import read_log
 from dsst_agents.scenario.signals import read_input
 from dsst_agents.scenario.unknown import read_unknown_input
 
@@ -46,9 +45,10 @@ def is_system(value: object) -> bool:
     return not isinstance(value, Mapping) and all(hasattr(value, name) for name in "ABCD")
 
 
-def read_plant(raw: object, seed: int, context: Context, controlled: bool) -> dict[str, Any]:
-    """The plant's fields of a `Scenario`."""
-    given = validate(schema.Plant, raw)
+def read_plant(
+    given: schema.Plant, seed: int, context: Context, controlled: bool
+) -> dict[str, Any]:
+    """The plant's fields of a `Scenario`, with no log yet: that needs the nodes' labels."""
     driven = controlled or given.input is not None
     if given.system is not None:
         given = _with_system(given, driven)
@@ -82,18 +82,14 @@ def read_plant(raw: object, seed: int, context: Context, controlled: bool) -> di
     with at("noise"):
         noise = read_noise(given.noise, n, sensors, context)
 
-    signal = log = None
+    signal = None
     if given.input is not None:
         with at("input"):
-            signal, rows = read_input(given.input, B.shape[1], dt, context)
+            signal, rows = read_input(given.input, B.shape[1], dt, context, resample=given.resample)
         if rows is not None:
             lengths.append(_table_length(rows, "input", D))
-    if given.log is not None:
-        if given.live:
-            raise InputProblem("samples come from a log or live, not both; remove one", "live")
-        with at("log"):
-            log = read_series(given.log, len(C), "row of C", dt, context, "log", gaps=True)
-        lengths.append(Length(len(log), len(log), "plant.log", "lower ticks, or leave it out"))
+    if given.log is not None and given.live:
+        raise InputProblem("samples come from a log or live, not both; remove one", "live")
     return {
         "dt": dt,
         "A": A,
@@ -107,11 +103,31 @@ def read_plant(raw: object, seed: int, context: Context, controlled: bool) -> di
         "unknown_input": unknown,
         **noise,
         "sensors": sensors,
-        "log": log,
+        "log": None,
         "live": given.live,
         "idle_channels": idle,
-        "length": min(lengths, key=lambda length: (length.most, -length.rows), default=None),
+        "length": _shortest(lengths),
     }
+
+
+def with_log(
+    plant: dict[str, Any], given: schema.Plant, labels: Sequence[str], context: Context
+) -> dict[str, Any]:
+    """The same fields, with the measurements to replay."""
+    if given.log is None:
+        return plant
+    owners = {
+        row: label for rows, label in zip(plant["sensors"], labels, strict=True) for row in rows
+    }
+    with at("log"):
+        by_row = [owners[row] for row in sorted(owners)]
+        log = read_log(given.log, by_row, plant["dt"], given.resample, context)
+    length = Length(len(log), len(log), "plant.log", "lower ticks, or leave it out")
+    return plant | {"log": log, "length": _shortest([plant["length"], length])}
+
+
+def _shortest(lengths: Sequence[Length | None]) -> Length | None:
+    return min(filter(None, lengths), key=lambda length: (length.most, -length.rows), default=None)
 
 
 def _table_length(rows: int, key: str, D: Array) -> Length:

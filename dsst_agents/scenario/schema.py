@@ -71,7 +71,20 @@ class MatrixFile(Section):
     """The columns to take, by heading or by number from 1."""
 
 
-Matrix = float | str | list[float | None] | list[list[float | None]] | MatrixFile
+class SeriesFile(MatrixFile):
+    """A data file with a row per tick, with how to read its clock."""
+
+    time: Later[int | str | list[int | str] | Literal[False]] = None
+    """The column of times, by heading or by number from 1; false for none. Omitted: by heading."""
+    unit: Later[Literal["s", "ms", "us", "ns", "min", "h", "d", "ticks"]] = None
+    """Of times that are numbers. Omitted: from the heading, or the one that fits dt."""
+    dates: Later[Literal["day-first", "month-first", "year-first"]] = None
+    """The order in a date such as 3/4/24, where the file leaves it open."""
+
+
+Inline = float | str | list[float | None] | list[list[float | None]]
+Matrix = Inline | MatrixFile
+Series = Inline | SeriesFile
 
 
 class Noise(Section):
@@ -93,7 +106,7 @@ class Noise(Section):
 
 class Table(Section):
     kind: Later[Literal["table"]]
-    values: Later[Matrix]
+    values: Later[Series]
     """A row per tick and a column per input."""
     after: Later[Literal["hold", "repeat", "zero"]] = None
     """What follows the last row. Omitted: the run may not outlast the table."""
@@ -141,7 +154,7 @@ class UnknownInput(Section):
     """A row per row of C and a column per unknown input. Omitted: zero."""
     step: Later[Matrix]
     """The standard deviation of d's change in a tick: one number, or one per unknown input."""
-    actual: Later[Matrix | Table | Constant | Wave | Steps] = None
+    actual: Later[Series | Table | Constant | Wave | Steps] = None
     """What the simulated plant applies, in the forms of input. Omitted: a random walk from 0."""
 
 
@@ -165,14 +178,16 @@ class Plant(Section):
     """The first state. Omitted: standard normal, from the seed."""
     x0_limit: Positive = 1e6
     """The largest norm of x0 that nodes allow for."""
-    input: Later[Matrix | Table | Constant | Wave | Steps] = None
+    input: Later[Series | Table | Constant | Wave | Steps] = None
     """The known input: a matrix with a row per tick, or a generator."""
     unknown_input: Later[UnknownInput] = None
     noise: Later[Noise] = None
     sensors: Later[list[list[int] | int]] = None
     """The rows of C at each node. Omitted: row i at node i. [] is a relay."""
-    log: Later[Matrix] = None
+    log: Later[Series] = None
     """Measurements to replay: a row per tick and a column per row of C."""
+    resample: Flag = False
+    """True: rows of log and input may be at any times. A tick is the mean of those nearest it."""
     live: Flag = False
     """True: your own process feeds the measurements."""
 

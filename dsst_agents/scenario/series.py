@@ -1,168 +1,241 @@
 """Tables with a row per tick: measurement logs and known inputs."""
 
-import re
-from datetime import UTC, datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.formats.literals import check_size
-from dsst_agents.formats.problems import Context, InputProblem, counted, listing
+from dsst_agents.formats import clocks
+from dsst_agents.formats.clocks import Clock, ClockHints
+from dsst_agents.formats.frames import from_frame, is_frame
+from dsst_agents.formats.literals import as_list
+from dsst_agents.formats.longform import widen
+from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
 from dsst_agents.formats.rows import TableShape
-from dsst_agents.formats.tables import Table, numbered_order
-from dsst_agents.scenario.matrices import chooses_columns, read_table, require_finite, within
+from dsst_agents.formats.stamps import ORDERS
+from dsst_agents.formats.tables import Table, choose_columns, data_columns, numbered_order
+from dsst_agents.scenario import schema
+from dsst_agents.scenario.fields import choice, validate
+from dsst_agents.scenario.headings import by_label
+from dsst_agents.scenario.matrices import read_table, require_finite, within
+from dsst_agents.scenario.timing import Origin, Timed, on_ticks, require_rising, spread
 
-_TICK = re.compile(r"|#|k|ticks?|steps?|samples?|index|unnamed: 0")
-_TIME = re.compile(
-    r"(?:t|time|time_?stamp|date_?time|elapsed|seconds|secs?)(?:[\s_(\[/]+(\w+)[)\]]?)?"
-)
-_UNITS = {None: 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-_UNITS |= {"min": 60.0, "h": 3600.0}
-_CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?", re.I)
-_DAY = 86_400
-_SLACK = 0.3  # of a tick, by which the time between two rows may be off
+__all__ = ["Timed", "on_ticks", "read_input_table", "read_log", "read_timed"]
 
 
-def read_series(
-    raw: Any, width: int, per: str, dt: float, context: Context, key: str, gaps: bool
-) -> Array:
-    """A ticks x width array. With `gaps`, what is missing is NaN; without, it is an error.
+def read_timed(raw: Any, context: Context) -> Timed:
+    """A log as it is written, for a caller that knows neither its width nor dt.
 
-    `key` is the dotted key under `plant`. Its last part picks from a file of several matrices.
+    A column that counts ticks is not a clock: its rows come back on their ticks, with no seconds.
     """
-    table = read_table(raw, context, key.rpartition(".")[2], TableShape(width=width))
-    if table.values.ndim == 1:
-        table.values = table.values.reshape(-1, 1 if width == 1 else len(table.values))
-    elif width == 1 and len(table.values) == 1 and not table.headings:
-        table.values, table.lines = table.values.T, None
-    with within(table.source), np.errstate(all="ignore"):
-        clock = _take_clock(table, width, dt)
-        if clock is not None:
-            _drop_empty_rows(table, clock)
-        rows, columns = table.values.shape
-        if columns != width:
-            cure = f"give {width}, one per {per}, or choose them with {{file: ..., columns: [...]}}"
-            if rows == width:
-                cure = "give a row per tick, or write {file: ..., transpose: true}"
-            elif columns == width + 1 and clock is None:
-                cure += "; a first column of times needs the heading time or tick"
-            raise InputProblem(f"has {counted(columns, 'column')} of data; {cure}")
-        if not gaps:
-            require_finite(table)
-        values = table.values
-        if clock is not None:
-            values = _on_ticks(table, clock[~np.isnan(clock)], dt, gaps)
-    name = table.source or f"plant.{key}"
-    if table.headings and any(table.headings):
-        order = None if chooses_columns(raw) else numbered_order(table.headings)
-        values = values[:, order] if order else values
-        used = [table.headings[column] for column in order or range(width)]
-        context.note(f"{name}: its columns are taken in this order, one per {per}: {listing(used)}")
-    if table.row_names and clock is None:
-        context.note(f"{name}: the first column is text, and each row was taken as the next tick")
-    if np.isinf(values).any():
-        context.note(f"{name}: infinite samples count as missing")
-        values[np.isinf(values)] = np.nan
-    if table.source and (empty := int(np.isnan(values).all(axis=1).sum())):
-        context.note(f"{name}: empty or absent rows make {counted(empty, 'tick')} with no sample")
+    timed = _read(raw, context, "log", None, ())
+    origin = timed.origin
+    if origin.guess:
+        context.note(
+            f"{origin.name}: {origin.clock} states no unit; it is taken as {origin.guess} unless "
+            "dt shows another. To set it, write {file: ..., unit: ms}"
+        )
+    return timed
+
+
+def read_log(raw: Any, owners: Sequence[str], dt: float, resample: bool, context: Context) -> Array:
+    """Ticks x rows of C, NaN where missing. `owners` has the label of each row's node."""
+    timed = _read(raw, context, "log", len(owners), owners)
+    values = on_ticks(timed, dt, resample, context)
+    if timed.origin.source and (empty := int(np.isnan(values).all(axis=1).sum())):
+        gaps = counted(empty, "tick")
+        context.note(f"{timed.origin.name}: empty or absent rows make {gaps} with no sample")
     return np.ascontiguousarray(values)
 
 
-def _take_clock(table: Table, width: int, dt: float) -> Array | None:
-    """Take the columns of times and of ticks out of the table, and return the best one in ticks."""
-    clock = None
-    headings = table.headings or []
-    keep = list(range(table.values.shape[1]))
-    for index, heading in enumerate(headings):
-        column = table.values[:, index]
-        steps = np.diff(column[~np.isnan(column)])
-        scale = _ticks_per_unit(heading.lower(), steps, dt)
-        # A short name may be a sensor's, such as T; it is a clock only at the left, and rising.
-        leading = index == keep[0] and (len(keep) > width or (steps > 0).all())
-        if scale and len(keep) > 1 and (len(heading) > 1 or leading):
-            keep.remove(index)
-            clock = (column - column[np.isnan(column).argmin()]) * scale
-    if clock is not None:
-        table.values, table.headings = table.values[:, keep], [headings[index] for index in keep]
-    seconds = _read_stamps(table.row_names) if table.row_names else None
-    if seconds is None or (clock is not None and (np.diff(seconds) == 0).any()):
-        return clock
-    return seconds / dt
+def read_input_table(
+    raw: Any, width: int, dt: float, context: Context, key: str, resample: bool = False
+) -> Array:
+    """Ticks x inputs, with none missing. `key` is the dotted key under `plant`."""
+    timed = _read(raw, context, key, width, ())
+    values = on_ticks(timed, dt, resample, context)
+    empty = np.isnan(values[:, 0])
+    if empty.any() and not resample:
+        with within(timed.origin.source):
+            raise InputProblem(
+                f"{timed.origin.place(int(empty.argmax()))}: ticks are missing before this row; "
+                "give the input at every tick, or use {kind: steps}"
+                + (", or set plant.resample: true to hold it" if key == "input" else "")
+            )
+    if empty.any():
+        context.note(f"{timed.origin.name}: the input is held for {counted(empty.sum(), 'tick')}")
+    return values[np.maximum.accumulate(np.where(empty, 0, np.arange(len(values))))]
 
 
-def _ticks_per_unit(heading: str, steps: Array, dt: float) -> float | None:
-    if _TICK.fullmatch(heading) or (heading == "t" and len(steps) and np.median(steps) == 1):
-        return 1.0
-    timed = _TIME.fullmatch(heading)
-    return _UNITS[timed[1]] / dt if timed and timed[1] in _UNITS else None
+def _read(raw: Any, context: Context, key: str, width: int | None, owners: Sequence[str]) -> Timed:
+    """The last part of `key` picks from a file of several matrices."""
+    hints, wanted = ClockHints(), None
+    if isinstance(raw, Mapping):
+        given = validate(schema.SeriesFile, raw)
+        hints = _hints(given)
+        raw = {k: value for k, value in raw.items() if k in schema.MatrixFile.model_fields}
+        if given.columns is not None and not given.transpose:  # they are chosen beside the clock
+            wanted = as_list(raw.pop("columns")) or [0]
+    layout = TableShape(width=width, series=True, labels=frozenset(filter(None, owners)))
+    table = _whole_table(raw, context, key.rpartition(".")[2], layout, hints)
+    name = table.source or f"plant.{key}"
+    with within(table.source), np.errstate(all="ignore"):
+        table, clock, keep = _find_columns(table, hints, replace(layout, columns=wanted))
+        table.keep(_in_order(table, keep, key, width, owners, ordered=wanted is not None))
+        origin = Origin(table.source, f"plant.{key}", table.lines)
+        if clock:
+            clock = _drop_empty_rows(table, clock)
+            origin = replace(origin, lines=table.lines, clock=clock.name)
+        if key != "log":
+            require_finite(table)
+        elif np.isinf(table.values).any():
+            table.notes.append("infinite samples count as missing")
+            table.values[np.isinf(table.values)] = np.nan
+        timed = _timed(table, clock, origin)
+    for note in table.notes:
+        context.note(f"{name}: {note}")
+    return timed
 
 
-def _read_stamps(stamps: list[str]) -> Array | None:
-    """Seconds, from ISO 8601 or from the time of day in any other form; NaN for an empty cell."""
-    given = [stamp for stamp in stamps if stamp]
+def _hints(given: schema.SeriesFile) -> ClockHints:
+    with at("unit"):
+        unit = None if given.unit is None else choice(given.unit, (*clocks.UNITS, clocks.TICKS))
+    with at("dates"):
+        dates = None if given.dates is None else choice(given.dates, tuple(ORDERS))
+    if given.time is True:
+        raise InputProblem("expected a heading, a column's number, or false for no clock", "time")
+    time = None if given.time is None else [] if given.time is False else as_list(given.time)
+    return ClockHints(time, unit, dates)
+
+
+def _whole_table(
+    raw: Any, context: Context, variable: str, layout: TableShape, hints: ClockHints
+) -> Table:
+    """Every column, text too, in two dimensions."""
+    table = from_frame(raw) if is_frame(raw) else read_table(raw, context, variable, layout)
+    if table.values.ndim == 1:
+        one_column = layout.width in (1, None)
+        table.values = table.values.reshape(-1, 1 if one_column else len(table.values))
+    elif layout.width == 1 and len(table.values) == 1 and not (table.headings or table.words):
+        table.values, table.lines = table.values.T, None
+    beside = hints.time[0] if hints.time else None
+    if isinstance(beside, str) and not (table.lines or table.headings):  # a variable of the file
+        file = (
+            raw["file"]
+            if table.source.rpartition(".")[2].isalnum()
+            else table.source.rpartition(":")[0]
+        )
+        with at("time"):
+            times = read_table(f"{file}:{beside}", context, beside, TableShape()).values.ravel()
+            if len(times) != len(table.values):
+                raise InputProblem(
+                    f"{beside} has {counted(len(times), 'time')} for "
+                    f"{counted(len(table.values), 'row')}; give one for each"
+                )
+        table.headings = [*table.names(), beside]
+        table.values = np.column_stack([table.values, times])
+    return table
+
+
+def _find_columns(
+    table: Table, hints: ClockHints, layout: TableShape
+) -> tuple[Table, Clock | None, list[int]]:
+    """The table with a column for each sensor, its clock, and its columns of data."""
+    names, count = table.names(), table.values.shape[1]
     try:
-        moments = [datetime.fromisoformat(stamp) for stamp in given]
-        moments = [moment if moment.tzinfo else moment.replace(tzinfo=UTC) for moment in moments]
-        seconds = np.array([(moment - moments[0]).total_seconds() for moment in moments])
-    except ValueError:
-        clocks = [match for stamp in given if (match := _CLOCK.search(stamp))]
-        if len(clocks) < len(given):
-            return None
-        seconds = np.unwrap([_time_of_day(match) for match in clocks], period=_DAY)
-    result = np.full(len(stamps), np.nan)
-    result[[bool(stamp) for stamp in stamps]] = seconds
-    return result
+        chosen = choose_columns(layout.columns or (), names)
+    except InputProblem:
+        chosen = []  # they may be the sensors of a long table
+    data = {column for column in range(count) if names[column] in layout.labels}
+    if layout.width in (len(chosen), None):
+        data |= {column for column in chosen if len(names[column]) < 2 or layout.width}
+    clock, timing = clocks.find_clock(table, hints, data, count > (layout.width or count))
+    free = [column for column in range(count) if column not in timing]
+    long = clock and widen(table, clock, free, [c for c in chosen if c in free], layout.width)
+    if long:
+        table, clock = long
+        layout, timing = replace(layout, columns=None if chosen else layout.columns), set()
+    keep = data_columns(table, layout, timing)
+    if not keep:
+        raise InputProblem("it has times and no data; give a column for each sensor")
+    if not clock and hints.time is None:
+        _look_for_unnamed_clock(table, keep, layout.width)
+    elif clock and clock.unit == clocks.TICKS and hints.time is None:
+        _look_for_unnamed_clock(table, [*keep, *timing], layout.width, quiet=True)
+    return table, clock, keep
 
 
-def _time_of_day(match: re.Match[str]) -> float:
-    hours = int(match[1])
-    if match[4]:
-        hours = hours % 12 + 12 * (match[4].lower() == "pm")
-    return 3600 * hours + 60 * int(match[2]) + float((match[3] or "0").replace(",", "."))
+def _look_for_unnamed_clock(
+    table: Table, keep: list[int], width: int | None, quiet: bool = False
+) -> None:
+    """A column that may be the time is not left out in silence, nor taken for a sensor's."""
+    if table.row_names and not quiet:
+        table.notes.append("the first column is text, and each row was taken as the next tick")
+    left_out = sorted(set(range(table.values.shape[1])) - set(keep))
+    for column in left_out + (keep[:1] if width is None and not quiet else []):
+        steps = clocks.rises_like_a_clock(table.values[:, column])
+        if steps is None:
+            continue
+        name = show(table.names()[column] or column + 1)
+        cure = f"if it is the time, write {{file: ..., time: {name}}}, and if not, time: false"
+        if column in left_out and (steps > 1).any():
+            raise InputProblem(f"column {name} rises like a clock with gaps in it; {cure}")
+        if not quiet:
+            table.notes.append(f"column {name} rises like a clock, but was not read as one; {cure}")
 
 
-def _place(table: Table, row: int) -> str:
-    return f"line {table.lines[row]}" if table.lines else f"row {row + 1}"
+def _in_order(
+    table: Table, keep: list[int], key: str, width: int | None, owners: Sequence[str], ordered: bool
+) -> list[int]:
+    """The columns as the model orders them. With `ordered`, the user has listed them so."""
+    per = "row of C" if key == "log" else "column of B"
+    headings = [table.names()[column] for column in keep]
+    if not ordered and any(owners) and (order := by_label(headings, owners)):
+        table.notes.append("its columns were matched with the nodes by their labels")
+        if others := [show(headings[c]) for c in sorted(set(range(len(keep))) - set(order))]:
+            table.notes.append(f"columns that are no node's were left out: {listing(others)}")
+        return [keep[column] for column in order]
+    if width not in (None, len(keep)):
+        cure = f"give {width}, one per {per}, or choose them with {{file: ..., columns: [...]}}"
+        if len(table.values) == width and not any(headings):
+            cure = "give a row per tick, or write {file: ..., transpose: true}"
+        elif len(keep) - 1 == width and len(keep) == table.values.shape[1]:
+            cure += "; a first column of times needs the heading time or tick, or the key time: 1"
+        raise InputProblem(f"has {counted(len(keep), 'column')} of data; {cure}")
+    order = (not ordered and numbered_order(headings)) or list(range(len(keep)))
+    if any(headings) and width:
+        used = listing([headings[column] for column in order])
+        table.notes.append(f"its columns are taken in this order, one per {per}: {used}")
+    return [keep[column] for column in order]
 
 
-def _drop_empty_rows(table: Table, clock: Array) -> None:
-    keep = ~np.isnan(clock)
+def _drop_empty_rows(table: Table, clock: Clock) -> Clock:
+    keep = ~np.isnan(clock.readings)
+    if not keep.any() or np.isinf(clock.readings).any():
+        raise InputProblem(f"column {clock.name} has no usable times; fill it in, or remove it")
     if (untimed := ~keep & ~np.isnan(table.values).all(axis=1)).any():
-        raise InputProblem(f"{_place(table, int(untimed.argmax()))} has no time; fill it in")
+        raise InputProblem(f"{table.place(int(untimed.argmax()))} has no time; fill it in")
     table.values = table.values[keep]
     table.lines = np.array(table.lines)[keep].tolist() if table.lines else None
+    return replace(clock, readings=clock.readings[keep])
 
 
-def _on_ticks(table: Table, clock: Array, dt: float, gaps: bool) -> Array:
-    """Put each row at the tick that its time says. The first row is tick 0."""
-    if not len(clock) or not np.isfinite(clock).all():
-        raise InputProblem("the time column has no usable times; fill it in, or remove it")
-    exact = np.diff(clock)
-    if (exact <= 0).any():
+def _timed(table: Table, clock: Clock | None, origin: Origin) -> Timed:
+    headings = table.headings if any(table.headings or ()) else None
+    if clock is None:
+        return Timed(table.values, None, headings, origin)
+    elapsed = clock.readings - clock.readings[0]
+    if clock.unit != clocks.TICKS:
+        guess = clock.unit if clock.guessed else None
+        origin = replace(origin, guess=guess, start=float(clock.readings[0]))
+        return Timed(table.values, elapsed * clocks.UNITS[clock.unit], headings, origin)
+    require_rising(elapsed, origin)
+    steps = np.diff(elapsed)
+    if len(steps) and ((abs(steps - np.rint(steps)) > 1e-6).any() or round(steps.min()) != 1):
         raise InputProblem(
-            f"{_place(table, int((exact <= 0).argmax()) + 1)}: the time does not increase; "
-            "sort the rows by time, and keep one for each tick"
+            f"column {clock.name} is read as ticks, but does not count in ones; give its unit, as "
+            "in {file: ..., unit: ms}, or write time: false to take each row as the next tick"
         )
-    steps = np.rint(exact)
-    single = exact[steps == 1]
-    if len(exact) and (not len(single) or abs(single.mean() - 1) > 0.02 + _SLACK / len(single)):
-        raise InputProblem(
-            f"rows are {np.median(exact) * dt:g} s apart, but plant.dt is {dt:g} s; change dt, "
-            "or give the column its unit with a heading such as time (ms) or tick"
-        )
-    if (odd := (steps < 1) | (abs(exact - steps) > _SLACK)).any():
-        raise InputProblem(
-            f"{_place(table, int(odd.argmax()) + 1)}: the time falls between ticks of {dt:g} s; "
-            "resample the table, or remove the time column to take each row as the next tick"
-        )
-    if not gaps and (steps > 1).any():
-        raise InputProblem(
-            f"{_place(table, int((steps > 1).argmax()) + 1)}: ticks are missing before this row; "
-            "give the input at every tick, or use {kind: steps}"
-        )
-    shape = int(steps.sum()) + 1, table.values.shape[1]
-    check_size(shape)
-    values = np.full(shape, np.nan)
-    values[np.concatenate([[0], np.cumsum(steps)]).astype(int)] = table.values
-    return values
+    return Timed(spread(table.values, np.rint(elapsed)), None, headings, origin)

@@ -9,17 +9,17 @@ from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
-from dsst_agents.scenario.series import read_series
+from dsst_agents.scenario.series import read_input_table
 
 _KINDS = ("table", "constant", "sine", "square", "steps")
 
 
 def read_input(
-    raw: Any, width: int, dt: float, context: Context, key: str = "input"
+    raw: Any, width: int, dt: float, context: Context, key: str = "input", resample: bool = False
 ) -> tuple[InputSpec, int | None]:
     """The canonical spec, and the number of rows if it is a table that the run may not outlast."""
     if not isinstance(raw, Mapping) or ("file" in raw and "kind" not in raw):
-        values = read_series(raw, width, "column of B", dt, context, key, gaps=False)
+        values = read_input_table(raw, width, dt, context, key, resample)
         if len(values) == 1:
             raise InputProblem(
                 "has one row, for one tick; to hold it, write {kind: constant, value: ...}"
@@ -32,7 +32,7 @@ def read_input(
     if kind == "table":
         table = validate(schema.Table, raw)
         with at("values"):
-            values = read_series(table.values, width, "column of B", dt, context, key, False)
+            values = read_input_table(table.values, width, dt, context, key, resample)
         with at("after"):
             after = choice(
                 "hold" if table.after is None else table.after, ("hold", "repeat", "zero")

@@ -1,0 +1,91 @@
+"""A table with a row for each reading, as databases export it, turned into one for each time."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.formats.clocks import Clock
+from dsst_agents.formats.literals import check_size
+from dsst_agents.formats.problems import InputProblem, counted, show
+from dsst_agents.formats.tables import Table
+
+_SENSOR = re.compile(
+    r"_?(?:sensor|node|bus|channel|station|device|tag|topic|signal|variable|series|entity|mote|"
+    r"metric|field|name|id)(?:[\s_-]*(?:id|name|no|number))?",
+    re.I,
+)
+_VALUE = re.compile(r"_?(?:value|val|reading|measurement|state)", re.I)
+_TOGETHER = 0.25  # of a sensor's period: readings that close are of one round
+
+
+def widen(
+    table: Table, clock: Clock, free: Collection[int], chosen: Sequence[int], width: int | None
+) -> tuple[Table, Clock] | None:
+    """A column for each sensor; None if the table is not long. `chosen` may hold the values."""
+    headings, blank = table.names(), table.blank_columns()
+    rows = np.flatnonzero(~np.isnan(clock.readings))
+    times = clock.readings[rows]
+    repeats = 4 * len(np.unique(times)) <= 3 * len(times)  # more than a few rows written twice
+    options = [c for c in free if _SENSOR.fullmatch(headings[c]) and c not in chosen]
+    named = bool(options)
+    options = options or [c for c in free if blank[c] and c in table.words]
+    names = {c: [_name(table, c, row) for row in rows.tolist()] for c in options}
+    key = max(names, key=lambda c: len(set(names[c])), default=None)
+    if key is None:
+        return None
+    sensors = list(dict.fromkeys(names[key]))
+    numeric = [c for c in free if c not in options and not blank[c]]
+    values = list(chosen) or [c for c in numeric if _VALUE.fullmatch(headings[c])][:1] or numeric
+    if len(sensors) < 2 or not values or not (named or (repeats and len(values) == 1)):
+        return None
+    if not repeats and (len(values) == width or 2 * len(sensors) > len(rows)):
+        return None
+    if "" in sensors:
+        place = table.place(int(rows[names[key].index("")]))
+        raise InputProblem(
+            f"{place} names no sensor in {show(headings[key] or key + 1)}; fill it in"
+        )
+    table.require_numbers(values)
+    if all(name.isdecimal() for name in sensors):
+        sensors.sort(key=int)
+
+    number = {name: index for index, name in enumerate(sensors)}
+    sensor = np.array([number[name] for name in names[key]])
+    target, firsts = _rounds(times, sensor)
+    check_size((len(firsts), len(sensors) * len(values)))
+    wide = np.full((len(firsts), len(sensors), len(values)), np.nan)
+    wide[target, sensor] = table.values[rows][:, values]
+    if len(values) > 1:
+        sensors = [f"{name}.{headings[c]}" for name in sensors for c in values]
+    lines = [table.lines[row] for row in rows[firsts]] if table.lines else None
+    table.notes.append(
+        f"it has a row for each reading; {show(headings[key] or key + 1)} names "
+        f"{counted(len(number), 'sensor')}"
+    )
+    result = Table(wide.reshape(len(firsts), -1), sensors, lines=lines, notes=table.notes)
+    return replace(result, source=table.source), replace(clock, readings=times[firsts])
+
+
+def _name(table: Table, column: int, row: int) -> str:
+    word = table.words[column][row] if column in table.words else ""
+    value = table.values[row, column]
+    return word or ("" if np.isnan(value) else f"{value:.15g}")
+
+
+def _rounds(times: Array, sensor: Array) -> tuple[Array, list[int]]:
+    """For each reading the row that it goes to, and for each row its first reading."""
+    order = np.lexsort((times, sensor))
+    periods = np.diff(times[order])[np.diff(sensor[order]) == 0]
+    near = _TOGETHER * float(np.median(periods)) if len(periods) else 0.0
+    target, firsts = np.zeros(len(times), int), list[int]()
+    seen: set[int] = set()
+    for reading in np.argsort(times, kind="stable").tolist():
+        if not firsts or sensor[reading] in seen or times[reading] - times[firsts[-1]] > near:
+            firsts.append(reading)
+            seen = set()
+        seen.add(sensor[reading])
+        target[reading] = len(firsts) - 1
+    return target, firsts
