@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-docker deletions lint bench chaos setup clean
+.PHONY: demo test test-slow test-docker test-floors deletions lint bench chaos setup clean
 
 demo: setup
 	$(BIN)/dsst run ieee14 --ticks 600
@@ -17,6 +17,9 @@ test-slow: setup
 
 test-docker: setup
 	DSST_TEST_DOCKER=1 $(BIN)/pytest -s -v tests/deploy/docker
+
+test-floors:
+	PYTHON=$(PYTHON) bash .ci/floors
 
 deletions: setup
 	$(BIN)/python -m tests.deletions
