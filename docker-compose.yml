@@ -26,7 +26,9 @@ services:
     build:
       context: .
       args: {BASE: '${DSST_BASE:-python:3.11-slim}'}
-    command: [dsst, provision, /topologies/ieee14.yaml, --set, ticks=null]
+    command: [dsst, provision, /topologies/ieee14.yaml, --set, ticks=null,
+      # The scenario spoofs two nodes, which is all that s = 2 allows. One is left for you.
+      --set, 'events=[{at: 400, spoof: [3], attack: stealthy, size: 5}]']
     read_only: true
     cap_drop: [ALL]
     pull_policy: never

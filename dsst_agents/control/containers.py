@@ -26,7 +26,7 @@ COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "stack.yml"
 ROLE_LABEL, STACK_LABEL = "dsst.role", "dsst.deployment"
 
 _EXEC = 60.0  # seconds that Docker may take
-_PROJECT = "com.docker.compose.project"
+_PROJECT, _STACK = "com.docker.compose.project", "com.docker.stack.namespace"
 _VERBS: dict[life.Action, list[str]] = {
     "kill": ["kill"],
     "restart": ["restart", "-t", "0"],
@@ -40,6 +40,7 @@ class Container(NamedTuple):
     state: str  # in Docker's words
     role: str
     project: str  # of Compose
+    stack: str  # of Swarm
     home: str  # the folder of its Compose file
 
     @property
@@ -47,10 +48,10 @@ class Container(NamedTuple):
         return next((state for state in life.ALIVE if state == self.state), "killed")
 
 
-def _docker(*arguments: str) -> str:
+def docker(*arguments: str, timeout: float | None = _EXEC) -> str:
     try:
         command = ["docker", *arguments]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=_EXEC)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=timeout)
     except (OSError, subprocess.TimeoutExpired) as error:
         raise InputError(f"cannot ask Docker for the containers: {error}") from None
     if done.returncode:
@@ -58,14 +59,13 @@ def _docker(*arguments: str) -> str:
     return done.stdout
 
 
-def _list(label: str) -> list[Container]:
+def list_containers(label: str) -> list[Container]:
     """The newest last."""
-    labels = [
-        f'{{{{.Label "{key}"}}}}' for key in (ROLE_LABEL, _PROJECT, f"{_PROJECT}.working_dir")
-    ]
+    keys = ROLE_LABEL, _PROJECT, _STACK, f"{_PROJECT}.working_dir"
+    labels = [f'{{{{.Label "{key}"}}}}' for key in keys]
     columns = "\t".join(["{{.ID}}", "{{.State}}", *labels])
-    listed = _docker("ps", "--all", "--filter", f"label={label}", "--format", columns)
-    return [Container(*line.split("\t", 4)) for line in reversed(listed.splitlines())]
+    listed = docker("ps", "--all", "--filter", f"label={label}", "--format", columns)
+    return [Container(*line.split("\t", 5)) for line in reversed(listed.splitlines())]
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,9 @@ class Containers:
     compose: bool
 
     def by_role(self) -> dict[str, Container]:
-        return {container.role: container for container in _list(self.label) if container.role}
+        return {
+            container.role: container for container in list_containers(self.label) if container.role
+        }
 
     def carry_out(self, event: JsonObject) -> bool:
         """Have Docker kill, restart, pause or resume roles. False for any other event."""
@@ -93,7 +95,7 @@ class Containers:
             if step.starts or step.state != before:  # Docker refuses what would change nothing
                 chosen.append(containers[role].id)
         if chosen:
-            _docker(*_VERBS[action], *chosen)
+            docker(*_VERBS[action], *chosen)
         return True
 
     def _role(self, who: Any) -> str:
@@ -107,19 +109,25 @@ class Containers:
         return role_name(who)
 
 
+def stack_label(folder: Path) -> str | None:
+    """The label on the containers of the Swarm stack in `folder`, if it holds one."""
+    found = re.search(rf"{STACK_LABEL}: '?(\w+)", read_text(folder / STACK_FILE))
+    return f"{STACK_LABEL}={found[1]}" if found else None
+
+
+def started_in(folder: Path) -> list[Container]:
+    """The roles' containers that Compose made from the file in `folder`, in any state."""
+    roles = list_containers(ROLE_LABEL)
+    return [each for each in roles if each.home and Path(each.home).resolve() == folder.resolve()]
+
+
 def find_containers(folder: Path) -> Containers | None:
     """The live containers of the deployment in `folder`; None if it holds no such deployment."""
-    if found := re.search(rf"{STACK_LABEL}: '?(\w+)", _text(folder / STACK_FILE)):
-        return Containers(f"{STACK_LABEL}={found[1]}", compose=False)
-    if ROLE_LABEL not in _text(folder / COMPOSE_FILE):
+    if label := stack_label(folder):
+        return Containers(label, compose=False)
+    if ROLE_LABEL not in read_text(folder / COMPOSE_FILE):
         return None
-    projects = {
-        container.project
-        for container in _list(ROLE_LABEL)
-        if container.life in life.ALIVE
-        and container.home
-        and Path(container.home).resolve() == folder.resolve()
-    }
+    projects = {each.project for each in started_in(folder) if each.life in life.ALIVE}
     if chosen := os.environ.get("COMPOSE_PROJECT_NAME"):
         projects &= {chosen}
     if not projects:
@@ -132,7 +140,7 @@ def find_containers(folder: Path) -> Containers | None:
     return Containers(f"{_PROJECT}={projects.pop()}", compose=True)
 
 
-def _text(path: Path) -> str:
+def read_text(path: Path) -> str:
     try:
         return path.read_text(errors="replace")
     except OSError:

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dsst_agents.errors import InputError
+from dsst_agents.errors import DsstError, InputError
 from dsst_agents.runtime.signals import stop_signals
 from launcher.commands.options import load, scenario_options
+from launcher.commands.roles import allow_open_files
 from launcher.commands.running import checked_plan, force
+from launcher.display.wording import listing
 
 if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
@@ -33,12 +35,28 @@ def _load(options: dict[str, Any]) -> tuple["Scenario", bool]:
     settings = [*options["settings"], *_ENDLESS[1:] * endless]
     scenario = load(**{**options, "settings": settings})
     for module in installed_plugins(scenario):
-        click.echo(
-            f"note: {module} is installed here and is not copied; install it wherever the roles "
-            "run, or in the image that DSST_BASE names",
-            err=True,
+        _note(
+            f"{module} is installed here and is not copied; install it wherever the roles "
+            "run, or in the image that DSST_BASE names"
+        )
+    if endless and len(spoofed := _left_spoofed(scenario)) >= scenario.max_attacked > 0:
+        _note(
+            f"the scenario itself spoofs {listing(spoofed)}, which uses up s = "
+            f"{scenario.max_attacked}; give `dsst clear` before you spoof others"
         )
     return scenario, endless
+
+
+def _note(text: str) -> None:
+    click.echo(f"note: {text}", err=True)
+
+
+def _left_spoofed(scenario: "Scenario") -> list[int]:
+    """The nodes that are spoofed after the last event."""
+    spoofed: set[int] = set()
+    for event in scenario.events:
+        spoofed = (spoofed - set(event.get("clear", ()))) | set(event.get("spoof", ()))
+    return sorted(spoofed)
 
 
 def _length(scenario: "Scenario") -> str:
@@ -66,9 +84,12 @@ def compose(
 
     A bundled scenario runs until stopped, unless --ticks is given.
     """
+    from dsst_agents.control.fetching import DEFAULT_STACK
+    from launcher.deploy.capacity import arp_warning, swarm_subnet
     from launcher.deploy.compose import compose_folder
     from launcher.deploy.image import TAG
     from launcher.deploy.output import write_folder
+    from launcher.deploy.portable import role_names
     from launcher.deploy.swarm import stack_folder
 
     if places and not swarm:
@@ -79,12 +100,19 @@ def compose(
         write_folder(out, *stack_folder(plan, places), replace)
         steps = [
             f"docker build -t {TAG} .    # every host needs this image",
-            "docker stack deploy --resolve-image never -c stack.yml dsst",
+            f"docker stack deploy --resolve-image never -c stack.yml {DEFAULT_STACK}",
         ]
+        if subnet := swarm_subnet(len(role_names(scenario))):
+            _note(
+                f"Swarm's default subnet is too small, so the stack takes {subnet}; if that is in "
+                "use, name another as large in DSST_SUBNET"
+            )
     else:
         flags = [*_ENDLESS * endless, *["--force"] * force]
         write_folder(out, compose_folder(scenario, flags), {}, replace)
         steps = ["docker compose up --build"]
+    if warning := arp_warning(plan.design, swarm):
+        click.echo(f"warning: {warning}", err=True)
     click.echo(f"Wrote {out}: {_length(scenario)}. To start it:")
     for step in (f"cd {shlex.quote(str(out))}", *steps):
         click.echo(f"  {step}")
@@ -127,6 +155,22 @@ def deploy(
     )
 
 
+@click.command()
+@click.argument("folder", metavar="[DIR]", type=_path, default=".")
+@click.option("-o", "--out", type=_path, default="runs", metavar="DIR", help="Where to (runs).")
+@click.option("--project", metavar="NAME", help="The Compose project's name, or the stack's.")
+def fetch(folder: Path, out: Path, project: str | None) -> None:
+    """Copy the recordings of the containers of DIR out of Docker, whether they are up or down."""
+    from dsst_agents.control.fetching import fetch_recordings
+
+    recordings = fetch_recordings(folder, out, project)
+    if not recordings:
+        raise DsstError("the monitor has recorded nothing yet; see its log")
+    for recording in recordings:
+        click.echo(f"Copied {recording}")
+    click.echo(f"To read the newest: dsst summary {shlex.quote(str(recordings[-1]))}")
+
+
 @click.command(hidden=True)
 @scenario_options
 @click.option("--volumes", type=_path, default="/roles")
@@ -145,7 +189,7 @@ def enter() -> None:
     with stop_signals() as stopping:
         from launcher.deploy import entry
 
-        entry.enter(stopping)
+        sys.exit(entry.enter(stopping, allow_open_files))
 
 
 @click.command(hidden=True)
@@ -161,4 +205,4 @@ def relay(run: Path) -> None:
         serve_relay(Asker(transport), sys.stdin.buffer, sys.stdout.buffer)
 
 
-COMMANDS = [compose, deploy, provision, enter, relay]
+COMMANDS = [compose, deploy, fetch, provision, enter, relay]

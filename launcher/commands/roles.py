@@ -24,12 +24,25 @@ def _role_command(function: Callable[..., None]) -> click.Command:
     return click.command()(function)
 
 
+def allow_open_files(role: "Role") -> None:
+    from dsst_agents.protocol.roles import node_index
+    from launcher.local import limits
+
+    nodes = sum(node_index(name) is not None for name in role.admits)
+    if node_index(role.name) is None:
+        limits.raise_open_files(limits.files_for_server(nodes), f"the {role.name} of {nodes} nodes")
+    else:
+        who = f"{role.name}, with {nodes} neighbours,"
+        limits.raise_open_files(limits.files_for_node(nodes), who)
+
+
 def _load(kind: str, folder: Path, listen: str | None) -> "Role":
     from dsst_agents.runtime.folder import load_role
 
     role = load_role(folder, listen)
     if role.name.partition("-")[0] != kind:
         raise InputError(f"{folder} is the folder of {role.name}, not of a {kind}")
+    allow_open_files(role)
     logging.basicConfig(format="%(message)s", level=logging.INFO)
     return role
 

@@ -4,6 +4,7 @@ import io
 import logging
 import os
 import shutil
+import signal
 import time
 import zipfile
 from collections.abc import Callable, Iterator
@@ -18,6 +19,9 @@ from dsst_agents.runtime.folder import Role, load_role
 MOUNTED = Path("/role")  # by Compose
 SECRETS, UNPACKED = Path("/run/secrets"), Path("/tmp/role")  # under Swarm; both are in memory
 ALIVE = Path("/tmp/alive")  # the health check removes it, and fails if it is not there
+# Swarm takes a task that exits with 0 for finished, though its host only rebooted. One that Swarm
+# itself has stopped stays down with any status.
+_INTERRUPTED = 128 + signal.SIGTERM
 
 
 @contextmanager
@@ -62,7 +66,8 @@ def _beating(stopping: Callable[[], bool]) -> Callable[[], bool]:
     return beat
 
 
-def enter(stopping: Callable[[], bool]) -> None:
+def enter(stopping: Callable[[], bool], prepare: Callable[[Role], None]) -> int:
+    """Returns the exit status."""
     logging.basicConfig(format="%(message)s", level=logging.INFO)
     folder = UNPACKED if SECRETS.is_dir() and any(SECRETS.glob("*.0000")) else MOUNTED
     if folder == UNPACKED:
@@ -70,7 +75,9 @@ def enter(stopping: Callable[[], bool]) -> None:
     if not folder.is_dir():
         raise InputError("`dsst enter` is for containers; here, use `dsst node|plant|monitor DIR`")
     with locked(folder):
-        _run(load_role(folder), _beating(stopping))
+        prepare(role := load_role(folder))
+        _run(role, _beating(stopping))
+    return _INTERRUPTED if folder == UNPACKED and stopping() else 0
 
 
 def _run(role: Role, stopping: Callable[[], bool]) -> None:

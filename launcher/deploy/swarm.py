@@ -17,6 +17,7 @@ from dsst_agents.planning import Plan
 from dsst_agents.protocol.life import Action
 from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings
 from dsst_agents.runtime.folder import KEY_FILE, ROLE_FILE
+from launcher.deploy.capacity import swarm_subnet
 from launcher.deploy.entry import UNPACKED
 from launcher.deploy.folders import Files
 from launcher.deploy.image import TAG, USER, build_context, render, role_service, service_addresses
@@ -98,11 +99,14 @@ def stack_folder(plan: Plan, places: Iterable[str]) -> tuple[Files, Files]:
     recordings = {"type": "volume", "source": "recordings", "target": "/recordings"}
     services[MONITOR]["volumes"].append(recordings)
     services[MONITOR]["environment"] = {"DSST_RUN": str(UNPACKED)}
+    network: JsonObject = {"driver": "overlay", "internal": True}
+    if subnet := swarm_subnet(len(names)):  # Docker allows a large one with `dnsrr`
+        network["ipam"] = {"config": [{"subnet": f"${{DSST_SUBNET:-{subnet}}}"}]}
     document = {
         "version": "3.8",
         "x-role": role_service(),
         "services": services,
-        "networks": {"default": {"driver": "overlay", "internal": True}},
+        "networks": {"default": network},
         "volumes": {"recordings": {}, "state": {}},
         # A secret cannot be changed, so those of each deployment have names of their own.
         "secrets": {k: {"name": f"dsst-{stamp}-{k}", "file": f"secrets/{k}"} for k in stored},

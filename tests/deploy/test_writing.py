@@ -1,12 +1,15 @@
 """What `dsst compose` and `dsst deploy` write, and what they refuse."""
 
+import ipaddress
+import json
 import random
+import re
 
 import numpy as np
 import pytest
 import yaml
 
-from dsst_agents import InputError, Unsolvable, load_scenario
+from dsst_agents import InputError, Unsolvable, load_scenario, simulate
 from dsst_agents.runtime.folder import load_role
 from launcher.deploy.entry import locked, unpack_secrets
 from tests.deploy.hands import command
@@ -20,14 +23,55 @@ def contents(folder):
 
 
 def test_the_committed_files_are_what_the_generator_writes(tmp_path):
-    command("compose", "ieee14", "-o", tmp_path)
+    assert "spoofs 3, 8, which uses up s = 2" in command("compose", "ieee14", "-o", tmp_path)
     for name in ("docker-compose.yml", "Dockerfile", ".dockerignore"):
-        cure = f"run `dsst compose ieee14 -o DIR`, and copy DIR/{name} here"
-        assert (tmp_path / name).read_text() == (ROOT / name).read_text(), cure
+        cure = f"run `dsst compose ieee14 -o DIR`, and copy DIR/{name} here, but for the events"
+        committed = re.sub(r",\n +#.*\n +--set, 'events=.*'", "", (ROOT / name).read_text())
+        assert (tmp_path / name).read_text() == committed, cure
     written, bundled = load_scenario(tmp_path / "topologies/ieee14.yaml"), load_scenario("ieee14")
     assert (written.ticks, written.events) == (None, bundled.events)
     np.testing.assert_array_equal(written.x0, bundled.x0)
     assert not [path for path in contents(tmp_path) if path.suffix in (".key", ".pyc")]
+
+
+def test_the_demo_leaves_room_for_a_spoof_of_the_users(tmp_path):
+    setup = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]["setup"]
+    flags = "--ticks", 600, "--json", *setup["command"][5:]
+    (scripted,) = json.loads(command("simulate", "ieee14", *flags))["events"]
+    events = [{key: scripted[key] for key in ("at", "spoof", "attack", "size")}]
+    events.append({"at": 450, "spoof": [11], "attack": "bias"})
+    run = simulate(load_scenario("ieee14", {"ticks": 600, "events": events}))
+    assert (run.status[-1] == "tracking").all()
+    assert np.flatnonzero(run.suspected_at(599).all(axis=0)).tolist() == [2, 10]
+
+
+def many(folder, p):
+    """A ring of p sensors of one constant."""
+    return write_scenario(folder, plant={"dt": 1, "A": [[1]], "C": [[1]] * p})
+
+
+@pytest.mark.parametrize(("p", "entries"), [(100, None), (171, 1028)])
+def test_more_arp_entries_than_a_stock_kernel_has_are_a_warning(tmp_path, p, entries):
+    said = command("compose", many(tmp_path, p), "-o", tmp_path / "out")
+    assert ("ARP" in said) == bool(entries)
+    if entries:  # two ends for each of p links, 2 p lines to plant and monitor, and their own
+        assert f"about {entries} ARP entries" in said and "gc_thresh3=8192" in said
+
+
+@pytest.mark.parametrize("p", [100, 253])
+def test_a_stack_has_an_address_for_each_task(tmp_path, p):
+    said = command("compose", many(tmp_path, p), "-o", tmp_path / "out", "--swarm")
+    network = yaml.safe_load((tmp_path / "out/stack.yml").read_text())["networks"]["default"]
+    assert ("ipam" in network) == ("DSST_SUBNET" in said) == (p > 250)
+    if p > 250:
+        subnet = re.fullmatch(r"\${DSST_SUBNET:-(.*)}", network["ipam"]["config"][0]["subnet"])
+        assert ipaddress.ip_network(subnet[1]).num_addresses >= 2 * (p + 2)
+
+
+def test_fetch_needs_the_folder_of_a_deployment(tmp_path):
+    with pytest.raises(InputError, match=r"has no docker-compose.yml or stack.yml of dsst"):
+        command("fetch", tmp_path, "-o", tmp_path / "runs")
+    assert not (tmp_path / "runs").exists()
 
 
 @pytest.mark.parametrize("flags", [["--ticks", "70"], ["--set", "ticks=70"]])
