@@ -67,10 +67,10 @@ def test_what_docker_is_asked(monkeypatch, state, verbs):
 
     def docker(verb, *arguments):
         if verb == "ps":
-            return f"c1\t{state}\tnode-1\tproject\thome"
+            return f"c1\t{state}\tnode-1\tproject\t\thome"
         asked[-1] = verb
 
-    monkeypatch.setattr(containers, "_docker", docker)
+    monkeypatch.setattr(containers, "docker", docker)
     for action in ACTIONS:
         asked.append(None)
         try:
