@@ -61,6 +61,21 @@ def states(subject: Subject) -> Figure:
     return figure
 
 
+def applied_inputs(subject: Subject) -> Figure | None:
+    if not subject.applied:
+        return None
+    ticks, count = subject.shown, len(subject.applied)
+    figure, rows = drawing.over_time(ticks, max(drawing.HEIGHT, 0.9 + 0.8 * count), count)
+    for axes, k in zip(rows, subject.applied, strict=True):
+        u = subject.part(subject.run.u)[:, k - 1]
+        # An input is held from its tick to the next.
+        drawing.plot(axes, u, ticks, color=PALETTE[0], drawstyle="steps-post", gid=f"u{k}")
+        drawing.mark_events(axes, subject.run.events, ticks)
+        axes.set_ylabel(f"u{k}")
+    figure.align_ylabels()
+    return figure
+
+
 def unknown_inputs(subject: Subject) -> Figure | None:
     if not subject.inputs:
         return None

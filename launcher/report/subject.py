@@ -62,6 +62,14 @@ class Subject:
         return sorted(sorted(range(1, len(moved) + 1), key=lambda k: -moved[k - 1])[:MOST_INPUTS])
 
     @cached_property
+    def applied(self) -> list[int]:
+        """The known inputs to plot, from 1: of many, those that vary most."""
+        u = self.part(self.run.u)
+        moved = np.fmax.reduce(u) - np.fmin.reduce(u)
+        known = ever(~np.isnan(u))
+        return sorted(sorted(known, key=lambda k: -moved[k - 1])[:MOST_INPUTS])
+
+    @cached_property
     def curves(self) -> Curves:
         """Over `shown`, in blocks, so that there is no second copy of the estimates."""
         run, blocks = self.run, []
