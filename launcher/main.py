@@ -1,5 +1,6 @@
 """The entry point: the commands, and the one place where errors become messages and exit codes."""
 
+import io
 import os
 import sys
 
@@ -29,6 +30,9 @@ for _module in (scenarios, running, control, recordings, deploying, roles):
 
 
 def main() -> None:
+    # Windows gives a pipe or a file a code page, which may lack the letters of a user's labels.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         dsst(prog_name="dsst")
     except DsstError as error:

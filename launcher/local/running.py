@@ -1,5 +1,6 @@
 """`dsst run`: a deployment on this machine's loopback, from start to verdict."""
 
+import os
 import re
 import secrets
 import socket
@@ -45,6 +46,12 @@ def run_locally(
     web_hosts: Sequence[str] = (),
 ) -> Summary:
     """Run to the end, and return the summary. The dashboard listens on `web`, [HOST:]PORT."""
+    if os.name != "posix":
+        raise InputError(
+            "`dsst run` needs Linux or macOS, since it pauses processes and hands them sockets. On "
+            "Windows, use `dsst simulate`, which runs the same agents; `dsst compose` with Docker "
+            "Desktop; or `dsst run` inside WSL"
+        )
     meta, p = plan.meta(clock), plan.design.p
     _allow_open_files(plan.design.neighbours)
     with stop_signals() as stopping, ExitStack() as stack:

@@ -6,7 +6,7 @@ that stops reading holds one bounded response until its connection times out.
 """
 
 import logging
-import select
+import selectors
 import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -62,9 +62,9 @@ def _well_formed(settings: Any) -> bool:
 
 def _serve(monitor: Monitor, sock: socket.socket, closers: list[Callable[[], None]]) -> None:
     with suppress(OSError, ValueError):  # the run may end, and close the socket, at any moment
-        poller = select.poll()
-        poller.register(sock, select.POLLIN)
-        poller.poll()
+        with selectors.DefaultSelector() as selector:
+            selector.register(sock, selectors.EVENT_READ)
+            selector.select()
         own = sock.dup()
 
         from waitress.server import create_server
