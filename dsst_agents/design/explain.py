@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from dsst_agents.core import delays
+from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.modes import describe
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.design.appraisal import Appraisal
@@ -65,10 +67,11 @@ def _undetectable(weak: Weakness, s: int, scenario: Scenario) -> str:
 def assumption_6(rate: float, eigenvalue: complex, shift: float) -> str:
     """For the three figures of `paper_rate`."""
     return (
-        f"Assumption 6 fails: for the eigenvalue a = {describe(eigenvalue)} and "
-        f"(lambda/lambda_max)^2 = {shift:.4g}, |a - {shift:.4g}| = {rate:.6g} is not below 1, "
-        "so the paper's tracker diverges. Use the tracker consensus, which does not need it; "
-        "or sample faster, or connect the graph better."
+        "The paper's tracker diverges: the plant moves faster than its averaging over this graph "
+        f"can follow. The paper's Assumption 6 fails: for the plant's eigenvalue a = "
+        f"{describe(eigenvalue)} and the graph Laplacian's (lambda/lambda_max)^2 = {shift:.4g}, "
+        f"|a - {shift:.4g}| = {rate:.6g} is not below 1. Use the tracker consensus, which does not "
+        "need it; or sample faster, or connect the graph better."
     )
 
 
@@ -97,6 +100,17 @@ def wide_bound(scenario: Scenario, appraisal: Appraisal, bound: float, size: flo
     )
 
 
+def _unlikely_delays(scenario: Scenario) -> list[str]:
+    """The first of each kind."""
+    found: dict[str, str] = {}
+    for event in (*scenario.conditions, *scenario.events):
+        settings: JsonObject = {**event.get("links", {}), **event.get("samples", {})}
+        for key in delays.KEYS:
+            if delays.is_unlikely(settings.get(key, 0), scenario.dt):
+                found.setdefault(key, delays.describe_unlikely(key, settings[key], scenario.dt))
+    return list(found.values())
+
+
 def notes(
     scenario: Scenario, appraisal: Appraisal, sampled: list[Weakness], radius: float
 ) -> list[str]:
@@ -106,7 +120,7 @@ def notes(
         f"most {each.count - 1:.0f} there."
         for each in sampled[:3]
     ]
-    notes += [*appraisal.notes, *appraisal.forecast.notes]
+    notes += [*_unlikely_delays(scenario), *appraisal.notes, *appraisal.forecast.notes]
     if radius > 1 + 1e-9 and scenario.log is None and not scenario.live:
         lasts = int(math.log(HUGE) / math.log(radius))
         if scenario.ticks is None or scenario.ticks > lasts:

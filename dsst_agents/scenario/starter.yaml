@@ -37,7 +37,9 @@ network:
   # exchanges: 1              # of messages between neighbours, per tick
 
 security:
-  max_attacked: 1             # the most nodes whose sensors may be spoofed
+  # The most nodes whose sensors may be spoofed at once. The event below takes one, which leaves
+  # one for you: `dsst spoof 5`.
+  max_attacked: 2
   # trusted: [1]              # nodes whose sensors cannot be
 
 # auto is kalman if there is process noise, a covariance, a calibration or gain error or an unknown

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from dsst_agents.errors import InputError
+from dsst_agents.errors import DsstError, InputError
 from launcher.commands.options import as_json, print_json, which_run
 
 if TYPE_CHECKING:
@@ -23,15 +24,20 @@ def _connect(run: str | None) -> "Connection":
 
 def _act(run: str | None, as_json: bool, **event: Any) -> None:
     from launcher.display.wording import describe_event
+    from launcher.terminal import cautions
 
     event = {
         key: value for key, value in event.items() if value not in (None, []) and value is not False
     }
     with _connect(run) as connection:
         tick = connection.act(**event)
-    if as_json:
-        return print_json({"tick": tick})
-    click.echo(("" if tick is None else f"tick {tick}: ") + describe_event(event))
+        if as_json:
+            print_json({"tick": tick})
+        else:
+            click.echo(("" if tick is None else f"tick {tick}: ") + describe_event(event))
+        with suppress(DsstError):  # it is done, even if the monitor is away
+            for text in cautions.after(event, tick, connection.status):
+                click.echo(f"warning: {text}", err=True)
 
 
 def _nodes(words: Iterable[str]) -> list[int | str]:
@@ -129,7 +135,7 @@ def clear(nodes: tuple[str, ...], run: str | None, as_json: bool) -> None:
 @click.command()
 @click.argument("words", nargs=-1, metavar="[PRESET] [LINK]...")
 @click.option("--preset", help="perfect, lan, wifi, cellular or low-power-radio.")
-@click.option("--latency", metavar="TIME", help="As 5ms, 0.2s or '3 ticks'.")
+@click.option("--latency", metavar="TIME", help="As 5ms, 0.2s or '3 ticks'; 40 is 40 seconds.")
 @click.option("--jitter", metavar="TIME", help="The delay is uniform within this of the latency.")
 @click.option("--loss", metavar="SHARE", help="As 0.3 or 30%.")
 @click.option("--burst", metavar="MESSAGES", help="The mean length of a run of losses.")
@@ -153,7 +159,7 @@ def links(
 
 @click.command()
 @click.argument("nodes", nargs=-1)
-@click.option("--delay", metavar="TIME", help="As 40ms or '2 ticks'.")
+@click.option("--delay", metavar="TIME", help="As 40ms or '2 ticks'; 40 is 40 seconds.")
 @click.option("--loss", metavar="SHARE", help="As 0.1 or 10%.")
 @which_run
 @as_json

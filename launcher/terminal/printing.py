@@ -12,7 +12,7 @@ from dsst_agents.protocol.linkstats import RANKS
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, LinkSummary, Summary, TotalTraffic
 from dsst_agents.recording.measures import WORKING_NAMES
-from launcher.display.wording import describe_event, duration, listing
+from launcher.display.wording import describe_event, duration, listing, name_nodes
 
 if TYPE_CHECKING:
     from dsst_agents.design.check import Check
@@ -69,7 +69,7 @@ def node_table(
             number(node.get("error") if truth else node.get("disagreement")),
             *[number(node.get("sensor_residual"))] * len(residual),
             number(node.get("bound")),
-            listing(node.get("suspects", [])) or "-",
+            name_nodes(node["suspects"]) if node.get("suspects") else "-",
             "; ".join(filter(None, remarks)),
         )
     return table
@@ -110,25 +110,30 @@ def print_check(check: "Check") -> None:
     out.print(plain(f"{check.name}: {answer}{caveat}", f"bold {colour}"), soft_wrap=True)
     for problem in check.problems:
         out.print(plain(problem), soft_wrap=True)
-    weakest = ""
+    weakest = {}
     if check.weakest_mode:
-        weakest = (
-            f"; the weakest mode, {check.weakest_mode}, is seen by {len(check.weakest_sensors)}"
+        seen = len(check.weakest_sensors)
+        weakest["weakest mode"] = (
+            f"the eigenvalue {check.weakest_mode}, seen by {seen} sensor{'s' * (seen != 1)}"
         )
     largest = check.max_attacked_possible if check.max_attacked_possible >= 0 else "none"
-    connected = f"diameter {check.diameter}" if check.connected else "not connected"
+    connected = f"at most {check.diameter} hops apart" if check.connected else "not connected"
     rows = {
         "network": f"{check.nodes} nodes, {check.edges} links, {connected}",
         "states": str(check.states),
         "attacked sensors s": f"{check.max_attacked} (largest possible: {largest})",
-        "sparse detectability": f"{check.sparse_detectability}{weakest}",
+        "sparse detectability": _sparse_detectability(check),
+        **weakest,
         **method(check.tracker).figures(check),
         "bytes per message": f"at most {check.bytes_per_message}",
     }
     if check.expected_bound is not None:
         rows["expected error"] = f"{number(check.expected_error)} at a typical node"
-        rows["expected bound"] = number(check.expected_bound)
+        rows["expected bound"] = (
+            f"{number(check.expected_bound)}, which a node states for its error"
+        )
         rows["smallest bias named"] = _smallest_named(check.smallest_named)
+        rows[""] = "(a constant lie of that size makes its sensor a suspect)"
     table = Table.grid(padding=(0, 2))
     for row in rows.items():
         if not row[1].startswith("- "):
@@ -148,6 +153,15 @@ def _caveat(check: "Check") -> str:
     return f", but the bound rests on the model{measured}" if measured else ""
 
 
+def _sparse_detectability(check: "Check") -> str:
+    spare = check.sparse_detectability
+    if spare < 0:
+        return "none: a mode that does not decay is seen by no sensor"
+    if not check.weakest_mode:
+        return f"{spare}, as every mode decays or has a trusted sensor"
+    return f"{spare}: the plant stays detectable without any {spare} of its sensors (2s needed)"
+
+
 def _smallest_named(sizes: Sequence[float | None]) -> str:
     """The nodes of each size, or the range if there are many sizes."""
     named = {node: size for node, size in enumerate(sizes, 1) if size is not None}
@@ -157,10 +171,7 @@ def _smallest_named(sizes: Sequence[float | None]) -> str:
     by_size: dict[str, list[int]] = {}
     for node in sorted(named, key=named.__getitem__):
         by_size.setdefault(f"{named[node]:.2g}", []).append(node)
-    parts = [
-        f"{size} at node{'s' * (len(nodes) > 1)} {listing(sorted(nodes))}"
-        for size, nodes in by_size.items()
-    ]
+    parts = [f"{size} at {name_nodes(sorted(nodes))}" for size, nodes in by_size.items()]
     text = "; ".join(parts)
     if len(parts) > _SIZES:
         text = f"from {parts[0]} to {parts[-1]}; --json has each node's"

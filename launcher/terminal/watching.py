@@ -12,7 +12,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from dsst_agents.core.text import number
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.status import Processes, RunStatus, ShownEvent
-from launcher.display.wording import describe_event, listing
+from launcher.display.causes import caution
+from launcher.display.wording import describe_event, name_nodes
 from launcher.terminal.printing import console, node_table, plain, tally
 
 _LINE_EVERY = 5.0  # seconds between plain lines while nothing changes
@@ -37,11 +38,12 @@ class View:
         self._errors = console(stderr=True)
         self._events: list[ShownEvent] = []
         self._state, self._said = "", 0.0
+        self._cautions: set[str] = set()  # said since the last event
         self._diagnosed: tuple[str, str | None] | None = None
 
-    def say(self, text: str) -> None:
+    def say(self, text: str, style: str = "") -> None:
         with suppress(OSError):  # the terminal has closed
-            self._out.print(plain(text), soft_wrap=True)
+            self._out.print(plain(text, style), soft_wrap=True)
 
     def warn(self, text: str) -> None:
         with suppress(OSError):
@@ -51,7 +53,11 @@ class View:
         for event in status.get("events", ()):
             if event not in self._events:
                 self.say(f"tick {event['at']}: {describe_event(event)}")
+                self._cautions.clear()
         self._events = status.get("events", [])
+        if (text := caution(status, self._meta["max_attacked"])) and text not in self._cautions:
+            self._cautions.add(text)
+            self.say(text, "yellow")
         # Its figures change with each look, so it is said again only when its finding does.
         diagnosis = status.get("diagnosis")
         finding = (diagnosis["cause"], diagnosis["remedy"]) if diagnosis else None
@@ -71,7 +77,7 @@ class View:
     def _show(self, status: RunStatus, remark: str) -> None:
         nodes = status["nodes"]
         suspects = sorted({suspect for node in nodes for suspect in node["suspects"]})
-        state = f"{tally(nodes)}; suspects: {listing(suspects) or 'none'}{remark}"
+        state = f"{tally(nodes)}; suspects: {name_nodes(suspects)}{remark}"
         if state != self._state or time.monotonic() > self._said + _LINE_EVERY:
             self._state, self._said = state, time.monotonic()
             measures: list[_Measure] = ["error" if status["truth"] else "disagreement", "bound"]

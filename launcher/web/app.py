@@ -122,7 +122,9 @@ class App:
         processes = self._control.processes()
         with self._budget.turn():
             status = self._control.status(processes)
-            return _json(queries.trim_status(status, request.args))
+            return _json(
+                queries.trim_status(status, self._monitor.meta["max_attacked"], request.args)
+            )
 
     def _history(self, request: Request) -> Response:
         with self._budget.turn():

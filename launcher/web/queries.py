@@ -12,6 +12,7 @@ from dsst_agents.protocol.status import RunStatus
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import strict
 from dsst_agents.runtime.monitor import Monitor
+from launcher.display.causes import caution
 from launcher.display.curves import as_readings, network_curves
 from launcher.display.layout import layout
 from launcher.display.wording import describe_event
@@ -42,8 +43,8 @@ def describe(monitor: Monitor, supervised: bool) -> JsonObject:
     }
 
 
-def trim_status(status: RunStatus, query: Mapping[str, str]) -> RunStatus:
-    """With `node`, only that node keeps `alive`, p² numbers in all, and events get a text."""
+def trim_status(status: RunStatus, s: int, query: Mapping[str, str]) -> JsonObject:
+    """With `node`, only that node keeps `alive`, p² numbers in all, and the page gets its texts."""
     _only(query, "node")
     if "node" in query:
         chosen = _whole("node", query["node"], 1, len(status["nodes"]))
@@ -52,7 +53,8 @@ def trim_status(status: RunStatus, query: Mapping[str, str]) -> RunStatus:
                 del node["alive"]
         for event in status["events"]:
             event["text"] = describe_event(event)
-    return status
+        return {**status, "caution": caution(status, s)}
+    return {**status}
 
 
 def history(live: Live, query: Mapping[str, str]) -> JsonObject:

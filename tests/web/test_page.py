@@ -56,7 +56,7 @@ def test_clicks_steer_a_live_run(browser, tmp_path):
         expect(page.locator("#tile-nodes")).to_contain_text("5 of 6")
         expect(page.locator("#plot-error")).to_contain_text("kill 4")
         node(page, 1).click()
-        expect(page.locator("#node-facts")).to_contain_text("Believes alive1–3, 5, 6")  # noqa: RUF001
+        expect(page.locator("#node-facts")).to_contain_text("Believes alivenodes 1–3, 5, 6")  # noqa: RUF001
 
         page.click("[data-link='1-2'] .target", force=True)
         press(page, "Cut")
@@ -209,3 +209,46 @@ def test_without_unknown_inputs_there_is_no_plot_of_them(browser, tmp_path):
         expect(page.locator("#plot-inputs")).to_be_hidden()
         expect(page.locator("body")).not_to_contain_text("Bias named")
         assert page.errors == []
+
+
+def test_no_action_goes_to_a_node_that_the_box_does_not_show(browser, tmp_path):
+    with replayed(tmp_path, *invent(14, 50)) as site, opened(browser, site.url) as page:
+        sent = []
+
+        def answer(route):
+            sent.append(route.request.post_data_json)
+            route.fulfill(json={"tick": 7})
+
+        page.route("**/api/actions", answer)
+        box = page.locator("#node-number")
+        expect(page.locator("#tile-spoofed dd").first).to_have_text("node 2")
+        for typed in ("99", "0", "2.5", "-1", "1e", ""):  # 99 passes through 9
+            box.fill("")
+            box.press_sequentially(typed)
+            for button in page.locator("#node-panel .actions button").all():
+                button.click(force=True)
+            page.press("[name=size]", "Enter")
+            expect(page.locator("#no-node")).to_contain_text("numbered 1 to 14")
+            expect(page.locator("#node-facts")).to_be_hidden()
+        box.fill("12")
+        press(page, "Kill")
+        expect(page.locator("#outcome")).to_contain_text("kill node 12")
+        box.fill("99")
+        node(page, 12).click()
+        expect(box).to_have_value("12")
+        expect(page.locator("#no-node")).to_be_hidden()
+        assert sent == [{"kill": [12]}] and page.errors == []
+
+
+def test_a_spoof_beyond_s_is_said_and_so_is_why_nodes_are_lost(browser, tmp_path):
+    with live_run(tmp_path) as site, opened(browser, site.url) as page:
+        until(site.all_tracking)
+        site.act(spoof=[2], attack="bias")
+        expect(page.locator("#tile-spoofed")).to_contain_text("node 2")
+        expect(page.locator("#caution")).to_be_hidden()
+        node(page, 5).click()
+        press(page, "Spoof")
+        expect(page.locator("#caution")).to_contain_text("nodes 2, 5. That is more than s = 1")
+        expect(page.locator("#caution")).to_contain_text("Nodes are lost: no attack on s sensors")
+        press(page, "Clear")
+        expect(page.locator("#caution")).to_be_hidden()

@@ -14,7 +14,10 @@ from dsst_agents.estimators.window.minimisation import MOST_UNKNOWNS
 def appraise_paper(design: Design, witness: Appraisal) -> Appraisal:
     appraisal = witness if design.compression is None else _with_compression(design, witness)
     problem = Columns(design).minimisation((1 << design.p) - 1)
-    size = f"The minimisation has {problem.supports:,} supports, too many to try at every tick"
+    size = (
+        f"The paper's minimisation has {problem.supports:,} supports (sets of sensors that may be "
+        "lying), too many to try at every tick"
+    )
     if (
         not problem.exhaustive
         and problem.unknowns > MOST_UNKNOWNS
@@ -22,8 +25,8 @@ def appraise_paper(design: Design, witness: Appraisal) -> Appraisal:
     ):
         refusal = (
             f"{size}; and as a reconstruction with slack it has {problem.unknowns:,} unknowns, "
-            f"above the limit of {MOST_UNKNOWNS}. Lower security.max_attacked, or give a D with "
-            "more rows or with one entry in each column."
+            f"above the limit of {MOST_UNKNOWNS}. Lower security.max_attacked, or give "
+            "estimator.compression more rows, or one entry in each column."
         )
         appraisal = replace(appraisal, problems=[*appraisal.problems, refusal])
     elif not (problem.exhaustive or design.decoder):
@@ -47,7 +50,8 @@ def _with_compression(design: Design, witness: Appraisal) -> Appraisal:
     if found.blindness:
         problems.append(
             f"The plant is not {2 * design.s}-sparse detectable with respect to "
-            f"estimator.compression: {_hides(found.blindness)}. Give D more rows, or other entries."
+            f"estimator.compression: {_hides(found.blindness)}. Give it more rows, or other "
+            "entries."
         )
     elif found.tried < found.sets:
         notes.append(
@@ -70,4 +74,4 @@ def _with_compression(design: Design, witness: Appraisal) -> Appraisal:
 def _hides(blindness: Blindness) -> str:
     mode = f"the mode at {describe(blindness.mode.eigenvalue)}"
     nodes = ", ".join(str(node + 1) for node in blindness.nodes)
-    return f"lies at the nodes {nodes} can hide {mode}" if nodes else f"D hides {mode}"
+    return f"lies at the nodes {nodes} can hide {mode}" if nodes else f"it hides {mode}"

@@ -101,8 +101,9 @@ def _uncertifiable(scenario: Scenario, study: Study) -> str:
     s = scenario.max_attacked
     if design.v < (design.row >= 0).sum():
         return (
-            f"With estimator.rows = {design.v}, no D was found that keeps the plant "
-            f"{2 * s}-sparse detectable; it takes at least 2s + 1 = {2 * s + 1} rows, and more "
+            f"With estimator.rows = {design.v}, no D was found, that is, no way to pool the "
+            f"sensors into so many sums that any {2 * s} can be left out and the plant is still "
+            f"detectable; it takes at least 2s + 1 = {2 * s + 1} rows, and more "
             "for repeated or rarely seen modes. Raise estimator.rows, or set it to auto."
         )
     return (
@@ -172,7 +173,10 @@ def _epsilon(design: Design) -> list[str]:
         ]
     if design.tracker == "paper":
         return []
-    return ["A lie whose start stays within estimator.epsilon is faint, and counts for longer."]
+    return [
+        "A lie that starts within estimator.epsilon goes unnoticed, and counts towards s until "
+        "the nodes have forgotten it."
+    ]
 
 
 def _notes(scenario: Scenario, study: Study) -> list[str]:

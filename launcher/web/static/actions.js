@@ -2,6 +2,7 @@
 
 import { NoAnswer, act, token } from "./api.js";
 import { byId, html } from "./dom.js";
+import { nodeInBox } from "./inspector.js";
 
 const SHOWN = 4000; // ms for which a success stays up; anything else stays until dismissed
 
@@ -25,6 +26,11 @@ async function send(event, name) {
   }
 }
 
+function sendToNode(action, more = {}) {
+  const node = nodeInBox();
+  if (node) send({ [action]: [node], ...more }, `${action} node ${node}`);
+}
+
 /** The command that does `action` to a node, if the deployment cannot do it from here. */
 function commandFor(run, action, node) {
   return run.supervised ? undefined : run.commands[action]?.replaceAll("{role}", `node-${node}`);
@@ -46,24 +52,24 @@ function impair({ latency, loss }, link) {
   else send({ links }, "set all links");
 }
 
-/** `choice` is read at the time of each click. */
+/** An action goes to the node in the box, or to the link in `choice`, at the time of the click. */
 export function connectActions(run, choice) {
   const onClick = (id, handle) => byId(id).addEventListener("click", handle);
   for (const button of document.querySelectorAll("[data-process]")) {
     const action = button.dataset.process;
     button.addEventListener("click", () => {
-      const command = commandFor(run, action, choice.node);
+      const command = commandFor(run, action, nodeInBox());
       const why = `This deployment cannot ${action} a node from here. Run `;
       if (command) tell(false, why, html("code", {}, command));
-      else send({ [action]: [choice.node] }, `${action} ${choice.node}`);
+      else sendToNode(action);
     });
   }
   onSubmit("spoof-form", ({ attack, size }) => {
-    const event = { spoof: [choice.node], attack };
+    const event = { attack };
     if (size.trim()) event.size = Number.isFinite(Number(size)) ? Number(size) : size;
-    send(event, `spoof ${choice.node}`);
+    sendToNode("spoof", event);
   });
-  onClick("clear", () => send({ clear: [choice.node] }, `clear ${choice.node}`));
+  onClick("clear", () => sendToNode("clear"));
   for (const action of ["cut", "heal"]) {
     onClick(action, () => send({ [action]: [choice.link] }, `${action} ${choice.link.join("–")}`));
   }
@@ -79,6 +85,7 @@ export function enableActions(run, reachable) {
   byId("read-only").hidden = Boolean(token());
   for (const button of document.querySelectorAll(".actions button, .impair button")) {
     const onlyTells = commandFor(run, button.dataset.process, 1);
-    button.disabled = !(onlyTells || (reachable && token()));
+    const aimless = button.closest("#node-panel") && !nodeInBox();
+    button.disabled = aimless || !(onlyTells || (reachable && token()));
   }
 }

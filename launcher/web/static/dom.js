@@ -69,6 +69,12 @@ export function listing(numbers, most = Infinity) {
   return (texts.slice(0, most).join(", ") || "none") + (left ? ` +${left}` : "");
 }
 
+/** With the noun, since a lone number reads as a count. */
+export function nameNodes(numbers, most) {
+  const noun = ["", "node "][numbers.length] ?? "nodes ";
+  return noun + listing(numbers, most);
+}
+
 /** As in "2 coasting, 1 down", for those of `names` that occur among `values`. */
 export function tally(values, names) {
   return names

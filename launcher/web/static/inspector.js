@@ -1,7 +1,7 @@
 // What is known about the chosen node or link.
 
 import { linkKey } from "./digest.js";
-import { byId, duration, html, listing, number, render, setText } from "./dom.js";
+import { byId, duration, html, nameNodes, number, render, setText } from "./dom.js";
 import { statusIcon } from "./network.js";
 
 const LINK_ROWS = {
@@ -15,7 +15,17 @@ const LINK_ROWS = {
   Refused: (link) => link.dropped,
 };
 
+/** The node whose number is in the box; null if what is there names none. */
+export function nodeInBox() {
+  const box = byId("node-number");
+  return box.validity.valid ? box.valueAsNumber : null;
+}
+
 export function showInspector(run, state, choice, choose) {
+  const typed = byId("node-number").value;
+  const problem = typed ? `There is no node ${typed}.` : "Type a node's number.";
+  setText(byId("no-node"), `${problem} They are numbered 1 to ${run.p}.`);
+  byId("no-node").hidden = nodeInBox() !== null;
   byId("node-panel").hidden = Boolean(choice.link);
   byId("link-panel").hidden = !choice.link;
   if (choice.link) showLink(state, choice);
@@ -29,17 +39,15 @@ function showNode(run, state, node, choose) {
   const measure = run.truth ? ["Error", node.error] : ["Disagreement", node.disagreement];
   const smallest = sensors ? run.check.smallest_named?.[node.id - 1] : undefined;
   const named = smallest === null ? "none" : `${number(smallest)} or more`;
+  const channels = `${sensors} channel${sensors > 1 ? "s" : ""}`;
   const facts = [
     [measure[0], `${number(measure[1])} (bound ${number(node.bound)})`],
-    [
-      "Sensors",
-      sensors ? `${sensors}, ${node.spoofed ? "spoofed" : "not spoofed"}` : "none: a relay",
-    ],
+    ["Sensors", sensors ? `${channels}, ${node.spoofed ? "" : "not "}spoofed` : "none: a relay"],
     ...(run.truth || !sensors ? [] : [["Sensor residual", number(node.sensor_residual)]]),
     ...(smallest === undefined ? [] : [["Bias named", named]]),
-    ["Suspects", listing(node.suspects)],
-    ["Suspected by", listing(state.accusers.get(node.id) ?? [])],
-    ["Believes alive", node.alive ? listing(node.alive) : "…"],
+    ["Suspects", nameNodes(node.suspects)],
+    ["Suspected by", nameNodes(state.accusers.get(node.id) ?? [])],
+    ["Believes alive", node.alive ? nameNodes(node.alive) : "…"],
     ["Process", [node.process, node.pid && `pid ${node.pid}`].filter(Boolean).join(", ") || "–"],
   ];
   render(byId("node-facts"), facts, () =>

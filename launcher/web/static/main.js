@@ -7,7 +7,7 @@ import { Connection } from "./connection.js";
 import { digest } from "./digest.js";
 import { byId } from "./dom.js";
 import { loadPlotly } from "./figure.js";
-import { showInspector } from "./inspector.js";
+import { nodeInBox, showInspector } from "./inspector.js";
 import { Network } from "./network.js";
 import { introduce, showOverview } from "./overview.js";
 import { connectPlotControls, drawSeries, drawTiming, showChoices } from "./plots.js";
@@ -29,7 +29,8 @@ let wake = () => {};
 
 function choose(change) {
   Object.assign(choice, "node" in change ? { link: null } : {}, change);
-  if ("node" in change) byId("node-number").value = choice.node;
+  if ("node" in change || "link" in change) byId("node-number").value = choice.node;
+  showConnection();
   show();
   plot();
   hurry();
@@ -48,11 +49,8 @@ function begin(description) {
   network = new Network(run, choose);
   connectActions(run, choice);
   connectPlotControls(run, choice, choose);
-  const field = Object.assign(byId("node-number"), { max: run.p });
-  field.addEventListener("input", () => {
-    if (field.value && field.validity.valid) choose({ node: Number(field.value) });
-  });
-  field.addEventListener("blur", () => (field.value = choice.node));
+  const field = Object.assign(byId("node-number"), { max: run.p, value: choice.node });
+  field.addEventListener("input", () => choose(nodeInBox() ? { node: nodeInBox() } : {}));
   byId("back").addEventListener("click", () => choose({ link: null }));
 }
 

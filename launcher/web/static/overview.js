@@ -1,7 +1,7 @@
 // The header, the row of figures under it, and the list of events.
 
 import { HEALTHS, STATUSES } from "./digest.js";
-import { byId, duration, html, largest, listing, number, render, setText, tally } from "./dom.js";
+import { byId, duration, html, largest, nameNodes, number, render, setText, tally } from "./dom.js";
 
 const LISTED = 5;
 
@@ -35,8 +35,11 @@ export function introduce(run) {
 export function showOverview(run, state) {
   setText(byId("tick"), `tick ${state.tick}` + (run.ticks ? ` of ${run.ticks}` : ""));
   byId("progress").value = state.tick + 1;
-  setText(byId("diagnosis"), state.diagnosis?.text ?? "");
-  byId("diagnosis").hidden = !state.diagnosis;
+  const notices = { caution: state.caution, diagnosis: state.diagnosis?.text };
+  for (const [id, text] of Object.entries(notices)) {
+    setText(byId(id), text ?? "");
+    byId(id).hidden = !text;
+  }
   tile("nodes", ...nodesTile(state));
   tile("spoofed", ...spoofedTile(run, state));
   tile("suspected", ...suspectedTile(run, state));
@@ -71,7 +74,7 @@ function nodesTile({ nodes }) {
 
 function spoofedTile(run, { spoofed }) {
   const s = run.max_attacked;
-  const figure = listing(spoofed, LISTED);
+  const figure = nameNodes(spoofed, LISTED);
   if (spoofed.length > s) return [figure, `more than s = ${s}: no guarantee`, "bad"];
   const remark = run.truth ? `${spoofed.length} of ${s} tolerated` : "by this run's events";
   return [figure, remark, spoofed.length ? "spoofed" : ""];
@@ -82,13 +85,13 @@ function suspectedTile(run, { spoofed, accusers, nodes }) {
   const unnoticed = spoofed.filter((node) => !accusers.has(node));
   const honest = run.truth ? suspected.filter((node) => !spoofed.includes(node)) : [];
   const remarks = [
-    unnoticed.length && `not suspected: ${listing(unnoticed, 3)}`,
-    honest.length && `not spoofed: ${listing(honest, 3)}`,
+    unnoticed.length && `not suspected: ${nameNodes(unnoticed, 3)}`,
+    honest.length && `not spoofed: ${nameNodes(honest, 3)}`,
   ].filter(Boolean);
   const voters = nodes.filter((node) => node.suspects.length).length;
   const agreed = run.truth ? "✓ exactly the spoofed" : `by ${voters} nodes`;
   const remark = remarks.join("; ") || (suspected.length ? agreed : "by any node");
-  return [listing(suspected, LISTED), remark, suspected.length ? "suspected" : ""];
+  return [nameNodes(suspected, LISTED), remark, suspected.length ? "suspected" : ""];
 }
 
 function errorTile(run, { nodes }) {
