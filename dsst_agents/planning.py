@@ -1,22 +1,25 @@
 """From a scenario to what a run needs: the design, the check, and the recording's settings."""
 
 import secrets
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dsst_agents import estimators
+from dsst_agents.core.inputs import ToldInput
 from dsst_agents.core.progress import announce
-from dsst_agents.design.appraisal import forecast_tick
+from dsst_agents.design.appraisal import Appraisal, forecast_tick
 from dsst_agents.design.check import Check, assess
 from dsst_agents.design.cost import require_affordable
+from dsst_agents.design.loop import loop_notes
 from dsst_agents.design.topology import analyse
 from dsst_agents.engine.codec import Codec
 from dsst_agents.errors import Unsolvable
 from dsst_agents.protocol.chunks import Clock, Meta
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.frames import Message
-from dsst_agents.scenario import Scenario, scenario_to_dict
+from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario, scenario_to_dict
 from dsst_agents.world.size import state_size
 
 
@@ -70,6 +73,7 @@ def make_plan(scenario: Scenario, force: bool = False) -> Plan:
         announce("analysing the graph")
         network = analyse(scenario.nodes, scenario.edges, scenario.edge_weights)
         design, appraisal = method.plan(scenario, network)
+        design, appraisal = _for_the_loop(scenario, design, appraisal)
         announce("sizing the state and the messages")
         size = state_size(scenario, forecast_tick(scenario))
         verdict = assess(scenario, network, design, appraisal, _message_bytes(design), size)
@@ -78,14 +82,31 @@ def make_plan(scenario: Scenario, force: bool = False) -> Plan:
     return Plan(scenario, design, verdict)
 
 
-def check(scenario: Scenario) -> Check:
+def check(scenario: ScenarioLike) -> Check:
     """Whether every node can track the state under any attack on s sensors, and how well.
 
     >>> import dsst_agents as dsst
-    >>> dsst.check(dsst.load_scenario("ieee14")).solvable
+    >>> dsst.check("ieee14").solvable
     True
     """
-    return make_plan(scenario, force=True).check
+    return make_plan(as_scenario(scenario), force=True).check
+
+
+def _for_the_loop(
+    scenario: Scenario, design: Design, appraisal: Appraisal
+) -> tuple[Design, Appraisal]:
+    """What a controller or a fed input adds, whatever the estimator."""
+    if scenario.tells_input and not isinstance(design.signal, ToldInput):
+        problem = (
+            f"The tracker {scenario.tracker} cannot take an input that is not known ahead: its "
+            "design has no field `input` with the scenario's `input_at_nodes`."
+        )
+        appraisal = replace(appraisal, problems=[*appraisal.problems, problem])
+    if scenario.controller:
+        appraisal = replace(appraisal, notes=[*appraisal.notes, *loop_notes(scenario)])
+        if scenario.controller.law:
+            design = replace(design, plugin_path=list(scenario.plugin_path))
+    return design, appraisal
 
 
 def _message_bytes(design: Design) -> int:

@@ -31,7 +31,7 @@ class Model:
     C: Mapping[int, Array]  # by node; a relay's has no rows
     Q: Array
     R: Mapping[int, Array]
-    u: Callable[[int], Array]  # the known input at a tick
+    u: Callable[[int], Array]  # the known input; in a closed loop, of the ticks before this one
     x0_limit: float  # on the norm of x[0]
     s: int
     trusted: frozenset[int]

@@ -1,11 +1,13 @@
 """The same agents and world as a real run, in one process."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from dsst_agents.agent.law import Law
+from dsst_agents.core.bar import late_bar
+from dsst_agents.core.inputs import ToldInput
 from dsst_agents.engine.batch import Batch
 from dsst_agents.engine.stage import Stage, truth_chunk
 from dsst_agents.engine.station import Station
@@ -16,29 +18,70 @@ from dsst_agents.protocol.chunks import Chunk, end_chunk, event_chunk
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.life import Lives, node_targets, process_action
 from dsst_agents.recording.run import Run
-from dsst_agents.scenario import Scenario, load_scenario, scenario_to_dict
+from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario
+from dsst_agents.scenario.controller import with_law
 from dsst_agents.world.world import Moment
 
 _BATCH = 32  # ticks in a chunk
 _LINKS_EVERY = 8  # batches
 
 
-def simulate(scenario: Scenario, *, ticks: int | None = None, force: bool = False) -> Run:
+def simulate(
+    scenario: ScenarioLike,
+    *,
+    ticks: int | None = None,
+    force: bool = False,
+    controller: Law | None = None,
+    progress: bool | None = None,
+) -> Run:
     """Run `scenario` in this process, with the results of ``dsst run --clock lockstep``.
 
-    Raises Unsolvable for a scenario that `check` rejects, unless forced.
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, a bundled name, a path or a mapping.
+    ticks
+        In place of the scenario's length.
+    force
+        Run even what `check` rejects, which otherwise raises Unsolvable.
+    controller
+        ``law(tick, estimate) -> u``, in place of the scenario's control law. It gets the estimate
+        of `controller.node`, or of node 1, at each tick at which that node has one.
+    progress
+        Whether a long run shows a bar. By default it does in a terminal and in a notebook.
 
+    Examples
+    --------
     >>> import dsst_agents as dsst
-    >>> run = dsst.simulate(dsst.load_scenario("ieee14"), ticks=300)
+    >>> run = dsst.simulate("ieee14", ticks=300)
     >>> set(run.status[-1].tolist())
     {'tracking'}
     """
-    if ticks is not None:
-        resized = load_scenario(scenario_to_dict(scenario), {"ticks": ticks})
-        scenario = replace(scenario, ticks=resized.ticks)
+    scenario = as_scenario(scenario, ticks)
+    if controller is not None:
+        scenario = with_law(scenario, _name_of(controller))
     require_simulable(scenario)
     plan = make_plan(scenario, force)
-    return Run(plan.meta("simulate"), Simulation(plan).chunks())
+    chunks = Simulation(plan, controller).chunks()
+    return Run(plan.meta("simulate"), _with_bar(chunks, scenario, progress))
+
+
+def _name_of(law: object) -> str:
+    if not callable(law):
+        raise InputError(
+            f"controller is {law!r:.60}; give a function of (tick, estimate) that returns u, or "
+            "put a gain under the scenario's key `controller`"
+        )
+    named = law if hasattr(law, "__qualname__") else type(law)
+    return f"{named.__module__}:{named.__qualname__}"
+
+
+def _with_bar(chunks: Iterable[Chunk], scenario: Scenario, wanted: bool | None) -> Iterator[Chunk]:
+    with late_bar(scenario.name, scenario.ticks, wanted) as advance:
+        for chunk in chunks:
+            if chunk["kind"] == "truth":
+                advance(len(chunk["x"]))
+            yield chunk
 
 
 def require_simulable(scenario: Scenario) -> None:
@@ -51,7 +94,9 @@ def require_simulable(scenario: Scenario) -> None:
 
 
 class Simulation:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, law: Law | None = None) -> None:
+        """`law` stands in for the plug-in that the controller names."""
+        self._law = law
         self._ticks = plan.scenario.ticks
         self._stage = Stage(plan.scenario)
         self._model = load_model(plan.design.to_bytes())
@@ -78,7 +123,9 @@ class Simulation:
         stage = self._stage
         if node not in self._stations:
             stage.repeat_settings(node)
-            self._stations[node] = Station(self._model, node, stage.tick - 1, 0, stage.link_seed)
+            self._stations[node] = Station(
+                self._model, node, stage.tick - 1, 0, stage.link_seed, law=self._law
+            )
         return self._stations[node]
 
     def _batch(self) -> None:
@@ -89,8 +136,9 @@ class Simulation:
             for event in stage.due():
                 self._apply(event)
             if stage.tick != self._ticks:
-                moments.append(stage.step())
-                self._tick(moments[-1], reports)
+                moment = stage.step()
+                self._tick(moment, reports)
+                moments.append(stage.close() or moment)
         if moments:
             self._pending.append(truth_chunk(moments))
         for node, batch in reports.items():
@@ -111,6 +159,9 @@ class Simulation:
                     self._pending.append(self._stations.pop(node).link_chunk())
 
     def _tick(self, moment: Moment, reports: dict[int, Batch]) -> None:
+        told = self._model.design.signal
+        if isinstance(told, ToldInput) and (inputs := self._stage.inputs_since(told.end)):
+            told.extend(*inputs)
         nodes = range(self._model.design.p)
         running = {j: self._station(j) for j in nodes if self._lives[j] == "running"}
         for node, station in running.items():
@@ -123,4 +174,7 @@ class Simulation:
                     if receiver in running:
                         running[receiver].receive(node, frame)
         for node, station in running.items():
-            reports[node].add(station.report())
+            report = station.report()
+            reports[node].add(report)
+            if station.commander and (command := station.commander.command(report)) is not None:
+                self._stage.command(node, moment.tick, command)

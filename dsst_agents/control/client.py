@@ -70,6 +70,13 @@ def with_processes(status: RunStatus, processes: Processes) -> RunStatus:
     return {**status, "plant": processes[PLANT], "monitor": processes[MONITOR]}
 
 
+def _numbers(values: ArrayLike, rule: str) -> Array:
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{rule}: {error}") from None
+
+
 class Connection:
     """Made by `connect`. Use it from one thread at a time, and close it."""
 
@@ -109,16 +116,17 @@ class Connection:
                 return outcome.tick
         return self._ask(requests.Act(event), _PATIENCE)
 
-    def feed(self, readings: ArrayLike) -> int:
+    def feed(self, readings: ArrayLike, u: ArrayLike | None = None) -> int:
         """Give a run with ``plant.live`` its next tick, and return that tick.
 
-        `readings` has a number for each row of C, with NaN where one is missing.
+        `readings` has a number for each row of C, with NaN where one is missing. `u` is the
+        input that was applied since the last feed, in place of ``plant.input``.
         """
-        try:
-            values = np.asarray(readings, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"readings must be numbers, one for each row of C: {error}") from None
-        return self._ask(requests.Feed(values), _PATIENCE)
+        values = _numbers(readings, "readings must be numbers, one for each row of C")
+        if u is None:
+            return self._ask(requests.Feed(values), _PATIENCE)
+        applied = _numbers(u, "u must be numbers, one for each column of B")
+        return self._ask(requests.FeedWithInput(values, applied), _PATIENCE)
 
     def estimate(self, node: int, tick: int = 0, timeout: float = 10.0) -> NodeEstimate:
         """The node's newest estimate, once it has one for `tick` or later."""

@@ -63,6 +63,13 @@ class Check:
     def __getitem__(self, key: str) -> Any:
         return vars(self)[key]
 
+    def __repr__(self) -> str:
+        answer = "solvable" if self.solvable else f"not solvable: {self.problems[0]}"
+        if self.expected_error is not None and self.expected_bound is not None:
+            answer += f"; expect error {self.expected_error:.2g}, bound {self.expected_bound:.2g}"
+        notes = f"; {len(self.notes)} in .notes" if self.notes else ""
+        return f"<Check {self.name!r}, s = {self.max_attacked}, {self.tracker}: {answer}{notes}>"
+
     def to_dict(self) -> JsonObject:
         return asdict(self)
 

@@ -5,7 +5,8 @@
 It is read from the recording's own copy of the scenario, which needs no plug-in and no scipy.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -32,9 +33,23 @@ class Declared:
     input_steps: Array  # q standard deviations
     x0_limit: float
     owner: Array  # the node of each reading, from 0; -1 for a row of C that no node reads
+    recorded: tuple[int, Array] | None = None  # a tick, and the inputs applied from then on
+
+    def under(self, start: int, u: Array) -> Self:
+        """With the inputs that the recording holds, which a controller or a feed may have set."""
+        return replace(self, recorded=(start, u)) if u.size else self
 
     def inputs(self, start: int, stop: int) -> Array:
-        return self.input.between(start, stop) if self.input else np.zeros((stop - start, 0))
+        u = np.zeros((stop - start, self.B.shape[1]))
+        if self.input:
+            u = self.input.between(start, stop)
+        if self.recorded:
+            first, applied = self.recorded
+            rows = np.arange(start, stop) - first
+            held = applied[rows.clip(0, len(applied) - 1)]
+            inside = ((rows >= 0) & (rows < len(applied)))[:, None]
+            u = np.where(inside & np.isfinite(held), held, u)
+        return u
 
     def residuals(self, ticks: range, y: Array, x: Array) -> Array:
         """y - (C x + D u + offset), with each of the T x m readings against its own node's x.
@@ -70,7 +85,7 @@ def _read(meta: Meta) -> Declared:
     plant, n, m = meta["scenario"]["plant"], meta["n"], meta["outputs"]
     noise, unknown = plant.get("noise", {}), plant.get("unknown_input", {})
     known = Input(plant["input"], meta["dt"]) if plant.get("input") else None
-    width, q = known.width if known else 0, meta.get("unknown_inputs", 0)
+    width, q = known.width if known else meta.get("inputs", 0), meta.get("unknown_inputs", 0)
 
     def sized(value: object, *shape: int) -> Array:
         return np.zeros(shape) + np.asarray(0.0 if value is None else value, float)

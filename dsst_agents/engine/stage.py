@@ -6,8 +6,11 @@ from collections import deque
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.errors import InputError
 from dsst_agents.protocol.chunks import TruthChunk
 from dsst_agents.protocol.events import Event, LinkSettings
+from dsst_agents.protocol.frames import Inputs
 from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.world.links import LinkTable
 from dsst_agents.world.world import Moment, World
@@ -16,6 +19,7 @@ from dsst_agents.world.world import Moment, World
 class Stage:
     def __init__(self, scenario: Scenario) -> None:
         self._world = World(scenario)
+        self.controlling = scenario.controller.node if scenario.controller else None
         self._links = LinkTable(scenario.edges, scenario.conditions)
         self.neighbours = [sorted(self._links.into(node)) for node in range(scenario.nodes)]
         self._unconfigured = set(range(scenario.nodes))  # nodes that lack their links' settings
@@ -23,6 +27,7 @@ class Stage:
         digest = hashlib.sha256(f"links {scenario.seed}".encode()).digest()
         self.link_seed = int.from_bytes(digest[:4], "little")
         self._scheduled = deque(scenario.events)
+        self._untold = [0] * scenario.nodes  # the first tick whose input each node may lack
 
     @property
     def tick(self) -> int:
@@ -45,9 +50,51 @@ class Stage:
         self._world.apply(event)
         self._unconfigured |= self._links.apply(event)
 
-    def step(self, fed: ArrayLike | None = None) -> Moment:
-        """Take one tick. `fed` holds a live scenario's readings."""
-        return self._world.step(fed)
+    def step(self, fed: ArrayLike | None = None, u: Array | None = None) -> Moment:
+        """As `World.step`."""
+        return self._world.step(fed, u)
+
+    def close(self, fed: Array | None = None) -> Moment | None:
+        """As `World.close`."""
+        return self._world.close(fed)
+
+    def command(self, node: int, tick: int, command: Array) -> None:
+        """Take what `node` computed at `tick`, if it is the one in control."""
+        applied = self._world.applied
+        if applied and applied.actuator and node == self.controlling and tick < self.tick:
+            applied.actuator.receive(tick, command)
+
+    def checked_feed(self, readings: ArrayLike, u: ArrayLike | None) -> Array | None:
+        """`u` as an array. Raises InputError if either does not fit, before anything has moved."""
+        self._world.measured(readings)
+        if u is None:
+            return None
+        if self._world.applied is None:
+            raise InputError("u was fed, but the scenario has no plant.B; give a column per input")
+        return self._world.applied.checked(u)
+
+    def inputs_since(self, tick: int) -> Inputs | None:
+        """The inputs that were applied from `tick` on, as far as they are kept; None if none."""
+        if self._world.applied is None:
+            return None
+        tape = self._world.applied.tape
+        start = max(tick, tape.oldest)
+        return (start, tape.between(start, tape.end)) if start < tape.end else None
+
+    def inputs_for(self, node: int) -> Inputs | None:
+        """Those that `node` lacks. Call `has_inputs` once they are sent."""
+        return self.inputs_since(self._untold[node])
+
+    def has_inputs(self, node: int, until: int) -> None:
+        """`node` has those of the ticks before `until`, and perhaps no others."""
+        self._untold[node] = max(0, until)
+
+    def wake(self) -> None:
+        """After it was restored: any node may be new, and the commands that it had are stale."""
+        self._unconfigured = set(range(len(self._untold)))
+        self._untold = [0] * len(self._untold)
+        if self._world.applied and self._world.applied.actuator:
+            self._world.applied.actuator.forget()
 
     def repeat_settings(self, node: int) -> None:
         """`node` is new, or the last settings did not reach it."""
@@ -73,4 +120,6 @@ def truth_chunk(moments: list[Moment]) -> TruthChunk:
         chunk["u"] = np.array([moment.u for moment in moments])
     if moments[0].d.size:
         chunk["d"] = np.array([moment.d for moment in moments])
+    if moments[0].command_age is not None:
+        chunk["command_age"] = np.array([moment.command_age for moment in moments])
     return chunk

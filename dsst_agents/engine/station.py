@@ -13,6 +13,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dsst_agents.agent.agent import Agent
+from dsst_agents.agent.law import Commander, Law
+from dsst_agents.core.inputs import ToldInput
 from dsst_agents.engine.codec import BadFrame, Codec
 from dsst_agents.protocol.chunks import LinksChunk
 from dsst_agents.protocol.estimator import Model
@@ -42,7 +44,14 @@ class _Link:
 
 class Station:
     def __init__(
-        self, model: Model[Any], node: int, tick: int, epoch: int, seed: int, timed_every: int = 1
+        self,
+        model: Model[Any],
+        node: int,
+        tick: int,
+        epoch: int,
+        seed: int,
+        timed_every: int = 1,
+        law: Law | None = None,
     ) -> None:
         """Latencies are taken from the frames of every `timed_every`th tick."""
         self._timed_every = timed_every
@@ -51,6 +60,10 @@ class Station:
         self.tick = tick
         self._n = design.n
         self.agent = Agent(model, node, tick)
+        self.commander: Commander | None = None  # at the node that is in control
+        told = design.signal
+        if isinstance(told, ToldInput) and told.law and told.law["node"] == node:
+            self.commander = Commander(told.law, told.width, design.plugin_path, law)
         self.phases = model.phases
         self.codec = Codec(model, epoch)
         self._step_time = design.dt / self.phases

@@ -72,6 +72,7 @@ class TruthChunk(TypedDict):
     spoofed: Array
     u: NotRequired[Array]
     d: NotRequired[Array]
+    command_age: NotRequired[Array]  # in a closed loop; -1 where no command acted
 
 
 class ReportsChunk(TypedDict):

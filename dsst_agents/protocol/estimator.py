@@ -18,6 +18,7 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import Input, signal_of
 from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.packing import pack, unpack
 from dsst_agents.protocol.chunks import Internals
@@ -67,6 +68,11 @@ class Design(ABC):
     def internals(self) -> Internals | None:
         """What `Report.internals` holds."""
         return None
+
+    @cached_property
+    def signal(self) -> Input | None:
+        """The known input, if the design has the field `input`: `Scenario.input_at_nodes`."""
+        return signal_of(getattr(self, "input", None), self.dt)
 
     @cached_property
     def neighbours(self) -> list[list[int]]:
@@ -124,7 +130,11 @@ class Estimator(Protocol[Body]):
 
 
 class Model(Protocol[Body]):
-    """It keeps no node's state, so the agents of a simulation share one, with its caches."""
+    """It keeps no node's state, so the agents of a simulation share one, with its caches.
+
+    Only an input that the plant tells makes it specific to a run. By a tick's first exchange,
+    `design.signal` holds that up to the tick before, and as far as any sample needs it.
+    """
 
     @property
     def design(self) -> Design: ...

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from dsst_agents.core.arrays import Array
+
 WIRE_VERSION = 1
 MAGIC = b"DS"
 
 Readings = Sequence[float | None]  # a value for each of the node's sensors; None if it is missing
 Sample = tuple[int, Readings]  # with the tick at which it was taken
+Inputs = tuple[int, Array]  # a tick, and a row of the applied input for each from that one on
 
 
 class Message(NamedTuple):

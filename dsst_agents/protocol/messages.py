@@ -5,7 +5,9 @@ An `epoch` names the run, and is None until the sender knows it. Times are on th
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+from dsst_agents.core.packing import pack
 from dsst_agents.protocol.chunks import Chunk, LinksChunk
 from dsst_agents.protocol.encoding import RoleMessage, Vocabulary
 from dsst_agents.protocol.events import LinkSettings
@@ -33,7 +35,17 @@ class Done(RoleMessage):
     tick: int
 
 
-NODE_TO_PLANT = Vocabulary(Hello, Done)
+@dataclass(frozen=True)
+class Command(RoleMessage):
+    """For the actuator, from the controlling node's estimate of this tick."""
+
+    kind = "command"
+    epoch: int
+    tick: int
+    u: list[float]
+
+
+NODE_TO_PLANT = Vocabulary(Hello, Done, Command)
 
 # From the plant to a node
 
@@ -63,6 +75,12 @@ class Ticks(RoleMessage):
     samples: Sequence[Sequence[Sample]]  # for each tick
     links: dict[int, LinkSettings] | None  # by sender; None while they stay as they are
     peers: list[int] | None  # under `lockstep`, the neighbours whose frames to wait for
+    # A tick, and the inputs applied from then on that the node lacks, unless they are known ahead
+    inputs: Sequence[Any] | None = None
+
+    def to_bytes(self) -> bytes:
+        *fields, inputs = vars(self).values()
+        return pack((self.kind, *fields, inputs) if inputs else (self.kind, *fields))
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,15 @@ class Feed(Request[int]):
 
 
 @dataclass(frozen=True)
+class FeedWithInput(Request[int]):
+    """A request of its own, so that an earlier release's plant refuses it and drops no input."""
+
+    peer, verb = PLANT, "feed with input"
+    readings: Array
+    u: Array  # applied since the last feed
+
+
+@dataclass(frozen=True)
 class GetStatus(Request[RunStatus]):
     peer, verb = MONITOR, "status"
 

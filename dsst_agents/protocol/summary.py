@@ -45,6 +45,14 @@ class MissedDeadlines(TypedDict):
     plant: int
 
 
+class Control(TypedDict):
+    node: int
+    cost: float | None  # None if it has overflowed
+    diverges: bool
+    commanded_share: float
+    median_command_age: float | None
+
+
 class Summary(TypedDict):
     ok: bool
     verdict: str
@@ -74,4 +82,5 @@ class Summary(TypedDict):
     totals: TotalTraffic
     missed_deadlines: MissedDeadlines
     notes: list[str]
+    control: NotRequired[Control]  # of a closed loop
     recording: NotRequired[str | None]  # from the commands that make one

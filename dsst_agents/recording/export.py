@@ -3,7 +3,6 @@
 import csv
 import io
 import os
-import re
 import secrets
 import zipfile
 from collections.abc import Callable
@@ -15,19 +14,15 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
 from dsst_agents.recording import matfile
+from dsst_agents.recording.cells import as_text
 from dsst_agents.recording.measures import STATUS_NAMES, numbers, reason_text
 from dsst_agents.recording.run import Run
 
 _ARRAYS = (
     *("x", "y", "spoofed", "estimate", "bound", "suspected"),
     *("error", "residual", "status_code", "reason", "missed", "alive"),
-    *("state_bound", "input_estimate", "u", "d"),
+    *("state_bound", "input_estimate", "u", "d", "time", "command_age"),
 )
-_MONTH = (
-    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
-    "|oct(ober)?|nov(ember)?|dec(ember)?"
-)
-_CONVERTED = re.compile(rf"true|false|({_MONTH})[-/. ]*\d[-/., \d]*", re.IGNORECASE)
 
 
 def export(run: Run, path: str | os.PathLike[str], force: bool = False) -> None:
@@ -54,7 +49,7 @@ def write_whole(path: Path, write: Callable[[BinaryIO], object], force: bool) ->
             draft.unlink(missing_ok=True)
     except FileExistsError:
         raise InputError(
-            f"{path} exists; choose another name, or replace it with --force"
+            f"{path} exists; choose another name, or replace it with --force or force=True"
         ) from None
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
@@ -99,19 +94,13 @@ def _write_mat(run: Run, file: BinaryIO) -> None:
     file.write(matfile.cell_of_words("status", run.status_code, STATUS_NAMES))
 
 
-def _as_text(label: str) -> str:
-    """Mark a label that a spreadsheet would take for a formula, a number, a date or a Boolean."""
-    plain = not label or (label[0].isalpha() and not _CONVERTED.fullmatch(label.strip()))
-    return label if plain else f"'{label}"
-
-
 def _cells(values: Array) -> list[str]:
     return ["" if value != value else repr(value) for value in values.tolist()]
 
 
 def _write_csv(run: Run, file: BinaryIO) -> None:
     n, sensors = run.meta["n"], run.meta["sensors"]
-    labels = [_as_text(label) for label in run.meta["labels"]]
+    labels = [as_text(label) for label in run.meta["labels"]]
     width = max(map(len, sensors))
     encoding = "utf-8" if "".join(labels).isascii() else "utf-8-sig"  # Excel needs the mark
     header = ["tick", "time", "node", "label", "status", "reason", "spoofed", "suspects", "missed"]

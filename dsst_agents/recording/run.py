@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -16,10 +16,15 @@ from dsst_agents.protocol.chunks import Chunk, Meta, TruthChunk, recorded_count
 from dsst_agents.protocol.events import RecordedEvent, with_origin
 from dsst_agents.protocol.life import process_action
 from dsst_agents.protocol.linkstats import Stats, accumulate, merge
+from dsst_agents.protocol.summary import Summary
 from dsst_agents.recording.format import read_chunks, read_meta
 from dsst_agents.recording.gathering import Gathered
 from dsst_agents.recording.measures import STATUS_NAMES, distance, report_lag, unpack_sets
 from dsst_agents.recording.outages import outages
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 class Run:
@@ -29,10 +34,14 @@ class Run:
     ----------
     ticks : int
         T.
+    time : T
+        Each tick's time, in seconds.
     x, y : T x n and T x rows of C
         The true state and what the sensors read; NaN where not known.
     u, d : T x inputs and T x unknown inputs
         The input applied, and the true unknown input; NaN where not known.
+    command_age : T
+        In a closed loop, the ticks since the estimate that `u` came from; -1 without a command.
     estimate, state_bound : T x p x n
         Each node's estimate, and its bound on each entry of the error; NaN where it has none.
     input_estimate : T x p x unknown inputs
@@ -137,12 +146,15 @@ class Run:
         self.u = np.full((self.ticks, self.meta.get("inputs", 0)), np.nan)
         self.d = np.full((self.ticks, self.meta.get("unknown_inputs", 0)), np.nan)
         self.spoofed = np.zeros((self.ticks, self.meta["p"]), bool)
+        self.command_age = np.full(self.ticks, -1)
         for chunk in truth:
             start = chunk["start"]
             length = max(0, min(len(chunk["x"]), self.ticks - start))
             self.x[start : start + length] = chunk["x"][:length]
             self.y[start : start + length] = chunk["y"][:length]
             self.spoofed[start : start + length] = chunk["spoofed"][:length]
+            if "command_age" in chunk:
+                self.command_age[start : start + length] = chunk["command_age"][:length]
             for given, inputs in ((chunk.get("u"), self.u), (chunk.get("d"), self.d)):
                 if given is not None and inputs.size:  # an older deployment's meta counts none
                     inputs[start : start + length] = given[:length]
@@ -193,6 +205,10 @@ class Run:
             "compression": np.array(about["compression"]),
             "window_basis": np.array(about["window_basis"]),
         }
+
+    @cached_property
+    def time(self) -> Array:
+        return np.arange(self.ticks) * float(self.meta["dt"])
 
     @cached_property
     def status(self) -> Array:
@@ -257,6 +273,40 @@ class Run:
         if "plugin_path" in self.meta and any(":" in event.get("attack", "") for event in events):
             scenario["plugin_path"] = self.meta["plugin_path"]
         return copy.deepcopy(scenario)
+
+    # These five import what they need when called, since that in turn is written in terms of `Run`.
+
+    def summary(self) -> Summary:
+        """What ``dsst summary --json`` prints."""
+        from dsst_agents.recording.summary import summarize
+
+        return summarize(self)
+
+    def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
+        """Export to .npz, .mat, .csv or .yaml. Only with `force` is a file replaced."""
+        from dsst_agents.recording.export import export
+
+        export(self, Path(path).expanduser(), force)
+
+    def to_dataframe(self) -> "DataFrame":
+        """A row for each tick and node, with the columns of the CSV export. It needs pandas."""
+        from dsst_agents.recording.notebook import data_frame
+
+        return data_frame(self)
+
+    def plot(self, node: int | None = None) -> "Figure":
+        """A node's estimate, error, bound and suspects, with the input; a matplotlib figure.
+
+        `node` counts from 1. By default it is the controlling node, or else the first.
+        """
+        from dsst_agents.recording.notebook import figure
+
+        return figure(self, node)
+
+    def _repr_html_(self) -> str:
+        from dsst_agents.recording.notebook import html
+
+        return html(self.summary())
 
     def __repr__(self) -> str:
         text = f"<Run {self.meta.get('name', '')!r}: {self.ticks} ticks, {self.meta['p']} nodes"

@@ -9,6 +9,7 @@ from dsst_agents.diagnosis.declared import Declared, declared
 from dsst_agents.protocol.linkstats import Stats, describe, merge
 from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.summary import FinalNode, Summary, TotalTraffic
+from dsst_agents.recording.loop import control_figures, control_sentence
 from dsst_agents.recording.measures import (
     RECENT,
     STATUS_NAMES,
@@ -31,7 +32,8 @@ from dsst_agents.recording.verdict import verdict
 def summarize(run: Run) -> Summary:
     """Judge a run. docs/recordings.md describes every key."""
     meta = run.meta
-    model = declared(meta)
+    if model := declared(meta):
+        model = model.under(0, run.u)
     tracking = run.status_code == Status.TRACKING
     judged = judged_nodes(run)
     together = np.flatnonzero(all_are(run, judged, Status.TRACKING))
@@ -80,6 +82,9 @@ def summarize(run: Run) -> Summary:
         "notes": list(run.notes),
     }
     summary["verdict"] = verdict(run, summary)
+    if control := control_figures(run):
+        summary["control"] = control
+        summary["verdict"] += f" {control_sentence(control)}"
     return summary
 
 

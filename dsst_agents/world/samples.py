@@ -23,6 +23,7 @@ class SamplePaths:
         dt: float,
         rng: np.random.Generator,
         partial: bool = False,
+        least_delay: int = 0,
     ) -> None:
         self._dt, self._rng, self._partial = dt, rng, partial
         counts = [len(rows) for rows in sensors]
@@ -33,7 +34,9 @@ class SamplePaths:
         self._relays = [node for node, count in enumerate(counts) if not count]
         self._loss = np.zeros(len(sensors))
         self._lossy = False
-        self._delays: dict[int, int] = {}  # in ticks, for the nodes that have one
+        self._least_delay = least_delay
+        # In ticks, for the nodes that have one
+        self._delays = dict.fromkeys(range(len(sensors)) if least_delay else (), least_delay)
         self._due: dict[int, list[tuple[int, Sample]]] = {}
 
     def configure(self, event: Event) -> None:
@@ -45,7 +48,7 @@ class SamplePaths:
             self._lossy = bool(self._loss.any())
         if "delay" in settings:
             ticks = math.ceil(settings["delay"] / self._dt - 1e-9)  # 0.14 / 0.02 is just over 7
-            delays = self._delays | dict.fromkeys(nodes, ticks)
+            delays = self._delays | dict.fromkeys(nodes, max(ticks, self._least_delay))
             self._delays = {node: delay for node, delay in delays.items() if delay > 0}
 
     def deliver(self, tick: int, y: Array, missing: Array | None) -> list[list[Sample]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import Input
-from dsst_agents.world.trajectory import trajectory
+from dsst_agents.world.trajectory import nominal
 
 if TYPE_CHECKING:
     from dsst_agents.scenario.loaded import Scenario
@@ -22,8 +22,8 @@ def state_size(scenario: "Scenario", tick: int) -> float | None:
         return None
     if scenario.log is not None:
         return _implied_size(scenario, scenario.log[: scenario.ticks])
-    moments = islice(trajectory(scenario), tick - tick // 4, tick + 1)
-    return float(np.median([np.linalg.norm(x) for x, *_ in moments]))
+    moments = islice(nominal(scenario), tick - tick // 4, tick + 1)
+    return float(np.median([np.linalg.norm(x) for x, _ in moments]))
 
 
 def _implied_size(scenario: "Scenario", log: Array) -> float | None:

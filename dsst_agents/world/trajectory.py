@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import Input
+from dsst_agents.core.inputs import signal_of
 from dsst_agents.world.streams import Stream, generator
 
 if TYPE_CHECKING:
@@ -25,69 +25,92 @@ _BLOCK = 32  # ticks of noise and input computed at once
 _NULL = 1e-13  # per row: an eigenvalue of the correlations below this is a rounded 0
 
 
-def trajectory(scenario: "Scenario") -> Iterator[tuple[Array, Array, Array, Array]]:
-    """x, the honest y, u and d at ticks 0, 1, 2 and so on."""
-    A, C, unknown = scenario.A, scenario.C, scenario.unknown_input
-    process = _noise(
-        generator(scenario.seed, Stream.PROCESS),
-        scenario.process_noise,
-        scenario.process_covariance,
-    )
-    measurement = _noise(
-        generator(scenario.seed, Stream.MEASUREMENT),
-        scenario.measurement_noise,
-        scenario.measurement_covariance,
-    )
-    gain, bias = _sensor_errors(scenario)
-    x = np.array(scenario.x0, float)
-    blocks = process, measurement, known_input(scenario), _unknown_input(scenario)
-    for drive, noise, u, d in zip(*blocks, strict=True):
+class Trajectory:
+    """Its state is plain data, so that a plant can save its place."""
+
+    def __init__(self, scenario: "Scenario") -> None:
+        seed, unknown = scenario.seed, scenario.unknown_input
+        self._scenario = scenario
+        self._process = _Noise(
+            generator(seed, Stream.PROCESS), scenario.process_noise, scenario.process_covariance
+        )
+        self._measurement = _Noise(
+            generator(seed, Stream.MEASUREMENT),
+            scenario.measurement_noise,
+            scenario.measurement_covariance,
+        )
+        self._gain, self._bias = _sensor_errors(scenario)
+        # An input that is not known ahead comes with `read` and `advance`.
+        self._known = None if scenario.tells_input else signal_of(scenario.input, scenario.dt)
+        self._actual = signal_of(unknown.actual, scenario.dt) if unknown else None
+        steps = unknown.step if unknown else np.zeros(0)
+        self._walk = _Noise(generator(seed, Stream.UNKNOWN_INPUT), steps, None)
+        self._level = np.zeros(len(steps))  # of the walk
+        self._x = np.array(scenario.x0, float)
+        self._tick = 0
+        self._draw()
+
+    def read(self, u: Array | None = None) -> tuple[Array, Array, Array, Array]:
+        """x, the honest y, the input that is known ahead, and d. `u` is for the feedthrough."""
+        scenario, k = self._scenario, self._tick % _BLOCK
+        seen = scenario.C @ self._x
+        if u is not None and scenario.D is not None:
+            seen += scenario.D @ u
+        y = (seen if self._gain is None else self._gain * seen) + self._beside[k]
+        return self._x, y, self._u[k], self._d[k]
+
+    def advance(self, u: Array | None = None) -> None:
+        self._x = self._scenario.A @ self._x + self._drive[self._tick % _BLOCK]
+        if u is not None:
+            self._x += self._scenario.B @ u
+        self._tick += 1
+        if self._tick % _BLOCK == 0:
+            self._draw()
+
+    def _draw(self) -> None:
+        """All but A x and C x, for the next block of ticks."""
+        scenario, gain = self._scenario, self._gain
+        ticks = self._tick, self._tick + _BLOCK
+        self._drive, self._beside = self._process.block(), self._measurement.block()
+        self._u = self._known.between(*ticks) if self._known else np.zeros((_BLOCK, 0))
+        self._d = self._actual.between(*ticks) if self._actual else self._walked()
         direct = []  # what the sensors see beside C x
-        if scenario.input is not None:
-            drive += u @ scenario.B.T
+        if self._known:
+            self._drive += self._u @ scenario.B.T
             if scenario.D is not None:
-                direct.append(u @ scenario.D.T)
-        if unknown is not None:
-            drive += d @ unknown.B.T
-            direct.append(d @ unknown.D.T)
+                direct.append(self._u @ scenario.D.T)
+        if unknown := scenario.unknown_input:
+            self._drive += self._d @ unknown.B.T
+            direct.append(self._d @ unknown.D.T)
         if scenario.offset is not None:
             direct.append(scenario.offset)
         for term in direct:
-            noise += term if gain is None else gain * term
-        if bias is not None:
-            noise += bias
-        for k in range(_BLOCK):
-            now, x = x, A @ x + drive[k]
-            seen = C @ now
-            yield now, (seen if gain is None else gain * seen) + noise[k], u[k], d[k]
+            self._beside += term if gain is None else gain * term
+        if self._bias is not None:
+            self._beside += self._bias
+
+    def _walked(self) -> Array:
+        """d[0] = 0 and d[t+1] = d[t] + step * a standard normal draw."""
+        levels = np.cumsum(np.vstack([self._level, self._walk.block()]), axis=0)
+        self._level = levels[-1]
+        return levels[:-1]
 
 
-def known_input(scenario: "Scenario") -> Iterator[Array]:
-    """u, in blocks with a row per tick. They have no columns if there is no input."""
-    return _blocks(None if scenario.input is None else Input(scenario.input, scenario.dt))
+def nominal(scenario: "Scenario") -> Iterator[tuple[Array, Array]]:
+    """x and y at ticks 0, 1, 2 and so on, where a controller has the true state at once.
 
-
-def _blocks(signal: Input | None) -> Iterator[Array]:
-    for start in count(0, _BLOCK):
-        yield np.zeros((_BLOCK, 0)) if signal is None else signal.between(start, start + _BLOCK)
-
-
-def _unknown_input(scenario: "Scenario") -> Iterator[Array]:
-    unknown = scenario.unknown_input
-    if unknown is None:
-        return _blocks(None)
-    if unknown.actual is not None:
-        return _blocks(Input(unknown.actual, scenario.dt))
-    return _walk(generator(scenario.seed, Stream.UNKNOWN_INPUT), unknown.step)
-
-
-def _walk(rng: np.random.Generator, step: Array) -> Iterator[Array]:
-    """d[0] = 0 and d[t+1] = d[t] + step * a standard normal draw."""
-    level = np.zeros(len(step))
-    for changes in _noise(rng, step, None):
-        levels = np.cumsum(np.vstack([level, changes]), axis=0)
-        level = levels[-1]
-        yield levels[:-1]
+    What a plug-in law would do is not known, so under one this stays at tick 0.
+    """
+    trajectory, controller = Trajectory(scenario), scenario.controller
+    planned = signal_of(scenario.input, scenario.dt)
+    for tick in count():
+        x, y, *_ = trajectory.read()
+        yield x, y
+        if controller is None:
+            trajectory.advance()
+        elif controller.gain is not None:
+            u = -controller.gain @ (x - controller.reference)
+            trajectory.advance(u + planned.between(tick, tick + 1)[0] if planned else u)
 
 
 def _sensor_errors(scenario: "Scenario") -> tuple[Array | None, Array | None]:
@@ -99,18 +122,19 @@ def _sensor_errors(scenario: "Scenario") -> tuple[Array | None, Array | None]:
     )
 
 
-def _noise(
-    rng: np.random.Generator, deviations: Array, covariance: Array | None
-) -> Iterator[Array]:
-    shape = _BLOCK, len(deviations)
-    mixing = None if covariance is None else _mixing(covariance)
-    while True:
-        if not deviations.any():
-            yield np.zeros(shape)
-        elif mixing is None:
-            yield rng.standard_normal(shape) * deviations
-        else:
-            yield rng.standard_normal(shape) @ mixing * deviations
+class _Noise:
+    def __init__(
+        self, rng: np.random.Generator, deviations: Array, covariance: Array | None
+    ) -> None:
+        self._rng, self._deviations = rng, deviations
+        self._mixing = None if covariance is None else _mixing(covariance)
+
+    def block(self) -> Array:
+        shape = _BLOCK, len(self._deviations)
+        if not self._deviations.any():
+            return np.zeros(shape)
+        draws = self._rng.standard_normal(shape)
+        return (draws if self._mixing is None else draws @ self._mixing) * self._deviations
 
 
 def _mixing(covariance: Array) -> Array:

@@ -15,6 +15,7 @@ from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.text import number
 from dsst_agents.errors import InputError
 from dsst_agents.planning import make_plan
+from dsst_agents.recording.cells import csv_cell
 from dsst_agents.recording.export import write_whole
 from dsst_agents.recording.run import Run
 from dsst_agents.scenario import Scenario, load_scenario
@@ -156,5 +157,5 @@ def _write(rows: Sequence[Row], runs: Sequence[Run], out: Path, force: bool) -> 
     else:
         table = csv.DictWriter(text, list(rows[0]))
         table.writeheader()
-        table.writerows(rows)
+        table.writerows({key: csv_cell(value) for key, value in row.items()} for row in rows)
     write_whole(out, lambda file: file.write(text.getvalue().encode()), force)

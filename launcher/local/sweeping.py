@@ -16,6 +16,7 @@ from rich.table import Table
 from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.text import number
 from dsst_agents.errors import InputError, Unsolvable
+from dsst_agents.recording.cells import csv_cell
 from dsst_agents.recording.summary import summarize
 from dsst_agents.runtime.signals import stop_signals
 from dsst_agents.scenario import load_scenario, parse_override
@@ -34,6 +35,7 @@ _FROM_SUMMARY = (
     "bound_violations",
 )
 _MEASURED = (*_FROM_SUMMARY, "slowest_recovery", "rows", "window", "bytes_per_tick", "verdict")
+_OF_A_LOOP = ("control_cost", "diverges")  # further columns, if some case has a controller
 _SHOWN = {
     "ok": "ok",
     "first_all_tracking": "tracking at",
@@ -56,16 +58,19 @@ def run_sweep(
     """The rows in the order of the combinations. Ctrl-C keeps those that are finished."""
     axes = dict(map(_axis, vary))
     cases = []
+    columns: tuple[str, ...] = _MEASURED
     for values in itertools.product(*axes.values()):
         varied = dict(zip(axes, values, strict=True))
         scenario = load_scenario(source, fixed | varied)  # every mistake shows before any work
         require_simulable(scenario)
+        if scenario.controller:
+            columns = (*_MEASURED, *_OF_A_LOOP)
         cases += [varied | {"seed": scenario.seed + k} for k in range(seeds)]
     rows: list[Row] = []
     with ExitStack() as stack:
         table = None
         if out:
-            table = csv.DictWriter(stack.enter_context(_create(out)), [*cases[0], *_MEASURED])
+            table = csv.DictWriter(stack.enter_context(_create(out)), [*cases[0], *columns])
             table.writeheader()
         workers = min(jobs or os.cpu_count() or 1, len(cases))
         context = multiprocessing.get_context("spawn")
@@ -75,7 +80,7 @@ def run_sweep(
         stopping = stack.enter_context(stop_signals())
         bar = stack.enter_context(progress_bar())
         task = bar.add_task("sweep", total=len(cases))
-        results = pool.imap(_simulate, [(source, fixed, case) for case in cases])
+        results = pool.imap(_simulate, [(source, fixed, case, columns) for case in cases])
         while len(rows) < len(cases) and not stopping():
             try:
                 rows.append(results.next(0.2))
@@ -83,7 +88,7 @@ def run_sweep(
                 continue
             bar.advance(task)
             if table:
-                table.writerow({key: _cell(value) for key, value in rows[-1].items()})
+                table.writerow({key: csv_cell(value) for key, value in rows[-1].items()})
     return rows
 
 
@@ -109,15 +114,17 @@ def _cell(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 
-def _simulate(job: tuple[str, Row, Row]) -> Row:
-    source, fixed, case = job
+def _simulate(job: tuple[str, Row, Row, tuple[str, ...]]) -> Row:
+    source, fixed, case, columns = job
     row = {key: value if _is_json(value) else str(value) for key, value in case.items()}
-    row |= dict.fromkeys(_MEASURED)
+    row |= dict.fromkeys(columns)
     try:
-        run = simulate(load_scenario(source, fixed | case))
+        run = simulate(load_scenario(source, fixed | case), progress=False)
     except (Unsolvable, InputError) as error:
         return row | {"ok": False, "verdict": f"Refused: {error}"}
     summary = summarize(run)
+    if control := summary.get("control"):
+        row |= {"control_cost": control["cost"], "diverges": control["diverges"]}
     recoveries = [event["ticks_to_recover"] for event in summary["events"]]
     return row | {
         **{key: value for key, value in summary.items() if key in _FROM_SUMMARY},
@@ -141,10 +148,15 @@ def _is_json(value: Any) -> bool:
 def print_table(rows: list[Row]) -> None:
     if not rows:
         return
-    varied = [key for key in rows[0] if key not in _MEASURED]
-    table = Table(*map(str, varied), *_SHOWN.values(), box=None, pad_edge=False)
+    varied = [key for key in rows[0] if key not in (*_MEASURED, *_OF_A_LOOP)]
+    loop = ["cost", "loop"] if "diverges" in rows[0] else []
+    table = Table(*map(str, varied), *_SHOWN.values(), *loop, box=None, pad_edge=False)
+    for column in table.columns:
+        column.overflow = "fold"
     for row in rows:
         cells = ["yes" if row["ok"] else "no", *(number(row[key]) for key in list(_SHOWN)[1:])]
+        if loop and row["diverges"] is not None:
+            cells += [number(row["control_cost"]), "diverges" if row["diverges"] else "holds"]
         table.add_row(*(plain(str(_cell(row[key]))) for key in varied), *cells)
     out = console()
     out.print(table)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsst_agents import plugin
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import Input, InputSpec
+from dsst_agents.core.inputs import InputSpec, ToldInput
 from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.plugins import load_plugin
 from dsst_agents.estimators.hosted.bundled import RIVALS
@@ -59,9 +59,9 @@ class Design(protocol.Design):
 
     @cached_property
     def model(self) -> plugin.Model:
-        signal = Input(self.input, self.dt) if self.input else None
+        signal = self.signal
 
-        @lru_cache(_INPUTS_KEPT)
+        @lru_cache(0 if isinstance(signal, ToldInput) else _INPUTS_KEPT)
         def u(tick: int) -> Array:
             return _frozen(signal.between(tick, tick + 1)[0] if signal else np.zeros(0))
 

@@ -61,7 +61,7 @@ def _options(scenario: Scenario, kind: type[plugin.Estimator]) -> JsonObject:
 
 def _without_own(scenario: Scenario, network: Topology, options: JsonObject) -> Design:
     rows = [list(own) for own in scenario.sensors]
-    m, inputs = len(scenario.C), scenario.B.shape[1] if scenario.input else 0
+    m, inputs = len(scenario.C), scenario.B.shape[1] if scenario.input_at_nodes else 0
     R, Q = scenario.measurement_covariance, scenario.process_covariance
     D = np.zeros((m, inputs)) if scenario.D is None else scenario.D[:, :inputs]
     offset = np.zeros(m) if scenario.offset is None else scenario.offset
@@ -77,7 +77,7 @@ def _without_own(scenario: Scenario, network: Topology, options: JsonObject) -> 
         A=scenario.A,
         B=scenario.B[:, :inputs],
         Q=np.diag(scenario.process_noise**2) if Q is None else Q,
-        input=scenario.input,
+        input=scenario.input_at_nodes,
         x0_limit=scenario.x0_limit,
         trusted=[node + 1 for node in scenario.trusted],
         C=[scenario.C[own] for own in rows],

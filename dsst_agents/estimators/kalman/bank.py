@@ -145,7 +145,7 @@ class Bank:
     def _scale_for(self, system: System, X: Array) -> Scales:
         standing = self.ruling.standing if self.ruling else slice(None)
         sizes = _largest_states(system, X[standing], self.uncertainty.root[standing])
-        return system.scales(sizes, self.scale)
+        return system.scales(sizes, self.scale, self.tick)
 
     def _gain(self, system: System, uses: Array, scale: Scales) -> tuple[Gain, Uncertainty]:
         """The held gain if it still serves, or a new one; and the uncertainty that it came from."""

@@ -57,6 +57,8 @@ def enclose(system: System, bank: Bank, standing: Array, prior: Radii, now: int)
     last = bank.tick - 1
     X = system.transition(now - last, bank.scale).power[:n] @ bank.X[standing]
     centres = X[:, :, 0] + system.forced_response(last, now)[:n]
+    if (rounding := system.unforeseen_rounding(last, now)) is not None:
+        prior = prior.plus(Radii(np.linalg.norm(rounding[None, :n], axis=1), rounding[:n]))
     if not system.sensor_errors:
         return Enclosure(centres, prior)
     return Enclosure(centres, prior.plus(systematic_radius(X[:, :, 1:])))

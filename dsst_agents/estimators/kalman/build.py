@@ -80,7 +80,7 @@ def study(scenario: Scenario, network: Topology) -> Study:
         C=C[order],
         D=per_reading(scenario.D, scenario.B.shape[1]),
         offset=per_reading(scenario.offset),
-        input=scenario.input,
+        input=scenario.input_at_nodes,
         process_root=process_root,
         # Each error in equation (7) is divided by 1 + g, which may be as little as 1 - gain.
         variance=variance / (1 - gain) ** 2,

@@ -1,6 +1,7 @@
 """What to expect of `kalman`, from its covariances in the middle of the run."""
 
 import math
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
 from dsst_agents.estimators.kalman.update import Update
 from dsst_agents.formats.limits import EXCHANGES
 from dsst_agents.scenario.loaded import Scenario
-from dsst_agents.world.world import World
+from dsst_agents.world.trajectory import nominal
 
 _RESPONSE = 96  # ticks for which a bias is followed: the longest mean then has 78% of it
 _MARGIN = 2.0  # standard deviations beyond a limit, so that noise seldom saves the lie
@@ -144,10 +145,11 @@ def _sizes(scenario: Scenario, ticks: int) -> tuple[Array, float]:
     if scenario.live:  # nothing is known of the readings but their offsets
         offset = np.zeros(len(order)) if scenario.offset is None else scenario.offset
         return np.abs(offset[order]), 1.0
-    world = World(scenario)
-    moments = [world.step() for _ in range(ticks)]
-    y = np.array([each.y[order] for each in moments])
-    x = np.array([each.x for each in moments])
+    if scenario.log is not None:
+        x, y = np.ones(1), scenario.log[:ticks, order]
+    else:
+        x, y = map(np.array, zip(*islice(nominal(scenario), ticks), strict=True))
+        y = y[:, order]
     squares = np.nansum(y**2, axis=0) / np.maximum(np.isfinite(y).sum(axis=0), 1)
     return np.sqrt(squares), float(np.nan_to_num(np.abs(x), nan=1.0, posinf=1.0).max())
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import Input
+from dsst_agents.core.inputs import ToldInput
 from dsst_agents.core.tolerances import SEEN
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
 from dsst_agents.estimators.kalman.roots import square_root
@@ -85,12 +85,14 @@ class System:
         self.calibration_columns = np.diag(design.calibration)[:, design.calibration > 0]
         self.gain_columns = np.diag(design.gain_error)[:, design.gain_error > 0]
         self.sensor_errors = self.calibration_columns.shape[1] + self.gain_columns.shape[1]
-        self._input = Input(design.input, design.dt) if design.input else None
+        self._input = design.signal
+        self._told = self._input if isinstance(self._input, ToldInput) else None
         self._reading_per_state = np.abs(design.C) @ design.units
         self._largest_feedthrough = np.abs(design.offset)
         self._largest_drive = np.zeros(len(design.A))  # in `units`
         if self._input:
             self._largest_feedthrough += np.abs(design.D) @ self._input.peak
+        if self._input and not self._told:
             self._largest_drive += np.abs(design.B) @ self._input.peak / design.units
         self._least_scale = self._negligible_scale()
         self._hidden = hidden_states(design.A, design.C)
@@ -109,14 +111,16 @@ class System:
 
     def drive(self, tick: int) -> Array:
         """B u[tick]."""
-        return self._block(tick // _BLOCK).drive[tick % _BLOCK]
+        return self.signals(tick, tick + 1).drive[0]
 
     def feedthrough(self, tick: int) -> Array:
         """D u[tick] + offset."""
-        return self._block(tick // _BLOCK).feedthrough[tick % _BLOCK]
+        return self.signals(tick, tick + 1).feedthrough[0]
 
     def signals(self, start: int, stop: int) -> Signals:
         """Both, for up to FRESH_TICKS ticks."""
+        if self._told:  # a block would hold ticks that are yet to be told
+            return self._signals_of(self._told.between(start, stop))
         block = self._block(start // _BLOCK)
         rows = slice(start % _BLOCK, start % _BLOCK + stop - start)
         return Signals(block.drive[rows], block.feedthrough[rows])
@@ -137,12 +141,15 @@ class System:
             return present
         return 2.0 ** (math.frexp(size)[1] + _SCALE_HEADROOM)
 
-    def scales(self, sizes: Array, present: Scales) -> Scales:
+    def scales(self, sizes: Array, present: Scales, tick: int | None = None) -> Scales:
         """The same for each kind of state, from the N `sizes` of the states in `units`.
 
-        A prediction adds the known input to a state that may be at rest, so that counts too.
+        A prediction adds the known input to a state that may be at rest, so that counts too:
+        its peak or, if it is not known ahead, its value before `tick`.
         """
         sizes = np.maximum(sizes, self._largest_drive)
+        if self._told and tick is not None:
+            sizes = np.maximum(sizes, self._drive_sizes(tick - 1, tick)[0])
         if not self._any_hidden:
             scale = self.scale(float(sizes.max()), present.seen)
             return Scales(scale, scale)
@@ -156,7 +163,30 @@ class System:
         u = np.zeros((_BLOCK + FRESH_TICKS, design.B.shape[1]))
         if self._input:
             u = self._input.between(block * _BLOCK, block * _BLOCK + len(u))
+        return self._signals_of(u)
+
+    def _signals_of(self, u: Array) -> Signals:
+        design = self.design
         return Signals(drive=u @ design.B.T, feedthrough=u @ design.D.T + design.offset)
+
+    def _drive_sizes(self, start: int, stop: int) -> Array:
+        """|B| |u| in `units`, with a row for each tick."""
+        assert self._input
+        return (
+            np.abs(self._input.between(start, stop)) @ np.abs(self.design.B).T / self.design.units
+        )
+
+    def unforeseen_rounding(self, start: int, stop: int) -> Array | None:
+        """N: what an input that no scale has allowed for may add in rounding, between two ticks.
+
+        It is ROUNDING of the size of each push and of their whole response.
+        """
+        if not self._told or start == stop:
+            return None
+        units = self.design.units
+        pushes = self._drive_sizes(start, stop).max(axis=1).sum()
+        response = np.abs(self.forced_response(start, stop) / units).max()
+        return ROUNDING * (pushes + response) * np.maximum(units, np.abs(self.A) @ units)
 
     def _forced_response(self, start: int, stop: int) -> Array:
         """What the known input adds to the state between two ticks: the sum in (4)."""

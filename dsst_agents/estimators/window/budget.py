@@ -25,6 +25,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.inputs import KEPT, ToldInput
 from dsst_agents.core.tolerances import EPS, SIGMAS, TINY
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.powers import noise_covariances, power_norms, too_many
@@ -207,6 +208,8 @@ class Budget:
         self._step_rounding = _NODE_ROUNDING * max(1.0, norm(design.F))
         links = design.depth + _SPARE_LINKS
         self.longest = _LIFE_IN_WINDOWS * self._length + _TICKS_PER_LINK * links  # ticks
+        if isinstance(design.signal, ToldInput):  # data is carried on by the inputs since
+            self.longest = min(self.longest, KEPT - 2 * self._length)
 
     def growth(self, k: int) -> Growth:
         """Equation (4). All is infinite once a gain has become useless."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.effort import metered, spent
-from dsst_agents.core.inputs import Input
+from dsst_agents.core.inputs import signal_of
 from dsst_agents.core.modes import Mode, balancing_units, find_modes, modal_coordinates, span
 from dsst_agents.core.progress import announce
 from dsst_agents.core.tolerances import RANK_CUT
@@ -278,8 +278,8 @@ class _Planner:
         )
         # The peak of each reading's known part
         known = np.zeros(rms.shape) if offset is None else np.abs(offset)
-        if feedthrough is not None and scenario.input:
-            known += np.abs(feedthrough) @ Input(scenario.input, scenario.dt).peak
+        if feedthrough is not None and (signal := signal_of(scenario.input_at_nodes, scenario.dt)):
+            known += np.abs(feedthrough) @ signal.peak
         spectrum = network.spectrum if network.spectrum.size else np.ones(1)
         design = Design(
             dt=scenario.dt,
@@ -288,7 +288,7 @@ class _Planner:
             B=scenario.B,
             C=self.C,
             channels=self.channels,
-            input=scenario.input,
+            input=scenario.input_at_nodes,
             measurement_noise=self.sigma,
             process_noise=scenario.process_noise,
             s=scenario.max_attacked,

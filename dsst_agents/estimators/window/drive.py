@@ -10,15 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.inputs import Input
+from dsst_agents.core.inputs import KEPT, Input, ToldInput
 from dsst_agents.estimators.window.design import Design
 
 _BATCH = 4096  # ticks of input evaluated at once, to limit the memory of a late start
 _MILD_GROWTH = 10  # over a window; a trajectory that starts a window early then loses one digit
 
 
+def forgets(A: Array) -> bool:
+    """Whether the inputs from before those that a late node is told have no effect left."""
+    with np.errstate(all="ignore"):
+        return bool(norm(np.linalg.matrix_power(A, KEPT // 2)) < np.finfo(float).eps)
+
+
 class Forced:
-    """The response of x[t+1] = A x[t] + B u[t] from x[0] = 0, followed forwards."""
+    """The response of x[t+1] = A x[t] + B u[t] from x[0] = 0, followed forwards.
+
+    Where the first inputs are no longer kept, it is the response to the others if A forgets them
+    to within rounding, and otherwise NaN.
+    """
 
     def __init__(self, A: Array, B: Array, signal: Input) -> None:
         self._A, self._B = A, B
@@ -30,6 +40,9 @@ class Forced:
         if tick < self._tick:
             self._tick = 0
             self._state = np.zeros(len(self._A))
+        if self._tick < self._signal.oldest:
+            self._tick = self._signal.oldest
+            self._state = np.full(len(self._A), 0.0 if forgets(self._A) else np.nan)
         while self._tick < tick:
             stop = min(tick, self._tick + _BATCH)
             for push in self._signal.between(self._tick, stop) @ self._B.T:
@@ -53,6 +66,9 @@ class Drive:
         radius = np.abs(np.linalg.eigvals(design.A)).max()
         # This many consecutive windows share one trajectory.
         self._stride = self._length if radius**self._length < _MILD_GROWTH else 2
+        self._span = self._stride + self._length  # of inputs, for that trajectory
+        if isinstance(signal, ToldInput):  # nothing is known beyond the window's own end
+            self._stride, self._span = 1, self._length - 1
         self._from_rest = lru_cache(4)(self._simulate)
         self.response = lru_cache(64)(self._response)
         self.forced_hidden = None
@@ -75,7 +91,7 @@ class Drive:
     def window(self, start: int) -> Stretch:
         """A trajectory over the window that begins at `start`. Nearby windows share the work."""
         skip = start % self._stride
-        states, size = self._from_rest(start - skip, start - skip + self._stride + self._length)
+        states, size = self._from_rest(start - skip, start - skip + self._span)
         return Stretch(states[skip : skip + self._length], size)
 
     def hidden(self, tick: int) -> Array | float:

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, Modal, norm
-from dsst_agents.core.inputs import Input
 from dsst_agents.core.nodesets import flags, members
 from dsst_agents.core.tolerances import RANK_CUT
 from dsst_agents.estimators.window.basis import clean_basis, window_maps, window_metric
@@ -76,7 +75,7 @@ class Geometry:
             blocks=list(map(slice, design.modal_ends[:-1], design.modal_ends[1:])),
         )
         self.budget = Budget(design, lambda: self.metric)
-        self.drive = Drive(design, Input(design.input, design.dt)) if design.input else None
+        self.drive = Drive(design, design.signal) if design.signal else None
 
         # sums @ shift(k) applies F^k to each channel's z, and leaves the size as it is.
         one_tick = np.eye(self.width)

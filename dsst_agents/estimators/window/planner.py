@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dsst_agents.core.inputs import KEPT
 from dsst_agents.core.modes import describe
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Appraisal, Forecast, declared_imperfections
@@ -15,6 +16,7 @@ from dsst_agents.estimators.window.budget import SensorBudget
 from dsst_agents.estimators.window.build import SAMPLED_ATTACKS, Study, study
 from dsst_agents.estimators.window.cost import window_cost
 from dsst_agents.estimators.window.design import Design
+from dsst_agents.estimators.window.drive import forgets
 from dsst_agents.estimators.window.forecast import forecast
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.papercheck import appraise_paper
@@ -42,7 +44,8 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     if certifiable and not problems:
         announce("forecasting the error and the bound")
         expected = forecast(scenario, network, design, found.x0)
-    notes = _notes(scenario, found) + _too_short(scenario, found) + _epsilon(design)
+    notes = _notes(scenario, found) + _late_starts(scenario, design)
+    notes += _too_short(scenario, found) + _epsilon(design)
     sensors_used = len(found.hidden) < len(found.weaknesses)
     measured = None
     if not sensors_used:
@@ -82,7 +85,7 @@ def _averaging(scenario: Scenario, study: Study) -> list[str]:
     """The problems of `paper` and plug-in trackers."""
     radius = abs(study.weaknesses[0].mode.eigenvalue)
     problems = []
-    if scenario.input and radius > 1 + 1e-9:
+    if scenario.input_at_nodes and radius > 1 + 1e-9:
         problems.append(
             f"The tracker {scenario.tracker} cannot follow an unstable plant with an input for "
             "ever: it subtracts the input's whole response, which grows until rounding swamps the "
@@ -154,6 +157,20 @@ def _too_short(scenario: Scenario, study: Study) -> list[str]:
         f"The window is longer than the {what}, so no node can start: a node needs {needed} "
         f"samples, and the {what} has {ticks}. Lengthen the {what}, shorten estimator.window, or "
         "use the tracker kalman, which needs no window."
+    ]
+
+
+def _late_starts(scenario: Scenario, design: Design) -> list[str]:
+    """Where a node needs an input's whole effect, and is told only the last KEPT ticks of it."""
+    onto = np.eye(design.n)
+    if scenario.tracker == "consensus":
+        onto -= design.from_tracked @ design.to_tracked
+    if not scenario.tells_input or forgets(onto @ design.A @ onto):
+        return []
+    return [
+        f"A node that starts after tick {KEPT:,} cannot track: it is told only that many past "
+        "inputs, and this tracker needs older ones for the slowest modes. The tracker kalman does "
+        "not."
     ]
 
 

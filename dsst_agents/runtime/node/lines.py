@@ -15,6 +15,7 @@ from dsst_agents.errors import InputError
 from dsst_agents.protocol import messages
 from dsst_agents.protocol.estimator import Design, Model
 from dsst_agents.protocol.frames import identity
+from dsst_agents.protocol.reports import Report
 from dsst_agents.protocol.roles import PLANT, role_name
 from dsst_agents.runtime.transport import NOBLOCK, Dialer, Transport, sender_of
 
@@ -106,6 +107,11 @@ class PlantLine:
         if self._dialer.tell(hello) or self.started:
             self._greeted = now
         return True
+
+    def command(self, station: Station, report: Report, epoch: int) -> None:
+        """Send the actuator its command, if this node is in control and has one."""
+        if station.commander and (u := station.commander.command(report)) is not None:
+            self._dialer.tell(messages.Command(epoch, report.tick, u.tolist()))
 
     def done(self, tick: int) -> None:
         self._dialer.tell(messages.Done(tick))

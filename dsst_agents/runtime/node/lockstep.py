@@ -44,7 +44,9 @@ class Lockstep:
                 recent.append(station.exchange(tick, phase, own, self._plant.clock()))
                 self._send(recent[-1])
                 if phase == station.phases - 1:
-                    self._monitor.add(station.report())
+                    report = station.report()
+                    self._plant.command(station, report, ticks.epoch)
+                    self._monitor.add(report)
                 if not self._await(station, tick * station.phases + phase, recent):
                     return
         self._monitor.flush(station)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from dsst_agents import estimators
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import ToldInput
 from dsst_agents.engine.station import Station
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.estimator import Model
@@ -82,7 +84,12 @@ class Node:
 
     def _work(self, ticks: Ticks) -> None:
         station = self._station
-        if station is None or ticks.epoch != self._monitor.epoch:
+        new = station is None or ticks.epoch != self._monitor.epoch
+        if station and new and isinstance(self._model.design.signal, ToldInput):
+            self._model = estimators.load_model(self._model.design.to_bytes())  # a run's own
+        if ticks.inputs:
+            self._take_inputs(*ticks.inputs)
+        if station is None or new:
             self._monitor.flush(station)
             self._monitor.begin(ticks.epoch)
             station = self._station = Station(
@@ -97,6 +104,13 @@ class Node:
         station.move_to(ticks.start)
         station.configure(ticks.links)
         self._clock.work(station, ticks)
+
+    def _take_inputs(self, start: int, rows: Array) -> None:
+        signal = self._model.design.signal
+        if isinstance(signal, ToldInput):
+            signal.extend(start, rows)
+        elif signal is None or not np.array_equal(signal.between(start, start + len(rows)), rows):
+            raise InputError(f"{self._name} was deployed before inputs could be fed; deploy again")
 
     def _keep_waiting(self) -> bool:
         if self._stopping():

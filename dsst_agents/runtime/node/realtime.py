@@ -59,6 +59,7 @@ class RealTime:
             self._await(station, first + phase - 1, ticks.due + self._dt * phase / station.phases)
             neighbours.send(station.exchange(tick, phase, (), plant.clock()))
         report = station.report()
+        plant.command(station, report, ticks.epoch)
         self._monitor.add(report, missed=plant.clock() > ticks.due + self._dt)
         if (tick + station.node) % self._batch == 0:  # nodes take turns
             self._monitor.flush(station)

@@ -2,11 +2,8 @@
 
 import json
 import logging
-from collections import deque
-from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from dsst_agents.engine.stage import Stage
 from dsst_agents.protocol.events import Event, Origin
 
 Entry = tuple[Event, Origin]
@@ -41,20 +38,3 @@ class Journal:
                 self._path,
                 error.strerror,
             )
-
-    def replay(self, stage: Stage, tick: int, stopping: Callable[[], bool]) -> Iterator[Event]:
-        """Step a new stage to `tick` with the events that it had, and yield those."""
-        entries = deque(self.entries)
-        while not stopping():
-            scheduled = 0
-            while entries and entries[0][0]["at"] <= stage.tick:
-                event, origin = entries.popleft()
-                stage.apply(event)
-                scheduled += origin == "scenario"
-                yield event
-            if stage.tick == tick:
-                stage.due(scheduled)  # the others are still to come
-                return
-            for event in stage.due()[scheduled:]:  # the journal has lost these
-                stage.apply(event)
-            stage.step()

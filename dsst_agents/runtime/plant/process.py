@@ -15,11 +15,12 @@ from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol.events import Event, Origin, Who, at_tick
 from dsst_agents.protocol.life import Action, node_targets, process_action
 from dsst_agents.protocol.messages import Stop, Ticks
-from dsst_agents.protocol.requests import Act, Feed, RunEnded, Signal
-from dsst_agents.protocol.roles import MONITOR, SUPERVISOR, RoleSettings, role_name
+from dsst_agents.protocol.requests import Act, Feed, FeedWithInput, RunEnded, Signal
+from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
 from dsst_agents.runtime.asking import Answerer, Asker
 from dsst_agents.runtime.folder import Role
 from dsst_agents.runtime.plant.barrier import Barrier
+from dsst_agents.runtime.plant.bookmark import Bookmark
 from dsst_agents.runtime.plant.ledger import Ledger
 from dsst_agents.runtime.plant.roster import Roster
 from dsst_agents.runtime.plant.start import gather, take_up
@@ -56,6 +57,7 @@ class Plant:
         self._stage = Stage(scenario)
         self._end = scenario.ticks
         self._epoch = 0
+        self._bookmark: Bookmark
         server = Server(transport, fd)
         self._roster = Roster(server.tell, scenario.nodes)
         self._ledger = Ledger(transport, batch=1 if self._lockstep else settings["batch"])
@@ -66,13 +68,17 @@ class Plant:
         self._asker = Asker(transport)
         self._answerer = Answerer()
         self._answerer.on(Act, self._act)
-        self._answerer.on(Feed, self._feed)
+        self._answerer.on(Feed, lambda request: self._feed(request.readings))
+        self._answerer.on(FeedWithInput, lambda request: self._feed(request.readings, request.u))
 
     def run(self) -> None:
         if not gather(self._role, self._switchboard, self._roster, self._stopping):
             return
-        journal = take_up(self._role, self._roster, self._stage, self._stopping)
-        self._epoch = journal.epoch
+        self._stage, journal, self._bookmark = take_up(
+            self._role, self._roster, self._scenario, self._stopping
+        )
+        self._switchboard.stage = self._stage
+        self._epoch = self._switchboard.epoch = journal.epoch
         self._ledger.open(journal)
         self._loop()
 
@@ -98,6 +104,7 @@ class Plant:
                 if paced and time.monotonic() > due:
                     self._ledger.count_missed_deadline()
                 switchboard.serve(0)
+        self._close_tick()
         self._ledger.flush()
 
     def _act(self, request: Act) -> int:
@@ -106,12 +113,20 @@ class Plant:
         self._apply(at_tick(self._stage.tick, parse_event(request.event, self._scenario)), "live")
         return self._stage.tick
 
-    def _feed(self, request: Feed) -> int:
+    def _feed(self, readings: Array, u: Array | None = None) -> int:
         if not self._scenario.live:
             raise InputError("this run makes its own samples; set plant.live to feed it yours")
         tick = self._stage.tick
-        self._advance(time.monotonic(), request.readings)
+        u = self._stage.checked_feed(readings, u)
+        if u is not None and (last := self._stage.close(u)):
+            self._ledger.add([last])  # again, now with the input that was applied
+        self._advance(time.monotonic(), readings)
         return tick
+
+    def _close_tick(self) -> None:
+        """In a closed loop, a tick's truth is whole only once its command has had its time."""
+        if self._scenario.controller and (last := self._stage.close()):
+            self._ledger.add([last])
 
     def _apply(self, event: Event, origin: Origin) -> None:
         action = process_action(event)
@@ -122,6 +137,9 @@ class Plant:
         if "stop" in event:
             self._end = self._stage.tick
         if action:
+            if PLANT in event[action]:
+                self._close_tick()
+                self._bookmark.keep_inputs(self._stage)
             self._ledger.flush()
             self._roster.apply(action, node_targets(event[action]))
             if MONITOR in event[action]:
@@ -137,6 +155,7 @@ class Plant:
     def _advance(self, due: float, fed: Array | None = None) -> None:
         """Run one tick, or under lockstep a batch that ends before the next event."""
         stage, roster = self._stage, self._roster
+        self._close_tick()
         self._observe(stage.tick)
         for event in stage.due():
             try:
@@ -144,11 +163,13 @@ class Plant:
             except DsstError as error:
                 log.error("at tick %d: %s", stage.tick, error)
         start = stage.tick
-        limits = [start + (LOCKSTEP_BATCH if self._lockstep and fed is None else 1)]
+        batched = self._lockstep and fed is None and not self._scenario.controller
+        limits = [start + (LOCKSTEP_BATCH if batched else 1)]
         limits += [limit for limit in (self._end, stage.next_event) if limit is not None]
         moments = [stage.step(fed) for _ in range(start, min(limits))]
         if not moments:
             return
+        self._bookmark.keep_inputs(stage)  # before any node hears of them
         running = set(roster.running)
         for node in sorted(running) if self._lockstep else roster.connected:
             peers = [j for j in stage.neighbours[node] if j in running] if self._lockstep else None
@@ -161,21 +182,33 @@ class Plant:
                 samples=[moment.deliveries[node] for moment in moments],
                 links=stage.settings_for(node),
                 peers=peers,
+                inputs=stage.inputs_for(node),
             )
             if not roster.tell(node, ticks):
                 stage.repeat_settings(node)
-        self._ledger.add(moments)
+            elif ticks.inputs:
+                stage.has_inputs(node, ticks.inputs[0] + len(ticks.inputs[1]))
+        if not self._scenario.controller:
+            self._ledger.add(moments)
+        self._bookmark.save_if_due(stage)
         if self._lockstep:
             survivors = self._barrier.await_tick(running, stage.tick - 1)
             if roster.lost_some:
                 self._observe(start)
+            self._close_tick()
             self._ledger.sync(stage.tick - 1, survivors)
 
     def _finish(self) -> None:
+        if self._scenario.controller and not self._lockstep:
+            deadline = time.monotonic() + self._scenario.dt  # for the last tick's command
+            while (left := deadline - time.monotonic()) > 0 and not self._stopping():
+                self._switchboard.serve(min(left, 0.1))
+        self._close_tick()
         self._ledger.flush()
         told = {node for node in self._roster.connected if self._roster.tell(node, Stop())}
         if self._supervised:
             self._asker.ask(RunEnded(self._stage.tick))
+        self._bookmark.discard()
         self._ledger.end(self._stage.tick, told & set(self._roster.running), self._stopping)
 
 

@@ -7,11 +7,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dsst_agents.engine.stage import Stage
+from dsst_agents.errors import InputError
 from dsst_agents.protocol.life import node_targets, process_action
 from dsst_agents.runtime.folder import Role
+from dsst_agents.runtime.plant.bookmark import Bookmark
 from dsst_agents.runtime.plant.journal import Journal
 from dsst_agents.runtime.plant.roster import Roster
 from dsst_agents.runtime.plant.switchboard import Switchboard
+from dsst_agents.scenario import Scenario
 
 START_PATIENCE = 30.0  # seconds after the first node, before the run starts without the rest
 _RETURN_PATIENCE = 2.0  # running nodes greet four times a second, and a run is waiting
@@ -45,19 +48,32 @@ def gather(
     return True
 
 
-def take_up(role: Role, roster: Roster, stage: Stage, stopping: Callable[[], bool]) -> Journal:
-    """Bring a new stage to where the run is, which for a new run is tick 0."""
-    choices = role.settings.get("epoch"), roster.epoch_in_progress(), secrets.randbits(32)
+def take_up(
+    role: Role, roster: Roster, scenario: Scenario, stopping: Callable[[], bool]
+) -> tuple[Stage, Journal, Bookmark]:
+    """A stage at the tick where the run is, which for a new run is 0; and the run's files."""
+    fixed = role.settings.get("epoch")
+    choices = fixed, roster.epoch_in_progress(), secrets.randbits(32)
     journal = Journal(_home(role), next(epoch for epoch in choices if epoch is not None))
-    tick = max([roster.next_tick(journal.epoch), *(event["at"] for event, _ in journal.entries)])
+    bookmark = Bookmark(_home(role), journal, scenario)
+    heard = roster.next_tick(journal.epoch)
+    if scenario.tells_input and bookmark.inputs < heard - 1:
+        # The nodes were told inputs that this plant cannot retrace, so its state would jump.
+        if fixed is not None:
+            raise InputError("the plant cannot take up the run: its record of the inputs is lost")
+        log.warning("the plant begins a new run, since its record of the last one's inputs is lost")
+        journal, heard = Journal(_home(role), secrets.randbits(32)), 0
+        bookmark = Bookmark(_home(role), journal, scenario)
+    tick = max([heard, bookmark.inputs, *(event["at"] for event, _ in journal.entries)])
+    stage = bookmark.stage_at(tick, stopping)
     silent = set(roster.awaited)
-    for event in journal.replay(stage, tick, stopping):
+    for event, _ in journal.entries:
         if action := process_action(event):
             roster.apply(action, node_targets(event[action]) & silent)
     roster.stop_waiting(presume_dead=tick > 0)
     if tick:
         log.warning("the plant takes up the run at tick %d", tick)
-    return journal
+    return stage, journal, bookmark
 
 
 def _home(role: Role) -> Path:

@@ -4,6 +4,8 @@ import logging
 import time
 from collections import deque
 
+import numpy as np
+
 from dsst_agents.engine.stage import Stage
 from dsst_agents.protocol import messages
 from dsst_agents.protocol.frames import identity, mismatch
@@ -25,7 +27,8 @@ class Switchboard:
         self._server = server
         self._roster = roster
         self._ledger = ledger
-        self._stage = stage
+        self.stage = stage
+        self.epoch: int | None = None  # until the run has begun
         self._identity = identity(fingerprint)
         self._most = (
             2 * len(stage.neighbours) + 16
@@ -45,6 +48,9 @@ class Switchboard:
             match messages.NODE_TO_PLANT.read(received.data):
                 case messages.Done(tick):
                     self._roster.note_done(node, tick)
+                case messages.Command(epoch, tick, u) if epoch == self.epoch:
+                    if all(type(value) is float for value in u):
+                        self.stage.command(node, tick, np.array(u))
                 case messages.Hello() as hello:
                     self._hello(node, received.route, hello)
         self._ledger.listen()
@@ -72,4 +78,5 @@ class Switchboard:
         if route != self._roster.route(node):
             self._server.tell(route, messages.Welcome(time.monotonic()))
         self._roster.hello(node, route, hello)
-        self._stage.repeat_settings(node)
+        self.stage.repeat_settings(node)
+        self.stage.has_inputs(node, hello.tick if hello.epoch == self.epoch else 0)

@@ -1,0 +1,50 @@
+"""The control law, as the controlling node runs it on its own estimate."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import LawSpec
+from dsst_agents.core.plugins import PluginError, blaming, load_plugin
+from dsst_agents.protocol.reports import Report, Status
+
+Law = Callable[[int, Array], ArrayLike | None]
+
+_WITH_ESTIMATE = (Status.TRACKING, Status.COASTING, Status.UNVERIFIED)
+
+
+class Commander:
+    """A restarted node has a new one, and so a new instance of a law that is a class."""
+
+    def __init__(
+        self, spec: LawSpec, width: int, folders: Sequence[str], law: Law | None = None
+    ) -> None:
+        """`law` stands in for the plug-in that `spec` names."""
+        self._width = width
+        self._name = f"the control law {spec.get('plugin', '')}"
+        self._law: Law
+        if "gain" in spec:
+            K, reference = np.array(spec["gain"]), np.array(spec["reference"])
+            self._law = lambda tick, estimate: -K.dot(estimate - reference)
+        else:
+            found = law or load_plugin(spec["plugin"], folders)
+            with blaming(self._name, "__init__"):
+                self._law = found() if isinstance(found, type) else found
+
+    def command(self, report: Report) -> Array | None:
+        """None without an estimate, or if the law gives none."""
+        if report.status not in _WITH_ESTIMATE:
+            return None
+        with blaming(self._name, f"its call at tick {report.tick}"):
+            result = self._law(report.tick, report.estimate.copy())
+            u = np.asarray(result)
+        if result is None:
+            return None
+        if u.dtype.kind not in "fiu" or u.size != self._width:
+            raise PluginError(
+                f"{self._name} returns {result!r:.60} at tick {report.tick}; return a number for "
+                f"each of the plant's {self._width} inputs, or None"
+            )
+        return u.astype(float).ravel()

@@ -1,0 +1,45 @@
+"""How a closed loop did."""
+
+import numpy as np
+
+from dsst_agents.protocol.summary import Control
+from dsst_agents.recording.measures import finite, median, norm
+from dsst_agents.recording.run import Run
+
+# The loop counts as diverging if the state's largest distance from the reference has grown by this
+# factor in each of the last two tenths of the run, which a settled or noisy state seldom does,
+_GROWING = 1.2
+_GROWN = 2.0  # and is now this many times that of the run's first half.
+
+
+def control_figures(run: Run) -> Control | None:
+    """cost = the mean over the ticks of (x - reference)' Q (x - reference) + u' R u."""
+    controller = run.meta.get("scenario", {}).get("controller")
+    # A state that has overflowed is NaN too, but its tick has an input.
+    recorded = np.isfinite(run.u).all(axis=1)
+    if not controller or not recorded.any():
+        return None
+    Q, R = (np.array(controller["cost"][key]) for key in "QR")
+    x, u = run.x[recorded] - controller["reference"], run.u[recorded]
+    ages = run.command_age[recorded]
+    with np.errstate(all="ignore"):
+        cost = float(np.mean(np.vecdot(x @ Q, x) + np.vecdot(u @ R, u)))
+        distance = norm(x)
+    *_, early, before, last = (part.max(initial=0.0) for part in np.array_split(distance, 10))
+    grows = last > _GROWING * before and before > _GROWING * early
+    grown = last > _GROWN * distance[: len(x) // 2 + 1].max()
+    return {
+        "node": controller["node"],
+        "cost": finite(cost),
+        "diverges": bool((grows and grown) or not np.isfinite(last)),
+        "commanded_share": float(np.mean(ages >= 0)),
+        "median_command_age": median(ages[ages >= 0].astype(float)),
+    }
+
+
+def control_sentence(control: Control) -> str:
+    cost = "beyond any number" if control["cost"] is None else f"{control['cost']:.3g} a tick"
+    return (
+        f"The loop {'diverges' if control['diverges'] else 'holds'}: the cost is {cost}, and node "
+        f"{control['node']} commanded {control['commanded_share']:.0%} of the ticks."
+    )

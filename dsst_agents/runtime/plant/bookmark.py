@@ -1,0 +1,153 @@
+"""How a restarted plant finds its place: from its last snapshot, with the events and inputs since.
+
+A snapshot is a pickle, since an attack in force is any function with any state. Only the plant
+writes and reads it, in a folder of its own. Without one that loads, the plant steps from tick 0.
+"""
+
+import io
+import logging
+import os
+import pickle
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import cloudpickle
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.engine.stage import Stage
+from dsst_agents.runtime.plant.journal import Journal
+from dsst_agents.scenario import Scenario
+
+SNAPSHOT_EVERY = 1 << 14  # ticks; a plant steps through that many in under a second
+_SHARE = 0.01  # of the plant's time, which snapshots of a large plant may take
+_VALUE = np.dtype("<f8")
+_VERSION = 1  # of what a `Stage` holds; a snapshot of another is passed over
+
+log = logging.getLogger(__name__)
+
+
+class Bookmark:
+    def __init__(self, folder: Path, journal: Journal, scenario: Scenario) -> None:
+        self._journal = journal
+        self._scenario = scenario
+        self._snapshot = folder / f"snapshot-{journal.epoch:08x}.bin"
+        self._inputs = folder / f"inputs-{journal.epoch:08x}.bin"  # a row for each tick
+        self._width = scenario.B.shape[1] if scenario.tells_input else 0
+        self._file: io.FileIO | None = None
+        self._saved_tick = 0
+        self._rest_until = 0.0
+        self._warned: set[Path] = set()
+        self.inputs = 0  # the ticks whose input is on disk
+        if self._width and self._inputs.is_file():
+            self.inputs = self._inputs.stat().st_size // (self._width * _VALUE.itemsize)
+
+    def keep_inputs(self, stage: Stage) -> None:
+        """Append those that were applied since the last call."""
+        found = stage.inputs_since(self.inputs)
+        if found is None or found[0] != self.inputs:
+            return
+        try:
+            if self._file is None:
+                self._file = io.FileIO(self._inputs, "a")
+                self._file.truncate(self.inputs * self._width * _VALUE.itemsize)  # a torn row
+            data = found[1].astype(_VALUE).tobytes()
+            if self._file.write(data) == len(data):
+                self.inputs += len(found[1])
+                return
+        except OSError as error:
+            self._warn(self._inputs, error, "cannot take up this run")
+        self._file = None
+
+    def save_if_due(self, stage: Stage) -> None:
+        began = time.monotonic()
+        if stage.tick < self._saved_tick + SNAPSHOT_EVERY or began < self._rest_until:
+            return
+        self._saved_tick = stage.tick
+        draft = self._snapshot.with_suffix(".part")
+        try:
+            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+                _Pickler(file, self._scenario).dump((_VERSION, len(self._journal.entries), stage))
+            draft.replace(self._snapshot)
+        except Exception as error:  # a plug-in attack may hold anything
+            self._warn(self._snapshot, error, "will take longer to find its place")
+        self._rest_until = began + (time.monotonic() - began) / _SHARE
+
+    def discard(self) -> None:
+        """The run has ended."""
+        with suppress(OSError):
+            if self._file:
+                self._file.close()
+            self._snapshot.unlink(missing_ok=True)
+            self._inputs.unlink(missing_ok=True)
+
+    def stage_at(self, tick: int, stopping: Callable[[], bool]) -> Stage:
+        """With the journal's events up to those of `tick` applied."""
+        applied, stage = self._load(tick)
+        self._saved_tick = stage.tick
+        entries = deque(self._journal.entries[applied:])
+        first = max(0, stage.tick - 1)  # a snapshot's last tick may not have its input yet
+        inputs = deque(self._read_inputs(first))
+        if stage.tick:
+            stage.close(inputs.popleft() if inputs else None)
+        while not stopping():
+            scheduled = 0
+            while entries and entries[0][0]["at"] <= stage.tick:
+                event, origin = entries.popleft()
+                stage.apply(event)
+                scheduled += origin == "scenario"
+            if stage.tick == tick:
+                stage.due(scheduled)  # the others are still to come
+                break
+            for event in stage.due()[scheduled:]:  # the journal has lost these
+                stage.apply(event)
+            stage.step(u=inputs.popleft() if inputs else None)
+        return stage
+
+    def _read_inputs(self, first: int) -> Array:
+        if first >= self.inputs:
+            return np.zeros((0, self._width))
+        count, offset = (self.inputs - first) * self._width, first * self._width * _VALUE.itemsize
+        return np.fromfile(self._inputs, _VALUE, count, offset=offset).reshape(-1, self._width)
+
+    def _load(self, tick: int) -> tuple[int, Stage]:
+        """The newest stage that is not beyond `tick`, and how many events it has had."""
+        try:
+            with self._snapshot.open("rb") as file:
+                version, applied, stage = _Unpickler(file, self._scenario).load()
+            if version == _VERSION and stage.tick <= tick:
+                stage.wake()
+                return applied, stage
+        except FileNotFoundError:
+            pass
+        except Exception as error:
+            log.warning("cannot read %s: %s; the plant steps from tick 0", self._snapshot, error)
+        return 0, Stage(self._scenario)
+
+    def _warn(self, path: Path, error: Exception, consequence: str) -> None:
+        if path not in self._warned:
+            self._warned.add(path)
+            log.warning("cannot write %s: %s; a restarted plant %s", path, error, consequence)
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Leaves out the scenario, which may hold a long log."""
+
+    def __init__(self, file: io.BufferedWriter, scenario: Scenario) -> None:
+        super().__init__(file)
+        self._scenario = scenario
+
+    def persistent_id(self, value: object) -> str | None:
+        return "scenario" if value is self._scenario else None
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, file: io.BufferedReader, scenario: Scenario) -> None:
+        super().__init__(file)
+        self._scenario = scenario
+
+    def persistent_load(self, name: object) -> Scenario:
+        return self._scenario
