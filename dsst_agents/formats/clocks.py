@@ -50,6 +50,7 @@ class Clock:
     readings: Array  # one for each row; NaN if it has none
     unit: str  # a key of UNITS, or TICKS
     name: str  # as messages call it
+    start: str  # its first reading, as messages show it
     guessed: bool = False  # the table does not state the unit
 
 
@@ -173,6 +174,7 @@ def _from_numbers(table: Table, columns: list[int], unit: str | None) -> Clock:
     names = [table.names()[column] for column in columns]
     readings, name = table.values[:, columns[0]], show(names[0] or columns[0] + 1)
     stated = unit or _unit_in(names[0])
+    start = f"{next(iter(_filled(readings)), 0):.15g}"
     if stated == "s" and len(columns) > 1 and _unit_in(names[1]) in ("us", "ns"):
         fraction = table.values[:, columns[1]] * UNITS[_unit_in(names[1]) or "s"]
         if (
@@ -180,13 +182,15 @@ def _from_numbers(table: Table, columns: list[int], unit: str | None) -> Clock:
         ):  # ROS's sec, nanosec
             readings = readings - np.nanmin(readings) + fraction
     if stated:
-        return Clock(readings, stated, name)
+        return Clock(readings, stated, name, start)
     steps = np.diff(np.unique(_filled(readings)))
     step = float(np.quantile(steps, 0.5, method="lower")) if len(steps) else 0.0
     counter = _COUNTER.fullmatch(names[0].lower()) and table.headings
     if (counter and (names[0] or not (steps % 1).any())) or (names[0].lower() == "t" and step == 1):
-        return Clock(readings, TICKS, name)
-    return Clock(readings, _likely_unit(names[0], _filled(readings), step), name, guessed=True)
+        return Clock(readings, TICKS, name, "")
+    return Clock(
+        readings, _likely_unit(names[0], _filled(readings), step), name, start, guessed=True
+    )
 
 
 def _likely_unit(heading: str, readings: Array, step: float) -> str:
@@ -232,6 +236,8 @@ def _from_dates(
             dates.append(f"{day} {time}".strip() if time else "")
         parts = [dates]
     rows = [row for row, stamp in enumerate(parts[0]) if stamp]
+    if not rows:
+        return None
     seconds = np.full(len(table.values), np.nan)
     try:
         seconds[rows] = read_stamps([parts[0][row] for row in rows], order, table.notes.append)
@@ -240,7 +246,7 @@ def _from_dates(
     for part, size in (("hour", 3600), ("minute", 60), ("second", 1)):
         if part in calendar and not timed:
             seconds += size * table.values[:, calendar[part]]
-    return Clock(seconds, "s", show(table.names()[used[0]] or used[0] + 1))
+    return Clock(seconds, "s", show(table.names()[used[0]] or used[0] + 1), show(parts[0][rows[0]]))
 
 
 def _stamps(table: Table, column: int) -> list[str]:

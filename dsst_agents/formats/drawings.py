@@ -1,5 +1,6 @@
 """A graph as its source lists it, before anything is merged or checked."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from dsst_agents.formats import limits
 from dsst_agents.formats.problems import InputProblem, show
+from dsst_agents.formats.rows import counts
 
 
 class Weight(NamedTuple):
@@ -24,6 +26,7 @@ class Drawing:
     arrows: list[tuple[int, int]] = field(default_factory=list)  # links with a direction
     notes: list[str] = field(default_factory=list)
     weights: list[Weight] = field(default_factory=list)  # empty, or one for each link and arrow
+    only_numbers: bool = False  # the labels just count the nodes, and are not kept
 
 
 def check_counts(nodes: int, links: int) -> None:
@@ -53,10 +56,48 @@ def from_declared(
     return drawing
 
 
-def from_pairs(
-    pairs: Sequence[Sequence[Any]], count: int, nodes: Sequence[Any] = (), directed: bool = False
+def _numbers(names: Sequence[str]) -> list[int] | None:
+    """The names as numbers, if they are 1 to p or 0 to p - 1 in any order."""
+    numbers = [int(name) for name in names if name.isdecimal() and len(name) < 10]
+    return numbers if len(numbers) == len(names) and counts(sorted(numbers)) else None
+
+
+def from_ids(
+    nodes: Sequence[tuple[str, str]],
+    links: Iterable[tuple[str, str, bool, object]],
+    by_number: bool,
 ) -> Drawing:
-    """From links between names, each perhaps with a weight.
+    """From (id, label) in the file's order. Labels or ids that number the nodes set the order.
+
+    Labels come first, because networkx writes a node's own name as its GML label, and makes up ids.
+    An id stands in for a missing label, unless it only counts the nodes.
+    """
+    ids, labels = [id for id, _ in nodes], [label for _, label in nodes]
+    by_label, by_id = _numbers(labels), _numbers(ids)
+    numbers = (by_label or by_id) if by_number else None
+    named = [
+        (id, label or ("" if by_id or re.fullmatch(r"n\d+", id) else id)) for id, label in nodes
+    ]
+    order = sorted(range(len(nodes)), key=numbers.__getitem__) if numbers else range(len(nodes))
+    drawing = from_declared((named[index] for index in order), links)
+    drawing.only_numbers = by_number and bool(by_label)
+    if numbers and not counts(numbers):
+        drawing.notes.append(
+            f"its nodes are numbered by their {'labels' if by_label else 'ids'}"
+            f"{', with 0 as node 1' if 0 in numbers else ''}, which are not in the file's order; "
+            "for that order, write {file: ..., numbering: file}"
+        )
+    return drawing
+
+
+def from_pairs(
+    pairs: Sequence[Sequence[Any]],
+    count: int,
+    nodes: Sequence[Any] = (),
+    directed: bool = False,
+    by_number: bool = True,
+) -> Drawing:
+    """From links between names, each perhaps with a weight. `nodes` may have no link.
 
     Names that number the nodes keep their order. Any others become labels, and their nodes are
     numbered as they first appear.
@@ -66,9 +107,9 @@ def from_pairs(
     first = 0 if 0 in names else 1
     links = ((source, target, directed, next(iter(rest), None)) for source, target, *rest in pairs)
     if numbered and all(first <= name < first + count for name in names):
-        order = sorted(names) if nodes else range(first, first + count)
-        drawing = from_declared(((name, "") for name in order), links)
-        if first == 0:
+        order = [*(() if by_number else names), *range(first, first + count)]
+        drawing = from_declared(((name, "") for name in dict.fromkeys(order)), links)
+        if first == 0 and by_number:
             drawing.notes.append("its nodes count from 0; here they count from 1, so 0 is node 1")
         return drawing
     drawing = from_declared(((name, str(name)) for name in names), links)
@@ -82,9 +123,16 @@ def from_pairs(
 
 def from_networkx(graph: Any, count: int) -> Drawing:
     check_counts(len(graph), graph.number_of_edges())
-    drawing = from_pairs(list(graph.edges(data="weight")), count, list(graph), graph.is_directed())
-    order = list(graph) if any(drawing.labels) else sorted(graph)
-    for position, node in enumerate(order):
+    nodes = list(graph)
+    if all(isinstance(node, str) for node in nodes) and _numbers(nodes):  # as read_graphml has them
+        named = [(node, str(label)) for node, label in graph.nodes(data="label", default="")]
+        links = ((i, j, graph.is_directed(), weight) for i, j, weight in graph.edges(data="weight"))
+        drawing = from_ids(named, links, by_number=True)
+        drawing.notes = [note.partition(", which")[0] for note in drawing.notes]
+        return drawing
+    pairs = list(graph.edges(data="weight"))
+    drawing = from_pairs(pairs, min(count, len(nodes)), nodes, graph.is_directed())
+    for position, node in enumerate(nodes if any(drawing.labels) else sorted(nodes)):
         drawing.labels[position] = str(graph.nodes[node].get("label", drawing.labels[position]))
     return drawing
 
@@ -96,10 +144,17 @@ def is_adjacency(values: Any, count: int) -> bool:
     if len(values) == 2:
         return count == 2 and bool((values == 0).any())
     plain = (values == values.T).all() or not values.diagonal().any()
-    return bool(plain or np.isin(values, (0, 1)).all() or len(values) == count > 3)
+    if plain or np.isin(values, (0, 1)).all():
+        return True
+    ends = values[:, :2]  # a table of branches may happen to be square
+    listed = np.isfinite(ends).all() and not (ends % 1).any() and (ends[:, 0] != ends[:, 1]).all()
+    numbered = counts(values[:, 0].tolist())
+    return len(values) == count > 3 and not listed and not numbered
 
 
-def from_adjacency(matrix: Any, labels: Sequence[str] | None = None) -> Drawing:
+def from_adjacency(
+    matrix: Any, labels: Sequence[str] | None = None, by_number: bool = True
+) -> Drawing:
     """Any entry but zero is a link. `matrix` may be sparse."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputProblem(
@@ -112,11 +167,10 @@ def from_adjacency(matrix: Any, labels: Sequence[str] | None = None) -> Drawing:
         raise InputProblem("the adjacency matrix has an empty or NaN entry; write 0 for no link")
     check_counts(count, int(np.count_nonzero(entries)) // 2)
     rows, columns = matrix.nonzero()
-    named = labels and not all(label.isdecimal() for label in labels)
     values = np.ravel((matrix if is_dense else matrix.tocsr())[rows, columns]) if len(rows) else ()
-    arrows = list(zip(rows.tolist(), columns.tolist(), strict=True))
-    return Drawing(
-        list(labels or ()) if named else [""] * count,
-        arrows=arrows,
-        weights=[Weight(*ends, True, float(w)) for ends, w in zip(arrows, values, strict=True)],
-    )
+    ends = zip(rows.tolist(), columns.tolist(), values, strict=True)
+    links = ((str(i), str(j), True, float(weight)) for i, j, weight in ends)
+    names = [(str(index), label) for index, label in enumerate(labels or [""] * count)]
+    drawing = from_ids(names, links, by_number)
+    drawing.only_numbers = bool(labels and _numbers(labels))
+    return drawing

@@ -1,6 +1,7 @@
 """A DataFrame or a Series as a table, with its index. pandas is not imported."""
 
 import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,7 @@ def from_frame(frame: Any) -> Table:
     check_size(tuple(frame.shape))
     if not all(frame.shape):
         raise InputProblem("is empty; give at least one row of numbers")
-    columns = (
-        list(frame.items()) if hasattr(frame, "items") else [(c, frame[c]) for c in frame.columns]
-    )
+    columns = list(_columns(frame))
     columns = [*_index(frame), *columns]
     table = Table(np.empty((frame.shape[0], len(columns))), [str(name) for name, _ in columns])
     for number, (_, column) in enumerate(columns):
@@ -32,6 +31,15 @@ def from_frame(frame: Any) -> Table:
         if any(words):
             table.words[number] = words
     return table
+
+
+def _columns(frame: Any) -> Iterable[tuple[object, Any]]:
+    """One by one where that can be done, so that each keeps its type."""
+    if hasattr(frame, "items"):
+        return frame.items()
+    if hasattr(frame, "get_column"):  # polars
+        return ((name, frame.get_column(name)) for name in frame.columns)
+    return zip(frame.columns, np.asarray(frame).T, strict=True)
 
 
 def _index(frame: Any) -> list[tuple[str, Any]]:

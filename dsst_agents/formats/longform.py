@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,6 +31,7 @@ def widen(
     times = clock.readings[rows]
     repeats = 4 * len(np.unique(times)) <= 3 * len(times)  # more than a few rows written twice
     options = [c for c in free if _SENSOR.fullmatch(headings[c]) and c not in chosen]
+    options = [c for c in options if not (table.values[:, c] % 1 > 0).any()]  # not a measurement
     named = bool(options)
     options = options or [c for c in free if blank[c] and c in table.words]
     names = {c: [_name(table, c, row) for row in rows.tolist()] for c in options}
@@ -41,7 +43,9 @@ def widen(
     values = list(chosen) or [c for c in numeric if _VALUE.fullmatch(headings[c])][:1] or numeric
     if len(sensors) < 2 or not values or not (named or (repeats and len(values) == 1)):
         return None
-    if not repeats and (len(values) == width or 2 * len(sensors) > len(rows)):
+    in_turn = 2 * sum(a != b for a, b in pairwise(names[key])) > len(rows)
+    mixed = in_turn or (np.diff(times) < 0).any()  # or one sensor's rows follow another's
+    if not repeats and (len(values) == width or 2 * len(sensors) > len(rows) or not mixed):
         return None
     if "" in sensors:
         place = table.place(int(rows[names[key].index("")]))

@@ -34,6 +34,9 @@ class Context:
 
     folder: Path
     notes: list[str] = field(default_factory=list)
+    starts: dict[str, str] = field(default_factory=dict)  # the first time of each series, by key
+    unsure: list[str] = field(default_factory=list)  # files whose headings could be a row of data
+    headless: frozenset[str] = frozenset()  # those of them to read so
 
     def note(self, text: str) -> None:
         if text not in self.notes:

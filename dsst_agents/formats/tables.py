@@ -26,6 +26,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     source: str = ""  # the file, as the scenario names it
     words: dict[int, list[str]] = field(default_factory=dict)  # by column; "" for a number or gap
+    unsure: bool = False  # its headings are 0, 1, ..., and could be data
 
     def blank_columns(self) -> Array:
         """For each column, whether it has no number."""
@@ -63,9 +64,22 @@ def parse_table(text: str, layout: TableShape) -> Table:
     table.words = {column: [row.words.get(column, "") for row in body] for column in worded}
     if skipped:
         table.notes.append(f"lines read as titles or headings: {listing(skipped)}")
+    if layout.skip_rows is None:
+        _doubt_first_row(table)
     if not layout.series:
         table.keep(data_columns(table, layout))
     return table
+
+
+def _doubt_first_row(table: Table) -> None:
+    """pandas heads columns 0, 1, 2, and a row of data may read the same. Say which was taken."""
+    rows, width = table.values.shape
+    first = listing(table.headings or range(width), 4)
+    table.unsure = counts(table.headings or ())
+    if table.unsure:
+        table.notes.append(f"{first} was read as headings; if it is data, write skip_rows: 0")
+    elif not table.headings and 1 < rows != width > 2 and (table.values[0] == range(width)).all():
+        table.notes.append(f"{first} was read as data; if it is headings, write skip_rows: 1")
 
 
 def data_columns(table: Table, layout: TableShape, clocks: Collection[int] = ()) -> list[int]:

@@ -1,6 +1,7 @@
 """From a path, a bundled name or a mapping to a checked `Scenario`."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -33,6 +34,8 @@ from dsst_agents.scenario.overrides import key_path, overridden
 from dsst_agents.scenario.plantsection import is_system, read_plant, settle, with_log
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
+
+_READINGS = 16  # every way to read four doubtful files
 
 
 def load_scenario(
@@ -76,7 +79,7 @@ def load_scenario(
             raw = {**raw, "plant": {"system": raw["plant"]}}
         for keys, value in changes.items():
             raw = overridden(raw, keys, value)
-        return _build(raw, called, name, context)
+        return _build_to_fit(raw, called, name, context)
     except InputProblem as problem:
         raise InputError(problem.describe(called, _place(problem, lines, changes))) from None
     except MemoryError:
@@ -118,6 +121,20 @@ def _place(problem: InputProblem, lines: Lines, changes: Mapping[KeyPath, Any]) 
     while path and path not in lines:
         path = path[:-1]
     return f"line {lines[path]}" if path else ""
+
+
+def _build_to_fit(raw: Mapping[str, Any], source: str, name: str, start: Context) -> Scenario:
+    """A first row of 0,1 may be pandas' headings or data. It is data if only then all sizes fit."""
+    readings: list[frozenset[str]] = [frozenset()]
+    problems = []
+    for headless in itertools.islice(readings, _READINGS):  # the list grows meanwhile
+        context = Context(start.folder, list(start.notes), headless=headless)
+        try:
+            return _build(raw, source, name, context)
+        except InputProblem as problem:
+            problems.append(problem)
+        readings += [more for file in context.unsure if (more := headless | {file}) not in readings]
+    raise problems[0]
 
 
 def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> Scenario:

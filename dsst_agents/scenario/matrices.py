@@ -25,6 +25,7 @@ from dsst_agents.formats.literals import (
     parse_literal,
 )
 from dsst_agents.formats.matfiles import read_mat
+from dsst_agents.formats.matrixmarket import is_matrix_market, read_matrix_market
 from dsst_agents.formats.problems import Context, InputProblem, at, listing, printable, show
 from dsst_agents.formats.rows import TableShape
 from dsst_agents.formats.tables import Table, choose_columns, numbered_order, parse_table
@@ -121,9 +122,14 @@ def read_table(raw: Any, context: Context, key: str, layout: TableShape) -> Tabl
     with within(given.file):
         if given.transpose:
             layout = replace(layout, series=False, width=None)
+        if given.file in context.headless and layout.skip_rows is None:
+            layout = replace(layout, skip_rows=0)
+            context.note(f"{given.file}: its first row was read as data, as only then does it fit")
         table = parse_file(data, path, variable, key, layout, context)
         table.values = dense(table.values)
     table.source = given.file
+    if table.unsure:
+        context.unsure.append(given.file)
     for note in table.notes:
         context.note(f"{given.file}: {note}")
     table.notes = []
@@ -176,6 +182,8 @@ def parse_file(
         if path.suffix.lower() == ".json":
             values = descend(parse_json(text), variable, key)
             values = parse_literal(values) if isinstance(values, str) else values
+        elif (is_matrix_market(text) or path.suffix.lower() == ".mtx") and not variable:
+            values = read_matrix_market(text)
         elif variable and f"# name: {variable}\n" not in text:
             raise InputProblem(f"it is a text file, with one matrix; leave out :{variable}")
         elif re.match(r"(?:\s*[%#][^\n]*\n){0,100}+\s*(?:[\w.]+\s*=\s*)?\[\s*[-+.\d\[]", text):

@@ -1,5 +1,6 @@
 """Nodes and links as a user names them: by number from 1, or by label."""
 
+import contextlib
 import unicodedata
 from collections.abc import Sequence
 from functools import cached_property
@@ -34,24 +35,37 @@ class Names:
     def _linked(self) -> set[tuple[int, int]]:
         return set(self.edges)
 
+    def clashes(self) -> list[str]:
+        """The labels that are also the number of another node."""
+        numbered = [label for label in self._by_label if label.isdecimal()]
+        return [
+            label
+            for label in sorted(numbered, key=int)
+            if 1 <= int(label) <= len(self.labels) and int(label) not in self._by_label[label]
+        ]
+
     def node(self, value: object) -> int:
+        """A number from 1 to p is that node, as canonical events need. Any other is a label."""
         count = len(self.labels)
-        if isinstance(value, str) and not value.strip().isdecimal():
-            numbers = self._by_label.get(clean_label(value), [])
-            if len(numbers) == 1:
-                return numbers[0]
-            if numbers:
-                raise InputProblem(
-                    f"nodes {listing(numbers)} share the label {value!r}; use a number"
-                )
-            if match := closest(value, self._by_label):
-                raise InputProblem(f"there is no node {show(value)}; did you mean {match!r}?")
-        try:
-            return units.whole(value, 1, count)
-        except InputProblem:
-            raise InputProblem(
-                f"there is no node {show(value)}; nodes are numbered from 1 to {count}"
-            ) from None
+        label = clean_label(value) if isinstance(value, str) else show(value)
+        if not isinstance(value, str) or label not in self._by_label:
+            with contextlib.suppress(InputProblem):
+                return units.whole(value, 1, count)
+            with contextlib.suppress(InputProblem):
+                label = str(units.whole(value))
+        if label not in self._by_label:
+            label = label.removeprefix("label=")
+        numbers = self._by_label.get(label, [])
+        if len(numbers) == 1:
+            return numbers[0]
+        if numbers:
+            raise InputProblem(f"nodes {listing(numbers)} share the label {label!r}; use a number")
+        if not label.isdecimal() and (match := closest(label, self._by_label)):
+            raise InputProblem(f"there is no node {show(value)}; did you mean {match!r}?")
+        known = f", and labelled {listing(list(self._by_label), 6)}" if self._by_label else ""
+        raise InputProblem(
+            f"there is no node {show(value)}; nodes are numbered from 1 to {count}{known}"
+        )
 
     def nodes(self, value: object, roles: Sequence[str] = ()) -> list[Any]:
         """One node or several, each once and in the order given. `roles` pass as they are."""

@@ -212,6 +212,10 @@ class GraphFile(Section):
     """The path, with :name for one matrix of several."""
     format: Later[Literal["graphml", "gml", "edges", "adjacency"]] = None
     """Omitted: found from the content."""
+    numbering: Later[Literal["ids", "file"]] = "ids"
+    """ids: nodes called 1 to p, or 0 to p - 1, keep that order. file: as they first appear."""
+    columns: Later[tuple[int | str, int | str]] = None
+    """Of an edge list: the columns of a link's two nodes, by heading or by number from 1."""
 
 
 class Links(Section):

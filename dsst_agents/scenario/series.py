@@ -19,7 +19,7 @@ from dsst_agents.formats.tables import Table, choose_columns, data_columns, numb
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
 from dsst_agents.scenario.headings import by_label
-from dsst_agents.scenario.matrices import read_table, require_finite, within
+from dsst_agents.scenario.matrices import read_table, require_finite, split_reference, within
 from dsst_agents.scenario.timing import Origin, Timed, on_ticks, require_rising, spread
 
 __all__ = ["Timed", "on_ticks", "read_input_table", "read_log", "read_timed"]
@@ -96,6 +96,14 @@ def _read(raw: Any, context: Context, key: str, width: int | None, owners: Seque
         timed = _timed(table, clock, origin)
     for note in table.notes:
         context.note(f"{name}: {note}")
+    if clock and clock.start:
+        for other, start in context.starts.items():
+            if start != clock.start:
+                context.note(
+                    f"plant.{key} starts at {clock.start} and plant.{other} at {start}; the first "
+                    "row of each is tick 0, so cut them to start together if their clocks are one"
+                )
+        context.starts[key] = clock.start
     return timed
 
 
@@ -122,11 +130,7 @@ def _whole_table(
         table.values, table.lines = table.values.T, None
     beside = hints.time[0] if hints.time else None
     if isinstance(beside, str) and not (table.lines or table.headings):  # a variable of the file
-        file = (
-            raw["file"]
-            if table.source.rpartition(".")[2].isalnum()
-            else table.source.rpartition(":")[0]
-        )
+        file = split_reference(table.source, context)[0].absolute()
         with at("time"):
             times = read_table(f"{file}:{beside}", context, beside, TableShape()).values.ravel()
             if len(times) != len(table.values):
@@ -157,6 +161,9 @@ def _find_columns(
     if long:
         table, clock = long
         layout, timing = replace(layout, columns=None if chosen else layout.columns), set()
+    elif clock and clock.unit == clocks.TICKS and chosen and hints.time is None:
+        stalls = (np.diff(clock.readings) <= 0).any()  # as a setting that is called step does
+        clock = None if stalls and timing.isdisjoint(chosen) else clock
     keep = data_columns(table, layout, timing)
     if not keep:
         raise InputProblem("it has times and no data; give a column for each sensor")
@@ -231,7 +238,7 @@ def _timed(table: Table, clock: Clock | None, origin: Origin) -> Timed:
         guess = clock.unit if clock.guessed else None
         origin = replace(origin, guess=guess, start=float(clock.readings[0]))
         return Timed(table.values, elapsed * clocks.UNITS[clock.unit], headings, origin)
-    require_rising(elapsed, origin)
+    require_rising(elapsed, origin, "or write {file: ..., time: false} if it is not a clock")
     steps = np.diff(elapsed)
     if len(steps) and ((abs(steps - np.rint(steps)) > 1e-6).any() or round(steps.min()) != 1):
         raise InputProblem(

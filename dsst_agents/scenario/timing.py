@@ -105,17 +105,17 @@ def _unit_factor(
     return UNITS[unit] / UNITS[origin.guess]
 
 
-def require_rising(clock: Array, origin: Origin, cure: str = "") -> None:
+def require_rising(clock: Array, origin: Origin, cure: str) -> None:
     if (stalled := np.diff(clock) <= 0).any():
         raise InputProblem(
             f"{origin.place(int(stalled.argmax()) + 1)}: the time does not increase; "
-            f"sort the rows by time and keep one for each tick{cure}"
+            f"sort the rows by time and keep one for each tick, {cure}"
         )
 
 
 def fit_ticks(clock: Array, origin: Origin, dt: float, note: Callable[[str], None]) -> Array:
     """The tick of each row, from its time in ticks."""
-    require_rising(clock, origin, f", or {_RESAMPLE}")
+    require_rising(clock, origin, f"or {_RESAMPLE}")
     exact = np.diff(clock)
     if not len(exact):
         return np.zeros(1)

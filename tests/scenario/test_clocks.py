@@ -317,3 +317,16 @@ def test_real_logs_load_as_they_are(load, shared):
     assert (~np.isnan(room.log[:, 0])).sum() == 5305
     air = read_timed(shared / "logs" / "beijing_pm25.csv", Context(Path()))
     assert on_ticks(air, 3600).shape == (2928, 12) and air.headings[0] == "Aotizhongxin"
+
+
+def test_an_input_that_starts_at_another_time_than_the_log_is_noted(load, write):
+    plant = {"plant__B": [1, 0, 0], "plant__input": write("u.csv", "time,u\n0,1\n0.02,2\n")}
+    for start in (0, 5):
+        scenario = load(**plant, plant__log=write("y.csv", table("time", [start, start + 0.02])))
+        assert noted(scenario, f"plant.log starts at {start} and plant.input at 0") == bool(start)
+
+
+def test_a_column_that_was_not_chosen_and_does_not_count_is_no_clock(load, write):
+    for steps in ([0, 1, 0], [0, 0, 1], [0, 0, 0]):
+        log = {"file": write("y.csv", table("step", steps)), "columns": list("abcd")}
+        assert_array_equal(load(plant__log=log).log, expected(range(3)))

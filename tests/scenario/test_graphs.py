@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 from scipy.io import savemat
 
-from dsst_agents.scenario import load_scenario
+from dsst_agents.scenario import load_scenario, parse_event, scenario_to_dict
 from dsst_agents.scenario.families import FAMILIES
 
 PAW = ((0, 1), (0, 2), (1, 2), (2, 3))
@@ -202,3 +202,167 @@ def test_topology_zoo(load, shared, name, nodes, links, note):
 def test_the_branch_table_is_the_bundled_grid(shared):
     scenario = load_scenario("ieee14", {"network.graph": shared / "plants/ieee14_branches.csv"})
     assert scenario.edges == load_scenario("ieee14").edges
+
+
+def grid14():
+    """The 14-bus graph as networkx builds it from its branches: bus 5 is its third node."""
+    edges = load_scenario("ieee14").edges
+    return edges, nx.Graph([(i + 1, j + 1) for i, j in edges])
+
+
+def node_link(graph, path):
+    Path(path).write_text(json.dumps(nx.node_link_data(graph, edges="edges")))
+
+
+def adjacency_table(graph, path):
+    rows = zip(graph, nx.to_numpy_array(graph, dtype=int).tolist(), strict=True)
+    lines = [["", *graph], *([node, *row] for node, row in rows)]
+    Path(path).write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
+
+
+WRITERS = {
+    "g.graphml": nx.write_graphml,
+    "g.gml": nx.write_gml,
+    "g.json": node_link,
+    "g.csv": adjacency_table,
+}
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("name", WRITERS)
+def test_numbered_nodes_keep_their_numbers_in_every_format(load, name, first):
+    edges, graph = grid14()
+    WRITERS[name](nx.relabel_nodes(graph, lambda node: node - 1 + first), name)
+    scenario = load(network__graph=name, plant__C=np.ones((14, 3)))
+    assert (scenario.edges, scenario.labels) == (edges, ("",) * 14)
+    assert "numbering: file" in scenario.notes[0]
+    in_order = load(network__graph={"file": name, "numbering": "file"}, plant__C=np.ones((14, 3)))
+    assert nx.utils.edges_equal(in_order.edges, nx.convert_node_labels_to_integers(graph).edges)
+
+
+def test_a_graph_that_networkx_read_back_keeps_its_numbers(load):
+    edges, graph = grid14()
+    nx.write_graphml(graph, "g.graphml")
+    assert (
+        load(network__graph=nx.read_graphml("g.graphml"), plant__C=np.ones((14, 3))).edges == edges
+    )
+
+
+def test_an_edge_list_can_be_numbered_in_file_order(load, write):
+    graph = {"file": write("g.txt", "1 3\n3 2\n2 4\n"), "numbering": "file"}
+    assert load(network__graph=graph).edges == ((0, 1), (1, 2), (2, 3))
+
+
+@pytest.mark.parametrize("name", [*WRITERS, "g.edgelist", "inline"])
+def test_bus_numbers_are_labels_in_events(load, name):
+    graph = nx.relabel_nodes(nx.Graph(PAW), dict(enumerate([101, 102, 205, 301])))
+    WRITERS.get(name, nx.write_edgelist)(graph, name)
+    events = [{"at": 1, "kill": ["205"]}, {"at": 2, "spoof": 301}, {"at": 3, "cut": [101, 2]}]
+    scenario = load(network__graph=list(graph.edges) if name == "inline" else name, events=events)
+    assert (scenario.edges, scenario.labels) == (PAW, ("101", "102", "205", "301"))
+    kill, spoof, cut = scenario.events
+    assert (kill["kill"], spoof["spoof"], cut["cut"]) == ([3], [4], [[1, 2]])
+    assert parse_event({"pause": [102]}, scenario) == {"pause": [2]}
+
+
+def test_a_label_that_is_another_nodes_number(load):
+    events = [{"at": 1, "kill": node} for node in (2, "2", "label=2", 7)]
+    scenario = load(network__labels=[2, 5, 7, 9], events=events)
+    assert [event["kill"] for event in scenario.events] == [[2], [1], [1], [3]]
+    assert "A bare 2 means node 2" in scenario.notes[0]
+    assert load_scenario(scenario_to_dict(scenario)).events == scenario.events
+
+
+def test_links_that_are_all_between_labels_are_read_so(load):
+    graph = [[2, 5], [2, 7], [5, 7], [7, 9]]
+    assert load(network__graph=graph, network__labels=[2, 5, 7, 9]).edges == PAW
+
+
+def test_an_ampersand_in_gml_is_itself(load, write):
+    labels = ["temp&current", "a&amp;b", "&#233;&eacute;", "R&D&copy"]
+    nodes = "".join(f'node [ id {k} label "{label}" ]' for k, label in enumerate(labels))
+    scenario = load(network__graph=write("g.gml", f"graph [ {nodes} ]"))
+    assert scenario.labels == ("temp&current", "a&b", "éé", "R&D&copy")
+
+
+RING = ((0, 1), (0, 3), (1, 2), (2, 3))
+BRANCHES = [[1, 2, 0.01, 0.1], [2, 3, 0.02, 0.2], [3, 4, 0.01, 0.3], [4, 1, 0.03, 0.1]]
+
+
+def lines(rows, separator=","):
+    return "".join(separator.join(map(str, row)) + "\n" for row in rows)
+
+
+def test_a_square_table_of_branches_is_not_an_adjacency_matrix(load, write):
+    np.save("g.npy", BRANCHES)
+    texts = [lines(BRANCHES), "from,to,r,x\n" + lines(BRANCHES), "a,b,r,x\n" + lines(BRANCHES)]
+    texts.append(lines([k, *row[:3]] for k, row in enumerate(BRANCHES, 1)))
+    for source in ("g.npy", BRANCHES, *(write(f"{k}.csv", text) for k, text in enumerate(texts))):
+        assert load(network__graph=source).edges == RING
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "line,bus_i,bus_j\n1,1,2\n2,3,1\n3,2,3\n4,3,4\n",
+        "no,a,b\n1,2,1\n2,3,1\n3,2,3\n4,3,4\n",
+        "1 1 2\n2 3 1\n3 2 3\n4 3 4\n",
+        ",0,1\n0,1,2\n1,1,3\n2,2,3\n3,3,4\n",
+        "0,1\n1,2\n1,3\n2,3\n3,4\n",
+        "4 4\n1 2\n1 3\n2 3\n3 4\n",
+        "L1,1,2\nL2,1,3\nL3,2,3\nL4,3,4\n",
+        "# id from to\n7 1 2\n8 1 3\n9 2 3\n10 3 4\n",
+        "from_bus,to_bus,in_service\n1,2,True\n1,3,True\n1,4,False\n2,3,True\n3,4,True\n",
+        "0,1,2,3\n0,1,1,0\n1,0,1,0\n1,1,0,1\n0,0,1,0\n",
+        "%%MatrixMarket matrix coordinate pattern symmetric\n4 4 4\n2 1\n3 1\n3 2\n4 3\n",
+    ],
+)
+def test_what_only_numbers_the_lines_or_heads_them_is_no_node(load, write, text):
+    scenario = load(network__graph=write("g.txt", text))
+    assert (scenario.edges, scenario.labels) == (PAW, ("",) * 4)
+    assert not any("weight" in note for note in scenario.notes)
+
+
+def test_a_first_column_that_could_be_either_takes_a_key(load, refusal, write):
+    write("g.txt", "1 2 4\n2 3 1\n3 4 1\n4 1 2\n")
+    assert "columns: [2, 3]" in refusal(network__graph="g.txt")
+    assert load(network__graph={"file": "g.txt", "columns": [1, 2]}).edges == RING
+    edges = load(network__graph={"file": "g.txt", "columns": [2, 3]}).edges
+    assert edges == ((0, 1), (0, 2), (0, 3), (1, 3))
+
+
+@pytest.mark.parametrize("buses", [(1, 2, 3, 4), (10, 20, 9001, 40)])
+def test_a_matpower_case_is_a_graph(load, write, buses):
+    ends = [(*link, 1) for link in (*PAW, (1, 0))] + [(0, 3, 0)]
+    branch = [
+        [buses[i], buses[j], 0.01, 0.2, 0, 99, 0, 0, 0, 0, on, -360, 360] for i, j, on in ends
+    ]
+    bus = [[number, 1, 0, 0, 0, 0, 1, 1, 0, 135, 1, 1.1, 0.9] for number in buses]
+    rows = lines(branch, "\t").replace("\n", "; % [pu]\n")
+    script = (
+        "function mpc = case4\nmpc.version = '2';\n%{\nmpc.branch = [1 4];\n%}\n"
+        f"mpc.bus = [\n{lines(bus, ' ').replace('135', '135/sqrt(3)')}];\n"
+        f"%\tfbus\ttbus\nmpc.branch = [ %% lines\n{rows}];\nmpc.gencost = [\n2 0 0;\n];\n"
+    )
+    savemat("case4.mat", {"mpc": {"version": "2", "bus": bus, "branch": branch}})
+    savemat("alone.mat", {"branch": branch})
+    python = f'ppc["bus"] = array({bus})\nppc["branch"] = array({branch})\n'
+    sources = [write("case4.m", script), "case4.m:mpc.branch", write("case4.py", python)]
+    sources += ["case4.mat", "case4.mat:mpc", "case4.mat:mpc.branch", "alone.mat"]
+    sources += [
+        np.array(branch),
+        {"bus": bus, "branch": branch},
+        write("g.txt", rows.replace("% [pu]", "")),
+    ]
+    for source in sources:
+        scenario = load(network__graph=source)
+        assert scenario.edges == PAW
+        assert scenario.labels == (("",) * 4 if buses[0] == 1 else tuple(map(str, buses)))
+        assert any("1 link out of service" in note for note in scenario.notes)
+
+
+def test_a_frame_is_an_edge_list_or_an_adjacency_matrix(load):
+    pytest.importorskip("pandas")
+    edges, graph = grid14()
+    for frame in (nx.to_pandas_edgelist(graph), nx.to_pandas_adjacency(graph)):
+        assert load(network__graph=frame, plant__C=np.ones((14, 3))).edges == edges

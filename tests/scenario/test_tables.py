@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy import sparse
+from scipy.io import mmwrite
 
 NAN = np.nan
 C = [[1, 0.5, -0.001], [0, 1250.75, 2], [-3.25, 0, 1], [0.125, 4, 0]]
@@ -172,3 +174,39 @@ def test_a_long_log_is_read_exactly(load):
     log[::7, 2] = NAN
     np.savetxt("y.csv", log, delimiter=",")
     assert_array_equal(load(plant__log="y.csv").log, log)
+
+
+def test_a_first_row_of_0_1_is_data_where_only_that_fits(load, write):
+    write("A.csv", "0,1\n-1.0,0.0\n")
+    write("C.csv", "0,1\n1.0,0.5\n1.0,-0.5\n2.0,1.0\n")
+    for links, rows in ((3, 4), (2, 3)):
+        path = [[k + 1, k + 2] for k in range(links)]
+        scenario = load(plant__A="A.csv", plant__C="C.csv", network__graph=path)
+        assert scenario.A.tolist() == [[0, 1], [-1, 0]] and len(scenario.C) == rows
+    assert any("if it is data, write skip_rows: 0" in note for note in scenario.notes)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.coo_array])
+def test_matrix_market(load, form):
+    A = np.array([[1, 2, 0], [2, 0, 0], [0, 0, 5]])
+    mmwrite("A.mtx", form(A), symmetry="symmetric")
+    mmwrite("C.mtx", form(np.array(C)), comment="four sensors")
+    scenario = load(plant__A="A.mtx", plant__C="C.mtx")
+    assert_array_equal(scenario.A, A)
+    assert_array_equal(scenario.C, C)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("4 3 2\n1 1 1,5\n2 2 1\n", "'1 1 1,5' is not a line of"),
+        ("4 3 2\n1 1 1\n", "not a valid Matrix Market file"),
+        ("4 3 1\n5 1 1\n", "not a valid Matrix Market file"),
+        ("4 3 1\n1 1 1 7\n", "each entry must have 3 numbers"),
+        ("4 3 99999999999\n1 1 1\n", "above the limit"),
+        ("99999 99999 1\n1 1 1\n", "above the limit"),
+    ],
+)
+def test_a_damaged_matrix_market_file(refusal, write, body, message):
+    text = "%%MatrixMarket matrix coordinate real general\n" + body
+    assert message in refusal(plant__C=write("C.mtx", text))

@@ -1,0 +1,239 @@
+"""Tables with a link on each line, and which of their columns are its two ends."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from dsst_agents.formats import cells
+from dsst_agents.formats.documents import DocumentProblem
+from dsst_agents.formats.drawings import Drawing, check_counts, from_pairs
+from dsst_agents.formats.problems import InputProblem, counted
+from dsst_agents.formats.rows import counts
+from dsst_agents.formats.tables import choose_columns
+
+Rows = list[tuple[int, list[str]]]  # the cells of each line, with its number
+
+MATPOWER_STATUS = 10  # the index of BR_STATUS in mpc.branch
+_MATPOWER_WIDTHS = (11, 13, 17, 21)  # format 1; format 2; with a power flow's results; an OPF's
+
+_NETWORKX_WEIGHT = re.compile(r" \{.*?'weight': ([^,}]*)")
+_END = r"(?:from|to|source|target|src|dst|dest|start|end|head|tail|node|vertex|bus|[ft]_?bus)"
+_END_HEADING = re.compile(
+    rf"{_END}(?:[\s_-]*{_END})?(?:[\s_-]*(?:id|no\.?|number))?(?:[\s_-]*[12abij])?", re.I
+)
+_LINE_HEADING = re.compile(
+    r"|#|unnamed: 0|(?:line|branch|link|edge|row|index|id|no|nr)(?:[\s_]*(?:id|no|number|#))?\.?",
+    re.I,
+)
+_STATUS_HEADING = re.compile(r"(?:br_)?status|in[\s_]?service", re.I)
+_OFF = ("0", "0.0", "false", "no", "off", "open")
+
+
+def split_lines(text: str) -> Rows:
+    """The lines that are not empty. Headings that were written as a comment are kept."""
+    check_counts(0, text.count("\n") // 2)
+    lines, comments, separator = cells.content_lines(text)
+    lines = [(number, line.partition(" {")[0]) for number, line in lines]
+    filled = [(number, line.strip()) for number, line in lines if re.search(r"\w", line)]
+    sample = [re.sub('".*?"', "", line) for _, line in filled[-9:]]
+    found = (s for s in "\t;|," if 2 * sum(s in line.rstrip(";") for line in sample) > len(sample))
+    separator = separator or next(found, " ")
+    if separator != ";":  # MATLAB ends each row with one
+        lines = [(number, line.rstrip("; ")) for number, line in lines]
+    above = [comment for comment in comments if filled and comment[0] < filled[0][0]][-1:]
+    rows = [(n, list(map(cells.tidy, row))) for n, row in cells.split(above + lines, separator)]
+    rows = [(number, row) for number, row in rows if any(row)]
+    if (
+        above
+        and rows[0][0] == above[0][0]
+        and not (heads_an_edge_list(rows[0][1]) and len(rows[0][1]) == len(rows[-1][1]))
+    ):
+        del rows[0]
+    while rows and all(len(row) > 2 and not row[0] for _, row in rows):  # a margin
+        rows = [(number, row[1:]) for number, row in rows]
+    check_counts(0, len(rows))
+    return rows
+
+
+def parse_edge_list(
+    text: str, count: int, ends: Sequence[int | str] | None, by_number: bool
+) -> Drawing:
+    lines = enumerate(text.split("\n"), 1) if "{" in text else ()
+    weights = {n: found[1] for n, line in lines if (found := _NETWORKX_WEIGHT.search(line))}
+    return from_rows(split_lines(text), count, ends, by_number, weights)
+
+
+def from_rows(
+    rows: Rows,
+    count: int,
+    ends: Sequence[int | str] | None,
+    by_number: bool,
+    attributes: dict[int, str] | None = None,
+) -> Drawing:
+    """The weight is the only other column, or the one of that name, or else in `attributes`."""
+    notes: list[str] = []
+    headings, rows = _body(rows, count, ends, notes)
+    if not rows:
+        if count > 1:
+            raise InputProblem("there are no links in it; write two nodes on each line")
+        return from_pairs([], count)
+    width = len(rows[0][1])
+    headings = (headings + [""] * width)[:width]
+    for number, row in rows:
+        if len(row) != width or width < 2:
+            raise _not_a_link(number)
+    i, j = choose_columns(ends, headings) if ends else _find_ends(headings, rows, count, notes)
+    for number, row in rows:
+        if not row[i] or not row[j]:
+            raise _not_a_link(number)
+
+    others = [c for c in range(width) if c not in (i, j) and any(row[c] for _, row in rows)]
+    naming = _numbers_lines(rows) or _LINE_HEADING.fullmatch(headings[0])
+    if others[:1] == [0] and naming and headings[0].lower() != "weight":
+        del others[0]
+    status = next((c for c in others if _STATUS_HEADING.fullmatch(headings[c])), None)
+    if status is None and width in _MATPOWER_WIDTHS and (i, j) == (0, 1) and not any(headings):
+        flags = {node_name(row[MATPOWER_STATUS]) for _, row in rows}
+        status = MATPOWER_STATUS if flags in ({1}, {0, 1}) else None
+    weight = next((c for c in others if headings[c].lower() == "weight"), None)
+    if (
+        others != [status]
+        and len(others) == 1
+        and all(cells.is_number(r[others[0]]) for _, r in rows)
+    ):
+        weight = others[0]
+    live = [(n, row) for n, row in rows if status is None or row[status].lower() not in _OFF]
+    nodes = [node_name(row[end]) for _, row in rows for end in (i, j)]
+    pairs = [
+        (
+            node_name(row[i]),
+            node_name(row[j]),
+            (attributes or {}).get(n) if weight is None else row[weight],
+        )
+        for n, row in live
+    ]
+    drawing = from_pairs(pairs, count, nodes, by_number=by_number)
+    drawing.notes += notes + out_of_service(len(rows) - len(live))
+    if set(others) - {weight, status}:
+        drawing.notes.append("columns other than the two nodes and a weight were left out")
+    return drawing
+
+
+def out_of_service(links: int) -> list[str]:
+    return [f"left out {counted(links, 'link')} out of service"] if links else []
+
+
+def _not_a_link(line: int) -> InputProblem:
+    return DocumentProblem(
+        "expected one link: two nodes, then the same further columns on every line", line
+    )
+
+
+def _names(rows: Rows, columns: Sequence[int]) -> set[Any]:
+    return {node_name(row[c]) for _, row in rows for c in columns if c < len(row)}
+
+
+def _body(
+    rows: Rows, count: int, ends: Sequence[int | str] | None, notes: list[str]
+) -> tuple[list[str], Rows]:
+    """The headings, if there are any, and the links below them."""
+    wanted = {end for end in ends or () if isinstance(end, str)}
+    for index, (_, row) in enumerate(rows[:20]):
+        named = [cell for cell in row if _END_HEADING.fullmatch(cell)]
+        below = rows[index + 1 :]
+        if (wanted and wanted <= set(row)) or (
+            len(named) == 2 and not any(named[0] in other for _, other in below)
+        ):
+            return row, _without_remarks(below, notes)
+    headings: list[str] = []
+    rows = _without_remarks(rows, notes)
+    numbered = [all(isinstance(node_name(c), int) for c in row[:2]) for _, row in rows]
+    if rows and numbered[-1]:
+        start = next(k for k, (_, row) in enumerate(rows) if cells.is_number(row[0]))
+        headings, rows = rows[start - 1][1] if start else [], rows[start:]
+    if len(rows) < 2:
+        return headings, rows
+    # A first line that is no link brings nodes of its own, beyond those of the plant.
+    (line, first), rest = rows[0], _names(rows[1:], (0, 1))
+    sizes = first == [str(count), str(len(rows) - 1)]
+    extra = len(rest) == count and not _names(rows[:1], (0, 1)) <= rest
+    wordy = not any(map(cells.is_number, first)) and not _names(rows[:1], (0, 1)) & rest
+    if (sizes and len(rows) > count) or (extra and (wordy or counts(first))):
+        notes.append(f"line {line} was read as a heading")
+        return first if wordy else [], rows[1:]
+    if sizes:
+        notes.append(f"line {line} was read as a link; if it counts nodes and links, remove it")
+    if not headings and not first[0] and not any(map(cells.is_number, first)):
+        return first, rows[1:]
+    return headings, rows
+
+
+def _without_remarks(rows: Rows, notes: list[str]) -> Rows:
+    """Lines of a single text at the bottom, such as "End of export", are no links."""
+    stop = len(rows)
+    while stop > 1 and not any(rows[stop - 1][1][1:]) and " " in rows[stop - 1][1][0]:
+        stop -= 1
+    if stop < len(rows):
+        notes.append(f"line {rows[stop][0]} was read as a remark")
+    return rows[:stop]
+
+
+def _numbers_lines(rows: Rows) -> bool:
+    return len(rows) > 1 and counts([node_name(row[0]) for _, row in rows])
+
+
+def _find_ends(headings: list[str], rows: Rows, count: int, notes: list[str]) -> list[int]:
+    """The columns that are called so; else the first two, or those after a line's number."""
+    ends = [column for column, cell in enumerate(headings) if _END_HEADING.fullmatch(cell)]
+    if len(ends) == 2:
+        backwards = re.match("t|ds|de|end|head", headings[ends[0]], re.I)  # "to" before "from"
+        return ends[::-1] if backwards else ends
+    if len(headings) > 3 and count > 2 and _names(rows, (0, 1)) <= {0, 1}:
+        raise InputProblem(
+            f"it has {counted(len(rows), 'row')} of {len(headings)} numbers; an adjacency matrix "
+            f"must be {count} x {count}, and an edge list has two nodes on each line"
+        )
+    if len(headings) == 2:
+        return [0, 1]
+
+    def links(i: int, j: int) -> set[frozenset[Any]]:
+        """None unless these columns join different nodes, and name them all."""
+        found = {frozenset((node_name(row[i]), node_name(row[j]))) for _, row in rows}
+        names = frozenset().union(*found)
+        fractions = any(isinstance(name, str) and cells.is_number(name) for name in names)
+        return (
+            found if len(names) == count and not fractions and min(map(len, found)) > 1 else set()
+        )
+
+    headed = any(headings) and bool(_LINE_HEADING.fullmatch(headings[0]))
+    unique = len(_names(rows, (0,))) == len(rows)
+    first, second = links(0, 1), links(1, 2)
+    if not (headed and unique) and not (
+        second and (_numbers_lines(rows) or (unique and not first))
+    ):
+        return [0, 1]
+    if first and not headed:
+        if first == second or _names(rows, (1, 2)) != _names(rows, (0, 1)):
+            return [0, 1]
+        raise InputProblem(
+            "its first column may be a node or may number the lines; head the nodes' columns "
+            "from and to, or name them, as in {file: ..., columns: [2, 3]}"
+        )
+    notes.append("the first column only names the links, and was left out")
+    return [1, 2]
+
+
+def heads_an_edge_list(headings: Sequence[str]) -> bool:
+    """Whether just two columns are called as a link's ends are, as in from and to."""
+    return len(headings) > 2 == sum(bool(_END_HEADING.fullmatch(each)) for each in headings)
+
+
+def node_name(cell: Any) -> Any:
+    """A whole number as an int, however it is written; anything else as it is."""
+    if isinstance(cell, str) and cell.isdecimal() and len(cell) < 100:
+        return int(cell)
+    value = cell
+    if isinstance(cell, str):
+        value = cells.to_number(cell, ".")
+        value = cells.to_number(cell, ",") if value is None else value
+    return int(value) if isinstance(value, float) and value.is_integer() else cell

@@ -1,0 +1,247 @@
+"""A graph from a file or from a table, in whichever format that turns out to be."""
+
+import contextlib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.formats import drawings, edgelists, graphfiles, matpower
+from dsst_agents.formats.arrayfiles import descend
+from dsst_agents.formats.documents import parse_json
+from dsst_agents.formats.drawings import Drawing, Weight
+from dsst_agents.formats.literals import as_list, is_list, parse_literal
+from dsst_agents.formats.matrixmarket import is_matrix_market, read_matrix_market
+from dsst_agents.formats.problems import Context, InputProblem, at, show
+from dsst_agents.formats.rows import TableShape
+from dsst_agents.formats.tables import parse_table
+from dsst_agents.formats.text import decode, read_bytes
+from dsst_agents.scenario import schema
+from dsst_agents.scenario.fields import choice
+from dsst_agents.scenario.matrices import binary_matrix, dense, split_reference, within
+from dsst_agents.scenario.nodes import Names
+
+_FORMATS = ("graphml", "gml", "edges", "adjacency")
+_SUFFIXES = {".graphml": "graphml", ".xml": "graphml", ".gml": "gml", ".edgelist": "edges"}
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    """What is known of the graph before it is read."""
+
+    count: int
+    form: str | None = None
+    ends: Sequence[int | str] | None = None  # the columns of an edge list
+    by_number: bool = True
+
+
+def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> Drawing:
+    """An edge list, which numbers nodes from 1 or names them, or an adjacency matrix."""
+    if hasattr(raw, "tocoo"):
+        return drawings.from_adjacency(raw)
+    if hasattr(raw, "to_csv"):  # a DataFrame, whose index may name the nodes or count the lines
+        return _from_text(raw.to_csv(), _Wanted(count))
+    if not is_list(raw):
+        raise InputProblem(
+            f"expected a family such as ring, an edge list or a file, not {show(raw)}"
+        )
+    if len(raw) and all(is_list(row) and len(row) == len(raw) for row in raw):
+        values = None
+        with contextlib.suppress(InputProblem):
+            values = dense(raw)
+        if values is not None and _is_matrix(values, count):
+            return drawings.from_adjacency(values)
+    drawings.check_counts(0, len(raw))
+    if len(raw) and all(is_list(row) and len(row) > 3 for row in raw):  # a table of branches
+        return _from_numbers(dense(raw), _Wanted(count))
+    pairs = []
+    for index, item in enumerate(as_list(raw)):
+        if not is_list(item) or len(item) not in (2, 3):
+            raise InputProblem(
+                f"{show(item)} is not a pair of nodes; write links as [[1, 2]] or [[1, 2, 0.5]]",
+                index,
+            )
+        pairs.append(as_list(item))
+    ends = [edgelists.node_name(end) for pair in pairs for end in pair[:2]]
+    if ends and not labels and all(isinstance(end, str) for end in ends):
+        return drawings.from_pairs(pairs, count)
+    buses = not labels and all(isinstance(end, int) and end > count for end in ends)
+    if buses and len(set(ends)) == count:  # a mistyped node is not taken for a bus's number
+        return drawings.from_pairs(
+            [[*map(edgelists.node_name, p[:2]), *p[2:]] for p in pairs], count
+        )
+    if labels and set(map(str, ends)) <= set(labels) and not set(ends) <= set(range(1, count + 1)):
+        pairs = [[str(i), str(j), *weight] for i, j, *weight in pairs]  # all are labels, then
+    names, drawing = Names(labels or [""] * count), Drawing([""] * count)
+    for index, (i, j, *weight) in enumerate(pairs):
+        with at(index):
+            drawing.links.append((names.node(i) - 1, names.node(j) - 1))
+        drawing.weights.append(Weight(*drawing.links[-1], False, next(iter(weight), None)))
+    return drawing
+
+
+def _is_matrix(square: Array, count: int) -> bool:
+    """Three links with their weights are square too. No two join the same nodes."""
+    if len(square) != 3:
+        return drawings.is_adjacency(square, count) or 3 < len(square) != count
+    links = {frozenset(ends) for ends in square[:, :2].tolist() if ends[0] != ends[1]}
+    listed = len(links) == 3 and np.isin(square[:, :2], range(1, count + 1)).all()
+    return not listed or (count == 3 and bool((square == square.T).all()))
+
+
+def from_case(case: Mapping[str, Any], count: int, by_number: bool = True) -> Drawing:
+    """MATPOWER's struct, or PYPOWER's dict."""
+    branch, bus = (
+        None if case.get(key) is None else np.atleast_2d(dense(case[key]))
+        for key in ("branch", "bus")
+    )
+    if branch is None:
+        raise InputProblem("the case has no branches; give one that has")
+    return matpower.from_case(branch, bus, count, by_number)
+
+
+def from_file(given: schema.GraphFile, count: int, context: Context) -> Drawing:
+    path, variable = split_reference(given.file, context)
+    wanted = _wanted(given, count, path)
+    data = read_bytes(path)
+    with within(given.file):
+        try:
+            values = binary_matrix(data, path, variable, "graph")
+        except InputProblem:
+            if not (case := _binary_case(data, path, variable)):
+                raise
+            return from_case(case, count, wanted.by_number)
+        if values is not None:
+            if (variable or "").endswith("branch") and (case := _binary_case(data, path, variable)):
+                return from_case(case, count, wanted.by_number)
+            return _from_numbers(values, wanted)
+        content = _decode(data, path, context)
+        if path.suffix.lower() == ".json":
+            return _from_json(parse_json(content), variable, wanted)
+        if variable in (None, "mpc", "branch", "mpc.branch") and matpower.is_case(content):
+            return matpower.parse_case(content, count, wanted.by_number)
+        if variable:
+            raise InputProblem(f"it is a text file, with one graph; leave out :{variable}")
+        return _from_text(content, wanted)
+
+
+def _wanted(given: schema.GraphFile, count: int, path: Path) -> _Wanted:
+    form = _SUFFIXES.get(path.suffix.lower())
+    if given.format is not None:
+        with at("format"):
+            form = choice(given.format, _FORMATS)
+    with at("numbering"):
+        by_number = choice(given.numbering, ("ids", "file")) == "ids"
+    if given.columns is None:
+        return _Wanted(count, form, None, by_number)
+    ends = as_list(given.columns)
+    if len(ends) != 2 or ends[0] == ends[1] or form not in (None, "edges"):
+        raise InputProblem("expected the two columns of an edge list, as in [from, to]", "columns")
+    return _Wanted(count, "edges", ends, by_number)
+
+
+def _binary_case(data: bytes, path: Path, variable: str | None) -> dict[str, Any]:
+    """The branches and buses of a saved case; nothing if the file is not one."""
+    struct = (variable or "mpc").removesuffix("branch").rstrip(".")
+    for prefix in [f"{struct}." if struct else "", *([] if variable else [""])]:
+        case = {}
+        with contextlib.suppress(InputProblem):
+            for key in ("branch", "bus"):
+                case[key] = binary_matrix(data, path, prefix + key, key)
+        if case and case["branch"].shape[-1] > edgelists.MATPOWER_STATUS:
+            return case
+    return {}
+
+
+def _from_json(document: Any, variable: str | None, wanted: _Wanted) -> Drawing:
+    if isinstance(document, Mapping) and not variable:
+        if "nodes" in document:
+            return graphfiles.from_node_link(dict(document), wanted.by_number)
+        if is_list(document.get("branch")) and "bus" in document:
+            return from_case(document, wanted.count, wanted.by_number)
+    values = descend(document, variable, "graph")
+    with contextlib.suppress(InputProblem):
+        values = dense(values)
+    if isinstance(values, np.ndarray):
+        return _from_numbers(values, wanted)
+    return from_inline(values, wanted.count, None)
+
+
+def _decode(data: bytes, path: Path, context: Context) -> str:
+    """Like any text, but XML may declare its code page."""
+    declared = re.match(rb"""<\?xml[^>]{0,80}encoding=["']((?!utf)[\w-]+)""", data, re.I)
+    if declared:
+        with contextlib.suppress(LookupError, UnicodeError):
+            data = data.decode(declared[1].decode()).encode()
+    return decode(data, path.name, context)
+
+
+def _from_text(content: str, wanted: _Wanted) -> Drawing:
+    form, count = wanted.form, wanted.count
+    if form == "graphml" or (not form and content.lstrip().startswith("<")):
+        return graphfiles.parse_graphml(content, wanted.by_number)
+    if form == "gml" or (not form and re.search(r"^[ \t]*graph\s*\[", content[:5000], re.M)):
+        return graphfiles.parse_gml(content, wanted.by_number)
+    if is_matrix_market(content):
+        return _from_numbers(read_matrix_market(content), wanted)
+    if re.match(r"\s*(?:[\w.]+\s*=\s*)?\[", content):
+        return _from_numbers(parse_literal(content), wanted)
+    if form != "edges":
+        if numbered := _headed_by_numbers(content, wanted):
+            return numbered
+        try:
+            table = parse_table(content, TableShape())
+        except InputProblem:
+            last = content.strip().rpartition("\n")[2]
+            listed = any(
+                edgelists.heads_an_edge_list(r) for _, r in edgelists.split_lines(content)[:20]
+            )
+            if form or (len(re.split(r"[,;\s]+", last)) >= count > 5 and not listed):
+                raise
+        else:
+            listed = edgelists.heads_an_edge_list(table.headings or ())
+            if form or (drawings.is_adjacency(table.values, count) and not listed):
+                if table.headings and table.row_names not in (None, table.headings):
+                    raise InputProblem("its rows and columns are named differently; use one order")
+                names = table.headings or table.row_names
+                return drawings.from_adjacency(table.values, names, wanted.by_number)
+    return edgelists.parse_edge_list(content, count, wanted.ends, wanted.by_number)
+
+
+def _headed_by_numbers(content: str, wanted: _Wanted) -> Drawing | None:
+    """An adjacency matrix under its nodes' numbers, which may stand at its left too."""
+    count = wanted.count
+    if content.count("\n") > 2 * count + 20:
+        return None
+    rows = edgelists.split_lines(content)
+    if len(rows) != count + 1 or count < 3 or len(rows[-1][1]) not in (count, count + 1):
+        return None
+    names, beside = rows[0][1][-count:], len(rows[-1][1]) - count
+    if len(set(names)) < count or not all(name.isdecimal() for name in names):
+        return None
+    if beside and [row[0] for _, row in rows[1:]] != names:
+        return None
+    layout = TableShape(skip_rows=rows[0][0], columns=range(1 + beside, count + 1 + beside))
+    with contextlib.suppress(InputProblem):
+        values = parse_table(content, layout).values
+        if drawings.is_adjacency(values, count) and ((values != 0) == (values.T != 0)).all():
+            return drawings.from_adjacency(values, names, wanted.by_number)
+    return None
+
+
+def _from_numbers(values: Any, wanted: _Wanted) -> Drawing:
+    if hasattr(values, "tocoo"):
+        return drawings.from_adjacency(values)
+    values, form = np.atleast_2d(dense(values)), wanted.form
+    if form == "adjacency" or (form != "edges" and drawings.is_adjacency(values, wanted.count)):
+        return drawings.from_adjacency(values)
+    ends = values[:, :2]
+    if not wanted.ends and (values.shape[1] < 2 or not np.isfinite(ends).all() or (ends % 1).any()):
+        raise InputProblem("expected a square adjacency matrix, or two node numbers on each row")
+    drawings.check_counts(0, len(values))
+    rows = [(number, list(map(repr, row))) for number, row in enumerate(values.tolist(), 1)]
+    return edgelists.from_rows(rows, wanted.count, wanted.ends, wanted.by_number)
