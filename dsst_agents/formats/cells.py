@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 
 from dsst_agents.formats import limits
@@ -36,7 +37,7 @@ _NUMBER = {
 def tidy(cell: str) -> str:
     """Without padding, typographic signs, or the wrappers with which spreadsheets mark text."""
     if not cell.isascii():
-        cell = cell.translate(_LOOKALIKES)
+        cell = unicodedata.normalize("NFC", cell.translate(_LOOKALIKES))
     cell = cell.strip().lstrip("'")
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
@@ -127,13 +128,14 @@ def find_separator(lines: Sequence[Line], decimal: str | None) -> str:
 
     def score(separator: str) -> int:
         rows = 0
+        uncut = r"[;\t|]" + (r"|,.*,|,\D" if separator == " " else "")  # cells still joined
         for line in sample:
             if separator != " " and separator not in line[1]:
                 continue
             for _, raw in split([line], separator):
                 cells = [tidy(cell) for cell in raw[:50]]
                 words = [c for c in cells if not is_number(c) and c.lower() not in MISSING]
-                plausible = all(is_label(c) and not re.search(r"[;\t|]", c) for c in words)
+                plausible = all(is_label(c) and not re.search(uncut, c) for c in words)
                 rows += len(cells) > 1 and plausible and any(map(is_number, cells))
         return rows
 

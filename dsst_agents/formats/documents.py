@@ -170,6 +170,8 @@ def _syntax_problem(error: Exception, text: str) -> DocumentProblem:
     source = "".join(text.split("\n", line)[line - 1 : line])
     if "\t" in source[: len(source) - len(source.lstrip())]:
         cure = "indent with spaces, not tabs"
+    elif source.startswith("```"):
+        cure = "remove the lines of backticks around it"
     elif "\xa0" in "".join(text.split("\n", line)[max(line - 2, 0) : line]):
         cure = "replace the no-break space, on this line or the one above, with a plain one"
     elif error.context_mark and error.context_mark.line + 1 < line:

@@ -144,6 +144,11 @@ def _body(
         if (wanted and wanted <= set(row)) or (
             len(named) == 2 and not any(named[0] in other for _, other in below)
         ):
+            column = row.index(named[0]) if named else 0
+            ids = [each[column : column + 1] for _, each in below[1:20]]
+            by_number = ids and all(cell and cells.is_number(cell[0]) for cell in ids)
+            if by_number and not any(map(cells.is_number, below[0][1])):
+                notes.append(f"line {below.pop(0)[0]} was read as units")
             return row, _without_remarks(below, notes)
     headings: list[str] = []
     rows = _without_remarks(rows, notes)

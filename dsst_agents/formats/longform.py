@@ -10,7 +10,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.formats.clocks import Clock
 from dsst_agents.formats.literals import check_size
-from dsst_agents.formats.problems import InputProblem, counted, show
+from dsst_agents.formats.problems import InputProblem, counted, lookalikes, show
 from dsst_agents.formats.tables import Table
 
 _SENSOR = re.compile(
@@ -59,6 +59,12 @@ def widen(
     number = {name: index for index, name in enumerate(sensors)}
     sensor = np.array([number[name] for name in names[key]])
     target, firsts = _rounds(times, sensor)
+    if pair := lookalikes(sensors):
+        first, second = (set(target[sensor == number[name]].tolist()) for name in pair)
+        if first.isdisjoint(second):  # two sensors, such as x and X, would report together
+            raise InputProblem(
+                f"{show(pair[0])} and {show(pair[1])} look like one sensor; write it one way"
+            )
     check_size((len(firsts), len(sensors) * len(values)))
     wide = np.full((len(firsts), len(sensors), len(values)), np.nan)
     wide[target, sensor] = table.values[rows][:, values]

@@ -91,6 +91,16 @@ def closest(word: object, choices: Iterable[str]) -> str | None:
     return folded[match[0]] if match else None
 
 
+def lookalikes(names: Iterable[str]) -> tuple[str, str] | None:
+    """Two names that differ only in case, spacing or a full stop."""
+    seen: dict[str, str] = {}
+    for name in filter(None, names):
+        other = seen.setdefault("".join(printable(name).casefold().split()).rstrip("."), name)
+        if other != name:
+            return other, name
+    return None
+
+
 def suggest(word: object, choices: Iterable[str]) -> str:
     """The cure for a word that is not among `choices`."""
     options = list(choices)

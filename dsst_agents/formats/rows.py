@@ -67,9 +67,9 @@ def find_data(text: str, layout: TableShape) -> tuple[list[Row], list[str] | Non
         or (layout.series and _names_sensors(rows, start, layout))
     ):
         start += 1
-    while layout.series and start and not rows[start - 1].filled and rows[start - 1].values:
+    while layout.series and start and _is_unsampled(rows[start - 1], rows[numeric[-1]]):
         start -= 1  # the first samples are missing
-    while stop > numeric[-1] + 1 and _is_footer(rows[stop - 1], length):
+    while stop > numeric[-1] + 1 and _is_footer(rows[stop - 1], rows[numeric[-1]]):
         stop -= 1
     body = [
         row
@@ -136,15 +136,25 @@ def _is_title(rows: list[Row], index: int, length: int, named_rows: bool) -> boo
     if not row.has_number():
         if not row.words:  # under the headings, a row of dashes says that there are no units
             return not row.filled or (index > 0 and set(row.text) - {""} == {"-"})
-        stamp_only = named_rows and index > 0 and row.filled == 1 and ":" in row.words[0]
-        if stamp_only and row.words[0][0].isdigit() and len(row.values) == length:
-            return False  # a tick without samples
         return any(map(cells.is_label, row.words.values()))
     # With numbers in it, as in "dt, 0.02" or "Run 3", it must be plainly unlike the data.
     numbers = sum(not math.isnan(value) for value in row.values)
     wordy = cells.is_label(row.words.get(0, "")) and len(row.words) >= numbers
     above_headings = bool(rows[index + 1].words) and not rows[index + 1].has_number()
     return wordy and (above_headings or (row.filled != length and not named_rows))
+
+
+def _is_unsampled(row: Row, data: Row) -> bool:
+    """Whether a row with no numbers is empty cells, or has a time of the form that the data has."""
+
+    def form(stamp: str) -> str:
+        return re.sub(r"[.,]\d+", "", re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", stamp)))
+
+    stamps = {column: word for column, word in data.words.items() if cells.is_moment(word)}
+    stamped = any(form(row.words.get(c, "")) == form(stamp) for c, stamp in stamps.items())
+    return (stamped and len(row.values) == len(data.values)) or (
+        bool(row.values) and not row.filled
+    )
 
 
 def _numbers_columns(rows: list[Row], index: int, named_rows: bool) -> bool:
@@ -175,24 +185,19 @@ def _names_sensors(rows: list[Row], index: int, layout: TableShape) -> bool:
     if len(set(names)) < len(names) or any(above.filled >= row.filled for above in rows[:index]):
         return False
     if row.words and not any(map(cells.is_moment, row.words.values())):
-        # As in "time,101,102": over each word, the column goes on with numbers or with times.
+        # As in "time,101,102": under the word, the column goes on with numbers or with times.
         below = next((other for other in rows[index + 1 :] if other.has_number()), row)
-        return (
-            all(
-                cells.is_label(word) and (c not in below.words or cells.is_moment(below.words[c]))
-                for c, word in list(row.words.items())[:1]
-            )
-            and 0 in row.words
-            and all(name.isdecimal() for c, name in enumerate(names) if c not in row.words)
-        )
+        over_clock = 0 not in below.words or cells.is_moment(below.words[0])
+        numbers = all(name.isdecimal() for c, name in enumerate(names) if c not in row.words)
+        return cells.is_label(row.words.get(0, "")) and over_clock and numbers
     known = len(layout.labels.intersection(names))
     return layout.skip_rows != 0 and known > 1 and 2 * known > len(layout.labels)
 
 
-def _is_footer(row: Row, length: int) -> bool:
-    dated = len(row.values) == length and any(word[0].isdigit() for word in row.words.values())
+def _is_footer(row: Row, data: Row) -> bool:
+    dated = len(row.values) == len(data.values) and any(w[0].isdigit() for w in row.words.values())
     labelled = bool(row.words) and all(map(cells.is_label, row.words.values()))
-    return not row.filled or (labelled and not dated)
+    return not row.filled or (labelled and not dated and not _is_unsampled(row, data))
 
 
 def _headings(

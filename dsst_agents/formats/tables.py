@@ -149,8 +149,8 @@ def choose_columns(wanted: Sequence[int | str], headings: Sequence[str]) -> list
     for column in wanted:
         if isinstance(column, int) and 1 <= column <= len(headings):
             chosen.append(column - 1)
-        elif isinstance(column, str | int) and headings.count(str(column)) == 1:
-            chosen.append(headings.index(str(column)))
+        elif isinstance(column, str | int) and headings.count(cells.tidy(str(column))) == 1:
+            chosen.append(headings.index(cells.tidy(str(column))))
         else:
             known = [name for name, times in Counter(headings).items() if name and times == 1]
             named = isinstance(column, str) and known

@@ -7,7 +7,7 @@ import stat
 from pathlib import Path
 
 from dsst_agents.formats import limits
-from dsst_agents.formats.problems import Context, InputProblem, closest, printable
+from dsst_agents.formats.problems import Context, InputProblem, closest, printable, show
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,10 +49,26 @@ def read_bytes(path: Path) -> bytes:
         raise InputProblem(f"cannot read {name}: {getattr(error, 'strerror', error)}") from None
 
 
+def recode(data: bytes, encoding: str | None) -> bytes:
+    """UTF-8, from the code page that the user names."""
+    try:
+        return data.decode(encoding).encode() if encoding else data
+    except LookupError:
+        raise InputProblem(
+            f"{show(encoding)} is not an encoding; use one such as gbk or cp1251"
+        ) from None
+    except ValueError:
+        raise InputProblem(
+            f"it is not text in the encoding {encoding}; name the right one"
+        ) from None
+
+
 def decode(data: bytes, name: str, context: Context) -> str:
     """Text with "\\n" line ends. Only names and labels depend on the guess of a code page."""
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and 8 * data[:200].count(0) > len(
+        data[:200]
+    ):  # digits have a zero byte each
         even, odd = data[:200:2].count(0), data[1:200:2].count(0)
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
@@ -60,10 +76,17 @@ def decode(data: bytes, name: str, context: Context) -> str:
     except UnicodeDecodeError:
         text = "\0" if encoding else data.decode(errors="replace")
         if re.search(r"[^\0-\x7f\ufffd]", text) and text.count("\ufffd") < 3:
-            context.note(f"{name} has bytes that are not UTF-8; each was read as \ufffd")
+            stray = {
+                0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(256)
+            }
+            text = data.decode(errors="surrogateescape").translate(stray)
+            context.note(f"{name} has bytes that are not UTF-8; each was read as Windows-1252")
         elif not encoding:
             text = data.decode("cp1252", errors="replace")
-            context.note(f"{name} is not UTF-8, and was read as Windows-1252")
+            context.note(
+                f"{name} is not UTF-8, and was read as Windows-1252; if names look wrong, "
+                "save it as UTF-8"
+            )
     if "\0" in text:
         raise InputProblem(f"{name} is not a text file, or is cut short; save it as UTF-8 text")
     for ending in ("\r\r\n", "\r\n", "\r"):

@@ -14,7 +14,15 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.formats import cells, drawings
 from dsst_agents.formats.drawings import Drawing, Weight
 from dsst_agents.formats.literals import as_list, is_list, is_literal, parse_literal
-from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
+from dsst_agents.formats.problems import (
+    Context,
+    InputProblem,
+    at,
+    counted,
+    listing,
+    lookalikes,
+    show,
+)
 from dsst_agents.formats.text import locate
 from dsst_agents.scenario import graphsources, schema
 from dsst_agents.scenario.families import FAMILIES, family_edges
@@ -38,12 +46,24 @@ class Graph(NamedTuple):
         """One for each edge. A link without one has 1, and those of parallel links add."""
         if all(each.value is None for each in self.written):
             raise InputProblem("the graph has none; write its links as [1, 2, 0.5], or remove this")
+        texts = [each.value.strip() for each in self.written if isinstance(each.value, str)]
+        marks = [[m for m in ".," if cells.to_number(each, m) is not None] for each in texts]
+        decimal = "," if [","] in marks else "."
+        doubts = [
+            each for each, fit in zip(texts, marks, strict=True) if "," in each and len(fit) > 1
+        ]
+        if doubts and ["."] not in marks and [","] not in marks:
+            raise InputProblem(
+                f"the comma in the weight {show(doubts[0])} may be a decimal mark or may group "
+                "thousands; write it without one"
+            )
         ways: dict[Edge, float] = defaultdict(float)
         for i, j, directed, value in self.written:
-            weight = _as_number(value)
+            weight = _as_number(value, decimal)
             if i != j and not 0 < weight < math.inf:
                 raise InputProblem(
-                    f"the link {i + 1}-{j + 1} has the weight {show(value)}; make it positive"
+                    f"the link {i + 1}-{j + 1} has the weight {show(value)}; "
+                    "make it a positive number"
                 )
             ways[i, j] += weight
             ways[j, i] += 0 if directed else weight
@@ -56,11 +76,11 @@ class Graph(NamedTuple):
         return np.array([ways[edge] for edge in self.edges])
 
 
-def _as_number(weight: object) -> float:
+def _as_number(weight: object, decimal: str = ".") -> float:
     """NaN if it is none."""
     if isinstance(weight, str):
-        number = cells.to_number(weight.strip(), "," if "," in weight else ".")
-        return math.nan if number is None else number
+        readings = (cells.to_number(weight.strip(), mark) for mark in (decimal, *".,"))
+        return next((number for number in readings if number is not None), math.nan)
     return 1.0 if weight is None else float(weight) if isinstance(weight, Real) else math.nan
 
 
@@ -130,10 +150,19 @@ def _labels(raw: Any, count: int) -> list[str]:
 
 def _check_count(drawing: Drawing, count: int) -> None:
     nodes = len(drawing.labels)
+    if nodes > count and (pair := lookalikes(drawing.labels)):
+        raise InputProblem(
+            f"the graph has {nodes} nodes but the plant's sensors are at {count}, and "
+            f"{show(pair[0])} and {show(pair[1])} look like one node; write it one way"
+        )
     if nodes != count:
+        named = (
+            f" (the graph's are {listing(drawing.labels)})" if all(drawing.labels) and nodes else ""
+        )
         cure = "with [] for a node without one" if nodes > count else "with several at a node"
         raise InputProblem(
-            f"the graph has {counted(nodes, 'node')} but the plant's sensors are at {count}; "
+            f"the graph has {counted(nodes, 'node')} but the plant's sensors are at {count}"
+            f"{named}; "
             f"give C a row per node, or list each node's rows in plant.sensors, {cure}"
         )
 

@@ -19,7 +19,7 @@ from dsst_agents.formats.matrixmarket import is_matrix_market, read_matrix_marke
 from dsst_agents.formats.problems import Context, InputProblem, at, show
 from dsst_agents.formats.rows import TableShape
 from dsst_agents.formats.tables import parse_table
-from dsst_agents.formats.text import decode, read_bytes
+from dsst_agents.formats.text import decode, read_bytes, recode
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice
 from dsst_agents.scenario.matrices import binary_matrix, dense, split_reference, within
@@ -119,7 +119,7 @@ def from_file(given: schema.GraphFile, count: int, context: Context) -> Drawing:
             if (variable or "").endswith("branch") and (case := _binary_case(data, path, variable)):
                 return from_case(case, count, wanted.by_number)
             return _from_numbers(values, wanted)
-        content = _decode(data, path, context)
+        content = _decode(data, path, given.encoding, context)
         if path.suffix.lower() == ".json":
             return _from_json(parse_json(content), variable, wanted)
         if variable in (None, "mpc", "branch", "mpc.branch") and matpower.is_case(content):
@@ -171,13 +171,13 @@ def _from_json(document: Any, variable: str | None, wanted: _Wanted) -> Drawing:
     return from_inline(values, wanted.count, None)
 
 
-def _decode(data: bytes, path: Path, context: Context) -> str:
+def _decode(data: bytes, path: Path, encoding: str | None, context: Context) -> str:
     """Like any text, but XML may declare its code page."""
     declared = re.match(rb"""<\?xml[^>]{0,80}encoding=["']((?!utf)[\w-]+)""", data, re.I)
-    if declared:
+    if declared and not encoding:
         with contextlib.suppress(LookupError, UnicodeError):
             data = data.decode(declared[1].decode()).encode()
-    return decode(data, path.name, context)
+    return decode(recode(data, encoding), path.name, context)
 
 
 def _from_text(content: str, wanted: _Wanted) -> Drawing:

@@ -43,9 +43,10 @@ def by_label(headings: Sequence[str], owners: Sequence[str]) -> list[int] | None
     label = unmatched[0]
     used = {column for each in columns.values() for column in each}
     near = closest(label, (name for c, name in enumerate(headings) if c not in used))
+    hint = f" (is it {near!r}?)" if near else ""
     raise InputProblem(
         f"its headings are nodes' labels, such as {show(next(iter(columns)))}, but "
         f"{listing([show(each) if each else 'nodes with no label' for each in unmatched], 6)} "
-        f"must have a column for each sensor too{f' (is it {near!r}?)' if near else ''}; correct "
-        "the headings, or list the columns in the order of C with {file: ..., columns: [...]}"
+        f"must have a column for each sensor, and no more{hint}; correct the headings, "
+        "or list the columns in the order of C with {file: ..., columns: [...]}"
     )

@@ -29,7 +29,7 @@ from dsst_agents.formats.matrixmarket import is_matrix_market, read_matrix_marke
 from dsst_agents.formats.problems import Context, InputProblem, at, listing, printable, show
 from dsst_agents.formats.rows import TableShape
 from dsst_agents.formats.tables import Table, choose_columns, numbered_order, parse_table
-from dsst_agents.formats.text import decode, locate, read_bytes
+from dsst_agents.formats.text import decode, locate, read_bytes, recode
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
 
@@ -125,7 +125,7 @@ def read_table(raw: Any, context: Context, key: str, layout: TableShape) -> Tabl
         if given.file in context.headless and layout.skip_rows is None:
             layout = replace(layout, skip_rows=0)
             context.note(f"{given.file}: its first row was read as data, as only then does it fit")
-        table = parse_file(data, path, variable, key, layout, context)
+        table = parse_file(recode(data, given.encoding), path, variable, key, layout, context)
         table.values = dense(table.values)
     table.source = given.file
     if table.unsure:

@@ -65,6 +65,8 @@ class MatrixFile(Section):
     transpose: Flag = False
     decimal: Later[Literal[".", ","]] = None
     """The decimal mark of a text table, where the file leaves it open."""
+    encoding: Text | None = None
+    """The code page of a text file that is not Unicode, such as gbk. Omitted: Windows-1252."""
     skip_rows: Count | None = None
     """Lines to leave out at the top of a text table."""
     columns: Later[list[int | str]] = None
@@ -212,6 +214,8 @@ class GraphFile(Section):
     """The path, with :name for one matrix of several."""
     format: Later[Literal["graphml", "gml", "edges", "adjacency"]] = None
     """Omitted: found from the content."""
+    encoding: Text | None = None
+    """The code page of a text file that is not Unicode, such as gbk. Omitted: Windows-1252."""
     numbering: Later[Literal["ids", "file"]] = "ids"
     """ids: nodes called 1 to p, or 0 to p - 1, keep that order. file: as they first appear."""
     columns: Later[tuple[int | str, int | str]] = None

@@ -220,7 +220,9 @@ def _in_order(
 
 def _drop_empty_rows(table: Table, clock: Clock) -> Clock:
     keep = ~np.isnan(clock.readings)
-    if not keep.any() or np.isinf(clock.readings).any():
+    if (endless := np.isinf(clock.readings)).any():
+        raise InputProblem(f"{table.place(int(endless.argmax()))} has an infinite time; correct it")
+    if not keep.any():
         raise InputProblem(f"column {clock.name} has no usable times; fill it in, or remove it")
     if (untimed := ~keep & ~np.isnan(table.values).all(axis=1)).any():
         raise InputProblem(f"{table.place(int(untimed.argmax()))} has no time; fill it in")

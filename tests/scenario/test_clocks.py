@@ -330,3 +330,18 @@ def test_a_column_that_was_not_chosen_and_does_not_count_is_no_clock(load, write
     for steps in ([0, 1, 0], [0, 0, 1], [0, 0, 0]):
         log = {"file": write("y.csv", table("step", steps)), "columns": list("abcd")}
         assert_array_equal(load(plant__log=log).log, expected(range(3)))
+
+
+def test_a_first_and_a_last_reading_that_are_missing_keep_their_place(load, refusal, write):
+    rows = [f"Mar 15 2024 1{k}:00,{name},{k}" for k in range(3) for name in "abcd"]
+    rows[0], rows[-1] = rows[0][:-1] + "NaN", rows[-1][:-1]
+    text = "\n".join(["time,sensor,value", *rows])
+    log = load(plant__dt=3600, plant__log=write("y.csv", text)).log
+    assert_array_equal(log, [[NAN, 0, 0, 0], [1, 1, 1, 1], [2, 2, 2, NAN]])
+    message = refusal(plant__dt=3600, plant__log=write("y.csv", text.replace("NaN", "#DIV/0!")))
+    assert "line 2, column 3: '#DIV/0!'" in message
+
+
+def test_a_sensor_that_is_spelled_in_two_ways_is_refused(refusal, write):
+    text = LONG["plain"].replace(",a,", ",A.,", 1)
+    assert "'A.' and 'a' look like one sensor" in refusal(plant__log=write("y.csv", text))

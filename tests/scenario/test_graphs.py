@@ -366,3 +366,29 @@ def test_a_frame_is_an_edge_list_or_an_adjacency_matrix(load):
     edges, graph = grid14()
     for frame in (nx.to_pandas_edgelist(graph), nx.to_pandas_adjacency(graph)):
         assert load(network__graph=frame, plant__C=np.ones((14, 3))).edges == edges
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "from,to\nBern,Gene\u0300ve\nBern,St Gallen\nGenève,St Gallen\nSt Gallen,Chur\n".encode(),
+        "Bern,Genève\nBern,St Gallen\n".encode() + b"Gen\xe8ve,St Gallen\nSt Gallen,Chur\n",
+    ],
+)
+def test_an_accent_written_in_two_ways_is_one_node(load, write, text):
+    scenario = load(network__graph=write("g.csv", text))
+    assert (scenario.edges, scenario.labels) == (PAW, NAMES)
+
+
+def test_a_code_page_can_be_named(load, refusal, write):
+    write("g.csv", "北,东\n北,南\n东,南\n南,西\n".encode("gbk"))
+    write("y.csv", "西,南,东,北\n4,3,2,1\n".encode("gbk"))
+    graph, log = ({"file": name, "encoding": "gbk"} for name in ("g.csv", "y.csv"))
+    scenario = load(network__graph=graph, plant__log=log)
+    assert scenario.labels == tuple("北东南西") and scenario.log.tolist() == [[1, 2, 3, 4]]
+    assert "not an encoding" in refusal(network__graph=graph | {"encoding": "klingon"})
+
+
+def test_a_node_that_is_spelled_in_two_ways_is_named(refusal, write):
+    text = "a,b\na,c\nB,c\nc,d\n"
+    assert "'b' and 'B' look like one node" in refusal(network__graph=write("g.csv", text))

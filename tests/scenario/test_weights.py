@@ -75,3 +75,13 @@ def test_bad_weights_matter_only_if_they_are_used(graph, message):
     with pytest.raises(dsst.InputError, match=message):
         load(graph)
     assert load(graph, weights=False).edge_weights is None
+
+
+def test_a_comma_in_a_weight_is_read_as_the_others_show(tmp_path):
+    path = tmp_path / "g.csv"
+    for last, first in (("0.5", 1250), ("0,5", 1.25), ("2", None)):
+        path.write_text(f"from;to;weight\n-;-;S\n1;2;1,250\n2;3;1\n3;4;{last}\n")
+        if first:
+            assert load(str(path)).edge_weights[0] == first
+    with pytest.raises(dsst.InputError, match="may group thousands"):
+        load(str(path))
