@@ -107,7 +107,7 @@ class EndChunk(TypedDict):
 
 
 class NoteChunk(TypedDict):
-    """Never stored: a reader makes it of the damage that it finds."""
+    """Why a writer stopped. A reader makes one of any damage that it finds."""
 
     kind: Literal["note"]
     text: str

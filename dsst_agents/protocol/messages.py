@@ -125,6 +125,7 @@ class LinkCounts(ForRecording):
     kind = "links"
     pid: int
     chunk: LinksChunk
+    mark: int | None = None  # asks for `Stored`; an earlier release sends none
 
 
 @dataclass(frozen=True)
@@ -147,6 +148,7 @@ NODE_TO_MONITOR = Vocabulary(Reports, LinkCounts, Waiting, Leaving)
 class Record(ForRecording):
     kind = "chunk"
     chunk: Chunk
+    mark: int | None = None  # as in `LinkCounts`
 
 
 @dataclass(frozen=True)
@@ -190,11 +192,19 @@ class Closed(RoleMessage):
     kind = "ended"
 
 
-MONITOR_TO_PLANT = Vocabulary(Fresh, Synced, Closed)
-
-
 @dataclass(frozen=True)
 class Farewell(RoleMessage):
     """The answer to `Leaving`: all that the node sent has come."""
 
     kind = "bye"
+
+
+@dataclass(frozen=True)
+class Stored(RoleMessage):
+    """The message with this `mark` is in the recording, as is all that came before it."""
+
+    kind = "stored"
+    mark: int
+
+
+FROM_MONITOR = Vocabulary(Fresh, Synced, Closed, Farewell, Stored)

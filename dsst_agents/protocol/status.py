@@ -67,6 +67,7 @@ class RunStatus(TypedDict, total=False):
     waiting_for_plant: bool
     recording: str | None
     recording_error: str | None
+    recording_outlook: str | None  # when the disk will be full, unless the run ends before
     web: str
     # From the supervisor:
     plant: Process

@@ -4,7 +4,7 @@ from typing import NotRequired, TypedDict
 
 from dsst_agents.protocol.chunks import Clock
 from dsst_agents.protocol.diagnosis import Diagnosis
-from dsst_agents.protocol.events import RecordedEvent
+from dsst_agents.protocol.events import RecordedEvent, Who
 from dsst_agents.protocol.linkstats import Traffic
 
 
@@ -26,6 +26,14 @@ class FinalNode(TypedDict):
 class Recovery(RecordedEvent):
     interrupted_at: int | None
     ticks_to_recover: int | None
+
+
+class Gap(TypedDict):
+    """Nothing is recorded of this role from tick `start` to before `stop`."""
+
+    who: Who
+    start: int
+    stop: int
 
 
 class TotalTraffic(Traffic):
@@ -81,6 +89,7 @@ class Summary(TypedDict):
     links: list[LinkSummary]
     totals: TotalTraffic
     missed_deadlines: MissedDeadlines
+    gaps: list[Gap]
     notes: list[str]
     control: NotRequired[Control]  # of a closed loop
     recording: NotRequired[str | None]  # from the commands that make one

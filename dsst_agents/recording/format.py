@@ -82,17 +82,18 @@ def read_chunks(folder: Path) -> Iterator[Chunk]:
     """Every intact chunk, in order. Damage before a file's tail yields a `note` chunk."""
     try:
         for path in segments(folder):
-            if path.stat().st_size:
-                with (
-                    path.open("rb") as file,
-                    mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
-                ):
-                    yield from _read_segment(data, path.name)
+            yield from read_segment(path)
     except OSError as error:
         raise InputError(f"cannot read {error.filename or folder}: {error.strerror}") from error
 
 
-def _read_segment(data: mmap.mmap, name: str) -> Iterator[Chunk]:
+def read_segment(path: Path) -> Iterator[Chunk]:
+    if path.stat().st_size:
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            yield from _read_frames(data, path.name)
+
+
+def _read_frames(data: mmap.mmap, name: str) -> Iterator[Chunk]:
     position = intact_until = 0
     while 0 <= position <= len(data) - _HEAD.size:
         marker, length, checksum = _HEAD.unpack_from(data, position)

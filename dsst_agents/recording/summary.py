@@ -9,6 +9,7 @@ from dsst_agents.diagnosis.declared import Declared, declared
 from dsst_agents.protocol.linkstats import Stats, describe, merge
 from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.summary import FinalNode, Summary, TotalTraffic
+from dsst_agents.recording.gaps import gaps, unobserved
 from dsst_agents.recording.loop import control_figures, control_sentence
 from dsst_agents.recording.measures import (
     RECENT,
@@ -35,7 +36,8 @@ def summarize(run: Run) -> Summary:
     if model := declared(meta):
         model = model.under(0, run.u)
     tracking = run.status_code == Status.TRACKING
-    judged = judged_nodes(run)
+    missing = gaps(run)
+    judged = judged_nodes(run) & ~unobserved(run, missing)
     together = np.flatnonzero(all_are(run, judged, Status.TRACKING))
     nodes = _final_nodes(run, model) if run.ticks else []
     live = [node for node in nodes if node["live"]]
@@ -79,6 +81,7 @@ def summarize(run: Run) -> Summary:
             "share": _share(run.missed.sum(), np.count_nonzero(run.status_code | run.missed)),
             "plant": run.plant_missed,
         },
+        "gaps": missing,
         "notes": list(run.notes),
     }
     summary["verdict"] = verdict(run, summary)

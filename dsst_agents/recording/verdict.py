@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from dsst_agents.protocol.reports import Reason
-from dsst_agents.protocol.summary import FinalNode, Summary
+from dsst_agents.protocol.summary import FinalNode, Gap, Summary
 from dsst_agents.recording.measures import WORKING_NAMES, reason_text
 from dsst_agents.recording.outages import outages
 from dsst_agents.recording.run import Run
@@ -45,6 +45,8 @@ def _warnings(run: Run, summary: Summary) -> Iterator[str]:
     """What a user must know before believing the statuses."""
     if broken := summary["promises_broken"]:
         yield f"The promise was broken: {broken} estimates left their bound within its conditions."
+    if summary["gaps"]:
+        yield _gaps(summary["gaps"], run.meta["p"])
     if any(node["status"] == "unverified" for node in summary["nodes"]):
         yield f"The tracker {summary['tracker']} gives no bound, so its estimates may be wrong."
     bound, size, check = summary["median_bound"], summary["median_size"], run.meta["check"]
@@ -59,6 +61,26 @@ def _warnings(run: Run, summary: Summary) -> Iterator[str]:
         )
     if summary["diagnosis"]:
         yield summary["diagnosis"]["text"]
+
+
+def _gaps(gaps: list[Gap], p: int) -> str:
+    """Those that overlap are told as one."""
+    spans: list[list[int]] = []
+    for gap in gaps:
+        if spans and gap["start"] <= spans[-1][1]:
+            spans[-1][1] = max(spans[-1][1], gap["stop"])
+        else:
+            spans.append([gap["start"], gap["stop"]])
+    roles = {gap["who"] for gap in gaps}
+    nodes = sorted(who for who in roles if isinstance(who, int))
+    some = f"node{'s' * (len(nodes) > 1)} {_listed(nodes)}"
+    lacking = [f"the reports of {'every node' if len(nodes) == p > 1 else some}"] * bool(nodes)
+    lacking += ["the truth"] * (len(roles) > len(nodes))
+    ticks = [f"{start} to {stop - 1}" if stop > start + 1 else str(start) for start, stop in spans]
+    return (
+        f"The recording has {'a gap' if len(spans) == 1 else f'{len(spans)} gaps'}, at ticks "
+        f"{_listed(ticks)}: it lacks {' and '.join(lacking)}, so nothing is checked there."
+    )
 
 
 def _success(summary: Summary, live: list[FinalNode]) -> list[str]:
@@ -102,6 +124,6 @@ def _named(ids: Sequence[int]) -> str:
     return f"node {ids[0]} is" if len(ids) == 1 else f"nodes {_listed(ids)} are"
 
 
-def _listed(ids: Sequence[int]) -> str:
+def _listed(ids: Sequence[int | str]) -> str:
     more = f" and {len(ids) - _NAMED} more" if len(ids) > _NAMED else ""
     return ", ".join(map(str, ids[:_NAMED])) + more

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import time
 from contextlib import suppress
 from io import FileIO
 from itertools import count
@@ -10,10 +12,27 @@ from typing import Self
 
 from dsst_agents.core.packing import pack
 from dsst_agents.errors import InputError
-from dsst_agents.protocol.chunks import Chunk, Meta
-from dsst_agents.recording.format import META, frame, read_meta, segment_path, segments, version_for
+from dsst_agents.protocol.chunks import Chunk, Meta, end_chunk
+from dsst_agents.recording.format import (
+    META,
+    frame,
+    read_meta,
+    read_segment,
+    segment_path,
+    segments,
+    version_for,
+)
+from dsst_agents.recording.space import free_bytes, reserve
 
 _FLUSH_BYTES = 1 << 20
+_SEAL_BYTES = 64  # a segment with nothing but an end is smaller
+_STOPPED = "recording stopped before the run did, since the disk was nearly full"
+
+
+def dated_name(scenario: str, run: str) -> str:
+    """For the folder of a recording that begins now."""
+    stem = re.sub(r"[^\w-]+", "-", scenario, flags=re.ASCII).strip("-")[:40] or "run"
+    return f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{run}"
 
 
 def create_recording(folder: str | os.PathLike[str], meta: Meta) -> None:
@@ -43,11 +62,37 @@ def create_recording(folder: str | os.PathLike[str], meta: Meta) -> None:
         raise InputError(f"cannot record in {folder}: {error.strerror}; {cure}") from error
 
 
+def seal(folder: Path, ticks: int) -> str | None:
+    """End a recording whose run may go on. Returns the error, if that fails.
+
+    The end gets a segment of its own, so that `unseal` can take it back and touch no data.
+    """
+    try:
+        with Writer(folder) as writer:
+            writer.write(end_chunk(ticks))
+    except InputError as error:
+        return str(error)
+    return writer.error
+
+
+def unseal(folder: Path) -> int | None:
+    """Take back what `seal` did, and return the tick that it gave."""
+    with suppress(OSError, ValueError, KeyError):
+        for path in segments(folder)[-1:]:
+            if path.stat().st_size < _SEAL_BYTES:
+                (chunk,) = read_segment(path)
+                if chunk["kind"] == "end":
+                    path.unlink()
+                    return chunk["tick"]
+    return None
+
+
 class Writer:
     """Appends chunks to a recording, in a new segment of its own.
 
     A failing disk must not stop a run: the first I/O error sets `error`, and from then on chunks
-    are discarded. What was flushed before stays readable.
+    are discarded. What was flushed before stays readable. It likewise stops, and is `full`, before
+    it takes the last of the disk.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -57,10 +102,14 @@ class Writer:
         self._pending_bytes = 0
         self._file: FileIO | None = None
         read_meta(self._folder)
+        free = free_bytes(self._folder)
+        self._reserve = reserve(free or 0)
+        self.room = None if free is None else free - self._reserve  # bytes, as of the last flush
+        self.full = False
         try:
             self._file = self._new_segment()
         except OSError as error:
-            self._fail(error)
+            self._stop(error.strerror)
 
     def _new_segment(self) -> FileIO:
         existing = segments(self._folder)
@@ -82,13 +131,21 @@ class Writer:
         """Hand what was written to the operating system, where it outlives this process."""
         if self._file is None or not self._pending:
             return
+        if (free := free_bytes(self._folder)) is not None:
+            self.room = free - self._reserve - self._pending_bytes
+        if full := self.room is not None and self.room < 0:
+            self._pending.append(pack({"kind": "note", "text": _STOPPED}))
         data = memoryview(frame(self._pending))
         self._pending, self._pending_bytes = [], 0
         try:
             while data:
                 data = data[self._file.write(data) :]
+            if full:
+                os.fsync(self._file.fileno())
+                self.full = True
+                self._stop(f"its disk is nearly full, with {(free or 0) / 1e6:.0f} MB left")
         except OSError as error:
-            self._fail(error)
+            self._stop(error.strerror)
 
     def close(self) -> None:
         self.flush()
@@ -98,12 +155,12 @@ class Writer:
             os.fsync(self._file.fileno())  # some file systems report a full disk only now
             self._file.close()
         except OSError as error:
-            self._fail(error)
+            self._stop(error.strerror)
         self._file = None
 
-    def _fail(self, error: OSError) -> None:
+    def _stop(self, cause: str | None) -> None:
         self.error = (
-            f"cannot write the recording in {self._folder}: {error.strerror}; "
+            f"cannot write the recording in {self._folder}: {cause}; "
             "it keeps what came before, and the rest of the run is not recorded"
         )
         if self._file is not None:

@@ -5,11 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import zmq
-
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol.requests import ANSWERS, ASKS, Answer, Ask, Reply, Request
-from dsst_agents.runtime.transport import Dialer, Received, Server, Transport
+from dsst_agents.runtime.transport import Caller, Received, Server, Transport
 
 Handled = TypeVar("Handled", bound=Request[Any])
 
@@ -67,30 +65,29 @@ class Asker(Questioner):
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
-        self._dialers: dict[str, Dialer] = {}
+        self._dialers: dict[str, Caller] = {}
         self._number = 0
 
     def put(self, question: Question) -> object:
         peer = question.peer
         if peer not in self._dialers:
-            # Without `keep`, ZeroMQ discards an unread answer when its sender exits.
-            self._dialers[peer] = Dialer(self._transport, peer, zmq.DEALER, queue=1, keep=True)
+            self._dialers[peer] = Caller(self._transport, peer, queue=1)
             self._dialers[peer].drop_on_close()
         dialer = self._dialers[peer]
         deadline = time.monotonic() + question.timeout
         self._number += 1
-        sent = False
+        ask, sent = Ask(self._number, question.verb, question.argument), False
         while (left := deadline - time.monotonic()) > 0:
-            sent = sent or dialer.tell(Ask(self._number, question.verb, question.argument))
+            sent = sent or (dialer.connected() and dialer.tell(ask))
             data = dialer.receive(min(left, 0.2 if sent else 0.002))
             answer = ANSWERS.read(data) if data else None
             if isinstance(answer, Answer) and answer.number == self._number:
                 if answer.error is not None:
                     raise InputError(answer.error)
                 return answer.value
-        self._dialers.pop(peer).socket.close()
+        self._dialers.pop(peer).close()
         address = self._transport.role.addresses[peer]
+        cause = dialer.name.error or "it is not running, or these keys are of another deployment"
         raise NoAnswer(
-            f"the {peer} at {address} did not answer within {question.timeout:g} s; it is not "
-            "running, or these keys are of another deployment"
+            f"the {peer} at {address} did not answer within {question.timeout:g} s; {cause}"
         )

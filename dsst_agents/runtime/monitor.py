@@ -3,6 +3,7 @@
 import json
 import logging
 import time
+from collections import defaultdict, deque
 from collections.abc import Callable
 from pathlib import Path
 
@@ -25,15 +26,17 @@ from dsst_agents.protocol.linkstats import merge
 from dsst_agents.protocol.reports import Status, read_details, record_dtype
 from dsst_agents.protocol.roles import PLANT, node_index
 from dsst_agents.protocol.status import Estimate, RunStatus
-from dsst_agents.recording.format import META
 from dsst_agents.recording.live import Live
-from dsst_agents.recording.writer import Writer, create_recording
 from dsst_agents.runtime.asking import Answerer
 from dsst_agents.runtime.folder import Role
+from dsst_agents.runtime.recorder import Recorder
+from dsst_agents.runtime.shutdown import last_ticks
 from dsst_agents.runtime.transport import Received, Server, Transport
 
 _FLUSH_EVERY = 0.25  # seconds
 _LAST_WORDS = 3.0  # seconds of silence after which the end is not held up for a node
+_DRAIN = 0.5  # seconds for what has come by the time of a signal; the senders keep the rest
+_REMEMBERED = 64  # of a role's counts, one a second; it repeats only those that went unconfirmed
 
 log = logging.getLogger(__name__)
 
@@ -48,12 +51,13 @@ class Monitor:
         except json.JSONDecodeError:
             raise InputError(f"{role.folder / 'meta.json'} is damaged; deploy again") from None
         self.live = Live(self.meta)
-        self.recording: Path | None = None
-        self.error: str | None = None
+        self._supervised = "epoch" in role.settings
         self._web: str | None = None
         self._dtype = record_dtype(self.meta["n"], self.meta["p"])
         self._more = beyond_bounds(self.meta)
-        self._writer: Writer | None = None
+        self._recorder: Recorder | None = None
+        self._marks: dict[bytes, int] = {}  # to confirm, by route
+        self._counted: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._epoch: int | None = None
         self._plant: bytes | None = None  # the route to it
         self._newest: dict[int, tuple[Array, Array]] = {}  # each node's last record and details
@@ -70,7 +74,7 @@ class Monitor:
         self._answerer.on(requests.GetEstimate, lambda request: self._estimate(request.node))
         self._answerer.on(requests.GetDetailedEstimate, self._detailed_estimate)
         self._answerer.on(requests.RecordEvent, self._event)
-        if "epoch" in role.settings:
+        if self._supervised:
             self._begin(role.settings["epoch"])
 
     def run(self, stopping: Callable[[], bool], fd: int | None = None) -> None:
@@ -83,18 +87,26 @@ class Monitor:
                     received, now = server.receive(0.1), time.monotonic()
                     if received and self._handle(server, received):
                         heard = now
-                    if self._writer and now > flushed + _FLUSH_EVERY:
+                    if now > flushed + _FLUSH_EVERY:
                         flushed = now
-                        self._writer.flush()
-                        self._note_error(self._writer.error)
+                        self._store(server)
                     if self._end is not None and (
                         self._unfinished <= self._finished or now > heard + _LAST_WORDS
                     ):
                         self._add(end_chunk(self._end))
                         server.tell(self._plant or b"", messages.Closed())
                         return
+                deadline = time.monotonic() + _DRAIN
+                while time.monotonic() < deadline and (received := server.receive(0)):
+                    self._handle(server, received)
+                self._store(server)
+                self._close(in_good_order=True)
             finally:
                 self._close()
+
+    @property
+    def recording(self) -> Path | None:
+        return self._recorder.folder if self._recorder else None
 
     def announce(self, url: str) -> None:
         """Name the dashboard's address, with its token, in the status."""
@@ -107,8 +119,10 @@ class Monitor:
             if node in self._waiting:
                 entry["reason"] = "waiting for the plant"
         status["waiting_for_plant"] = bool(self._waiting)
-        status["recording"] = str(self.recording) if self.recording else None
-        status["recording_error"] = self.error
+        recorder = self._recorder
+        status["recording"] = str(self.recording) if recorder else None
+        status["recording_error"] = recorder.error if recorder else None
+        status["recording_outlook"] = recorder.outlook(self._tick + 1) if recorder else None
         if self._web:
             status["web"] = self._web
         return status
@@ -150,7 +164,9 @@ class Monitor:
             may_begin = node is None or self._epoch is None
             if may_begin and message.epoch is not None and message.epoch != self._epoch:
                 self._begin(message.epoch)
-            if node is None:
+            if self._repeated(received, message):
+                pass
+            elif node is None:
                 self._from_plant(server, received.route, message)
             elif message.epoch == self._epoch or isinstance(message, messages.Waiting):
                 self._from_node(node, message)
@@ -163,6 +179,18 @@ class Monitor:
             self._sync = None
         return True
 
+    def _repeated(self, received: Received, message: messages.ForRecording) -> bool:
+        """Take note of its mark. True for counts that have come before: all else can come twice."""
+        if not isinstance(message, messages.Record | messages.LinkCounts) or message.mark is None:
+            return False
+        self._marks[received.route] = message.mark
+        if message.chunk["kind"] not in ("links", "plant"):
+            return False
+        counted = self._counted[received.sender]
+        if not (repeated := message.mark in counted):
+            counted.append(message.mark)
+        return repeated
+
     def _from_plant(self, server: Server, route: bytes, message: messages.ForRecording) -> None:
         if self._plant is None:
             server.tell(route, messages.Fresh())
@@ -171,7 +199,7 @@ class Monitor:
             case messages.Record(chunk=chunk):
                 self._add(chunk)
                 if chunk["kind"] == "truth":
-                    self._tick = chunk["start"] + len(chunk["x"]) - 1
+                    self._tick = max(self._tick, chunk["start"] + len(chunk["x"]) - 1)
             case messages.Sync(tick=tick, nodes=nodes):
                 self._sync = tick, {node for node in nodes if self._reached[node] < tick}
             case messages.End(ticks=ticks, nodes=nodes):
@@ -203,8 +231,8 @@ class Monitor:
         if message.details is not None:
             chunk["details"] = message.details
         self._add(chunk)
-        self._newest[node] = records[-1], details[-1]
-        self._reached[node] = int(records["tick"][-1])
+        if (tick := int(records["tick"][-1])) >= self._reached[node]:
+            self._newest[node], self._reached[node] = (records[-1], details[-1]), tick
         self._waiting.discard(node)
         self._finished.discard(node)
         if self._sync and self._reached[node] >= self._sync[0]:
@@ -215,36 +243,38 @@ class Monitor:
         return self._tick + 1
 
     def _begin(self, epoch: int) -> None:
-        """Open the recording of a run: the given folder, or else a folder for each run."""
-        settings = self.role.settings
         if self._epoch is not None:
-            self._close()
+            self._close(in_good_order=bool(self._finished))
             self.live, self._plant, self._tick = Live(self.meta), None, -1
-            self._newest, self._reached = {}, [-1] * self.meta["p"]
-        self._epoch, self.recording, self.error = epoch, Path(settings["record"]), None
-        try:
-            if "epoch" not in settings:
-                self.recording /= f"run-{epoch:08x}"
-                if not (self.recording / META).exists():
-                    create_recording(self.recording, {**self.meta, "run": f"{epoch:08x}"})
-                log.info("the monitor records in %s", self.recording)
-            self._writer = Writer(self.recording)
-            self._note_error(self._writer.error)
-        except InputError as error:
-            self._note_error(str(error))
+            self._newest, self._reached, self._finished = {}, [-1] * self.meta["p"], set()
+        self._epoch = epoch
+        self._recorder = Recorder(self.meta, self.role.settings, epoch)
 
     def _add(self, chunk: Chunk) -> None:
         self.live.add(chunk)
-        if self._writer:
-            self._writer.write(chunk)
+        if self._recorder:
+            self._recorder.write(chunk)
+            if self._recorder.full:
+                self._close(in_good_order=True)
 
-    def _note_error(self, error: str | None) -> None:
-        if error and not self.error:
-            self.error = error
-            log.error("%s", error)
+    def _store(self, server: Server) -> None:
+        """Flush, and tell the roles what they need keep no longer."""
+        if self._recorder:
+            self._recorder.flush()
+            if self._recorder.full:
+                self._close(in_good_order=True)
+        while self._marks:
+            route, mark = self._marks.popitem()
+            server.tell(route, messages.Stored(mark))
 
-    def _close(self) -> None:
-        if self._writer:
-            self._writer.close()
-            self._note_error(self._writer.error)
-            self._writer = None
+    def _close(self, in_good_order: bool = False) -> None:
+        """In good order, the recording gets an end though the plant has given none."""
+        if not (recorder := self._recorder):
+            return
+        ticks = recorder.sealed_at
+        # A supervisor knows whether the run went on, and writes the end itself.
+        if in_good_order and self._tick >= 0 and (recorder.full or not self._supervised):
+            complete = min(self.live.span()[1], self._tick + 1)
+            here = last_ticks(complete, self._reached, self._finished, self.meta["dt"])
+            ticks = max(here, ticks or 0)
+        recorder.close(ticks if in_good_order else None)

@@ -1,11 +1,10 @@
 """ZeroMQ sockets, all under CURVE. A sender is known by its key, and a send never blocks."""
 
-import ipaddress
+import itertools
 import logging
-import socket
+import sys
 import threading
 import time
-from collections import deque
 from contextlib import suppress
 from typing import NamedTuple, Self
 
@@ -16,16 +15,21 @@ from dsst_agents.errors import InputError
 from dsst_agents.protocol.encoding import RoleMessage
 from dsst_agents.protocol.roles import PLANT
 from dsst_agents.runtime.folder import Role, split_address
+from dsst_agents.runtime.names import Name, endpoints
 
 NOBLOCK, POLLIN, _MORE = int(zmq.NOBLOCK), int(zmq.POLLIN), int(zmq.SNDMORE | zmq.NOBLOCK)
 LARGEST_MESSAGE = 64 << 20
 _DEAD_MS = 5000  # without an acknowledgement of what was sent
 # Heartbeats cost as much as messages. Only the plant must soon notice a peer that has frozen;
-# other listeners merely clear away dead connections, and a dialler finds out when it sends.
-_WATCHFUL_MS, _RELAXED_MS = (2000, 4000), (60_000, 60_000)  # the interval, and the timeout
-_REDIAL = 3.0  # seconds of failing sends
-_RESOLVE_EVERY = 0.25  # seconds, while the peer is away
-_RESOLVE_AGAIN = 2.0  # while it seems to be there
+# other listeners merely clear away dead connections.
+_WATCHFUL_MS, _RELAXED_MS = (2000, 4000), (600_000, 60_000)  # the interval, and the timeout
+# A proxy acknowledges what it never passes on, so a dialler has heartbeats too. In seconds:
+_PROBE = 60.0  # between them, where the role's settings do not say
+_STALLED = 10.0  # for the answer
+_REDIAL = 3.0  # without a connection
+_HANDSHAKE = 20.0  # for a peer that has accepted one, and may be starting
+_EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+_SERIALS = itertools.count()
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +41,7 @@ class Transport:
         self.role = role
         self.context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self.context.set(zmq.MAX_SOCKETS, 2 * len(role.addresses) + 64)
-        self.closed = threading.Event()
+        self.dialers: list[Dialer] = []
         self._sockets: set[zmq.Socket[bytes]] = set()
 
     def socket(self, kind: int, linger_ms: int = 0) -> zmq.Socket[bytes]:
@@ -62,7 +66,7 @@ class Transport:
         if fd is not None:
             sock.set(zmq.USE_FD, fd)
         try:
-            endpoint = _endpoints(*split_address(self.role.listen))[0]
+            endpoint = endpoints(*split_address(self.role.listen))[0]
             sock.ipv6 = "[" in endpoint
             sock.bind(endpoint)
         except (zmq.ZMQError, OSError) as error:
@@ -86,7 +90,8 @@ class Transport:
                     log.warning("%s refused a key from %s", self.role.name, address.decode())
 
     def close(self) -> None:
-        self.closed.set()
+        for dialer in self.dialers:
+            dialer.close()
         for sock in self._sockets:
             sock.close()
         self.context.term()
@@ -96,12 +101,6 @@ class Transport:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-
-def _endpoints(host: str, port: int) -> list[str]:
-    """Where a name leads, IPv4 first. This may block, unless the host is a number."""
-    found = {str(entry[4][0]) for entry in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)}
-    return sorted(f"tcp://[{ip}]:{port}" if ":" in ip else f"tcp://{ip}:{port}" for ip in found)
 
 
 def sender_of(frame: zmq.Frame) -> str:
@@ -115,11 +114,7 @@ class Received(NamedTuple):
 
 
 class Dialer:
-    """A connection to another role, which follows that role's name to new addresses.
-
-    Names are looked up in a thread of their own: in ZeroMQ's, one name that no longer resolves
-    would stall every socket of the process.
-    """
+    """A connection to another role, which follows that role's name to new addresses."""
 
     def __init__(
         self, transport: Transport, peer: str, kind: int, queue: int, keep: bool = False
@@ -128,64 +123,62 @@ class Dialer:
         self.socket = sock = transport.socket(kind, linger_ms=1000 if keep else 0)
         sock.curve_serverkey = transport.role.keys[peer].encode()
         sock.sndhwm, sock.immediate = queue, not keep
-        sock.reconnect_ivl, sock.connect_timeout, sock.handshake_ivl = 100, 2000, 20_000
+        sock.reconnect_ivl, sock.connect_timeout = 100, 2000
+        sock.handshake_ivl = int(1000 * _HANDSHAKE)
         sock.tcp_maxrt = _DEAD_MS
+        if probe := transport.role.settings.get("probe", _PROBE):
+            sock.heartbeat_ivl = int(1000 * probe)
+            sock.heartbeat_timeout = int(1000 * min(2 * probe, _STALLED))
         self._send = super(zmq.Socket, sock).send
-        self._wanted: str | None = None
+        self.name = Name(transport.role, peer)
+        self._endpoints: list[str] = []
         self._dialled: str | None = None
-        self._failing: float | None = None
-        self._early: deque[bytes] = deque(maxlen=queue if keep else 0)  # sent before any address
-        host, port = split_address(transport.role.addresses[peer])
-        try:
-            ipaddress.ip_address(host)
-        except ValueError:
-            threading.Thread(target=self._follow, args=(transport, host, port), daemon=True).start()
-        else:
-            self._wanted = _endpoints(host, port)[0]
-            self._redial()
+        self._away: float | None = None  # since when
+        transport.dialers = [each for each in transport.dialers if not each.socket.closed] + [self]
+        self._start()
 
-    def _follow(self, transport: Transport, host: str, port: int) -> None:
-        """Of a name's several addresses, keep one while it works and then try the next."""
-        resolved = chosen = -_RESOLVE_AGAIN
-        while not self.socket.closed:
-            now, failing = time.monotonic(), self._failing is not None
-            if failing or not self._wanted or now > resolved + _RESOLVE_AGAIN:
-                resolved = now
-                with suppress(OSError):
-                    found = _endpoints(host, port)
-                    if self._wanted not in found:
-                        self._wanted, chosen = found[0], now
-                    elif failing and now > chosen + _REDIAL:
-                        self._wanted, chosen = found[found.index(self._wanted) - 1], now
-            if transport.closed.wait(_RESOLVE_EVERY):
-                return
+    def _start(self) -> None:
+        self._follow()
 
-    def _redial(self) -> None:
+    def _follow(self) -> None:
+        """Of a name's several addresses, one is kept for as long as it works."""
+        self._endpoints = self.name.endpoints
+        if self._endpoints and self._dialled not in self._endpoints:
+            self._dial(self._endpoints[0])
+
+    def _dial(self, endpoint: str) -> None:
+        sock = self.socket
         if self._dialled:
+            linger, sock.linger = sock.linger, 0
             with suppress(zmq.ZMQError):
-                self.socket.disconnect(self._dialled)
-        self._dialled, self._failing = self._wanted, None
-        if self._dialled:
-            self.socket.ipv6 = "[" in self._dialled
-            self.socket.connect(self._dialled)
-            while self._early:
-                self.send(self._early.popleft())
+                sock.disconnect(self._dialled)
+            sock.linger = linger
+        self._dialled, self._away = endpoint, time.monotonic()
+        sock.ipv6 = "[" in endpoint
+        sock.connect(endpoint)
+
+    def _miss(self, patience: float) -> None:
+        """Try the next address. Even the only one: ZeroMQ gives up when a key is refused."""
+        now, self.name.urgent = time.monotonic(), True
+        if self._away is None:
+            self._away = now
+        elif self._dialled and now > self._away + patience:
+            after = self._endpoints.index(self._dialled) + 1
+            self._dial(self._endpoints[after % len(self._endpoints)])
+
+    def _meet(self) -> None:
+        self._away, self.name.urgent = None, False
 
     def send(self, data: bytes) -> bool:
-        if self._wanted != self._dialled:
-            self._redial()
+        if self.name.endpoints is not self._endpoints:
+            self._follow()
         try:
             self._send(data, NOBLOCK)
         except zmq.Again:
-            if not self._dialled:
-                self._early.append(data)
-                return bool(self._early)
-            # ZeroMQ does not dial again after a failed handshake, as with a reused address.
-            self._failing = self._failing or time.monotonic()
-            if time.monotonic() > self._failing + _REDIAL:
-                self._redial()
+            self._miss(_REDIAL)
             return False
-        self._failing = None
+        if self._away is not None:
+            self._meet()
         return True
 
     def tell(self, message: RoleMessage) -> bool:
@@ -196,11 +189,65 @@ class Dialer:
         self.socket.linger = 0
 
     def receive(self, timeout: float = 0.0) -> bytes | None:
-        if self._wanted != self._dialled:
-            self._redial()
-        if not self.socket.poll(int(1000 * timeout)):
+        if not zmq.zmq_poll([(self.socket, POLLIN)], int(1000 * timeout)):
             return None
         return self.socket.recv()
+
+    def close(self) -> None:
+        self.name.forget()
+        self.socket.close()
+
+
+class Caller(Dialer):
+    """A connection that carries answers too, and knows whether it stands.
+
+    It must `keep`, or ZeroMQ discards an unread answer when its sender exits. A send then succeeds
+    with no peer, so only the socket's events tell, and only `connected` dials.
+    """
+
+    def __init__(self, transport: Transport, peer: str, queue: int) -> None:
+        self.breaks = 0  # times that what was sent may have been lost
+        self._event = zmq.EVENT_DISCONNECTED  # the newest
+        super().__init__(transport, peer, zmq.DEALER, queue, keep=True)
+
+    def _start(self) -> None:
+        address = f"inproc://events-{next(_SERIALS)}"
+        self.socket.monitor(address, _EVENTS)
+        self._events = self.socket.context.socket(zmq.PAIR)
+        self._events.rcvhwm = 0  # at a limit, ZeroMQ's thread would wait for this one
+        self._events.connect(address)
+        super()._start()
+
+    def connected(self) -> bool:
+        while int(self._events.get(zmq.EVENTS)) & POLLIN:
+            self.breaks += self._event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            self._event = zmq.Event(int.from_bytes(self._events.recv()[:2], sys.byteorder))
+            self._events.recv()  # the address
+        if self.name.endpoints is not self._endpoints:
+            self._follow()
+        if self._event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            self._meet()
+            return True
+        self._miss(_HANDSHAKE if self._event == zmq.EVENT_CONNECTED else _REDIAL)
+        return False
+
+    def _dial(self, endpoint: str) -> None:
+        self.breaks += self._dialled is not None
+        self._event = zmq.EVENT_DISCONNECTED
+        super()._dial(endpoint)
+
+    def send(self, data: bytes) -> bool:
+        try:
+            self._send(data, NOBLOCK)
+        except zmq.Again:
+            return False
+        return True
+
+    def close(self) -> None:
+        if not self.socket.closed:  # first, or ZeroMQ's thread waits for a reader of the events
+            self.socket.monitor(None, 0)
+        self._events.close(linger=0)
+        super().close()
 
 
 class Server:

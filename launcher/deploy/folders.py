@@ -17,6 +17,8 @@ Files = dict[str, bytes]  # by relative path
 
 _REPORTS_PER_SECOND = 750  # beyond this, nodes send the monitor batches
 _BATCH_SECONDS = 0.2
+# A heartbeat and its answer in so many ticks add 1% to a link's messages; but within these seconds.
+_PROBE_TICKS, _PROBE_LEAST, _PROBE_MOST = 200, 5.0, 60.0
 
 
 def write_private(folder: Path, files: Mapping[str, bytes]) -> None:
@@ -76,6 +78,8 @@ def role_files(
         "clock": meta["clock"],
         "fingerprint": design.fingerprint.hex(),
         "batch": max(1, int(_BATCH_SECONDS / design.dt)) if batch else 1,
+        # Under a supervisor all is on loopback, where no proxy can stall.
+        "probe": 0 if supervisor else min(max(_PROBE_TICKS * design.dt, _PROBE_LEAST), _PROBE_MOST),
     }
     for_nodes = {"design.bin": design.to_bytes()}
     scenario = dict(meta["scenario"])

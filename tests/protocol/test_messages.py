@@ -6,7 +6,6 @@ import pytest
 from dsst_agents.errors import InputError
 from dsst_agents.protocol import messages as m
 from dsst_agents.protocol import requests as r
-from dsst_agents.protocol.encoding import Vocabulary
 
 LINKS = {"kind": "links", "node": 1, "tick": 9, "links": {}}
 END = {"kind": "end", "tick": 9}
@@ -29,16 +28,17 @@ WIRE = [
     (m.PLANT_TO_NODE, m.Ping(), ["ping"]),
     (m.PLANT_TO_NODE, m.Stop(), ["stop"]),
     (m.NODE_TO_MONITOR, m.Reports(epoch=7, records=b"r", details=b"d"), ["reports", 7, b"r", b"d"]),
-    (m.NODE_TO_MONITOR, m.LinkCounts(epoch=7, pid=99, chunk=LINKS), ["links", 7, 99, LINKS]),
+    (m.NODE_TO_MONITOR, m.LinkCounts(7, 99, LINKS, mark=3), ["links", 7, 99, LINKS, 3]),
     (m.NODE_TO_MONITOR, m.Waiting(epoch=None, pid=99), ["waiting", None, 99]),
     (m.NODE_TO_MONITOR, m.Leaving(epoch=7), ["bye", 7]),
-    (m.PLANT_TO_MONITOR, m.Record(epoch=7, chunk=END), ["chunk", 7, END]),
+    (m.PLANT_TO_MONITOR, m.Record(epoch=7, chunk=END, mark=3), ["chunk", 7, END, 3]),
     (m.PLANT_TO_MONITOR, m.Sync(epoch=7, tick=5, nodes=[0]), ["sync", 7, 5, [0]]),
     (m.PLANT_TO_MONITOR, m.End(epoch=7, ticks=9, nodes=[0]), ["end", 7, 9, [0]]),
-    (m.MONITOR_TO_PLANT, m.Fresh(), ["new"]),
-    (m.MONITOR_TO_PLANT, m.Synced(tick=5), ["synced", 5]),
-    (m.MONITOR_TO_PLANT, m.Closed(), ["ended"]),
-    (Vocabulary(m.Farewell), m.Farewell(), ["bye"]),
+    (m.FROM_MONITOR, m.Fresh(), ["new"]),
+    (m.FROM_MONITOR, m.Synced(tick=5), ["synced", 5]),
+    (m.FROM_MONITOR, m.Closed(), ["ended"]),
+    (m.FROM_MONITOR, m.Farewell(), ["bye"]),
+    (m.FROM_MONITOR, m.Stored(mark=3), ["stored", 3]),
     (r.ASKS, r.Ask(number=1, verb="act", argument={}), ["ask", 1, "act", {}]),
     (r.ANSWERS, r.Answer(number=1, error=None, value=5), ["answer", 1, None, 5]),
 ]
@@ -53,6 +53,11 @@ def test_a_message_has_its_released_bytes(vocabulary, message, fields):
 
 def test_reports_of_the_first_release_have_no_details():
     assert m.NODE_TO_MONITOR.read(msgpack.packb(["reports", 7, b"r"])).details is None
+
+
+def test_counts_and_chunks_of_the_first_release_have_no_mark():
+    assert m.NODE_TO_MONITOR.read(msgpack.packb(["links", 7, 99, LINKS])).mark is None
+    assert m.PLANT_TO_MONITOR.read(msgpack.packb(["chunk", 7, END])).mark is None
 
 
 @pytest.mark.parametrize(

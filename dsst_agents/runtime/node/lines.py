@@ -5,6 +5,7 @@ import os
 import time
 from collections import deque
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import zmq
@@ -152,6 +153,12 @@ class NeighbourLines:
         for _ in range(most):
             if not self.take(station, plant, NOBLOCK):
                 return
+
+    def discard(self) -> None:
+        """Unread, a neighbour's queue fills; it then dials again, and each queue stays."""
+        with suppress(zmq.Again):
+            for _ in range(_DRAIN):
+                self.inbox.recv(NOBLOCK, False)
 
     def close(self) -> None:
         for dialer in self._out.values():

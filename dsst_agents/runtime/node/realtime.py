@@ -32,13 +32,22 @@ class RealTime:
 
     def wait(self, station: Station | None) -> None:
         """For the next tick. A frame whose latency is taken must be read as it comes."""
-        if not (station and station.timing):
+        if not station:
+            return self._await_plant()
+        if not station.timing:
             return self._plant.wait()
         for sock, _ in zmq.zmq_poll(self._both, PATIENCE_MS):
             if sock is self._plant.socket:
                 self._plant.read()
             else:
                 self._neighbours.drain(station, self._plant)
+
+    def _await_plant(self) -> None:
+        """Frames may be just ahead of the first tick. Those that have sat out a wait are not."""
+        waiting = self._neighbours.inbox.poll(0)
+        self._plant.wait()
+        if waiting and not self._plant.has_work:
+            self._neighbours.discard()
 
     def without_plant(self, station: Station) -> None:
         self._neighbours.drain(station, self._plant)  # they may still have it

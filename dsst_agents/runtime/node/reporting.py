@@ -1,26 +1,28 @@
 """A node's line to the monitor."""
 
+import math
 import os
 import time
-
-import zmq
 
 from dsst_agents.engine.batch import Batch
 from dsst_agents.engine.station import Station
 from dsst_agents.protocol import messages
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.reports import Report
-from dsst_agents.protocol.roles import MONITOR
-from dsst_agents.runtime.transport import Dialer, Transport
+from dsst_agents.recording.space import counts_period
+from dsst_agents.runtime.backlog import Backlog
+from dsst_agents.runtime.transport import Transport
 
 _LAST_WORDS = 3.0  # seconds that the monitor gets to confirm the last reports
+_HURRIED = 1.0  # after a signal, since a harder one follows
+_ROOM = 4 << 20  # bytes kept for an absent monitor; a thousand nodes may share a machine
 
 
 class MonitorLine:
     def __init__(self, transport: Transport, design: Design) -> None:
-        self._dialer = Dialer(transport, MONITOR, zmq.DEALER, queue=1000, keep=True)
+        self._backlog = Backlog(transport, _ROOM)
         self._reports = Batch(design)
-        self._period = max(1.0, design.p / 100)  # so that the monitor gets 100 counts a second
+        self._period = counts_period(design.p)
         self._counted = time.monotonic()
         self.epoch: int | None = None
         self.waiting = False  # for the plant, as far as the monitor was told
@@ -36,23 +38,30 @@ class MonitorLine:
         """Send the reports and, now and then, the links' counts."""
         if self._reports:
             records, details = self._reports.take()
-            self._dialer.tell(messages.Reports(self.epoch, records, details))
+            self._backlog.tell(messages.Reports(self.epoch, records, details))
+        else:
+            self._backlog.tend()
         now = time.monotonic()
         if station and (everything or (now > self._counted + self._period and not self.waiting)):
             self._counted = now
-            self._dialer.tell(messages.LinkCounts(self.epoch, os.getpid(), station.link_chunk()))
+            chunk, mark = station.link_chunk(), self._backlog.mark
+            self._backlog.tell(messages.LinkCounts(self.epoch, os.getpid(), chunk, mark))
 
     def say_waiting(self) -> None:
         """At most once a second."""
         self.waiting = True
         if (now := time.monotonic()) > self._counted + 1:
             self._counted = now
-            self._dialer.tell(messages.Waiting(self.epoch, os.getpid()))
+            self._backlog.mention(messages.Waiting(self.epoch, os.getpid()))
 
     def stop_waiting(self) -> None:
         self.waiting = False
         self._counted = 0.0
 
     def leave(self, confirmed: bool) -> None:
-        if self._dialer.tell(messages.Leaving(self.epoch)) and confirmed:
-            self._dialer.receive(_LAST_WORDS)  # closing before it answers could lose reports
+        """`confirmed` says that the plant has ended the run, and not a signal."""
+        hurry = time.monotonic() + (math.inf if confirmed else _HURRIED)
+        leaving = messages.Leaving(self.epoch)
+        self._backlog.conclude(
+            leaving, messages.Farewell, _LAST_WORDS, lambda: time.monotonic() > hurry
+        )

@@ -1,32 +1,34 @@
 """The plant's line to the monitor: the truth, the events, and how far the recording has come."""
 
+import logging
 import time
 from collections.abc import Callable, Iterable
-
-import zmq
 
 from dsst_agents.engine.stage import truth_chunk
 from dsst_agents.protocol import messages
 from dsst_agents.protocol.chunks import Chunk, event_chunk
 from dsst_agents.protocol.events import Event, Origin
-from dsst_agents.protocol.roles import MONITOR
+from dsst_agents.runtime.backlog import Backlog
 from dsst_agents.runtime.plant.journal import Journal
-from dsst_agents.runtime.transport import Dialer, Transport
+from dsst_agents.runtime.transport import Transport
 from dsst_agents.world.world import Moment
 
 _PATIENCE = 3.0  # seconds, after which the plant no longer waits for a silent monitor
 _LAST_WORDS = 8.0  # longer than the monitor waits for the nodes' last reports
+_ROOM = 64 << 20  # bytes kept for an absent monitor, so that the truth outlasts the reports
+
+log = logging.getLogger(__name__)
 
 
 class Ledger:
     def __init__(self, transport: Transport, batch: int) -> None:
         """The truth leaves once there are `batch` ticks of it."""
-        self._monitor = Dialer(transport, MONITOR, zmq.DEALER, queue=2000, keep=True)
+        self._monitor = Backlog(transport, _ROOM)
+        self._overflows = 0
         self._batch = batch
         self._journal: Journal | None = None
         self._epoch: int | None = None
         self._synced = -1
-        self._closed = False
         self._moments: list[Moment] = []  # not sent yet
         self._missed = 0  # the plant's own deadlines, likewise
         self.present = False  # the monitor has answered lately
@@ -65,16 +67,17 @@ class Ledger:
             self._missed = 0
 
     def listen(self, timeout: float = 0.0) -> None:
-        while (data := self._monitor.receive(timeout)) is not None:
+        if self._overflows != self._monitor.overflows:  # events may be among what was dropped
+            self._overflows = self._monitor.overflows
+            self._repeat_events()
+        while message := self._monitor.receive(timeout):
             timeout = 0.0
-            match messages.MONITOR_TO_PLANT.read(data):
+            match message:
                 case messages.Synced(tick):
                     self._synced = tick
                     self.present = True
                 case messages.Fresh():
                     self._repeat_events()
-                case messages.Closed():
-                    self._closed = True
 
     def sync(self, tick: int, nodes: Iterable[int]) -> None:
         """Wait until the monitor has these nodes' reports of `tick`."""
@@ -86,15 +89,15 @@ class Ledger:
 
     def end(self, ticks: int, nodes: Iterable[int], stopping: Callable[[], bool]) -> None:
         """Close the recording once these nodes have had their say."""
-        self._monitor.tell(messages.End(self._epoch, ticks, sorted(nodes)))
-        # A socket that closes can take what it has just sent with it, so wait for the answer.
-        deadline = time.monotonic() + _LAST_WORDS
-        while not self._closed and time.monotonic() < deadline and not stopping():
-            self.listen(0.1)
+        end = messages.End(self._epoch, ticks, sorted(nodes))
+        if not self._monitor.conclude(end, messages.Closed, _LAST_WORDS, stopping):
+            log.warning(
+                "the run ends at tick %d without the monitor, which may lack the end", ticks
+            )
 
     def _repeat_events(self) -> None:
         for event, origin in self._journal.entries if self._journal else ():
             self._send(event_chunk(event, origin))
 
     def _send(self, chunk: Chunk) -> None:
-        self._monitor.tell(messages.Record(self._epoch, chunk))
+        self._monitor.tell(messages.Record(self._epoch, chunk, self._monitor.mark))

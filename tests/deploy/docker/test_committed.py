@@ -1,6 +1,8 @@
 """The committed docker-compose.yml, brought up as it is, and then put through its faults."""
 
 import json
+import os
+import re
 import sys
 import time
 from contextlib import ExitStack
@@ -11,6 +13,7 @@ import yaml
 
 from dsst_agents.recording.format import read_chunks
 from dsst_agents.recording.run import open_recording
+from dsst_agents.recording.summary import summarize
 from tests.deploy.docker.projects import CALM_GRID, Project
 from tests.deploy.support import ROOT, until
 
@@ -55,16 +58,19 @@ def grid(engine, tmp_path_factory):
 
 
 def copy_recording(grid, folder):
-    grid.compose("cp", "monitor:/recordings/.", folder)
-    (recording,) = folder.glob("run-*")
+    grid.dsst("fetch", "-o", folder)
+    (recording,) = folder.iterdir()
     return recording
 
 
-def test_all_nodes_track_and_name_the_scheduled_attack(engine):
+def test_all_nodes_track_and_name_the_scheduled_attack_and_one_more(engine):
     with Project(engine, ROOT) as grid:
         grid.compose("up", "--detach", "--wait", timeout=900)
-        status = grid.wait_tracking(suspects=[3, 8])
+        status = grid.wait_tracking(suspects=[3])
         containers = grid.inspect()
+        grid.compose("exec", "-T", "monitor", "dsst", "spoof", "11")
+        grid.wait_tracking(suspects=[3, 11])
+        assert "its disk will be full in about" in grid.compose("logs", "monitor").stdout
     assert (len(status["nodes"]), status["ticks"], status["dt"]) == (14, None, 0.02)
     assert containers.pop("setup")["State"]["ExitCode"] == 0
     assert len(containers) == 16
@@ -195,7 +201,7 @@ def test_the_dashboard_serves_the_host_and_no_node(grid):
     assert not (url.partition("#token=")[2] in logs or key in logs)
 
 
-def test_down_is_prompt_and_keeps_the_recording(grid, tmp_path):
+def test_down_is_prompt_and_closes_the_recording(grid, tmp_path):
     tick = grid.wait_tracking()["tick"]
     since, started = time.time(), time.monotonic()
     grid.compose("down")
@@ -209,6 +215,14 @@ def test_down_is_prompt_and_keeps_the_recording(grid, tmp_path):
     )
     assert codes.split() == ["0"] * 16  # none had to be killed
     assert "docker compose up" in grid.dsst("status", "--run", ".", code=2).stderr
-    grid.compose("create", "monitor")
-    run = open_recording(copy_recording(grid, tmp_path / "copy"))
+    run = open_recording(recording := copy_recording(grid, tmp_path / "copy"))
     assert (run.status[tick - 50 : tick + 1] == "tracking").any(axis=0).all()
+    assert run.ended and summarize(run)["verdict"].startswith("All 14 nodes are tracking")
+    assert re.fullmatch(rf"ieee14-20\d{{6}}-\d{{6}}-{run.meta['run']}", recording.name)
+    assert {path.stat().st_uid for path in (recording, *recording.iterdir())} == {os.getuid()}
+    left = grid.engine.docker(
+        "ps", "--all", "--quiet", "--filter", f"volume={grid.name}_recordings"
+    )
+    assert not left
+    refusal = grid.dsst("fetch", "--project", "another", "-o", tmp_path / "none", code=2).stderr
+    assert f"--project {grid.name}" in refusal and not (tmp_path / "none").exists()

@@ -59,8 +59,13 @@ def test_plugins_and_data_travel_and_a_changed_scenario_waits_its_turn(ring, tmp
     assert exit_codes(ring) == dict.fromkeys(ROLES, 0)
     assert {each["RestartCount"] for each in ring.inspect().values()} == {0}
 
-    ring.compose("cp", "monitor:/recordings/.", tmp_path / "runs")
-    runs = {run.meta["ticks"]: run for run in map(open_recording, (tmp_path / "runs").iterdir())}
+    del ring.env["COMPOSE_PROJECT_NAME"]  # the containers know it
+    try:
+        said = ring.dsst("fetch").stdout
+    finally:
+        ring.env["COMPOSE_PROJECT_NAME"] = ring.name
+    assert open_recording(folder / said.split()[-1]).meta["ticks"] == 200
+    runs = {run.meta["ticks"]: run for run in map(open_recording, (folder / "runs").iterdir())}
     assert runs.keys() == {None, 200} and all(run.ended for run in runs.values())
     np.testing.assert_allclose(runs[200].y[20:, 1] - runs[200].x[20:, 1], 7)
     assert (runs[200].status[-1] == "tracking").all()

@@ -6,9 +6,12 @@ from contextlib import ExitStack
 
 import pytest
 
+from dsst_agents.recording.run import open_recording
+from launcher.deploy import capacity
 from tests.deploy.docker.engines import can_start_engines, private_engine
 from tests.deploy.docker.projects import CALM_GRID, Deployment
-from tests.deploy.support import dsst, until, write_with_plugins
+from tests.deploy.hands import command
+from tests.deploy.support import until, write_scenario, write_with_plugins
 
 pytestmark = pytest.mark.timeout(1200)
 
@@ -43,7 +46,7 @@ def roles_on(host):
 @pytest.fixture
 def deploy(hosts, tmp_path):
     def start(scenario, *flags):
-        dsst("compose", scenario, "-o", tmp_path / "stack", "--swarm", *flags)
+        command("compose", scenario, "-o", tmp_path / "stack", "--swarm", *flags)
         stack = Deployment(hosts[0], tmp_path / "stack")
         stack.run(
             *["docker", "stack", "deploy", "--resolve-image", "never", "-c", "stack.yml"], name
@@ -78,6 +81,30 @@ def test_the_grid_tracks_on_two_hosts_and_again_after_a_cut(hosts, deploy):
     grid.dsst("clear")
     grid.wait_tracking(suspects=[])
     assert roles_on(beta) == [f"node-{k}" for k in far]
+
+
+def test_an_interrupted_role_returns_and_a_finished_one_does_not(
+    hosts, deploy, tmp_path, monkeypatch
+):
+    alpha, _ = hosts
+    monkeypatch.setattr(capacity, "_STOCK_TASKS", 0)  # so that it takes a subnet of its own
+    ring = deploy(write_scenario(tmp_path), "--place", "*=alpha")
+    ring.wait_tracking(timeout=240)
+    node = alpha.docker("ps", "--quiet", "--filter", "label=dsst.role=node-2")
+    (container,) = json.loads(alpha.docker("inspect", node))
+    (network,) = container["NetworkSettings"]["Networks"].values()
+    assert network["IPAddress"].startswith("10.212.0.")
+
+    alpha.docker("stop", node)  # SIGTERM, as when its host shuts down
+    until(lambda: "node-2" in roles_on(alpha), every=1)
+    ring.wait_tracking(timeout=240)
+    ring.dsst("stop")
+    stack = container["Config"]["Labels"]["com.docker.stack.namespace"]
+    wanted = "stack", "ps", "--quiet", "--filter", "desired-state=running", stack
+    until(lambda: not roles_on(alpha) and not alpha.docker(*wanted, code=None), every=1)
+    ring.dsst("fetch")
+    (recording,) = (ring.folder / "runs").iterdir()
+    assert open_recording(recording).ended
 
 
 def test_unpinned_nodes_move_and_a_large_folder_fits(hosts, deploy, tmp_path):

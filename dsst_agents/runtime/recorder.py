@@ -1,0 +1,79 @@
+"""The monitor's hold on the recording of one run."""
+
+import logging
+from pathlib import Path
+
+from dsst_agents.errors import InputError
+from dsst_agents.protocol.chunks import Chunk, Meta
+from dsst_agents.protocol.roles import RoleSettings
+from dsst_agents.recording.format import META
+from dsst_agents.recording.space import outlook
+from dsst_agents.recording.writer import Writer, create_recording, dated_name, seal, unseal
+
+log = logging.getLogger(__name__)
+
+
+class Recorder:
+    """Records in the folder that a supervisor has made, or else in one for each run."""
+
+    def __init__(self, meta: Meta, settings: RoleSettings, epoch: int) -> None:
+        self.folder = Path(settings["record"])
+        self.error: str | None = None
+        self.sealed_at: int | None = None  # the end that an earlier monitor of this run gave it
+        self._meta, self._batch = meta, settings.get("batch", 1)
+        self._writer: Writer | None = None
+        try:
+            if "epoch" not in settings:
+                self._find(f"{epoch:08x}")
+                log.info("the monitor records in %s", self.folder)
+            self.sealed_at = unseal(self.folder)
+            self._writer = Writer(self.folder)
+            self._note(self._writer.error)
+        except InputError as error:
+            self._note(str(error))
+        if warning := self.outlook(self.sealed_at or 0):
+            log.warning("%s", warning)
+
+    def _find(self, run: str) -> None:
+        if begun := sorted(self.folder.glob(f"*-{run}/{META}")):
+            self.folder = begun[-1].parent
+        else:
+            self.folder /= dated_name(self._meta["name"], run)
+            create_recording(self.folder, {**self._meta, "run": run})
+
+    @property
+    def full(self) -> bool:
+        """It has stopped before the disk is full, and has yet to be closed."""
+        return self._writer is not None and self._writer.full
+
+    def outlook(self, tick: int) -> str | None:
+        """For any thread."""
+        writer = self._writer
+        if writer is None or writer.room is None or writer.error:
+            return None
+        return outlook(self._meta, self._batch, writer.room, tick)
+
+    def write(self, chunk: Chunk) -> None:
+        if self._writer:
+            self._writer.write(chunk)
+
+    def flush(self) -> None:
+        if self._writer:
+            self._writer.flush()
+            self._note(self._writer.error)
+
+    def close(self, ticks: int | None = None) -> None:
+        """With `ticks`, the recording ends there unless another monitor goes on with it."""
+        writer, self._writer = self._writer, None
+        if writer is None:
+            return
+        writer.close()
+        self._note(writer.error)
+        if ticks is not None and (writer.full or not writer.error):
+            self._note(seal(self.folder, ticks))
+            log.info("the monitor has closed %s at tick %d", self.folder, ticks)
+
+    def _note(self, error: str | None) -> None:
+        if error and not self.error:
+            self.error = error
+            log.error("%s", error)
