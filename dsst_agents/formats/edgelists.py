@@ -183,6 +183,11 @@ def _without_remarks(rows: Rows, notes: list[str]) -> Rows:
     return rows[:stop]
 
 
+def _is_binary(rows: Rows, column: int) -> bool:
+    """Whether two columns look like part of an adjacency matrix: 0, and at most 1 beside it."""
+    return _names(rows, (column, column + 1)) in ({0}, {0, 1})
+
+
 def _numbers_lines(rows: Rows) -> bool:
     return len(rows) > 1 and counts([node_name(row[0]) for _, row in rows])
 
@@ -193,37 +198,31 @@ def _find_ends(headings: list[str], rows: Rows, count: int, notes: list[str]) ->
     if len(ends) == 2:
         backwards = re.match("t|ds|de|end|head", headings[ends[0]], re.I)  # "to" before "from"
         return ends[::-1] if backwards else ends
-    if len(headings) > 3 and count > 2 and _names(rows, (0, 1)) <= {0, 1}:
+    if len(headings) == 2:
+        return [0, 1]
+    if len(headings) > 3 and count > 2 and _is_binary(rows, int(any(headings) and not headings[0])):
         raise InputProblem(
             f"it has {counted(len(rows), 'row')} of {len(headings)} numbers; an adjacency matrix "
             f"must be {count} x {count}, and an edge list has two nodes on each line"
         )
-    if len(headings) == 2:
-        return [0, 1]
 
-    def links(i: int, j: int) -> set[frozenset[Any]]:
-        """None unless these columns join different nodes, and name them all."""
-        found = {frozenset((node_name(row[i]), node_name(row[j]))) for _, row in rows}
-        names = frozenset().union(*found)
+    def fits(i: int, j: int) -> bool:
+        """Whether these columns join different nodes, and name them all."""
+        names = _names(rows, (i, j))
         fractions = any(isinstance(name, str) and cells.is_number(name) for name in names)
-        return (
-            found if len(names) == count and not fractions and min(map(len, found)) > 1 else set()
-        )
+        return len(names) == count and not fractions and all(r[i] != r[j] for _, r in rows)
 
-    headed = any(headings) and bool(_LINE_HEADING.fullmatch(headings[0]))
-    unique = len(_names(rows, (0,))) == len(rows)
-    first, second = links(0, 1), links(1, 2)
-    if not (headed and unique) and not (
-        second and (_numbers_lines(rows) or (unique and not first))
-    ):
+    if len(_names(rows, (0,))) < len(rows):
         return [0, 1]
-    if first and not headed:
-        if first == second or _names(rows, (1, 2)) != _names(rows, (0, 1)):
+    if not (any(headings) and _LINE_HEADING.fullmatch(headings[0])):
+        if not fits(1, 2) or len(_names(rows, (0, 1))) < count:
             return [0, 1]
-        raise InputProblem(
-            "its first column may be a node or may number the lines; head the nodes' columns "
-            "from and to, or name them, as in {file: ..., columns: [2, 3]}"
-        )
+        if fits(0, 1):  # as a ring with whole weights does
+            notes.append(
+                "its first two columns were read as the nodes; if the first numbers the lines, "
+                "write {file: ..., columns: [2, 3]}"
+            )
+            return [0, 1]
     notes.append("the first column only names the links, and was left out")
     return [1, 2]
 

@@ -59,7 +59,11 @@ def from_case(branch: Array, bus: Array | None, count: int, by_number: bool) -> 
     buses = np.zeros(0) if bus is None else bus[:, 0]
     check_counts(len(buses), len(branch))
     numbers = np.concatenate([buses, branch[:, :2].ravel()])
-    if branch.shape[1] <= MATPOWER_STATUS or not np.isfinite(numbers).all() or (numbers % 1).any():
+    if (
+        branch.shape[1] <= MATPOWER_STATUS
+        or not (abs(numbers) < 2**53).all()
+        or (numbers % 1).any()
+    ):
         raise InputProblem("expected MATPOWER's branch table: two bus numbers, and 9 more columns")
     ends = branch[:, :2].astype(int)
     live = ends[branch[:, MATPOWER_STATUS] != 0].tolist()

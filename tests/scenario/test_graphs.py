@@ -166,6 +166,8 @@ ENTITY = '<!DOCTYPE g [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><graphml>&b;</gra
         ("g.gml", "graph [ node [ id 1 ] ]", "has 1 node but the plant's sensors are at 4"),
         ("g.txt", "1 2\n2 3 4\n", "line 2: expected one link"),
         ("g.txt", "", "no links"),
+        ("g.txt", "0 1 1 0\n1 0 1 0\n1 1 0 1\n", "must be 4 x 4"),
+        ("g.csv", ",1,3,2,4\n1,0,1,1,0\n3,1,0,1,0\n2,1,1,0,1\n", "must be 4 x 4"),
     ],
 )
 def test_bad_files(refusal, write, name, text, message):
@@ -323,10 +325,10 @@ def test_what_only_numbers_the_lines_or_heads_them_is_no_node(load, write, text)
     assert not any("weight" in note for note in scenario.notes)
 
 
-def test_a_first_column_that_could_be_either_takes_a_key(load, refusal, write):
+def test_a_first_column_that_could_be_either_takes_a_key(load, write):
     write("g.txt", "1 2 4\n2 3 1\n3 4 1\n4 1 2\n")
-    assert "columns: [2, 3]" in refusal(network__graph="g.txt")
-    assert load(network__graph={"file": "g.txt", "columns": [1, 2]}).edges == RING
+    scenario = load(network__graph="g.txt")
+    assert scenario.edges == RING and "columns: [2, 3]" in scenario.notes[0]
     edges = load(network__graph={"file": "g.txt", "columns": [2, 3]}).edges
     assert edges == ((0, 1), (0, 2), (0, 3), (1, 3))
 
