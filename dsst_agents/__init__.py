@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dsst_agents.control.client import Connection, connect
     from dsst_agents.design.check import Check
     from dsst_agents.errors import DsstError, InputError, Unsolvable
+    from dsst_agents.fitting.fitted import fit
     from dsst_agents.planning import check
     from dsst_agents.recording.run import Run, open_recording
     from dsst_agents.scenario import Scenario, load_scenario
@@ -28,6 +29,7 @@ __all__ = [
     "Unsolvable",
     "check",
     "connect",
+    "fit",
     "load_scenario",
     "open_recording",
     "reconstruct",
@@ -37,6 +39,7 @@ __all__ = [
 _HOMES = {
     "design.check": ("Check",),
     "errors": ("DsstError", "InputError", "Unsolvable"),
+    "fitting.fitted": ("fit",),
     "planning": ("check",),
     "recording.run": ("Run", "open_recording"),
     "control.client": ("Connection", "connect"),

@@ -17,6 +17,7 @@ from dsst_agents.planning import Plan, make_plan
 from dsst_agents.protocol.chunks import Chunk, end_chunk, event_chunk
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.life import Lives, node_targets, process_action
+from dsst_agents.recording.memory import require_memory
 from dsst_agents.recording.run import Run
 from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario
 from dsst_agents.scenario.controller import with_law
@@ -96,6 +97,7 @@ def require_simulable(scenario: Scenario) -> None:
 class Simulation:
     def __init__(self, plan: Plan, law: Law | None = None) -> None:
         """`law` stands in for the plug-in that the controller names."""
+        require_memory(plan.meta("simulate"))
         self._law = law
         self._ticks = plan.scenario.ticks
         self._stage = Stage(plan.scenario)

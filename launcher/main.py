@@ -11,7 +11,15 @@ for _variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
 import click  # noqa: E402
 
 from dsst_agents.errors import DsstError, InputError  # noqa: E402
-from launcher.commands import control, deploying, recordings, roles, running, scenarios  # noqa: E402
+from launcher.commands import (  # noqa: E402
+    control,
+    deploying,
+    fitting,
+    recordings,
+    roles,
+    running,
+    scenarios,
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -24,7 +32,7 @@ def dsst() -> None:
     """
 
 
-for _module in (scenarios, running, control, recordings, deploying, roles):
+for _module in (scenarios, fitting, running, control, recordings, deploying, roles):
     for _command in _module.COMMANDS:
         dsst.add_command(_command)
 

@@ -45,4 +45,4 @@ def loop_notes(scenario: Scenario) -> list[str]:
     )
     delay = math.ceil(controller.link.get("latency", 0.0) / scenario.dt - 1e-9)
     delay = max(delay, scenario.D is not None)
-    return [f"{note} Here it is {delay}, so expect it to diverge." if delay >= unstable else note]
+    return [f"{note} Here it is {delay}, so expect it to be lost." if delay >= unstable else note]

@@ -1,6 +1,6 @@
 """A finished run, as `dsst summary --json` prints it. docs/recordings.md describes every key."""
 
-from typing import NotRequired, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from dsst_agents.protocol.chunks import Clock
 from dsst_agents.protocol.diagnosis import Diagnosis
@@ -53,10 +53,13 @@ class MissedDeadlines(TypedDict):
     plant: int
 
 
+Outcome = Literal["holds", "saturates", "diverges"]
+
+
 class Control(TypedDict):
     node: int
     cost: float | None  # None if it has overflowed
-    diverges: bool
+    outcome: Outcome
     commanded_share: float
     median_command_age: float | None
 

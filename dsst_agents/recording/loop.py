@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dsst_agents.protocol.summary import Control
+from dsst_agents.core.inputs import signal_of
+from dsst_agents.protocol.summary import Control, Outcome
 from dsst_agents.recording.measures import finite, median, norm
 from dsst_agents.recording.run import Run
 
@@ -10,6 +11,9 @@ from dsst_agents.recording.run import Run
 # factor in each of the last two tenths of the run, which a settled or noisy state seldom does,
 _GROWING = 1.2
 _GROWN = 2.0  # and is now this many times that of the run's first half.
+# An unstable loop with a limit may end in an oscillation between the limits instead. It counts as
+# saturated if the command is at its limit for this share of the last fifth of the run.
+_SATURATED = 0.1
 
 
 def control_figures(run: Run) -> Control | None:
@@ -28,18 +32,31 @@ def control_figures(run: Run) -> Control | None:
     *_, early, before, last = (part.max(initial=0.0) for part in np.array_split(distance, 10))
     grows = last > _GROWING * before and before > _GROWING * early
     grown = last > _GROWN * distance[: len(x) // 2 + 1].max()
+    outcome: Outcome = "holds"
+    if (grows and grown) or not np.isfinite(last):
+        outcome = "diverges"
+    elif "limit" in controller and _saturated(run, controller["limit"]):
+        outcome = "saturates"
     return {
         "node": controller["node"],
         "cost": finite(cost),
-        "diverges": bool((grows and grown) or not np.isfinite(last)),
+        "outcome": outcome,
         "commanded_share": float(np.mean(ages >= 0)),
         "median_command_age": median(ages[ages >= 0].astype(float)),
     }
 
 
+def _saturated(run: Run, limit: list[float]) -> bool:
+    start = run.ticks - max(1, run.ticks // 5)
+    commands = run.u[start:]
+    if planned := signal_of(run.meta["scenario"]["plant"].get("input"), run.meta["dt"]):
+        commands = commands - planned.between(start, run.ticks)
+    return bool(np.isclose(np.abs(commands), limit, atol=0).any(axis=1).mean() > _SATURATED)
+
+
 def control_sentence(control: Control) -> str:
     cost = "beyond any number" if control["cost"] is None else f"{control['cost']:.3g} a tick"
     return (
-        f"The loop {'diverges' if control['diverges'] else 'holds'}: the cost is {cost}, and node "
+        f"The loop {control['outcome']}: the cost is {cost}, and node "
         f"{control['node']} commanded {control['commanded_share']:.0%} of the ticks."
     )

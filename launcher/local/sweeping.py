@@ -35,7 +35,7 @@ _FROM_SUMMARY = (
     "bound_violations",
 )
 _MEASURED = (*_FROM_SUMMARY, "slowest_recovery", "rows", "window", "bytes_per_tick", "verdict")
-_OF_A_LOOP = ("control_cost", "diverges")  # further columns, if some case has a controller
+_OF_A_LOOP = ("control_cost", "loop")  # further columns, if some case has a controller
 _SHOWN = {
     "ok": "ok",
     "first_all_tracking": "tracking at",
@@ -124,7 +124,7 @@ def _simulate(job: tuple[str, Row, Row, tuple[str, ...]]) -> Row:
         return row | {"ok": False, "verdict": f"Refused: {error}"}
     summary = summarize(run)
     if control := summary.get("control"):
-        row |= {"control_cost": control["cost"], "diverges": control["diverges"]}
+        row |= {"control_cost": control["cost"], "loop": control["outcome"]}
     recoveries = [event["ticks_to_recover"] for event in summary["events"]]
     return row | {
         **{key: value for key, value in summary.items() if key in _FROM_SUMMARY},
@@ -149,14 +149,14 @@ def print_table(rows: list[Row]) -> None:
     if not rows:
         return
     varied = [key for key in rows[0] if key not in (*_MEASURED, *_OF_A_LOOP)]
-    loop = ["cost", "loop"] if "diverges" in rows[0] else []
+    loop = ["cost", "loop"] if "loop" in rows[0] else []
     table = Table(*map(str, varied), *_SHOWN.values(), *loop, box=None, pad_edge=False)
     for column in table.columns:
         column.overflow = "fold"
     for row in rows:
         cells = ["yes" if row["ok"] else "no", *(number(row[key]) for key in list(_SHOWN)[1:])]
-        if loop and row["diverges"] is not None:
-            cells += [number(row["control_cost"]), "diverges" if row["diverges"] else "holds"]
+        if loop and row["loop"]:
+            cells += [number(row["control_cost"]), row["loop"]]
         table.add_row(*(plain(str(_cell(row[key]))) for key in varied), *cells)
     out = console()
     out.print(table)

@@ -342,7 +342,7 @@ DELETIONS = [
     (
         "the rounding follows the state",
         BANK,
-        "return system.scales(sizes, self.scale)",
+        "return system.scales(sizes, self.scale, self.tick)",
         "return self.scale",
         "tests/kalman/test_bound.py::test_rounding_is_covered_against_exact_arithmetic[growth]",
     ),

@@ -17,6 +17,7 @@ AT_THE_EDGE = {
     "dsst_agents.formats.literals:as_list",
     "dsst_agents.formats.literals:from_lists",
     "dsst_agents.scenario.load:load_scenario",
+    "dsst_agents.scenario.load:ScenarioLike",  # what that takes
 }
 
 

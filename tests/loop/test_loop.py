@@ -103,7 +103,7 @@ def test_the_pendulum_stays_up_through_a_spoof_kills_and_wifi(tracker):
 def test_the_same_spoof_fells_it_under_the_undefended_estimator():
     assert np.abs(dsst.simulate(pendulum([], **UNDEFENDED)).x[:, 2]).max() < UPRIGHT
     run = dsst.simulate(pendulum(**UNDEFENDED))
-    assert abs(run.x[-1, 2]) > np.pi and run.summary()["control"]["diverges"]
+    assert abs(run.x[-1, 2]) > np.pi and run.summary()["control"]["outcome"] == "diverges"
 
 
 @pytest.mark.parametrize("tracker", ["mitra-sundaram", "median", "saturated"])

@@ -2,10 +2,12 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from scipy.io import loadmat
@@ -14,23 +16,58 @@ import dsst_agents as dsst
 from tests.plants import assert_promise, errors, suspects
 
 DOCS = Path(__file__).parents[2] / "docs"
+RECORDING = "tutorial-recording.md"
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.slow
-def test_the_tutorial(shell, monkeypatch):
+@pytest.fixture
+def bash(shell, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("COLUMNS", "200")
 
-    def bash(script):
+    def run(script):
         done = subprocess.run(
             ["bash", "-ec", script], cwd=shell.folder, capture_output=True, text=True
         )
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
+    return run
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("real", [False, True], ids=["made up", "recorded"])
+def test_the_tutorial_from_a_recording(shell, bash, request, real):
+    if real:
+        source = request.getfixturevalue("shared_data") / "logs/room_temperatures.csv"
+        shutil.copy(source, shell.folder / "room.csv")
+    else:
+        bash(f"python {DOCS / 'examples/thermometers.py'}")
+        assert (shell.folder / "room.csv").read_text().startswith(blocks(RECORDING, "text")[0])
+    fit, clean, spoofed, network = map(bash, blocks(RECORDING, "sh"))
+    assert "1 (largest possible: 1)" in fit
+    assert "All 4 nodes are tracking" in clean and "suspected" not in clean
+    assert "suspects exactly the spoofed sensors (3)" in spoofed
+    assert "All 4 nodes are tracking at tick 499" in network
+
+
+@pytest.mark.slow
+def test_the_tutorial_of_a_loop(shell, bash):
+    shutil.copy(DOCS / "examples/distributed_kalman.py", shell.folder)
+    defended, undefended, latency, links = map(bash, blocks("tutorial-loop.md", "sh"))
+    assert "exactly the spoofed sensors (1)" in defended and "The loop holds" in defended
+    assert "The loop diverges" in undefended
+    assert "up to 8 ticks (0.16 s)" in latency
+    rows = [line.split() for line in latency.splitlines()[-5:]]
+    assert [row[-1] for row in rows] == [*["holds"] * 3, "saturates", "diverges"]
+    assert {row[2] for row in rows} == {"yes"} and links.count("holds") == 2
+
+
+@pytest.mark.slow
+def test_the_tutorial(shell, bash):
     def all_tracking(expected):
         done = subprocess.run(["dsst", "status", "--json"], capture_output=True)
         if done.returncode == 0:
@@ -92,6 +129,7 @@ def test_the_live_feed(shell, changes):
 
 
 def test_the_python_page(capsys):
+    matplotlib.use("agg")
     exec(blocks("python.md", "python")[0], {})
     assert capsys.readouterr().out.count("tracking") == 14
 

@@ -68,7 +68,7 @@ def test_the_pendulum_stays_up_in_real_time(shell):
     live.until_tick(live.connection.act(kill=[4]) + 250)
     summary, run = live.stop(), dsst.open_recording(live.out)
     assert_promise(run)
-    assert np.abs(run.x[:, 2]).max() < UPRIGHT and not summary["control"]["diverges"]
+    assert np.abs(run.x[:, 2]).max() < UPRIGHT and summary["control"]["outcome"] == "holds"
     assert suspects(run) == {(), (1,)} and run.status[-1, 3] == "down"
 
 
@@ -82,7 +82,8 @@ def test_a_sweep_finds_the_delay_margin(shell):
     ticks = range(math.floor(margin) - 1, math.floor(margin) + 3)
     vary = "controller.link.latency=" + ",".join(f"{20 * each}ms" for each in ticks)
     rows = shell.json("sweep", "pendulum", "--vary", vary, "-o", "sweep.csv")["rows"]
-    assert [row["diverges"] for row in rows] == [each > margin for each in ticks]
+    assert [row["loop"] != "holds" for row in rows] == [each > margin for each in ticks]
+    assert rows[-1]["loop"] == "diverges"
     costs = [row["control_cost"] for row in rows]
     assert costs == sorted(costs) and "control_cost" in (shell.folder / "sweep.csv").read_text()
     assert f"delay of up to {math.floor(margin)} ticks" in " ".join(dsst.check(scenario).notes)

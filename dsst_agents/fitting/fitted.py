@@ -1,0 +1,352 @@
+"""The fit from end to end, and what it found."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypedDict
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from dsst_agents.core.arrays import Array, rms
+from dsst_agents.core.inputs import signal_of
+from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.modes import describe
+from dsst_agents.design.appraisal import Appraisal
+from dsst_agents.design.detectability import fewest_seeing
+from dsst_agents.design.topology import analyse
+from dsst_agents.errors import InputError, Unsolvable
+from dsst_agents.fitting import text
+from dsst_agents.fitting.calibration import QUIET, calibrate
+from dsst_agents.fitting.identification import (
+    Identified,
+    TooLittle,
+    complete,
+    held_out_from,
+    identify,
+)
+from dsst_agents.fitting.model import Model, Rows
+from dsst_agents.fitting.prediction import misses
+from dsst_agents.fitting.source import Source, read_source, usable_rows
+from dsst_agents.planning import check
+from dsst_agents.recording.export import write_whole
+from dsst_agents.recording.measures import finite
+from dsst_agents.recording.run import Run
+from dsst_agents.scenario import Scenario, ScenarioLike, load_scenario, scenario_to_dict
+from dsst_agents.simulation import simulate
+
+_MOST_ROWS = 12_000  # the newest; more would take minutes, and change little
+_TRIAL_NODE_TICKS = 30_000  # in one trial of the estimator, which then takes seconds
+_TRIAL_TICKS = 400, 2000  # but at least enough for its longest span to show, and at most
+_EXCHANGE = 0.25  # seconds that any network needs for an exchange
+_MOST_EXCHANGES = 8  # each costs as much to simulate as a tick
+_ALONE = 0.9  # of a sensor's spread: if the others miss it by more, they do not check it
+_DIGITS = 4  # of a noise level
+_LIMIT_MARGIN = 1e3  # on the readings' size, for the limit on x0
+
+
+class SensorFit(TypedDict):
+    """All in the sensor's own unit. docs/fitting.md describes each."""
+
+    node: int
+    label: str
+    spread: float
+    miss: float | None
+    noise: float
+    calibration: float
+    smallest_named: float | None
+
+
+class Figures(TypedDict):
+    """What `dsst fit --json` prints."""
+
+    log: str
+    ticks: int
+    held_out: int
+    dt: float
+    states: int
+    eigenvalues: list[str]
+    miss_by_order: dict[int, float]
+    explained: float
+    tracking_share: float
+    suspected_share: float
+    max_attacked: int
+    max_attacked_possible: int
+    sensors: list[SensorFit]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    scenario: Scenario
+    figures: Figures
+    document: JsonObject  # with absolute paths
+    own_states: bool  # the model is the user's
+
+    def write(self, path: Path, force: bool) -> None:
+        figures, document = self.figures, dict(self.document)
+        log = document["plant"]["log"]
+        if not (isinstance(log, str) or (isinstance(log, dict) and "file" in log)):
+            log = scenario_to_dict(self.scenario)["plant"]["log"]
+        graph = document["network"]["graph"]
+        if not isinstance(graph, str | dict):
+            graph = scenario_to_dict(self.scenario)["network"]["graph"]
+        document["plant"] = {**document["plant"], "log": text.relative(log, path.parent)}
+        document["network"] = {**document["network"], "graph": text.relative(graph, path.parent)}
+        heading = [
+            f"Fitted by `dsst fit` to {figures['ticks']} ticks of {Path(figures['log']).name}.",
+            f"On the last {figures['held_out']}, held out, the other sensors explained "
+            f"{figures['explained']:.1%} of a typical sensor's variance, and an honest sensor was "
+            f"suspected on {figures['suspected_share']:.1%} of the ticks.",
+        ]
+        spoof = None
+        if named := [each for each in figures["sensors"] if each["smallest_named"]]:
+            size = 2 * (named[0]["smallest_named"] or 0)
+            spoof = {"at": figures["ticks"] // 2, "node": named[0]["node"], "size": size}
+        content = text.commented(document, heading, self.own_states, spoof)
+        write_whole(path, lambda file: file.write(content.encode()), force)
+
+
+def fit(
+    log: object,
+    max_attacked: int,
+    *,
+    dt: float | str | None = None,
+    states: int | None = None,
+    model: ScenarioLike | None = None,
+    graph: object = None,
+    out: str | os.PathLike[str] | None = None,
+) -> Scenario:
+    """A scenario from a recording in which no sensor is spoofed, as ``dsst fit`` makes it.
+
+    Parameters
+    ----------
+    log
+        In any form of ``plant.log``: a path, an array or a data frame.
+    max_attacked
+        s.
+    dt
+        Seconds per tick. By default the log's own step.
+    states
+        The order. By default it is chosen on held-out rows.
+    model
+        A scenario whose A, B, C and D are kept; only offsets and noise are then fitted.
+    graph
+        In any form of ``network.graph``.
+    out
+        A new file for the commented scenario.
+    """
+    fitted = fit_log(log, max_attacked, dt, states, model, graph)
+    if out is not None:
+        fitted.write(Path(out).expanduser(), force=False)
+    return fitted.scenario
+
+
+def fit_log(
+    log: object,
+    s: int,
+    dt: float | str | None,
+    states: int | None,
+    model: ScenarioLike | None,
+    graph: object,
+) -> Fitted:
+    if states is not None and model is not None:
+        raise InputError("the model has its own order; give states or model, not both")
+    if states is not None and not (isinstance(states, int | np.integer) and states >= 1):
+        raise InputError(f"states is {states!r}; give a whole number from 1")
+    source = read_source(log, s, dt, model, graph)
+    base, notes = source.scenario, list(source.notes)
+    s, sensing = base.max_attacked, sum(map(bool, base.sensors))
+    if sensing < max(2, 2 * s + 1) and not base.trusted:
+        raise Unsolvable(
+            f"{source.name}: s = {s} takes {max(2, 2 * s + 1)} nodes with sensors, to outvote the "
+            f"liars, and there are {sensing}; the largest s is {(sensing - 1) // 2}"
+        )
+    rows = _rows(source)
+    if len(rows.y) > _MOST_ROWS:
+        notes.append(f"Only the last {_MOST_ROWS:,} of {len(rows.y):,} ticks were used.")
+        rows = rows.part(-_MOST_ROWS)
+    held_out = rows.part(held_out_from(rows))
+    try:
+        with np.errstate(all="ignore"):
+            found = identify(rows, states) if model is None else _complete(base, rows)
+            missed = misses(found.trained, held_out).beside
+        if not np.isfinite(missed).any():
+            raise TooLittle(0)
+    except TooLittle as little:
+        raise _too_little(source, states, little.args[0]) from None
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"{source.name}: no noise makes the model fit it; check the model's dt and units, and "
+            "the order of the log's columns"
+        ) from None
+
+    def document(fitted: Model, calibration: Array) -> JsonObject:
+        return _document(source, fitted, calibration, rows, own_states=model is not None)
+
+    verdict = check(document(found.final, 0 * found.final.offset))
+    if not verdict.solvable:
+        raise Unsolvable(f"{source.name}: with the fitted model: " + " ".join(verdict.problems))
+    calibration, trial = calibrate(
+        missed, lambda each: _trial(document(found.trained, each), base, held_out)
+    )
+    final = document(found.final, calibration)
+    scenario = replace(load_scenario(final), source=source.name)
+    verdict = check(scenario)
+    sensors = _sensors(scenario, rows, missed, verdict.smallest_named)
+    shares = [each["miss"] / each["spread"] for each in sensors if each["miss"] is not None]
+    largest = ((fewest_seeing(Appraisal.of_plant(scenario).weaknesses) or 1) - 1) // 2
+    checked = [note for note in verdict.notes if not note.startswith("the run ends")]
+    figures: Figures = {
+        "log": source.name,
+        "ticks": len(rows.y),
+        "held_out": len(held_out.y),
+        "dt": scenario.dt,
+        "states": len(scenario.A),
+        "eigenvalues": _eigenvalues(scenario.A),
+        "miss_by_order": found.scores,
+        "explained": 1 - float(np.median(shares)) ** 2,
+        "tracking_share": trial.tracking,
+        "suspected_share": trial.suspected,
+        "max_attacked": s,
+        "max_attacked_possible": largest,
+        "sensors": sensors,
+        "notes": [*notes, *_warnings(sensors, trial.troubled), *checked],
+    }
+    return Fitted(scenario, figures, final, own_states=model is not None)
+
+
+def _rows(source: Source) -> Rows:
+    scenario = source.scenario
+    assert scenario.log is not None
+    y, drive = scenario.log, None
+    if signal := signal_of(scenario.input, scenario.dt):
+        u = signal.between(0, len(y))
+        walks = len(scenario.unknown_input.step) if scenario.unknown_input else 0
+        drive = np.pad(u @ scenario.B.T, ((0, 0), (0, walks)))
+        y = y if scenario.D is None else y - u @ scenario.D.T
+    return usable_rows(source, y, drive)
+
+
+def _complete(scenario: Scenario, rows: Rows) -> Identified:
+    """Each unknown input is a further state, which walks at random."""
+    A, C, n = scenario.A, scenario.C, len(scenario.A)
+    if unknown := scenario.unknown_input:
+        A, C = block_diag(A, np.eye(len(unknown.step))), np.hstack([C, unknown.D])
+        A[:n, n:] = unknown.B
+    offset = np.zeros(len(C)) if scenario.offset is None else scenario.offset
+    return complete(Model(A, C, offset, 0 * A, 0 * offset), rows, walks=len(A) - n)
+
+
+def _too_little(source: Source, states: int | None, largest: int) -> InputError:
+    if states and largest:
+        return InputError(
+            f"{source.name}: it carries at most {largest} states; ask for fewer, or record more"
+        )
+    return InputError(
+        f"{source.name}: it is too short for its sensors, or its gaps leave no stretch that is "
+        "long enough to fit a model and try it; record more, or choose a longer dt"
+    )
+
+
+def _rounded(values: Array, digits: int) -> object:
+    return np.vectorize(lambda value: float(f"{value:.{digits}g}"))(values).tolist()
+
+
+def _document(
+    source: Source, model: Model, calibration: Array, rows: Rows, own_states: bool
+) -> JsonObject:
+    """With no more digits than the noise makes use of."""
+    base, given = source.scenario, dict(source.document["plant"])
+    n = len(base.A) if own_states else len(model.A)
+    size = float(np.nanmax(np.abs(rows.y)))
+    finest = math.sqrt(min(model.variance.min(), np.linalg.eigvalsh(model.Q)[0].clip(min=1e-300)))
+    digits = int(np.clip(_DIGITS + math.log10(size / finest), 6, 17))
+    Q = (model.Q + model.Q.T)[:n, :n] / 2
+    if not own_states:
+        Q = np.diag(Q.diagonal())  # as it is in this basis, but for rounding
+        given |= {"A": _rounded(model.A, digits), "C": _rounded(model.C, digits)}
+    noise = {"measurement": _rounded(np.sqrt(model.variance), _DIGITS)}
+    if own_states:  # the margin keeps it positive definite once it is rounded
+        noise["process_covariance"] = _rounded(Q + 1e-6 * n * np.diag(Q.diagonal()), 7)
+    else:
+        noise["process"] = _rounded(np.sqrt(Q.diagonal()), _DIGITS)
+    if calibration.any():
+        noise["calibration"] = _rounded(calibration, _DIGITS)
+    if base.unknown_input:
+        step = _rounded(np.sqrt(model.Q.diagonal()[n:]), _DIGITS)
+        given["unknown_input"] = {**given["unknown_input"], "step": step}
+    last = {key: given.pop(key) for key in ("resample", "log") if key in given}
+    plant = {**given, "offset": _rounded(model.offset, digits), "noise": noise}
+    shown = np.linalg.norm(model.C, axis=1).max()
+    if (limit := _LIMIT_MARGIN * size / shown) > base.x0_limit:
+        plant["x0_limit"] = 10.0 ** math.ceil(math.log10(limit))
+    network = dict(source.document["network"])
+    crossing = analyse(base.nodes, base.edges, None).diameter + 1
+    if "exchanges" not in network and crossing <= min(_MOST_EXCHANGES, base.dt / _EXCHANGE):
+        network["exchanges"] = crossing
+    return {
+        "version": 1,
+        "name": Path(source.name).stem,
+        "plant": plant | last,
+        "network": network,
+        "security": source.document["security"],
+        "estimator": {"tracker": "kalman"},
+    }
+
+
+def _trial(document: JsonObject, base: Scenario, held_out: Rows) -> Run:
+    """The estimator on the end of the longest stretch of held-out ticks, with perfect links."""
+    assert base.log is not None
+    longest = max(np.split(held_out.ticks, np.flatnonzero(~held_out.follows)[1:]), key=len)
+    ticks = longest[-int(np.clip(_TRIAL_NODE_TICKS // base.nodes, *_TRIAL_TICKS)) :]
+    plant = {**document["plant"], "log": base.log[ticks]}
+    if signal := signal_of(base.input, base.dt):
+        plant["input"] = {"kind": "table", "values": signal.between(ticks[0], ticks[-1] + 1)}
+    network = {"graph": [[i + 1, j + 1] for i, j in base.edges]}
+    return simulate({**document, "plant": plant, "network": network}, force=True, progress=False)
+
+
+def _sensors(
+    scenario: Scenario, rows: Rows, missed: Array, named: list[float | None]
+) -> list[SensorFit]:
+    spread, miss = np.nanstd(rows.y, axis=0), rms(missed)
+    samples = np.isfinite(missed).sum(axis=0)
+    return [
+        {
+            "node": node + 1,
+            "label": scenario.labels[node],
+            "spread": float(spread[row]),
+            "miss": finite(miss[row]) if samples[row] else None,
+            "noise": float(scenario.measurement_noise[row]),
+            "calibration": 0.0
+            if scenario.calibration is None
+            else float(scenario.calibration[row]),
+            "smallest_named": named[node],
+        }
+        for node, own in enumerate(scenario.sensors)
+        for row in own
+    ]
+
+
+def _eigenvalues(A: Array) -> list[str]:
+    values = sorted(np.linalg.eigvals(A).astype(complex).tolist(), key=abs, reverse=True)
+    return [describe(value) for value in values if value.imag >= 0]
+
+
+def _warnings(sensors: list[SensorFit], troubled: float) -> list[str]:
+    warnings = []
+    if troubled > QUIET:
+        warnings.append(
+            f"Even with large calibration errors, {troubled:.0%} of the held-out ticks had a "
+            "suspect or did not fit. The log may not be clean, or the plant not linear."
+        )
+    alone = [each for each in sensors if (each["miss"] or 0) > _ALONE * each["spread"]]
+    if alone:
+        names = ", ".join(each["label"] or f"node {each['node']}" for each in alone)
+        warnings.append(
+            f"The other sensors say next to nothing about these, so only a spoof beyond their "
+            f"usual range will be named: {names}."
+        )
+    return warnings
