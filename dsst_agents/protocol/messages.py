@@ -205,6 +205,7 @@ class Stored(RoleMessage):
 
     kind = "stored"
     mark: int
+    connection: bytes  # names the one on which it came
 
 
 FROM_MONITOR = Vocabulary(Fresh, Synced, Closed, Farewell, Stored)

@@ -37,6 +37,7 @@ class Backlog:
         self._answers: deque[RoleMessage] = deque(maxlen=_BURST)
         self._open = True  # ZeroMQ holds the first messages while it connects
         self._breaks = 0
+        self._connection = b""  # of the last confirmation
         self._looked = self._seen = time.monotonic()
         self._missed = False  # the monitor's absence has been logged
         self._dropping = False
@@ -104,8 +105,9 @@ class Backlog:
             timeout = 0.0
             message = FROM_MONITOR.read(data)
             if isinstance(message, Stored):
-                # Over a new connection, it says nothing of what went into the old one.
-                self._check()
+                if message.connection != self._connection:
+                    self._connection = message.connection
+                    self._check()  # it says nothing of what went into the last one
                 while self._sent and self._oldest <= message.mark:
                     self._release(self._sent)
             elif message:

@@ -265,7 +265,7 @@ class Monitor:
                 self._close(in_good_order=True)
         while self._marks:
             route, mark = self._marks.popitem()
-            server.tell(route, messages.Stored(mark))
+            server.tell(route, messages.Stored(mark, route))
 
     def _close(self, in_good_order: bool = False) -> None:
         """In good order, the recording gets an end though the plant has given none."""

@@ -10,7 +10,7 @@ from dsst_agents.recording.summary import summarize
 from tests.deploy.hands import Ring
 from tests.deploy.support import RING, ROLES, dsst, tracking, write_scenario
 
-SIZE = 1 << 20
+SIZE = 1 << 19
 
 
 @pytest.fixture
@@ -47,6 +47,6 @@ def test_the_monitor_foresees_a_full_disk_and_stops_before(tmp_path, disk):
 
 @pytest.mark.long
 def test_a_simulation_leaves_some_of_the_disk_too(tmp_path, disk):
-    done = dsst("simulate", write_scenario(tmp_path, ticks=2500), "--out", disk / "one", code=1)
+    done = dsst("simulate", write_scenario(tmp_path, ticks=1300), "--out", disk / "one", code=1)
     assert "its disk is nearly full" in " ".join(done.stdout.split())
     assert shutil.disk_usage(disk).free > SIZE // 4

@@ -75,7 +75,7 @@ def assert_counted_once(run, links):
 
 def test_a_long_outage_of_a_killed_monitor_loses_nothing(tmp_path):
     with Ring(tmp_path, fast(tmp_path)) as ring:
-        tick = start(ring)
+        tick = plant_at(ring, start(ring) + 400)  # some counts are written, and just confirmed
         ring.processes["monitor"].kill()
         back = plant_at(ring, tick + 1700)  # a thousand batches, and more than 3 s beyond
         ring.start("monitor")

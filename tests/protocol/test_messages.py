@@ -38,7 +38,7 @@ WIRE = [
     (m.FROM_MONITOR, m.Synced(tick=5), ["synced", 5]),
     (m.FROM_MONITOR, m.Closed(), ["ended"]),
     (m.FROM_MONITOR, m.Farewell(), ["bye"]),
-    (m.FROM_MONITOR, m.Stored(mark=3), ["stored", 3]),
+    (m.FROM_MONITOR, m.Stored(mark=3, connection=b"c"), ["stored", 3, b"c"]),
     (r.ASKS, r.Ask(number=1, verb="act", argument={}), ["ask", 1, "act", {}]),
     (r.ANSWERS, r.Answer(number=1, error=None, value=5), ["answer", 1, None, 5]),
 ]
