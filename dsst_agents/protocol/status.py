@@ -58,6 +58,7 @@ class RunStatus(TypedDict, total=False):
     ticks: int | None
     dt: float
     truth: bool
+    max_attacked: int
     spoofed: list[int]
     ended: bool
     events: list[ShownEvent]

@@ -5,6 +5,7 @@ import struct
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.chunks import TruthChunk
 from dsst_agents.protocol.reports import Reason, Status, read_details, record_dtype
 
 MAX_TICKS = 2048
@@ -21,8 +22,10 @@ class History:
     Data may arrive in any order; an older tick never replaces a newer one. Not thread-safe.
     """
 
-    def __init__(self, n: int, p: int, outputs: int, q: int = 0, recorded: int = 0) -> None:
-        """A report has q unknown inputs, and `recorded` internals."""
+    def __init__(
+        self, n: int, p: int, outputs: int, q: int = 0, recorded: int = 0, inputs: int = 0
+    ) -> None:
+        """A report has q unknown inputs, and `recorded` internals. `inputs` are the known ones."""
         width = n + q + recorded
         self._more = q + recorded
         dtype = record_dtype(n, p)
@@ -39,6 +42,7 @@ class History:
         self.truth_tick = np.full(self.depth, -1)
         self.x = np.full((self.depth, n), np.nan)
         self.y = np.full((self.depth, outputs), np.nan)
+        self.u = np.full((self.depth, inputs), np.nan)
         self.d = np.full((self.depth, q), np.nan)
         self.spoofed = np.zeros((self.depth, p), bool)
 
@@ -62,16 +66,16 @@ class History:
             self._detail_bytes[slot * row : (slot + 1) * row] = details[k * row : (k + 1) * row]
         self.newest_report[node] = newest
 
-    def add_truth(
-        self, start: int, x: Array, y: Array, spoofed: Array, d: Array | None = None
-    ) -> None:
+    def add_truth(self, chunk: TruthChunk) -> None:
+        start, x, y, spoofed = chunk["start"], chunk["x"], chunk["y"], chunk["spoofed"]
         stop = start + len(x)
         self.newest_truth = max(self.newest_truth, stop - 1)
         ticks = np.arange(max(start, self.newest_truth + 1 - self.depth), stop)
         slots, rows = ticks % self.depth, ticks - start
         self.truth_tick[slots] = ticks
         self.x[slots], self.y[slots], self.spoofed[slots] = x[rows], y[rows], spoofed[rows]
-        self.d[slots] = d[rows] if d is not None and self.d.size else np.nan
+        for given, held in ((chunk.get("u"), self.u), (chunk.get("d"), self.d)):
+            held[slots] = given[rows] if given is not None and held.size else np.nan
 
     def reports_at(self, ticks: Array) -> tuple[Array, Array]:
         """A copy of each node's record at its entry of `ticks`, and whether it has one."""
@@ -91,16 +95,14 @@ class History:
         records["suspects"][absent] = 0
         for field in ("bound", "residual", "estimate"):
             records[field][absent] = np.nan
-        held = (self.truth_tick[slots] == ticks)[:, None]
-        return records, self.truth_at(ticks), np.where(held, self.y[slots], np.nan)
+        return records, self.truth_at(ticks), self._held(self.y, ticks)
 
     def details_at(self, node: int, ticks: Array) -> tuple[Array, Array, Array]:
         """The node's state bounds and input estimates, and the true unknown inputs, likewise."""
         slots, n = ticks % self.depth, self.x.shape[1]
         reported = (self.records["tick"][node, slots] == ticks)[:, None]
         details = np.where(reported, self._details[node, slots, : n + self.d.shape[1]], np.nan)
-        held = (self.truth_tick[slots] == ticks)[:, None]
-        return details[:, :n], details[:, n:], np.where(held, self.d[slots], np.nan)
+        return details[:, :n], details[:, n:], self._held(self.d, ticks)
 
     def input_estimates(self, ticks: Array) -> Array:
         """T x p x unknown inputs. Where `window` has no estimate, these mean nothing."""
@@ -115,5 +117,12 @@ class History:
 
     def truth_at(self, ticks: Array) -> Array:
         """The state at each of `ticks`; NaN where it is not held."""
+        return self._held(self.x, ticks)
+
+    def applied_at(self, ticks: Array) -> Array:
+        """The input that the plant applied, likewise."""
+        return self._held(self.u, ticks)
+
+    def _held(self, ring: Array, ticks: Array) -> Array:
         slots = ticks % self.depth
-        return np.where((self.truth_tick[slots] == ticks)[:, None], self.x[slots], np.nan)
+        return np.where((self.truth_tick[slots] == ticks)[:, None], ring[slots], np.nan)

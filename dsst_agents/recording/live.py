@@ -45,7 +45,7 @@ class Live:
         self.lock = threading.Lock()
         p = meta["p"]
         q, recorded = meta.get("unknown_inputs", 0), recorded_count(meta.get("internals"))
-        self.history = History(meta["n"], p, meta["outputs"], q, recorded)
+        self.history = History(meta["n"], p, meta["outputs"], q, recorded, meta.get("inputs", 0))
         self.watch = Watch(meta, self.history, self.lock)
         self._lag = report_lag(meta)
         self._ended = False
@@ -63,9 +63,7 @@ class Live:
             if chunk["kind"] == "reports":
                 self.history.add_reports(chunk["node"], chunk["data"], chunk.get("details"))
             elif chunk["kind"] == "truth":
-                self.history.add_truth(
-                    chunk["start"], chunk["x"], chunk["y"], chunk["spoofed"], chunk.get("d")
-                )
+                self.history.add_truth(chunk)
             elif chunk["kind"] == "links":
                 self._traffic[chunk["node"]].append(chunk["links"])
                 for sender, stats in chunk["links"].items():
@@ -157,6 +155,7 @@ class Live:
             "ticks": self.meta["ticks"],
             "dt": self.meta["dt"],
             "truth": bool(self.meta["truth"]),
+            "max_attacked": self.meta["max_attacked"],
             "spoofed": numbers(spoofed),
             "ended": ended,
             "nodes": nodes,

@@ -12,6 +12,7 @@ from dsst_agents.protocol.linkstats import RANKS
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, LinkSummary, Summary, TotalTraffic
 from dsst_agents.recording.measures import WORKING_NAMES
+from launcher.display.causes import caution
 from launcher.display.wording import describe_event, duration, listing, name_nodes
 
 if TYPE_CHECKING:
@@ -91,6 +92,8 @@ def print_status(status: RunStatus) -> None:
     for role, process in (("plant", status.get("plant")), ("monitor", status.get("monitor"))):
         if process:
             out.print(f"{role}: {process['state']}, pid {number(process['pid'])}")
+    if "max_attacked" in status and (text := caution(status, status["max_attacked"])):
+        out.print(text, style="yellow", soft_wrap=True)
     if diagnosis := status.get("diagnosis"):
         out.print(diagnosis["text"], style="yellow", soft_wrap=True)
     if status.get("web"):

@@ -60,21 +60,17 @@ def trim_status(status: RunStatus, s: int, query: Mapping[str, str]) -> JsonObje
 def history(live: Live, query: Mapping[str, str]) -> JsonObject:
     """A value for each tick from `since`, as far as the monitor remembers."""
     meta = live.meta
-    _only(query, "since", "node", "states", "inputs")
+    _only(query, "since", "node", "states", "inputs", "applied")
     since = _whole("since", query.get("since", "0"), 0, 2**62)
     node = _whole("node", query.get("node", "1"), 1, meta["p"])
     states = _several("states", query.get("states", "1"), meta["n"])
-    q = meta.get("unknown_inputs", 0)
-    inputs = list(range(1, min(q, MOST_STATES) + 1))
-    if "inputs" in query:
-        if not q:
-            raise InputError("inputs: this run has no unknown inputs; leave the parameter out")
-        inputs = _several("inputs", query["inputs"], q)
-    chosen = node - 1, np.array(states) - 1, np.array(inputs, int) - 1
+    inputs = _inputs(query, "inputs", meta.get("unknown_inputs", 0), "unknown inputs")
+    applied = _inputs(query, "applied", meta.get("inputs", 0), "known inputs")
+    chosen = [np.array(each, int) - 1 for each in (states, inputs, applied)]
     oldest, stop = live.span()
     start = min(max(since, oldest), stop)
     blocks = [
-        _block(live, np.arange(first, min(first + _BLOCK, stop)), *chosen)
+        _block(live, np.arange(first, min(first + _BLOCK, stop)), node - 1, *chosen)
         for first in range(start, max(stop, start + 1), _BLOCK)
     ]
     series = {key: _plain(np.concatenate([b[key] for b in blocks]).T) for key in blocks[0]}
@@ -84,14 +80,26 @@ def history(live: Live, query: Mapping[str, str]) -> JsonObject:
         "node": node,
         "states": states,
         "inputs": inputs,
+        **({"applied": applied} if applied else {}),
         **series,
     }
 
 
-def _block(live: Live, ticks: Array, node: int, states: Array, inputs: Array) -> dict[str, Array]:
+def _inputs(query: Mapping[str, str], name: str, count: int, kind: str) -> list[int]:
+    if name not in query:
+        return list(range(1, min(count, MOST_STATES) + 1))
+    if not count:
+        raise InputError(f"{name}: this run has no {kind}; leave the parameter out")
+    return _several(name, query[name], count)
+
+
+def _block(
+    live: Live, ticks: Array, node: int, states: Array, inputs: Array, applied: Array
+) -> dict[str, Array]:
     with live.lock:
         records, x, y = live.history.window(ticks)
         state_bound, input_estimate, d = live.history.details_at(node, ticks)
+        u = live.history.applied_at(ticks)
     first = int(ticks[0]) if len(ticks) else 0
     residuals = live.watch.residuals(range(first, first + len(ticks)))
     estimate, truth = records["estimate"], live.meta["truth"]
@@ -107,6 +115,7 @@ def _block(live: Live, ticks: Array, node: int, states: Array, inputs: Array) ->
         "highest": np.fmax.reduce(estimate[:, :, states], axis=1),
         "estimate": estimate[:, node, states],
         "state_bound": state_bound[:, states],
+        **({"u": u[:, applied]} if len(applied) else {}),
         "d": d[:, inputs],
         "input_estimate": input_estimate[:, inputs],
         "y": y[:, live.meta["sensors"][node]],

@@ -73,9 +73,11 @@ def test_commands_warn_and_the_terminal_says_why(shell):
     run = shell.start(scenario(A, C, 1, ticks=None))
     run.until_statuses()
     assert shell("spoof", 3).stderr == ""
-    shell("spoof", 5, "--attack", "bias", "--size", 5, "--json")
+    second = shell("spoof", 5, "--attack", "bias", "--size", 5, "--json")
+    assert second.stderr.startswith("warning: Spoofed: nodes 3, 5. That is more than s = 1")
     said = f"Nodes are lost: {UNEXPLAINED}. Spoofed: nodes 3, 5."
     shell.wait_for(lambda: said in run.log, "the cause")
+    assert "more than s = 1" in shell("status").stdout
 
     assert shell("links", "--latency", "0.04", "--loss", "0").stderr == ""
     slow = shell("links", "--latency", 40, "--bandwidth", 250)

@@ -1,6 +1,7 @@
 import json
 import math
 
+import numpy as np
 import psutil
 import pytest
 from playwright.sync_api import expect
@@ -8,7 +9,16 @@ from playwright.sync_api import expect
 from dsst_agents.recording.run import open_recording
 from tests.web.browser import chromium, opened, overflows
 from tests.web.invented import BOUND, ERROR, KALMAN_CHECK, invent, with_details
-from tests.web.support import LABELS, NAME, dsst, live_run, replayed, until
+from tests.web.support import (
+    LABELS,
+    NAME,
+    SCENARIO,
+    dsst,
+    live_run,
+    replayed,
+    until,
+    write_scenario,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -203,10 +213,11 @@ def test_bands_unknown_inputs_and_what_check_expects(browser, tmp_path):
 
 
 def test_without_unknown_inputs_there_is_no_plot_of_them(browser, tmp_path):
-    with replayed(tmp_path, *invent(6, 50)) as site, opened(browser, site.url) as page:
+    with replayed(tmp_path, *invent(6, 50, inputs=2)) as site, opened(browser, site.url) as page:
         plotted(page, "states", "x1")
         expect(page.locator("#inputs-head")).to_be_hidden()
         expect(page.locator("#plot-inputs")).to_be_hidden()
+        expect(page.locator("#plot-applied")).to_be_hidden()  # it has a B, but no input
         expect(page.locator("body")).not_to_contain_text("Bias named")
         assert page.errors == []
 
@@ -240,8 +251,10 @@ def test_no_action_goes_to_a_node_that_the_box_does_not_show(browser, tmp_path):
         assert sent == [{"kill": [12]}] and page.errors == []
 
 
-def test_a_spoof_beyond_s_is_said_and_so_is_why_nodes_are_lost(browser, tmp_path):
-    with live_run(tmp_path) as site, opened(browser, site.url) as page:
+def test_a_live_page_has_the_input_and_says_why_nodes_are_lost(browser, tmp_path):
+    sine = {"B": [[0], [1]], "input": {"kind": "sine", "amplitude": 0.5, "frequency": 0.2}}
+    path = write_scenario(tmp_path, {**SCENARIO, "plant": SCENARIO["plant"] | sine})
+    with live_run(tmp_path, scenario=path) as site, opened(browser, site.url) as page:
         until(site.all_tracking)
         site.act(spoof=[2], attack="bias")
         expect(page.locator("#tile-spoofed")).to_contain_text("node 2")
@@ -252,3 +265,17 @@ def test_a_spoof_beyond_s_is_said_and_so_is_why_nodes_are_lost(browser, tmp_path
         expect(page.locator("#caution")).to_contain_text("Nodes are lost: no attack on s sensors")
         press(page, "Clear")
         expect(page.locator("#caution")).to_be_hidden()
+        start, u = plotted(page, "applied", "u1")
+        seconds = 0.05 * (start + np.arange(len(u)))
+        assert len(u) > 10 and u == pytest.approx(0.5 * np.sin(2 * np.pi * 0.2 * seconds))
+
+
+def test_applied_inputs_can_be_chosen(browser, tmp_path):
+    meta, chunks = invent(6, 50, inputs=10)
+    chunks[0]["u"] = np.outer(np.arange(50.0), np.arange(1, 11))
+    with replayed(tmp_path, meta, chunks) as site, opened(browser, site.url) as page:
+        assert plotted(page, "applied", "u2") == (0, list(range(0, 100, 2)))
+        page.select_option("#add-applied", "10")
+        assert plotted(page, "applied", "u10") == (0, list(range(0, 500, 10)))
+        assert "from 1 to 10" in site.request("/api/history?applied=11").json["error"]
+        assert page.errors == [] and not overflows(page)

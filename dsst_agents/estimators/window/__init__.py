@@ -38,19 +38,23 @@ class Window(Method):
         return load(fields)
 
     def sizes(self, check: "Check") -> str:
-        return f"v = {check.rows}, window {check.window}"
+        return f"{check.rows} rows, window {check.window}"
 
     def figures(self, check: "Check") -> dict[str, str]:
         holds = "holds" if check.assumption_6 else "fails"
-        needed = "" if check.tracker == "paper" else "; only the tracker paper needs it"
+        does = "converges" if check.assumption_6 else "diverges"
+        if check.tracker != "paper":
+            does = f"would {does[:-1]}"
         return {
-            "  with respect to D": number(check.sparse_detectability_with_D),
-            "rows v": str(check.rows),
-            "window": f"{check.window} samples",
+            "rows": f"{check.rows} sums of sensors, which messages carry in place of readings",
+            "  from those alone": f"{number(check.sparse_detectability_with_D)} is the sparse "
+            "detectability that remains",
+            "window": f"{check.window} samples, on which each estimate rests",
             "tracker": check.tracker,
-            "Assumption 6": f"{holds} (rate {check.paper_rate:.6g} a tick){needed}",
+            "the paper's tracker": f"{does}, by a factor of {check.paper_rate:.6g} a tick (its "
+            f"Assumption 6 {holds})",
             "ticks to converge": f"{number(check.ticks_to_converge)} after the first full window",
-            "noise gain": number(check.noise_gain),
+            "noise gain": f"{number(check.noise_gain)} times a sensor's noise can reach the error",
         }
 
 

@@ -19,7 +19,7 @@ const AFTER_END = 5000; // a deployment may start another run
 const SLOWEST = 5000; // a refresh that takes longer leaves the page stale
 const LONGEST_REST = 1200; // the server outlives a run by a little more than this
 
-const choice = { node: 1, link: null, states: [1], inputs: [], window: 500 };
+const choice = { node: 1, link: null, states: [1], applied: [], inputs: [], window: 500 };
 const connection = new Connection();
 const series = new Series();
 let run, network, state, plotly;
@@ -44,6 +44,7 @@ function hurry() {
 function begin(description) {
   run = description;
   if (run.n > 1) choice.states.push(2);
+  choice.applied = [1, 2, 3].slice(0, run.inputs);
   choice.inputs = [1, 2, 3].slice(0, run.unknown_inputs);
   introduce(run);
   network = new Network(run, choose);

@@ -5,7 +5,7 @@ import { byId, duration, html, render, setText } from "./dom.js";
 import { INK, PALETTE, QUIET, curve, draw, eventLabels, eventLines, logAxis } from "./figure.js";
 
 const WINDOWS = [100, 250, 500, 1000, 2000];
-const LETTERS = { states: "x", inputs: "d" };
+const LETTERS = { states: "x", applied: "u", inputs: "d" };
 const MOST_SHADES = 60;
 const LINK_WIDTH = 17; // px
 
@@ -16,6 +16,7 @@ export function connectPlotControls(run, choice, choose) {
   windows.addEventListener("change", () => choose({ window: Number(windows.value) }));
   for (const [key, adder, count] of [
     ["states", byId("add-state"), run.n],
+    ["applied", byId("add-applied"), run.inputs],
     ["inputs", byId("add-input"), run.unknown_inputs],
   ]) {
     adder.append(new Option("add…", ""));
@@ -58,11 +59,16 @@ export function drawSeries(run, state, data, window) {
     showlegend: false,
     margin: { l: 40, t: 6, b: 18 },
   });
-  // Of three plots, only the lowest has room to name its axis.
+  // A plant may have a B and no input, so the plot waits for one.
+  if (data.u?.some((row) => row.some((value) => value !== null)))
+    byId("applied-head").hidden = byId("plot-applied").hidden = false;
+  const applied = !byId("plot-applied").hidden;
+  // Of three plots or more, only the lowest has room to name its axis.
   const bare = () => ({ ...common(), xaxis: { range: [...range] }, margin: { b: 20 } });
-  const upper = run.unknown_inputs ? bare : common;
+  const upper = applied || run.unknown_inputs ? bare : common;
   drawError(run, data, upper(), events);
   drawStates(run, data, upper());
+  if (applied) drawApplied(data, run.unknown_inputs ? bare() : common());
   draw("inputs", inputCurves(data), common());
   const bySensor = (rows) =>
     rows.map((y, k) => {
@@ -139,6 +145,13 @@ function drawStates(run, data, layout) {
     yaxis: { range },
     annotations: beyond.length ? [note] : [],
   });
+}
+
+function drawApplied(data, layout) {
+  const held = (input, k) =>
+    curve(data, data.u[k], `u${input}`, { color: PALETTE[k], width: 1.4, shape: "hv" });
+  const margin = { ...layout.margin, t: 6 }; // the chips above it are its legend
+  draw("applied", data.applied.map(held), { ...layout, margin, showlegend: false });
 }
 
 function inputCurves(data) {

@@ -3,10 +3,10 @@
 import { read } from "./api.js";
 
 const ONE = ["error", "disagreement", "bound", "tracking", "reporting", "residual"];
-// A row for each state, unknown input, sensor or row of D.
+// A row for each state, input, sensor or row of D.
 const SEVERAL = [
   ...["x", "estimate", "lowest", "highest", "state_bound"],
-  ...["d", "input_estimate", "y", "sensor_residual"],
+  ...["u", "d", "input_estimate", "y", "sensor_residual"],
   ...["W", "b", "eta"],
 ];
 
@@ -15,11 +15,12 @@ export class Series {
   data = null;
   #key = "";
 
-  async update(status, { node, states, inputs, window }) {
-    const key = JSON.stringify([status.recording, node, states, inputs, window]);
+  async update(status, { node, states, applied, inputs, window }) {
+    const key = JSON.stringify([status.recording, node, states, applied, inputs, window]);
     const known = key === this.#key ? this.data : null;
     const since = Math.max(0, status.tick - window, known?.stop ?? 0);
-    const chosen = { states: states.join(","), ...(inputs.length && { inputs: inputs.join(",") }) };
+    const lists = Object.entries({ states, applied, inputs }).filter(([, list]) => list.length);
+    const chosen = Object.fromEntries(lists.map(([name, list]) => [name, list.join(",")]));
     const fresh = await read("history", { since, node, ...chosen });
     if (!known || fresh.start - known.stop >= window) this.data = fresh;
     else if (fresh.stop > known.stop) this.data = join(known, fresh, window);
