@@ -103,6 +103,7 @@ class Simulation:
         self._stage = Stage(plan.scenario)
         self._model = load_model(plan.design.to_bytes())
         self._stations: dict[int, Station] = {}
+        self._running: dict[int, Station] | None = None  # None after an event
         self._lives = Lives()  # by node, from 0
         self._pending: list[Chunk] = []
 
@@ -152,6 +153,7 @@ class Simulation:
     def _apply(self, event: Event) -> None:
         self._pending.append(event_chunk(event, "scenario"))
         self._stage.apply(event)
+        self._running = None
         if "stop" in event:
             self._ticks = self._stage.tick
         if action := process_action(event):
@@ -164,15 +166,19 @@ class Simulation:
         told = self._model.design.signal
         if isinstance(told, ToldInput) and (inputs := self._stage.inputs_since(told.end)):
             told.extend(*inputs)
-        nodes = range(self._model.design.p)
-        running = {j: self._station(j) for j in nodes if self._lives[j] == "running"}
-        for node, station in running.items():
-            station.move_to(moment.tick)
-            station.configure(self._stage.settings_for(node))
+        if self._running is None:
+            nodes = range(self._model.design.p)
+            self._running = {j: self._station(j) for j in nodes if self._lives[j] == "running"}
+            for node, station in self._running.items():
+                station.configure(self._stage.settings_for(node))
+        running, tick = self._running, moment.tick
         for phase in range(self._model.phases):
-            for node, station in running.items():
-                samples = () if phase else moment.deliveries[node]
-                for receiver, frame in station.exchange(moment.tick, phase, samples):
+            sent = [
+                (node, station.exchange(tick, phase, () if phase else moment.deliveries[node]))
+                for node, station in running.items()
+            ]
+            for node, frames in sent:
+                for receiver, frame in frames:
                     if receiver in running:
                         running[receiver].receive(node, frame)
         for node, station in running.items():

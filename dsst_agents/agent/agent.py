@@ -35,21 +35,21 @@ class Agent:
         self, now: int, phase: int, samples: Iterable[Sample], inbox: Iterable[tuple[int, Message]]
     ) -> dict[int, Message]:
         """The message for each neighbour. Of each phase, a sender's messages come in order."""
-        membership = self.membership
+        membership, estimator = self.membership, self.estimator
         self._now = now
         membership.skip_to(now)
         self.keep(now, samples)
         for sender, message in inbox:
-            if message.phase == 0:
+            tick, its_phase, _, _, body = message
+            if its_phase == 0:
                 membership.receive(sender, message, now)
-            self.estimator.receive(sender, message.tick, message.phase, message.body)
+            estimator.receive(sender, tick, its_phase, body)
         if phase == 0:
             membership.update(now)
+        digest, plain = membership.digest, phase or membership.agreed
         return {
-            j: Message(
-                now, phase, membership.digest, [] if phase else membership.table_for(j), body
-            )
-            for j, body in self.estimator.exchange(now, phase, membership).items()
+            j: Message(now, phase, digest, [] if plain else membership.table_for(j), body)
+            for j, body in estimator.exchange(now, phase, membership).items()
         }
 
     def report(self) -> Report:

@@ -68,12 +68,16 @@ class Membership:
         self._counters: dict[int, int] = {}  # listener * p + speaker
         self._deaf_to: set[int] = set()
         self._stale = False
+        self._calm_until = now  # no silence can be a failure up to this tick
+        self.agreed = True  # `table_for` is empty for every neighbour
         self._now = now
         self._rebuild()
 
     def receive(self, sender: int, message: Message, now: int) -> None:
         self._silence[sender].heard(now)
-        self._digests[sender] = message.digest
+        if message.digest != self._digests[sender]:
+            self._digests[sender] = message.digest
+            self._compare_digests()
         if message.table:
             for key, counter in zip(message.table[::2], message.table[1::2], strict=True):
                 if counter > self._counters.get(key, 0):
@@ -88,6 +92,10 @@ class Membership:
         self._now = now
 
     def update(self, now: int) -> None:
+        if now <= self._calm_until and not (self._stale or self._deaf_to):
+            return
+        heard = min((silence.last for silence in self._silence.values()), default=now)
+        self._calm_until = heard + _SHORTEST_TIMEOUT
         for other, silence in self._silence.items():
             quiet = now - silence.last
             deaf = quiet > _SHORTEST_TIMEOUT and quiet > silence.timeout()
@@ -106,6 +114,10 @@ class Membership:
             return [key, self._counters[key]]
         return [] if self._digests[other] == self.digest else self._table
 
+    def _compare_digests(self) -> None:
+        same = all(digest == self.digest for digest in self._digests.values())
+        self.agreed = same and not self._deaf_to
+
     def _rebuild(self) -> None:
         design, node = self._design, self._node
         self._stale = False
@@ -114,6 +126,7 @@ class Membership:
         self.digest = int.from_bytes(hashed, "little") if self._table else 0
         deaf = [divmod(key, self._p) for key, count in self._counters.items() if count % 2]
         self._deaf_to = {speaker for listener, speaker in deaf if listener == node}
+        self._compare_digests()
         down = frozenset(deaf + [(j, i) for i, j in deaf])
         parents, self.alive = _tree(design, int(design.roots[0]), down)
         if node not in parents:

@@ -35,6 +35,7 @@ class Codec:
         self._model, self._p, self._phases = model, model.design.p, model.phases
         self._identity = identity(model.design.fingerprint)
         self._header = self._identity + epoch.to_bytes(4, "little")
+        self.header_size = len(self._header)
         self._pack = msgpack.Packer().pack
         self.limit = frame_limit(model)
 

@@ -9,13 +9,14 @@ is handed to the agent at the first later step that is at least d after k.
 import heapq
 import logging
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from dsst_agents.agent.agent import Agent
 from dsst_agents.agent.law import Commander, Law
 from dsst_agents.core.inputs import ToldInput
 from dsst_agents.engine.codec import BadFrame, Codec
+from dsst_agents.engine.reader import Reader
 from dsst_agents.protocol.chunks import LinksChunk
 from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.events import LinkSettings
@@ -32,7 +33,8 @@ log = logging.getLogger(__name__)
 class _Link:
     """One incoming link."""
 
-    def __init__(self, channel: Channel, phases: int) -> None:
+    def __init__(self, channel: Channel, reader: Reader, phases: int) -> None:
+        self.read = reader.read
         self.channel = channel
         self.stats = LinkStats()
         self.waiting: dict[int, tuple[Message, int, float]] = {}  # by step: size, real latency
@@ -59,6 +61,7 @@ class Station:
         self.node = node
         self.tick = tick
         self._n = design.n
+        self._backlog = 2 * HORIZON * model.phases  # frames that a link keeps, the newest
         self.agent = Agent(model, node, tick)
         self.commander: Commander | None = None  # at the node that is in control
         told = design.signal
@@ -69,7 +72,9 @@ class Station:
         self._step_time = design.dt / self.phases
         self._longest = model.longest * design.dt
         self._links = {
-            sender: _Link(Channel(seed, sender, node, design.dt), self.phases)
+            sender: _Link(
+                Channel(seed, sender, node, design.dt), Reader(self.codec, model), self.phases
+            )
             for sender in design.neighbours[node]
         }
 
@@ -91,7 +96,7 @@ class Station:
         """Take a frame that arrived at `clock`, or count it and drop it."""
         link = self._links[sender]
         try:
-            message, sent_at = self.codec.decode(frame)
+            message, sent_at = link.read(frame)
         except BadFrame as bad:
             link.stats.missed(bad.kind)
             if bad.kind == "foreign" and not link.refusal:
@@ -105,7 +110,7 @@ class Station:
             link.stats.missed("stale")
         else:
             link.waiting[step] = message, len(frame), clock - sent_at
-            if len(link.waiting) > 2 * HORIZON * self.phases:  # a backlog: keep the newest
+            if len(link.waiting) > self._backlog:
                 del link.waiting[next(iter(link.waiting))]
                 link.stats.missed("stale")
 
@@ -126,21 +131,17 @@ class Station:
         self.tick = tick
         now = tick * self.phases + phase
         inbox: list[tuple[int, Message]] = []
+        last = now - 1
+        timed = last // self.phases % self._timed_every == 0
         for sender, link in self._links.items():
-            for step in sorted(link.waiting):
-                if step >= now:
-                    break
-                link.taken = step
-                message, size, latency = link.waiting.pop(step)
-                if link.channel.perfect and not link.flying:
-                    if self._deliver(link, message, size, latency, now > step + 1):
-                        inbox.append((sender, message))
-                else:
-                    self._transmit(link, step, message, size, latency)
-            while link.flying and link.flying[0][0] <= now:
-                _, step, latency, size, message = heapq.heappop(link.flying)
-                if self._deliver(link, message, size, latency, now > step + 1):
-                    inbox.append((sender, message))
+            direct = link.channel.perfect and not link.flying
+            if direct and link.taken == last - 1 and last in link.waiting:  # the usual case
+                message, size, latency = link.waiting.pop(last)
+                link.taken, link.delivered[message.phase] = last, message.tick
+                link.stats.arrived(size, latency if timed else None, False)
+                inbox.append((sender, message))
+            else:
+                inbox += [(sender, message) for message in self._due(link, now)]
         encode = self.codec.encode
         messages = self.agent.exchange(tick, phase, samples, inbox)
         return [(receiver, encode(message, clock)) for receiver, message in messages.items()]
@@ -154,6 +155,22 @@ class Station:
         self.agent.keep(tick, samples)
         return Report.down(tick, self._n)
 
+    def _due(self, link: _Link, now: int) -> Iterator[Message]:
+        """Put what has come through the link's model, and yield the news that is due by `now`."""
+        for step in sorted(link.waiting):
+            if step >= now:
+                break
+            link.taken = step
+            message, size, latency = link.waiting.pop(step)
+            if not link.channel.perfect or link.flying:
+                self._transmit(link, step, message, size, latency)
+            elif self._deliver(link, message, size, latency, now > step + 1):
+                yield message
+        while link.flying and link.flying[0][0] <= now:
+            _, step, latency, size, message = heapq.heappop(link.flying)
+            if self._deliver(link, message, size, latency, now > step + 1):
+                yield message
+
     def _deliver(self, link: _Link, message: Message, size: int, delay: float, late: bool) -> bool:
         """Count a frame that has come out of its channel, and say whether it is news."""
         link.stats.arrived(size, None if message.tick % self._timed_every else delay, late)
@@ -164,13 +181,13 @@ class Station:
         return True
 
     def _transmit(self, link: _Link, step: int, message: Message, size: int, real: float) -> None:
-        delays = link.channel.transmit(step * self._step_time, size)
-        delays = tuple(delay for delay in delays if delay <= self._longest)
-        if not delays:
+        flying = len(link.flying)
+        for delay in link.channel.transmit(step * self._step_time, size):
+            if delay <= self._longest:
+                due = step + max(1, math.ceil(delay / self._step_time - 1e-9))
+                heapq.heappush(link.flying, (due, step, real + delay, size, message))
+        if len(link.flying) == flying:
             link.stats.missed("lost")
-        for delay in delays:
-            due = step + max(1, math.ceil(delay / self._step_time - 1e-9))
-            heapq.heappush(link.flying, (due, step, real + delay, size, message))
 
     def link_chunk(self) -> LinksChunk:
         """The links' statistics since the last call, as a chunk of the recording."""

@@ -134,6 +134,8 @@ class Model(Protocol[Body]):
 
     Only an input that the plant tells makes it specific to a run. By a tick's first exchange,
     `design.signal` holds that up to the tick before, and as far as any sample needs it.
+
+    It may also have `form(tick, body) -> Form | None`, which spares most frames their `decode`.
     """
 
     @property

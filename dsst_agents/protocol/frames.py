@@ -1,6 +1,6 @@
 """What reaches a node: its own samples, and its neighbours' messages."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from dsst_agents.core.arrays import Array
@@ -19,6 +19,14 @@ class Message(NamedTuple):
     digest: int  # of the sender's table of links
     table: list[int]  # key, counter, key, ...; empty while the neighbours agree
     body: Any  # the estimator's own; nothing else looks inside
+
+
+class Form(NamedTuple):
+    """What the bodies have in common that differ from one in their values alone."""
+
+    values: int  # the bytes of those, which are the last field that is not nil
+    after: int  # the nils that follow
+    fill: Callable[[int, bytes], Any]  # the body at that tick or a later one; may raise ValueError
 
 
 def identity(fingerprint: bytes) -> bytes:

@@ -66,8 +66,11 @@ def _no_stats() -> Stats:
 class LinkStats:
     """What a receiver has seen of one link since the last `take`."""
 
+    __slots__ = ("_bytes", "_instant", "_messages", "_stats")
+
     def __init__(self) -> None:
         self._stats = _no_stats()
+        self._messages = self._bytes = self._instant = 0  # apart, as every frame counts here
 
     def missed(self, why: Literal[Drop, "lost"]) -> None:
         """Count a frame that the agent does not get."""
@@ -75,23 +78,28 @@ class LinkStats:
 
     def arrived(self, size_bytes: int, latency_seconds: float | None, late: bool) -> None:
         """Count a frame. A negative latency, from clocks that disagree, counts as zero."""
-        stats = self._stats
-        stats["messages"] += 1
-        stats["bytes"] += size_bytes
+        self._messages += 1
+        self._bytes += size_bytes
         if late:
-            stats["late"] += 1
+            self._stats["late"] += 1
         if latency_seconds is None:  # it was not timed
             return
-        index = 0
-        if latency_seconds > _FLOOR:
-            if latency_seconds > stats["slowest"]:
-                stats["slowest"] = latency_seconds = min(latency_seconds, _CEILING)
-            index = math.ceil(_BINS_PER_OCTAVE * math.log2(latency_seconds / _FLOOR))
+        if not latency_seconds > _FLOOR:
+            self._instant += 1
+            return
+        stats = self._stats
+        if latency_seconds > stats["slowest"]:
+            stats["slowest"] = latency_seconds = min(latency_seconds, _CEILING)
+        index = math.ceil(_BINS_PER_OCTAVE * math.log2(latency_seconds / _FLOOR))
         stats["histogram"][index] = stats["histogram"].get(index, 0) + 1
 
     def take(self) -> Stats:
         """The counts so far; counting starts again from zero."""
         taken, self._stats = self._stats, _no_stats()
+        taken["messages"], taken["bytes"] = self._messages, self._bytes
+        if self._instant:
+            taken["histogram"][0] = self._instant
+        self._messages = self._bytes = self._instant = 0
         return taken
 
 

@@ -107,6 +107,8 @@ def to_record(report: Report, p: int, missed: bool = False) -> bytes:
 
 def to_details(report: Report, n: int, q: int, recorded: int = 0) -> bytes:
     """What travels beside a record: n bounds, q unknown inputs and the recorded internals."""
+    if report.state_bound is not None and not (q or recorded):
+        return report.state_bound.astype("<f8", copy=False).tobytes()
     row = np.empty(n + q + recorded, "<f8")
     row[:n] = report.bound if report.state_bound is None else report.state_bound
     row[n : n + q] = np.nan if report.input_estimate is None else report.input_estimate

@@ -53,6 +53,7 @@ class Suspicion(NamedTuple):
     distrust: Array  # sources: the agreeing samples that each still owes
     accused: Array  # sources that have disagreed with every judge since they were doubted
     too_many: int  # the sensors beyond s that disagreed, summed; less one for each tick with none
+    settled: "_Settled | None" = None
 
     @classmethod
     def none(cls, design: Design) -> Self:
@@ -85,6 +86,14 @@ class _Verdict(NamedTuple):
     best: int
 
 
+class _Settled(NamedTuple):
+    """A tick that changed nothing. Another with the same results of its tests has its ruling."""
+
+    results: bytes
+    verdict: _Verdict
+    ruling: Ruling
+
+
 def decide(
     design: Design, past: Suspicion, scores: Scores, sampled: Array, heard: Array
 ) -> tuple[Suspicion, Ruling] | None:
@@ -96,6 +105,11 @@ def decide(
     if scores.worst.max() <= 1 and not (past.too_many or past.distrust.any()):
         # The usual tick. With no sensor doubted, no filter is fallen and nobody is accused.
         return past, Ruling(design.hypotheses, _ALL, failed=past.fallen, named=past.accused)
+    if settled := past.settled:  # as during a steady attack
+        was = settled.verdict
+        best = _ALL if was.best == _ALL else _best(was.reads, was.judges, scores)
+        if _results(design, scores, best, sampled, heard) == settled.results:
+            return past, settled.ruling._replace(best=best)
     verdict = _judge_filters(design, past, scores)
     if verdict is None:
         return None
@@ -120,7 +134,34 @@ def decide(
         too_many=too_many,
     )
     named = _named(design, suspicion, scores, verdict)
-    return suspicion, Ruling(verdict.standing, verdict.best, failed=failed, named=named)
+    ruling = Ruling(verdict.standing, verdict.best, failed=failed, named=named)
+    # With no failure and at most s doubted, no rule above has ranked sensors by their scores.
+    unranked = not failed.any() and doubted.sum() <= design.s
+    if unranked and all(np.all(a == b) for a, b in zip(suspicion[:4], past[:4], strict=True)):
+        results = _results(design, scores, verdict.best, sampled, heard)
+        suspicion = suspicion._replace(settled=_Settled(results, verdict, ruling))
+    return suspicion, ruling
+
+
+def _results(design: Design, scores: Scores, best: int, sampled: Array, heard: Array) -> bytes:
+    """Every comparison that the rules make of the scores."""
+    results = (
+        scores.worst > 1,
+        scores.now > 1,
+        (design.subsets & (scores.now >= _NARROWLY)).any(axis=1),
+        scores.worst[best] > 1,
+        scores.strict[best] <= 1,
+        scores.now[best] > _GROSS,
+        scores.ongoing[best] > 1,
+        sampled,
+        heard,
+    )
+    return b"".join([each.tobytes() for each in results])
+
+
+def _best(reads: Array, judges: Array, scores: Scores) -> int:
+    misfit = (reads * scores.worst**2).sum(axis=1)
+    return int(np.argmin(np.where(judges, misfit, np.inf)))
 
 
 def _judge_filters(design: Design, past: Suspicion, scores: Scores) -> _Verdict | None:
@@ -137,11 +178,7 @@ def _judge_filters(design: Design, past: Suspicion, scores: Scores) -> _Verdict 
         return None
     intact = standing & ~past.fallen
     judges = intact if intact.any() else standing
-    if passed[_ALL] and not past.fallen[_ALL]:
-        best = _ALL
-    else:
-        misfit = (reads * scores.worst**2).sum(axis=1)
-        best = int(np.argmin(np.where(judges, misfit, np.inf)))
+    best = _ALL if passed[_ALL] and not past.fallen[_ALL] else _best(reads, judges, scores)
     return _Verdict(
         reads=reads,
         failed=failed,

@@ -91,7 +91,7 @@ class KalmanEstimator:
         """A bit for each named node. A bank on probation accuses nobody."""
         if bank is None or bank.ruling is None or self._supervised.health.on_probation:
             return 0
-        return sum(1 << node for node in self._system.sources[bank.ruling.named].tolist())
+        return self._system.nodes_of(bank.ruling.named.tobytes())
 
     def _read_complete_ticks(self, now: int) -> None:
         complete = self._streams.complete(now)

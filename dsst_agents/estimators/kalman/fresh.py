@@ -22,6 +22,7 @@ from dsst_agents.estimators.kalman.residuals import DRIFT
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.scales import Scale, Scales
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
+from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
 _MOST = 128  # readings in the update, the newest first; its gain costs the cube of that
 _ABOUT_RIGHT = 1.5  # the factor by which a standard deviation may be off
@@ -89,6 +90,7 @@ class FreshCorrector:
         self._root = np.zeros(system.A.shape)
         self._deviations = np.ones(len(system.A))
         self._scale = Scales()  # which no bank has, so the first one's covariance is taken
+        self._seen: Uncertainty | None = None
         self._correction = lru_cache(8)(self._compute)
 
     def estimate(self, bank: Bank, now: int, readings: Callable[[int, int], Array]) -> Array:
@@ -108,9 +110,9 @@ class FreshCorrector:
             step = self._correction(now - last, uses.tobytes())
             innovation = (y - feedthrough).take(step.chosen) - step.to_readings.dot(v)
             size = np.abs(step.to_residuals.dot(innovation))
-            if not size.max(initial=0.0) <= _LIMIT:
+            if not (fits := size.max(initial=0.0) <= _LIMIT):
                 size -= self._systematic_allowance(step, y, X[:, 1:])
-            if size.max(initial=0.0) <= _LIMIT:
+            if fits or size.max(initial=0.0) <= _LIMIT:
                 return step.to_state.dot(v) + step.gain.dot(innovation)
             worst = np.argmax(size if np.isfinite(size).all() else np.abs(innovation))
             uses &= system.owner != system.owner[step.reading[worst]]
@@ -130,6 +132,9 @@ class FreshCorrector:
 
     def _follow(self, bank: Bank) -> None:
         """Take the filter's covariance, unless the one held is still about right."""
+        if bank.uncertainty is self._seen and bank.scale == self._scale:  # a held gain's
+            return
+        self._seen = bank.uncertainty
         root = bank.uncertainty.root[0]
         deviations = block_norms(root)
         off = np.abs(np.log(self._deviations / deviations)).max()

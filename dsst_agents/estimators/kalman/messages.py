@@ -6,18 +6,21 @@ to its node and tick. NaN says that there was no sample. All are little-endian.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import HUGE
+from dsst_agents.protocol.frames import Form
 
 OLDEST = 1000  # ticks; an older sample is of no use, and this age says that there is none
 BACKLOG = 32  # ticks of a source in one message; outlasts a burst of losses, and limits its size
 AGE = np.dtype("<u2")
 _VALUE = np.dtype("<f8")
+_HUGE_SQUARED = HUGE**2
 _NEVER = 1 << 62  # an age that lies before any tick
 
 
@@ -52,6 +55,25 @@ class Contents:
         # Where each value lies in a table of ticks x readings, from the start of the message's row.
         self.places = readings - (newest[readings] + older) * len(owner)
 
+    def filled(self, tick: int, raw: bytes) -> "RelayedSamples":
+        """The body of a message of that tick. Raises ValueError."""
+        values = np.frombuffer(raw, _VALUE)
+        if len(values) != len(self.places) or self.span > tick + 1:
+            raise ValueError("samples of the wrong length, or from before the run")
+        plainly_small = values.dot(values) < _HUGE_SQUARED  # a NaN needs the slower look
+        if not plainly_small and np.fmax.reduce(np.abs(values), initial=0.0) > HUGE:
+            raise ValueError("a sample that is too large")
+        return RelayedSamples(self, values)
+
+
+class Joined(NamedTuple):
+    """Several messages' contents, one after the other."""
+
+    places: Array  # from the start of the present tick's row
+    news: Array  # for each source, the age of its newest value
+    span: int
+    parts: list[slice]  # of `places`, for each message
+
 
 class RelayedSamples(NamedTuple):
     """The body of a message."""
@@ -65,6 +87,8 @@ class SampleCodec:
         kept = 4 * links + 16  # two patterns for each way of a link, and some for a small network
         self.contents = lru_cache(kept)(lambda ages, counts: Contents(owner, ages, counts))
         self.owed = lru_cache(kept)(self._owed)
+        self.joined = lru_cache(kept)(self._joined)
+        self._readings = len(owner)
 
     def encode(self, tick: int, body: RelayedSamples) -> Sequence[object]:
         contents, values = body
@@ -74,13 +98,20 @@ class SampleCodec:
         ages, counts, raw = fields
         if not type(ages) is type(counts) is type(raw) is bytes:
             raise ValueError("samples with a field of the wrong type")
-        contents = self.contents(ages, counts)
-        values = np.frombuffer(raw, _VALUE)
-        if len(values) != len(contents.places) or contents.span > tick + 1:
-            raise ValueError("samples of the wrong length, or from before the run")
-        if np.fmax.reduce(np.abs(values), initial=0.0) > HUGE:
-            raise ValueError("a sample that is too large")
-        return RelayedSamples(contents, values)
+        return self.contents(ages, counts).filled(tick, raw)
+
+    def form(self, tick: int, body: RelayedSamples) -> Form:
+        return Form(body.values.nbytes, 0, body.contents.filled)
+
+    def _joined(self, *messages: tuple[Contents, int]) -> Joined:
+        """Each comes with the ticks since it was sent."""
+        ends = list(accumulate(len(each.places) for each, _ in messages))
+        return Joined(
+            places=np.concatenate([each.places - lag * self._readings for each, lag in messages]),
+            news=reduce(np.minimum, [each.news + lag for each, lag in messages]),
+            span=max(each.span + lag for each, lag in messages),
+            parts=list(map(slice, [0, *ends], ends)),
+        )
 
     def _owed(self, ours: bytes, theirs: bytes, since: int, kept: int) -> Contents:
         """What a neighbour lacks, whose ages were `theirs` at `since` ticks before ours.

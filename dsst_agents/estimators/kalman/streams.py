@@ -29,6 +29,14 @@ class _Progress(NamedTuple):
     ages: bytes  # as in `Contents`
 
 
+class _Steady(NamedTuple):
+    """How the streams stood when this node last sent, if all were flowing."""
+
+    lags: bytes
+    ages: bytes
+    oldest: int
+
+
 class Streams:
     def __init__(self, system: System, codec: SampleCodec, node: int, now: int) -> None:
         design = system.design
@@ -49,6 +57,9 @@ class Streams:
         self._grew = np.full(sources, now + math.ceil(design.diameter / design.exchanges))
         self._reported: dict[int, _Progress] = {}  # by neighbour
         self._flowing = np.ones(sources, bool)
+        self._received: list[tuple[int, RelayedSamples]] = []  # with the tick of each
+        self._sent_at = now
+        self._steady: _Steady | None = None
 
     def add(self, tick: int, values: Readings, now: int) -> None:
         """A sample of this node's own. One that comes after its tick was passed on is lost."""
@@ -65,42 +76,76 @@ class Streams:
         return math.nan if value is None or self._trusted else HUGE
 
     def receive(self, sender: int, tick: int, body: RelayedSamples) -> None:
-        self._turn(tick)
-        contents, values = body
+        """Its samples enter the table with the others', at the next `send`."""
+        if tick > self._now:
+            self._turn(tick)
         known = self._reported.get(sender)
         if known is None or tick >= known.sent:
-            self._reported[sender] = _Progress(self._now, tick, contents.ages)
-        if len(values) and self._now - tick < OLDEST:
-            self._hold(self._now - tick + contents.span)
-            places = self._row(tick) + contents.places
-            # fmax prefers a number to NaN, so a gap in the sender's table erases nothing.
-            self._table.put(places, np.fmax(self._table.take(places), values))
-            np.maximum(self._reached, tick - contents.news, out=self._reached)
+            self._reported[sender] = _Progress(self._now, tick, body.contents.ages)
+        self._received.append((tick, body))
+
+    def _enter_received(self) -> None:
+        now = self._now
+        usable = [
+            each for each in self._received if now - each[0] < OLDEST and each[1].contents.span
+        ]
+        self._received = []
+        if usable:
+            joined = self._codec.joined(*[(body.contents, now - tick) for tick, body in usable])
+            values = np.concatenate([body.values for _, body in usable])
+            self._hold(joined.span)
+            places = self._row(now) + joined.places
+            if math.isnan(values.dot(values)):  # a gap in a sender's table erases nothing
+                known = ~np.isnan(values)
+                places, values = places[known], values[known]
+            self._table.put(places, values)
+            np.maximum(self._reached, now - joined.news, out=self._reached)
 
     def send(self, now: int, neighbours: list[int]) -> dict[int, RelayedSamples]:
+        self._enter_received()
         self._turn(now)
-        reached = self._reached
-        if self.own is not None:
-            reached[self.own] = max(reached[self.own], now - self._delay)
-        self._grew[reached > self._before] = now
-        self._before = reached.copy()
-        self._flowing = self._grew >= now - PATIENCE
-        ages = np.where(self._flowing, np.minimum(now - reached, OLDEST), OLDEST)
-        ours = ages.astype(AGE).tobytes()
+        ours = self._ages(now)
         kept = min(len(self._table), OLDEST, now + 1)
-        bodies = {}
+        owed = []
         for other in neighbours:
             theirs = self._reported.get(other)
             if theirs and now - theirs.heard <= PATIENCE:
-                contents = self._codec.owed(ours, theirs.ages, now - theirs.sent, kept)
+                owed.append((self._codec.owed(ours, theirs.ages, now - theirs.sent, kept), 0))
             else:
-                contents = self._codec.owed(ours, ours, _UNANSWERED, kept)
-            values = self._table.take(self._row(now) + contents.places)
-            bodies[other] = RelayedSamples(contents, values)
-        return bodies
+                owed.append((self._codec.owed(ours, ours, _UNANSWERED, kept), 0))
+        if not owed:
+            return {}
+        joined = self._codec.joined(*owed)
+        values = self._table.take(self._row(now) + joined.places)
+        return {
+            other: RelayedSamples(contents, values[part])
+            for other, (contents, _), part in zip(neighbours, owed, joined.parts, strict=True)
+        }
+
+    def _ages(self, now: int) -> bytes:
+        """As in `Contents`. It also notes which streams have grown, and which have stopped."""
+        reached = self._reached
+        if self.own is not None:
+            reached[self.own] = max(reached[self.own], now - self._delay)
+        lags = now - reached
+        steady = self._steady
+        if steady and steady.lags == lags.tobytes() and now > self._sent_at:  # so each has grown
+            self._grew.fill(now)
+            ages = steady.ages
+        else:
+            self._grew[reached > self._before] = now
+            self._flowing = self._grew >= now - PATIENCE
+            ages = np.where(self._flowing, np.minimum(lags, OLDEST), OLDEST).astype(AGE).tobytes()
+            self._steady = None
+            if self._flowing.all():
+                self._steady = _Steady(lags.tobytes(), ages, int(lags.max(initial=0)))
+        self._before, self._sent_at = reached.copy(), now
+        return ages
 
     def complete(self, now: int) -> int:
         """The newest tick that every stream has reached, leaving aside those that have stopped."""
+        if self._steady and now == self._sent_at:
+            return now - min(self._steady.oldest, OLDEST)
         return max(int(self._reached[self._flowing].min(initial=now)), now - OLDEST)
 
     def readings(self, start: int, stop: int) -> Array:

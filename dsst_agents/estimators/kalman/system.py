@@ -101,6 +101,7 @@ class System:
         self.noise = lru_cache(4)(self._noise)
         self.transition = lru_cache(32)(self._transition)
         self.forced_response = lru_cache(32)(self._forced_response)
+        self.nodes_of = lru_cache(16)(self._nodes_of)
         self.blind = lru_cache(16)(self._blind)
 
     def by_source(self, values: Array) -> Array:
@@ -239,6 +240,10 @@ class System:
             power=late.power @ early.power,
             noise_root=square_root(late.power @ early.noise_root, late.noise_root),
         )
+
+    def _nodes_of(self, sources: bytes) -> int:
+        """A bit for the node of each source that is marked."""
+        return sum(1 << node for node in self.sources[np.frombuffer(sources, bool)].tolist())
 
     def _blind(self, heard: bytes) -> Array:
         """For each filter: these sources leave it no sensor, or none on a mode that lasts."""

@@ -19,7 +19,7 @@ N is the window's length and L that of the sanity check. Readings are weighted, 
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -206,6 +206,7 @@ class Budget:
         self._A_power = np.eye(design.n)
         self._Q = np.zeros((design.n, design.n))
         self._step_rounding = _NODE_ROUNDING * max(1.0, norm(design.F))
+        self.usable = lru_cache(256)(self._usable)
         links = design.depth + _SPARE_LINKS
         self.longest = _LIFE_IN_WINDOWS * self._length + _TICKS_PER_LINK * links  # ticks
         if isinstance(design.signal, ToldInput):  # data is carried on by the inputs since
@@ -236,7 +237,7 @@ class Budget:
             process_noise_seen=RMS_TO_RADIUS * math.sqrt(abs(seen)),
         )
 
-    def usable(self, age: int) -> bool:
+    def _usable(self, age: int) -> bool:
         """Whether data of this age still says anything."""
         return age <= self.longest and self.growth(age).z_gain < _USELESS_GAIN
 

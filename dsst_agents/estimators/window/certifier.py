@@ -115,11 +115,9 @@ class Certifier:
 
     def _without_convicted(self, W: Partial) -> Partial:
         """A known lie may be an old one, so it would count beside the s liars of today."""
-        geometry, convicted = self._geometry, W.alone & W.accused
-        ids = geometry.block_ids(W.pooled, W.alone)
-        v = geometry.v
-        kept = [k for k, block in enumerate(ids) if block < v or not convicted >> block - v & 1]
-        return W._replace(alone=W.alone & ~convicted, sums=W.sums.take(kept, 0))
+        heard, pooled, alone, accused, oldest, since, inflation, sums = W
+        kept = sums.take(self._geometry.blocks_without(pooled, alone, accused), 0)
+        return Partial(heard, pooled, alone & ~accused, accused, oldest, since, inflation, kept)
 
     def _expects_return(self, now: int, W: Partial) -> bool:
         """Whether a sensor that has stopped lying or been silent may still be on its way back."""

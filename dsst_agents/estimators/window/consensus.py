@@ -21,6 +21,8 @@ from dsst_agents.estimators.window.messages import Partial
 
 _DENSE = 20_000  # entries up to which a matrix of ones is the quickest way to add
 
+_Stamp = tuple[int, int, float]  # a term's age, `since` and inflation
+
 
 class _Summation(NamedTuple):
     """How to form W and every eta from the terms' blocks, stacked, all at once."""
@@ -37,6 +39,8 @@ class Consensus:
         self._sets: list[tuple[int, int, int, int]] = []  # heard, pooled, alone and accused
         self._shape: tuple[list[tuple[int, ...]], list[list[int]]] = [], []  # ids, chosen
         self._summation: _Summation
+        self._stamps: list[_Stamp] = []  # of the terms, for which the labels were made
+        self._labels: list[tuple[int, int, int, int, int, int, float, slice]] = []  # of the sums
 
     def receive(self, sender: int, tick: int, partial: Partial | None) -> None:
         if partial is None:
@@ -59,26 +63,28 @@ class Consensus:
                     senders.append(sender)
                     terms.append(b)
                     sums.append(geometry.carry(b.sums, b.pooled, b.alone, tick, now))
-        key = (tree, senders, [term[:4] for term in terms])
-        if key != self._key:
-            self._key = key
+        sets = (tree, senders, [term[:4] for term in terms])
+        stamps = [(now - term.oldest, term.since, term.inflation) for term in terms]
+        if sets != self._key:
+            self._key, self._stamps = sets, []
             self._plan(tree, senders, terms)
+        if stamps != self._stamps:
+            self._stamps = stamps
+            self._label(stamps)
         summed = self._summation.add(np.concatenate(sums))
+        results = [
+            Partial(heard, pooled, alone, accused, now - age, since, inflation, summed[place])
+            for heard, pooled, alone, accused, age, since, inflation, place in self._labels
+        ]
+        return results.pop(), dict(zip(tree, results, strict=True))
 
-        results = []
+    def _label(self, stamps: list[_Stamp]) -> None:
+        """Each sum has the largest age, `since` and inflation of its terms."""
+        self._labels = []
         _, chosen = self._shape
         for used, sets, place in zip(chosen, self._sets, self._summation.places, strict=True):
-            oldest, since, inflation = phi.oldest, phi.since, phi.inflation
-            for k in used[1:]:
-                term = terms[k]
-                if term.oldest < oldest:
-                    oldest = term.oldest
-                if term.since > since:
-                    since = term.since
-                if term.inflation > inflation:
-                    inflation = term.inflation
-            results.append(Partial(*sets, oldest, since, inflation, summed[place]))
-        return results.pop(), dict(zip(tree, results, strict=True))
+            age, since, inflation = map(max, zip(*[stamps[k] for k in used], strict=True))
+            self._labels.append((*sets, age, since, inflation, place))
 
     def _plan(self, tree: tuple[int, ...], senders: list[int], terms: list[Partial]) -> None:
         """Choose the terms of each eta, and last of W."""

@@ -8,7 +8,7 @@ import numpy as np
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.consensus import Consensus
 from dsst_agents.estimators.window.geometry import Geometry
-from dsst_agents.estimators.window.messages import Body, Partial
+from dsst_agents.estimators.window.messages import NOTHING, Body, Partial
 from dsst_agents.estimators.window.sensor import Sensor
 from dsst_agents.estimators.window.status import StatusMachine
 from dsst_agents.protocol.estimator import View
@@ -41,8 +41,8 @@ class WindowEstimator:
             self._sensor.add(tick, readings, now)
 
     def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
-        if (tick, phase) > self._newest[sender]:
-            self._newest[sender] = tick, phase
+        if (sent := (tick, phase)) > self._newest[sender]:
+            self._newest[sender] = sent
             self._consensus.receive(sender, tick, body.partial)
 
     def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
@@ -50,7 +50,7 @@ class WindowEstimator:
             self.phi = self._sensor.contribution(now, self._certifier.unpooled, self._age)
         self._W, eta = self._consensus.step(now, self.phi, view.tree)
         self._age = now - self._W.oldest
-        return {j: Body(eta.get(j), None) for j in self._neighbours}
+        return {j: Body(eta[j], None) if j in eta else NOTHING for j in self._neighbours}
 
     def report(self, now: int, view: View, instead: Instead | None = None) -> Report:
         W = self._W

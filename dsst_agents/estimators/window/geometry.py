@@ -88,6 +88,7 @@ class Geometry:
         # A tree has about 2p directed links, each with its own sets; twice that spans a change.
         sets_in_use = 4 * self.p + 64
         self.block_ids = lru_cache(sets_in_use)(self._block_ids)
+        self.blocks_without = lru_cache(16)(self._blocks_without)
         self._summed_C = lru_cache(sets_in_use)(partial(self.total, self.C))
         self.blocks = lru_cache(48)(partial(Blocks, self))
 
@@ -153,6 +154,11 @@ class Geometry:
         """The blocks that these sets of sensors fill, in the order of their sums."""
         shared = (row for row, pool in enumerate(self.pools) if pool & pooled)
         return (*shared, *(self.v + node for node in members(alone)))
+
+    def _blocks_without(self, pooled: int, alone: int, dropped: int) -> Array:
+        """The positions of the blocks that remain, without those of `dropped` that stand alone."""
+        ids, v = self.block_ids(pooled, alone), self.v
+        return np.flatnonzero([block < v or not dropped >> block - v & 1 for block in ids])
 
     def total(self, values: Array, pooled: int, alone: int) -> Array:
         """Sum values (nodes x ...) over each block."""

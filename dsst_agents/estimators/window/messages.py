@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import finite_floats
+from dsst_agents.protocol.frames import Form
 
 _MOST_INFLATION = 1e3  # far above what an honest node sends; it only keeps tolerances finite
 
@@ -49,6 +50,9 @@ class Body(NamedTuple):
     payload: Array | None  # of an averaging tracker
 
 
+NOTHING = Body(None, None)  # for a link that is not in the tree
+
+
 class BodyCodec:
     def __init__(
         self,
@@ -64,16 +68,16 @@ class BodyCodec:
         self._width = width
         self._payload = payload
         self._block_ids = block_ids
-        self._sets = lru_cache(32)(self._parse_sets)
+        in_use = 4 * p + 64  # a tree has about 2p directed links; twice that spans a change
+        self._sets = lru_cache(in_use)(self._parse_sets)
+        self._bits = lru_cache(in_use)(self._pack_sets)
 
     def encode(self, tick: int, body: Body) -> Sequence[object]:
         partial, payload = body
         fields = None
         if partial is not None:
             heard, pooled, alone, accused, oldest, since, inflation, sums = partial
-            p = self._p
-            bits = heard | (pooled | (alone | accused << p) << p) << p
-            sets = bits.to_bytes((bits.bit_length() + 7) // 8, "little")
+            sets = self._bits(heard, pooled, alone, accused)
             fields = sets, tick - oldest, since, inflation, sums.astype("<f8", copy=False).tobytes()
         return fields, None if payload is None else payload.astype("<f8", copy=False).tobytes()
 
@@ -98,6 +102,26 @@ class BodyCodec:
             sums = finite_floats(raw, count, self._width)
             partial = Partial(heard, pooled, alone, accused, oldest, since, inflation, sums)
         return Body(partial, None if payload is None else finite_floats(payload, *self._payload))
+
+    def form(self, tick: int, body: Body) -> Form | None:
+        if body.payload is not None:
+            return None
+        if body.partial is None:
+            return Form(0, 2, lambda tick, raw: NOTHING)
+        heard, pooled, alone, accused, oldest, since, inflation, first = body.partial
+        age, (count, width) = tick - oldest, first.shape
+
+        def fill(tick: int, raw: bytes) -> Body:
+            sums = finite_floats(raw, count, width)
+            partial = Partial(heard, pooled, alone, accused, tick - age, since, inflation, sums)
+            return Body(partial, None)
+
+        return Form(first.nbytes, 1, fill)
+
+    def _pack_sets(self, heard: int, pooled: int, alone: int, accused: int) -> bytes:
+        p = self._p
+        bits = heard | (pooled | (alone | accused << p) << p) << p
+        return bits.to_bytes((bits.bit_length() + 7) // 8, "little")
 
     def _parse_sets(self, sets: bytes) -> tuple[int, int, int, int, int]:
         """The four sets, and the number of blocks that they fill."""
