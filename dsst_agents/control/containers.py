@@ -9,6 +9,7 @@ import re
 import subprocess
 import threading
 import time
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -87,7 +88,7 @@ class Containers:
             return False
         targets = event[action] if isinstance(event[action], list | tuple) else [event[action]]
         containers, chosen = self.by_role(), []
-        for role in dict.fromkeys(map(self._role, targets)):
+        for role in dict.fromkeys(self._role(who, containers) for who in targets):
             if role not in containers:
                 raise InputError(f"this deployment has no {role}; see `docker compose ps --all`")
             before = containers[role].life
@@ -98,14 +99,16 @@ class Containers:
             docker(*_VERBS[action], *chosen)
         return True
 
-    def _role(self, who: Any) -> str:
-        if isinstance(who, str) and who not in (PLANT, MONITOR):
+    def _role(self, who: Any, roles: Collection[str]) -> str:
+        """A number that is no node's may be a label, as a bus number is."""
+        if who not in (PLANT, MONITOR) and (isinstance(who, str) or role_name(who) not in roles):
             relay = Relay(self)
             try:
                 nodes = relay.ask(GetStatus())["nodes"]
             finally:
                 relay.close()
-            who = next((node["id"] for node in nodes if node["label"] == who), who)
+            label = str(who).removeprefix("label=")
+            who = next((node["id"] for node in nodes if node["label"] == label), who)
         return role_name(who)
 
 

@@ -35,6 +35,7 @@ class Meta(TypedDict):
     inputs: NotRequired[int]  # 0 if absent
     unknown_inputs: NotRequired[int]
     dt: float
+    speed: NotRequired[float]  # the plant's seconds in one of the wall clock's; 1 if absent
     ticks: int | None
     window: int
     rows: int
@@ -50,6 +51,11 @@ class Meta(TypedDict):
     internals: NotRequired[Internals]
     plugin_path: NotRequired[list[str]]  # where the run looks for plug-ins, if not `scenario`'s
     format: NotRequired[int]  # only once it is on disk
+
+
+def wall_tick(meta: Meta) -> float:
+    """The wall clock's seconds in a real-time tick."""
+    return meta["dt"] / meta.get("speed", 1.0)
 
 
 def recorded_count(internals: Internals | None) -> int:
@@ -99,6 +105,7 @@ class PlantChunk(TypedDict):
     kind: Literal["plant"]
     tick: int
     missed: int  # the plant's own deadlines, since its last such chunk
+    stalled: NotRequired[float]  # seconds of the plant's time by which it has moved its schedule
 
 
 class EndChunk(TypedDict):

@@ -32,6 +32,7 @@ class RoleSettings(TypedDict, total=False):
     batch: int  # ticks in a message to the monitor
 
     probe: float  # seconds between the heartbeats of a connection that it dials; 0 for none
+    speed: float  # as in `Meta`
     epoch: int  # names the run, where a supervisor has chosen that
     state: str  # the plant's folder for its journal
     record: str  # the monitor's: the recording with `epoch`, or else the folder of recordings

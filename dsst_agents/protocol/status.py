@@ -57,6 +57,7 @@ class RunStatus(TypedDict, total=False):
     name: str
     ticks: int | None
     dt: float
+    speed: NotRequired[float]
     truth: bool
     max_attacked: int
     spoofed: list[int]
@@ -67,6 +68,7 @@ class RunStatus(TypedDict, total=False):
     # From the monitor's process:
     waiting_for_plant: bool
     recording: str | None
+    sufficient_speed: NotRequired[float | None]  # as in the summary, from the recent ticks
     recording_error: str | None
     recording_outlook: str | None  # when the disk will be full, unless the run ends before
     web: str

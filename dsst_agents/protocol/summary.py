@@ -51,6 +51,7 @@ class MissedDeadlines(TypedDict):
     count: int
     share: float | None
     plant: int
+    sufficient_speed: float | None  # None if the machine kept up
 
 
 Outcome = Literal["holds", "saturates", "diverges"]

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.chunks import wall_tick
 from dsst_agents.protocol.events import Who
 from dsst_agents.protocol.reports import Status
 from dsst_agents.protocol.roles import PLANT
@@ -39,7 +40,7 @@ def gaps(run: Run) -> list[Gap]:
         missing = ~present & np.logical_or.accumulate(present[::-1])[::-1]
         for _, _, start, stop in down.get(who, ()):
             # It took its last batch along, and its successor takes a while to start.
-            before = lag + (start in observed) * math.ceil(_NOTICED / run.meta["dt"])
+            before = lag + (start in observed) * math.ceil(_NOTICED / wall_tick(run.meta))
             after = present[run.ticks if stop is None else stop :]
             back = run.ticks - len(after) + (int(after.argmax()) if after.any() else 0)
             missing[max(0, start - before) : back] = False

@@ -26,12 +26,14 @@ from dsst_agents.recording.measures import (
     strict,
     unpack_sets,
 )
+from dsst_agents.recording.pace import is_fed, sufficient_speed
 from dsst_agents.recording.watch import Watch
 from dsst_agents.world.links import LinkTable
 
 RECENT_EVENTS = 100
 RECENT_LINK_CHUNKS = 3  # per node, each of about a second
 DEGRADED = 0.05  # the share of frames late or lost from which a link counts as degraded
+_PACE_TICKS = 500  # over which missed deadlines are judged, so that one hiccup is not a shortage
 
 
 class Live:
@@ -154,6 +156,7 @@ class Live:
             "tick": tick,
             "ticks": self.meta["ticks"],
             "dt": self.meta["dt"],
+            "speed": self.meta.get("speed", 1.0),
             "truth": bool(self.meta["truth"]),
             "max_attacked": self.meta["max_attacked"],
             "spoofed": numbers(spoofed),
@@ -163,6 +166,24 @@ class Live:
             "links": links,
             "diagnosis": self.watch.diagnosis(*held),
         }
+
+    def sufficient_speed(self) -> float | None:
+        """For the last ticks, if the machine has not kept up with those."""
+        if self.meta["clock"] != "realtime" or is_fed(self.meta):
+            return None
+        start, stop = self.span()
+        ticks = np.arange(max(start, stop - _PACE_TICKS), stop)
+        with self.lock:
+            records, slots = self.history.records, ticks % self.history.depth
+            held, missed, status = (
+                records[key][:, slots].T for key in ("tick", "missed", "status")
+            )
+            stopped = dict(self._stopped)
+        running = held == ticks[:, None]
+        for node, (_, cause) in stopped.items():  # it has skipped what it slept through
+            running[:, node] &= cause != "paused"
+        first = stop - len(ticks)
+        return sufficient_speed(self.meta.get("speed", 1.0), first, missed, status, running)
 
     def _silence(self, reported: Array, tick: int) -> list[str]:
         """Why each node is down; empty for a node that is not."""

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.protocol.chunks import Meta
+from dsst_agents.protocol.chunks import Meta, wall_tick
 from dsst_agents.protocol.reports import REASON_TEXT, WORKING, Status
 
 RECENT = 20  # ticks over which a sensor's residual is shown as a root mean square
@@ -23,7 +23,7 @@ def reason_text(code: int) -> str:
 
 def report_lag(meta: Meta) -> int:
     """By how many ticks a healthy node's reports, which come in batches, can trail the newest."""
-    return max(3, math.ceil(0.6 / meta["dt"])) if meta.get("clock") == "realtime" else 70
+    return max(3, math.ceil(0.6 / wall_tick(meta))) if meta.get("clock") == "realtime" else 70
 
 
 def norm(vectors: Array) -> Array:

@@ -64,6 +64,8 @@ class Run:
         Totals of each link by (sender, receiver), from 1. Sender None is no known neighbour.
     plant_missed : int
         Deadlines that the plant missed.
+    plant_stalled : float
+        Seconds of the plant's time for which it fell too far behind to catch up, or was paused.
     ended : bool
         False if the run is still going, or its recording was cut short.
     notes : list of str
@@ -83,6 +85,7 @@ class Run:
         self.events: list[RecordedEvent] = []
         self.links: dict[tuple[int | None, int], Stats] = {}
         self.plant_missed = 0
+        self.plant_stalled = 0.0
         self.notes: list[str] = []
         truth, reports, end = self._sort(chunks)
         self.ended = end is not None
@@ -116,6 +119,7 @@ class Run:
                     accumulate(self.links[link], stats)
             elif chunk["kind"] == "plant":
                 self.plant_missed += chunk["missed"]
+                self.plant_stalled += chunk.get("stalled", 0.0)
             elif chunk["kind"] == "note":
                 self.notes.append(chunk["text"])
             elif chunk["kind"] == "end":

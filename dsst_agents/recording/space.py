@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from dsst_agents.protocol.chunks import Meta, beyond_bounds
+from dsst_agents.protocol.chunks import Meta, beyond_bounds, wall_tick
 from dsst_agents.protocol.reports import record_dtype
 
 _RESERVE = 256 << 20  # bytes left to the rest of the machine, and for closing the recording
@@ -41,7 +41,9 @@ def bytes_per_tick(meta: Meta, batch: int) -> float:
     if meta["clock"] != "realtime":  # its chunks are long, and its counts few
         return size
     counts = p * _COUNTS + 2 * len(meta["edges"]) * _LINK
-    return size + (p * _REPORTS + _TRUTH) / batch + counts * min(1, meta["dt"] / counts_period(p))
+    return (
+        size + (p * _REPORTS + _TRUTH) / batch + counts * min(1, wall_tick(meta) / counts_period(p))
+    )
 
 
 def outlook(meta: Meta, batch: int, room: int, tick: int = 0) -> str | None:
@@ -52,7 +54,10 @@ def outlook(meta: Meta, batch: int, room: int, tick: int = 0) -> str | None:
         return None
     rate, span = f"{_size(size)} a tick", f"{_rounded(ticks)} ticks"
     if meta["clock"] == "realtime":
-        rate, span = f"{_size(size * 3600 / meta['dt'])} an hour", _span(ticks * meta["dt"])
+        rate, span = (
+            f"{_size(size * 3600 / wall_tick(meta))} an hour",
+            _span(ticks * wall_tick(meta)),
+        )
     return (
         f"the recording grows by about {rate}, so its disk will be full in about {span}; "
         "recording stops just before that, and the run goes on"

@@ -24,6 +24,7 @@ from dsst_agents.recording.measures import (
 )
 from dsst_agents.recording.misfit import diagnose_run, sensor_residuals
 from dsst_agents.recording.outages import outages
+from dsst_agents.recording.pace import is_fed, shortage, sufficient_speed
 from dsst_agents.recording.promise import broken_promises, outside_bounds
 from dsst_agents.recording.recovery import all_are, judged_nodes, live_nodes, recoveries
 from dsst_agents.recording.run import Run
@@ -80,15 +81,26 @@ def summarize(run: Run) -> Summary:
             "count": int(run.missed.sum()),
             "share": _share(run.missed.sum(), np.count_nonzero(run.status_code | run.missed)),
             "plant": run.plant_missed,
+            "sufficient_speed": _sufficient_speed(run),
         },
         "gaps": missing,
         "notes": list(run.notes),
     }
     summary["verdict"] = verdict(run, summary)
+    if speed := summary["missed_deadlines"]["sufficient_speed"]:
+        summary["verdict"] += f" {shortage(speed)}"
     if control := control_figures(run):
         summary["control"] = control
         summary["verdict"] += f" {control_sentence(control)}"
     return summary
+
+
+def _sufficient_speed(run: Run) -> float | None:
+    if run.meta["clock"] != "realtime" or is_fed(run.meta) or not run.ticks:
+        return None
+    stalled = run.plant_stalled / (run.ticks * run.meta["dt"])
+    speed = run.meta.get("speed", 1.0)
+    return sufficient_speed(speed, 0, run.missed, run.status_code, live_nodes(run), stalled)
 
 
 def _median_size(run: Run, tracking: Array) -> float | None:

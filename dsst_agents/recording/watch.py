@@ -52,6 +52,7 @@ class Watch:
         try:
             with self._lock:
                 records, _, y = self._history.window(np.arange(start, stop))
+                u = self._history.applied_at(np.arange(start, stop))
             suspected = np.bitwise_or.reduce(records["suspects"], axis=1)
             reason = records["reason"]
             if not (reason[-APART:] == Reason.UNEXPLAINED).any():  # what is over is not news
@@ -59,7 +60,8 @@ class Watch:
             evidence = Evidence.of(
                 start, y, records["status"], reason, unpack_sets(suspected, self._meta["p"])
             )
-            self._found = diagnose(self._model, self._meta, evidence) if self._model else None
+            if self._model:
+                self._found = diagnose(self._model.under(start, u), self._meta, evidence)
         finally:
             self._cost = time.thread_time() - began
             self._finished = time.monotonic()
@@ -70,9 +72,10 @@ class Watch:
         with self._lock:
             records, _, y = self._history.window(np.array(ticks, int))
             inputs = self._history.input_estimates(np.array(ticks, int))
+            u = self._history.applied_at(np.array(ticks, int))
         if self._model is None:
             return np.full(y.shape, np.nan)
-        return self._model.residuals(
+        return self._model.under(ticks.start, u).residuals(
             ticks, y, np.concatenate([records["estimate"], inputs], axis=2)
         )
 

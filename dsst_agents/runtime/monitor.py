@@ -20,6 +20,7 @@ from dsst_agents.protocol.chunks import (
     beyond_bounds,
     end_chunk,
     event_chunk,
+    wall_tick,
 )
 from dsst_agents.protocol.events import at_tick
 from dsst_agents.protocol.linkstats import merge
@@ -123,6 +124,7 @@ class Monitor:
         status["recording"] = str(self.recording) if recorder else None
         status["recording_error"] = recorder.error if recorder else None
         status["recording_outlook"] = recorder.outlook(self._tick + 1) if recorder else None
+        status["sufficient_speed"] = self.live.sufficient_speed()
         if self._web:
             status["web"] = self._web
         return status
@@ -275,6 +277,6 @@ class Monitor:
         # A supervisor knows whether the run went on, and writes the end itself.
         if in_good_order and self._tick >= 0 and (recorder.full or not self._supervised):
             complete = min(self.live.span()[1], self._tick + 1)
-            here = last_ticks(complete, self._reached, self._finished, self.meta["dt"])
+            here = last_ticks(complete, self._reached, self._finished, wall_tick(self.meta))
             ticks = max(here, ticks or 0)
         recorder.close(ticks if in_good_order else None)

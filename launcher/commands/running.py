@@ -1,5 +1,6 @@
 """Commands that run a scenario: run, simulate, sweep and compare."""
 
+import math
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
 
 force = click.option("--force", is_flag=True, help="Run even what `check` rejects.")
+_SLOWEST, _FASTEST = 1e-6, 1e9  # enough for a tick a second, from a microsecond's or a year's
 _folder = click.Path(path_type=Path)
 
 
@@ -50,6 +52,13 @@ def _conclude(summary: "Summary", as_json: bool) -> None:
     default="realtime",
     help="Tick by the wall clock (default), or reproducibly and as fast as possible.",
 )
+@click.option(
+    "--speed",
+    type=click.FloatRange(_SLOWEST, _FASTEST),
+    default=1.0,
+    metavar="FACTOR",
+    help="The pace of real time: 0.2 is slow motion. Modelled delays stretch with it.",
+)
 @click.option("--out", type=_folder, metavar="DIR", help="Where to record (a new one in runs/).")
 @click.option("--web", metavar="[HOST:]PORT", help="Where the dashboard listens (on loopback).")
 @click.option("--web-host", multiple=True, metavar="NAME", help="Another name it answers to.")
@@ -58,6 +67,7 @@ def _conclude(summary: "Summary", as_json: bool) -> None:
 @force
 def run(
     clock: "Clock",
+    speed: float,
     out: Path | None,
     web: str | None,
     web_host: tuple[str, ...],
@@ -71,10 +81,17 @@ def run(
 
     if no_web and (web is not None or web_host):
         raise InputError("--no-web turns the dashboard off; leave out --web and --web-host")
+    if math.isnan(speed):
+        raise InputError("--speed is not a number; give a factor such as 0.2")
+    if speed != 1 and clock == "lockstep":
+        raise InputError("lockstep runs as fast as it can; leave out --speed or --clock")
     with planning_progress():
-        plan = checked_plan(load(**scenario), force, as_json)
+        loaded = load(**scenario)
+        if speed != 1 and loaded.live:
+            raise InputError("the feed sets the pace of a live plant; leave out --speed")
+        plan = checked_plan(loaded, force, as_json)
     address = None if no_web else "0" if web is None else web
-    _conclude(run_locally(plan, clock, out, as_json, address, web_host), as_json)
+    _conclude(run_locally(plan, clock, out, as_json, address, web_host, speed), as_json)
 
 
 @click.command()

@@ -9,7 +9,7 @@ from pathlib import Path
 import zmq
 
 from dsst_agents.planning import Plan
-from dsst_agents.protocol.chunks import Meta
+from dsst_agents.protocol.chunks import Meta, wall_tick
 from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
 from dsst_agents.runtime.folder import KEY_FILE, ROLE_FILE, ROLE_FORMAT
 
@@ -73,14 +73,16 @@ def role_files(
     dials = {name: [*peers[name], PLANT, MONITOR] if name in peers else servers for name in admits}
     pairs = {name: zmq.curve_keypair() for name in admits}
 
-    batch = design.p / design.dt > _REPORTS_PER_SECOND and not plan.scenario.live
+    batch = design.p / wall_tick(meta) > _REPORTS_PER_SECOND and not plan.scenario.live
     shared = {
         "clock": meta["clock"],
         "fingerprint": design.fingerprint.hex(),
-        "batch": max(1, int(_BATCH_SECONDS / design.dt)) if batch else 1,
+        "batch": max(1, int(_BATCH_SECONDS / wall_tick(meta))) if batch else 1,
         # Under a supervisor all is on loopback, where no proxy can stall.
         "probe": 0 if supervisor else min(max(_PROBE_TICKS * design.dt, _PROBE_LEAST), _PROBE_MOST),
     }
+    if "speed" in meta:
+        shared["speed"] = meta["speed"]
     for_nodes = {"design.bin": design.to_bytes()}
     scenario = dict(meta["scenario"])
     if "plugin_path" in meta:

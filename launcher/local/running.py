@@ -1,7 +1,6 @@
 """`dsst run`: a deployment on this machine's loopback, from start to verdict."""
 
 import os
-import re
 import secrets
 import socket
 import tempfile
@@ -21,7 +20,7 @@ from dsst_agents.protocol.status import RunStatus
 from dsst_agents.protocol.summary import Summary
 from dsst_agents.recording.run import open_recording
 from dsst_agents.recording.summary import summarize
-from dsst_agents.recording.writer import Writer, create_recording
+from dsst_agents.recording.writer import Writer, create_recording, dated_name
 from dsst_agents.runtime.asking import Asker
 from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.signals import stop_signals
@@ -33,7 +32,8 @@ from launcher.local.supervisor import Supervisor
 from launcher.terminal.watching import View, open_view
 from launcher.web import address
 
-_REFRESH = 0.25  # seconds
+_REFRESH = 0.5  # seconds; a status costs the monitor as much as a hundred reports
+_LOOK = 0.05  # seconds between looks at the processes; each takes CPU from them
 _WIND_DOWN = 10.0  # seconds for the processes to end by themselves
 
 
@@ -44,6 +44,7 @@ def run_locally(
     quiet: bool,
     web: str | None = None,
     web_hosts: Sequence[str] = (),
+    speed: float = 1.0,
 ) -> Summary:
     """Run to the end, and return the summary. The dashboard listens on `web`, [HOST:]PORT."""
     if os.name != "posix":
@@ -53,6 +54,9 @@ def run_locally(
             "Desktop; or `dsst run` inside WSL"
         )
     meta, p = plan.meta(clock), plan.design.p
+    pace: str = clock
+    if speed != 1:
+        meta["speed"], pace = speed, f"{clock} at speed {speed:g}"
     _allow_open_files(plan.design.neighbours)
     with stop_signals() as stopping, ExitStack() as stack:
         folder = stack.enter_context(private_folder())
@@ -78,7 +82,7 @@ def run_locally(
 
         view = stack.enter_context(open_view(meta, quiet))
         view.say(
-            f"{meta['name']}: {p + 2} processes ({p} nodes, plant, monitor), {clock}, "
+            f"{meta['name']}: {p + 2} processes ({p} nodes, plant, monitor), {pace}, "
             f"s = {plan.design.s}, {plan.describe()}"
         )
         view.say(f"Recording in {out}")
@@ -111,8 +115,7 @@ def _listener() -> socket.socket:
 
 def _start_recording(out: Path | None, meta: Meta) -> Path:
     if out is None:
-        stem = re.sub(r"[^\w-]+", "-", meta["name"], flags=re.ASCII).strip("-")[:40] or "run"
-        name = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{meta['run'][:4]}"
+        name = dated_name(meta["name"], meta["run"][:4])
         try:
             create_recording(out := Path("runs", name), meta)
             return out
@@ -134,7 +137,7 @@ def _watch(
     status: RunStatus = {"tick": 0, "nodes": []}
     deadline, refreshed = None, 0.0
     while supervisor.alive:
-        time.sleep(0.02)
+        time.sleep(_LOOK)
         now = time.monotonic()
         _relay(supervisor, view)
         started = any(node["tick"] is not None for node in status["nodes"])
@@ -172,7 +175,7 @@ def _conclude(out: Path, supervisor: Supervisor, status: RunStatus) -> Summary:
                 writer.write(end_chunk(supervisor.end or run.ticks))
         run = open_recording(out)
     summary: Summary = {**summarize(run), "recording": str(out)}
-    if supervisor.end is not None and not run.ended and not error:
+    if supervisor.end is not None and not error and not (run.ended and run.ticks >= supervisor.end):
         error = f"the recording ends at tick {run.ticks} of {supervisor.end}"
     problems = [f"{listing(supervisor.failed)} failed, as said above"] if supervisor.failed else []
     if problems := problems + ([error] if error else []):

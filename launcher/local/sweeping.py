@@ -36,6 +36,7 @@ _FROM_SUMMARY = (
 )
 _MEASURED = (*_FROM_SUMMARY, "slowest_recovery", "rows", "window", "bytes_per_tick", "verdict")
 _OF_A_LOOP = ("control_cost", "loop")  # further columns, if some case has a controller
+_WINDOWS_WORKERS = 60  # a pool waits on a handle for each, and Windows allows 63 in all
 _SHOWN = {
     "ok": "ok",
     "first_all_tracking": "tracking at",
@@ -73,6 +74,7 @@ def run_sweep(
             table = csv.DictWriter(stack.enter_context(_create(out)), [*cases[0], *columns])
             table.writeheader()
         workers = min(jobs or os.cpu_count() or 1, len(cases))
+        workers = min(workers, _WINDOWS_WORKERS) if os.name == "nt" else workers
         context = multiprocessing.get_context("spawn")
         pool = stack.enter_context(
             context.Pool(workers, signal.signal, (signal.SIGINT, signal.SIG_IGN))

@@ -12,6 +12,7 @@ from dsst_agents.protocol.linkstats import RANKS
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, LinkSummary, Summary, TotalTraffic
 from dsst_agents.recording.measures import WORKING_NAMES
+from dsst_agents.recording.pace import shortage
 from launcher.display.causes import caution
 from launcher.display.wording import describe_event, duration, listing, name_nodes
 
@@ -96,6 +97,10 @@ def print_status(status: RunStatus) -> None:
         out.print(text, style="yellow", soft_wrap=True)
     if diagnosis := status.get("diagnosis"):
         out.print(diagnosis["text"], style="yellow", soft_wrap=True)
+    if speed := status.get("sufficient_speed"):
+        out.print(shortage(speed), style="yellow", soft_wrap=True)
+    if outlook := status.get("recording_outlook"):
+        out.print(outlook, soft_wrap=True)
     if status.get("web"):
         out.print(f"dashboard: {status['web']}", soft_wrap=True)
     if status.get("recording_error"):

@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from dsst_agents.core.text import number
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.status import Processes, RunStatus, ShownEvent
+from dsst_agents.recording.pace import shortage
 from launcher.display.causes import caution
 from launcher.display.wording import describe_event, name_nodes
 from launcher.terminal.printing import console, node_table, plain, tally
@@ -39,6 +40,7 @@ class View:
         self._events: list[ShownEvent] = []
         self._state, self._said = "", 0.0
         self._cautions: set[str] = set()  # said since the last event
+        self._said_short = False
         self._diagnosed: tuple[str, str | None] | None = None
 
     def say(self, text: str, style: str = "") -> None:
@@ -58,6 +60,9 @@ class View:
         if (text := caution(status, self._meta["max_attacked"])) and text not in self._cautions:
             self._cautions.add(text)
             self.say(text, "yellow")
+        if (speed := status.get("sufficient_speed")) and not self._said_short:
+            self._said_short = True
+            self.say(shortage(speed), "yellow")
         # Its figures change with each look, so it is said again only when its finding does.
         diagnosis = status.get("diagnosis")
         finding = (diagnosis["cause"], diagnosis["remedy"]) if diagnosis else None

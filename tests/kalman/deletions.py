@@ -834,8 +834,8 @@ DELETIONS = [
     (
         "only ongoing lies are too many",
         DECODER,
-        "scores.ongoing[",
-        "scores.worst[",
+        "scores.ongoing[verdict",
+        "scores.worst[verdict",
         "tests/kalman/test_decoder.py::"
         "test_script[the-mean-of-a-lie-that-has-ended-does-not-count]",
     ),
@@ -914,8 +914,8 @@ DELETIONS = [
     (
         "readmission needs the strict limit",
         DECODER,
-        "scores.strict[best] <= 1",
-        "scores.worst[best] <= 1",
+        "(scores.strict[best] <= 1)",
+        "(scores.worst[best] <= 1)",
         "tests/kalman/test_decoder.py::test_script[not-forgiven-for-a-loose-fit]",
     ),
     (
@@ -1086,7 +1086,7 @@ DELETIONS = [
     (
         "fresh samples: their test",
         FRESH,
-        "            if size.max(initial=0.0) <= _LIMIT:",
+        "            if fits or size.max(initial=0.0) <= _LIMIT:",
         "            if True:",
         "tests/kalman/test_fresh.py::test_more_than_s_new_lies_leave_the_prediction",
     ),

@@ -31,7 +31,8 @@ class PlantLine:
 
     def __init__(self, transport: Transport, design: Design) -> None:
         self._name = transport.role.name
-        self._dt = design.dt
+        self._speed = transport.role.settings.get("speed", 1.0)
+        self.period = design.dt / self._speed  # of a tick, by the wall clock
         self._identity = identity(design.fingerprint)
         self._boot = os.urandom(8)
         self._dialer = Dialer(transport, PLANT, zmq.DEALER, queue=16)
@@ -59,7 +60,12 @@ class PlantLine:
         return ticks
 
     def clock(self) -> float:
+        """The wall clock of the plant's machine."""
         return time.monotonic() - self._offset
+
+    def time(self) -> float:
+        """The same in the plant's own seconds, in which latencies are recorded."""
+        return (time.monotonic() - self._offset) * self._speed
 
     def silence(self) -> float:
         """Seconds since the last ticks came."""
@@ -82,7 +88,7 @@ class PlantLine:
             self._todo.append(message)
             self._heard = time.monotonic()
             # The quickest recent delivery gives the offset.
-            self._offset = min(self._offset + _DRIFT * self._dt, self._heard - message.sent)
+            self._offset = min(self._offset + _DRIFT * self.period, self._heard - message.sent)
             self._newest = message.start + len(message.samples) - 1
         elif isinstance(message, messages.Welcome):
             self._offset = time.monotonic() - message.sent
@@ -101,7 +107,7 @@ class PlantLine:
     def greet_if_silent(self, epoch: int | None) -> bool:
         """Whether it was time to."""
         now = time.monotonic()
-        silent = not self.started or now > self._heard + max(_HELLO_EVERY, 1.5 * self._dt)
+        silent = not self.started or now > self._heard + max(_HELLO_EVERY, 1.5 * self.period)
         if not silent or now < self._greeted + _HELLO_EVERY:
             return False
         hello = messages.Hello(self._identity, self._boot, epoch, self._newest)
@@ -145,7 +151,7 @@ class NeighbourLines:
             frame = self.inbox.recv(flags, False)
         except zmq.Again:
             return False
-        station.receive(self._senders[sender_of(frame)], frame.bytes, plant.clock())
+        station.receive(self._senders[sender_of(frame)], frame.bytes, plant.time())
         return True
 
     def drain(self, station: Station, plant: PlantLine, most: int = _DRAIN) -> None:

@@ -57,16 +57,16 @@ class Node:
         self._index = node_index(role.name) or 0
         self._model = model
         self._stopping = stopping
-        self._timed_every = _TIMED_EVERY if lockstep or design.p / design.dt > _BUSY else 1
         self._station: Station | None = None
         self._neighbours = NeighbourLines(transport, model, self._index, keep=lockstep, fd=fd)
         self._plant = PlantLine(transport, design)
+        self._timed_every = _TIMED_EVERY if lockstep or design.p / self._plant.period > _BUSY else 1
         self._monitor = MonitorLine(transport, design)
         lines = self._plant, self._neighbours, self._monitor
         self._clock = (
             Lockstep(*lines, keep_waiting=self._keep_waiting)
             if lockstep
-            else RealTime(design, *lines, batch=role.settings["batch"])
+            else RealTime(*lines, batch=role.settings["batch"])
         )
 
     def run(self) -> None:
@@ -126,7 +126,7 @@ class Node:
         if self._station:
             self._clock.without_plant(self._station)
         monitor.flush(self._station)
-        patience = max(_SILENCE if plant.started else _FIRST_SILENCE, 3 * self._model.design.dt)
+        patience = max(_SILENCE if plant.started else _FIRST_SILENCE, 3 * plant.period)
         if monitor.waiting:
             monitor.say_waiting()
         elif plant.silence() > patience and not for_neighbour:

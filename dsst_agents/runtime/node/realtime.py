@@ -3,7 +3,6 @@
 import zmq
 
 from dsst_agents.engine.station import Station
-from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.messages import Ticks
 from dsst_agents.runtime.node.lines import PATIENCE_MS, NeighbourLines, PlantLine
 from dsst_agents.runtime.node.reporting import MonitorLine
@@ -16,14 +15,13 @@ _CATCH_UP_TICKS = 4  # or so many ticks, for a slow plant
 class RealTime:
     def __init__(
         self,
-        design: Design,
         plant: PlantLine,
         neighbours: NeighbourLines,
         monitor: MonitorLine,
         batch: int,
     ) -> None:
         """Reports leave every `batch` ticks."""
-        self._dt = design.dt
+        self._period = plant.period
         self._plant = plant
         self._neighbours = neighbours
         self._monitor = monitor
@@ -62,19 +60,20 @@ class RealTime:
         neighbours.drain(station, plant, station.missing(first - 1))
         if station.missing(first - 1):
             neighbours.drain(station, plant)
-        neighbours.send(station.exchange(tick, 0, samples, plant.clock()))
+        neighbours.send(station.exchange(tick, 0, samples, plant.time()))
         for phase in range(1, station.phases):
             # The neighbours' last exchange gets its share of the tick to arrive.
-            self._await(station, first + phase - 1, ticks.due + self._dt * phase / station.phases)
-            neighbours.send(station.exchange(tick, phase, (), plant.clock()))
+            deadline = ticks.due + self._period * phase / station.phases
+            self._await(station, first + phase - 1, deadline)
+            neighbours.send(station.exchange(tick, phase, (), plant.time()))
         report = station.report()
         plant.command(station, report, ticks.epoch)
-        self._monitor.add(report, missed=plant.clock() > ticks.due + self._dt)
+        self._monitor.add(report, missed=plant.clock() > ticks.due + self._period)
         if (tick + station.node) % self._batch == 0:  # nodes take turns
             self._monitor.flush(station)
 
     def _far_behind(self, ticks: Ticks) -> bool:
-        if self._plant.clock() - ticks.sent <= max(_CATCH_UP, _CATCH_UP_TICKS * self._dt):
+        if self._plant.clock() - ticks.sent <= max(_CATCH_UP, _CATCH_UP_TICKS * self._period):
             return False
         if not self._plant.has_work:
             self._plant.read_if_there()

@@ -31,6 +31,7 @@ class Ledger:
         self._synced = -1
         self._moments: list[Moment] = []  # not sent yet
         self._missed = 0  # the plant's own deadlines, likewise
+        self._stalled = 0.0
         self.present = False  # the monitor has answered lately
         self._monitor.tell(messages.Sync(epoch=None, tick=-1, nodes=[]))
 
@@ -52,6 +53,9 @@ class Ledger:
     def count_missed_deadline(self) -> None:
         self._missed += 1
 
+    def count_stall(self, seconds: float) -> None:
+        self._stalled += seconds
+
     def expect_silence(self) -> None:
         """The monitor is being killed, paused or replaced."""
         self.present = False
@@ -59,12 +63,11 @@ class Ledger:
     def flush(self) -> None:
         if self._moments:
             self._send(truth_chunk(self._moments))
-            if self._missed:
-                self._send(
-                    {"kind": "plant", "tick": self._moments[-1].tick, "missed": self._missed}
-                )
+            if self._missed or self._stalled:
+                tick, missed, stalled = self._moments[-1].tick, self._missed, self._stalled
+                self._send({"kind": "plant", "tick": tick, "missed": missed, "stalled": stalled})
             self._moments = []
-            self._missed = 0
+            self._missed, self._stalled = 0, 0.0
 
     def listen(self, timeout: float = 0.0) -> None:
         if self._overflows != self._monitor.overflows:  # events may be among what was dropped

@@ -53,6 +53,8 @@ class Plant:
         self._scenario = scenario
         self._stopping = stopping
         self._lockstep = settings["clock"] == "lockstep"
+        self._speed = settings.get("speed", 1.0)
+        self._period = scenario.dt / self._speed  # of a tick, by the wall clock
         self._supervised = SUPERVISOR in self._role.addresses
         self._stage = Stage(scenario)
         self._end = scenario.ticks
@@ -97,10 +99,12 @@ class Plant:
                 switchboard.serve(min(early, 0.1))
             elif paced and time.monotonic() > due + _BEHIND:  # it was paused, say
                 # Connections may have lapsed meanwhile, and that is no node's death.
-                due = time.monotonic() + _BEHIND
+                later = time.monotonic() + _BEHIND
+                self._ledger.count_stall((later - due) * self._speed)
+                due = later
             else:
                 self._advance(due)
-                due += self._scenario.dt
+                due += self._period
                 if paced and time.monotonic() > due:
                     self._ledger.count_missed_deadline()
                 switchboard.serve(0)
@@ -200,7 +204,7 @@ class Plant:
 
     def _finish(self) -> None:
         if self._scenario.controller and not self._lockstep:
-            deadline = time.monotonic() + self._scenario.dt  # for the last tick's command
+            deadline = time.monotonic() + self._period  # for the last tick's command
             while (left := deadline - time.monotonic()) > 0 and not self._stopping():
                 self._switchboard.serve(min(left, 0.1))
         self._close_tick()

@@ -43,7 +43,7 @@ export class Connection {
       const cure = plant === "paused" ? "resume" : "restart";
       return ["waiting", "‖ Waiting", `The plant is ${plant}; \`dsst ${cure} plant\` goes on.`];
     }
-    if (still - silent > PATIENCE + 2 * status.dt) {
+    if (still - silent > PATIENCE + (2 * status.dt) / (status.speed ?? 1)) {
       return ["waiting", `‖ No new tick for ${Math.round(still)} s`];
     }
     return ["live", "● Live"];
