@@ -29,6 +29,15 @@ def field(p: int, n: int, s: int, graph: Any, ticks: int, dt: float = 0.02) -> d
     }
 
 
+def with_tracker(document: dict[str, Any], tracker: str) -> dict[str, Any]:
+    """For `kalman`, a field with both kinds of noise, and a bias for its attack."""
+    if tracker == "consensus":
+        return document
+    plant = document["plant"] | {"noise": {"measurement": 1e-3, "process": 1e-3}}
+    events = [event | {"attack": "bias"} for event in document["events"]]
+    return document | {"plant": plant, "events": events}
+
+
 DEGREE_4 = {"kind": "random-regular", "degree": 4}
 
 

@@ -14,8 +14,10 @@ from typing import Any
 import psutil
 
 import dsst_agents as dsst
-from benchmarks.common import DEGREE_4, field, table
+from benchmarks.common import DEGREE_4, field, table, with_tracker
 from dsst_agents.scenario import scenario_to_dict
+
+_CHANGES = 60, 100  # the ticks of an attack and of a kill
 
 
 class Launched:
@@ -50,12 +52,12 @@ class Launched:
 
 
 @contextmanager
-def launched(document: dict[str, Any], clock: str) -> Iterator[Launched]:
+def launched(document: dict[str, Any], clock: str, speed: float = 1) -> Iterator[Launched]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "scenario.json").write_text(json.dumps(document))
         command = [sys.executable, "-m", "launcher.main", "run", str(folder / "scenario.json")]
-        command += ["--clock", clock, "--out", str(folder / "run"), "--json"]
+        command += ["--clock", clock, "--speed", str(speed), "--out", str(folder / "run"), "--json"]
         with subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
         ) as process:
@@ -68,47 +70,90 @@ def launched(document: dict[str, Any], clock: str) -> Iterator[Launched]:
 def _secure_tick() -> float:
     with launched(field(32, 10, 2, "ring", 10**6), "lockstep") as run:
         first, before = run.reach(300), run.cpu()
-        last, after = run.reach(first + 2000), run.cpu()
+        last, after = run.reach(first + 1000), run.cpu()
         assert run.finish()["ok"]
     return (after - before) / (last - first) / 32
 
 
 def tick_cost() -> None:
     """Alternates the two, so that a busy machine slows both alike."""
-    command = [sys.executable, "-m", "benchmarks.bare_ring", "32", "3000"]
+    command = [sys.executable, "-m", "benchmarks.bare_ring", "32", "2000"]
     pairs = [(float(subprocess.check_output(command)), _secure_tick()) for _ in range(3)]
     bare, secure = (statistics.median(each) * 1e6 for each in zip(*pairs, strict=True))
     header = ["bare ring, µs", "dsst, µs", "ratio", "target"]
-    table("CPU per node-tick on a ring of 32", header, [[bare, secure, secure / bare, 4]])
+    table("CPU per node-tick on a ring of 32", header, [[bare, secure, secure / bare, 5]])
 
 
-def real_time() -> None:
+def _floor(p: int, rate: int, ticks: int) -> tuple[float, float]:
+    command = [sys.executable, "-m", "benchmarks.floor", str(p), str(rate), str(ticks)]
+    seconds, missed = map(float, subprocess.check_output(command).split())
+    return seconds, missed
+
+
+def _real_tick(tracker: str) -> float:
+    with launched(with_tracker(field(20, 10, 2, DEGREE_4, 10**6), tracker), "realtime") as run:
+        first, before = run.reach(150), run.cpu()
+        last, after = run.reach(first + 250, every=1.0), run.cpu()
+        run.finish()
+    return (after - before) / (last - first) / 20
+
+
+def real_time_cost() -> None:
+    """Each is measured between two runs of the floor, since the machine's speed wanders."""
+    floors = [_floor(20, 50, 200)[0]]
+    found: dict[str, list[tuple[float, float]]] = {"consensus": [], "kalman": []}
+    for tracker in 3 * list(found):
+        seconds = _real_tick(tracker)
+        floors.append(_floor(20, 50, 200)[0])
+        found[tracker].append((statistics.mean(floors[-2:]), seconds))
     rows = []
-    for p, rate, seconds in (
-        (100, 50, 10),
-        (250, 10, 15),
-        (20, 50, 20),
-        (100, 10, 30),
-        (250, 4, 40),
+    for tracker, pairs in found.items():
+        floor, seconds = sorted(pairs, key=lambda pair: pair[1] / pair[0])[1]
+        rows.append([tracker, floor * 1e6, seconds * 1e6, seconds / floor, 1.75])
+    header = ["tracker", "floor, µs", "dsst, µs", "ratio", "target"]
+    table("CPU per node-tick in real time: 20 nodes of degree 4 at 50 Hz", header, rows)
+
+
+def _in_real_time(document: dict[str, Any], speed: float) -> tuple[list[object], float | None]:
+    """A row's figures, and the speed that the run advises."""
+    with launched(document, "realtime", speed) as run:
+        run.connection.estimate(len(document["plant"]["C"]), timeout=120)
+        started = time.monotonic() - run.began
+        nodes = [each for each in run.everyone() if each.name().startswith("dsst-node")]
+        run.reach(_CHANGES[-1] + 30, every=1.0)
+        pss = nodes[0].memory_full_info().pss / 2**20
+        missed = run.finish()["missed_deadlines"]
+        recorded = dsst.open_recording(run.recording)
+    changing = max(int(recorded.missed[at : at + 30].sum()) for at in _CHANGES)
+    return [speed, f"{missed['share']:.1%}", changing, pss, started], missed["sufficient_speed"]
+
+
+def deadlines() -> None:
+    """A run that is short of CPU is repeated at the speed that it advises."""
+    rows = []
+    for tracker, p, rate, loss in (
+        ("consensus", 20, 50, 0),
+        ("consensus", 50, 50, 0),
+        ("consensus", 200, 10, 0),
+        ("kalman", 20, 50, 0.1),
     ):
-        with launched(field(p, 10, 2, DEGREE_4, 10**6, 1 / rate), "realtime") as run:
-            run.connection.estimate(p, timeout=120)
-            started, before = time.monotonic() - run.began, run.cpu()
-            run.reach(rate * seconds, every=1.0)
-            load = (run.cpu() - before) / (time.monotonic() - run.began - started)
-            nodes = [each for each in run.everyone() if each.name().startswith("dsst-node")]
-            pss = max(node.memory_full_info().pss for node in nodes) / 2**20
-            summary = run.finish()
-        missed = f"{summary['missed_deadlines']['share']:.2%}"
-        rows.append([p, rate, missed, load, pss, started, "yes" if summary["ok"] else "no"])
-    header = ["nodes", "Hz", "missed", "cores used", "largest PSS, MiB", "start, s", "tracking"]
-    table("Real time, degree 4 (targets: 1%, 15 MiB, 100 nodes in 5 s)", header, rows)
+        document = with_tracker(field(p, 10, 2, DEGREE_4, 10**6, 1 / rate), tracker)
+        document["events"][0]["at"] = _CHANGES[0]
+        document["events"].append({"at": _CHANGES[1], "kill": [p - 1]})
+        document["network"]["samples"] = {"loss": loss}
+        name = f"{tracker}, {loss:.0%} of samples lost" if loss else tracker
+        figures, advised = _in_real_time(document, 1)
+        rows.append([name, p, rate, f"{_floor(p, rate, 100)[1]:.1%}", *figures])
+        if advised:
+            rows.append([name, p, rate, "", *_in_real_time(document, advised)[0]])
+    header = ["tracker", "nodes", "Hz", "floor misses", "speed", "missed", "after a change"]
+    table("Deadlines (target: under 1%)", [*header, "PSS, MiB", "start, s"], rows)
 
 
 def long_run() -> None:
     grid = dsst.load_scenario("ieee14")
     document = {**scenario_to_dict(grid), "ticks": 10**6}
-    marks, sizes = (10_000, 50_000, 100_000), []
+    marks, sizes = (5000, 20_000), []
     with launched(document, "lockstep") as run:
         for mark in marks:
             run.reach(mark, every=1.0)

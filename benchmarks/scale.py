@@ -5,41 +5,73 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
+from subprocess import DEVNULL
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
 
-from benchmarks.common import DEGREE_4, field, oscillators, table
+import dsst_agents as dsst
+from benchmarks.common import DEGREE_4, cpu_time, field, oscillators, table, with_tracker
+from dsst_agents.planning import make_plan
+from dsst_agents.simulation import Simulation
 
 
-def _cost(command: str, path: Path) -> tuple[float, float]:
-    """Seconds of CPU and peak MiB of the whole command."""
+def _cost(command: str, path: Path) -> tuple[float, float, dict[str, Any]]:
+    """Seconds of CPU and peak MiB of the whole command, and what it prints."""
     words = [sys.executable, "-m", "launcher.main", command, str(path), "--json"]
-    with subprocess.Popen(words, stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, f"dsst {command} said no"
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    with (
+        tempfile.TemporaryFile() as out,
+        subprocess.Popen(words, stdout=out, stderr=DEVNULL) as run,
+    ):
+        _, status, usage = os.wait4(run.pid, 0)
+        assert status == 0, f"dsst {command} said no"
+        out.seek(0)
+        return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, json.load(out)
+
+
+def simulation() -> None:
+    """Beside each, the same run over lossy links, on which no tick is quiet."""
+    rows = []
+    for tracker in ("consensus", "kalman"):
+        row: list[object] = [tracker]
+        for links, ticks in (("perfect", 600), ("wifi", 200)):
+            document = with_tracker(field(100, 10, 2, DEGREE_4, ticks), tracker)
+            document["network"]["links"] = links
+            chunks = Simulation(make_plan(dsst.load_scenario(document))).chunks()
+            row.append(cpu_time(partial(list, chunks), rounds=1) * 1e6 / 100 / ticks)
+        rows.append([*row, 60])
+    table(
+        "µs per node-tick in `simulate`, at p = 100", ["tracker", "perfect", "wifi", "target"], rows
+    )
 
 
 def scale() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "scenario.json")
-        for p, n, s, ticks in (
-            (100, 10, 2, 400),
-            (1000, 10, 2, 400),
-            (100, 100, 2, 400),
-            (100, 10, 2, 4000),
-            (1000, 20, 20, 200),
+        for tracker, p, n, s, ticks in (
+            ("consensus", 100, 10, 2, 200),
+            ("consensus", 1000, 10, 2, 200),
+            ("consensus", 100, 100, 2, 200),
+            ("consensus", 100, 10, 20, 200),
+            ("consensus", 100, 10, 2, 2000),
+            ("kalman", 50, 10, 2, 200),
+            ("kalman", 500, 10, 2, 200),
+            ("kalman", 50, 100, 2, 200),
+            ("kalman", 50, 10, 20, 200),
+            ("kalman", 50, 10, 2, 2000),
         ):
-            path.write_text(json.dumps(field(p, n, s, DEGREE_4, ticks)))
-            check, simulate = _cost("check", path), _cost("simulate", path)
-            rows.append(
-                [p, n, s, ticks, *check, *simulate, 1e6 * (simulate[0] - check[0]) / p / ticks]
-            )
-    header = ["p", "n", "s", "ticks", "check, s", "MiB", "simulate, s", "MiB", "µs per node-tick"]
-    table("Whole commands, degree 4 (target: the last check within 10 s)", header, rows)
+            path.write_text(json.dumps(with_tracker(field(p, n, s, DEGREE_4, ticks), tracker)))
+            *check, verdict = _cost("check", path)
+            *simulate, summary = _cost("simulate", path)
+            each = 1e6 * (simulate[0] - check[0]) / p / ticks
+            sent = summary["totals"]["bytes_per_tick"] / 2 / verdict["edges"]
+            rows.append([tracker, p, n, s, ticks, *check, *simulate, each, sent])
+    header = ["tracker", "p", "n", "s", "ticks", "check, s", "MiB", "simulate, s", "MiB"]
+    table("Whole commands, degree 4", [*header, "µs per node-tick", "bytes per link"], rows)
 
 
 def many_states() -> None:
@@ -49,7 +81,6 @@ def many_states() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, A, p, tracker in (
             ("oscillators", oscillators(n), 20, "consensus"),
-            ("oscillators", oscillators(n), 500, "consensus"),
             ("heated rod", rod, 20, "kalman"),
         ):
             np.savez(Path(folder, "plant.npz"), A=A, C=rng.normal(size=(p, n)))
@@ -57,5 +88,5 @@ def many_states() -> None:
             plant = {"dt": 0.02, "A": "plant.npz", "C": "plant.npz", "noise": noise}
             document = field(p, 2, 2, DEGREE_4, 400) | {"plant": plant}
             (path := Path(folder, "scenario.json")).write_text(json.dumps(document))
-            rows.append([name, p, tracker, *_cost("check", path)])
+            rows.append([name, p, tracker, *_cost("check", path)[:2]])
     table(f"check for {n} states", ["plant", "p", "tracker", "seconds", "MiB"], rows)

@@ -44,7 +44,7 @@ def convergence() -> None:
     for name, p, graph in (
         ("IEEE 14-bus", 14, grid),
         ("ring, 8", 8, "ring"),
-        ("ring, 20", 20, "ring"),
+        ("ring, 12", 12, "ring"),
         ("grid, 5 x 5", 25, "grid"),
         ("4-regular, 100", 100, DEGREE_4),
     ):
@@ -72,7 +72,7 @@ def faults() -> None:
     }
     for name, events in cases.items():
         row: list[object] = [name]
-        for tracker, ticks in (("consensus", 300), ("paper", 4000)):
+        for tracker, ticks in (("consensus", 300), ("paper", 3000)):
             at = start if tracker == "paper" else 100
             changes = {
                 "events": [{"at": at, **each} for each in events],

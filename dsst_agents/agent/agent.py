@@ -4,11 +4,12 @@ A tick is `exchange`, once for each of the estimator's phases, and then `report`
 out before any decoding is done, so a hard instance cannot delay them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from dsst_agents.agent.membership import Membership
-from dsst_agents.protocol.estimator import Model
+from dsst_agents.core.arrays import Array
+from dsst_agents.protocol.estimator import Model, Repeating
 from dsst_agents.protocol.frames import Message, Sample
 from dsst_agents.protocol.reports import Report
 
@@ -20,6 +21,17 @@ class Agent:
         self.membership = Membership(model.design, node, now)
         self.estimator = model.estimator(node, now)
         self._now = now
+        self._repeating = self.estimator if isinstance(self.estimator, Repeating) else None
+        self._repeated = False  # the last exchange was `again`
+
+    @property
+    def repeats(self) -> bool:
+        return self._repeating is not None
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the view stays as it is, for as long as the neighbours repeat themselves."""
+        return self.membership.agreed
 
     @property
     def up(self) -> tuple[int, ...]:
@@ -36,6 +48,10 @@ class Agent:
     ) -> dict[int, Message]:
         """The message for each neighbour. Of each phase, a sender's messages come in order."""
         membership, estimator = self.membership, self.estimator
+        if self._repeated and self._repeating:
+            self._repeated = False
+            membership.heard_all(self._now)
+            self._repeating.resume()
         self._now = now
         membership.skip_to(now)
         self.keep(now, samples)
@@ -51,6 +67,13 @@ class Agent:
             j: Message(now, phase, digest, [] if plain else membership.table_for(j), body)
             for j, body in estimator.exchange(now, phase, membership).items()
         }
+
+    def again(self, now: int, values: Sequence[Array]) -> Sequence[Array] | None:
+        """As `Repeating.again`, after `keep`. If it gives None, `exchange` must follow."""
+        sent = self._repeating.again(now, values) if self._repeating else None
+        if sent is not None:
+            self._now, self._repeated = now, True
+        return sent
 
     def report(self) -> Report:
         return self.estimator.report(self._now, self.membership)

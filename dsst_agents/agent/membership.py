@@ -84,6 +84,12 @@ class Membership:
                     self._counters[key] = counter
                     self._stale = True
 
+    def heard_all(self, now: int) -> None:
+        """At each tick up to `now`, every neighbour has said what it said before."""
+        for silence in self._silence.values():
+            silence.last = now
+        self._now = now
+
     def skip_to(self, now: int) -> None:
         """Ticks that this node slept through are not its neighbours' silence."""
         if now > self._now + 1:

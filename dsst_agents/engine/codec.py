@@ -14,6 +14,7 @@ from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.frames import MAGIC, Message, identity, mismatch
 from dsst_agents.protocol.linkstats import Drop
 
+HEADER_SIZE = len(identity(bytes(8))) + 4
 _INTEGERS = 1 << 62  # ticks and counters stay below this, so that sums of them fit an int64
 
 
@@ -35,7 +36,6 @@ class Codec:
         self._model, self._p, self._phases = model, model.design.p, model.phases
         self._identity = identity(model.design.fingerprint)
         self._header = self._identity + epoch.to_bytes(4, "little")
-        self.header_size = len(self._header)
         self._pack = msgpack.Packer().pack
         self.limit = frame_limit(model)
 

@@ -4,24 +4,26 @@ Every mode drives this class, which is why link models mean the same in all of t
 always travels at once, and the receiving station then loses or delays it as its link's model says.
 Time is counted in steps, one for each exchange: a frame sent at step k with a delay of d seconds
 is handed to the agent at the first later step that is at least d after k.
+
+Most exchanges are quiet: each neighbour's frame is on time and has the form of its last. Then only
+arrays of values pass to the agent and back, with the same result as if messages had.
 """
 
-import heapq
 import logging
-import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dsst_agents.agent.agent import Agent
 from dsst_agents.agent.law import Commander, Law
+from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import ToldInput
 from dsst_agents.engine.codec import BadFrame, Codec
-from dsst_agents.engine.reader import Reader
+from dsst_agents.engine.link import Link, message_of
+from dsst_agents.engine.moulds import Forms, Mould, Reader
 from dsst_agents.protocol.chunks import LinksChunk
 from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.events import LinkSettings
 from dsst_agents.protocol.frames import Message, Sample
-from dsst_agents.protocol.linkstats import LinkStats
 from dsst_agents.protocol.reports import Report
 from dsst_agents.world.links import Channel
 
@@ -30,18 +32,14 @@ HORIZON = 256  # ticks by which a neighbour may be ahead
 log = logging.getLogger(__name__)
 
 
-class _Link:
-    """One incoming link."""
+class _Quiet:
+    """An exchange that the next ones may repeat, with other values."""
 
-    def __init__(self, channel: Channel, reader: Reader, phases: int) -> None:
-        self.read = reader.read
-        self.channel = channel
-        self.stats = LinkStats()
-        self.waiting: dict[int, tuple[Message, int, float]] = {}  # by step: size, real latency
-        self.flying: list[tuple[int, int, float, int, Message]] = []  # a heap, by step due
-        self.taken = -1  # the newest step put through the channel
-        self.delivered = [-1] * phases  # the newest tick handed over, for each phase
-        self.refusal = ""
+    def __init__(self, received: list[Mould | None], sent: list[tuple[bytes, Message]]) -> None:
+        self.received = received
+        self.sent = sent
+        self.moulds: list[Mould] = []  # of `sent`; made when it is first repeated
+        self.end = 0  # of the ticks that they can hold
 
 
 class Station:
@@ -69,14 +67,21 @@ class Station:
             self.commander = Commander(told.law, told.width, design.plugin_path, law)
         self.phases = model.phases
         self.codec = Codec(model, epoch)
-        self._step_time = design.dt / self.phases
-        self._longest = model.longest * design.dt
+        self._forms: Forms | None = getattr(model, "form", None)
         self._links = {
-            sender: _Link(
-                Channel(seed, sender, node, design.dt), Reader(self.codec, model), self.phases
+            sender: Link(
+                Channel(seed, sender, node, design.dt),
+                Reader(self.codec, self._forms),
+                self.phases,
+                design.dt,
+                model.longest,
+                timed_every,
             )
             for sender in design.neighbours[node]
         }
+        self._repeats = self.phases == 1 and bool(self._forms) and self.agent.repeats
+        self._quiet: _Quiet | None = None
+        self._step = -1  # of the last exchange
 
     @property
     def timing(self) -> bool:
@@ -96,20 +101,20 @@ class Station:
         """Take a frame that arrived at `clock`, or count it and drop it."""
         link = self._links[sender]
         try:
-            message, sent_at = link.read(frame)
+            tick, phase, sent_at, mould, content = link.read(frame)
         except BadFrame as bad:
             link.stats.missed(bad.kind)
             if bad.kind == "foreign" and not link.refusal:
                 link.refusal = str(bad)
                 log.error("node %d refuses node %d: %s", self.node + 1, sender + 1, bad)
             return
-        step = message.tick * self.phases + message.phase
-        if message.tick > self.tick + HORIZON:
+        step = tick * self.phases + phase
+        if tick > self.tick + HORIZON:
             link.stats.missed("future")
         elif step <= link.taken or step in link.waiting:
             link.stats.missed("stale")
         else:
-            link.waiting[step] = message, len(frame), clock - sent_at
+            link.waiting[step] = tick, mould, content, len(frame), clock - sent_at
             if len(link.waiting) > self._backlog:
                 del link.waiting[next(iter(link.waiting))]
                 link.stats.missed("stale")
@@ -130,21 +135,43 @@ class Station:
         """Run one exchange; return a frame for each neighbour."""
         self.tick = tick
         now = tick * self.phases + phase
+        follows, self._step = self._step == now - 1, now
+        before = (phase - 1) % self.phases
+        arrivals = [link.on_time(now - 1, before) for link in self._links.values()]
+        received = [arrival and arrival[1] for arrival in arrivals]
+        if (quiet := self._quiet) and follows and received == quiet.received:
+            self.agent.keep(tick, samples)
+            samples = ()
+            values = [arrival[2] for arrival in arrivals if arrival]
+            if frames := self._repeat(quiet, tick, values, clock):
+                return frames
         inbox: list[tuple[int, Message]] = []
-        last = now - 1
-        timed = last // self.phases % self._timed_every == 0
-        for sender, link in self._links.items():
-            direct = link.channel.perfect and not link.flying
-            if direct and link.taken == last - 1 and last in link.waiting:  # the usual case
-                message, size, latency = link.waiting.pop(last)
-                link.taken, link.delivered[message.phase] = last, message.tick
-                link.stats.arrived(size, latency if timed else None, False)
-                inbox.append((sender, message))
+        for (sender, link), arrival in zip(self._links.items(), arrivals, strict=True):
+            if arrival:
+                inbox.append((sender, message_of(arrival)))
             else:
-                inbox += [(sender, message) for message in self._due(link, now)]
-        encode = self.codec.encode
+                inbox += [(sender, message) for message in link.due(now)]
         messages = self.agent.exchange(tick, phase, samples, inbox)
-        return [(receiver, encode(message, clock)) for receiver, message in messages.items()]
+        encode = self.codec.encode
+        sent = [encode(message, clock) for message in messages.values()]
+        self._quiet = None
+        if self._repeats and all(received) and self.agent.is_settled:
+            self._quiet = _Quiet(received, list(zip(sent, messages.values(), strict=True)))
+        return list(zip(messages, sent, strict=True))
+
+    def _repeat(
+        self, quiet: _Quiet, tick: int, values: list[Array], clock: float
+    ) -> list[tuple[int, bytes]] | None:
+        if not quiet.moulds and self._forms:
+            found = [Mould.of(frame, message, self._forms) for frame, message in quiet.sent]
+            quiet.moulds = [mould for mould in found if mould]
+            quiet.end = min((mould.ticks.stop if mould else 0 for mould in found), default=0)
+        if tick >= quiet.end or (sent := self.agent.again(tick, values)) is None:
+            return None
+        return [
+            (receiver, mould.frame(tick, clock, own))
+            for receiver, mould, own in zip(self._links, quiet.moulds, sent, strict=True)
+        ]
 
     def report(self) -> Report:
         """After the tick's last exchange."""
@@ -154,40 +181,6 @@ class Station:
         """Keep the samples of a tick that is long past, and leave out the rest of its work."""
         self.agent.keep(tick, samples)
         return Report.down(tick, self._n)
-
-    def _due(self, link: _Link, now: int) -> Iterator[Message]:
-        """Put what has come through the link's model, and yield the news that is due by `now`."""
-        for step in sorted(link.waiting):
-            if step >= now:
-                break
-            link.taken = step
-            message, size, latency = link.waiting.pop(step)
-            if not link.channel.perfect or link.flying:
-                self._transmit(link, step, message, size, latency)
-            elif self._deliver(link, message, size, latency, now > step + 1):
-                yield message
-        while link.flying and link.flying[0][0] <= now:
-            _, step, latency, size, message = heapq.heappop(link.flying)
-            if self._deliver(link, message, size, latency, now > step + 1):
-                yield message
-
-    def _deliver(self, link: _Link, message: Message, size: int, delay: float, late: bool) -> bool:
-        """Count a frame that has come out of its channel, and say whether it is news."""
-        link.stats.arrived(size, None if message.tick % self._timed_every else delay, late)
-        if message.tick <= link.delivered[message.phase]:
-            link.stats.missed("stale")
-            return False
-        link.delivered[message.phase] = message.tick
-        return True
-
-    def _transmit(self, link: _Link, step: int, message: Message, size: int, real: float) -> None:
-        flying = len(link.flying)
-        for delay in link.channel.transmit(step * self._step_time, size):
-            if delay <= self._longest:
-                due = step + max(1, math.ceil(delay / self._step_time - 1e-9))
-                heapq.heappush(link.flying, (due, step, real + delay, size, message))
-        if len(link.flying) == flying:
-            link.stats.missed("lost")
 
     def link_chunk(self) -> LinksChunk:
         """The links' statistics since the last call, as a chunk of the recording."""

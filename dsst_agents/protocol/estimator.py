@@ -13,7 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, Field, fields
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -127,6 +127,24 @@ class Estimator(Protocol[Body]):
 
     def report(self, now: int, view: View) -> Report:
         """The estimate of x[now], with its status, bounds and suspects."""
+
+
+@runtime_checkable
+class Repeating(Protocol):
+    """An estimator with one exchange a tick, which can spare a quiet one its messages' objects.
+
+    An exchange is quiet if it follows the last one at once, the view is the same, and each
+    neighbour's body of the tick before has the `Form` of its last.
+    """
+
+    def again(self, now: int, values: Sequence[Array]) -> Sequence[Array] | None:
+        """In place of `receive` and `exchange`, with the same effect; arrays go by neighbour.
+
+        None if some body that it would send has another form than the last. Those two then follow.
+        """
+
+    def resume(self) -> None:
+        """Called after a stretch of `again`, before the next `receive` or `exchange`."""
 
 
 class Model(Protocol[Body]):

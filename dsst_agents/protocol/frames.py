@@ -24,9 +24,10 @@ class Message(NamedTuple):
 class Form(NamedTuple):
     """What the bodies have in common that differ from one in their values alone."""
 
-    values: int  # the bytes of those, which are the last field that is not nil
+    size: int  # of those in bytes; they are float64, in the last field that is not nil
     after: int  # the nils that follow
-    fill: Callable[[int, bytes], Any]  # the body at that tick or a later one; may raise ValueError
+    read: Callable[[bytes], Array]  # raises ValueError for values that no honest node would send
+    fill: Callable[[int, Array], Any]  # the body with them, at that one's tick or a later one
 
 
 def identity(fingerprint: bytes) -> bytes:

@@ -39,7 +39,9 @@ class Shell:
         done = subprocess.run(
             [*self.command, *map(str, words)], capture_output=True, text=True, cwd=self.folder
         )
-        assert done.returncode == expect, done.stdout + done.stderr
+        assert done.returncode in ([0, 1] if expect is None else [expect]), (
+            done.stdout + done.stderr
+        )
         assert "Traceback" not in done.stderr
         return done
 

@@ -55,15 +55,15 @@ class Contents:
         # Where each value lies in a table of ticks x readings, from the start of the message's row.
         self.places = readings - (newest[readings] + older) * len(owner)
 
-    def filled(self, tick: int, raw: bytes) -> "RelayedSamples":
-        """The body of a message of that tick. Raises ValueError."""
+    def read(self, raw: bytes) -> Array:
+        """A message's values. Raises ValueError."""
         values = np.frombuffer(raw, _VALUE)
-        if len(values) != len(self.places) or self.span > tick + 1:
-            raise ValueError("samples of the wrong length, or from before the run")
-        plainly_small = values.dot(values) < _HUGE_SQUARED  # a NaN needs the slower look
+        if len(values) != len(self.places):
+            raise ValueError("samples of the wrong length")
+        plainly_small = np.vdot(values, values) < _HUGE_SQUARED  # a NaN needs the slower look
         if not plainly_small and np.fmax.reduce(np.abs(values), initial=0.0) > HUGE:
             raise ValueError("a sample that is too large")
-        return RelayedSamples(self, values)
+        return values
 
 
 class Joined(NamedTuple):
@@ -98,10 +98,14 @@ class SampleCodec:
         ages, counts, raw = fields
         if not type(ages) is type(counts) is type(raw) is bytes:
             raise ValueError("samples with a field of the wrong type")
-        return self.contents(ages, counts).filled(tick, raw)
+        contents = self.contents(ages, counts)
+        if contents.span > tick + 1:
+            raise ValueError("samples from before the run")
+        return RelayedSamples(contents, contents.read(raw))
 
     def form(self, tick: int, body: RelayedSamples) -> Form:
-        return Form(body.values.nbytes, 0, body.contents.filled)
+        contents, values = body
+        return Form(values.nbytes, 0, contents.read, lambda _, new: RelayedSamples(contents, new))
 
     def _joined(self, *messages: tuple[Contents, int]) -> Joined:
         """Each comes with the ticks since it was sent."""

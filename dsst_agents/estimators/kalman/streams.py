@@ -7,13 +7,21 @@ be repaired when a node dies.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import HUGE
-from dsst_agents.estimators.kalman.messages import AGE, BACKLOG, OLDEST, RelayedSamples, SampleCodec
+from dsst_agents.estimators.kalman.messages import (
+    AGE,
+    BACKLOG,
+    OLDEST,
+    Joined,
+    RelayedSamples,
+    SampleCodec,
+)
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.protocol.frames import Readings
 
@@ -35,6 +43,16 @@ class _Steady(NamedTuple):
     lags: bytes
     ages: bytes
     oldest: int
+
+
+class _Route(NamedTuple):
+    """Where the samples of the last `send` came from and went, and what that rested on."""
+
+    incoming: Joined
+    outgoing: Joined
+    ages: bytes
+    kept: int
+    turned: bool  # a sample of the node's own had come
 
 
 class Streams:
@@ -60,6 +78,8 @@ class Streams:
         self._received: list[tuple[int, RelayedSamples]] = []  # with the tick of each
         self._sent_at = now
         self._steady: _Steady | None = None
+        self._route: _Route | None = None
+        self._repeated = now, now  # when the messages of the last `again` came, and were sent
 
     def add(self, tick: int, values: Readings, now: int) -> None:
         """A sample of this node's own. One that comes after its tick was passed on is lost."""
@@ -84,25 +104,14 @@ class Streams:
             self._reported[sender] = _Progress(self._now, tick, body.contents.ages)
         self._received.append((tick, body))
 
-    def _enter_received(self) -> None:
-        now = self._now
-        usable = [
-            each for each in self._received if now - each[0] < OLDEST and each[1].contents.span
-        ]
-        self._received = []
-        if usable:
-            joined = self._codec.joined(*[(body.contents, now - tick) for tick, body in usable])
-            values = np.concatenate([body.values for _, body in usable])
-            self._hold(joined.span)
-            places = self._row(now) + joined.places
-            if math.isnan(values.dot(values)):  # a gap in a sender's table erases nothing
-                known = ~np.isnan(values)
-                places, values = places[known], values[known]
-            self._table.put(places, values)
-            np.maximum(self._reached, now - joined.news, out=self._reached)
-
     def send(self, now: int, neighbours: list[int]) -> dict[int, RelayedSamples]:
-        self._enter_received()
+        usable = [(t, b) for t, b in self._received if self._now - t < OLDEST and b.contents.span]
+        self._received = []
+        incoming = None
+        if usable:
+            incoming = self._codec.joined(*[(b.contents, self._now - t) for t, b in usable])
+            self._enter(incoming, [body.values for _, body in usable])
+        turned = self._now == now
         self._turn(now)
         ours = self._ages(now)
         kept = min(len(self._table), OLDEST, now + 1)
@@ -115,12 +124,46 @@ class Streams:
                 owed.append((self._codec.owed(ours, ours, _UNANSWERED, kept), 0))
         if not owed:
             return {}
-        joined = self._codec.joined(*owed)
-        values = self._table.take(self._row(now) + joined.places)
+        outgoing = self._codec.joined(*owed)
+        self._route = _Route(incoming, outgoing, ours, kept, turned) if incoming else None
         return {
-            other: RelayedSamples(contents, values[part])
-            for other, (contents, _), part in zip(neighbours, owed, joined.parts, strict=True)
+            other: RelayedSamples(contents, values)
+            for other, (contents, _), values in zip(
+                neighbours, owed, self._take(outgoing), strict=True
+            )
         }
+
+    def again(self, now: int, values: Sequence[Array]) -> list[Array] | None:
+        """`receive` and `send`, where the neighbours' messages hold what the last ones did."""
+        self._turn(now - 1)
+        route = self._route
+        if not route or route.turned != (self._now == now):
+            return None
+        self._enter(route.incoming, values)
+        heard = self._now
+        self._turn(now)
+        if (self._ages(now), min(len(self._table), OLDEST, now + 1)) != (route.ages, route.kept):
+            return None
+        self._repeated = heard, now - 1
+        return self._take(route.outgoing)
+
+    def resume(self) -> None:
+        for other, progress in self._reported.items():
+            self._reported[other] = _Progress(*self._repeated, progress.ages)
+
+    def _enter(self, messages: Joined, each: Sequence[Array]) -> None:
+        values = np.concatenate(each)
+        self._hold(messages.span)
+        places = self._row(self._now) + messages.places
+        if math.isnan(values.dot(values)):  # a gap in a sender's table erases nothing
+            known = ~np.isnan(values)
+            places, values = places[known], values[known]
+        self._table.put(places, values)
+        np.maximum(self._reached, self._now - messages.news, out=self._reached)
+
+    def _take(self, messages: Joined) -> list[Array]:
+        values = self._table.take(self._row(self._now) + messages.places)
+        return [values[part] for part in messages.parts]
 
     def _ages(self, now: int) -> bytes:
         """As in `Contents`. It also notes which streams have grown, and which have stopped."""

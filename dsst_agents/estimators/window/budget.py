@@ -212,6 +212,10 @@ class Budget:
         if isinstance(design.signal, ToldInput):  # data is carried on by the inputs since
             self.longest = min(self.longest, KEPT - 2 * self._length)
 
+    def prepare(self) -> None:
+        """Fill the table as far as every node needs it for its first estimate."""
+        _ = self._over_a_window, self.growth(self._design.depth)
+
     def growth(self, k: int) -> Growth:
         """Equation (4). All is infinite once a gain has become useless."""
         table = self._growth

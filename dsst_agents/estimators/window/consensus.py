@@ -9,7 +9,7 @@ outlives its cause. Two partial sums that share a node are never added. Hence W 
 precisely the sum over the sensors that it names, even while the nodes disagree about the tree.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import accumulate, count
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from dsst_agents.estimators.window.messages import Partial
 _DENSE = 20_000  # entries up to which a matrix of ones is the quickest way to add
 
 _Stamp = tuple[int, int, float]  # a term's age, `since` and inflation
+_Label = tuple[int, int, int, int, int, int, float, slice]  # a sum's sets, stamp and place
 
 
 class _Summation(NamedTuple):
@@ -40,7 +41,12 @@ class Consensus:
         self._shape: tuple[list[tuple[int, ...]], list[list[int]]] = [], []  # ids, chosen
         self._summation: _Summation
         self._stamps: list[_Stamp] = []  # of the terms, for which the labels were made
-        self._labels: list[tuple[int, int, int, int, int, int, float, slice]] = []  # of the sums
+        self._labels: list[_Label] = []  # of the sums
+        # Of the last step: the tree, the neighbours' terms, and the sets and the stamp of phi
+        self._tree: tuple[int, ...] = ()
+        self._senders: list[int] = []
+        self._terms: list[Partial] = []
+        self._own: object = None
 
     def receive(self, sender: int, tick: int, partial: Partial | None) -> None:
         if partial is None:
@@ -71,12 +77,30 @@ class Consensus:
         if stamps != self._stamps:
             self._stamps = stamps
             self._label(stamps)
+        self._tree, self._senders, self._terms = tree, senders[1:], terms[1:]
+        self._own = phi[:4], stamps[0]
         summed = self._summation.add(np.concatenate(sums))
-        results = [
-            Partial(heard, pooled, alone, accused, now - age, since, inflation, summed[place])
-            for heard, pooled, alone, accused, age, since, inflation, place in self._labels
-        ]
+        results = [_labelled(now, label, summed) for label in self._labels]
         return results.pop(), dict(zip(tree, results, strict=True))
+
+    def again(
+        self, now: int, phi: Partial, received: Mapping[int, Array]
+    ) -> tuple[Partial, dict[int, Array]] | None:
+        """`step`, where each b is last tick's with the `received` sums; None unless phi is too."""
+        if (phi[:4], (now - phi.oldest, phi.since, phi.inflation)) != self._own:
+            return None
+        carry, sums = self._geometry.carry, [phi.sums]
+        for sender, b in zip(self._senders, self._terms, strict=True):
+            sums.append(carry(received[sender], b.pooled, b.alone, now - 1, now))
+        summed = self._summation.add(np.concatenate(sums))
+        *places, _ = self._summation.places
+        eta = {j: summed[place] for j, place in zip(self._tree, places, strict=True)}
+        return _labelled(now, self._labels[-1], summed), eta
+
+    def renew(self, tick: int, received: Mapping[int, Array]) -> None:
+        """Each b is as it was, but of `tick` and with these sums."""
+        for sender, (then, b) in self.b.items():
+            self.b[sender] = tick, b._replace(oldest=b.oldest + tick - then, sums=received[sender])
 
     def _label(self, stamps: list[_Stamp]) -> None:
         """Each sum has the largest age, `since` and inflation of its terms."""
@@ -106,6 +130,11 @@ class Consensus:
         if shape != self._shape:
             self._shape = shape
             self._summation = _summation(*shape)
+
+
+def _labelled(now: int, label: _Label, summed: Array) -> Partial:
+    heard, pooled, alone, accused, age, since, inflation, place = label
+    return Partial(heard, pooled, alone, accused, now - age, since, inflation, summed[place])
 
 
 def _summation(ids: list[tuple[int, ...]], chosen: list[list[int]]) -> _Summation:

@@ -1,14 +1,15 @@
 """`consensus` at one node: its parts, put together. It is also the other trackers' witness."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.consensus import Consensus
 from dsst_agents.estimators.window.geometry import Geometry
-from dsst_agents.estimators.window.messages import NOTHING, Body, Partial
+from dsst_agents.estimators.window.messages import NO_VALUES, NOTHING, Body, Partial
 from dsst_agents.estimators.window.sensor import Sensor
 from dsst_agents.estimators.window.status import StatusMachine
 from dsst_agents.protocol.estimator import View
@@ -32,6 +33,8 @@ class WindowEstimator:
         self._status = StatusMachine(geometry, now)
         self._newest = dict.fromkeys(self._neighbours, (-1, 0))  # the tick and phase of each sum
         self._age = design.depth  # of the oldest data in the last W
+        self._contributed_at = -1
+        self._received: tuple[int, dict[int, Array]] = -1, {}  # by the last `again`
         self.phi: Partial
         self._W: Partial
 
@@ -47,10 +50,27 @@ class WindowEstimator:
 
     def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
         if phase == 0:
-            self.phi = self._sensor.contribution(now, self._certifier.unpooled, self._age)
+            self._contribute(now)
         self._W, eta = self._consensus.step(now, self.phi, view.tree)
         self._age = now - self._W.oldest
         return {j: Body(eta[j], None) if j in eta else NOTHING for j in self._neighbours}
+
+    def again(self, now: int, values: Sequence[Array]) -> list[Array] | None:
+        self._contribute(now)
+        received = dict(zip(self._neighbours, values, strict=True))
+        if (summed := self._consensus.again(now, self.phi, received)) is None:
+            return None
+        self._W, eta = summed
+        self._received = now - 1, received
+        return [eta.get(j, NO_VALUES) for j in self._neighbours]
+
+    def resume(self) -> None:
+        self._consensus.renew(*self._received)
+
+    def _contribute(self, now: int) -> None:
+        if now != self._contributed_at:
+            self._contributed_at = now
+            self.phi = self._sensor.contribution(now, self._certifier.unpooled, self._age)
 
     def report(self, now: int, view: View, instead: Instead | None = None) -> Report:
         W = self._W

@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import finite_floats
 from dsst_agents.protocol.frames import Form
@@ -51,6 +53,7 @@ class Body(NamedTuple):
 
 
 NOTHING = Body(None, None)  # for a link that is not in the tree
+NO_VALUES = np.zeros(0)
 
 
 class BodyCodec:
@@ -107,16 +110,15 @@ class BodyCodec:
         if body.payload is not None:
             return None
         if body.partial is None:
-            return Form(0, 2, lambda tick, raw: NOTHING)
+            return Form(0, 2, lambda raw: NO_VALUES, lambda tick, values: NOTHING)
         heard, pooled, alone, accused, oldest, since, inflation, first = body.partial
         age, (count, width) = tick - oldest, first.shape
 
-        def fill(tick: int, raw: bytes) -> Body:
-            sums = finite_floats(raw, count, width)
+        def fill(tick: int, sums: Array) -> Body:
             partial = Partial(heard, pooled, alone, accused, tick - age, since, inflation, sums)
             return Body(partial, None)
 
-        return Form(first.nbytes, 1, fill)
+        return Form(first.nbytes, 1, lambda raw: finite_floats(raw, count, width), fill)
 
     def _pack_sets(self, heard: int, pooled: int, alone: int, accused: int) -> bytes:
         p = self._p

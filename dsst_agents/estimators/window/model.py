@@ -51,6 +51,7 @@ class WindowModel:
         design, geometry = self.design, self.geometry
         if design.witness:
             geometry.blocks(geometry.sensors, 0).prepare()
+            geometry.budget.prepare()
         if design.tracker == "paper":
             problem = geometry.columns.minimisation((1 << design.p) - 1)
             problem.fits(problem.batches if problem.exhaustive else 0)
