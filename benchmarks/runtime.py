@@ -18,6 +18,7 @@ from benchmarks.common import DEGREE_4, field, table, with_tracker
 from dsst_agents.scenario import scenario_to_dict
 
 _CHANGES = 60, 100  # the ticks of an attack and of a kill
+_SETTLED = 25  # ticks; the first ones are slow while processes settle
 
 
 class Launched:
@@ -122,10 +123,11 @@ def _in_real_time(document: dict[str, Any], speed: float) -> tuple[list[object],
         nodes = [each for each in run.everyone() if each.name().startswith("dsst-node")]
         run.reach(_CHANGES[-1] + 30, every=1.0)
         pss = nodes[0].memory_full_info().pss / 2**20
-        missed = run.finish()["missed_deadlines"]
+        summary = run.finish()
         recorded = dsst.open_recording(run.recording)
     changing = max(int(recorded.missed[at : at + 30].sum()) for at in _CHANGES)
-    return [speed, f"{missed['share']:.1%}", changing, pss, started], missed["sufficient_speed"]
+    missed = f"{recorded.missed[_SETTLED:].mean():.1%}"
+    return [speed, missed, changing, pss, started], summary["sufficient_speed"]
 
 
 def deadlines() -> None:

@@ -51,7 +51,6 @@ class MissedDeadlines(TypedDict):
     count: int
     share: float | None
     plant: int
-    sufficient_speed: float | None  # None if the machine kept up
 
 
 Outcome = Literal["holds", "saturates", "diverges"]
@@ -93,6 +92,7 @@ class Summary(TypedDict):
     links: list[LinkSummary]
     totals: TotalTraffic
     missed_deadlines: MissedDeadlines
+    sufficient_speed: float | None  # None if the machine kept up
     gaps: list[Gap]
     notes: list[str]
     control: NotRequired[Control]  # of a closed loop

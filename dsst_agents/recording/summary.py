@@ -81,13 +81,13 @@ def summarize(run: Run) -> Summary:
             "count": int(run.missed.sum()),
             "share": _share(run.missed.sum(), np.count_nonzero(run.status_code | run.missed)),
             "plant": run.plant_missed,
-            "sufficient_speed": _sufficient_speed(run),
         },
+        "sufficient_speed": _sufficient_speed(run),
         "gaps": missing,
         "notes": list(run.notes),
     }
     summary["verdict"] = verdict(run, summary)
-    if speed := summary["missed_deadlines"]["sufficient_speed"]:
+    if speed := summary["sufficient_speed"]:
         summary["verdict"] += f" {shortage(speed)}"
     if control := control_figures(run):
         summary["control"] = control

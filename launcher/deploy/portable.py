@@ -79,6 +79,7 @@ def _local_module(name: str, folders: Sequence[str]) -> Files:
 
 def _plugins(scenario: Scenario, attacks: bool) -> list[str]:
     names = [scenario.tracker, scenario.decoder]
+    names.append(scenario.controller.law if scenario.controller else None)
     names += [event.get("attack") for event in scenario.events if attacks]
     return sorted({name.partition(":")[0] for name in names if name and ":" in name})
 

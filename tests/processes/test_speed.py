@@ -29,9 +29,9 @@ def test_slow_motion_keeps_delays_and_latencies_in_the_plants_time(shell):
 def test_a_pace_that_no_machine_keeps_is_said_with_a_speed_that_would_do(shell):
     path = shell.save(case(ticks=300, estimator={"tracker": "consensus"}))
     done = shell("run", path, "--speed", 1e4, "--out", "run", expect=None)
-    speed = dsst.open_recording(shell.folder / "run").summary()["missed_deadlines"]
-    assert speed["share"] > 0.9 and speed["sufficient_speed"] < 1e4
-    assert f"`dsst run --speed {speed['sufficient_speed']:g}`" in done.stdout
+    summary = dsst.open_recording(shell.folder / "run").summary()
+    assert summary["missed_deadlines"]["share"] > 0.9 and summary["sufficient_speed"] < 1e4
+    assert f"`dsst run --speed {summary['sufficient_speed']:g}`" in done.stdout
 
 
 @pytest.mark.parametrize(
