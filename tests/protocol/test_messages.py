@@ -1,5 +1,7 @@
 """The bytes of each message between roles. These lists are wire version 1, as it was released."""
 
+from dataclasses import replace
+
 import msgpack
 import pytest
 
@@ -13,6 +15,7 @@ SAMPLES = [[[40, [0.5, None]]]]
 TICKS = m.Ticks(
     epoch=7, seed=8, start=40, due=1.5, sent=1.25, samples=SAMPLES, links={2: {}}, peers=[2]
 )
+TICKS_FIELDS = ["ticks", 7, 8, 40, 1.5, 1.25, SAMPLES, {2: {}}, [2]]
 
 WIRE = [
     (
@@ -23,7 +26,8 @@ WIRE = [
     (m.NODE_TO_PLANT, m.Done(tick=5), ["done", 5]),
     (m.PLANT_TO_NODE, m.Welcome(sent=1.5), ["welcome", 1.5]),
     (m.PLANT_TO_NODE, m.Refused(reason="no"), ["refused", "no"]),
-    (m.PLANT_TO_NODE, TICKS, ["ticks", 7, 8, 40, 1.5, 1.25, SAMPLES, {2: {}}, [2]]),
+    (m.NODE_TO_PLANT, m.Command(epoch=7, tick=5, u=[0.5]), ["command", 7, 5, [0.5]]),
+    (m.PLANT_TO_NODE, replace(TICKS, inputs=[39, []]), [*TICKS_FIELDS, [39, []]]),
     (m.PLANT_TO_NODE, m.Gone(node=3), ["gone", 3]),
     (m.PLANT_TO_NODE, m.Ping(), ["ping"]),
     (m.PLANT_TO_NODE, m.Stop(), ["stop"]),
@@ -49,6 +53,11 @@ def test_a_message_has_its_released_bytes(vocabulary, message, fields):
     assert message.to_bytes() == msgpack.packb(fields)
     assert vocabulary.read(msgpack.packb(fields)) == message
     assert vocabulary.read(msgpack.packb([*fields, "of a later release"])) == message
+
+
+def test_ticks_without_inputs_are_those_of_the_first_release():
+    assert TICKS.to_bytes() == msgpack.packb(TICKS_FIELDS)
+    assert m.PLANT_TO_NODE.read(msgpack.packb(TICKS_FIELDS)) == TICKS
 
 
 def test_reports_of_the_first_release_have_no_details():

@@ -1,5 +1,6 @@
 """A user's own scenario, through `dsst compose` of an installed package."""
 
+import json
 import shutil
 import sys
 
@@ -7,8 +8,11 @@ import numpy as np
 import pytest
 
 from dsst_agents.recording.run import open_recording
+from dsst_agents.scenario import scenario_to_dict
 from tests.deploy.docker.projects import Project
 from tests.deploy.support import DSST, ROLES, ROOT, run, until, write_with_plugins
+from tests.loop.support import SPOOF, UPRIGHT, pendulum
+from tests.plants import assert_promise
 
 pytestmark = pytest.mark.timeout(1200)
 
@@ -69,3 +73,27 @@ def test_plugins_and_data_travel_and_a_changed_scenario_waits_its_turn(ring, tmp
     assert runs.keys() == {None, 200} and all(run.ended for run in runs.values())
     np.testing.assert_allclose(runs[200].y[20:, 1] - runs[200].x[20:, 1], 7)
     assert (runs[200].status[-1] == "tracking").all()
+
+
+def test_a_closed_loop_holds_through_a_spoof_a_kill_and_a_restarted_plant(ring, tmp_path):
+    """`pendulum` at a fifth of its pace, with its gain as a plug-in."""
+    document = scenario_to_dict(pendulum([SPOOF | {"at": 40}], None))
+    controller, document["plant"]["dt"] = document["controller"], 0.1
+    (tmp_path / "balance.py").write_text(
+        f"import numpy\nK = numpy.array({controller.pop('gain')})\n"
+        "def law(tick, x): return -K @ (x - [0.5, 0, 0, 0])\n"
+    )
+    controller["law"] = "balance:law"
+    (tmp_path / "loop.json").write_text(json.dumps(document))
+    run(*DSST, "compose", tmp_path / "loop.json", "-o", ring.folder)
+    ring.compose("up", "--detach", "--build", timeout=900)
+    ring.wait_tracking(suspects=[1])
+    ring.compose("kill", "node-4")
+    ring.compose("restart", "plant")
+    tick = ring.wait_tracking(down=[4], suspects=[1])["tick"]
+    ring.wait(lambda status: status["tick"] > tick + 150)
+    ring.dsst("stop")
+    until(lambda: ring.inspect("monitor")["monitor"]["State"]["Status"] == "exited")
+    recorded = open_recording(ring.folder / ring.dsst("fetch").stdout.split()[-1])
+    assert_promise(recorded, truth_has_gaps=True)
+    assert np.nanmax(np.abs(recorded.x[:, 2])) < UPRIGHT and abs(recorded.x[-1, 0] - 0.5) < 0.25
