@@ -13,7 +13,8 @@ from dsst_agents.errors import InputError
 from dsst_agents.fitting.model import Rows
 from dsst_agents.formats import units
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing
-from dsst_agents.scenario import Scenario, ScenarioLike, load_scenario, scenario_to_dict
+from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario, load_scenario
+from dsst_agents.scenario.export import as_written
 from dsst_agents.scenario.series import read_timed
 
 FEWEST_ROWS = 150  # so that a third of them, less the filters' start, can judge an order
@@ -136,12 +137,12 @@ def _of_sensors(m: int, dt: float) -> JsonObject:
 
 
 def _labels_of(model: ScenarioLike) -> JsonObject:
-    labels = (model if isinstance(model, Scenario) else load_scenario(model)).labels
+    labels = as_scenario(model).labels
     return {"labels": list(labels)} if any(labels) else {}
 
 
 def _of_model(model: ScenarioLike, dt: float | None) -> JsonObject:
-    scenario = model if isinstance(model, Scenario) else load_scenario(model)
+    scenario = as_scenario(model)
     if dt is not None and not np.isclose(dt, scenario.dt, atol=0):
         raise InputError(
             f"dt is {dt:g} s, but the model {scenario.source} has {scenario.dt:g} s; leave dt out, "
@@ -152,12 +153,10 @@ def _of_model(model: ScenarioLike, dt: float | None) -> JsonObject:
             f"{scenario.source}: its input comes from a controller or a feed; for a fit, give the "
             "input that was applied during the log as plant.input"
         )
-    whole = scenario_to_dict(scenario)
+    whole = as_written(scenario)
     kept = "dt", "A", "B", "C", "D", "offset", "input", "unknown_input", "sensors"
     plant = {key: value for key, value in whole["plant"].items() if key in kept}
     plant.get("unknown_input", {}).pop("actual", None)
-    if scenario.length and scenario.length.key == "plant.input":
-        del plant["input"]["after"]  # the log may not outlast it
     return {"plant": plant, "network": whole["network"], "security": whole["security"]}
 
 

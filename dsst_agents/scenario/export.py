@@ -67,6 +67,23 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
     return _present(document)
 
 
+def as_written(scenario: Scenario) -> JsonObject:
+    """The same, to be changed and loaded again: a table or a log still sets the run's length."""
+    document = scenario_to_dict(scenario)
+    plant = document["plant"]
+    if scenario.idle_channels:
+        plant["B"], plant["D"] = map(_plain, scenario.idle_channels)
+    if length := scenario.length:
+        if scenario.ticks == length.rows:
+            del document["ticks"]
+        if length.key != "plant.log":
+            table = (
+                plant["input"] if length.key == "plant.input" else plant["unknown_input"]["actual"]
+            )
+            del table["after"]
+    return document
+
+
 def _plant(scenario: Scenario) -> JsonObject:
     one_each = scenario.sensors == tuple((row,) for row in range(len(scenario.C)))
     log = scenario.log

@@ -25,12 +25,13 @@ from dsst_agents.scenario import bundled, schema
 from dsst_agents.scenario.controller import read_controller
 from dsst_agents.scenario.estimatorsection import read_estimator
 from dsst_agents.scenario.events import read_events
+from dsst_agents.scenario.export import as_written
 from dsst_agents.scenario.fields import text, validate
 from dsst_agents.scenario.graphs import read_graph
 from dsst_agents.scenario.links import read_conditions
 from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.scenario.nodes import Names
-from dsst_agents.scenario.overrides import key_path, overridden
+from dsst_agents.scenario.overrides import found_from_here, key_path, overridden
 from dsst_agents.scenario.plantsection import is_system, read_plant, settle, with_log
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
@@ -38,16 +39,14 @@ ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 _READINGS = 16  # every way to read four doubtful files
 
 
-def load_scenario(
-    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
-) -> Scenario:
+def load_scenario(source: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
     """Read and check a scenario.
 
     Parameters
     ----------
     source
         A path, the name of a bundled scenario, or a mapping in the shape of the file. A mapping
-        may hold numpy arrays, a networkx graph and a state-space object.
+        may hold numpy arrays, a networkx graph and a state-space object. Or a `Scenario`, to vary.
     overrides
         Values by dotted key, such as ``{"plant.noise.measurement": 1e-3, "events.0.size": 3}``.
 
@@ -66,7 +65,9 @@ def load_scenario(
     changes = {key_path(key): value for key, value in (overrides or {}).items()}
     try:
         raw: Any = source
-        if not isinstance(source, Mapping):
+        if isinstance(source, Scenario):
+            called, raw = source.source, as_written(source)
+        elif not isinstance(source, Mapping):
             path = _find(source)
             called, name, context = os.fspath(source), path.stem, Context(path.parent)
             raw, lines = parse_yaml(read_text(path, context))
@@ -78,7 +79,7 @@ def load_scenario(
         if is_system(raw.get("plant")):
             raw = {**raw, "plant": {"system": raw["plant"]}}
         for keys, value in changes.items():
-            raw = overridden(raw, keys, value)
+            raw = overridden(raw, keys, found_from_here(keys, value, context.folder))
         return _build_to_fit(raw, called, name, context)
     except InputProblem as problem:
         raise InputError(problem.describe(called, _place(problem, lines, changes))) from None

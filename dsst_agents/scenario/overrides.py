@@ -1,6 +1,8 @@
 """Changing values of a scenario by their dotted keys, before it is checked."""
 
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from dsst_agents.errors import InputError
@@ -9,7 +11,8 @@ from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import InputProblem, KeyPath, at, counted, show
 
 # Where a single word is short for a mapping, the key that the word stands for.
-_SHORTHANDS = {"graph": "kind", "links": "preset"}
+_SHORTHANDS = {"graph": "kind", "links": "preset", "link": "preset"}
+_WITH_FILES = ("plant", "network", "estimator", "controller")
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -29,6 +32,18 @@ def parse_override(text: str) -> tuple[str, Any]:
 
 def key_path(key: str) -> KeyPath:
     return tuple(int(p) if p.isdecimal() and len(p) < 10 else p for p in str(key).split("."))
+
+
+def found_from_here(path: KeyPath, value: Any, folder: Path) -> Any:
+    """A data file that is not beside the scenario may be where the command was typed."""
+    if isinstance(value, Mapping):
+        return {key: found_from_here((*path, key), item, folder) for key, item in value.items()}
+    if path[0] not in _WITH_FILES or not isinstance(value, str | os.PathLike):
+        return value
+    file = os.fspath(value).partition(":")[0]  # a variable's name may follow
+    if Path(file).suffix and os.path.isfile(file) and not os.path.exists(folder / file):
+        return os.path.abspath(value)
+    return value
 
 
 def overridden(node: Any, path: KeyPath, value: Any, parent: str | int = "") -> Any:

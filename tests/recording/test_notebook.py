@@ -96,3 +96,30 @@ def test_a_simulation_that_would_fill_the_memory_is_refused_before_it_starts():
         dsst.simulate("ieee14", ticks=10**9)
     stopped = dsst.load_scenario("ieee14", {"ticks": 10**9, "events": [{"at": 3, "stop": True}]})
     assert dsst.simulate(stopped).ticks == 3
+
+
+def test_a_loaded_scenario_can_be_varied():
+    recorded = dsst.load_scenario(
+        document([[1]], [[1]] * 3, 1, ticks=None, plant={"log": [[1] * 3] * 5})
+    )
+    assert dsst.load_scenario(recorded, {"plant.log": np.ones((9, 3))}).ticks == 9
+    driven = dsst.load_scenario(
+        document([[1]], [[1]] * 3, 1, ticks=4, plant={"B": 2, "input": [1] * 5})
+    )
+    with pytest.raises(dsst.InputError, match="has 5 rows"):
+        dsst.load_scenario(driven, {"ticks": 50})
+    lossy = dsst.load_scenario(small(link="wifi"), {"controller.link.loss": 0.5}).controller.link
+    assert (lossy["loss"], lossy["latency"]) == (0.5, 0.005)
+
+
+def test_a_file_that_is_set_may_be_beside_the_scenario_or_in_the_working_folder(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "there").mkdir()
+    path = tmp_path / "there/case.yaml"
+    path.write_text(dump_scenario(document([[1]], [[1]] * 3, 1, ticks=None)))
+    for folder, rows in ((".", 4), ("there", 7)):
+        (tmp_path / folder / "log.csv").write_text("1,2,3\n" * rows)
+        for given in ("log.csv", {"file": "log.csv"}):
+            assert dsst.load_scenario(path, {"plant.log": given}).ticks == rows
