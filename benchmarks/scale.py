@@ -37,7 +37,7 @@ def simulation() -> None:
     rows = []
     for tracker in ("consensus", "kalman"):
         row: list[object] = [tracker]
-        for links, ticks in (("perfect", 600), ("wifi", 200)):
+        for links, ticks in (("perfect", 600), ("wifi", 130)):
             document = with_tracker(field(100, 10, 2, DEGREE_4, ticks), tracker)
             document["network"]["links"] = links
             chunks = Simulation(make_plan(dsst.load_scenario(document))).chunks()

@@ -12,8 +12,8 @@ _FEWEST = 100  # judged ticks; among fewer, one hiccup is over the limit
 # A node that works off a backlog has its code in the cache, and needs under half of the CPU of one
 # that wakes for each tick. With room to spare, this share of the speed achieved will do.
 _OVERLOADED = 0.3
-_STRAINED = 0.5  # the same, where no tick had to be skipped
-_SKIPPED = 0.02  # of the ticks; more than that is overload, and not a hiccup
+_STRAINED = 0.5  # the same, where only the busiest ticks are late
+_OVERLOAD = 0.2  # of the deadlines; missing more shows that even usual ticks are too much
 
 
 def sufficient_speed(
@@ -26,10 +26,10 @@ def sufficient_speed(
     """
     judged = running & (missed | (status != Status.DOWN))
     judged[: max(0, _START - first)] = False
-    if judged.any(axis=1).sum() < _FEWEST or missed[judged].mean() <= _TOLERATED:
+    if judged.any(axis=1).sum() < _FEWEST or (share := missed[judged].mean()) <= _TOLERATED:
         return None
     worked = (status[judged] != Status.DOWN).mean() / (1 + stalled)
-    enough = speed * max(worked, _TOLERATED) * (_STRAINED if worked > 1 - _SKIPPED else _OVERLOADED)
+    enough = speed * max(worked, _TOLERATED) * (_OVERLOADED if share > _OVERLOAD else _STRAINED)
     unit = 10.0 ** math.floor(math.log10(enough))
     return float(f"{math.floor(enough / unit + 1e-9) * unit:.1g}")
 

@@ -25,6 +25,7 @@ def judged(missed=(), skipped=(), paused=(), speed=1.0, ticks=425, stalled=0.0):
         ({"skipped": range(100, 200), "paused": range(100, 200)}, None),
         ({"missed": range(100, 105)}, 0.5),
         ({"missed": range(100, 105), "speed": 0.5}, 0.2),
+        ({"missed": range(25, 225)}, 0.3),
         ({"skipped": range(25, 225)}, 0.1),
         ({"skipped": range(25, 225), "stalled": 1.0}, 0.07),
         ({"skipped": range(425)}, 0.003),
