@@ -86,8 +86,11 @@ class Stage:
         return self.inputs_since(self._untold[node])
 
     def has_inputs(self, node: int, until: int) -> None:
-        """`node` has those of the ticks before `until`, and perhaps no others."""
-        self._untold[node] = max(0, until)
+        self._untold[node] = until
+
+    def may_lack_inputs(self, node: int, since: int) -> None:
+        """This never advances, since a dead process's last greeting may follow its successor's."""
+        self._untold[node] = max(0, min(self._untold[node], since))
 
     def wake(self) -> None:
         """After it was restored: any node may be new, and the commands that it had are stale."""

@@ -79,4 +79,4 @@ class Switchboard:
             self._server.tell(route, messages.Welcome(time.monotonic()))
         self._roster.hello(node, route, hello)
         self.stage.repeat_settings(node)
-        self.stage.has_inputs(node, hello.tick if hello.epoch == self.epoch else 0)
+        self.stage.may_lack_inputs(node, hello.tick if hello.epoch == self.epoch else 0)
