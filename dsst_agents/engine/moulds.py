@@ -14,7 +14,7 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.engine.codec import HEADER_SIZE, Codec
 from dsst_agents.protocol.frames import Form, Message
 
-_KEPT = 16  # moulds for one link; a lossy one has a few for the ages of its data
+_KEPT = 2  # moulds for one link: the usual one, and that of a passing change
 # msgpack's unsigned integers, by their marker: the code for `struct`, and the end of their range.
 _MARKED = {0xCC: ("B", 1 << 8), 0xCD: ("H", 1 << 16), 0xCE: ("I", 1 << 32)}
 _BARE = "B", 1 << 7  # one below 128 has no marker
@@ -77,8 +77,8 @@ class Reader:
         self._forms = forms
         self._moulds: list[Mould] = []  # the newest first
 
-    def read(self, frame: bytes) -> Read:
-        """Raises only BadFrame."""
+    def read(self, frame: bytes, steady: bool = True) -> Read:
+        """Raises only BadFrame. Moulds are made for a `steady` link alone, where they pay."""
         for mould in self._moulds:
             if len(frame) == mould.length:
                 parts = mould.layout.unpack(frame)
@@ -89,6 +89,6 @@ class Reader:
                     except ValueError:
                         break  # the codec says what is wrong
         message, sent_at = self._codec.decode(frame)
-        if self._forms and (new := Mould.of(frame, message, self._forms)):
+        if steady and self._forms and (new := Mould.of(frame, message, self._forms)):
             self._moulds = [new, *self._moulds[: _KEPT - 1]]
         return message.tick, message.phase, sent_at, None, message

@@ -101,7 +101,7 @@ class Station:
         """Take a frame that arrived at `clock`, or count it and drop it."""
         link = self._links[sender]
         try:
-            tick, phase, sent_at, mould, content = link.read(frame)
+            tick, phase, sent_at, mould, content = link.read(frame, link.channel.perfect)
         except BadFrame as bad:
             link.stats.missed(bad.kind)
             if bad.kind == "foreign" and not link.refusal:
