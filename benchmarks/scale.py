@@ -55,7 +55,7 @@ def scale() -> None:
         for tracker, p, n, s, ticks in (
             ("consensus", 100, 10, 2, 200),
             ("consensus", 1000, 10, 2, 200),
-            ("consensus", 100, 100, 2, 200),
+            ("consensus", 100, 100, 2, 300),  # its window is 200
             ("consensus", 100, 10, 20, 200),
             ("consensus", 100, 10, 2, 2000),
             ("kalman", 50, 10, 2, 200),

@@ -6,6 +6,8 @@ import os
 import platform
 import sys
 import time
+import traceback
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stdout
 
@@ -36,13 +38,26 @@ COUNTED = (
     accuracy.accuracy,
 )
 ALL = {function.__name__: function for function in (*TIMED, *COUNTED)}
+_FAILED = "This benchmark failed."
 
 
 def _printed(name: str) -> str:
     began = time.monotonic()
     with redirect_stdout(io.StringIO()) as text:
-        ALL[name]()
+        try:
+            ALL[name]()
+        except Exception:  # the other tables have taken too long to be thrown away
+            print(_FAILED, traceback.format_exc(), sep="\n")
     return f"{text.getvalue()}\n({name}: {time.monotonic() - began:.0f} s)"
+
+
+def _show(texts: Iterable[str]) -> bool:
+    """Whether one of them failed."""
+    failed = False
+    for text in texts:
+        print(text, flush=True)
+        failed |= _FAILED in text
+    return failed
 
 
 def main(names: list[str]) -> None:
@@ -50,10 +65,9 @@ def main(names: list[str]) -> None:
         sys.exit(f"no benchmark is called {', '.join(unknown)}; there are {', '.join(ALL)}")
     began = time.monotonic()
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
-    for name in names:
-        if ALL[name] in TIMED:
-            print(_printed(name), flush=True)
+    timed, counted = ([name for name in names if ALL[name] in kind] for kind in (TIMED, COUNTED))
+    failed = _show(map(_printed, timed))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for text in pool.map(_printed, [name for name in names if ALL[name] in COUNTED]):
-            print(text, flush=True)
+        failed |= _show(pool.map(_printed, counted))
     print(f"\n{(time.monotonic() - began) / 60:.1f} minutes in all")
+    sys.exit(int(failed))
