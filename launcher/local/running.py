@@ -140,12 +140,15 @@ def _watch(
         time.sleep(_LOOK)
         now = time.monotonic()
         _relay(supervisor, view)
-        started = any(node["tick"] is not None for node in status["nodes"])
+        stop = stopping() or supervisor.stop_wanted
+        if (supervisor.failed or stop) and not _started(status):
+            status = _refreshed(status, supervisor, asker)  # it may have started since
+        started = _started(status)
         if PLANT in supervisor.failed or (supervisor.failed and not started):
             break
         if deadline is None and supervisor.end is not None:
             deadline = now + _WIND_DOWN
-        elif deadline is None and (stopping() or supervisor.stop_wanted):
+        elif deadline is None and stop:
             if not (started and supervisor.running(PLANT)):
                 break
             try:
@@ -158,10 +161,19 @@ def _watch(
                 break
         elif now > refreshed + _REFRESH * (1 + len(supervisor.processes) / 100):
             refreshed = now
-            if supervisor.running(MONITOR):
-                with suppress(DsstError):
-                    status = asker.ask(GetStatus(), timeout=1)
+            status = _refreshed(status, supervisor, asker)
             view.update(status, supervisor.processes)
+    return status
+
+
+def _started(status: RunStatus) -> bool:
+    return any(node["tick"] is not None for node in status["nodes"])
+
+
+def _refreshed(status: RunStatus, supervisor: Supervisor, asker: Asker) -> RunStatus:
+    if supervisor.running(MONITOR):
+        with suppress(DsstError):
+            return asker.ask(GetStatus(), timeout=1)
     return status
 
 
