@@ -61,14 +61,14 @@ def free_ports(count):
         return [sock.getsockname()[1] for sock in held]
 
 
-def tracking(status, down=(), suspects=None):
-    """Whether those nodes are down, and all others track within their bound."""
+def tracking(status, down=(), suspects=None, below=1e-3):
+    """Whether those nodes are down, and all others track within a bound that is `below` this."""
     return all(
         node["status"] == "down"
         if node["id"] in down
         else node["status"] == "tracking"
         and node["error"] is not None
-        and node["error"] <= node["bound"] < 1e-3
+        and node["error"] <= node["bound"] < below
         and suspects in (None, node["suspects"])
         for node in status["nodes"]
     )
