@@ -4,7 +4,7 @@ A tick is `exchange`, once for each of the estimator's phases, and then `report`
 out before any decoding is done, so a hard instance cannot delay them.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from dsst_agents.agent.membership import Membership
@@ -68,7 +68,7 @@ class Agent:
             for j, body in estimator.exchange(now, phase, membership).items()
         }
 
-    def again(self, now: int, values: Sequence[Array]) -> Sequence[Array] | None:
+    def again(self, now: int, values: Array) -> Array | None:
         """As `Repeating.again`, after `keep`. If it gives None, `exchange` must follow."""
         sent = self._repeating.again(now, values) if self._repeating else None
         if sent is not None:

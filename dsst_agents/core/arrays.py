@@ -1,9 +1,10 @@
-"""The array type, and the norms that hot loops use."""
+"""The array type, and the reductions that hot loops use."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import sqrt, vdot, vecdot
 from numpy.typing import NDArray
 
 from dsst_agents.core.tolerances import TINY
@@ -21,12 +22,27 @@ class Modal(NamedTuple):
 
 def norm(values: Array) -> float:
     """The 2-norm of all entries, without the overhead of numpy.linalg.norm."""
-    return math.sqrt(np.vdot(values, values))
+    return math.sqrt(vdot(values, values))
 
 
 def block_norms(blocks: Array) -> Array:
     """The 2-norm of each row."""
-    return np.sqrt(np.vecdot(blocks, blocks))
+    return sqrt(vecdot(blocks, blocks))
+
+
+def some(flags: Array) -> bool:
+    """`flags.any()` for a Boolean array, at a tenth of its cost."""
+    return 1 in flags.tobytes()
+
+
+def every(flags: Array) -> bool:
+    """Likewise `flags.all()`."""
+    return 0 not in flags.tobytes()
+
+
+def largest(values: Array) -> float:
+    """Likewise `values.max()`, which is NaN if a value is; but 0 for no values."""
+    return values.item(values.argmax()) if values.size else 0.0
 
 
 def rms(values: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 
+FLOAT = np.dtype("<f8")  # as numbers travel and are stored
 _ARRAY = 1
 _LARGEST = 1e300  # for the sum of squares of an array in a frame
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}

@@ -5,55 +5,98 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from dsst_agents.engine.moulds import Mould, Reader
+from dsst_agents.engine.codec import Codec
+from dsst_agents.engine.moulds import Forms, Mould
+from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.frames import Message
 from dsst_agents.protocol.linkstats import LinkStats
 from dsst_agents.world.links import Channel
 
-# A frame's tick, its mould and values (or None and its message), its size, and its real latency
-Arrival = tuple[int, Mould | None, Any, int, float]
+HORIZON = 256  # ticks by which a neighbour may be ahead
+_REMOULD_EVERY = 4  # frames, while they keep changing; a mould costs as much as decoding one
 
-
-def message_of(arrival: Arrival) -> Message:
-    tick, mould, content, _, _ = arrival
-    return mould.message(tick, content) if mould else content
+# A frame's mould, its values or else its message, the frame itself, and its real latency
+Arrival = tuple[Mould | None, Any, bytes, float]
 
 
 class Link:
     def __init__(
-        self, channel: Channel, reader: Reader, phases: int, dt: float, longest: int, timed: int
+        self, channel: Channel, codec: Codec, model: Model[Any], forms: Forms | None, timed: int
     ) -> None:
-        """A frame is of no use after `longest` ticks. That of every `timed`th tick is timed."""
+        """With `forms` it makes moulds. The frame of every `timed`th tick is timed."""
         self.channel = channel
-        self.read = reader.read
         self.stats = LinkStats()
         self.waiting: dict[int, Arrival] = {}  # by step
-        self.taken = -1  # the newest step put through the channel
         self.refusal = ""
+        self._codec = codec
+        self._forms = forms
+        self._mould: Mould | None = None
+        self._misfits = 0  # frames in a row
+        self._taken = -1  # the newest step put through the channel
         self._flying: list[tuple[int, int, float, int, Message]] = []  # a heap, by step due
-        self._delivered = [-1] * phases  # the newest tick handed over, for each phase
-        self._step_time = dt / phases
-        self._longest = longest * dt
+        self._phases = model.phases
+        self._delivered = [-1] * model.phases  # the newest tick handed over, for each phase
+        self._backlog = 2 * HORIZON * model.phases  # frames that are kept, the newest
+        self._step_time = model.design.dt / model.phases
+        self._longest = model.longest * model.design.dt
         self._timed_every = timed
 
-    def on_time(self, step: int, phase: int) -> Arrival | None:
-        """The usual case of `due`: the frame of `step`, if it is the next on a perfect link."""
-        if self.taken != step - 1 or self._flying or not self.channel.perfect:
+    def receive(self, frame: bytes, clock: float, now: int) -> None:
+        """Take a frame that arrived at `clock`, in the tick `now`. Raises only BadFrame."""
+        mould = self._mould
+        content: bytes | Message
+        if mould and (parts := mould.read(frame)):
+            tick, sent_at, content, modest = parts
+            step, self._misfits = tick, 0
+            if not modest:
+                self._codec.decode(frame)  # which judges the values
+        else:
+            content, sent_at = self._codec.decode(frame)
+            tick = content.tick
+            step = tick * self._phases + content.phase
+            mould = self._remould(frame, content)
+        waiting = self.waiting
+        if tick > now + HORIZON:
+            self.stats.missed("future")
+        elif step <= self._taken or step in waiting:
+            self.stats.missed("stale")
+        else:
+            waiting[step] = mould, content, frame, clock - sent_at
+            if len(waiting) > self._backlog:
+                del waiting[next(iter(waiting))]
+                self.stats.missed("stale")
+
+    def _remould(self, frame: bytes, message: Message) -> Mould | None:
+        """A mould pays only on a perfect link."""
+        due, self._misfits = self._misfits % _REMOULD_EVERY == 0, self._misfits + 1
+        if not (due and self._forms and self.channel.perfect):
             return None
-        if arrival := self.waiting.pop(step, None):
-            tick, _, _, size, latency = arrival
-            self.taken, self._delivered[phase] = step, tick
-            self.stats.arrived(size, None if tick % self._timed_every else latency, False)
-        return arrival
+        self._mould = Mould.of(frame, message, self._forms)
+        return self._mould
+
+    def next_mould(self, tick: int) -> Mould | None:
+        """That of the frame of `tick`, if it is the next on a perfect link and has come."""
+        if self._taken != tick - 1 or self._flying or not self.channel.perfect:
+            return None
+        arrival = self.waiting.get(tick)
+        return arrival[0] if arrival else None
+
+    def repeated(self, tick: int) -> None:
+        """In place of `due`, for the frame that `next_mould` found: its values were used."""
+        _, _, frame, latency = self.waiting.pop(tick)
+        self._taken = self._delivered[0] = tick
+        self.stats.arrived(len(frame), None if tick % self._timed_every else latency, False)
 
     def due(self, now: int) -> Iterator[Message]:
         """Put what has come through the link's model, and yield the news that is due by `now`."""
         for step in sorted(self.waiting):
             if step >= now:
                 break
-            self.taken = step
-            arrival = self.waiting.pop(step)
-            message, size, latency = message_of(arrival), arrival[3], arrival[4]
+            self._taken = step
+            _, content, frame, latency = self.waiting.pop(step)
+            message, size = content, len(frame)
+            if type(content) is bytes:
+                message, _ = self._codec.decode(frame)
             if not self.channel.perfect or self._flying:
                 self._transmit(step, message, size, latency)
             elif self._deliver(message, size, latency, now > step + 1):

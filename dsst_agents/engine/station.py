@@ -13,13 +13,15 @@ import logging
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from numpy import frombuffer
+
 from dsst_agents.agent.agent import Agent
 from dsst_agents.agent.law import Commander, Law
-from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import ToldInput
+from dsst_agents.core.packing import FLOAT
 from dsst_agents.engine.codec import BadFrame, Codec
-from dsst_agents.engine.link import Link, message_of
-from dsst_agents.engine.moulds import Forms, Mould, Reader
+from dsst_agents.engine.link import Link
+from dsst_agents.engine.moulds import Forms, Mould
 from dsst_agents.protocol.chunks import LinksChunk
 from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.events import LinkSettings
@@ -27,19 +29,29 @@ from dsst_agents.protocol.frames import Message, Sample
 from dsst_agents.protocol.reports import Report
 from dsst_agents.world.links import Channel
 
-HORIZON = 256  # ticks by which a neighbour may be ahead
-
 log = logging.getLogger(__name__)
 
 
 class _Quiet:
     """An exchange that the next ones may repeat, with other values."""
 
-    def __init__(self, received: list[Mould | None], sent: list[tuple[bytes, Message]]) -> None:
+    def __init__(
+        self, received: list[tuple[Link, Mould | None]], sent: list[tuple[int, bytes, Message]]
+    ) -> None:
         self.received = received
-        self.sent = sent
-        self.moulds: list[Mould] = []  # of `sent`; made when it is first repeated
+        self._sent = sent
+        self.moulds: list[tuple[int, Mould, slice]] = []  # for whom, and which of the values
         self.end = 0  # of the ticks that they can hold
+
+    def make_moulds(self, forms: Forms) -> None:
+        """Only when it is first repeated, since an exchange amid changes never is."""
+        start = 0
+        for receiver, frame, message in self._sent:
+            if not (mould := Mould.of(frame, message, forms)):
+                return
+            self.moulds.append((receiver, mould, slice(start, start + mould.size)))
+            start += mould.size
+        self.end = min((mould.end for _, mould, _ in self.moulds), default=0)
 
 
 class Station:
@@ -59,7 +71,6 @@ class Station:
         self.node = node
         self.tick = tick
         self._n = design.n
-        self._backlog = 2 * HORIZON * model.phases  # frames that a link keeps, the newest
         self.agent = Agent(model, node, tick)
         self.commander: Commander | None = None  # at the node that is in control
         told = design.signal
@@ -67,19 +78,14 @@ class Station:
             self.commander = Commander(told.law, told.width, design.plugin_path, law)
         self.phases = model.phases
         self.codec = Codec(model, epoch)
-        self._forms: Forms | None = getattr(model, "form", None)
+        repeats = self.phases == 1 and self.agent.repeats
+        self._forms: Forms | None = getattr(model, "form", None) if repeats else None
         self._links = {
             sender: Link(
-                Channel(seed, sender, node, design.dt),
-                Reader(self.codec, self._forms),
-                self.phases,
-                design.dt,
-                model.longest,
-                timed_every,
+                Channel(seed, sender, node, design.dt), self.codec, model, self._forms, timed_every
             )
             for sender in design.neighbours[node]
         }
-        self._repeats = self.phases == 1 and bool(self._forms) and self.agent.repeats
         self._quiet: _Quiet | None = None
         self._step = -1  # of the last exchange
 
@@ -94,30 +100,21 @@ class Station:
 
     def configure(self, settings: Mapping[int, LinkSettings] | None) -> None:
         """Set the models of the links, by sender; None leaves them as they are."""
-        for sender, own in (settings or {}).items():
-            self._links[sender].channel.configure(own)
+        if settings:
+            self._quiet = None
+            for sender, own in settings.items():
+                self._links[sender].channel.configure(own)
 
     def receive(self, sender: int, frame: bytes, clock: float = 0.0) -> None:
         """Take a frame that arrived at `clock`, or count it and drop it."""
         link = self._links[sender]
         try:
-            tick, phase, sent_at, mould, content = link.read(frame, link.channel.perfect)
+            link.receive(frame, clock, self.tick)
         except BadFrame as bad:
             link.stats.missed(bad.kind)
             if bad.kind == "foreign" and not link.refusal:
                 link.refusal = str(bad)
                 log.error("node %d refuses node %d: %s", self.node + 1, sender + 1, bad)
-            return
-        step = tick * self.phases + phase
-        if tick > self.tick + HORIZON:
-            link.stats.missed("future")
-        elif step <= link.taken or step in link.waiting:
-            link.stats.missed("stale")
-        else:
-            link.waiting[step] = tick, mould, content, len(frame), clock - sent_at
-            if len(link.waiting) > self._backlog:
-                del link.waiting[next(iter(link.waiting))]
-                link.stats.missed("stale")
 
     def has(self, sender: int, step: int) -> bool:
         return step in self._links[sender].waiting
@@ -136,42 +133,37 @@ class Station:
         self.tick = tick
         now = tick * self.phases + phase
         follows, self._step = self._step == now - 1, now
-        before = (phase - 1) % self.phases
-        arrivals = [link.on_time(now - 1, before) for link in self._links.values()]
-        received = [arrival and arrival[1] for arrival in arrivals]
-        if (quiet := self._quiet) and follows and received == quiet.received:
-            self.agent.keep(tick, samples)
-            samples = ()
-            values = [arrival[2] for arrival in arrivals if arrival]
-            if frames := self._repeat(quiet, tick, values, clock):
-                return frames
-        inbox: list[tuple[int, Message]] = []
-        for (sender, link), arrival in zip(self._links.items(), arrivals, strict=True):
-            if arrival:
-                inbox.append((sender, message_of(arrival)))
-            else:
-                inbox += [(sender, message) for message in link.due(now)]
-        messages = self.agent.exchange(tick, phase, samples, inbox)
+        self.agent.keep(tick, samples)
+        if self._quiet and follows and (frames := self._repeat(self._quiet, tick, clock)):
+            return frames
+        links = self._links
+        received = [(link, link.next_mould(now - 1)) for link in links.values() if self._forms]
+        inbox = [(sender, message) for sender, link in links.items() for message in link.due(now)]
+        messages = self.agent.exchange(tick, phase, (), inbox)
         encode = self.codec.encode
-        sent = [encode(message, clock) for message in messages.values()]
-        self._quiet = None
-        if self._repeats and all(received) and self.agent.is_settled:
-            self._quiet = _Quiet(received, list(zip(sent, messages.values(), strict=True)))
-        return list(zip(messages, sent, strict=True))
+        sent = [(j, encode(message, clock), message) for j, message in messages.items()]
+        alike = received and all(mould for _, mould in received)
+        self._quiet = _Quiet(received, sent) if alike and self.agent.is_settled else None
+        return [(j, frame) for j, frame, _ in sent]
 
-    def _repeat(
-        self, quiet: _Quiet, tick: int, values: list[Array], clock: float
-    ) -> list[tuple[int, bytes]] | None:
+    def _repeat(self, quiet: _Quiet, tick: int, clock: float) -> list[tuple[int, bytes]] | None:
+        last, received = tick - 1, b""
+        for link, mould in quiet.received:
+            arrival = link.waiting.get(last)
+            if arrival is None or arrival[0] is not mould:
+                return None
+            received += arrival[1]
         if not quiet.moulds and self._forms:
-            found = [Mould.of(frame, message, self._forms) for frame, message in quiet.sent]
-            quiet.moulds = [mould for mould in found if mould]
-            quiet.end = min((mould.ticks.stop if mould else 0 for mould in found), default=0)
-        if tick >= quiet.end or (sent := self.agent.again(tick, values)) is None:
+            quiet.make_moulds(self._forms)
+        if (
+            tick >= quiet.end
+            or (sent := self.agent.again(tick, frombuffer(received, FLOAT))) is None
+        ):
             return None
-        return [
-            (receiver, mould.frame(tick, clock, own))
-            for receiver, mould, own in zip(self._links, quiet.moulds, sent, strict=True)
-        ]
+        for link, _ in quiet.received:
+            link.repeated(last)
+        values = sent.astype(FLOAT, copy=False).tobytes()
+        return [(j, mould.frame(tick, clock, values[own])) for j, mould, own in quiet.moulds]
 
     def report(self) -> Report:
         """After the tick's last exchange."""

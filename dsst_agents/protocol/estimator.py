@@ -137,9 +137,10 @@ class Repeating(Protocol):
     neighbour's body of the tick before has the `Form` of its last.
     """
 
-    def again(self, now: int, values: Sequence[Array]) -> Sequence[Array] | None:
-        """In place of `receive` and `exchange`, with the same effect; arrays go by neighbour.
+    def again(self, now: int, values: Array) -> Array | None:
+        """In place of `receive` and `exchange`, with the same effect.
 
+        Both arrays hold the values of the bodies, one neighbour's after the other's.
         None if some body that it would send has another form than the last. Those two then follow.
         """
 
@@ -153,7 +154,8 @@ class Model(Protocol[Body]):
     Only an input that the plant tells makes it specific to a run. By a tick's first exchange,
     `design.signal` holds that up to the tick before, and as far as any sample needs it.
 
-    It may also have `form(tick, body) -> Form | None`, which spares most frames their `decode`.
+    With a `Repeating` estimator it has `form(tick, body) -> Form | None`, and its `decode` takes
+    any values below 1e97 in magnitude.
     """
 
     @property

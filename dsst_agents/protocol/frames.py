@@ -1,6 +1,6 @@
 """What reaches a node: its own samples, and its neighbours' messages."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from dsst_agents.core.arrays import Array
@@ -26,8 +26,6 @@ class Form(NamedTuple):
 
     size: int  # of those in bytes; they are float64, in the last field that is not nil
     after: int  # the nils that follow
-    read: Callable[[bytes], Array]  # raises ValueError for values that no honest node would send
-    fill: Callable[[int, Array], Any]  # the body with them, at that one's tick or a later one
 
 
 def identity(fingerprint: bytes) -> bytes:

@@ -21,6 +21,7 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
+from numpy import sqrt
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.effort import SVD, spend
@@ -32,6 +33,8 @@ _THOROUGH = 4096  # and in one for a mode that no quick family determines
 _DETERMINED = 1e-11  # a subset's smallest useful singular value, relative to its largest
 _LEAK = 1e-7  # the share of what is wanted that rounding may put in undetermined directions
 _BATCH = 2_000_000  # floats factored at once
+
+_largest = np.maximum.reduceat
 
 
 class _Gains(NamedTuple):
@@ -52,19 +55,23 @@ class Certificate:
         self._kept = kept
         self._members = members[:, kept]
         self._starts = np.cumsum([0] + [len(family.members) for family in families[:-1]])
-        self._spectral = np.hstack([family.spectral for family in families])
-        self._per_entry = np.vstack([family.per_entry for family in families])
+        spectral = np.hstack([family.spectral for family in families])
         frobenius = np.hstack([family.frobenius for family in families])
+        per_entry = np.vstack([family.per_entry for family in families]).T
+        self._outputs = len(spectral)
+        # A row for the norm of each output, then for each entry of the first; a column for each J
+        self._gains = np.vstack([spectral, per_entry])
 
-        self._sigma = (members * sigma).max(axis=1, initial=0)  # of each subset
-        self._noisy = bool(self._sigma.any())
-        # |G v| <= (|G|_F + 7 |G|) sigma for white noise v: its rms, and its tail
-        self._noise = (frobenius + SIGMAS * self._spectral) * self._sigma
+        sigma = (members * sigma).max(axis=1, initial=0)  # of each subset
+        # |G v| <= (|G|_F + 7 |G|) sigma for white noise v: its rms, and its tail.
+        # A scalar needs only the tail.
+        noise = np.vstack([frobenius + SIGMAS * spectral, SIGMAS * per_entry]) * sigma
+        self._noise = noise if sigma.any() else None
 
     @property
     def gain(self) -> float:
         """The worst 2-norm gain from the blocks to the first output."""
-        return float(np.maximum.reduceat(self._spectral[0], self._starts).sum())
+        return float(np.maximum.reduceat(self._gains[0], self._starts).sum())
 
     def bounds(self, errors: Array, amplification: float) -> tuple[list[float], Array]:
         """A bound on the norm of each output's error, and one on each entry of the first's.
@@ -73,18 +80,15 @@ class Certificate:
         Gaussian ones, whose standard deviation is at most `amplification` times its sigma.
         """
         errors = errors.take(self._kept)
-        radii = np.sqrt(self._members.dot(errors * errors))  # |errors_J| for each subset J
-        norms = self._spectral * radii
-        if self._noisy:
-            norms += self._noise * amplification
-            radii += SIGMAS * amplification * self._sigma  # a scalar needs only the tail
-        entries = self._per_entry * radii[:, None]
+        radii = sqrt(self._members.dot(errors * errors))  # |errors_J| for each subset J
+        each = self._gains * radii
+        if self._noise is not None:
+            each += self._noise * amplification
         # The worst subset of each family, summed over the families
-        worst_norms = np.maximum.reduceat(norms, self._starts, axis=1)
-        worst_entries = np.maximum.reduceat(entries, self._starts)
+        worst = _largest(each, self._starts, 1)
         # One family is the usual case, and numpy's sum is slow to start.
-        entries = worst_entries[0] if len(worst_entries) == 1 else worst_entries.sum(axis=0)
-        return list(map(sum, worst_norms.tolist())), entries
+        total = worst.ravel() if len(self._starts) == 1 else worst.sum(axis=1)
+        return total[: self._outputs].tolist(), total[self._outputs :]
 
 
 def certify(

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ Support = frozenset[int]  # the positions of the blocks that are taken to lie
 _LEAK = 1e-3  # a block tells a modal coordinate if it gets it right to this share
 
 
-class Data(NamedTuple):
+@dataclass(slots=True)
+class Data:
     """The blocks as measured. An honest one has |w_g - T_g x| <= radius_g + rounding_g |x|."""
 
     w: Array  # blocks x height
@@ -23,7 +24,8 @@ class Data(NamedTuple):
     rounding: Array
 
 
-class Solution(NamedTuple):
+@dataclass(slots=True)
+class Solution:
     """The least-squares state for one guess of the attacked blocks."""
 
     excluded: Support

@@ -11,11 +11,14 @@ from numpy.testing import assert_array_equal, assert_equal
 import dsst_agents as dsst
 from dsst_agents.agent.agent import Agent
 from dsst_agents.engine.codec import BadFrame, Codec
-from dsst_agents.engine.moulds import Mould, Reader
+from dsst_agents.engine.link import Link
+from dsst_agents.engine.moulds import Mould
 from dsst_agents.engine.station import Station
 from dsst_agents.estimators import load_model
 from dsst_agents.estimators.kalman import decoder
+from dsst_agents.estimators.window.certifier import Certifier
 from dsst_agents.planning import make_plan
+from dsst_agents.world.links import Channel
 from tests.chaos.schedules import draw_schedule
 from tests.kalman import support as kalman
 from tests.loop.support import pendulum
@@ -67,6 +70,16 @@ def test_a_steady_attack_leaves_the_ticks_quiet(monkeypatch, tracker):
     assert 0 in worked and max(worked) < 140  # at 128, the tick takes another byte
 
 
+def test_a_quiet_tick_of_consensus_poses_no_problem_anew(monkeypatch):
+    posed, estimate = [], Certifier.estimate
+    monkeypatch.setattr(
+        Certifier, "estimate", lambda c, t, *r: posed.append(t) or estimate(c, t, *r)
+    )
+    events = [kalman.spoof(30, [2], size=5)]
+    run = dsst.simulate(kalman.case(events, 250, estimator={"tracker": "consensus"}))
+    assert max(t for t in posed if t < 250) < 140 and (run.status[140:] == "tracking").all()
+
+
 def frames(tracker):
     """The model, and what node 1 sent node 2 at each tick."""
     scenario = kalman.case(graph="path", estimator={"tracker": tracker})
@@ -86,14 +99,19 @@ def steady(request):
     return frames(request.param)
 
 
+def link_into_node_2(model):
+    return Link(Channel(0, 0, 1, model.design.dt), Codec(model, 0), model, model.form, 1)
+
+
 @settings(max_examples=400, deadline=None, derandomize=True, database=None)
 @given(st.data())
 def test_a_mould_takes_only_what_the_codec_takes(steady, data):
     model, sent = steady
-    codec = Codec(model, 0)
-    reader = Reader(codec, model.form)
-    reader.read(sent[-2])
-    assert reader.read(sent[-1])[3] is not None
+    codec, link = Codec(model, 0), link_into_node_2(model)
+    link.receive(sent[-2], 0.5, 59)
+    link.receive(sent[-1], 0.5, 59)
+    assert type(link.waiting[59][1]) is bytes  # its values, not decoded
+    link.waiting.clear()
     floats = [struct.pack(order, x) for order in ("<d", ">d") for x in (np.nan, np.inf, 1e200)]
     patch = data.draw(st.binary(min_size=1, max_size=2) | st.sampled_from(floats))
     at = data.draw(st.integers(0, len(sent[-1]) - len(patch)))
@@ -103,9 +121,26 @@ def test_a_mould_takes_only_what_the_codec_takes(steady, data):
             expected, sent_at = codec.decode(frame)
         except BadFrame:
             with pytest.raises(BadFrame):
-                reader.read(frame)
+                link.receive(frame, 0.5, 1 << 62)
             return
-        tick, phase, time, mould, content = reader.read(frame)
-    message = mould.message(tick, content) if mould else content
-    assert (tick, phase, time) == (expected.tick, expected.phase, sent_at)
-    assert_equal(codec.encode(message, time), codec.encode(expected, time))
+        link.receive(frame, 0.5, 1 << 62)
+    ((step, (mould, content, _, latency)),) = link.waiting.items()
+    assert (step, latency) == (expected.tick, 0.5 - sent_at)
+    if type(content) is bytes:
+        assert mould.frame(step, sent_at, content) == codec.encode(expected, sent_at)
+    else:
+        assert_equal(codec.encode(content, sent_at), codec.encode(expected, sent_at))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_largest_modest_values_are_taken_by_every_estimator(steady, sign):
+    model, sent = steady
+    codec = Codec(model, 0)
+    mould = Mould.of(sent[-1], codec.decode(sent[-1])[0], model.form)
+
+    def filled(value):
+        return mould.frame(60, 0.5, np.full(mould.size // 8, sign * value, "<f8").tobytes())
+
+    most = np.nextafter(2.0**321, 0)
+    assert mould.size and mould.read(filled(most))[3] and not mould.read(filled(2.0**321))[3]
+    assert codec.decode(filled(most))[0].tick == 60

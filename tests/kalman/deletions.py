@@ -27,29 +27,29 @@ DELETIONS = [
     (
         "distance, norm",
         BOUND,
-        "np.sqrt(np.vecdot(distance, distance)) + self.radii.norm",
+        "block_norms(distance) + self.radii.norm",
         "self.radii.norm",
         "tests/kalman/test_bound.py::test_the_bound_covers_any_estimate",
     ),
     (
         "distance, each state",
         BOUND,
-        "np.abs(distance) + self.radii.entries",
+        "abs(distance) + self.radii.entries",
         "self.radii.entries",
         "tests/kalman/test_bound.py::test_the_bound_covers_any_estimate",
     ),
     (
         "every standing filter, norm",
         BOUND,
-        "self.radii.norm).max())",
-        "self.radii.norm).min())",
+        "largest(block_norms",
+        "min(block_norms",
         "tests/kalman/test_bound.py::test_a_lie_that_passes_every_test_is_covered[1]",
     ),
     (
         "every standing filter, each state",
         BOUND,
-        "self.radii.entries).max(axis=0)",
-        "self.radii.entries).min(axis=0)",
+        "np.maximum.reduce",
+        "np.minimum.reduce",
         "tests/kalman/test_bound.py::test_a_lie_that_passes_every_test_is_covered[1]",
     ),
     (
@@ -642,7 +642,7 @@ DELETIONS = [
     (
         "drift, one sample",
         RESIDUALS,
-        " + DRIFT * np.sqrt(1 - error_share**2)",
+        " + DRIFT * sqrt(1 - error_share * error_share)",
         "",
         "tests/kalman/test_thresholds.py::"
         "test_the_worst_noise_of_a_sensor_that_is_off_by_one_deviation_just_passes[1]",
@@ -650,7 +650,7 @@ DELETIONS = [
     (
         "drift, means",
         RESIDUALS,
-        "DRIFT * white_share + ",
+        "DRIFT * sqrt(white) + ",
         "",
         "tests/kalman/test_thresholds.py::"
         "test_the_worst_noise_of_a_sensor_that_is_off_by_one_deviation_just_passes[64]",
@@ -658,16 +658,16 @@ DELETIONS = [
     (
         "white noise in a mean",
         RESIDUALS,
-        "error_share, _WHITE * white_share)",
-        "error_share, 0 * white_share)",
+        "_WHITE_VARIANCE * white)",
+        "0 * _WHITE_VARIANCE)",
         "tests/kalman/test_thresholds.py::"
         "test_the_worst_noise_of_a_sensor_that_is_off_by_one_deviation_just_passes[16]",
     ),
     (
         "error_share in a mean",
         RESIDUALS,
-        "np.hypot(error_share, ",
-        "np.hypot(0 * error_share, ",
+        "sqrt(error + ",
+        "sqrt(",
         "tests/kalman/test_thresholds.py::"
         "test_a_filters_own_error_passes_though_it_never_averages_out[0.6]",
     ),
@@ -690,8 +690,8 @@ DELETIONS = [
     (
         "the strict limit",
         RESIDUALS,
-        "strict = np.maximum(worst, strict_ratio.max(axis=0))",
-        "pass",
+        "if any_doubted:",
+        "if False:",
         "tests/kalman/test_thresholds.py::"
         "test_a_sensor_that_is_only_loosely_checked_must_come_close_to_be_believed_again",
     ),
@@ -720,15 +720,15 @@ DELETIONS = [
     (
         "guard: a NaN fails",
         RESIDUALS,
-        "np.fmin(np.abs",
-        "np.minimum(np.abs",
+        "np.fmin(abs",
+        "np.minimum(abs",
         "tests/kalman/test_thresholds.py::"
         "test_a_residual_that_has_overflowed_fails_and_leaves_nothing[nan]",
     ),
     (
         "guard: an ended lie is forgotten",
         RESIDUALS,
-        "if (failing := worst > 1).any():",
+        "if some(failing := worst > 1):",
         "if False:",
         "tests/kalman/test_thresholds.py::"
         "test_the_end_of_a_small_lie_shows_sooner_than_the_longest_span",
@@ -736,7 +736,7 @@ DELETIONS = [
     (
         "guard: means begin again",
         BANK,
-        "means.cleared(anew[:, system.owner]) if anew.any() else means",
+        "means.cleared(system.by_reading(anew)) if some(anew) else means",
         "means",
         "tests/kalman/test_thresholds.py::"
         "test_a_filter_with_a_new_start_does_not_fail_again_on_its_old_means",
@@ -766,8 +766,8 @@ DELETIONS = [
     (
         "variances add in a mean",
         RESIDUALS,
-        "np.hypot(error_share",
-        "np.add(error_share",
+        "sqrt(error + _WHITE_VARIANCE * white)",
+        "(error_share + _WHITE * sqrt(white))",
         "tests/kalman/test_thresholds.py::"
         "test_a_filters_error_and_a_sensors_noise_add_as_variances",
     ),
@@ -1086,14 +1086,14 @@ DELETIONS = [
     (
         "fresh samples: their test",
         FRESH,
-        "            if fits or size.max(initial=0.0) <= _LIMIT:",
-        "            if True:",
+        "if fits or largest(size) <= _LIMIT:",
+        "if True:",
         "tests/kalman/test_fresh.py::test_more_than_s_new_lies_leave_the_prediction",
     ),
     (
         "fresh samples: doubted sensors",
         FRESH,
-        " & ~bank.suspicion.doubted[system.owner]",
+        " & ~system.by_reading(bank.suspicion.doubted)",
         "",
         "tests/kalman/test_fresh.py::"
         "test_a_doubted_sensor_is_left_out_though_its_newest_sample_would_pass",

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, block_norms
-from dsst_agents.core.tolerances import SIGMAS
+from dsst_agents.core.arrays import Array, every, some
 from dsst_agents.estimators.kalman.cadence import Cadence
 from dsst_agents.estimators.kalman.decoder import Ruling, Suspicion, decide
 from dsst_agents.estimators.kalman.residuals import ResidualMeans, Scores
@@ -37,7 +36,7 @@ class Gain(NamedTuple):
         return self.update.repeated(self.repeats) if self.repeats else self.update.posterior
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Bank:
     """X = [x_J, M_J] is K x N x columns. Column 0 is each filter's state. The others are what the
     filter makes of each calibration error and each gain error at its limit: M in equation (8).
@@ -69,7 +68,7 @@ class Bank:
             steps=0,
             X=X,
             uncertainty=uncertainty,
-            scale=system.scales(_largest_states(system, X, uncertainty.root), Scales()),
+            scale=system.scales(_largest_states(system, X, uncertainty, None), Scales()),
             means=ResidualMeans.empty(filters, len(system.C)),
             suspicion=Suspicion.none(system.design),
             cadence=Cadence.unheard(sources),
@@ -83,7 +82,7 @@ class Bank:
 
         X = self._predicted(system)
         scale = self._scale_for(system, X)
-        gain, earlier = self._gain(system, reads[:, system.owner] & present, scale)
+        gain, earlier = self._gain(system, system.by_reading(reads) & present, scale)
         update = gain.update
         change, residuals = update.apply(_regressors(system, self.tick, y, present) - system.C @ X)
 
@@ -91,14 +90,15 @@ class Bank:
         if system.sensor_errors:
             systematic_allowance = np.abs(residuals[:, :, 1:]).sum(axis=2)
             allowance = allowance + systematic_allowance
-        means, by_reading = self.means.add(
+        means, scores = self.means.add(
             residual=residuals[:, :, 0],
             allowance=allowance,
             error_share=update.error_share,
             present=present,
-            any_doubted=bool(self.suspicion.distrust.any()),
+            any_doubted=some(self.suspicion.doubted),
         )
-        scores = Scores(*map(system.by_source, by_reading))
+        if not system.one_each:
+            scores = Scores(*map(system.by_source, scores))
         sampled = system.by_source(present)
         cadence = self.cadence.after(sampled)
         decided = decide(design, self.suspicion, scores, sampled, cadence.heard)
@@ -109,7 +109,7 @@ class Bank:
         X = X + change
         uncertainty = update.posterior
         held = gain if gain.most else None
-        if ruling.failed.any():
+        if some(ruling.failed):
             X, uncertainty = reseeded(X, gain.uncertainty(), ruling)
             held = None
         elif held is None and (self.held or self.steps % _LOOK_EVERY == _LOOK_EVERY - 1):
@@ -119,7 +119,7 @@ class Bank:
         # A sensor's means in a filter begin again when the filter does, or starts to read it.
         if suspicion is not self.suspicion:
             anew = ruling.failed[:, None] | (suspicion.reads(design) & ~reads)
-            means = means.cleared(anew[:, system.owner]) if anew.any() else means
+            means = means.cleared(system.by_reading(anew)) if some(anew) else means
         return Bank(
             tick=self.tick + 1,
             steps=self.steps + 1,
@@ -139,12 +139,12 @@ class Bank:
         if not self.steps:
             return self.X
         X = system.A @ self.X
-        X[:, :, 0] += system.drive(self.tick - 1)
+        if system.has_input:
+            X[:, :, 0] += system.drive(self.tick - 1)
         return X
 
     def _scale_for(self, system: System, X: Array) -> Scales:
-        standing = self.ruling.standing if self.ruling else slice(None)
-        sizes = _largest_states(system, X[standing], self.uncertainty.root[standing])
+        sizes = _largest_states(system, X, self.uncertainty, self.ruling)
         return system.scales(sizes, self.scale, self.tick)
 
     def _gain(self, system: System, uses: Array, scale: Scales) -> tuple[Gain, Uncertainty]:
@@ -159,16 +159,18 @@ class Bank:
         return Gain(Update(system, prior, uses, scale)), earlier
 
 
-def _largest_states(system: System, X: Array, root: Array) -> Array:
-    """The most that each entry of the state may be, if one of these filters is honest."""
-    largest = np.abs(X[:, :, 0]) + SIGMAS * block_norms(root)
-    return np.asarray(largest.max(axis=0) / system.design.units)
+def _largest_states(system: System, X: Array, known: Uncertainty, last: Ruling | None) -> Array:
+    """The most that each entry of the state may be, if one of the standing filters is honest."""
+    each = abs(X[:, :, 0]) + known.entry_radii
+    sizes: Array = np.maximum.reduce(each.compress(last.standing, 0) if last else each)
+    return sizes / system.design.units
 
 
 def _regressors(system: System, tick: int, y: Array, present: Array) -> Array:
     """m x columns: the readings less their known part, then each error of (7) at its limit."""
-    y = np.where(present, y, 0)
-    measured = (y - system.feedthrough(tick))[:, None]
+    if not every(present):
+        y = np.where(present, y, 0)
+    measured = (y - system.feedthrough(tick) if system.has_feedthrough else y)[:, None]
     if not system.sensor_errors:
         return measured
     return np.hstack([measured, system.calibration_columns, system.gain_columns * y[:, None]])

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, block_norms, largest
 from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.scales import Scale
@@ -46,8 +46,8 @@ class Enclosure(NamedTuple):
     def bounds(self, x: Array) -> tuple[float, Array]:
         """On the norm of the error of any estimate x, (12), and on each entry, (13)."""
         distance = self.centres - x
-        bound = float((np.sqrt(np.vecdot(distance, distance)) + self.radii.norm).max())
-        state_bound = (np.abs(distance) + self.radii.entries).max(axis=0)
+        bound = largest(block_norms(distance) + self.radii.norm)
+        state_bound = np.maximum.reduce(abs(distance) + self.radii.entries)
         return bound, state_bound
 
 
@@ -55,8 +55,10 @@ def enclose(system: System, bank: Bank, standing: Array, prior: Radii, now: int)
     """The standing filters carried forward to `now`. `prior` are their `prior_radii` for that."""
     n = system.design.n
     last = bank.tick - 1
-    X = system.transition(now - last, bank.scale).power[:n] @ bank.X[standing]
-    centres = X[:, :, 0] + system.forced_response(last, now)[:n]
+    X = system.transition(now - last, bank.scale).power[:n] @ bank.X.compress(standing, 0)
+    centres = X[:, :, 0]
+    if system.has_input:
+        centres = centres + system.forced_response(last, now)[:n]
     if (rounding := system.unforeseen_rounding(last, now)) is not None:
         prior = prior.plus(Radii(np.linalg.norm(rounding[None, :n], axis=1), rounding[:n]))
     if not system.sensor_errors:

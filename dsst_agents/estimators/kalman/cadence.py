@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, every
 
 _SILENT_AFTER = 12  # ticks without a sample: as long as a stream that has stopped is waited for
 _GAPS = 4  # of a source's own, on top of that, so that a slow one may lose three samples in a row
@@ -33,7 +33,7 @@ class Cadence(NamedTuple):
 
     def after(self, sampled: Array) -> "Cadence":
         """After a tick at which these sources had a sample."""
-        if self.regular and sampled.all():
+        if self.regular and every(sampled):
             return self
         # An outage counts as a gap of at most twice the silence that was allowed.
         ended = np.minimum(self.quiet, 2 * _allowed_silence(self.gap)) * (self.quiet < np.inf)

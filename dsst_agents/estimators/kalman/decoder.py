@@ -24,7 +24,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, largest, some
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.residuals import Scores
 
@@ -71,6 +71,10 @@ class Suspicion(NamedTuple):
 
     def reads(self, design: Design) -> Array:
         """Filters x sources."""
+        if self.settled:
+            return self.settled.verdict.reads
+        if not some(self.fallen):
+            return design.subsets
         return design.subsets & ~(self.fallen[:, None] & self.doubted)
 
 
@@ -102,14 +106,14 @@ def decide(
     `scores` are filters x sources. `sampled` marks the sources with a sample of this tick; the
     others' scores are zero. `heard` marks those that have not fallen silent.
     """
-    if scores.worst.max() <= 1 and not (past.too_many or past.distrust.any()):
+    if largest(scores.worst) <= 1 and not (past.too_many or some(past.doubted)):
         # The usual tick. With no sensor doubted, no filter is fallen and nobody is accused.
         return past, Ruling(design.hypotheses, _ALL, failed=past.fallen, named=past.accused)
     if settled := past.settled:  # as during a steady attack
-        was = settled.verdict
+        results, was, ruling = settled
         best = _ALL if was.best == _ALL else _best(was.reads, was.judges, scores)
-        if _results(design, scores, best, sampled, heard) == settled.results:
-            return past, settled.ruling._replace(best=best)
+        if _results(design, scores, best, sampled, heard) == results:
+            return past, Ruling(ruling.standing, best, ruling.failed, ruling.named)
     verdict = _judge_filters(design, past, scores)
     if verdict is None:
         return None
@@ -137,31 +141,37 @@ def decide(
     ruling = Ruling(verdict.standing, verdict.best, failed=failed, named=named)
     # With no failure and at most s doubted, no rule above has ranked sensors by their scores.
     unranked = not failed.any() and doubted.sum() <= design.s
-    if unranked and all(np.all(a == b) for a, b in zip(suspicion[:4], past[:4], strict=True)):
+    if unranked and _state(suspicion) == _state(past):
         results = _results(design, scores, verdict.best, sampled, heard)
         suspicion = suspicion._replace(settled=_Settled(results, verdict, ruling))
     return suspicion, ruling
 
 
+def _state(suspicion: Suspicion) -> tuple[bytes, bytes, bytes, int]:
+    fallen, distrust, accused, too_many, _ = suspicion
+    return fallen.tobytes(), distrust.tobytes(), accused.tobytes(), too_many
+
+
 def _results(design: Design, scores: Scores, best: int, sampled: Array, heard: Array) -> bytes:
     """Every comparison that the rules make of the scores."""
+    now, _, worst, strict, ongoing = scores
     results = (
-        scores.worst > 1,
-        scores.now > 1,
-        (design.subsets & (scores.now >= _NARROWLY)).any(axis=1),
-        scores.worst[best] > 1,
-        scores.strict[best] <= 1,
-        scores.now[best] > _GROSS,
-        scores.ongoing[best] > 1,
+        worst > 1,
+        now > 1,
+        np.logical_or.reduce(design.subsets & (now >= _NARROWLY), axis=1),
+        worst[best] > 1,
+        strict[best] <= 1,
+        now[best] > _GROSS,
+        ongoing[best] > 1,
         sampled,
         heard,
     )
-    return b"".join([each.tobytes() for each in results])
+    return b"".join(map(np.ndarray.tobytes, results))
 
 
 def _best(reads: Array, judges: Array, scores: Scores) -> int:
-    misfit = (reads * scores.worst**2).sum(axis=1)
-    return int(np.argmin(np.where(judges, misfit, np.inf)))
+    misfit = np.vecdot(reads * scores.worst, scores.worst)
+    return int(np.where(judges, misfit, np.inf).argmin())
 
 
 def _judge_filters(design: Design, past: Suspicion, scores: Scores) -> _Verdict | None:

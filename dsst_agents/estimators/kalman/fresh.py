@@ -15,7 +15,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, block_norms
+from dsst_agents.core.arrays import Array, block_norms, largest
 from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.residuals import DRIFT
@@ -105,14 +105,14 @@ class FreshCorrector:
         drive, feedthrough = system.signals(first, now + 1)
         v = np.concatenate([X[:, 0] + system.forced_response(last, first), drive[:-1].ravel()])
         y = readings(first, now + 1)
-        uses = ~np.isnan(y) & ~bank.suspicion.doubted[system.owner]
+        uses = ~np.isnan(y) & ~system.by_reading(bank.suspicion.doubted)
         for _ in range(system.design.s + 1):  # each round leaves out a source that is plainly wrong
             step = self._correction(now - last, uses.tobytes())
             innovation = (y - feedthrough).take(step.chosen) - step.to_readings.dot(v)
-            size = np.abs(step.to_residuals.dot(innovation))
-            if not (fits := size.max(initial=0.0) <= _LIMIT):
+            size = abs(step.to_residuals.dot(innovation))
+            if not (fits := largest(size) <= _LIMIT):
                 size -= self._systematic_allowance(step, y, X[:, 1:])
-            if fits or size.max(initial=0.0) <= _LIMIT:
+            if fits or largest(size) <= _LIMIT:
                 return step.to_state.dot(v) + step.gain.dot(innovation)
             worst = np.argmax(size if np.isfinite(size).all() else np.abs(innovation))
             uses &= system.owner != system.owner[step.reading[worst]]

@@ -104,8 +104,7 @@ class SampleCodec:
         return RelayedSamples(contents, contents.read(raw))
 
     def form(self, tick: int, body: RelayedSamples) -> Form:
-        contents, values = body
-        return Form(values.nbytes, 0, contents.read, lambda _, new: RelayedSamples(contents, new))
+        return Form(body.values.nbytes, 0)
 
     def _joined(self, *messages: tuple[Contents, int]) -> Joined:
         """Each comes with the ticks since it was sent."""

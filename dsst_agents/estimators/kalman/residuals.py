@@ -14,13 +14,15 @@ The means are exponential, with the weight 1 / span for the newest sample.
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy import sqrt
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, every, some
 from dsst_agents.core.tolerances import HUGE, SIGMAS
 
 SPANS = np.array([1.0, 4, 16, 64])  # samples; a lie that is half as large takes the next span
 _SPANS = SPANS[:, None, None]
-_WHITE = 1 / np.sqrt(2 * _SPANS - 1)  # the standard deviation of such a mean of white noise
+_WHITE_VARIANCE = 1 / (2 * _SPANS - 1)  # of such a mean of white noise
+_WHITE = np.sqrt(_WHITE_VARIANCE)
 # Standard deviations of its own noise by which an honest sensor may be off. Real residuals are
 # not white, and without this the longest span would accuse sensors for a small drift.
 DRIFT = 1.0
@@ -30,7 +32,11 @@ _STRICT = 2.0
 # Plus this many of the mean's noise. With seven, a lie that hovers at its limit is believed again
 # at each dip. With four, a real sensor that has drifted for a while stays named long after.
 _STRICT_NOISE = 5.5
+_STRICT_WHITE = DRIFT + _STRICT_NOISE * _WHITE
 _ENDED = 4.0  # standard deviations by which a shorter mean shows that a lie has ended
+_ENDED_WHITE = _ENDED * _WHITE[:-1]
+
+_largest = np.maximum.reduce  # over the spans
 
 
 class Scores(NamedTuple):
@@ -43,16 +49,17 @@ class Scores(NamedTuple):
     ongoing: Array  # `worst`, but zero where a mean fails that this reading does not bear out
 
 
-def limits(
-    allowance: Array, error_share: Array, *, strict: bool = False, sigmas: float = SIGMAS
-) -> Array:
+def limits(allowance: Array, error_share: Array, *, sigmas: float = SIGMAS) -> Array:
     """The right side of (10), spans x K x m."""
-    white_share = np.sqrt(1 - error_share**2)
-    if strict:
-        spread = _STRICT * error_share + _STRICT_NOISE * _WHITE * white_share
-    else:
-        spread = sigmas * np.hypot(error_share, _WHITE * white_share)
-    return allowance + DRIFT * white_share + spread
+    error = error_share * error_share
+    white = 1 - error
+    spread = sigmas * sqrt(error + _WHITE_VARIANCE * white)
+    return allowance + DRIFT * sqrt(white) + spread
+
+
+def _strict_limits(allowance: Array, error_share: Array) -> Array:
+    white_share = sqrt(1 - error_share * error_share)
+    return allowance + _STRICT * error_share + _STRICT_WHITE * white_share
 
 
 class ResidualMeans:
@@ -82,43 +89,45 @@ class ResidualMeans:
 
         `Scores.strict` is only worked out if some sensor is doubted.
         """
-        slack = allowance + DRIFT * np.sqrt(1 - error_share**2)
-        limit = slack + SIGMAS  # (10) for one sample
-        now = np.fmin(np.abs(residual) / limit, HUGE) * present  # fmin: a NaN fails, too
+        slack = allowance + DRIFT * sqrt(1 - error_share * error_share)
+        now = np.fmin(abs(residual) / (slack + SIGMAS), HUGE)  # (10); fmin: a NaN fails, too
+        plain = now > 1
         counted = present
-        plain = ~(np.abs(residual) / limit <= 1)
-        if plain.any():
+        if some(plain):
             # A reading that fails alone needs no averaging. It leaves nothing in the means, so an
             # outlier costs one sample, and the end of a lie shows at once. Nor does its allowance,
             # which grows with the reading under a gain error, and would blind the long spans.
             counted = present & ~plain
             residual, allowance = np.where(plain, 0, residual), np.where(plain, 0, allowance)
 
-        new = np.array([residual, allowance, error_share])[:, None]
-        means = self._means + (new - self._means) * (counted / _SPANS)
+        means = np.array([residual, allowance, error_share])[:, None] - self._means
+        means *= counted / _SPANS
+        means += self._means
         mean_residual, mean_allowance, mean_share = means[0], means[1], means[2]
-        size = np.abs(mean_residual) * present
+        size = magnitude = abs(mean_residual)
+        if not every(present):
+            now, size = now * present, size * present
         ratio = size / limits(mean_allowance, mean_share)
         ratio[0] = now
-        worst = strict = ratio.max(axis=0)
+        worst = strict = ongoing = _largest(ratio)
         if any_doubted:
-            strict_ratio = size / limits(mean_allowance, mean_share, strict=True)
-            strict = np.maximum(worst, strict_ratio.max(axis=0))
-        ongoing = worst
-        if (failing := worst > 1).any():
-            furthest = np.take_along_axis(mean_residual, 1 + ratio[1:].argmax(axis=0)[None], 0)[0]
-            ongoing = worst * (plain | (residual * np.sign(furthest) > slack))
-            _forget_ended_lies(mean_residual, np.where(failing, mean_allowance, np.inf))
-        recent = np.maximum(now, ratio[1])
-        scores = Scores(now=now, recent=recent, worst=worst, strict=strict, ongoing=ongoing)
-        return ResidualMeans(means), scores
+            strict = np.maximum(worst, _largest(size / _strict_limits(mean_allowance, mean_share)))
+        if some(failing := worst > 1):
+            if some(failing > plain):  # in a mean alone
+                span = 1 + ratio[1:].argmax(axis=0)
+                furthest = span.choose(mean_residual)
+                ongoing = worst * (plain | (residual * np.sign(furthest) > slack))
+            _forget_ended_lies(mean_residual, magnitude, mean_allowance, failing)
+        return ResidualMeans(means), Scores(now, np.maximum(now, ratio[1]), worst, strict, ongoing)
 
 
-def _forget_ended_lies(means: Array, allowance: Array) -> None:
-    """Cut each of the `means` down, in place, to what the next shorter one leaves room for.
+def _forget_ended_lies(means: Array, sizes: Array, allowance: Array, failing: Array) -> None:
+    """Cut each `failing` mean down, in place, to what the next shorter one leaves room for.
 
     Once a lie ends, a long mean then need not wait for its own span to forget it.
     """
-    for k in range(1, len(SPANS)):
-        most = np.abs(means[k - 1]) + _ENDED * _WHITE[k - 1] + allowance[k]
-        means[k] = np.copysign(np.minimum(np.abs(means[k]), most), means[k])
+    room = _ENDED_WHITE + allowance[1:]
+    if some(failing & (sizes[1:] > sizes[:-1] + room)):
+        for k in range(1, len(SPANS)):
+            most = np.where(failing, abs(means[k - 1]) + room[k - 1], np.inf)
+            means[k] = np.copysign(np.minimum(sizes[k], most), means[k])

@@ -4,6 +4,7 @@ A prior of 1e6 beside a noise of 1e-6 is beyond float64 once it is squared, so s
 are formed from their roots.
 """
 
+from functools import lru_cache, partial
 from itertools import accumulate
 from typing import Any
 
@@ -12,6 +13,8 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import EPS
 
+_lower = lru_cache(16)(partial(np.tri, dtype=bool))
+
 
 def square_root(*factors: Array) -> Array:
     """A lower triangular S with S S' = sum of F F', for factors F of shape (..., N, any)."""
@@ -19,8 +22,9 @@ def square_root(*factors: Array) -> Array:
     wide = np.empty((*max((factor.shape[:-1] for factor in factors), key=len), ends[-1]))
     for factor, end in zip(factors, ends, strict=True):
         wide[..., end - factor.shape[-1] : end] = factor
-    triangle: Any = np.linalg.qr(wide.mT, mode="r")
-    return triangle.mT
+    packed: Any = np.linalg.qr(wide.mT, mode="raw")[0]  # R', with reflectors above the diagonal
+    count = min(packed.shape[-2:])
+    return np.where(_lower(packed.shape[-2], count), packed[..., :count], 0.0)
 
 
 def covering_root(covariances: Array) -> Array:

@@ -7,7 +7,6 @@ be repaired when a node dies.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -110,7 +109,7 @@ class Streams:
         incoming = None
         if usable:
             incoming = self._codec.joined(*[(b.contents, self._now - t) for t, b in usable])
-            self._enter(incoming, [body.values for _, body in usable])
+            self._enter(incoming, np.concatenate([body.values for _, body in usable]))
         turned = self._now == now
         self._turn(now)
         ours = self._ages(now)
@@ -126,14 +125,13 @@ class Streams:
             return {}
         outgoing = self._codec.joined(*owed)
         self._route = _Route(incoming, outgoing, ours, kept, turned) if incoming else None
+        values = self._take(outgoing)
         return {
-            other: RelayedSamples(contents, values)
-            for other, (contents, _), values in zip(
-                neighbours, owed, self._take(outgoing), strict=True
-            )
+            other: RelayedSamples(contents, values[part])
+            for other, (contents, _), part in zip(neighbours, owed, outgoing.parts, strict=True)
         }
 
-    def again(self, now: int, values: Sequence[Array]) -> list[Array] | None:
+    def again(self, now: int, values: Array) -> Array | None:
         """`receive` and `send`, where the neighbours' messages hold what the last ones did."""
         self._turn(now - 1)
         route = self._route
@@ -151,8 +149,7 @@ class Streams:
         for other, progress in self._reported.items():
             self._reported[other] = _Progress(*self._repeated, progress.ages)
 
-    def _enter(self, messages: Joined, each: Sequence[Array]) -> None:
-        values = np.concatenate(each)
+    def _enter(self, messages: Joined, values: Array) -> None:
         self._hold(messages.span)
         places = self._row(self._now) + messages.places
         if math.isnan(values.dot(values)):  # a gap in a sender's table erases nothing
@@ -161,9 +158,8 @@ class Streams:
         self._table.put(places, values)
         np.maximum(self._reached, self._now - messages.news, out=self._reached)
 
-    def _take(self, messages: Joined) -> list[Array]:
-        values = self._table.take(self._row(self._now) + messages.places)
-        return [values[part] for part in messages.parts]
+    def _take(self, messages: Joined) -> Array:
+        return self._table.take(self._row(self._now) + messages.places)
 
     def _ages(self, now: int) -> bytes:
         """As in `Contents`. It also notes which streams have grown, and which have stopped."""
@@ -193,7 +189,11 @@ class Streams:
 
     def readings(self, start: int, stop: int) -> Array:
         """A row for each of these ticks, which must still be kept; NaN for what has not come."""
-        return self._table.take(np.arange(start, stop) % len(self._table), axis=0)
+        table = self._table
+        first = start % len(table)
+        if first + stop - start <= len(table):
+            return table[first : first + stop - start]
+        return table.take(np.arange(start, stop) % len(table), axis=0)
 
     def keep_from(self, tick: int) -> None:
         self._needed = tick

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.arrays import Array, norm, some
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.cadence import Cadence
@@ -13,7 +13,7 @@ from dsst_agents.estimators.kalman.priors import bank_after_failure, first_bank
 from dsst_agents.estimators.kalman.system import System
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class SupervisedBank:
     """Like a Bank, it never changes, and depends only on the readings."""
 
@@ -37,7 +37,7 @@ class SupervisedBank:
 
         assert bank.ruling
         standing = bank.ruling.standing
-        blind = bool(_blind(system, bank.cadence)[standing].any())
+        blind = some(_blind(system, bank.cadence) & standing)
         widths = unbroken = None
         if not health.warm:
             unbroken = standing & (not skipped)
@@ -69,7 +69,7 @@ def _blind(system: System, cadence: Cadence) -> Array:
     dealt into groups. It gets longer, while its prediction keeps the bound true.
     """
     blind = system.blind(cadence.heard.tobytes())
-    if not blind.any():
+    if not some(blind):
         return blind
     design = system.design
     grouped = (cadence.heard & ~design.subsets).sum(axis=1) > design.s

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, largest
 from dsst_agents.core.inputs import ToldInput
 from dsst_agents.core.tolerances import SEEN
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
@@ -80,12 +80,15 @@ class System:
         self.identity = np.eye(len(design.A))
         self.sources: Array = np.flatnonzero(design.channels)  # their nodes
         self.owner = source_of_readings(design.channels)
+        self.one_each = len(self.sources) == len(self.owner)  # a source has a single reading
         self._first_readings = first_readings(self.owner)
         # A column for each calibration error and each gain error at its limit, as in M of (8).
         self.calibration_columns = np.diag(design.calibration)[:, design.calibration > 0]
         self.gain_columns = np.diag(design.gain_error)[:, design.gain_error > 0]
         self.sensor_errors = self.calibration_columns.shape[1] + self.gain_columns.shape[1]
         self._input = design.signal
+        self.has_input = self._input is not None
+        self.has_feedthrough = self.has_input or bool(design.offset.any())
         self._told = self._input if isinstance(self._input, ToldInput) else None
         self._reading_per_state = np.abs(design.C) @ design.units
         self._largest_feedthrough = np.abs(design.offset)
@@ -106,9 +109,13 @@ class System:
 
     def by_source(self, values: Array) -> Array:
         """The largest of each source's readings, along the last axis."""
-        if len(self.sources) == len(self.owner):
+        if self.one_each:
             return values
         return np.maximum.reduceat(values, self._first_readings, axis=-1)
+
+    def by_reading(self, values: Array) -> Array:
+        """Each source's value for each of its readings, along the last axis."""
+        return values if self.one_each else values.take(self.owner, axis=-1)
 
     def drive(self, tick: int) -> Array:
         """B u[tick]."""
@@ -152,11 +159,11 @@ class System:
         if self._told and tick is not None:
             sizes = np.maximum(sizes, self._drive_sizes(tick - 1, tick)[0])
         if not self._any_hidden:
-            scale = self.scale(float(sizes.max()), present.seen)
+            scale = self.scale(largest(sizes), present.seen)
             return Scales(scale, scale)
         return Scales(
             seen=self.scale(float(sizes[~self._hidden].max(initial=0.0)), present.seen),
-            hidden=self.scale(float(sizes.max()), present.hidden),  # seen states may drive them
+            hidden=self.scale(largest(sizes), present.hidden),  # seen states may drive them
         )
 
     def _evaluate(self, block: int) -> Signals:

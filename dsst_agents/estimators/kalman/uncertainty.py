@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, block_norms
 from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.system import Transition
@@ -35,6 +36,11 @@ class Uncertainty:
     def bounded(cls, noise_root: Array, start: Array) -> Self:
         """For G = noise_root @ noise_root.T and Z = `start`."""
         return cls(square_root(noise_root, start / SIGMAS), start)
+
+    @cached_property
+    def entry_radii(self) -> Array:
+        """K x N: seven standard deviations of each entry."""
+        return SIGMAS * block_norms(self.root)
 
     def predicted(self, transition: Transition) -> "Uncertainty":
         """S S' <- A^k S S' A'^k + Q_k and Z <- A^k Z: equation (4)."""

@@ -19,6 +19,7 @@ N is the window's length and L that of the sanity check. Readings are weighted, 
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
@@ -55,7 +56,8 @@ _TICKS_PER_LINK = 100  # membership's longest timeout, for which each link may h
 _SPARE_LINKS = 10  # a tree that is rebuilt after failures may be deeper than the design's
 
 
-class Bound(NamedTuple):
+@dataclass(slots=True)
+class Bound:
     """On the error of a state."""
 
     norm: float
@@ -85,7 +87,8 @@ class BlockLevels(Protocol):
         """|T_g xi| is at most this times |M xi|."""
 
 
-class Tolerances(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Tolerances:
     """The terms of equation (9) for data of one age and inflation; a number for each block."""
 
     noise: Array  # the terms that do not depend on the size of anything
@@ -289,7 +292,9 @@ class Budget:
             amplification=amplification,
         )
 
-    def estimate(self, fit: Bound, now: int, size: float) -> tuple[Bound, float]:
+    def estimate(
+        self, fit: float, fit_entries: Array, now: int, size: float
+    ) -> tuple[Bound, float]:
         """Equation (13): from the error of the fit to that of the estimate of x[now].
 
         `size` is that of the fitted state plus the untracked size. Also returns the bound's norm
@@ -298,8 +303,8 @@ class Budget:
         growth, rounding = self._over_a_window
         carry_rounding = rounding * size
         hidden_state = self.hidden_state(now) if self._design.hidden_start else 0.0
-        tracked = fit.norm + (growth.process_noise + carry_rounding + TINY)
-        entries = fit.entries + (growth.process_noise_entries + (carry_rounding + TINY))
+        tracked = fit + (growth.process_noise + carry_rounding + TINY)
+        entries = fit_entries + (growth.process_noise_entries + (carry_rounding + TINY))
         if hidden_state:
             entries += hidden_state * self._hidden_share
         return Bound(tracked + hidden_state, entries), tracked

@@ -1,15 +1,17 @@
 """From W to a certified estimate of the state now. Equations are those of docs/method.md."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.estimators.window.budget import Bound, block_errors
+from dsst_agents.estimators.window.budget import Bound, Tolerances, block_errors
 from dsst_agents.estimators.window.decoder import Decoder
-from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.geometry import Blocks, Geometry
 from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.estimators.window.standing import FORGIVEN_AFTER, round_trip
 from dsst_agents.protocol.reports import Reason
+from dsst_agents.ssr.certificate import Certificate
+from dsst_agents.ssr.problem import Fit, Solution
 
 # A large network waits out a wave of changes, since factoring for each would overrun the tick.
 _LARGE = 500  # nodes times rows of D
@@ -19,7 +21,8 @@ _LONGEST_WAIT = 12  # ticks since the last estimate, lest steady change put it o
 Sets = tuple[int, int]  # two sets of sensors
 
 
-class Estimate(NamedTuple):
+@dataclass(slots=True)
+class Estimate:
     x: Array
     bound: Bound
     tracked_bound: float  # its norm without the hidden state
@@ -28,6 +31,18 @@ class Estimate(NamedTuple):
     size: float  # of all that the plant rounds
     age: int  # of the oldest data in it
     excluded: frozenset[int]  # block ids
+
+
+@dataclass(frozen=True, slots=True)
+class _Course:
+    """All that an estimate takes besides the sums. It depends on W's labels and on the support."""
+
+    kept: Array | None  # the blocks that are not convicted; None: all
+    age: int
+    blocks: Blocks
+    tolerances: Tolerances
+    fit: Fit
+    certificate: Certificate
 
 
 class Certifier:
@@ -41,6 +56,7 @@ class Certifier:
         self._failed_with: Sets | None = None  # sensors and accused, if their pools are too few
         self._accused = 0  # as last seen
         self._stirred_at = -math.inf  # the last estimate, or a change of the accused after one
+        self._course: _Course | None = None  # of the last estimate
 
     @property
     def unpooled(self) -> bool:
@@ -66,8 +82,11 @@ class Certifier:
         if incomplete or mixes_attacks:
             self._decoded_sets = None
             return Reason.SETTLING
+        kept = None
         if W.alone & W.accused:
-            W = self._without_convicted(W)
+            # A known lie may be an old one, so it would count beside the s liars of today.
+            kept = geometry.blocks_without(W.pooled, W.alone, W.accused)
+            W = W._replace(alone=W.alone & ~W.accused, sums=W.sums.take(kept, 0))
         sets = W.pooled, W.alone
         if sets != self._sets:
             self._sets = sets
@@ -89,35 +108,45 @@ class Certifier:
             return self._too_few(now, W)
         if self._failed_with is not None:
             self._reconsider(W)
+        fit = blocks.problem.fit(solution.excluded)
+        self._course = course = _Course(kept, age, blocks, tolerances, fit, certificate)
+        if not (estimate := self._certified(now, course, solution, known, untracked_size)):
+            return Reason.TOO_FEW
+        self._decoded_sets = sets
+        return estimate
 
+    def again(self, now: int, sums: Array) -> Estimate | None:
+        """The usual case of `estimate`: it gave one last tick, and only the sums of W differ.
+
+        None if the same support does not do.
+        """
+        if not (course := self._course):
+            return None
+        if course.kept is not None:
+            sums = sums.take(course.kept, 0)
+        known, untracked_size = self._geometry.untracked(now, course.age)
+        solution = course.fit.solve(course.blocks.data(sums, course.tolerances, untracked_size))
+        if solution.doubtful or not solution.consistent:
+            return None
+        return self._certified(now, course, solution, known, untracked_size)
+
+    def _certified(
+        self, now: int, course: _Course, solution: Solution, known: Array | None, untracked: float
+    ) -> Estimate | None:
+        """None if its bound overflows. `known` and `untracked` are from `Geometry.untracked`."""
+        geometry, tolerances, xi = self._geometry, course.tolerances, solution.state
         # x[now] = A^(N-1) xi + what the input adds
-        x = geometry.to_now.dot(solution.state)
+        x = geometry.to_now.dot(xi)
         if known is not None:
             x += known
         errors = block_errors(solution, tolerances)  # (11)
-        (fit, metric_bound), entries = certificate.bounds(errors, tolerances.amplification)  # (12)
-        size = solution.size + untracked_size
-        bound, tracked = geometry.budget.estimate(Bound(fit, entries), now, size)  # (13)
+        norms, entries = course.certificate.bounds(errors, tolerances.amplification)  # (12)
+        size = solution.size + untracked
+        bound, tracked = geometry.budget.estimate(norms[0], entries, now, size)  # (13)
         if not math.isfinite(bound.norm):
-            return Reason.TOO_FEW
-        self._decoded_sets = sets
+            return None
         self._decoded_at = self._stirred_at = now
-        return Estimate(
-            x=x,
-            bound=bound,
-            tracked_bound=tracked,
-            xi=solution.state,
-            metric_bound=metric_bound,
-            size=size,
-            age=age,
-            excluded=self._decoder.excluded,
-        )
-
-    def _without_convicted(self, W: Partial) -> Partial:
-        """A known lie may be an old one, so it would count beside the s liars of today."""
-        heard, pooled, alone, accused, oldest, since, inflation, sums = W
-        kept = sums.take(self._geometry.blocks_without(pooled, alone, accused), 0)
-        return Partial(heard, pooled, alone & ~accused, accused, oldest, since, inflation, kept)
+        return Estimate(x, bound, tracked, xi, norms[1], size, course.age, self._decoder.excluded)
 
     def _expects_return(self, now: int, W: Partial) -> bool:
         """Whether a sensor that has stopped lying or been silent may still be on its way back."""

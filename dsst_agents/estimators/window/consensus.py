@@ -9,11 +9,12 @@ outlives its cause. Two partial sums that share a node are never added. Hence W 
 precisely the sum over the sensors that it names, even while the nodes disagree about the tree.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import accumulate, count
-from typing import NamedTuple
 
 import numpy as np
+from numpy import concatenate
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.window.geometry import Geometry
@@ -25,7 +26,8 @@ _Stamp = tuple[int, int, float]  # a term's age, `since` and inflation
 _Label = tuple[int, int, int, int, int, int, float, slice]  # a sum's sets, stamp and place
 
 
-class _Summation(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Summation:
     """How to form W and every eta from the terms' blocks, stacked, all at once."""
 
     add: Callable[[Array], Array]
@@ -42,11 +44,13 @@ class Consensus:
         self._summation: _Summation
         self._stamps: list[_Stamp] = []  # of the terms, for which the labels were made
         self._labels: list[_Label] = []  # of the sums
-        # Of the last step: the tree, the neighbours' terms, and the sets and the stamp of phi
-        self._tree: tuple[int, ...] = ()
-        self._senders: list[int] = []
-        self._terms: list[Partial] = []
+        # Of the last step: the neighbours' terms, the sets and the stamp of phi, and the result
+        self._terms: list[tuple[int, Partial]] = []
         self._own: object = None
+        self._summed: Array
+        # Of `again`: the place and the sets of each term, and what came
+        self._taken: list[tuple[slice, int, int]] | None = None
+        self._received: Array
 
     def receive(self, sender: int, tick: int, partial: Partial | None) -> None:
         if partial is None:
@@ -77,30 +81,49 @@ class Consensus:
         if stamps != self._stamps:
             self._stamps = stamps
             self._label(stamps)
-        self._tree, self._senders, self._terms = tree, senders[1:], terms[1:]
+        self._terms, self._taken = list(zip(senders[1:], terms[1:], strict=True)), None
         self._own = phi[:4], stamps[0]
-        summed = self._summation.add(np.concatenate(sums))
+        self._summed = summed = self._summation.add(concatenate(sums))
         results = [_labelled(now, label, summed) for label in self._labels]
         return results.pop(), dict(zip(tree, results, strict=True))
 
-    def again(
-        self, now: int, phi: Partial, received: Mapping[int, Array]
-    ) -> tuple[Partial, dict[int, Array]] | None:
-        """`step`, where each b is last tick's with the `received` sums; None unless phi is too."""
-        if (phi[:4], (now - phi.oldest, phi.since, phi.inflation)) != self._own:
-            return None
-        carry, sums = self._geometry.carry, [phi.sums]
-        for sender, b in zip(self._senders, self._terms, strict=True):
-            sums.append(carry(received[sender], b.pooled, b.alone, now - 1, now))
-        summed = self._summation.add(np.concatenate(sums))
-        *places, _ = self._summation.places
-        eta = {j: summed[place] for j, place in zip(self._tree, places, strict=True)}
-        return _labelled(now, self._labels[-1], summed), eta
+    def repeats(self, now: int, phi: Partial) -> bool:
+        """Whether phi is that of the last `step` in all but its tick and its sums."""
+        return (phi[:4], (now - phi.oldest, phi.since, phi.inflation)) == self._own
 
-    def renew(self, tick: int, received: Mapping[int, Array]) -> None:
-        """Each b is as it was, but of `tick` and with these sums."""
-        for sender, (then, b) in self.b.items():
-            self.b[sender] = tick, b._replace(oldest=b.oldest + tick - then, sums=received[sender])
+    def again(self, now: int, own: Array, received: Array) -> tuple[Array, Array]:
+        """`step` with the same terms but for their sums: phi's `own`, and every b's by sender.
+
+        Returns the sums of W, and those of every eta, stacked. `renew` must precede a `receive`.
+        """
+        geometry = self._geometry
+        if self._taken is None:
+            places = self._places()
+            self._taken = [(places[j], b.pooled, b.alone) for j, b in self._terms]
+        self._received = received = received.reshape(-1, geometry.width)
+        sums = [own]
+        for place, pooled, alone in self._taken:
+            sums.append(geometry.carry(received[place], pooled, alone, now - 1, now))
+        self._summed = summed = self._summation.add(concatenate(sums))
+        first = self._summation.places[-1].start
+        return summed[first:], summed[:first]
+
+    def total(self, now: int) -> Partial:
+        """W, after `step` or `again`."""
+        return _labelled(now, self._labels[-1], self._summed)
+
+    def renew(self, tick: int) -> None:
+        """Each b is as it was, but of `tick` and with the sums that `again` last took."""
+        for sender, place in self._places().items():
+            then, b = self.b[sender]
+            sums = self._received[place]
+            self.b[sender] = tick, b._replace(oldest=b.oldest + tick - then, sums=sums)
+
+    def _places(self) -> dict[int, slice]:
+        """Of each b's sums, if all are stacked by sender."""
+        senders = sorted(self.b)
+        ends = list(accumulate(len(self.b[j][1].sums) for j in senders))
+        return dict(zip(senders, map(slice, [0, *ends], ends), strict=True))
 
     def _label(self, stamps: list[_Stamp]) -> None:
         """Each sum has the largest age, `since` and inflation of its terms."""

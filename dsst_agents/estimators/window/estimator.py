@@ -1,23 +1,26 @@
 """`consensus` at one node: its parts, put together. It is also the other trackers' witness."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import cast
 
-import numpy as np
+from numpy import minimum
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.estimators.window.budget import Bound
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.consensus import Consensus
 from dsst_agents.estimators.window.geometry import Geometry
-from dsst_agents.estimators.window.messages import NO_VALUES, NOTHING, Body, Partial
+from dsst_agents.estimators.window.messages import NOTHING, Body, Partial
 from dsst_agents.estimators.window.sensor import Sensor
 from dsst_agents.estimators.window.status import StatusMachine
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings
-from dsst_agents.protocol.reports import Reason, Report
+from dsst_agents.protocol.reports import Reason, Report, Status
 
 # What is to be reported in place of a certified estimate, which was made from that W
 Instead = Callable[[Estimate, Partial], Estimate | Reason]
+
+_TRACKING, _NO_REASON = Status.TRACKING, Reason.NONE  # an enum is slow to look in
 
 
 class WindowEstimator:
@@ -34,13 +37,14 @@ class WindowEstimator:
         self._newest = dict.fromkeys(self._neighbours, (-1, 0))  # the tick and phase of each sum
         self._age = design.depth  # of the oldest data in the last W
         self._contributed_at = -1
-        self._received: tuple[int, dict[int, Array]] = -1, {}  # by the last `again`
+        self._steady = False  # the last estimate was reported as certified, from the usual pools
+        self._repeated_at = -1  # the tick of the last `again`
+        self._sums: Array  # of W, from that
         self.phi: Partial
-        self._W: Partial
 
     def add(self, tick: int, values: Readings, now: int) -> None:
         if None not in values:
-            readings = self._geometry.without_known(self._node, tick, cast(list[float], values))
+            readings = self._geometry.without_known(self._node, tick, cast("list[float]", values))
             self._sensor.add(tick, readings, now)
 
     def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
@@ -51,21 +55,23 @@ class WindowEstimator:
     def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
         if phase == 0:
             self._contribute(now)
-        self._W, eta = self._consensus.step(now, self.phi, view.tree)
-        self._age = now - self._W.oldest
+        W, eta = self._consensus.step(now, self.phi, view.tree)
+        self._age = now - W.oldest
         return {j: Body(eta[j], None) if j in eta else NOTHING for j in self._neighbours}
 
-    def again(self, now: int, values: Sequence[Array]) -> list[Array] | None:
-        self._contribute(now)
-        received = dict(zip(self._neighbours, values, strict=True))
-        if (summed := self._consensus.again(now, self.phi, received)) is None:
-            return None
-        self._W, eta = summed
-        self._received = now - 1, received
-        return [eta.get(j, NO_VALUES) for j in self._neighbours]
+    def again(self, now: int, values: Array) -> Array | None:
+        own = self._sensor.again(now) if self._steady else None
+        if own is None:
+            self._contribute(now)
+            if not self._consensus.repeats(now, self.phi):
+                return None
+            own = self.phi.sums
+        self._sums, sent = self._consensus.again(now, own, values)
+        self._repeated_at = now
+        return sent
 
     def resume(self) -> None:
-        self._consensus.renew(*self._received)
+        self._consensus.renew(self._repeated_at - 1)
 
     def _contribute(self, now: int) -> None:
         if now != self._contributed_at:
@@ -73,29 +79,34 @@ class WindowEstimator:
             self.phi = self._sensor.contribution(now, self._certifier.unpooled, self._age)
 
     def report(self, now: int, view: View, instead: Instead | None = None) -> Report:
-        W = self._W
+        quiet = self._steady and self._repeated_at == now
+        if quiet and (estimate := self._certifier.again(now, self._sums)):
+            self._sensor.judge(now, estimate, self._status.suspects)
+            self._status.again(now, estimate)
+            return self._report(now, view, _TRACKING, _NO_REASON, estimate.x, estimate.bound)
+        W = self._consensus.total(now)
         result = self._certifier.estimate(now, W, view.alive)
         witness = result if isinstance(result, Estimate) else None
         self._sensor.judge(now, witness, W.accused)
         if witness and instead:
             result = instead(witness, W)
-        verdict = self._status.update(now, result, W.accused, self._age)
-        status, reason, x, (bound, entries) = verdict
+        status, reason, x, bound = self._status.update(now, result, W.accused, self._age)
         if reason is Reason.UNEXPLAINED and not witness:
             self._sensor.forget()
-        entries = np.minimum(entries, bound)
+        few = W.accused.bit_count() <= self._geometry.s
+        self._steady = (
+            witness is not None and x is witness.x and few and not self._certifier.unpooled
+        )
+        return self._report(now, view, status, reason, x, bound)
+
+    def _report(
+        self, now: int, view: View, status: Status, reason: Reason, x: Array, bounds: Bound
+    ) -> Report:
+        bound = bounds.norm
+        entries = minimum(bounds.entries, bound)
         if self._units is not None:  # from the balanced plant's units to the user's
             x = x * self._units
             entries = entries * self._units
             bound *= float(self._units.max())
-        return Report(
-            tick=now,
-            status=status,
-            reason=reason,
-            bound=bound,
-            residual=self._sensor.residual,
-            estimate=x,
-            suspects=self._status.suspects,
-            alive=view.alive,
-            state_bound=entries,
-        )
+        residual, suspects = self._sensor.residual, self._status.suspects
+        return Report(now, status, reason, bound, residual, x, suspects, view.alive, entries)

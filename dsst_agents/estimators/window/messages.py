@@ -8,8 +8,6 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple, Self
 
-import numpy as np
-
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import finite_floats
 from dsst_agents.protocol.frames import Form
@@ -53,7 +51,6 @@ class Body(NamedTuple):
 
 
 NOTHING = Body(None, None)  # for a link that is not in the tree
-NO_VALUES = np.zeros(0)
 
 
 class BodyCodec:
@@ -109,16 +106,7 @@ class BodyCodec:
     def form(self, tick: int, body: Body) -> Form | None:
         if body.payload is not None:
             return None
-        if body.partial is None:
-            return Form(0, 2, lambda raw: NO_VALUES, lambda tick, values: NOTHING)
-        heard, pooled, alone, accused, oldest, since, inflation, first = body.partial
-        age, (count, width) = tick - oldest, first.shape
-
-        def fill(tick: int, sums: Array) -> Body:
-            partial = Partial(heard, pooled, alone, accused, tick - age, since, inflation, sums)
-            return Body(partial, None)
-
-        return Form(first.nbytes, 1, lambda raw: finite_floats(raw, count, width), fill)
+        return Form(0, 2) if body.partial is None else Form(body.partial.sums.nbytes, 1)
 
     def _pack_sets(self, heard: int, pooled: int, alone: int, accused: int) -> bytes:
         p = self._p

@@ -8,7 +8,7 @@ import math
 from collections import deque
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.estimators.window.budget import audit_tolerance, usual_misfit
+from dsst_agents.estimators.window.budget import Bound, audit_tolerance, usual_misfit
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Blocks, Geometry
 from dsst_agents.estimators.window.standing import Audit
@@ -28,6 +28,12 @@ class Reference:
     def add(self, now: int, estimate: Estimate) -> None:
         self._estimates.append((now, estimate))
 
+    def keep_last(self) -> None:
+        """No sample is late, so the earlier estimates are of no more use."""
+        estimates = self._estimates
+        while len(estimates) > 1:
+            estimates.popleft()
+
     def forget(self) -> None:
         self._estimates.clear()
 
@@ -46,7 +52,7 @@ class Reference:
         if (latest := self._latest(tick)) is None:
             return None
         then, estimate = latest
-        bound = estimate.bound._replace(norm=estimate.tracked_bound)
+        bound = Bound(estimate.tracked_bound, estimate.bound.entries)
         x, bound = self._geometry.predict(estimate.x, bound, then, tick)
         return x, bound.norm
 

@@ -5,6 +5,7 @@ Equations are those of docs/method.md.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,8 @@ _LEAST_OVERLAP = 1e-3
 _LEAST_FREEDOM = 1e-9  # 1 - a sample's leverage, below which that is rounding and nothing checks it
 
 
-class Reading(NamedTuple):
+@dataclass(slots=True)
+class Reading:
     sums: Array  # 1 x width: z for each channel, then the window's size
     residual: float  # the distance from the clean windows, over its tolerance
     inflation: float  # by how much gaps amplify the noise in z

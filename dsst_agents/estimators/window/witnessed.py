@@ -1,6 +1,7 @@
 """A node that runs an averaging tracker, and in the same messages the witness."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class Witnessed:
             if objection := self._convergence.objection(now, witness, distance, overflowed):
                 return objection
             bound = beside_witness(witness.bound, difference, distance)  # (15)
-            return witness._replace(x=witness.x + difference, bound=bound)
+            return replace(witness, x=witness.x + difference, bound=bound)
 
         return self._witness.report(now, view, instead)
 
