@@ -27,6 +27,7 @@ from launcher.terminal.watching import progress_bar
 
 Row = JsonObject  # tracker, applies, reason, truth, and the keys of `Scores`
 
+_OWN = "for the scenario's own tracker"
 _HEADS = {
     "error": "error",
     "error_if_spoofed": "if spoofed",
@@ -75,12 +76,15 @@ def run_comparison(
 
 
 def _case(source: str, fixed: JsonObject, own: Scenario, tracker: str, k: int) -> Scenario:
-    scenario = load_scenario(source, fixed | {"estimator.tracker": tracker, "seed": own.seed + k})
-    if scenario.tracker == own.tracker or not scenario.options:
+    changes = fixed | {"estimator.tracker": tracker, "seed": own.seed + k}
+    scenario = load_scenario(source, changes)
+    if scenario.tracker == own.tracker or not (scenario.options and own.options):
         return scenario
-    # Options that stand under no tracker's name are for the scenario's own.
-    mine = own.options or {}
-    kept = {key: value for key, value in scenario.options.items() if mine.get(key) != value}
+    # Options that stand under no tracker's name are for the scenario's own, so they are marked.
+    marked = load_scenario(
+        source, changes | {f"estimator.options.{key}": _OWN for key in own.options}
+    )
+    kept = {key: value for key, value in (marked.options or {}).items() if value != _OWN}
     return replace(scenario, options=kept or None)
 
 

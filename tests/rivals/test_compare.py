@@ -10,8 +10,10 @@ from click.testing import CliRunner
 import dsst_agents as dsst
 from dsst_agents.comparison import NO_SCORES, combined
 from launcher import main
+from launcher.local import comparing
 from tests.plants import document, errors
 
+NAMES = "median", "saturated", "mitra-sundaram"
 SLANTED = np.column_stack([np.cos(np.arange(6)), np.sin(np.arange(6))])
 EVENTS = [{"at": 50, "spoof": [2], "attack": "bias", "size": 4}]
 PLANT = {"x0": [1, 2], "noise": {"measurement": 1e-3}}
@@ -74,3 +76,14 @@ def test_over_seeds_never_counts_as_the_worst():
         ]
 
     assert (median(1, None, 5), median(1, None, None), median(3)) == (5, None, 3)
+
+
+def test_an_option_goes_only_to_the_tracker_that_it_is_for(tmp_path):
+    """Also where another's is the same as that of the scenario's own."""
+    options = {"reach": 3, "kappa": 2, "saturated": {"reach": 3, "rounds": 4}}
+    case = CASE | {"estimator": {"tracker": "median", "options": options}}
+    (path := tmp_path / "case.yaml").write_text(json.dumps(case))
+    own = dsst.load_scenario(path)
+    given = {name: comparing._case(str(path), {}, own, name, 0).options for name in NAMES}
+    assert given["median"] == {"reach": 3, "kappa": 2} and given["mitra-sundaram"] is None
+    assert given["saturated"] == {"reach": 3, "rounds": 4}
