@@ -124,7 +124,10 @@ class Station:
 
     def missing(self, step: int) -> int:
         """How many neighbours' frames of `step` have not come."""
-        return sum([step not in link.waiting for link in self._links.values()])
+        count = 0
+        for link in self._links.values():
+            count += step not in link.waiting
+        return count
 
     def exchange(
         self, tick: int, phase: int, samples: Iterable[Sample], clock: float = 0.0

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.packing import FLOAT
 
 
 class Status(IntEnum):
@@ -99,7 +100,7 @@ def to_record(report: Report, p: int, missed: bool = False) -> bytes:
     width = (p + 7) // 8
     return (
         _HEAD.pack(tick, status, reason, missed, bound, residual)
-        + estimate.astype("<f8", copy=False).tobytes()
+        + estimate.astype(FLOAT, copy=False).tobytes()
         + suspects.to_bytes(width, "little")
         + alive.to_bytes(width, "little")
     )
@@ -108,7 +109,7 @@ def to_record(report: Report, p: int, missed: bool = False) -> bytes:
 def to_details(report: Report, n: int, q: int, recorded: int = 0) -> bytes:
     """What travels beside a record: n bounds, q unknown inputs and the recorded internals."""
     if report.state_bound is not None and not (q or recorded):
-        return report.state_bound.astype("<f8", copy=False).tobytes()
+        return report.state_bound.astype(FLOAT, copy=False).tobytes()
     row = np.empty(n + q + recorded, "<f8")
     row[:n] = report.bound if report.state_bound is None else report.state_bound
     row[n : n + q] = np.nan if report.input_estimate is None else report.input_estimate

@@ -12,21 +12,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, largest
+from dsst_agents.core.packing import FLOAT
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.protocol.frames import Form
 
 OLDEST = 1000  # ticks; an older sample is of no use, and this age says that there is none
 BACKLOG = 32  # ticks of a source in one message; outlasts a burst of losses, and limits its size
 AGE = np.dtype("<u2")
-_VALUE = np.dtype("<f8")
 _HUGE_SQUARED = HUGE**2
 _NEVER = 1 << 62  # an age that lies before any tick
 
 
 def largest_body(sources: int, readings: int) -> int:
     """In bytes: an age and a count for each source, and the full backlog of every reading."""
-    return (AGE.itemsize + 1) * sources + _VALUE.itemsize * BACKLOG * readings
+    return (AGE.itemsize + 1) * sources + FLOAT.itemsize * BACKLOG * readings
 
 
 class Contents:
@@ -44,20 +44,21 @@ class Contents:
         lengths = np.frombuffer(counts, np.uint8).astype(int)
         if not len(newest) == len(lengths) == owner[-1] + 1:
             raise ValueError("ages or counts that are not one for each source")
-        if lengths.max() > BACKLOG or (newest + lengths).max() > OLDEST:
+        ends, sent = newest + lengths, lengths > 0
+        if largest(lengths) > BACKLOG or largest(ends) > OLDEST:
             raise ValueError("samples that are too many or too old")
-        self.news = np.where(lengths > 0, newest, _NEVER)  # the age of each source's newest value
-        # The ticks that the message reaches back.
-        self.span = int((newest + lengths)[lengths > 0].max(initial=0))
+        self.news = np.where(sent, newest, _NEVER)  # the age of each source's newest value
+        self.span = int(largest(ends * sent))  # the ticks that the message reaches back
         newest, lengths = newest[owner], lengths[owner]
-        readings = np.repeat(np.arange(len(owner)), lengths)
-        older = np.arange(len(readings)) - (np.cumsum(lengths) - lengths)[readings]
         # Where each value lies in a table of ticks x readings, from the start of the message's row.
-        self.places = readings - (newest[readings] + older) * len(owner)
+        # A value's age is its reading's newest, plus its position less that of its reading's first.
+        m, firsts = len(owner), lengths.cumsum() - lengths
+        places = (np.arange(m) - (newest - firsts) * m).repeat(lengths)
+        self.places = places - np.arange(len(places)) * m
 
     def read(self, raw: bytes) -> Array:
         """A message's values. Raises ValueError."""
-        values = np.frombuffer(raw, _VALUE)
+        values = np.frombuffer(raw, FLOAT)
         if len(values) != len(self.places):
             raise ValueError("samples of the wrong length")
         plainly_small = np.vdot(values, values) < _HUGE_SQUARED  # a NaN needs the slower look
@@ -92,7 +93,7 @@ class SampleCodec:
 
     def encode(self, tick: int, body: RelayedSamples) -> Sequence[object]:
         contents, values = body
-        return contents.ages, contents.counts, values.astype(_VALUE, copy=False).tobytes()
+        return contents.ages, contents.counts, values.astype(FLOAT, copy=False).tobytes()
 
     def decode(self, tick: int, fields: Sequence[Any]) -> RelayedSamples:
         ages, counts, raw = fields
@@ -123,5 +124,5 @@ class SampleCodec:
         """
         ages = np.frombuffer(ours, AGE).astype(int)
         lacking = np.frombuffer(theirs, AGE).astype(int) + since - ages
-        counts = np.minimum(lacking, kept - ages).clip(0, BACKLOG)
+        counts = np.maximum(np.minimum(np.minimum(lacking, kept - ages), BACKLOG), 0)
         return self.contents(ours, counts.astype(np.uint8).tobytes())

@@ -38,6 +38,7 @@ class PlantLine:
         self._dialer = Dialer(transport, PLANT, zmq.DEALER, queue=16)
         self.socket = self._dialer.socket
         self.socket.rcvtimeo = PATIENCE_MS
+        self._recv = self.socket.recv
         self.stopped = False
         self.peers: list[int] = []  # under lockstep, those of the ticks at work, less the gone
         self._todo: deque[messages.Ticks] = deque()
@@ -81,7 +82,7 @@ class PlantLine:
     def read(self) -> None:
         """Take one message, if it comes within the socket's timeout."""
         try:
-            message = messages.PLANT_TO_NODE.read(self.socket.recv())
+            message = messages.PLANT_TO_NODE.read(self._recv())
         except zmq.Again:
             return
         if isinstance(message, messages.Ticks):
@@ -136,6 +137,7 @@ class NeighbourLines:
         self.inbox.maxmsgsize = max(1 << 20, 4 * frame_limit(model))
         self.inbox.rcvtimeo = PATIENCE_MS
         transport.listen(self.inbox, fd)
+        self._recv = self.inbox.recv  # a socket is slow to look in
         self._out = {
             j: Dialer(transport, name, zmq.PUSH, queue=64, keep=keep)
             for name, j in self._senders.items()
@@ -148,17 +150,17 @@ class NeighbourLines:
     def take(self, station: Station, plant: PlantLine, flags: int = 0) -> bool:
         """Hand the station one frame; False if none comes within the socket's timeout."""
         try:
-            frame = self.inbox.recv(flags, False)
+            frame = self._recv(flags, False)
         except zmq.Again:
             return False
         station.receive(self._senders[sender_of(frame)], frame.bytes, plant.time())
         return True
 
-    def drain(self, station: Station, plant: PlantLine, most: int = _DRAIN) -> None:
-        """Hand it those that have come."""
-        for _ in range(most):
-            if not self.take(station, plant, NOBLOCK):
-                return
+    def drain(self, station: Station, plant: PlantLine, most: int = _DRAIN) -> bool:
+        """Hand it those that have come. Returns whether there may be more."""
+        while most and self.take(station, plant, NOBLOCK):
+            most -= 1
+        return not most
 
     def discard(self) -> None:
         """Unread, a neighbour's queue fills; it then dials again, and each queue stays."""

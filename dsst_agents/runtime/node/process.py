@@ -22,7 +22,8 @@ from dsst_agents.runtime.node.reporting import MonitorLine
 from dsst_agents.runtime.transport import Transport
 
 _BUSY = 400  # node-ticks a second, above which waking for every frame costs too much
-_TIMED_EVERY = 8  # ticks; a busy network takes the latencies of only so many
+# A busy network takes the latencies of one tick in so many, and of one in so many seconds at most.
+_TIMED_EVERY, _TIMED_SECONDS = 8, 0.4
 # Seconds of silence before a node says that it waits. Roles take a while to start.
 _SILENCE, _FIRST_SILENCE = 1.0, 10.0
 
@@ -47,6 +48,10 @@ def run_node(
         Node(transport, model or load_model(role), stopping, fd).run()
 
 
+def _timed_every(p: int, period: float) -> int:
+    return max(_TIMED_EVERY, round(_TIMED_SECONDS / period)) if p / period > _BUSY else 1
+
+
 class Node:
     def __init__(
         self, transport: Transport, model: Model[Any], stopping: Callable[[], bool], fd: int | None
@@ -60,7 +65,7 @@ class Node:
         self._station: Station | None = None
         self._neighbours = NeighbourLines(transport, model, self._index, keep=lockstep, fd=fd)
         self._plant = PlantLine(transport, design)
-        self._timed_every = _TIMED_EVERY if lockstep or design.p / self._plant.period > _BUSY else 1
+        self._timed_every = _TIMED_EVERY if lockstep else _timed_every(design.p, self._plant.period)
         self._monitor = MonitorLine(transport, design)
         lines = self._plant, self._neighbours, self._monitor
         self._clock = (

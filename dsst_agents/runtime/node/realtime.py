@@ -6,7 +6,7 @@ from dsst_agents.engine.station import Station
 from dsst_agents.protocol.messages import Ticks
 from dsst_agents.runtime.node.lines import PATIENCE_MS, NeighbourLines, PlantLine
 from dsst_agents.runtime.node.reporting import MonitorLine
-from dsst_agents.runtime.transport import POLLIN
+from dsst_agents.runtime.transport import NOBLOCK, POLLIN
 
 _CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; more is skipped
 _CATCH_UP_TICKS = 4  # or so many ticks, for a slow plant
@@ -38,7 +38,7 @@ class RealTime:
             if sock is self._plant.socket:
                 self._plant.read()
             else:
-                self._neighbours.drain(station, self._plant)
+                self._neighbours.take(station, self._plant, NOBLOCK)
 
     def _await_plant(self) -> None:
         """Frames may be just ahead of the first tick. Those that have sat out a wait are not."""
@@ -57,8 +57,8 @@ class RealTime:
         plant, neighbours = self._plant, self._neighbours
         first = tick * station.phases
         # Usually just the missing frames are there, and finding the queue empty is not free.
-        neighbours.drain(station, plant, station.missing(first - 1))
-        if station.missing(first - 1):
+        more = neighbours.drain(station, plant, station.missing(first - 1))
+        if more and station.missing(first - 1):
             neighbours.drain(station, plant)
         neighbours.send(station.exchange(tick, 0, samples, plant.time()))
         for phase in range(1, station.phases):
