@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
+import tracemalloc
 from functools import partial
 from pathlib import Path
 from subprocess import DEVNULL
@@ -15,13 +17,18 @@ from scipy.linalg import expm
 
 import dsst_agents as dsst
 from benchmarks.common import DEGREE_4, cpu_time, field, oscillators, table, with_tracker
+from dsst_agents.core.arrays import Array
+from dsst_agents.engine.stage import Stage
+from dsst_agents.estimators import load_model
+from dsst_agents.estimators.kalman.model import KalmanModel
 from dsst_agents.planning import make_plan
+from dsst_agents.scenario import Scenario
 from dsst_agents.simulation import Simulation
 
 
-def _cost(command: str, path: Path) -> tuple[float, float, dict[str, Any]]:
+def _cost(command: str, path: Path | str, *options: str) -> tuple[float, float, dict[str, Any]]:
     """Seconds of CPU and peak MiB of the whole command, and what it prints."""
-    words = [sys.executable, "-m", "launcher.main", command, str(path), "--json"]
+    words = [sys.executable, "-m", "launcher.main", command, str(path), *options, "--json"]
     with (
         tempfile.TemporaryFile() as out,
         subprocess.Popen(words, stdout=out, stderr=DEVNULL) as run,
@@ -72,6 +79,57 @@ def scale() -> None:
             rows.append([tracker, p, n, s, ticks, *check, *simulate, each, sent])
     header = ["tracker", "p", "n", "s", "ticks", "check, s", "MiB", "simulate, s", "MiB"]
     table("Whole commands, degree 4", [*header, "µs per node-tick", "bytes per link"], rows)
+
+
+def _bank_step(document: dict[str, Any], loss: float) -> tuple[int, float, float]:
+    """The filters; and the median seconds of a step and the peak bytes, under the attack."""
+    scenario = dsst.load_scenario(document)
+    model = load_model(make_plan(scenario).design.to_bytes())
+    assert isinstance(model, KalmanModel)
+    readings = _readings(scenario)
+    readings[np.random.default_rng(0).random(readings.shape) < loss] = np.nan
+    supervised, times = model.begin(0), []
+    with np.errstate(all="ignore"):
+        for y in readings[:-1]:
+            start = time.process_time()
+            supervised = supervised.step(model.system, y)
+            times.append(time.process_time() - start)
+        tracemalloc.start()
+        supervised.step(model.system, readings[-1])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return len(model.design.subsets), float(np.median(times[-100:])), peak
+
+
+def _readings(scenario: Scenario) -> Array:
+    stage, rows = Stage(scenario), []
+    while stage.tick != scenario.ticks:
+        for event in stage.due():
+            stage.apply(event)
+        rows.append(stage.step().y)
+    return np.array(rows)
+
+
+def filter_bank() -> None:
+    """What each `kalman` process does for itself, and the nodes of a simulation share."""
+    rows = []
+    for p, n, s in ((50, 10, 2), (500, 10, 2), (50, 100, 2), (50, 10, 20)):
+        document = with_tracker(field(p, n, s, DEGREE_4, 300), "kalman")
+        filters, usual, _ = _bank_step(document, loss=0)
+        _, lossy, peak = _bank_step(document, loss=0.1)
+        rows.append([p, n, s, filters, usual * 1e3, lossy * 1e3, peak / 2**20])
+    header = ["p", "n", "s", "filters", "step, ms", "10% of samples lost, ms", "MiB"]
+    table("One step of a node's filters", header, rows)
+
+
+def sweep() -> None:
+    rows = []
+    for name in ("ieee14", "ieee14-loads"):
+        fewer, more = (
+            _cost("sweep", name, "--ticks", "600", "-j", "1", "--seeds", seeds)[0] for seeds in "16"
+        )
+        rows.append([name, (more - fewer) / 5, (more - fewer) / 5 * 1000 / 60])
+    table("CPU of `sweep`, 600 ticks", ["scenario", "a run, s", "a thousand, minutes"], rows)
 
 
 def many_states() -> None:

@@ -36,6 +36,8 @@ COUNTED = (
     trackers.bandwidth,
     trackers.faults,
     accuracy.accuracy,
+    scale.filter_bank,
+    scale.sweep,
 )
 ALL = {function.__name__: function for function in (*TIMED, *COUNTED)}
 _FAILED = "This benchmark failed."
