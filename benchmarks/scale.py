@@ -1,7 +1,6 @@
 """Time and memory of `check` and `simulate` as p, n and the run's length grow tenfold."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -9,7 +8,6 @@ import time
 import tracemalloc
 from functools import partial
 from pathlib import Path
-from subprocess import DEVNULL
 from typing import Any
 
 import numpy as np
@@ -29,14 +27,9 @@ from dsst_agents.simulation import Simulation
 def _cost(command: str, path: Path | str, *options: str) -> tuple[float, float, dict[str, Any]]:
     """Seconds of CPU and peak MiB of the whole command, and what it prints."""
     words = [sys.executable, "-m", "launcher.main", command, str(path), *options, "--json"]
-    with (
-        tempfile.TemporaryFile() as out,
-        subprocess.Popen(words, stdout=out, stderr=DEVNULL) as run,
-    ):
-        _, status, usage = os.wait4(run.pid, 0)
-        assert status == 0, f"dsst {command} said no"
-        out.seek(0)
-        return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, json.load(out)
+    usage = subprocess.check_output([sys.executable, "-m", "benchmarks.usage", *words])
+    seconds, mib, printed = json.loads(usage)
+    return seconds, mib, printed
 
 
 def simulation() -> None:
