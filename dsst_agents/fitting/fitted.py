@@ -1,24 +1,22 @@
-"""The fit from end to end, and what it found."""
+"""The fit from end to end."""
 
-import math
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypedDict
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from dsst_agents.core.arrays import Array, rms
+from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import signal_of
 from dsst_agents.core.jsontypes import JsonObject
-from dsst_agents.core.modes import describe
 from dsst_agents.design.appraisal import Appraisal
 from dsst_agents.design.detectability import fewest_seeing
-from dsst_agents.design.topology import analyse
 from dsst_agents.errors import InputError, Unsolvable
 from dsst_agents.fitting import text
-from dsst_agents.fitting.calibration import QUIET, calibrate
+from dsst_agents.fitting.calibration import calibrate
+from dsst_agents.fitting.document import document_of
+from dsst_agents.fitting.figures import Figures, eigenvalues, sensor_fits, warnings_about
 from dsst_agents.fitting.identification import (
     Identified,
     TooLittle,
@@ -31,7 +29,6 @@ from dsst_agents.fitting.prediction import misses
 from dsst_agents.fitting.source import Source, read_source, usable_rows
 from dsst_agents.planning import check
 from dsst_agents.recording.export import write_whole
-from dsst_agents.recording.measures import finite
 from dsst_agents.recording.run import Run
 from dsst_agents.scenario import Scenario, ScenarioLike, load_scenario, scenario_to_dict
 from dsst_agents.simulation import simulate
@@ -39,42 +36,6 @@ from dsst_agents.simulation import simulate
 _MOST_ROWS = 12_000  # the newest; more would take minutes, and change little
 _TRIAL_NODE_TICKS = 30_000  # in one trial of the estimator, which then takes seconds
 _TRIAL_TICKS = 400, 2000  # but at least enough for its longest span to show, and at most
-_EXCHANGE = 0.25  # seconds that any network needs for an exchange
-_MOST_EXCHANGES = 8  # each costs as much to simulate as a tick
-_ALONE = 0.9  # of a sensor's spread: if the others miss it by more, they do not check it
-_DIGITS = 4  # of a noise level
-_LIMIT_MARGIN = 1e3  # on the readings' size, for the limit on x0
-
-
-class SensorFit(TypedDict):
-    """All in the sensor's own unit. docs/fitting.md describes each."""
-
-    node: int
-    label: str
-    spread: float
-    miss: float | None
-    noise: float
-    calibration: float
-    smallest_named: float | None
-
-
-class Figures(TypedDict):
-    """What `dsst fit --json` prints."""
-
-    log: str
-    ticks: int
-    held_out: int
-    dt: float
-    states: int
-    eigenvalues: list[str]
-    miss_by_order: dict[int, float]
-    explained: float
-    tracking_share: float
-    suspected_share: float
-    max_attacked: int
-    max_attacked_possible: int
-    sensors: list[SensorFit]
-    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -183,7 +144,7 @@ def fit_log(
         ) from None
 
     def document(fitted: Model, calibration: Array) -> JsonObject:
-        return _document(source, fitted, calibration, rows, own_states=model is not None)
+        return document_of(source, fitted, calibration, rows, own_states=model is not None)
 
     verdict = check(document(found.final, 0 * found.final.offset))
     if not verdict.solvable:
@@ -194,7 +155,7 @@ def fit_log(
     final = document(found.final, calibration)
     scenario = replace(load_scenario(final), source=source.name)
     verdict = check(scenario)
-    sensors = _sensors(scenario, rows, missed, verdict.smallest_named)
+    sensors = sensor_fits(scenario, rows, missed, verdict.smallest_named)
     shares = [each["miss"] / each["spread"] for each in sensors if each["miss"] is not None]
     largest = ((fewest_seeing(Appraisal.of_plant(scenario).weaknesses) or 1) - 1) // 2
     checked = [note for note in verdict.notes if not note.startswith("the run ends")]
@@ -204,7 +165,7 @@ def fit_log(
         "held_out": len(held_out.y),
         "dt": scenario.dt,
         "states": len(scenario.A),
-        "eigenvalues": _eigenvalues(scenario.A),
+        "eigenvalues": eigenvalues(scenario.A),
         "miss_by_order": found.scores,
         "explained": 1 - float(np.median(shares)) ** 2,
         "tracking_share": trial.tracking,
@@ -212,7 +173,7 @@ def fit_log(
         "max_attacked": s,
         "max_attacked_possible": largest,
         "sensors": sensors,
-        "notes": [*notes, *_warnings(sensors, trial.troubled), *checked],
+        "notes": [*notes, *warnings_about(sensors, trial.troubled), *checked],
     }
     return Fitted(scenario, figures, final, own_states=model is not None)
 
@@ -250,52 +211,6 @@ def _too_little(source: Source, states: int | None, largest: int) -> InputError:
     )
 
 
-def _rounded(values: Array, digits: int) -> object:
-    return np.vectorize(lambda value: float(f"{value:.{digits}g}"))(values).tolist()
-
-
-def _document(
-    source: Source, model: Model, calibration: Array, rows: Rows, own_states: bool
-) -> JsonObject:
-    """With no more digits than the noise makes use of."""
-    base, given = source.scenario, dict(source.document["plant"])
-    n = len(base.A) if own_states else len(model.A)
-    size = float(np.nanmax(np.abs(rows.y)))
-    finest = math.sqrt(min(model.variance.min(), np.linalg.eigvalsh(model.Q)[0].clip(min=1e-300)))
-    digits = int(np.clip(_DIGITS + math.log10(size / finest), 6, 17))
-    Q = (model.Q + model.Q.T)[:n, :n] / 2
-    if not own_states:
-        Q = np.diag(Q.diagonal())  # as it is in this basis, but for rounding
-        given |= {"A": _rounded(model.A, digits), "C": _rounded(model.C, digits)}
-    noise = {"measurement": _rounded(np.sqrt(model.variance), _DIGITS)}
-    if own_states:  # the margin keeps it positive definite once it is rounded
-        noise["process_covariance"] = _rounded(Q + 1e-6 * n * np.diag(Q.diagonal()), 7)
-    else:
-        noise["process"] = _rounded(np.sqrt(Q.diagonal()), _DIGITS)
-    if calibration.any():
-        noise["calibration"] = _rounded(calibration, _DIGITS)
-    if base.unknown_input:
-        step = _rounded(np.sqrt(model.Q.diagonal()[n:]), _DIGITS)
-        given["unknown_input"] = {**given["unknown_input"], "step": step}
-    last = {key: given.pop(key) for key in ("resample", "log") if key in given}
-    plant = {**given, "offset": _rounded(model.offset, digits), "noise": noise}
-    shown = np.linalg.norm(model.C, axis=1).max()
-    if (limit := _LIMIT_MARGIN * size / shown) > base.x0_limit:
-        plant["x0_limit"] = 10.0 ** math.ceil(math.log10(limit))
-    network = dict(source.document["network"])
-    crossing = analyse(base.nodes, base.edges, None).diameter + 1
-    if "exchanges" not in network and crossing <= min(_MOST_EXCHANGES, base.dt / _EXCHANGE):
-        network["exchanges"] = crossing
-    return {
-        "version": 1,
-        "name": Path(source.name).stem,
-        "plant": plant | last,
-        "network": network,
-        "security": source.document["security"],
-        "estimator": {"tracker": "kalman"},
-    }
-
-
 def _trial(document: JsonObject, base: Scenario, held_out: Rows) -> Run:
     """The estimator on the end of the longest stretch of held-out ticks, with perfect links."""
     assert base.log is not None
@@ -306,47 +221,3 @@ def _trial(document: JsonObject, base: Scenario, held_out: Rows) -> Run:
         plant["input"] = {"kind": "table", "values": signal.between(ticks[0], ticks[-1] + 1)}
     network = {"graph": [[i + 1, j + 1] for i, j in base.edges]}
     return simulate({**document, "plant": plant, "network": network}, force=True, progress=False)
-
-
-def _sensors(
-    scenario: Scenario, rows: Rows, missed: Array, named: list[float | None]
-) -> list[SensorFit]:
-    spread, miss = np.nanstd(rows.y, axis=0), rms(missed)
-    samples = np.isfinite(missed).sum(axis=0)
-    return [
-        {
-            "node": node + 1,
-            "label": scenario.labels[node],
-            "spread": float(spread[row]),
-            "miss": finite(miss[row]) if samples[row] else None,
-            "noise": float(scenario.measurement_noise[row]),
-            "calibration": 0.0
-            if scenario.calibration is None
-            else float(scenario.calibration[row]),
-            "smallest_named": named[node],
-        }
-        for node, own in enumerate(scenario.sensors)
-        for row in own
-    ]
-
-
-def _eigenvalues(A: Array) -> list[str]:
-    values = sorted(np.linalg.eigvals(A).astype(complex).tolist(), key=abs, reverse=True)
-    return [describe(value) for value in values if value.imag >= 0]
-
-
-def _warnings(sensors: list[SensorFit], troubled: float) -> list[str]:
-    warnings = []
-    if troubled > QUIET:
-        warnings.append(
-            f"Even with large calibration errors, {troubled:.0%} of the held-out ticks had a "
-            "suspect or did not fit. The log may not be clean, or the plant not linear."
-        )
-    alone = [each for each in sensors if (each["miss"] or 0) > _ALONE * each["spread"]]
-    if alone:
-        names = ", ".join(each["label"] or f"node {each['node']}" for each in alone)
-        warnings.append(
-            f"The other sensors say next to nothing about these, so only a spoof beyond their "
-            f"usual range will be named: {names}."
-        )
-    return warnings

@@ -6,7 +6,7 @@ from pathlib import Path
 from rich.table import Table
 
 from dsst_agents.core.text import number
-from dsst_agents.fitting.fitted import Figures
+from dsst_agents.fitting.figures import Figures
 from launcher.terminal.printing import console, plain
 
 _HEADS = "node", "spread", "missed by", "noise", "calibration", "smallest bias named"
