@@ -775,7 +775,7 @@ DELETIONS = [
         "a dip is not agreement",
         RESIDUALS,
         "_STRICT_NOISE * _WHITE",
-        "sigmas * _WHITE",
+        "SIGMAS * _WHITE",
         "tests/kalman/test_thresholds.py::"
         "test_a_lie_that_dips_just_below_its_limit_is_not_believed_again",
     ),
@@ -791,7 +791,7 @@ DELETIONS = [
         RESIDUALS,
         "(plain | (residual",
         "((residual",
-        "tests/kalman/test_thresholds.py::test_a_mean_that_outlasts_its_lie_is_not_ongoing",
+        "tests/kalman/test_thresholds.py::test_a_plain_lie_is_ongoing_beside_a_mean_that_is_not",
     ),
     (
         "rounding of the known input",

@@ -65,6 +65,20 @@ def test_a_mean_that_outlasts_its_lie_is_not_ongoing():
     assert (found.ongoing[-5:] > 1).tolist() == [True, False, False, True, True]
 
 
+def test_a_plain_lie_is_ongoing_beside_a_mean_that_is_not():
+    means, none = ResidualMeans.empty(1, 2), np.zeros((1, 2))
+    for residuals in [[-6.0, 0]] * 30 + [[0, 9.0]]:
+        means, found = means.add(
+            residual=np.array([residuals]),
+            allowance=none,
+            error_share=none,
+            present=np.ones(2, bool),
+            any_doubted=False,
+        )
+    assert (found.worst > 1).all()
+    assert (found.ongoing > 1).tolist() == [[False, True]]
+
+
 def test_a_bounded_error_passes_on_top_of_the_noise():
     assert scores(30 + worst_white_noise(1), allowances=30.0).worst.max() <= 1
 
