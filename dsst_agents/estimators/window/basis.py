@@ -13,7 +13,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.effort import SVD, spend
-from dsst_agents.estimators.window.budget import rounding_level
+from dsst_agents.estimators.window.constants import rounding_level
 from dsst_agents.estimators.window.powers import Unrolled, flushed, power_norms, stepped, too_many
 
 _CUT = 1e-12  # directions of the clean subspace below this share are rounding

@@ -1,24 +1,22 @@
-"""The error budget: every term of the window method's tolerances and bounds.
+"""The error budget: the terms that a node adds up to its tolerances and bounds.
 
 Numbers in brackets are the equations of docs/method.md, which derives them under the same names.
 
     (3)         the radius of Gaussian noise         white_radius, RMS_TO_RADIUS
     (4)         what k ticks do to errors            Budget.growth
-    (5) to (8)  the design's constants               independent_noise, process_noise_rms,
-                                                     known_part_rounding, rounding_level,
-                                                     hidden_decay
+    (5) to (8)  the design's constants               `constants.py`
     (9), (10)   how far an honest block may be off   Budget.block_tolerances, block_radius
     (11), (12)  the error of the fit                 block_errors, and `ssr.certificate`
     (13)        the bound of an estimate             Budget.estimate
     (14)        the bound of a prediction            Budget.prediction
     (15)        the bound of an averaging tracker    beside_witness
-    (16) - (19) the tests of a node's own sensor     SensorBudget, audit_tolerance, `hidden.py`
+    (16) - (19) the tests of a node's own sensor     `sensorbudget.py`, `hidden.py`
 
 N is the window's length and L that of the sanity check. Readings are weighted, as D weights them.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from typing import NamedTuple, Protocol
@@ -37,17 +35,10 @@ RMS_TO_RADIUS = 1 + SIGMAS
 
 # An operation rounds by at most EPS / 2. The rounding terms count operations to first order, and
 # these factors are their margins for the rest: higher orders, and the sums inside a product.
-_PLANT_ROUNDING = 2 * EPS  # per step of the plant
-_NODE_ROUNDING = 4 * EPS  # per operation at a node, where the operands are rounded already
-_DEFECT_MARGIN = 2  # a defect of the basis is itself measured in floating point
+PLANT_ROUNDING = 2 * EPS  # per step of the plant
+NODE_ROUNDING = 4 * EPS  # per operation at a node, where the operands are rounded already
 _BLOCK_OPERATIONS = 4  # on fresh data: weighting, projecting on U, summing and scaling
-_SANITY_OPERATIONS = 10  # besides a sum of L products: weighting, filling gaps, projecting back
 
-# With no current estimate the state's size is a guess, and a sensor may show little of the state.
-_UNKNOWN_SIZE_MARGIN = 1e3
-# The hidden modes' bound decays slower than they do, by this share of their distance from 1.
-# At their own rate the Lyapunov equation would have no solution.
-_RATE_MARGIN = 0.1
 
 _USELESS_GAIN = 1e15  # about 1 / EPS: rounding alone has then grown to the size of the data
 # Data is dropped at an age that no working network reaches, which keeps the table of (4) finite.
@@ -103,91 +94,6 @@ def white_radius(count: float) -> float:
     return math.sqrt(count) + SIGMAS
 
 
-# The design's constants. They are computed once, and stored in the design.
-
-
-def independent_noise(deviations: Array, covariance: Array | None) -> Array:
-    """Equation (5): deviations of independent noise that is no smaller in any direction."""
-    if covariance is None or not deviations.any():
-        return deviations
-    scale = np.where(deviations > 0, deviations, 1)
-    # covariance <= |correlations| diag(covariance)
-    correlation = np.linalg.norm(covariance / np.outer(scale, scale), 2)
-    return deviations * np.sqrt(correlation)
-
-
-def process_noise_rms(A: Array, deviations: Array, C: Array, length: int) -> tuple[Array, float]:
-    """Equation (6): what process noise does over `length` samples, as root mean squares.
-
-    Returns the norm of its effect on the window of each channel in C (... x n), and on the state
-    at the last sample.
-    """
-    Q = np.zeros(A.shape)
-    total = np.zeros(A.shape)
-    if too_many(length, len(A)):
-        Q, total = noise_covariances(A, deviations, length - 1)
-    elif deviations.any():
-        for _ in range(length - 1):
-            Q = A @ Q @ A.T + np.diag(deviations**2)
-            total = total + Q
-    # rms^2 = c (Q_1 + ... + Q_(L-1)) c'
-    return np.sqrt(np.maximum(np.vecdot(C @ total, C), 0)), float(np.sqrt(Q.trace()))
-
-
-def known_part_rounding(peak: Array, length: int) -> Array:
-    """In (6): a known part of up to `peak`, added to a reading and taken off again, rounds it."""
-    return EPS * np.sqrt(length) * peak
-
-
-def rounding_level(A: Array, powers: Array, defects: Iterable[Array]) -> float:
-    """Equation (7): what rounding can do to a window, per unit of |C_i| |x|.
-
-    `powers` is L x n x n and holds A^k. Each of `defects` would be zero in exact arithmetic.
-    """
-    sizes = np.array([_norm_bound(power) for power in powers])
-    # The step from sample j rounds by |A| |A^j|, which grows by |A^(k-1-j)| until sample k.
-    # Reading sample k rounds by n |A^k|.
-    per_sample = np.convolve(sizes, sizes)[: len(powers)] * _norm_bound(A) + len(A) * sizes
-    plant_rounding = _PLANT_ROUNDING * np.linalg.norm(per_sample)
-    basis_defects = _DEFECT_MARGIN * sum(map(np.linalg.norm, defects))
-    return float(plant_rounding + basis_defects)
-
-
-def _norm_bound(matrix: Array) -> float:
-    """A cheap upper bound on the 2-norm."""
-    size = np.abs(matrix)
-    product = size.sum(axis=0).max(initial=0.0) * size.sum(axis=1).max(initial=0.0)
-    return float(np.sqrt(min(product, (size * size).sum())))
-
-
-class HiddenDecay(NamedTuple):
-    """Equation (8): the unknown part of the hidden state is within start * rate**t + floor."""
-
-    start: float = 0.0
-    rate: float = 0.0
-    floor: float = 0.0
-
-
-def hidden_decay(
-    A: Array, to_hidden: Array, slowest: float, x0_limit: float, deviations: Array
-) -> HiddenDecay:
-    """A is the dynamics of the hidden coordinates `to_hidden @ x`, and `slowest` its radius."""
-    from scipy.linalg import solve_discrete_lyapunov  # a node does not import scipy
-
-    rate = slowest + _RATE_MARGIN * (1 - slowest)
-    # P = A' P A / rate^2 + I, so |A^t h| <= sqrt(|P|) rate^t |h|
-    P = solve_discrete_lyapunov(A.T / rate, np.eye(len(A)))
-    overshoot = np.sqrt(np.linalg.norm(P, 2))
-    start = overshoot * np.linalg.norm(to_hidden, 2) * x0_limit
-    # The process noise settles at the covariance S = A S A' + G G'
-    G = to_hidden * deviations
-    settled_rms = np.sqrt(abs(solve_discrete_lyapunov(A, G @ G.T).trace()))
-    return HiddenDecay(start=float(start), rate=rate, floor=float(RMS_TO_RADIUS * settled_rms))
-
-
-# What a node adds up.
-
-
 class Budget:
     """The terms that depend on the design alone. `metric` gives M, on the tracked coordinates."""
 
@@ -208,7 +114,7 @@ class Budget:
         self._F_power = np.eye(len(design.F))
         self._A_power = np.eye(design.n)
         self._Q = np.zeros((design.n, design.n))
-        self._step_rounding = _NODE_ROUNDING * max(1.0, norm(design.F))
+        self._step_rounding = NODE_ROUNDING * max(1.0, norm(design.F))
         self.usable = lru_cache(256)(self._usable)
         links = design.depth + _SPARE_LINKS
         self.longest = _LIFE_IN_WINDOWS * self._length + _TICKS_PER_LINK * links  # ticks
@@ -326,7 +232,7 @@ class Budget:
 
     def _carry_rounding(self, ticks: int, growth: Growth) -> float:
         """Per unit of state. The state grows before a step rounds it, and that error after."""
-        return _PLANT_ROUNDING * (ticks + self._design.n) * growth.state_gain**2
+        return PLANT_ROUNDING * (ticks + self._design.n) * growth.state_gain**2
 
     @cached_property
     def _over_a_window(self) -> tuple[Growth, float]:
@@ -401,51 +307,3 @@ def beside_witness(witness: Bound, difference: Array, distance: float) -> Bound:
         norm=witness.norm + distance,
         entries=witness.entries + np.abs(difference),
     )
-
-
-class SensorBudget:
-    """What an honest sensor may show in the tests that its node makes on its raw samples."""
-
-    def __init__(self, design: Design, budget: Budget, node: int) -> None:
-        self._budget = budget
-        weights = design.weights[node]
-        length, dimension = design.clean.shape
-        self._channels = len(weights)
-        self._sigma = float(np.abs(weights * design.measurement_noise[node]).max())
-        self._sensor_norm = norm(weights[:, None] * design.C[node])
-
-        # The residual lies in the complement of the clean windows, on each channel.
-        freedom = design.channels[node] * (length - dimension)
-        measurement_noise = white_radius(freedom) * self._sigma
-        window_process_noise = RMS_TO_RADIUS * norm(weights * design.process_noise_rms[node])
-        self.noise = measurement_noise + TINY + window_process_noise
-        self.sample_noise = white_radius(self._channels) * self._sigma
-        self._model_rounding = design.rounding * self._sensor_norm
-        self._arithmetic_rounding = _NODE_ROUNDING * (length + _SANITY_OPERATIONS)
-
-    def sanity_tolerance(self, size: float, window_size: float, inflation: float) -> float:
-        """Equation (16). `size` is that of all that the plant rounds."""
-        model_rounding = self._model_rounding * size
-        arithmetic_rounding = self._arithmetic_rounding * inflation * window_size
-        return self.noise + model_rounding + arithmetic_rounding
-
-    def guessed_size(self, last: float, window_size: float, start: int, input_size: float) -> float:
-        """The size in (16) when there is no current estimate; `last` is the last one known."""
-        shown = window_size / max(self._sensor_norm, TINY)
-        guess = _UNKNOWN_SIZE_MARGIN * max(1.0, last, shown)
-        return guess + self._budget.untracked_size(start, input_size, 0.0)
-
-    def sample_tolerance(self, bound: float) -> float:
-        """Equation (18): for one sample against an estimate with this bound."""
-        return self.sample_noise + self._sensor_norm * bound
-
-
-def audit_tolerance(radius: float, leverage: float, metric_bound: float) -> float:
-    """Equation (17): for a sensor's own block, with its `radius` (10), against an estimate."""
-    return radius + leverage * metric_bound
-
-
-def usual_misfit(tolerance: float, own: Tolerances) -> float:
-    """What an honest sensor mostly shows in (17). The `tolerance` there is for the worst case."""
-    white = 0.0 if own.measurement_noise is None else float(own.measurement_noise[0])
-    return white + (tolerance - white) / RMS_TO_RADIUS

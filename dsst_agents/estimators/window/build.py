@@ -15,7 +15,7 @@ from dsst_agents.core.tolerances import RANK_CUT
 from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weaknesses
 from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
-from dsst_agents.estimators.window import budget
+from dsst_agents.estimators.window import constants
 from dsst_agents.estimators.window.basis import Split, clean_basis, clean_windows, make_window
 from dsst_agents.estimators.window.compression import (
     SEARCH_SECONDS,
@@ -93,7 +93,7 @@ def _study(scenario: Scenario, units: Array, network: Topology) -> Study:
 
 def _uncorrelated(scenario: Scenario) -> Scenario:
     """The plant with independent noise that is no smaller than its own in any direction."""
-    widened = budget.independent_noise
+    widened = constants.independent_noise
     return replace(
         scenario,
         measurement_noise=widened(scenario.measurement_noise, scenario.measurement_covariance),
@@ -128,7 +128,7 @@ class _Plant:
         self.radius = abs(self.modes[0].eigenvalue)
         self.clean = lru_cache(1)(partial(clean_windows, scenario.A))
         self.process_noise_rms = lru_cache(1)(
-            partial(budget.process_noise_rms, scenario.A, scenario.process_noise, self.C)
+            partial(constants.process_noise_rms, scenario.A, scenario.process_noise, self.C)
         )
 
     @cached_property
@@ -245,21 +245,21 @@ class _Planner:
             gain *= max(1.0, float(np.linalg.norm(np.linalg.matrix_power(window.F, age))))
         if not self.noisy:
             return gain / max(1.0, self.radius) ** (len(window.U) + age)
-        rms, final = budget.process_noise_rms(
+        rms, final = constants.process_noise_rms(
             scenario.A, scenario.process_noise, sensors.C, len(window.clean)
         )
         return gain * (1 + float(np.median(rms[self.used]))) + final
 
-    def hidden_decay(self) -> budget.HiddenDecay:
+    def hidden_decay(self) -> constants.HiddenDecay:
         if not self.hidden:
-            return budget.HiddenDecay()
+            return constants.HiddenDecay()
         scenario = self.scenario
         if np.linalg.norm(scenario.x0) > scenario.x0_limit:
             raise InputError(
                 f"{scenario.source}: plant.x0_limit: x0 is larger than {scenario.x0_limit:g}, and "
                 "the bound on the modes that too few sensors see rests on it; raise the limit"
             )
-        return budget.hidden_decay(
+        return constants.hidden_decay(
             A=self.to_hidden @ scenario.A @ self.hidden_basis,
             to_hidden=self.to_hidden,
             slowest=abs(self.hidden[0].eigenvalue),
@@ -305,7 +305,7 @@ class _Planner:
             F=window.F,
             Theta=window.Theta,
             rounding=window.rounding,
-            process_noise_rms=rms + budget.known_part_rounding(known, len(window.clean)),
+            process_noise_rms=rms + constants.known_part_rounding(known, len(window.clean)),
             row=pooling.row,
             weights=self.used * pooling.sign[:, None] / self.levels(rms, len(window.clean)),
             edges=np.array(scenario.edges, dtype=int).reshape(-1, 2),

@@ -10,11 +10,11 @@ from dsst_agents.core.effort import SECOND, SVD, Exhausted, metered
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Forecast, forecast_tick
 from dsst_agents.design.topology import Topology
-from dsst_agents.estimators.window.budget import SensorBudget, audit_tolerance
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.geometry import Blocks, Geometry
 from dsst_agents.estimators.window.messages import Partial
+from dsst_agents.estimators.window.sensorbudget import SensorBudget, audit_tolerance
 from dsst_agents.scenario.loaded import Scenario
 
 _DRAWS = 16  # windows; the median of that many errors is good to about a quarter

@@ -12,7 +12,6 @@ from dsst_agents.design.appraisal import Appraisal, Forecast, declared_imperfect
 from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
-from dsst_agents.estimators.window.budget import SensorBudget
 from dsst_agents.estimators.window.build import SAMPLED_ATTACKS, Study, study
 from dsst_agents.estimators.window.cost import window_cost
 from dsst_agents.estimators.window.design import Design
@@ -20,6 +19,7 @@ from dsst_agents.estimators.window.drive import forgets
 from dsst_agents.estimators.window.forecast import forecast
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.papercheck import appraise_paper
+from dsst_agents.estimators.window.sensorbudget import SensorBudget
 from dsst_agents.estimators.window.trial import try_plugins
 from dsst_agents.scenario.loaded import Scenario
 

@@ -8,9 +8,10 @@ import math
 from collections import deque
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.estimators.window.budget import Bound, audit_tolerance, usual_misfit
+from dsst_agents.estimators.window.budget import Bound
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Blocks, Geometry
+from dsst_agents.estimators.window.sensorbudget import audit_tolerance, usual_misfit
 from dsst_agents.estimators.window.standing import Audit
 
 _KEPT = 100  # estimates, for samples that are late by as much as the longest link timeout

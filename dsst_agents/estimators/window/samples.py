@@ -12,10 +12,10 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.tolerances import HUGE
-from dsst_agents.estimators.window.budget import SensorBudget
 from dsst_agents.estimators.window.drive import Stretch
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.hidden import HiddenCheck
+from dsst_agents.estimators.window.sensorbudget import SensorBudget
 from dsst_agents.estimators.window.standing import Comparison
 
 _WORST_INFLATION = 16.0  # the worst window in W widens every block's tolerance, so withhold it

@@ -1,0 +1,66 @@
+"""The tolerances of the tests of a node's own sensor, (16) to (18) of docs/method.md."""
+
+import numpy as np
+
+from dsst_agents.core.arrays import norm
+from dsst_agents.core.tolerances import TINY
+from dsst_agents.estimators.window.budget import (
+    NODE_ROUNDING,
+    RMS_TO_RADIUS,
+    Budget,
+    Tolerances,
+    white_radius,
+)
+from dsst_agents.estimators.window.design import Design
+
+_SANITY_OPERATIONS = 10  # besides a sum of L products: weighting, filling gaps, projecting back
+# With no current estimate the state's size is a guess, and a sensor may show little of the state.
+_UNKNOWN_SIZE_MARGIN = 1e3
+
+
+class SensorBudget:
+    """What an honest sensor may show in the tests that its node makes on its raw samples."""
+
+    def __init__(self, design: Design, budget: Budget, node: int) -> None:
+        self._budget = budget
+        weights = design.weights[node]
+        length, dimension = design.clean.shape
+        self._channels = len(weights)
+        self._sigma = float(np.abs(weights * design.measurement_noise[node]).max())
+        self._sensor_norm = norm(weights[:, None] * design.C[node])
+
+        # The residual lies in the complement of the clean windows, on each channel.
+        freedom = design.channels[node] * (length - dimension)
+        measurement_noise = white_radius(freedom) * self._sigma
+        window_process_noise = RMS_TO_RADIUS * norm(weights * design.process_noise_rms[node])
+        self.noise = measurement_noise + TINY + window_process_noise
+        self.sample_noise = white_radius(self._channels) * self._sigma
+        self._model_rounding = design.rounding * self._sensor_norm
+        self._arithmetic_rounding = NODE_ROUNDING * (length + _SANITY_OPERATIONS)
+
+    def sanity_tolerance(self, size: float, window_size: float, inflation: float) -> float:
+        """Equation (16). `size` is that of all that the plant rounds."""
+        model_rounding = self._model_rounding * size
+        arithmetic_rounding = self._arithmetic_rounding * inflation * window_size
+        return self.noise + model_rounding + arithmetic_rounding
+
+    def guessed_size(self, last: float, window_size: float, start: int, input_size: float) -> float:
+        """The size in (16) when there is no current estimate; `last` is the last one known."""
+        shown = window_size / max(self._sensor_norm, TINY)
+        guess = _UNKNOWN_SIZE_MARGIN * max(1.0, last, shown)
+        return guess + self._budget.untracked_size(start, input_size, 0.0)
+
+    def sample_tolerance(self, bound: float) -> float:
+        """Equation (18): for one sample against an estimate with this bound."""
+        return self.sample_noise + self._sensor_norm * bound
+
+
+def audit_tolerance(radius: float, leverage: float, metric_bound: float) -> float:
+    """Equation (17): for a sensor's own block, with its `radius` (10), against an estimate."""
+    return radius + leverage * metric_bound
+
+
+def usual_misfit(tolerance: float, own: Tolerances) -> float:
+    """What an honest sensor mostly shows in (17). The `tolerance` there is for the worst case."""
+    white = 0.0 if own.measurement_noise is None else float(own.measurement_noise[0])
+    return white + (tolerance - white) / RMS_TO_RADIUS
