@@ -1,6 +1,8 @@
 """The array type, and the reductions that hot loops use."""
 
 import math
+from collections.abc import Iterable
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +45,12 @@ def every(flags: Array) -> bool:
 def largest(values: Array) -> float:
     """Likewise `values.max()`, which is NaN if a value is; but 0 for no values."""
     return values.item(values.argmax()) if values.size else 0.0
+
+
+def places_of(lengths: Iterable[int]) -> list[slice]:
+    """Where parts of these lengths lie, once they are joined."""
+    ends = list(accumulate(lengths))
+    return list(map(slice, [0, *ends], ends))
 
 
 def rms(values: Array) -> Array:

@@ -110,7 +110,7 @@ def to_details(report: Report, n: int, q: int, recorded: int = 0) -> bytes:
     """What travels beside a record: n bounds, q unknown inputs and the recorded internals."""
     if report.state_bound is not None and not (q or recorded):
         return report.state_bound.astype(FLOAT, copy=False).tobytes()
-    row = np.empty(n + q + recorded, "<f8")
+    row = np.empty(n + q + recorded, FLOAT)
     row[:n] = report.bound if report.state_bound is None else report.state_bound
     row[n : n + q] = np.nan if report.input_estimate is None else report.input_estimate
     if recorded:
@@ -125,7 +125,7 @@ def read_details(records: Array, details: bytes | None, more: int) -> Array:
     """
     n = records.dtype["estimate"].shape[0]
     if details is not None:
-        return np.frombuffer(details, "<f8").reshape(len(records), n + more)
+        return np.frombuffer(details, FLOAT).reshape(len(records), n + more)
     rows = np.full((len(records), n + more), np.nan)
     rows[:, :n] = records["bound"][:, None]
     return rows

@@ -121,8 +121,8 @@ class FreshCorrector:
     def _systematic_allowance(self, step: Correction, y: Array, M: Array) -> Array:
         """What the errors of (7) add to a residual: through Y, and through the filter's state."""
         design = self._system.design
-        largest = (design.calibration + design.gain_error * np.abs(y)).take(step.chosen)
-        direct = np.abs(step.to_residuals) @ largest
+        errors = (design.calibration + design.gain_error * np.abs(y)).take(step.chosen)
+        direct = np.abs(step.to_residuals) @ errors
         inherited = np.abs(step.to_residuals @ step.to_readings[:, : len(M)] @ M).sum(axis=1)
         return direct + inherited
 

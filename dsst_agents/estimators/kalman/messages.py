@@ -7,12 +7,11 @@ to its node and tick. NaN says that there was no sample. All are little-endian.
 
 from collections.abc import Sequence
 from functools import lru_cache, reduce
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, largest
+from dsst_agents.core.arrays import Array, largest, places_of
 from dsst_agents.core.packing import FLOAT
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.protocol.frames import Form
@@ -109,12 +108,11 @@ class SampleCodec:
 
     def _joined(self, *messages: tuple[Contents, int]) -> Joined:
         """Each comes with the ticks since it was sent."""
-        ends = list(accumulate(len(each.places) for each, _ in messages))
         return Joined(
             places=np.concatenate([each.places - lag * self._readings for each, lag in messages]),
             news=reduce(np.minimum, [each.news + lag for each, lag in messages]),
             span=max(each.span + lag for each, lag in messages),
-            parts=list(map(slice, [0, *ends], ends)),
+            parts=places_of(len(each.places) for each, _ in messages),
         )
 
     def _owed(self, ours: bytes, theirs: bytes, since: int, kept: int) -> Contents:

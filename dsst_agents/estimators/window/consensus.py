@@ -16,7 +16,7 @@ from itertools import accumulate, count
 import numpy as np
 from numpy import concatenate
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, places_of
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
 
@@ -122,8 +122,7 @@ class Consensus:
     def _places(self) -> dict[int, slice]:
         """Of each b's sums, if all are stacked by sender."""
         senders = sorted(self.b)
-        ends = list(accumulate(len(self.b[j][1].sums) for j in senders))
-        return dict(zip(senders, map(slice, [0, *ends], ends), strict=True))
+        return dict(zip(senders, places_of(len(self.b[j][1].sums) for j in senders), strict=True))
 
     def _label(self, stamps: list[_Stamp]) -> None:
         """Each sum has the largest age, `since` and inflation of its terms."""

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple, Self
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.packing import finite_floats
+from dsst_agents.core.packing import FLOAT, finite_floats
 from dsst_agents.protocol.frames import Form
 
 _MOST_INFLATION = 1e3  # far above what an honest node sends; it only keeps tolerances finite
@@ -78,8 +78,8 @@ class BodyCodec:
         if partial is not None:
             heard, pooled, alone, accused, oldest, since, inflation, sums = partial
             sets = self._bits(heard, pooled, alone, accused)
-            fields = sets, tick - oldest, since, inflation, sums.astype("<f8", copy=False).tobytes()
-        return fields, None if payload is None else payload.astype("<f8", copy=False).tobytes()
+            fields = sets, tick - oldest, since, inflation, sums.astype(FLOAT, copy=False).tobytes()
+        return fields, None if payload is None else payload.astype(FLOAT, copy=False).tobytes()
 
     def decode(self, tick: int, fields: Sequence[object]) -> Body:
         packed, payload = fields

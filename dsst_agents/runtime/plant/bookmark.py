@@ -18,13 +18,13 @@ import cloudpickle
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.packing import FLOAT
 from dsst_agents.engine.stage import Stage
 from dsst_agents.runtime.plant.journal import Journal
 from dsst_agents.scenario import Scenario
 
 SNAPSHOT_EVERY = 1 << 14  # ticks; a plant steps through that many in under a second
 _SHARE = 0.01  # of the plant's time, which snapshots of a large plant may take
-_VALUE = np.dtype("<f8")
 _VERSION = 1  # of what a `Stage` holds; a snapshot of another is passed over
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ class Bookmark:
         self._warned: set[Path] = set()
         self.inputs = 0  # the ticks whose input is on disk
         if self._width and self._inputs.is_file():
-            self.inputs = self._inputs.stat().st_size // (self._width * _VALUE.itemsize)
+            self.inputs = self._inputs.stat().st_size // (self._width * FLOAT.itemsize)
 
     def keep_inputs(self, stage: Stage) -> None:
         """Append those that were applied since the last call."""
@@ -53,8 +53,8 @@ class Bookmark:
         try:
             if self._file is None:
                 self._file = io.FileIO(self._inputs, "a")
-                self._file.truncate(self.inputs * self._width * _VALUE.itemsize)  # a torn row
-            data = found[1].astype(_VALUE).tobytes()
+                self._file.truncate(self.inputs * self._width * FLOAT.itemsize)  # a torn row
+            data = found[1].astype(FLOAT).tobytes()
             if self._file.write(data) == len(data):
                 self.inputs += len(found[1])
                 return
@@ -110,8 +110,8 @@ class Bookmark:
     def _read_inputs(self, first: int) -> Array:
         if first >= self.inputs:
             return np.zeros((0, self._width))
-        count, offset = (self.inputs - first) * self._width, first * self._width * _VALUE.itemsize
-        return np.fromfile(self._inputs, _VALUE, count, offset=offset).reshape(-1, self._width)
+        count, offset = (self.inputs - first) * self._width, first * self._width * FLOAT.itemsize
+        return np.fromfile(self._inputs, FLOAT, count, offset=offset).reshape(-1, self._width)
 
     def _load(self, tick: int) -> tuple[int, Stage]:
         """The newest stage that is not beyond `tick`, and how many events it has had."""
