@@ -21,10 +21,20 @@ class Forecast(NamedTuple):
     bound: float | None
     smallest_named: list[float | None]  # a lasting bias, for each node; None if none will be
     notes: tuple[str, ...] = ()
+    under_alert_limit: float | None = None  # the share of the run's ticks, if there is a limit
 
     @classmethod
     def unknown(cls, nodes: int) -> "Forecast":
         return cls(None, None, [None] * nodes)
+
+
+class Odds(NamedTuple):
+    """The chances that the thresholds give for a node and a tick, and those thresholds."""
+
+    risk: float  # of an error beyond the bound
+    false_alarms: float  # that an honest sensor is named
+    bound_sigmas: float  # the standard deviations of its noise that a state's bound allows for
+    naming_sigmas: float  # those by which a test must fail for a sensor to be named
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +56,7 @@ class Appraisal:
     exchanges: int | None = None  # None: the scenario's
     sensors_used: bool = True
     max_attacked_measured: int | None = None
+    odds: Odds | None = None  # None for an estimator that has no such thresholds
     # Not in `Check`
     needs_assumption_6: bool = False  # `assess` then finds the ticks to converge
     narrower: tuple[str, ...] = ()  # this estimator's ways to a smaller bound, as in "use ..."

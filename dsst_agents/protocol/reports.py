@@ -51,6 +51,14 @@ REASON_TEXT = {
 }
 
 
+class Premise(IntEnum):
+    """What a node's bound rests on. The numbers are stored in recordings."""
+
+    USUAL = 0  # the conditions of the promise; under `kalman`, one fixed set of liars fits so far
+    MOVED = 1  # no fixed set of s liars fits, so the attack is taken to have moved
+    RESTARTED = 2  # nothing explained the data, and the model is taken to hold since a new start
+
+
 class Report(NamedTuple):
     """One node's view at one tick. In a set of nodes, bit k stands for node k + 1."""
 
@@ -65,6 +73,8 @@ class Report(NamedTuple):
     state_bound: Array | None = None  # on each entry of the error; None: `bound` for each
     input_estimate: Array | None = None  # of the unknown inputs
     internals: Array | None = None  # those that the scenario records, flat
+    one_of: int = 0  # beside the suspects, at least one of these lies; the data cannot tell which
+    premise: Premise = Premise.USUAL
 
     @classmethod
     def down(cls, tick: int, n: int) -> "Report":

@@ -116,6 +116,11 @@ class Scenario:
     controller: Controller | None = None
     idle_channels: tuple[Array, Array] | None = None  # B and D as given, if nothing drives them
     length: Length | None = None
+    # None for either chance: every tolerance that it would set stands at seven standard deviations.
+    risk: float | None = None  # for a node and a tick, of an error beyond the bound
+    false_alarms: float | None = None  # for a node and a tick, that an honest sensor is named
+    alert_limit: float | None = None  # a larger bound is of no use to the user
+    drift: float = 1.0  # how far an honest sensor may wander unnamed, in standard deviations
 
     @property
     def nodes(self) -> int:
