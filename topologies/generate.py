@@ -119,7 +119,7 @@ events:
 plant:
   dt: 0.02
   continuous: true
-  noise: {{measurement: 1e-3, process: 1e-5}}
+  noise: {{measurement: 1e-3, process: 1e-5, drift: 0}}
   input:{load_steps(indent=4)}
   A:{rows(A)}
   B:{rows(B[:, [3, 8, 13]])}
@@ -146,7 +146,7 @@ plant:
   dt: 0.02
   continuous: true
   x0_limit: 20
-  noise: {{measurement: 1e-3, process: 1e-5}}
+  noise: {{measurement: 1e-3, process: 1e-5, drift: 0}}
   unknown_input:
     step: 0.03   # the largest jump below is five of these
     actual:{load_steps(indent=6)}
@@ -192,7 +192,7 @@ plant:
   continuous: true
   x0: [-1, 0.8, 0.3, -0.2]
   x0_limit: 5
-  noise: {{measurement: 0.01, process: 0.003}}
+  noise: {{measurement: 0.01, process: 0.003, drift: 0}}
   input: {{kind: square, amplitude: [1, -1], period: [36, 50]}}
   offset: {(C @ level).tolist()}
   A:{rows(A)}
@@ -233,7 +233,7 @@ plant:
   x0: [0, -2, 1.5, -1, 2, 1, 0, 0.5, -0.5, 0]
   sensors: [[1, 6], [2, 7, 11], [3, 8, 12], [4, 9, 13], [5, 10, 14]]
   noise: {{measurement: [0.02, 0.02, 0.02, 0.02, 0.02, 0.01, 0.01, 0.01, 0.01, 0.01,
-                        0.01, 0.01, 0.01, 0.01]}}
+                        0.01, 0.01, 0.01, 0.01], drift: 0}}
   A:{rows(A)}
   C:{rows(np.vstack([position, speed, radar]))}
 """
@@ -263,7 +263,7 @@ network:
 plant:
   dt: 0.1
   continuous: true
-  noise: {{measurement: 1e-3}}
+  noise: {{measurement: 1e-3, drift: 0}}
   A:{rows(A)}
   C:{rows(np.round(C, 4))}
 """

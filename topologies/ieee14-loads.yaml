@@ -19,7 +19,7 @@ network:
 plant:
   dt: 0.02
   continuous: true
-  noise: {measurement: 1e-3, process: 1e-5}
+  noise: {measurement: 1e-3, process: 1e-5, drift: 0}
   input:
     kind: steps
     repeat: 24s

@@ -19,7 +19,7 @@ plant:
   dt: 0.02
   continuous: true
   x0_limit: 20
-  noise: {measurement: 1e-3, process: 1e-5}
+  noise: {measurement: 1e-3, process: 1e-5, drift: 0}
   unknown_input:
     step: 0.03   # the largest jump below is five of these
     actual:

@@ -33,6 +33,7 @@ plant:
   noise:
     measurement: 0.001
     process: [0, 0.001, 0, 0.001]
+    drift: 0
 network:
   graph: {kind: ring, degree: 4}
 security: {max_attacked: 1}

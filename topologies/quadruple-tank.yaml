@@ -20,7 +20,7 @@ plant:
   continuous: true
   x0: [-1, 0.8, 0.3, -0.2]
   x0_limit: 5
-  noise: {measurement: 0.01, process: 0.003}
+  noise: {measurement: 0.01, process: 0.003, drift: 0}
   input: {kind: square, amplitude: [1, -1], period: [36, 50]}
   offset: [6.2, 6.35, 6.2, 6.35, 6.2, 6.35]
   A:

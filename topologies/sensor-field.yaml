@@ -14,7 +14,7 @@ network:
 plant:
   dt: 0.1
   continuous: true
-  noise: {measurement: 1e-3}
+  noise: {measurement: 1e-3, drift: 0}
   A:
     - [0, -1.57, 0, 0, 0, 0, 0, 0, 0, 0]
     - [1.57, 0, 0, 0, 0, 0, 0, 0, 0, 0]

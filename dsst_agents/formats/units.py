@@ -50,6 +50,13 @@ def positive(value: object) -> float:
     return result
 
 
+def not_negative(value: object) -> float:
+    result = number(value)
+    if result < 0:
+        raise InputProblem(f"must be 0 or more, not {result:g}")
+    return result
+
+
 def whole(value: object, low: int = 0, high: int = limits.TICKS) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool):
         result = int(value)
@@ -113,6 +120,20 @@ def probability(value: object) -> float:
     result = _quantity(value, {"": "1", "%": "0.01"}, expected)
     if result > 1:
         raise InputProblem(f"expected {expected}, not {show(value)}")
+    return result
+
+
+def chance(value: object) -> float:
+    """The probability of a rare failure, from which a threshold follows."""
+    result = _quantity(value, {"": "1", "%": "0.01"}, "a chance such as 1e-7 or 0.01%")
+    if result < 1e-100:
+        raise InputProblem(
+            f"must be at least 1e-100, not {show(value)}; no threshold rules out all noise"
+        )
+    if result > 0.5:
+        raise InputProblem(
+            f"must be at most 0.5, not {show(value)}; give the chance of failure, as in 1e-7"
+        )
     return result
 
 

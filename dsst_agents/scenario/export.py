@@ -31,9 +31,13 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
             network[key] = settings
     if scenario.exchanges != 1:
         network["exchanges"] = scenario.exchanges
-    security: JsonObject = {"max_attacked": scenario.max_attacked}
-    if scenario.trusted:
-        security["trusted"] = [node + 1 for node in scenario.trusted]
+    security = {
+        "max_attacked": scenario.max_attacked,
+        "trusted": [node + 1 for node in scenario.trusted] or None,
+        "risk": scenario.risk,
+        "false_alarms": scenario.false_alarms,
+        "alert_limit": scenario.alert_limit,
+    }
     estimator = {
         "tracker": scenario.tracker,
         "decoder": scenario.decoder,
@@ -58,7 +62,7 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
         "ticks": scenario.ticks,
         "plant": _plant(scenario),
         "network": network,
-        "security": security,
+        "security": _present(security),
         "estimator": _present(estimator),
         "controller": _controller(scenario.controller) if scenario.controller else None,
         "events": _plain(scenario.events),
@@ -145,6 +149,8 @@ def _noise(scenario: Scenario) -> JsonObject:
     for key, largest in (("calibration", scenario.calibration), ("gain", scenario.gain_error)):
         if largest is not None:
             noise[key] = _one_or_all(largest)
+    if scenario.drift != 1:
+        noise["drift"] = scenario.drift
     return noise
 
 

@@ -111,6 +111,8 @@ Count = Annotated[int, checked(units.whole), integers(0)]
 Size = Annotated[int, checked(partial(units.whole, low=1)), integers(1)]
 Seed = Annotated[int, whole(0, 2**63 - 1), integers(0)]
 Positive = Annotated[float, checked(units.positive), WithJsonSchema(_NUMBER_OR_TEXT)]
+NotNegative = Annotated[float, checked(units.not_negative), WithJsonSchema(_NUMBER_OR_TEXT)]
 AnyNumber = Annotated[float, checked(units.any_number), WithJsonSchema(_NUMBER_OR_TEXT)]
 Probability = Annotated[float, checked(units.probability), WithJsonSchema(_NUMBER_OR_TEXT)]
+Chance = Annotated[float, checked(units.chance), WithJsonSchema(_NUMBER_OR_TEXT)]
 Time = Annotated[Any, WithJsonSchema(_NUMBER_OR_TEXT)]  # read once dt is known

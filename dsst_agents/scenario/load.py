@@ -212,4 +212,4 @@ def _security(raw: object, names: Names) -> dict[str, Any]:
     with at("trusted"):
         listed = [] if given.trusted is None else as_list(given.trusted)
         trusted = sorted({names.node(item) - 1 for item in listed})
-    return {"max_attacked": given.max_attacked, "trusted": tuple(trusted)}
+    return dict(given) | {"trusted": tuple(trusted)}

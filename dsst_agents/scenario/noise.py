@@ -20,7 +20,7 @@ def read_noise(raw: object, n: int, sensors: Sensors, context: Context) -> dict[
     """The fields of a `Scenario` that describe noise."""
     given = validate(schema.Noise, {} if raw is None else raw)
     rows = sum(map(len, sensors))
-    fields: dict[str, Any] = {}
+    fields: dict[str, Any] = {"drift": given.drift}
     for key, count, per in (("measurement", rows, "row of C"), ("process", n, "state")):
         full, covariance = f"{key}_covariance", None
         if getattr(given, full) is None:

@@ -13,8 +13,10 @@ from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.formats import limits
 from dsst_agents.scenario.fields import (
     AnyNumber,
+    Chance,
     Count,
     Flag,
+    NotNegative,
     Positive,
     Probability,
     Section,
@@ -104,6 +106,9 @@ class Noise(Section):
     """The largest constant error of an honest sensor: one number, one per row of C or per node."""
     gain: Later[Matrix | list[float | str]] = 0
     """The largest error of its gain, as in 1% or 0.01: one, one per row of C or per node."""
+    drift: NotNegative = 1.0
+    """kalman does not name a sensor that is off by up to this many standard deviations of its
+    noise. The bound does not allow for that error; it does for calibration."""
 
 
 class Table(Section):
@@ -269,6 +274,14 @@ class Security(Section):
     """The number s of nodes whose sensors may be spoofed."""
     trusted: Later[Nodes] = None
     """Nodes whose sensors cannot be spoofed."""
+    risk: Chance | None = None
+    """The chance, for a node and a tick, of an error beyond the bound, as in 1e-7.
+    Omitted: the bound allows for seven standard deviations."""
+    false_alarms: Chance | None = None
+    """The chance, for a node and a tick, that an honest sensor is named, as in 0.01%.
+    Omitted: the tests allow for seven standard deviations."""
+    alert_limit: Positive | None = None
+    """The largest bound that is of use. Results give the share of ticks under it."""
 
 
 class Gains(Section):

@@ -21,7 +21,8 @@ plant:
   x0: [1, 0]                  # omitted: drawn from the seed
   noise: {measurement: 1e-3, process: 0}    # standard deviations
   # noise also takes calibration: 0.01 and gain: 1%, the largest errors of an honest sensor, and
-  # measurement_covariance and process_covariance, in place of the two above.
+  # measurement_covariance and process_covariance, in place of the two above. With drift: 0,
+  # kalman also names a sensor that is off by less than one standard deviation.
   # B: [[0], [1]]
   # input: {kind: sine, amplitude: 0.5, frequency: 0.2}
   # D: [[0], [0], [0], [0], [0], [0.1]]    # y = C x + D u + offset
@@ -41,6 +42,9 @@ security:
   # one for you: `dsst spoof 5`.
   max_attacked: 2
   # trusted: [1]              # nodes whose sensors cannot be
+  # risk: 1e-7                # the chance, for a node and a tick, of an error beyond the bound
+  # false_alarms: 0.01%       # the chance, for a node and a tick, that an honest sensor is named
+  # alert_limit: 0.5          # the largest bound that is of use to you
 
 # auto is kalman if there is process noise, a covariance, a calibration or gain error or an unknown
 # input, and otherwise consensus.
