@@ -165,7 +165,7 @@ class Simulation:
     def _tick(self, moment: Moment, reports: dict[int, Batch]) -> None:
         told = self._model.design.signal
         if isinstance(told, ToldInput) and (inputs := self._stage.inputs_since(told.end)):
-            told.extend(*inputs)
+            told.extend(*inputs, self._stage.checkpoints_with(inputs))
         if self._running is None:
             nodes = range(self._model.design.p)
             self._running = {j: self._station(j) for j in nodes if self._lives[j] == "running"}

@@ -4,6 +4,7 @@ One that the scenario fixes is a pure function of the tick, which every role eva
 One that a controller or a live feed decides is told to the nodes by the plant, tick by tick.
 """
 
+from collections.abc import Iterable
 from typing import Literal, NotRequired, TypedDict
 
 import numpy as np
@@ -15,6 +16,11 @@ _EDGE = 1e-9
 # Ticks of a told input that are kept, and told to a node that starts late. No estimator looks
 # further back than half of this, except for the response of hidden modes.
 KEPT = 1 << 15
+
+# A tick, and what all inputs before it have done to the modes that decay: the sum of
+# A^(tick-1-k) B u[k] over k < tick, in the scenario's coordinates, less its orthogonal projection
+# on the invariant subspace of the other modes.
+Checkpoint = tuple[int, Array]
 
 
 class ConstantSpec(TypedDict):
@@ -74,6 +80,7 @@ class Input:
     """
 
     oldest = 0  # the first tick that is still known
+    checkpoint: Checkpoint | None = None  # stands for the inputs before that; see `ToldInput`
 
     def __init__(self, spec: InputSpec, dt: float) -> None:
         self._period: int | None = None
@@ -131,7 +138,12 @@ class ToldInput(Input):
     """The inputs that were applied, for the last KEPT ticks. Any other tick's reads as zero.
 
     A value never changes once it is told, so what is derived from earlier ticks may be cached.
+
+    `checkpoint` is the one at the earliest multiple of KEPT // 2 that is at least `oldest`. It is
+    None while `oldest` is 0, and if the plant has not told it, as one of an earlier release.
     """
+
+    _checkpoints: tuple[Checkpoint, ...] = ()  # here, since an old snapshot of the plant has none
 
     def __init__(self, spec: ToldSpec) -> None:
         self.peak = np.asarray(spec["peak"], float)
@@ -141,7 +153,7 @@ class ToldInput(Input):
         self._first = 0  # the tick of `_rows[0]`
         self._rows = np.zeros((64, self.width))
 
-    def extend(self, start: int, rows: Array) -> None:
+    def extend(self, start: int, rows: Array, checkpoints: Iterable[Checkpoint] = ()) -> None:
         """u[start], u[start + 1] and so on. Those that are known already stay as they are."""
         if start > self.end:
             self.oldest = self._first = self.end = start
@@ -154,6 +166,18 @@ class ToldInput(Input):
         self._rows[self.end - self._first :][: len(rows)] = rows
         self.end += len(rows)
         self.oldest = max(self.oldest, self.end - KEPT)
+        if checkpoints or self._checkpoints:
+            known = dict(checkpoints) | dict(self._checkpoints)
+            self._checkpoints = tuple(each for each in known.items() if each[0] >= self.oldest)
+            tick = self.oldest + -self.oldest % (KEPT // 2)
+            self.checkpoint = (tick, known[tick]) if tick in known else None
+
+    def checkpoints_since(self, tick: int) -> list[Checkpoint]:
+        """Those that are told with the inputs from `tick` on."""
+        return [each for each in self._checkpoints if each[0] >= tick]
+
+    def checkpoint_due(self, tick: int) -> bool:
+        return tick % (KEPT // 2) == 0
 
     def between(self, start: int, stop: int) -> Array:
         values = np.zeros((max(0, stop - start), self.width))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import Checkpoint
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.chunks import TruthChunk
 from dsst_agents.protocol.events import Event, LinkSettings
@@ -84,6 +85,11 @@ class Stage:
     def inputs_for(self, node: int) -> Inputs | None:
         """Those that `node` lacks. Call `has_inputs` once they are sent."""
         return self.inputs_since(self._untold[node])
+
+    def checkpoints_with(self, inputs: Inputs | None) -> list[Checkpoint]:
+        """Those that are told together with `inputs`."""
+        applied = self._world.applied
+        return applied.tape.checkpoints_since(inputs[0]) if applied and inputs else []
 
     def has_inputs(self, node: int, until: int) -> None:
         self._untold[node] = until

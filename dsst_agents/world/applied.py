@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import ToldInput, signal_of
+from dsst_agents.core.modes import find_modes, span
 from dsst_agents.errors import InputError
 from dsst_agents.world.actuator import Actuator
 
@@ -14,13 +15,37 @@ if TYPE_CHECKING:
     from dsst_agents.scenario.loaded import Scenario
 
 
+class _Response:
+    """What the input has done since tick 0, as a `Checkpoint` holds it.
+
+    The modes that do not decay span an invariant subspace. So the coordinates z on its orthogonal
+    complement move by themselves, with the other eigenvalues, and stay bounded.
+    """
+
+    def __init__(self, A: Array, B: Array) -> None:
+        lasting = span([mode for mode in find_modes(A) if not mode.stable], len(A))
+        self._basis = np.linalg.qr(lasting, mode="complete")[0][:, lasting.shape[1] :]
+        self._A, self._B = self._basis.T @ A @ self._basis, self._basis.T @ B
+        self._z = np.zeros(len(self._A))
+
+    def advance(self, u: Array) -> None:
+        self._z = self._A.dot(self._z) + self._B.dot(u)
+
+    @property
+    def x(self) -> Array:
+        return self._basis @ self._z
+
+
 class AppliedInput:
     """u[t] = the scenario's input + the actuator's command, or else what the feed says."""
+
+    _response: _Response | None = None  # a snapshot of an earlier release has none
 
     def __init__(self, scenario: "Scenario") -> None:
         width = scenario.B.shape[1]
         self._planned = signal_of(scenario.input, scenario.dt)
         self.tape = ToldInput({"kind": "told", "peak": [0.0] * width})
+        self._response = _Response(scenario.A, scenario.B)
         self.actuator = None
         if scenario.controller:
             self.actuator = Actuator(scenario.controller, scenario.seed, scenario.dt, width)
@@ -40,7 +65,12 @@ class AppliedInput:
             command, self.age = self.actuator.act(tick)
             u = u + command
         u = u if given is None else given
-        self.tape.extend(tick, u[None])
+        checkpoints = []
+        if self._response:
+            self._response.advance(u)
+            if self.tape.checkpoint_due(tick + 1):
+                checkpoints.append((tick + 1, self._response.x))
+        self.tape.extend(tick, u[None], checkpoints)
         return u
 
     def checked(self, fed: ArrayLike) -> Array:

@@ -13,6 +13,7 @@ from dsst_agents.estimators.window import drive
 from dsst_agents.planning import make_plan
 from dsst_agents.protocol.reports import Status
 from dsst_agents.scenario import scenario_to_dict
+from dsst_agents.world.applied import AppliedInput
 from tests.loop.support import SPOOF, UNDEFENDED, UPRIGHT, A, B, C, K, pendulum, small
 from tests.plants import assert_promise, document, suspects
 
@@ -199,13 +200,26 @@ def test_the_tape_keeps_the_newest_inputs_whatever_the_overlap():
     assert_array_equal(tape.between(len(u) - inputs.KEPT - 1, len(u) + 1), expected)
 
 
-@pytest.mark.parametrize("hidden, tracks", [(0.3, True), (0.999, False)])
-def test_a_late_node_never_guesses_what_forgotten_inputs_did(monkeypatch, hidden, tracks):
-    """A third state that no sensor sees, and a node that starts after the tape has moved on."""
+@pytest.mark.parametrize(
+    "hidden, told, unit, tracks",
+    [
+        (0.3, False, 1, True),
+        (0.999, False, 1, False),
+        (0.999, True, 1, True),
+        (0.9, True, 1e4, True),
+    ],
+)
+def test_a_late_node_never_guesses_what_forgotten_inputs_did(
+    monkeypatch, hidden, told, unit, tracks
+):
+    """A third state that no sensor sees, and a node that starts after the tape has moved on.
+
+    A plant of an earlier release tells no checkpoint. With a large `unit` the design is balanced.
+    """
     for module in (inputs, drive):
         monkeypatch.setattr(module, "KEPT", 128)
     plant = {
-        "A": [[1.02, 0.1, 0], [0, 0.99, 0], [0, 0, hidden]],
+        "A": [[1.02, 0.1, 0], [0, 0.99, 0], [unit - 1, 0, hidden]],
         "B": [[0], [0.1], [1]],
         "C": np.hstack([C, np.zeros((5, 1))]),
         "x0": [1, 0, 0],
@@ -214,7 +228,11 @@ def test_a_late_node_never_guesses_what_forgotten_inputs_did(monkeypatch, hidden
     case = small(400, plant=plant, gain=[[1.5, 2.5, 0]], reference=[1, 0, 0])
     run, design = dsst.simulate(case), make_plan(dsst.load_scenario(case)).design
     model = load_model(design.to_bytes())
-    model.design.signal.extend(300 - 128, run.u[300 - 128 : 300])
+    applied = AppliedInput(dsst.load_scenario(case))
+    for tick in range(300):
+        applied.settle(tick, run.u[tick])
+    checkpoints = applied.tape.checkpoints_since(0) if told else ()
+    model.design.signal.extend(300 - 128, run.u[300 - 128 : 300], checkpoints)
     agents = [Agent(model, node, 300) for node in range(5)]
     sent = [{}] * 5
     for tick in range(300, 400):
@@ -233,4 +251,9 @@ def test_a_late_node_never_guesses_what_forgotten_inputs_did(monkeypatch, hidden
         if report.status in (Status.TRACKING, Status.COASTING):
             assert np.linalg.norm(report.estimate - run.x[tick]) <= report.bound
     assert (report.status == Status.TRACKING) == tracks
-    assert ("cannot track" in " ".join(dsst.check(case).notes)) != tracks
+    assert "cannot track" not in " ".join(dsst.check(case).notes)
+
+
+def test_check_says_that_paper_needs_all_inputs_on_a_mode_that_does_not_decay():
+    case = small(tracker="paper", plant={"A": [[1, 0.1], [0, 0.99]]})
+    assert "cannot track" in " ".join(dsst.check(case).notes)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dsst_agents as dsst
+from dsst_agents.core.inputs import KEPT
 from tests.loop.support import SPOOF, UNDEFENDED, UPRIGHT, A, B, C, K, delay_margin, pendulum, small
 from tests.plants import assert_promise, document, suspects
 
@@ -46,6 +47,23 @@ def test_a_restarted_plant_retraces_the_inputs(shell, D):
     assert_allclose(run.x[1:], run.x[:-1] @ A.T + run.u[:-1] @ B.T, atol=1e-12)
     assert_promise(run)
     assert (run.status[30:] == "tracking").all() and run.u[30:40].all() and run.u[41:].all()
+
+
+@pytest.mark.slow
+def test_a_node_that_starts_after_the_first_inputs_are_gone_is_told_their_effect(shell):
+    """No sensor sees the third state, which sums the input and hardly decays."""
+    plant = {
+        "A": [[1.02, 0.1, 0], [0, 0.99, 0], [0, 0, 0.9999]],
+        "B": [[0], [0.1], [1]],
+        "C": np.hstack([C[:4], np.zeros((4, 1))]).tolist(),
+        "x0": [1, 0, 0],
+        "x0_limit": 2,
+    }
+    events = [{"at": 100, "kill": [3]}, {"at": KEPT + 100, "restart": [3]}]
+    case = small(KEPT + 200, events, plant=plant, gain=[[1.5, 2.5, 0]], reference=[1, 0, 0])
+    run = in_lockstep(shell, case)
+    assert_promise(run)
+    assert (run.status[-1] == "tracking").all() and run.bound[-1, 2] < 1e-3 * abs(run.x[-1, 2])
 
 
 def test_a_plug_in_law_runs_in_its_nodes_process(shell):

@@ -27,7 +27,11 @@ WIRE = [
     (m.PLANT_TO_NODE, m.Welcome(sent=1.5), ["welcome", 1.5]),
     (m.PLANT_TO_NODE, m.Refused(reason="no"), ["refused", "no"]),
     (m.NODE_TO_PLANT, m.Command(epoch=7, tick=5, u=[0.5]), ["command", 7, 5, [0.5]]),
-    (m.PLANT_TO_NODE, replace(TICKS, inputs=[39, []]), [*TICKS_FIELDS, [39, []]]),
+    (
+        m.PLANT_TO_NODE,
+        replace(TICKS, inputs=[39, []], checkpoints=[[40, []]]),
+        [*TICKS_FIELDS, [39, []], [[40, []]]],
+    ),
     (m.PLANT_TO_NODE, m.Gone(node=3), ["gone", 3]),
     (m.PLANT_TO_NODE, m.Ping(), ["ping"]),
     (m.PLANT_TO_NODE, m.Stop(), ["stop"]),
@@ -58,6 +62,12 @@ def test_a_message_has_its_released_bytes(vocabulary, message, fields):
 def test_ticks_without_inputs_are_those_of_the_first_release():
     assert TICKS.to_bytes() == msgpack.packb(TICKS_FIELDS)
     assert m.PLANT_TO_NODE.read(msgpack.packb(TICKS_FIELDS)) == TICKS
+
+
+def test_ticks_without_checkpoints_are_those_of_the_release_before():
+    ticks, released = replace(TICKS, inputs=[39, []]), msgpack.packb([*TICKS_FIELDS, [39, []]])
+    assert ticks.to_bytes() == released
+    assert m.PLANT_TO_NODE.read(released) == ticks
 
 
 def test_reports_of_the_first_release_have_no_details():

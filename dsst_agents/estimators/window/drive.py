@@ -4,7 +4,7 @@ Nodes only ever subtract the input's effect over about one window. Its whole eff
 would grow without limit on an unstable plant, even where the input holds the state still.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,23 +26,36 @@ def forgets(A: Array) -> bool:
 class Forced:
     """The response of x[t+1] = A x[t] + B u[t] from x[0] = 0, followed forwards.
 
-    Where the first inputs are no longer kept, it is the response to the others if A forgets them
-    to within rounding, and otherwise NaN.
+    Where the first inputs are no longer kept, it goes on from the plant's checkpoint, if
+    `from_checkpoint` maps that to x. Failing that, it is the response to the other inputs if A
+    forgets the first to within rounding, and otherwise NaN.
     """
 
-    def __init__(self, A: Array, B: Array, signal: Input) -> None:
+    def __init__(
+        self, A: Array, B: Array, signal: Input, from_checkpoint: Array | None = None
+    ) -> None:
         self._A, self._B = A, B
+        self._from_checkpoint = from_checkpoint
         self._signal = signal
         self._tick = 0
         self._state = np.zeros(len(A))
+
+    @cached_property
+    def _forgets(self) -> bool:
+        return forgets(self._A)
 
     def at(self, tick: int) -> Array:
         if tick < self._tick:
             self._tick = 0
             self._state = np.zeros(len(self._A))
         if self._tick < self._signal.oldest:
-            self._tick = self._signal.oldest
-            self._state = np.full(len(self._A), 0.0 if forgets(self._A) else np.nan)
+            told = self._signal.checkpoint
+            if told and told[0] <= tick and self._from_checkpoint is not None:
+                self._tick, self._state = told[0], self._from_checkpoint @ told[1]
+            elif self._forgets:
+                self._tick, self._state = self._signal.oldest, np.zeros(len(self._A))
+            else:
+                return np.full(len(self._A), np.nan)
         while self._tick < tick:
             stop = min(tick, self._tick + _BATCH)
             for push in self._signal.between(self._tick, stop) @ self._B.T:
@@ -74,7 +87,9 @@ class Drive:
         self.forced_hidden = None
         if design.hidden_start:
             onto = np.eye(design.n) - design.from_tracked @ design.to_tracked
-            self.forced_hidden = Forced(onto @ design.A @ onto, onto @ design.B, signal)
+            # What a checkpoint leaves out lies in tracked modes, which `onto` removes anyway.
+            A, B = onto @ design.A @ onto, onto @ design.B
+            self.forced_hidden = Forced(A, B, signal, from_checkpoint=onto / design.units)
 
     def _simulate(self, start: int, stop: int) -> Stretch:
         pushes = self.signal.between(start, stop) @ self._B.T

@@ -161,16 +161,13 @@ def _too_short(scenario: Scenario, study: Study) -> list[str]:
 
 
 def _late_starts(scenario: Scenario, design: Design) -> list[str]:
-    """Where a node needs an input's whole effect, and is told only the last KEPT ticks of it."""
-    onto = np.eye(design.n)
-    if scenario.tracker == "consensus":
-        onto -= design.from_tracked @ design.to_tracked
-    if not scenario.tells_input or forgets(onto @ design.A @ onto):
+    """An averaging tracker needs an input's whole effect, also on modes that do not decay."""
+    if scenario.tracker == "consensus" or not scenario.tells_input or forgets(design.A):
         return []
     return [
         f"A node that starts after tick {KEPT:,} cannot track: it is told only that many past "
-        "inputs, and this tracker needs older ones for the slowest modes. The tracker kalman does "
-        "not."
+        "inputs, and this tracker needs older ones for the slowest modes. The trackers consensus "
+        "and kalman do not."
     ]
 
 

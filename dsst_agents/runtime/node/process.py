@@ -1,14 +1,14 @@
 """A node's life: find the plant, hand each tick to the clock, and start afresh with each run."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from dsst_agents import estimators
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import ToldInput
+from dsst_agents.core.inputs import Checkpoint, ToldInput
 from dsst_agents.engine.station import Station
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.estimator import Model
@@ -93,7 +93,8 @@ class Node:
         if station and new and isinstance(self._model.design.signal, ToldInput):
             self._model = estimators.load_model(self._model.design.to_bytes())  # a run's own
         if ticks.inputs:
-            self._take_inputs(*ticks.inputs)
+            start, rows = ticks.inputs
+            self._take_inputs(start, rows, ticks.checkpoints)
         if station is None or new:
             self._monitor.flush(station)
             self._monitor.begin(ticks.epoch)
@@ -110,10 +111,10 @@ class Node:
         station.configure(ticks.links)
         self._clock.work(station, ticks)
 
-    def _take_inputs(self, start: int, rows: Array) -> None:
+    def _take_inputs(self, start: int, rows: Array, checkpoints: Sequence[Checkpoint]) -> None:
         signal = self._model.design.signal
         if isinstance(signal, ToldInput):
-            signal.extend(start, rows)
+            signal.extend(start, rows, checkpoints)
         elif signal is None or not np.array_equal(signal.between(start, start + len(rows)), rows):
             raise InputError(f"{self._name} was deployed before inputs could be fed; deploy again")
 

@@ -177,6 +177,7 @@ class Plant:
         running = set(roster.running)
         for node in sorted(running) if self._lockstep else roster.connected:
             peers = [j for j in stage.neighbours[node] if j in running] if self._lockstep else None
+            inputs = stage.inputs_for(node)
             ticks = Ticks(
                 epoch=self._epoch,
                 seed=stage.link_seed,
@@ -186,7 +187,8 @@ class Plant:
                 samples=[moment.deliveries[node] for moment in moments],
                 links=stage.settings_for(node),
                 peers=peers,
-                inputs=stage.inputs_for(node),
+                inputs=inputs,
+                checkpoints=stage.checkpoints_with(inputs),
             )
             if not roster.tell(node, ticks):
                 stage.repeat_settings(node)

@@ -1,0 +1,97 @@
+"""What the plant tells of the inputs that it no longer keeps, against the sum that defines it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dsst_agents as dsst
+from dsst_agents.core import inputs
+from dsst_agents.engine.stage import Stage
+from dsst_agents.runtime.plant import bookmark
+from dsst_agents.runtime.plant.journal import Journal
+from tests.plants import document
+
+KEPT = 64
+# The columns of V are eigenvectors. The first mode overflows within 200 ticks.
+V = np.random.default_rng(0).normal(size=(4, 4))
+VALUES = np.array([40, 1, 0.999, -0.5])
+B = np.array([[1.0, 0], [0, 1], [1, 1], [2, -1]])
+U = np.random.default_rng(1).normal(size=(400, 2))
+
+
+@pytest.fixture
+def scenario(monkeypatch):
+    monkeypatch.setattr(inputs, "KEPT", KEPT)
+    A, plant = V * VALUES @ np.linalg.inv(V), {"B": B.tolist(), "live": True}
+    return dsst.load_scenario(document(A, np.eye(4), 0, plant=plant))
+
+
+def expected(tick):
+    """Mode by mode, for the two that decay; then less its least-squares fit by the other two."""
+    pushes = U[:tick] @ np.linalg.solve(V, B).T
+    x = V[:, 2:] @ (VALUES[2:] ** np.arange(tick)[::-1, None] * pushes[:, 2:]).sum(axis=0)
+    return x - V[:, :2] @ np.linalg.lstsq(V[:, :2], x)[0]
+
+
+def feed(stage, until, mark=None):
+    while (tick := stage.tick) < until:
+        stage.step(np.zeros(4))
+        stage.close(U[tick])
+        if mark:
+            mark.keep_inputs(stage)
+            mark.save_if_due(stage)
+
+
+def tell(stage, tape=None):
+    tape = tape or inputs.ToldInput({"kind": "told", "peak": [1.0, 1.0]})
+    rows = stage.inputs_since(tape.end)
+    tape.extend(*rows, stage.checkpoints_with(rows))
+    return tape
+
+
+def test_it_is_the_same_whenever_a_node_starts_or_wakes(scenario):
+    stage, steady, sleepers = Stage(scenario), None, {7: None, 45: None, 150: None}
+    for end in range(1, 400):
+        feed(stage, end)
+        steady = tell(stage, steady)
+        awake = [pause for pause in sleepers if end % pause == 0]
+        sleepers |= {pause: tell(stage, sleepers[pause]) for pause in awake}
+        for tape in (steady, tell(stage), *(sleepers[pause] for pause in awake)):
+            if end <= KEPT:
+                assert tape.checkpoint is None
+                continue
+            tick, x = tape.checkpoint
+            assert tick == min(k for k in range(0, end, KEPT // 2) if k >= end - KEPT)
+            assert_array_equal(x, steady.checkpoint[1])
+            assert_allclose(x, expected(tick), atol=1e-8)
+
+
+def test_a_node_that_missed_inputs_has_none_until_the_next(scenario):
+    stage = Stage(scenario)
+    feed(stage, 100)
+    tape = tell(stage)
+    feed(stage, 140)
+    rows = stage.inputs_since(135)
+    tape.extend(*rows, stage.checkpoints_with(rows))
+    assert tape.checkpoint is None
+    feed(stage, 160)
+    assert tell(stage, tape).checkpoint[0] == 160
+
+
+@pytest.mark.parametrize("snapshot", ["current", "none", "of an earlier release"])
+def test_a_restarted_plant_tells_the_same_or_nothing(scenario, tmp_path, monkeypatch, snapshot):
+    monkeypatch.setattr(bookmark, "SNAPSHOT_EVERY", 1000 if snapshot == "none" else 100)
+    monkeypatch.setattr(bookmark, "_SHARE", np.inf)
+    stage = Stage(scenario)
+    if snapshot == "of an earlier release":
+        del stage._world.applied._response
+    feed(stage, 230, bookmark.Bookmark(tmp_path, Journal(tmp_path, 1), scenario))
+    again = bookmark.Bookmark(tmp_path, Journal(tmp_path, 1), scenario).stage_at(230, lambda: False)
+    for end in (231, 300, 399):
+        feed(stage, end)
+        feed(again, end)
+        if snapshot == "of an earlier release":
+            assert tell(again).checkpoint is None
+        else:
+            assert tell(again).checkpoint[0] == tell(stage).checkpoint[0]
+            assert_array_equal(tell(again).checkpoint[1], tell(stage).checkpoint[1])
