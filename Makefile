@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-docker test-floors deletions lint bench chaos setup clean
+.PHONY: demo test test-slow test-docker test-floors deletions lint bench chaos search setup clean
 
 demo: setup
 	$(BIN)/dsst run ieee14 --ticks 600
@@ -36,7 +36,10 @@ bench: setup
 chaos: setup
 	$(BIN)/python -m tests.chaos.schedules 2000
 
-test test-slow test-docker deletions lint bench chaos: .venv/developed
+search: setup
+	$(BIN)/python -m tests.search --minutes 60 --jobs $$(getconf _NPROCESSORS_ONLN)
+
+test test-slow test-docker deletions lint bench chaos search: .venv/developed
 
 setup: .venv/installed
 

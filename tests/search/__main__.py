@@ -1,0 +1,67 @@
+"""Hunt for a broken promise in simulated scenarios, by mutating those that come nearest to one.
+
+Each finding is written as a scenario that `dsst simulate` repeats from the repository's root.
+The exit status is 1 if there is one.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the matrices are small, so threads only compete
+
+import argparse
+import sys
+import time
+from contextlib import nullcontext
+from multiprocessing import Pool
+from pathlib import Path
+
+import dsst_agents as dsst
+from tests.search.climb import BOTH, Search
+from tests.search.findings import circumstances, write
+
+
+def options(arguments):
+    parser = argparse.ArgumentParser(prog="python -m tests.search", description=__doc__)
+    parser.add_argument("--minutes", type=float, default=10, help="of wall clock (10)")
+    parser.add_argument("--cases", type=int, default=sys.maxsize, help="stop after so many")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=1, help="processes (1)")
+    parser.add_argument("--tracker", choices=BOTH, help="only this one")
+    parser.add_argument("--out", type=Path, default=Path("runs/search"), help="(runs/search)")
+    given = parser.parse_args(arguments)
+    if given.jobs < 1 or given.cases < 1 or given.seed < 0 or not given.minutes > 0:
+        parser.error("--minutes, --cases and --jobs must be positive, and --seed not negative")
+    return given
+
+
+def main(arguments=None):
+    given, found, began = options(arguments), 0, time.monotonic()
+    print(f"Searching {Path(dsst.__file__).parent} with seed {given.seed}.", flush=True)
+
+    def minutes():
+        return (time.monotonic() - began) / 60
+
+    with Pool(given.jobs) if given.jobs > 1 else nullcontext() as pool:
+        trackers = (given.tracker,) if given.tracker else BOTH
+        search = Search(given.seed, trackers, pool.imap if pool else map)
+        while minutes() < given.minutes and search.cases < given.cases:
+            for objective, trial in search.generation():
+                found += 1
+                tracker, figures = trial.case["tracker"], trial.scores[objective].figures
+                words = f"{objective}, under {tracker} with {circumstances(trial)}: {figures}"
+                name = f"{tracker}-{objective.replace(' ', '-')}-{given.seed}-{search.cases}.yaml"
+                write(trial, words, given.out / name)
+                print(f"Case {search.cases}, after {minutes():.1f} minutes: {words}")
+                print(f"    {given.out / name}", flush=True)
+
+    judged = " and ".join(f"{search.judged[each]} under {each}" for each in trackers)
+    print(f"{search.cases} cases ran in {minutes():.1f} minutes. Judged were {judged}.")
+    print("The best scores follow; above 1 is a finding.")
+    for (tracker, objective), score in search.archive.best().items():
+        print(f"    {tracker:10} {objective:14} {score:.4g}")
+    print(f"Findings: {found}.")
+    return 1 if found else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

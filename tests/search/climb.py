@@ -1,0 +1,57 @@
+"""The search itself: draw or mutate a generation of cases, run it, and keep the best."""
+
+from collections import Counter
+
+import numpy as np
+
+from tests.search import genes
+from tests.search.archive import Archive, kind_of
+from tests.search.findings import circumstances, simplified
+from tests.search.trial import EXCEPTION, attempt
+
+GENERATION = 16  # cases; fixed, so that a seed gives the same cases on any number of jobs
+FIRST_DRAWS = 64  # cases drawn at random before any is mutated, to stock the archive
+FRESH = 0.25  # the share drawn at random after that, to reach kinds that are not in it yet
+KALMAN = 0.8  # its share of the cases, since its decoder has the most ways to go wrong
+BOTH = ("kalman", "consensus")
+
+
+class Search:
+    def __init__(self, seed, trackers=BOTH, apply=map):
+        """`apply` is `map`, or that of a pool of processes."""
+        self.archive = Archive()
+        self.cases = 0
+        self.judged = Counter()  # by tracker; the other cases were refused or passed over
+        self._rng = np.random.default_rng(seed)
+        self._trackers, self._apply = trackers, apply
+        self._simplified, self._reported = set(), set()
+
+    def generation(self):
+        """Run one, and yield each new finding as its objective and its trial."""
+        for trial in self._apply(attempt, [self._next() for _ in range(GENERATION)]):
+            self.cases += 1
+            tracker = trial.case["tracker"]
+            self.judged[tracker] += bool(trial.scores)
+            self.archive.add(trial)
+            for objective in trial.findings():
+                cause = trial.scores[objective].figures.split(": ")[0] * (objective == EXCEPTION)
+                key = tracker, objective, cause
+                if _is_new((key, cause or kind_of(trial.case)), self._simplified):
+                    simple = simplified(trial, objective)
+                    if _is_new((key, circumstances(simple)), self._reported):
+                        yield objective, simple
+
+    def _next(self):
+        rng = self._rng
+        tracker = self._trackers[0 if rng.random() < KALMAN else -1]
+        if self.cases >= FIRST_DRAWS and rng.random() >= FRESH:
+            parent, other = (self.archive.parent(tracker, rng), genes.draw(rng, tracker))
+            if parent:
+                return genes.mutate(parent, other, rng)
+        return genes.draw(rng, tracker)
+
+
+def _is_new(key, seen):
+    new = key not in seen
+    seen.add(key)
+    return new

@@ -1,0 +1,58 @@
+"""Reduce a finding to what it needs, and write it as a scenario."""
+
+import yaml
+
+from tests.search.trial import attempt
+
+# Each is tried in turn, and kept if the finding stays. The first saves the most time.
+SIMPLER = (
+    {"lead": 0},
+    {"moving": 0, "first_on": False, "second_on": False},
+    {"moving": 0},
+    {"restarts": 0},
+    {"second_on": False},
+    {"first_on": False},
+    {"loop": 0.0},
+    {"loss": 0.0},
+    {"gain": 0.0},
+    {"calibration": 0.0},
+    {"unseen": 0},
+    {"rotated": False},
+    {"graph": "complete"},
+)
+
+
+def simplified(trial, objective):
+    for change in SIMPLER:
+        if (case := trial.case | change) != trial.case:
+            simpler = attempt(case)
+            if objective in simpler.findings():
+                trial = simpler
+    return trial
+
+
+def circumstances(trial):
+    """What the case has beyond a plain plant, in words. Findings alike in this count as one."""
+    case, document = trial.case, trial.document
+    events, noise = document.get("events", []), document["plant"]["noise"]
+    spoofed = any("spoof" in event for event in events)
+    present = {
+        "no attack": not spoofed,
+        "fixed liars": spoofed and not case["moving"],
+        "a moving attack": spoofed and case["moving"],
+        "a restart": any("restart" in event for event in events),
+        "lost samples": case["loss"],
+        "gain errors": "gain" in noise,
+        "calibration errors": "calibration" in noise,
+        "unseen states": case["unseen"],
+        "a closed loop": case["loop"],
+    }
+    return ", ".join(words for words, has in present.items() if has)
+
+
+def write(trial, description, path):
+    document = {"description": description, **trial.document}
+    if "plugin_path" in document:
+        document["plugin_path"] = ["tests/search"]  # found from the repository's root
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=100))

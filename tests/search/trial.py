@@ -1,0 +1,61 @@
+"""Run one case and score it."""
+
+import json
+import traceback
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import dsst_agents as dsst
+from tests.search.conditions import horizon
+from tests.search.events import schedule
+from tests.search.objectives import Score, scores
+from tests.search.systems import system
+
+LONGEST_WINDOW = 200  # ticks; a case that needs more costs as much as several others
+EXCEPTION = "exception"
+
+
+class Trial(NamedTuple):
+    case: dict
+    document: dict
+    scores: dict[str, Score]  # empty if the case was refused or passed over
+
+    def findings(self):
+        return [name for name, score in self.scores.items() if score.value > 1]
+
+
+def attempt(case):
+    document = system(case)
+    try:
+        try:
+            scenario = dsst.load_scenario(document)
+            check = dsst.check(scenario)
+        except (dsst.InputError, dsst.Unsolvable):
+            return Trial(case, document, {})
+        if not check or check.window > LONGEST_WINDOW:
+            return Trial(case, document, {})
+        events, ticks, stays = schedule(case, scenario, check)
+        clean = document | {"ticks": ticks}
+        document = clean | {"events": events}
+        if any(":" in event.get("attack", "") for event in events):
+            document["plugin_path"] = [str(Path(__file__).parent)]
+        scenario = dsst.load_scenario(document)
+        run = dsst.simulate(scenario, progress=False)
+        end = horizon(run, scenario, stays)
+        if end < ticks:  # so that the file holds only what was judged
+            kept = [event for event in events if event["at"] < end]
+            document["events"] = [*kept, {"at": end, "stop": True}]
+        found = scores(run, scenario, end, lambda: _clean(json.dumps(clean)) if events else run)
+        return Trial(case, document, found)
+    except dsst.Unsolvable:  # the final length can change the answer of `check`
+        return Trial(case, document, {})
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        figures = f"{type(error).__name__} in {Path(place.filename).name}:{place.lineno}: {error}"
+        return Trial(case, document, {EXCEPTION: Score(float("inf"), figures)})
+
+
+@lru_cache(maxsize=32)  # children that differ only in their attacks share a clean run
+def _clean(text):
+    return dsst.simulate(json.loads(text), progress=False)
