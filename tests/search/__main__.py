@@ -1,6 +1,6 @@
 """Hunt for a broken promise in simulated scenarios, by mutating those that come nearest to one.
 
-Each finding is written as a scenario that `dsst simulate` repeats from the repository's root.
+Each finding is written as a scenario that `dsst simulate` repeats.
 The exit status is 1 if there is one.
 """
 
@@ -48,7 +48,8 @@ def main(arguments=None):
             for objective, trial in search.generation():
                 found += 1
                 tracker, figures = trial.case["tracker"], trial.scores[objective].figures
-                words = f"{objective}, under {tracker} with {circumstances(trial)}: {figures}"
+                needs = ", ".join(circumstances(trial))
+                words = f"{objective}, under {tracker} with {needs}: {figures}"
                 name = f"{tracker}-{objective.replace(' ', '-')}-{given.seed}-{search.cases}.yaml"
                 write(trial, words, given.out / name)
                 print(f"Case {search.cases}, after {minutes():.1f} minutes: {words}")

@@ -2,10 +2,13 @@
 
 from collections import Counter
 
+import numpy as np
+
 from tests.search.objectives import OBJECTIVES
 
 TOURNAMENT = 4  # the best of so many is the parent: mostly a good one, but any has a chance
 PATIENCE = 12  # children without a gain after which a case's score counts half, as on a plateau
+MET = 0.2  # the odds of an objective with a finding against one without, which needs the effort
 AFTER_FINDING = 4  # children of a kind that has broken the promise; more would find the same
 
 
@@ -32,10 +35,13 @@ class Archive:
 
     def parent(self, tracker, rng):
         """A good case for an objective drawn at random, or None if there is none yet."""
-        objective = OBJECTIVES[rng.integers(len(OBJECTIVES))]
-        kinds = self._best.get((tracker, objective))
-        if not kinds:
+        best = self.best()
+        objectives = [each for each in OBJECTIVES if (tracker, each) in best]
+        if not objectives:
             return None
+        odds = np.array([MET if best[tracker, each] > 1 else 1 for each in objectives])
+        objective = objectives[rng.choice(len(odds), p=odds / odds.sum())]
+        kinds = self._best[tracker, objective]
 
         def merit(kind):
             score, children = kinds[kind][0], self._children[tracker, objective, kind]

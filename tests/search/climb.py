@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from tests.search import genes
-from tests.search.archive import Archive, kind_of
+from tests.search.archive import Archive
 from tests.search.findings import circumstances, simplified
 from tests.search.trial import EXCEPTION, attempt
 
@@ -24,7 +24,7 @@ class Search:
         self.judged = Counter()  # by tracker; the other cases were refused or passed over
         self._rng = np.random.default_rng(seed)
         self._trackers, self._apply = trackers, apply
-        self._simplified, self._reported = set(), set()
+        self._reported = []
 
     def generation(self):
         """Run one, and yield each new finding as its objective and its trial."""
@@ -34,24 +34,29 @@ class Search:
             self.judged[tracker] += bool(trial.scores)
             self.archive.add(trial)
             for objective in trial.findings():
-                cause = trial.scores[objective].figures.split(": ")[0] * (objective == EXCEPTION)
-                key = tracker, objective, cause
-                if _is_new((key, cause or kind_of(trial.case)), self._simplified):
+                if not self._known(trial, objective):
                     simple = simplified(trial, objective)
-                    if _is_new((key, circumstances(simple)), self._reported):
+                    if not self._known(simple, objective):
+                        self._reported.append(_marks(simple, objective))
                         yield objective, simple
+
+    def _known(self, trial, objective):
+        """Whether it has all that an earlier finding needed, and so most likely the same cause."""
+        marks = _marks(trial, objective)
+        return any(earlier <= marks for earlier in self._reported)
 
     def _next(self):
         rng = self._rng
         tracker = self._trackers[0 if rng.random() < KALMAN else -1]
         if self.cases >= FIRST_DRAWS and rng.random() >= FRESH:
-            parent, other = (self.archive.parent(tracker, rng), genes.draw(rng, tracker))
+            parent = self.archive.parent(tracker, rng)
             if parent:
-                return genes.mutate(parent, other, rng)
+                return genes.mutate(parent, genes.draw(rng, tracker), rng)
         return genes.draw(rng, tracker)
 
 
-def _is_new(key, seen):
-    new = key not in seen
-    seen.add(key)
-    return new
+def _marks(trial, objective):
+    marks = {trial.case["tracker"], objective}
+    if objective == EXCEPTION:  # its type and place tell it from others
+        return marks | {trial.scores[objective].figures.split(": ")[0]}
+    return marks | set(circumstances(trial)) - {"no attack"}

@@ -12,6 +12,7 @@ from tests.search.genes import EPISODE, EPISODES
 from tests.search.systems import lead_of
 
 WARM_UP = 40  # ticks, beyond a window and two crossings of the graph, by which all nodes track
+AMPLE = 1e4  # times the expected bound: a lie that `conditions` will mostly accept as gross
 LARGEST = 1e12  # a lie that leaves a reading of order 1 only four digits
 
 
@@ -54,8 +55,11 @@ def schedule(case, scenario, check):
             at = lead + int(genes["at"] * (ticks - lead))
             events += _episode(genes, fixed, at, size_of(genes["size"], case), direction)
     stays = list(_stays(case, others, moving, warm, ticks, rng)) if moving else []
+    size = size_of(case["moving_size"], case)
+    if not case["moderate"]:
+        size = max(size, min(LARGEST, float(f"{AMPLE * (check.expected_bound or 0):.3g}")))
     for nodes, begin, end in stays:
-        lie = _lie(case["moving_shape"], size_of(case["moving_size"], case), 0, direction, warm)
+        lie = _lie(case["moving_shape"], size, 0, direction, warm)
         numbers = [j + 1 for j in nodes]
         events += [{"at": begin, "spoof": numbers, **lie}, {"at": end, "clear": numbers}]
     at = lead + 1 + int(case["restart_at"] * (ticks - lead))

@@ -2,7 +2,7 @@
 
 import yaml
 
-from tests.search.trial import attempt
+from tests.search.trial import FORGERIES, attempt
 
 # Each is tried in turn, and kept if the finding stays. The first saves the most time.
 SIMPLER = (
@@ -32,7 +32,7 @@ def simplified(trial, objective):
 
 
 def circumstances(trial):
-    """What the case has beyond a plain plant, in words. Findings alike in this count as one."""
+    """What the case has beyond a plain plant, in words."""
     case, document = trial.case, trial.document
     events, noise = document.get("events", []), document["plant"]["noise"]
     spoofed = any("spoof" in event for event in events)
@@ -47,12 +47,12 @@ def circumstances(trial):
         "unseen states": case["unseen"],
         "a closed loop": case["loop"],
     }
-    return ", ".join(words for words, has in present.items() if has)
+    return [words for words, has in present.items() if has]
 
 
 def write(trial, description, path):
     document = {"description": description, **trial.document}
-    if "plugin_path" in document:
-        document["plugin_path"] = ["tests/search"]  # found from the repository's root
     path.parent.mkdir(parents=True, exist_ok=True)
+    if document.pop("plugin_path", None):  # a scenario finds the attacks that lie beside it
+        (path.parent / FORGERIES.name).write_text(FORGERIES.read_text())
     path.write_text(yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=100))

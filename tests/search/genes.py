@@ -7,11 +7,11 @@ import numpy as np
 EPISODES = ("first", "second")  # two let one lie prepare the filters for another
 STEP = 0.12  # of a gene's range: small enough to keep a case's character
 REDRAW = 0.25  # the share of changes that jump anywhere, so that a climb can leave a plateau
-CROSSOVER = 0.15  # the share of children that take a group of genes from a second case
+CROSSOVER = 0.15  # the share of children that take a group of genes from a newly drawn case
 
 # Quiet ticks before the first event, and their odds. A node that restarts late can no longer
 # replay the whole past. Such a run costs ten or a hundred others, so it is rare and not inherited.
-LEADS = {0: 0.978, 1200: 0.02, 17_000: 0.002}
+LEADS = {0: 0.988, 1200: 0.01, 18_000: 0.002}
 
 
 class Choice(NamedTuple):
@@ -64,33 +64,33 @@ PLANT = {
     "unseen": one_of(0, 0, 0, 1, 1, 2),  # and stable ones that they do not
     "stretch": one_of(1, 2, 3, 4),  # `consensus` is cheap enough for chains this many times longer
     "rate": Range(1e-3, 0.9),  # how fast the seen modes decay or turn in a tick
-    "unseen_rate": Range(1e-4, 0.5),
+    "unseen_rate": Range(1e-4, 0.2),
     "coupling": Range(0.01, 5),  # along a chain; above the rate it is far from normal
     "drives_unseen": one_of(False, True),  # whether the seen states act on the unseen
     "rotated": one_of(False, False, True),
     "plant_seed": SEED,
     "process": Range(1e-6, 1, off=0.15),
-    "x0": Range(1e-2, 1e3),
+    "x0": Range(1e-2, 1e2),
     "slack": Range(1.001, 30, off=0.25),  # x0_limit over the norm of x0; off leaves the default
-    "input": Range(1e-2, 1e3, off=0.45),
+    "input": Range(1e-1, 1e3, off=0.4),
     "wave": one_of("constant", "constant", "sine", "square"),
     "loop": Range(1e-2, 1e2, off=0.8),  # the weight R of a regulator
 }
 SENSORS = {
-    "s": one_of(1, 1, 2, 2, 3),
+    "s": one_of(1, 2, 2, 3),
     "spare": one_of(0, 0, 0, 1, 2),  # nodes beyond 2s + 1; the fewest are the hardest
     "layout": one_of("redundant", "redundant", "generic", "sparse"),
     "readings": one_of(1, 1, 1, 2, 3),  # the most at a node
     "noise": Range(1e-4, 1, off=0.03),
     "spread": Range(1.5, 300, off=0.4),  # the noisiest sensor over the most precise
     "calibration": Range(0.1, 30, off=0.75),  # in standard deviations
-    "gain": Range(1e-4, 0.2, off=0.65),
+    "gain": Range(1e-3, 0.2, off=0.7),
     "drift": one_of(0, 1),
     "graph": one_of("complete", "complete", "ring", "star", "path"),
     "sensor_seed": SEED,
 }
 FAULTS = {
-    "length": Range(70, 260),  # ticks: long enough for a slow test to fail, and cheap
+    "length": Range(60, 220),  # ticks: long enough for a slow test to fail, and cheap
     "seed": SEED,
     # Above a fifth, a sensor is now and then silent for so long that it counts as dead.
     "loss": Range(0.01, 0.2, off=0.8),
@@ -99,9 +99,10 @@ FAULTS = {
     "restart_node": SEED,
     "liars": one_of("precise", "noisy", "any"),
     "fewer": one_of(0, 0, 0, 0, 1),  # liars fewer than s
-    "moving": one_of(0, 0, 0, 0, 0, 1, 3),  # the most liars that move; the rest are a fixed set
+    "moving": one_of(0, 0, 0, 0, 0, 0, 1, 3),  # the most liars that move; the rest are a fixed set
     "moving_shape": one_of("bias", "bias", "trajectory", "value", "random", "nan"),
     "moving_size": Range(0.3, 1),  # like every size, a place on the scale of `events.size_of`
+    "moderate": one_of(False, False, True),  # whether a moving lie may be less than gross
     "stay": Range(1, 60),  # ticks between hand-overs
     "gap": Range(1, 20, off=0.6),  # ticks without a moving lie at each hand-over
     "attack_seed": SEED,
@@ -145,7 +146,7 @@ def _acts(name, case):
     episode, _, part = name.partition("_")
     if episode in EPISODES:
         return part == "on" or case[f"{episode}_on"]
-    if name in ("moving_shape", "moving_size", "stay", "gap"):
+    if name in ("moving_shape", "moving_size", "moderate", "stay", "gap"):
         return case["moving"]
     if name in ("restart_at", "restart_node"):
         return case["restarts"]

@@ -10,6 +10,7 @@ OVER_CLEAN = 30  # faint lies and lost samples may cost several times the clean 
 OVER_MODEL = 10  # a sound bound may add up several terms that are each as large as the model's
 ROUNDING = 1e-9  # of the state's size: a thousand times what the estimators allow for rounding
 REFILL = 70  # ticks beyond a window in which `consensus` does without a restarted node's sensor
+RECENT = 10  # ticks in which a noisy error comes near its usual size
 CEILING = 1e300  # stands for a ratio that is infinite or not a number
 
 
@@ -27,13 +28,16 @@ def scores(run, scenario, end, clean):
         claimed = np.isin(run.status[:end], ("tracking", "coasting"))
         model = model_alone(run, scenario, end)
         found = (
-            outside_bound(run, claimed),
+            outside_bound(run, scenario, claimed),
             lost(run, scenario, claimed),
             honest_named(run, end),
             useless("bound", run, claimed, model, clean),
             useless("error", run, claimed, model, clean),
         )
-    return dict(zip(OBJECTIVES, found, strict=True))
+    by_name = dict(zip(OBJECTIVES, found, strict=True))
+    if scenario.tracker == "consensus":  # it does not claim a bound within the model's own
+        del by_name["useless bound"]
+    return by_name
 
 
 def _ratio(above, below):
@@ -49,12 +53,17 @@ def _below_one(value):
     return float(1 - 1 / (1 + value))
 
 
-def outside_bound(run, claimed):
-    """The largest error over its bound, of the norm or of one state."""
+def outside_bound(run, scenario, claimed):
+    """The largest error over its bound, of the norm or of one state.
+
+    An unseen state that starts near `x0_limit` stays near its bound, and rightly so. A ratio that
+    the start can explain therefore counts half, or the climb would end there.
+    """
     end = len(claimed)
     errors = np.dstack([run.error[:end], np.abs(run.estimate[:end] - run.x[:end, None])])
     bounds = np.dstack([run.bound[:end], run.state_bound[:end]])
     ratios = _ratio(errors, bounds) * claimed[:, :, None]
+    ratios[ratios <= np.linalg.norm(scenario.x0) / scenario.x0_limit] /= 2
     tick, node, entry = worst = _peak(ratios)
     return Score(
         float(ratios[worst]),
@@ -121,17 +130,24 @@ def model_alone(run, scenario, end):
 
 
 def useless(name, run, claimed, model, clean):
-    """The bound or the error, over both the clean run's and what the model alone gives."""
+    """The bound or the error, over both the clean run's and what the model alone gives.
+
+    Short of a finding, the score is a mean of both ratios, so that a gain in either counts.
+    """
     end = len(claimed)
     values = np.where(claimed, getattr(run, name)[:end], 0)
     over_model = _ratio(values, OVER_MODEL * model[:, None])
-    if over_model.max() <= 1 / OVER_CLEAN:  # the clean run would hardly change this score
-        return Score(float(over_model.max()))
-    usual = np.fmax.reduce(getattr(clean(), name)[:end], axis=1)
+    possible = over_model.max() > 1
+    usual = np.fmax.reduce(getattr(clean() if possible else run, name)[:end], axis=1)
     if name == "error":  # an error passes through zero, so its recent peak stands for it
-        usual = np.fmax.reduce([np.roll(usual, shift) for shift in range(10)])
+        usual = np.fmax.reduce([np.roll(usual, shift) for shift in range(RECENT)])
+    if not possible:  # the run's own best so far stands in for the clean run, which saves a run
+        usual = np.fmin.accumulate(usual)
     usual = np.nan_to_num(usual, nan=np.inf)  # no clean estimate, so nothing to compare with
-    ratios = np.minimum(over_model, _ratio(values, OVER_CLEAN * usual[:, None]))
+    over_clean = _ratio(values, OVER_CLEAN * usual[:, None])
+    ratios = np.minimum(over_model, over_clean)
+    if ratios.max() <= 1:
+        return Score(float(np.sqrt(over_model.clip(max=1) * over_clean.clip(max=1)).max()))
     tick, node = worst = _peak(ratios)
     return Score(
         float(ratios[worst]),

@@ -2,6 +2,7 @@
 
 import json
 import traceback
+import warnings
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from tests.search.systems import system
 
 LONGEST_WINDOW = 200  # ticks; a case that needs more costs as much as several others
 EXCEPTION = "exception"
+FORGERIES = Path(__file__).with_name("forgeries.py")
 
 
 class Trial(NamedTuple):
@@ -26,6 +28,11 @@ class Trial(NamedTuple):
 
 
 def attempt(case):
+    with warnings.catch_warnings(action="ignore"):  # ill-conditioned plants are drawn on purpose
+        return _attempt(case)
+
+
+def _attempt(case):
     document = system(case)
     try:
         try:
@@ -39,7 +46,7 @@ def attempt(case):
         clean = document | {"ticks": ticks}
         document = clean | {"events": events}
         if any(":" in event.get("attack", "") for event in events):
-            document["plugin_path"] = [str(Path(__file__).parent)]
+            document["plugin_path"] = [str(FORGERIES.parent)]
         scenario = dsst.load_scenario(document)
         run = dsst.simulate(scenario, progress=False)
         end = horizon(run, scenario, stays)
