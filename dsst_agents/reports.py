@@ -2,11 +2,22 @@
 
 from dsst_agents.protocol.reports import (
     REASON_TEXT,
+    Premise,
     Reason,
     Report,
     Status,
     record_dtype,
+    remark_dtype,
     to_record,
 )
 
-__all__ = ["REASON_TEXT", "Reason", "Report", "Status", "record_dtype", "to_record"]
+__all__ = [
+    "REASON_TEXT",
+    "Premise",
+    "Reason",
+    "Report",
+    "Status",
+    "record_dtype",
+    "remark_dtype",
+    "to_record",
+]

@@ -14,7 +14,7 @@ from dsst_agents.engine.station import Station
 from dsst_agents.errors import InputError
 from dsst_agents.estimators import load_model
 from dsst_agents.planning import Plan, make_plan
-from dsst_agents.protocol.chunks import Chunk, end_chunk, event_chunk
+from dsst_agents.protocol.chunks import Chunk, end_chunk, event_chunk, reports_chunk
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.life import Lives, node_targets, process_action
 from dsst_agents.recording.memory import require_memory
@@ -144,11 +144,7 @@ class Simulation:
                 moments.append(stage.close() or moment)
         if moments:
             self._pending.append(truth_chunk(moments))
-        for node, batch in reports.items():
-            data, details = batch.take()
-            self._pending.append(
-                {"kind": "reports", "node": node, "data": data, "details": details}
-            )
+        self._pending += [reports_chunk(node, *batch.take()) for node, batch in reports.items()]
 
     def _apply(self, event: Event) -> None:
         self._pending.append(event_chunk(event, "scenario"))

@@ -32,7 +32,9 @@ class _Estimate(NamedTuple):
 
 
 class NodeEstimate(_Estimate):
-    """It unpacks as its five fields. `state_bound` and `input_estimate` are attributes only."""
+    """It unpacks as its five fields. The rest are attributes only."""
+
+    premise = "usual"  # what the bound rests on
 
     @classmethod
     def of(cls, found: Estimate) -> Self:
@@ -42,7 +44,14 @@ class NodeEstimate(_Estimate):
         if "state_bound" in found:
             estimate.state_bound = found["state_bound"]
             estimate.input_estimate = found["input_estimate"]
+        if "premise" in found:
+            estimate.one_of, estimate.premise = found["one_of"], found["premise"]
         return estimate
+
+    @cached_property
+    def one_of(self) -> list[int]:
+        """At least one of these nodes lies, and the data cannot tell which."""
+        return []
 
     @cached_property
     def state_bound(self) -> Array:

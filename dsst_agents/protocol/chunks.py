@@ -86,6 +86,7 @@ class ReportsChunk(TypedDict):
     node: int
     data: bytes  # records, as in `reports.record_dtype`
     details: NotRequired[bytes]  # a row of `reports.to_details` for each
+    remarks: NotRequired[bytes]  # a `reports.to_remark` for each; absent if all are zero
 
 
 class EventChunk(TypedDict):
@@ -121,6 +122,17 @@ class NoteChunk(TypedDict):
 
 
 Chunk = TruthChunk | ReportsChunk | EventChunk | LinksChunk | PlantChunk | EndChunk | NoteChunk
+
+
+def reports_chunk(
+    node: int, data: bytes, details: bytes | None, remarks: bytes | None
+) -> ReportsChunk:
+    chunk: ReportsChunk = {"kind": "reports", "node": node, "data": data}
+    if details is not None:
+        chunk["details"] = details
+    if remarks is not None:
+        chunk["remarks"] = remarks
+    return chunk
 
 
 def event_chunk(event: Event, origin: Origin) -> EventChunk:

@@ -122,6 +122,11 @@ class Reports(ForRecording):
     kind = "reports"
     records: bytes
     details: bytes | None = None  # a node of an earlier release sends none
+    remarks: bytes | None = None  # as in `ReportsChunk`
+
+    def to_bytes(self) -> bytes:
+        *fields, remarks = vars(self).values()
+        return pack((self.kind, *fields, remarks) if remarks else (self.kind, *fields))
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ class Status(IntEnum):
 
 
 WORKING = (Status.TRACKING, Status.UNVERIFIED)  # all that its estimator can offer
+BOUNDED = (Status.TRACKING, Status.COASTING)  # the promise covers these
 
 
 class Reason(IntEnum):
@@ -139,3 +140,20 @@ def read_details(records: Array, details: bytes | None, more: int) -> Array:
     rows = np.full((len(records), n + more), np.nan)
     rows[:, :n] = records["bound"][:, None]
     return rows
+
+
+def remark_dtype(p: int) -> np.dtype[Any]:
+    """The layout of `to_remark`. It is apart from the record, whose layout is released."""
+    return np.dtype([("premise", "u1"), ("one_of", "u1", ((p + 7) // 8,))])
+
+
+def to_remark(report: Report, p: int) -> bytes:
+    """All zeros for the usual premise and no `one_of`."""
+    return (report.one_of << 8 | report.premise).to_bytes(1 + (p + 7) // 8, "little")
+
+
+def read_remarks(remarks: bytes | None, count: int, p: int) -> Array:
+    """For `count` records. Raises ValueError unless each has one, or `remarks` is None."""
+    if remarks is None:
+        return np.zeros(count, remark_dtype(p))
+    return np.frombuffer(remarks, remark_dtype(p)).reshape(count)

@@ -34,6 +34,8 @@ class NodeStatus(TypedDict, total=False):
     bound: float | None
     residual: float | None
     suspects: list[int]
+    one_of: list[int]
+    premise: str
     alive: list[int]
     pid: int | None
     process: State
@@ -87,3 +89,5 @@ class Estimate(TypedDict):
     suspects: list[int]
     state_bound: NotRequired[Array]
     input_estimate: NotRequired[Array]
+    one_of: NotRequired[list[int]]
+    premise: NotRequired[str]

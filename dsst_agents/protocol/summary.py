@@ -20,6 +20,8 @@ class FinalNode(TypedDict):
     sensor_residual: float | None
     bound: float | None
     suspects: list[int]
+    one_of: list[int]
+    premise: str
     spoofed: bool
 
 
@@ -82,6 +84,8 @@ class Summary(TypedDict):
     promises_broken: int
     diagnosis: Diagnosis | None
     tracking_share: float | None
+    alert_limit: float | None
+    availability: float | None  # None without an alert limit
     first_all_tracking: int | None
     median_error: float | None
     median_bound: float | None

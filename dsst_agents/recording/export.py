@@ -15,13 +15,13 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
 from dsst_agents.recording import matfile
 from dsst_agents.recording.cells import as_text
-from dsst_agents.recording.measures import STATUS_NAMES, numbers, reason_text
+from dsst_agents.recording.measures import STATUS_NAMES, numbers, premise_name, reason_text
 from dsst_agents.recording.run import Run
 
 _ARRAYS = (
     *("x", "y", "spoofed", "estimate", "bound", "suspected"),
     *("error", "residual", "status_code", "reason", "missed", "alive"),
-    *("state_bound", "input_estimate", "u", "d", "time", "command_age"),
+    *("state_bound", "input_estimate", "u", "d", "time", "command_age", "one_of", "premise"),
 )
 
 
@@ -112,13 +112,14 @@ def _write_csv(run: Run, file: BinaryIO) -> None:
     internals = {name: each for name, each in run.recorded.items() if each.ndim == 4}
     for name, each in internals.items():
         header += [f"{name}_{g + 1}_{k + 1}" for g, k in np.ndindex(each.shape[2:])]
+    header += ["one_of", "premise"]  # last, so that the released columns keep their places
     with io.TextIOWrapper(file, encoding, newline="") as text:
         table = csv.writer(text)
         table.writerow(header)
         for tick in range(run.ticks):
             time = f"{tick * run.meta['dt']:.12g}"
             x, y, suspected = _cells(run.x[tick]), _cells(run.y[tick]), run.suspected_at(tick)
-            inputs = _cells(run.u[tick]) + _cells(run.d[tick])
+            inputs, one_of = _cells(run.u[tick]) + _cells(run.d[tick]), run.one_of_at(tick)
             figures = np.column_stack([run.error[tick], run.bound[tick], run.residual[tick]])
             table.writerows(
                 [
@@ -141,6 +142,8 @@ def _write_csv(run: Run, file: BinaryIO) -> None:
                         for each in internals.values()
                         for cell in _cells(each[tick, j].ravel())
                     ),
+                    " ".join(map(str, numbers(one_of[j]))),
+                    premise_name(run.premise[tick, j]),
                 ]
                 for j, rows in enumerate(sensors)
             )

@@ -6,7 +6,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.chunks import TruthChunk
-from dsst_agents.protocol.reports import Reason, Status, read_details, record_dtype
+from dsst_agents.protocol.reports import Reason, Status, read_details, record_dtype, remark_dtype
 
 MAX_TICKS = 2048
 MIN_TICKS = 96
@@ -36,6 +36,8 @@ class History:
         self.records["tick"] = -1
         self._detail_bytes = bytearray(p * self.depth * self._row)
         self._details = np.frombuffer(self._detail_bytes, "<f8").reshape(p, self.depth, width)
+        self._remark_bytes = bytearray(p * self.depth * remark_dtype(p).itemsize)
+        self._remarks = np.frombuffer(self._remark_bytes, remark_dtype(p)).reshape(p, self.depth)
         self.newest_report = [-1] * p
         self.newest_truth = -1
         self.missed = [0] * p  # deadlines, ever
@@ -46,10 +48,13 @@ class History:
         self.d = np.full((self.depth, q), np.nan)
         self.spoofed = np.zeros((self.depth, p), bool)
 
-    def add_reports(self, node: int, data: bytes, details: bytes | None = None) -> None:
-        """`details` has a row for each record."""
+    def add_reports(
+        self, node: int, data: bytes, details: bytes | None = None, remarks: bytes | None = None
+    ) -> None:
+        """`details` and `remarks` have a row for each record."""
         size, depth, newest = self._size, self.depth, self.newest_report[node]
-        count, row = len(data) // size, self._row
+        count, row, mark = len(data) // size, self._row, self._remarks.itemsize
+        remarks = remarks or bytes(count * mark)
         if details is None:
             records = np.frombuffer(data, self.records.dtype, count)
             details = read_details(records, None, self._more).tobytes()
@@ -64,6 +69,7 @@ class History:
             slot = node * depth + tick % depth
             self._bytes[slot * size : (slot + 1) * size] = data[offset : offset + size]
             self._detail_bytes[slot * row : (slot + 1) * row] = details[k * row : (k + 1) * row]
+            self._remark_bytes[slot * mark : (slot + 1) * mark] = remarks[k * mark : (k + 1) * mark]
         self.newest_report[node] = newest
 
     def add_truth(self, chunk: TruthChunk) -> None:
@@ -81,6 +87,10 @@ class History:
         """A copy of each node's record at its entry of `ticks`, and whether it has one."""
         records = self.records[np.arange(len(self.records)), ticks % self.depth]
         return records, (records["tick"] == ticks) & (ticks >= 0)
+
+    def remarks_at(self, ticks: Array) -> Array:
+        """A copy of the remarks that go with those records."""
+        return self._remarks[np.arange(len(self.records)), ticks % self.depth]
 
     def window(self, ticks: Array) -> tuple[Array, Array, Array]:
         """Copies of the T x p records, the states and the readings at `ticks`.

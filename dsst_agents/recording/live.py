@@ -21,6 +21,7 @@ from dsst_agents.recording.measures import (
     distance,
     finite,
     numbers,
+    premise_name,
     reason_text,
     report_lag,
     strict,
@@ -63,7 +64,9 @@ class Live:
     def add(self, chunk: Chunk) -> None:
         with self.lock:
             if chunk["kind"] == "reports":
-                self.history.add_reports(chunk["node"], chunk["data"], chunk.get("details"))
+                self.history.add_reports(
+                    chunk["node"], chunk["data"], chunk.get("details"), chunk.get("remarks")
+                )
             elif chunk["kind"] == "truth":
                 self.history.add_truth(chunk)
             elif chunk["kind"] == "links":
@@ -116,6 +119,7 @@ class Live:
             silence = self._silence(reported, tick)
             up = np.array([not reason for reason in silence])
             records = self._shown_records(reported)
+            remarks = history.remarks_at(records["tick"])
             truth = history.truth_at(records["tick"])
             common, present = history.reports_at(np.full(p, reported[up].min(initial=tick)))
             spoofed = history.spoofed[history.newest_truth % history.depth].copy()
@@ -143,9 +147,11 @@ class Live:
                 "bound": None,
                 "residual": None,
                 "suspects": [],
+                "one_of": [],
+                "premise": "usual",
                 "alive": [],
             }
-            nodes.append(_reported(node, records[j], error[j], p) if up[j] else node)
+            nodes.append(_reported(node, records[j], remarks[j], error[j], p) if up[j] else node)
         links = [
             _link(i, j, settings["cut"], bool(up[i] and up[j]), traffic[j])
             for j in range(p)
@@ -206,7 +212,7 @@ class Live:
         return records
 
 
-def _reported(node: NodeStatus, record: Any, error: float, p: int) -> NodeStatus:
+def _reported(node: NodeStatus, record: Any, remark: Any, error: float, p: int) -> NodeStatus:
     return node | {
         "status": STATUS_NAMES[record["status"]],
         "reason": reason_text(record["reason"]),
@@ -214,6 +220,8 @@ def _reported(node: NodeStatus, record: Any, error: float, p: int) -> NodeStatus
         "bound": finite(record["bound"]),
         "residual": finite(record["residual"]),
         "suspects": numbers(unpack_sets(record["suspects"], p)),
+        "one_of": numbers(unpack_sets(remark["one_of"], p)),
+        "premise": premise_name(remark["premise"]),
         "alive": numbers(unpack_sets(record["alive"], p)),
     }
 

@@ -8,17 +8,27 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.chunks import Meta, wall_tick
-from dsst_agents.protocol.reports import REASON_TEXT, WORKING, Status
+from dsst_agents.protocol.reports import REASON_TEXT, WORKING, Premise, Status
 
 RECENT = 20  # ticks over which a sensor's residual is shown as a root mean square
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
 WORKING_NAMES = tuple(STATUS_NAMES[status] for status in WORKING)
 Plain = TypeVar("Plain")
 _REASONS = {int(reason): text for reason, text in REASON_TEXT.items()}
+_PREMISES = {int(premise): premise.name.lower() for premise in Premise}
 
 
 def reason_text(code: int) -> str:
     return _REASONS.get(code, f"reason {code}")
+
+
+def premise_name(code: int) -> str:
+    return _PREMISES.get(code, f"premise {code}")
+
+
+def alert_limit(meta: Meta) -> float | None:
+    limit: float | None = meta.get("scenario", {}).get("security", {}).get("alert_limit")
+    return limit
 
 
 def report_lag(meta: Meta) -> int:

@@ -9,7 +9,7 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.text import number
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.summary import Summary
-from dsst_agents.recording.measures import numbers, reason_text
+from dsst_agents.recording.measures import numbers, premise_name, reason_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,9 +30,11 @@ def data_frame(run: "Run") -> "DataFrame":
         raise InputError("to_dataframe needs pandas; pip install pandas") from None
     ticks, p = run.bound.shape
     reasons = np.array([reason_text(code) for code in range(run.reason.max(initial=0) + 1)])
-    suspects = [
-        " ".join(map(str, numbers(row))) for t in range(ticks) for row in run.suspected_at(t)
-    ]
+    premises = np.array([premise_name(code) for code in range(256)], object)
+    suspects, undecided = (
+        [" ".join(map(str, numbers(row))) for t in range(ticks) for row in sets_at(t)]
+        for sets_at in (run.suspected_at, run.one_of_at)
+    )
     columns: dict[str, object] = {
         "tick": np.repeat(np.arange(ticks), p),
         "time": np.repeat(run.time, p),
@@ -54,6 +56,7 @@ def data_frame(run: "Run") -> "DataFrame":
         for index in np.ndindex(array.shape[2:]):
             heading = "_".join([name, *(str(k + 1) for k in index)])
             columns[heading] = np.broadcast_to(array[:, :, *index], (ticks, p)).ravel()
+    columns |= {"one_of": undecided, "premise": premises[run.premise.ravel()]}
     return pandas.DataFrame(columns)
 
 

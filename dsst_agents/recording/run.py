@@ -54,10 +54,15 @@ class Run:
         tolerance.
     status, status_code, reason : T x p
         A node's status as a string and as a `Status`, and the `Reason` for it.
+    premise : T x p
+        What the node's bound rests on, as a `Premise`.
     spoofed, missed : T x p, Boolean
         The node's sensors were spoofed; it finished the tick after the next was due.
     suspected, alive : T x p x p, Boolean
         Node i suspects node j; it believes j alive. Built on first use, like `status` and `error`.
+    one_of : T x p x p, Boolean
+        Node i finds that at least one of the nodes marked lies, and cannot tell which. Also built
+        on first use. In a run that never has one it takes no memory, and is read-only.
     events : list of dict
         What was done to the run, by tick, each with its ``origin``.
     links : dict
@@ -173,6 +178,8 @@ class Run:
         self.missed = np.zeros(shape, bool)
         self._suspects = np.zeros((*shape, (shape[1] + 7) // 8), np.uint8)
         self._alive = np.zeros(self._suspects.shape, np.uint8)
+        self.premise = np.zeros(shape, np.uint8)
+        self._one_of: Array | None = None
         q = self.d.shape[1]
         internals = np.full((*shape, recorded_count(self.meta.get("internals"))), np.nan)
         arrays: dict[str, Array] = {
@@ -197,8 +204,17 @@ class Run:
             self.state_bound[ticks, node] = details[:, :n]
             self.input_estimate[ticks, node] = details[:, n : n + q]
             internals[ticks, node] = details[:, n + q :]
+            if (remarks := own.remarks()) is not None:
+                self._place_remarks(ticks, node, remarks[kept])
         self.recorded = self._named(internals)
         vars(self).update(self.recorded)
+
+    def _place_remarks(self, ticks: Array, node: int, remarks: Array) -> None:
+        self.premise[ticks, node] = remarks["premise"]
+        if remarks["one_of"].any():
+            if self._one_of is None:
+                self._one_of = np.zeros(self._suspects.shape, np.uint8)
+            self._one_of[ticks, node] = remarks["one_of"]
 
     def _named(self, internals: Array) -> dict[str, Array]:
         if not (about := self.meta.get("internals")):
@@ -221,6 +237,10 @@ class Run:
     @cached_property
     def suspected(self) -> Array:
         return unpack_sets(self._suspects, self.meta["p"])
+
+    @cached_property
+    def one_of(self) -> Array:
+        return self._one_of_in(slice(None))
 
     @cached_property
     def alive(self) -> Array:
@@ -250,6 +270,15 @@ class Run:
     def suspected_at(self, tick: int) -> Array:
         """``suspected[tick]``, without building all of `suspected`."""
         return unpack_sets(self._suspects[tick], self.meta["p"])
+
+    def one_of_at(self, tick: int) -> Array:
+        """``one_of[tick]``, likewise."""
+        return self._one_of_in(tick)
+
+    def _one_of_in(self, ticks: int | slice) -> Array:
+        if self._one_of is None:
+            return np.broadcast_to(False, (*self.bound[ticks].shape, self.meta["p"]))
+        return unpack_sets(self._one_of[ticks], self.meta["p"])
 
     def suspecting(self, index: int) -> Array:
         """``suspected[:, :, index]``, likewise."""

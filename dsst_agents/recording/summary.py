@@ -7,7 +7,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.diagnosis.declared import Declared, declared
 from dsst_agents.protocol.linkstats import Stats, describe, merge
-from dsst_agents.protocol.reports import WORKING, Status
+from dsst_agents.protocol.reports import BOUNDED, WORKING, Status
 from dsst_agents.protocol.summary import FinalNode, Summary, TotalTraffic
 from dsst_agents.recording.gaps import gaps, unobserved
 from dsst_agents.recording.loop import control_figures, control_sentence
@@ -15,11 +15,13 @@ from dsst_agents.recording.measures import (
     RECENT,
     STATUS_NAMES,
     WORKING_NAMES,
+    alert_limit,
     disagreement,
     finite,
     median,
     norm,
     numbers,
+    premise_name,
     reason_text,
 )
 from dsst_agents.recording.misfit import diagnose_run, sensor_residuals
@@ -47,6 +49,7 @@ def summarize(run: Run) -> Summary:
     beyond = run.spoofed.sum(axis=1) > meta["max_attacked"]
     final = [node for node in nodes if node["status"] in WORKING_NAMES]
     broken = broken_promises(run, model)
+    limit = alert_limit(meta)
     summary: Summary = {
         "ok": bool(live) and all(node["status"] in WORKING_NAMES for node in live) and not broken,
         "verdict": "",
@@ -65,6 +68,8 @@ def summarize(run: Run) -> Summary:
         "promises_broken": broken,
         "diagnosis": diagnose_run(run, model) if model and run.ticks else None,
         "tracking_share": _share(tracking.sum(), judged.sum()),
+        "alert_limit": limit,
+        "availability": None if limit is None else _availability(run, judged, limit),
         "first_all_tracking": int(together[0]) if len(together) else None,
         "median_error": median(run.error[checked]),
         "median_bound": median(run.bound[tracking]),
@@ -95,6 +100,10 @@ def summarize(run: Run) -> Summary:
     return summary
 
 
+def _availability(run: Run, judged: Array, limit: float) -> float | None:
+    return _share((np.isin(run.status_code, BOUNDED) & (run.bound <= limit)).sum(), judged.sum())
+
+
 def _sufficient_speed(run: Run) -> float | None:
     if run.meta["clock"] != "realtime" or is_fed(run.meta) or not run.ticks:
         return None
@@ -114,7 +123,7 @@ def _median_size(run: Run, tracking: Array) -> float | None:
 def _final_nodes(run: Run, model: Declared | None) -> list[FinalNode]:
     last = run.ticks - 1
     status, error, live = run.status_code[last], run.error[last], live_nodes(run)[last]
-    suspected = run.suspected_at(last)
+    suspected, one_of = run.suspected_at(last), run.one_of_at(last)
     apart = disagreement(run.estimate[last], np.isin(status, WORKING))
     with np.errstate(all="ignore"):
         relative = error / norm(run.x[last:])
@@ -140,6 +149,8 @@ def _final_nodes(run: Run, model: Declared | None) -> list[FinalNode]:
             "sensor_residual": residuals[j],
             "bound": finite(run.bound[last, j]),
             "suspects": numbers(suspected[j]),
+            "one_of": numbers(one_of[j]),
+            "premise": premise_name(run.premise[last, j]),
             "spoofed": bool(run.spoofed[last, j]),
         }
         for j in range(run.meta["p"])

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 
-from dsst_agents.protocol.reports import Reason
+import numpy as np
+
+from dsst_agents.core.text import one_of, percent
+from dsst_agents.protocol.reports import Premise, Reason, Status
 from dsst_agents.protocol.summary import FinalNode, Gap, Summary
-from dsst_agents.recording.measures import WORKING_NAMES, reason_text
+from dsst_agents.recording.measures import WORKING_NAMES, numbers, reason_text
 from dsst_agents.recording.outages import outages
 from dsst_agents.recording.run import Run
 
@@ -23,6 +26,9 @@ def verdict(run: Run, summary: Summary) -> str:
     else:
         working = live and all(node["status"] in WORKING_NAMES for node in live)
         parts = _success(summary, live) if working else _failure(summary, live)
+        parts += _undecided(live)
+        if _resting_on(Premise.MOVED, run):
+            parts.append("the attack is taken to have moved")
         if dead and live:
             parts.append(f"{_named(dead)} killed or paused")
         if monitor:
@@ -45,6 +51,19 @@ def _warnings(run: Run, summary: Summary) -> Iterator[str]:
     """What a user must know before believing the statuses."""
     if broken := summary["promises_broken"]:
         yield f"The promise was broken: {broken} estimates left their bound within its conditions."
+    if restarted := _resting_on(Premise.RESTARTED, run):
+        tick = min(_unexplained_at(run, node - 1) for node in restarted)
+        everyone = len(restarted) == np.count_nonzero(run.status_code[-1] == Status.TRACKING)
+        yield (
+            f"Nothing explained the data at tick {tick}, so the bound"
+            f"{'' if everyone else f' of {_nodes(restarted)}'} rests on the model having held "
+            "since then."
+        )
+    if summary["availability"] is not None:
+        yield (
+            f"The bound was within the alert limit of {summary['alert_limit']:g} on "
+            f"{percent(summary['availability'])} of the ticks."
+        )
     if summary["gaps"]:
         yield _gaps(summary["gaps"], run.meta["p"])
     if any(node["status"] == "unverified" for node in summary["nodes"]):
@@ -63,6 +82,30 @@ def _warnings(run: Run, summary: Summary) -> Iterator[str]:
         yield summary["diagnosis"]["text"]
 
 
+def _undecided(live: list[FinalNode]) -> list[str]:
+    """Where nodes differ, the smallest of their sets says most."""
+    found = min((node["one_of"] for node in live if node["one_of"]), key=len, default=None)
+    if not found:
+        return []
+    ids = [node["id"] for node in live if node["one_of"] == found]
+    source = "" if len(ids) == len(live) else f"according to {_nodes(ids)}, "
+    return [f"{source}{one_of(found)} lies, and the data cannot tell which"]
+
+
+def _resting_on(premise: Premise, run: Run) -> list[int]:
+    """The nodes that end tracking under this premise."""
+    return numbers((run.status_code[-1] == Status.TRACKING) & (run.premise[-1] == premise))
+
+
+def _unexplained_at(run: Run, index: int) -> int:
+    """When a node that ends on a new start last said `UNEXPLAINED`, or else made that start."""
+    ticks = np.flatnonzero(run.status_code[:, index] != Status.DOWN)
+    marked = run.reason[ticks, index] == Reason.UNEXPLAINED
+    restarted = run.premise[ticks, index] == Premise.RESTARTED
+    begins = restarted & ~np.r_[False, (restarted | marked)[:-1]]
+    return int(ticks[marked | begins][-1])
+
+
 def _gaps(gaps: list[Gap], p: int) -> str:
     """Those that overlap are told as one."""
     spans: list[list[int]] = []
@@ -73,7 +116,7 @@ def _gaps(gaps: list[Gap], p: int) -> str:
             spans.append([gap["start"], gap["stop"]])
     roles = {gap["who"] for gap in gaps}
     nodes = sorted(who for who in roles if isinstance(who, int))
-    some = f"node{'s' * (len(nodes) > 1)} {_listed(nodes)}"
+    some = _nodes(nodes)
     lacking = [f"the reports of {'every node' if len(nodes) == p > 1 else some}"] * bool(nodes)
     lacking += ["the truth"] * (len(roles) > len(nodes))
     ticks = [f"{start} to {stop - 1}" if stop > start + 1 else str(start) for start, stop in spans]
@@ -118,6 +161,10 @@ def _failure(summary: Summary, live: list[FinalNode]) -> list[str]:
     count = sum(map(len, groups.values()))
     head = f"Not tracking at tick {last}: {count} of {len(live)} live nodes"
     return [head, *(f"{_named(ids)} {state}" for state, ids in groups.items())]
+
+
+def _nodes(ids: Sequence[int]) -> str:
+    return f"node{'s' * (len(ids) > 1)} {_listed(ids)}"
 
 
 def _named(ids: Sequence[int]) -> str:

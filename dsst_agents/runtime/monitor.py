@@ -16,18 +16,19 @@ from dsst_agents.protocol import messages, requests
 from dsst_agents.protocol.chunks import (
     Chunk,
     Meta,
-    ReportsChunk,
     beyond_bounds,
     end_chunk,
     event_chunk,
+    reports_chunk,
     wall_tick,
 )
 from dsst_agents.protocol.events import at_tick
 from dsst_agents.protocol.linkstats import merge
-from dsst_agents.protocol.reports import Status, read_details, record_dtype
+from dsst_agents.protocol.reports import Status, read_details, read_remarks, record_dtype
 from dsst_agents.protocol.roles import PLANT, node_index
 from dsst_agents.protocol.status import Estimate, RunStatus
 from dsst_agents.recording.live import Live
+from dsst_agents.recording.measures import numbers, premise_name, unpack_sets
 from dsst_agents.runtime.asking import Answerer
 from dsst_agents.runtime.folder import Role
 from dsst_agents.runtime.recorder import Recorder
@@ -61,7 +62,7 @@ class Monitor:
         self._counted: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._epoch: int | None = None
         self._plant: bytes | None = None  # the route to it
-        self._newest: dict[int, tuple[Array, Array]] = {}  # each node's last record and details
+        self._newest: dict[int, tuple[Array, Array, Array]] = {}  # a record, details and remark
         self._reached = [-1] * self.meta["p"]
         self._pids: dict[int, int] = {}
         self._waiting: set[int] = set()
@@ -134,7 +135,7 @@ class Monitor:
             raise InputError(f"there is no node {node!r}; they are numbered 1 to {self.meta['p']}")
         if node - 1 not in self._newest:
             return None
-        record, _ = self._newest[node - 1]
+        record = self._newest[node - 1][0]
         suspects = members(int.from_bytes(record["suspects"].tobytes(), "little"))
         return {
             "tick": int(record["tick"]),
@@ -147,9 +148,14 @@ class Monitor:
     def _detailed_estimate(self, request: requests.GetDetailedEstimate) -> Estimate | None:
         if (found := self._estimate(request.node)) is None:
             return None
-        _, details = self._newest[request.node - 1]
+        _, details, remark = self._newest[request.node - 1]
         n, q = self.meta["n"], self.meta.get("unknown_inputs", 0)
-        return {**found, "state_bound": details[:n], "input_estimate": details[n : n + q]}
+        return found | {
+            "state_bound": details[:n],
+            "input_estimate": details[n : n + q],
+            "one_of": numbers(unpack_sets(remark["one_of"], self.meta["p"])),
+            "premise": premise_name(int(remark["premise"])),
+        }
 
     def _handle(self, server: Server, received: Received) -> bool:
         """Whether the message was part of the run, and not a question about it."""
@@ -229,12 +235,10 @@ class Monitor:
         if not len(records):
             raise ValueError("no reports")
         details = read_details(records, message.details, self._more)
-        chunk: ReportsChunk = {"kind": "reports", "node": node, "data": message.records}
-        if message.details is not None:
-            chunk["details"] = message.details
-        self._add(chunk)
+        remarks = read_remarks(message.remarks, len(records), self.meta["p"])
+        self._add(reports_chunk(node, message.records, message.details, message.remarks))
         if (tick := int(records["tick"][-1])) >= self._reached[node]:
-            self._newest[node], self._reached[node] = (records[-1], details[-1]), tick
+            self._newest[node], self._reached[node] = (records[-1], details[-1], remarks[-1]), tick
         self._waiting.discard(node)
         self._finished.discard(node)
         if self._sync and self._reached[node] >= self._sync[0]:

@@ -5,11 +5,19 @@ from typing import Any
 
 from dsst_agents.core import delays
 from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.text import one_of
 from dsst_agents.protocol.events import Event
+from dsst_agents.protocol.status import NodeStatus
+from dsst_agents.protocol.summary import FinalNode
 
 _LISTED = 10
 _PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"))
 _SHARES = ("loss", "duplicate", "reorder")
+_PREMISES = {
+    "usual": "",
+    "moved": "the attack is taken to have moved",
+    "restarted": "the bound rests on a new start",
+}
 
 
 def duration(seconds: float | None) -> str:
@@ -35,6 +43,18 @@ def listing(items: Sequence[Any] | str) -> str:
 def name_nodes(nodes: Sequence[int]) -> str:
     """With the noun, since a lone number reads as a count."""
     return f"node{'s' * (len(nodes) > 1)} {listing(nodes)}" if nodes else "none"
+
+
+def node_remarks(node: NodeStatus | FinalNode) -> str:
+    """For the last column of a table of nodes. An earlier release's monitor has fewer keys."""
+    undecided, premise = node.get("one_of"), node.get("premise", "usual")
+    remarks = [
+        "spoofed" if node.get("spoofed") else "",
+        node.get("reason"),
+        f"{one_of(undecided)} lies" if undecided else "",
+        _PREMISES.get(premise, premise),
+    ]
+    return "; ".join(filter(None, remarks))
 
 
 def describe_event(event: Event | JsonObject) -> str:

@@ -6,12 +6,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from dsst_agents.catalogue import bundled_methods
-from dsst_agents.core.text import number
+from dsst_agents.core.text import number, percent
 from dsst_agents.protocol.linkstats import RANKS, Count, Rank
 from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.summary import Recovery, TotalTraffic
 from dsst_agents.recording.measures import WORKING_NAMES, median
-from launcher.display.wording import describe_event, duration, listing
+from launcher.display.wording import describe_event, duration, listing, node_remarks
 from launcher.report.subject import Episode, Subject, ever, stretches
 
 _MOST_ROWS = 200
@@ -52,13 +52,6 @@ def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
     return Table(head, rows[:_MOST_ROWS], max(0, len(rows) - _MOST_ROWS))
 
 
-def _percent(share: float | None) -> str:
-    """Rounded towards a half, so that only all is 100% and only none is 0%."""
-    if share is None:
-        return "-"
-    return f"{share:.0%}" if share in (0, 1) else f"{min(max(share, 0.001), 0.999):.1%}"
-
-
 def _ranges(nodes: Sequence[int]) -> str:
     """As in "1-6, 8, 9"."""
     parts: list[Any] = []
@@ -70,10 +63,12 @@ def _ranges(nodes: Sequence[int]) -> str:
 def headline(subject: Subject) -> dict[str, str]:
     summary = subject.summary
     first, truth = summary["first_all_tracking"], summary["truth"]
+    available = summary["availability"]
     violations = summary["bound_violations"] + summary["bound_violations_beyond_s"]
     return {
         "All tracking from": "never" if first is None else f"tick {first}",
-        "Time spent tracking": _percent(summary["tracking_share"]),
+        "Time spent tracking": percent(summary["tracking_share"]),
+        **({"Within the alert limit": percent(available)} if available is not None else {}),
         **(
             {"Median error": number(summary["median_error"])}
             if truth
@@ -171,7 +166,7 @@ def nodes(subject: Subject) -> Table:
             number(node["bound"]),
             _ranges(node["suspects"]),
             *(named[node["id"] - 1] if named else ()),
-            "; ".join(filter(None, ["spoofed" * node["spoofed"], node["reason"]])),
+            node_remarks(node),
         )
         for node in ordered
     ]
@@ -222,7 +217,7 @@ def timing(subject: Subject) -> dict[str, str]:
         "Frames arrived": str(totals["messages"]),
     }
     if subject.summary["clock"] == "realtime":
-        facts["Deadlines missed by nodes"] = f"{missed['count']} ({_percent(missed['share'])})"
+        facts["Deadlines missed by nodes"] = f"{missed['count']} ({percent(missed['share'])})"
         facts["Deadlines missed by the plant"] = str(missed["plant"])
     return facts
 

@@ -14,7 +14,7 @@ from dsst_agents.protocol.summary import FinalNode, LinkSummary, Summary, TotalT
 from dsst_agents.recording.measures import WORKING_NAMES
 from dsst_agents.recording.pace import shortage
 from launcher.display.causes import caution
-from launcher.display.wording import describe_event, duration, listing, name_nodes
+from launcher.display.wording import describe_event, duration, listing, name_nodes, node_remarks
 
 if TYPE_CHECKING:
     from dsst_agents.design.check import Check
@@ -63,7 +63,6 @@ def node_table(
         shown = sorted(urgent[: max(1, most - 1)], key=lambda node: node["id"])
         table.caption, table.caption_justify = f"and {len(nodes) - len(shown)} more", "left"
     for node in shown:
-        remarks = ["spoofed" if node.get("spoofed") else "", node.get("reason") or ""]
         table.add_row(
             plain(f"{node['id']} {node.get('label', '')}".strip()),
             *[number(cast(NodeStatus, node).get("pid"))] * pids,
@@ -72,7 +71,7 @@ def node_table(
             *[number(node.get("sensor_residual"))] * len(residual),
             number(node.get("bound")),
             name_nodes(node["suspects"]) if node.get("suspects") else "-",
-            "; ".join(filter(None, remarks)),
+            node_remarks(node),
         )
     return table
 

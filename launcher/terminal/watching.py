@@ -9,7 +9,7 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from dsst_agents.core.text import number
+from dsst_agents.core.text import number, one_of
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.status import Processes, RunStatus, ShownEvent
 from dsst_agents.recording.pace import shortage
@@ -82,6 +82,8 @@ class View:
     def _show(self, status: RunStatus, remark: str) -> None:
         nodes = status["nodes"]
         suspects = sorted({suspect for node in nodes for suspect in node["suspects"]})
+        if found := min(filter(None, (n.get("one_of") for n in nodes)), key=len, default=None):
+            remark = f"; {one_of(found)} lies{remark}"
         state = f"{tally(nodes)}; suspects: {name_nodes(suspects)}{remark}"
         if state != self._state or time.monotonic() > self._said + _LINE_EVERY:
             self._state, self._said = state, time.monotonic()

@@ -35,7 +35,7 @@ WIRE = [
     (m.PLANT_TO_NODE, m.Gone(node=3), ["gone", 3]),
     (m.PLANT_TO_NODE, m.Ping(), ["ping"]),
     (m.PLANT_TO_NODE, m.Stop(), ["stop"]),
-    (m.NODE_TO_MONITOR, m.Reports(epoch=7, records=b"r", details=b"d"), ["reports", 7, b"r", b"d"]),
+    (m.NODE_TO_MONITOR, m.Reports(7, b"r", b"d", remarks=b"m"), ["reports", 7, b"r", b"d", b"m"]),
     (m.NODE_TO_MONITOR, m.LinkCounts(7, 99, LINKS, mark=3), ["links", 7, 99, LINKS, 3]),
     (m.NODE_TO_MONITOR, m.Waiting(epoch=None, pid=99), ["waiting", None, 99]),
     (m.NODE_TO_MONITOR, m.Leaving(epoch=7), ["bye", 7]),

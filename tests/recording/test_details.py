@@ -108,9 +108,9 @@ def test_npz_and_mat(tmp_path):
 def test_the_last_columns_of_the_csv(tmp_path):
     export(sample(), tmp_path / "run.csv")
     header, *rows = csv.reader((tmp_path / "run.csv").read_text().splitlines())
-    assert " ".join(header[-7:]) == "x_2 state_bound_1 state_bound_2 input_estimate_1 u_1 u_2 d_1"
-    assert rows[6][-6:] == ["1.0", "2.0", "102.0", "4.0", "6.0", "-2.0"]
-    assert rows[8][-6:] == ["", "", "", "4.0", "6.0", "-2.0"]
+    assert " ".join(header[-9:-2]) == "x_2 state_bound_1 state_bound_2 input_estimate_1 u_1 u_2 d_1"
+    assert rows[6][-8:] == ["1.0", "2.0", "102.0", "4.0", "6.0", "-2.0", "", "usual"]
+    assert rows[8][-8:] == ["", "", "", "4.0", "6.0", "-2.0", "", "usual"]
 
 
 def test_the_history_has_them_and_forgets_them():

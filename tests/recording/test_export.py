@@ -78,6 +78,8 @@ def test_csv_has_a_row_per_tick_and_node(tmp_path):
         "x_2": "1.0",
         "state_bound_1": "10.0",
         "state_bound_2": "10.0",
+        "one_of": "",
+        "premise": "usual",
     }
     assert (rows[11]["estimate_1"], rows[11]["spoofed"], rows[11]["y_1"]) == ("", "1", "5.0")
 

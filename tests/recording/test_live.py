@@ -53,6 +53,8 @@ def test_reports_meet_their_truth_in_either_order(order):
         "bound": 10,
         "residual": 0.5,
         "suspects": [2],
+        "one_of": [],
+        "premise": "usual",
         "alive": [1, 2],
         "spoofed": False,
         "disagreement": 1,

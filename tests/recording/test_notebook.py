@@ -51,9 +51,11 @@ def test_the_data_frame_is_the_csv_export(run, tmp_path):
         headings = next(csv.reader(file))
     frame, exported = run.to_dataframe(), pandas.read_csv(tmp_path / "run.csv")
     assert list(frame) == headings
-    for name in set(headings) - {"label", "status", "reason", "suspects"}:
+    for name in set(headings) - {"label", "status", "reason", "suspects", "one_of", "premise"}:
         np.testing.assert_allclose(frame[name].astype(float), exported[name], 1e-9, 1e-15)
     assert frame.iloc[-1][["label", "status", "suspects"]].tolist() == ["d", "tracking", "2"]
+    for name in ("one_of", "premise"):
+        assert frame[name].tolist() == exported[name].astype(object).fillna("").tolist()
 
 
 def test_save_replaces_a_file_only_if_forced(run, tmp_path):

@@ -6,6 +6,7 @@ import psutil
 import pytest
 from playwright.sync_api import expect
 
+from dsst_agents.protocol.reports import record_dtype
 from dsst_agents.recording.run import open_recording
 from tests.web.browser import chromium, opened, overflows
 from tests.web.invented import BOUND, ERROR, KALMAN_CHECK, invent, with_details
@@ -178,6 +179,25 @@ def test_large_networks_can_be_clicked(browser, tmp_path, p, width):
         expect(page.locator("#timing-note")).to_contain_text(f"of {4 * p} directions")
         assert not overflows(page) and page.errors == []
         assert len(json.dumps(site.get("/api/status?node=1"))) < 2000 * p
+
+
+def test_one_of_and_the_premise_in_the_inspector(browser, tmp_path):
+    meta, chunks = invent(6, 50)
+    chunks = list(chunks)
+    for chunk in chunks:
+        if chunk["kind"] == "reports" and chunk["node"] == 0:
+            count = len(chunk["data"]) // record_dtype(meta["n"], 6).itemsize
+            chunk["remarks"] = bytes([2, 0b101010]) * count
+    with replayed(tmp_path, meta, chunks) as site, opened(browser, site.url) as page:
+        first = site.get("/api/status")["nodes"][0]
+        assert (first["one_of"], first["premise"]) == ([2, 4, 6], "restarted")
+        facts = page.locator("#node-facts")
+        expect(facts).to_contain_text("one of nodes 2, 4, 6 lies")
+        expect(facts).to_contain_text("Bound assumesthat the model has held since")
+        node(page, 2).click()
+        expect(facts).not_to_contain_text("one of")
+        expect(facts).not_to_contain_text("Bound assumes")
+        assert page.errors == []
 
 
 def test_bands_unknown_inputs_and_what_check_expects(browser, tmp_path):

@@ -37,8 +37,7 @@ class MonitorLine:
     def flush(self, station: Station | None, everything: bool = False) -> None:
         """Send the reports and, now and then, the links' counts."""
         if self._reports:
-            records, details = self._reports.take()
-            self._backlog.tell(messages.Reports(self.epoch, records, details))
+            self._backlog.tell(messages.Reports(self.epoch, *self._reports.take()))
         else:
             self._backlog.tend()
         now = time.monotonic()

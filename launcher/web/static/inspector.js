@@ -15,6 +15,12 @@ const LINK_ROWS = {
   Refused: (link) => link.dropped,
 };
 
+const PREMISES = {
+  usual: "",
+  moved: "that the attack has moved",
+  restarted: "that the model has held since nothing explained the data",
+};
+
 /** The node whose number is in the box; null if what is there names none. */
 export function nodeInBox() {
   const box = byId("node-number");
@@ -40,12 +46,15 @@ function showNode(run, state, node, choose) {
   const smallest = sensors ? run.check.smallest_named?.[node.id - 1] : undefined;
   const named = smallest === null ? "none" : `${number(smallest)} or more`;
   const channels = `${sensors} channel${sensors > 1 ? "s" : ""}`;
+  const premise = PREMISES[node.premise] ?? node.premise;
   const facts = [
     [measure[0], `${number(measure[1])} (bound ${number(node.bound)})`],
     ["Sensors", sensors ? `${channels}, ${node.spoofed ? "" : "not "}spoofed` : "none: a relay"],
     ...(run.truth || !sensors ? [] : [["Sensor residual", number(node.sensor_residual)]]),
     ...(smallest === undefined ? [] : [["Bias named", named]]),
     ["Suspects", nameNodes(node.suspects)],
+    ...(node.one_of?.length ? [["Undecided", `one of ${nameNodes(node.one_of)} lies`]] : []),
+    ...(premise ? [["Bound assumes", premise]] : []),
     ["Suspected by", nameNodes(state.accusers.get(node.id) ?? [])],
     ["Believes alive", node.alive ? nameNodes(node.alive) : "…"],
     ["Process", [node.process, node.pid && `pid ${node.pid}`].filter(Boolean).join(", ") || "–"],
