@@ -10,13 +10,14 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from launcher.display.wording import duration
-from launcher.report import charts, curves, drawing, scenario, tables
+from launcher.report import charts, curves, drawing, integrity, scenario, tables
 from launcher.report.subject import MOST_INPUTS, Subject, ever
 
 FORMATS = {"svg": "image/svg+xml", "pdf": "application/pdf", "png": "image/png"}
 
 _OWN: dict[str, Callable[[Subject], Figure | None]] = {
     "error": curves.error,
+    "integrity": integrity.bound_against_error,
     "suspects": charts.suspects,
     "status": charts.statuses,
     "network": charts.network,

@@ -86,7 +86,7 @@ def compared(tmp_path_factory):
         assert code == 0, output
     options = "--figures", "figures", "--format", "svg", "--format", "pdf", "--format", "png"
     result = dsst(folder, "report", "a", "b", "-o", "both.html", *options)
-    assert result == (0, "Wrote both.html, and 42 files in figures.\n")
+    assert result == (0, "Wrote both.html, and 48 files in figures.\n")
     return folder
 
 
@@ -139,7 +139,7 @@ def test_a_browser_shows_it_offline(compared):
     with chromium() as browser, opened(browser, (compared / "both.html").as_uri(), 390) as page:
         assert page.title() == f"{NAME} · dsst report" and not overflows(page)
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        assert len(widths) == 14 and min(widths) > 0
+        assert len(widths) == 16 and min(widths) > 0
         with page.expect_download() as download:
             page.click("#compared-error a[download$=pdf]")
         saved = download.value.path().read_bytes()
