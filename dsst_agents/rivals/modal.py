@@ -19,6 +19,7 @@ _SEEN = 1e-8  # of a unit direction, in an observability staircase
 # An observer's error is to shrink by at least this factor a tick. A quick one amplifies noise.
 _DECAY_IF_EXACT, _DECAY_IF_NOISY = 0.7, 0.98
 _MOST_GAIN = 1e5  # beyond which rounding, or one lost sample, upsets an observer
+_RESIDUAL = 1e-6  # of Riccati's equation, over the size of P; a sound solution leaves far less
 _TRIES = 12  # each time with the square root of the last decay
 
 
@@ -141,7 +142,9 @@ def _observer(model: Model, node: int, seen: Array) -> dict[str, Any]:
             P = solve_discrete_are(A.T / min(decay, 1), C.T, (Q + Q.T) / 2, R)
             K = np.linalg.solve(C @ P @ C.T + R, C @ P).T
             rate = float(np.abs(np.linalg.eigvals(A - K @ C @ A)).max())
-            if rate < 1 and np.linalg.norm(K) < _MOST_GAIN:
+            residual = A @ (P - K @ C @ P) @ A.T / min(decay, 1) ** 2 + Q - P
+            solved = np.linalg.norm(residual) <= _RESIDUAL * np.linalg.norm(P)
+            if solved and rate < 1 and np.linalg.norm(K) < _MOST_GAIN:
                 return found | {"gain": K / size, "rate": rate}
         decay **= 0.5
     return found

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import EPS
 from dsst_agents.errors import InputError
 from dsst_agents.formats import units
 from dsst_agents.formats.problems import Context, InputProblem, at, counted
@@ -18,6 +19,9 @@ from dsst_agents.scenario.nodes import Names
 
 _LAWS = ("gain", "lqr", "law")
 _ROUNDED = 1e-9  # of a weight's largest entry: asymmetry or a negative eigenvalue that is rounding
+# Of the size of P, for the residual of Riccati's equation. A sound solution leaves about 1e-14, and
+# one that leaves this is still optimal for a Q that is off by a millionth of P.
+_RESIDUAL = 1e-6
 
 
 def read_controller(raw: object, scenario: Scenario, context: Context) -> Controller:
@@ -92,14 +96,24 @@ def lqr(A: Array, B: Array, Q: Array, R: Array) -> Array:
         with np.errstate(all="ignore"):
             P = solve_discrete_are(A, B, Q, R)
             K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-            if np.abs(np.linalg.eigvals(A - B @ K)).max() < 1:
-                return np.asarray(K)
+            loop = A - B @ K
+            residual = np.linalg.norm(loop.T @ P @ loop + K.T @ R @ K + Q - P)
+            stable = np.abs(np.linalg.eigvals(loop)).max() < 1
     except (np.linalg.LinAlgError, ValueError):
-        pass
-    raise InputProblem(
-        "has no stabilising solution: B must reach every mode that does not decay, and Q must "
-        "weigh every mode on the unit circle"
-    )
+        stable = False
+    if not stable:
+        raise InputProblem(
+            "has no stabilising solution: B must reach every mode that does not decay, and Q must "
+            "weigh every mode on the unit circle"
+        )
+    # Where Q weighs nothing that matters, P is zero but for rounding, on the scale of R.
+    if not residual <= _RESIDUAL * np.linalg.norm(P) + EPS * np.linalg.norm(R):
+        raise InputProblem(
+            "cannot be solved in float64: the solver's result does not satisfy Riccati's equation. "
+            "Scale the states and inputs to similar sizes, bring Q and R closer together, or give "
+            "controller.gain"
+        )
+    return np.asarray(K)
 
 
 def _require_loop(scenario: Scenario) -> None:

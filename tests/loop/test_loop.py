@@ -3,6 +3,7 @@
 import control
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dsst_agents as dsst
@@ -184,6 +185,14 @@ def test_a_bad_law_is_named(law, words):
 def test_a_bad_controller_is_refused(changes, words):
     with pytest.raises(dsst.InputError, match=words):
         dsst.load_scenario(small(), changes)
+
+
+def test_an_lqr_solution_is_checked_by_its_residual(monkeypatch):
+    """Twice the true solution gives a gain that stabilises too."""
+    solve = scipy.linalg.solve_discrete_are
+    monkeypatch.setattr(scipy.linalg, "solve_discrete_are", lambda *given: 2 * solve(*given))
+    with pytest.raises(dsst.InputError, match="does not satisfy Riccati's equation"):
+        dsst.load_scenario(small(gain=None, lqr={"Q": 1, "R": 1}))
 
 
 def test_check_warns_of_a_gain_with_the_wrong_sign():
