@@ -53,9 +53,18 @@ def find_modes(A: Array) -> list[Mode]:
     announce("finding the modes")
     balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     triangle, vectors = scipy.linalg.schur(balanced, output="complex")
-    values = np.diag(triangle)
     size = max(float(np.linalg.norm(balanced, 2)), 1e-300)
-    labels = _cluster(triangle, _SCHUR_ERROR * size * np.sqrt(len(A)))
+    tolerance = _SCHUR_ERROR * size * np.sqrt(len(A))
+    while True:
+        modes = _modes(triangle, vectors, scale, size, _cluster(triangle, tolerance))
+        if span(modes, len(A)).shape[1] == len(A):
+            return modes
+        tolerance *= 2  # a cluster was joined and its mirror image was not; one for all would do
+
+
+def _modes(triangle: Array, vectors: Array, scale: Array, size: float, labels: Array) -> list[Mode]:
+    """A mode for each cluster of a Schur form, or pair of them. `scale` undoes its balancing."""
+    values = np.diag(triangle)
     modes = []
     for label in range(labels.max() + 1):
         chosen = labels == label

@@ -32,6 +32,9 @@ _QUICK = 64  # subsets in a family that can be factored within a tick
 _THOROUGH = 4096  # and in one for a mode that no quick family determines
 _DETERMINED = 1e-11  # a subset's smallest useful singular value, relative to its largest
 _LEAK = 1e-7  # the share of what is wanted that rounding may put in undetermined directions
+# Modes that are nearly parallel have large coordinates. The leak into one must still be a small
+# share of the state's error, since the bound has no term for it.
+_MOST_LEAK = 1e-4
 _BATCH = 2_000_000  # floats factored at once
 
 _largest = np.maximum.reduceat
@@ -106,6 +109,8 @@ def certify(
 
     families = []
     modal = problem.modal
+    if not np.abs(modal.basis @ modal.inverse - np.eye(n)).max() <= _LEAK:
+        return None  # the modes' parts do not add up to the state
     for block in modal.blocks:
         basis, inverse = modal.basis[:, block], modal.inverse[block]
         seen = problem.T @ basis
@@ -191,7 +196,7 @@ def _gains(
         _, values, right = np.linalg.svd(np.linalg.qr(stacked, mode="r"))
         coordinates = wanted @ right.transpose(0, 2, 1)
         weak = (values <= _DETERMINED * values[:, :1])[:, None, :]
-        if np.abs(coordinates * weak).max() > _LEAK * np.abs(wanted).max():
+        if np.abs(coordinates * weak).max() > min(_LEAK * np.abs(wanted).max(), _MOST_LEAK):
             return None
         inverse = coordinates / np.where(weak, np.inf, values[:, None, :])
         for k, output in enumerate(outputs):

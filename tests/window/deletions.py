@@ -17,6 +17,7 @@ ALARMS = "tests/window/test_false_alarms.py::test_"
 GUARDS = "tests/window/test_guards.py::test_"
 STANDING = "tests/window/test_standing.py::test_"
 EVENTS = "tests/window/test_ordinary_events.py::test_"
+NONNORMAL = "tests/window/test_nonnormal.py::test_"
 STATUS = "tests/window/test_status.py::test_"
 
 # fmt: off
@@ -54,6 +55,27 @@ DELETIONS = [
     ("(8) hidden_floor", BUDGET,
      "return hidden_start + design.hidden_floor", "return hidden_start",
      BOUNDS + "process_noise_that_a_hidden_mode_gathers"),
+    ("(8) hidden_rounding", BUDGET,
+     "hidden_state += self._design.hidden_rounding * recent_size", "pass",
+     NONNORMAL + "rounding_that_hidden_modes_gather[chain]"),
+    ("(8) recent_size", CERTIFIER,
+     "max(size, fade * self._recent_size)", "size",
+     NONNORMAL + "rounding_that_hidden_modes_gather[lag]"),
+    ("guard: the residual of P", WINDOW + "lyapunov.py",
+     "not (residual <= _RESIDUAL and np.linalg.eigvalsh(P + P.T)[0] > 0)", "False",
+     NONNORMAL + "decay_allows_for_an_error_in_the_matrix"),
+    ("guard: the contraction in R's norm", WINDOW + "lyapunov.py",
+     "contraction + defect * _norm(R) * _norm(inverse) / rate", "contraction",
+     NONNORMAL + "decay_allows_for_an_error_in_the_matrix"),
+    ("guard: (6) as a sum of squares", CONSTANTS,
+     "(1 - _AGREED) * squares", "0",
+     NONNORMAL + "the_process_noise_on_a_sensor_beside_a_chain_that_gathers_far_more"),
+    ("guard: a squared power", WINDOW + "powers.py",
+     "norm(direct - row) <= EPS * (k + n) * largest", "True",
+     NONNORMAL + "a_power_against_rational_arithmetic[0]"),
+    ("guard: modal coordinates", CERTIFICATE,
+     "not np.abs(modal.basis @ modal.inverse - np.eye(n)).max() <= _LEAK", "False",
+     NONNORMAL + "no_certificate_rests_on_modal_coordinates_that_do_not_add_up"),
 
     ("(9) measurement_noise", BUDGET,
      "transit_process_noise + measurement_noise,", "transit_process_noise,",

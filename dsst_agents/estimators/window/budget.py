@@ -110,10 +110,10 @@ class Budget:
                 process_noise_seen=0.0,
             )
         ]
-        # F^k, A^k and Q_k, for the last k in the table
+        # F^k, A^k, Q_k's diagonal and tr(M Q_k M'), for the last k in the table
         self._F_power = np.eye(len(design.F))
         self._A_power = np.eye(design.n)
-        self._Q = np.zeros((design.n, design.n))
+        self._variances, self._seen = np.zeros(design.n), 0.0
         self._step_rounding = NODE_ROUNDING * max(1.0, norm(design.F))
         self.usable = lru_cache(256)(self._usable)
         links = design.depth + _SPARE_LINKS
@@ -137,17 +137,17 @@ class Budget:
     def _one_tick_on(self, last: Growth) -> Growth:
         design = self._design
         self._F_power = design.F @ self._F_power
+        # Q_k = Q_(k-1) + G G', as sums of squares, which cannot cancel on a non-normal plant
+        G = self._A_power * design.process_noise
+        self._variances = self._variances + np.vecdot(G, G)
+        self._seen += norm(self._metric() @ G) ** 2
         self._A_power = design.A @ self._A_power
-        # Q_k = A Q_(k-1) A' + Q
-        Q = self._Q = design.A @ self._Q @ design.A.T + np.diag(design.process_noise**2)
-        # tr(M Q_k M')
-        seen = float(np.vdot(self._metric() @ Q, self._metric()))
         return Growth(
             z_gain=max(last.z_gain, _spectral_norm(self._F_power)),
             state_gain=max(last.state_gain, _spectral_norm(self._A_power)),
-            process_noise=RMS_TO_RADIUS * math.sqrt(Q.trace()),
-            process_noise_entries=SIGMAS * np.sqrt(np.abs(Q.diagonal())),
-            process_noise_seen=RMS_TO_RADIUS * math.sqrt(abs(seen)),
+            process_noise=RMS_TO_RADIUS * math.sqrt(self._variances.sum()),
+            process_noise_entries=SIGMAS * np.sqrt(self._variances),
+            process_noise_seen=RMS_TO_RADIUS * math.sqrt(self._seen),
         )
 
     def _usable(self, age: int) -> bool:
@@ -199,16 +199,17 @@ class Budget:
         )
 
     def estimate(
-        self, fit: float, fit_entries: Array, now: int, size: float
+        self, fit: float, fit_entries: Array, now: int, size: float, recent_size: float
     ) -> tuple[Bound, float]:
         """Equation (13): from the error of the fit to that of the estimate of x[now].
 
-        `size` is that of the fitted state plus the untracked size. Also returns the bound's norm
-        without the hidden state.
+        `size` is that of the fitted state plus the untracked size, and `recent_size` that of (8).
+        Also returns the bound's norm without the hidden state.
         """
         growth, rounding = self._over_a_window
         carry_rounding = rounding * size
         hidden_state = self.hidden_state(now) if self._design.hidden_start else 0.0
+        hidden_state += self._design.hidden_rounding * recent_size
         tracked = fit + (growth.process_noise + carry_rounding + TINY)
         entries = fit_entries + (growth.process_noise_entries + (carry_rounding + TINY))
         if hidden_state:

@@ -36,8 +36,12 @@ _SAMPLE_PRICE = 1.5  # a window 1% longer must cut the error by this many percen
 _AMPLE = 1e4  # without noise, a gain this low leaves the error near 1e-12; long windows get more
 _MOST_GROWTH = 1e12  # of the plant over a window; float64 then resolves its start to four digits
 _AUTO_GROWTH = 1e8  # the same for an automatic window, which keeps half of the digits
+_RUNAWAY = 1e60  # a power this large, whatever the eigenvalues, would overflow in a longer window
 _QUIETEST = 1e-3  # of the median noise; a sensor weighted as any quieter would swamp its pool
 _UNSEEN = 1e-14  # a unit row of C that shows less of the hidden modes shows only rounding
+# Of the state's size. Where hidden modes gather less rounding, the other terms' margins cover it;
+# unless an input can let those terms die away first, in a plant without noise.
+_GATHERED = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,7 @@ class Study:
     detectable: bool
     weaknesses: list[Weakness]  # one for each mode
     hidden: list[Mode]
+    hidden_bounded: bool  # False if float64 cannot prove that the hidden modes decay
     gain: float  # from a sensor's noise to the state; infinite if no bound can be certified
     proven: bool  # the gain covers every attack, not a sample of them
     detectability_with_D: int | None  # the sparse detectability, where it is proven
@@ -57,7 +62,14 @@ class Study:
 def study(scenario: Scenario, network: Topology) -> Study:
     """Design for `scenario`, whether or not the result can track."""
     with metered():
-        return _study(*_balanced(_uncorrelated(scenario)), network)
+        try:
+            return _study(*_balanced(_uncorrelated(scenario)), network)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"{scenario.source}: plant.A: is so far from normal that float64 cannot tell its "
+                "modes apart, or hold its powers over a window. Scale the states so that each has "
+                "about the same size, leave out those that no sensor sees, or shorten the window"
+            ) from None
 
 
 def _study(scenario: Scenario, units: Array, network: Topology) -> Study:
@@ -75,7 +87,8 @@ def _study(scenario: Scenario, units: Array, network: Topology) -> Study:
         if planner.detectable and not proven:
             announce("certifying a sample of attacks")
             gain = sensors.sampled_gain(pooling, SAMPLED_ATTACKS)
-        if gain < inf or not planner.detectable or scenario.rows or scenario.window:
+        certified = gain < inf and planner.hidden_decay is not None
+        if certified or not planner.detectable or scenario.rows or scenario.window:
             break
     design = planner.design(sensors, pooling, units)
     gain *= float(np.median(np.abs(design.weights)[planner.used]) * units.max())
@@ -85,6 +98,7 @@ def _study(scenario: Scenario, units: Array, network: Topology) -> Study:
         detectable=planner.detectable,
         weaknesses=planner.weaknesses,
         hidden=planner.hidden,
+        hidden_bounded=planner.hidden_decay is not None,
         gain=gain,
         proven=proven,
         detectability_with_D=planner.detectability_with_D(sensors, pooling),
@@ -216,7 +230,10 @@ class _Planner:
             return N
         best, best_cost = N, inf
         while self.detectable and N <= _LONGEST and self.radius <= _AUTO_GROWTH ** (1 / N):
-            error = self.predicted_error(self.sensors(N))
+            sensors = self.sensors(N)
+            if np.abs(sensors.window.last).max() > _RUNAWAY:
+                break
+            error = self.predicted_error(sensors)
             if not self.noisy and error <= _AMPLE * min(max(1.0, N / 100) ** 4, 1e3):
                 return N
             if error * N**_SAMPLE_PRICE < best_cost:
@@ -250,7 +267,8 @@ class _Planner:
         )
         return gain * (1 + float(np.median(rms[self.used]))) + final
 
-    def hidden_decay(self) -> constants.HiddenDecay:
+    @cached_property
+    def hidden_decay(self) -> constants.HiddenDecay | None:
         if not self.hidden:
             return constants.HiddenDecay()
         scenario = self.scenario
@@ -260,8 +278,9 @@ class _Planner:
                 "the bound on the modes that too few sensors see rests on it; raise the limit"
             )
         return constants.hidden_decay(
-            A=self.to_hidden @ scenario.A @ self.hidden_basis,
-            to_hidden=self.to_hidden,
+            A=scenario.A,
+            bases=(self.split.from_tracked, self.hidden_basis),
+            inverses=(self.split.to_tracked, self.to_hidden),
             slowest=abs(self.hidden[0].eigenvalue),
             x0_limit=scenario.x0_limit,
             deviations=scenario.process_noise,
@@ -271,7 +290,9 @@ class _Planner:
         scenario, network = self.scenario, self.network
         window = sensors.window
         rms, _ = self.plant.process_noise_rms(len(window.clean))
-        hidden = self.hidden_decay()
+        # If such a run is forced, no node certifies an estimate.
+        hidden = self.hidden_decay or constants.HiddenDecay(start=inf, rate=1.0)
+        gathers = hidden.rounding > _GATHERED or (scenario.input_at_nodes and not self.noisy)
         feedthrough, offset = (
             None if each is None else by_node(scenario.sensors, each)
             for each in (scenario.D, scenario.offset)
@@ -300,6 +321,7 @@ class _Planner:
             hidden_start=hidden.start,
             hidden_rate=hidden.rate,
             hidden_floor=hidden.floor,
+            hidden_rounding=hidden.rounding if gathers else 0.0,
             U=window.U,
             clean=window.clean,
             F=window.F,

@@ -53,6 +53,7 @@ class Certifier:
         self._changed_at = 0  # when they became so
         self._decoded_sets: Sets | None = None  # those of the last attempt, if it succeeded
         self._decoded_at = 0
+        self._recent_size = 0.0  # of (8), as of that tick
         self._failed_with: Sets | None = None  # sensors and accused, if their pools are too few
         self._accused = 0  # as last seen
         self._stirred_at = -math.inf  # the last estimate, or a change of the accused after one
@@ -142,10 +143,13 @@ class Certifier:
         errors = block_errors(solution, tolerances)  # (11)
         norms, entries = course.certificate.bounds(errors, tolerances.amplification)  # (12)
         size = solution.size + untracked
-        bound, tracked = geometry.budget.estimate(norms[0], entries, now, size)  # (13)
+        fade = geometry.design.hidden_rate ** (abs(now - self._decoded_at) / 2)
+        recent = max(size, fade * self._recent_size)
+        bound, tracked = geometry.budget.estimate(norms[0], entries, now, size, recent)  # (13)
         if not math.isfinite(bound.norm):
             return None
         self._decoded_at = self._stirred_at = now
+        self._recent_size = recent
         return Estimate(x, bound, tracked, xi, norms[1], size, course.age, self._decoder.excluded)
 
     def _expects_return(self, now: int, W: Partial) -> bool:

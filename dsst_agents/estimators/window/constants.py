@@ -8,12 +8,11 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import EPS
 from dsst_agents.estimators.window.budget import PLANT_ROUNDING, RMS_TO_RADIUS
-from dsst_agents.estimators.window.powers import noise_covariances, too_many
+from dsst_agents.estimators.window.lyapunov import decay
+from dsst_agents.estimators.window.powers import flushed, noise_covariances, too_many
 
 _DEFECT_MARGIN = 2  # a defect of the basis is itself measured in floating point
-# The hidden modes' bound decays slower than they do, by this share of their distance from 1.
-# At their own rate the Lyapunov equation would have no solution.
-_RATE_MARGIN = 0.1
+_AGREED = 1e-6  # two ways to a variance that differ by less differ by rounding
 
 
 def independent_noise(deviations: Array, covariance: Array | None) -> Array:
@@ -41,7 +40,13 @@ def process_noise_rms(A: Array, deviations: Array, C: Array, length: int) -> tup
             Q = A @ Q @ A.T + np.diag(deviations**2)
             total = total + Q
     # rms^2 = c (Q_1 + ... + Q_(L-1)) c'
-    return np.sqrt(np.maximum(np.vecdot(C @ total, C), 0)), float(np.sqrt(Q.trace()))
+    variances = np.vecdot(C @ total, C)
+    # That can cancel to nothing on a non-normal plant. The same as a sum of squares cannot.
+    squares, rows = np.zeros(variances.shape), C.reshape(-1, len(A))
+    for later in range(length - 1, 0, -1) if deviations.any() else ():
+        squares += later * (rows**2 @ deviations**2).reshape(squares.shape)
+        rows = flushed(rows @ A)
+    return np.sqrt(np.fmax(variances, (1 - _AGREED) * squares)), float(np.sqrt(abs(Q.trace())))
 
 
 def known_part_rounding(peak: Array, length: int) -> Array:
@@ -76,20 +81,36 @@ class HiddenDecay(NamedTuple):
     start: float = 0.0
     rate: float = 0.0
     floor: float = 0.0
+    rounding: float = 0.0  # what rounding adds to that, per unit of the state's size
 
 
 def hidden_decay(
-    A: Array, to_hidden: Array, slowest: float, x0_limit: float, deviations: Array
-) -> HiddenDecay:
-    """A is the dynamics of the hidden coordinates `to_hidden @ x`, and `slowest` its radius."""
-    from scipy.linalg import solve_discrete_lyapunov  # a node does not import scipy
+    A: Array,
+    bases: tuple[Array, Array],
+    inverses: tuple[Array, Array],
+    slowest: float,
+    x0_limit: float,
+    deviations: Array,
+) -> HiddenDecay | None:
+    """None if it cannot be proved that the hidden modes decay, once rounding is allowed for.
 
-    rate = slowest + _RATE_MARGIN * (1 - slowest)
-    # P = A' P A / rate^2 + I, so |A^t h| <= sqrt(|P|) rate^t |h|
-    P = solve_discrete_lyapunov(A.T / rate, np.eye(len(A)))
-    overshoot = np.sqrt(np.linalg.norm(P, 2))
-    start = overshoot * np.linalg.norm(to_hidden, 2) * x0_limit
-    # The process noise settles at the covariance S = A S A' + G G'
-    G = to_hidden * deviations
-    settled_rms = np.sqrt(abs(solve_discrete_lyapunov(A, G @ G.T).trace()))
-    return HiddenDecay(start=float(start), rate=rate, floor=float(RMS_TO_RADIUS * settled_rms))
+    `bases` are those of the tracked and the hidden modes, and `inverses` give their coordinates.
+    """
+    to_hidden = inverses[1]
+    size = np.linalg.norm(to_hidden, 2)
+    A_tracked, A_hidden = (to @ A @ basis for to, basis in zip(inverses, bases, strict=True))
+    # A step puts this much of each part of the state into the hidden coordinates: the plant
+    # rounds, and the two subspaces are not exactly invariant.
+    leak, defect = (
+        PLANT_ROUNDING * size * _norm_bound(A) + _norm_bound(to_hidden @ (A @ basis - basis @ own))
+        for basis, own in zip(bases, (A_tracked, A_hidden), strict=True)
+    )
+    found = decay(A_hidden, to_hidden * deviations, slowest, defect)
+    if found is None:
+        return None
+    overshoot, rate, settled_rms = found
+    start = overshoot * size * x0_limit
+    # By Cauchy and Schwarz, since the sum of |A^k h|^2 / rate^(2k) is at most overshoot^2 |h|^2,
+    # for a state that k ticks ago was at most rate^(-k/2) times the size that is multiplied
+    rounding = max(leak, defect) * overshoot / np.sqrt(1 - rate)
+    return HiddenDecay(float(start), rate, float(RMS_TO_RADIUS * settled_rms), float(rounding))

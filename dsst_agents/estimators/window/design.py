@@ -77,6 +77,7 @@ class Design(protocol.Design):
     edge_weights: Array | None = None  # one for each of `edges`
     witness: bool = True
     record: list[str] | None = None
+    hidden_rounding: float = 0.0  # (8): what rounding leaves in hidden modes, per unit of state
 
     @property
     def n(self) -> int:

@@ -22,6 +22,7 @@ from dsst_agents.estimators.window.budget import Bound, Budget, Tolerances, bloc
 from dsst_agents.estimators.window.columns import Columns
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.drive import Drive
+from dsst_agents.estimators.window.powers import Powers
 from dsst_agents.ssr.certificate import Certificate, certify
 from dsst_agents.ssr.problem import Data, Problem, Support
 
@@ -80,8 +81,8 @@ class Geometry:
         # sums @ shift(k) applies F^k to each channel's z, and leaves the size as it is.
         one_tick = np.eye(self.width)
         one_tick[:-1, :-1] = np.kron(np.eye(channels), design.F.T)
-        self.shift = lru_cache(128)(partial(np.linalg.matrix_power, one_tick))
-        self.power = lru_cache(16)(partial(np.linalg.matrix_power, design.A))
+        self.shift = lru_cache(128)(Powers(one_tick))
+        self.power = lru_cache(16)(Powers(design.A))
         self.to_now: Array = self.power(self.window - 1) @ design.from_tracked  # xi to x[now]
         self._Theta = design.Theta @ design.to_tracked
 

@@ -36,12 +36,14 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     problems = _beyond_the_model(scenario)
     if found.detectable and not certifiable and scenario.witness:
         problems.append(_uncertifiable(scenario, found))
+    if not found.hidden_bounded and scenario.witness:
+        problems.append(_unbounded(found))
     ticks: int | None = network.depth // scenario.exchanges
     if scenario.tracker != "consensus":
         ticks = None
         problems += _averaging(scenario, found)
     expected = Forecast.unknown(design.p)
-    if certifiable and not problems:
+    if certifiable and found.hidden_bounded and not problems:
         announce("forecasting the error and the bound")
         expected = forecast(scenario, network, design, found.x0)
     notes = _notes(scenario, found) + _late_starts(scenario, design)
@@ -115,6 +117,21 @@ def _uncertifiable(scenario: Scenario, study: Study) -> str:
         "state in float64, or the ways to leave them out are too many to go through. Lengthen "
         "estimator.window, add sensors, or lower security.max_attacked."
     )
+
+
+def _unbounded(study: Study) -> str:
+    return (
+        "No error bound can be trusted for the stable modes that too few sensors see well enough: "
+        f"{_hidden_modes(study)}. A is so far from normal there, as in a long chain of lags with "
+        "gains above 1, that a state grows by many orders of magnitude before it decays, and "
+        "float64 cannot prove that it does decay. Scale the states so that each has about the same "
+        "size, leave those that no sensor sees out of the model, or add sensors along the chain."
+    )
+
+
+def _hidden_modes(study: Study) -> str:
+    modes = ", ".join(describe(mode.eigenvalue) for mode in study.hidden[:_NAMED])
+    return modes + (f" and {len(study.hidden) - _NAMED} more" if study.hidden[_NAMED:] else "")
 
 
 def _largest_measured(scenario: Scenario, network: Topology, found: Study) -> int | None:
@@ -205,9 +222,8 @@ def _notes(scenario: Scenario, study: Study) -> list[str]:
             f"Noise is amplified up to {study.gain:.2g} times, so errors and bounds will be large. "
             "A longer window, more rows or more sensors on the weakest modes would lower that."
         )
-    if study.hidden:
-        modes = ", ".join(describe(mode.eigenvalue) for mode in study.hidden[:_NAMED])
-        modes += f" and {len(study.hidden) - _NAMED} more" if study.hidden[_NAMED:] else ""
+    if study.hidden and study.hidden_bounded:
+        modes = _hidden_modes(study)
         notes.append(
             "Stable modes that too few sensors see well enough are predicted, not measured: "
             f"{modes}. Bounds allow for them, from |x0| <= {scenario.x0_limit:g} (plant.x0_limit)."

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.effort import spend
-from dsst_agents.core.tolerances import TINY
+from dsst_agents.core.tolerances import EPS, TINY
 
 MOST_FLOATS = 20_000_000  # in the powers of A, if they are held: 160 MB, and a few copies
 _ROWS, _TICKS = 32, 128  # stepped and held at once: enough for fast products, and 16 MB at n = 500
@@ -33,6 +33,35 @@ def stepped(rows: Array, A: Array, length: int) -> Array:
     for k in range(1, length):
         steps[k] = flushed(steps[k - 1] @ A)
     return steps
+
+
+class Powers:
+    """A^k, by one product after another, which is what the rounding terms count.
+
+    Repeated squaring can lose every digit on a non-normal A. It serves only where the products are
+    too many, and there its result is checked on a random row that is stepped.
+    """
+
+    def __init__(self, A: Array) -> None:
+        self._A = A
+        self._k, self._power = 0, np.eye(len(A))  # the last, since k mostly rises by one
+
+    def __call__(self, k: int) -> Array:
+        A, n = self._A, len(self._A)
+        if too_many(k, n):
+            squared, row = np.linalg.matrix_power(A, k), np.random.default_rng(0).normal(size=n)
+            direct = row @ squared
+            largest = norm(row)
+            for _ in range(k):
+                row = flushed(row @ A)
+                largest = max(largest, norm(row))
+            if norm(direct - row) <= EPS * (k + n) * largest:
+                return squared
+        if k < self._k:
+            self._k, self._power = 0, np.eye(n)
+        while self._k < k:
+            self._k, self._power = self._k + 1, A @ self._power
+        return self._power
 
 
 @dataclass(frozen=True, eq=False)
