@@ -92,6 +92,12 @@ def declared_imperfections(scenario: Scenario) -> list[str]:
     return [key for key, value in given.items() if value is not None]
 
 
+def run_length(scenario: Scenario) -> int:
+    """In ticks, up to the first `stop`; for a run without an end, a typical length."""
+    stops = [event["at"] for event in scenario.events if "stop" in event]
+    return min(filter(None, [scenario.ticks, *stops]), default=_ENDLESS)
+
+
 def forecast_tick(scenario: Scenario) -> int:
     """The middle of the run; or sooner, while an unstable plant is still of a sensible size."""
     ticks = min(scenario.ticks or _ENDLESS, _ENDLESS) // 2

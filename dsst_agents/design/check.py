@@ -56,6 +56,13 @@ class Check:
     sensors_used: bool = True  # False if the estimates come from the model alone
     # Where no mode is measured: the largest s at which all are that a sensor sees, if there is one
     max_attacked_measured: int | None = None
+    # As in `Odds`; None for an estimator without such thresholds
+    risk: float | None = None
+    false_alarms: float | None = None
+    bound_sigmas: float | None = None
+    naming_sigmas: float | None = None
+    alert_limit: float | None = None
+    under_alert_limit: float | None = None  # the expected share of the run's ticks
 
     def __bool__(self) -> bool:
         return self.solvable
@@ -115,6 +122,9 @@ def assess(
     least = _NEGLIGIBLE * float(np.linalg.norm(scenario.x0)) if scenario.log is None else 0.0
     if forecast.bound is not None and state_size and forecast.bound > max(state_size, least):
         notes.append(explain.wide_bound(scenario, appraisal, forecast.bound, state_size))
+    odds = appraisal.odds
+    notes += explain.without_effect(scenario, odds)
+    notes += explain.above_alert_limit(scenario, appraisal, forecast)
     return Check(
         name=scenario.name,
         solvable=not problems,
@@ -149,4 +159,10 @@ def assess(
         filters=appraisal.filters,
         sensors_used=appraisal.sensors_used,
         max_attacked_measured=appraisal.max_attacked_measured,
+        risk=odds.risk if odds else None,
+        false_alarms=odds.false_alarms if odds else None,
+        bound_sigmas=odds.bound_sigmas if odds else None,
+        naming_sigmas=odds.naming_sigmas if odds else None,
+        alert_limit=scenario.alert_limit,
+        under_alert_limit=forecast.under_alert_limit,
     )

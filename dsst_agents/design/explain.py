@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from dsst_agents.core import delays
 from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.modes import describe
+from dsst_agents.core.text import percent
 from dsst_agents.core.tolerances import HUGE
-from dsst_agents.design.appraisal import Appraisal
+from dsst_agents.design.appraisal import Appraisal, Forecast, Odds
 from dsst_agents.design.detectability import Weakness
 from dsst_agents.design.topology import Topology
 from dsst_agents.scenario.loaded import Scenario
@@ -88,16 +89,44 @@ def diverging_gains(rate: float, eigenvalue: complex, own_rate: float) -> str:
 
 def wide_bound(scenario: Scenario, appraisal: Appraisal, bound: float, size: float) -> str:
     signal = "the state in mid-run" if scenario.log is None else "the state that the log implies"
+    return (
+        f"The expected bound, {bound:.2g}, is larger than {signal}, {size:.2g}, so `tracking` "
+        f"will say little. {_to_narrow(scenario, appraisal, bound)}"
+    )
+
+
+def above_alert_limit(scenario: Scenario, appraisal: Appraisal, forecast: Forecast) -> list[str]:
+    """If most ticks are."""
+    limit, share, bound = scenario.alert_limit, forecast.under_alert_limit, forecast.bound
+    if limit is None or share is None or bound is None or share >= 0.5:
+        return []
+    cure = _to_narrow(scenario, appraisal, bound)
+    if bound <= limit:
+        cure = "It is under the limit for only a part of the run, or the run is too short."
+    return [
+        f"On {percent(1 - share)} of the ticks, expect no bound within security.alert_limit, "
+        f"{limit:g}. The typical bound is {bound:.2g}. {cure}"
+    ]
+
+
+def without_effect(scenario: Scenario, odds: Odds | None) -> list[str]:
+    given = {"security.risk": scenario.risk, "security.false_alarms": scenario.false_alarms}
+    keys = [key for key, value in given.items() if value is not None]
+    if not keys or (odds and odds.risk):
+        return []
+    why = f"the tracker {scenario.tracker} has no thresholds that follow from a chance"
+    why = "the scenario declares no noise" if odds else why
+    return [f"{' and '.join(keys)} {'have' if keys[1:] else 'has'} no effect: {why}."]
+
+
+def _to_narrow(scenario: Scenario, appraisal: Appraisal, bound: float) -> str:
     cures = list(appraisal.narrower)
     if appraisal.hidden or bound > _FROM_THE_START * scenario.x0_limit:
         cures.append(f"lower plant.x0_limit from {scenario.x0_limit:g} to what x0 can be")
     if scenario.max_attacked:
         cures.append("lower security.max_attacked")
     cures.append("add sensors, or better ones")
-    return (
-        f"The expected bound, {bound:.2g}, is larger than {signal}, {size:.2g}, so `tracking` "
-        f"will say little. To narrow it: {'; '.join(cures)}."
-    )
+    return f"To narrow it: {'; '.join(cures)}."
 
 
 def _unlikely_delays(scenario: Scenario) -> list[str]:

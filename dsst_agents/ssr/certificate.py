@@ -50,10 +50,11 @@ class _Gains(NamedTuple):
 class Certificate:
     """The gains of one family of subsets, or of one for each mode, ready to give bounds.
 
-    `sigma` is the standard deviation of each block's independent Gaussian noise.
+    `sigma` is the standard deviation of each block's independent Gaussian noise, and `tail` the
+    number of them that the bounds allow for.
     """
 
-    def __init__(self, families: Sequence[_Gains], kept: Array, sigma: Array) -> None:
+    def __init__(self, families: Sequence[_Gains], kept: Array, sigma: Array, tail: float) -> None:
         members = np.vstack([family.members for family in families])
         self._kept = kept
         self._members = members[:, kept]
@@ -66,9 +67,9 @@ class Certificate:
         self._gains = np.vstack([spectral, per_entry])
 
         sigma = (members * sigma).max(axis=1, initial=0)  # of each subset
-        # |G v| <= (|G|_F + 7 |G|) sigma for white noise v: its rms, and its tail.
+        # |G v| <= (|G|_F + tail |G|) sigma for white noise v: its rms, and its tail.
         # A scalar needs only the tail.
-        noise = np.vstack([frobenius + SIGMAS * spectral, SIGMAS * per_entry]) * sigma
+        noise = np.vstack([frobenius + tail * spectral, tail * per_entry]) * sigma
         self._noise = noise if sigma.any() else None
 
     @property
@@ -95,7 +96,12 @@ class Certificate:
 
 
 def certify(
-    problem: Problem, kept: Array, liars: int, outputs: Sequence[Array], sigma: Array
+    problem: Problem,
+    kept: Array,
+    liars: int,
+    outputs: Sequence[Array],
+    sigma: Array,
+    tail: float = SIGMAS,
 ) -> Certificate | None:
     """None if `liars` of the kept blocks could hide a change of state, or that is undecided."""
     n = problem.T.shape[2]
@@ -103,7 +109,7 @@ def certify(
     doubted = kept[~problem.trusted[kept]]
     family = _family(problem.grams, doubted, liars, _QUICK)
     if gains := _gains(problem.T, [trusted + subset for subset in family], np.eye(n), outputs):
-        return Certificate([gains], kept, sigma)
+        return Certificate([gains], kept, sigma, tail)
     if _ways(len(doubted), liars) <= _QUICK:
         return None
 
@@ -124,7 +130,7 @@ def certify(
                 break
         else:
             return None
-    return Certificate(families, kept, sigma)
+    return Certificate(families, kept, sigma, tail)
 
 
 def _ways(blocks: int, liars: int) -> int:

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dsst_agents.core.text import number
+from dsst_agents.core.text import number, percent
 from dsst_agents.protocol.linkstats import RANKS
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, LinkSummary, Summary, TotalTraffic
@@ -139,6 +139,24 @@ def print_check(check: "Check") -> None:
         rows["expected bound"] = (
             f"{number(check.expected_bound)}, which a node states for its error"
         )
+    if check.solvable and check.risk:
+        rows["risk"] = (
+            f"at most {check.risk:.2g} for a node and a tick, with a bound at "
+            f"{check.bound_sigmas:.2f} standard deviations"
+        )
+    if check.alert_limit is not None:
+        share = check.under_alert_limit
+        rows["alert limit"] = f"{check.alert_limit:g}; " + (
+            "there is no forecast of the bound"
+            if share is None
+            else f"expect a bound within it on {percent(share)} of the ticks"
+        )
+    if check.solvable and check.false_alarms:
+        rows["false alarms"] = (
+            f"at most {check.false_alarms:.2g} for a node and a tick, with tests at "
+            f"{check.naming_sigmas:.2f} standard deviations"
+        )
+    if check.expected_bound is not None:
         rows["smallest bias named"] = _smallest_named(check.smallest_named)
         rows[""] = "(a constant lie of that size makes its sensor a suspect)"
     table = Table.grid(padding=(0, 2))

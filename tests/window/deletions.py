@@ -18,18 +18,19 @@ GUARDS = "tests/window/test_guards.py::test_"
 STANDING = "tests/window/test_standing.py::test_"
 EVENTS = "tests/window/test_ordinary_events.py::test_"
 NONNORMAL = "tests/window/test_nonnormal.py::test_"
+ODDS = "tests/window/test_odds.py::test_"
 STATUS = "tests/window/test_status.py::test_"
 
 # fmt: off
 DELETIONS = [
     ("(3) rms of white noise", BUDGET,
-     "return math.sqrt(count) + SIGMAS", "return SIGMAS",
+     "return math.sqrt(count) + sigmas", "return sigmas",
      TOLERANCES + "measurement_noise_in_many_dimensions"),
     ("(3) tail of white noise", BUDGET,
-     "return math.sqrt(count) + SIGMAS", "return math.sqrt(count)",
+     "return math.sqrt(count) + sigmas", "return math.sqrt(count)",
      TOLERANCES + "measurement_noise"),
     ("(3) tail of other noise", BUDGET,
-     "RMS_TO_RADIUS = 1 + SIGMAS", "RMS_TO_RADIUS = 1",
+     "return 1 + sigmas", "return 1",
      TOLERANCES + "process_noise_within_the_window"),
     ("(5) correlation", CONSTANTS,
      "deviations * np.sqrt(correlation)", "deviations",
@@ -133,13 +134,13 @@ DELETIONS = [
      "np.vstack([spectral, per_entry])", "np.vstack([spectral, 0 * per_entry])",
      BOUNDS + "a_liar_that_pulls_as_far_as_the_decoder_lets_it"),
     ("(12) rms of the noise", CERTIFICATE,
-     "frobenius + SIGMAS * spectral", "SIGMAS * spectral",
+     "frobenius + tail * spectral", "tail * spectral",
      BOUNDS + "typical_noise_in_many_dimensions"),
     ("(12) tail of the noise", CERTIFICATE,
-     "frobenius + SIGMAS * spectral", "frobenius",
+     "frobenius + tail * spectral", "frobenius",
      BOUNDS + "noise_on_the_honest_that_a_liar_copies"),
     ("(12) noise, per entry", CERTIFICATE,
-     "SIGMAS * per_entry", "0 * per_entry",
+     "tail * per_entry", "0 * per_entry",
      BOUNDS + "noise_on_the_honest_that_a_liar_copies"),
     ("(12) amplification", CERTIFICATE,
      "self._noise * amplification",
@@ -281,6 +282,15 @@ DELETIONS = [
     ("(19) the input's response", WINDOW + "hidden.py",
      "if self._forced:", "if False:",
      ALARMS + "sanity_while_an_input_drives_a_hidden_mode"),
+    ("(20) the risk of a failed test", WINDOW + "odds.py",
+     "max(bound, least, naming)", "max(bound, naming)",
+     ODDS + "false_alarms_never_loosen_what_the_risk_needs"),
+    ("(20) the bound's tail", WINDOW + "geometry.py",
+     "tail = geometry.design.bound_sigmas", "tail = 7.0",
+     ODDS + "the_bound_covers_noise_up_to_its_standard_deviations_and_little_more"),
+    ("(20) a bound within a test", WINDOW + "design.py",
+     "self.naming_sigmas / self.bound_sigmas", "1.0",
+     ODDS + "a_test_allows_for_an_estimate_that_is_off_by_as_many_standard_deviations"),
 
     ("guard: (19)", WINDOW + "samples.py",
      "max(residual, excess)", "residual",

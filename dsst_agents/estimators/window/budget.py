@@ -2,7 +2,7 @@
 
 Numbers in brackets are the equations of docs/method.md, which derives them under the same names.
 
-    (3)         the radius of Gaussian noise         white_radius, RMS_TO_RADIUS
+    (3)         the radius of Gaussian noise         white_radius, rms_to_radius
     (4)         what k ticks do to errors            Budget.growth
     (5) to (8)  the design's constants               `constants.py`
     (9), (10)   how far an honest block may be off   Budget.block_tolerances, block_radius
@@ -11,6 +11,7 @@ Numbers in brackets are the equations of docs/method.md, which derives them unde
     (14)        the bound of a prediction            Budget.prediction
     (15)        the bound of an averaging tracker    beside_witness
     (16) - (19) the tests of a node's own sensor     `sensorbudget.py`, `hidden.py`
+    (20)        the standard deviations in (3)       `odds.py`
 
 N is the window's length and L that of the sanity check. Readings are weighted, as D weights them.
 """
@@ -25,13 +26,10 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.inputs import KEPT, ToldInput
-from dsst_agents.core.tolerances import EPS, SIGMAS, TINY
+from dsst_agents.core.tolerances import EPS, TINY
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.powers import noise_covariances, power_norms, too_many
 from dsst_agents.ssr.problem import Solution
-
-# (3) for noise of unknown shape, whose largest standard deviation is at most its rms.
-RMS_TO_RADIUS = 1 + SIGMAS
 
 # An operation rounds by at most EPS / 2. The rounding terms count operations to first order, and
 # these factors are their margins for the rest: higher orders, and the sums inside a product.
@@ -62,7 +60,7 @@ class Growth(NamedTuple):
     state_gain: float  # the largest |A^j| for j <= k
     process_noise: float  # a radius for N(0, Q_k)
     process_noise_entries: Array | float  # for each of its entries
-    process_noise_seen: float  # for its image under the metric M
+    process_noise_seen: float  # for its image under the metric M, with the odds of a test
 
 
 class BlockLevels(Protocol):
@@ -87,11 +85,17 @@ class Tolerances:
     model_rounding: Array  # per unit of the state's size
     arithmetic_rounding: Array  # per unit of the size of the block's own windows
     amplification: float
+    spare: Array | None  # the process noise in `noise` that only a test's odds need, if any
 
 
-def white_radius(count: float) -> float:
+def white_radius(count: float, sigmas: float) -> float:
     """Equation (3) for `count` independent numbers, per unit of their standard deviation."""
-    return math.sqrt(count) + SIGMAS
+    return math.sqrt(count) + sigmas
+
+
+def rms_to_radius(sigmas: float) -> float:
+    """Equation (3) for noise of any shape, whose largest standard deviation is at most its rms."""
+    return 1 + sigmas
 
 
 class Budget:
@@ -101,6 +105,8 @@ class Budget:
         self._design = design
         self._metric = cache(lambda: metric() @ design.to_tracked)
         self._length = len(design.clean)
+        self._bound_radius = rms_to_radius(design.bound_sigmas)
+        self._test_radius = rms_to_radius(design.naming_sigmas)
         self._growth = [
             Growth(
                 z_gain=1.0,
@@ -145,9 +151,9 @@ class Budget:
         return Growth(
             z_gain=max(last.z_gain, _spectral_norm(self._F_power)),
             state_gain=max(last.state_gain, _spectral_norm(self._A_power)),
-            process_noise=RMS_TO_RADIUS * math.sqrt(self._variances.sum()),
-            process_noise_entries=SIGMAS * np.sqrt(self._variances),
-            process_noise_seen=RMS_TO_RADIUS * math.sqrt(self._seen),
+            process_noise=self._bound_radius * math.sqrt(self._variances.sum()),
+            process_noise_entries=design.bound_sigmas * np.sqrt(self._variances),
+            process_noise_seen=self._test_radius * math.sqrt(self._seen),
         )
 
     def _usable(self, age: int) -> bool:
@@ -178,8 +184,10 @@ class Budget:
         amplification = growth.z_gain * inflation
 
         height = design.C.shape[1] * len(design.F)
-        measurement_noise = white_radius(height) * amplification * blocks.sigma
-        window_process_noise = RMS_TO_RADIUS * amplification * blocks.process_noise_rms
+        measurement_noise = (
+            white_radius(height, design.naming_sigmas) * amplification * blocks.sigma
+        )
+        window_process_noise = self._test_radius * amplification * blocks.process_noise_rms
         transit_process_noise: Array | float = 0.0
         if growth.process_noise_seen:  # the leverage costs an SVD for each block
             transit_process_noise = growth.process_noise_seen * blocks.leverage
@@ -190,12 +198,14 @@ class Budget:
         operations = _BLOCK_OPERATIONS + age
         arithmetic_rounding = amplification * operations * self._step_rounding * blocks.scale
 
+        spare = 1 - self._bound_radius / self._test_radius
         return Tolerances(
             noise=window_process_noise + TINY + transit_process_noise + measurement_noise,
             measurement_noise=measurement_noise if measurement_noise.any() else None,
             model_rounding=model_rounding,
             arithmetic_rounding=arithmetic_rounding,
             amplification=amplification,
+            spare=spare * (window_process_noise + transit_process_noise) if spare else None,
         )
 
     def estimate(
@@ -249,8 +259,8 @@ class Budget:
         return Growth(
             z_gain=math.inf,
             state_gain=float(power_norms(design.A, k + 1).max()),
-            process_noise=RMS_TO_RADIUS * math.sqrt(variances.sum()),
-            process_noise_entries=SIGMAS * np.sqrt(variances),
+            process_noise=self._bound_radius * math.sqrt(variances.sum()),
+            process_noise_entries=design.bound_sigmas * np.sqrt(variances),
             process_noise_seen=math.inf,
         )
 
@@ -299,6 +309,8 @@ def block_errors(solution: Solution, tolerances: Tolerances) -> Array:
     errors = solution.residuals + solution.tolerance
     if tolerances.measurement_noise is not None:  # (12) has a tighter account of that noise
         errors -= tolerances.measurement_noise
+    if tolerances.spare is not None:
+        errors -= tolerances.spare
     return errors
 
 

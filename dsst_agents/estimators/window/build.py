@@ -17,6 +17,7 @@ from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
 from dsst_agents.estimators.window import constants
 from dsst_agents.estimators.window.basis import Split, clean_basis, clean_windows, make_window
+from dsst_agents.estimators.window.budget import rms_to_radius
 from dsst_agents.estimators.window.compression import (
     SEARCH_SECONDS,
     Pooling,
@@ -25,6 +26,7 @@ from dsst_agents.estimators.window.compression import (
     row_counts,
 )
 from dsst_agents.estimators.window.design import Design
+from dsst_agents.estimators.window.odds import Radii
 from dsst_agents.estimators.window.powers import too_many
 from dsst_agents.scenario.loaded import Scenario
 
@@ -302,6 +304,9 @@ class _Planner:
         if feedthrough is not None and (signal := signal_of(scenario.input_at_nodes, scenario.dt)):
             known += np.abs(feedthrough) @ signal.peak
         spectrum = network.spectrum if network.spectrum.size else np.ones(1)
+        radii = Radii.of(scenario.nodes, len(scenario.A), len(window.clean), network.depth)
+        chances = (scenario.risk, scenario.false_alarms) if scenario.witness else (None, None)
+        bound_sigmas, naming_sigmas = radii.sigmas(*chances)
         design = Design(
             dt=scenario.dt,
             units=units,
@@ -320,7 +325,7 @@ class _Planner:
             modal_ends=np.array([0] + [block.stop for block in self.modal.blocks]),
             hidden_start=hidden.start,
             hidden_rate=hidden.rate,
-            hidden_floor=hidden.floor,
+            hidden_floor=rms_to_radius(bound_sigmas) * hidden.settled_rms,
             hidden_rounding=hidden.rounding if gathers else 0.0,
             U=window.U,
             clean=window.clean,
@@ -346,6 +351,8 @@ class _Planner:
             edge_weights=scenario.edge_weights,
             witness=scenario.witness,
             record=list(scenario.record) or None,
+            bound_sigmas=bound_sigmas,
+            naming_sigmas=naming_sigmas,
         )
         return design.as_stored()
 

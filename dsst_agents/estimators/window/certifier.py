@@ -27,7 +27,7 @@ class Estimate:
     bound: Bound
     tracked_bound: float  # its norm without the hidden state
     xi: Array  # the tracked state at the window's first tick
-    metric_bound: float  # on |M (error of xi)|: as all sensors together see it
+    metric_bound: float  # on |M (error of xi)|: as all sensors see it, with the odds of a test
     size: float  # of all that the plant rounds
     age: int  # of the oldest data in it
     excluded: frozenset[int]  # block ids
@@ -150,7 +150,8 @@ class Certifier:
             return None
         self._decoded_at = self._stirred_at = now
         self._recent_size = recent
-        return Estimate(x, bound, tracked, xi, norms[1], size, course.age, self._decoder.excluded)
+        metric = norms[1] * geometry.design.widening
+        return Estimate(x, bound, tracked, xi, metric, size, course.age, self._decoder.excluded)
 
     def _expects_return(self, now: int, W: Partial) -> bool:
         """Whether a sensor that has stopped lying or been silent may still be on its way back."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import EPS
-from dsst_agents.estimators.window.budget import PLANT_ROUNDING, RMS_TO_RADIUS
+from dsst_agents.estimators.window.budget import PLANT_ROUNDING
 from dsst_agents.estimators.window.lyapunov import decay
 from dsst_agents.estimators.window.powers import flushed, noise_covariances, too_many
 
@@ -41,9 +41,12 @@ def process_noise_rms(A: Array, deviations: Array, C: Array, length: int) -> tup
             total = total + Q
     # rms^2 = c (Q_1 + ... + Q_(L-1)) c'
     variances = np.vecdot(C @ total, C)
-    # That can cancel to nothing on a non-normal plant. The same as a sum of squares cannot.
+    # That can cancel to nothing on a non-normal plant. The same as a sum of squares cannot, but on
+    # a large plant it takes long, and so waits for a sign of cancellation.
+    cancels = (variances < _AGREED * np.vecdot(C, C) * np.linalg.norm(total)).any()
+    checked = deviations.any() and (cancels or not too_many(length, len(A)))
     squares, rows = np.zeros(variances.shape), C.reshape(-1, len(A))
-    for later in range(length - 1, 0, -1) if deviations.any() else ():
+    for later in range(length - 1, 0, -1) if checked else ():
         squares += later * (rows**2 @ deviations**2).reshape(squares.shape)
         rows = flushed(rows @ A)
     return np.sqrt(np.fmax(variances, (1 - _AGREED) * squares)), float(np.sqrt(abs(Q.trace())))
@@ -80,7 +83,7 @@ class HiddenDecay(NamedTuple):
 
     start: float = 0.0
     rate: float = 0.0
-    floor: float = 0.0
+    settled_rms: float = 0.0  # of the process noise; the floor is its radius
     rounding: float = 0.0  # what rounding adds to that, per unit of the state's size
 
 
@@ -113,4 +116,4 @@ def hidden_decay(
     # By Cauchy and Schwarz, since the sum of |A^k h|^2 / rate^(2k) is at most overshoot^2 |h|^2,
     # for a state that k ticks ago was at most rate^(-k/2) times the size that is multiplied
     rounding = max(leak, defect) * overshoot / np.sqrt(1 - rate)
-    return HiddenDecay(float(start), rate, float(RMS_TO_RADIUS * settled_rms), float(rounding))
+    return HiddenDecay(float(start), rate, settled_rms, float(rounding))

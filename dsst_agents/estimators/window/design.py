@@ -10,6 +10,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import InputSpec
 from dsst_agents.core.packing import pack, unpack
+from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.window.powers import Unrolled
 from dsst_agents.protocol import estimator as protocol
 from dsst_agents.protocol.chunks import Internals
@@ -78,6 +79,9 @@ class Design(protocol.Design):
     witness: bool = True
     record: list[str] | None = None
     hidden_rounding: float = 0.0  # (8): what rounding leaves in hidden modes, per unit of state
+    # (20): the standard deviations in (3), for the bounds and for the tests, which are no fewer
+    bound_sigmas: float = SIGMAS
+    naming_sigmas: float = SIGMAS
 
     @property
     def n(self) -> int:
@@ -90,6 +94,11 @@ class Design(protocol.Design):
     @property
     def v(self) -> int:
         return int(self.row.max(initial=-1)) + 1
+
+    @property
+    def widening(self) -> float:
+        """A bound times this holds with the odds of a test, and so may enter one."""
+        return self.naming_sigmas / self.bound_sigmas
 
     @property
     def certifies(self) -> bool:

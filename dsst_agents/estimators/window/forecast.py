@@ -8,7 +8,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.effort import SECOND, SVD, Exhausted, metered
 from dsst_agents.core.progress import announce
-from dsst_agents.design.appraisal import Forecast, forecast_tick
+from dsst_agents.design.appraisal import Forecast, forecast_tick, run_length
 from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.design import Design
@@ -18,6 +18,8 @@ from dsst_agents.estimators.window.sensorbudget import SensorBudget, audit_toler
 from dsst_agents.scenario.loaded import Scenario
 
 _DRAWS = 16  # windows; the median of that many errors is good to about a quarter
+_TICKS = 2000  # spread over the run, for the share under the alert limit: good to 0.05%
+_VAST = 1e40  # times the state; beside its rounding, the other terms of a bound vanish
 _SECONDS = 30  # of `core.effort`, to certify them; a verdict should not wait longer for a forecast
 
 
@@ -39,12 +41,54 @@ def forecast(scenario: Scenario, network: Topology, design: Design, x0: Array) -
     if not estimates:
         return Forecast.unknown(design.p)
     typical = sorted(estimates, key=lambda estimate: estimate.bound.norm)[len(estimates) // 2]
+    share = None
+    if scenario.alert_limit is not None:
+        growing = _growing(scenario, geometry, x0, ages, now)
+        share = _under_alert_limit(scenario, geometry, estimates, growing, now)
     announce("finding the smallest bias that each node names")
     return Forecast(
         error=float(np.median(errors)),
         bound=typical.bound.norm * float(design.units.max()),
         smallest_named=[_smallest_named(geometry, node, typical) for node in range(design.p)],
+        under_alert_limit=share,
     )
+
+
+def _under_alert_limit(
+    scenario: Scenario, geometry: Geometry, estimates: list[Estimate], growing: float, now: int
+) -> float:
+    """The draws' bounds at `now`, moved to each tick by the two parts of them that change.
+
+    The hidden state's part decays, and the part `growing` follows the plant's largest mode. A node
+    has no bound until the first windows have crossed the network.
+    """
+    design, length = geometry.design, run_length(scenario)
+    ticks = (np.arange(_TICKS) + 0.5) * length // _TICKS
+    change = design.hidden_start * (design.hidden_rate**ticks - design.hidden_rate**now)
+    if growing:
+        change += growing * (_radius(design) ** (ticks - now) - 1)
+    bounds = np.array([[each.bound.norm] for each in estimates]) + change
+    started = ticks >= geometry.length - 1 + estimates[0].age
+    return float(np.mean(started & (bounds * design.units.max() <= scenario.alert_limit)))
+
+
+def _growing(scenario: Scenario, geometry: Geometry, x0: Array, ages: Array, now: int) -> float:
+    """The part of the bound at `now` that is rounding of an unstable plant in open loop."""
+    design, rng = geometry.design, np.random.default_rng(0)
+    if scenario.tells_input or scenario.log is not None or _radius(design) <= 1:
+        return 0.0
+    tracked = design.from_tracked @ design.to_tracked
+    quiet = replace(design, A=tracked @ design.A, process_noise=0 * design.process_noise)
+    length = geometry.length + int(ages.max())
+    W = _sum(
+        geometry, _trajectories(quiet, _VAST * tracked @ x0, now, length, rng)[0], ages, now, rng
+    )
+    estimate = Certifier(geometry).estimate(now, W, W.heard)
+    return estimate.bound.norm / _VAST if isinstance(estimate, Estimate) else 0.0
+
+
+def _radius(design: Design) -> float:
+    return float(np.abs(np.linalg.eigvals(design.A)).max())
 
 
 def _trajectories(

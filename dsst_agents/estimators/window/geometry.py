@@ -250,4 +250,7 @@ class Blocks:
         geometry = self._geometry
         kept = np.array([k for k in range(len(self.ids)) if k not in excluded], dtype=np.intp)
         outputs = [geometry.to_now, geometry.metric]
-        return certify(self.problem, kept, liars=geometry.s, outputs=outputs, sigma=self.sigma)
+        tail = geometry.design.bound_sigmas
+        return certify(
+            self.problem, kept, liars=geometry.s, outputs=outputs, sigma=self.sigma, tail=tail
+        )

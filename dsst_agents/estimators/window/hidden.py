@@ -20,6 +20,7 @@ class HiddenCheck:
         self._geometry = geometry
         self._budget = geometry.budget
         self._seen = norm(geometry.C[node] @ geometry.budget.hidden_basis.T)  # |C_i H|
+        self._seen *= geometry.design.widening  # the hidden state's radius has the odds of a bound
         # Its own, since the response is followed forwards and its windows may be late.
         self._forced = copy(geometry.drive.forced_hidden) if geometry.drive else None
 

@@ -93,11 +93,11 @@ def _by_square_root(A: Array, G: Array, radius: float, defect: float) -> Decay |
 
 def _root(M: Array) -> Array:
     """R with R'R = the sum of M^k' M^k over all k, by Smith's doubling."""
-    R = np.eye(len(M))
+    R: Array = np.eye(len(M))
     for _ in range(_DOUBLINGS):
         if not np.abs(M).max() > EPS:
             break
-        R, M = np.linalg.qr(np.vstack([R, R @ M]), mode="r"), M @ M
+        R, M = np.asarray(np.linalg.qr(np.vstack([R, R @ M]), mode="r")), M @ M
     return R
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from dsst_agents.core.inputs import KEPT
 from dsst_agents.core.modes import describe
 from dsst_agents.core.progress import announce
-from dsst_agents.design.appraisal import Appraisal, Forecast, declared_imperfections
+from dsst_agents.design.appraisal import Appraisal, Forecast, Odds, declared_imperfections
 from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
@@ -18,12 +18,14 @@ from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.drive import forgets
 from dsst_agents.estimators.window.forecast import forecast
 from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.odds import Radii
 from dsst_agents.estimators.window.papercheck import appraise_paper
 from dsst_agents.estimators.window.sensorbudget import SensorBudget
 from dsst_agents.estimators.window.trial import try_plugins
 from dsst_agents.scenario.loaded import Scenario
 
 _NOISY = 1e4  # a noise gain worth a warning
+_AS_ASKED = 0.99  # of a chance that was asked for; what is nearer differs by rounding
 _NAMED = 12  # modes listed in a message
 
 
@@ -48,6 +50,8 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
         expected = forecast(scenario, network, design, found.x0)
     notes = _notes(scenario, found) + _late_starts(scenario, design)
     notes += _too_short(scenario, found) + _epsilon(design)
+    odds = _odds(design)
+    notes += _held_by_the_risk(scenario, odds)
     sensors_used = len(found.hidden) < len(found.weaknesses)
     measured = None
     if not sensors_used:
@@ -67,12 +71,34 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
         noise_gain=found.gain if certifiable and sensors_used else None,
         sensors_used=sensors_used,
         max_attacked_measured=measured,
+        odds=odds,
         needs_assumption_6=scenario.tracker == "paper",
         narrower=("use the tracker kalman",)
         if found.hidden or scenario.process_noise.any()
         else (),
     )
     return design, appraise_paper(design, appraisal) if scenario.tracker == "paper" else appraisal
+
+
+def _odds(design: Design) -> Odds | None:
+    if not design.witness:
+        return None
+    if not (design.measurement_noise.any() or design.process_noise.any()):
+        return Odds(0.0, 0.0, design.bound_sigmas, design.naming_sigmas)
+    radii = Radii.of(design.p, design.n, len(design.clean), design.depth)
+    return radii.odds(design.bound_sigmas, design.naming_sigmas)
+
+
+def _held_by_the_risk(scenario: Scenario, odds: Odds | None) -> list[str]:
+    asked = scenario.false_alarms
+    if asked is None or odds is None or not 0 < odds.false_alarms < _AS_ASKED * asked:
+        return []
+    cure = "set" if scenario.risk is None else "raise"
+    return [
+        f"False alarms are rarer than security.false_alarms allows, {odds.false_alarms:.2g} for "
+        f"{asked:.2g}: the bound of {scenario.tracker} rests on honest sensors passing their "
+        f"tests, so the risk limits them too. To name smaller lies, {cure} security.risk."
+    ]
 
 
 def _beyond_the_model(scenario: Scenario) -> list[str]:
@@ -200,7 +226,7 @@ def _epsilon(design: Design) -> list[str]:
     if design.epsilon < derived:
         return [
             f"estimator.epsilon is below what the noise may leave in a window, {derived:.2g}, so "
-            "honest sensors may fail the sanity check."
+            "honest sensors may fail the sanity check, whatever security.false_alarms is."
         ]
     if design.tracker == "paper":
         return []

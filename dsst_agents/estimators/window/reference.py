@@ -87,6 +87,6 @@ class Reference:
         return Audit(
             misfit=norm(data.w[0] - T.dot(xi)),
             tolerance=tolerance,
-            usual=usual_misfit(tolerance, tolerances),
+            usual=usual_misfit(tolerance, tolerances, geometry.design.naming_sigmas),
             sharp=sharp or ticks <= 1,
         )

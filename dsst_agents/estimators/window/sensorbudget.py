@@ -6,9 +6,9 @@ from dsst_agents.core.arrays import norm
 from dsst_agents.core.tolerances import TINY
 from dsst_agents.estimators.window.budget import (
     NODE_ROUNDING,
-    RMS_TO_RADIUS,
     Budget,
     Tolerances,
+    rms_to_radius,
     white_radius,
 )
 from dsst_agents.estimators.window.design import Design
@@ -23,7 +23,8 @@ class SensorBudget:
 
     def __init__(self, design: Design, budget: Budget, node: int) -> None:
         self._budget = budget
-        weights = design.weights[node]
+        self._widening = design.widening
+        weights, sigmas = design.weights[node], design.naming_sigmas
         length, dimension = design.clean.shape
         self._channels = len(weights)
         self._sigma = float(np.abs(weights * design.measurement_noise[node]).max())
@@ -31,10 +32,11 @@ class SensorBudget:
 
         # The residual lies in the complement of the clean windows, on each channel.
         freedom = design.channels[node] * (length - dimension)
-        measurement_noise = white_radius(freedom) * self._sigma
-        window_process_noise = RMS_TO_RADIUS * norm(weights * design.process_noise_rms[node])
+        measurement_noise = white_radius(freedom, sigmas) * self._sigma
+        rms = norm(weights * design.process_noise_rms[node])
+        window_process_noise = rms_to_radius(sigmas) * rms
         self.noise = measurement_noise + TINY + window_process_noise
-        self.sample_noise = white_radius(self._channels) * self._sigma
+        self.sample_noise = white_radius(self._channels, sigmas) * self._sigma
         self._model_rounding = design.rounding * self._sensor_norm
         self._arithmetic_rounding = NODE_ROUNDING * (length + _SANITY_OPERATIONS)
 
@@ -52,7 +54,7 @@ class SensorBudget:
 
     def sample_tolerance(self, bound: float) -> float:
         """Equation (18): for one sample against an estimate with this bound."""
-        return self.sample_noise + self._sensor_norm * bound
+        return self.sample_noise + self._sensor_norm * bound * self._widening
 
 
 def audit_tolerance(radius: float, leverage: float, metric_bound: float) -> float:
@@ -60,7 +62,7 @@ def audit_tolerance(radius: float, leverage: float, metric_bound: float) -> floa
     return radius + leverage * metric_bound
 
 
-def usual_misfit(tolerance: float, own: Tolerances) -> float:
+def usual_misfit(tolerance: float, own: Tolerances, sigmas: float) -> float:
     """What an honest sensor mostly shows in (17). The `tolerance` there is for the worst case."""
     white = 0.0 if own.measurement_noise is None else float(own.measurement_noise[0])
-    return white + (tolerance - white) / RMS_TO_RADIUS
+    return white + (tolerance - white) / rms_to_radius(sigmas)
