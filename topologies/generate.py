@@ -112,7 +112,7 @@ version: 1
 name: ieee14-loads
 description: The 14-bus grid with damping, known load changes and noise; buses 4 and 13 are spoofed
 ticks: 1200
-security: {{max_attacked: 2}}
+security: {{max_attacked: 2, false_alarms: 1e-4}}
 events:
   - {{at: 600, spoof: [4, 13], attack: stealthy, size: 5}}
 {grid_network()}

@@ -15,7 +15,6 @@ from dsst_agents.engine.link import Link
 from dsst_agents.engine.moulds import Mould
 from dsst_agents.engine.station import Station
 from dsst_agents.estimators import load_model
-from dsst_agents.estimators.kalman import decoder
 from dsst_agents.estimators.window.certifier import Certifier
 from dsst_agents.planning import make_plan
 from dsst_agents.world.links import Channel
@@ -55,7 +54,6 @@ def eventful(tracker):
 def test_a_run_is_the_same_without_the_short_cuts(monkeypatch, make):
     quick = dsst.simulate(make())
     monkeypatch.setattr(Mould, "of", lambda *_: None)
-    monkeypatch.setattr(decoder, "_Settled", lambda *_: None)
     plain = dsst.simulate(make())
     for name in ARRAYS:
         assert_array_equal(getattr(quick, name), getattr(plain, name), name)

@@ -6,6 +6,7 @@ from scipy.linalg import block_diag
 import dsst_agents as dsst
 from dsst_agents.core.inputs import Input
 from dsst_agents.estimators import load_model
+from dsst_agents.estimators.kalman.fresh import FreshCorrector
 from dsst_agents.planning import make_plan
 from tests.plants import assert_promise, rotation, scenario
 
@@ -87,7 +88,7 @@ def one_filter(A, C, noise, **plant):
 
 
 def follow(kalman, readings, start=0):
-    """The supervised bank after a row of readings for each tick from `start`, with no network."""
+    """The supervised decoder after a row of readings for each tick from `start`, with no network."""
     supervised = kalman.begin(start)
     for y in readings:
         supervised = supervised.step(kalman.system, np.array(y, float))
@@ -95,10 +96,17 @@ def follow(kalman, readings, start=0):
 
 
 def claim(kalman, supervised, age=0):
-    """The first standing filter's state `age` ticks after the last readings, with both bounds."""
-    assert supervised.bank and not supervised.health.strikes and not supervised.health.probation
-    enclosure = kalman.enclosure(supervised.bank, supervised.tick - 1 + age)
-    return enclosure.centres[0], *enclosure.bounds(enclosure.centres[0])
+    """The estimate's filter's state `age` ticks after the last readings, with both bounds."""
+    decoder, now = supervised.decoder, supervised.tick - 1 + age
+    assert decoder and not supervised.health.strikes and not supervised.health.probation
+    choice = kalman.choice(decoder)
+    nothing = np.full((age, len(kalman.design.C)), np.nan)
+    x = FreshCorrector(kalman.system).estimate(choice, now, lambda a, b: nothing[: b - a])
+    return x[: kalman.design.n], *kalman.bounds(decoder, now).of(x[: kalman.design.n])
+
+
+def core(supervised):
+    return supervised.decoder.core.bank
 
 
 def assert_covered(truth, estimate, bound, state_bound):

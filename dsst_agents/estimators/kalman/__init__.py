@@ -1,9 +1,10 @@
 """A secure estimator for plants with process noise: a bank of Kalman filters at every node.
 
-    samples -> streams (flooded to all) -> bank (tests, decoder) -> bound
-                                        -> fresh samples         -> estimate
+    samples -> streams (flooded to all) -> decoder: the core, the standby bank -> bound, names
+                                        -> the newest samples                  -> estimate
 
-docs/kalman.md derives it. The equation numbers in this package are that page's.
+docs/kalman.md derives it, and docs/proof.md proves the promise. The equation numbers in this
+package are those of docs/kalman.md.
 """
 
 from typing import TYPE_CHECKING, Any

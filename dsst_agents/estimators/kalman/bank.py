@@ -1,22 +1,18 @@
-"""The filters of all subsets after some tick, and the step to the next.
+"""K Kalman filters side by side, and their step: predict (4), update (5), test (9) and (10).
 
-    predict (4) -> update (5) -> residuals (9) -> tests (10) -> decoder -> new starts (11)
-
-A Bank never changes, and its successor depends only on that tick's readings. Nodes of a
-simulation that have the same readings therefore share their banks, and the work.
+A bank decides nothing. It is told which readings each filter uses, and gives the tests' scores.
+A Bank never changes, so the nodes of a simulation that have the same readings share the work.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, every, some
-from dsst_agents.estimators.kalman.cadence import Cadence
-from dsst_agents.estimators.kalman.decoder import Ruling, Suspicion, decide
-from dsst_agents.estimators.kalman.residuals import ResidualMeans, Scores
+from dsst_agents.core.arrays import Array, every
+from dsst_agents.estimators.kalman.priors import Prior
+from dsst_agents.estimators.kalman.residuals import ResidualMeans, Scores, slack
 from dsst_agents.estimators.kalman.scales import Scales
-from dsst_agents.estimators.kalman.seeding import reseeded
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
@@ -31,111 +27,113 @@ class Gain(NamedTuple):
     repeats: int = 0  # so far
     most: int = 0  # 0: it is not held
 
-    def uncertainty(self) -> Uncertainty:
-        """With the repeats counted in, by equation (6)."""
-        return self.update.repeated(self.repeats) if self.repeats else self.update.posterior
+
+class Filters(NamedTuple):
+    """The states of some filters, with what equation (8) knows of their errors.
+
+    X = [x_J, M_J] is K x N x columns. Column 0 is each filter's state. The others are what the
+    filter makes of each calibration error and each gain error at its limit.
+    """
+
+    X: Array
+    uncertainty: Uncertainty
+
+    def chosen(self, rows: Array) -> "Filters":
+        return Filters(self.X[rows], self.uncertainty.chosen(rows))
 
 
 @dataclass(eq=False, slots=True)
 class Bank:
-    """X = [x_J, M_J] is K x N x columns. Column 0 is each filter's state. The others are what the
-    filter makes of each calibration error and each gain error at its limit: M in equation (8).
-    """
+    """The filters after the readings of some tick, or their prior before the first."""
 
     tick: int  # the next one to be read
     steps: int  # since the filters were started
-    X: Array
+    X: Array  # as in `Filters`
     uncertainty: Uncertainty  # while a gain is held, that of the tick at which it was made
     scale: Scales  # of the state, for the rounding in (3)
     means: ResidualMeans
-    suspicion: Suspicion
-    cadence: Cadence
-    ruling: Ruling | None = None  # None before the first step, when X is the prior for `tick`
-    residual: Array | None = None  # each source's worst test at the best filter, over its limit
     held: Gain | None = None  # the last gain, while it may be repeated
 
     @classmethod
-    def start(
-        cls, system: System, tick: int, *, x: Array, noise_root: Array, start: Array
-    ) -> "Bank":
-        """From x[tick] = x + start @ zeta + noise_root @ N(0, I), for some |zeta| <= 1."""
-        filters, sources = system.design.subsets.shape
-        X = np.zeros((filters, len(x), 1 + system.sensor_errors))
-        X[:, :, 0] = x
-        uncertainty = Uncertainty.bounded(noise_root, np.tile(start, (filters, 1, 1)))
-        return cls(
-            tick=tick,
-            steps=0,
-            X=X,
-            uncertainty=uncertainty,
-            scale=system.scales(_largest_states(system, X, uncertainty, None), Scales()),
-            means=ResidualMeans.empty(filters, len(system.C)),
-            suspicion=Suspicion.none(system.design),
-            cadence=Cadence.unheard(sources),
-        )
+    def start(cls, system: System, prior: Prior) -> "Bank":
+        """A filter for each subset of the design."""
+        filters = len(system.design.subsets)
+        X = np.zeros((filters, len(prior.x), 1 + system.sensor_errors))
+        X[:, :, 0] = prior.x
+        uncertainty = Uncertainty.bounded(prior.noise_root, np.tile(prior.start, (filters, 1, 1)))
+        means = ResidualMeans.empty(filters, len(system.C))
+        return cls(prior.tick, 0, X, uncertainty, Scales(), means)
 
-    def step(self, system: System, y: Array) -> "Bank | None":
-        """Take the m readings of `tick`, NaN where missing. None if nothing explains them."""
-        design = system.design
+    def step(
+        self, system: System, y: Array, reads: Array, candidates: Array
+    ) -> tuple["Bank", Scores, Update]:
+        """Take the m readings of `tick`, NaN where missing. `reads` is K x sources.
+
+        One of the `candidates` is honest, so they show how large the numbers are that get rounded.
+        """
         present = ~np.isnan(y)
-        reads = self.suspicion.reads(design)
-
-        X = self._predicted(system)
-        scale = self._scale_for(system, X)
+        X = self._predicted_states(system)
+        sizes = (abs(X[:, :, 0]) + self.uncertainty.entry_radii).compress(candidates, 0)
+        scale = system.scales(np.maximum.reduce(sizes) / system.design.units, self.scale, self.tick)
         gain, earlier = self._gain(system, system.by_reading(reads) & present, scale)
         update = gain.update
-        change, residuals = update.apply(_regressors(system, self.tick, y, present) - system.C @ X)
+        y = y if every(present) else np.where(present, y, 0)
+        predictions = system.C @ X
+        change, residuals = update.apply(_regressors(system, self.tick, y) - predictions)
+        if system.gain_columns.size:
+            residuals[:, :, 0][_out_of_range(system, self.tick, y, predictions, update)] = np.inf
 
         allowance = update.start_allowance  # a of (10)
         if system.sensor_errors:
-            systematic_allowance = np.abs(residuals[:, :, 1:]).sum(axis=2)
-            allowance = allowance + systematic_allowance
+            allowance = allowance + np.abs(residuals[:, :, 1:]).sum(axis=2)
         means, scores = self.means.add(
             residual=residuals[:, :, 0],
-            allowance=allowance,
+            slack=slack(allowance, update.error_share, system.design.drift),
             error_share=update.error_share,
             present=present,
-            any_doubted=some(self.suspicion.doubted),
+            reject=system.thresholds.reject,
         )
-        if not system.one_each:
-            scores = Scores(*map(system.by_source, scores))
-        sampled = system.by_source(present)
-        cadence = self.cadence.after(sampled)
-        decided = decide(design, self.suspicion, scores, sampled, cadence.heard)
-        if decided is None:
-            return None
-        suspicion, ruling = decided
 
-        X = X + change
         uncertainty = update.posterior
         held = gain if gain.most else None
-        if some(ruling.failed):
-            X, uncertainty = reseeded(X, gain.uncertainty(), ruling)
-            held = None
-        elif held is None and (self.held or self.steps % _LOOK_EVERY == _LOOK_EVERY - 1):
+        if held is None and (self.held or self.steps % _LOOK_EVERY == _LOOK_EVERY - 1):
             if most := uncertainty.hold_length(earlier):
                 held = Gain(update, repeats=0, most=most)
             uncertainty = uncertainty.forgetting()
-        # A sensor's means in a filter begin again when the filter does, or starts to read it.
-        if suspicion is not self.suspicion:
-            anew = ruling.failed[:, None] | (suspicion.reads(design) & ~reads)
-            means = means.cleared(system.by_reading(anew)) if some(anew) else means
-        return Bank(
-            tick=self.tick + 1,
-            steps=self.steps + 1,
-            X=X,
-            uncertainty=uncertainty,
-            scale=scale,
-            means=means,
-            suspicion=suspicion,
-            cadence=cadence,
-            ruling=ruling,
-            residual=scores.worst[ruling.best],
-            held=held,
+        bank = Bank(self.tick + 1, self.steps + 1, X + change, uncertainty, scale, means, held)
+        return bank, scores, update
+
+    def filters(self) -> Filters:
+        """With the repeats of a held gain counted in, by equation (6)."""
+        if self.held and self.held.repeats:
+            return Filters(self.X, self.held.update.repeated(self.held.repeats))
+        return Filters(self.X, self.uncertainty)
+
+    def predicted(self, system: System, scale: Scales) -> Filters:
+        """The filters at `tick`, before its readings: equation (4) for k = 1."""
+        known = self.filters().uncertainty
+        known = known.predicted(system.transition(1, scale)) if self.steps else known
+        return Filters(self._predicted_states(system), known)
+
+    def replacing(self, rows: Array, new: Filters, means: ResidualMeans | None = None) -> "Bank":
+        """With other filters in these `rows`. Their means are those given, or begin again."""
+        X, uncertainty = self.filters()
+        chosen = rows[:, None, None]
+        return replace(
+            self,
+            X=np.where(chosen, new.X, X),
+            uncertainty=uncertainty.replacing(rows, new.uncertainty),
+            means=ResidualMeans(
+                np.where(rows[:, None], means.means if means else 0, self.means.means)
+            ),
+            held=None,
         )
 
-    def _predicted(self, system: System) -> Array:
-        """X at `tick`, before its readings: equation (4) for k = 1."""
+    def forgetting(self, readings: Array) -> "Bank":
+        """Without the means of these readings, of which there are m."""
+        return replace(self, means=ResidualMeans(self.means.means * ~readings))
+
+    def _predicted_states(self, system: System) -> Array:
         if not self.steps:
             return self.X
         X = system.A @ self.X
@@ -143,34 +141,33 @@ class Bank:
             X[:, :, 0] += system.drive(self.tick - 1)
         return X
 
-    def _scale_for(self, system: System, X: Array) -> Scales:
-        sizes = _largest_states(system, X, self.uncertainty, self.ruling)
-        return system.scales(sizes, self.scale, self.tick)
-
     def _gain(self, system: System, uses: Array, scale: Scales) -> tuple[Gain, Uncertainty]:
         """The held gain if it still serves, or a new one; and the uncertainty that it came from."""
         held = self.held
-        earlier = self.uncertainty
         if held and held.repeats < held.most and held.update.serves(uses, scale):
-            return Gain(held.update, held.repeats + 1, held.most), earlier
-        if held:
-            earlier = held.uncertainty()
+            return Gain(held.update, held.repeats + 1, held.most), self.uncertainty
+        earlier = self.filters().uncertainty
         prior = earlier.predicted(system.transition(1, scale)) if self.steps else earlier
         return Gain(Update(system, prior, uses, scale)), earlier
 
 
-def _largest_states(system: System, X: Array, known: Uncertainty, last: Ruling | None) -> Array:
-    """The most that each entry of the state may be, if one of the standing filters is honest."""
-    each = abs(X[:, :, 0]) + known.entry_radii
-    sizes: Array = np.maximum.reduce(each.compress(last.standing, 0) if last else each)
-    return sizes / system.design.units
-
-
-def _regressors(system: System, tick: int, y: Array, present: Array) -> Array:
+def _regressors(system: System, tick: int, y: Array) -> Array:
     """m x columns: the readings less their known part, then each error of (7) at its limit."""
-    if not every(present):
-        y = np.where(present, y, 0)
     measured = (y - system.feedthrough(tick) if system.has_feedthrough else y)[:, None]
     if not system.sensor_errors:
         return measured
     return np.hstack([measured, system.calibration_columns, system.gain_columns * y[:, None]])
+
+
+def _out_of_range(system: System, tick: int, y: Array, predictions: Array, update: Update) -> Array:
+    """K x m: the readings that are further from a filter's prediction than an honest one can be.
+
+    In (7) a gain error is a share of the reading, so a lie could widen its own tolerance. Here it
+    is a share of what the sensor should read, and a reading that fails this sets no tolerance.
+    """
+    design = system.design
+    expected = predictions[:, :, 0] + system.feedthrough(tick)
+    error = update.spread + np.abs(predictions[:, :, 1:]).sum(axis=2) + design.calibration
+    g = design.gain_error / (1 + design.gain_error)
+    drift = design.drift * np.sqrt(design.variance)
+    return np.asarray(abs(y - expected) > error + g * (abs(expected) + error) + drift)

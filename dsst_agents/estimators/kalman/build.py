@@ -13,6 +13,7 @@ from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weakn
 from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
 from dsst_agents.estimators.kalman.family import affordable, choose_subsets
+from dsst_agents.estimators.kalman.subspace import lasting_basis
 from dsst_agents.estimators.kalman.system import detects
 from dsst_agents.scenario.loaded import Scenario
 
@@ -93,6 +94,10 @@ def study(scenario: Scenario, network: Topology) -> Study:
         subsets=subsets,
         lasting=lasting,
         lasting_ends=lasting_ends,
+        lasting_basis=lasting_basis(A * units / units[:, None], modes),
+        risk=scenario.risk,
+        false_alarms=scenario.false_alarms,
+        drift=scenario.drift,
     )
     return Study(
         design=design.as_stored(),

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ def source_of_readings(channels: Array) -> Array:
 def first_readings(owner: Array) -> Array:
     """For each source, its first reading. `owner` is what `source_of_readings` gives."""
     return np.flatnonzero(np.diff(owner, prepend=-1))
+
+
+class Split(NamedTuple):
+    """The state as x = basis @ z + projector @ x. The second part decays, whatever z does."""
+
+    basis: Array  # N x the modes that do not decay: their invariant subspace
+    projector: Array  # N x N
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +72,41 @@ class Design(protocol.Design):
     # Unit rows of C times the eigenvectors of the modes that do not decay, for the PBH test
     lasting: Array  # 2 x m x vectors: the real and the imaginary part
     lasting_ends: Array  # where each mode's vectors end
+    lasting_basis: Array | None = None  # `Split.basis`, orthonormal in `units`
+    # As in `Scenario`
+    risk: float | None = None
+    false_alarms: float | None = None
+    drift: float = 1.0
 
     @cached_property
     def hypotheses(self) -> Array:
         """The filters of which one is honest. That of every source is only for the estimate."""
         return np.arange(len(self.subsets)) >= min(1, len(self.subsets) - 1)
+
+    @cached_property
+    def group(self) -> Array:
+        """For each source, the number of its group: those that every filter treats alike."""
+        return np.unique(self.subsets, axis=1, return_inverse=True)[1].ravel()
+
+    @cached_property
+    def alone(self) -> Array:
+        """The sources that are a group by themselves."""
+        return np.asarray(np.bincount(self.group)[self.group] == 1)
+
+    @cached_property
+    def left_out_groups(self) -> Array:
+        """K x groups: 1 where a filter leaves a group out, and otherwise 0."""
+        return 1.0 - self.subsets[:, np.unique(self.group, return_index=True)[1]]
+
+    @cached_property
+    def split(self) -> Split:
+        U = self.lasting_basis
+        if U is None:  # a design that an earlier release wrote
+            from dsst_agents.estimators.kalman.subspace import lasting_basis
+
+            U = lasting_basis(self.A * self.units / self.units[:, None])
+        units = self.units[:, None]
+        return Split(units * U, units * (np.eye(len(U)) - U @ U.T) / self.units)
 
     @property
     def n(self) -> int:

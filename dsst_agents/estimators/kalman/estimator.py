@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.estimators.kalman.bank import Bank
+from dsst_agents.estimators.kalman.decoder import Decoder
 from dsst_agents.estimators.kalman.fresh import FreshCorrector
 from dsst_agents.estimators.kalman.health import next_status
 from dsst_agents.estimators.kalman.messages import RelayedSamples
@@ -23,7 +23,8 @@ _SLEPT = 256  # ticks of backlog beyond which it is quicker to start again
 
 
 class _Estimate(NamedTuple):
-    x: Array  # all N states
+    states: Array  # n
+    unknown_inputs: Array
     bound: float
     state_bound: Array | None
 
@@ -50,49 +51,58 @@ class KalmanEstimator:
 
     def report(self, now: int, view: View) -> Report:
         self._read_complete_ticks(now)
-        bank = self._supervised.bank
+        decoder = self._supervised.decoder
         reason = self._supervised.health.reason
         estimate = None
-        if bank and not reason:
-            estimate = self._estimate(bank, now)
+        if decoder and not reason:
+            estimate = self._estimate(decoder, now)
             if estimate is None:
                 reason = Reason.TOO_FEW
         if estimate is None:
-            nothing = np.full(len(self._system.A), np.nan)
-            estimate = _Estimate(x=nothing, bound=math.nan, state_bound=None)
+            nothing, n = np.full(len(self._system.A), np.nan), self._model.design.n
+            estimate = _Estimate(nothing[:n], nothing[n:], bound=math.nan, state_bound=None)
         self._status, reason = next_status(self._status, reason)
-        n = self._model.design.n
+        suspects, one_of = self._suspects(decoder)
         return Report(
             tick=now,
             status=self._status,
             reason=reason,
             bound=estimate.bound,
-            residual=self._own_residual(bank),
-            estimate=estimate.x[:n],
-            suspects=self._suspects(bank),
+            residual=self._own_residual(decoder),
+            estimate=estimate.states,
+            suspects=suspects,
             alive=view.alive,
             state_bound=estimate.state_bound,
-            input_estimate=estimate.x[n:],
+            input_estimate=estimate.unknown_inputs,
+            one_of=one_of,
+            premise=self._supervised.premise,
         )
 
-    def _estimate(self, bank: Bank, now: int) -> _Estimate | None:
+    def _estimate(self, decoder: Decoder, now: int) -> _Estimate | None:
         """Equations (15), (12) and (13). None if the samples are so old that (4) overflows."""
-        x = self._fresh.estimate(bank, now, self._streams.readings)
-        bound, state_bound = self._model.enclosure(bank, now).bounds(x[: self._model.design.n])
-        return _Estimate(x, bound, state_bound) if math.isfinite(bound) else None
+        x = self._fresh.estimate(self._model.choice(decoder), now, self._streams.readings)
+        bounds, n = self._model.bounds(decoder, now), self._model.design.n
+        states = bounds.nearest(x[:n])
+        bound, state_bound = bounds.of(states)
+        return _Estimate(states, x[n:], bound, state_bound) if math.isfinite(bound) else None
 
-    def _own_residual(self, bank: Bank | None) -> float:
-        """The sanity check: the worst test of this node's own sensors, over its limit."""
+    def _own_residual(self, decoder: Decoder | None) -> float:
+        """The sanity check: the worst test of this node's own sensors, over its threshold."""
         own = self._streams.own
-        if bank is None or bank.residual is None or own is None or not bank.cadence.heard[own]:
+        if decoder is None or own is None or not decoder.cadence.heard[own]:
             return math.nan
-        return float(bank.residual[own])
+        score = float(self._model.choice(decoder).scores[own])
+        return max(score, 0.0) / self._system.thresholds.reject
 
-    def _suspects(self, bank: Bank | None) -> int:
-        """A bit for each named node. A bank on probation accuses nobody."""
-        if bank is None or bank.ruling is None or self._supervised.health.on_probation:
-            return 0
-        return self._system.nodes_of(bank.ruling.named.tobytes())
+    def _suspects(self, decoder: Decoder | None) -> tuple[int, int]:
+        """A bit for each named node; and for each of those of which one lies.
+
+        Names are deduced from the model, so none is given until that fits again after a misfit.
+        """
+        if decoder is None or self._supervised.health.on_probation:
+            return 0, 0
+        nodes_of = self._system.nodes_of
+        return nodes_of(decoder.suspects.tobytes()), nodes_of(decoder.one_of.tobytes())
 
     def _read_complete_ticks(self, now: int) -> None:
         complete = self._streams.complete(now)

@@ -14,7 +14,8 @@ from dsst_agents.estimators.kalman.bound import prior_radii, systematic_radius
 from dsst_agents.estimators.kalman.build import reading_order
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.fresh import Correction
-from dsst_agents.estimators.kalman.residuals import SPANS, limits
+from dsst_agents.estimators.kalman.health import WARM_UP
+from dsst_agents.estimators.kalman.residuals import SPANS, mean_deviation, slack
 from dsst_agents.estimators.kalman.riccati import prior_after
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
 from dsst_agents.estimators.kalman.update import Update
@@ -28,6 +29,9 @@ _SAMPLED = 200  # ticks of the plant that show the size of its readings
 _WIDE = 1e3  # times the state's size: a limit on x0 that is as good as none
 _PROBES = 32  # biases put through an update at once, which bounds the memory
 _SETTLED = 4 * _RESPONSE  # ticks after which a filter's response to a constant error is steady
+_MOMENTS = (
+    8  # ticks of the run at which the bound is worked out, to hold it against the alert limit
+)
 _WORTH_A_NOTE = 2  # the factor by which a bound must differ for `check` to mention it
 
 
@@ -38,42 +42,31 @@ class _Expected(NamedTuple):
     bounds: Array  # for each filter of the design, its term of (12)
 
 
+class _Moment(NamedTuple):
+    """The filters at some tick. After the design's comes the estimate's, of the honest sensors."""
+
+    update: Update
+    systematic: Array  # each filter's M of (8)
+    allowance: Array  # what that adds to each residual
+    zeta: Array  # x0, as a share of the last filter's limit on it
+
+
 def forecast(scenario: Scenario, network: Topology, design: Design) -> Forecast:
     """Sensors that the scenario leaves spoofed are taken to have been named."""
     system = System(design)
-    ticks = forecast_tick(scenario)
-    readings, size = _sizes(scenario, min(ticks + 1, _SAMPLED))
-    scale = system.scale(size)
-    honest = ~np.isin(system.sources, _left_spoofed(scenario))
-    reads = np.vstack([design.subsets, honest])  # the last filter is the estimate's
-    uses = reads[:, system.owner]
-    # The error is found as a difference of variances, which a vast limit on x0 would round away.
-    limit = min(design.x0_limit, _WIDE * size) or design.x0_limit
-    starts = np.append(np.full(len(design.subsets), design.x0_limit), limit)
-    prior = prior_after(system, uses, starts, ticks, scale)
-    update = Update(system, prior, uses, scale)
-    bounded = design.calibration + design.gain_error * readings
-    systematic, allowance = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
-
-    errors = []
-    bounds = []
-    x0 = scenario.x0 if scenario.log is None and not scenario.live else 0 * scenario.x0
-    for hops in network.hops:
-        ages = hops[system.sources][system.owner] // design.exchanges
-        expected = _at_node(system, update, systematic, ages, x0 / limit)
-        errors.append(expected.error)
-        bounds.append(expected.bounds)
-    error = float(np.median(errors))
-    by_filter = np.median(bounds, axis=0)
-    standing = design.hypotheses & ~(design.subsets & ~honest).any(axis=1)
-    before = float(by_filter[design.hypotheses].max())
-    bound = float(by_filter[standing].max())
+    honest = _honest(scenario, system, scenario.ticks or math.inf)
+    moment = _moment(scenario, system, honest, forecast_tick(scenario))
+    expected = _at_nodes(system, network, moment)
+    error = float(np.median([each.error for each in expected]))
+    by_filter = np.median([each.bounds for each in expected], axis=0)
+    left = _candidates(design, honest)
+    before, bound = float(by_filter[design.hypotheses].max()), float(by_filter[left].max())
     if not np.isfinite(before + error):
         return Forecast.unknown(design.p)
     notes = []
     if (exchanges := network.diameter + 1) <= EXCHANGES:
-        prompt = _at_node(system, update, systematic, 0 * system.owner, x0 / limit).bounds
-        if _WORTH_A_NOTE * (narrower := prompt[standing].max()) < bound:
+        prompt = _at_node(system, moment, 0 * system.owner).bounds
+        if _WORTH_A_NOTE * (narrower := prompt[left].max()) < bound:
             notes.append(
                 "Most of the bound is due to the ticks that samples take to cross the network. If "
                 f"the links allow network.exchanges: {exchanges}, it is about {narrower:.2g} in "
@@ -87,27 +80,69 @@ def forecast(scenario: Scenario, network: Topology, design: Design) -> Forecast:
     return Forecast(
         error=error,
         bound=bound,
-        smallest_named=_smallest_named(system, update, allowance),
+        smallest_named=_smallest_named(system, moment.update, moment.allowance),
         notes=tuple(notes),
+        under_alert_limit=_under_alert_limit(scenario, system, network),
     )
 
 
-def _left_spoofed(scenario: Scenario) -> list[int]:
-    """The nodes, from 0, that are spoofed at the end; none if they are more than s."""
+def _under_alert_limit(scenario: Scenario, system: System, network: Topology) -> float | None:
+    """The share of the nodes' reports with a bound under the limit, from that at a few ticks."""
+    if scenario.alert_limit is None:
+        return None
+    design, length = system.design, scenario.ticks or 2 * forecast_tick(scenario)
+    first = network.diameter // design.exchanges + WARM_UP - 1
+    if length <= first:
+        return 0.0
+    last = max(first, min(length, 2 * forecast_tick(scenario)))
+    known = np.unique(np.geomspace(first, last, _MOMENTS).astype(int))
+    everyone = np.ones(len(system.sources), bool)
+    moments = (_moment(scenario, system, everyone, tick) for tick in known.tolist())
+    bounds = np.log([[at.bounds for at in _at_nodes(system, network, each)] for each in moments])
+    under = []
+    for tick in np.linspace(first, length - 1, _SAMPLED):
+        left = _candidates(design, _honest(scenario, system, tick))
+        by_node = [np.interp(tick, known, each) for each in bounds[:, :, left].max(axis=2).T]
+        under.append(np.mean(np.exp(by_node) <= scenario.alert_limit))
+    return float(np.mean(under)) * (1 - first / length)
+
+
+def _honest(scenario: Scenario, system: System, tick: float) -> Array:
+    """The sources that are not spoofed just before that tick; all, if more than s are."""
     spoofed: set[int] = set()
     for event in scenario.events:
-        if scenario.ticks is None or event["at"] < scenario.ticks:
+        if event["at"] < tick:
             spoofed = spoofed.union(event.get("spoof", ())).difference(event.get("clear", ()))
-    return [node - 1 for node in spoofed] if len(spoofed) <= scenario.max_attacked else []
+    return ~np.isin(system.sources + 1, list(spoofed)) | (len(spoofed) > scenario.max_attacked)
 
 
-def _at_node(
-    system: System, update: Update, systematic: Array, ages: Array, zeta: Array
-) -> _Expected:
-    """Where the m readings have these ages. `systematic` is each filter's M of (8).
+def _candidates(design: Design, honest: Array) -> Array:
+    return design.hypotheses & ~(design.subsets & ~honest).any(axis=1)
 
-    `zeta` is x0 as a share of the last filter's limit on it.
-    """
+
+def _moment(scenario: Scenario, system: System, honest: Array, ticks: int) -> _Moment:
+    design = system.design
+    readings, size = _sizes(scenario, min(ticks + 1, _SAMPLED))
+    scale = system.scale(size)
+    uses = np.vstack([design.subsets, honest])[:, system.owner]
+    # The error is found as a difference of variances, which a vast limit on x0 would round away.
+    limit = min(design.x0_limit, _WIDE * size) or design.x0_limit
+    starts = np.append(np.full(len(design.subsets), design.x0_limit), limit)
+    update = Update(system, prior_after(system, uses, starts, ticks, scale), uses, scale)
+    bounded = design.calibration + design.gain_error * readings
+    x0 = scenario.x0 if scenario.log is None and not scenario.live else 0 * scenario.x0
+    responses = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
+    return _Moment(update, *responses, zeta=x0 / limit)
+
+
+def _at_nodes(system: System, network: Topology, moment: _Moment) -> list[_Expected]:
+    ages = (hops[system.sources][system.owner] // system.design.exchanges for hops in network.hops)
+    return [_at_node(system, moment, each) for each in ages]
+
+
+def _at_node(system: System, moment: _Moment, ages: Array) -> _Expected:
+    """Where the m readings have these ages."""
+    update, systematic, _, zeta = moment
     posterior = update.posterior
     scale = update.scale
     n = system.design.n
@@ -169,7 +204,7 @@ def _smallest_named(system: System, update: Update, allowance: Array) -> list[fl
     """For each node, the step in its readings that the decoder names, and goes on naming.
 
     Every filter that reads the node must fail. Its residual at the filters that do not read it
-    must then stay beyond the limit for being doubted.
+    must then stay beyond the limit for its name to last.
     """
     design = system.design
     owner = system.owner
@@ -186,13 +221,17 @@ def _smallest_named(system: System, update: Update, allowance: Array) -> list[fl
     pull = np.concatenate(pulls, axis=2)
     undone, through_state = update.apply(system.C[None])
 
-    limit = limits(allowance, update.error_share, sigmas=SIGMAS + _MARGIN)
+    # A single sample is the first span. Its deviation is one.
+    spans = np.vstack([[[[1.0]]], SPANS])
+    deviation = np.vstack([np.ones((1, *direct.shape)), mean_deviation(update.error_share)])
+    sigmas = system.thresholds.name + _MARGIN
+    limit = slack(allowance, update.error_share, design.drift) + sigmas * deviation
     X = np.zeros(pull.shape)
     means = np.zeros(limit.shape)
     worst = np.zeros(direct.shape)
     for _ in range(_RESPONSE):
         X = system.A @ X
-        means += (direct - np.vecdot(through_state, X.mT[:, owner]) - means) / SPANS[:, None, None]
+        means += (direct - np.vecdot(through_state, X.mT[:, owner]) - means) / spans
         worst = np.maximum(worst, (np.abs(means) / limit).max(axis=0))
         X += pull - undone @ X
     weakest = system.by_source(worst[:-1]).min(axis=0)

@@ -1,4 +1,4 @@
-"""The estimate: the filter of all believed sensors, corrected by the newest samples Y.
+"""The estimate: one filter of the decoder, corrected by the newest samples Y.
 
     estimate = E[x] + Cov(x, Y) Cov(Y)^-1 (Y - E[Y])                                     (15)
 
@@ -17,8 +17,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms, largest
 from dsst_agents.core.tolerances import SIGMAS
-from dsst_agents.estimators.kalman.bank import Bank
-from dsst_agents.estimators.kalman.residuals import DRIFT
+from dsst_agents.estimators.kalman.decoder import Choice
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.scales import Scale, Scales
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
@@ -27,7 +26,6 @@ from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 _MOST = 128  # readings in the update, the newest first; its gain costs the cube of that
 _ABOUT_RIGHT = 1.5  # the factor by which a standard deviation may be off
 _NUGGET = 1e-12  # of each variance, so that a wide prior leaves their covariance invertible
-_LIMIT = SIGMAS + DRIFT  # of a residual: (10) for one sample in use, less its allowance
 
 
 class Correction:
@@ -42,6 +40,7 @@ class Correction:
     to_readings   Y = to_readings @ v + noise
     root          of Cov(x)
     cross         Cov(x, Y)
+    deviation     of each entry of Y
     gain          Cov(x, Y) Cov(Y)^-1
     to_residuals  z of (9) within Y = to_residuals @ (Y - E[Y])
     """
@@ -76,6 +75,7 @@ class Correction:
             correlation = noise.correlation[np.ix_(self.reading, self.reading)] * same_tick
             covariance += correlation * np.sqrt(np.outer(variance, variance))
         covariance.flat[diagonal] *= 1 + _NUGGET
+        self.deviation = np.sqrt(covariance.diagonal())
         precision = np.linalg.inv(covariance)
         self.cross = self.root.dot(signal_root.T)
         self.gain = self.cross.dot(precision)
@@ -90,52 +90,68 @@ class FreshCorrector:
         self._root = np.zeros(system.A.shape)
         self._deviations = np.ones(len(system.A))
         self._scale = Scales()  # which no bank has, so the first one's covariance is taken
-        self._seen: Uncertainty | None = None
+        self._seen: tuple[Uncertainty, int] | None = None
         self._correction = lru_cache(8)(self._compute)
 
-    def estimate(self, bank: Bank, now: int, readings: Callable[[int, int], Array]) -> Array:
+    def estimate(self, choice: Choice, now: int, readings: Callable[[int, int], Array]) -> Array:
         """The N states at `now`. `readings` gives those of a range of ticks that have come."""
-        system = self._system
+        system, bank = self._system, choice.bank
         last = bank.tick - 1
         if last == now:
-            return bank.X[0, :, 0]
-        self._follow(bank)
+            return bank.X[choice.row, :, 0]
+        self._follow(choice)
         first = max(bank.tick, now + 1 - FRESH_TICKS)
-        X = system.transition(first - last, self._scale).power.dot(bank.X[0])
+        X = system.transition(first - last, self._scale).power.dot(bank.X[choice.row])
         drive, feedthrough = system.signals(first, now + 1)
         v = np.concatenate([X[:, 0] + system.forced_response(last, first), drive[:-1].ravel()])
         y = readings(first, now + 1)
-        uses = ~np.isnan(y) & ~system.by_reading(bank.suspicion.doubted)
+        uses = ~np.isnan(y) & system.by_reading(choice.reads)
+        limit = SIGMAS + system.design.drift  # of one sample's residual, as in (10)
         for _ in range(system.design.s + 1):  # each round leaves out a source that is plainly wrong
             step = self._correction(now - last, uses.tobytes())
             innovation = (y - feedthrough).take(step.chosen) - step.to_readings.dot(v)
             size = abs(step.to_residuals.dot(innovation))
-            if not (fits := largest(size) <= _LIMIT):
-                size -= self._systematic_allowance(step, y, X[:, 1:])
-            if fits or largest(size) <= _LIMIT:
+            if system.sensor_errors and not largest(size) <= limit:
+                size = self._less_sensor_errors(
+                    step, size, y.take(step.chosen), innovation, X[:, 1:]
+                )
+            if largest(size) <= limit:
                 return step.to_state.dot(v) + step.gain.dot(innovation)
             worst = np.argmax(size if np.isfinite(size).all() else np.abs(innovation))
             uses &= system.owner != system.owner[step.reading[worst]]
         return step.to_state.dot(v)
 
-    def _systematic_allowance(self, step: Correction, y: Array, M: Array) -> Array:
-        """What the errors of (7) add to a residual: through Y, and through the filter's state."""
+    def _less_sensor_errors(
+        self, step: Correction, size: Array, y: Array, innovation: Array, M: Array
+    ) -> Array:
+        """The residuals' `size`, less what the errors of (7) add through Y and through the state.
+
+        A gain error is a share of what the sensor should read, and not of what it says. That
+        tolerance can still hide lies that agree, so each reading must also be near its prediction.
+        """
         design = self._system.design
-        errors = (design.calibration + design.gain_error * np.abs(y)).take(step.chosen)
-        direct = np.abs(step.to_residuals) @ errors
-        inherited = np.abs(step.to_residuals @ step.to_readings[:, : len(M)] @ M).sum(axis=1)
-        return direct + inherited
+        largest_reading = abs(y - innovation) + SIGMAS * step.deviation
+        errors = (
+            design.calibration[step.reading] + design.gain_error[step.reading] * largest_reading
+        )
+        inherited = step.to_readings[:, : len(M)] @ M
+        together = (
+            size - abs(step.to_residuals) @ errors - abs(step.to_residuals @ inherited).sum(1)
+        )
+        alone = (abs(innovation) - errors - abs(inherited).sum(axis=1)) / step.deviation
+        return np.asarray(np.maximum(together, alone))
 
     def _compute(self, age: int, uses: bytes) -> Correction:
         flags = np.frombuffer(uses, bool).reshape(-1, len(self._system.C))
         return Correction(self._system, self._root, self._scale, age, flags)
 
-    def _follow(self, bank: Bank) -> None:
+    def _follow(self, choice: Choice) -> None:
         """Take the filter's covariance, unless the one held is still about right."""
-        if bank.uncertainty is self._seen and bank.scale == self._scale:  # a held gain's
-            return
-        self._seen = bank.uncertainty
-        root = bank.uncertainty.root[0]
+        bank = choice.bank
+        if (bank.uncertainty, choice.row) == self._seen and bank.scale == self._scale:
+            return  # it is a held gain's
+        self._seen = bank.uncertainty, choice.row
+        root = bank.uncertainty.root[choice.row]
         deviations = block_norms(root)
         off = np.abs(np.log(self._deviations / deviations)).max()
         if not off < math.log(_ABOUT_RIGHT) or bank.scale != self._scale:

@@ -1,8 +1,8 @@
-"""When a bank is to be believed, and what a node then says: two state machines without arrays.
+"""When the decoder is to be believed, and what a node then says: two state machines without arrays.
 
-    the bank, first line that applies                           reason        status
+    the decoder, first line that applies                        reason        status
     has lately skipped a tick, or is on probation               UNEXPLAINED   lost
-    has a standing filter that is blind, after the warm-up      TOO_FEW       lost
+    has a candidate that is blind, after the warm-up            TOO_FEW       lost
     has not had enough samples, and the node has said no more   FILLING       starting
     has not had enough samples                                  SETTLING      lost
     otherwise                                                   NONE          tracking
@@ -32,22 +32,23 @@ _RECOVERED = 256  # a fit that has lasted this long wipes out the failures befor
 
 
 class Widths(NamedTuple):
-    """The size of the standing filters' errors, around one step."""
+    """The size of the candidates' errors, around one step."""
 
     before: float
     after: float
 
 
 class Health(NamedTuple):
-    """The default is that of a node's first bank. `stepped` and `failed` are the transitions."""
+    """The default is that of a node's first decoder. `stepped` and `failed` are the transitions."""
 
-    steps: int = 0  # since the bank was started
+    steps: int = 0  # since the decoder was started
     probation: int = 0  # the steps that it must last, as an earlier one failed
     strikes: float = 0.0  # ticks that nothing explained, lately
     wary: int = 0  # ticks that must yet fit: one for each of those
     fed: int = 0  # steps in a row with enough sensors
     warm: bool = False  # they have brought the error down from the prior
     widest: float = 0.0  # the largest that the error has been in those steps
+    moved: bool = False  # at one of them before it was warm, no fixed set of liars fitted
 
     @property
     def on_probation(self) -> bool:
@@ -55,7 +56,7 @@ class Health(NamedTuple):
 
     @property
     def reason(self) -> Reason:
-        """Why the bank is not to be believed; NONE if it is."""
+        """Why the decoder is not to be believed; NONE if it is."""
         if self.wary or self.on_probation:
             return Reason.UNEXPLAINED
         if not self.fed and self.steps > WARM_UP:
@@ -64,23 +65,24 @@ class Health(NamedTuple):
 
     @property
     def may_skip(self) -> bool:
-        """Whether the bank survives if nothing explains the next tick."""
+        """Whether the decoder survives if nothing explains the next tick."""
         return self.steps > 0 and self._strikes_after(skipped=True) <= _STRIKES
 
     def stepped(
         self, *, skipped: bool, blind: bool, widths: Widths | None, moved: bool = False
     ) -> "Health":
-        """After a step of the bank.
+        """After a step of the decoder.
 
         skipped  nothing explained the tick's samples, so the step was made without them
-        blind    some standing filter hears no sensor on a mode that does not decay
-        widths   may be None once the bank is warm
-        moved    no filter has stood at every tick of the warm-up
+        blind    some candidate hears no sensor on a mode that does not decay
+        widths   may be None once the decoder is warm
+        moved    the core has no candidate left
         """
         strikes = self._strikes_after(skipped=skipped)
         fed = 0 if blind else self.fed + 1
         warm = self.warm and not blind
         widest = 0.0 if blind else self.widest
+        moved = not (warm or blind) and (self.moved or moved or skipped)
         if not (warm or blind):
             assert widths is not None
             widest = max(widest, widths.before)
@@ -94,10 +96,11 @@ class Health(NamedTuple):
             fed=fed,
             warm=warm,
             widest=widest,
+            moved=moved,
         )
 
     def failed(self) -> "Health":
-        """That of the next bank, after this one was given up.
+        """That of the next decoder, after this one was given up.
 
         Its fit must last twice as long, or a wrong model would be believed between failures.
         """
@@ -110,7 +113,7 @@ class Health(NamedTuple):
 
 
 def next_status(status: Status, reason: Reason) -> tuple[Status, Reason]:
-    """What a node says that last said `status`, given the bank's reason. It starts only once."""
+    """What a node says that last said `status`, given the decoder's reason. It starts once."""
     if reason is Reason.NONE:
         return Status.TRACKING, reason
     if reason is not Reason.FILLING:

@@ -1,12 +1,12 @@
 """`kalman` as the runtime sees it."""
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from dsst_agents.core.jsontypes import JsonObject
-from dsst_agents.estimators.kalman.bank import Bank
-from dsst_agents.estimators.kalman.bound import Enclosure, Radii, enclose, prior_radii
+from dsst_agents.estimators.kalman.bound import Bounds, Enclosure, Radii, enclose, prior_radii
+from dsst_agents.estimators.kalman.decoder import Choice, Decoder
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.estimator import KalmanEstimator
 from dsst_agents.estimators.kalman.messages import (
@@ -18,7 +18,7 @@ from dsst_agents.estimators.kalman.messages import (
     largest_body,
 )
 from dsst_agents.estimators.kalman.scales import Scale
-from dsst_agents.estimators.kalman.supervised import SupervisedBank
+from dsst_agents.estimators.kalman.supervised import SupervisedDecoder
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
@@ -28,7 +28,7 @@ def load(values: JsonObject) -> "KalmanModel":
 
 
 class KalmanModel:
-    """`begin`, `step` and `enclosure` are pure functions, so caching them changes no result."""
+    """What it caches are pure functions, so the nodes that share it change no result."""
 
     longest = OLDEST
 
@@ -43,10 +43,11 @@ class KalmanModel:
         self.body_limit = largest_body(len(self.system.sources), len(design.C))
         # The nodes of a simulation read a tick at times that differ by less than the diameter.
         recent = design.diameter + 2
-        self.begin = lru_cache(1)(SupervisedBank)
+        self.begin = lru_cache(1)(SupervisedDecoder)
         self.step = lru_cache(2 * recent)(self._step)
-        self.enclosure = lru_cache(recent)(self._enclosure)
-        self._radii = lru_cache(recent)(self._compute_radii)
+        self.choice = lru_cache(recent)(self._choice)
+        self.bounds = lru_cache(recent)(self._bounds)
+        self._radii = lru_cache(2 * recent)(self._compute_radii)
 
     def estimator(self, node: int, now: int) -> KalmanEstimator:
         return KalmanEstimator(self, node, now)
@@ -60,15 +61,20 @@ class KalmanModel:
         contents = self.codec.owed(ages, ages, 2, BACKLOG)
         return RelayedSamples(contents, np.zeros(len(contents.places)))
 
-    def _step(self, supervised: SupervisedBank, readings: bytes) -> SupervisedBank:
+    def _step(self, supervised: SupervisedDecoder, readings: bytes) -> SupervisedDecoder:
         return supervised.step(self.system, np.frombuffer(readings))
 
-    def _enclosure(self, bank: Bank, now: int) -> Enclosure:
-        assert bank.ruling
-        standing = bank.ruling.standing
-        age = now - (bank.tick - 1)
-        radii = self._radii(bank.uncertainty, standing.tobytes(), age, bank.scale)
-        return enclose(self.system, bank, standing, radii, now)
+    def _choice(self, decoder: Decoder) -> Choice:
+        return decoder.choice(self.system)
+
+    def _bounds(self, decoder: Decoder, now: int) -> Bounds:
+        enclosures = []
+        for bank, candidates, *_ in decoder.banks:
+            age = now - (bank.tick - 1)
+            radii = self._radii(bank.uncertainty, candidates.tobytes(), age, bank.scale)
+            enclosures.append(enclose(self.system, bank, candidates, radii, now))
+        prior = decoder.prior and decoder.prior.advanced(self.system, now)
+        return Bounds(self.system, reduce(Enclosure.joined, enclosures), prior)
 
     def _compute_radii(
         self, uncertainty: Uncertainty, chosen: bytes, age: int, scale: Scale

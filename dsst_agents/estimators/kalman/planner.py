@@ -6,7 +6,7 @@ from dsst_agents.core.inputs import Input
 from dsst_agents.core.modes import Mode, describe
 from dsst_agents.core.progress import announce
 from dsst_agents.core.tolerances import SIGMAS
-from dsst_agents.design.appraisal import Appraisal, Forecast
+from dsst_agents.design.appraisal import Appraisal, Forecast, Odds
 from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
@@ -17,6 +17,7 @@ from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.family import MOST_FILTERS
 from dsst_agents.estimators.kalman.forecast import forecast
 from dsst_agents.estimators.kalman.health import WARM_UP
+from dsst_agents.estimators.kalman.thresholds import Thresholds
 from dsst_agents.scenario.loaded import Scenario
 
 _NAMED = 6  # modes listed in a message
@@ -45,6 +46,7 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
         measured = None if fewest is None else fewest - 1
         notes.insert(0, _unmeasured(s, sensors_used, measured))
     solvable = detectable and covered
+    limits = Thresholds.of(design)
     announce("forecasting the error and the bound")
     return design, Appraisal(
         weaknesses=weaknesses,
@@ -59,6 +61,12 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
         filters=len(design.subsets),
         sensors_used=sensors_used,
         max_attacked_measured=measured,
+        odds=Odds(
+            risk=scenario.risk or limits.risk(design),
+            false_alarms=limits.false_alarms(design),
+            bound_sigmas=limits.entry,
+            naming_sigmas=limits.name,
+        ),
     )
 
 

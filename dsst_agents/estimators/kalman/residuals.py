@@ -1,133 +1,73 @@
-"""The tests: each filter's residuals z, averaged over several spans, against their limits.
+"""The tests: each filter's residuals z, averaged over several spans, in standard deviations.
 
-    fails if   |mean z| > a + omega + 7 sqrt(lambda^2 + omega^2 / (2 span - 1))          (10)
+    score = (|mean z| - a - drift omega) / min(1, sqrt(lambda^2 + 1 / (2 span - 1)))     (10)
 
     a       allowance     the most that Z zeta and the sensors' declared errors add to z
-    lambda  error_share   the share of z's standard deviation that is the filter's own error
-    omega   white_share   the rest, sqrt(1 - lambda^2), which averaging reduces
+    lambda  error_share   the share of z's standard deviation that is the filter's own error,
+                          which averaging need not reduce
+    omega                 the rest, sqrt(1 - lambda^2), which is white noise
 
-A sensor's noise is independent of the error of a filter that does not read it, so variances add.
-
-The means are exponential, with the weight 1 / span for the newest sample.
+The means are exponential, with the weight 1 / span for the newest sample. For an honest sensor in
+an honest filter, a score is at most the size of a standard normal variable.
 """
 
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy import sqrt
 
-from dsst_agents.core.arrays import Array, every, some
-from dsst_agents.core.tolerances import HUGE, SIGMAS
+from dsst_agents.core.arrays import Array, some
+from dsst_agents.core.tolerances import HUGE
 
-SPANS = np.array([1.0, 4, 16, 64])  # samples; a lie that is half as large takes the next span
-_SPANS = SPANS[:, None, None]
-_WHITE_VARIANCE = 1 / (2 * _SPANS - 1)  # of such a mean of white noise
-_WHITE = np.sqrt(_WHITE_VARIANCE)
-# Standard deviations of its own noise by which an honest sensor may be off. Real residuals are
-# not white, and without this the longest span would accuse sensors for a small drift.
-DRIFT = 1.0
-# A filter that leaves a sensor out may check it only loosely. To be believed again, the sensor
-# must come within this many standard deviations of that filter's own error, and not just seven.
-_STRICT = 2.0
-# Plus this many of the mean's noise. With seven, a lie that hovers at its limit is believed again
-# at each dip. With four, a real sensor that has drifted for a while stays named long after.
-_STRICT_NOISE = 5.5
-_STRICT_WHITE = DRIFT + _STRICT_NOISE * _WHITE
-_ENDED = 4.0  # standard deviations by which a shorter mean shows that a lie has ended
-_ENDED_WHITE = _ENDED * _WHITE[:-1]
-
-_largest = np.maximum.reduce  # over the spans
+SPANS = np.array([4.0, 16, 64])[:, None, None]  # samples; a lie half as large takes the next span
+_WHITE_VARIANCE = 1 / (2 * SPANS - 1)  # of such a mean of white noise
 
 
 class Scores(NamedTuple):
-    """Residuals over their limits, K x m: above one, a test fails. Zero with no reading."""
+    """Equation (10) for each of K filters and m readings."""
 
-    now: Array  # of this tick's reading alone
-    recent: Array  # over the two shorter spans
-    worst: Array  # over all spans
-    strict: Array  # the same, against the tighter limit for being believed again
-    ongoing: Array  # `worst`, but zero where a mean fails that this reading does not bear out
+    sample: Array  # of this tick's reading alone; zero if there is none
+    worst: Array  # the largest of that and of the means
 
 
-def limits(allowance: Array, error_share: Array, *, sigmas: float = SIGMAS) -> Array:
-    """The right side of (10), spans x K x m."""
-    error = error_share * error_share
-    white = 1 - error
-    spread = sigmas * sqrt(error + _WHITE_VARIANCE * white)
-    return allowance + DRIFT * sqrt(white) + spread
+def mean_deviation(error_share: Array) -> Array:
+    """The denominator of (10): spans x K x m."""
+    return np.sqrt(np.minimum(error_share * error_share + _WHITE_VARIANCE, 1))
 
 
-def _strict_limits(allowance: Array, error_share: Array) -> Array:
-    white_share = sqrt(1 - error_share * error_share)
-    return allowance + _STRICT * error_share + _STRICT_WHITE * white_share
+def slack(allowance: Array, error_share: Array, drift: float) -> Array:
+    """What (10) takes off a residual."""
+    return allowance + drift * np.sqrt(1 - error_share * error_share) if drift else allowance
 
 
-class ResidualMeans:
-    """The means of z, and of the allowance and the error share that set its limit."""
+class ResidualMeans(NamedTuple):
+    """The running means of z, of its slack and of its error share."""
 
-    def __init__(self, means: Array) -> None:
-        self._means = means  # those three x spans x K x m
+    means: Array  # those three x spans x K x m
 
     @classmethod
     def empty(cls, filters: int, m: int) -> Self:
         return cls(np.zeros((3, len(SPANS), filters, m)))
 
-    def cleared(self, where: Array) -> "ResidualMeans":
-        """Without the past of the filters and readings that `where` (K x m) marks."""
-        return ResidualMeans(self._means * ~where)
-
     def add(
-        self,
-        *,
-        residual: Array,
-        allowance: Array,
-        error_share: Array,
-        present: Array,
-        any_doubted: bool,
+        self, residual: Array, slack: Array, error_share: Array, present: Array, reject: float
     ) -> tuple["ResidualMeans", Scores]:
         """Take one tick's K x m values, for the m readings that are `present`.
 
-        `Scores.strict` is only worked out if some sensor is doubted.
+        A reading that scores above `reject` by itself needs no averaging. It leaves nothing in
+        the means, so an outlier costs one sample, and the end of a large lie shows at once.
         """
-        slack = allowance + DRIFT * sqrt(1 - error_share * error_share)
-        now = np.fmin(abs(residual) / (slack + SIGMAS), HUGE)  # (10); fmin: a NaN fails, too
-        plain = now > 1
-        counted = present
-        if some(plain):
-            # A reading that fails alone needs no averaging. It leaves nothing in the means, so an
-            # outlier costs one sample, and the end of a lie shows at once. Nor does its allowance,
-            # which grows with the reading under a gain error, and would blind the long spans.
-            counted = present & ~plain
-            residual, allowance = np.where(plain, 0, residual), np.where(plain, 0, allowance)
+        sample = np.fmin(abs(residual) - slack, HUGE)  # fmin: an overflow fails, too
+        values, counted = np.array([residual, slack, error_share]), present
+        if some(outliers := sample > reject):
+            values[:, outliers] = 0
+            counted = present & ~outliers
+        sample *= present
+        means = values[:, None] - self.means
+        means *= counted / SPANS
+        means += self.means
+        scores = (abs(means[0]) - means[1]) / mean_deviation(means[2])
+        return ResidualMeans(means), Scores(sample, np.maximum(sample, np.maximum.reduce(scores)))
 
-        means = np.array([residual, allowance, error_share])[:, None] - self._means
-        means *= counted / _SPANS
-        means += self._means
-        mean_residual, mean_allowance, mean_share = means[0], means[1], means[2]
-        size = magnitude = abs(mean_residual)
-        if not every(present):
-            now, size = now * present, size * present
-        ratio = size / limits(mean_allowance, mean_share)
-        ratio[0] = now
-        worst = strict = ongoing = _largest(ratio)
-        if any_doubted:
-            strict = np.maximum(worst, _largest(size / _strict_limits(mean_allowance, mean_share)))
-        if some(failing := worst > 1):
-            if some(failing > plain):  # in a mean alone
-                span = 1 + ratio[1:].argmax(axis=0)
-                furthest = span.choose(mean_residual)
-                ongoing = worst * (plain | (residual * np.sign(furthest) > slack))
-            _forget_ended_lies(mean_residual, magnitude, mean_allowance, failing)
-        return ResidualMeans(means), Scores(now, np.maximum(now, ratio[1]), worst, strict, ongoing)
-
-
-def _forget_ended_lies(means: Array, sizes: Array, allowance: Array, failing: Array) -> None:
-    """Cut each `failing` mean down, in place, to what the next shorter one leaves room for.
-
-    Once a lie ends, a long mean then need not wait for its own span to forget it.
-    """
-    room = _ENDED_WHITE + allowance[1:]
-    if some(failing & (sizes[1:] > sizes[:-1] + room)):
-        for k in range(1, len(SPANS)):
-            most = np.where(failing, abs(means[k - 1]) + room[k - 1], np.inf)
-            means[k] = np.copysign(np.minimum(sizes[k], most), means[k])
+    def misfit(self) -> Array:
+        """K x m: the squared means in standard deviations, with no slack, summed over the spans."""
+        return np.asarray(((self.means[0] / mean_deviation(self.means[2])) ** 2).sum(axis=0))

@@ -1,4 +1,4 @@
-"""The bank through a node's life: it is started, skips what nothing explains, and is given up."""
+"""The decoder through a node's life: it is started, skips what nothing explains, and is given up."""
 
 from dataclasses import dataclass, field
 
@@ -6,60 +6,73 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, norm, some
 from dsst_agents.core.tolerances import HUGE
-from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.cadence import Cadence
+from dsst_agents.estimators.kalman.decoder import Decoder
 from dsst_agents.estimators.kalman.health import Health, Widths
-from dsst_agents.estimators.kalman.priors import bank_after_failure, first_bank
+from dsst_agents.estimators.kalman.priors import Deduction, from_model
 from dsst_agents.estimators.kalman.system import System
+from dsst_agents.protocol.reports import Premise
 
 
 @dataclass(eq=False, slots=True)
-class SupervisedBank:
-    """Like a Bank, it never changes, and depends only on the readings."""
+class SupervisedDecoder:
+    """Like a Decoder, it never changes, and depends only on the readings."""
 
     tick: int  # the next one to be read
-    bank: Bank | None = None  # None: it starts with that tick
+    decoder: Decoder | None = None  # None: it has yet to start
     health: Health = field(default_factory=Health)
-    last_size: float = 0.0  # of the state, when it was last believed
-    unbroken: Array | None = None  # in the warm-up, the filters that have stood at every tick of it
+    deduction: Deduction | None = None  # while the start waits for that
 
-    def step(self, system: System, y: Array) -> "SupervisedBank":
+    @property
+    def premise(self) -> Premise:
+        if self.health.probation:
+            return Premise.RESTARTED
+        return Premise.MOVED if self.decoder and not self.decoder.core else Premise.USUAL
+
+    def step(self, system: System, y: Array) -> "SupervisedDecoder":
         """Take the m readings of `tick`, NaN where missing."""
         health = self.health
-        before = self.bank or self._start(system, y)
-        bank = before.step(system, y)
-        skipped = bank is None
+        before = self.decoder or self._start(system)
+        if before is None:
+            return self._deducing(system, y)
+        decoder = before.step(system, y)
+        skipped = decoder is None
         if skipped and health.may_skip:
-            bank = before.step(system, np.full(len(y), np.nan))
+            decoder = before.step(system, np.full(len(y), np.nan))
         # Readings end at HUGE, so a state beyond it cannot be followed.
-        if bank is None or not bank.scale.hidden < HUGE:
-            return SupervisedBank(self.tick + 1, health=health.failed(), last_size=self.last_size)
+        if decoder is None or not decoder.banks[0].bank.scale.hidden < HUGE:
+            return SupervisedDecoder(self.tick + 1, health=health.failed())
 
-        assert bank.ruling
-        standing = bank.ruling.standing
-        blind = some(_blind(system, bank.cadence) & standing)
-        widths = unbroken = None
+        candidates = decoder.candidates
+        widths = None
         if not health.warm:
-            unbroken = standing & (not skipped)
-            if health.fed and self.unbroken is not None:
-                unbroken &= self.unbroken
-            widths = Widths(
-                before=norm(before.uncertainty.root[standing]),
-                after=norm(bank.uncertainty.root[standing]),
-            )
-        moved = unbroken is not None and not unbroken.any()
-        return SupervisedBank(
-            tick=self.tick + 1,
-            bank=bank,
-            health=health.stepped(skipped=skipped, blind=blind, widths=widths, moved=moved),
-            unbroken=unbroken,
-            last_size=self.last_size if health.reason else norm(before.X[0, :, 0]),
+            roots = (each.banks[-1].bank.uncertainty.root for each in (before, decoder))
+            widths = Widths(*(norm(root[candidates]) for root in roots))
+        health = health.stepped(
+            skipped=skipped,
+            blind=some(_blind(system, decoder.cadence) & candidates),
+            widths=widths,
+            moved=not decoder.core,
         )
+        return SupervisedDecoder(self.tick + 1, decoder, health)
 
-    def _start(self, system: System, y: Array) -> Bank:
-        if self.health.probation:
-            return bank_after_failure(system, self.tick, y, self.last_size)
-        return first_bank(system, self.tick, y)
+    def _start(self, system: System) -> Decoder | None:
+        """After a misfit, the model's past is not believed for any mode that the sensors show."""
+        after_misfit = bool(self.health.probation)
+        if self.deduction:
+            prior = self.deduction.prior(system, after_misfit)
+        else:
+            prior = None if after_misfit else from_model(system, self.tick)
+        return prior and Decoder.start(system, prior)
+
+    def _deducing(self, system: System, y: Array) -> "SupervisedDecoder":
+        deduction = self.deduction
+        if deduction is None or deduction.is_stale:
+            deduction = Deduction.begin(system, self.tick)
+        health = self.health.stepped(skipped=False, blind=True, widths=None)
+        return SupervisedDecoder(
+            self.tick + 1, None, health, deduction and deduction.add(system, y)
+        )
 
 
 def _blind(system: System, cadence: Cadence) -> Array:

@@ -13,6 +13,7 @@ from dsst_agents.core.tolerances import SEEN
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.scales import Scale, Scales, hidden_states
+from dsst_agents.estimators.kalman.thresholds import Thresholds
 
 # Rounding is modelled as noise of this share of the state's size. It is 4,500 times the machine
 # epsilon, since rounding errors need not average out as noise does.
@@ -75,6 +76,7 @@ class System:
 
     def __init__(self, design: Design) -> None:
         self.design = design
+        self.thresholds = Thresholds.of(design)
         self.A = design.A
         self.C = design.C
         self.identity = np.eye(len(design.A))
@@ -98,10 +100,10 @@ class System:
         if self._input and not self._told:
             self._largest_drive += np.abs(design.B) @ self._input.peak / design.units
         self._least_scale = self._negligible_scale()
-        self._hidden = hidden_states(design.A, design.C)
-        self._any_hidden = bool(self._hidden.any())
+        self.hidden = hidden_states(design.A, design.C)
+        self._any_hidden = bool(self.hidden.any())
         self._block = lru_cache(8)(self._evaluate)
-        self.noise = lru_cache(4)(self._noise)
+        self.noise = lru_cache(8)(self._noise)
         self.transition = lru_cache(32)(self._transition)
         self.forced_response = lru_cache(32)(self._forced_response)
         self.nodes_of = lru_cache(16)(self._nodes_of)
@@ -134,6 +136,10 @@ class System:
         return Signals(block.drive[rows], block.feedthrough[rows])
 
     @cached_property
+    def spectral_radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.A)).max())
+
+    @cached_property
     def lifted(self) -> tuple[Array, Array]:
         """[A^k, ..., A, I, 0, ...] for each k below FRESH_TICKS; and C times each, stacked."""
         N = len(self.A)
@@ -162,7 +168,7 @@ class System:
             scale = self.scale(largest(sizes), present.seen)
             return Scales(scale, scale)
         return Scales(
-            seen=self.scale(float(sizes[~self._hidden].max(initial=0.0)), present.seen),
+            seen=self.scale(float(sizes[~self.hidden].max(initial=0.0)), present.seen),
             hidden=self.scale(largest(sizes), present.hidden),  # seen states may drive them
         )
 
@@ -217,7 +223,7 @@ class System:
         """Equation (3)."""
         design = self.design
         seen, hidden = scale if isinstance(scale, Scales) else (scale, scale)
-        by_state = np.where(self._hidden, hidden, seen)
+        by_state = np.where(self.hidden, hidden, seen)
         state_rounding = (
             ROUNDING * by_state * np.maximum(design.units, np.abs(self.A) @ design.units)
         )

@@ -15,6 +15,7 @@ from dsst_agents.estimators.kalman.system import Transition
 _FORGOTTEN = 0.01  # standard deviations; so small a shift alters a tail's odds by under a tenth
 _MOST_FALL = 0.25  # of P while a gain is held, which costs the estimate under 4% of variance
 _MOST_RISE = 0.01  # of P while a gain is held, which the bounds have to spare
+_SAME = 1 + 1e-9  # of a trace, which a state that no sensor sees may dominate but for rounding
 _SHORTEST_HOLD = 8  # ticks; ending a hold costs as much as a few updates
 _LONGEST_HOLD = 4096  # ticks; a longer one would save nothing more
 
@@ -23,24 +24,50 @@ _LONGEST_HOLD = 4096  # ticks; a longer one would save nothing more
 class Uncertainty:
     """An honest filter's error, apart from what calibration and gain errors add:
 
-        e = N(0, G) + Z zeta,   |zeta| <= 1,   G <= S S' - Z Z' / 49                     (8)
+        e = N(0, G) + Z zeta + D delta,   |zeta| <= 1,   |delta| <= 1,                   (8)
+        G <= S S' - (Z Z' + D D') / 49
 
-    Z is what is left of a start that is only known to be bounded. The filter takes such a bound
-    for seven standard deviations, which is where the 49 comes from.
+    Z is what is left of x0, and D of a later start. Both are only known to be bounded. To weigh
+    the readings, the filter takes such a bound for seven standard deviations, hence the 49.
     """
 
     root: Array  # S: K x N x N
-    start: Array | None = None  # Z: K x N x N; None once it is forgotten
+    start: Array | None = None  # [Z] or [Z, D]: K x N x N or 2N; None once they are forgotten
 
     @classmethod
     def bounded(cls, noise_root: Array, start: Array) -> Self:
-        """For G = noise_root @ noise_root.T and Z = `start`."""
+        """For G = noise_root @ noise_root.T and [Z, D] = `start`."""
         return cls(square_root(noise_root, start / SIGMAS), start)
 
     @cached_property
     def entry_radii(self) -> Array:
         """K x N: seven standard deviations of each entry."""
         return SIGMAS * block_norms(self.root)
+
+    def both_starts(self) -> Array:
+        """[Z, D], with zeros for what is absent."""
+        K, N, _ = self.root.shape
+        both = np.zeros((K, N, 2 * N))
+        if self.start is not None:
+            both[:, :, : self.start.shape[2]] = self.start
+        return both
+
+    def chosen(self, rows: Array) -> "Uncertainty":
+        return Uncertainty(self.root[rows], None if self.start is None else self.start[rows])
+
+    def replacing(self, rows: Array, new: "Uncertainty") -> "Uncertainty":
+        """With that of `new` in these `rows`. It has the same filters, or a single one."""
+        chosen = rows[:, None, None]
+        root = np.where(chosen, new.root, self.root)
+        if self.start is None and new.start is None:
+            return Uncertainty(root)
+        return Uncertainty(root, np.where(chosen, new.both_starts(), self.both_starts()))
+
+    def narrower_than(self, other: "Uncertainty") -> Array:
+        """For each filter: this ellipsoid has less volume, and is no longer than the other's."""
+        smaller = np.linalg.slogdet(self.root)[1] < np.linalg.slogdet(other.root)[1]
+        ours, theirs = ((each.root**2).sum(axis=(1, 2)) for each in (self, other))
+        return np.asarray(smaller & (ours <= _SAME * theirs))
 
     def predicted(self, transition: Transition) -> "Uncertainty":
         """S S' <- A^k S S' A'^k + Q_k and Z <- A^k Z: equation (4)."""

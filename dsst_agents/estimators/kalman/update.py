@@ -3,6 +3,7 @@
 Arrays have a first axis for the filters. There are N states and m readings.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +96,7 @@ class Update:
 
     def __init__(self, system: System, prior: Uncertainty, uses: Array, scale: Scale) -> None:
         self._system = system
+        self._prior = prior
         self.uses = uses
         self.scale = scale
         noise = system.noise(scale)
@@ -128,8 +130,16 @@ class Update:
         if prior.start is not None:  # Z is updated like a state whose readings are zero
             change, residuals = self.apply(-system.C @ prior.start)
             start = prior.start + change
-            self.start_allowance = block_norms(residuals)
+            self.start_allowance = _of_starts(residuals, N)
         self.posterior = Uncertainty(self._root, start)
+
+    @cached_property
+    def spread(self) -> Array:
+        """K x m: the most that noise and the start put between a reading and its prediction."""
+        system, (root, start) = self._system, (self._prior.root, self._prior.start)
+        variance = block_norms(system.C @ root) ** 2 + system.noise(self.scale).variance
+        bounded = 0 if start is None else _of_starts(system.C @ start, len(system.A))
+        return system.thresholds.reject * np.sqrt(variance) + bounded
 
     def apply(self, innovation: Array) -> Response:
         """For K x m x any innovations.
@@ -166,3 +176,8 @@ class Update:
                 noise = square_root(F @ noise, noise)
                 F = F @ F
         return Uncertainty(root)
+
+
+def _of_starts(rows: Array, N: int) -> Array:
+    """The most that each row of R [Z, D] makes of [zeta; delta]."""
+    return np.asarray(block_norms(rows.reshape(*rows.shape[:2], -1, N)).sum(axis=2))
