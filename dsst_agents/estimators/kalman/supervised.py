@@ -1,4 +1,4 @@
-"""The decoder through a node's life: it is started, skips what nothing explains, and is given up."""
+"""The decoder through a node's life: it starts, skips what nothing explains, and is given up."""
 
 from dataclasses import dataclass, field
 
