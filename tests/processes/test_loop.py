@@ -63,7 +63,7 @@ def test_a_node_that_starts_after_the_first_inputs_are_gone_is_told_their_effect
     case = small(KEPT + 200, events, plant=plant, gain=[[1.5, 2.5, 0]], reference=[1, 0, 0])
     run = in_lockstep(shell, case)
     assert_promise(run)
-    assert (run.status[-1] == "tracking").all() and run.bound[-1, 2] < 1e-3 * abs(run.x[-1, 2])
+    assert (run.status[-1] == "tracking").all() and run.error[-1, 2] < 1e-9 * abs(run.x[-1, 2])
 
 
 def test_a_plug_in_law_runs_in_its_nodes_process(shell):
