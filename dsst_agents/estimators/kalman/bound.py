@@ -100,7 +100,7 @@ def enclose(system: System, bank: Bank, candidates: Array, prior: Radii, now: in
     """The candidates carried forward to `now`. `prior` are their `prior_radii` for that."""
     n = system.design.n
     last = bank.tick - 1
-    X = system.transition(now - last, bank.scale).power[:n] @ bank.X.compress(candidates, 0)
+    X = system.free_response(bank.X.compress(candidates, 0), now - last)[:, :n]
     centres = X[:, :, 0]
     if system.has_input:
         centres = centres + system.forced_response(last, now)[:n]

@@ -101,7 +101,7 @@ class FreshCorrector:
             return bank.X[choice.row, :, 0]
         self._follow(choice)
         first = max(bank.tick, now + 1 - FRESH_TICKS)
-        X = system.transition(first - last, self._scale).power.dot(bank.X[choice.row])
+        X = system.free_response(bank.X[choice.row], first - last)
         drive, feedthrough = system.signals(first, now + 1)
         v = np.concatenate([X[:, 0] + system.forced_response(last, first), drive[:-1].ravel()])
         y = readings(first, now + 1)

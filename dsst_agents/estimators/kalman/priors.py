@@ -6,23 +6,22 @@ sees those, so their size is then deduced from the first readings, and nothing i
 """
 
 import math
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, block_norms
-from dsst_agents.core.inputs import KEPT, ToldInput
+from dsst_agents.core.arrays import Array, block_norms, norm
 from dsst_agents.core.tolerances import EPS, HUGE
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.scales import Scales
 from dsst_agents.estimators.kalman.system import System
 
 _GROWTH = 1e3  # of a mode; a prior that much wider than x0_limit would round away small states
-_BLOCK = 1 << 14  # ticks of past input that are summed at once, which bounds the memory
+_REPLAYED = 1 << 15  # ticks of past input that a start works through in about a tenth of a second
 _ROOT_WIDTH = 6  # times N: the columns that a root may gather before a QR makes it square again
 _RESOLVED = 1e3 * EPS  # of the largest: an eigenvalue of a Gramian that is known to within 0.1%
 _PATIENCE = 12  # ticks that a start waits, beyond the modes' number, to do without large readings
-_LONGEST = 256  # ticks after which a deduction that has not succeeded begins again
 _WIDEST = 1e100  # a filter cannot start from more, as it squares its deviations
 # A misfit may have moved even decaying modes out of the model's set. So that set is widened, by
 # this many times the size that the readings show. A wider prior is never less sound.
@@ -42,8 +41,7 @@ class Prior(NamedTuple):
         """At a later tick, by equation (4)."""
         if tick == self.tick:
             return self
-        x = system.transition(tick - self.tick, self.scale).power.dot(self.x)
-        x += system.forced_response(self.tick, tick)
+        x = system.free_response(self.x, tick - self.tick) + system.forced_response(self.tick, tick)
         sizes = abs(self.x) + abs(x) + block_norms(self.start) + block_norms(self.noise_root)
         scale = system.scales(sizes / system.design.units, self.scale, tick)
         power, noise_root = system.transition(tick - self.tick, scale)
@@ -66,29 +64,27 @@ class Prior(NamedTuple):
 
 
 def from_model(system: System, tick: int) -> Prior | None:
-    """The model's set for all modes. None if it has grown too wide to start from."""
-    if tick >= KEPT // 2 or tick * math.log(max(system.spectral_radius, 1)) > math.log(_GROWTH):
+    """The model's set for all modes. None if it has grown too wide, or lacks its first inputs."""
+    signal = system.design.signal
+    if signal and (signal.oldest or tick > _REPLAYED):
         return None
-    return _carried(system, system.identity, tick, 0.0)
+    if tick * math.log(max(system.spectral_radius, 1)) > math.log(_GROWTH):
+        return None
+    x = _input_response(system, system.identity, tick)
+    return None if x is None else _carried(system, system.identity, tick, x, 0.0)
 
 
-def _carried(system: System, projector: Array, tick: int, size: float) -> Prior | None:
-    """The model's set for projector @ x[tick]. None if the input that it needs is not known.
+def _carried(system: System, projector: Array, tick: int, x: Array, size: float) -> Prior:
+    """The model's set for projector @ x[tick], around the input's part x.
 
     `size` is what else is known of the state's size, for the rounding.
     """
     design = system.design
-    A = projector @ system.A @ projector
-    x = _input_response(system, projector, A, tick)
-    if x is None:
-        return None
-    powers = [A]  # A to each power of two
-    while 1 << len(powers) <= tick:
-        powers.append(powers[-1] @ powers[-1])
-    transient = np.max([system.identity, *map(abs, powers[:tick])], axis=0).sum(axis=1)
+    powers = _powers(projector @ system.A @ projector, tick)
+    transient = np.max([system.identity, *map(abs, powers)], axis=0).sum(axis=1)
     sizes = (design.x0_limit * transient + abs(x)) / design.units + size
     scale = system.scales(sizes, Scales())
-    start, noise_root = design.x0_limit * projector, np.zeros(A.shape)
+    start, noise_root = design.x0_limit * projector, np.zeros(projector.shape)
     stretch = projector @ system.noise(scale).process_root  # the noise of 1, 2, 4, ... ticks
     for bit, power in enumerate(powers):
         if tick >> bit & 1:
@@ -97,28 +93,28 @@ def _carried(system: System, projector: Array, tick: int, size: float) -> Prior 
     return Prior(tick, x, noise_root, start, scale)
 
 
-def _input_response(system: System, projector: Array, A: Array, tick: int) -> Array | None:
-    """The sum of A^(tick - 1 - k) projector B u[k] over all k < tick."""
-    signal, x, first = system.design.signal, np.zeros(len(A)), 0
+def _powers(A: Array, tick: int) -> list[Array]:
+    """A to each power of two up to `tick`."""
+    return list(accumulate(range(tick.bit_length()), lambda P, _: P @ P, initial=A))[:-1]
+
+
+def _input_response(system: System, projector: Array, tick: int) -> Array | None:
+    """What the known input has added to projector @ x[tick]. None if too little of it is known."""
+    signal, A = system.design.signal, projector @ system.A @ projector
+    x = np.zeros(len(A))
     if signal is None:
         return x
-    if isinstance(signal, ToldInput) and signal.oldest:
-        first, earlier = signal.checkpoint or (signal.oldest, None)
-        power = np.linalg.matrix_power(A, max(tick - first, 0))
-        if earlier is not None and first <= tick:
-            x = power @ projector[:, : len(earlier)] @ earlier
-        elif abs(power).max() > EPS**2:
+    gone = (1 << bit for bit, power in enumerate(_powers(A, tick)) if abs(power).max() < EPS**2)
+    first = tick - next(gone, tick)  # older inputs have decayed far below rounding
+    if first < signal.oldest:
+        if signal.checkpoint is None or signal.checkpoint[0] > tick:
             return None
-    B, later = projector @ system.design.B, system.identity
-    for stop in range(tick, first, -_BLOCK):
-        start = max(first, stop - _BLOCK)
-        pushes, power = signal.between(start, stop) @ B.T, A
-        while len(pushes) > 1:  # each pass joins neighbouring ticks, from the newest
-            pushes = np.pad(pushes, ((len(pushes) % 2, 0), (0, 0)))
-            pushes, power = pushes[::2] @ power.T + pushes[1::2], power @ power
-        x = x + later @ pushes[0]
-        if abs(later := later @ power).max() < EPS**2:  # older inputs are far below rounding
-            break
+        first, earlier = signal.checkpoint
+        x = projector[:, : len(earlier)] @ earlier
+    B = projector @ system.design.B
+    for start in range(first, tick, _REPLAYED):
+        for push in signal.between(start, min(start + _REPLAYED, tick)) @ B.T:
+            x = A.dot(x) + push
     return x
 
 
@@ -134,8 +130,8 @@ class Deduction(NamedTuple):
     holds. Each is taken without the s sources that read the most, so that no lie can widen it.
     """
 
-    first: int
-    decaying: Prior  # the set for x_s, carried on to the next tick
+    origin: Prior  # the set for x_s at the first tick
+    decaying: Prior  # the same, carried on to the next tick
     response: Array  # A^k U: N x modes
     gramians: Array  # sources x modes x modes
     squares: Array  # sources: the sum of r^2
@@ -145,11 +141,12 @@ class Deduction(NamedTuple):
     def begin(cls, system: System, tick: int) -> "Deduction | None":
         """None if the model gives no set for the decaying modes, for lack of the past inputs."""
         basis, projector = system.design.split
-        if (decaying := _carried(system, projector, tick, 0.0)) is None:
+        if (x := _input_response(system, projector, tick)) is None:
             return None
+        decaying = _carried(system, projector, tick, x, 0.0)
         sources, modes = len(system.sources), basis.shape[1]
         nothing = np.zeros(sources)
-        return cls(tick, decaying, basis, np.zeros((sources, modes, modes)), nothing, nothing)
+        return cls(decaying, decaying, basis, np.zeros((sources, modes, modes)), nothing, nothing)
 
     def add(self, system: System, y: Array) -> "Deduction":
         """Take the m readings of the next tick, NaN where missing."""
@@ -166,7 +163,7 @@ class Deduction(NamedTuple):
         gramians = self.gramians.copy()
         np.add.at(gramians, system.owner, rows[:, :, None] * rows[:, None])
         return Deduction(
-            first=self.first,
+            origin=self.origin,
             decaying=known.advanced(system, known.tick + 1),
             response=system.A @ self.response,
             gramians=gramians,
@@ -174,27 +171,27 @@ class Deduction(NamedTuple):
             counts=self.counts + np.bincount(system.owner, present),
         )
 
-    @property
-    def is_stale(self) -> bool:
-        return self.decaying.tick - self.first > _LONGEST or not abs(self.response).sum() < _WIDEST
+    def is_stale(self, system: System) -> bool:
+        """Whether the fastest mode has grown so much that new readings show no other."""
+        return not _RESOLVED * norm(self.response / system.design.units[:, None]) ** 2 < 1
 
     def prior(self, system: System, after_misfit: bool) -> Prior | None:
         """For the next tick, so that no gain depends on noise that the filters will meet.
 
         None while some subset has not shown the size of every mode.
         """
-        design, tick = system.design, self.decaying.tick
+        design, first, tick = system.design, self.origin.tick, self.decaying.tick
         sizes = np.sqrt(self.squares / np.maximum(self.counts, 1))
         modest = np.ones(len(sizes), bool)
         modest[np.argsort(-sizes)[: design.s]] = False
         subsets = design.subsets[design.hypotheses]
         limits = self._limits(subsets & (modest | design.trusted))
-        if tick - self.first > _PATIENCE + self.response.shape[1]:
+        if tick - first > _PATIENCE + self.response.shape[1]:
             limits = np.minimum(limits, self._limits(subsets))
         if not (limit := float(limits.max())) < _WIDEST or not self.counts.any():
             return None
         # The plant rounds its large modes into the others, so their set is made again.
-        known = _carried(system, design.split.projector, self.first, limit) or self.decaying
+        known = _carried(system, design.split.projector, first, self.origin.x, limit)
         known = known.advanced(system, tick)
         deduced = np.pad(
             limit * self.response, ((0, 0), (0, len(known.x) - self.response.shape[1]))

@@ -67,12 +67,12 @@ class SupervisedDecoder:
 
     def _deducing(self, system: System, y: Array) -> "SupervisedDecoder":
         deduction = self.deduction
-        if deduction is None or deduction.is_stale:
+        if deduction is None or deduction.is_stale(system):
             deduction = Deduction.begin(system, self.tick)
-        health = self.health.stepped(skipped=False, blind=True, widths=None)
-        return SupervisedDecoder(
-            self.tick + 1, None, health, deduction and deduction.add(system, y)
-        )
+        deduction, health = deduction and deduction.add(system, y), self.health
+        if deduction is None or some(system.blind((deduction.counts > 0).tobytes())):
+            health = health.stepped(skipped=False, blind=True, widths=None)
+        return SupervisedDecoder(self.tick + 1, None, health, deduction)
 
 
 def _blind(system: System, cadence: Cadence) -> Array:

@@ -148,6 +148,15 @@ class System:
             states[k] = self.A @ states[k - 1] + np.eye(N, FRESH_TICKS * N, k * N)
         return states, (self.C @ states).reshape(-1, FRESH_TICKS * N)
 
+    def free_response(self, X: Array, ticks: int) -> Array:
+        """A^ticks @ X, one tick at a time, since (3) allows for that rounding and no other.
+
+        On a plant that is far from normal, a product with the power itself can lose every digit.
+        """
+        for _ in range(ticks):
+            X = self.A @ X
+        return X
+
     def scale(self, size: float, present: float = 0.0) -> float:
         """The `scale` of (3) for a state of this size: the `present` one, if that still serves."""
         size = max(size, self._least_scale)
