@@ -20,7 +20,8 @@ def broken_promises(run: Run, model: Declared | None) -> int:
     """How many estimates were outside their bound while the conditions held.
 
     What broke a condition stays in the nodes for a while. So the conditions hold again only once
-    all have tracked within their bounds for a window and `SETTLED` ticks.
+    all have tracked within their bounds for a window and `SETTLED` ticks. As many as the stated
+    risk allows for break no promise.
     """
     outside = outside_bounds(run, Status.TRACKING, Status.COASTING).sum(axis=1)
     if not outside.any():
@@ -34,7 +35,8 @@ def broken_promises(run: Run, model: Declared | None) -> int:
             )
         elif tick > excused_until:
             broken += int(outside[tick])
-    return broken
+    allowed = (run.meta["check"].get("risk") or 0.0) * run.status_code.size
+    return broken if broken > allowed else 0
 
 
 def _breaches(run: Run, model: Declared | None) -> Array:
