@@ -47,7 +47,10 @@ def _attempt(case):
         document = clean | {"events": events}
         if any(":" in event.get("attack", "") for event in events):
             document["plugin_path"] = [str(FORGERIES.parent)]
-        scenario = dsst.load_scenario(document)
+        try:
+            scenario = dsst.load_scenario(document)
+        except dsst.InputError:  # such as a worst-case attack on a sensor that sees nothing
+            return Trial(case, document, {})
         run = dsst.simulate(scenario, progress=False)
         end = horizon(run, scenario, stays)
         if end < ticks:  # so that the file holds only what was judged
