@@ -2,8 +2,11 @@
 
 It is central, has a textbook filter for every set of s sensors left out, and drops one for good
 when a mean of its residuals passes seven standard deviations. It shares no code with the product.
+
+`python -m tests.kalman.plain COUNT` compares the two on that many plants.
 """
 
+import sys
 from itertools import combinations
 
 import numpy as np
@@ -11,7 +14,7 @@ from scipy.linalg import block_diag
 from scipy.stats import chi2
 
 import dsst_agents as dsst
-from tests.plants import document, jordan, rotation
+from tests.plants import assert_promise, document, jordan, rotation
 
 SPANS = np.array([1, 4, 16, 64])[:, None]
 START = 60  # the tick at which the lies begin
@@ -104,3 +107,26 @@ def draw(seed):
         drawn["network"]["exchanges"] = 2
         if dsst.check(scenario := dsst.load_scenario(drawn)):
             return scenario
+
+
+def bounds_of_both(scenario):
+    """The largest of the nodes' bounds and the plain bank's, at each tick of the attack.
+
+    It asserts the promise, that no node is lost, and that no honest sensor is named.
+    """
+    run = dsst.simulate(scenario, progress=False)
+    plain = plain_bounds(scenario, run)
+    assert_promise(run)
+    assert np.isfinite(plain).all() and (run.status[START - 20 :] == "tracking").all()
+    assert not run.suspected[:, :, ~run.spoofed.any(axis=0)].any()
+    return run.bound[START:].max(axis=1), plain[START:]
+
+
+if __name__ == "__main__":
+    pairs = [bounds_of_both(draw(seed)) for seed in range(int(sys.argv[1]))]
+    ratios = np.array([np.median(ours) / np.median(plain) for ours, plain in pairs])
+    print("median bound over the plain bank's, at 50%, 90% and 100% of the runs:", end=" ")
+    print(np.percentile(ratios, [50, 90, 100]).round(2))
+    print(
+        "above 2:", {int(seed): float(ratios[seed].round(1)) for seed in np.flatnonzero(ratios > 2)}
+    )

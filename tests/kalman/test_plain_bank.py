@@ -4,25 +4,14 @@ import numpy as np
 import pytest
 
 import dsst_agents as dsst
-from tests.kalman.plain import START, draw, plain_bounds
-from tests.kalman.support import SIGMA, ever_suspected
-from tests.plants import assert_promise
+from tests.kalman.plain import START, bounds_of_both, draw
+from tests.kalman.support import SIGMA
 
 pytestmark = pytest.mark.long
 
 
-def compared(scenario):
-    """The two bounds at each tick of the attack, once all else has been asserted."""
-    run = dsst.simulate(scenario)
-    plain = plain_bounds(scenario, run)
-    assert_promise(run)
-    assert np.isfinite(plain).all() and (run.status[START - 20 :] == "tracking").all()
-    assert ever_suspected(run) <= set(scenario.events[0]["spoof"])
-    return run.bound[START:].max(axis=1), plain[START:]
-
-
 def test_drawn_liars_never_cost_a_tick_and_the_median_bound_is_within_twice():
-    ours, plain = zip(*(compared(draw(seed)) for seed in range(24)), strict=True)
+    ours, plain = zip(*(bounds_of_both(draw(seed)) for seed in range(24)), strict=True)
     assert np.median(np.divide(ours, plain)) < 2
 
 
@@ -32,5 +21,5 @@ def test_under_a_plain_lasting_lie_the_bound_is_the_plain_banks(seed):
     scenario = draw(seed)
     liars = list(range(1, scenario.max_attacked + 1))
     events = [{"at": START, "spoof": liars, "attack": "bias", "size": 1000 * SIGMA}]
-    ours, plain = compared(dsst.load_scenario(scenario, {"events": events}))
+    ours, plain = bounds_of_both(dsst.load_scenario(scenario, {"events": events}))
     assert np.median(ours) < 1.2 * np.median(plain)  # its radius is exact, and ours Chernoff's
