@@ -1,5 +1,7 @@
 """A small noisy plant, and textbook filters to hold `kalman` against."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -88,11 +90,26 @@ def one_filter(A, C, noise, **plant):
 
 
 def follow(kalman, readings, start=0):
-    """The supervised decoder after a row of readings for each tick from `start`, with no network."""
+    """The supervised decoder after a row of readings for each tick from `start`, with no links."""
     supervised = kalman.begin(start)
     for y in readings:
         supervised = supervised.step(kalman.system, np.array(y, float))
     return supervised
+
+
+def history(kalman, readings):
+    """The decoder after each row of readings."""
+    supervised, decoders = kalman.begin(0), []
+    for y in readings:
+        supervised = supervised.step(kalman.system, np.array(y, float))
+        decoders.append(supervised.decoder)
+    return decoders
+
+
+def level(sensors, s=1, **noise):
+    """Like sensors on one state that walks at random. Its prior and their noise have variance 1."""
+    plant = {"noise": {"measurement": 1, "process": 0.1, **noise}, "x0": [0], "x0_limit": 7}
+    return model(A=[[1]], C=np.ones((sensors, 1)), s=s, plant=plant)
 
 
 def claim(kalman, supervised, age=0):
@@ -103,6 +120,11 @@ def claim(kalman, supervised, age=0):
     nothing = np.full((age, len(kalman.design.C)), np.nan)
     x = FreshCorrector(kalman.system).estimate(choice, now, lambda a, b: nothing[: b - a])
     return x[: kalman.design.n], *kalman.bounds(decoder, now).of(x[: kalman.design.n])
+
+
+def uncapped(supervised):
+    """Without the model's own set, so that a bound rests on the filters alone."""
+    return replace(supervised, decoder=replace(supervised.decoder, prior=None))
 
 
 def core(supervised):

@@ -1,5 +1,6 @@
 """Each term of the bound, against the true error in the case that is worst for it."""
 
+from dataclasses import replace
 from fractions import Fraction
 from itertools import product
 
@@ -8,8 +9,16 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.stats import chi2
 
-from dsst_agents.estimators.kalman.bound import gaussian_radius, noise_radius, start_radius
-from tests.kalman.support import assert_covered, claim, follow, model, one_filter
+from dsst_agents.estimators.kalman.bound import (
+    Bounds,
+    Enclosure,
+    Radii,
+    gaussian_radius,
+    noise_radius,
+    start_radius,
+)
+from dsst_agents.estimators.kalman.priors import from_model
+from tests.kalman.support import assert_covered, claim, follow, level, model, one_filter, uncapped
 from tests.plants import rotation
 
 UNLIKELY = 6.9  # standard deviations: just inside the seven that the bound allows for
@@ -41,14 +50,16 @@ class Experiment:
         self.x0_limit, self.start, self.stop, self.age = x0_limit, start, start + ticks, age
         self.shape = (self.stop + age, len(self.A) + 2)
 
-    def run(self, zeta, white):
+    def run(self, zeta, white, capped=True):
         x, states, readings = self.x0_limit * zeta, [], []
         for row in white.reshape(self.shape):
             states.append(x[:2])
             readings.append(self.C @ x + self.measurement @ row[-2:])
             x = self.A @ x + self.process @ row[:-2]
         supervised = follow(self.kalman, readings[self.start : self.stop], self.start)
-        return states[-1], *claim(self.kalman, supervised, self.age)
+        return states[-1], *claim(
+            self.kalman, supervised if capped else uncapped(supervised), self.age
+        )
 
     def sensitivities(self):
         """Of the error, to zeta and to the noise."""
@@ -84,9 +95,9 @@ def test_the_worst_start_and_noise_nearly_reach_the_bound(causes):
     by_start, by_noise = experiment.sensitivities()
 
     def worst_along(direction):
-        truth, estimate, bound, state_bound = experiment.run(
-            unit(direction @ by_start), UNLIKELY * unit(direction @ by_noise)
-        )
+        worst = unit(direction @ by_start), UNLIKELY * unit(direction @ by_noise)
+        assert_covered(*experiment.run(*worst))
+        truth, estimate, bound, state_bound = experiment.run(*worst, capped=False)
         assert_covered(truth, estimate, bound, state_bound)
         error = estimate - truth
         return np.linalg.norm(error) / bound, *(np.abs(error) / state_bound)
@@ -99,9 +110,9 @@ def test_the_worst_start_and_noise_nearly_reach_the_bound(causes):
 
 def test_the_bound_covers_any_estimate():
     kalman = one_filter(SHEAR, SENSORS, {"measurement": 0.01})
-    enclosure = kalman.enclosure(follow(kalman, np.zeros((5, 2))).bank, 4)
+    bounds = kalman.bounds(follow(kalman, np.zeros((5, 2))).decoder, 4)
     for estimate in np.random.default_rng(0).normal(size=(20, 2)):
-        assert_covered([0, 0], estimate, *enclosure.bounds(estimate))
+        assert_covered([0, 0], estimate, *bounds.of(estimate))
 
 
 @pytest.mark.parametrize("liar", range(3))
@@ -109,10 +120,10 @@ def test_a_lie_that_passes_every_test_is_covered(liar):
     """The liar is by far the most precise sensor, so the filters that read it follow it."""
     noise = {"measurement": np.where(np.arange(3) == liar, 1e-3, 1).tolist(), "process": 1}
     kalman = model(A=[[1]], C=np.ones((3, 1)), plant={"noise": noise})
-    bank = follow(kalman, [0.5 * (np.arange(3) == liar)] * 20).bank
-    estimate = bank.X[0, :, 0]
-    assert bank.ruling.standing[1:].all() and estimate[0] > 0.49
-    assert_covered([0], estimate, *kalman.enclosure(bank, 19).bounds(estimate))
+    decoder = follow(kalman, [0.5 * (np.arange(3) == liar)] * 20).decoder
+    estimate = decoder.core.bank.X[0, :, 0]
+    assert decoder.core.candidates[1:].all() and estimate[0] > 0.49
+    assert_covered([0], estimate, *kalman.bounds(decoder, 19).of(estimate))
 
 
 @pytest.mark.parametrize(("start", "age"), [(0, 0), (0, 6), (25, 0)], ids=["now", "ahead", "late"])
@@ -127,9 +138,11 @@ def test_the_known_input_moves_the_centre(start, age):
         states.append(x)
         readings.append([x[0] + 3 * u + 7])
         x = A @ x + B * u
-    estimate, *bounds = claim(kalman, follow(kalman, readings[start:30], start), age)
-    assert_covered(states[29 + age], estimate, *bounds)
-    assert bounds[0] < 0.01
+    supervised = follow(kalman, readings[start:30], start)
+    for each in (supervised, uncapped(supervised)):
+        estimate, *bounds = claim(kalman, each, age)
+        assert_covered(states[29 + age], estimate, *bounds)
+        assert bounds[0] < 0.01
 
 
 @pytest.mark.parametrize(("calibration", "gain"), [(0.5, 0), (0, 0.3)], ids=["calibration", "gain"])
@@ -222,7 +235,7 @@ def test_the_radius_of_unequal_variances_has_the_stated_odds():
     """By importance sampling: the noise is drawn wider, and each draw weighted by its odds."""
     variances, widening = np.array([1, 0.9, 0.5, 0.5, 0.1]), np.array([25, 8, 2, 2, 1])
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
-    radius = gaussian_radius((basis * variances @ basis.T)[None])[0]
+    radius = gaussian_radius((basis * variances @ basis.T)[None], 49 / 2)[0]
     draws = np.random.default_rng(1).normal(size=(100_000, 5)) * np.sqrt(widening)
     weights = np.sqrt(widening.prod()) * np.exp(-(draws**2) @ (1 - 1 / widening) / 2)
     odds = np.mean(weights * (draws**2 @ variances > radius**2))
@@ -231,21 +244,21 @@ def test_the_radius_of_unequal_variances_has_the_stated_odds():
 
 def test_the_radius_of_a_start_is_its_longest_axis_in_any_direction():
     Z = np.random.default_rng(0).normal(size=(20, 6, 8)) * np.logspace(-60, 60, 20)[:, None, None]
-    ratio = start_radius(Z).norm / np.linalg.svd(Z, compute_uv=False)[:, 0]
+    ratio = start_radius(Z, 8).norm / np.linalg.svd(Z, compute_uv=False)[:, 0]
     assert (ratio > 1 - 1e-12).all() and (ratio < 1.03).all()
 
 
 @pytest.mark.parametrize("variance", [0.0, -1e-20], ids=["zero", "rounded-below"])
 def test_noise_that_is_lost_beside_the_start_has_a_radius_of_nearly_nothing(variance):
-    norm, entries = noise_radius(np.diag([variance, 0])[None])
+    norm, entries = noise_radius(np.diag([variance, 0])[None], model().system.thresholds)
     assert 0 <= norm[0] < 1e-8 and (entries < 1e-8).all()
 
 
 def test_no_states_bound_is_above_the_norms():
     kalman = one_filter(SHEAR, SENSORS, {"measurement": 0.01})
-    enclosure = kalman.enclosure(follow(kalman, np.zeros((5, 2))).bank, 4)
+    bounds = kalman.bounds(follow(kalman, np.zeros((5, 2))).decoder, 4)
     for estimate in np.random.default_rng(0).normal(size=(20, 2)):
-        bound, state_bound = enclosure.bounds(estimate * [1, 0])
+        bound, state_bound = bounds.of(estimate * [1, 0])
         assert (state_bound <= bound).all()
 
 
@@ -255,3 +268,52 @@ def test_noise_that_is_the_same_at_two_sensors_cancels():
     estimate, *bounds = claim(kalman, follow(kalman, [[2 + 3, 1 + 3]]))
     assert_covered([2], estimate, *bounds)
     assert bounds[0] < 0.01
+
+
+def test_the_radius_of_two_starts_is_the_sum_of_theirs():
+    norm, entries = start_radius(np.array([[[3.0, 0, 0, 4], [0, 0, 0, 0]]]), 2)
+    assert norm[0] == pytest.approx(7) and entries.tolist() == [[7, 0]]
+
+
+@pytest.mark.parametrize("moved", ["core", "standby"])
+def test_the_bound_covers_the_candidates_of_both_banks(moved):
+    """One bank is moved far from the truth, so that only the other has an honest filter."""
+    kalman = level(3)
+    decoder = follow(kalman, [[0, 0, 0]] * 20 + [[50, 0, 0]]).decoder
+    tested = getattr(decoder, moved)
+    tested = tested._replace(bank=replace(tested.bank, X=tested.bank.X + 100))
+    bounds = kalman.bounds(replace(decoder, **{moved: tested}), 20)
+    assert_covered([0], np.array([100.0]), *bounds.of(np.array([100.0])))
+
+
+@pytest.mark.parametrize("estimate", [0.0, -40.0])
+def test_the_worst_start_and_noise_nearly_reach_the_models_cap(estimate):
+    """The candidates are too wide to say anything."""
+    system = one_filter([[0.9]], [[1]], {"measurement": 1, "process": 1}, x0_limit=30).system
+    wide = Enclosure(np.zeros((1, 1)), Radii(np.array([1e9]), np.array([[1e9]])))
+    truth = 30.0
+    for noise in UNLIKELY * unit(0.9 ** np.arange(6)[::-1]):
+        truth = 0.9 * truth + noise
+    bound, state_bound = Bounds(system, wide, from_model(system, 6)).of(np.array([estimate]))
+    assert_covered([truth], np.array([estimate]), bound, state_bound)
+    assert truth - estimate > max(0.85 * bound, 0.97 * state_bound[0])
+
+
+def test_a_stable_plant_caps_the_bound_where_the_readings_are_far_out():
+    """The state's standard deviation is sqrt(4 / 3), and it is five of those from zero."""
+    kalman = one_filter([[0.5]], [[1]], {"measurement": 1, "process": 1})
+    bounds = kalman.bounds(follow(kalman, [[0]] * 60 + [[6]] * 3).decoder, 62)
+    bound, state_bound = bounds.of(np.zeros(1))
+    assert state_bound[0] == pytest.approx(7 * np.sqrt(4 / 3)) and bound < 1.1 * state_bound[0]
+
+
+def test_the_nearest_estimate_is_no_further_from_any_state_that_a_candidate_allows():
+    rng = np.random.default_rng(0)
+    centres, entries = rng.normal(size=(4, 3)), rng.random((4, 3))
+    bounds = Bounds(model().system, Enclosure(centres, Radii(entries.sum(axis=1), entries)), None)
+    ends = np.vstack([centres - entries, centres + entries])
+    for x in 3 * rng.normal(size=(50, 3)):
+        moved = bounds.nearest(x)
+        assert (abs(moved - ends) <= abs(x - ends)).all()
+        assert (moved >= ends).any(axis=0).all() and (moved <= ends).any(axis=0).all()
+    assert np.isfinite(bounds.nearest(np.array([np.nan, np.inf, -np.inf]))).all()

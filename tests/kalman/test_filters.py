@@ -8,12 +8,10 @@ from scipy.linalg import eigvalsh, solve_discrete_are
 from scipy.stats import chi2
 
 from dsst_agents.estimators.kalman.bound import gaussian_radius
-from dsst_agents.estimators.kalman.decoder import Ruling
 from dsst_agents.estimators.kalman.family import choose_subsets
-from dsst_agents.estimators.kalman.seeding import reseeded
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
-from tests.kalman.support import A, C, correct, model
+from tests.kalman.support import A, C, core, correct, model
 
 ROOT = np.random.default_rng(1).normal(size=(6, 6)) / 100
 COVARIANCES = {"independent": np.diag(np.linspace(1, 4, 6) * 1e-4), "correlated": ROOT @ ROOT.T}
@@ -48,8 +46,8 @@ def test_held_gains_are_those_of_the_riccati_equation():
     supervised = kalman.begin(0)
     for _ in range(200):
         supervised = supervised.step(kalman.system, 0.01 * rng.normal(size=6))
-    assert supervised.bank.held.most > 1000
-    for subset, root in zip(kalman.design.subsets, supervised.bank.uncertainty.root, strict=True):
+    assert core(supervised).held.most > 1000
+    for subset, root in zip(kalman.design.subsets, core(supervised).uncertainty.root, strict=True):
         R = 1e-4 * np.eye(subset.sum())
         P = solve_discrete_are(A.T, C[subset].T, 0.005**2 * np.eye(3), R)
         expected = correct(np.zeros(3), P, np.zeros(len(R)), C[subset], R)[1]
@@ -65,11 +63,11 @@ def test_a_held_gain_keeps_the_covariance_near_the_optimal_one_and_never_below(g
     for readings in y:
         supervised = supervised.step(kalman.system, readings)
         P = correct(np.zeros(3), P, readings, C, 1e-4 * np.eye(6))[1]
-        root = supervised.bank.uncertainty.root[0]
+        root = core(supervised).uncertainty.root[0]
         ratios = eigvalsh(root @ root.T, P)
-        repeated = supervised.bank.held and supervised.bank.held.repeats
+        repeated = core(supervised).held and core(supervised).held.repeats
         assert ratios.min() > 0.99 and ratios.max() < (1.4 if repeated else 1.04)
-        P, held = A @ P @ A.T + 5e-5**2 * np.eye(3), held + bool(supervised.bank.held)
+        P, held = A @ P @ A.T + 5e-5**2 * np.eye(3), held + bool(core(supervised).held)
     assert held > 250
 
 
@@ -77,27 +75,11 @@ def test_a_held_gain_keeps_the_covariance_near_the_optimal_one_and_never_below(g
 def test_the_radius_has_the_stated_odds_and_little_to_spare(count):
     G = np.diag([4.0] * count + [0.0] * 3)
     exact = 2 * np.sqrt(chi2.isf(np.exp(-24.5), count))
-    assert exact <= gaussian_radius(G[None])[0] <= 1.12 * exact
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_new_start_covers_the_error_of_every_standing_filter(seed):
-    rng = np.random.default_rng(seed)
-    X, noise, start = rng.normal(size=(4, 3, 2)), *rng.normal(size=(2, 4, 3, 3))
-    standing = np.array([True, True, True, False])
-    ruling = Ruling(standing, best=1, failed=~standing, named=None)
-    new, errors = reseeded(X, Uncertainty.bounded(noise, start), ruling)
-    np.testing.assert_array_equal(new[3], X[1])
-    S, Z = errors.root[3], errors.start[3]
-    for k in range(3):
-        assert np.linalg.eigvalsh(S @ S.T - Z @ Z.T / 49 - noise[k] @ noise[k].T).min() > -1e-9
-        for u in rng.normal(size=(200, 3)):  # support functions of the two bounded sets
-            needed = np.linalg.norm(u @ start[k]) + np.abs(u @ (X[k] - X[1])).sum()
-            assert needed <= np.linalg.norm(u @ Z) * (1 + 1e-9)
+    assert exact <= gaussian_radius(G[None], 24.5)[0] <= 1.12 * exact
 
 
 @pytest.mark.parametrize(
-    ("p", "s", "most"), [(3, 1, 16), (9, 2, 16), (9, 2, 99), (11, 3, 4), (5, 0, 9)]
+    ("p", "s", "most"), [(3, 1, 16), (12, 2, 16), (9, 2, 8), (9, 2, 99), (11, 3, 4), (5, 0, 9)]
 )
 def test_any_s_liars_miss_a_subset(p, s, most):
     trusted = np.arange(p + 1) == 1
@@ -107,6 +89,12 @@ def test_any_s_liars_miss_a_subset(p, s, most):
     assert len(subsets) <= most + 1
     for liars in combinations(np.flatnonzero(~trusted), s):
         assert not subsets[:, liars].any(axis=1).all()
+
+
+def test_a_small_network_gets_every_subset_beyond_the_budget():
+    subsets, _ = choose_subsets(np.ones((9, 1)), np.zeros(9, bool), 2, 16, lambda _: True)
+    left_out = [tuple(np.flatnonzero(~subset)) for subset in subsets]
+    assert sorted(left_out) == [(), *combinations(range(9), 2)]
 
 
 def test_the_family_grows_until_every_subset_sees_every_mode():

@@ -12,9 +12,9 @@ NOISE = {"measurement": 0.01, "process": 0.1}
 def estimate(settled, newest, noise=NOISE, **plant):
     """Of a level that four sensors read, from 30 ticks in the bank and one beyond it."""
     kalman = model(A=[[1]], C=np.ones((4, 1)), plant={"noise": noise, **plant})
-    bank = follow(kalman, [settled] * 30).bank
+    choice = kalman.choice(follow(kalman, [settled] * 30).decoder)
     newest = np.array([newest], float)
-    return FreshCorrector(kalman.system).estimate(bank, 30, lambda *_: newest).item()
+    return FreshCorrector(kalman.system).estimate(choice, 30, lambda *_: newest).item()
 
 
 def textbook(newest):
@@ -30,7 +30,7 @@ def test_a_new_lie_is_left_out(lie):
     assert found == pytest.approx(textbook([0.2, np.nan, 0.21, 0.19]), rel=1e-4)
 
 
-def test_a_doubted_sensor_is_left_out_though_its_newest_sample_would_pass():
+def test_a_named_sensor_is_left_out_though_its_newest_sample_would_pass():
     found = estimate([0, 5, 0, 0], [0.2, 0.25, 0.21, 0.19])
     assert found == pytest.approx(textbook([0.2, np.nan, 0.21, 0.19]), rel=1e-4)
 

@@ -5,7 +5,7 @@ import pytest
 
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
-from tests.kalman.support import A, C, follow, model, one_filter
+from tests.kalman.support import A, C, core, follow, model, one_filter
 
 
 @pytest.mark.parametrize("ticks", [1, 6, 13])
@@ -27,12 +27,12 @@ def test_a_variance_that_grows_under_a_held_gain_is_at_most_a_hundredth_behind()
     """The sensor stops, and the state walks on: its variance grows by Q at each tick."""
     kalman = one_filter([[1]], [[1]], {"measurement": 1, "process": 0.01}, x0_limit=1e6)
     supervised, held = follow(kalman, [[0]] * 20), 0
-    variance = supervised.bank.uncertainty.root.item() ** 2
+    variance = core(supervised).uncertainty.root.item() ** 2
     for _ in range(1500):
         supervised = supervised.step(kalman.system, np.array([np.nan]))
         variance += 1e-4
-        assert supervised.bank.uncertainty.root.item() ** 2 > 0.99 * variance
-        held += supervised.bank.held is not None
+        assert core(supervised).uncertainty.root.item() ** 2 > 0.99 * variance
+        held += core(supervised).held is not None
     assert held > 500
 
 
@@ -41,12 +41,13 @@ def test_a_lie_that_ends_a_hold_leaves_the_covariance_up_to_date():
     plant = {"noise": {"measurement": 0.01, "process": 0.01}, "x0": [0, 0], "x0_limit": 1e-9}
     kalman = model(A=np.diag([0.5, 1 - 1e-5]), C=[[1, 0]] * 3, plant=plant)
     supervised = follow(kalman, np.zeros((900, 3)))
-    while not (supervised.bank.held and supervised.bank.held.repeats == 4):
+    while not (core(supervised).held and core(supervised).held.repeats == 4):
         supervised = supervised.step(kalman.system, np.zeros(3))
         assert supervised.tick < 1000
-    bank = supervised.step(kalman.system, np.array([9.0, 0, 0])).bank
+    decoder = supervised.step(kalman.system, np.array([9.0, 0, 0])).decoder
     variance = 1e-4 * ((1 - 1e-5) ** (2 * np.arange(supervised.tick))).sum()
-    assert bank.ruling.failed.any()
+    assert decoder.core.candidates.sum() == 1
+    bank = decoder.standby.bank
     np.testing.assert_allclose((bank.uncertainty.root[:, 1] ** 2).sum(axis=1), variance, rtol=1e-6)
 
 
@@ -56,9 +57,9 @@ def test_no_gain_is_held_while_the_start_is_remembered():
     kalman = one_filter(
         np.diag([0.5, 1 - 1e-5]), [[1, 0]], {"measurement": 1, "process": 0.01}, **plant
     )
-    bank = follow(kalman, np.zeros((400, 1))).bank
+    decoder = follow(kalman, np.zeros((400, 1))).decoder
     worst = 7 * (1 - 1e-5) ** 399 + 6.9 * 0.01 * np.sqrt(399)
-    assert kalman.enclosure(bank, 399).bounds(np.zeros(2))[1][1] >= worst
+    assert kalman.bounds(decoder, 399).of(np.zeros(2))[1][1] >= worst
 
 
 def test_a_gain_is_not_held_beyond_the_rounding_that_it_was_made_for():
@@ -67,6 +68,6 @@ def test_a_gain_is_not_held_beyond_the_rounding_that_it_was_made_for():
     supervised, held = follow(kalman, np.ones((1, 1))), 0
     for tick in range(1, 210):
         supervised = supervised.step(kalman.system, np.array([1.25**tick]))
-        held += bool(supervised.bank.held)
-        assert abs(supervised.bank.uncertainty.root[0, 0, 0]) > 1e-13 * 1.25**tick
+        held += bool(core(supervised).held)
+        assert abs(core(supervised).uncertainty.root[0, 0, 0]) > 1e-13 * 1.25**tick
     assert held > 50

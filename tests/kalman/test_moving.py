@@ -11,7 +11,7 @@ from tests.plants import assert_promise, rotation, suspects
 pytestmark = pytest.mark.long
 
 THREE = {"A": [[1]], "C": np.ones((3, 1)), "graph": "path"}
-FOURS = np.arange(1, 29).reshape(7, 4).tolist()
+FOURS = np.arange(1, 41).reshape(10, 4).tolist()
 LOST = [
     {"at": 44, "samples": {"loss": 1}, "nodes": [3]},
     {"at": 50, "samples": {"loss": 0}, "nodes": [3]},
@@ -91,11 +91,11 @@ def test_an_attack_that_moves_in_the_warm_up_prolongs_it():
 
 
 def test_a_short_outage_of_all_that_one_grouped_filter_reads():
-    """The four other sensors would do. That filter's prediction covers, but not for ever."""
-    kalman = model(A=np.eye(4), C=np.tile(np.eye(4), (7, 1)), s=3, plant={"sensors": FOURS})
+    """The six other sensors would do. That filter's prediction covers, but not for ever."""
+    kalman = model(A=np.eye(4), C=np.tile(np.eye(4), (10, 1)), s=3, plant={"sensors": FOURS})
     subsets = kalman.design.subsets
-    assert subsets.sum(axis=1).min() == 3
+    assert subsets.sum(axis=1).min() == 4
     out = np.where(subsets[subsets.sum(axis=1).argmin()].repeat(4), np.nan, 0)
-    readings = [np.zeros(28)] * 20
+    readings = [np.zeros(40)] * 20
     assert follow(kalman, readings + [out] * 44).health.reason is Reason.NONE
     assert follow(kalman, readings + [out] * 45).health.reason is Reason.TOO_FEW

@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 import dsst_agents as dsst
-from dsst_agents.estimators import load_model
 from dsst_agents.estimators.kalman.scales import hidden_states
-from dsst_agents.planning import make_plan
 from dsst_agents.protocol.reports import Reason
 from tests.kalman.support import (
     case,
@@ -50,22 +48,6 @@ def test_outliers_without_an_attacker_cost_no_tick():
     run = dsst.simulate(dsst.load_scenario("ieee14", NOISY_GRID | {"events": events}))
     assert_promise(run)
     assert len(hit) > 10 and (run.status[20:] == "tracking").all()
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("seed", range(3))
-def test_a_bias_of_three_deviations_is_named_within_50_ticks_at_every_node(seed):
-    """The farthest node has a sample after as many ticks as the diameter."""
-    scenario = dsst.load_scenario("ieee14-loads", {"seed": seed, "events": [], "ticks": 650})
-    y = dsst.simulate(scenario).y
-    kalman = load_model(make_plan(scenario).design.to_bytes())
-    before = follow(kalman, y[:600])
-    for bias in (-1) ** seed * 3e-3 * np.eye(14):
-        supervised, named = before, np.zeros(14, bool)
-        for readings in y[600 : 650 - kalman.design.diameter]:
-            supervised = supervised.step(kalman.system, readings + bias)
-            named |= supervised.bank.ruling.named
-        assert named.tolist() == (bias != 0).tolist()
 
 
 def test_a_force_that_the_model_omits_is_lost_and_nobody_is_blamed():

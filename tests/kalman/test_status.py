@@ -109,7 +109,8 @@ READINGS = {  # of a state that stays, and of one that decays
         (1, [1, 0], TRACKING),
     ],
     "an-outlier": [(20, [1, 0], TRACKING), (1, [9, 0], UNEXPLAINED), (5, [1, 0], TRACKING)],
-    "a-jump": [(20, [1, 0], TRACKING), (7 + 15, [9, 0], UNEXPLAINED), (5, [9, 0], TRACKING)],
+    # Seven ticks to give up, one to deduce the state's size, and then the probation.
+    "a-jump": [(20, [1, 0], TRACKING), (7 + 1 + 15, [9, 0], UNEXPLAINED), (5, [9, 0], TRACKING)],
 }
 
 

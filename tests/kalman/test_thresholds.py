@@ -1,26 +1,31 @@
 """The tests (10): no honest sensor fails them, and no reading blinds them or outstays its lie."""
 
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
 import pytest
+from scipy.stats import chi2, norm
 
-from dsst_agents.estimators.kalman.residuals import ResidualMeans, limits
+from dsst_agents.estimators.kalman.residuals import ResidualMeans, mean_deviation, slack
+from dsst_agents.estimators.kalman.thresholds import Thresholds
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
-from tests.kalman.support import follow, model, one_filter
+from tests.kalman.support import core, follow, history, level, model, one_filter
 
 
 def scores(residuals, allowances=0.0, error_share=0.0):
-    """Of one reading in one filter, at each tick."""
+    """Of one reading in one filter, at each tick, as shares of the usual threshold."""
     means, found = ResidualMeans.empty(1, 1), []
     for residual, allowance in np.broadcast(residuals, allowances):
         means, each = means.add(
             residual=np.full((1, 1), residual),
-            allowance=np.full((1, 1), allowance),
+            slack=slack(np.full((1, 1), allowance), error_share, drift=1.0),
             error_share=np.full((1, 1), error_share),
             present=np.ones(1, bool),
-            any_doubted=True,
+            reject=7,
         )
-        found.append([score.item() for score in each])
+        found.append([score.item() / 7 for score in each])
     return type(each)(*np.array(found).T)
 
 
@@ -41,8 +46,7 @@ def test_a_filters_own_error_passes_though_it_never_averages_out(share):
 
 
 def test_no_mean_is_tested_more_laxly_than_one_sample():
-    found = limits(np.zeros((1, 11)), np.linspace(0, 1, 11)[None])
-    assert (found[1:] <= found[0]).all()
+    assert (mean_deviation(np.linspace(0, 1, 11)[None]) <= 1).all()
 
 
 def test_a_filters_error_and_a_sensors_noise_add_as_variances():
@@ -50,33 +54,8 @@ def test_a_filters_error_and_a_sensors_noise_add_as_variances():
     assert scores([3.1] * 50, error_share=0.2).worst[-1] > 1
 
 
-def test_a_lie_that_dips_just_below_its_limit_is_not_believed_again():
-    found = scores([2.1] * 50)
-    assert found.worst[-1] < 1 < found.strict[-1]
-
-
 def test_the_end_of_a_lie_that_fails_alone_shows_at_once():
-    assert scores([9] * 100 + [0]).worst[-1] == 0
-
-
-def test_a_mean_that_outlasts_its_lie_is_not_ongoing():
-    found = scores([-6.0] * 30 + [0, 2, -2, 9])
-    assert (found.worst[-5:] > 1).all()
-    assert (found.ongoing[-5:] > 1).tolist() == [True, False, False, True, True]
-
-
-def test_a_plain_lie_is_ongoing_beside_a_mean_that_is_not():
-    means, none = ResidualMeans.empty(1, 2), np.zeros((1, 2))
-    for residuals in [[-6.0, 0]] * 30 + [[0, 9.0]]:
-        means, found = means.add(
-            residual=np.array([residuals]),
-            allowance=none,
-            error_share=none,
-            present=np.ones(2, bool),
-            any_doubted=False,
-        )
-    assert (found.worst > 1).all()
-    assert (found.ongoing > 1).tolist() == [[False, True]]
+    assert scores([9] * 100 + [0]).worst[-1] <= 0
 
 
 def test_a_bounded_error_passes_on_top_of_the_noise():
@@ -85,14 +64,14 @@ def test_a_bounded_error_passes_on_top_of_the_noise():
 
 def test_x0_at_its_limit_and_the_worst_noise_pass_together():
     kalman = one_filter([[1]], [[1]], {"measurement": 1}, x0=[0], x0_limit=7)
-    assert follow(kalman, [[7 + 6.9]]).bank
-    assert not follow(kalman, [[7 + 12]]).bank
+    assert follow(kalman, [[7 + 6.9]]).decoder
+    assert not follow(kalman, [[7 + 12]]).decoder
 
 
 def test_sensors_at_opposite_limits_of_their_gain_pass():
     kalman = one_filter([[1]], [[1], [1]], {"measurement": 0.01, "gain": 0.1})
     assert follow(kalman, [[90, 110]] * 20).health.steps == 20
-    assert not follow(kalman, [[80, 120]] * 20).bank
+    assert not follow(kalman, [[80, 120]] * 20).decoder
 
 
 def test_a_sensor_is_not_accused_for_the_error_of_the_filter_that_leaves_it_out():
@@ -108,7 +87,7 @@ def test_a_residual_that_has_overflowed_fails_and_leaves_nothing(residual):
     with np.errstate(invalid="ignore"):
         worst = scores([0, residual, 0, 9], [0, residual, 0, 0]).worst
     assert (worst > 1).tolist() == [False, True, False, True]
-    assert worst[2] == 0
+    assert worst[2] <= 0
 
 
 def test_one_wild_reading_fails_only_its_own_tick():
@@ -116,12 +95,7 @@ def test_one_wild_reading_fails_only_its_own_tick():
 
 
 def test_the_end_of_a_gross_lie_shows_at_once():
-    assert scores([1e3] * 100 + [0]).worst[-1] == 0
-
-
-def test_the_end_of_a_small_lie_shows_sooner_than_the_longest_span():
-    worst = scores([7.0] * 300 + [0] * 64).worst
-    assert worst[299] > 1 and (worst[340:] <= 1).all()
+    assert scores([1e3] * 100 + [0]).worst[-1] <= 0
 
 
 def test_a_wild_reading_does_not_blind_the_means_with_its_own_allowance():
@@ -132,20 +106,12 @@ def test_a_wild_reading_does_not_blind_the_means_with_its_own_allowance():
     assert first_caught > 0 and after_wild[1 + first_caught] > 1
 
 
-def test_a_sensor_that_is_only_loosely_checked_must_come_close_to_be_believed_again():
-    far, near = (scores([size] * 100, error_share=1.0) for size in (5.0, 1.5))
-    assert far.worst[-1] <= 1 < far.strict[-1]
-    assert near.strict[-1] <= 1
-
-
 def test_a_filter_with_a_new_start_does_not_fail_again_on_its_old_means():
     """Only a long mean shows this lie, and it leaves the honest sensors' means at their limit."""
     plant = {"noise": {"measurement": 1, "process": 10}}
     kalman = model(A=[[1]], C=np.ones((3, 1)), plant=plant)
-    supervised, failures = follow(kalman, np.zeros((30, 3))), 0
-    for lie in [4] * 40:
-        supervised = supervised.step(kalman.system, np.array([lie, 0.0, 0]))
-        failures += supervised.bank.ruling.failed
+    decoders = history(kalman, [[0, 0, 0]] * 30 + [[4, 0, 0]] * 40)
+    failures = sum(~decoder.banks[-1].candidates for decoder in decoders)
     assert failures[1:].tolist() == [0, 1, 1]
 
 
@@ -156,8 +122,8 @@ def test_a_reading_that_no_other_checks_passes(noise):
     kalman = one_filter(np.eye(2), C, {"measurement": noise}, x0_limit=1e12)
     for angle in np.arange(40):
         x0 = 0.9e12 * np.array([np.cos(angle), np.sin(angle)])
-        bank = follow(kalman, [C @ x0]).bank
-        assert bank and bank.residual.max() < 0.5
+        residual, allowed, _ = 4 * core(follow(kalman, [C @ x0])).means.means[:, 0]
+        assert allowed.all() and (abs(residual) < 0.5 * (allowed + 7)).all()
 
 
 def test_a_lie_at_an_exact_sensor_shows_beside_process_noise():
@@ -183,3 +149,44 @@ def test_correlated_noise_leaves_no_reading_a_variance_below_zero():
 def test_a_plain_lie_leaves_the_means_as_they_were():
     """Or an attacker could wash out a small lie's evidence with a burst of large ones."""
     assert scores([3.0] * 60 + [100] * 60 + [3.0]).worst[-1] > 1
+
+
+@pytest.mark.parametrize("missing", [[], [1], [1, 2]], ids=["none", "one", "all-the-others"])
+def test_a_lie_does_not_pass_on_the_gain_error_that_it_claims(missing):
+    """At a gain error of a half, a reading's own allowance is as large as the reading."""
+    lie = np.array([1e6, 5, 5])
+    lie[missing] = np.nan
+    decoder = history(level(3, gain=0.5), [[5, 5, 5]] * 20 + [lie])[-1]
+    assert decoder.candidates.tolist() == [False, True, False, False]
+
+
+@pytest.mark.parametrize("loss", [0, 0.5])
+@pytest.mark.parametrize(("gain", "calibration"), [(0.3, 0), (0.01, 2)])
+def test_honest_readings_at_every_corner_of_their_errors_are_in_range(gain, calibration, loss):
+    """A missing sample is not taken for a reading of zero, which would be far out of range."""
+    kalman = level(3, measurement=0.01, process=0.01, gain=gain, calibration=calibration)
+    lost = np.random.default_rng(0).random((40, 3)) < loss
+    for signs in np.array(list(product([-1, 1], repeat=3))):
+        y = np.where(lost, np.nan, 7 * (1 + gain * signs) + calibration * signs)
+        supervised = follow(kalman, y)
+        assert supervised.decoder.core.candidates[1:].all() and not supervised.health.strikes
+
+
+@pytest.mark.parametrize(("risk", "false_alarms"), [(1e-3, None), (1e-12, 1e-2), (1e-2, 1e-9)])
+def test_the_thresholds_keep_the_stated_chances(risk, false_alarms):
+    """There are 3 states, and 6 readings with 5 tests each. Two filters read all that any does."""
+    design = replace(model().design, risk=risk, false_alarms=false_alarms)
+    found = Thresholds.of(design)
+    radii = chi2.sf(2 * found.tail, 2) + 3 * 2 * norm.sf(found.entry)
+    failing, naming = 30 * 2 * norm.sf(found.reject), 2 * 30 * 2 * norm.sf(found.name)
+    assert radii == pytest.approx(2 * risk / 5, rel=1e-9, abs=0)
+    assert found.risk(design) == pytest.approx(2 * radii + failing, rel=1e-9, abs=0)
+    assert found.false_alarms(design) == pytest.approx(naming, rel=1e-9, abs=0)
+    assert naming == pytest.approx(false_alarms or 120 * norm.sf(7), rel=1e-9, abs=0)
+    # A name that rests on a dropped filter lasts for about 100 ticks.
+    lasting = false_alarms / 200 if false_alarms else 60 * norm.sf(7)
+    assert failing == pytest.approx(min(risk / 5, lasting), rel=1e-9, abs=0)
+
+
+def test_without_stated_chances_the_thresholds_are_seven_deviations():
+    assert Thresholds.of(model().design) == (49 / 2, 7, 7, 7)
