@@ -1,14 +1,6 @@
-"""The decoder as a state machine: scripts of test results, and what each tick must make of them.
+"""The core and the standby bank on real readings, against textbook filters.
 
-A line is (ticks, samples, sensors, standing, renewed). `samples` has a letter for each sensor:
-
-    .  fits              ~  fits, but not the strict limit    -  no sample    _  fallen silent
-    m  its mean fails    n  fails narrowly                    x  fails        G  fails grossly
-    e  its mean fails, but this sample does not bear that out
-
-Every filter sees the same, unless `samples` is a dict by filter, with "else" for the rest.
-`sensors` has . for believed, d for doubted and N for named. Filter k leaves out the k-th sensor,
-or group, and filter * reads all. A line that ends after `samples` is one that nothing explains.
+With s = 1, filter 0 reads every sensor, and filter k leaves out the k-th.
 """
 
 from dataclasses import replace
@@ -16,238 +8,129 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dsst_agents.estimators.kalman.cadence import Cadence
-from dsst_agents.estimators.kalman.decoder import Suspicion, decide
-from dsst_agents.estimators.kalman.residuals import Scores
-from tests.kalman.support import model
+from dsst_agents.estimators.kalman.moving import standby_from
+from tests.kalman.support import NOISE, SIGMA, A, C, correct, follow, history, level, model
 
-SCORES = {  # now, recent, worst, strict, ongoing
-    ".": (0.5, 0.5, 0.5, 0.5, 0.5),
-    "~": (0.5, 0.5, 0.5, 2, 0.5),
-    "-": (0, 0, 0, 0, 0),
-    "_": (0, 0, 0, 0, 0),
-    "m": (0.5, 0.5, 2, 2, 2),
-    "e": (0.5, 0.4, 2, 2, 0),
-    "n": (1.2, 1.2, 1.2, 1.2, 1.2),
-    "x": (2, 2, 2, 2, 2),
-    "G": (99, 99, 99, 99, 99),
-}
-# Each sensor's group. Group 0 is trusted.
-FOUR, PAIRS, TRUSTED = [1, 2, 3, 4], [1, 1, 2, 2, 3, 3], [0, 1, 2, 3]
-CAUGHT = (1, "x...", "N...", "1", "*234")
 
-SCRIPTS = {
-    "honest": (FOUR, [(3, "....", "....", "1234", ""), (1, ".-~_", "....", "1234", "")]),
-    "forgiven-after-as-long-as-it-lied": (
-        FOUR,
-        [
-            CAUGHT,
-            (2, "x...", "N...", "1", ""),
-            (2, "....", "N...", "1234", ""),
-            (1, "....", "....", "1234", ""),
-            CAUGHT,
-        ],
-    ),
-    "forgiven-after-ten-at-most": (
-        FOUR,
-        [
-            CAUGHT,
-            (30, "x...", "N...", "1", ""),
-            (9, "....", "N...", "1234", ""),
-            (1, "....", "....", "1234", ""),
-        ],
-    ),
-    "forgiven-at-once-after-a-gross-lie": (
-        FOUR,
-        [
-            (1, "G...", "N...", "1", "*234"),
-            (30, "G...", "N...", "1", ""),
-            (1, "....", "....", "1234", ""),
-        ],
-    ),
-    "not-forgiven-for-a-loose-fit": (
-        FOUR,
-        [CAUGHT, (20, "~...", "N...", "1234", ""), (1, "....", "....", "1234", "")],
-    ),
-    "not-forgiven-for-a-gap-but-forgotten-once-silent": (
-        FOUR,
-        [CAUGHT, (5, "-...", "N...", "1234", ""), (1, "_...", "....", "1234", "")],
-    ),
-    "fallen-filters-stand-unless-the-lie-is-plain-now": (
-        FOUR,
-        [
-            (1, "m...", "N...", "1", "*234"),
-            (2, "m...", "N...", "1234", ""),
-            (1, "x...", "N...", "1", ""),
-        ],
-    ),
-    "fallen-filters-are-renewed-before-they-miss-the-lie": (
-        FOUR,
-        [CAUGHT, (2, "n...", "N...", "1", "234")],
-    ),
-    "the-attack-moves": (
-        FOUR,
-        [
-            CAUGHT,
-            (1, "x...", "N...", "1", ""),
-            (1, ".x..", "dN..", "2", "*134"),
-            (2, ".x..", ".N..", "2", ""),
-        ],
-    ),
-    "a-fallen-filter-has-read-what-is-now-doubted": (
-        FOUR,
-        [
-            CAUGHT,
-            (1, "x...", "N...", "1", ""),
-            (1, {"1": ".m..", "2": ".m..", "else": "...."}, "Nd..", "234", "*134"),
-        ],
-    ),
-    "one-filter-fails-and-the-others-vouch": (
-        FOUR,
-        [
-            (1, {"2": "m...", "else": "...."}, "d...", "134", "*2"),
-            (1, "....", "....", "1234", ""),
-        ],
-    ),
-    "a-trusted-sensor-is-never-blamed": (
-        TRUSTED,
-        [(1, {"1": "m...", "else": "...."}, "..d.", "23", "*1")],
-    ),
-    "nor-if-the-best-filter-reads-all-the-others": (
-        TRUSTED,
-        [
-            (1, ".x..", ".N..", "1", "*23"),
-            (1, ".x..", ".N..", "1", ""),
-            (1, {"2": "m...", "else": "...."}, ".N.d", "13", "*2"),
-        ],
-    ),
-    "a-trusted-sensor-lies": (TRUSTED, [(1, "x...")]),
-    "two-lie-at-once": (FOUR, [(1, "xx..")]),
-    "two-lie-in-one-group": (PAIRS, [(1, "xx....")]),
-    "no-more-than-two-stay-doubted": (
-        FOUR,
-        [
-            CAUGHT,
-            (5, "x...", "N...", "1", ""),
-            (1, ".x..", "dN..", "2", "*134"),
-            (2, ".x..", "dN..", "2", ""),
-            (1, "..x.", "d.N.", "3", "*124"),
-        ],
-    ),
-    "two-disagree-for-too-long": (
-        FOUR,
-        [
-            CAUGHT,
-            (1, "mm..", "Nd..", "2", "*134"),
-            (31, "mm..", "Nd..", "1234", ""),
-            (1, "mm.."),
-        ],
-    ),
-    "the-mean-of-a-lie-that-has-ended-does-not-count": (
-        FOUR,
-        [CAUGHT, (1, "em..", "dN..", "2", "*134"), (60, "em..", "dN..", "1234", "")],
-    ),
-    "a-refuted-filter-does-not-keep-what-it-has-read-of-a-doubted-sensor": (
-        PAIRS,
-        [
-            (
-                1,
-                {"2": "..x...", "3": "....xx", "else": "..x..."},
-                "..N...",
-                "2",
-                "*13",
-            )
-        ],
-    ),
-    "in-a-group-a-fallen-filter-does-not-vouch": (
-        PAIRS,
-        [
-            (1, {"1": "......", "else": "m....."}, "d.....", "1", "*23"),
-            (1, {"1": "m.....", "else": "......"}, "N.....", "123", ""),
-        ],
-    ),
-    "in-a-group-it-must-disagree-with-every-judge": (
-        PAIRS,
-        [
-            (1, {"1": "......", "else": "m....."}, "d.....", "1", "*23"),
-            (1, "m.....", "N.....", "123", ""),
-        ],
-    ),
-    "alone-it-is-named-if-every-filter-that-reads-it-fails": (
-        FOUR,
-        [(1, {"1": "....", "else": "m..."}, "N...", "1", "*234")],
-    ),
+def textbook(readings):
+    """The state and the variance of a filter on `level`, which leaves out the NaNs."""
+    x, P = np.zeros(1), np.eye(1) - 0.1**2
+    for y in readings:
+        x, P = correct(x, P + 0.1**2, y, np.ones((len(y), 1)), np.eye(len(y)))
+    return pytest.approx((x.item(), P.item()), rel=1e-6)
+
+
+def filter_of(tested, row):
+    X, uncertainty = tested.bank.filters()
+    return X[row].item(), uncertainty.root[row].item() ** 2
+
+
+def noise(ticks):
+    return np.random.default_rng(0).normal(size=(ticks, 4))
+
+
+def left_out(tested):
+    """The sensors that the candidates leave out, numbered from zero."""
+    return (np.flatnonzero(tested.candidates) - 1).tolist()
+
+
+def test_the_core_drops_a_filter_for_good_and_the_standby_bank_does_not():
+    y = noise(200)
+    y[20, 0] += 12
+    decoders = history(level(4), y)
+    assert all(left_out(each.core) == [0, 1, 2, 3] and not each.standby for each in decoders[:20])
+    assert all(left_out(each.core) == [0] for each in decoders[20:])
+    assert left_out(decoders[-1].standby) == [0, 1, 2, 3]
+
+
+LIES = {
+    "small": lambda t: 3 * SIGMA + 0 * t,
+    "flapping": lambda t: 20 * SIGMA * (t // 7 % 2),
+    "growing": lambda t: 1e-3 * t,
+    "vast": lambda t: 1e100 + 0 * t,
+    "missing-at-times": lambda t: np.where(t % 3, 1.0, np.nan),
 }
 
 
-@pytest.fixture(scope="module")
-def any_design():
-    return model().design
+@pytest.mark.parametrize("lie", LIES.values(), ids=LIES)
+def test_the_cores_honest_filter_is_the_same_whatever_the_liars_send(lie):
+    """Missing samples change when a gain is held, so both runs lack the same ones."""
+    kalman, rng = model(s=2, plant={"noise": NOISE, "x0_limit": 3}), np.random.default_rng(0)
+    x, y = np.ones(3), []
+    for _ in range(150):
+        y.append(C @ x + SIGMA * rng.normal(size=6))
+        x = A @ x + NOISE["process"] * rng.normal(size=3)
+    lies = np.zeros((150, 6))
+    lies[:, [1, 4]] = lie(np.arange(150))[:, None] * [1, -1]
+    (row,) = np.flatnonzero(~kalman.design.subsets[:, [1, 4]].any(axis=1))
+    for calm, attacked in zip(*(history(kalman, y + k * lies) for k in (0, 1)), strict=True):
+        assert attacked.core.candidates[row]
+        ours, theirs = attacked.core.bank.filters(), calm.core.bank.filters()
+        np.testing.assert_array_equal(ours.X[row], theirs.X[row])
+        np.testing.assert_array_equal(ours.uncertainty.root[row], theirs.uncertainty.root[row])
+    assert (ours.X[0] != theirs.X[0]).all()
 
 
-@pytest.mark.parametrize(("groups", "script"), SCRIPTS.values(), ids=SCRIPTS)
-def test_script(any_design, groups, script):
-    groups = np.array(groups)
-    names = np.array(["*", *map(str, range(1, groups.max() + 1))])
-    subsets = np.array([groups != k for k in [-1, *range(1, len(names))]])
-    design = replace(any_design, s=1, subsets=subsets, trusted=groups == 0)
-    suspicion = Suspicion.none(design)
-    for line, (ticks, samples, *expected) in enumerate(script):
-        seen = samples if isinstance(samples, dict) else {"else": samples}
-        table = [[SCORES[letter] for letter in seen.get(name, seen["else"])] for name in names]
-        scores = Scores(*np.moveaxis(np.array(table, float), 2, 0))
-        letters = np.array(list(seen["else"]))
-        for _ in range(ticks):
-            decided = decide(
-                design, suspicion, scores, ~np.isin(letters, ["-", "_"]), letters != "_"
-            )
-            found = []
-            if decided:
-                suspicion, ruling = decided
-                sensors = np.where(ruling.named, "N", np.where(suspicion.doubted, "d", "."))
-                found = [
-                    "".join(x) for x in (sensors, names[ruling.standing], names[ruling.failed])
-                ]
-            assert found == expected, f"line {line}"
+def test_the_attack_moves_and_only_the_standby_bank_is_left():
+    y = noise(60)
+    y[20:40, 0] += 50
+    y[40:, 1] += 50
+    decoders = history(level(4), y)
+    assert all(left_out(each.core) == left_out(each.standby) == [0] for each in decoders[20:40])
+    assert all(not each.core and left_out(each.standby) == [1] for each in decoders[40:])
 
 
-SILENCES = {  # lines of (ticks, it has a sample, it counts as heard)
-    "before-the-first-sample": [
-        (3, False, False),
-        (1, True, True),
-        (12, False, True),
-        (1, False, False),
+@pytest.mark.parametrize(
+    ("groups", "lie"),
+    [
+        ([1, 2, 3, 4], [50, -50, 0, 0]),
+        ([1, 1, 2, 2], [50, 50, 0, 0]),
+        ([0, 1, 2, 3], [50, 0, 0, 0]),
     ],
-    "a-regular-source": [(5, True, True), (12, False, True), (9, False, False), (1, True, True)],
-    "a-slow-source": [
-        (1, True, True),
-        (9, False, True),
-        (1, True, True),
-        (48, False, True),
-        (1, False, False),
-    ],
-    "an-outage-is-not-a-rate": [
-        (1, True, True),
-        (12, False, True),
-        (500, False, False),
-        (1, True, True),
-        (108, False, True),
-        (1, False, False),
-    ],
-    "a-gap-fades": [
-        (1, True, True),
-        (9, False, True),
-        (10, True, True),
-        (12, False, True),
-        (1, False, False),
-    ],
-}
+    ids=["two-lie", "two-lie-in-one-group", "a-trusted-sensor-lies"],
+)
+def test_nothing_explains(groups, lie):
+    """Group 0 is trusted."""
+    kalman, groups = level(4), np.array(groups)
+    subsets = np.array([groups != k for k in [-1, *range(1, groups.max() + 1)]])
+    kalman = type(kalman)(replace(kalman.design, subsets=subsets, trusted=groups == 0))
+    assert follow(kalman, noise(20)).decoder.step(kalman.system, np.array(lie, float)) is None
 
 
-@pytest.mark.parametrize("script", SILENCES.values(), ids=SILENCES)
-def test_when_a_source_falls_silent(script):
-    cadence = Cadence.unheard(1)
-    for line, (ticks, sampled, heard) in enumerate(script):
-        for _ in range(ticks):
-            cadence = cadence.after(np.array([sampled]))
-            assert cadence.heard.item() == heard, f"line {line}"
+def test_a_standby_filter_skips_a_gross_lie_and_then_does_not_read_the_named_sensor():
+    """Rules 2 and 1. Filter 2 reads the liar, and would also read the last two sensors."""
+    y = noise(12)
+    y[8:, 0] += 50
+    decoders = history(level(4), y)
+    y[:, 1] = y[8] = y[8:, 0] = np.nan
+    for tick in range(8, 12):
+        assert filter_of(decoders[tick].standby, 2) == textbook(y[: tick + 1])
+
+
+def test_standby_filters_that_took_in_a_lie_start_again_when_it_is_named():
+    """Rule 3. No sample fails by itself, so that the lie goes in until a mean shows it."""
+    y = noise(14) / 10
+    y[4:, 0] += 6
+    decoders = history(level(4), y)
+    named = next(tick for tick, each in enumerate(decoders) if each.suspects[0])
+    y[:, 0] = np.nan
+    assert named > 4 and decoders[named - 1].banks[-1].bank.X[2].item() > 0.3
+    for row in range(5):
+        assert filter_of(decoders[named].standby, row) == textbook(y[: named + 1])
+
+
+def test_a_filter_that_returns_takes_what_the_candidates_know():
+    """Filter 2 has had two sensors while the lie lasted, and the candidate has had three."""
+    y = noise(14)
+    y[4:13, 0] += 50
+    standby = history(level(4), y)[-1].standby
+    y[:, 0] = y[13, 1] = np.nan
+    assert standby.candidates[2] and filter_of(standby, 2) == textbook(y)
+
+
+def test_a_standby_bank_that_is_made_late_holds_no_lie_of_the_cores():
+    kalman, y = level(4), noise(12)
+    y[8:, 0] += 50
+    standby = standby_from(kalman.system, follow(kalman, y).decoder.core)
+    y[:, 0] = np.nan
+    assert all(filter_of(standby, row) == textbook(y) for row in range(5))
