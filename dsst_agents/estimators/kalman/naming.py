@@ -41,11 +41,11 @@ def one_of(system: System, candidates: Array, named: Array) -> Array:
     """Sources of which at least one lies, beside the `named` ones; none if nothing shows that.
 
     They are those that some candidate must leave out: a filter that reads them, and otherwise
-    leaves out the same groups but one, has failed.
+    leaves out the same groups but one, has failed. One that has a named source shows nothing.
     """
     design = system.design
     groups = design.left_out_groups
-    failed = design.hypotheses & ~candidates
+    failed = design.hypotheses & ~candidates & ~(design.subsets & named).any(axis=1)
     neighbours = groups[candidates] @ groups[failed].T == groups[-1].sum() - 1
     needed = ((neighbours @ design.subsets[failed]) & ~design.subsets[candidates]).any(axis=0)
     return needed & (design.group[:, None] != design.group[named]).all(axis=1)
