@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import ToldInput, signal_of
-from dsst_agents.core.modes import find_modes, span
 from dsst_agents.errors import InputError
 from dsst_agents.world.actuator import Actuator
 
@@ -23,6 +22,8 @@ class _Response:
     """
 
     def __init__(self, A: Array, B: Array) -> None:
+        from dsst_agents.core.modes import find_modes, span  # only a closed loop needs scipy
+
         lasting = span([mode for mode in find_modes(A) if not mode.stable], len(A))
         self._basis = np.linalg.qr(lasting, mode="complete")[0][:, lasting.shape[1] :]
         self._A, self._B = self._basis.T @ A @ self._basis, self._basis.T @ B

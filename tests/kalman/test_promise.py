@@ -136,3 +136,7 @@ def test_a_node_that_deduces_its_prior_slowly_is_starting_and_not_lost(monkeypat
     run = simulate([{"at": 100, "restart": [2]}], 220, "complete", **options)
     assert_kept(run)
     assert (run.status[100:, 1] == "starting").sum() > 30
+
+
+def test_a_restart_on_a_plant_far_from_normal():
+    assert_kept(run_of("non-normal-restart"))

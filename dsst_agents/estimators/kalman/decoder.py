@@ -15,7 +15,7 @@ from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.cadence import Cadence
 from dsst_agents.estimators.kalman.fixed import Tested, step_core
 from dsst_agents.estimators.kalman.moving import after_naming, standby_from, step_standby
-from dsst_agents.estimators.kalman.naming import Names, at_most_s, deduced, gross, one_of
+from dsst_agents.estimators.kalman.naming import Names, at_most_s, deduced, one_of
 from dsst_agents.estimators.kalman.priors import Prior
 from dsst_agents.estimators.kalman.system import System
 
@@ -91,7 +91,7 @@ class Decoder:
         names = self.names.after(system, newest, liars, present, self.cadence.heard)
         standby = self.standby
         if standby and some(new := names.held & ~held):
-            standby = after_naming(system, standby, new, gross(system, standby))
+            standby = after_naming(system, standby, new)
         # A source's means begin again when filters begin to read it again.
         if standby and some(anew := (held & ~names.held) | ~self.cadence.heard):
             standby = standby._replace(bank=standby.bank.forgetting(system.by_reading(anew)))

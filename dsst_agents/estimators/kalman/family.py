@@ -17,7 +17,8 @@ from dsst_agents.core.arrays import Array
 MOST_FILTERS = 2000  # where fewer do not keep every mode in sight; a tick then takes 0.1 s or more
 _FEWEST = 16  # filters that any plant may have: enough for G = 6 at s = 2
 _BUDGET = 300.0  # microseconds for a step of all filters, as `affordable` reckons it
-# Groups cost most where sensors are few, so a family without any may be this many times too large.
+# With at most 4 s sources, groups can leave a filter as few as s to read, which may all lie. So all
+# the subsets are then taken, if they are at most this many times too many.
 _UNGROUPED = 4
 _OVERHEAD = 10  # microseconds for a step of the smallest filter
 _PER_OPERATION = 4e-3  # microseconds more for each of its (m + 3N) N^2 operations
@@ -32,7 +33,7 @@ def affordable(states: int, readings: int) -> int:
 
 def group_count(sources: int, s: int, filters: int) -> int:
     """The most groups that make about that many subsets, and at least s + 1 if there can be."""
-    if comb(sources, s) <= _UNGROUPED * filters:
+    if sources <= 4 * s and comb(sources, s) <= _UNGROUPED * filters:
         return sources
     groups = min(s + 1, sources)
     while groups < sources and comb(groups + 1, s) <= filters:

@@ -154,7 +154,7 @@ def _at_node(system: System, moment: _Moment, ages: Array) -> _Expected:
         fresh = Correction(system, posterior.root[-1], scale, age, uses)
         covariance = (fresh.root @ fresh.root.T - fresh.gain @ fresh.cross.T)[:n, :n]
     variance = abs(float(covariance.trace()))
-    power, noise = (matrix[:n] for matrix in system.transition(age, scale))
+    power, noise, _ = (matrix[:n] for matrix in system.transition(age, scale))
     systematic = power @ systematic
     # The filters take x0 for a seventh of its limit in each direction, but the run's own is known.
     assert posterior.start is not None

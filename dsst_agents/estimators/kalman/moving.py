@@ -19,6 +19,8 @@ from dsst_agents.estimators.kalman.covering import cover
 from dsst_agents.estimators.kalman.fixed import Tested
 from dsst_agents.estimators.kalman.system import System
 
+_GROSS = 2.0  # times the threshold: no filter would have let a lie of that size in a tick earlier
+
 
 def standby_from(system: System, core: Tested) -> Tested:
     """The two banks are the same until a filter fails, so the second is only made then."""
@@ -48,8 +50,10 @@ def step_standby(system: System, standby: Tested, y: Array, named: Array) -> Tes
     return tested
 
 
-def after_naming(system: System, standby: Tested, named: Array, gross: Array) -> Tested:
-    """Rule 3, for the sources that are newly `named`. Rule 2 has kept out the `gross` ones."""
+def after_naming(system: System, standby: Tested, named: Array) -> Tested:
+    """Rule 3, for the sources that are newly `named`. Rule 2 has kept out the gross lies."""
+    least = standby.scores.sample[standby.candidates].min(axis=0)
+    gross = least > _GROSS * system.thresholds.reject
     subsets = system.design.subsets
     skipped = _fails_at_once(system, standby, standby.reads)
     tainted = np.asarray((subsets & named & ~(gross & skipped[:, None])).any(axis=1))

@@ -15,8 +15,7 @@ from dsst_agents.estimators.kalman.system import System
 # The log-likelihood ratio at which a lie is taken to have ended. One that goes on reaches it about
 # once in exp(8) = 3,000 samples, and is then named anew.
 _ENDED = 8.0
-_SPIKE = 1.0  # the same after a single gross sample, so that one honest sample clears an outlier
-_GROSS = 2.0  # times the threshold: no filter would have let a lie of that size in a tick earlier
+_OUTLIER = 1.0  # the same while a name rests on one sample, so that an honest one or two clear it
 _MEMORY = 16  # samples over which a lie's power is averaged
 _SHARP = 1.5  # filters within this factor of the least deviation judge a sensor about equally well
 
@@ -83,16 +82,15 @@ class Names(NamedTuple):
         v = np.maximum(self.power, least)
         evidence = np.bincount(system.owner, present * (np.log(v) - squares * (1 - 1 / v)) / 2)
         owed = np.clip(self.owed - evidence, 0, _ENDED) * (held & heard)
-        owed[liars] = np.where(gross(system, tested) & ~held, _SPIKE, _ENDED)[liars]
+        owed[liars] = np.where(_sudden(tested) & ~held, _OUTLIER, _ENDED)[liars]
         power = self.power + present * (squares - self.power) / _MEMORY
         power = np.where(system.by_reading(held), power, squares)
         return Names(owed * at_most_s(system, liars, owed), power)
 
 
-def gross(system: System, tested: Tested) -> Array:
-    """The sources whose newest sample is far beyond what any candidate allows."""
-    least = tested.scores.sample[tested.candidates].min(axis=0)
-    return np.asarray(least > _GROSS * system.thresholds.reject)
+def _sudden(tested: Tested) -> Array:
+    """The sources whose newest sample shows more than any of their means, to every candidate."""
+    return np.asarray((tested.scores.sample >= tested.scores.worst)[tested.candidates].all(axis=0))
 
 
 def at_most_s(system: System, liars: Array, owed: Array) -> Array:

@@ -13,12 +13,13 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms, norm
 from dsst_agents.core.tolerances import EPS, HUGE
+from dsst_agents.estimators.kalman.powers import GONE, transition
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.scales import Scales
 from dsst_agents.estimators.kalman.system import System
 
 _GROWTH = 1e3  # of a mode; a prior that much wider than x0_limit would round away small states
-_REPLAYED = 1 << 15  # ticks of past input that a start works through in about a tenth of a second
+_REPLAYED = 1 << 15  # ticks that a start works through in about a tenth of a second
 _ROOT_WIDTH = 6  # times N: the columns that a root may gather before a QR makes it square again
 _RESOLVED = 1e3 * EPS  # of the largest: an eigenvalue of a Gramian that is known to within 0.1%
 _PATIENCE = 12  # ticks that a start waits, beyond the modes' number, to do without large readings
@@ -44,7 +45,7 @@ class Prior(NamedTuple):
         x = system.free_response(self.x, tick - self.tick) + system.forced_response(self.tick, tick)
         sizes = abs(self.x) + abs(x) + block_norms(self.start) + block_norms(self.noise_root)
         scale = system.scales(sizes / system.design.units, self.scale, tick)
-        power, noise_root = system.transition(tick - self.tick, scale)
+        power, noise_root, _ = system.transition(tick - self.tick, scale)
         noise_root = np.concatenate([power.dot(self.noise_root), noise_root], axis=1)
         if noise_root.shape[1] > _ROOT_WIDTH * len(x):
             noise_root = square_root(noise_root)
@@ -66,7 +67,7 @@ class Prior(NamedTuple):
 def from_model(system: System, tick: int) -> Prior | None:
     """The model's set for all modes. None if it has grown too wide, or lacks its first inputs."""
     signal = system.design.signal
-    if signal and (signal.oldest or tick > _REPLAYED):
+    if tick > _REPLAYED or (signal and signal.oldest):
         return None
     if tick * math.log(max(system.spectral_radius, 1)) > math.log(_GROWTH):
         return None
@@ -80,22 +81,11 @@ def _carried(system: System, projector: Array, tick: int, x: Array, size: float)
     `size` is what else is known of the state's size, for the rounding.
     """
     design = system.design
-    powers = _powers(projector @ system.A @ projector, tick)
-    transient = np.max([system.identity, *map(abs, powers)], axis=0).sum(axis=1)
-    sizes = (design.x0_limit * transient + abs(x)) / design.units + size
-    scale = system.scales(sizes, Scales())
-    start, noise_root = design.x0_limit * projector, np.zeros(projector.shape)
-    stretch = projector @ system.noise(scale).process_root  # the noise of 1, 2, 4, ... ticks
-    for bit, power in enumerate(powers):
-        if tick >> bit & 1:
-            start, noise_root = power @ start, square_root(power @ noise_root, stretch)
-        stretch = square_root(power @ stretch, stretch)
-    return Prior(tick, x, noise_root, start, scale)
-
-
-def _powers(A: Array, tick: int) -> list[Array]:
-    """A to each power of two up to `tick`."""
-    return list(accumulate(range(tick.bit_length()), lambda P, _: P @ P, initial=A))[:-1]
+    A = projector @ system.A @ projector
+    peak = transition(A, 0 * A, tick).peak.sum(axis=1)
+    scale = system.scales((design.x0_limit * peak + abs(x)) / design.units + size, Scales())
+    power, noise_root, _ = transition(A, projector @ system.noise(scale).process_root, tick)
+    return Prior(tick, x, noise_root, design.x0_limit * power @ projector, scale)
 
 
 def _input_response(system: System, projector: Array, tick: int) -> Array | None:
@@ -104,8 +94,9 @@ def _input_response(system: System, projector: Array, tick: int) -> Array | None
     x = np.zeros(len(A))
     if signal is None:
         return x
-    gone = (1 << bit for bit, power in enumerate(_powers(A, tick)) if abs(power).max() < EPS**2)
-    first = tick - next(gone, tick)  # older inputs have decayed far below rounding
+    squares = accumulate(range(tick.bit_length() - 1), lambda power, _: power @ power, initial=A)
+    gone = (1 << bit for bit, power in enumerate(squares) if norm(power) < GONE)
+    first = max(0, tick - next(gone, tick))  # older inputs have decayed far below rounding
     if first < signal.oldest:
         if signal.checkpoint is None or signal.checkpoint[0] > tick:
             return None

@@ -11,6 +11,7 @@ from dsst_agents.core.arrays import Array, largest
 from dsst_agents.core.inputs import ToldInput
 from dsst_agents.core.tolerances import SEEN
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
+from dsst_agents.estimators.kalman.powers import Transition, transition
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.scales import Scale, Scales, hidden_states
 from dsst_agents.estimators.kalman.thresholds import Thresholds
@@ -55,13 +56,6 @@ class NoiseModel(NamedTuple):
         both = uses[:, :, None] & uses[:, None, :]
         factor = np.linalg.cholesky(np.where(both, self.correlation, np.eye(uses.shape[1])))
         return np.linalg.inv(factor) * (uses / np.sqrt(self.variance))[:, None, :]
-
-
-class Transition(NamedTuple):
-    """What k ticks do to the state, apart from the known input: equation (4)."""
-
-    power: Array  # N x N: A^k
-    noise_root: Array  # N x N, of Q_k = the sum of A^i Q A'^i over i < k
 
 
 class Signals(NamedTuple):
@@ -251,17 +245,7 @@ class System:
         )
 
     def _transition(self, ticks: int, scale: Scale) -> Transition:
-        """By repeated squaring: Q_(j+k) = A^k Q_j A'^k + Q_k."""
-        if ticks == 0:
-            return Transition(self.identity, 0 * self.identity)
-        if ticks == 1:
-            return Transition(self.A, self.noise(scale).process_root)
-        early = self.transition(ticks // 2, scale)
-        late = self.transition(ticks - ticks // 2, scale)
-        return Transition(
-            power=late.power @ early.power,
-            noise_root=square_root(late.power @ early.noise_root, late.noise_root),
-        )
+        return transition(self.A, self.noise(scale).process_root, ticks)
 
     def _nodes_of(self, sources: bytes) -> int:
         """A bit for the node of each source that is marked."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms
 from dsst_agents.core.tolerances import SIGMAS
+from dsst_agents.estimators.kalman.powers import Transition
 from dsst_agents.estimators.kalman.roots import square_root
-from dsst_agents.estimators.kalman.system import Transition
 
 _FORGOTTEN = 0.01  # standard deviations; so small a shift alters a tail's odds by under a tenth
 _MOST_FALL = 0.25  # of P while a gain is held, which costs the estimate under 4% of variance
@@ -71,7 +71,7 @@ class Uncertainty:
 
     def predicted(self, transition: Transition) -> "Uncertainty":
         """S S' <- A^k S S' A'^k + Q_k and Z <- A^k Z: equation (4)."""
-        power, noise_root = transition
+        power, noise_root, _ = transition
         start = None if self.start is None else power @ self.start
         return Uncertainty(square_root(power @ self.root, noise_root), start)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms
+from dsst_agents.estimators.kalman.powers import transition
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.scales import Scale
 from dsst_agents.estimators.kalman.system import NoiseModel, System
@@ -158,7 +159,7 @@ class Update:
         return scale == self.scale and uses.tobytes() == self.uses.tobytes()
 
     def repeated(self, ticks: int) -> Uncertainty:
-        """The uncertainty after that many more ticks with this gain L, by repeated squaring of
+        """The uncertainty after that many more ticks with this gain L, under which
 
         e <- F e + (I - L C) w - L v,    F = (I - L C) A.                                (6)
         """
@@ -168,14 +169,7 @@ class Update:
         F = kept @ system.A
         process = kept @ system.noise(self.scale).process_root
         measurement = root @ self._Q1.mT  # a root of L R L'
-        noise = square_root(process, measurement)
-        while ticks:
-            if ticks % 2:
-                root = square_root(F @ root, noise)
-            if ticks := ticks // 2:
-                noise = square_root(F @ noise, noise)
-                F = F @ F
-        return Uncertainty(root)
+        return Uncertainty(root).predicted(transition(F, square_root(process, measurement), ticks))
 
 
 def _of_starts(rows: Array, N: int) -> Array:
