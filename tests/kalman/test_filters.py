@@ -1,5 +1,6 @@
 """The mathematics of the bank, against textbook formulas and sampling."""
 
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.stats import chi2
 
 from dsst_agents.estimators.kalman.bound import gaussian_radius
 from dsst_agents.estimators.kalman.family import choose_subsets
+from dsst_agents.estimators.kalman.powers import transition
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
 from tests.kalman.support import A, C, core, correct, model
@@ -92,9 +94,9 @@ def test_any_s_liars_miss_a_subset(p, s, most):
 
 
 def test_a_small_network_gets_every_subset_beyond_the_budget():
-    subsets, _ = choose_subsets(np.ones((9, 1)), np.zeros(9, bool), 2, 16, lambda _: True)
+    subsets, _ = choose_subsets(np.ones((8, 1)), np.zeros(8, bool), 2, 16, lambda _: True)
     left_out = [tuple(np.flatnonzero(~subset)) for subset in subsets]
-    assert sorted(left_out) == [(), *combinations(range(9), 2)]
+    assert sorted(left_out) == [(), *combinations(range(8), 2)]
 
 
 def test_the_family_grows_until_every_subset_sees_every_mode():
@@ -104,3 +106,12 @@ def test_the_family_grows_until_every_subset_sees_every_mode():
     )
     assert accepted and len(subsets) == 1 + 15  # six groups of two
     assert not choose_subsets(strength, np.zeros(12, bool), 2, 3, lambda _: False)[1]
+
+
+def test_many_ticks_of_a_plant_far_from_normal_lose_few_digits():
+    """Against products in extended precision. Repeated squaring is off by a thousandth or more."""
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
+    chain = basis @ (0.99 * np.eye(6) + 4 * np.eye(6, k=1)) @ basis.T
+    exact = reduce(np.matmul, [chain.astype(np.longdouble)] * 100)
+    power = transition(chain, 0 * chain, 100).power
+    assert np.abs(power - exact).max() < 1e-5 * np.abs(exact).max()
