@@ -28,7 +28,7 @@ def verdict(run: Run, summary: Summary) -> str:
         parts = _success(summary, live) if working else _failure(summary, live)
         parts += _undecided(live)
         if _resting_on(Premise.MOVED, run):
-            parts.append("the attack is taken to have moved")
+            parts.append("no fixed set of s liars fits any more")
         if dead and live:
             parts.append(f"{_named(dead)} killed or paused")
         if monitor:

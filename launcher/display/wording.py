@@ -15,7 +15,7 @@ _PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"))
 _SHARES = ("loss", "duplicate", "reorder")
 _PREMISES = {
     "usual": "",
-    "moved": "the attack is taken to have moved",
+    "moved": "no fixed set of s liars fits any more",
     "restarted": "the bound rests on a new start",
 }
 

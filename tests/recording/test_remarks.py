@@ -156,7 +156,7 @@ def test_the_verdict_on_the_premise():
     assert "at tick 12, so" in verdict(everyone[1], *asleep)
     assert "Nothing" not in verdict(remarked(1, 5, 30, RESTARTED, status=Status.LOST))
     assert "Nothing" not in verdict(remarked(1, 5, 29, RESTARTED))
-    assert verdict(remarked(1, 5, 30, MOVED)).endswith("; the attack is taken to have moved.")
+    assert verdict(remarked(1, 5, 30, MOVED)).endswith("; no fixed set of s liars fits any more.")
 
 
 def test_availability_under_the_alert_limit():
