@@ -1,8 +1,8 @@
 """Which estimator a scenario's `tracker` names.
 
-Each module or package in `estimators/` has a class `METHOD`, and is found without being listed
-anywhere. It is loaded by name, as a user's plug-in is, so that a scenario can be read and a world
-stepped by layers that know nothing else of estimators.
+A package in `estimators/` that has a class `FACTORY` is found without being listed anywhere. It is
+loaded by name, as a user's plug-in is, so that the layers which read a scenario or step a plant
+need not import any estimator.
 """
 
 import pkgutil
@@ -17,7 +17,7 @@ from dsst_agents.errors import InputError
 
 
 class Traits:
-    """What the layers below the estimators need to know of one. See `estimators.Method`."""
+    """The part of an `EstimatorFactory` that scenarios and environments need to know."""
 
     names: ClassVar[tuple[str, ...]] = ()  # its values of `tracker`; a user's file needs none
     settings: ClassVar[tuple[str, ...]] = ()  # the other keys of `estimator` that it reads
@@ -30,18 +30,19 @@ class Traits:
 
 
 @cache
-def bundled_methods() -> dict[str, type[Traits]]:
+def bundled_factories() -> dict[str, type[Traits]]:
     """By tracker, in alphabetical order."""
-    methods = [
-        import_module(f"{__package__}.estimators.{module.name}").METHOD
+    modules = [
+        import_module(f"{__package__}.estimators.{module.name}")
         for module in pkgutil.iter_modules([str(Path(__file__).with_name("estimators"))])
     ]
-    return dict(sorted((name, method) for method in methods for name in method.names))
+    factories = [module.FACTORY for module in modules if hasattr(module, "FACTORY")]
+    return dict(sorted((name, factory) for factory in factories for name in factory.names))
 
 
-def find_method(tracker: str, folders: Sequence[str] = ()) -> type[Traits]:
+def find_factory(tracker: str, folders: Sequence[str] = ()) -> type[Traits]:
     """`tracker` is a bundled name, or an import path to look up in `folders` too."""
-    bundled = bundled_methods()
+    bundled = bundled_factories()
     if tracker in bundled:
         return bundled[tracker]
     if ":" not in tracker:
@@ -49,11 +50,11 @@ def find_method(tracker: str, folders: Sequence[str] = ()) -> type[Traits]:
     plugin = load_plugin(tracker, folders)
     if isinstance(plugin, type) and issubclass(plugin, Traits):
         return plugin
-    hosts = {method.hosts: method for method in bundled.values()}
+    hosts = {factory.hosts: factory for factory in bundled.values()}
     bases = plugin.__mro__ if isinstance(plugin, type) else (object,)
     return next(hosts[base] for base in bases if base in hosts)
 
 
 def settings_of(tracker: str, folders: Sequence[str] = ()) -> tuple[str, ...]:
     """The keys of `estimator` that it reads."""
-    return find_method(tracker, folders).settings_for(tracker)
+    return find_factory(tracker, folders).settings_for(tracker)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents import estimators
-from dsst_agents.core.inputs import ToldInput
+from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Appraisal, forecast_tick
 from dsst_agents.design.check import Check, assess
@@ -15,12 +15,12 @@ from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.loop import loop_notes
 from dsst_agents.design.topology import analyse
 from dsst_agents.engine.codec import Codec
+from dsst_agents.environment.size import state_size
 from dsst_agents.errors import Unsolvable
 from dsst_agents.protocol.chunks import Clock, Meta
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.frames import Message
 from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario, scenario_to_dict
-from dsst_agents.world.size import state_size
 
 
 class Plan(NamedTuple):
@@ -30,7 +30,9 @@ class Plan(NamedTuple):
 
     def describe(self) -> str:
         """The estimator and its sizes, as in "kalman, 22 filters"."""
-        return estimators.method(self.check.tracker, self.scenario.plugin_path).describe(self.check)
+        return estimators.factory(self.check.tracker, self.scenario.plugin_path).describe(
+            self.check
+        )
 
     def meta(self, clock: Clock) -> Meta:
         """The settings of a new run, as its recording holds them."""
@@ -67,12 +69,12 @@ class Plan(NamedTuple):
 
 def make_plan(scenario: Scenario, force: bool = False) -> Plan:
     """Raises Unsolvable for a scenario that `check` rejects, unless forced."""
-    method = estimators.method(scenario.tracker, scenario.plugin_path)
+    factory = estimators.factory(scenario.tracker, scenario.plugin_path)
     require_affordable(scenario)
     with np.errstate(all="ignore"):
         announce("analysing the graph")
         network = analyse(scenario.nodes, scenario.edges, scenario.edge_weights)
-        design, appraisal = method.plan(scenario, network)
+        design, appraisal = factory.plan(scenario, network)
         design, appraisal = _for_the_loop(scenario, design, appraisal)
         announce("sizing the state and the messages")
         size = state_size(scenario, forecast_tick(scenario))
@@ -96,7 +98,7 @@ def _for_the_loop(
     scenario: Scenario, design: Design, appraisal: Appraisal
 ) -> tuple[Design, Appraisal]:
     """What a controller or a fed input adds, whatever the estimator."""
-    if scenario.tells_input and not isinstance(design.signal, ToldInput):
+    if scenario.tells_input and not isinstance(design.signal, AppliedInput):
         problem = (
             f"The tracker {scenario.tracker} cannot take an input that is not known ahead: its "
             "design has no field `input` with the scenario's `input_at_nodes`."

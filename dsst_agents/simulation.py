@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from dsst_agents.agent.law import Law
-from dsst_agents.core.bar import late_bar
-from dsst_agents.core.inputs import ToldInput
+from dsst_agents.core.inputs import AppliedInput
+from dsst_agents.core.progress import late_bar
 from dsst_agents.engine.batch import Batch
 from dsst_agents.engine.stage import Stage, truth_chunk
 from dsst_agents.engine.station import Station
+from dsst_agents.environment.world import GroundTruth
 from dsst_agents.errors import InputError
 from dsst_agents.estimators import load_model
 from dsst_agents.planning import Plan, make_plan
@@ -21,7 +22,6 @@ from dsst_agents.recording.memory import require_memory
 from dsst_agents.recording.run import Run
 from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario
 from dsst_agents.scenario.controller import with_law
-from dsst_agents.world.world import Moment
 
 _BATCH = 32  # ticks in a chunk
 _LINKS_EVERY = 8  # batches
@@ -133,7 +133,7 @@ class Simulation:
 
     def _batch(self) -> None:
         stage = self._stage
-        moments: list[Moment] = []
+        moments: list[GroundTruth] = []
         reports: dict[int, Batch] = defaultdict(lambda: Batch(self._model.design))
         while len(moments) < _BATCH and stage.tick != self._ticks:
             for event in stage.due():
@@ -158,10 +158,10 @@ class Simulation:
                 if self._lives.apply(node, action).ends and node in self._stations:
                     self._pending.append(self._stations.pop(node).link_chunk())
 
-    def _tick(self, moment: Moment, reports: dict[int, Batch]) -> None:
+    def _tick(self, moment: GroundTruth, reports: dict[int, Batch]) -> None:
         told = self._model.design.signal
-        if isinstance(told, ToldInput) and (inputs := self._stage.inputs_since(told.end)):
-            told.extend(*inputs, self._stage.checkpoints_with(inputs))
+        if isinstance(told, AppliedInput) and (inputs := self._stage.inputs_since(told.end)):
+            told.extend(*inputs, self._stage.responses_with(inputs))
         if self._running is None:
             nodes = range(self._model.design.p)
             self._running = {j: self._station(j) for j in nodes if self._lives[j] == "running"}

@@ -15,7 +15,7 @@ Law = Callable[[int, Array], ArrayLike | None]
 _WITH_ESTIMATE = (Status.TRACKING, Status.COASTING, Status.UNVERIFIED)
 
 
-class Commander:
+class Controller:
     """A restarted node has a new one, and so a new instance of a law that is a class."""
 
     def __init__(

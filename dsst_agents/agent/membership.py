@@ -10,7 +10,7 @@ import hashlib
 import math
 from functools import lru_cache
 
-from dsst_agents.core.trees import spanning_tree
+from dsst_agents.core.graphs import spanning_tree
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.frames import Message
 

@@ -15,8 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from dsst_agents.core.jsontypes import JsonObject
-from dsst_agents.core.packing import pack, unpack
+from dsst_agents.core.packing import JsonObject, pack, unpack
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol import life
 from dsst_agents.protocol.requests import GetStatus

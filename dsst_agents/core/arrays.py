@@ -59,3 +59,12 @@ def rms(values: Array) -> Array:
     scale = np.where(known, np.abs(values), 0).max(axis=0, initial=0.0) + TINY
     squares = np.where(known, values / scale, 0) ** 2
     return scale * np.sqrt(squares.sum(axis=0) / np.maximum(known.sum(axis=0), 1))
+
+
+def correlation_of(covariance: Array) -> Array:
+    """Entry (i, j) over the standard deviations of i and j. A constant correlates with nothing."""
+    deviations = np.sqrt(covariance.diagonal())
+    deviations = np.where(deviations > 0, deviations, 1)
+    correlation = covariance / np.outer(deviations, deviations)
+    np.fill_diagonal(correlation, 1)
+    return correlation

@@ -20,7 +20,7 @@ KEPT = 1 << 15
 # A tick, and what all inputs before it have done to the modes that decay: the sum of
 # A^(tick-1-k) B u[k] over k < tick, in the scenario's coordinates, less its orthogonal projection
 # on the invariant subspace of the other modes.
-Checkpoint = tuple[int, Array]
+ForcedResponse = tuple[int, Array]
 
 
 class ConstantSpec(TypedDict):
@@ -62,13 +62,13 @@ class LawSpec(TypedDict):
     plugin: NotRequired[str]
 
 
-class ToldSpec(TypedDict):
+class AppliedSpec(TypedDict):
     kind: Literal["told"]
     peak: list[float]  # the size of each input up to which the rounding of D u is allowed for
     law: NotRequired[LawSpec]
 
 
-InputSpec = ConstantSpec | WaveSpec | StepsSpec | TableSpec | ToldSpec
+InputSpec = ConstantSpec | WaveSpec | StepsSpec | TableSpec | AppliedSpec
 
 
 class Input:
@@ -80,7 +80,7 @@ class Input:
     """
 
     oldest = 0  # the first tick that is still known
-    checkpoint: Checkpoint | None = None  # stands for the inputs before that; see `ToldInput`
+    forced_response: ForcedResponse | None = None  # stands for the inputs before that
 
     def __init__(self, spec: InputSpec, dt: float) -> None:
         self._period: int | None = None
@@ -134,26 +134,25 @@ class Input:
         return values
 
 
-class ToldInput(Input):
+class AppliedInput(Input):
     """The inputs that were applied, for the last KEPT ticks. Any other tick's reads as zero.
 
     A value never changes once it is told, so what is derived from earlier ticks may be cached.
 
-    `checkpoint` is the one at the earliest multiple of KEPT // 2 that is at least `oldest`. It is
-    None while `oldest` is 0, and if the plant has not told it, as one of an earlier release.
+    `forced_response` is that at the earliest multiple of KEPT // 2 that is at least `oldest`. It
+    is None while `oldest` is 0, and if the plant is of an earlier release, which sends none.
     """
 
-    _checkpoints: tuple[Checkpoint, ...] = ()  # here, since an old snapshot of the plant has none
-
-    def __init__(self, spec: ToldSpec) -> None:
+    def __init__(self, spec: AppliedSpec) -> None:
         self.peak = np.asarray(spec["peak"], float)
         self.width = len(self.peak)
         self.law = spec.get("law")
         self.end = 0  # the first tick that is not known yet
+        self._responses: tuple[ForcedResponse, ...] = ()
         self._first = 0  # the tick of `_rows[0]`
         self._rows = np.zeros((64, self.width))
 
-    def extend(self, start: int, rows: Array, checkpoints: Iterable[Checkpoint] = ()) -> None:
+    def extend(self, start: int, rows: Array, responses: Iterable[ForcedResponse] = ()) -> None:
         """u[start], u[start + 1] and so on. Those that are known already stay as they are."""
         if start > self.end:
             self.oldest = self._first = self.end = start
@@ -166,17 +165,17 @@ class ToldInput(Input):
         self._rows[self.end - self._first :][: len(rows)] = rows
         self.end += len(rows)
         self.oldest = max(self.oldest, self.end - KEPT)
-        if checkpoints or self._checkpoints:
-            known = dict(checkpoints) | dict(self._checkpoints)
-            self._checkpoints = tuple(each for each in known.items() if each[0] >= self.oldest)
+        if responses or self._responses:
+            known = dict(responses) | dict(self._responses)
+            self._responses = tuple(each for each in known.items() if each[0] >= self.oldest)
             tick = self.oldest + -self.oldest % (KEPT // 2)
-            self.checkpoint = (tick, known[tick]) if tick in known else None
+            self.forced_response = (tick, known[tick]) if tick in known else None
 
-    def checkpoints_since(self, tick: int) -> list[Checkpoint]:
+    def responses_since(self, tick: int) -> list[ForcedResponse]:
         """Those that are told with the inputs from `tick` on."""
-        return [each for each in self._checkpoints if each[0] >= tick]
+        return [each for each in self._responses if each[0] >= tick]
 
-    def checkpoint_due(self, tick: int) -> bool:
+    def response_due(self, tick: int) -> bool:
         return tick % (KEPT // 2) == 0
 
     def between(self, start: int, stop: int) -> Array:
@@ -190,4 +189,4 @@ class ToldInput(Input):
 def signal_of(spec: InputSpec | None, dt: float) -> Input | None:
     if spec is None:
         return None
-    return ToldInput(spec) if spec["kind"] == "told" else Input(spec, dt)
+    return AppliedInput(spec) if spec["kind"] == "told" else Input(spec, dt)

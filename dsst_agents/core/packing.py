@@ -1,4 +1,4 @@
-"""Plain data and numpy arrays as msgpack, with nothing that can run code."""
+"""Plain data: parsed JSON, and msgpack with numpy arrays. Nothing in it can run code."""
 
 from typing import Any
 
@@ -51,3 +51,8 @@ def finite_floats(raw: object, height: int, width: int) -> Array:
     if not np.vdot(values, values) <= _LARGEST:
         raise ValueError("an array that is not finite")
     return values
+
+
+# Only for the edge: what a user wrote and nothing has checked yet, and what leaves as a file or an
+# HTTP answer. What passes between roles and packages has a type in `protocol`.
+JsonObject = dict[str, Any]

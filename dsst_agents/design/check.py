@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.modes import describe
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.design import explain
 from dsst_agents.design.appraisal import Appraisal, Forecast
 from dsst_agents.design.topology import Topology, paper_rate

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 from dsst_agents.core import delays
-from dsst_agents.core.jsontypes import JsonObject
 from dsst_agents.core.modes import describe
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import percent
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.design.appraisal import Appraisal, Forecast, Odds

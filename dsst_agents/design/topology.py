@@ -10,7 +10,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.trees import spanning_tree
+from dsst_agents.core.graphs import spanning_tree
 from dsst_agents.scenario.loaded import Gains
 
 _TYPICAL = 7  # nodes that stand for all in a forecast

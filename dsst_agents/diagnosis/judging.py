@@ -13,8 +13,8 @@ from dsst_agents.diagnosis.fitting import Fit, Stretch, fit, tolerated
 from dsst_agents.diagnosis.remedies import Candidate, gains_alone, remedies
 from dsst_agents.diagnosis.words import sentence
 from dsst_agents.protocol.chunks import Meta
-from dsst_agents.protocol.diagnosis import Cause, Diagnosis, Misfit
 from dsst_agents.protocol.reports import Reason, Status
+from dsst_agents.protocol.summary import Cause, Diagnosis, Misfit
 
 JUDGED_TICKS = 200  # from the onset; enough to know a noise level to 5%
 APART = 50  # ticks without a complaint, which end an episode

@@ -9,7 +9,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array, rms
 from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.diagnosis.fitting import Belief, Fit, Stretch, fit, tolerated, triangle
-from dsst_agents.protocol.diagnosis import Remedy
+from dsst_agents.protocol.summary import Remedy
 
 _MOST_STATES = 150  # of a filter with a constant for each reading
 _WHITE = 0.4  # the largest correlation of successive residuals that passes for noise

@@ -2,7 +2,7 @@
 
 import json
 
-from dsst_agents.protocol.diagnosis import Diagnosis, Misfit, Remedy
+from dsst_agents.protocol.summary import Diagnosis, Misfit, Remedy
 
 _WORST = 3  # sensors with their figures
 _LISTED = 8  # sensors by number, or entries of a list to declare

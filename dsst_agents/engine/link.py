@@ -7,10 +7,10 @@ from typing import Any
 
 from dsst_agents.engine.codec import Codec
 from dsst_agents.engine.moulds import Forms, Mould
+from dsst_agents.environment.links import Channel
 from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.frames import Message
 from dsst_agents.protocol.linkstats import LinkStats
-from dsst_agents.world.links import Channel
 
 HORIZON = 256  # ticks by which a neighbour may be ahead
 _REMOULD_EVERY = 4  # frames, while they keep changing; a mould costs as much as decoding one

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import Checkpoint
+from dsst_agents.core.inputs import ForcedResponse
+from dsst_agents.environment.links import LinkTable
+from dsst_agents.environment.world import GroundTruth, World
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.chunks import TruthChunk
 from dsst_agents.protocol.events import Event, LinkSettings
 from dsst_agents.protocol.frames import Inputs
 from dsst_agents.scenario.loaded import Scenario
-from dsst_agents.world.links import LinkTable
-from dsst_agents.world.world import Moment, World
 
 
 class Stage:
@@ -51,11 +51,11 @@ class Stage:
         self._world.apply(event)
         self._unconfigured |= self._links.apply(event)
 
-    def step(self, fed: ArrayLike | None = None, u: Array | None = None) -> Moment:
+    def step(self, fed: ArrayLike | None = None, u: Array | None = None) -> GroundTruth:
         """As `World.step`."""
         return self._world.step(fed, u)
 
-    def close(self, fed: Array | None = None) -> Moment | None:
+    def close(self, fed: Array | None = None) -> GroundTruth | None:
         """As `World.close`."""
         return self._world.close(fed)
 
@@ -86,10 +86,10 @@ class Stage:
         """Those that `node` lacks. Call `has_inputs` once they are sent."""
         return self.inputs_since(self._untold[node])
 
-    def checkpoints_with(self, inputs: Inputs | None) -> list[Checkpoint]:
+    def responses_with(self, inputs: Inputs | None) -> list[ForcedResponse]:
         """Those that are told together with `inputs`."""
         applied = self._world.applied
-        return applied.tape.checkpoints_since(inputs[0]) if applied and inputs else []
+        return applied.tape.responses_since(inputs[0]) if applied and inputs else []
 
     def has_inputs(self, node: int, until: int) -> None:
         self._untold[node] = until
@@ -117,7 +117,7 @@ class Stage:
         return self._links.into(node)
 
 
-def truth_chunk(moments: list[Moment]) -> TruthChunk:
+def truth_chunk(moments: list[GroundTruth]) -> TruthChunk:
     chunk: TruthChunk = {
         "kind": "truth",
         "start": moments[0].tick,

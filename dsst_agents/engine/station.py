@@ -16,18 +16,18 @@ from typing import Any
 from numpy import frombuffer
 
 from dsst_agents.agent.agent import Agent
-from dsst_agents.agent.law import Commander, Law
-from dsst_agents.core.inputs import ToldInput
+from dsst_agents.agent.law import Controller, Law
+from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.core.packing import FLOAT
 from dsst_agents.engine.codec import BadFrame, Codec
 from dsst_agents.engine.link import Link
 from dsst_agents.engine.moulds import Forms, Mould
+from dsst_agents.environment.links import Channel
 from dsst_agents.protocol.chunks import LinksChunk
 from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.events import LinkSettings
 from dsst_agents.protocol.frames import Message, Sample
 from dsst_agents.protocol.reports import Report
-from dsst_agents.world.links import Channel
 
 log = logging.getLogger(__name__)
 
@@ -72,10 +72,10 @@ class Station:
         self.tick = tick
         self._n = design.n
         self.agent = Agent(model, node, tick)
-        self.commander: Commander | None = None  # at the node that is in control
+        self.commander: Controller | None = None  # at the node that is in control
         told = design.signal
-        if isinstance(told, ToldInput) and told.law and told.law["node"] == node:
-            self.commander = Commander(told.law, told.width, design.plugin_path, law)
+        if isinstance(told, AppliedInput) and told.law and told.law["node"] == node:
+            self.commander = Controller(told.law, told.width, design.plugin_path, law)
         self.phases = model.phases
         self.codec = Codec(model, epoch)
         repeats = self.phases == 1 and self.agent.repeats

@@ -1,12 +1,11 @@
-"""The estimators. Each is a subclass of `Method`, in a folder here or in a user's file."""
+"""The estimators. Each has an `EstimatorFactory`, in a folder here or in a user's file."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from dsst_agents.catalogue import Traits, find_method
-from dsst_agents.core.jsontypes import JsonObject
-from dsst_agents.core.packing import unpack
+from dsst_agents.catalogue import Traits, find_factory
+from dsst_agents.core.packing import JsonObject, unpack
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.estimator import Design, Model
 
@@ -17,10 +16,10 @@ if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
 
 
-class Method(Traits, ABC):
-    """All that the rest of the project knows of an estimator.
+class EstimatorFactory(Traits, ABC):
+    """Designs an estimator for a scenario, and loads that design at a node.
 
-    Every node imports every bundled `Method`, so one imports its own code only when it is called.
+    Every node imports every bundled factory, so a factory imports its code only when it is called.
     """
 
     @abstractmethod
@@ -45,10 +44,13 @@ class Method(Traits, ABC):
         return ", ".join(filter(None, [check.tracker, self.sizes(check), exchanges]))
 
 
-def method(tracker: str, folders: Sequence[str] = ()) -> Method:
-    found = find_method(tracker, folders)
+Method = EstimatorFactory  # its name in earlier releases
+
+
+def factory(tracker: str, folders: Sequence[str] = ()) -> EstimatorFactory:
+    found = find_factory(tracker, folders)
     missing = ["plan", "load"]
-    if issubclass(found, Method) and not (missing := sorted(found.__abstractmethods__)):
+    if issubclass(found, EstimatorFactory) and not (missing := sorted(found.__abstractmethods__)):
         return found()
     raise InputError(f"the estimator {tracker} lacks {' and '.join(missing)}; define what it lacks")
 
@@ -56,4 +58,4 @@ def method(tracker: str, folders: Sequence[str] = ()) -> Method:
 def load_model(design: bytes) -> Model[Any]:
     """From `Design.to_bytes`."""
     fields = unpack(design)
-    return method(fields["tracker"], fields["plugin_path"]).load(fields)
+    return factory(fields["tracker"], fields["plugin_path"]).load(fields)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.design.topology import analyse
 from dsst_agents.fitting.model import Model, Rows
 from dsst_agents.fitting.source import Source

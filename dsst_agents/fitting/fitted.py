@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import signal_of
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.design.appraisal import Appraisal
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.errors import InputError, Unsolvable

@@ -11,7 +11,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 from xml.parsers.expat import ErrorString
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.formats import limits
 from dsst_agents.formats.documents import DocumentProblem
 from dsst_agents.formats.drawings import Drawing, check_counts, from_ids

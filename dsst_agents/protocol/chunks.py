@@ -7,7 +7,7 @@ import math
 from typing import Literal, NotRequired, TypedDict
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.protocol.events import Event, Origin
 from dsst_agents.protocol.linkstats import Stats
 

@@ -4,7 +4,7 @@
     Model       what a process derives from that, with the form of the estimator's messages
     Estimator   the state at one node: samples and messages in, messages and a report out
 
-An estimator's design step and its part of `check` are its `estimators.Method.plan`. They need
+An estimator's design step and its part of `check` are its `EstimatorFactory.plan`. They need
 scipy, which a node does not import.
 """
 
@@ -19,8 +19,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import Input, signal_of
-from dsst_agents.core.jsontypes import JsonObject
-from dsst_agents.core.packing import pack, unpack
+from dsst_agents.core.packing import JsonObject, pack, unpack
 from dsst_agents.protocol.chunks import Internals
 from dsst_agents.protocol.frames import Readings
 from dsst_agents.protocol.reports import Report

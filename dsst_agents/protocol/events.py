@@ -6,7 +6,7 @@ it, nodes by number from 1, times in ticks or seconds, and every shorthand expan
 
 from typing import Literal, TypedDict
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 
 Who = int | str  # a node, from 1, or "plant" or "monitor"
 Origin = Literal["scenario", "live", "observed"]

@@ -77,12 +77,12 @@ class Ticks(RoleMessage):
     peers: list[int] | None  # under `lockstep`, the neighbours whose frames to wait for
     # A tick, and the inputs applied from then on that the node lacks, unless they are known ahead
     inputs: Sequence[Any] | None = None
-    # Each `Checkpoint` from that tick on; a plant of an earlier release sends none
-    checkpoints: Sequence[Any] = ()
+    # Each `ForcedResponse` from that tick on; a plant of an earlier release sends none
+    responses: Sequence[Any] = ()
 
     def to_bytes(self) -> bytes:
-        *fields, inputs, checkpoints = vars(self).values()
-        if checkpoints:
+        *fields, inputs, responses = vars(self).values()
+        if responses:
             return super().to_bytes()
         return pack((self.kind, *fields, inputs) if inputs else (self.kind, *fields))
 

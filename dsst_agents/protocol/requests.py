@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.encoding import RoleMessage, Vocabulary
 from dsst_agents.protocol.events import Event, Origin, Who

@@ -3,10 +3,10 @@
 from typing import Literal, NotRequired, Required, TypedDict
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.protocol.diagnosis import Diagnosis
 from dsst_agents.protocol.events import RecordedEvent
 from dsst_agents.protocol.life import State
 from dsst_agents.protocol.linkstats import Traffic
+from dsst_agents.protocol.summary import Diagnosis
 
 Health = Literal["good", "degraded", "silent", "cut", "unknown"]
 

@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.environment.links import LinkTable
 from dsst_agents.protocol.chunks import Chunk, Meta, recorded_count
 from dsst_agents.protocol.events import Event, Origin, with_origin
 from dsst_agents.protocol.life import Lives, node_targets, process_action
@@ -29,7 +30,6 @@ from dsst_agents.recording.measures import (
 )
 from dsst_agents.recording.pace import is_fed, sufficient_speed
 from dsst_agents.recording.watch import Watch
-from dsst_agents.world.links import LinkTable
 
 RECENT_EVENTS = 100
 RECENT_LINK_CHUNKS = 3  # per node, each of about a second

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.chunks import Chunk, Meta, TruthChunk, recorded_count
 from dsst_agents.protocol.events import RecordedEvent, with_origin

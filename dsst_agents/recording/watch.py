@@ -9,8 +9,8 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.diagnosis.declared import declared
 from dsst_agents.diagnosis.judging import APART, JUDGED_TICKS, Evidence, diagnose
 from dsst_agents.protocol.chunks import Meta
-from dsst_agents.protocol.diagnosis import Diagnosis
 from dsst_agents.protocol.reports import Reason
+from dsst_agents.protocol.summary import Diagnosis
 from dsst_agents.recording.history import History
 from dsst_agents.recording.measures import RECENT, unpack_sets
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.nodesets import members
+from dsst_agents.core.graphs import members
 from dsst_agents.errors import InputError
 from dsst_agents.protocol import messages, requests
 from dsst_agents.protocol.chunks import (
@@ -31,8 +31,7 @@ from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import numbers, premise_name, unpack_sets
 from dsst_agents.runtime.asking import Answerer
 from dsst_agents.runtime.folder import Role
-from dsst_agents.runtime.recorder import Recorder
-from dsst_agents.runtime.shutdown import last_ticks
+from dsst_agents.runtime.recorder import Recorder, last_ticks
 from dsst_agents.runtime.transport import Received, Server, Transport
 
 _FLUSH_EVERY = 0.25  # seconds

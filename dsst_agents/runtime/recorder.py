@@ -1,6 +1,8 @@
 """The monitor's hold on the recording of one run."""
 
 import logging
+import math
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from dsst_agents.errors import InputError
@@ -77,3 +79,22 @@ class Recorder:
         if error and not self.error:
             self.error = error
             log.error("%s", error)
+
+
+_APART = 5.0  # seconds; nodes that leave closer together are part of one shutdown
+
+
+def last_ticks(complete: int, reached: Sequence[int], left: Collection[int], dt: float) -> int:
+    """The run's length: up to where the shutdown began, so that it is not taken for a fault.
+
+    Every batch has come for `complete` ticks. `reached` is each node's newest report, and the
+    nodes in `left` have said farewell.
+    """
+    newest = max(reached)
+    if any(reached[node] == newest for node in left):  # the plant may have gone on alone
+        complete = min(complete, newest + 1)
+    for last in sorted((reached[node] for node in left if reached[node] >= 0), reverse=True):
+        if complete - last - 1 > math.ceil(_APART / dt):
+            break
+        complete = min(complete, last + 1)
+    return complete

@@ -13,7 +13,7 @@ from dsst_agents.scenario import schema
 from dsst_agents.scenario.events import name_or_plugin
 from dsst_agents.scenario.fields import validate
 from dsst_agents.scenario.links import read_links
-from dsst_agents.scenario.loaded import Controller, Scenario
+from dsst_agents.scenario.loaded import ControllerSettings, Scenario
 from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
 from dsst_agents.scenario.nodes import Names
 
@@ -24,7 +24,7 @@ _ROUNDED = 1e-9  # of a weight's largest entry: asymmetry or a negative eigenval
 _RESIDUAL = 1e-6
 
 
-def read_controller(raw: object, scenario: Scenario, context: Context) -> Controller:
+def read_controller(raw: object, scenario: Scenario, context: Context) -> ControllerSettings:
     given = validate(schema.Controller, raw)
     _require_loop(scenario)
     n, q = scenario.B.shape
@@ -34,7 +34,7 @@ def read_controller(raw: object, scenario: Scenario, context: Context) -> Contro
         raise InputProblem(f"{found}; give one of gain, lqr and law, and set the others to null")
     names = Names(scenario.labels, scenario.edges)
     with at("node"):
-        controller = Controller.plain(names.node(given.node) - 1, n, q)
+        controller = ControllerSettings.plain(names.node(given.node) - 1, n, q)
     for key in ("lqr", "cost"):
         if (weights := getattr(given, key)) is not None:
             with at(key):
@@ -81,7 +81,7 @@ def with_law(scenario: Scenario, name: str) -> Scenario:
         _require_loop(scenario)
     except InputProblem as problem:
         raise InputError(f"{scenario.source}: controller: {problem.message}") from None
-    controller = scenario.controller or Controller.plain(0, *scenario.B.shape)
+    controller = scenario.controller or ControllerSettings.plain(0, *scenario.B.shape)
     return replace(scenario, controller=replace(controller, gain=None, law=name))
 
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
-from dsst_agents.core.correlation import correlation_of
+from dsst_agents.core.arrays import Array, correlation_of
 from dsst_agents.formats.problems import Context, InputProblem, listing
 from dsst_agents.scenario.matrices import read_matrix, shape_of
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.scenario.schema import Document
 
 

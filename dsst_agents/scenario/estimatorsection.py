@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.catalogue import bundled_methods, settings_of
+from dsst_agents.catalogue import bundled_factories, settings_of
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.formats import limits, units
 from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, show
@@ -122,7 +122,7 @@ def _record(raw: object) -> tuple[str, ...] | None:
 def _options(raw: object, tracker: str) -> JsonObject | None:
     """Those under a tracker's name are for it alone, so that one file can tune several."""
     options = plain_options(raw)
-    named = [key for key in options if key in bundled_methods() or ":" in key]
+    named = [key for key in options if key in bundled_factories() or ":" in key]
     for key in named:
         if not isinstance(options[key], dict):
             raise InputProblem("expected that tracker's options, as in {gamma: 100}", key)

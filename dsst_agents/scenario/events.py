@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.plugins import load_plugin
 from dsst_agents.errors import InputError
 from dsst_agents.formats import units

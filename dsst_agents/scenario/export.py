@@ -9,9 +9,9 @@ import numpy as np
 import yaml
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.protocol.events import Event
-from dsst_agents.scenario.loaded import Controller, Scenario, UnknownInput
+from dsst_agents.scenario.loaded import ControllerSettings, Scenario, UnknownInput
 from dsst_agents.scenario.schema import VERSION
 
 
@@ -110,7 +110,7 @@ def _plant(scenario: Scenario) -> JsonObject:
     return _present(plant)
 
 
-def _controller(controller: Controller) -> JsonObject:
+def _controller(controller: ControllerSettings) -> JsonObject:
     section = {
         "node": controller.node + 1,
         "gain": _plain(controller.gain),

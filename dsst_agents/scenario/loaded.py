@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import Input, InputSpec, LawSpec, ToldSpec
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.inputs import AppliedSpec, Input, InputSpec, LawSpec
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.protocol.events import Event, LinkSettings
 
 INTERNALS = ("W", "b", "eta")  # what `estimator.record` may list
@@ -32,7 +32,7 @@ class UnknownInput:
 
 
 @dataclass(frozen=True, eq=False)
-class Controller:
+class ControllerSettings:
     """u = -gain (estimate - reference), or law(tick, estimate). The plant has q inputs."""
 
     node: int
@@ -113,7 +113,7 @@ class Scenario:
     witness: bool = True
     record: tuple[str, ...] = ()
     options: JsonObject | None = None
-    controller: Controller | None = None
+    controller: ControllerSettings | None = None
     idle_channels: tuple[Array, Array] | None = None  # B and D as given, if nothing drives them
     length: Length | None = None
     # None for either chance: every tolerance that it would set stands at seven standard deviations.
@@ -140,7 +140,7 @@ class Scenario:
         peak = np.full(self.B.shape[1], self.x0_limit)
         if controller and controller.limit is not None:
             peak = controller.limit + (Input(self.input, self.dt).peak if self.input else 0.0)
-        spec: ToldSpec = {"kind": "told", "peak": peak.tolist()}
+        spec: AppliedSpec = {"kind": "told", "peak": peak.tolist()}
         if controller:
             law: LawSpec = {"node": controller.node, "reference": controller.reference.tolist()}
             if controller.gain is not None:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, g
 
 from pydantic import Field, SkipValidation, WithJsonSchema
 
-from dsst_agents.catalogue import bundled_methods
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.catalogue import bundled_factories
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.formats import limits
 from dsst_agents.scenario.fields import (
     AnyNumber,
@@ -40,7 +40,7 @@ Family = Literal[
     "ring", "path", "star", "grid", "complete", "random-regular", "geometric", "small-world"
 ]
 Preset = Literal["perfect", "lan", "wifi", "cellular", "low-power-radio"]
-TRACKERS = ("auto", *bundled_methods())
+TRACKERS = ("auto", *bundled_factories())
 if TYPE_CHECKING:
     Tracker = str
 else:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 
 if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario

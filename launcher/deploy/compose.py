@@ -4,7 +4,7 @@ The one-shot service `setup` makes them, and gives each role a volume with its o
 """
 
 from dsst_agents.control.containers import COMPOSE_FILE, ROLE_LABEL
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.life import Action
 from dsst_agents.protocol.roles import MONITOR, PLANT

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.plugins import OWN_PACKAGES
 from dsst_agents.scenario import Scenario
 from launcher.deploy.entry import ALIVE

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 
 from dsst_agents.control.containers import ROLE_LABEL, STACK_FILE, STACK_LABEL
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
 from dsst_agents.protocol.life import Action

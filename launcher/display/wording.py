@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dsst_agents.core import delays
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import one_of
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.status import NodeStatus

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from rich.table import Table
 
-from dsst_agents.catalogue import bundled_methods
+from dsst_agents.catalogue import bundled_factories
 from dsst_agents.comparison import NO_SCORES, combined, trial
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import number
 from dsst_agents.errors import InputError
 from dsst_agents.planning import make_plan
@@ -59,7 +59,7 @@ def run_comparison(
         require_writable(out, force)
     own = load_scenario(source, fixed)
     require_simulable(own)
-    names = list(dict.fromkeys(trackers or [own.tracker, *bundled_methods()]))
+    names = list(dict.fromkeys(trackers or [own.tracker, *bundled_factories()]))
     # Every mistake shows before any work.
     cases = [[_case(source, fixed, own, name, k) for k in range(seeds)] for name in names]
     rows, runs = [], []

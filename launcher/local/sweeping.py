@@ -13,7 +13,7 @@ from typing import IO, Any
 
 from rich.table import Table
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import number
 from dsst_agents.errors import InputError, Unsolvable
 from dsst_agents.recording.cells import csv_cell

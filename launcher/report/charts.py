@@ -13,9 +13,9 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.environment.links import LinkTable
 from dsst_agents.protocol.linkstats import Rank
 from dsst_agents.recording.measures import STATUS_NAMES, numbers
-from dsst_agents.world.links import LinkTable
 from launcher.display.layout import ASPECT, layout
 from launcher.report import drawing
 from launcher.report.drawing import ALARM, INK, PALETTE, SPOOFED, SUSPECTED

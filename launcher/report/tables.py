@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dsst_agents.catalogue import bundled_methods
+from dsst_agents.catalogue import bundled_factories
 from dsst_agents.core.text import number, percent
 from dsst_agents.protocol.linkstats import RANKS, Count, Rank
 from dsst_agents.protocol.reports import WORKING, Status
@@ -225,8 +225,8 @@ def timing(subject: Subject) -> dict[str, str]:
 def check(subject: Subject) -> dict[str, str]:
     found = subject.run.meta["check"]
     # Opening a recording must not run a plug-in, so one is judged by its figures.
-    method = bundled_methods().get(subject.run.meta["tracker"])
-    windowed = "window" in method.settings if method else bool(found["window"])
+    factory = bundled_factories().get(subject.run.meta["tracker"])
+    windowed = "window" in factory.settings if factory else bool(found["window"])
     hidden = () if windowed else _OF_A_WINDOW
     facts = {
         name: _fact(found[key])

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from dsst_agents.core import delays
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.protocol.status import RunStatus
 from launcher.display.causes import too_many_spoofed
 

@@ -107,7 +107,7 @@ def print_status(status: RunStatus) -> None:
 
 
 def print_check(check: "Check") -> None:
-    from dsst_agents.estimators import method
+    from dsst_agents.estimators import factory
 
     out = console()
     answer = "solvable" if check.solvable else "not solvable"
@@ -131,7 +131,7 @@ def print_check(check: "Check") -> None:
         "attacked sensors s": f"{check.max_attacked} (largest possible: {largest})",
         "sparse detectability": _sparse_detectability(check),
         **weakest,
-        **method(check.tracker).figures(check),
+        **factory(check.tracker).figures(check),
         "bytes per message": f"at most {check.bytes_per_message}",
     }
     if check.expected_bound is not None:

@@ -13,8 +13,7 @@ from werkzeug.exceptions import BadRequest, HTTPException, MethodNotAllowed, Not
 from werkzeug.utils import send_file
 from werkzeug.wrappers import Request, Response
 
-from dsst_agents.core.jsontypes import JsonObject
-from dsst_agents.core.packing import pack
+from dsst_agents.core.packing import JsonObject, pack
 from dsst_agents.errors import InputError
 from dsst_agents.runtime.asking import NoAnswer
 from dsst_agents.runtime.monitor import Monitor

@@ -4,7 +4,7 @@ import threading
 from contextlib import suppress
 
 from dsst_agents.control.client import Connection, with_processes
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import DsstError
 from dsst_agents.protocol.requests import GetProcesses
 from dsst_agents.protocol.roles import SUPERVISOR

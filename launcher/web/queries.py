@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.status import RunStatus
 from dsst_agents.recording.live import Live

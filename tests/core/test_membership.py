@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from dsst_agents.agent.membership import Membership, Silence
-from dsst_agents.core.nodesets import members
+from dsst_agents.core.graphs import members
 from dsst_agents.protocol.frames import Message
 
 

@@ -14,10 +14,10 @@ from dsst_agents.engine.codec import BadFrame, Codec
 from dsst_agents.engine.link import Link
 from dsst_agents.engine.moulds import Mould
 from dsst_agents.engine.station import Station
+from dsst_agents.environment.links import Channel
 from dsst_agents.estimators import load_model
 from dsst_agents.estimators.window.certifier import Certifier
 from dsst_agents.planning import make_plan
-from dsst_agents.world.links import Channel
 from tests.chaos.schedules import draw_schedule
 from tests.kalman import support as kalman
 from tests.loop.support import pendulum

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsst_agents.estimators import Method
+from dsst_agents.estimators import EstimatorFactory
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.reports import Reason, Report, Status
 
@@ -71,7 +71,7 @@ class FloodModel:
         return dict.fromkeys(range(self.design.p), 0.0)
 
 
-class Flooding(Method):
+class Flooding(EstimatorFactory):
     names = ("flooding",)
 
     def plan(self, scenario, topology):
@@ -95,4 +95,4 @@ class Flooding(Method):
         return f"a median of {check.nodes}"
 
 
-METHOD = Flooding
+FACTORY = Flooding

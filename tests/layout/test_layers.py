@@ -13,7 +13,7 @@ UNTYPED = re.compile(r"(dict|Mapping)\[\w+, Any\]|list\[Any\]")
 AT_THE_EDGE = {
     "dsst_agents.plugin:Estimator",  # a plug-in's design and options are its own
     "dsst_agents.plugin:Model",
-    "dsst_agents.core.jsontypes:JsonObject",
+    "dsst_agents.core.packing:JsonObject",
     "dsst_agents.formats.literals:as_list",
     "dsst_agents.formats.literals:from_lists",
     "dsst_agents.scenario.load:load_scenario",

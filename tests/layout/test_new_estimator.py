@@ -65,8 +65,8 @@ def test_it_touches_nothing_else(add, tmp_path):
 
 def test_an_unfinished_estimator_is_named(tmp_path):
     (tmp_path / "unfinished.py").write_text(
-        "from dsst_agents.estimators import Method\n"
-        "class Mine(Method):\n    def load(self, fields): pass\n"
+        "from dsst_agents.estimators import EstimatorFactory\n"
+        "class Mine(EstimatorFactory):\n    def load(self, fields): pass\n"
     )
     case = dsst.load_scenario(constant("unfinished:Mine") | {"plugin_path": [str(tmp_path)]})
     with pytest.raises(dsst.InputError, match="the estimator unfinished:Mine lacks plan;"):

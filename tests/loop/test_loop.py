@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dsst_agents as dsst
 from dsst_agents.agent.agent import Agent
 from dsst_agents.core import inputs
+from dsst_agents.environment.applied import PlantInput
 from dsst_agents.estimators import load_model
 from dsst_agents.estimators.window import drive
 from dsst_agents.planning import make_plan
 from dsst_agents.protocol.reports import Status
 from dsst_agents.scenario import scenario_to_dict
-from dsst_agents.world.applied import AppliedInput
 from tests.loop.support import SPOOF, UNDEFENDED, UPRIGHT, A, B, C, K, pendulum, small
 from tests.plants import assert_promise, document, suspects
 
@@ -200,7 +200,7 @@ def test_check_warns_of_a_gain_with_the_wrong_sign():
 
 
 def test_the_tape_keeps_the_newest_inputs_whatever_the_overlap():
-    tape = inputs.ToldInput({"kind": "told", "peak": [1.0]})
+    tape = inputs.AppliedInput({"kind": "told", "peak": [1.0]})
     u = np.arange(1.0, 3 * inputs.KEPT)[:, None]
     for start in range(0, len(u), 1000):
         tape.extend(max(0, start - 7), u[max(0, start - 7) : start + 1000])
@@ -223,7 +223,7 @@ def test_a_late_node_never_guesses_what_forgotten_inputs_did(
 ):
     """A third state that no sensor sees, and a node that starts after the tape has moved on.
 
-    A plant of an earlier release tells no checkpoint. With a large `unit` the design is balanced.
+    A plant of an earlier release tells no response. With a large `unit` the design is balanced.
     """
     for module in (inputs, drive):
         monkeypatch.setattr(module, "KEPT", 128)
@@ -237,11 +237,11 @@ def test_a_late_node_never_guesses_what_forgotten_inputs_did(
     case = small(400, plant=plant, gain=[[1.5, 2.5, 0]], reference=[1, 0, 0])
     run, design = dsst.simulate(case), make_plan(dsst.load_scenario(case)).design
     model = load_model(design.to_bytes())
-    applied = AppliedInput(dsst.load_scenario(case))
+    applied = PlantInput(dsst.load_scenario(case))
     for tick in range(300):
         applied.settle(tick, run.u[tick])
-    checkpoints = applied.tape.checkpoints_since(0) if told else ()
-    model.design.signal.extend(300 - 128, run.u[300 - 128 : 300], checkpoints)
+    responses = applied.tape.responses_since(0) if told else ()
+    model.design.signal.extend(300 - 128, run.u[300 - 128 : 300], responses)
     agents = [Agent(model, node, 300) for node in range(5)]
     sent = [{}] * 5
     for tick in range(300, 400):

@@ -29,7 +29,7 @@ WIRE = [
     (m.NODE_TO_PLANT, m.Command(epoch=7, tick=5, u=[0.5]), ["command", 7, 5, [0.5]]),
     (
         m.PLANT_TO_NODE,
-        replace(TICKS, inputs=[39, []], checkpoints=[[40, []]]),
+        replace(TICKS, inputs=[39, []], responses=[[40, []]]),
         [*TICKS_FIELDS, [39, []], [[40, []]]],
     ),
     (m.PLANT_TO_NODE, m.Gone(node=3), ["gone", 3]),

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from scipy.io import loadmat
 
 import dsst_agents as dsst
-from dsst_agents.core import bar
+from dsst_agents.core import progress
 from dsst_agents.scenario import dump_scenario
 from tests.loop.support import B, small
 from tests.plants import document, rotation
@@ -85,7 +85,7 @@ def test_reprs_are_short_and_the_html_is_escaped(run):
 
 
 def test_a_long_simulation_shows_a_bar_only_if_somebody_watches(monkeypatch, capsys):
-    monkeypatch.setattr(bar, "_QUIET", 0)
+    monkeypatch.setattr(progress, "_QUIET", 0)
     dsst.simulate(CASE)
     assert capsys.readouterr().err == ""
     monkeypatch.setitem(bar.sys.modules, "ipykernel", bar)

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from dsst_agents.environment.world import World
 from dsst_agents.scenario.loaded import Scenario
-from dsst_agents.world.world import World
 
 
 def rotation(angle):

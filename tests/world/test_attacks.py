@@ -7,10 +7,10 @@ import pytest
 from numpy.linalg import matrix_power, norm
 from scipy import linalg
 
+from dsst_agents.environment.attacks import least_seen_direction
+from dsst_agents.environment.spoofing import HISTORY_TICKS
+from dsst_agents.environment.world import World
 from dsst_agents.errors import InputError
-from dsst_agents.world.attacks import least_seen_direction
-from dsst_agents.world.spoofing import HISTORY_TICKS
-from dsst_agents.world.world import World
 from tests.world.support import offsets, play, rotation, scenario, spoof, stack
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from dsst_agents.core.packing import pack, unpack
-from dsst_agents.world.links import PERFECT, Channel, LinkTable
+from dsst_agents.environment.links import PERFECT, Channel, LinkTable
 
 DT = 0.02
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 from dsst_agents.engine.stage import truth_chunk
+from dsst_agents.environment.world import World
 from dsst_agents.scenario.loaded import UnknownInput
-from dsst_agents.world.world import World
 from tests.world.support import play, scenario, spoof, stack
 
 B, E = np.array([[0.5], [1.0]]), np.array([[1.0, 0], [0.3, -1]])

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from dsst_agents.environment.attacks import ATTACKS
+from dsst_agents.environment.world import World
 from dsst_agents.errors import InputError
 from dsst_agents.scenario import load_scenario
-from dsst_agents.world.attacks import ATTACKS
-from dsst_agents.world.world import World
 from tests.world.support import play, scenario, spoof, stack
 
 NOISE = {"measurement_noise": np.array([0.1, 0.2, 0, 0.4]), "process_noise": np.array([0.05, 0])}
@@ -121,7 +121,7 @@ def test_overflow_is_silent_and_still_delivered(attack, size):
 
 def test_process_modules_import_nothing_heavy():
     code = (
-        "import sys, dsst_agents.world.world, dsst_agents.world.links;"
+        "import sys, dsst_agents.environment.world, dsst_agents.environment.links;"
         "import dsst_agents.recording.writer, dsst_agents.recording.live;"
         "print([m for m in ('scipy', 'pydantic', 'dsst_agents.scenario') if m in sys.modules])"
     )

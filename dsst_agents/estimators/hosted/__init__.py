@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 from dsst_agents import plugin
-from dsst_agents.core.jsontypes import JsonObject
-from dsst_agents.estimators import Method
-from dsst_agents.estimators.hosted.bundled import RIVALS
+from dsst_agents.core.packing import JsonObject
+from dsst_agents.estimators import EstimatorFactory
+from dsst_agents.estimators.rivals import RIVALS
 from dsst_agents.protocol.estimator import Design, Model
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
 
 
-class Hosted(Method):
+class Hosted(EstimatorFactory):
     names = tuple(RIVALS)
     settings = ("options",)
     partial_samples = True
@@ -31,4 +31,4 @@ class Hosted(Method):
         return load(fields)
 
 
-METHOD = Hosted
+FACTORY = Hosted

@@ -7,10 +7,10 @@ import numpy as np
 
 from dsst_agents import plugin
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import InputSpec, ToldInput
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.inputs import AppliedInput, InputSpec
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.plugins import load_plugin
-from dsst_agents.estimators.hosted.bundled import RIVALS
+from dsst_agents.estimators.rivals import RIVALS
 from dsst_agents.protocol import estimator as protocol
 
 _INPUTS_KEPT = 256  # ticks; messages are seldom older
@@ -61,7 +61,7 @@ class Design(protocol.Design):
     def model(self) -> plugin.Model:
         signal = self.signal
 
-        @lru_cache(0 if isinstance(signal, ToldInput) else _INPUTS_KEPT)
+        @lru_cache(0 if isinstance(signal, AppliedInput) else _INPUTS_KEPT)
         def u(tick: int) -> Array:
             return _frozen(signal.between(tick, tick + 1)[0] if signal else np.zeros(0))
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.estimators.hosted.design import Design, estimator_class
 from dsst_agents.estimators.hosted.host import MOST_AXES, MOST_FLOATS, Body, Host
 

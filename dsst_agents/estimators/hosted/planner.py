@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsst_agents import plugin
-from dsst_agents.core.jsontypes import JsonObject
-from dsst_agents.core.packing import pack, unpack
+from dsst_agents.core.packing import JsonObject, pack, unpack
 from dsst_agents.core.plugins import PluginError, blaming
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Appraisal, declared_imperfections

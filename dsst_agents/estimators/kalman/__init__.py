@@ -9,9 +9,9 @@ package are those of docs/kalman.md.
 
 from typing import TYPE_CHECKING, Any
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import number
-from dsst_agents.estimators import Method
+from dsst_agents.estimators import EstimatorFactory
 from dsst_agents.protocol.estimator import Design, Model
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
 
 
-class Kalman(Method):
+class Kalman(EstimatorFactory):
     names = ("kalman",)
     partial_samples = True
 
@@ -43,4 +43,4 @@ class Kalman(Method):
         return {**super().figures(check), "first estimate": first}
 
 
-METHOD = Kalman
+FACTORY = Kalman

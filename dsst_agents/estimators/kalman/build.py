@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from dsst_agents.core.arrays import Array
-from dsst_agents.core.correlation import correlation_of
+from dsst_agents.core.arrays import Array, correlation_of
 from dsst_agents.core.modes import Mode, balancing_units, find_modes
 from dsst_agents.core.progress import announce
 from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weaknesses

@@ -12,12 +12,12 @@ import numpy as np
 from dsst_agents.core.arrays import Array, largest, some
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.bank import Bank
-from dsst_agents.estimators.kalman.cadence import Cadence
 from dsst_agents.estimators.kalman.fixed import Tested, step_core
 from dsst_agents.estimators.kalman.moving import after_naming, standby_from, step_standby
 from dsst_agents.estimators.kalman.naming import Names, at_most_s, deduced, one_of
 from dsst_agents.estimators.kalman.priors import Prior
 from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.timeouts import Timeouts
 
 _ALL = 0  # the filter that reads every sensor
 
@@ -39,7 +39,7 @@ class Decoder:
     core: Tested | None  # None once all its filters have failed
     standby: Tested | None  # None while it would be the same as the core
     names: Names
-    cadence: Cadence
+    timeouts: Timeouts
     suspects: Array  # sources, Boolean: each of these lies
     one_of: Array  # at least one of these does
 
@@ -47,8 +47,8 @@ class Decoder:
     def start(cls, system: System, prior: Prior) -> Self:
         core = Tested.untested(system, Bank.start(system, prior), system.design.hypotheses)
         nobody = np.zeros(len(system.sources), bool)
-        cadence = Cadence.unheard(len(nobody))
-        return cls(prior, core, None, Names.none(system), cadence, nobody, nobody)
+        timeouts = Timeouts.unheard(len(nobody))
+        return cls(prior, core, None, Names.none(system), timeouts, nobody, nobody)
 
     @property
     def banks(self) -> list[Tested]:
@@ -75,7 +75,7 @@ class Decoder:
             prior=prior if prior and prior.scale.hidden < HUGE else None,
             core=core if core and some(core.candidates) else None,
             standby=standby if standby and some(standby.candidates) else None,
-            cadence=self.cadence.after(system.by_source(present)),
+            timeouts=self.timeouts.after(system.by_source(present)),
         )
         return after._naming(system, present) if after.banks else None
 
@@ -88,12 +88,12 @@ class Decoder:
         liars = shown = deduced(system, self.banks, thresholds.reject)
         if thresholds.name < thresholds.reject and liars.sum() < system.design.s:
             shown = liars | deduced(system, self.banks, thresholds.name)
-        names = self.names.after(system, newest, liars, present, self.cadence.heard)
+        names = self.names.after(system, newest, liars, present, self.timeouts.heard)
         standby = self.standby
         if standby and some(new := names.held & ~held):
             standby = after_naming(system, standby, new)
         # A source's means begin again when filters begin to read it again.
-        if standby and some(anew := (held & ~names.held) | ~self.cadence.heard):
+        if standby and some(anew := (held & ~names.held) | ~self.timeouts.heard):
             standby = standby._replace(bank=standby.bank.forgetting(system.by_reading(anew)))
         suspects = at_most_s(system, shown, names.owed)
         unnamed = one_of(system, self.candidates, suspects)

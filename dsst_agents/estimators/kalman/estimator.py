@@ -89,7 +89,7 @@ class KalmanEstimator:
     def _own_residual(self, decoder: Decoder | None) -> float:
         """The sanity check: the worst test of this node's own sensors, over its threshold."""
         own = self._streams.own
-        if decoder is None or own is None or not decoder.cadence.heard[own]:
+        if decoder is None or own is None or not decoder.timeouts.heard[own]:
             return math.nan
         score = float(self._model.choice(decoder).scores[own])
         return max(score, 0.0) / self._system.thresholds.reject

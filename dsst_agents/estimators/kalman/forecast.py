@@ -10,6 +10,7 @@ from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.design.appraisal import Forecast, forecast_tick
 from dsst_agents.design.topology import Topology
+from dsst_agents.environment.plants import nominal
 from dsst_agents.estimators.kalman.bound import prior_radii, systematic_radius
 from dsst_agents.estimators.kalman.build import reading_order
 from dsst_agents.estimators.kalman.design import Design
@@ -21,7 +22,6 @@ from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
 from dsst_agents.estimators.kalman.update import Update
 from dsst_agents.formats.limits import EXCHANGES
 from dsst_agents.scenario.loaded import Scenario
-from dsst_agents.world.trajectory import nominal
 
 _RESPONSE = 96  # ticks for which a bias is followed: the longest mean then has 78% of it
 _MARGIN = 2.0  # standard deviations beyond a limit, so that noise seldom saves the lie

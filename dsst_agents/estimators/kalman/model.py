@@ -4,7 +4,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.estimators.kalman.bound import Bounds, Enclosure, Radii, enclose, prior_radii
 from dsst_agents.estimators.kalman.decoder import Choice, Decoder
 from dsst_agents.estimators.kalman.design import Design

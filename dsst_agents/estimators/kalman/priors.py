@@ -98,9 +98,9 @@ def _input_response(system: System, projector: Array, tick: int) -> Array | None
     gone = (1 << bit for bit, power in enumerate(squares) if norm(power) < GONE)
     first = max(0, tick - next(gone, tick))  # older inputs have decayed far below rounding
     if first < signal.oldest:
-        if signal.checkpoint is None or signal.checkpoint[0] > tick:
+        if signal.forced_response is None or signal.forced_response[0] > tick:
             return None
-        first, earlier = signal.checkpoint
+        first, earlier = signal.forced_response
         x = projector[:, : len(earlier)] @ earlier
     B = projector @ system.design.B
     for start in range(first, tick, _REPLAYED):

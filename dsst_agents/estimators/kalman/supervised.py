@@ -6,11 +6,11 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, norm, some
 from dsst_agents.core.tolerances import HUGE
-from dsst_agents.estimators.kalman.cadence import Cadence
 from dsst_agents.estimators.kalman.decoder import Decoder
 from dsst_agents.estimators.kalman.health import Health, Widths
 from dsst_agents.estimators.kalman.priors import Deduction, from_model
 from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.timeouts import Timeouts
 from dsst_agents.protocol.reports import Premise
 
 
@@ -50,7 +50,7 @@ class SupervisedDecoder:
             widths = Widths(*(norm(root[candidates]) for root in roots))
         health = health.stepped(
             skipped=skipped,
-            blind=some(_blind(system, decoder.cadence) & candidates),
+            blind=some(_blind(system, decoder.timeouts) & candidates),
             widths=widths,
             moved=not decoder.core,
         )
@@ -75,15 +75,15 @@ class SupervisedDecoder:
         return SupervisedDecoder(self.tick + 1, None, health, deduction)
 
 
-def _blind(system: System, cadence: Cadence) -> Array:
+def _blind(system: System, timeouts: Timeouts) -> Array:
     """For each filter: it lacks a sensor on some mode, and is not to be waited for.
 
     One that leaves out more than s of the sources that are heard may lack it only because they are
     dealt into groups. It gets longer, while its prediction keeps the bound true.
     """
-    blind = system.blind(cadence.heard.tobytes())
+    blind = system.blind(timeouts.heard.tobytes())
     if not some(blind):
         return blind
     design = system.design
-    grouped = (cadence.heard & ~design.subsets).sum(axis=1) > design.s
-    return blind & (~grouped | system.blind(cadence.heard_lately.tobytes()))
+    grouped = (timeouts.heard & ~design.subsets).sum(axis=1) > design.s
+    return blind & (~grouped | system.blind(timeouts.heard_lately.tobytes()))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, largest
-from dsst_agents.core.inputs import ToldInput
+from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.core.tolerances import SEEN
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
 from dsst_agents.estimators.kalman.powers import Transition, transition
@@ -85,7 +85,7 @@ class System:
         self._input = design.signal
         self.has_input = self._input is not None
         self.has_feedthrough = self.has_input or bool(design.offset.any())
-        self._told = self._input if isinstance(self._input, ToldInput) else None
+        self._told = self._input if isinstance(self._input, AppliedInput) else None
         self._reading_per_state = np.abs(design.C) @ design.units
         self._largest_feedthrough = np.abs(design.offset)
         self._largest_drive = np.zeros(len(design.A))  # in `units`

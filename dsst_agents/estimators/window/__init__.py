@@ -5,9 +5,9 @@ y -> window -> sanity check -> phi -> tracker (W, b, eta) -> decoder -> estimate
 
 from typing import TYPE_CHECKING, Any
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import number
-from dsst_agents.estimators import Method
+from dsst_agents.estimators import EstimatorFactory
 from dsst_agents.protocol.estimator import Design, Model
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
 
 
-class Window(Method):
+class Window(EstimatorFactory):
     names = ("consensus", "paper")
     settings = ("window", "rows", "decoder", "epsilon")
     hosts = object  # any other plug-in is a tracker of averages
@@ -58,4 +58,4 @@ class Window(Method):
         }
 
 
-METHOD = Window
+FACTORY = Window

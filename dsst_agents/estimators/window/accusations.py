@@ -7,7 +7,7 @@ of them may be a hand-over, or may mean that a condition of the promise has fail
 import math
 from enum import Enum, auto
 
-from dsst_agents.core.nodesets import members
+from dsst_agents.core.graphs import members
 from dsst_agents.estimators.window.standing import FORGIVEN_AFTER, round_trip
 
 

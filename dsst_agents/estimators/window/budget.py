@@ -25,7 +25,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.inputs import KEPT, ToldInput
+from dsst_agents.core.inputs import KEPT, AppliedInput
 from dsst_agents.core.tolerances import EPS, TINY
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.powers import noise_covariances, power_norms, too_many
@@ -124,7 +124,7 @@ class Budget:
         self.usable = lru_cache(256)(self._usable)
         links = design.depth + _SPARE_LINKS
         self.longest = _LIFE_IN_WINDOWS * self._length + _TICKS_PER_LINK * links  # ticks
-        if isinstance(design.signal, ToldInput):  # data is carried on by the inputs since
+        if isinstance(design.signal, AppliedInput):  # data is carried on by the inputs since
             self.longest = min(self.longest, KEPT - 2 * self._length)
 
     def prepare(self) -> None:

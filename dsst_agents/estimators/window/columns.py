@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.nodesets import flags
+from dsst_agents.core.graphs import flags
 from dsst_agents.estimators.window.basis import window_maps
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.minimisation import Minimisation, directions

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.inputs import KEPT, Input, ToldInput
+from dsst_agents.core.inputs import KEPT, AppliedInput, Input
 from dsst_agents.estimators.window.design import Design
 
 _BATCH = 4096  # ticks of input evaluated at once, to limit the memory of a late start
@@ -26,16 +26,16 @@ def forgets(A: Array) -> bool:
 class Forced:
     """The response of x[t+1] = A x[t] + B u[t] from x[0] = 0, followed forwards.
 
-    Where the first inputs are no longer kept, it goes on from the plant's checkpoint, if
-    `from_checkpoint` maps that to x. Failing that, it is the response to the other inputs if A
+    Where the first inputs are no longer kept, it goes on from the plant's forced response, if
+    `from_forced_response` maps that to x. Failing that, it is the response to the other inputs if A
     forgets the first to within rounding, and otherwise NaN.
     """
 
     def __init__(
-        self, A: Array, B: Array, signal: Input, from_checkpoint: Array | None = None
+        self, A: Array, B: Array, signal: Input, from_forced_response: Array | None = None
     ) -> None:
         self._A, self._B = A, B
-        self._from_checkpoint = from_checkpoint
+        self._from_forced_response = from_forced_response
         self._signal = signal
         self._tick = 0
         self._state = np.zeros(len(A))
@@ -49,9 +49,9 @@ class Forced:
             self._tick = 0
             self._state = np.zeros(len(self._A))
         if self._tick < self._signal.oldest:
-            told = self._signal.checkpoint
-            if told and told[0] <= tick and self._from_checkpoint is not None:
-                self._tick, self._state = told[0], self._from_checkpoint @ told[1]
+            told = self._signal.forced_response
+            if told and told[0] <= tick and self._from_forced_response is not None:
+                self._tick, self._state = told[0], self._from_forced_response @ told[1]
             elif self._forgets:
                 self._tick, self._state = self._signal.oldest, np.zeros(len(self._A))
             else:
@@ -80,16 +80,16 @@ class Drive:
         # This many consecutive windows share one trajectory.
         self._stride = self._length if radius**self._length < _MILD_GROWTH else 2
         self._span = self._stride + self._length  # of inputs, for that trajectory
-        if isinstance(signal, ToldInput):  # nothing is known beyond the window's own end
+        if isinstance(signal, AppliedInput):  # nothing is known beyond the window's own end
             self._stride, self._span = 1, self._length - 1
         self._from_rest = lru_cache(4)(self._simulate)
         self.response = lru_cache(64)(self._response)
         self.forced_hidden = None
         if design.hidden_start:
             onto = np.eye(design.n) - design.from_tracked @ design.to_tracked
-            # What a checkpoint leaves out lies in tracked modes, which `onto` removes anyway.
+            # What a forced response leaves out lies in tracked modes, which `onto` removes anyway.
             A, B = onto @ design.A @ onto, onto @ design.B
-            self.forced_hidden = Forced(A, B, signal, from_checkpoint=onto / design.units)
+            self.forced_hidden = Forced(A, B, signal, from_forced_response=onto / design.units)
 
     def _simulate(self, start: int, stop: int) -> Stretch:
         pushes = self.signal.between(start, stop) @ self._B.T

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, Modal, norm
-from dsst_agents.core.nodesets import flags, members
+from dsst_agents.core.graphs import flags, members
 from dsst_agents.core.tolerances import RANK_CUT
 from dsst_agents.estimators.window.basis import clean_basis, window_maps, window_metric
 from dsst_agents.estimators.window.budget import Bound, Budget, Tolerances, block_radius

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.plugins import load_plugin
 from dsst_agents.estimators.window.averaging import exchanges_of
 from dsst_agents.estimators.window.design import Design

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.nodesets import members
+from dsst_agents.core.graphs import members
 from dsst_agents.estimators.window.averaging import Averaging, Setting, Tracker
 from dsst_agents.estimators.window.budget import beside_witness
 from dsst_agents.estimators.window.certifier import Estimate

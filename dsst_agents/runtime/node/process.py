@@ -8,7 +8,7 @@ import numpy as np
 
 from dsst_agents import estimators
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import Checkpoint, ToldInput
+from dsst_agents.core.inputs import AppliedInput, ForcedResponse
 from dsst_agents.engine.station import Station
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.estimator import Model
@@ -90,11 +90,11 @@ class Node:
     def _work(self, ticks: Ticks) -> None:
         station = self._station
         new = station is None or ticks.epoch != self._monitor.epoch
-        if station and new and isinstance(self._model.design.signal, ToldInput):
+        if station and new and isinstance(self._model.design.signal, AppliedInput):
             self._model = estimators.load_model(self._model.design.to_bytes())  # a run's own
         if ticks.inputs:
             start, rows = ticks.inputs
-            self._take_inputs(start, rows, ticks.checkpoints)
+            self._take_inputs(start, rows, ticks.responses)
         if station is None or new:
             self._monitor.flush(station)
             self._monitor.begin(ticks.epoch)
@@ -111,10 +111,10 @@ class Node:
         station.configure(ticks.links)
         self._clock.work(station, ticks)
 
-    def _take_inputs(self, start: int, rows: Array, checkpoints: Sequence[Checkpoint]) -> None:
+    def _take_inputs(self, start: int, rows: Array, responses: Sequence[ForcedResponse]) -> None:
         signal = self._model.design.signal
-        if isinstance(signal, ToldInput):
-            signal.extend(start, rows, checkpoints)
+        if isinstance(signal, AppliedInput):
+            signal.extend(start, rows, responses)
         elif signal is None or not np.array_equal(signal.between(start, start + len(rows)), rows):
             raise InputError(f"{self._name} was deployed before inputs could be fed; deploy again")
 

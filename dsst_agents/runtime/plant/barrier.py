@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 from dsst_agents.protocol.messages import Gone, Ping
 from dsst_agents.runtime.plant.roster import Roster
+from dsst_agents.runtime.plant.server import PlantServer
 from dsst_agents.runtime.plant.start import START_PATIENCE
-from dsst_agents.runtime.plant.switchboard import Switchboard
 
 _PROBE_EVERY = 0.1  # seconds; only a send shows that a node has died
 
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 class Barrier:
     def __init__(
         self,
-        switchboard: Switchboard,
+        switchboard: PlantServer,
         roster: Roster,
         neighbours: Sequence[Sequence[int]],
         stopping: Callable[[], bool],

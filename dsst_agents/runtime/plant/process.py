@@ -20,11 +20,11 @@ from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR, RoleSettings,
 from dsst_agents.runtime.asking import Answerer, Asker
 from dsst_agents.runtime.folder import Role
 from dsst_agents.runtime.plant.barrier import Barrier
-from dsst_agents.runtime.plant.bookmark import Bookmark
-from dsst_agents.runtime.plant.ledger import Ledger
+from dsst_agents.runtime.plant.checkpoint import Checkpoint
+from dsst_agents.runtime.plant.reporting import MonitorClient
 from dsst_agents.runtime.plant.roster import Roster
+from dsst_agents.runtime.plant.server import PlantServer
 from dsst_agents.runtime.plant.start import gather, take_up
-from dsst_agents.runtime.plant.switchboard import Switchboard
 from dsst_agents.runtime.transport import Server, Transport
 from dsst_agents.scenario import Scenario, load_scenario, parse_event
 
@@ -59,12 +59,12 @@ class Plant:
         self._stage = Stage(scenario)
         self._end = scenario.ticks
         self._epoch = 0
-        self._bookmark: Bookmark
+        self._checkpoint: Checkpoint
         server = Server(transport, fd)
         self._roster = Roster(server.tell, scenario.nodes)
-        self._ledger = Ledger(transport, batch=1 if self._lockstep else settings["batch"])
-        self._switchboard = Switchboard(
-            server, self._roster, self._ledger, self._stage, bytes.fromhex(settings["fingerprint"])
+        self._monitor = MonitorClient(transport, batch=1 if self._lockstep else settings["batch"])
+        self._switchboard = PlantServer(
+            server, self._roster, self._monitor, self._stage, bytes.fromhex(settings["fingerprint"])
         )
         self._barrier = Barrier(self._switchboard, self._roster, self._stage.neighbours, stopping)
         self._asker = Asker(transport)
@@ -76,12 +76,12 @@ class Plant:
     def run(self) -> None:
         if not gather(self._role, self._switchboard, self._roster, self._stopping):
             return
-        self._stage, journal, self._bookmark = take_up(
+        self._stage, journal, self._checkpoint = take_up(
             self._role, self._roster, self._scenario, self._stopping
         )
         self._switchboard.stage = self._stage
         self._epoch = self._switchboard.epoch = journal.epoch
-        self._ledger.open(journal)
+        self._monitor.open(journal)
         self._loop()
 
     def _loop(self) -> None:
@@ -100,16 +100,16 @@ class Plant:
             elif paced and time.monotonic() > due + _BEHIND:  # it was paused, say
                 # Connections may have lapsed meanwhile, and that is no node's death.
                 later = time.monotonic() + _BEHIND
-                self._ledger.count_stall((later - due) * self._speed)
+                self._monitor.count_stall((later - due) * self._speed)
                 due = later
             else:
                 self._advance(due)
                 due += self._period
                 if paced and time.monotonic() > due:
-                    self._ledger.count_missed_deadline()
+                    self._monitor.count_missed_deadline()
                 switchboard.serve(0)
         self._close_tick()
-        self._ledger.flush()
+        self._monitor.flush()
 
     def _act(self, request: Act) -> int:
         if not isinstance(request.event, dict) or "at" in request.event:
@@ -123,38 +123,38 @@ class Plant:
         tick = self._stage.tick
         u = self._stage.checked_feed(readings, u)
         if u is not None and (last := self._stage.close(u)):
-            self._ledger.add([last])  # again, now with the input that was applied
+            self._monitor.add([last])  # again, now with the input that was applied
         self._advance(time.monotonic(), readings)
         return tick
 
     def _close_tick(self) -> None:
         """In a closed loop, a tick's truth is whole only once its command has had its time."""
         if self._scenario.controller and (last := self._stage.close()):
-            self._ledger.add([last])
+            self._monitor.add([last])
 
     def _apply(self, event: Event, origin: Origin) -> None:
         action = process_action(event)
         if action and not self._supervised:
             raise InputError(_by_hand(action, event[action], self._role.settings))
         self._stage.apply(event)
-        self._ledger.record(event, origin)
+        self._monitor.record(event, origin)
         if "stop" in event:
             self._end = self._stage.tick
         if action:
             if PLANT in event[action]:
                 self._close_tick()
-                self._bookmark.keep_inputs(self._stage)
-            self._ledger.flush()
+                self._checkpoint.keep_inputs(self._stage)
+            self._monitor.flush()
             self._roster.apply(action, node_targets(event[action]))
             if MONITOR in event[action]:
-                self._ledger.expect_silence()
+                self._monitor.expect_silence()
             self._asker.ask(Signal(action, event[action]))
             if self._lockstep:
                 self._barrier.await_starts()
 
     def _observe(self, tick: int) -> None:
         for event in self._roster.take_observations():
-            self._ledger.record(at_tick(tick, event), "observed")
+            self._monitor.record(at_tick(tick, event), "observed")
 
     def _advance(self, due: float, fed: Array | None = None) -> None:
         """Run one tick, or under lockstep a batch that ends before the next event."""
@@ -173,7 +173,7 @@ class Plant:
         moments = [stage.step(fed) for _ in range(start, min(limits))]
         if not moments:
             return
-        self._bookmark.keep_inputs(stage)  # before any node hears of them
+        self._checkpoint.keep_inputs(stage)  # before any node hears of them
         running = set(roster.running)
         for node in sorted(running) if self._lockstep else roster.connected:
             peers = [j for j in stage.neighbours[node] if j in running] if self._lockstep else None
@@ -188,21 +188,21 @@ class Plant:
                 links=stage.settings_for(node),
                 peers=peers,
                 inputs=inputs,
-                checkpoints=stage.checkpoints_with(inputs),
+                responses=stage.responses_with(inputs),
             )
             if not roster.tell(node, ticks):
                 stage.repeat_settings(node)
             elif ticks.inputs:
                 stage.has_inputs(node, ticks.inputs[0] + len(ticks.inputs[1]))
         if not self._scenario.controller:
-            self._ledger.add(moments)
-        self._bookmark.save_if_due(stage)
+            self._monitor.add(moments)
+        self._checkpoint.save_if_due(stage)
         if self._lockstep:
             survivors = self._barrier.await_tick(running, stage.tick - 1)
             if roster.lost_some:
                 self._observe(start)
             self._close_tick()
-            self._ledger.sync(stage.tick - 1, survivors)
+            self._monitor.sync(stage.tick - 1, survivors)
 
     def _finish(self) -> None:
         if self._scenario.controller and not self._lockstep:
@@ -210,12 +210,12 @@ class Plant:
             while (left := deadline - time.monotonic()) > 0 and not self._stopping():
                 self._switchboard.serve(min(left, 0.1))
         self._close_tick()
-        self._ledger.flush()
+        self._monitor.flush()
         told = {node for node in self._roster.connected if self._roster.tell(node, Stop())}
         if self._supervised:
             self._asker.ask(RunEnded(self._stage.tick))
-        self._bookmark.discard()
-        self._ledger.end(self._stage.tick, told & set(self._roster.running), self._stopping)
+        self._checkpoint.discard()
+        self._monitor.end(self._stage.tick, told & set(self._roster.running), self._stopping)
 
 
 def _by_hand(action: Action, targets: list[Who], settings: RoleSettings) -> str:

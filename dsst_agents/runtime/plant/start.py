@@ -10,10 +10,10 @@ from dsst_agents.engine.stage import Stage
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.life import node_targets, process_action
 from dsst_agents.runtime.folder import Role
-from dsst_agents.runtime.plant.bookmark import Bookmark
+from dsst_agents.runtime.plant.checkpoint import Checkpoint
 from dsst_agents.runtime.plant.journal import Journal
 from dsst_agents.runtime.plant.roster import Roster
-from dsst_agents.runtime.plant.switchboard import Switchboard
+from dsst_agents.runtime.plant.server import PlantServer
 from dsst_agents.scenario import Scenario
 
 START_PATIENCE = 30.0  # seconds after the first node, before the run starts without the rest
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 def gather(
-    role: Role, switchboard: Switchboard, roster: Roster, stopping: Callable[[], bool]
+    role: Role, switchboard: PlantServer, roster: Roster, stopping: Callable[[], bool]
 ) -> bool:
     """Wait until all are there or patience is at an end. False if the plant is to stop."""
     fixed = role.settings.get("epoch")
@@ -50,22 +50,22 @@ def gather(
 
 def take_up(
     role: Role, roster: Roster, scenario: Scenario, stopping: Callable[[], bool]
-) -> tuple[Stage, Journal, Bookmark]:
+) -> tuple[Stage, Journal, Checkpoint]:
     """A stage at the tick where the run is, which for a new run is 0; and the run's files."""
     fixed = role.settings.get("epoch")
     choices = fixed, roster.epoch_in_progress(), secrets.randbits(32)
     journal = Journal(_home(role), next(epoch for epoch in choices if epoch is not None))
-    bookmark = Bookmark(_home(role), journal, scenario)
+    checkpoint = Checkpoint(_home(role), journal, scenario)
     heard = roster.next_tick(journal.epoch)
-    if scenario.tells_input and bookmark.inputs < heard - 1:
+    if scenario.tells_input and checkpoint.inputs < heard - 1:
         # The nodes were told inputs that this plant cannot retrace, so its state would jump.
         if fixed is not None:
             raise InputError("the plant cannot take up the run: its record of the inputs is lost")
         log.warning("the plant begins a new run, since its record of the last one's inputs is lost")
         journal, heard = Journal(_home(role), secrets.randbits(32)), 0
-        bookmark = Bookmark(_home(role), journal, scenario)
-    tick = max([heard, bookmark.inputs, *(event["at"] for event, _ in journal.entries)])
-    stage = bookmark.stage_at(tick, stopping)
+        checkpoint = Checkpoint(_home(role), journal, scenario)
+    tick = max([heard, checkpoint.inputs, *(event["at"] for event, _ in journal.entries)])
+    stage = checkpoint.stage_at(tick, stopping)
     silent = set(roster.awaited)
     for event, _ in journal.entries:
         if action := process_action(event):
@@ -73,7 +73,7 @@ def take_up(
     roster.stop_waiting(presume_dead=tick > 0)
     if tick:
         log.warning("the plant takes up the run at tick %d", tick)
-    return stage, journal, bookmark
+    return stage, journal, checkpoint
 
 
 def _home(role: Role) -> Path:

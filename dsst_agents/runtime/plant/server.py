@@ -11,7 +11,7 @@ from dsst_agents.protocol import messages
 from dsst_agents.protocol.frames import identity, mismatch
 from dsst_agents.protocol.roles import MONITOR, node_index, role_name
 from dsst_agents.runtime.asking import Answerer
-from dsst_agents.runtime.plant.ledger import Ledger
+from dsst_agents.runtime.plant.reporting import MonitorClient
 from dsst_agents.runtime.plant.roster import Roster
 from dsst_agents.runtime.transport import Received, Server
 
@@ -20,13 +20,18 @@ _NAMED = 12  # roles listed in a message
 log = logging.getLogger(__name__)
 
 
-class Switchboard:
+class PlantServer:
     def __init__(
-        self, server: Server, roster: Roster, ledger: Ledger, stage: Stage, fingerprint: bytes
+        self,
+        server: Server,
+        roster: Roster,
+        monitor: MonitorClient,
+        stage: Stage,
+        fingerprint: bytes,
     ) -> None:
         self._server = server
         self._roster = roster
-        self._ledger = ledger
+        self._monitor = monitor
         self.stage = stage
         self.epoch: int | None = None  # until the run has begun
         self._identity = identity(fingerprint)
@@ -53,7 +58,7 @@ class Switchboard:
                         self.stage.command(node, tick, np.array(u))
                 case messages.Hello() as hello:
                     self._hello(node, received.route, hello)
-        self._ledger.listen()
+        self._monitor.listen()
 
     def answer_one(self, answerer: Answerer) -> bool:
         """False if no request was waiting."""
@@ -65,7 +70,7 @@ class Switchboard:
     def missing(self) -> str:
         """The roles that have not been heard from."""
         names = [role_name(node + 1) for node in self._roster.awaited]
-        names += [] if self._ledger.present else [MONITOR]
+        names += [] if self._monitor.present else [MONITOR]
         more = f" and {len(names) - _NAMED} more" if names[_NAMED:] else ""
         return ", ".join(names[:_NAMED]) + more
 

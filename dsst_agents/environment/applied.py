@@ -6,16 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import ToldInput, signal_of
+from dsst_agents.core.inputs import AppliedInput, signal_of
+from dsst_agents.environment.actuator import Actuator
 from dsst_agents.errors import InputError
-from dsst_agents.world.actuator import Actuator
 
 if TYPE_CHECKING:
     from dsst_agents.scenario.loaded import Scenario
 
 
 class _Response:
-    """What the input has done since tick 0, as a `Checkpoint` holds it.
+    """What the input has done since tick 0, as a `ForcedResponse` holds it.
 
     The modes that do not decay span an invariant subspace. So the coordinates z on its orthogonal
     complement move by themselves, with the other eigenvalues, and stay bounded.
@@ -37,7 +37,7 @@ class _Response:
         return self._basis @ self._z
 
 
-class AppliedInput:
+class PlantInput:
     """u[t] = the scenario's input + the actuator's command, or else what the feed says."""
 
     _response: _Response | None = None  # a snapshot of an earlier release has none
@@ -45,7 +45,7 @@ class AppliedInput:
     def __init__(self, scenario: "Scenario") -> None:
         width = scenario.B.shape[1]
         self._planned = signal_of(scenario.input, scenario.dt)
-        self.tape = ToldInput({"kind": "told", "peak": [0.0] * width})
+        self.tape = AppliedInput({"kind": "told", "peak": [0.0] * width})
         self._response = _Response(scenario.A, scenario.B)
         self.actuator = None
         if scenario.controller:
@@ -66,12 +66,12 @@ class AppliedInput:
             command, self.age = self.actuator.act(tick)
             u = u + command
         u = u if given is None else given
-        checkpoints = []
+        responses = []
         if self._response:
             self._response.advance(u)
-            if self.tape.checkpoint_due(tick + 1):
-                checkpoints.append((tick + 1, self._response.x))
-        self.tape.extend(tick, u[None], checkpoints)
+            if self.tape.response_due(tick + 1):
+                responses.append((tick + 1, self._response.x))
+        self.tape.extend(tick, u[None], responses)
         return u
 
     def checked(self, fed: ArrayLike) -> Array:

@@ -30,7 +30,7 @@ _VERSION = 1  # of what a `Stage` holds; a snapshot of another is passed over
 log = logging.getLogger(__name__)
 
 
-class Bookmark:
+class Checkpoint:
     def __init__(self, folder: Path, journal: Journal, scenario: Scenario) -> None:
         self._journal = journal
         self._scenario = scenario

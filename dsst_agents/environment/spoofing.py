@@ -6,9 +6,9 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.plugins import load_plugin
+from dsst_agents.environment.attacks import ATTACKS, Forger, Target
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.events import Event
-from dsst_agents.world.attacks import ATTACKS, Forger, Target
 
 if TYPE_CHECKING:
     from dsst_agents.scenario.loaded import Scenario

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import Input
-from dsst_agents.world.trajectory import nominal
+from dsst_agents.environment.plants import nominal
 
 if TYPE_CHECKING:
     from dsst_agents.scenario.loaded import Scenario

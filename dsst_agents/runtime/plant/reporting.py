@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable, Iterable
 
 from dsst_agents.engine.stage import truth_chunk
+from dsst_agents.environment.world import GroundTruth
 from dsst_agents.protocol import messages
 from dsst_agents.protocol.chunks import Chunk, event_chunk
 from dsst_agents.protocol.events import Event, Origin
 from dsst_agents.runtime.backlog import Backlog
 from dsst_agents.runtime.plant.journal import Journal
 from dsst_agents.runtime.transport import Transport
-from dsst_agents.world.world import Moment
 
 _PATIENCE = 3.0  # seconds, after which the plant no longer waits for a silent monitor
 _LAST_WORDS = 8.0  # longer than the monitor waits for the nodes' last reports
@@ -20,7 +20,7 @@ _ROOM = 64 << 20  # bytes kept for an absent monitor, so that the truth outlasts
 log = logging.getLogger(__name__)
 
 
-class Ledger:
+class MonitorClient:
     def __init__(self, transport: Transport, batch: int) -> None:
         """The truth leaves once there are `batch` ticks of it."""
         self._monitor = Backlog(transport, _ROOM)
@@ -29,7 +29,7 @@ class Ledger:
         self._journal: Journal | None = None
         self._epoch: int | None = None
         self._synced = -1
-        self._moments: list[Moment] = []  # not sent yet
+        self._moments: list[GroundTruth] = []  # not sent yet
         self._missed = 0  # the plant's own deadlines, likewise
         self._stalled = 0.0
         self.present = False  # the monitor has answered lately
@@ -45,7 +45,7 @@ class Ledger:
             self._journal.add(event, origin)
         self._send(event_chunk(event, origin))
 
-    def add(self, moments: Iterable[Moment]) -> None:
+    def add(self, moments: Iterable[GroundTruth]) -> None:
         self._moments += moments
         if len(self._moments) >= self._batch:
             self.flush()

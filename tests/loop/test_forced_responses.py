@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dsst_agents as dsst
 from dsst_agents.core import inputs
 from dsst_agents.engine.stage import Stage
-from dsst_agents.runtime.plant import bookmark
+from dsst_agents.runtime.plant import checkpoint
 from dsst_agents.runtime.plant.journal import Journal
 from tests.plants import document
 
@@ -43,9 +43,9 @@ def feed(stage, until, mark=None):
 
 
 def tell(stage, tape=None):
-    tape = tape or inputs.ToldInput({"kind": "told", "peak": [1.0, 1.0]})
+    tape = tape or inputs.AppliedInput({"kind": "told", "peak": [1.0, 1.0]})
     rows = stage.inputs_since(tape.end)
-    tape.extend(*rows, stage.checkpoints_with(rows))
+    tape.extend(*rows, stage.responses_with(rows))
     return tape
 
 
@@ -58,11 +58,11 @@ def test_it_is_the_same_whenever_a_node_starts_or_wakes(scenario):
         sleepers |= {pause: tell(stage, sleepers[pause]) for pause in awake}
         for tape in (steady, tell(stage), *(sleepers[pause] for pause in awake)):
             if end <= KEPT:
-                assert tape.checkpoint is None
+                assert tape.forced_response is None
                 continue
-            tick, x = tape.checkpoint
+            tick, x = tape.forced_response
             assert tick == min(k for k in range(0, end, KEPT // 2) if k >= end - KEPT)
-            assert_array_equal(x, steady.checkpoint[1])
+            assert_array_equal(x, steady.forced_response[1])
             assert_allclose(x, expected(tick), atol=1e-8)
 
 
@@ -72,26 +72,28 @@ def test_a_node_that_missed_inputs_has_none_until_the_next(scenario):
     tape = tell(stage)
     feed(stage, 140)
     rows = stage.inputs_since(135)
-    tape.extend(*rows, stage.checkpoints_with(rows))
-    assert tape.checkpoint is None
+    tape.extend(*rows, stage.responses_with(rows))
+    assert tape.forced_response is None
     feed(stage, 160)
-    assert tell(stage, tape).checkpoint[0] == 160
+    assert tell(stage, tape).forced_response[0] == 160
 
 
 @pytest.mark.parametrize("snapshot", ["current", "none", "of an earlier release"])
 def test_a_restarted_plant_tells_the_same_or_nothing(scenario, tmp_path, monkeypatch, snapshot):
-    monkeypatch.setattr(bookmark, "SNAPSHOT_EVERY", 1000 if snapshot == "none" else 100)
-    monkeypatch.setattr(bookmark, "_SHARE", np.inf)
+    monkeypatch.setattr(checkpoint, "SNAPSHOT_EVERY", 1000 if snapshot == "none" else 100)
+    monkeypatch.setattr(checkpoint, "_SHARE", np.inf)
     stage = Stage(scenario)
     if snapshot == "of an earlier release":
         del stage._world.applied._response
-    feed(stage, 230, bookmark.Bookmark(tmp_path, Journal(tmp_path, 1), scenario))
-    again = bookmark.Bookmark(tmp_path, Journal(tmp_path, 1), scenario).stage_at(230, lambda: False)
+    feed(stage, 230, checkpoint.Checkpoint(tmp_path, Journal(tmp_path, 1), scenario))
+    again = checkpoint.Checkpoint(tmp_path, Journal(tmp_path, 1), scenario).stage_at(
+        230, lambda: False
+    )
     for end in (231, 300, 399):
         feed(stage, end)
         feed(again, end)
         if snapshot == "of an earlier release":
-            assert tell(again).checkpoint is None
+            assert tell(again).forced_response is None
         else:
-            assert tell(again).checkpoint[0] == tell(stage).checkpoint[0]
-            assert_array_equal(tell(again).checkpoint[1], tell(stage).checkpoint[1])
+            assert tell(again).forced_response[0] == tell(stage).forced_response[0]
+            assert_array_equal(tell(again).forced_response[1], tell(stage).forced_response[1])

@@ -13,8 +13,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dsst_agents.estimators.rivals.modal import LocalObserver, decompose, stalled
 from dsst_agents.plugin import Array, Estimator, Message, Model
-from dsst_agents.rivals.modal import LocalObserver, decompose, stalled
 
 
 class MitraSundaram(Estimator):

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dsst_agents.estimators.rivals.gains import option
 from dsst_agents.plugin import Array, Model
-from dsst_agents.rivals.gains import option
 
 LASTING = 1 - 1e-9  # an eigenvalue of this magnitude does not decay
 _CLOSE = 1e-5  # eigenvalues this near are one: rounding splits a triple one by 6e-6

@@ -16,7 +16,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import signal_of
-from dsst_agents.world.streams import Stream, generator
+from dsst_agents.environment.streams import Stream, generator
 
 if TYPE_CHECKING:
     from dsst_agents.scenario.loaded import Scenario
@@ -25,7 +25,7 @@ _BLOCK = 32  # ticks of noise and input computed at once
 _NULL = 1e-13  # per row: an eigenvalue of the correlations below this is a rounded 0
 
 
-class Trajectory:
+class LinearPlant:
     """Its state is plain data, so that a plant can save its place."""
 
     def __init__(self, scenario: "Scenario") -> None:
@@ -101,7 +101,7 @@ def nominal(scenario: "Scenario") -> Iterator[tuple[Array, Array]]:
 
     What a plug-in law would do is not known, so under one this stays at tick 0.
     """
-    trajectory, controller = Trajectory(scenario), scenario.controller
+    trajectory, controller = LinearPlant(scenario), scenario.controller
     planned = signal_of(scenario.input, scenario.dt)
     for tick in count():
         x, y, *_ = trajectory.read()

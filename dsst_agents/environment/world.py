@@ -14,17 +14,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsst_agents.catalogue import find_method
+from dsst_agents.catalogue import find_factory
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import signal_of
+from dsst_agents.environment.applied import PlantInput
+from dsst_agents.environment.plants import LinearPlant
+from dsst_agents.environment.samples import SamplePaths
+from dsst_agents.environment.spoofing import Spoofing
+from dsst_agents.environment.streams import Stream, generator
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.frames import Sample
-from dsst_agents.world.applied import AppliedInput
-from dsst_agents.world.samples import SamplePaths
-from dsst_agents.world.spoofing import Spoofing
-from dsst_agents.world.streams import Stream, generator
-from dsst_agents.world.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from dsst_agents.scenario.loaded import Scenario
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 _NO_INPUT = np.zeros(0)
 
 
-class Moment(NamedTuple):
+class GroundTruth(NamedTuple):
     """The truth at one tick, and what the nodes get to see of it."""
 
     tick: int
@@ -52,16 +52,16 @@ class World:
         self.tick = 0  # the next one
         self._scenario = scenario
         simulated = scenario.log is None and not scenario.live
-        self._trajectory = Trajectory(scenario) if simulated else None
+        self._trajectory = LinearPlant(scenario) if simulated else None
         self._planned = signal_of(scenario.input, scenario.dt)
-        self.applied = AppliedInput(scenario) if scenario.tells_input else None
-        self._open: Moment | None = None  # the tick that awaits `close`
+        self.applied = PlantInput(scenario) if scenario.tells_input else None
+        self._open: GroundTruth | None = None  # the tick that awaits `close`
         self._spoofing = Spoofing(scenario, Stream.ATTACKS.value)
         self._paths = SamplePaths(
             scenario.sensors,
             scenario.dt,
             generator(scenario.seed, Stream.SAMPLES),
-            partial=find_method(scenario.tracker, scenario.plugin_path).partial_samples,
+            partial=find_factory(scenario.tracker, scenario.plugin_path).partial_samples,
             # A fed reading that depends on u[t] is of no use until the next feed has told u[t].
             least_delay=int(scenario.live and scenario.D is not None),
         )
@@ -78,7 +78,7 @@ class World:
         elif "samples" in event:
             self._paths.configure(event)
 
-    def step(self, fed: ArrayLike | None = None, u: Array | None = None) -> Moment:
+    def step(self, fed: ArrayLike | None = None, u: Array | None = None) -> GroundTruth:
         """Take one tick's readings. `fed` holds a live scenario's, with NaN where missing.
 
         `u` is this tick's input, for a plant that retraces its steps.
@@ -105,10 +105,10 @@ class World:
         if missing is not None:
             y[missing] = np.nan
         self.tick += 1
-        self._open = Moment(tick, x, y, spoofed, self._paths.deliver(tick, y, missing), u, d)
+        self._open = GroundTruth(tick, x, y, spoofed, self._paths.deliver(tick, y, missing), u, d)
         return self._open
 
-    def close(self, fed: Array | None = None) -> Moment | None:
+    def close(self, fed: Array | None = None) -> GroundTruth | None:
         """Apply the last step's input, or `fed`, and return that tick with it; None if done."""
         moment, self._open = self._open, None
         if moment is None:

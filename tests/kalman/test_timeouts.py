@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dsst_agents.estimators.kalman.cadence import Cadence
+from dsst_agents.estimators.kalman.timeouts import Timeouts
 
 SILENCES = {  # lines of (ticks, it has a sample, it counts as heard)
     "before-the-first-sample": [
@@ -40,8 +40,8 @@ SILENCES = {  # lines of (ticks, it has a sample, it counts as heard)
 
 @pytest.mark.parametrize("script", SILENCES.values(), ids=SILENCES)
 def test_when_a_source_falls_silent(script):
-    cadence = Cadence.unheard(1)
+    timeouts = Timeouts.unheard(1)
     for line, (ticks, sampled, heard) in enumerate(script):
         for _ in range(ticks):
-            cadence = cadence.after(np.array([sampled]))
-            assert cadence.heard.item() == heard, f"line {line}"
+            timeouts = timeouts.after(np.array([sampled]))
+            assert timeouts.heard.item() == heard, f"line {line}"

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 import dsst_agents as dsst
 from dsst_agents.engine.stage import Stage
 from dsst_agents.protocol.events import at_tick
-from dsst_agents.runtime.plant import bookmark
+from dsst_agents.runtime.plant import checkpoint
 from dsst_agents.runtime.plant.journal import Journal
 from dsst_agents.scenario import parse_event
 from tests.loop.support import pendulum
@@ -47,18 +47,22 @@ def drive(stage, scenario, until, journal=None, mark=None):
 @pytest.mark.parametrize("closed", [True, False])
 @pytest.mark.parametrize("damaged, steps", [(False, 30), (True, 230)])
 def test_it_steps_only_from_the_last_snapshot(tmp_path, monkeypatch, closed, damaged, steps):
-    monkeypatch.setattr(bookmark, "SNAPSHOT_EVERY", 100)
-    monkeypatch.setattr(bookmark, "_SHARE", np.inf)
+    monkeypatch.setattr(checkpoint, "SNAPSHOT_EVERY", 100)
+    monkeypatch.setattr(checkpoint, "_SHARE", np.inf)
     scenario = pendulum(EVENTS, **({} if closed else {"controller": None}))
     expected = drive(Stage(scenario), scenario, 300)[230:]
     journal = Journal(tmp_path, 1)
-    drive(Stage(scenario), scenario, 230, journal, bookmark.Bookmark(tmp_path, journal, scenario))
+    drive(
+        Stage(scenario), scenario, 230, journal, checkpoint.Checkpoint(tmp_path, journal, scenario)
+    )
     if damaged:
         next(tmp_path.glob("snapshot-*")).write_bytes(b"junk")
 
     taken, step = [], Stage.step
     monkeypatch.setattr(Stage, "step", lambda *a, **k: taken.append(1) or step(*a, **k))
-    stage = bookmark.Bookmark(tmp_path, Journal(tmp_path, 1), scenario).stage_at(230, lambda: False)
+    stage = checkpoint.Checkpoint(tmp_path, Journal(tmp_path, 1), scenario).stage_at(
+        230, lambda: False
+    )
     assert len(taken) == steps
     for found, moment in zip(drive(stage, scenario, 300), expected, strict=True):
         assert_array_equal(np.r_[found.x, found.y], np.r_[moment.x, moment.y])
@@ -66,7 +70,7 @@ def test_it_steps_only_from_the_last_snapshot(tmp_path, monkeypatch, closed, dam
 
 
 def test_an_attack_that_cannot_be_saved_costs_only_time(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(bookmark, "SNAPSHOT_EVERY", 10)
+    monkeypatch.setattr(checkpoint, "SNAPSHOT_EVERY", 10)
     (tmp_path / "counting.py").write_text(
         "def attack(target):\n"
         "    lies = (k for k in range(10**6))\n"
@@ -75,7 +79,7 @@ def test_an_attack_that_cannot_be_saved_costs_only_time(tmp_path, monkeypatch, c
     spoof = {"at": 0, "spoof": [1], "attack": "counting:attack"}
     scenario = dsst.load_scenario("paper-ring", {"events": [spoof], "plugin_path": str(tmp_path)})
     journal, stage = Journal(tmp_path, 1), Stage(scenario)
-    mark = bookmark.Bookmark(tmp_path, journal, scenario)
+    mark = checkpoint.Checkpoint(tmp_path, journal, scenario)
     drive(stage, scenario, 40, journal, mark)
     assert caplog.text.count("will take longer to find its place") == 1
     assert_array_equal(mark.stage_at(40, lambda: False).step().y, stage.step().y)

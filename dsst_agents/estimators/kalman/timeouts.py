@@ -12,7 +12,7 @@ _OUTAGE = 32  # ticks more, for an outage to end before a filter is given up for
 _FADING = 0.9  # of a long gap, with each sample after a shorter one
 
 
-class Cadence(NamedTuple):
+class Timeouts(NamedTuple):
     """How lately each source has had a sample, and how seldom it has one."""
 
     quiet: Array  # ticks; infinite before the first sample
@@ -31,7 +31,7 @@ class Cadence(NamedTuple):
         """It is heard, or fell silent only a short while ago."""
         return self.quiet <= _allowed_silence(self.gap) + _OUTAGE
 
-    def after(self, sampled: Array) -> "Cadence":
+    def after(self, sampled: Array) -> "Timeouts":
         """After a tick at which these sources had a sample."""
         if self.regular and every(sampled):
             return self
@@ -39,7 +39,7 @@ class Cadence(NamedTuple):
         ended = np.minimum(self.quiet, 2 * _allowed_silence(self.gap)) * (self.quiet < np.inf)
         gap = np.where(sampled, np.maximum(np.floor(_FADING * self.gap), ended), self.gap)
         quiet = np.where(sampled, 0, self.quiet + 1)
-        return Cadence(
+        return Timeouts(
             quiet=quiet,
             gap=gap,
             heard=quiet <= _allowed_silence(gap),

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.jsontypes import JsonObject
+from dsst_agents.core.packing import JsonObject
 
 REPLAY_DELAY = 50  # ticks
 HORIZON = 256  # ticks over which `worst-case` weighs what the sensors see

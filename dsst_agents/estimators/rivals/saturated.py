@@ -17,8 +17,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dsst_agents.estimators.rivals import gains
 from dsst_agents.plugin import Array, Estimator, Message, Model
-from dsst_agents.rivals import gains
 
 _LEFT = 0.1  # of the disagreement, after the default number of rounds
 _MOST_ROUNDS = 64  # the runtime's limit on exchanges

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.world.links import Channel
+from dsst_agents.environment.links import Channel
 
 if TYPE_CHECKING:
-    from dsst_agents.scenario.loaded import Controller
+    from dsst_agents.scenario.loaded import ControllerSettings
 
 _ACTUATOR = -1  # in place of the receiving node, so that this link has a random stream of its own
 _HEADER = 24  # bytes beside the values, for a link with a bandwidth
@@ -26,7 +26,7 @@ class Actuation(NamedTuple):
 
 
 class Actuator:
-    def __init__(self, controller: "Controller", seed: int, dt: float, width: int) -> None:
+    def __init__(self, controller: "ControllerSettings", seed: int, dt: float, width: int) -> None:
         self._controller = controller
         self._dt = dt
         self._channel = Channel(seed, controller.node, _ACTUATOR, dt)
