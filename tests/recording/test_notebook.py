@@ -88,7 +88,7 @@ def test_a_long_simulation_shows_a_bar_only_if_somebody_watches(monkeypatch, cap
     monkeypatch.setattr(progress, "_QUIET", 0)
     dsst.simulate(CASE)
     assert capsys.readouterr().err == ""
-    monkeypatch.setitem(bar.sys.modules, "ipykernel", bar)
+    monkeypatch.setitem(progress.sys.modules, "ipykernel", progress)
     dsst.simulate(CASE)
     assert "60/60" in capsys.readouterr().err
 
