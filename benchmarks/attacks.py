@@ -14,7 +14,7 @@ from benchmarks.common import table
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.diagnosis.declared import Declared, declared
-from dsst_agents.diagnosis.fitting import Stretch, fit
+from dsst_agents.diagnosis.residuals import Segment, fit
 from dsst_agents.planning import Plan, make_plan
 from dsst_agents.scenario import bundled_scenarios
 from dsst_agents.simulation import Simulation
@@ -147,7 +147,7 @@ def worst_unnamed() -> None:
 
 def _cusum(case: Case, run: dsst.Run, row: int, size: float) -> float:
     """Ticks until Page's test, told the bias's size, fires at the nodes' odds of a false alarm."""
-    z = fit(Stretch.of(case.model, 0, run.y), case.model.owner >= 0).z[case.start :, row]
+    z = fit(Segment.of(case.model, 0, run.y), case.model.owner >= 0).z[case.start :, row]
     total = 0.0
     for tick, value in enumerate(np.nan_to_num(z).tolist()):
         total = max(0.0, total + size * value - size**2 / 2)

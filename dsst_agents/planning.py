@@ -12,7 +12,7 @@ from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Appraisal, forecast_tick
 from dsst_agents.design.check import Check, assess
 from dsst_agents.design.cost import require_affordable
-from dsst_agents.design.loop import loop_notes
+from dsst_agents.design.explain import loop_notes
 from dsst_agents.design.topology import analyse
 from dsst_agents.engine.codec import Codec
 from dsst_agents.environment.size import state_size

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, rms
 from dsst_agents.diagnosis.declared import Declared
-from dsst_agents.diagnosis.fitting import Belief, Fit, Stretch, fit, tolerated, triangle
+from dsst_agents.diagnosis.residuals import Belief, Fit, Segment, fit, tolerated, triangle
 from dsst_agents.protocol.summary import Remedy
 
 _MOST_STATES = 150  # of a filter with a constant for each reading
@@ -26,22 +26,22 @@ class Candidate(NamedTuple):
     score: float  # its log likelihood, less Schwarz's penalty for what was fitted
 
 
-def remedies(model: Declared, stretch: Stretch, used: Array) -> list[Candidate]:
+def remedies(model: Declared, segment: Segment, used: Array) -> list[Candidate]:
     """Those under which each reading in use fits, the likeliest first."""
-    first = fit(stretch, used)
+    first = fit(segment, used)
     proposals = [
-        *_noise(model, stretch, used, first),
-        *_dynamics(model, stretch, used, first),
-        *_offsets(model, stretch, used, first),
-        *_gains(model, stretch, used),
+        *_noise(model, segment, used, first),
+        *_dynamics(model, segment, used, first),
+        *_offsets(model, segment, used, first),
+        *_gains(model, segment, used),
     ]
     found = [candidate for candidate, result in proposals if _fits(result, used)]
     return sorted(found, key=lambda candidate: -candidate.score)
 
 
-def gains_alone(model: Declared, stretch: Stretch, used: Array) -> list[Candidate]:
+def gains_alone(model: Declared, segment: Segment, used: Array) -> list[Candidate]:
     """That remedy, if it makes all fit."""
-    return [each for each, result in _gains(model, stretch, used) if _fits(result, used)]
+    return [each for each, result in _gains(model, segment, used) if _fits(result, used)]
 
 
 def _fits(result: Fit, used: Array) -> bool:
@@ -49,18 +49,18 @@ def _fits(result: Fit, used: Array) -> bool:
 
 
 def _noise(
-    model: Declared, stretch: Stretch, used: Array, result: Fit
+    model: Declared, segment: Segment, used: Array, result: Fit
 ) -> Iterator[tuple[Candidate, Fit]]:
     """Scale each reading's deviation by its factor until that is 1."""
-    scale, limit = np.ones(len(used)), tolerated(len(stretch.y))
+    scale, limit = np.ones(len(used)), tolerated(len(segment.y))
     for _ in range(4):
         scale = np.maximum(scale * result.factors, 1)
-        result = fit(replace(stretch, deviation=stretch.deviation * scale), used)
+        result = fit(replace(segment, deviation=segment.deviation * scale), used)
     raised = used & (scale > limit)
     if not raised.any():
         return
-    deviation = _NOISE_MARGIN * scale * np.median(stretch.deviation, axis=0)
-    steps = np.array([_step(column) for column in (stretch.y + model.offset).T])
+    deviation = _NOISE_MARGIN * scale * np.median(segment.deviation, axis=0)
+    steps = np.array([_step(column) for column in (segment.y + model.offset).T])
     # Rounding to steps of q has the deviation q / sqrt(12), but does not average out of a slow
     # signal. It is never more than q / 2.
     coarse = 2 * (steps > deviation / 2)[raised].sum() > raised.sum()
@@ -74,7 +74,7 @@ def _noise(
     if raised.sum() <= used.sum() / 2:
         deviation = np.where(raised, deviation, model.measurement)
     deviation = np.where(used, deviation, np.maximum(model.measurement, deviation[used].max()))
-    score = result.log_likelihood - raised.sum() * np.log(len(stretch.y)) / 2
+    score = result.log_likelihood - raised.sum() * np.log(len(segment.y)) / 2
     declare = {"plant.noise.measurement": _figures(deviation)}
     yield Candidate("quantisation" if coarse else "noise", declare, score), result
 
@@ -90,17 +90,17 @@ def _step(readings: Array) -> float:
 
 
 def _dynamics(
-    model: Declared, stretch: Stretch, used: Array, first: Fit
+    model: Declared, segment: Segment, used: Array, first: Fit
 ) -> Iterator[tuple[Candidate, Fit]]:
     """Add process noise q I, with q of the greatest likelihood."""
     plant_states = np.eye(len(model.A), len(model.process))
 
     def attempt(exponent: float) -> Fit:
         noise = 10**exponent * plant_states
-        start = triangle(np.hstack([stretch.prior.root, noise]).T).T
-        root = np.hstack([stretch.process_root, noise])
+        start = triangle(np.hstack([segment.prior.root, noise]).T).T
+        root = np.hstack([segment.process_root, noise])
         return fit(
-            replace(stretch, process_root=root, prior=Belief(stretch.prior.state, start)), used
+            replace(segment, process_root=root, prior=Belief(segment.prior.state, start)), used
         )
 
     # q is at most what would make up the whole residual in one tick, and the likelihood has one
@@ -120,36 +120,36 @@ def _dynamics(
             exponent += 0.5
             best = attempt(exponent)
     process = np.hypot(model.process, _PROCESS_MARGIN * 10**exponent)
-    score = best.log_likelihood - np.log(len(stretch.y)) / 2
+    score = best.log_likelihood - np.log(len(segment.y)) / 2
     yield Candidate("dynamics", {"plant.noise.process": _figures(process)}, score), best
 
 
 def _offsets(
-    model: Declared, stretch: Stretch, used: Array, first: Fit
+    model: Declared, segment: Segment, used: Array, first: Fit
 ) -> Iterator[tuple[Candidate, Fit]]:
     """Estimate one for each reading. Here and for the gains, the prior is the penalty."""
     m, n = model.C.shape
     if n + m > _MOST_STATES:
         return
-    size = rms(stretch.y) + rms(first.residuals)
-    result = fit(stretch.with_constants(np.ones(stretch.y.shape), np.diag(size)), used)
+    size = rms(segment.y) + rms(first.residuals)
+    result = fit(segment.with_constants(np.ones(segment.y.shape), np.diag(size)), used)
     offset = model.offset + result.end.state[n:]
     # An offset must be right to well within the noise, however large it is.
-    digits = np.ceil(-np.log10(np.median(stretch.deviation, axis=0) / 10)).astype(int)
+    digits = np.ceil(-np.log10(np.median(segment.deviation, axis=0) / 10)).astype(int)
     exact = [
         round(value, k) + 0.0 for value, k in zip(offset.tolist(), digits.tolist(), strict=True)
     ]
     yield Candidate("offset", {"plant.offset": exact}, result.log_likelihood), result
 
 
-def _gains(model: Declared, stretch: Stretch, used: Array) -> Iterator[tuple[Candidate, Fit]]:
+def _gains(model: Declared, segment: Segment, used: Array) -> Iterator[tuple[Candidate, Fit]]:
     m, n = model.C.shape
     if n + m > _MOST_STATES:
         return
     # Without an input, a gain common to all would only rescale the state, and the noise with it.
-    common = 0.0 if stretch.drive.any() else np.outer(used, used) / used.sum()
+    common = 0.0 if segment.drive.any() else np.outer(used, used) / used.sum()
     apart = _GAIN * (np.eye(m) - common)
-    result = fit(stretch.with_constants(np.nan_to_num(stretch.y + model.offset), apart), used)
+    result = fit(segment.with_constants(np.nan_to_num(segment.y + model.offset), apart), used)
     gain = np.abs(result.end.state[n:][used]).max()
     if gain < 3 * _GAIN:
         declare = {"plant.noise.gain": _figures(model.gain + _GAIN_MARGIN * gain)}

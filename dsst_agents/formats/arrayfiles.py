@@ -1,18 +1,36 @@
 """Arrays in .npy, .npz and .json files. Sizes are checked first, and nothing is unpickled."""
 
 import io
+import math
+import re
+import struct
+import warnings
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from tokenize import TokenError
 from typing import IO, Any
 
+import numpy as np
 from numpy.lib import format as npy
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.formats import limits
 from dsst_agents.formats.literals import check_size
-from dsst_agents.formats.problems import InputProblem, listing, show, suggest
+from dsst_agents.formats.problems import InputProblem, listing, printable, show, suggest
+
+_BANNER = re.compile(r"\s*%%?MatrixMarket\b", re.I)
+_HEADER = 128
+_MATRIX, _COMPRESSED = 14, 15  # types of data element
+_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17  # classes
+_COMPLEX = 0x800
+
+_DAMAGED = "it is damaged or is not a MATLAB file; write it again with save(file, '-v7')"
+_IS_OBJECT = (
+    "is a MATLAB object, such as an ss model, which only MATLAB can read; there, run "
+    "[A, B, C, D] = ssdata(sys); save(file, 'A', 'B', 'C', 'D', '-v7')"
+)
 
 
 def choose(names: Iterable[str], wanted: str | None, usual: str) -> str:
@@ -88,3 +106,181 @@ def read_npz(data: bytes, wanted: str | None, usual: str) -> Array:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError):
         raise InputProblem("it is damaged or cut short; write it again with numpy.savez") from None
+
+
+def is_matrix_market(text: str) -> bool:
+    return bool(_BANNER.match(text))
+
+
+def read_matrix_market(text: str) -> Any:
+    """A numpy array, or a scipy sparse one."""
+    from scipy.io import mminfo, mmread
+
+    if not is_matrix_market(text):
+        raise InputProblem(
+            "it does not begin as Matrix Market files do, with a line such as %%MatrixMarket "
+            "matrix coordinate real general; add that, or call a plain table .txt"
+        )
+    banner, _, body = _BANNER.sub("", text, count=1).partition("\n")
+    lines = [words for line in body.split("\n") if (words := line.partition("%")[0].split())]
+    # scipy stops at the first character that is not part of a number, and would read 1,5 as 1.
+    number = (
+        r"[-+]?\d+" if "integer" in banner.lower() else r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+    )
+    entries = [" ".join(words).lower().replace("d", "e").replace("+", "") for words in lines]
+    for entry, words in zip(entries, lines, strict=True):
+        if not re.fullmatch(rf"{number}(?: {number})*", entry):
+            raise InputProblem(
+                f"{printable(' '.join(words))[:60]!r} is not a line of the numbers that its first "
+                "line declares; write them as in 1 2 0.5"
+            )
+    data = "\n".join([f"%%MatrixMarket{banner.lower()}", *entries, ""]).encode()
+    try:
+        rows, columns, stored, form, field, _ = mminfo(io.BytesIO(data))
+        check_size((rows, columns) if form == "array" else (stored,))
+        if max(rows, columns) > limits.NUMBERS or not rows * columns:
+            raise ValueError(f"its size is {rows} x {columns}")
+        width = 2 * (form != "array") + {"pattern": 0, "complex": 2}.get(field, 1)
+        if any(len(words) != width for words in lines[1:]):
+            raise ValueError(f"each entry must have {width} numbers")
+        return mmread(io.BytesIO(data))
+    except InputProblem:
+        raise
+    except (ValueError, OverflowError, RuntimeError) as error:
+        raise InputProblem(
+            f"it is not a valid Matrix Market file ({printable(str(error))[:200]}); "
+            "write it again with mmwrite"
+        ) from None
+
+
+def read_mat(data: bytes, wanted: str | None, usual: str) -> Any:
+    """A numpy array, or a scipy sparse one."""
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise InputProblem(
+            "it is a v7.3 (HDF5) file, which is not read; write it with save(file, '-v7')"
+        )
+    order = {b"IM": "<", b"MI": ">"}.get(data[_HEADER - 2 : _HEADER])
+    try:
+        if order and 0 not in data[:4]:
+            head, _, rest = (wanted or "").partition(".")
+            variable = _isolate(memoryview(data), order, head or None, usual)
+            (value,) = _load(data[:_HEADER] + variable).values()
+            return _matrix(descend(_fields(value), rest or None, usual))
+        return _matrix(descend(_load(data), wanted, usual))  # version 4 has plain matrices only
+    except InputProblem:
+        raise
+    except Exception:  # scipy reports damage with errors of many kinds
+        raise InputProblem(_DAMAGED) from None
+
+
+def _load(data: bytes) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return {k: v for k, v in loadmat(io.BytesIO(data)).items() if not k.startswith("__")}
+
+
+def _fields(value: Any) -> Any:
+    """Structs as dicts."""
+    if type(value) is np.ndarray and value.dtype.names and value.size == 1:
+        return {name: _fields(value[name].item()) for name in value.dtype.names}
+    return value
+
+
+def _matrix(value: Any) -> Any:
+    if hasattr(value, "check_format"):
+        value.check_format(full_check=True)
+    if isinstance(value, np.ndarray) and type(value) is not np.ndarray:
+        raise InputProblem(f"this {_IS_OBJECT}")
+    if value.dtype.kind not in "biufc":
+        raise InputProblem("this variable is text, a cell array or a struct array; name a matrix")
+    return value
+
+
+def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    """The type and the content of each data element. The last may be cut short."""
+    position = 0
+    while position + 8 <= len(data):
+        kind, size = struct.unpack_from(order + "II", data, position)
+        if kind >> 16:  # up to four bytes share their word with the tag
+            yield kind & 0xFFFF, data[position + 4 : position + 4 + min(kind >> 16, 4)]
+            position += 8
+        else:
+            if size > limits.FILE_BYTES and kind != _MATRIX:
+                raise too_large_unpacked()
+            yield kind, data[position + 8 : position + 8 + size]
+            position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+
+
+def _isolate(data: memoryview, order: str, wanted: str | None, usual: str) -> bytes:
+    """The chosen variable, as an uncompressed data element."""
+    found = {}
+    for kind, content in _elements(data[_HEADER:], order):
+        start = content
+        if kind == _COMPRESSED:
+            start = memoryview(zlib.decompressobj().decompress(content[:4096], 1024))[8:]
+        parts = _elements(start, order)
+        form = struct.unpack_from(order + "I", next(parts)[1])[0] & 0xFF
+        shape = () if form == _OPAQUE else _shape(next(parts)[1], order)
+        if name := bytes(next(parts)[1]).decode("latin-1"):
+            found[name] = kind, content, form, shape
+    name = choose(found, wanted, usual)
+    kind, content, form, shape = found[name]
+    if form in (_OBJECT, _OPAQUE):
+        raise InputProblem(f"{name} {_IS_OBJECT}")
+    if form != _SPARSE:
+        check_size(shape)
+    if kind == _COMPRESSED:
+        unpacker = zlib.decompressobj()
+        _, size = struct.unpack(order + "II", unpacker.decompress(content, 8))
+        if size > limits.FILE_BYTES:
+            raise too_large_unpacked()
+        content = memoryview(unpacker.decompress(unpacker.unconsumed_tail, size + 1))
+        if not unpacker.eof:
+            raise InputProblem(_DAMAGED)
+    _check_frame(content, order, 0)
+    return struct.pack(order + "II", _MATRIX, len(content)) + content
+
+
+def _shape(dimensions: memoryview, order: str) -> tuple[int, ...]:
+    return struct.unpack(f"{order}{len(dimensions) // 4}I", dimensions)
+
+
+def _check_frame(matrix: memoryview, order: str, depth: int) -> None:
+    """That it has the parts that its class calls for, so that scipy reads nothing else as one."""
+    if depth > limits.NESTING:
+        raise InputProblem(limits.TOO_DEEP)
+    if depth and not matrix:
+        return
+    parts = []
+    for part in _elements(matrix, order):
+        parts.append(part)
+        if len(parts) > 100_000:
+            raise InputProblem(
+                "this variable is a large cell or struct array; save the matrix alone"
+            )
+    flags = struct.unpack(order + "II", parts[0][1])[0]
+    form = flags & 0xFF
+    if form == _OPAQUE:
+        plain, nested = 4, 1
+    else:
+        count = math.prod(_shape(parts[1][1], order))
+        if form in (_STRUCT, _OBJECT):
+            plain = 5 if form == _STRUCT else 6
+            (name_length,) = _shape(parts[plain - 2][1], order)
+            nested = count * (len(parts[plain - 1][1]) // max(name_length, 1))
+        elif form in (_CELL, _FUNCTION):
+            plain, nested = 3, count if form == _CELL else 1
+        else:
+            imaginary = form != _CHAR and bool(flags & _COMPLEX)
+            plain, nested = (6 if form == _SPARSE else 4) + imaginary, 0
+        if form != _SPARSE and count > len(matrix):
+            raise InputProblem(_DAMAGED)
+    kinds = [kind for kind, _ in parts]
+    if len(kinds) != plain + nested or not _DATA_TYPES.issuperset(kinds[:plain]):
+        raise InputProblem(_DAMAGED)
+    for kind, content in parts[plain:]:
+        if kind != _MATRIX:
+            raise InputProblem(_DAMAGED)
+        _check_frame(content, order, depth + 1)

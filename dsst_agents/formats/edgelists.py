@@ -4,10 +4,13 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from dsst_agents.core.arrays import Array
 from dsst_agents.formats import cells
 from dsst_agents.formats.documents import DocumentProblem
-from dsst_agents.formats.drawings import Drawing, check_counts, from_pairs
-from dsst_agents.formats.problems import InputProblem, counted
+from dsst_agents.formats.problems import InputProblem, counted, show
+from dsst_agents.formats.rawgraph import RawGraph, check_counts, from_ids, from_pairs
 from dsst_agents.formats.rows import counts
 from dsst_agents.formats.tables import choose_columns
 
@@ -27,6 +30,7 @@ _LINE_HEADING = re.compile(
 )
 _STATUS_HEADING = re.compile(r"(?:br_)?status|in[\s_]?service", re.I)
 _OFF = ("0", "0.0", "false", "no", "off", "open")
+_TABLE = r"^[ \t]*(?:\w+\.{0}|{0}|\w+\[[\"']{0}[\"']\])\s*=\s*(?:\w+\.)?(?:array\(\s*)?\["
 
 
 def split_lines(text: str) -> Rows:
@@ -57,7 +61,7 @@ def split_lines(text: str) -> Rows:
 
 def parse_edge_list(
     text: str, count: int, ends: Sequence[int | str] | None, by_number: bool
-) -> Drawing:
+) -> RawGraph:
     lines = enumerate(text.split("\n"), 1) if "{" in text else ()
     weights = {n: found[1] for n, line in lines if (found := _NETWORKX_WEIGHT.search(line))}
     return from_rows(split_lines(text), count, ends, by_number, weights)
@@ -69,7 +73,7 @@ def from_rows(
     ends: Sequence[int | str] | None,
     by_number: bool,
     attributes: dict[int, str] | None = None,
-) -> Drawing:
+) -> RawGraph:
     """The weight is the only other column, or the one of that name, or else in `attributes`."""
     notes: list[str] = []
     headings, rows = _body(rows, count, ends, notes)
@@ -112,11 +116,11 @@ def from_rows(
         )
         for n, row in live
     ]
-    drawing = from_pairs(pairs, count, nodes, by_number=by_number)
-    drawing.notes += notes + out_of_service(len(rows) - len(live))
+    graph = from_pairs(pairs, count, nodes, by_number=by_number)
+    graph.notes += notes + out_of_service(len(rows) - len(live))
     if set(others) - {weight, status}:
-        drawing.notes.append("columns other than the two nodes and a weight were left out")
-    return drawing
+        graph.notes.append("columns other than the two nodes and a weight were left out")
+    return graph
 
 
 def out_of_service(links: int) -> list[str]:
@@ -241,3 +245,66 @@ def node_name(cell: Any) -> Any:
         value = cells.to_number(cell, ".")
         value = cells.to_number(cell, ",") if value is None else value
     return int(value) if isinstance(value, float) and value.is_integer() else cell
+
+
+def is_case(text: str) -> bool:
+    return bool(re.search(_TABLE.format("branch"), text, re.M))
+
+
+def parse_case(text: str, count: int, by_number: bool) -> RawGraph:
+    text = re.sub(r"^[ \t]*%\{[ \t]*$.*?(?:^[ \t]*%\}[ \t]*$|\Z)", "", text, flags=re.M | re.S)
+    text = re.sub(r"\.\.\..*\n", " ", re.sub(r"[%#].*", "", text))
+    branch = _table(text, "branch", (0, 1, MATPOWER_STATUS))
+    if branch is None:
+        raise InputProblem("its table of branches is commented out; give a case that has one")
+    graph = from_case(branch, _table(text, "bus", (0,)), count, by_number)
+    if re.search(r"\bbranch\([^=\n]*\)\s*=", text):
+        graph.notes.append("its code changes the branches after their table, and was not run")
+    return graph
+
+
+def _table(text: str, name: str, needed: tuple[int, ...]) -> Array | None:
+    """Only the columns that are needed are read, since others may hold expressions."""
+    start = re.search(_TABLE.format(name), text, re.M)
+    if not start:
+        return None
+    body = text[start.end() :]
+    end = re.search(r"\][\s,]*\]" if body.lstrip().startswith("[") else r"\]", body)
+    if not end:
+        raise InputProblem(f"its {name} table does not end; the file may be cut short")
+    lines = re.split(r"[;\n\]]", body[: end.start()])
+    rows = [row for line in lines if (row := re.findall(r"[^\s,\[]+", line))]
+    check_counts(0, len(rows))
+    values = np.zeros((len(rows), max(needed) + 1))
+    for index, row in enumerate(rows):
+        for column in needed:
+            value = cells.to_number(row[column], ".") if column < len(row) else None
+            if value is None:
+                raise InputProblem(
+                    f"row {index + 1} of its {name} table has no plain number in column "
+                    f"{column + 1}: {show(' '.join(row))}; save the case with savecase"
+                )
+            values[index, column] = value
+    return values
+
+
+def from_case(branch: Array, bus: Array | None, count: int, by_number: bool) -> RawGraph:
+    """Branches that are out of service are no links."""
+    buses = np.zeros(0) if bus is None else bus[:, 0]
+    check_counts(len(buses), len(branch))
+    numbers = np.concatenate([buses, branch[:, :2].ravel()])
+    if (
+        branch.shape[1] <= MATPOWER_STATUS
+        or not (abs(numbers) < 2**53).all()
+        or (numbers % 1).any()
+    ):
+        raise InputProblem("expected MATPOWER's branch table: two bus numbers, and 9 more columns")
+    ends = branch[:, :2].astype(int)
+    live = ends[branch[:, MATPOWER_STATUS] != 0].tolist()
+    if bus is None:
+        graph = from_pairs(live, count, ends.ravel().tolist(), by_number=by_number)
+    else:
+        nodes = [(str(int(number)), "") for number in buses]
+        graph = from_ids(nodes, ((str(i), str(j), False, None) for i, j in live), by_number)
+    graph.notes += out_of_service(len(branch) - len(live))
+    return graph

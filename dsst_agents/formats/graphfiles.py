@@ -14,8 +14,8 @@ from xml.parsers.expat import ErrorString
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.formats import limits
 from dsst_agents.formats.documents import DocumentProblem
-from dsst_agents.formats.drawings import Drawing, check_counts, from_ids
 from dsst_agents.formats.problems import InputProblem, show
+from dsst_agents.formats.rawgraph import RawGraph, check_counts, from_ids
 
 _GML_TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[\[\]"]|[^\s\[\]"]+')
 _ENTITY = re.compile(r"&(#\d{1,7};|#[xX][\da-fA-F]{1,6};|\w+;)")
@@ -48,7 +48,7 @@ def _parse_xml(text: str) -> Element:
     return root
 
 
-def parse_graphml(text: str, by_number: bool) -> Drawing:
+def parse_graphml(text: str, by_number: bool) -> RawGraph:
     root = _parse_xml(text.lstrip())
     if root.tag != "graphml":
         raise InputProblem(f"this XML is <{root.tag}>, not GraphML; export the graph as GraphML")
@@ -101,7 +101,7 @@ def _unescape(text: str) -> str:
     )
 
 
-def parse_gml(text: str, by_number: bool) -> Drawing:
+def parse_gml(text: str, by_number: bool) -> RawGraph:
     stack: list[tuple[str, dict[str, str]]] = [("", {})]
     found: dict[str, list[dict[str, str]]] = {"graph": [], "node": [], "edge": []}
     key = None
@@ -150,7 +150,7 @@ def _keep_gml_entry(
         check_counts(len(found["node"]), len(found["edge"]))
 
 
-def from_node_link(data: JsonObject, by_number: bool) -> Drawing:
+def from_node_link(data: JsonObject, by_number: bool) -> RawGraph:
     """The JSON of networkx's node_link_data."""
     try:
         links = data["links"] if "links" in data else data["edges"]

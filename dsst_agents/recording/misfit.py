@@ -3,8 +3,8 @@
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.diagnosis.causes import Evidence, diagnose
 from dsst_agents.diagnosis.declared import Declared
-from dsst_agents.diagnosis.judging import Evidence, diagnose
 from dsst_agents.protocol.summary import Diagnosis
 from dsst_agents.recording.run import Run
 

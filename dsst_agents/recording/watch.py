@@ -6,8 +6,8 @@ import time
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.diagnosis.causes import APART, JUDGED_TICKS, Evidence, diagnose
 from dsst_agents.diagnosis.declared import declared
-from dsst_agents.diagnosis.judging import APART, JUDGED_TICKS, Evidence, diagnose
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.reports import Reason
 from dsst_agents.protocol.summary import Diagnosis

@@ -2,14 +2,12 @@
 
 from dsst_agents.protocol.events import Event
 from dsst_agents.scenario.bundled import bundled_scenarios, starter_scenario
-from dsst_agents.scenario.editors import json_schema
-from dsst_agents.scenario.events import parse_event
+from dsst_agents.scenario.events import LINK_PRESETS, parse_event
 from dsst_agents.scenario.export import dump_scenario, scenario_to_dict
-from dsst_agents.scenario.links import LINK_PRESETS
 from dsst_agents.scenario.load import ScenarioLike, as_scenario, load_scenario
 from dsst_agents.scenario.loaded import Scenario, UnknownInput
 from dsst_agents.scenario.overrides import parse_override
-from dsst_agents.scenario.schema import ATTACKS
+from dsst_agents.scenario.schema import ATTACKS, json_schema
 
 __all__ = [
     "ATTACKS",

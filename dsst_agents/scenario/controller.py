@@ -10,9 +10,8 @@ from dsst_agents.errors import InputError
 from dsst_agents.formats import units
 from dsst_agents.formats.problems import Context, InputProblem, at, counted
 from dsst_agents.scenario import schema
-from dsst_agents.scenario.events import name_or_plugin
+from dsst_agents.scenario.events import name_or_plugin, read_links
 from dsst_agents.scenario.fields import validate
-from dsst_agents.scenario.links import read_links
 from dsst_agents.scenario.loaded import ControllerSettings, Scenario
 from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
 from dsst_agents.scenario.nodes import Names

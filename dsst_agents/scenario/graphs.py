@@ -4,15 +4,15 @@ import math
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import combinations
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.formats import cells, drawings
-from dsst_agents.formats.drawings import Drawing, Weight
+from dsst_agents.formats import cells, limits, rawgraph
 from dsst_agents.formats.literals import as_list, is_list, is_literal, parse_literal
 from dsst_agents.formats.problems import (
     Context,
@@ -23,14 +23,25 @@ from dsst_agents.formats.problems import (
     lookalikes,
     show,
 )
+from dsst_agents.formats.rawgraph import RawGraph, Weight
 from dsst_agents.formats.text import locate
 from dsst_agents.scenario import graphsources, schema
-from dsst_agents.scenario.families import FAMILIES, family_edges
 from dsst_agents.scenario.fields import choice, text, validate
-from dsst_agents.scenario.matrices import within
+from dsst_agents.scenario.matrices import in_file
 from dsst_agents.scenario.nodes import Names, clean_label
 
 Edge = tuple[int, int]
+Edges = Iterable[tuple[int, int]]
+
+FAMILIES: tuple[str, ...] = get_args(schema.Family)
+_OPTIONS = {
+    "ring": ("degree",),
+    "grid": ("rows", "columns"),
+    "random-regular": ("degree", "seed"),
+    "geometric": ("degree", "radius", "seed"),
+    "small-world": ("degree", "rewire", "seed"),
+}
+_DRAWS = 100
 
 
 class Graph(NamedTuple):
@@ -98,39 +109,39 @@ def read_graph(network: schema.Network, count: int, seed: int, context: Context)
             raw = {"file": raw}
         if isinstance(raw, Mapping) and "file" in raw:
             given = validate(schema.GraphFile, raw)
-            drawing, source = graphsources.from_file(given, count, context), given.file
+            graph, source = graphsources.from_file(given, count, context), given.file
         elif isinstance(raw, Mapping) and "branch" in raw:
-            drawing = graphsources.from_case(raw, count)
+            graph = graphsources.from_case(raw, count)
         elif isinstance(raw, Mapping):
             links = {(min(edge), max(edge)) for edge in family_edges(raw, count, seed)}
-            drawing = Drawing([""] * count, list(links))
+            graph = RawGraph([""] * count, list(links))
         elif hasattr(raw, "is_directed"):
-            drawing = drawings.from_networkx(raw, count)
+            graph = rawgraph.from_networkx(raw, count)
         else:
-            drawing = graphsources.from_inline(raw, count, labels)
-        drawing.labels = [clean_label(label) for label in drawing.labels]
-        with within(source):
-            _check_count(drawing, count)
-            edges = _merge(drawing)
-    if labels and len(set(labels)) == count and set(labels) == set(drawing.labels):
+            graph = graphsources.from_inline(raw, count, labels)
+        graph.labels = [clean_label(label) for label in graph.labels]
+        with in_file(source):
+            _check_count(graph, count)
+            edges = _merge(graph)
+    if labels and len(set(labels)) == count and set(labels) == set(graph.labels):
         place = {label: index for index, label in enumerate(labels)}  # they set the order, then
-        moved = [[place[drawing.labels[end]] for end in edge] for edge in edges]
+        moved = [[place[graph.labels[end]] for end in edge] for edge in edges]
         edges = {(min(edge), max(edge)) for edge in moved}
-        order = [place[label] for label in drawing.labels]
-        drawing.weights = [
-            Weight(order[i], order[j], one_way, w) for i, j, one_way, w in drawing.weights
+        order = [place[label] for label in graph.labels]
+        graph.weights = [
+            Weight(order[i], order[j], one_way, w) for i, j, one_way, w in graph.weights
         ]
-    labels = labels or ([""] * count if drawing.only_numbers else drawing.labels)
+    labels = labels or ([""] * count if graph.only_numbers else graph.labels)
     if clashes := Names(labels).clashes():
-        drawing.notes.append(
+        graph.notes.append(
             f"some labels are the numbers of other nodes: {listing(clashes, 6)}. A bare "
             f"{clashes[0]} means node {clashes[0]}; for the label, write label={clashes[0]}"
         )
     if shared := [show(name) for name, n in Counter(labels).items() if name and n > 1]:
-        drawing.notes.append(f"nodes that share a label were kept apart: {listing(shared)}")
-    for note in drawing.notes:
+        graph.notes.append(f"nodes that share a label were kept apart: {listing(shared)}")
+    for note in graph.notes:
         context.note(f"{source or 'network.graph'}: {note}")
-    return Graph(tuple(sorted(edges)), tuple(labels), drawing.weights)
+    return Graph(tuple(sorted(edges)), tuple(labels), graph.weights)
 
 
 def _names_family(word: str, context: Context) -> bool:
@@ -148,17 +159,15 @@ def _labels(raw: Any, count: int) -> list[str]:
     return ["" if label is None else clean_label(text(label)) for label in as_list(raw)]
 
 
-def _check_count(drawing: Drawing, count: int) -> None:
-    nodes = len(drawing.labels)
-    if nodes > count and (pair := lookalikes(drawing.labels)):
+def _check_count(graph: RawGraph, count: int) -> None:
+    nodes = len(graph.labels)
+    if nodes > count and (pair := lookalikes(graph.labels)):
         raise InputProblem(
             f"the graph has {nodes} nodes but the plant's sensors are at {count}, and "
             f"{show(pair[0])} and {show(pair[1])} look like one node; write it one way"
         )
     if nodes != count:
-        named = (
-            f" (the graph's are {listing(drawing.labels)})" if all(drawing.labels) and nodes else ""
-        )
+        named = f" (the graph's are {listing(graph.labels)})" if all(graph.labels) and nodes else ""
         cure = "with [] for a node without one" if nodes > count else "with several at a node"
         raise InputProblem(
             f"the graph has {counted(nodes, 'node')} but the plant's sensors are at {count}"
@@ -167,13 +176,13 @@ def _check_count(drawing: Drawing, count: int) -> None:
         )
 
 
-def _merge(drawing: Drawing) -> set[Edge]:
+def _merge(graph: RawGraph) -> set[Edge]:
     """One undirected edge for each pair of nodes that is linked both ways."""
 
     def name(node: int) -> str:
-        return f"{node + 1} ({drawing.labels[node]})" if drawing.labels[node] else str(node + 1)
+        return f"{node + 1} ({graph.labels[node]})" if graph.labels[node] else str(node + 1)
 
-    ways = Counter([*drawing.arrows, *drawing.links, *((j, i) for i, j in drawing.links)])
+    ways = Counter([*graph.arcs, *graph.links, *((j, i) for i, j in graph.links)])
     if lone := [f"{name(i)} to {name(j)}" for i, j in sorted(ways) if (j, i) not in ways]:
         raise InputProblem(
             f"the graph is directed, and these links have no way back: {listing(lone, 6)}; "
@@ -181,10 +190,114 @@ def _merge(drawing: Drawing) -> set[Edge]:
         )
     if loops := sorted(i for i, j in ways if i == j):
         nodes = listing([name(node) for node in loops], 6)
-        drawing.notes.append(f"dropped the self-loops at {counted(len(loops), 'node')}: {nodes}")
+        graph.notes.append(f"dropped the self-loops at {counted(len(loops), 'node')}: {nodes}")
     edges = {(i, j) for i, j in ways if i < j}
     if parallel := sorted(edge for edge in edges if ways[edge] > 1):
         extra = counted(sum(ways[edge] - 1 for edge in parallel), "parallel link")
         pairs = listing([f"{name(i)} and {name(j)}" for i, j in parallel], 6)
-        drawing.notes.append(f"merged {extra}, between {pairs}")
+        graph.notes.append(f"merged {extra}, between {pairs}")
     return edges
+
+
+def family_edges(raw: object, count: int, seed: int) -> Edges:
+    """The links among nodes 0 to count - 1."""
+    given = validate(schema.GraphFamily, raw)
+    with at("kind"):
+        kind = choice(given.kind, FAMILIES)
+    options = _OPTIONS.get(kind, ())
+    for key in sorted(given.model_fields_set - {"kind", "seed", *options}):
+        raise InputProblem(
+            f"a {kind} graph takes {listing(options) or 'no options'}; remove it", key
+        )
+    seed = seed if given.seed is None else given.seed
+    if kind == "grid":
+        return _grid(count, given.rows, given.columns)
+    if kind == "path" or count == 1:
+        return [(i, i + 1) for i in range(count - 1)]
+    if kind == "star":
+        return [(0, i) for i in range(1, count)]
+    if kind == "geometric":
+        return _geometric(count, given, seed)
+
+    usual = {"ring": 2, "complete": count - 1}.get(kind, 4)
+    degree = given.degree or min(usual, count - 1)
+    _check_size(count * min(degree, count - 1) / 2)
+    if degree >= count > 2:
+        raise InputProblem(
+            f"is {degree}, but each node has only {count - 1} others to link to", "degree"
+        )
+    if degree >= count - 1:
+        return combinations(range(count), 2)
+    if kind == "random-regular":
+        return _random_regular(count, degree, seed)
+    if degree % 2:
+        raise InputProblem(f"a {kind} graph has as many links each way; make it even", "degree")
+    if kind == "ring":
+        return [(i, (i + k) % count) for i in range(count) for k in range(1, degree // 2 + 1)]
+    import networkx as nx
+
+    rewire = 0.1 if given.rewire is None else given.rewire
+    try:
+        return list(nx.connected_watts_strogatz_graph(count, degree, rewire, _DRAWS, seed).edges)
+    except nx.NetworkXError:
+        raise InputProblem(f"none of {_DRAWS} draws was connected; raise degree") from None
+
+
+def _check_size(links: float) -> None:
+    if links > limits.LINKS:
+        raise InputProblem(
+            f"about {links:,.0f} links are above the limit of {limits.LINKS:,}; use a sparser graph"
+        )
+
+
+def _grid(count: int, rows: int | None, columns: int | None) -> Edges:
+    """Numbered row by row. The last row may be short, unless both sides are given."""
+    if rows and columns and rows * columns != count:
+        raise InputProblem(
+            f"a {rows} x {columns} grid does not fit the plant's {counted(count, 'node')}; "
+            "change one side, or leave it out"
+        )
+    width = columns or math.ceil(count / (rows or math.isqrt(count)))
+    across = [(i, i + 1) for i in range(count - 1) if (i + 1) % width]
+    return across + [(i, i + width) for i in range(count - width)]
+
+
+def _random_regular(count: int, degree: int, seed: int) -> Edges:
+    import networkx as nx
+
+    if degree == 1 or count * degree % 2:
+        raise InputProblem(
+            f"no connected graph of {count} nodes has degree {degree}; use {degree + 1}", "degree"
+        )
+    rng = np.random.default_rng(seed)
+    if degree == 2:  # few such graphs are connected, and those are rings
+        order = rng.permutation(count).tolist()
+        return zip(order, order[1:] + order[:1], strict=True)
+    dense = 2 * degree > count  # graph stalls on these, so draw the links that are absent
+    for draw in rng.integers(2**32, size=_DRAWS).tolist():
+        graph = nx.random_regular_graph(count - 1 - degree if dense else degree, count, draw)
+        graph = nx.complement(graph) if dense else graph
+        if nx.is_connected(graph):
+            return list(graph.edges)
+    raise InputProblem(f"none of {_DRAWS} draws was connected; raise degree")
+
+
+def _geometric(count: int, given: schema.GraphFamily, seed: int) -> Edges:
+    """Points in the unit square, linked within a radius; the shortest links join what is apart."""
+    import networkx as nx
+    from scipy.spatial import Delaunay, KDTree
+
+    if given.radius and given.degree:
+        raise InputProblem("give radius or degree, not both")
+    points = np.random.default_rng(seed).random((count, 2))
+    radius = min(given.radius or math.sqrt((given.degree or 6) / (math.pi * count)), 2.0)
+    _check_size(count * (count - 1) / 2 * min(1.0, math.pi * radius**2))
+    edges: list[Any] = KDTree(points).query_pairs(radius, output_type="ndarray").tolist()
+
+    # The shortest links that connect points are all sides of their Delaunay triangles.
+    cells = Delaunay(points).simplices.tolist() if count > 3 else [range(count)]
+    sides = nx.Graph()
+    for cell in cells:
+        for i, j in combinations(cell, 2):
+            sides.add_edge(i, j, weight=math.dist(points[i], points[j]))
+    return edges + list(nx.minimum_spanning_edges(sides, data=False))

@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.formats import drawings, edgelists, graphfiles, matpower
-from dsst_agents.formats.arrayfiles import descend
+from dsst_agents.formats import edgelists, graphfiles, rawgraph
+from dsst_agents.formats.arrayfiles import descend, is_matrix_market, read_matrix_market
 from dsst_agents.formats.documents import parse_json
-from dsst_agents.formats.drawings import Drawing, Weight
 from dsst_agents.formats.literals import as_list, is_list, parse_literal
-from dsst_agents.formats.matrixmarket import is_matrix_market, read_matrix_market
 from dsst_agents.formats.problems import Context, InputProblem, at, show
+from dsst_agents.formats.rawgraph import RawGraph, Weight
 from dsst_agents.formats.rows import TableShape
 from dsst_agents.formats.tables import parse_table
 from dsst_agents.formats.text import decode, read_bytes, recode
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice
-from dsst_agents.scenario.matrices import binary_matrix, dense, split_reference, within
+from dsst_agents.scenario.matrices import binary_matrix, dense, in_file, split_reference
 from dsst_agents.scenario.nodes import Names
 
 _FORMATS = ("graphml", "gml", "edges", "adjacency")
@@ -39,10 +38,10 @@ class _Wanted:
     by_number: bool = True
 
 
-def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> Drawing:
+def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> RawGraph:
     """An edge list, which numbers nodes from 1 or names them, or an adjacency matrix."""
     if hasattr(raw, "tocoo"):
-        return drawings.from_adjacency(raw)
+        return rawgraph.from_adjacency(raw)
     if hasattr(raw, "to_csv"):  # a DataFrame, whose index may name the nodes or count the lines
         return _from_text(raw.to_csv(), _Wanted(count))
     if not is_list(raw):
@@ -54,8 +53,8 @@ def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> Drawing:
         with contextlib.suppress(InputProblem):
             values = dense(raw)
         if values is not None and _is_matrix(values, count):
-            return drawings.from_adjacency(values)
-    drawings.check_counts(0, len(raw))
+            return rawgraph.from_adjacency(values)
+    rawgraph.check_counts(0, len(raw))
     if len(raw) and all(is_list(row) and len(row) > 3 for row in raw):  # a table of branches
         return _from_numbers(dense(raw), _Wanted(count))
     pairs = []
@@ -68,32 +67,32 @@ def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> Drawing:
         pairs.append(as_list(item))
     ends = [edgelists.node_name(end) for pair in pairs for end in pair[:2]]
     if ends and not labels and all(isinstance(end, str) for end in ends):
-        return drawings.from_pairs(pairs, count)
+        return rawgraph.from_pairs(pairs, count)
     buses = not labels and all(isinstance(end, int) and end > count for end in ends)
     if buses and len(set(ends)) == count:  # a mistyped node is not taken for a bus's number
-        return drawings.from_pairs(
+        return rawgraph.from_pairs(
             [[*map(edgelists.node_name, p[:2]), *p[2:]] for p in pairs], count
         )
     if labels and set(map(str, ends)) <= set(labels) and not set(ends) <= set(range(1, count + 1)):
         pairs = [[str(i), str(j), *weight] for i, j, *weight in pairs]  # all are labels, then
-    names, drawing = Names(labels or [""] * count), Drawing([""] * count)
+    names, graph = Names(labels or [""] * count), RawGraph([""] * count)
     for index, (i, j, *weight) in enumerate(pairs):
         with at(index):
-            drawing.links.append((names.node(i) - 1, names.node(j) - 1))
-        drawing.weights.append(Weight(*drawing.links[-1], False, next(iter(weight), None)))
-    return drawing
+            graph.links.append((names.node(i) - 1, names.node(j) - 1))
+        graph.weights.append(Weight(*graph.links[-1], False, next(iter(weight), None)))
+    return graph
 
 
 def _is_matrix(square: Array, count: int) -> bool:
     """Three links with their weights are square too. No two join the same nodes."""
     if len(square) != 3:
-        return drawings.is_adjacency(square, count) or 3 < len(square) != count
+        return rawgraph.is_adjacency(square, count) or 3 < len(square) != count
     links = {frozenset(ends) for ends in square[:, :2].tolist() if ends[0] != ends[1]}
     listed = len(links) == 3 and np.isin(square[:, :2], range(1, count + 1)).all()
     return not listed or (count == 3 and bool((square == square.T).all()))
 
 
-def from_case(case: Mapping[str, Any], count: int, by_number: bool = True) -> Drawing:
+def from_case(case: Mapping[str, Any], count: int, by_number: bool = True) -> RawGraph:
     """MATPOWER's struct, or PYPOWER's dict."""
     branch, bus = (
         None if case.get(key) is None else np.atleast_2d(dense(case[key]))
@@ -101,14 +100,14 @@ def from_case(case: Mapping[str, Any], count: int, by_number: bool = True) -> Dr
     )
     if branch is None:
         raise InputProblem("the case has no branches; give one that has")
-    return matpower.from_case(branch, bus, count, by_number)
+    return edgelists.from_case(branch, bus, count, by_number)
 
 
-def from_file(given: schema.GraphFile, count: int, context: Context) -> Drawing:
+def from_file(given: schema.GraphFile, count: int, context: Context) -> RawGraph:
     path, variable = split_reference(given.file, context)
     wanted = _wanted(given, count, path)
     data = read_bytes(path)
-    with within(given.file):
+    with in_file(given.file):
         try:
             values = binary_matrix(data, path, variable, "graph")
         except InputProblem:
@@ -122,8 +121,8 @@ def from_file(given: schema.GraphFile, count: int, context: Context) -> Drawing:
         content = _decode(data, path, given.encoding, context)
         if path.suffix.lower() == ".json":
             return _from_json(parse_json(content), variable, wanted)
-        if variable in (None, "mpc", "branch", "mpc.branch") and matpower.is_case(content):
-            return matpower.parse_case(content, count, wanted.by_number)
+        if variable in (None, "mpc", "branch", "mpc.branch") and edgelists.is_case(content):
+            return edgelists.parse_case(content, count, wanted.by_number)
         if variable:
             raise InputProblem(f"it is a text file, with one graph; leave out :{variable}")
         return _from_text(content, wanted)
@@ -157,7 +156,7 @@ def _binary_case(data: bytes, path: Path, variable: str | None) -> dict[str, Any
     return {}
 
 
-def _from_json(document: Any, variable: str | None, wanted: _Wanted) -> Drawing:
+def _from_json(document: Any, variable: str | None, wanted: _Wanted) -> RawGraph:
     if isinstance(document, Mapping) and not variable:
         if "nodes" in document:
             return graphfiles.from_node_link(dict(document), wanted.by_number)
@@ -180,7 +179,7 @@ def _decode(data: bytes, path: Path, encoding: str | None, context: Context) -> 
     return decode(recode(data, encoding), path.name, context)
 
 
-def _from_text(content: str, wanted: _Wanted) -> Drawing:
+def _from_text(content: str, wanted: _Wanted) -> RawGraph:
     form, count = wanted.form, wanted.count
     if form == "graphml" or (not form and content.lstrip().startswith("<")):
         return graphfiles.parse_graphml(content, wanted.by_number)
@@ -204,15 +203,15 @@ def _from_text(content: str, wanted: _Wanted) -> Drawing:
                 raise
         else:
             listed = edgelists.heads_an_edge_list(table.headings or ())
-            if form or (drawings.is_adjacency(table.values, count) and not listed):
+            if form or (rawgraph.is_adjacency(table.values, count) and not listed):
                 if table.headings and table.row_names not in (None, table.headings):
                     raise InputProblem("its rows and columns are named differently; use one order")
                 names = table.headings or table.row_names
-                return drawings.from_adjacency(table.values, names, wanted.by_number)
+                return rawgraph.from_adjacency(table.values, names, wanted.by_number)
     return edgelists.parse_edge_list(content, count, wanted.ends, wanted.by_number)
 
 
-def _headed_by_numbers(content: str, wanted: _Wanted) -> Drawing | None:
+def _headed_by_numbers(content: str, wanted: _Wanted) -> RawGraph | None:
     """An adjacency matrix under its nodes' numbers, which may stand at its left too."""
     count = wanted.count
     if content.count("\n") > 2 * count + 20:
@@ -228,20 +227,20 @@ def _headed_by_numbers(content: str, wanted: _Wanted) -> Drawing | None:
     layout = TableShape(skip_rows=rows[0][0], columns=range(1 + beside, count + 1 + beside))
     with contextlib.suppress(InputProblem):
         values = parse_table(content, layout).values
-        if drawings.is_adjacency(values, count) and ((values != 0) == (values.T != 0)).all():
-            return drawings.from_adjacency(values, names, wanted.by_number)
+        if rawgraph.is_adjacency(values, count) and ((values != 0) == (values.T != 0)).all():
+            return rawgraph.from_adjacency(values, names, wanted.by_number)
     return None
 
 
-def _from_numbers(values: Any, wanted: _Wanted) -> Drawing:
+def _from_numbers(values: Any, wanted: _Wanted) -> RawGraph:
     if hasattr(values, "tocoo"):
-        return drawings.from_adjacency(values)
+        return rawgraph.from_adjacency(values)
     values, form = np.atleast_2d(dense(values)), wanted.form
-    if form == "adjacency" or (form != "edges" and drawings.is_adjacency(values, wanted.count)):
-        return drawings.from_adjacency(values)
+    if form == "adjacency" or (form != "edges" and rawgraph.is_adjacency(values, wanted.count)):
+        return rawgraph.from_adjacency(values)
     ends = values[:, :2]
     if not wanted.ends and (values.shape[1] < 2 or not np.isfinite(ends).all() or (ends % 1).any()):
         raise InputProblem("expected a square adjacency matrix, or two node numbers on each row")
-    drawings.check_counts(0, len(values))
+    rawgraph.check_counts(0, len(values))
     rows = [(number, list(map(repr, row))) for number, row in enumerate(values.tolist(), 1)]
     return edgelists.from_rows(rows, wanted.count, wanted.ends, wanted.by_number)

@@ -23,16 +23,15 @@ from dsst_agents.formats.problems import (
 from dsst_agents.formats.text import locate, read_text
 from dsst_agents.scenario import bundled, schema
 from dsst_agents.scenario.controller import read_controller
-from dsst_agents.scenario.estimatorsection import read_estimator
-from dsst_agents.scenario.events import read_events
+from dsst_agents.scenario.estimator import read_estimator
+from dsst_agents.scenario.events import read_conditions, read_events
 from dsst_agents.scenario.export import as_written
 from dsst_agents.scenario.fields import text, validate
 from dsst_agents.scenario.graphs import read_graph
-from dsst_agents.scenario.links import read_conditions
 from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.scenario.nodes import Names
-from dsst_agents.scenario.overrides import found_from_here, key_path, overridden
-from dsst_agents.scenario.plantsection import is_system, read_plant, settle, with_log
+from dsst_agents.scenario.overrides import key_path, overridden, resolve_files
+from dsst_agents.scenario.plant import checked_ticks, is_system, read_plant, with_log
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -79,7 +78,7 @@ def load_scenario(source: ScenarioLike, overrides: Mapping[str, Any] | None = No
         if is_system(raw.get("plant")):
             raw = {**raw, "plant": {"system": raw["plant"]}}
         for keys, value in changes.items():
-            raw = overridden(raw, keys, found_from_here(keys, value, context.folder))
+            raw = overridden(raw, keys, resolve_files(keys, value, context.folder))
         return _build_to_fit(raw, called, name, context)
     except InputProblem as problem:
         raise InputError(problem.describe(called, _place(problem, lines, changes))) from None
@@ -97,7 +96,7 @@ def as_scenario(source: ScenarioLike, ticks: int | str | None = None) -> Scenari
         with at("ticks"):
             count = units.ticks(ticks, source.dt, low=1)
             if source.length:
-                settle(source.length, count, Context(Path()))
+                checked_ticks(source.length, count, Context(Path()))
     except InputProblem as problem:
         raise InputError(problem.describe(source.source)) from None
     return dataclasses.replace(source, ticks=count)
@@ -154,7 +153,7 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         plant = with_log(plant, section, graph.labels, context)
     with at("ticks"):
         ticks = None if document.ticks is None else units.ticks(document.ticks, dt, low=1)
-        ticks = settle(plant["length"], ticks, context) if plant["length"] else ticks
+        ticks = checked_ticks(plant["length"], ticks, context) if plant["length"] else ticks
     with at("security"):
         security = _security(document.security, names)
     with at("plugin_path"):

@@ -13,7 +13,14 @@ from typing import Any
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.formats.arrayfiles import descend, read_npy, read_npz
+from dsst_agents.formats.arrayfiles import (
+    descend,
+    is_matrix_market,
+    read_mat,
+    read_matrix_market,
+    read_npy,
+    read_npz,
+)
 from dsst_agents.formats.cells import is_moment
 from dsst_agents.formats.documents import DocumentProblem, parse_json
 from dsst_agents.formats.literals import (
@@ -24,8 +31,6 @@ from dsst_agents.formats.literals import (
     is_literal,
     parse_literal,
 )
-from dsst_agents.formats.matfiles import read_mat
-from dsst_agents.formats.matrixmarket import is_matrix_market, read_matrix_market
 from dsst_agents.formats.problems import Context, InputProblem, at, listing, printable, show
 from dsst_agents.formats.rows import TableShape
 from dsst_agents.formats.tables import Table, choose_columns, numbered_order, parse_table
@@ -48,7 +53,7 @@ def shape_of(matrix: Array) -> str:
 def read_matrix(raw: Any, context: Context, key: str) -> Array:
     """Finite floats, in one or two dimensions. `key` picks from a file of several matrices."""
     table = read_table(raw, context, key, TableShape())
-    with within(table.source):
+    with in_file(table.source):
         require_finite(table)
         if table.headings and numbered_order(table.headings) and not chooses_columns(raw):
             raise InputProblem(
@@ -89,7 +94,7 @@ def require_finite(table: Table) -> None:
 
 
 @contextmanager
-def within(name: str) -> Iterator[None]:
+def in_file(name: str) -> Iterator[None]:
     """Name the data file in a problem that arises inside it."""
     try:
         yield
@@ -119,7 +124,7 @@ def read_table(raw: Any, context: Context, key: str, layout: TableShape) -> Tabl
         given = validate(schema.MatrixFile, {"file": raw})
     path, variable = split_reference(given.file, context)
     data, series = read_bytes(path), layout.series
-    with within(given.file):
+    with in_file(given.file):
         if given.transpose:
             layout = replace(layout, series=False, width=None)
         if given.file in context.headless and layout.skip_rows is None:

@@ -34,10 +34,10 @@ def key_path(key: str) -> KeyPath:
     return tuple(int(p) if p.isdecimal() and len(p) < 10 else p for p in str(key).split("."))
 
 
-def found_from_here(path: KeyPath, value: Any, folder: Path) -> Any:
+def resolve_files(path: KeyPath, value: Any, folder: Path) -> Any:
     """A data file that is not beside the scenario may be where the command was typed."""
     if isinstance(value, Mapping):
-        return {key: found_from_here((*path, key), item, folder) for key, item in value.items()}
+        return {key: resolve_files((*path, key), item, folder) for key, item in value.items()}
     if path[0] not in _WITH_FILES or not isinstance(value, str | os.PathLike):
         return value
     file = os.fspath(value).partition(":")[0]  # a variable's name may follow

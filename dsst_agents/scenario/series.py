@@ -18,8 +18,8 @@ from dsst_agents.formats.stamps import ORDERS
 from dsst_agents.formats.tables import Table, choose_columns, data_columns, numbered_order
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
-from dsst_agents.scenario.headings import by_label
-from dsst_agents.scenario.matrices import read_table, require_finite, split_reference, within
+from dsst_agents.scenario.matrices import in_file, read_table, require_finite, split_reference
+from dsst_agents.scenario.nodes import by_label
 from dsst_agents.scenario.timing import Origin, Timed, on_ticks, require_rising, spread
 
 __all__ = ["Timed", "on_ticks", "read_input_table", "read_log", "read_timed"]
@@ -58,7 +58,7 @@ def read_input_table(
     values = on_ticks(timed, dt, resample, context)
     empty = np.isnan(values[:, 0])
     if empty.any() and not resample:
-        with within(timed.origin.source):
+        with in_file(timed.origin.source):
             raise InputProblem(
                 f"{timed.origin.place(int(empty.argmax()))}: ticks are missing before this row; "
                 "give the input at every tick, or use {kind: steps}"
@@ -81,7 +81,7 @@ def _read(raw: Any, context: Context, key: str, width: int | None, owners: Seque
     layout = TableShape(width=width, series=True, labels=frozenset(filter(None, owners)))
     table = _whole_table(raw, context, key.rpartition(".")[2], layout, hints)
     name = table.source or f"plant.{key}"
-    with within(table.source), np.errstate(all="ignore"):
+    with in_file(table.source), np.errstate(all="ignore"):
         table, clock, keep = _find_columns(table, hints, replace(layout, columns=wanted))
         table.keep(_in_order(table, keep, key, width, owners, ordered=wanted is not None))
         origin = Origin(table.source, f"plant.{key}", table.lines)

@@ -10,7 +10,7 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.formats.clocks import UNITS
 from dsst_agents.formats.literals import check_size
 from dsst_agents.formats.problems import Context, InputProblem, counted
-from dsst_agents.scenario.matrices import within
+from dsst_agents.scenario.matrices import in_file
 
 _SHIFT = 0.45  # of a tick, by which a stamp may be off; nearer a half, either tick could be meant
 _SLACK = 0.3  # of a tick, by which the time between two rows of a drifting logger may be off
@@ -61,7 +61,7 @@ def on_ticks(
 
     if timed.seconds is None:
         return timed.values
-    with within(timed.origin.source), np.errstate(all="ignore"):
+    with in_file(timed.origin.source), np.errstate(all="ignore"):
         clock = timed.seconds * _unit_factor(timed.seconds, timed.origin, dt, resample, note) / dt
         if resample:
             return _means(timed.values, clock, dt, note)

@@ -7,7 +7,7 @@ import pytest
 
 import dsst_agents as dsst
 from dsst_agents.diagnosis.declared import declared
-from dsst_agents.diagnosis.fitting import Stretch, fit
+from dsst_agents.diagnosis.residuals import Segment, fit
 from dsst_agents.recording.summary import summarize
 from tests.diagnosis.cases import CASES, ONSET, C, late, masses, readings, replay
 from tests.plants import ieee14, scenario
@@ -102,8 +102,8 @@ def test_the_likelihood_and_the_residuals_are_those_of_the_joint_gaussian():
     y = readings()[:4]
     y[2, 1] = np.nan
     model = declared(replay(y, "kalman", **{"plant.noise.process": 0.01}).meta)
-    stretch = Stretch.of(model, 0, y)
-    stretch = Stretch(**vars(stretch) | {"prior": stretch.prior._replace(root=np.eye(4))})
+    segment = Segment.of(model, 0, y)
+    segment = Segment(**vars(segment) | {"prior": segment.prior._replace(root=np.eye(4))})
     power = np.linalg.matrix_power
     # y = M (x0, w0, w1, w2) + v, with all of those of unit variance
     blocks = [
@@ -112,8 +112,8 @@ def test_the_likelihood_and_the_residuals_are_those_of_the_joint_gaussian():
     ]
     known = np.isfinite(y.ravel())
     M, values = np.block(blocks)[known], y.ravel()[known]
-    precision = np.linalg.inv(M @ M.T + np.diag(stretch.deviation.ravel()[known] ** 2))
-    result = fit(stretch, np.ones(7, bool))
+    precision = np.linalg.inv(M @ M.T + np.diag(segment.deviation.ravel()[known] ** 2))
+    result = fit(segment, np.ones(7, bool))
     expected = (np.linalg.slogdet(precision)[1] - values @ precision @ values) / 2
     assert result.log_likelihood == pytest.approx(expected, rel=1e-6)
     left_out = precision @ values / precision.diagonal()

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.io import savemat
 
 from dsst_agents.scenario import load_scenario, parse_event, scenario_to_dict
-from dsst_agents.scenario.families import FAMILIES
+from dsst_agents.scenario.graphs import FAMILIES
 
 PAW = ((0, 1), (0, 2), (1, 2), (2, 3))
 NAMES = ("Bern", "Genève", "St Gallen", "Chur")

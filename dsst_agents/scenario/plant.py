@@ -12,13 +12,11 @@ from dsst_agents.formats import limits, units
 from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
 from dsst_agents.scenario import schema
-from dsst_agents.scenario.channels import read_channels, sampled
+from dsst_agents.scenario.inputs import read_channels, read_input, read_unknown_input, sampled
 from dsst_agents.scenario.loaded import Length, UnknownInput
 from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
 from dsst_agents.scenario.noise import read_noise
 from dsst_agents.scenario.series import read_log
-from dsst_agents.scenario.signals import read_input
-from dsst_agents.scenario.unknown import read_unknown_input
 
 _X0_STREAM = 0x7830  # keeps x0 independent of all else that is drawn from the seed
 _NEEDED = {
@@ -28,7 +26,7 @@ _NEEDED = {
 }
 
 
-def settle(length: Length, ticks: int | None, context: Context) -> int:
+def checked_ticks(length: Length, ticks: int | None, context: Context) -> int:
     """The run's length, which the table must last."""
     if ticks is None:
         context.note(f"the run ends with {length.key}, after {counted(length.rows, 'tick')}")

@@ -1,4 +1,4 @@
-"""How well a stretch of readings fits a model: a Kalman filter's residuals and its likelihood."""
+"""How well a segment of readings fits a model: a Kalman filter's residuals and its likelihood."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -23,7 +23,7 @@ class Belief(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class Segment:
     """T ticks of m readings, with a model of n states to try on them."""
 
     A: Array
@@ -109,7 +109,7 @@ def triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def fit(stretch: Stretch, used: Array) -> Fit:
+def fit(segment: Segment, used: Array) -> Fit:
     """Filter the readings that `used` marks, and compare all with the result.
 
     With the root S, the readings' deviations sigma and the innovation nu, one QR factorisation
@@ -121,14 +121,14 @@ def fit(stretch: Stretch, used: Array) -> Fit:
     from the rest by e sigma^2 / (sigma^2 - h), or z = e / sqrt(sigma^2 - h) standard deviations.
     Any other differs by e, or z = e / sqrt(sigma^2 + h).
     """
-    x, S = stretch.prior
+    x, S = segment.prior
     n = len(x)
-    noise = stretch.process_root[:, stretch.process_root.any(axis=0)]
+    noise = segment.process_root[:, segment.process_root.any(axis=0)]
     lower = np.eye(n + 1, n + 1)
     lower[n, n] = 0
-    errors, shares = np.empty(stretch.y.shape), np.empty(stretch.y.shape)
+    errors, shares = np.empty(segment.y.shape), np.empty(segment.y.shape)
     log_likelihood = 0.0
-    for t, (C, y, sigma) in enumerate(zip(stretch.C, stretch.y, stretch.deviation, strict=True)):
+    for t, (C, y, sigma) in enumerate(zip(segment.C, segment.y, segment.deviation, strict=True)):
         rows = used & np.isfinite(y)
         upper = np.column_stack([C[rows] @ S, y[rows] - C[rows] @ x]) / sigma[rows, None]
         R = triangle(np.vstack([upper, lower]))
@@ -138,15 +138,15 @@ def fit(stretch: Stretch, used: Array) -> Fit:
         log_likelihood -= np.log(np.abs(R.diagonal()[:n])).sum() + np.log(sigma[rows]).sum()
         errors[t] = y - C @ x
         shares[t] = ((C @ S / sigma[:, None]) ** 2).sum(axis=1)
-        x = stretch.A @ x + stretch.drive[t]
-        S = stretch.A @ S
+        x = segment.A @ x + segment.drive[t]
+        S = segment.A @ S
         if noise.size:
             S = triangle(np.hstack([S, noise]).T).T
     left = np.where(used, 1 - shares, 1 + shares)
     left[~(left > _UNCHECKED)] = np.nan
     return Fit(
         residuals=np.where(used, errors / left, errors),
-        z=errors / stretch.deviation / np.sqrt(left),
+        z=errors / segment.deviation / np.sqrt(left),
         log_likelihood=float(np.nan_to_num(log_likelihood, nan=-np.inf)),
         end=Belief(x, S),
     )

@@ -3,12 +3,17 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import InputSpec, StepsSpec, TableSpec, WaveSpec
-from dsst_agents.formats import units
+from dsst_agents.formats import limits, units
 from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
+from dsst_agents.scenario.loaded import UnknownInput
+from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
 from dsst_agents.scenario.series import read_input_table
 
 _KINDS = ("table", "constant", "sine", "square", "steps")
@@ -98,3 +103,96 @@ def _steps(given: schema.Steps, width: int, dt: float) -> StepsSpec:
         with at("repeat"):
             spec["repeat"] = units.ticks(given.repeat, dt, low=max(levels) + 1)
     return spec
+
+
+def read_channels(
+    raw_B: Any, raw_D: Any, n: int, rows: int, context: Context
+) -> tuple[Array, Array]:
+    """B (n x q) and D (rows x q). One that is omitted is zero, and without both q is 0."""
+    B = D = None
+    if raw_B is not None:
+        with at("B"):
+            B = read_matrix(raw_B, context, "B")
+            B = B.reshape(-1, 1) if B.ndim == 1 and n > 1 else np.atleast_2d(B)
+            if len(B) != n:
+                cure = "transpose it" if B.shape[1] == n else "give it a row per state"
+                raise InputProblem(f"B has {counted(len(B), 'row')} but A is {n} x {n}; {cure}")
+            _check_width(B)
+    if raw_D is not None:
+        with at("D"):
+            D = _feedthrough(read_matrix(raw_D, context, "D"), rows, B)
+    if B is None:
+        B = np.zeros((n, 0 if D is None else D.shape[1]))
+    return B, np.zeros((rows, B.shape[1])) if D is None else D
+
+
+def _feedthrough(D: Array, rows: int, B: Array | None) -> Array | None:
+    if D.size == 1 and not D.any():  # as in ss(A, B, C, 0)
+        return None
+    D = D.reshape(-1, 1) if D.ndim == 1 and rows > 1 else np.atleast_2d(D)
+    if B is None:
+        if len(D) != rows:
+            cure = "transpose it" if D.shape[1] == rows else "give it a row per row of C"
+            raise InputProblem(f"D has {counted(len(D), 'row')} but C has {rows}; {cure}")
+    elif D.shape != (shape := (rows, B.shape[1])):
+        cure = "transpose it" if D.T.shape == shape else f"give {rows} x {shape[1]}, or 0 for none"
+        raise InputProblem(
+            f"D is {shape_of(D)}, but C has {counted(rows, 'row')} and B has "
+            f"{counted(shape[1], 'column')}; {cure}"
+        )
+    _check_width(D)
+    return D
+
+
+def _check_width(matrix: Array) -> None:
+    if matrix.shape[1] > limits.STATES:
+        raise InputProblem(f"{matrix.shape[1]:,} inputs are above the limit of {limits.STATES:,}")
+
+
+def sampled(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
+    """The exact discretization, with the input held over each tick."""
+    from scipy.linalg import expm
+
+    n, q = B.shape
+    with np.errstate(all="ignore"):
+        joint = np.block([[A, B], [np.zeros((q, n + q))]]) * dt
+        joint = expm(joint) if np.abs(joint).max() < 1e30 else joint * np.nan
+    if not np.isfinite(joint).all():
+        raise InputProblem(f"sampling A at {dt:g} s overflows; check its units, or lower dt", "dt")
+    return joint[:n, :n].copy(), joint[:n, n:].copy()
+
+
+def read_unknown_input(
+    raw: object, n: int, rows: int, dt: float, context: Context
+) -> tuple[UnknownInput, int | None]:
+    """With B as it was written, and the length of `actual` if the run may not outlast it."""
+    given = validate(schema.UnknownInput, raw)
+    B, D = read_channels(given.B, given.D, n, rows, context)
+    width = B.shape[1]
+    if not width:
+        raise InputProblem(
+            "is missing; give a column per unknown input, or D for one that only moves readings",
+            "B",
+        )
+    if idle := (np.flatnonzero(~B.any(axis=0) & ~D.any(axis=0)) + 1).tolist():
+        context.note(
+            f"plant.unknown_input: these columns are zero in B and in D, and have no effect: "
+            f"{listing(idle)}"
+        )
+    with at("step"):
+        step = read_vector(given.step, context, "step")
+        if len(step) not in (1, width):
+            raise InputProblem(
+                f"has {len(step)} numbers for {counted(width, 'unknown input')}; "
+                "give one for all, or one for each"
+            )
+        if (step <= 0).any():
+            raise InputProblem(
+                f"must be above 0, not {step.min():g}; for an input that hardly changes, "
+                "give a small number"
+            )
+    actual = length = None
+    if given.actual is not None:
+        with at("actual"):
+            actual, length = read_input(given.actual, width, dt, context, "unknown_input.actual")
+    return UnknownInput(B, D, np.broadcast_to(step, width).copy(), actual), length

@@ -20,10 +20,10 @@ class Weight(NamedTuple):
 
 
 @dataclass
-class Drawing:
+class RawGraph:
     labels: list[str]  # one per node, in order
     links: list[tuple[int, int]] = field(default_factory=list)  # from 0
-    arrows: list[tuple[int, int]] = field(default_factory=list)  # links with a direction
+    arcs: list[tuple[int, int]] = field(default_factory=list)  # links with a direction
     notes: list[str] = field(default_factory=list)
     weights: list[Weight] = field(default_factory=list)  # empty, or one for each link and arrow
     only_numbers: bool = False  # the labels just count the nodes, and are not kept
@@ -39,21 +39,21 @@ def check_counts(nodes: int, links: int) -> None:
 
 def from_declared(
     nodes: Iterable[tuple[Hashable, str]], links: Iterable[tuple[Hashable, Hashable, bool, object]]
-) -> Drawing:
+) -> RawGraph:
     """From (id, label) in order, and (source, target, directed, weight) by id."""
-    drawing, index = Drawing([]), {}
+    graph, index = RawGraph([]), {}
     for name, label in nodes:
         if name in index:
             raise InputProblem(f"two nodes have the id {show(name)}; give each its own")
-        index[name] = len(drawing.labels)
-        drawing.labels.append(label)
+        index[name] = len(graph.labels)
+        graph.labels.append(label)
     for source, target, directed, weight in links:
         for end in (source, target):
             if end not in index:
                 raise InputProblem(f"a link ends at {show(end)}, which is not a node; declare it")
-        (drawing.arrows if directed else drawing.links).append((index[source], index[target]))
-        drawing.weights.append(Weight(index[source], index[target], directed, weight))
-    return drawing
+        (graph.arcs if directed else graph.links).append((index[source], index[target]))
+        graph.weights.append(Weight(index[source], index[target], directed, weight))
+    return graph
 
 
 def _numbers(names: Sequence[str]) -> list[int] | None:
@@ -66,7 +66,7 @@ def from_ids(
     nodes: Sequence[tuple[str, str]],
     links: Iterable[tuple[str, str, bool, object]],
     by_number: bool,
-) -> Drawing:
+) -> RawGraph:
     """From (id, label) in the file's order. Labels or ids that number the nodes set the order.
 
     Labels come first, because networkx writes a node's own name as its GML label, and makes up ids.
@@ -79,15 +79,15 @@ def from_ids(
         (id, label or ("" if by_id or re.fullmatch(r"n\d+", id) else id)) for id, label in nodes
     ]
     order = sorted(range(len(nodes)), key=numbers.__getitem__) if numbers else range(len(nodes))
-    drawing = from_declared((named[index] for index in order), links)
-    drawing.only_numbers = by_number and bool(by_label)
+    graph = from_declared((named[index] for index in order), links)
+    graph.only_numbers = by_number and bool(by_label)
     if numbers and not counts(numbers):
-        drawing.notes.append(
+        graph.notes.append(
             f"its nodes are numbered by their {'labels' if by_label else 'ids'}"
             f"{', with 0 as node 1' if 0 in numbers else ''}, which are not in the file's order; "
             "for that order, write {file: ..., numbering: file}"
         )
-    return drawing
+    return graph
 
 
 def from_pairs(
@@ -96,7 +96,7 @@ def from_pairs(
     nodes: Sequence[Any] = (),
     directed: bool = False,
     by_number: bool = True,
-) -> Drawing:
+) -> RawGraph:
     """From links between names, each perhaps with a weight. `nodes` may have no link.
 
     Names that number the nodes keep their order. Any others become labels, and their nodes are
@@ -108,33 +108,35 @@ def from_pairs(
     links = ((source, target, directed, next(iter(rest), None)) for source, target, *rest in pairs)
     if numbered and all(first <= name < first + count for name in names):
         order = [*(() if by_number else names), *range(first, first + count)]
-        drawing = from_declared(((name, "") for name in dict.fromkeys(order)), links)
+        graph = from_declared(((name, "") for name in dict.fromkeys(order)), links)
         if first == 0 and by_number:
-            drawing.notes.append("its nodes count from 0; here they count from 1, so 0 is node 1")
-        return drawing
-    drawing = from_declared(((name, str(name)) for name in names), links)
+            graph.notes.append("its nodes count from 0; here they count from 1, so 0 is node 1")
+        return graph
+    graph = from_declared(((name, str(name)) for name in names), links)
     if numbered:
-        drawing.notes.append(
+        graph.notes.append(
             f"its nodes are not numbered 1 to {count}, so they are numbered as they first appear, "
             "with their old numbers as labels"
         )
-    return drawing
+    return graph
 
 
-def from_networkx(graph: Any, count: int) -> Drawing:
-    check_counts(len(graph), graph.number_of_edges())
-    nodes = list(graph)
+def from_networkx(network: Any, count: int) -> RawGraph:
+    check_counts(len(network), network.number_of_edges())
+    nodes = list(network)
     if all(isinstance(node, str) for node in nodes) and _numbers(nodes):  # as read_graphml has them
-        named = [(node, str(label)) for node, label in graph.nodes(data="label", default="")]
-        links = ((i, j, graph.is_directed(), weight) for i, j, weight in graph.edges(data="weight"))
-        drawing = from_ids(named, links, by_number=True)
-        drawing.notes = [note.partition(", which")[0] for note in drawing.notes]
-        return drawing
-    pairs = list(graph.edges(data="weight"))
-    drawing = from_pairs(pairs, min(count, len(nodes)), nodes, graph.is_directed())
-    for position, node in enumerate(nodes if any(drawing.labels) else sorted(nodes)):
-        drawing.labels[position] = str(graph.nodes[node].get("label", drawing.labels[position]))
-    return drawing
+        named = [(node, str(label)) for node, label in network.nodes(data="label", default="")]
+        links = (
+            (i, j, network.is_directed(), weight) for i, j, weight in network.edges(data="weight")
+        )
+        graph = from_ids(named, links, by_number=True)
+        graph.notes = [note.partition(", which")[0] for note in graph.notes]
+        return graph
+    pairs = list(network.edges(data="weight"))
+    graph = from_pairs(pairs, min(count, len(nodes)), nodes, network.is_directed())
+    for position, node in enumerate(nodes if any(graph.labels) else sorted(nodes)):
+        graph.labels[position] = str(network.nodes[node].get("label", graph.labels[position]))
+    return graph
 
 
 def is_adjacency(values: Any, count: int) -> bool:
@@ -154,7 +156,7 @@ def is_adjacency(values: Any, count: int) -> bool:
 
 def from_adjacency(
     matrix: Any, labels: Sequence[str] | None = None, by_number: bool = True
-) -> Drawing:
+) -> RawGraph:
     """Any entry but zero is a link. `matrix` may be sparse."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputProblem(
@@ -171,6 +173,6 @@ def from_adjacency(
     ends = zip(rows.tolist(), columns.tolist(), values, strict=True)
     links = ((str(i), str(j), True, float(weight)) for i, j, weight in ends)
     names = [(str(index), label) for index, label in enumerate(labels or [""] * count)]
-    drawing = from_ids(names, links, by_number)
-    drawing.only_numbers = bool(labels and _numbers(labels))
-    return drawing
+    graph = from_ids(names, links, by_number)
+    graph.only_numbers = bool(labels and _numbers(labels))
+    return graph

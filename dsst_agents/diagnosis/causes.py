@@ -1,5 +1,6 @@
 """From the ticks at which nodes could not explain the data, to a diagnosis."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
@@ -9,12 +10,11 @@ import numpy as np
 from dsst_agents.core.arrays import Array, rms
 from dsst_agents.core.tolerances import TINY
 from dsst_agents.diagnosis.declared import Declared
-from dsst_agents.diagnosis.fitting import Fit, Stretch, fit, tolerated
 from dsst_agents.diagnosis.remedies import Candidate, gains_alone, remedies
-from dsst_agents.diagnosis.words import sentence
+from dsst_agents.diagnosis.residuals import Fit, Segment, fit, tolerated
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.reports import Reason, Status
-from dsst_agents.protocol.summary import Cause, Diagnosis, Misfit
+from dsst_agents.protocol.summary import Cause, Diagnosis, Misfit, Remedy
 
 JUDGED_TICKS = 200  # from the onset; enough to know a noise level to 5%
 APART = 50  # ticks without a complaint, which end an episode
@@ -24,6 +24,16 @@ _LONGEST_LEAD = 1000
 _SETTLING = 12  # ticks in which a filter that starts vague cannot yet tell a misfit
 _STANDS_OUT = 10.0  # times the others' largest factor: such a sensor may be one of the s liars
 _MOST_ASIDE = 10  # of those that are looked for, at a pass of the filter each
+_WORST = 3  # sensors with their figures
+_LISTED = 8  # sensors by number, or entries of a list to declare
+
+_WHAT: dict[Remedy, str] = {
+    "noise": "the sensors are noisier than declared",
+    "quantisation": "the readings are rounded to steps that are coarser than the declared noise",
+    "offset": "the readings have constant offsets",
+    "gain": "the sensors' gains are off",
+    "dynamics": "the state does not move as the model says, so A is off or an input is missing",
+}
 
 
 class Evidence(NamedTuple):
@@ -60,7 +70,7 @@ def _audit(model: Declared, s: int, window: int, evidence: Evidence) -> Diagnosi
     """For readings of which no node complained: is the model wrong all the same?
 
     An estimator's tests are lax, so it can follow a model that is a little off, outside its bound.
-    Nothing is said of attacks, since one that moves may touch many sensors within the stretch.
+    Nothing is said of attacks, since one that moves may touch many sensors within the segment.
     """
     last = len(evidence.y) - 1
     if last < APART:
@@ -93,27 +103,27 @@ def _diagnose(
         begin = max(0, first - min(lead, _LONGEST_LEAD))
         ticks = slice(begin, first + JUDGED_TICKS)
         y = _with_lies(evidence.y[ticks], evidence.suspected[ticks][:, model.owner])
-        whole = Stretch.of(model, evidence.start + begin, y)
+        whole = Segment.of(model, evidence.start + begin, y)
         latest = first if evidence.unexplained[first] else last
         onset = _onset(fit(whole.part(0, latest + 1 - begin), believed).z[:, believed])
         if onset >= APART or not begin:
             break
     stop = min(last + 1 - begin, onset + JUDGED_TICKS)
-    stretch = whole.part(onset, stop)
+    segment = whole.part(onset, stop)
 
     # Knowing the state at the onset tells liars who agree with each other from the honest.
-    informed = replace(stretch, prior=fit(whole.part(0, onset), believed).end)
+    informed = replace(segment, prior=fit(whole.part(0, onset), believed).end)
     sound = _sound_majority(model, informed)
     result = fit(informed, believed if sound is None else sound)
-    wrong = (model.owner >= 0) & (result.factors > tolerated(len(stretch.y)))
-    misfits = _misfits(model, result, wrong, np.where(stretch.wild, y[onset:stop], 0.0))
+    wrong = (model.owner >= 0) & (result.factors > tolerated(len(segment.y)))
+    misfits = _misfits(model, result, wrong, np.where(segment.wild, y[onset:stop], 0.0))
     if len(misfits) <= (0 if sound is None else s):
         return None
 
     # It also tells a force, which moves the state gradually, from offsets that come at once.
     # An error that was there from the start may show only after some ticks, and spoil it.
     from_start = evidence.start + begin + onset < APART
-    judged = stretch if from_start else informed
+    judged = segment if from_start else informed
     used = _without_liars(model, s, judged, believed)
     candidates = remedies(model, judged, used)
     if not from_start and (gains := gains_alone(model, whole.part(0, stop), used)):
@@ -146,27 +156,27 @@ def _onset(z: Array) -> int:
     """The tick from which z is too large, by the maximum of a CUSUM that runs backwards.
 
     A tick counts its mean z^2, which is 1 if all fits, less a drift of 2. It is capped, so that
-    one outlier does not outweigh a calm stretch after it.
+    one outlier does not outweigh a calm segment after it.
     """
     surprise = np.minimum(rms(z.T) ** 2, 10) - 2
     onset = int(np.argmax(np.cumsum(surprise[::-1])[::-1]))
     return 0 if onset < _SETTLING else onset
 
 
-def _sound_majority(model: Declared, stretch: Stretch) -> Array | None:
+def _sound_majority(model: Declared, segment: Segment) -> Array | None:
     """The readings of more than half of the sensing nodes that fit as declared, if such are found.
 
     Each round drops the worst nodes. A liar drags the estimate, so some of those are honest, and
     are taken back at the end.
     """
     read = used = model.owner >= 0
-    nodes, limit = len(set(model.owner[read])), tolerated(len(stretch.y))
+    nodes, limit = len(set(model.owner[read])), tolerated(len(segment.y))
 
     def without(flagged: Array) -> Array:
         return ~np.isin(model.owner, model.owner[flagged])
 
     while 2 * len(set(model.owner[used])) > nodes:
-        factors = fit(stretch, used).factors
+        factors = fit(segment, used).factors
         worst = factors[used].max()
         if worst <= limit:
             return read & without(factors > limit)
@@ -178,16 +188,16 @@ def _sound_majority(model: Declared, stretch: Stretch) -> Array | None:
     return None
 
 
-def _without_liars(model: Declared, s: int, stretch: Stretch, believed: Array) -> Array:
+def _without_liars(model: Declared, s: int, segment: Segment, believed: Array) -> Array:
     """A remedy need not explain up to s nodes: those named, and those far worse than the rest."""
     spare = s - len(set(model.owner[~believed].tolist()) - {-1})
     kept = rest = believed
-    factors = fit(stretch, rest).factors
+    factors = fit(segment, rest).factors
     for _ in range(min(spare, _MOST_ASIDE)):
         rest = rest & (model.owner != model.owner[np.argmax(np.where(rest, factors, -1))])
         if not rest.any():
             break
-        factors = fit(stretch, rest).factors
+        factors = fit(segment, rest).factors
         if factors[kept & ~rest].max() > _STANDS_OUT * factors[rest].max():
             kept = rest
     return kept
@@ -223,3 +233,55 @@ def _misfits(model: Declared, result: Fit, wrong: Array, wild: Array) -> list[Mi
         factor = float(factors[reading]) if finite and noisy[reading] else None
         found.setdefault(node, Misfit(node=node, residual=residual, factor=factor))
     return list(found.values())
+
+
+def sentence(diagnosis: Diagnosis, s: int, ongoing: bool) -> str:
+    since, misfits, remedy = diagnosis["since"], diagnosis["misfits"], diagnosis["remedy"]
+    when = f"from tick {since}" + ("" if ongoing else f" to {diagnosis['until']}")
+    nodes = sorted(misfit["node"] for misfit in misfits)
+    more = f" and {len(nodes) - _LISTED} more" if nodes[_LISTED:] else ""
+    liars = f"more than s sensors seem to lie {when} ({', '.join(map(str, nodes[:_LISTED]))}{more}"
+    liars += f"; s = {s})"
+    model = "the model or the declared noise does not fit"
+    worst = f"The sensors that fit worst: {'; '.join(map(_misfit, misfits[:_WORST]))}."
+    if diagnosis["cause"] == "model":
+        why = f": {_WHAT[remedy]}" if remedy else ""
+        return f"{_capital(model)} {when}{why}. {worst} {_capital(_cure(diagnosis))}."
+    if diagnosis["cause"] == "either":
+        return (
+            f"Either {model}, or {liars}; the data cannot tell which. {worst} "
+            f"If they are honest, {_cure(diagnosis)}."
+        )
+    doubt = f" If they are honest, {_WHAT[remedy]}: {_cure(diagnosis)}." if remedy else ""
+    return f"{_capital(liars)}. {worst}{doubt}"
+
+
+def _misfit(misfit: Misfit) -> str:
+    if misfit["residual"] is None:
+        return f"{misfit['node']} (not finite)"
+    size = f"{misfit['node']}, off by {_short(misfit['residual'])}"
+    if misfit["factor"] is None:
+        return f"{size} (no noise is declared)"
+    return f"{size} ({_short(misfit['factor'])} times its noise)"
+
+
+def _capital(text: str) -> str:
+    return text[0].upper() + text[1:]
+
+
+def _short(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
+
+
+def _cure(diagnosis: Diagnosis) -> str:
+    if not diagnosis["declare"]:
+        return (
+            "check A, C, dt and the order of the readings, since no one declaration makes them fit"
+        )
+    ((key, value),) = diagnosis["declare"].items()
+    shown = json.dumps(value)
+    if isinstance(value, list) and value[_LISTED:]:
+        shown = f"{json.dumps(value[:_LISTED])[:-1]}, ...], in full under `declare` in --json"
+    if diagnosis["remedy"] == "dynamics":
+        return f"declare {key}: {shown}, or correct A, plant.input or plant.unknown_input"
+    return f"declare {key}: {shown}"
