@@ -145,3 +145,9 @@ def test_links_between_pages_lead_somewhere():
                     re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
                 }
                 assert anchor in slugs, f"{page.name}: {target}#{anchor}"
+
+
+def test_the_index_lists_every_page_once():
+    listed = re.findall(r"\]\(([^)#]+\.md)[^)]*\)", (DOCS / "README.md").read_text())
+    pages = {page.name for page in DOCS.glob("*.md")} - {"README.md"}
+    assert sorted(listed) == sorted(pages)
