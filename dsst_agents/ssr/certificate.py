@@ -21,7 +21,6 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from numpy import sqrt
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.effort import SVD, spend
@@ -29,15 +28,13 @@ from dsst_agents.core.tolerances import RANK_CUT, SIGMAS
 from dsst_agents.ssr.problem import Problem
 
 _QUICK = 64  # subsets in a family that can be factored within a tick
-_THOROUGH = 4096  # and in one for a mode that no quick family determines
+_THOROUGH = 4096  # subsets in the family of a mode that no quick family determines
 _DETERMINED = 1e-11  # a subset's smallest useful singular value, relative to its largest
 _LEAK = 1e-7  # the share of what is wanted that rounding may put in undetermined directions
 # Modes that are nearly parallel have large coordinates. The leak into one must still be a small
 # share of the state's error, since the bound has no term for it.
 _MOST_LEAK = 1e-4
-_BATCH = 2_000_000  # floats factored at once
-
-_largest = np.maximum.reduceat
+_BATCH = 2_000_000  # floats factored at once, to limit the memory
 
 
 class _Gains(NamedTuple):
@@ -48,10 +45,10 @@ class _Gains(NamedTuple):
 
 
 class Certificate:
-    """The gains of one family of subsets, or of one for each mode, ready to give bounds.
+    """Turns residuals into the error bound (12), with the gains of one or more families.
 
     `sigma` is the standard deviation of each block's independent Gaussian noise, and `tail` the
-    number of them that the bounds allow for.
+    number of standard deviations that the bounds allow for.
     """
 
     def __init__(self, families: Sequence[_Gains], kept: Array, sigma: Array, tail: float) -> None:
@@ -84,12 +81,12 @@ class Certificate:
         Gaussian ones, whose standard deviation is at most `amplification` times its sigma.
         """
         errors = errors.take(self._kept)
-        radii = sqrt(self._members.dot(errors * errors))  # |errors_J| for each subset J
+        radii = np.sqrt(self._members.dot(errors * errors))  # |errors_J| for each subset J
         each = self._gains * radii
         if self._noise is not None:
             each += self._noise * amplification
         # The worst subset of each family, summed over the families
-        worst = _largest(each, self._starts, 1)
+        worst = np.maximum.reduceat(each, self._starts, 1)
         # One family is the usual case, and numpy's sum is slow to start.
         total = worst.ravel() if len(self._starts) == 1 else worst.sum(axis=1)
         return total[: self._outputs].tolist(), total[self._outputs :]
@@ -103,7 +100,7 @@ def certify(
     sigma: Array,
     tail: float = SIGMAS,
 ) -> Certificate | None:
-    """None if `liars` of the kept blocks could hide a change of state, or that is undecided."""
+    """Certify the `kept` blocks. None: `liars` of them can hide a change, or it is undecided."""
     n = problem.T.shape[2]
     trusted = kept[problem.trusted[kept]].tolist()
     doubted = kept[~problem.trusted[kept]]
@@ -138,7 +135,7 @@ def _ways(blocks: int, liars: int) -> int:
 
 
 def _family(grams: Array, blocks: Array, liars: int, limit: int) -> list[list[int]]:
-    """Subsets of `blocks`, as large as `limit` allows, of which `liars` cannot spoil all."""
+    """Return at most about `limit` large subsets of `blocks`, such that any `liars` miss one."""
     if len(blocks) <= liars:
         return [[]]
     for count in range(1, liars + 2):

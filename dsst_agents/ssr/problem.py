@@ -12,7 +12,7 @@ from dsst_agents.core.tolerances import RANK_CUT, TINY
 
 Support = frozenset[int]  # the positions of the blocks that are taken to lie
 
-_LEAK = 1e-3  # a block tells a modal coordinate if it gets it right to this share
+_LEAK = 1e-3  # a block observes a modal coordinate if it recovers it to this relative error
 
 
 @dataclass(slots=True)
@@ -82,7 +82,10 @@ class Fit:
 
 
 class Problem:
-    """Blocks T_g (stacked: count x height x n), of which at most s untrusted ones lie."""
+    """Secure state reconstruction: find x from w_g = T_g x, where s untrusted blocks may lie.
+
+    T is blocks x height x n. The class caches the factors that the searches need.
+    """
 
     _FITS_KEPT = 8  # the support in use, and those that a search or a trim has just tried
 
@@ -116,8 +119,8 @@ class Problem:
         return self.T.transpose(0, 2, 1) @ self.T
 
     @cached_property
-    def ballots(self) -> Array:
-        """Per block, the map from w_g to the modal coordinates; NaN for those it cannot tell."""
+    def modal_maps(self) -> Array:
+        """Per block, the map from w_g to the modal coordinates; NaN for those it cannot observe."""
         inverse = self.modal.inverse
         maps = inverse @ np.linalg.pinv(self.T, rcond=RANK_CUT)
         leak = np.linalg.norm(maps @ self.T - inverse, axis=2)

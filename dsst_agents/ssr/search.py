@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 Steps = Generator[float, None, Result]
 Proposer = Callable[[Array, Array, int], Array]
 
-_REWEIGHTINGS = 30  # rounds, after which the later stages are the better bet
+_REWEIGHTINGS = 30  # iterations, after which the later stages are more likely to succeed
 _WEIGHT_CAP = 0.3  # of the lower quartile of the distances; nearer blocks get no more weight
 _UNREFINED = 1e-6  # the share of a misfit that one solve of the normal equations may leave
 
@@ -40,6 +40,17 @@ def finish(steps: Steps[Result]) -> Result:
             next(steps)
         except StopIteration as stop:
             return stop.value
+
+
+def advance(steps: Steps[Result], work: float) -> tuple[bool, Result | None]:
+    """Run a search until it has done `work`. Return whether it ended, and its result if so."""
+    spent = 0.0
+    try:
+        while spent < work:
+            spent += next(steps)
+    except StopIteration as stop:
+        return True, stop.value
+    return False, None
 
 
 def search(problem: Problem, data: Data) -> Steps[Solution | None]:
@@ -58,7 +69,7 @@ def propose(problem: Problem, data: Data, proposer: Proposer) -> Steps[Solution 
 
 
 def trim(problem: Problem, data: Data, solution: Solution) -> Solution:
-    """Take back the excluded blocks that agree with the rest: they were only padding."""
+    """Readmit the excluded blocks that agree with the rest; a search may exclude too many."""
     if not solution.doubtful:
         return solution
     misfit = solution.residuals / solution.tolerance
@@ -73,7 +84,7 @@ def trim(problem: Problem, data: Data, solution: Solution) -> Solution:
 
 
 def _cost(problem: Problem, blocks: int) -> float:
-    """Of one factorisation: numpy's overhead, and then its arithmetic."""
+    """Estimate one factorisation in microseconds: numpy's overhead plus the arithmetic."""
     _, height, n = problem.T.shape
     return 60 + blocks * height * n * (n + 20) / 2000
 
@@ -124,10 +135,8 @@ def _reweight(problem: Problem, data: Data) -> Steps[Solution | None]:
         error = norm(block_norms(rest) * kept)
         allowed = norm((data.radius + data.rounding * norm(trimmed)) * kept)
         support = frozenset(worst.tolist())
-        if (
-            error <= allowed + _UNREFINED * norm(block_norms(misfit) * kept)
-            and support not in tried
-        ):
+        fits = error <= allowed + _UNREFINED * norm(block_norms(misfit) * kept)
+        if fits and support not in tried:
             tried.add(support)
             if solution := (yield from _try_support(problem, data, support)):
                 return solution
@@ -136,11 +145,11 @@ def _reweight(problem: Problem, data: Data) -> Steps[Solution | None]:
 
 
 def _vote(problem: Problem, data: Data) -> Steps[Solution | None]:
-    votes = (problem.ballots @ data.w[:, :, None])[:, :, 0]
+    votes = (problem.modal_maps @ data.w[:, :, None])[:, :, 0]
     yield 4 * _cost(problem, len(votes))
     cast = ~np.isnan(votes)
-    vouched = cast & problem.trusted[:, None]
-    counted = np.where(vouched.any(axis=0), vouched, cast)
+    from_trusted = cast & problem.trusted[:, None]
+    counted = np.where(from_trusted.any(axis=0), from_trusted, cast)
     coordinates = [
         np.median(column[among]) if among.any() else 0.0
         for column, among in zip(votes.T, counted.T, strict=True)
@@ -160,7 +169,7 @@ def _branch(problem: Problem, data: Data) -> Steps[Solution | None]:
         return norm(w - stacked @ state) <= norm(allowed) < np.inf
 
     def conflict(honest: list[int], rest: list[int]) -> Steps[list[int]]:
-        """A few of `rest` that cannot all be honest too, given that all of `rest` cannot."""
+        """Given that `honest` and `rest` are inconsistent, find a few of `rest` that suffice."""
         core: list[int] = []
         while rest and (yield from agree(honest + core)):
             low, high = 0, len(rest)
@@ -176,9 +185,8 @@ def _branch(problem: Problem, data: Data) -> Steps[Solution | None]:
 
     # Each entry supposes some blocks attacked and some honest. Once the honest ones determine
     # the state, every conflict has a single member and the tree stops branching.
-    stack: list[tuple[Support, list[int]]] = [
-        (frozenset(), np.flatnonzero(problem.trusted).tolist())
-    ]
+    trusted = np.flatnonzero(problem.trusted).tolist()
+    stack: list[tuple[Support, list[int]]] = [(frozenset(), trusted)]
     while stack:
         attacked, honest = stack.pop()
         rest = sorted(set(range(len(T))) - attacked - set(honest))

@@ -337,7 +337,7 @@ _ROWS = [
     ),
     (
         "drift",
-        "residuals",
+        "thresholds",
         " + drift * np.sqrt(1 - error_share * error_share)",
         "",
         "thresholds",
@@ -345,7 +345,7 @@ _ROWS = [
     ),
     (
         "white noise in a mean",
-        "residuals",
+        "thresholds",
         " + _WHITE_VARIANCE, 1)",
         " + 1e-9, 1)",
         "thresholds",
@@ -353,7 +353,7 @@ _ROWS = [
     ),
     (
         "error_share in a mean",
-        "residuals",
+        "thresholds",
         "error_share * error_share + _WHITE",
         "0 * error_share + _WHITE",
         "thresholds",
@@ -377,7 +377,7 @@ _ROWS = [
     ),
     (
         "guard: a NaN fails",
-        "residuals",
+        "thresholds",
         "np.fmin(abs",
         "np.minimum(abs",
         "thresholds",
@@ -417,7 +417,7 @@ _ROWS = [
     ),
     (
         "guard: a missing sample fails no test",
-        "residuals",
+        "thresholds",
         "sample *= present",
         "pass",
         "thresholds",
@@ -450,7 +450,7 @@ _ROWS = [
     ),
     (
         "the model's prior: squares that lose digits",
-        "powers",
+        "roots",
         "if _cancels(terms, stretch.power):",
         "if False:",
         "filters",
@@ -507,7 +507,7 @@ _ROWS = [
     (
         "guard: liars do not widen the limit",
         "priors",
-        "subsets & (modest | design.trusted)",
+        "subsets & (smaller | design.trusted)",
         "subsets",
         "starts",
         "s_liars_neither_widen_nor_narrow_the_deduced_limit",
@@ -531,15 +531,15 @@ _ROWS = [
     # The core, the standby bank and its new starts, (11)
     (
         "the core drops a filter for good",
-        "fixed",
-        "tested.candidates & core.candidates",
-        "tested.candidates",
+        "exclusion",
+        "scored.candidates & core.candidates",
+        "scored.candidates",
         "decoder",
         "the_core_drops_a_filter_for_good_and_the_standby_bank_does_not",
     ),
     (
         "standby rule 1: no named sensor is read",
-        "moving",
+        "exclusion",
         "design.subsets & ~named",
         "design.subsets",
         "decoder",
@@ -547,23 +547,23 @@ _ROWS = [
     ),
     (
         "standby rule 2: a failed tick is skipped",
-        "moving",
-        "if some(skips := _fails_at_once(system, tested, reads)):",
+        "exclusion",
+        "if some(skips := _fails_alone(system, scored, reads)):",
         "if False:",
         "decoder",
         "a_standby_filter_skips_a_gross_lie_and_then_does_not_read_the_named_sensor",
     ),
     (
         "standby rule 3: a new start",
-        "moving",
-        "if some(tainted) else",
+        "exclusion",
+        "if some(polluted) else",
         "if False else",
         "decoder",
         "standby_filters_that_took_in_a_lie_start_again_when_it_is_named",
     ),
     (
         "new start: noise",
-        "covering",
+        "exclusion",
         "bounded(noise_root, ",
         "bounded(0 * noise_root, ",
         "starts",
@@ -571,7 +571,7 @@ _ROWS = [
     ),
     (
         "new start: what is left of x0",
-        "covering",
+        "exclusion",
         "covering_root(Z @ Z.mT),",
         "0 * basis,",
         "starts",
@@ -579,7 +579,7 @@ _ROWS = [
     ),
     (
         "new start: 1 + k",
-        "covering",
+        "exclusion",
         "(1 + k) * D @ D.mT",
         "D @ D.mT",
         "starts",
@@ -587,7 +587,7 @@ _ROWS = [
     ),
     (
         "new start: 1 + 1 / k",
-        "covering",
+        "exclusion",
         "(1 + 1 / k) * differences",
         "differences",
         "starts",
@@ -595,7 +595,7 @@ _ROWS = [
     ),
     (
         "new start: all columns at once",
-        "covering",
+        "exclusion",
         " * np.sqrt(X.shape[2])",
         "",
         "starts",
@@ -629,7 +629,7 @@ _ROWS = [
     (
         "names: at most s",
         "naming",
-        "named[np.lexsort([-owed, ~liars])[system.design.s :]] = False",
+        "named[np.lexsort([-cusum, ~liars])[system.design.s :]] = False",
         "pass",
         "naming",
         "at_most_s_are_named_and_the_present_liars_come_first",

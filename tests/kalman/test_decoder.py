@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dsst_agents.estimators.kalman.moving import standby_from
+from dsst_agents.estimators.kalman.exclusion import standby_from
 from tests.kalman.support import NOISE, SIGMA, A, C, correct, follow, history, level, model
 
 

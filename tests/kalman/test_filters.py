@@ -9,8 +9,8 @@ from scipy.linalg import eigvalsh, solve_discrete_are
 from scipy.stats import chi2
 
 from dsst_agents.estimators.kalman.bound import gaussian_radius
-from dsst_agents.estimators.kalman.family import choose_subsets
-from dsst_agents.estimators.kalman.powers import transition
+from dsst_agents.estimators.kalman.build import choose_subsets
+from dsst_agents.estimators.kalman.roots import transition
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
 from tests.kalman.support import A, C, core, correct, model

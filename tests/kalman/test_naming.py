@@ -6,10 +6,10 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from dsst_agents.estimators.kalman import fixed
-from dsst_agents.estimators.kalman.naming import at_most_s, deduced, one_of
-from dsst_agents.estimators.kalman.residuals import Scores
+from dsst_agents.estimators.kalman.exclusion import ScoredBank
+from dsst_agents.estimators.kalman.naming import at_most_s, isolated, one_of
 from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.thresholds import Scores
 from tests.kalman.support import history, level
 
 FAMILIES = {  # each sensor's group, and s. Group 0 is trusted.
@@ -47,7 +47,7 @@ def test_the_named_are_those_in_every_set_of_liars_that_explains_the_scores(grou
     design = system.design
     for _ in range(300):
         tables = rng.random((rng.integers(1, 3), *design.subsets.shape)) < rng.uniform(0.1, 0.6)
-        untested = fixed.Tested.untested(system, None, design.hypotheses)
+        untested = ScoredBank.initial(system, None, design.hypotheses)
         banks = [untested._replace(scores=Scores(0.0 * each, 6.0 * each)) for each in tables]
         explanations = [
             liars
@@ -55,7 +55,7 @@ def test_the_named_are_those_in_every_set_of_liars_that_explains_the_scores(grou
             if (~(tables & ~liars).any(axis=2) & honest_filters(design, liars)).any()
         ]
         expected = sensors(np.all(explanations, axis=0)) if explanations else []
-        assert sensors(deduced(system, banks, 5.0)) == expected
+        assert sensors(isolated(system, banks, 5.0)) == expected
         counts.add(len(expected))
     assert counts == set(range(s + 1))
 
@@ -91,10 +91,10 @@ def test_one_of_holds_no_honest_sensors_alone_beside_a_named_liar():
 
 def test_at_most_s_are_named_and_the_present_liars_come_first():
     system = system_of(*FAMILIES["two-alone"])
-    owed = np.array([0, 3.0, 8, 5, 0, 0])
-    assert sensors(at_most_s(system, np.arange(6) == 0, owed)) == [0, 2]
-    assert sensors(at_most_s(system, np.zeros(6, bool), owed)) == [2, 3]
-    assert sensors(at_most_s(system, np.zeros(6, bool), owed * (owed > 7))) == [2]
+    cusum = np.array([0, 3.0, 8, 5, 0, 0])
+    assert sensors(at_most_s(system, np.arange(6) == 0, cusum)) == [0, 2]
+    assert sensors(at_most_s(system, np.zeros(6, bool), cusum)) == [2, 3]
+    assert sensors(at_most_s(system, np.zeros(6, bool), cusum * (cusum > 7))) == [2]
 
 
 def names(lie, second=0):

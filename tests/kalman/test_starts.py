@@ -10,7 +10,7 @@ from dsst_agents.errors import InputError
 from dsst_agents.estimators import load_model
 from dsst_agents.estimators.kalman import subspace
 from dsst_agents.estimators.kalman.bank import Filters
-from dsst_agents.estimators.kalman.covering import cover
+from dsst_agents.estimators.kalman.exclusion import cover
 from dsst_agents.estimators.kalman.priors import Deduction, from_model
 from dsst_agents.estimators.kalman.roots import covering_root
 from dsst_agents.estimators.kalman.supervised import SupervisedDecoder

@@ -7,8 +7,12 @@ import numpy as np
 import pytest
 from scipy.stats import chi2, norm
 
-from dsst_agents.estimators.kalman.residuals import ResidualMeans, mean_deviation, slack
-from dsst_agents.estimators.kalman.thresholds import Thresholds
+from dsst_agents.estimators.kalman.thresholds import (
+    ResidualMeans,
+    Thresholds,
+    mean_deviation,
+    slack,
+)
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
 from tests.kalman.support import core, follow, history, level, model, one_filter
@@ -78,7 +82,7 @@ def test_a_sensor_is_not_accused_for_the_error_of_the_filter_that_leaves_it_out(
     """The filter is off by six of its own standard deviations, and stays so."""
     system = one_filter([[1]], [[1]], {"measurement": 0.1}).system
     update = Update(system, Uncertainty(np.ones((1, 1, 1))), np.zeros((1, 1), bool), 1.0)
-    residual = update.apply(np.full((1, 1, 1), 6.0)).residuals.item()
+    residual = update.apply(np.full((1, 1, 1), 6.0))[1].item()
     assert 0.7 < scores([residual] * 300, error_share=update.error_share.item()).worst.max() <= 1
 
 
@@ -132,7 +136,7 @@ def test_a_lie_at_an_exact_sensor_shows_beside_process_noise():
         [[1]], np.ones((5, 1)), {"measurement": [0, 1, 1, 1, 1], "process": 100}
     ).system
     update = Update(system, Uncertainty(np.full((1, 1, 1), 100.0)), np.ones((1, 5), bool), 1.0)
-    residuals = update.apply(np.array([[[20.0], [0], [0], [0], [0]]])).residuals
+    _, residuals = update.apply(np.array([[[20.0], [0], [0], [0], [0]]]))
     assert residuals[0, 0, 0] == pytest.approx(40, rel=1e-3)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dsst_agents.estimators.kalman.timeouts import Timeouts
+from dsst_agents.estimators.kalman.health import Timeouts
 
 SILENCES = {  # lines of (ticks, it has a sample, it counts as heard)
     "before-the-first-sample": [

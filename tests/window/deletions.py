@@ -1,5 +1,6 @@
-"""For each term and guard of the window method: an edit that deletes it, and a test that fails.
+"""The terms of the window method's bounds and tolerances, and the conditions that its proof needs.
 
+Each has an edit that deletes it and a test that then fails.
 An entry is (term, path, old, new, test id). `old` occurs once in the file. Numbers are the
 equations of docs/method.md.
 """
@@ -19,7 +20,6 @@ STANDING = "tests/window/test_standing.py::test_"
 EVENTS = "tests/window/test_ordinary_events.py::test_"
 NONNORMAL = "tests/window/test_nonnormal.py::test_"
 ODDS = "tests/window/test_odds.py::test_"
-STATUS = "tests/window/test_status.py::test_"
 
 # fmt: off
 DELETIONS = [
@@ -282,7 +282,7 @@ DELETIONS = [
     ("(19) the input's response", WINDOW + "hidden.py",
      "if self._forced:", "if False:",
      ALARMS + "sanity_while_an_input_drives_a_hidden_mode"),
-    ("(20) the risk of a failed test", WINDOW + "odds.py",
+    ("(20) the risk of a failed test", CONSTANTS,
      "max(bound, least, naming)", "max(bound, naming)",
      ODDS + "false_alarms_never_loosen_what_the_risk_needs"),
     ("(20) the bound's tail", WINDOW + "geometry.py",
@@ -313,38 +313,11 @@ DELETIONS = [
     ("guard: since", CERTIFIER,
      "W.since > W.oldest", "False",
      GUARDS + "an_old_lie_and_a_new_one_do_not_outvote_the_truth"),
-    ("guard: the wait before readmission", WINDOW + "standing.py",
-     "now >= self.since + round_trip(age)", "True",
-     GUARDS + "a_sensor_s_return_does_not_interrupt_tracking"),
     ("guard: disjoint sums", WINDOW + "consensus.py",
      " and not heard & term.heard", "",
      GUARDS + "a_sensor_that_arrives_by_two_ways_is_counted_once"),
-    ("guard: the data's age", BUDGET,
-     "age <= self.longest and ", "",
-     GUARDS + "useless_data_is_dropped[old]"),
-    ("guard: the data's gain", BUDGET,
-     " and self.growth(age).z_gain < _USELESS_GAIN", "",
-     GUARDS + "useless_data_is_dropped[amplified]"),
-    ("guard: every reachable node", CERTIFIER,
-     "alive & ~W.heard", "False",
-     GUARDS + "a_sum_that_lacks_a_reachable_node_is_waited_for"),
     ("guard: filling", CERTIFIER,
      "W.oldest < geometry.length - 1", "False",
      GUARDS + "nothing_is_decided_before_a_window_can_be_full"),
-    ("guard: a finite bound", CERTIFIER,
-     "not math.isfinite(bound.norm)", "False",
-     GUARDS + "a_bound_that_overflows_is_no_estimate"),
-    ("guard: more than s accused", WINDOW + "status.py",
-     "finding is Finding.FEW", "True",
-     STATUS + "more_than_s_accusations_allow_no_first_estimate"),
-    ("guard: a prediction's age", WINDOW + "status.py",
-     " or ticks > budget.longest", "",
-     STATUS + "coasting_ends_when_data_would_have"),
-    ("guard: a prediction's finite bound", WINDOW + "status.py",
-     " if math.isfinite(bound.norm) else None", "",
-     STATUS + "coasting_ends_when_the_bound_overflows"),
-    ("guard: a prediction's gain", WINDOW + "status.py",
-     "not math.isfinite(budget.growth(ticks).state_gain)", "False",
-     STATUS + "a_useless_prediction_is_not_even_computed"),
 ]
 # fmt: on

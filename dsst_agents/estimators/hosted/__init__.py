@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 
 class Hosted(EstimatorFactory):
+    """Designs and loads any subclass of `dsst_agents.plugin.Estimator`."""
+
     names = tuple(RIVALS)
     settings = ("options",)
     partial_samples = True
@@ -26,9 +28,9 @@ class Hosted(EstimatorFactory):
         return plan(scenario, topology)
 
     def load(self, fields: JsonObject) -> Model[Any]:
-        from dsst_agents.estimators.hosted.model import load
+        from dsst_agents.estimators.hosted.model import HostedModel
 
-        return load(fields)
+        return HostedModel(fields)
 
 
 FACTORY = Hosted

@@ -1,4 +1,4 @@
-"""The design of a hosted estimator: the model, and what the plug-in's own design step made."""
+"""The design of an estimator that follows the public protocol."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -18,6 +18,8 @@ _INPUTS_KEPT = 256  # ticks; messages are seldom older
 
 @dataclass(frozen=True, eq=False)
 class Design(protocol.Design):
+    """The model that a plug-in is given, and the result of the plug-in's own design step."""
+
     tracker: str
     dt: float
     s: int
@@ -83,7 +85,7 @@ class Design(protocol.Design):
 
 
 def _frozen(values: Array) -> Array:
-    """The nodes of a simulation share the model, and must not talk through it."""
+    """Return a read-only copy: simulated nodes share the model, and must not talk through it."""
     values = np.array(values)
     values.flags.writeable = False
     return values

@@ -1,30 +1,39 @@
-"""A hosted estimator as the runtime sees it. A body is nothing, or an array's shape and bytes."""
+"""Running a plug-in estimator at a node. A message body is empty, or an array's shape and bytes."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from dsst_agents import plugin
+from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
+from dsst_agents.core.plugins import PluginError, blaming
 from dsst_agents.estimators.hosted.design import Design, estimator_class
-from dsst_agents.estimators.hosted.host import MOST_AXES, MOST_FLOATS, Body, Host
+from dsst_agents.protocol.estimator import View
+from dsst_agents.protocol.frames import Readings
+from dsst_agents.protocol.reports import Reason, Report, Status
 
+MOST_FLOATS = 2**20  # in one message: 8 MiB
+MOST_AXES = 8  # of an array in a message, which bounds the size of its shape
 
-def load(values: JsonObject) -> "HostedModel":
-    return HostedModel(Design.from_fields(values))
+Body = Array | None
 
 
 class HostedModel:
+    """Makes each node's `Host` from the stored design, and encodes and decodes its messages."""
+
     longest = 1000  # ticks: ten times membership's longest timeout
     body_limit = 8 * MOST_FLOATS + 9 * MOST_AXES
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
+    def __init__(self, fields: JsonObject) -> None:
+        self.design = design = Design.from_fields(fields)
         self.phases = design.exchanges
         self._kind = estimator_class(design.tracker, design.plugin_path)
 
-    def estimator(self, node: int, now: int) -> Host:
+    def estimator(self, node: int, now: int) -> "Host":
         return Host(self.design, self._kind, node, now)
 
     def prepare(self) -> None:
@@ -48,3 +57,97 @@ class HostedModel:
 
     def usual_body(self, tick: int) -> Body:
         return np.zeros(self.design.usual_floats) if self.design.usual_floats else None
+
+
+class Host:
+    """Runs one node's plug-in: hands it samples and messages, and checks what it returns."""
+
+    def __init__(self, design: Design, kind: type[plugin.Estimator], node: int, now: int) -> None:
+        self._design = design
+        self._node = node
+        self._samples: dict[int, Array] = {}
+        self._heard: dict[int, plugin.Message] = {}  # by sender, from 0
+        self._had_estimate = False
+        with blaming(design.name, "__init__"):
+            self.estimator = kind(design.model, copy.deepcopy(design.own), node + 1, now)
+
+    def add(self, tick: int, values: Readings, now: int) -> None:
+        design, node = self._design, self._node
+        known = design.offset[node] + design.feedthrough[node] @ design.model.u(tick)
+        self._samples[tick] = np.array(values, float) - known
+
+    def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
+        last = self._heard.get(sender)
+        if body is not None and (last is None or (tick, phase) > (last.tick, last.phase)):
+            self._heard[sender] = plugin.Message(body, tick, phase, fresh=True)
+
+    def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
+        design = self._design
+        samples, self._samples = dict(sorted(self._samples.items())), {}
+        heard = {j + 1: self._heard[j] for j in view.up if j in self._heard}
+        for j, message in heard.items():
+            self._heard[j - 1] = message._replace(fresh=False)
+        neighbours = design.model.neighbours[self._node + 1]
+        with blaming(design.name, f"exchange, at tick {now}"):
+            sent = self.estimator.exchange(now, phase, samples, heard)
+            if not isinstance(sent, Mapping):
+                return dict.fromkeys(design.neighbours[self._node], self._body(sent))
+            if strangers := [j for j in sent if j not in neighbours]:
+                raise PluginError(
+                    f"{design.name}: node {self._node + 1} sends to {strangers[0]!r}, but its "
+                    f"neighbours are {list(neighbours)}"
+                )
+            return {j - 1: self._body(sent.get(j)) for j in neighbours}
+
+    def _body(self, value: object) -> Body:
+        if value is None:
+            return None
+        array = self._real(value, "a message")
+        if array.size > MOST_FLOATS or array.ndim > MOST_AXES:
+            raise PluginError(
+                f"{self._design.name}: a message has the shape {array.shape}, above the limit of "
+                f"{MOST_FLOATS:,} numbers or {MOST_AXES} axes"
+            )
+        return array
+
+    def _real(self, value: object, what: str) -> Array:
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiub":
+            raise PluginError(
+                f"{self._design.name}: {what} is {value!r:.60}, not an array of real numbers"
+            )
+        return array.astype(float)
+
+    def report(self, now: int, view: View) -> Report:
+        report = Report.down(now, self._design.n)._replace(alive=view.alive)
+        with blaming(self._design.name, f"estimate, at tick {now}"):
+            if (result := self.estimator.estimate()) is None:
+                if self._had_estimate:
+                    return report._replace(status=Status.LOST, reason=Reason.NO_ESTIMATE)
+                return report._replace(status=Status.STARTING, reason=Reason.FILLING)
+            state, bound, suspects = self._checked(result)
+        self._had_estimate = True
+        if not np.isfinite(state).all():
+            return report._replace(status=Status.LOST, reason=Reason.DIVERGED, suspects=suspects)
+        status = Status.TRACKING if math.isfinite(bound) else Status.UNVERIFIED
+        return report._replace(status=status, bound=bound, estimate=state, suspects=suspects)
+
+    def _checked(self, result: object) -> tuple[Array, float, int]:
+        """The state, the bound or NaN, and the set of suspects."""
+        design = self._design
+        given, bound, suspects = (
+            result if isinstance(result, plugin.Estimate) else (result, None, ())
+        )
+        state = self._real(given, "an estimate")
+        if state.size != design.n or state.size not in (1, *state.shape):
+            raise PluginError(
+                f"{design.name}: an estimate has the shape {state.shape}, and the state is a "
+                f"vector of {design.n}"
+            )
+        bound = math.nan if bound is None or bound == math.inf else float(bound)
+        if bound < 0 or not all(node in design.model.C for node in suspects):
+            raise PluginError(
+                f"{design.name}: an estimate has the bound {bound:g} and the suspects "
+                f"{suspects!r:.60}; a bound is at least 0, and nodes are 1 to {design.p}"
+            )
+        return state.ravel(), bound, sum({1 << int(node) - 1 for node in suspects})

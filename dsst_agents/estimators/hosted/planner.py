@@ -13,12 +13,12 @@ from dsst_agents.design.appraisal import Appraisal, declared_imperfections
 from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
 from dsst_agents.estimators.hosted.design import Design, estimator_class
-from dsst_agents.estimators.hosted.host import Host
+from dsst_agents.estimators.hosted.model import Host
 from dsst_agents.formats import limits
 from dsst_agents.scenario.loaded import Scenario
 
-_TRIAL_TICKS = 2  # so that each node hears a message of every phase
-_TRIAL_NODES = 16
+_TRIAL_TICKS = 2  # so that each node hears a message of every round
+_TRIAL_NODES = 16  # enough to show most mistakes, and quick on any network
 
 
 def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
@@ -96,6 +96,8 @@ def _beyond_the_model(scenario: Scenario) -> list[str]:
 
 @dataclass
 class _AllUp:
+    """A `View` of a network in which no link has failed."""
+
     alive: int
     up: tuple[int, ...]
     tree: tuple[int, ...] = ()

@@ -1,10 +1,9 @@
-"""A secure estimator for plants with process noise: a bank of Kalman filters at every node.
+"""The estimator `kalman`: a bank of Kalman filters at every node, for plants with process noise.
 
-    samples -> streams (flooded to all) -> decoder: the core, the standby bank -> bound, names
-                                        -> the newest samples                  -> estimate
+    samples -> flooded to all nodes -> core bank, standby bank -> bound, suspects
+                                    -> the newest samples      -> estimate
 
-docs/kalman.md derives it, and docs/proof.md proves the promise. The equation numbers in this
-package are those of docs/kalman.md.
+Equation numbers in this package are those of docs/kalman.md. docs/proof.md proves the bound.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -22,6 +21,8 @@ if TYPE_CHECKING:
 
 
 class Kalman(EstimatorFactory):
+    """Designs and loads the estimator `kalman`."""
+
     names = ("kalman",)
     partial_samples = True
 

@@ -1,8 +1,4 @@
-"""K Kalman filters side by side, and their step: predict (4), update (5), test (9) and (10).
-
-A bank decides nothing. It is told which readings each filter uses, and gives the tests' scores.
-A Bank never changes, so the nodes of a simulation that have the same readings share the work.
-"""
+"""K Kalman filters side by side, and their step: predict (4), update (5), test (9) and (10)."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,28 +7,28 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, every
 from dsst_agents.estimators.kalman.priors import Prior
-from dsst_agents.estimators.kalman.residuals import ResidualMeans, Scores, slack
 from dsst_agents.estimators.kalman.scales import Scales
 from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.thresholds import ResidualMeans, Scores, slack
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
 
-_LOOK_EVERY = 16  # ticks between looks at whether the gains may be held, which costs a step
+_LOOK_EVERY = 16  # ticks between checks of whether gains may be held; a check costs a step
 
 
 class Gain(NamedTuple):
-    """A tick's update. While covariances change slowly it is held: it serves many ticks."""
+    """A measurement update. While the covariances change slowly it is held and reused."""
 
     update: Update
-    repeats: int = 0  # so far
-    most: int = 0  # 0: it is not held
+    repeats: int = 0  # the ticks for which it has been reused
+    most: int = 0  # the most repeats allowed; 0 if it is not held
 
 
 class Filters(NamedTuple):
-    """The states of some filters, with what equation (8) knows of their errors.
+    """The states of some filters, and the description (8) of their errors.
 
-    X = [x_J, M_J] is K x N x columns. Column 0 is each filter's state. The others are what the
-    filter makes of each calibration error and each gain error at its limit.
+    X = [x_J, M_J] is K x N x columns. Column 0 is each filter's state. The others are the filter's
+    responses to each calibration error and each gain error at its limit.
     """
 
     X: Array
@@ -44,7 +40,10 @@ class Filters(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Bank:
-    """The filters after the readings of some tick, or their prior before the first."""
+    """The K filters after some tick's readings. It scores the tests, and rejects nothing itself.
+
+    A step returns a new Bank, so simulated nodes that have the same readings can share the work.
+    """
 
     tick: int  # the next one to be read
     steps: int  # since the filters were started
@@ -56,7 +55,7 @@ class Bank:
 
     @classmethod
     def start(cls, system: System, prior: Prior) -> "Bank":
-        """A filter for each subset of the design."""
+        """Start one filter from `prior` for each subset of the design."""
         filters = len(system.design.subsets)
         X = np.zeros((filters, len(prior.x), 1 + system.sensor_errors))
         X[:, :, 0] = prior.x
@@ -67,9 +66,9 @@ class Bank:
     def step(
         self, system: System, y: Array, reads: Array, candidates: Array
     ) -> tuple["Bank", Scores, Update]:
-        """Take the m readings of `tick`, NaN where missing. `reads` is K x sources.
+        """Step with the m readings of `tick`, NaN where missing. `reads` is K x sources.
 
-        One of the `candidates` is honest, so they show how large the numbers are that get rounded.
+        One of the `candidates` is honest, so their states set the scale of the rounding in (3).
         """
         present = ~np.isnan(y)
         X = self._predicted_states(system)
@@ -104,7 +103,7 @@ class Bank:
         return bank, scores, update
 
     def filters(self) -> Filters:
-        """With the repeats of a held gain counted in, by equation (6)."""
+        """Return the filters, with the covariance updated by (6) for the repeats of a held gain."""
         if self.held and self.held.repeats:
             return Filters(self.X, self.held.update.repeated(self.held.repeats))
         return Filters(self.X, self.uncertainty)
@@ -116,21 +115,15 @@ class Bank:
         return Filters(self._predicted_states(system), known)
 
     def replacing(self, rows: Array, new: Filters, means: ResidualMeans | None = None) -> "Bank":
-        """With other filters in these `rows`. Their means are those given, or begin again."""
+        """Put `new` filters in `rows`, with the given residual means or else with zero means."""
         X, uncertainty = self.filters()
         chosen = rows[:, None, None]
-        return replace(
-            self,
-            X=np.where(chosen, new.X, X),
-            uncertainty=uncertainty.replacing(rows, new.uncertainty),
-            means=ResidualMeans(
-                np.where(rows[:, None], means.means if means else 0, self.means.means)
-            ),
-            held=None,
-        )
+        X, uncertainty = np.where(chosen, new.X, X), uncertainty.replacing(rows, new.uncertainty)
+        merged = np.where(rows[:, None], means.means if means else 0, self.means.means)
+        return replace(self, X=X, uncertainty=uncertainty, means=ResidualMeans(merged), held=None)
 
     def forgetting(self, readings: Array) -> "Bank":
-        """Without the means of these readings, of which there are m."""
+        """Reset the residual means of the flagged ones among the m `readings`."""
         return replace(self, means=ResidualMeans(self.means.means * ~readings))
 
     def _predicted_states(self, system: System) -> Array:
@@ -142,7 +135,7 @@ class Bank:
         return X
 
     def _gain(self, system: System, uses: Array, scale: Scales) -> tuple[Gain, Uncertainty]:
-        """The held gain if it still serves, or a new one; and the uncertainty that it came from."""
+        """Return the held gain if it is still valid, or a new one; and the last uncertainty."""
         held = self.held
         if held and held.repeats < held.most and held.update.serves(uses, scale):
             return Gain(held.update, held.repeats + 1, held.most), self.uncertainty
@@ -160,10 +153,10 @@ def _regressors(system: System, tick: int, y: Array) -> Array:
 
 
 def _out_of_range(system: System, tick: int, y: Array, predictions: Array, update: Update) -> Array:
-    """K x m: the readings that are further from a filter's prediction than an honest one can be.
+    """Flag (K x m) the readings further from a filter's prediction than an honest one can be.
 
-    In (7) a gain error is a share of the reading, so a lie could widen its own tolerance. Here it
-    is a share of what the sensor should read, and a reading that fails this sets no tolerance.
+    In (7) a gain error is a share of the reading, so a lie could widen its own tolerance. This test
+    takes it as a share of the predicted reading instead.
     """
     design = system.design
     expected = predictions[:, :, 0] + system.feedthrough(tick)

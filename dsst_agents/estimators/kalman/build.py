@@ -1,5 +1,8 @@
 """From a scenario to the design of `kalman`: the model (1), (2) and (7), and the subsets."""
 
+from collections.abc import Callable
+from itertools import combinations
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +14,7 @@ from dsst_agents.core.progress import announce
 from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weaknesses
 from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
-from dsst_agents.estimators.kalman.family import affordable, choose_subsets
+from dsst_agents.estimators.kalman.priors import WIDEST
 from dsst_agents.estimators.kalman.subspace import lasting_basis
 from dsst_agents.estimators.kalman.system import detects
 from dsst_agents.scenario.loaded import Scenario
@@ -19,12 +22,22 @@ from dsst_agents.scenario.loaded import Scenario
 # A sensor is taken to have at least this share of the process noise that it sees in one tick.
 # An exact one would have a leverage of one, and its test would be lost in rounding.
 _LEAST_NOISE = 1e-4
-_WIDEST = 1e100  # limit on x0; a filter cannot start from more, as it squares its deviations
 _NUGGET = 1e-8  # of independent noise, so that singular correlations can be inverted
 _TRADE_OFFS = 0.5 ** np.arange(12)  # k in `_for_any_gains`; the last widens R by a negligible 0.05%
+MOST_FILTERS = 2000  # the limit if detectability needs many; a tick then takes 0.1 s or more
+_FEWEST = 16  # filters that any plant may have: enough for G = 6 at s = 2
+_BUDGET = 300.0  # microseconds for a step of all filters, as `affordable` reckons it
+# With at most 4 s sources, groups can leave a filter as few as s to read, which may all lie. So all
+# the subsets are then taken, if they are at most this many times too many.
+_UNGROUPED = 4
+_OVERHEAD = 10  # microseconds for a step of the smallest filter
+_PER_OPERATION = 4e-3  # microseconds more for each of its (m + 3N) N^2 operations
+_UNSEEN = 1e-300  # keeps the shares in a mode that no source sees at zero
 
 
 class Study(NamedTuple):
+    """A design, with the findings that `check` reports about it."""
+
     design: Design
     weaknesses: list[Weakness]  # of the plant with its unknown inputs
     covered: bool  # every subset sees every mode that does not decay
@@ -53,7 +66,7 @@ def study(scenario: Scenario, network: Topology) -> Study:
 
     variance, correlation = _measurement_noise(scenario, C @ process_root, order)
     gain = per_reading(scenario.gain_error)
-    # How well it sees one is judged in the plant's own. Rounding breaks the ties in the deal, so
+    # How well it sees one is judged in the plant's units. Rounding breaks ties in the grouping, so
     # converting `modes` to those units would change a badly scaled plant's groups and fingerprint.
     own_modes = modes if (units == 1).all() else find_modes(A)
     announce("choosing the filters")
@@ -87,7 +100,7 @@ def study(scenario: Scenario, network: Topology) -> Study:
         correlation=correlation,
         calibration=per_reading(scenario.calibration) / (1 - gain),
         gain_error=gain / (1 - gain),
-        x0_limit=min(scenario.x0_limit, _WIDEST),
+        x0_limit=min(scenario.x0_limit, WIDEST),
         units=units,
         trusted=trusted[channels > 0],
         subsets=subsets,
@@ -162,15 +175,15 @@ def _measurement_noise(
 
 
 def _for_any_gains(R: Array, gain: Array) -> Array:
-    """R, widened so that over (1 - gain)(1 - gain)' it covers that of v / (1 + g) for any g.
+    """Widen R so that R / ((1 - gain)(1 - gain)') covers Cov(v / (1 + g)) for any gain errors g.
 
-    Gains that differ keep correlated noise from cancelling, so larger variances are not enough.
-    Write 1 / (1 + g) = (1 + e) / (1 - gain^2), where |e| <= gain. With rho the largest eigenvalue
-    of the correlations, and for any k > 0,
+    Unequal gains keep correlated noise from cancelling, so larger variances are not enough. Write 1
+    / (1 + g) = (1 + e) / (1 - gain^2), where |e| <= gain. With rho the largest eigenvalue of the
+    correlation matrix, and for any k > 0,
 
         Cov((1 + e) v) <= (1 + k) R + (1 + 1 / k) rho diag(gain^2 R)
 
-    Of these covariances, the one of least volume is taken.
+    The k that gives the least determinant is taken.
     """
     rho = np.linalg.eigvalsh(correlation_of(R))[-1]
     independent = np.diag(rho * gain**2 * R.diagonal())
@@ -181,3 +194,64 @@ def _for_any_gains(R: Array, gain: Array) -> Array:
 def _root(correlation: Array) -> Array:
     values, vectors = np.linalg.eigh(correlation)
     return vectors * np.sqrt(values.clip(min=0))
+
+
+def affordable(states: int, readings: int) -> int:
+    """Return how many filters keep a step cheap. Each takes a QR of m + N rows and one of 2N."""
+    operations = (readings + 3 * states) * states**2
+    return max(_FEWEST, int(_BUDGET / (_OVERHEAD + _PER_OPERATION * operations)))
+
+
+def group_count(sources: int, s: int, filters: int) -> int:
+    """Return the most groups that give about `filters` subsets; at least s + 1 if possible."""
+    if sources <= 4 * s and comb(sources, s) <= _UNGROUPED * filters:
+        return sources
+    groups = min(s + 1, sources)
+    while groups < sources and comb(groups + 1, s) <= filters:
+        groups += 1
+    return groups
+
+
+def choose_subsets(
+    strength: Array, trusted: Array, s: int, filters: int, suffices: Callable[[Array], bool]
+) -> tuple[Array, bool]:
+    """Return the subsets (K x sources, the full set first), and whether `suffices` accepts them.
+
+    The untrusted sources are divided into G groups, and each of C(G, s) subsets leaves out s
+    groups. Liars are in at most s groups, so one subset has none. More groups give a tighter bound
+    for more work. G is the largest with at most `filters` subsets, or the next that suffices.
+    `strength` (sources x modes) is how well each source sees each mode.
+    """
+    count = int((~trusted).sum())
+    s = min(s, count)
+    if s == 0:
+        everyone = np.ones((1, len(trusted)), bool)
+        return everyone, suffices(everyone)
+    groups = group_count(count, s, filters)
+    first = subsets = _subsets(_deal(strength, trusted, groups), groups, s)
+    while not suffices(subsets):
+        if groups == count or comb(groups + 1, s) > MOST_FILTERS:
+            return first, False
+        groups += 1
+        subsets = _subsets(_deal(strength, trusted, groups), groups, s)
+    return subsets, True
+
+
+def _subsets(group: Array, groups: int, s: int) -> Array:
+    return np.array([~np.isin(group, out) for out in [(), *combinations(range(groups), s)]])
+
+
+def _deal(strength: Array, trusted: Array, groups: int) -> Array:
+    """Each source's group, -1 if it is trusted. Sources that see the same modes are kept apart."""
+    share = strength / (strength.sum(axis=0) + _UNSEEN)
+    group = np.full(len(trusted), -1)
+    sizes = np.zeros(groups, int)
+    load = np.zeros((groups, share.shape[1]))
+    for source in np.argsort(-share.max(axis=1), kind="stable"):
+        if not trusted[source]:
+            # Only the smallest groups may take it, so all stay equal in size and none is empty.
+            crowding = np.where(sizes == sizes.min(), load @ share[source], np.inf)
+            group[source] = chosen = int(np.argmin(crowding))
+            load[chosen] += share[source]
+            sizes[chosen] += 1
+    return group

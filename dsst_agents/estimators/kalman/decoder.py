@@ -1,7 +1,7 @@
-"""One tick of the decoder: the core, the standby bank, the names, and the filter to estimate with.
+"""One tick of the decoder: step both banks, name the liars, and choose the estimate's filter.
 
-The bound covers every candidate of both banks. The core (`fixed.py`) never looks at anything else
-here, so nothing else can take its honest filter away.
+The bound covers every candidate of both banks. The core bank depends on nothing else here, so
+nothing else can take its honest filter away.
 """
 
 from dataclasses import dataclass, replace
@@ -12,12 +12,17 @@ import numpy as np
 from dsst_agents.core.arrays import Array, largest, some
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.bank import Bank
-from dsst_agents.estimators.kalman.fixed import Tested, step_core
-from dsst_agents.estimators.kalman.moving import after_naming, standby_from, step_standby
-from dsst_agents.estimators.kalman.naming import Names, at_most_s, deduced, one_of
+from dsst_agents.estimators.kalman.exclusion import (
+    ScoredBank,
+    after_naming,
+    standby_from,
+    step_core,
+    step_standby,
+)
+from dsst_agents.estimators.kalman.health import Timeouts
+from dsst_agents.estimators.kalman.naming import Names, at_most_s, isolated, one_of
 from dsst_agents.estimators.kalman.priors import Prior
 from dsst_agents.estimators.kalman.system import System
-from dsst_agents.estimators.kalman.timeouts import Timeouts
 
 _ALL = 0  # the filter that reads every sensor
 
@@ -27,17 +32,17 @@ class Choice(NamedTuple):
 
     bank: Bank
     row: int
-    reads: Array  # sources, Boolean: those that it believes
+    reads: Array  # sources, Boolean: those that it reads and that are not suspects
     scores: Array  # sources: their worst tests against it
 
 
 @dataclass(eq=False, slots=True)
 class Decoder:
-    """It never changes, and its successor depends only on the next tick's readings."""
+    """The two banks and the named sources. `step` returns a new Decoder, and changes nothing."""
 
-    prior: Prior | None  # what the model alone says of the state; None once it says nothing
-    core: Tested | None  # None once all its filters have failed
-    standby: Tested | None  # None while it would be the same as the core
+    prior: Prior | None  # from the model alone, to cap the bound; None once it has grown too wide
+    core: ScoredBank | None  # None once all its filters have failed
+    standby: ScoredBank | None  # None while it would be the same as the core
     names: Names
     timeouts: Timeouts
     suspects: Array  # sources, Boolean: each of these lies
@@ -45,15 +50,15 @@ class Decoder:
 
     @classmethod
     def start(cls, system: System, prior: Prior) -> Self:
-        core = Tested.untested(system, Bank.start(system, prior), system.design.hypotheses)
+        core = ScoredBank.initial(system, Bank.start(system, prior), system.design.hypotheses)
         nobody = np.zeros(len(system.sources), bool)
         timeouts = Timeouts.unheard(len(nobody))
         return cls(prior, core, None, Names.none(system), timeouts, nobody, nobody)
 
     @property
-    def banks(self) -> list[Tested]:
-        """The one that knows most of the present comes last."""
-        return [tested for tested in (self.core, self.standby) if tested]
+    def banks(self) -> list[ScoredBank]:
+        """The banks that have a candidate. The standby bank, which is better informed, is last."""
+        return [scored for scored in (self.core, self.standby) if scored]
 
     @property
     def candidates(self) -> Array:
@@ -80,14 +85,14 @@ class Decoder:
         return after._naming(system, present) if after.banks else None
 
     def _naming(self, system: System, present: Array) -> "Decoder":
-        """With the names that the tests have shown, and the standby bank rid of their lies."""
+        """Name the sources that the tests isolate, and clear their lies from the standby bank."""
         thresholds, newest, held = system.thresholds, self.banks[-1], self.names.held
         all_pass = not some(system.design.hypotheses & ~newest.candidates)
         if all_pass and largest(newest.scores.worst) <= thresholds.name and not some(held):
             return replace(self, suspects=held, one_of=held)  # the usual tick: nobody is named
-        liars = shown = deduced(system, self.banks, thresholds.reject)
+        liars = shown = isolated(system, self.banks, thresholds.reject)
         if thresholds.name < thresholds.reject and liars.sum() < system.design.s:
-            shown = liars | deduced(system, self.banks, thresholds.name)
+            shown = liars | isolated(system, self.banks, thresholds.name)
         names = self.names.after(system, newest, liars, present, self.timeouts.heard)
         standby = self.standby
         if standby and some(new := names.held & ~held):
@@ -95,12 +100,12 @@ class Decoder:
         # A source's means begin again when filters begin to read it again.
         if standby and some(anew := (held & ~names.held) | ~self.timeouts.heard):
             standby = standby._replace(bank=standby.bank.forgetting(system.by_reading(anew)))
-        suspects = at_most_s(system, shown, names.owed)
+        suspects = at_most_s(system, shown, names.cusum)
         unnamed = one_of(system, self.candidates, suspects)
         return replace(self, standby=standby, names=names, suspects=suspects, one_of=unnamed)
 
     def choice(self, system: System) -> Choice:
-        """The filter of all unnamed sensors while no filter objects, or the best-fitting one."""
+        """Choose the filter of all unnamed sensors if no test fails, else the best candidate."""
         bank, candidates, reads, scores, *_ = self.banks[-1]
         row = _ALL
         if largest(scores.worst * reads) > system.thresholds.reject:

@@ -23,7 +23,7 @@ def first_readings(owner: Array) -> Array:
 
 
 class Split(NamedTuple):
-    """The state as x = basis @ z + projector @ x. The second part decays, whatever z does."""
+    """The split x = basis @ z + projector @ x, into modes that do not decay and modes that do."""
 
     basis: Array  # N x the modes that do not decay: their invariant subspace
     projector: Array  # N x N
@@ -80,12 +80,12 @@ class Design(protocol.Design):
 
     @cached_property
     def hypotheses(self) -> Array:
-        """The filters of which one is honest. That of every source is only for the estimate."""
+        """Flag the filters of which one must be honest: all but the first, if there are more."""
         return np.arange(len(self.subsets)) >= min(1, len(self.subsets) - 1)
 
     @cached_property
     def group(self) -> Array:
-        """For each source, the number of its group: those that every filter treats alike."""
+        """For each source, the number of its group. A filter reads a group wholly or not at all."""
         return np.unique(self.subsets, axis=1, return_inverse=True)[1].ravel()
 
     @cached_property

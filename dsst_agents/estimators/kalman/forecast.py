@@ -1,4 +1,4 @@
-"""What to expect of `kalman`, from its covariances in the middle of the run."""
+"""The error, bound and smallest named bias that `check` predicts, from the mid-run covariances."""
 
 import math
 from itertools import islice
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.tolerances import SIGMAS, TINY
+from dsst_agents.core.tolerances import RANK_CUT, SIGMAS, TINY
 from dsst_agents.design.appraisal import Forecast, forecast_tick
 from dsst_agents.design.topology import Topology
 from dsst_agents.environment.plants import nominal
@@ -16,9 +16,10 @@ from dsst_agents.estimators.kalman.build import reading_order
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.fresh import Correction
 from dsst_agents.estimators.kalman.health import WARM_UP
-from dsst_agents.estimators.kalman.residuals import SPANS, mean_deviation, slack
-from dsst_agents.estimators.kalman.riccati import prior_after
+from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
+from dsst_agents.estimators.kalman.thresholds import SPANS, mean_deviation, slack
+from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
 from dsst_agents.formats.limits import EXCHANGES
 from dsst_agents.scenario.loaded import Scenario
@@ -29,21 +30,19 @@ _SAMPLED = 200  # ticks of the plant that show the size of its readings
 _WIDE = 1e3  # times the state's size: a limit on x0 that is as good as none
 _PROBES = 32  # biases put through an update at once, which bounds the memory
 _SETTLED = 4 * _RESPONSE  # ticks after which a filter's response to a constant error is steady
-_MOMENTS = (
-    8  # ticks of the run at which the bound is worked out, to hold it against the alert limit
-)
+_SNAPSHOTS = 8  # ticks of the run at which the bound is computed to compare with the alert limit
 _WORTH_A_NOTE = 2  # the factor by which a bound must differ for `check` to mention it
 
 
 class _Expected(NamedTuple):
-    """At one node."""
+    """The error and the bounds to expect at one node."""
 
     error: float  # the median
     bounds: Array  # for each filter of the design, its term of (12)
 
 
-class _Moment(NamedTuple):
-    """The filters at some tick. After the design's comes the estimate's, of the honest sensors."""
+class _Snapshot(NamedTuple):
+    """The design's filters at one tick, followed by the estimate's, which reads honest sensors."""
 
     update: Update
     systematic: Array  # each filter's M of (8)
@@ -52,11 +51,11 @@ class _Moment(NamedTuple):
 
 
 def forecast(scenario: Scenario, network: Topology, design: Design) -> Forecast:
-    """Sensors that the scenario leaves spoofed are taken to have been named."""
+    """Predict the figures, assuming that sensors which stay spoofed have been named."""
     system = System(design)
     honest = _honest(scenario, system, scenario.ticks or math.inf)
-    moment = _moment(scenario, system, honest, forecast_tick(scenario))
-    expected = _at_nodes(system, network, moment)
+    snapshot = _snapshot(scenario, system, honest, forecast_tick(scenario))
+    expected = _at_nodes(system, network, snapshot)
     error = float(np.median([each.error for each in expected]))
     by_filter = np.median([each.bounds for each in expected], axis=0)
     left = _candidates(design, honest)
@@ -65,7 +64,7 @@ def forecast(scenario: Scenario, network: Topology, design: Design) -> Forecast:
         return Forecast.unknown(design.p)
     notes = []
     if (exchanges := network.diameter + 1) <= EXCHANGES:
-        prompt = _at_node(system, moment, 0 * system.owner).bounds
+        prompt = _at_node(system, snapshot, 0 * system.owner).bounds
         if _WORTH_A_NOTE * (narrower := prompt[left].max()) < bound:
             notes.append(
                 "Most of the bound is due to the ticks that samples take to cross the network. If "
@@ -80,7 +79,7 @@ def forecast(scenario: Scenario, network: Topology, design: Design) -> Forecast:
     return Forecast(
         error=error,
         bound=bound,
-        smallest_named=_smallest_named(system, moment.update, moment.allowance),
+        smallest_named=_smallest_named(system, snapshot.update, snapshot.allowance),
         notes=tuple(notes),
         under_alert_limit=_under_alert_limit(scenario, system, network),
     )
@@ -95,10 +94,10 @@ def _under_alert_limit(scenario: Scenario, system: System, network: Topology) ->
     if length <= first:
         return 0.0
     last = max(first, min(length, 2 * forecast_tick(scenario)))
-    known = np.unique(np.geomspace(first, last, _MOMENTS).astype(int))
+    known = np.unique(np.geomspace(first, last, _SNAPSHOTS).astype(int))
     everyone = np.ones(len(system.sources), bool)
-    moments = (_moment(scenario, system, everyone, tick) for tick in known.tolist())
-    bounds = np.log([[at.bounds for at in _at_nodes(system, network, each)] for each in moments])
+    snapshots = (_snapshot(scenario, system, everyone, tick) for tick in known.tolist())
+    bounds = np.log([[at.bounds for at in _at_nodes(system, network, each)] for each in snapshots])
     under = []
     for tick in np.linspace(first, length - 1, _SAMPLED):
         left = _candidates(design, _honest(scenario, system, tick))
@@ -120,7 +119,7 @@ def _candidates(design: Design, honest: Array) -> Array:
     return design.hypotheses & ~(design.subsets & ~honest).any(axis=1)
 
 
-def _moment(scenario: Scenario, system: System, honest: Array, ticks: int) -> _Moment:
+def _snapshot(scenario: Scenario, system: System, honest: Array, ticks: int) -> _Snapshot:
     design = system.design
     readings, size = _sizes(scenario, min(ticks + 1, _SAMPLED))
     scale = system.scale(size)
@@ -128,21 +127,21 @@ def _moment(scenario: Scenario, system: System, honest: Array, ticks: int) -> _M
     # The error is found as a difference of variances, which a vast limit on x0 would round away.
     limit = min(design.x0_limit, _WIDE * size) or design.x0_limit
     starts = np.append(np.full(len(design.subsets), design.x0_limit), limit)
-    update = Update(system, prior_after(system, uses, starts, ticks, scale), uses, scale)
+    update = Update(system, _prior_after(system, uses, starts, ticks, scale), uses, scale)
     bounded = design.calibration + design.gain_error * readings
     x0 = scenario.x0 if scenario.log is None and not scenario.live else 0 * scenario.x0
     responses = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
-    return _Moment(update, *responses, zeta=x0 / limit)
+    return _Snapshot(update, *responses, zeta=x0 / limit)
 
 
-def _at_nodes(system: System, network: Topology, moment: _Moment) -> list[_Expected]:
+def _at_nodes(system: System, network: Topology, snapshot: _Snapshot) -> list[_Expected]:
     ages = (hops[system.sources][system.owner] // system.design.exchanges for hops in network.hops)
-    return [_at_node(system, moment, each) for each in ages]
+    return [_at_node(system, snapshot, each) for each in ages]
 
 
-def _at_node(system: System, moment: _Moment, ages: Array) -> _Expected:
-    """Where the m readings have these ages."""
-    update, systematic, _, zeta = moment
+def _at_node(system: System, snapshot: _Snapshot, ages: Array) -> _Expected:
+    """Predict for a node at which the m readings are `ages` ticks old."""
+    update, systematic, _, zeta = snapshot
     posterior = update.posterior
     scale = update.scale
     n = system.design.n
@@ -190,7 +189,7 @@ def _sizes(scenario: Scenario, ticks: int) -> tuple[Array, float]:
 
 
 def _steady_response(system: System, update: Update, constants: Array) -> tuple[Array, Array]:
-    """What constant errors (m x any) do to the filters' states; and to their residuals, summed."""
+    """Return the steady state errors, and summed |residuals|, due to m x c constant biases."""
     X = np.zeros((len(update.uses), len(system.A), constants.shape[1]))
     residuals = np.zeros((*update.uses.shape, constants.shape[1]))
     for _ in range(_SETTLED if constants.size else 0):
@@ -201,10 +200,10 @@ def _steady_response(system: System, update: Update, constants: Array) -> tuple[
 
 
 def _smallest_named(system: System, update: Update, allowance: Array) -> list[float | None]:
-    """For each node, the step in its readings that the decoder names, and goes on naming.
+    """Return for each node the smallest step in its readings that is named and stays named.
 
-    Every filter that reads the node must fail. Its residual at the filters that do not read it
-    must then stay beyond the limit for its name to last.
+    Every filter that reads the node must fail. For the name to last, the node's residual must then
+    stay beyond the limit in the filters that do not read it.
     """
     design = system.design
     owner = system.owner
@@ -239,3 +238,51 @@ def _smallest_named(system: System, update: Update, allowance: Array) -> list[fl
     for source in np.flatnonzero(~design.subsets.all(axis=0) & (weakest > 0)).tolist():
         found[system.sources[source]] = 1 / float(weakest[source])
     return found
+
+
+class _RiccatiMap(NamedTuple):
+    """The Riccati recursion over some ticks: P -> h h' + A (P^-1 + g g')^-1 A'."""
+
+    A: Array  # K x N x N, like the others
+    g: Array  # a root of the information that the ticks' readings give on the first state
+    h: Array  # a root of the covariance that their noise leaves in the last
+
+    def then(self, later: "_RiccatiMap") -> "_RiccatiMap":
+        """Compose the two maps. This is the step of the doubling algorithm."""
+        left, values, right = np.linalg.svd(later.g.mT @ self.h)
+        h = self.h @ right.mT
+        g = later.g @ left
+        shrink = 1 / np.hypot(1, values)[:, None]
+        through = self.A - (h * values[:, None] * shrink**2) @ (g.mT @ self.A)
+        return _RiccatiMap(
+            A=later.A @ through,
+            g=square_root(self.g, self.A.mT @ (g * shrink)),
+            h=square_root(later.h, later.A @ (h * shrink)),
+        )
+
+
+def _prior_after(
+    system: System, uses: Array, starts: Array, ticks: int, scale: float
+) -> Uncertainty:
+    """Return each filter's prior after `ticks` of the readings `uses`. `starts` limit |x0|."""
+    noise = system.noise(scale)
+    rows = uses[:, :, None] * (system.C / np.sqrt(noise.variance)[:, None])
+    if noise.correlation is not None:
+        rows = noise.whitening(uses) @ system.C
+    nothing = np.zeros((len(uses), *system.A.shape))
+    tick = _RiccatiMap(
+        A=system.A + nothing, g=square_root(rows.mT, nothing), h=noise.process_root + nothing
+    )
+    total = _RiccatiMap(A=system.identity + nothing, g=nothing, h=nothing)
+    while ticks:
+        if ticks % 2:
+            total = total.then(tick)
+        if ticks := ticks // 2:
+            tick = tick.then(tick)
+    # The prior is a multiple of I, so along the axes of g it shrinks with nothing to cancel.
+    axes, values, _ = np.linalg.svd(total.g)
+    values *= values > RANK_CUT * values[:, :1]
+    radius = starts[:, None, None]
+    shrink = 1 / np.hypot(1, radius / SIGMAS * values[:, None])
+    left = total.A @ (axes * (radius * shrink))
+    return Uncertainty(root=square_root(total.h, left / SIGMAS), start=(left * shrink) @ axes.mT)

@@ -1,19 +1,21 @@
-"""When the decoder is to be believed, and what a node then says: two state machines without arrays.
+"""The status logic of `kalman`: whether the decoder can be trusted, and which sources are silent.
 
-    the decoder, first line that applies                        reason        status
+    the decoder (the first line that applies)                   reason        status
     has lately skipped a tick, or is on probation               UNEXPLAINED   lost
-    has a candidate that is blind, after the warm-up            TOO_FEW       lost
-    has not had enough samples, and the node has said no more   FILLING       starting
-    has not had enough samples                                  SETTLING      lost
+    has an undetectable candidate, after the warm-up            TOO_FEW       lost
+    has had too few samples, and the node is still starting     FILLING       starting
+    has had too few samples                                     SETTLING      lost
     otherwise                                                   NONE          tracking
 
-The warm-up is longer if the attack has moved in it.
 There is no coasting: a tick without samples is an ordinary step of a Kalman filter.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import numpy as np
+
+from dsst_agents.core.arrays import Array, every
 from dsst_agents.protocol.reports import Reason, Status
 
 WARM_UP = 12  # ticks of samples, at most, before the first estimate
@@ -29,26 +31,30 @@ _STRIKES = 6
 _LAPSE = 16  # ticks in which one strike lapses
 _PROBATION = 16  # ticks for which the data must fit again
 _RECOVERED = 256  # a fit that has lasted this long wipes out the failures before it
+_SILENT_AFTER = 12  # ticks without a sample: as long as a stream that has stopped is waited for
+_GAPS = 4  # plus this many of a source's own gaps, so that it may lose three samples in a row
+_OUTAGE = 32  # more ticks for an outage to end, if only the grouping makes a filter undetectable
+_FADING = 0.9  # a remembered gap shrinks by this factor with each sample
 
 
 class Widths(NamedTuple):
-    """The size of the candidates' errors, around one step."""
+    """The norm of the candidates' covariance roots, before and after one step."""
 
     before: float
     after: float
 
 
 class Health(NamedTuple):
-    """The default is that of a node's first decoder. `stepped` and `failed` are the transitions."""
+    """A state machine that decides whether the decoder is trusted. `Health()` is the start."""
 
     steps: int = 0  # since the decoder was started
-    probation: int = 0  # the steps that it must last, as an earlier one failed
-    strikes: float = 0.0  # ticks that nothing explained, lately
-    wary: int = 0  # ticks that must yet fit: one for each of those
-    fed: int = 0  # steps in a row with enough sensors
-    warm: bool = False  # they have brought the error down from the prior
-    widest: float = 0.0  # the largest that the error has been in those steps
-    moved: bool = False  # at one of them before it was warm, no fixed set of liars fitted
+    probation: int = 0  # the steps for which it must fit, since an earlier decoder failed
+    strikes: float = 0.0  # a leaky count of the ticks that no filter explained
+    recovery: int = 0  # ticks that must still fit before tracking resumes: one for each strike
+    observed: int = 0  # steps in a row with enough sensors
+    warm: bool = False  # the warm-up is over: those steps have brought the error down
+    peak_width: float = 0.0  # the largest that the error has been in those steps
+    moved: bool = False  # during the warm-up, no fixed set of liars fitted at some step
 
     @property
     def on_probation(self) -> bool:
@@ -56,10 +62,10 @@ class Health(NamedTuple):
 
     @property
     def reason(self) -> Reason:
-        """Why the decoder is not to be believed; NONE if it is."""
-        if self.wary or self.on_probation:
+        """Why the decoder cannot be trusted, or NONE if it can."""
+        if self.recovery or self.on_probation:
             return Reason.UNEXPLAINED
-        if not self.fed and self.steps > WARM_UP:
+        if not self.observed and self.steps > WARM_UP:
             return Reason.TOO_FEW
         return Reason.NONE if self.warm else Reason.FILLING
 
@@ -79,30 +85,30 @@ class Health(NamedTuple):
         moved    the core has no candidate left
         """
         strikes = self._strikes_after(skipped=skipped)
-        fed = 0 if blind else self.fed + 1
+        observed = 0 if blind else self.observed + 1
         warm = self.warm and not blind
-        widest = 0.0 if blind else self.widest
+        peak_width = 0.0 if blind else self.peak_width
         moved = not (warm or blind) and (self.moved or moved or skipped)
         if not (warm or blind):
             assert widths is not None
-            widest = max(widest, widths.before)
-            settled = widths.before < _STILL_FALLING * widths.after < _NARROWED * widest
-            warm = fed >= _LONG_WARM_UP if moved else fed >= WARM_UP or settled
+            peak_width = max(peak_width, widths.before)
+            settled = widths.before < _STILL_FALLING * widths.after < _NARROWED * peak_width
+            warm = observed >= _LONG_WARM_UP if moved else observed >= WARM_UP or settled
         return Health(
             steps=self.steps + 1,
             probation=self.probation,
             strikes=strikes,
-            wary=math.ceil(strikes) if skipped else max(0, self.wary - 1),
-            fed=fed,
+            recovery=math.ceil(strikes) if skipped else max(0, self.recovery - 1),
+            observed=observed,
             warm=warm,
-            widest=widest,
+            peak_width=peak_width,
             moved=moved,
         )
 
     def failed(self) -> "Health":
-        """That of the next decoder, after this one was given up.
+        """Return the health of the next decoder, after this one was abandoned.
 
-        Its fit must last twice as long, or a wrong model would be believed between failures.
+        Its probation doubles, or a wrong model would be trusted between failures.
         """
         if self.probation and self.steps < _RECOVERED:
             return Health(probation=max(self.probation, 2 * self.steps))
@@ -113,7 +119,7 @@ class Health(NamedTuple):
 
 
 def next_status(status: Status, reason: Reason) -> tuple[Status, Reason]:
-    """What a node says that last said `status`, given the decoder's reason. It starts once."""
+    """Return the next status and reason, from the last status. No node returns to `starting`."""
     if reason is Reason.NONE:
         return Status.TRACKING, reason
     if reason is not Reason.FILLING:
@@ -121,3 +127,42 @@ def next_status(status: Status, reason: Reason) -> tuple[Status, Reason]:
     if status is Status.STARTING:
         return Status.STARTING, reason
     return Status.LOST, Reason.SETTLING
+
+
+class Timeouts(NamedTuple):
+    """Detects silent sources, with a timeout for each that follows its own sampling rate."""
+
+    silence: Array  # ticks since each source's last sample; infinite before the first
+    gap: Array  # the longest of its recent gaps between samples
+    heard: Array  # it has not timed out
+    regular: bool = False  # every source has a sample at every tick
+
+    @classmethod
+    def unheard(cls, sources: int) -> Self:
+        return cls(
+            silence=np.full(sources, np.inf), gap=np.zeros(sources), heard=np.zeros(sources, bool)
+        )
+
+    @property
+    def heard_lately(self) -> Array:
+        """Flag the sources that are heard, or that timed out at most _OUTAGE ticks ago."""
+        return self.silence <= _allowed_silence(self.gap) + _OUTAGE
+
+    def after(self, sampled: Array) -> "Timeouts":
+        """Update for a tick at which the `sampled` sources had a sample."""
+        if self.regular and every(sampled):
+            return self
+        # An outage counts as a gap of at most twice the silence that was allowed.
+        ended = np.minimum(self.silence, 2 * _allowed_silence(self.gap)) * (self.silence < np.inf)
+        gap = np.where(sampled, np.maximum(np.floor(_FADING * self.gap), ended), self.gap)
+        silence = np.where(sampled, 0, self.silence + 1)
+        return Timeouts(
+            silence=silence,
+            gap=gap,
+            heard=silence <= _allowed_silence(gap),
+            regular=not (silence + gap).any(),
+        )
+
+
+def _allowed_silence(gap: Array) -> Array:
+    return _SILENT_AFTER + _GAPS * gap

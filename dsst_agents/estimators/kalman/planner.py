@@ -1,5 +1,7 @@
 """The design step of `kalman`, and its part of `check`."""
 
+from math import comb
+
 import numpy as np
 
 from dsst_agents.core.inputs import Input
@@ -7,14 +9,12 @@ from dsst_agents.core.modes import Mode, describe
 from dsst_agents.core.progress import announce
 from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.design.appraisal import Appraisal, Forecast, Odds
-from dsst_agents.design.cost import require_affordable
+from dsst_agents.design.cost import Cost, require_affordable, states
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
-from dsst_agents.estimators.kalman.build import study
-from dsst_agents.estimators.kalman.cost import filters_cost, usual_filters
+from dsst_agents.estimators.kalman.build import MOST_FILTERS, affordable, group_count, study
 from dsst_agents.estimators.kalman.design import Design
-from dsst_agents.estimators.kalman.family import MOST_FILTERS
 from dsst_agents.estimators.kalman.forecast import forecast
 from dsst_agents.estimators.kalman.health import WARM_UP
 from dsst_agents.estimators.kalman.thresholds import Thresholds
@@ -22,12 +22,18 @@ from dsst_agents.scenario.loaded import Scenario
 
 _NAMED = 6  # modes listed in a message
 _LOOKED_AT = 100_000  # ticks of an unknown input that are searched for jumps
+# For each filter, with N states and m readings. The factors are measured.
+_SQUARES = 24  # N x N arrays held at once, in the doubling of Riccati's equation
+_STRIPS = 12  # m x N arrays, in an update and in the responses to a bias
+_CORRELATED = 8  # m x m arrays, to whiten a correlated noise
+_DOUBLING = 400  # operations over N^3
+_RESPONSES = 1000  # operations over m N^2
 
 
 def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
-    require_affordable(scenario, filters_cost(scenario, usual_filters(scenario)))
+    require_affordable(scenario, _cost(scenario, _usual_filters(scenario)))
     design, weaknesses, covered = study(scenario, network)
-    require_affordable(scenario, filters_cost(scenario, len(design.subsets)))  # it may need more
+    require_affordable(scenario, _cost(scenario, len(design.subsets)))  # it may need more
     s = scenario.max_attacked
     detectable = all(each.mode.stable or each.count > 2 * s for each in weaknesses)
     hidden = [each.mode for each in weaknesses if each.mode.stable and each.count <= s]
@@ -71,7 +77,7 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
 
 
 def _unmeasured(s: int, sensors_used: bool, measured: int | None) -> str:
-    """For each mode, the s liars may be all that see it; so some filter must do without them."""
+    """Explain that no mode has more than s sensors, so that some filter must do without them."""
     if not sensors_used:
         return "No sensor is used, since plant.C is zero: the estimates come from the model alone."
     cure = "Add sensors."
@@ -132,3 +138,29 @@ def _input_notes(scenario: Scenario, detectable: bool) -> list[str]:
                 "then; raise plant.unknown_input.step."
             )
     return notes
+
+
+def _usual_filters(scenario: Scenario) -> int:
+    """Count the filters, with the all-sensor one, if detectability needs no extra groups."""
+    sources = sum(
+        bool(rows) and j not in scenario.trusted for j, rows in enumerate(scenario.sensors)
+    )
+    s = min(scenario.max_attacked, sources)
+    most = affordable(states(scenario), len(scenario.C))
+    return comb(group_count(sources, s, most), s) + (s > 0)
+
+
+def _cost(scenario: Scenario, filters: int) -> Cost:
+    """Estimate the memory and work of the design, nearly all of which go to the forecast."""
+    N, m = states(scenario), len(scenario.C)
+    floats = _SQUARES * N**2 + _STRIPS * m * N
+    operations = _DOUBLING * N**3 + _RESPONSES * m * N**2
+    if scenario.measurement_covariance is not None:
+        floats += _CORRELATED * m**2
+        operations += _CORRELATED * m**3
+    return Cost(
+        floats=filters * floats,
+        operations=filters * operations,
+        cause=f"{filters:,} filters of {N:,} states and {m:,} sensors",
+        cure="reduce the model, lower security.max_attacked, or use the tracker consensus",
+    )

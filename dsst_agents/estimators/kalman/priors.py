@@ -1,8 +1,8 @@
-"""What the model alone says of the state: the filters' only prior, and a cap on every bound.
+"""The filters' prior: a set that holds the state, from the model alone. It also caps every bound.
 
-|x0| <= x0_limit, the known input and the process noise give a set that holds the state at any tick,
-by equation (4). Late in a run that set is of no use for the modes that do not decay. Every filter
-sees those, so their size is then deduced from the first readings, and nothing is guessed.
+|x0| <= x0_limit, the known input and the process noise give that set at any tick, by (4). Late in a
+run it is too wide for the modes that do not decay. Every filter sees those modes, so their size is
+then bounded from the first readings.
 """
 
 import math
@@ -13,8 +13,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms, norm
 from dsst_agents.core.tolerances import EPS, HUGE
-from dsst_agents.estimators.kalman.powers import GONE, transition
-from dsst_agents.estimators.kalman.roots import square_root
+from dsst_agents.estimators.kalman.roots import GONE, square_root, transition
 from dsst_agents.estimators.kalman.scales import Scales
 from dsst_agents.estimators.kalman.system import System
 
@@ -22,8 +21,8 @@ _GROWTH = 1e3  # of a mode; a prior that much wider than x0_limit would round aw
 _REPLAYED = 1 << 15  # ticks that a start works through in about a tenth of a second
 _ROOT_WIDTH = 6  # times N: the columns that a root may gather before a QR makes it square again
 _RESOLVED = 1e3 * EPS  # of the largest: an eigenvalue of a Gramian that is known to within 0.1%
-_PATIENCE = 12  # ticks that a start waits, beyond the modes' number, to do without large readings
-_WIDEST = 1e100  # a filter cannot start from more, as it squares its deviations
+_PATIENCE = 12  # ticks beyond the number of modes, after which the largest readings are used too
+WIDEST = 1e100  # the widest prior; a filter squares its deviations, which must not overflow
 # A misfit may have moved even decaying modes out of the model's set. So that set is widened, by
 # this many times the size that the readings show. A wider prior is never less sound.
 _MISFIT = 10.0
@@ -39,7 +38,7 @@ class Prior(NamedTuple):
     scale: Scales  # of the states that it holds, for the rounding in (3)
 
     def advanced(self, system: System, tick: int) -> "Prior":
-        """At a later tick, by equation (4)."""
+        """Predict the set to a later tick, by equation (4)."""
         if tick == self.tick:
             return self
         x = system.free_response(self.x, tick - self.tick) + system.forced_response(self.tick, tick)
@@ -65,7 +64,7 @@ class Prior(NamedTuple):
 
 
 def from_model(system: System, tick: int) -> Prior | None:
-    """The model's set for all modes. None if it has grown too wide, or lacks its first inputs."""
+    """Return the prior for all modes, or None if it is too wide or the first inputs are gone."""
     signal = system.design.signal
     if tick > _REPLAYED or (signal and signal.oldest):
         return None
@@ -76,9 +75,9 @@ def from_model(system: System, tick: int) -> Prior | None:
 
 
 def _carried(system: System, projector: Array, tick: int, x: Array, size: float) -> Prior:
-    """The model's set for projector @ x[tick], around the input's part x.
+    """Return the prior for projector @ x[tick], centred on the zero-state response x.
 
-    `size` is what else is known of the state's size, for the rounding.
+    `size` is any other known limit on the state's size, for the rounding.
     """
     design = system.design
     A = projector @ system.A @ projector
@@ -89,7 +88,7 @@ def _carried(system: System, projector: Array, tick: int, x: Array, size: float)
 
 
 def _input_response(system: System, projector: Array, tick: int) -> Array | None:
-    """What the known input has added to projector @ x[tick]. None if too little of it is known."""
+    """Return the zero-state response of projector @ x[tick], or None if inputs are missing."""
     signal, A = system.design.signal, projector @ system.A @ projector
     x = np.zeros(len(A))
     if signal is None:
@@ -130,7 +129,7 @@ class Deduction(NamedTuple):
 
     @classmethod
     def begin(cls, system: System, tick: int) -> "Deduction | None":
-        """None if the model gives no set for the decaying modes, for lack of the past inputs."""
+        """Start at `tick`. Return None if the decaying modes have no prior, for lack of inputs."""
         basis, projector = system.design.split
         if (x := _input_response(system, projector, tick)) is None:
             return None
@@ -142,7 +141,7 @@ class Deduction(NamedTuple):
     def add(self, system: System, y: Array) -> "Deduction":
         """Take the m readings of the next tick, NaN where missing."""
         design, known = system.design, self.decaying
-        present = abs(y) < HUGE  # a reading that was no number shows nothing
+        present = abs(y) < HUGE  # a reading that is not a finite number limits nothing
         y = np.where(present, y, 0)
         noise = system.thresholds.reject * np.sqrt(system.noise(known.scale).variance)
         errors = noise + design.calibration + design.gain_error * abs(y)
@@ -163,32 +162,31 @@ class Deduction(NamedTuple):
         )
 
     def is_stale(self, system: System) -> bool:
-        """Whether the fastest mode has grown so much that new readings show no other."""
+        """Whether the fastest mode has grown so much that rounding hides the other modes."""
         return not _RESOLVED * norm(self.response / system.design.units[:, None]) ** 2 < 1
 
     def prior(self, system: System, after_misfit: bool) -> Prior | None:
-        """For the next tick, so that no gain depends on noise that the filters will meet.
+        """Return the prior for the next tick, or None until every subset has seen every mode.
 
-        None while some subset has not shown the size of every mode.
+        It is for the next tick so that no gain depends on noise that the filters will read.
         """
         design, first, tick = system.design, self.origin.tick, self.decaying.tick
         sizes = np.sqrt(self.squares / np.maximum(self.counts, 1))
-        modest = np.ones(len(sizes), bool)
-        modest[np.argsort(-sizes)[: design.s]] = False
+        smaller = np.ones(len(sizes), bool)
+        smaller[np.argsort(-sizes)[: design.s]] = False
         subsets = design.subsets[design.hypotheses]
-        limits = self._limits(subsets & (modest | design.trusted))
+        limits = self._limits(subsets & (smaller | design.trusted))
         if tick - first > _PATIENCE + self.response.shape[1]:
             limits = np.minimum(limits, self._limits(subsets))
-        if not (limit := float(limits.max())) < _WIDEST or not self.counts.any():
+        if not (limit := float(limits.max())) < WIDEST or not self.counts.any():
             return None
-        # The plant rounds its large modes into the others, so their set is made again.
+        # Rounding of the large modes leaks into the decaying ones, so their prior is recomputed.
         known = _carried(system, design.split.projector, first, self.origin.x, limit)
         known = known.advanced(system, tick)
-        deduced = np.pad(
-            limit * self.response, ((0, 0), (0, len(known.x) - self.response.shape[1]))
-        )
+        padding = len(known.x) - self.response.shape[1]
+        deduced = np.pad(limit * self.response, ((0, 0), (0, padding)))
         if after_misfit:
-            seen = _MISFIT * sizes[modest].max(initial=0.0) * design.units * ~system.hidden
+            seen = _MISFIT * sizes[smaller].max(initial=0.0) * design.units * ~system.hidden
             deduced = math.sqrt(2) * square_root(deduced, np.diag(seen))  # it holds their sum
         return known._replace(start=np.hstack([known.start, deduced]))
 

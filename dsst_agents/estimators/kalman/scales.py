@@ -7,10 +7,6 @@ reading. So it has a scale of its own, and widens no test.
 
 from typing import NamedTuple
 
-import numpy as np
-
-from dsst_agents.core.arrays import Array
-
 
 class Scales(NamedTuple):
     """Powers of two above the largest state that is not hidden, and above the largest of all."""
@@ -20,12 +16,3 @@ class Scales(NamedTuple):
 
 
 Scale = float | Scales  # a number stands for both
-
-
-def hidden_states(A: Array, C: Array) -> Array:
-    """N, Boolean: the states from which no path through the entries of A leads to a reading."""
-    seen = new = (C != 0).any(axis=0)
-    while new.any():
-        new = (A[new] != 0).any(axis=0) & ~seen
-        seen = seen | new
-    return np.asarray(~seen)

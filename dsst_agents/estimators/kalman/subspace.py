@@ -1,4 +1,7 @@
-"""The invariant subspace of the modes that do not decay, on which a late start rests."""
+"""The invariant subspace of the modes that do not decay, which the prior of a late start needs.
+
+This file imports scipy, so a node imports it only for a design that lacks `lasting_basis`.
+"""
 
 import numpy as np
 from scipy.linalg import lapack, schur

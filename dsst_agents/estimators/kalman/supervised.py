@@ -1,4 +1,4 @@
-"""The decoder through a node's life: it starts, skips what nothing explains, and is given up."""
+"""Starting the decoder, skipping ticks that no filter explains, and restarting after a misfit."""
 
 from dataclasses import dataclass, field
 
@@ -7,21 +7,20 @@ import numpy as np
 from dsst_agents.core.arrays import Array, norm, some
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.decoder import Decoder
-from dsst_agents.estimators.kalman.health import Health, Widths
+from dsst_agents.estimators.kalman.health import Health, Timeouts, Widths
 from dsst_agents.estimators.kalman.priors import Deduction, from_model
 from dsst_agents.estimators.kalman.system import System
-from dsst_agents.estimators.kalman.timeouts import Timeouts
 from dsst_agents.protocol.reports import Premise
 
 
 @dataclass(eq=False, slots=True)
 class SupervisedDecoder:
-    """Like a Decoder, it never changes, and depends only on the readings."""
+    """A Decoder with its Health. `step` returns a new one, which depends only on the readings."""
 
     tick: int  # the next one to be read
     decoder: Decoder | None = None  # None: it has yet to start
     health: Health = field(default_factory=Health)
-    deduction: Deduction | None = None  # while the start waits for that
+    deduction: Deduction | None = None  # the limit (16), while the start waits for it
 
     @property
     def premise(self) -> Premise:
@@ -57,7 +56,7 @@ class SupervisedDecoder:
         return SupervisedDecoder(self.tick + 1, decoder, health)
 
     def _start(self, system: System) -> Decoder | None:
-        """After a misfit, the model's past is not believed for any mode that the sensors show."""
+        """Start a decoder if a prior is ready. After a misfit it must come from the readings."""
         after_misfit = bool(self.health.probation)
         if self.deduction:
             prior = self.deduction.prior(system, after_misfit)
@@ -76,10 +75,10 @@ class SupervisedDecoder:
 
 
 def _blind(system: System, timeouts: Timeouts) -> Array:
-    """For each filter: it lacks a sensor on some mode, and is not to be waited for.
+    """Flag the filters that hear no sensor on some mode that does not decay.
 
-    One that leaves out more than s of the sources that are heard may lack it only because they are
-    dealt into groups. It gets longer, while its prediction keeps the bound true.
+    A filter that leaves out more than s of the heard sources may be undetectable only because of
+    the grouping. It gets a longer timeout, during which its prediction keeps the bound valid.
     """
     blind = system.blind(timeouts.heard.tobytes())
     if not some(blind):

@@ -9,11 +9,11 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, largest
 from dsst_agents.core.inputs import AppliedInput
+from dsst_agents.core.matrices import hidden_states, spectral_radius
 from dsst_agents.core.tolerances import SEEN
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
-from dsst_agents.estimators.kalman.powers import Transition, transition
-from dsst_agents.estimators.kalman.roots import square_root
-from dsst_agents.estimators.kalman.scales import Scale, Scales, hidden_states
+from dsst_agents.estimators.kalman.roots import Transition, square_root, transition
+from dsst_agents.estimators.kalman.scales import Scale, Scales
 from dsst_agents.estimators.kalman.thresholds import Thresholds
 
 # Rounding is modelled as noise of this share of the state's size. It is 4,500 times the machine
@@ -25,8 +25,8 @@ _SMALLEST = 1e-30  # a size for a noiseless plant at rest, whose inverse square 
 # and is kept until the state has shrunk to 2^-12 of it.
 _SCALE_HEADROOM = 4
 _SCALE_RANGE = 2.0**12
-FRESH_TICKS = 8  # the most that the estimate uses beyond the bank; the newest say the most
-_BLOCK = 64  # ticks of input evaluated at once
+FRESH_TICKS = 8  # ticks beyond the bank that the estimate reads; older ones add little
+_BLOCK = 64  # ticks of input evaluated at once, to spread numpy's overhead
 
 
 def detects(lasting: Array, ends: Array, uses: Array) -> Array:
@@ -66,7 +66,7 @@ class Signals(NamedTuple):
 
 
 class System:
-    """Its methods are pure functions of the design, and those that recur are cached."""
+    """The plant model that all filters share. Its methods are pure, and most are cached."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -85,17 +85,18 @@ class System:
         self._input = design.signal
         self.has_input = self._input is not None
         self.has_feedthrough = self.has_input or bool(design.offset.any())
-        self._told = self._input if isinstance(self._input, AppliedInput) else None
+        self._applied = self._input if isinstance(self._input, AppliedInput) else None
         self._reading_per_state = np.abs(design.C) @ design.units
         self._largest_feedthrough = np.abs(design.offset)
         self._largest_drive = np.zeros(len(design.A))  # in `units`
         if self._input:
             self._largest_feedthrough += np.abs(design.D) @ self._input.peak
-        if self._input and not self._told:
+        if self._input and not self._applied:
             self._largest_drive += np.abs(design.B) @ self._input.peak / design.units
         self._least_scale = self._negligible_scale()
         self.hidden = hidden_states(design.A, design.C)
         self._any_hidden = bool(self.hidden.any())
+        self._rounded_units = np.maximum(design.units, np.abs(self.A) @ design.units)  # in (3)
         self._block = lru_cache(8)(self._evaluate)
         self.noise = lru_cache(8)(self._noise)
         self.transition = lru_cache(32)(self._transition)
@@ -122,16 +123,16 @@ class System:
         return self.signals(tick, tick + 1).feedthrough[0]
 
     def signals(self, start: int, stop: int) -> Signals:
-        """Both, for up to FRESH_TICKS ticks."""
-        if self._told:  # a block would hold ticks that are yet to be told
-            return self._signals_of(self._told.between(start, stop))
+        """Return B u and D u + offset from `start` to `stop`, for up to FRESH_TICKS ticks."""
+        if self._applied:  # an applied input is not known ahead, so it cannot be cached in blocks
+            return self._signals_of(self._applied.between(start, stop))
         block = self._block(start // _BLOCK)
         rows = slice(start % _BLOCK, start % _BLOCK + stop - start)
         return Signals(block.drive[rows], block.feedthrough[rows])
 
     @cached_property
     def spectral_radius(self) -> float:
-        return float(np.abs(np.linalg.eigvals(self.A)).max())
+        return spectral_radius(self.A)
 
     @cached_property
     def lifted(self) -> tuple[Array, Array]:
@@ -152,20 +153,20 @@ class System:
         return X
 
     def scale(self, size: float, present: float = 0.0) -> float:
-        """The `scale` of (3) for a state of this size: the `present` one, if that still serves."""
+        """Return the `scale` of (3) for a state of this size; keep `present` if it still fits."""
         size = max(size, self._least_scale)
         if size <= present < _SCALE_RANGE * size:
             return present
         return 2.0 ** (math.frexp(size)[1] + _SCALE_HEADROOM)
 
     def scales(self, sizes: Array, present: Scales, tick: int | None = None) -> Scales:
-        """The same for each kind of state, from the N `sizes` of the states in `units`.
+        """Return `scale` for the seen and the hidden states, from their N `sizes` in `units`.
 
-        A prediction adds the known input to a state that may be at rest, so that counts too:
-        its peak or, if it is not known ahead, its value before `tick`.
+        A prediction adds the known input to a state that may be at rest, so the input counts too:
+        its peak, or for an applied input its value before `tick`.
         """
         sizes = np.maximum(sizes, self._largest_drive)
-        if self._told and tick is not None:
+        if self._applied and tick is not None:
             sizes = np.maximum(sizes, self._drive_sizes(tick - 1, tick)[0])
         if not self._any_hidden:
             scale = self.scale(largest(sizes), present.seen)
@@ -176,8 +177,7 @@ class System:
         )
 
     def _evaluate(self, block: int) -> Signals:
-        design = self.design
-        u = np.zeros((_BLOCK + FRESH_TICKS, design.B.shape[1]))
+        u = np.zeros((_BLOCK + FRESH_TICKS, self.design.B.shape[1]))
         if self._input:
             u = self._input.between(block * _BLOCK, block * _BLOCK + len(u))
         return self._signals_of(u)
@@ -189,31 +189,29 @@ class System:
     def _drive_sizes(self, start: int, stop: int) -> Array:
         """|B| |u| in `units`, with a row for each tick."""
         assert self._input
-        return (
-            np.abs(self._input.between(start, stop)) @ np.abs(self.design.B).T / self.design.units
-        )
+        u = self._input.between(start, stop)
+        return np.abs(u) @ np.abs(self.design.B).T / self.design.units
 
     def unforeseen_rounding(self, start: int, stop: int) -> Array | None:
-        """N: what an input that no scale has allowed for may add in rounding, between two ticks.
+        """Bound (N) the rounding from an applied input between two ticks, which no scale covers.
 
-        It is ROUNDING of the size of each push and of their whole response.
+        The bound is ROUNDING times the sizes of each B u and of their zero-state response.
         """
-        if not self._told or start == stop:
+        if not self._applied or start == stop:
             return None
-        units = self.design.units
         pushes = self._drive_sizes(start, stop).max(axis=1).sum()
-        response = np.abs(self.forced_response(start, stop) / units).max()
-        return ROUNDING * (pushes + response) * np.maximum(units, np.abs(self.A) @ units)
+        response = np.abs(self.forced_response(start, stop) / self.design.units).max()
+        return ROUNDING * (pushes + response) * self._rounded_units
 
     def _forced_response(self, start: int, stop: int) -> Array:
-        """What the known input adds to the state between two ticks: the sum in (4)."""
+        """Return the zero-state response to the known input between two ticks: the sum in (4)."""
         x = np.zeros(len(self.A))
         for tick in range(start, stop if self._input else start):
             x = self.A.dot(x) + self.drive(tick)
         return x
 
     def _negligible_scale(self) -> float:
-        """Below this scale the rounding drowns in every declared noise, and need not follow."""
+        """Return the scale below which rounding is negligible beside every declared noise."""
         design = self.design
         reach = np.where(self._reading_per_state > 0, self._reading_per_state, np.inf)
         measurement = np.sqrt(design.variance) / reach
@@ -227,9 +225,7 @@ class System:
         design = self.design
         seen, hidden = scale if isinstance(scale, Scales) else (scale, scale)
         by_state = np.where(self.hidden, hidden, seen)
-        state_rounding = (
-            ROUNDING * by_state * np.maximum(design.units, np.abs(self.A) @ design.units)
-        )
+        state_rounding = ROUNDING * by_state * self._rounded_units
         reading_size = seen * self._reading_per_state + self._largest_feedthrough + _SMALLEST
         reading_rounding = ROUNDING * reading_size
         variance = design.variance + reading_rounding**2
@@ -252,7 +248,7 @@ class System:
         return sum(1 << node for node in self.sources[np.frombuffer(sources, bool)].tolist())
 
     def _blind(self, heard: bytes) -> Array:
-        """For each filter: these sources leave it no sensor, or none on a mode that lasts."""
+        """Flag the filters left with no sensor, or undetectable, if only `heard` sources report."""
         design = self.design
         left = design.subsets & np.frombuffer(heard, bool)
         emptied = design.subsets.any(axis=1) & ~left.any(axis=1)

@@ -1,4 +1,4 @@
-"""What is known of each filter's error without a look at the data: S and Z of equation (8)."""
+"""The covariance and the bounded part of each filter's error: S, Z and D of equation (8)."""
 
 import math
 from dataclasses import dataclass
@@ -9,13 +9,12 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms
 from dsst_agents.core.tolerances import SIGMAS
-from dsst_agents.estimators.kalman.powers import Transition
-from dsst_agents.estimators.kalman.roots import square_root
+from dsst_agents.estimators.kalman.roots import Transition, square_root
 
 _FORGOTTEN = 0.01  # standard deviations; so small a shift alters a tail's odds by under a tenth
 _MOST_FALL = 0.25  # of P while a gain is held, which costs the estimate under 4% of variance
-_MOST_RISE = 0.01  # of P while a gain is held, which the bounds have to spare
-_SAME = 1 + 1e-9  # of a trace, which a state that no sensor sees may dominate but for rounding
+_MOST_RISE = 0.01  # of P while a gain is held, which the slack in the bounds covers
+_SAME = 1 + 1e-9  # traces this close are equal: an unseen state may dominate both
 _SHORTEST_HOLD = 8  # ticks; ending a hold costs as much as a few updates
 _LONGEST_HOLD = 4096  # ticks; a longer one would save nothing more
 
@@ -56,7 +55,7 @@ class Uncertainty:
         return Uncertainty(self.root[rows], None if self.start is None else self.start[rows])
 
     def replacing(self, rows: Array, new: "Uncertainty") -> "Uncertainty":
-        """With that of `new` in these `rows`. It has the same filters, or a single one."""
+        """Take these `rows` from `new`, which has the same number of filters or a single one."""
         chosen = rows[:, None, None]
         root = np.where(chosen, new.root, self.root)
         if self.start is None and new.start is None:
@@ -64,7 +63,7 @@ class Uncertainty:
         return Uncertainty(root, np.where(chosen, new.both_starts(), self.both_starts()))
 
     def narrower_than(self, other: "Uncertainty") -> Array:
-        """For each filter: this ellipsoid has less volume, and is no longer than the other's."""
+        """Flag the filters whose covariance has a smaller determinant and no larger a trace."""
         smaller = np.linalg.slogdet(self.root)[1] < np.linalg.slogdet(other.root)[1]
         ours, theirs = ((each.root**2).sum(axis=(1, 2)) for each in (self, other))
         return np.asarray(smaller & (ours <= _SAME * theirs))
@@ -76,7 +75,7 @@ class Uncertainty:
         return Uncertainty(square_root(power @ self.root, noise_root), start)
 
     def forgetting(self) -> "Uncertainty":
-        """The same without Z, if that has become negligible beside S in every filter."""
+        """Drop Z and D if they have become negligible beside S in every filter."""
         if self.start is None:
             return self
         whitened = np.linalg.solve(self.root, self.start)
@@ -84,9 +83,10 @@ class Uncertainty:
         return Uncertainty(self.root) if negligible else self
 
     def hold_length(self, earlier: "Uncertainty") -> int:
-        """For how many more ticks the gain that made this from `earlier` may be held.
+        """Return for how many more ticks the gain that turned `earlier` into this may be held.
 
-        That is until P, changing as it did in this tick, would leave its limits in some direction.
+        The hold ends when P, changing at this tick's rate, would leave its limits in some
+        direction.
         """
         if self.start is not None or earlier.start is not None:  # (6) does not carry Z
             return 0

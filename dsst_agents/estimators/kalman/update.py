@@ -4,19 +4,17 @@ Arrays have a first axis for the filters. There are N states and m readings.
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms
-from dsst_agents.estimators.kalman.powers import transition
-from dsst_agents.estimators.kalman.roots import square_root
+from dsst_agents.estimators.kalman.roots import square_root, transition
 from dsst_agents.estimators.kalman.scales import Scale
 from dsst_agents.estimators.kalman.system import NoiseModel, System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
-# The weight 1 - h of a reading with leverage h is a difference of numbers near one, and is not
-# believed below this. A higher floor only makes a test laxer.
+# The weight 1 - h of a reading with leverage h is a difference of numbers near one, and is
+# unreliable below this. A higher floor only makes a test laxer.
 _LEAST_WEIGHT = 1e-14
 
 
@@ -69,13 +67,6 @@ class _CorrelatedNoise:
     def unexplained(self, values: Array) -> Array:
         """(I - R W'W) @ values: less what the readings in use reveal of each one's noise."""
         return self._unexplained @ values
-
-
-class Response(NamedTuple):
-    """What an update makes of some columns of innovations."""
-
-    change: Array  # K x N x columns: of the state
-    residuals: Array  # K x m x columns: z of (9)
 
 
 class Update:
@@ -142,17 +133,17 @@ class Update:
         bounded = 0 if start is None else _of_starts(system.C @ start, len(system.A))
         return system.thresholds.reject * np.sqrt(variance) + bounded
 
-    def apply(self, innovation: Array) -> Response:
-        """For K x m x any innovations.
+    def apply(self, innovation: Array) -> tuple[Array, Array]:
+        """Return the state's change (K x N x c) and the residuals for K x m x c innovations.
 
-        A residual is what a reading differs by from the filter's estimate without it, in standard
-        deviations: equation (9). Process noise, which all readings share, cancels in it.
+        A residual (9) is a reading's difference from the filter's estimate without that reading, in
+        standard deviations. Process noise, which all readings share, cancels in it.
         """
         projected = self._T.mT @ innovation
         change = self._root @ projected
         used = self._noise.weigh(innovation) - self._T @ projected
         unused = self._noise.unexplained(innovation - self._system.C @ change)
-        return Response(change, np.where(self.uses[:, :, None], used, unused) / self._deviation)
+        return change, np.where(self.uses[:, :, None], used, unused) / self._deviation
 
     def serves(self, uses: Array, scale: Scale) -> bool:
         """Whether the gain was made for these readings and this rounding."""
@@ -173,5 +164,5 @@ class Update:
 
 
 def _of_starts(rows: Array, N: int) -> Array:
-    """The most that each row of R [Z, D] makes of [zeta; delta]."""
+    """Return the largest value of each row of R [Z, D] [zeta; delta] over |zeta|, |delta| <= 1."""
     return np.asarray(block_norms(rows.reshape(*rows.shape[:2], -1, N)).sum(axis=2))

@@ -1,7 +1,7 @@
-"""Reading options, and how `median` and `saturated` start.
+"""Options and start-up gains for `median` and `saturated`.
 
-Both move their estimate by at most a gain g in a tick, and keep an error in proportion to g. A
-small g would take ages to reach the state, so they use g + g0 fade^t, which ends at the paper's.
+Both move their estimate by at most a gain g per tick, and keep an error in proportion to g. A small
+g would take long to reach the state, so they use g + g0 fade^t, which tends to the published gain.
 """
 
 from collections.abc import Sequence
@@ -46,7 +46,7 @@ def reach_note(model: Model) -> list[str]:
 
 
 class Joining:
-    """A node that starts late takes its neighbours' mean, or its zero would drag them along."""
+    """Starts a late node at its neighbours' mean, so that its zero does not drag them along."""
 
     _PATIENCE = 10  # ticks for which it is silent if it hears nobody
 

@@ -18,6 +18,8 @@ from dsst_agents.plugin import Array, Estimator, Message, Model
 
 
 class Median(Estimator):
+    """A distributed observer that tracks the median of the local observers, mode by mode."""
+
     options: ClassVar = {"gamma": None, "kappa": None, "reach": None, "decay": None}
 
     @classmethod

@@ -18,6 +18,8 @@ from dsst_agents.plugin import Array, Estimator, Message, Model
 
 
 class MitraSundaram(Estimator):
+    """A distributed observer that passes each mode outwards from its sensors, by trimmed means."""
+
     options: ClassVar = {"decay": None}
 
     @classmethod
@@ -61,7 +63,7 @@ class MitraSundaram(Estimator):
         self._z, self._tick = np.zeros(len(self._A)), tick
 
     def _advance(self, z: Array, start: int, stop: int) -> Array:
-        """Mode by mode, so that a vast lie in one leaves the others alone."""
+        """Predict in modal coordinates, so that a huge lie in one mode cannot spoil the others."""
         for tick in range(start, stop):
             z = self._A @ z + self._W @ (self.model.B @ self.model.u(tick))
         return z

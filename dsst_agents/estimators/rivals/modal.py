@@ -71,7 +71,7 @@ def eigenspaces(A: Array) -> list[Block]:
 
 
 def _split(A: Array, block: Block, sights: list[Array]) -> list[Block]:
-    """Cut a repeated eigenvalue's subspace along what the sensors see of it, the least first."""
+    """Split a repeated eigenvalue's subspace by what each sensor sees of it, smallest first."""
     size = block.basis.shape[1]
     duals, parts = np.zeros((size, 0)), []
     for seen in sorted((_span(block.basis.T @ each) for each in sights), key=lambda s: s.shape[1]):
@@ -152,9 +152,8 @@ def _observer(model: Model, node: int, seen: Array) -> dict[str, Any]:
 
 def stalled(design: Mapping[str, Any]) -> list[str]:
     nodes = [i for i, each in enumerate(design["observers"], 1) if each["rate"] >= 1]
-    return [f"The local observers of nodes {nodes} barely see a mode, and do not converge."] * bool(
-        nodes
-    )
+    problem = f"The local observers of nodes {nodes} barely see a mode, and do not converge."
+    return [problem] if nodes else []
 
 
 class LocalObserver:
@@ -179,7 +178,7 @@ class LocalObserver:
                 self._x, self._tick = x if np.isfinite(x).all() else np.zeros(len(x)), tick
 
     def coordinates(self, tick: int) -> Array | None:
-        """W x[tick], of which those that the node sees mean something. None before any sample."""
+        """Return W x[tick], valid in the modes that the node sees; None before any sample."""
         if self._tick is None:
             return None
         return self._W @ self._model.advance(self._x, self._tick, tick)

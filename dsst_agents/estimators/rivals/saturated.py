@@ -42,6 +42,8 @@ def _outvoting(model: Model) -> float:
 
 
 class Saturated(Estimator):
+    """A distributed filter with a saturated innovation, followed by rounds of consensus."""
+
     options: ClassVar = {"beta": None, "rounds": None, "reach": None}
 
     @classmethod

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Window(EstimatorFactory):
+    """Designs and loads `consensus`, `paper` and plug-in trackers of averages."""
+
     names = ("consensus", "paper")
     settings = ("window", "rows", "decoder", "epsilon")
     hosts = object  # any other plug-in is a tracker of averages

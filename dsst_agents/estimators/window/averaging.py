@@ -11,13 +11,13 @@ from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.plugins import PluginError, blaming
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.window.basis import window_maps
-from dsst_agents.estimators.window.drive import Forced
+from dsst_agents.estimators.window.drive import ZeroStateResponse
 from dsst_agents.estimators.window.geometry import Geometry
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What a tracker is told. Nodes count from 1."""
+    """The network and the shapes that a tracker is built from. Nodes count from 1."""
 
     node: int
     neighbours: tuple[int, ...]
@@ -45,11 +45,11 @@ class Tracker(Protocol):
     def exchange(
         self, phase: int, phi: Array, heard: Mapping[int, Heard]
     ) -> Array | Mapping[int, Array]:
-        """Given what the links that are up brought, return one value for all, or one for each."""
+        """Run one round on what was `heard`. Return one value for all neighbours, or one each."""
 
 
 class Averaging:
-    """Runs a `Tracker` at one node."""
+    """Runs a `Tracker` at one node: holds late messages, checks shapes, restarts on overflow."""
 
     def __init__(
         self, geometry: Geometry, node: int, factory: Callable[[Setting], Tracker]
@@ -79,7 +79,7 @@ class Averaging:
         self._forced = None
         if geometry.drive:
             A = design.to_tracked @ design.A @ design.from_tracked
-            self._forced = Forced(A, design.to_tracked @ design.B, geometry.drive.signal)
+            self._forced = ZeroStateResponse(A, design.to_tracked @ design.B, geometry.drive.signal)
             self._T = window_maps(geometry.C[[node]], design.Theta)[0]
 
     def receive(self, sender: int, tick: int, phase: int, payload: Array | None) -> None:
@@ -89,7 +89,7 @@ class Averaging:
             self._fresh.add(key)
 
     def sample(self, now: int, z: Array | None) -> None:
-        """The node's own z, flat; None if it has none to give."""
+        """Set this tick's phi from the node's flat z, or to zero if it has none."""
         if z is None:
             self._phi = np.zeros(self._setting.shape)
             return
@@ -137,17 +137,17 @@ class Averaging:
         return array
 
     def overflowed(self, now: int) -> bool:
-        """Whether the tracker has lately had to be replaced."""
+        """Whether the tracker has lately overflowed and been restarted."""
         return now - self._overflowed < self._geometry.budget.longest
 
     def total(self, alive: int) -> Array:
-        """The tracker's W as a sum over these nodes, and not their average: a row for each of D."""
+        """Return W scaled from an average to a sum over the `alive` nodes, by rows of D."""
         with blaming(self._name, "W"):
             W = self._checked(self.tracker.W, "W")
         return alive.bit_count() * W.reshape(len(self._geometry.columns.entries), -1)
 
     def with_input(self, now: int, xi: Array) -> Array:
-        """A state that was fitted to W, with the input's effect put back."""
+        """Add the input's zero-state response back to a state that was fitted to W."""
         if self._forced:
             return xi + self._forced.at(max(0, now - self._geometry.window + 1))
         return xi

@@ -37,6 +37,8 @@ class Split(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Window:
+    """The bases and maps of equation (2) for one window length N."""
+
     U: Array  # N x m, orthonormal: the windows that the tracked modes can produce
     clean: Array  # L x at most n, orthonormal: those that the whole plant can produce
     F: Array  # m x m
@@ -46,10 +48,10 @@ class Window:
 
 
 def _signals(A: Array, basis: Array, length: int) -> Array:
-    """Columns that span every signal which the modes in `basis` can put on a sensor.
+    """Return columns that span every signal which the modes in `basis` can put on a sensor.
 
-    A few generic read-outs have the same minimal polynomial as A, and unlike C they are well
-    scaled. The dynamics are restricted first, lest rounding wake a faster mode.
+    A few random output rows have the same minimal polynomial as A, and unlike C they are well
+    scaled. A is restricted to `basis` first, so that rounding cannot excite a faster mode.
     """
     restricted = basis.T @ A @ basis
     readout = np.random.default_rng(0).normal(size=(_PROBES, basis.shape[1]))
@@ -74,7 +76,7 @@ def clean_basis(A: Array, length: int) -> Array:
 
 
 def clean_windows(A: Array, N: int) -> Array:
-    """`Window.clean`. If every window of N samples is clean, it checks one more."""
+    """Return `Window.clean`. If the plant can produce any N samples, it is for N + 1."""
     clean = clean_basis(A, N)
     return clean_basis(A, N + 1) if clean.shape[1] >= N else clean
 

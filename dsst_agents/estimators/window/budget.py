@@ -11,7 +11,7 @@ Numbers in brackets are the equations of docs/method.md, which derives them unde
     (14)        the bound of a prediction            Budget.prediction
     (15)        the bound of an averaging tracker    beside_witness
     (16) - (19) the tests of a node's own sensor     `sensorbudget.py`, `hidden.py`
-    (20)        the standard deviations in (3)       `odds.py`
+    (20)        the standard deviations in (3)       `constants.py`
 
 N is the window's length and L that of the sanity check. Readings are weighted, as D weights them.
 """
@@ -26,6 +26,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.inputs import KEPT, AppliedInput
+from dsst_agents.core.matrices import hidden_states
 from dsst_agents.core.tolerances import EPS, TINY
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.powers import noise_covariances, power_norms, too_many
@@ -37,7 +38,6 @@ PLANT_ROUNDING = 2 * EPS  # per step of the plant
 NODE_ROUNDING = 4 * EPS  # per operation at a node, where the operands are rounded already
 _BLOCK_OPERATIONS = 4  # on fresh data: weighting, projecting on U, summing and scaling
 
-
 _USELESS_GAIN = 1e15  # about 1 / EPS: rounding alone has then grown to the size of the data
 # Data is dropped at an age that no working network reaches, which keeps the table of (4) finite.
 _LIFE_IN_WINDOWS = 4  # a long window extrapolates well, so its data may last longer
@@ -47,20 +47,20 @@ _SPARE_LINKS = 10  # a tree that is rebuilt after failures may be deeper than th
 
 @dataclass(slots=True)
 class Bound:
-    """On the error of a state."""
+    """A bound on the error of a state estimate, in norm and entry by entry."""
 
     norm: float
     entries: Array  # n: on the magnitude of each entry
 
 
 class Growth(NamedTuple):
-    """Equation (4): what k ticks do to errors. Q_k is the covariance of their process noise."""
+    """Equation (4): how errors grow in k ticks, with Q_k the process noise. Defaults: k = 0."""
 
-    z_gain: float  # the largest |F^j| for j <= k
-    state_gain: float  # the largest |A^j| for j <= k
-    process_noise: float  # a radius for N(0, Q_k)
-    process_noise_entries: Array | float  # for each of its entries
-    process_noise_seen: float  # for its image under the metric M, with the odds of a test
+    z_gain: float = 1.0  # the largest |F^j| for j <= k
+    state_gain: float = 1.0  # the largest |A^j| for j <= k
+    process_noise: float = 0.0  # a radius for N(0, Q_k)
+    process_noise_entries: Array | float = 0.0  # a radius for each of its entries
+    process_noise_seen: float = 0.0  # a radius for its image under M, at the tests' threshold
 
 
 class BlockLevels(Protocol):
@@ -85,7 +85,7 @@ class Tolerances:
     model_rounding: Array  # per unit of the state's size
     arithmetic_rounding: Array  # per unit of the size of the block's own windows
     amplification: float
-    spare: Array | None  # the process noise in `noise` that only a test's odds need, if any
+    spare: Array | None  # the part of `noise` due to k_t > k_b, which (11) takes off again
 
 
 def white_radius(count: float, sigmas: float) -> float:
@@ -99,7 +99,7 @@ def rms_to_radius(sigmas: float) -> float:
 
 
 class Budget:
-    """The terms that depend on the design alone. `metric` gives M, on the tracked coordinates."""
+    """Computes a design's tolerances and bounds. `metric` gives M on the tracked coordinates."""
 
     def __init__(self, design: Design, metric: Callable[[], Array]) -> None:
         self._design = design
@@ -107,15 +107,7 @@ class Budget:
         self._length = len(design.clean)
         self._bound_radius = rms_to_radius(design.bound_sigmas)
         self._test_radius = rms_to_radius(design.naming_sigmas)
-        self._growth = [
-            Growth(
-                z_gain=1.0,
-                state_gain=1.0,
-                process_noise=0.0,
-                process_noise_entries=0.0,
-                process_noise_seen=0.0,
-            )
-        ]
+        self._growth = [Growth()]  # indexed by k
         # F^k, A^k, Q_k's diagonal and tr(M Q_k M'), for the last k in the table
         self._F_power = np.eye(len(design.F))
         self._A_power = np.eye(design.n)
@@ -132,7 +124,7 @@ class Budget:
         _ = self._over_a_window, self.growth(self._design.depth)
 
     def growth(self, k: int) -> Growth:
-        """Equation (4). All is infinite once a gain has become useless."""
+        """Equation (4). Every term is infinite once a gain has passed _USELESS_GAIN."""
         table = self._growth
         while len(table) <= k:
             if max(table[-1].z_gain, table[-1].state_gain) > _USELESS_GAIN:
@@ -157,7 +149,7 @@ class Budget:
         )
 
     def _usable(self, age: int) -> bool:
-        """Whether data of this age still says anything."""
+        """Whether data of this age can still be carried forward to the present."""
         return age <= self.longest and self.growth(age).z_gain < _USELESS_GAIN
 
     def hidden_state(self, tick: int) -> float:
@@ -242,7 +234,7 @@ class Budget:
         )
 
     def _carry_rounding(self, ticks: int, growth: Growth) -> float:
-        """Per unit of state. The state grows before a step rounds it, and that error after."""
+        """Return a prediction's rounding per unit of state. Both the state and its error grow."""
         return PLANT_ROUNDING * (ticks + self._design.n) * growth.state_gain**2
 
     @cached_property
@@ -253,7 +245,7 @@ class Budget:
         return growth, self._carry_rounding(N, growth)
 
     def _leap(self, k: int) -> Growth:
-        """What (13) uses of `growth(k)`, without the table, which costs two SVDs a tick."""
+        """Compute the terms of `growth(k)` that (13) uses, without the table's two SVDs a tick."""
         design = self._design
         variances = np.abs(noise_covariances(design.A, design.process_noise, k)[0].diagonal())
         return Growth(
@@ -277,18 +269,15 @@ class Budget:
 
     @cached_property
     def _hidden_reach(self) -> float:
-        """In (10): the most of a hidden state that can be in entries on which a reading depends.
+        """In (10): the largest share of a hidden state in entries on which a reading depends.
 
-        The others meet only exact zeros of A and C on their way to a sensor, so even their
-        rounding never gets there.
+        Exact zeros of A and C separate the other entries from the sensors, so not even their
+        rounding reaches a reading.
         """
         design = self._design
         if not design.hidden_start:
             return 0.0
-        read = added = design.C.any(axis=(0, 1))
-        while added.any():
-            added = design.A[added].any(axis=0) & ~read
-            read = read | added
+        read = ~hidden_states(design.A, design.C.any(axis=1))
         return _spectral_norm(self.hidden_basis[:, read])
 
 
@@ -297,7 +286,7 @@ def _spectral_norm(matrix: Array) -> float:
 
 
 def block_radius(tolerances: Tolerances, window_sizes: Array, untracked_size: float) -> Array:
-    """Equation (10) but for model_rounding * |xi|, which the decoder adds for its own xi."""
+    """Equation (10) without model_rounding * |xi|, which the decoder adds for its own xi."""
     radius = tolerances.noise + window_sizes * tolerances.arithmetic_rounding
     if untracked_size:
         radius += tolerances.model_rounding * untracked_size
@@ -316,7 +305,4 @@ def block_errors(solution: Solution, tolerances: Tolerances) -> Array:
 
 def beside_witness(witness: Bound, difference: Array, distance: float) -> Bound:
     """Equation (15): for an estimate off the witness's by `difference`, of norm `distance`."""
-    return Bound(
-        norm=witness.norm + distance,
-        entries=witness.entries + np.abs(difference),
-    )
+    return Bound(norm=witness.norm + distance, entries=witness.entries + np.abs(difference))

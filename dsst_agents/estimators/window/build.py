@@ -26,12 +26,11 @@ from dsst_agents.estimators.window.compression import (
     row_counts,
 )
 from dsst_agents.estimators.window.design import Design
-from dsst_agents.estimators.window.odds import Radii
 from dsst_agents.estimators.window.powers import too_many
 from dsst_agents.scenario.loaded import Scenario
 
 SAMPLED_ATTACKS = 12
-_LONGEST = 3000  # samples in an automatic window
+_LONGEST = 3000  # samples in an automatic window, at most
 _TRYING_SECONDS = 30  # of `core.effort`; with no design by then, all stable modes are given up
 _LONGER = 1.25  # from one window that is tried to the next
 _SAMPLE_PRICE = 1.5  # a window 1% longer must cut the error by this many percent
@@ -41,14 +40,14 @@ _AUTO_GROWTH = 1e8  # the same for an automatic window, which keeps half of the 
 _RUNAWAY = 1e60  # a power this large, whatever the eigenvalues, would overflow in a longer window
 _QUIETEST = 1e-3  # of the median noise; a sensor weighted as any quieter would swamp its pool
 _UNSEEN = 1e-14  # a unit row of C that shows less of the hidden modes shows only rounding
-# Of the state's size. Where hidden modes gather less rounding, the other terms' margins cover it;
-# unless an input can let those terms die away first, in a plant without noise.
+# If hidden modes gather less rounding than this share of the state, the other terms' margins cover
+# it. The exception is a noiseless plant with an input, where those terms can die away first.
 _GATHERED = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A design, with what was learnt while making it."""
+    """A design, with the findings that `check` reports about it."""
 
     design: Design
     x0: Array  # in the design's units; for the forecast, and never for a node
@@ -118,7 +117,7 @@ def _uncorrelated(scenario: Scenario) -> Scenario:
 
 
 def _balanced(scenario: Scenario) -> tuple[Scenario, Array]:
-    """The plant in better units, if its own are badly matched; and those units, powers of two."""
+    """Rescale a badly scaled plant's states. Return it, and its units, which are powers of two."""
     units = balancing_units(scenario.A)
     if (units == 1).all():
         return scenario, units
@@ -133,7 +132,7 @@ def _balanced(scenario: Scenario) -> tuple[Scenario, Array]:
 
 
 class _Plant:
-    """What is the same whichever modes are given up."""
+    """The analysis of the plant that does not depend on which modes are hidden."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -156,18 +155,18 @@ class _Plant:
 
 
 class _Planner:
+    """Makes the design for one split of the modes, with `given_up` hidden besides the weak ones."""
+
     def __init__(self, plant: _Plant, network: Topology, given_up: list[Mode]) -> None:
         self.plant = plant
         self.scenario = scenario = plant.scenario
-        self.radius = plant.radius
+        self.radius, self.C, self.trusted = plant.radius, plant.C, plant.trusted
         self.network = network
         A, s = scenario.A, scenario.max_attacked
         self.channels = np.array([len(channels) for channels in scenario.sensors])
         self.used = np.arange(max(1, self.channels.max())) < self.channels[:, None]
-        self.C = plant.C
         self.sigma = by_node(scenario.sensors, scenario.measurement_noise)
         self.noisy = bool(self.sigma.any() or scenario.process_noise.any())
-        self.trusted = plant.trusted
 
         unit = unit_rows(self.C)
         self.weaknesses = plant.weaknesses
@@ -223,7 +222,7 @@ class _Planner:
         return N
 
     def best_window(self) -> int:
-        """The length beyond which more samples no longer pay."""
+        """Return the window length beyond which more samples cut the error too little."""
         shortest, n = self.plant.shortest, len(self.scenario.A)
         N = max(2 * shortest, 8)
         if self.radius > _AUTO_GROWTH ** (1 / N):
@@ -291,7 +290,8 @@ class _Planner:
     def design(self, sensors: Sensors, pooling: Pooling, units: Array) -> Design:
         scenario, network = self.scenario, self.network
         window = sensors.window
-        rms, _ = self.plant.process_noise_rms(len(window.clean))
+        length = len(window.clean)
+        rms, _ = self.plant.process_noise_rms(length)
         # If such a run is forced, no node certifies an estimate.
         hidden = self.hidden_decay or constants.HiddenDecay(start=inf, rate=1.0)
         gathers = hidden.rounding > _GATHERED or (scenario.input_at_nodes and not self.noisy)
@@ -304,7 +304,7 @@ class _Planner:
         if feedthrough is not None and (signal := signal_of(scenario.input_at_nodes, scenario.dt)):
             known += np.abs(feedthrough) @ signal.peak
         spectrum = network.spectrum if network.spectrum.size else np.ones(1)
-        radii = Radii.of(scenario.nodes, len(scenario.A), len(window.clean), network.depth)
+        radii = constants.RiskAllocation.of(scenario.nodes, len(scenario.A), length, network.depth)
         chances = (scenario.risk, scenario.false_alarms) if scenario.witness else (None, None)
         bound_sigmas, naming_sigmas = radii.sigmas(*chances)
         design = Design(
@@ -332,9 +332,9 @@ class _Planner:
             F=window.F,
             Theta=window.Theta,
             rounding=window.rounding,
-            process_noise_rms=rms + constants.known_part_rounding(known, len(window.clean)),
+            process_noise_rms=rms + constants.known_part_rounding(known, length),
             row=pooling.row,
-            weights=self.used * pooling.sign[:, None] / self.levels(rms, len(window.clean)),
+            weights=self.used * pooling.sign[:, None] / self.levels(rms, length),
             edges=np.array(scenario.edges, dtype=int).reshape(-1, 2),
             roots=network.roots,
             depth=network.depth,

@@ -12,6 +12,8 @@ from dsst_agents.estimators.window.minimisation import Minimisation, directions
 
 
 class Columns:
+    """Applies D: it forms a node's phi, and the paper's minimisation for the reachable nodes."""
+
     def __init__(self, design: Design) -> None:
         self._design = design
         self.entries = design.entries  # v x p x channels
@@ -25,7 +27,7 @@ class Columns:
         return (column[:, :, None] * z.reshape(len(weights), -1)).reshape(self.shape)
 
     def _minimisation(self, alive: int) -> Minimisation:
-        """For the sensors of these nodes."""
+        """Build the minimisation for the sensors of the nodes in the bit set `alive`."""
         design = self._design
         present = flags(alive, design.p)
         entries = self.entries[:, present]

@@ -57,7 +57,7 @@ class Pooling:
 
 @dataclass(frozen=True, eq=False)
 class Sensors:
-    """The sensors to be pooled, for one window."""
+    """The sensors for one window length. It draws poolings of them and rates their noise gain."""
 
     C: Array  # nodes x channels x n, each channel divided by its noise level
     present: Array  # false for a relay
@@ -82,7 +82,7 @@ class Sensors:
 
     @property
     def fewest_rows(self) -> int:
-        """Enough for generic sensors, with one to spare for a row whose nodes all fail."""
+        """The rows of D that generic sensors need, plus one in case all nodes of a row fail."""
         return min(self.count, self.trusted_rows + 2 * self.s + self.multiplicity + 1)
 
     def identity(self) -> Pooling:
@@ -134,7 +134,7 @@ class Sensors:
         return Pooling(row, sign)
 
     def problem(self, pooling: Pooling) -> Problem:
-        """One block for each pool, scaled to unit noise."""
+        """Return the reconstruction problem with one block per pool, scaled to unit noise."""
         pooled = pooling.compress(self.C) / np.sqrt(pooling.count(self.present))[:, None, None]
         trusted = pooling.count(~self.trusted) == 0
         return Problem(window_maps(pooled, self.window.Theta), self.s, trusted, lambda: self.modal)
@@ -160,7 +160,7 @@ class Sensors:
         return self._worst_gain(pooling, kept, self.s)
 
     def _worst_gain(self, pooling: Pooling, kept: list[Array], liars: int) -> float:
-        """Over some sets of blocks, each with that many liars; infinite if one is undecided."""
+        """Return the worst gain over the sets of blocks `kept`; infinite if one is undecided."""
         size = self.from_tracked.shape[1]
         height = self.C.shape[1] * len(self.window.F)
         if pooling.v * max(height, size) * size > _MOST_FLOATS:
@@ -195,7 +195,7 @@ def choose_pooling(sensors: Sensors, rows: int | None, noisy: bool) -> tuple[Poo
     misses = 0
     for v in row_counts(sensors) if rows is None else [rows]:
         if spent() > SEARCH_SECONDS and rows is None and (best_gain < inf or v < sensors.count):
-            continue  # all that is still worth a try is a row for each sensor
+            continue  # out of time: only the D with a row for each sensor is still tried
         announce(f"certifying {v} rows of D, with a window of {len(sensors.window.U)}")
         draws = 1 if v >= sensors.count or sensors.large else _DRAWS
         tried = []

@@ -1,18 +1,23 @@
-"""The error budget's constants, (5) to (8) of docs/method.md, which the design stores."""
+"""The error budget's constants, which the design stores: (5) to (8) and (20) of docs/method.md."""
 
+import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.tolerances import EPS
+from dsst_agents.core.tolerances import EPS, SIGMAS
 from dsst_agents.estimators.window.budget import PLANT_ROUNDING
 from dsst_agents.estimators.window.lyapunov import decay
 from dsst_agents.estimators.window.powers import flushed, noise_covariances, too_many
+from dsst_agents.estimators.window.standing import FORGIVEN_AFTER, round_trip
 
 _DEFECT_MARGIN = 2  # a defect of the basis is itself measured in floating point
 _AGREED = 1e-6  # two ways to a variance that differ by less differ by rounding
+# Besides a node's blocks and fit: measurement and process noise in (16), the three terms of its own
+# block and the drift in (17), the sample and two stretches of process noise in (18), and (8).
+_OWN_RADII = 10
 
 
 def independent_noise(deviations: Array, covariance: Array | None) -> Array:
@@ -26,10 +31,9 @@ def independent_noise(deviations: Array, covariance: Array | None) -> Array:
 
 
 def process_noise_rms(A: Array, deviations: Array, C: Array, length: int) -> tuple[Array, float]:
-    """Equation (6): what process noise does over `length` samples, as root mean squares.
+    """Equation (6): the root mean square effect of process noise over `length` samples.
 
-    Returns the norm of its effect on the window of each channel in C (... x n), and on the state
-    at the last sample.
+    Returns the effect on the window of each channel in C (... x n), and on the last state.
     """
     Q = np.zeros(A.shape)
     total = np.zeros(A.shape)
@@ -41,8 +45,8 @@ def process_noise_rms(A: Array, deviations: Array, C: Array, length: int) -> tup
             total = total + Q
     # rms^2 = c (Q_1 + ... + Q_(L-1)) c'
     variances = np.vecdot(C @ total, C)
-    # That can cancel to nothing on a non-normal plant. The same as a sum of squares cannot, but on
-    # a large plant it takes long, and so waits for a sign of cancellation.
+    # That can cancel to zero on a non-normal plant, which a sum of squares cannot. The sum is slow
+    # on a large plant, so there it is computed only if cancellation shows.
     cancels = (variances < _AGREED * np.vecdot(C, C) * np.linalg.norm(total)).any()
     checked = deviations.any() and (cancels or not too_many(length, len(A)))
     squares, rows = np.zeros(variances.shape), C.reshape(-1, len(A))
@@ -53,7 +57,7 @@ def process_noise_rms(A: Array, deviations: Array, C: Array, length: int) -> tup
 
 
 def known_part_rounding(peak: Array, length: int) -> Array:
-    """In (6): a known part of up to `peak`, added to a reading and taken off again, rounds it."""
+    """In (6): the rounding from adding a known part of up to `peak`, and subtracting it again."""
     return EPS * np.sqrt(length) * peak
 
 
@@ -95,7 +99,7 @@ def hidden_decay(
     x0_limit: float,
     deviations: Array,
 ) -> HiddenDecay | None:
-    """None if it cannot be proved that the hidden modes decay, once rounding is allowed for.
+    """Compute (8). Return None if the hidden modes cannot be proved to decay despite rounding.
 
     `bases` are those of the tracked and the hidden modes, and `inverses` give their coordinates.
     """
@@ -117,3 +121,43 @@ def hidden_decay(
     # for a state that k ticks ago was at most rate^(-k/2) times the size that is multiplied
     rounding = max(leak, defect) * overshoot / np.sqrt(1 - rate)
     return HiddenDecay(float(start), rate, settled_rms, float(rounding))
+
+
+class RiskAllocation(NamedTuple):
+    """Equation (20): converts between probabilities and standard deviations, by the union bound.
+
+    A radius at k standard deviations fails with a probability of at most exp(-k^2 / 2). The fields
+    count the radii that must hold at a tick. The bound is proved only while no honest sensor fails
+    a test, so `false_alarms` can make the tests stricter than the risk needs, but never laxer.
+    """
+
+    bound: int  # for one node's bounds
+    tests: int  # for no honest sensor to be flagged
+
+    @classmethod
+    def of(cls, nodes: int, states: int, length: int, depth: int) -> Self:
+        # Each block has process noise in the window and in transit. Each of at most n families has
+        # n + 1 radii in (12), (13) and (14) have n + 1 each, and (8) has one.
+        bound = 2 * nodes + (states + 2) * (states + 1) + 1
+        # The decoder tests three terms of each block, and (17) and (18) take a fit for each family.
+        at_a_node = 3 * nodes + 2 * states + _OWN_RADII
+        lasts = length + FORGIVEN_AFTER + round_trip(depth)  # ticks that a false alarm lasts
+        return cls(bound, nodes * at_a_node * lasts)
+
+    def sigmas(self, risk: float | None, false_alarms: float | None) -> tuple[float, float]:
+        """Return k_b for the bounds and k_t for the tests. Each takes half of the risk."""
+        bound = least = naming = SIGMAS
+        if risk is not None:
+            bound, least = _sigmas(2 * self.bound, risk), _sigmas(2 * self.tests, risk)
+        if false_alarms is not None:
+            naming = _sigmas(self.tests, false_alarms)
+        return bound, max(bound, least, naming)
+
+    def chances(self, bound_sigmas: float, naming_sigmas: float) -> tuple[float, float]:
+        false_alarms = self.tests * math.exp(-(naming_sigmas**2) / 2)
+        risk = self.bound * math.exp(-(bound_sigmas**2) / 2) + false_alarms
+        return min(risk, 1.0), min(false_alarms, 1.0)
+
+
+def _sigmas(radii: int, chance: float) -> float:
+    return math.sqrt(2 * (math.log(radii) - math.log(chance)))

@@ -1,4 +1,4 @@
-"""The decoder from tick to tick: last tick's support if it still fits, or else a paced search."""
+"""The decoder of `consensus`, which finds the blocks to exclude from the fit."""
 
 import numpy as np
 
@@ -8,11 +8,11 @@ from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.geometry import Blocks, Geometry
 from dsst_agents.protocol.reports import Reason
 from dsst_agents.ssr.problem import Data, Solution
-from dsst_agents.ssr.search import Proposer, Steps, propose, search, trim
+from dsst_agents.ssr.search import Proposer, Steps, advance, propose, search, trim
 
 _REST = 25  # ticks between a search that found nothing and the next; each is costly
 # A tick's work on a search, in the rough microseconds of `ssr.search`.
-_PARTS_OF_TICK = 5  # it gets one, which leaves the rest for messages and the certificate
+_PARTS_OF_TICK = 5  # a search gets a fifth of a tick; messages and the bound need the rest
 _LEAST_WORK = 1000.0  # so that a search ends even at a fast clock
 _MOST_WORK = 4000.0  # since many nodes may share a core
 
@@ -22,7 +22,7 @@ def work_per_tick(design: Design) -> float:
 
 
 def proposer(design: Design) -> Proposer | None:
-    """The user's decoder, held to its protocol."""
+    """Load the user's decoder, if there is one, wrapped in a check of what it returns."""
     if not design.decoder:
         return None
     name, plugin = f"the decoder {design.decoder}", load_plugin(design.decoder, design.plugin_path)
@@ -41,6 +41,8 @@ def proposer(design: Design) -> Proposer | None:
 
 
 class Decoder:
+    """Keeps the last tick's support while it fits, and otherwise spreads a search over ticks."""
+
     def __init__(self, geometry: Geometry) -> None:
         design = geometry.design
         self._geometry = geometry
@@ -81,17 +83,14 @@ class Decoder:
             steps = propose(problem, data, self._plugin) if self._plugin else search(problem, data)
             self._search = blocks, steps
         searched, steps = self._search
-        spent = 0.0
-        try:
-            while spent < self._work:
-                spent += next(steps)
-        except StopIteration as stop:
+        ended, found = advance(steps, self._work)
+        if ended:
             self._search = None
-            if stop.value is None:
+            if found is None:
                 self._exhausted = None if self._plugin else now
-                return None
-            # The search saw an earlier tick's data, so its support has to fit today's too.
-            self._adopt(blocks, {searched.ids[k] for k in stop.value.excluded})
-            solution = blocks.problem.fit(self._support).solve(data)
-            return solution if solution.consistent else None
-        return None
+        if found is None:
+            return None
+        # The search began on an earlier tick's data, so its support must fit this tick's too.
+        self._adopt(blocks, {searched.ids[k] for k in found.excluded})
+        solution = blocks.problem.fit(self._support).solve(data)
+        return solution if solution.consistent else None

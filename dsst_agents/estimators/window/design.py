@@ -97,7 +97,7 @@ class Design(protocol.Design):
 
     @property
     def widening(self) -> float:
-        """A bound times this holds with the odds of a test, and so may enter one."""
+        """The factor k_t / k_b by which a bound is widened before it enters a test."""
         return self.naming_sigmas / self.bound_sigmas
 
     @property
@@ -125,7 +125,7 @@ class Design(protocol.Design):
         }
 
     def weights_at(self, node: int) -> dict[int, float]:
-        """Of its links, by neighbour, from 1."""
+        """Return the weights of the node's links by neighbour, with neighbours numbered from 1."""
         weights = np.ones(len(self.edges)) if self.edge_weights is None else self.edge_weights
         links, ends = np.nonzero(self.edges == node)
         others = self.edges[links, 1 - ends] + 1

@@ -1,7 +1,7 @@
-"""What a known input does to the state.
+"""The response of the state to the known input.
 
-Nodes only ever subtract the input's effect over about one window. Its whole effect since tick 0
-would grow without limit on an unstable plant, even where the input holds the state still.
+Nodes subtract the input's response over about one window only. Its response since tick 0 would grow
+without limit on an unstable plant, even where the input holds the state still.
 """
 
 from functools import cached_property, lru_cache
@@ -18,17 +18,17 @@ _MILD_GROWTH = 10  # over a window; a trajectory that starts a window early then
 
 
 def forgets(A: Array) -> bool:
-    """Whether the inputs from before those that a late node is told have no effect left."""
+    """Whether A damps the inputs that are too old to be sent to a late node to below rounding."""
     with np.errstate(all="ignore"):
         return bool(norm(np.linalg.matrix_power(A, KEPT // 2)) < np.finfo(float).eps)
 
 
-class Forced:
-    """The response of x[t+1] = A x[t] + B u[t] from x[0] = 0, followed forwards.
+class ZeroStateResponse:
+    """The response of x[t+1] = A x[t] + B u[t] from x[0] = 0, computed forwards in time.
 
-    Where the first inputs are no longer kept, it goes on from the plant's forced response, if
-    `from_forced_response` maps that to x. Failing that, it is the response to the other inputs if A
-    forgets the first to within rounding, and otherwise NaN.
+    If the first inputs are no longer kept, it continues from the forced response that the plant
+    sent, mapped by `from_forced_response`. Failing that, it ignores those inputs if A has damped
+    them below rounding, and otherwise returns NaN.
     """
 
     def __init__(
@@ -49,9 +49,9 @@ class Forced:
             self._tick = 0
             self._state = np.zeros(len(self._A))
         if self._tick < self._signal.oldest:
-            told = self._signal.forced_response
-            if told and told[0] <= tick and self._from_forced_response is not None:
-                self._tick, self._state = told[0], self._from_forced_response @ told[1]
+            earlier = self._signal.forced_response
+            if earlier and earlier[0] <= tick and self._from_forced_response is not None:
+                self._tick, self._state = earlier[0], self._from_forced_response @ earlier[1]
             elif self._forgets:
                 self._tick, self._state = self._signal.oldest, np.zeros(len(self._A))
             else:
@@ -65,13 +65,15 @@ class Forced:
 
 
 class Stretch(NamedTuple):
-    """Some trajectory of the driven plant."""
+    """A piece of a trajectory of the plant under the known input."""
 
     states: Array  # ticks x n
-    size: float  # of what was rounded in making it
+    size: float  # of the numbers that went into it, which sets its rounding error
 
 
 class Drive:
+    """Computes the known input's response over a window, which a node subtracts from it."""
+
     def __init__(self, design: Design, signal: Input) -> None:
         self.signal = signal
         self._A, self._B = design.A, design.B
@@ -89,7 +91,9 @@ class Drive:
             onto = np.eye(design.n) - design.from_tracked @ design.to_tracked
             # What a forced response leaves out lies in tracked modes, which `onto` removes anyway.
             A, B = onto @ design.A @ onto, onto @ design.B
-            self.forced_hidden = Forced(A, B, signal, from_forced_response=onto / design.units)
+            self.forced_hidden = ZeroStateResponse(
+                A, B, signal, from_forced_response=onto / design.units
+            )
 
     def _simulate(self, start: int, stop: int) -> Stretch:
         pushes = self.signal.between(start, stop) @ self._B.T
@@ -99,7 +103,7 @@ class Drive:
         return Stretch(states, float(np.abs(pushes).sum()) + norm(np.abs(states).max(axis=0)))
 
     def _response(self, start: int, stop: int) -> tuple[Array, float]:
-        """What the input adds to the state between two ticks, and the size of what that rounds."""
+        """Return the zero-state response between two ticks, and the size that sets its rounding."""
         states, size = self._simulate(start, stop)
         return states[-1], size
 
@@ -110,5 +114,5 @@ class Drive:
         return Stretch(states[skip : skip + self._length], size)
 
     def hidden(self, tick: int) -> Array | float:
-        """The input's whole effect on the hidden modes, which are stable."""
+        """Return the zero-state response of the hidden modes since tick 0. They are stable."""
         return self.forced_hidden.at(max(tick, 0)) if self.forced_hidden else 0.0

@@ -1,4 +1,4 @@
-"""What to expect of the window method, from a few windows decoded as a typical node would."""
+"""The error, bound and smallest named bias that `check` predicts, from a few simulated windows."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -7,6 +7,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.effort import SECOND, SVD, Exhausted, metered
+from dsst_agents.core.matrices import spectral_radius
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Forecast, forecast_tick, run_length
 from dsst_agents.design.topology import Topology
@@ -20,11 +21,11 @@ from dsst_agents.scenario.loaded import Scenario
 _DRAWS = 16  # windows; the median of that many errors is good to about a quarter
 _TICKS = 2000  # spread over the run, for the share under the alert limit: good to 0.05%
 _VAST = 1e40  # times the state; beside its rounding, the other terms of a bound vanish
-_SECONDS = 30  # of `core.effort`, to certify them; a verdict should not wait longer for a forecast
+_SECONDS = 30  # of `core.effort` for all the windows, so that `check` answers in good time
 
 
 def forecast(scenario: Scenario, network: Topology, design: Design, x0: Array) -> Forecast:
-    """The known input is left out, since nodes subtract its effect exactly."""
+    """Decode as a typical node would. The known input is left out, as nodes subtract it exactly."""
     geometry = Geometry(replace(design, input=None))
     rng = np.random.default_rng(0)
     certifier = Certifier(geometry)
@@ -57,16 +58,16 @@ def forecast(scenario: Scenario, network: Topology, design: Design, x0: Array) -
 def _under_alert_limit(
     scenario: Scenario, geometry: Geometry, estimates: list[Estimate], growing: float, now: int
 ) -> float:
-    """The draws' bounds at `now`, moved to each tick by the two parts of them that change.
+    """Return the share of ticks with a bound under the alert limit, from the bounds at `now`.
 
-    The hidden state's part decays, and the part `growing` follows the plant's largest mode. A node
-    has no bound until the first windows have crossed the network.
+    Two parts of a bound change with time: the hidden state's decays, and `growing` follows the
+    plant's largest mode. A node has no bound until the first windows have crossed the network.
     """
     design, length = geometry.design, run_length(scenario)
     ticks = (np.arange(_TICKS) + 0.5) * length // _TICKS
     change = design.hidden_start * (design.hidden_rate**ticks - design.hidden_rate**now)
     if growing:
-        change += growing * (_radius(design) ** (ticks - now) - 1)
+        change += growing * (spectral_radius(design.A) ** (ticks - now) - 1)
     bounds = np.array([[each.bound.norm] for each in estimates]) + change
     started = ticks >= geometry.length - 1 + estimates[0].age
     return float(np.mean(started & (bounds * design.units.max() <= scenario.alert_limit)))
@@ -75,20 +76,15 @@ def _under_alert_limit(
 def _growing(scenario: Scenario, geometry: Geometry, x0: Array, ages: Array, now: int) -> float:
     """The part of the bound at `now` that is rounding of an unstable plant in open loop."""
     design, rng = geometry.design, np.random.default_rng(0)
-    if scenario.tells_input or scenario.log is not None or _radius(design) <= 1:
+    if scenario.tells_input or scenario.log is not None or spectral_radius(design.A) <= 1:
         return 0.0
     tracked = design.from_tracked @ design.to_tracked
-    quiet = replace(design, A=tracked @ design.A, process_noise=0 * design.process_noise)
+    noiseless = replace(design, A=tracked @ design.A, process_noise=0 * design.process_noise)
     length = geometry.length + int(ages.max())
-    W = _sum(
-        geometry, _trajectories(quiet, _VAST * tracked @ x0, now, length, rng)[0], ages, now, rng
-    )
+    states = _trajectories(noiseless, _VAST * tracked @ x0, now, length, rng)[0]
+    W = _sum(geometry, states, ages, now, rng)
     estimate = Certifier(geometry).estimate(now, W, W.heard)
     return estimate.bound.norm / _VAST if isinstance(estimate, Estimate) else 0.0
-
-
-def _radius(design: Design) -> float:
-    return float(np.abs(np.linalg.eigvals(design.A)).max())
 
 
 def _trajectories(

@@ -1,8 +1,4 @@
-"""How much of the hidden modes a sensor may show: equations (18) and (19) of docs/method.md.
-
-z is blind to a window along a hidden mode, but its rounding is not, and the tolerance for that
-rounding grows with the window's size. Without a limit, a sensor could set its own tolerance.
-"""
+"""The limit on how much of the hidden modes a sensor may show: (18) and (19) of docs/method.md."""
 
 import math
 from copy import copy
@@ -16,12 +12,18 @@ _BASIS_MARGIN = 1e-9
 
 
 class HiddenCheck:
+    """Keeps a sensor from widening its own tolerance with a huge reading along a hidden mode.
+
+    z does not depend on such a reading, but the tolerance for rounding grows with the window's
+    size.
+    """
+
     def __init__(self, geometry: Geometry, node: int) -> None:
         self._geometry = geometry
         self._budget = geometry.budget
         self._seen = norm(geometry.C[node] @ geometry.budget.hidden_basis.T)  # |C_i H|
-        self._seen *= geometry.design.widening  # the hidden state's radius has the odds of a bound
-        # Its own, since the response is followed forwards and its windows may be late.
+        self._seen *= geometry.design.widening  # the hidden radius is at k_b; a test needs k_t
+        # A copy, since the response is computed forwards and this node's windows may be late.
         self._forced = copy(geometry.drive.forced_hidden) if geometry.drive else None
 
     def in_a_sample(self, tick: int) -> float:

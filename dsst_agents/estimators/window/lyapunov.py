@@ -1,8 +1,8 @@
-"""How far a stable A can carry a state and noise: solutions of Lyapunov's equation, verified.
+"""Verified solutions of Lyapunov's equation, which bound a stable system's state and its noise.
 
-A solver's result for a non-normal A may be wrong in every digit, so none is taken on trust. Each
-function allows for an error in A of norm `defect`, which may be another at every tick, as rounding
-is. Each gives None if it cannot prove its result.
+For a non-normal A a solver's result may be wrong in every digit, so each function checks its result
+and returns None if it cannot prove it. Each allows for an error in A of norm `defect`, which may
+change at every tick, as rounding does.
 """
 
 import math
@@ -33,7 +33,7 @@ class Decay(NamedTuple):
 
 
 def decay(A: Array, G: Array, radius: float, defect: float) -> Decay | None:
-    """`radius` is A's spectral radius, as far as it is known."""
+    """Bound the decay of A's powers, and the noise from G. `radius` is A's spectral radius."""
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of ill-conditioning, which is judged here
         for method in (_by_residual, _by_square_root):
@@ -46,7 +46,7 @@ def decay(A: Array, G: Array, radius: float, defect: float) -> Decay | None:
 
 
 def _by_residual(A: Array, G: Array, radius: float, defect: float) -> Decay | None:
-    """P = A'PA / rate^2 + I and S = A S A' + G G'. The residuals can prove a |P| of about 1e8."""
+    """Solve P = A'PA / rate^2 + I and S = A S A' + G G'. Residuals can verify |P| up to 1e8."""
     from scipy.linalg import solve_discrete_lyapunov  # a node does not import scipy
 
     def solve(M: Array, Q: Array) -> tuple[Array, float]:

@@ -20,7 +20,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array, Modal, block_norms, norm
 from dsst_agents.core.tolerances import RANK_CUT
 from dsst_agents.ssr.problem import Data, Problem, Solution, Support
-from dsst_agents.ssr.search import Proposer, Steps, propose, search
+from dsst_agents.ssr.search import Proposer, Steps, advance, propose, search
 
 MOST_FLOATS = 2_000_000  # in the factors of all supports; a tick reads them twice, in about 3 ms
 MOST_UNKNOWNS = 200  # of the reduced problem; one step of its search then takes about 10 ms
@@ -28,7 +28,7 @@ _PER_TICK = 1_000_000  # floats times n that are factored in a tick, in about 5 
 _PARALLEL = 12  # decimals to which two columns of D count as one direction
 _JUMP = 4.0  # a residual that has grown this much is a new problem, so its search starts again
 _LONGEST = 100  # ticks of one search, after which its data is stale
-_REST = 25  # ticks after a search that found nothing
+_REST = 25  # ticks to wait after a search that found nothing, since each is costly
 
 
 def directions(D: Array) -> Array:
@@ -49,7 +49,7 @@ def projectors(lies: Array, supports: Array) -> Array:
 
 
 class Fits:
-    """The factors of the least squares, for some supports."""
+    """Least-squares factors for a batch of supports, which are all tried at once."""
 
     def __init__(self, M: Array, lies: Array, supports: Array) -> None:
         v, h, n = M.shape
@@ -87,7 +87,7 @@ class Minimisation:
         self._fits: list[Fits] = []
 
     def fits(self, batches: int) -> list[Fits]:
-        """The first batches of all supports."""
+        """Return the factors of the first `batches` batches of supports, computing any new ones."""
         while len(self._fits) < min(batches, self.batches):
             supports = np.array(list(islice(self._left, self._size)), int)
             self._fits.append(Fits(self.M, self.lies, supports))
@@ -117,7 +117,7 @@ class Minimisation:
 
 
 class Exhaustive:
-    """Unless they are `ready`, the supports are factored a batch a tick, so no tick is long."""
+    """Tries every support. Unless `ready`, it factors one batch a tick, to keep ticks short."""
 
     def __init__(self, problem: Minimisation, ready: bool) -> None:
         self._problem = problem
@@ -130,10 +130,10 @@ class Exhaustive:
 
 
 class Paced:
-    """It keeps a support until a search of the reduced problem finds one of half the residual."""
+    """Keeps a support until a search, spread over ticks, finds one with half the residual."""
 
     def __init__(self, problem: Minimisation, work: float, proposer: Proposer | None) -> None:
-        """`work` is a tick's, as `ssr.search` counts it. `proposer` replaces that search."""
+        """`work` is the search's allowance per tick. A `proposer` replaces the search."""
         self._problem = problem
         self._work = work
         self._proposer = proposer
@@ -170,13 +170,11 @@ class Paced:
         return propose(problem, data, self._proposer) if self._proposer else search(problem, data)
 
     def _continue(self, now: int) -> Support | None:
-        spent = 0.0
-        try:
-            while self._search is not None and spent < self._work:
-                spent += next(self._search)
-        except StopIteration as stop:
+        if self._search is None:
+            return None
+        ended, found = advance(self._search, self._work)
+        if ended:
             self._search = None
-            if stop.value is not None:
-                return stop.value.excluded
-            self._rest_until = now + (0 if self._proposer else _REST)
-        return None
+            if found is None:
+                self._rest_until = now + (0 if self._proposer else _REST)
+        return None if found is None else found.excluded

@@ -1,7 +1,4 @@
-"""The paper's algorithm at one node: sanity check, recursion, and minimisation on its own W.
-
-Nothing of the estimate depends on the witness, which adds the status, the bound and the suspects.
-"""
+"""The estimator `paper`, which is the published algorithm (docs/paper.md)."""
 
 import math
 from functools import partial
@@ -13,7 +10,6 @@ from dsst_agents.core.arrays import Array, norm
 from dsst_agents.estimators.window.averaging import Averaging
 from dsst_agents.estimators.window.budget import Bound, beside_witness
 from dsst_agents.estimators.window.certifier import Estimate
-from dsst_agents.estimators.window.convergence import Convergence
 from dsst_agents.estimators.window.decoder import proposer, work_per_tick
 from dsst_agents.estimators.window.estimator import WindowEstimator
 from dsst_agents.estimators.window.geometry import Geometry
@@ -22,13 +18,18 @@ from dsst_agents.estimators.window.minimisation import Exhaustive, Paced
 from dsst_agents.estimators.window.recursion import PaperTracker
 from dsst_agents.estimators.window.samples import SampleWindow
 from dsst_agents.estimators.window.sensor import SILENT_AFTER
-from dsst_agents.estimators.window.witnessed import bodies
+from dsst_agents.estimators.window.witnessed import Convergence, bodies
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings
 from dsst_agents.protocol.reports import Reason, Report, Status
 
 
 class PaperEstimator:
+    """Runs the paper's sanity check, recursion and minimisation at one node.
+
+    The witness adds the status, the bound and the suspects. The estimate never depends on it.
+    """
+
     def __init__(self, geometry: Geometry, node: int, now: int) -> None:
         design = geometry.design
         self._geometry = geometry
@@ -67,7 +68,7 @@ class PaperEstimator:
         return bodies(neighbours, sums, self.averaging.exchange(now, phase, view.up))
 
     def _z(self, now: int) -> Array | None:
-        """None unless the window passes the sanity check. To the decoder, that is one more lie."""
+        """Return the node's z, or None if it fails the sanity check. The decoder sees a lie."""
         geometry, window = self._geometry, self._window
         reading = None
         if window and now - self._arrived_at <= SILENT_AFTER:
@@ -95,9 +96,8 @@ class PaperEstimator:
             internals=self._internals(),
         )
         if self._witness:
-            return self._vouched(
-                report, self._witness.report(now, view, partial(self._vet, now, x))
-            )
+            witness = self._witness.report(now, view, partial(self._converged, now, x))
+            return self._with_witness(report, witness)
         if self.averaging.overflowed(now):
             return report._replace(status=Status.LOST, reason=Reason.DIVERGED)
         return report
@@ -111,9 +111,8 @@ class PaperEstimator:
             self._decoder = alive, self._decoder_for(alive)
         xi = self._decoder[1].solve(now, self.averaging.total(alive))
         known, _ = geometry.untracked(now, 0)
-        return geometry.to_now @ self.averaging.with_input(now, xi) + (
-            0 if known is None else known
-        )
+        x = geometry.to_now @ self.averaging.with_input(now, xi)
+        return x + (0 if known is None else known)
 
     def _decoder_for(self, alive: int) -> Exhaustive | Paced:
         geometry = self._geometry
@@ -122,11 +121,11 @@ class PaperEstimator:
             return Exhaustive(problem, ready=alive.bit_count() == geometry.p)
         return Paced(problem, work_per_tick(geometry.design), self._proposer)
 
-    def _vet(self, now: int, x: Array, witness: Estimate, W: Partial) -> Estimate | Reason:
+    def _converged(self, now: int, x: Array, witness: Estimate, W: Partial) -> Estimate | Reason:
         overflowed = self.averaging.overflowed(now)
         return self._convergence.objection(now, witness, norm(x - witness.x), overflowed) or witness
 
-    def _vouched(self, own: Report, witness: Report) -> Report:
+    def _with_witness(self, own: Report, witness: Report) -> Report:
         """Equation (15) of docs/method.md. The bound is NaN where the witness has none."""
         assert witness.state_bound is not None
         difference = own.estimate - witness.estimate

@@ -7,33 +7,38 @@ import numpy as np
 
 from dsst_agents.core.inputs import KEPT
 from dsst_agents.core.modes import describe
+from dsst_agents.core.plugins import load_plugin
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Appraisal, Forecast, Odds, declared_imperfections
-from dsst_agents.design.cost import require_affordable
+from dsst_agents.design.cost import Cost, require_affordable
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
+from dsst_agents.estimators.window.averaging import Averaging, exchanges_of
 from dsst_agents.estimators.window.build import SAMPLED_ATTACKS, Study, study
-from dsst_agents.estimators.window.cost import window_cost
+from dsst_agents.estimators.window.constants import RiskAllocation
+from dsst_agents.estimators.window.decoder import proposer
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.drive import forgets
 from dsst_agents.estimators.window.forecast import forecast
 from dsst_agents.estimators.window.geometry import Geometry
-from dsst_agents.estimators.window.odds import Radii
 from dsst_agents.estimators.window.papercheck import appraise_paper
 from dsst_agents.estimators.window.sensorbudget import SensorBudget
-from dsst_agents.estimators.window.trial import try_plugins
 from dsst_agents.scenario.loaded import Scenario
 
 _NOISY = 1e4  # a noise gain worth a warning
 _AS_ASKED = 0.99  # of a chance that was asked for; what is nearer differs by rounding
 _NAMED = 12  # modes listed in a message
+# Per sample and state of a large window: its 16 read-outs, in 8 arrays that are held at once.
+_FLOATS = 128
+_OPERATIONS = 400  # per sample and n^2: the SVDs of the signals, and the fit of F
+_PER_READING = 6  # per sample and n^2: a row of T, made for the metric and for the forecast
 
 
 def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
-    require_affordable(scenario, window_cost(scenario))
+    require_affordable(scenario, _cost(scenario))
     found = study(scenario, network)
     design = found.design
-    try_plugins(design)
+    _try_plugins(design)
     certifiable = math.isfinite(found.gain)
     problems = _beyond_the_model(scenario)
     if found.detectable and not certifiable and scenario.witness:
@@ -57,6 +62,7 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     if not sensors_used:
         measured = _largest_measured(scenario, network, found)
         notes.insert(0, _no_sensor(scenario, found, measured))
+    kalman_is_narrower = found.hidden or scenario.process_noise.any()
     appraisal = Appraisal(
         weaknesses=found.weaknesses,
         hidden=found.hidden,
@@ -73,9 +79,7 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
         max_attacked_measured=measured,
         odds=odds,
         needs_assumption_6=scenario.tracker == "paper",
-        narrower=("use the tracker kalman",)
-        if found.hidden or scenario.process_noise.any()
-        else (),
+        narrower=("use the tracker kalman",) if kalman_is_narrower else (),
     )
     return design, appraise_paper(design, appraisal) if scenario.tracker == "paper" else appraisal
 
@@ -83,10 +87,11 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
 def _odds(design: Design) -> Odds | None:
     if not design.witness:
         return None
+    sigmas = design.bound_sigmas, design.naming_sigmas
     if not (design.measurement_noise.any() or design.process_noise.any()):
-        return Odds(0.0, 0.0, design.bound_sigmas, design.naming_sigmas)
-    radii = Radii.of(design.p, design.n, len(design.clean), design.depth)
-    return radii.odds(design.bound_sigmas, design.naming_sigmas)
+        return Odds(0.0, 0.0, *sigmas)
+    radii = RiskAllocation.of(design.p, design.n, len(design.clean), design.depth)
+    return Odds(*radii.chances(*sigmas), *sigmas)
 
 
 def _held_by_the_risk(scenario: Scenario, odds: Odds | None) -> list[str]:
@@ -110,7 +115,7 @@ def _beyond_the_model(scenario: Scenario) -> list[str]:
 
 
 def _averaging(scenario: Scenario, study: Study) -> list[str]:
-    """The problems of `paper` and plug-in trackers."""
+    """List the problems that only `paper` and plug-in trackers have."""
     radius = abs(study.weaknesses[0].mode.eigenvalue)
     problems = []
     if scenario.input_at_nodes and radius > 1 + 1e-9:
@@ -161,9 +166,9 @@ def _hidden_modes(study: Study) -> str:
 
 
 def _largest_measured(scenario: Scenario, network: Topology, found: Study) -> int | None:
-    """The largest s at which each mode that is seen has 2s + 1 sensors, if a design bears it out.
+    """Return the largest s at which every mode that some sensor sees is tracked, or None.
 
-    Enough sensors are not all that it takes: float64 must also tell the modes apart.
+    That needs 2s + 1 sensors on each, and a trial design that tells the modes apart in float64.
     """
     fewest = fewest_seeing(found.weaknesses)
     if fewest is None or (s := (fewest - 1) // 2) >= scenario.max_attacked:
@@ -255,3 +260,42 @@ def _notes(scenario: Scenario, study: Study) -> list[str]:
             f"{modes}. Bounds allow for them, from |x0| <= {scenario.x0_limit:g} (plant.x0_limit)."
         )
     return notes
+
+
+def _cost(scenario: Scenario) -> Cost:
+    """Bound the design's memory and work outside its searches. A large plant's window is 2n."""
+    n, readings = len(scenario.A), len(scenario.C)
+    N = scenario.window or 2 * n
+    return Cost(
+        floats=_FLOATS * (N + n) * n,
+        operations=(_OPERATIONS + _PER_READING * readings) * (N + n) * n**2,
+        cause=f"a window of {N:,} samples, with {n:,} states and {readings:,} sensors",
+        cure="shorten estimator.window" if 2 * n < N else "reduce the model",
+    )
+
+
+def _try_plugins(design: Design) -> None:
+    """Call a user's tracker and decoder once, so that a mistake raises PluginError before a run."""
+    if ":" in design.tracker:
+        _try_tracker(Geometry(design))
+    if decoder := proposer(design):
+        geometry = Geometry(design)
+        T = geometry.blocks(geometry.sensors, 0).problem.T
+        w = T @ np.random.default_rng(0).normal(size=T.shape[2])
+        w[: design.s] *= 2  # those blocks lie
+        if T.size:
+            decoder(T.copy(), w, design.s)
+
+
+def _try_tracker(geometry: Geometry) -> None:
+    """Run node 1 for two ticks, with neighbours that send zeros."""
+    design = geometry.design
+    factory = load_plugin(design.tracker, design.plugin_path)
+    exchanges = exchanges_of(factory, design.tracker)
+    averaging, neighbours = Averaging(geometry, 0, factory), tuple(design.neighbours[0])
+    for tick in range(2):
+        for phase in range(exchanges):
+            averaging.exchange(tick, phase, neighbours)
+            for other in neighbours:
+                averaging.receive(other, tick, phase, np.zeros(geometry.columns.shape))
+    averaging.total(1)

@@ -1,6 +1,6 @@
-"""What a window needs of I, A, ..., A^(N-1), where those are too many numbers to hold.
+"""Powers of A for a large plant, where I, A, ..., A^(N-1) are too many numbers to store.
 
-They take N n^2 floats, and N is about 2n. All that is here takes a few times n^2 or N n.
+They would take N n^2 floats, with N about 2n. The functions here take a few times n^2 or N n.
 """
 
 import math
@@ -21,7 +21,7 @@ def too_many(length: int, n: int) -> bool:
 
 
 def flushed(values: Array) -> Array:
-    """Less the entries below TINY, whose products are subnormal and a hundred times slower."""
+    """Zero the entries below TINY, whose products are subnormal and a hundred times slower."""
     return np.where(np.abs(values) < TINY, 0.0, values)
 
 

@@ -18,7 +18,7 @@ from dsst_agents.estimators.window.averaging import Heard, Setting
 
 
 class PaperTracker:
-    """A step takes two exchanges, as eta_j[t] depends on the W[t] of j's neighbours."""
+    """The paper's recursion. A step takes two rounds, as eta_j[t] needs j's neighbours' W[t]."""
 
     exchanges = 2
 

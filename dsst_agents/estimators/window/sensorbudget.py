@@ -19,7 +19,7 @@ _UNKNOWN_SIZE_MARGIN = 1e3
 
 
 class SensorBudget:
-    """What an honest sensor may show in the tests that its node makes on its raw samples."""
+    """Computes how far an honest sensor's raw samples may be off in its node's tests."""
 
     def __init__(self, design: Design, budget: Budget, node: int) -> None:
         self._budget = budget
@@ -41,7 +41,7 @@ class SensorBudget:
         self._arithmetic_rounding = NODE_ROUNDING * (length + _SANITY_OPERATIONS)
 
     def sanity_tolerance(self, size: float, window_size: float, inflation: float) -> float:
-        """Equation (16). `size` is that of all that the plant rounds."""
+        """Equation (16). `size` is the size of the whole state, which sets the plant's rounding."""
         model_rounding = self._model_rounding * size
         arithmetic_rounding = self._arithmetic_rounding * inflation * window_size
         return self.noise + model_rounding + arithmetic_rounding
@@ -58,11 +58,11 @@ class SensorBudget:
 
 
 def audit_tolerance(radius: float, leverage: float, metric_bound: float) -> float:
-    """Equation (17): for a sensor's own block, with its `radius` (10), against an estimate."""
+    """Equation (17): the residual test's tolerance for a block whose own is `radius`, (10)."""
     return radius + leverage * metric_bound
 
 
 def usual_misfit(tolerance: float, own: Tolerances, sigmas: float) -> float:
-    """What an honest sensor mostly shows in (17). The `tolerance` there is for the worst case."""
+    """Return the residual that an honest sensor mostly stays below; (17) is the worst case."""
     white = 0.0 if own.measurement_noise is None else float(own.measurement_noise[0])
     return white + (tolerance - white) / rms_to_radius(sigmas)

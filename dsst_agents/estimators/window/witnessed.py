@@ -1,7 +1,14 @@
-"""A node that runs an averaging tracker, and in the same messages the witness."""
+"""The witness: the exact sum of `consensus`, sent beside an averaging tracker to check it.
 
+A node cannot tell from a tracker's W whether it has converged, since a wrongly scaled W fits a
+wrongly scaled state exactly.
+"""
+
+import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +17,6 @@ from dsst_agents.core.graphs import members
 from dsst_agents.estimators.window.averaging import Averaging, Setting, Tracker
 from dsst_agents.estimators.window.budget import beside_witness
 from dsst_agents.estimators.window.certifier import Estimate
-from dsst_agents.estimators.window.convergence import Convergence
 from dsst_agents.estimators.window.estimator import WindowEstimator
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Body, Partial
@@ -19,9 +25,51 @@ from dsst_agents.protocol.frames import Readings
 from dsst_agents.protocol.reports import Reason, Report
 from dsst_agents.ssr.problem import Data
 
+CONVERGED = 1e-2  # the distance from the witness that counts as tracking, over the state's peak
+_PEAK_DECAY = 0.999  # per tick: the peak outlasts an oscillation, and still follows a decay
+_DIVERGED = 1e3  # the distance, over that peak, which no transient reaches
+# A tracker also diverges if its worst distance keeps growing from one span of ticks to the next.
+_SPAN = 50  # ticks, enough for the distance to reach a crest
+_SPANS = 4  # in a row, since a fault's transient may grow for one or two
+_GROWTH = 1.2  # per span; less may be noise
+
+
+class Convergence:
+    """Judges whether a tracker has converged or diverges, by its distance from the witness."""
+
+    def __init__(self) -> None:
+        self._peak = 0.0
+        self._worst = deque([math.inf], maxlen=_SPANS + 1)  # the distance in each span
+        self._span = -1
+        self._near = False
+
+    def objection(
+        self, now: int, witness: Estimate, distance: float, overflowed: bool
+    ) -> Reason | None:
+        """Return why the tracker is not converged, or None. `overflowed`: it lately restarted."""
+        self._peak = max(self._peak * _PEAK_DECAY, norm(witness.x))
+        if now // _SPAN != self._span:
+            self._span = now // _SPAN
+            self._worst.append(0.0)
+        self._worst[-1] = max(self._worst[-1], distance)
+        was_near, self._near = self._near, distance <= CONVERGED * self._peak
+        if distance <= witness.bound.norm:
+            self._near = True
+            return None
+        if overflowed or self._diverges(distance):
+            return Reason.DIVERGED
+        # Twice in a row, since a transient may cross the truth.
+        return None if self._near and was_near else Reason.CONVERGING
+
+    def _diverges(self, distance: float) -> bool:
+        if not distance <= _DIVERGED * self._peak:
+            return True
+        finished = list(self._worst)[:-1]
+        return len(finished) == _SPANS and all(b > _GROWTH * a > 0 for a, b in pairwise(finished))
+
 
 class Witnessed:
-    """For a plug-in tracker. It gets the witness's phi, and is fitted on the witness's pools."""
+    """Runs a plug-in tracker at one node, on the witness's phi and with the witness's pools."""
 
     def __init__(
         self, geometry: Geometry, node: int, now: int, factory: Callable[[Setting], Tracker]
@@ -64,16 +112,15 @@ class Witnessed:
         """xi by least squares on the tracker's W, without the pools that hold a suspect."""
         geometry = self._geometry
         v, row = geometry.v, geometry.row
-        convicted = W.accused & W.alone
+        excluded = W.accused & W.alone
         pools = geometry.blocks(W.pooled | W.alone, 0)  # the tracker leaves no sensor alone
         suspect = {block if block < v else row[block - v] for block in witness.excluded}
-        suspect.update(row[node] for node in members(convicted))
+        suspect.update(row[node] for node in members(excluded))
         support = frozenset(pools.position[block] for block in suspect)
         w = self.averaging.total(alive)[list(pools.ids)] * pools.scale[:, None]
         zero = np.zeros(len(w))  # only the state is wanted, so tolerances play no part
-        return self.averaging.with_input(
-            now, pools.problem.fit(support).solve(Data(w, zero, zero)).state
-        )
+        solution = pools.problem.fit(support).solve(Data(w, zero, zero))
+        return self.averaging.with_input(now, solution.state)
 
 
 def bodies(
