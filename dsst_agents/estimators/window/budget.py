@@ -277,7 +277,7 @@ class Budget:
         design = self._design
         if not design.hidden_start:
             return 0.0
-        read = ~hidden_states(design.A, design.C.any(axis=1))
+        read = ~hidden_states(design.A, design.C.reshape(-1, design.n))
         return _spectral_norm(self.hidden_basis[:, read])
 
 
