@@ -1,4 +1,4 @@
-"""How the fixtures were made. It refuses to make them again; see README.md."""
+"""How the newest fixtures were made. It refuses to make them again; see README.md."""
 
 import dataclasses
 import inspect
@@ -15,14 +15,26 @@ from dsst_agents.control.client import NodeEstimate
 from dsst_agents.protocol.reports import Reason, Status, record_dtype
 from tests.deploy.support import DSST, ROLES, run
 from tests.released import observe
-from tests.released.observe import FIXTURES, SCENARIOS, parameters, shape
+from tests.released.observe import parameters, shape
+
+RELEASE = observe.RELEASES[-1]
 
 
 def save(name, values):
     """A line for each key."""
     lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in values.items()]
-    with (FIXTURES / f"{name}.json").open("x") as file:
+    with (RELEASE.folder / f"{name}.json").open("x") as file:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def methods(cls):
+    """The public ones, and the constructor that an estimator of one's own calls."""
+    return {
+        name: parameters(getattr(cls, name))
+        for name, member in vars(cls).items()
+        if inspect.isfunction(member) or isinstance(member, classmethod)
+        if not name.startswith("_") or (cls.__name__, name) == ("Estimator", "__init__")
+    }
 
 
 def python_interface():
@@ -34,18 +46,18 @@ def python_interface():
         "paths": paths,
         "functions": {k: parameters(v) for k, v in found.items() if inspect.isfunction(v)},
         "methods": {
-            path: {
-                name: parameters(member)
-                for name, member in vars(value).items()
-                if inspect.isfunction(member) and not name.startswith("_")
-            }
-            for path, value in classes.items()
+            path: methods(value) for path, value in classes.items() if "rivals" not in path
         },
         "fields": {
-            value.__name__: [field.name for field in dataclasses.fields(value)]
+            value.__name__: [
+                field.name
+                for field in dataclasses.fields(value)
+                if field.name not in observe.INTERNAL_FIELDS
+            ]
             for value in classes.values()
             if dataclasses.is_dataclass(value)
         },
+        "tuples": {k: v._fields for k, v in classes.items() if issubclass(v, tuple)},
         "NodeEstimate": NodeEstimate._fields,
         "Status": {each.name: each.value for each in Status},
         "Reason": {each.name: each.value for each in Reason},
@@ -53,25 +65,31 @@ def python_interface():
     }
 
 
-def recording(folder):
-    source, target = SCENARIOS / "consensus.yaml", FIXTURES / "recording"
-    observe.command(folder, "simulate", source, "--ticks", "100", "--out", target)
-    save("summary", observe.command(folder, "summary", target))
+def recording(folder, place, scenario):
+    home = RELEASE.folder / place
+    observe.command(folder, "simulate", RELEASE.scenario(scenario), "--out", home / "recording")
+    save(f"{place}/summary", observe.command(folder, "summary", home / "recording"))
     for suffix in ("npz", "csv"):
-        run(*DSST, "export", target, folder / f"export.{suffix}")
-    np.savez_compressed(FIXTURES / "export.npz", **np.load(folder / "export.npz"))
+        run(*DSST, "export", home / "recording", folder / f"export.{suffix}", "--force")
+    np.savez_compressed(home / "export.npz", **np.load(folder / "export.npz"))
     header, *rows = (folder / "export.csv").read_text().splitlines()
-    (FIXTURES / "export-tail.csv").write_text("\n".join([header, *rows[-12:], ""]))
+    (home / "export-tail.csv").write_text("\n".join([header, *rows[-12:], ""]))
 
 
-def deployment(folder):
+def report(folder, place):
+    source, drawn = RELEASE.folder / place / "recording", folder / f"figures-{place}"
+    run(*DSST, "report", source, "-o", folder / f"{place}.html", "--figures", drawn)
+    save(f"{place}/report", {"figures": sorted({path.stem for path in drawn.iterdir()})})
+
+
+def deployment(folder, place, scenario):
     addresses = folder / "addresses.txt"
     addresses.write_text("".join(f"{name} 127.0.0.1:{7000 + k}\n" for k, name in enumerate(ROLES)))
-    run(*DSST, "deploy", SCENARIOS / "ring.yaml", addresses, "-o", folder / "deployed")
+    run(*DSST, "deploy", RELEASE.scenario(scenario), addresses, "-o", folder / place)
     for name in (*ROLES, "control"):
-        target = FIXTURES / "deployment" / name
+        target = RELEASE.folder / place / name
         shutil.copytree(
-            folder / "deployed" / name,
+            folder / place / name,
             target,
             ignore=shutil.ignore_patterns("secret.key", ".gitignore"),
         )
@@ -85,17 +103,25 @@ def deployment(folder):
 def main(folder):
     os.environ["DSST_STATE_DIR"] = str(folder / "state")
     save("python", python_interface())
-    scenarios = {name: dsst.load_scenario(SCENARIOS / f"{name}.yaml") for name in observe.SIMULATED}
+    save("commands", observe.command_line())
+    observe.fit(RELEASE, RELEASE.scenario("fitted"))
+    scenarios = {name: dsst.load_scenario(RELEASE.scenario(name)) for name in RELEASE.simulated}
     save("scenarios", {name: observe.scenario_values(each) for name, each in scenarios.items()})
     save("checks", {name: dsst.check(each).to_dict() for name, each in scenarios.items()})
     for name, scenario in scenarios.items():
         result = dsst.simulate(scenario)
-        arrays = {key: getattr(result, key) for key in observe.RESULTS}
-        np.savez_compressed(FIXTURES / f"results-{name}.npz", **arrays)
-    recording(folder)
-    deployment(folder)
-    save("offline", {name: shape(out) for name, out in observe.offline_outputs(folder).items()})
-    with observe.session(folder) as live:
+        # What `kalman` estimates is held to the truth, and not to a release's numbers.
+        keys = ("x", "u", "d", "suspected") if scenario.tracker == "kalman" else observe.RESULTS
+        arrays = {key: getattr(result, key) for key in keys}
+        np.savez_compressed(RELEASE.folder / f"results-{name}.npz", **arrays)
+    for place, scenario in RELEASE.recordings.items():
+        recording(folder, place, scenario)
+        report(folder, place)
+    for place, scenario in RELEASE.deployments.items():
+        deployment(folder, place, scenario)
+    offline = observe.offline_outputs(RELEASE, folder)
+    save("offline", {name: shape(output) for name, output in offline.items()})
+    with observe.session(RELEASE, folder) as live:
         save("live", {name: shape(ask()) for name, ask in live.outputs().items()})
         save("metrics", live.metrics())
         save("actions", {name: shape(output) for name, output in live.act().items()})

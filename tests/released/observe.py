@@ -19,9 +19,8 @@ from launcher import main
 from tests.deploy.support import DSST, run, tracking, until
 
 FIXTURES = Path(__file__).with_name("fixtures")
-SCENARIOS = FIXTURES / "scenarios"
-SIMULATED = ("consensus", "paper", "restart")
-RESULTS = ("x", "estimate", "bound", "status_code", "suspected")
+RESULTS = ("x", "u", "d", "command_age", "estimate", "bound", "status_code", "suspected")
+INTERNAL_FIELDS = ("controller", "unknown_input", "gains", "idle_channels", "length")  # of Scenario
 DOCUMENTED = (
     "dsst_agents.packing:pack",
     "dsst_agents.packing:unpack",
@@ -29,6 +28,13 @@ DOCUMENTED = (
     "dsst_agents.recording.summary:summarize",
     "dsst_agents.reports:Reason",
     "dsst_agents.reports:record_dtype",
+    *(f"dsst_agents.plugin:{name}" for name in ("Estimate", "Estimator", "Message", "Model")),
+    "dsst_agents.plugin:Array",
+    "dsst_agents.rivals.gains:__name__",  # only the module's path
+    "dsst_agents.rivals.modal:__name__",
+    "dsst_agents.rivals.median:Median",
+    "dsst_agents.rivals.mitra_sundaram:MitraSundaram",
+    "dsst_agents.rivals.saturated:Saturated",
 )
 ACTIONS = (
     *("spoof 3 --attack bias --size 2", "clear 1", "cut 1-2", "heal all", "links lan"),
@@ -36,8 +42,41 @@ ACTIONS = (
 )
 
 
-def pinned(name):
-    return json.loads((FIXTURES / f"{name}.json").read_text())
+@dataclasses.dataclass(frozen=True)
+class Release:
+    """The fixtures of one commit. `recordings` and `deployments` give each folder's scenario."""
+
+    commit: str
+    folder: Path
+    simulated: tuple[str, ...]
+    recordings: dict[str, str]
+    deployments: dict[str, str]
+
+    def __str__(self):
+        return self.commit
+
+    def scenario(self, name):
+        return self.folder / "scenarios" / f"{name}.yaml"
+
+    def pinned(self, name):
+        return json.loads((self.folder / f"{name}.json").read_text())
+
+
+FIRST = Release(
+    "620ee30",
+    FIXTURES,
+    simulated=("consensus", "paper", "restart"),
+    recordings={".": "consensus"},
+    deployments={"deployment": "ring"},
+)
+SECOND = Release(
+    "49f3f21",
+    FIXTURES / "49f3f21",
+    simulated=("kalman", "loop", "internals", "rival", "undefended", "flooding", "fitted"),
+    recordings={"internals": "internals", "rival": "rival"},
+    deployments={"deployment-kalman": "kalman-ring", "deployment-loop": "ring"},
+)
+RELEASES = FIRST, SECOND
 
 
 def shape(value, path="$"):
@@ -74,12 +113,35 @@ def parameters(function):
     ]
 
 
+def command_line():
+    """For each command: its arguments in order, and the values that each option takes."""
+
+    def described(parameter):
+        count = 0 if getattr(parameter, "is_flag", False) else parameter.nargs
+        return {"values": count, "repeats": parameter.multiple, "required": parameter.required}
+
+    return {
+        name: {
+            "arguments": [
+                described(each) for each in command.params if each.param_type_name == "argument"
+            ],
+            "options": {
+                flag: described(each)
+                for each in command.params
+                if each.param_type_name == "option"
+                for flag in (*each.opts, *each.secondary_opts)
+            },
+        }
+        for name, command in main.dsst.commands.items()
+    }
+
+
 def scenario_values(scenario):
-    """As JSON data, less the fields that name this machine's folders."""
+    """As JSON data, less the fields that are internal or name this machine's folders."""
     values = {
         field.name: getattr(scenario, field.name)
         for field in dataclasses.fields(scenario)
-        if field.name not in ("source", "plugin_path")
+        if field.name not in ("source", "plugin_path", *INTERNAL_FIELDS)
     }
     return json.loads(json.dumps(values, default=np.ndarray.tolist))
 
@@ -101,23 +163,36 @@ def command(folder, *words, code=0, apart=False):
     return json.loads(result.stdout)
 
 
-def offline_outputs(folder):
+def offline_outputs(release, folder):
     """Each `--json` output that needs no live run."""
-    scenario, rejected = SCENARIOS / "consensus.yaml", ("--set", "security.max_attacked=2")
+    scenario = release.scenario("consensus" if release is FIRST else "loop")
+    rejected = release.scenario("ring"), "--set", "security.max_attacked=2"
     lockstep = "--clock", "lockstep", "--no-web", "--out", "ran"
     sweep = "--vary", "network.links.loss=0,0.1", "-j", "1"
-    return {
+    outputs = {
         "list": command(folder, "list"),
         "check": command(folder, "check", scenario),
-        "check rejected": command(folder, "check", SCENARIOS / "ring.yaml", *rejected, code=1),
+        "check rejected": command(folder, "check", *rejected, code=1),
         "simulate": command(folder, "simulate", scenario, "--out", "simulated"),
-        "simulate rejected": command(
-            folder, "simulate", SCENARIOS / "ring.yaml", "--ticks", "9", *rejected, code=1
-        ),
+        "simulate rejected": command(folder, "simulate", *rejected, "--ticks", "9", code=1),
         "summary": command(folder, "summary", "simulated"),
         "sweep": command(folder, "sweep", scenario, *sweep, apart=True),
         "run": command(folder, "run", scenario, *lockstep, apart=True),
     }
+    if release is FIRST:
+        return outputs
+    trackers = "--trackers", "kalman,saturated,mitra-sundaram"
+    return outputs | {
+        "check kalman": command(folder, "check", release.scenario("kalman")),
+        "simulate fitted": command(folder, "simulate", release.scenario("fitted")),
+        "compare": command(folder, "compare", release.scenario("rival"), *trackers, apart=True),
+        "fit": fit(release, folder / "fitted.yaml"),
+    }
+
+
+def fit(release, out):
+    log = release.folder / "scenarios" / "log.csv"
+    return command(out.parent, "fit", log, "-o", out, "--max-attacked", "1", "--states", "2")
 
 
 def settled(status):
@@ -166,8 +241,8 @@ class Session:
 
 
 @contextmanager
-def session(folder):
-    words = "run", SCENARIOS / "ring.yaml", "--out", "live", "--json"
+def session(release, folder):
+    words = "run", release.scenario("ring"), "--out", "live", "--json"
     env = environment(folder)
     launcher = subprocess.Popen([*DSST, *words], cwd=folder, env=env, stdout=subprocess.DEVNULL)
 

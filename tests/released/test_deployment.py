@@ -5,23 +5,33 @@ import json
 import subprocess
 from contextlib import ExitStack, suppress
 
+import numpy as np
+import pytest
 import zmq
 
 import dsst_agents as dsst
 from launcher.deploy.folders import write_private
 from tests.deploy.support import DSST, ROLES, free_ports, tracking, until
-from tests.released.observe import FIXTURES
+from tests.released.observe import FIRST, RELEASES
 
-DEPLOYMENT = FIXTURES / "deployment"
+DEPLOYMENTS = [
+    pytest.param(
+        release.folder / place,
+        id=f"{release}-{place}",
+        marks=[] if release is FIRST else [pytest.mark.long],
+    )
+    for release in RELEASES
+    for place in release.deployments
+]
 
 
-def install(folder):
+def install(deployment, folder):
     """Copy the folders, with fresh keys and free ports."""
     *ports, web = free_ports(len(ROLES) + 1)
     addresses = {name: f"127.0.0.1:{port}" for name, port in zip(ROLES, ports, strict=True)}
     pairs = {name: zmq.curve_keypair() for name in (*ROLES, "control")}
     for name, (_, secret) in pairs.items():
-        files = {path.name: path.read_bytes() for path in (DEPLOYMENT / name).iterdir()}
+        files = {path.name: path.read_bytes() for path in (deployment / name).iterdir()}
         role = json.loads(files["role.json"])
         role["keys"] = {peer: pairs[peer][0].decode() for peer in role["keys"]}
         role["addresses"] = {peer: addresses[peer] for peer in role["addresses"]}
@@ -32,10 +42,11 @@ def install(folder):
         write_private(folder / name, files | fresh)
 
 
-def test_it_runs_to_tracking_with_its_fingerprint(tmp_path, monkeypatch):
+@pytest.mark.parametrize("deployment", DEPLOYMENTS)
+def test_it_runs_to_tracking_with_its_fingerprint(deployment, tmp_path, monkeypatch):
     """The plant names the fingerprint in its role.json, and a node with another refuses it."""
     monkeypatch.setenv("DSST_STATE_DIR", str(tmp_path / "state"))
-    install(folder := tmp_path / "deployment")
+    install(deployment, folder := tmp_path / "deployment")
     with ExitStack() as stack:
         processes = []
         for name in ROLES:
@@ -49,13 +60,22 @@ def test_it_runs_to_tracking_with_its_fingerprint(tmp_path, monkeypatch):
             with suppress(dsst.DsstError):
                 return connection.status()
 
-        until(status, lambda now: now and tracking(now, suspects=[3]))
+        tick = until(status, lambda now: now and tracking(now, suspects=[3]))["tick"]
+        until(status, lambda now: now and now["tick"] > tick + 10)  # time for commands to act
         connection.act(stop=True)
         assert [process.wait(30) for process in processes] == [0] * len(ROLES)
 
     (recording,) = (tmp_path / "runs").iterdir()
     run = dsst.open_recording(recording)
-    released = json.loads((DEPLOYMENT / "plant" / "role.json").read_text())["settings"]
+    released = json.loads((deployment / "plant" / "role.json").read_text())["settings"]
     design = (folder / "node-1" / "design.bin").read_bytes()
     assert run.ended and hashlib.sha256(design).hexdigest()[:16] == released["fingerprint"]
     assert not (run.error > run.bound)[run.status == "tracking"].any()
+    scenario = json.loads((deployment / "plant" / "scenario.json").read_text())
+    assert run.meta["tracker"] == scenario["estimator"]["tracker"]
+    if controller := scenario.get("controller"):
+        commanded = np.flatnonzero(run.command_age >= 0)
+        used = run.estimate[commanded - run.command_age[commanded], controller["node"] - 1]
+        wanted = (-used @ np.transpose(controller["gain"])).clip(-3, 3)
+        assert len(commanded)
+        np.testing.assert_allclose(run.u[commanded], 1 + wanted)  # `plant.input` is 1

@@ -1,15 +1,27 @@
-"""What scripts read: the `--json` outputs, the web routes and the metrics."""
+"""What scripts read: the flags, the `--json` outputs, the web routes and the metrics."""
 
 import pickle
 
+import pytest
+
 from tests.deploy.support import until
-from tests.released.observe import broken, offline_outputs, pinned, session, shape
+from tests.released.observe import (
+    FIRST,
+    SECOND,
+    broken,
+    command_line,
+    offline_outputs,
+    session,
+    shape,
+)
+
+each_release = pytest.mark.parametrize(
+    "release", [FIRST, pytest.param(SECOND, marks=pytest.mark.long)], ids=str
+)
 
 
-def assert_keys_remain(name, outputs):
-    assert not {
-        key: lost for key, keys in pinned(name).items() if (lost := broken(keys, outputs[key]))
-    }
+def assert_keys_remain(released, outputs):
+    assert not {key: lost for key, keys in released.items() if (lost := broken(keys, outputs[key]))}
 
 
 def test_the_comparison_sees_a_lost_key_and_a_changed_type():
@@ -18,13 +30,28 @@ def test_the_comparison_sees_a_lost_key_and_a_changed_type():
     assert set(broken(released, {"nodes": [{"id": 2}], "ok": 1})) == {"$.nodes[].bound", "$.ok"}
 
 
-def test_commands(tmp_path):
-    assert_keys_remain("offline", offline_outputs(tmp_path))
+def test_commands_take_the_same_arguments_and_options():
+    commands = command_line()
+    for name, released in SECOND.pinned("commands").items():
+        arguments, options = commands[name]["arguments"], commands[name]["options"]
+        count = len(released["arguments"])
+        assert arguments[:count] == released["arguments"], name
+        assert {flag: options.pop(flag, None) for flag in released["options"]} == (
+            released["options"]
+        ), name
+        assert not any(added["required"] for added in [*arguments[count:], *options.values()]), name
 
 
-def test_a_live_run(tmp_path, monkeypatch):
+@each_release
+def test_commands(release, tmp_path):
+    assert_keys_remain(release.pinned("offline"), offline_outputs(release, tmp_path))
+
+
+@each_release
+def test_a_live_run(release, tmp_path, monkeypatch):
+    pinned = release.pinned
     monkeypatch.setenv("DSST_STATE_DIR", str(tmp_path / "state"))
-    with session(tmp_path) as live:
+    with session(release, tmp_path) as live:
         outputs = live.outputs()
         for name, keys in pinned("live").items():  # a figure is null while a node is held up
             until(lambda k=keys, ask=outputs[name]: broken(k, ask()), lambda lost: not lost, 20)
@@ -41,4 +68,4 @@ def test_a_live_run(tmp_path, monkeypatch):
         assert type(estimate)(*estimate).tick == pickle.loads(pickle.dumps(estimate)).tick == tick
         assert estimate._replace(tick=-1).tick == -1
 
-        assert_keys_remain("actions", live.act())
+        assert_keys_remain(pinned("actions"), live.act())
