@@ -1,1 +1,1 @@
-"""What every layer may use: arrays, tolerances, modes, node sets, packing and plug-in loading."""
+"""Small tools that every layer may use: arrays, tolerances, modes, node sets and plug-ins."""

@@ -1,4 +1,4 @@
-"""The array type, and the reductions that hot loops use."""
+"""The array type, and reductions that are cheaper than numpy's on the small arrays of a tick."""
 
 import math
 from collections.abc import Iterable
@@ -23,38 +23,38 @@ class Modal(NamedTuple):
 
 
 def norm(values: Array) -> float:
-    """The 2-norm of all entries, without the overhead of numpy.linalg.norm."""
+    """Return the 2-norm of all entries, without the overhead of numpy.linalg.norm."""
     return math.sqrt(vdot(values, values))
 
 
 def block_norms(blocks: Array) -> Array:
-    """The 2-norm of each row."""
+    """Return the 2-norm of each row."""
     return sqrt(vecdot(blocks, blocks))
 
 
 def some(flags: Array) -> bool:
-    """`flags.any()` for a Boolean array, at a tenth of its cost."""
+    """Return `flags.any()` for a Boolean array, at a tenth of its cost."""
     return 1 in flags.tobytes()
 
 
 def every(flags: Array) -> bool:
-    """Likewise `flags.all()`."""
+    """Return `flags.all()` for a Boolean array, as cheaply as `some`."""
     return 0 not in flags.tobytes()
 
 
 def largest(values: Array) -> float:
-    """Likewise `values.max()`, which is NaN if a value is; but 0 for no values."""
+    """Return `values.max()` cheaply, or 0 if there are no values. Any NaN makes it NaN."""
     return values.item(values.argmax()) if values.size else 0.0
 
 
 def places_of(lengths: Iterable[int]) -> list[slice]:
-    """Where parts of these lengths lie, once they are joined."""
+    """Return the slice that each part occupies when parts of these lengths are concatenated."""
     ends = list(accumulate(lengths))
     return list(map(slice, [0, *ends], ends))
 
 
 def rms(values: Array) -> Array:
-    """The root mean square of the finite values over the first axis; 0 if there are none."""
+    """Return the root mean square of the finite values over the first axis, or 0 if none are."""
     known = np.isfinite(values)
     scale = np.where(known, np.abs(values), 0).max(axis=0, initial=0.0) + TINY
     squares = np.where(known, values / scale, 0) ** 2
@@ -62,7 +62,7 @@ def rms(values: Array) -> Array:
 
 
 def correlation_of(covariance: Array) -> Array:
-    """Entry (i, j) over the standard deviations of i and j. A constant correlates with nothing."""
+    """Return the correlation matrix. A variable with zero variance correlates with no other."""
     deviations = np.sqrt(covariance.diagonal())
     deviations = np.where(deviations > 0, deviations, 1)
     correlation = covariance / np.outer(deviations, deviations)

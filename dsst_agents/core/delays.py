@@ -1,4 +1,4 @@
-"""Delays so long that they were probably meant in another unit."""
+"""Warning of a delay so long that its number was probably meant as milliseconds."""
 
 KEYS = ("latency", "jitter", "delay")  # the settings of links and of samples that are times
 # At the usual 50 Hz, every whole number of seconds reaches this.
@@ -6,7 +6,7 @@ _UNLIKELY_TICKS = 50
 
 
 def is_unlikely(seconds: float, dt: float) -> bool:
-    """Below a second, a number was hardly meant as milliseconds, however fast the plant."""
+    """Tell whether to warn. A delay below a second is believed, however fast the plant is."""
     return seconds >= max(1.0, _UNLIKELY_TICKS * dt)
 
 

@@ -1,7 +1,7 @@
-"""A count of the work that a computation has done, so that a search can end in good time.
+"""Counting the work of a design step, so that a search can stop when its budget is spent.
 
-Work is counted in floating-point operations and not timed, so that a scenario has one design on
-every machine. Outside `metered` nothing is counted, and nothing is ever cut short.
+Work is counted in floating-point operations rather than timed, so that a scenario gets the same
+design on every machine. Outside `metered`, nothing is counted and nothing is cut short.
 """
 
 import math
@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-SECOND = 2e10  # operations: about what one core does in that time, on large dense matrices
-SVD = 30  # times n^3: the operations that take as long as a square matrix's SVD, and its use
+SECOND = 2e10  # the operations that one core does in about a second, on large dense matrices
+SVD = 30  # computing and using the SVD of an n x n matrix costs about this many times n^3
 
 
 class Exhausted(Exception):
@@ -18,6 +18,8 @@ class Exhausted(Exception):
 
 
 class Meter:
+    """A budget of work and the part of it that is spent, both in nominal seconds."""
+
     def __init__(self, allowance: float) -> None:
         self.allowance = allowance
         self.seconds = 0.0
@@ -28,7 +30,7 @@ _meters: ContextVar[tuple[Meter, ...]] = ContextVar("meters", default=())
 
 @contextmanager
 def metered(seconds: float = math.inf) -> Iterator[Meter]:
-    """Within it, `spend` raises Exhausted in place of going beyond that many seconds' work."""
+    """Set a budget for the block. `spend` raises Exhausted rather than exceed it."""
     meter = Meter(seconds)
     token = _meters.set((*_meters.get(), meter))
     try:
@@ -38,7 +40,7 @@ def metered(seconds: float = math.inf) -> Iterator[Meter]:
 
 
 def spend(operations: float) -> None:
-    """Call it before doing them."""
+    """Charge operations that are about to be done to every open budget."""
     meters, seconds = _meters.get(), operations / SECOND
     if any(meter.seconds + seconds > meter.allowance for meter in meters):
         raise Exhausted
@@ -47,6 +49,6 @@ def spend(operations: float) -> None:
 
 
 def spent() -> float:
-    """The seconds' work on the innermost meter."""
+    """Return the seconds of work charged to the innermost budget."""
     meters = _meters.get()
     return meters[-1].seconds if meters else 0.0

@@ -8,7 +8,7 @@ from dsst_agents.core.arrays import Array
 
 
 def members(nodes: int) -> list[int]:
-    """The positions of the set bits, which is how sets of nodes are held."""
+    """List the nodes in a set, in increasing order."""
     found = []
     while nodes:
         found.append(top := nodes.bit_length() - 1)
@@ -17,7 +17,7 @@ def members(nodes: int) -> list[int]:
 
 
 def flags(nodes: int, p: int) -> Array:
-    """The same as p Booleans."""
+    """Convert a set of nodes to p Booleans."""
     packed = np.frombuffer(nodes.to_bytes((p + 7) // 8, "little"), np.uint8)
     return np.unpackbits(packed, count=p, bitorder="little").view(bool)
 
@@ -25,7 +25,7 @@ def flags(nodes: int, p: int) -> Array:
 def spanning_tree(
     neighbours: Sequence[Sequence[int]], root: int, down: Container[tuple[int, int]] = ()
 ) -> dict[int, int]:
-    """The parent of each node that `root` reaches, nearest first; the root's parent is -1."""
+    """Return each node's parent in breadth-first order, avoiding links `down`. The root's is -1."""
     parents = {root: -1}
     queue = [root]
     for node in queue:

@@ -1,4 +1,4 @@
-"""The modes of A: its eigenvalues, with those that rounding cannot tell apart taken as one."""
+"""Finding the modes of A. Eigenvalues that differ only by rounding form one mode."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,19 +7,19 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
-from dsst_agents.core.arrays import Array, Modal
+from dsst_agents.core.arrays import Array, Modal, places_of
 from dsst_agents.core.progress import announce
 from dsst_agents.core.tolerances import EPS
 
 _MARGINAL = 1e-9  # a mode this close to the unit circle counts as unstable
 _SCHUR_ERROR = 50 * EPS  # the Schur form's backward error over sqrt(n) |A|, with a margin
-_NULL = 1e-10  # of |A|: a direction that A - a I shrinks below this is an eigenvector
-_WORTH_BALANCING = 8  # the factor by which other units must shrink |A|
+_NULL = 1e-10  # a direction that A - a I shrinks below this share of |A| is an eigenvector
+_WORTH_BALANCING = 8  # the states are rescaled only if that shrinks |A| by this factor
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """One real eigenvalue, or one conjugate pair."""
+    """One real eigenvalue of A, or one conjugate pair, with the directions that belong to it."""
 
     eigenvalue: complex
     eigenvectors: Array  # orthonormal columns; as many as the geometric multiplicity
@@ -38,7 +38,7 @@ def describe(eigenvalue: complex) -> str:
 
 
 def balancing_units(A: Array) -> Array:
-    """Units for the states, in powers of two, if their own are badly matched; otherwise ones.
+    """Return powers of two that rescale badly scaled states, or ones if they are scaled well.
 
     The smallest is one, so that a limit on the state's norm holds in these units too.
     """
@@ -49,7 +49,7 @@ def balancing_units(A: Array) -> Array:
 
 
 def find_modes(A: Array) -> list[Mode]:
-    """The modes, largest magnitude first."""
+    """Return the modes of A, with the eigenvalue of largest magnitude first."""
     announce("finding the modes")
     balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     triangle, vectors = scipy.linalg.schur(balanced, output="complex")
@@ -59,11 +59,12 @@ def find_modes(A: Array) -> list[Mode]:
         modes = _modes(triangle, vectors, scale, size, _cluster(triangle, tolerance))
         if span(modes, len(A)).shape[1] == len(A):
             return modes
-        tolerance *= 2  # a cluster was joined and its mirror image was not; one for all would do
+        # A cluster was joined but its conjugate was not. At worst this ends with a single cluster.
+        tolerance *= 2
 
 
 def _modes(triangle: Array, vectors: Array, scale: Array, size: float, labels: Array) -> list[Mode]:
-    """A mode for each cluster of a Schur form, or pair of them. `scale` undoes its balancing."""
+    """Make a mode of each cluster or conjugate pair of clusters. `scale` undoes the balancing."""
     values = np.diag(triangle)
     modes = []
     for label in range(labels.max() + 1):
@@ -100,12 +101,11 @@ def _cluster(triangle: Array, tolerance: float) -> Array:
 
 
 def modal_coordinates(modes: Sequence[Mode], within: Array) -> Modal:
-    """Modal coordinates of the space whose orthonormal basis is `within`."""
-    ends = np.cumsum([0] + [mode.subspace.shape[1] for mode in modes]).tolist()
+    """Return modal coordinates for the subspace whose orthonormal basis is `within`."""
     basis = within.T @ span(modes, len(within))
-    return Modal(basis, np.linalg.pinv(basis), list(map(slice, ends, ends[1:])))
+    return Modal(basis, np.linalg.pinv(basis), places_of(mode.subspace.shape[1] for mode in modes))
 
 
 def span(modes: Sequence[Mode], n: int) -> Array:
-    """The modes' subspaces side by side."""
+    """Return the bases of the modes' subspaces, side by side."""
     return np.hstack([np.zeros((n, 0))] + [mode.subspace for mode in modes])

@@ -1,8 +1,4 @@
-"""Loading a user's estimator, tracker, decoder or attack by its import path.
-
-Python keeps one module of each name, but two scenarios may each have an `attack.py`. So only one
-scenario's folders are importable at a time, and the others' modules are put away meanwhile.
-"""
+"""Loading a user's estimator, tracker, decoder or attack by its import path."""
 
 import importlib
 import importlib.util
@@ -31,22 +27,22 @@ def load_plugin(path: str, folders: Sequence[str] = ()) -> Any:
         raise InputError(f"{path!r} is not an import path; write it as module:name")
     try:
         if folders:
-            _SHELF.open(tuple(folders))
-            _SHELF.prefer(module.partition(".")[0])
+            _FOLDERS.open(tuple(folders))
+            _FOLDERS.prefer(module.partition(".")[0])
         return getattr(importlib.import_module(module), name)
     except Exception as error:
         raise InputError(f"cannot load {path}: {type(error).__name__}: {error}") from error
 
 
 def open_folders(folders: Sequence[str]) -> None:
-    """Make these importable, in place of the last scenario's."""
+    """Make these folders importable, in place of the previous scenario's."""
     if folders:
-        _SHELF.open(tuple(folders))
+        _FOLDERS.open(tuple(folders))
 
 
 @contextmanager
 def blaming(plugin: str, call: str) -> Iterator[None]:
-    """Around a call into a plug-in. `plugin` is worded as in "the tracker my:Admm"."""
+    """Report an error in the block as a PluginError. Word `plugin` like "the tracker my:Admm"."""
     try:
         yield
     except PluginError:
@@ -56,7 +52,7 @@ def blaming(plugin: str, call: str) -> Iterator[None]:
 
 
 def _home(spec: ModuleSpec | None) -> Path | None:
-    """The folder that holds a top-level module or package."""
+    """Return the folder that holds a top-level module or package."""
     places = spec and [*(spec.submodule_search_locations or ()), spec.origin]
     return Path(places[0]).resolve().parent if places and places[0] else None
 
@@ -75,11 +71,16 @@ def _take(top: str) -> dict[str, ModuleType]:
     return {name: sys.modules.pop(name) for name in names}
 
 
-class _Shelf:
+class _PluginFolders:
+    """Keeps one scenario's folders importable at a time, and sets the others' modules aside.
+
+    Python keeps one module of each name, but two scenarios may each have an `attack.py`.
+    """
+
     def __init__(self) -> None:
         self._open: tuple[str, ...] = ()
         self._added: list[str] = []  # those of the open folders that were not on the path
-        self._displaced: dict[str, dict[str, ModuleType]] = {}  # by the open folders' modules
+        self._displaced: dict[str, dict[str, ModuleType]] = {}  # modules that ours replaced
         self._put_away: dict[tuple[str, ...], dict[str, ModuleType]] = {}
 
     def open(self, folders: tuple[str, ...]) -> None:
@@ -97,7 +98,7 @@ class _Shelf:
         sys.modules.update(kept)
 
     def prefer(self, top: str) -> None:
-        """The open folders' module comes before one that merely lies in the working folder."""
+        """Import `top` from the open folders, even if the working folder has one of that name."""
         own = PathFinder.find_spec(top, list(self._open))
         if own is None or own.loader is None:
             return
@@ -127,4 +128,4 @@ class _Shelf:
         sys.path[:] = [entry for entry in sys.path if entry not in self._added]
 
 
-_SHELF = _Shelf()
+_FOLDERS = _PluginFolders()

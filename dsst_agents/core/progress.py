@@ -1,15 +1,16 @@
-"""The progress of a long computation: the step that it is at, or a bar of its ticks."""
+"""Reporting the progress of a long computation, as named steps or as a bar of ticks."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+_QUIET = 2.0  # seconds before the bar appears, so that a quick call prints nothing
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
 def announce(step: str) -> None:
-    """`step` begins now. It is worded as in "finding the modes"."""
+    """Tell the listener, if any, that a step begins. Word it like "finding the modes"."""
     if listener := _listener.get():
         listener(step)
 
@@ -27,14 +28,11 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-_QUIET = 2.0  # seconds before it appears, so that a quick call prints nothing
-
-
 @contextmanager
 def late_bar(
     name: str, total: int | None, wanted: bool | None
 ) -> Iterator[Callable[[int], object]]:
-    """Yields the function that counts ticks. `wanted` None: where somebody is likely to watch."""
+    """Yield a function that advances a bar. By default it shows in terminals and notebooks."""
     if wanted is None:
         wanted = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     if not wanted:

@@ -1,8 +1,8 @@
-"""Figures as short text."""
+"""Formatting numbers and lists of nodes for messages."""
 
 from collections.abc import Sequence
 
-_LISTED = 8
+_LISTED = 8  # nodes that are named before "and 5 more", to keep a message on one line
 
 
 def number(value: float | None) -> str:
@@ -12,14 +12,14 @@ def number(value: float | None) -> str:
 
 
 def percent(share: float | None) -> str:
-    """Rounded towards a half, so that only all is 100% and only none is 0%."""
+    """Format a share so that only exactly 1 shows as 100%, and only exactly 0 as 0%."""
     if share is None:
         return "-"
     return f"{share:.0%}" if share in (0, 1) else f"{min(max(share, 0.001), 0.999):.1%}"
 
 
 def one_of(nodes: Sequence[int]) -> str:
-    """As in "one of 2, 3 and 4"."""
+    """Format nodes as in "one of 2, 3 and 4"."""
     words = [str(node) for node in nodes]
     if len(words) > _LISTED + 1:
         words[_LISTED:] = [f"{len(words) - _LISTED} more"]

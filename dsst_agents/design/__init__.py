@@ -1,1 +1,1 @@
-"""What every estimator's design step needs: detectability, the graph, and the common `check`."""
+"""What every estimator's design step shares: detectability, graph analysis and `check`."""

@@ -1,4 +1,4 @@
-"""An estimator's part of `check`."""
+"""The findings that each estimator contributes to the answer of `check`."""
 
 import math
 from dataclasses import dataclass
@@ -10,16 +10,16 @@ from dsst_agents.core.modes import Mode, balancing_units, find_modes
 from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weaknesses
 from dsst_agents.scenario.loaded import Scenario
 
-_ENDLESS = 2000  # ticks that stand for a run without an end
-_GROWTH = 1e8  # beyond this, rounding begins to outweigh any noise
+_ENDLESS = 2000  # the length in ticks that forecasts assume for a run without an end
+_GROWTH = 1e8  # once the state has grown by this factor, rounding begins to outweigh any noise
 
 
 class Forecast(NamedTuple):
-    """The median error and bound of a typical node in mid-run, with no fault. None: unknown."""
+    """The median error and bound that a typical node should have in mid-run, without faults."""
 
-    error: float | None
+    error: float | None  # None if it is unknown, as for the bound
     bound: float | None
-    smallest_named: list[float | None]  # a lasting bias, for each node; None if none will be
+    smallest_named: list[float | None]  # each node's least lasting bias that is detected, if any
     notes: tuple[str, ...] = ()
     under_alert_limit: float | None = None  # the share of the run's ticks, if there is a limit
 
@@ -29,17 +29,20 @@ class Forecast(NamedTuple):
 
 
 class Odds(NamedTuple):
-    """The chances that the thresholds give for a node and a tick, and those thresholds."""
+    """An estimator's detection thresholds, and the failure probabilities per node and tick."""
 
     risk: float  # of an error beyond the bound
     false_alarms: float  # that an honest sensor is named
     bound_sigmas: float  # the standard deviations of its noise that a state's bound allows for
-    naming_sigmas: float  # those by which a test must fail for a sensor to be named
+    naming_sigmas: float  # the standard deviations by which a test must fail to name a sensor
 
 
 @dataclass(frozen=True, eq=False)
 class Appraisal:
-    """The fields from `rows` on are those of `Check`, unless marked."""
+    """What an estimator's design step found out about a scenario. `assess` makes a `Check` of it.
+
+    `Check` documents the fields from `rows` to `max_attacked_measured`.
+    """
 
     weaknesses: list[Weakness]  # one for each mode of the plant, largest magnitude first
     hidden: list[Mode]
@@ -57,13 +60,12 @@ class Appraisal:
     sensors_used: bool = True
     max_attacked_measured: int | None = None
     odds: Odds | None = None  # None for an estimator that has no such thresholds
-    # Not in `Check`
     needs_assumption_6: bool = False  # `assess` then finds the ticks to converge
     narrower: tuple[str, ...] = ()  # this estimator's ways to a smaller bound, as in "use ..."
 
     @classmethod
     def of_plant(cls, scenario: Scenario) -> "Appraisal":
-        """Only the plant's sparse detectability, for an estimator with nothing to add."""
+        """Appraise only the plant's sparse detectability, for an estimator with nothing to add."""
         units = balancing_units(scenario.A)
         C = unit_rows(by_node(scenario.sensors, scenario.C * units))
         trusted = np.isin(np.arange(scenario.nodes), scenario.trusted)
@@ -83,7 +85,7 @@ class Appraisal:
 
 
 def declared_imperfections(scenario: Scenario) -> list[str]:
-    """The keys that it sets for what lies beyond a known model with noise."""
+    """List the scenario's keys that declare calibration errors, gain errors or unknown inputs."""
     given = {
         "plant.noise.calibration": scenario.calibration,
         "plant.noise.gain": scenario.gain_error,
@@ -93,13 +95,13 @@ def declared_imperfections(scenario: Scenario) -> list[str]:
 
 
 def run_length(scenario: Scenario) -> int:
-    """In ticks, up to the first `stop`; for a run without an end, a typical length."""
+    """Return the ticks up to the end or the first `stop`, or a typical length if there is none."""
     stops = [event["at"] for event in scenario.events if "stop" in event]
     return min(filter(None, [scenario.ticks, *stops]), default=_ENDLESS)
 
 
 def forecast_tick(scenario: Scenario) -> int:
-    """The middle of the run; or sooner, while an unstable plant is still of a sensible size."""
+    """Return the tick to forecast: mid-run, or sooner if an unstable plant is huge by then."""
     ticks = min(scenario.ticks or _ENDLESS, _ENDLESS) // 2
     radius = float(np.abs(np.linalg.eigvals(scenario.A)).max())
     return min(ticks, math.ceil(math.log(_GROWTH, radius))) if radius > 1 else ticks

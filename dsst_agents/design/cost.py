@@ -1,4 +1,4 @@
-"""Refusing, before any of it is done, a design step that will not fit in memory or in time."""
+"""Refusing, before it starts, a design step that would take too much memory or time."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,12 @@ from dsst_agents.errors import InputError
 from dsst_agents.formats import limits
 from dsst_agents.scenario.loaded import Scenario
 
-_MODES = 1500  # times n^3: the Schur form, and reordering it for each mode; measured
-_PER_LINK = 400  # for each link and node in a search for shortest paths, which is 20 ns
+_MODES = 1500  # finding the modes was measured to cost this many operations times n^3
+_PER_LINK = 400  # operations (20 ns) for each link and node in a search for shortest paths
 
 
 class Cost(NamedTuple):
-    """An estimate of one part of the step."""
+    """The estimated memory and work of one part of a design step, and how to reduce them."""
 
     floats: float
     operations: float
@@ -21,7 +21,7 @@ class Cost(NamedTuple):
 
 
 def require_affordable(scenario: Scenario, *own: Cost) -> None:
-    """Raises InputError, which names the dearest part. `own` are those of the estimator."""
+    """Raise InputError if the common costs and the estimator's `own` exceed the limits."""
     n, p, links = states(scenario), scenario.nodes, len(scenario.edges)
     parts = [
         *own,
@@ -50,6 +50,6 @@ def require_affordable(scenario: Scenario, *own: Cost) -> None:
 
 
 def states(scenario: Scenario) -> int:
-    """With the unknown inputs, each of which is estimated as one."""
+    """Count the states to estimate, which include one for each unknown input."""
     unknown = scenario.unknown_input
     return len(scenario.A) + (len(unknown.step) if unknown else 0)

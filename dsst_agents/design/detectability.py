@@ -19,19 +19,19 @@ from dsst_agents.core.modes import Mode
 from dsst_agents.core.progress import announce
 from dsst_agents.core.tolerances import SEEN, SEEN_IF_STABLE
 
-_HYPERPLANES = 30_000  # for one mode
+_HYPERPLANES = 30_000  # the most that are tried for one mode; beyond this they are sampled
 _SEARCH = 10 * SECOND  # operations for all modes together, which leaves the rest of `check` time
-_BATCH = 4_000_000  # numbers held for the hyperplanes that are tried at once
+_BATCH = 4_000_000  # numbers held at once for the hyperplanes being tried, which bounds the memory
 _PER_HYPERPLANE = 5e5  # operations that take as long as drawing one: 25 microseconds
 
 
 @dataclass(frozen=True, eq=False)
 class Weakness:
-    """The fewest untrusted nodes whose loss hides a mode."""
+    """The smallest set of untrusted nodes whose loss makes one mode unobservable."""
 
     mode: Mode
     nodes: tuple[int, ...] | None  # None: the trusted nodes see the whole mode
-    proven: float  # no fewer than this many will do
+    proven: float  # a proven lower bound on the size of that set
     sampled: int = 0  # hyperplanes tried, when not all were
 
     @property
@@ -40,7 +40,7 @@ class Weakness:
 
 
 def by_node(sensors: Sequence[Sequence[int]], values: Array) -> Array:
-    """What has an entry for each row of C, as nodes x channels x ..., padded with zeros."""
+    """Regroup an array with an entry per row of C as nodes x channels x ..., padded with zeros."""
     padded = np.zeros((len(sensors), max(1, *map(len, sensors)), *values.shape[1:]))
     for node, rows in enumerate(sensors):
         padded[node, : len(rows)] = values[list(rows)]
@@ -48,13 +48,13 @@ def by_node(sensors: Sequence[Sequence[int]], values: Array) -> Array:
 
 
 def unit_rows(C: Array) -> Array:
-    """C with rows of norm one; rows that are only rounding beside the others become zero."""
+    """Scale C's rows to norm one. A row that is mere rounding beside the others becomes zero."""
     sizes = np.linalg.norm(C, axis=-1, keepdims=True)
     return C / np.where(sizes > 1e-13 * sizes.max(initial=0.0), sizes, inf)
 
 
 def weaknesses(modes: Sequence[Mode], C: Array, trusted: Array) -> list[Weakness]:
-    """That of each mode. `C` is nodes x channels x n, with unit rows."""
+    """Find the weakness of each mode. `C` is nodes x channels x n, with unit rows."""
     announce("counting the sensors that see each mode")
     repeated = sum(mode.eigenvectors.shape[1] > 1 for mode in modes)
     return [_weakness(mode, C, trusted, _SEARCH / max(repeated, 1)) for mode in modes]
@@ -89,7 +89,7 @@ def _weakness(mode: Mode, C: Array, trusted: Array, operations: float) -> Weakne
 
 
 def fewest_seeing(found: Sequence[Weakness]) -> int | None:
-    """The fewest untrusted nodes whose loss hides one of the modes that are seen at all."""
+    """Return the fewest untrusted nodes whose loss hides a mode that is observable now."""
     return min((len(each.nodes) for each in found if each.nodes), default=None)
 
 
@@ -100,14 +100,14 @@ def _kernel(rows: Array, threshold: float) -> Array:
 
 
 def _distinct(rows: Array) -> Array:
-    """One of each set of parallel rows."""
+    """Keep one row of each set of parallel rows."""
     lead = np.argmax(np.abs(rows) > 0.5 * np.abs(rows).max(axis=1, keepdims=True), axis=1)
     scaled = rows / rows[np.arange(len(rows)), lead][:, None]
     return scaled[np.unique(scaled.round(10) + 0.0, axis=0, return_index=True)[1]]
 
 
 def _directions(rows: Array, samples: int | None, readings: int) -> Iterator[Array]:
-    """Batches of unit vectors, each of which g - 1 of the rows miss: all, or that many samples."""
+    """Yield batches of unit vectors orthogonal to g - 1 of the rows: all, or `samples` of them."""
     count, g = rows.shape
     if g == 1:
         yield np.ones((1, 1))
@@ -125,7 +125,7 @@ def _directions(rows: Array, samples: int | None, readings: int) -> Iterator[Arr
 
 
 def _disjoint_sets(seen: Array, threshold: float) -> int:
-    """How many disjoint sets of nodes, picked greedily, each see the whole mode."""
+    """Count disjoint sets of nodes, picked greedily, that each see the whole mode."""
     free = np.ones(len(seen), dtype=bool)
     sets = 0
     while True:

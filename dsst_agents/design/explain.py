@@ -1,4 +1,4 @@
-"""What `check` says in words for any estimator: the mode, the sensors and the cure."""
+"""The problems and notes that `check` reports for any estimator, each with its cure."""
 
 import math
 from collections.abc import Sequence
@@ -14,18 +14,19 @@ from dsst_agents.core.tolerances import HUGE
 from dsst_agents.design.appraisal import Appraisal, Forecast, Odds
 from dsst_agents.design.detectability import Weakness
 from dsst_agents.design.topology import Topology
+from dsst_agents.formats.problems import listing
 from dsst_agents.scenario.loaded import Scenario
 
-_NAMED = 12  # nodes or modes listed in a message
-_FROM_THE_START = 0.01  # of x0_limit: a bound so large has probably not yet forgotten that limit
-_LONGEST = 100  # ticks of delay that are tried
+_NAMED = 12  # the most nodes or modes in one message, which keeps it readable
+_FROM_THE_START = 0.01  # a bound above this share of x0_limit probably still stems from that limit
+_LONGEST = 100  # the longest delay, in ticks, at which the closed loop's stability is tested
 _LARGEST = 300  # states of the loop with its delay; the eigenvalues of more take too long
 
 
 def problems(
     scenario: Scenario, network: Topology, unstable: Sequence[Weakness], weakest: Weakness | None
 ) -> list[str]:
-    """Why no estimator could track. `weakest` is the one of `unstable` that fewest sensors see."""
+    """Say why no estimator could track. `weakest` is the unstable mode that fewest sensors see."""
     s = scenario.max_attacked
     problems = []
     if weakest and weakest.count <= 2 * s:
@@ -44,12 +45,9 @@ def problems(
 
 
 def _nodes(nodes: Sequence[int], scenario: Scenario, noun: str = "node") -> str:
-    names = [
-        f"{node + 1} ({scenario.labels[node]})" if scenario.labels[node] else str(node + 1)
-        for node in nodes[:_NAMED]
-    ]
-    more = f" and {len(nodes) - _NAMED} more" if len(nodes) > _NAMED else ""
-    return f"{noun}{'s' * (len(nodes) != 1)} {', '.join(names)}{more}"
+    labels = scenario.labels
+    names = [f"{node + 1} ({labels[node]})" if labels[node] else node + 1 for node in nodes]
+    return f"{noun}{'s' * (len(nodes) != 1)} {listing(names, _NAMED)}"
 
 
 def _undetectable(weak: Weakness, s: int, scenario: Scenario) -> str:
@@ -71,7 +69,7 @@ def _undetectable(weak: Weakness, s: int, scenario: Scenario) -> str:
 
 
 def assumption_6(rate: float, eigenvalue: complex, shift: float) -> str:
-    """For the three figures of `paper_rate`."""
+    """Say that the paper's Assumption 6 fails, given the three results of `paper_rate`."""
     return (
         "The paper's tracker diverges: the plant moves faster than its averaging over this graph "
         f"can follow. The paper's Assumption 6 fails: for the plant's eigenvalue a = "
@@ -82,7 +80,7 @@ def assumption_6(rate: float, eigenvalue: complex, shift: float) -> str:
 
 
 def diverging_gains(rate: float, eigenvalue: complex, own_rate: float) -> str:
-    """`own_rate` is that with the paper's own gains."""
+    """Say that the user's gains diverge. `own_rate` is the rate with the paper's own gains."""
     cure = f"Remove them: with the paper's own it contracts by {own_rate:.6g}."
     if own_rate >= 1:
         cure = "So it does with the paper's own; use the tracker consensus, or sample faster."
@@ -101,7 +99,7 @@ def wide_bound(scenario: Scenario, appraisal: Appraisal, bound: float, size: flo
 
 
 def above_alert_limit(scenario: Scenario, appraisal: Appraisal, forecast: Forecast) -> list[str]:
-    """If most ticks are."""
+    """Warn if the bound is expected to exceed the alert limit on most ticks."""
     limit, share, bound = scenario.alert_limit, forecast.under_alert_limit, forecast.bound
     if limit is None or share is None or bound is None or share >= 0.5:
         return []
@@ -135,7 +133,7 @@ def _to_narrow(scenario: Scenario, appraisal: Appraisal, bound: float) -> str:
 
 
 def _unlikely_delays(scenario: Scenario) -> list[str]:
-    """The first of each kind."""
+    """Warn of the first latency, jitter and delay that seem to be in the wrong unit."""
     found: dict[str, str] = {}
     for event in (*scenario.conditions, *scenario.events):
         settings: JsonObject = {**event.get("links", {}), **event.get("samples", {})}
@@ -166,7 +164,7 @@ def notes(
 
 
 def delayed_radius(A: Array, B: Array, K: Array, delay: int) -> float:
-    """The spectral radius of x[t+1] = A x[t] + B u[t], u[t] = -K x[t - delay].
+    """Return the spectral radius of x[t+1] = A x[t] + B u[t], u[t] = -K x[t - delay].
 
     The state is [x[t]; u[t]; ...; u[t + delay - 1]], since those inputs are already on their way.
     """
@@ -180,6 +178,7 @@ def delayed_radius(A: Array, B: Array, K: Array, delay: int) -> float:
 
 
 def loop_notes(scenario: Scenario) -> list[str]:
+    """Say whether the loop with a gain K is stable, and how much delay it tolerates."""
     controller = scenario.controller
     if controller is None or controller.gain is None:
         return []

@@ -1,4 +1,4 @@
-"""What the graph contributes: the root order, the tree's depth and the paper's rate."""
+"""Analysing the communication graph: its centre, its distances and its Laplacian spectrum."""
 
 import sys
 from dataclasses import dataclass
@@ -13,22 +13,24 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.graphs import spanning_tree
 from dsst_agents.scenario.loaded import Gains
 
-_TYPICAL = 7  # nodes that stand for all in a forecast
-_DENSE = 2000  # nodes up to which the whole Laplacian spectrum is computed
+_TYPICAL = 7  # a forecast looks at this many nodes, from central to remote, to save time
+_DENSE = 2000  # above this many nodes, the whole Laplacian spectrum costs too much to compute
 
 
 @dataclass(frozen=True, eq=False)
 class Topology:
+    """The properties of the communication graph that estimators are designed from."""
+
     components: list[list[int]]  # largest first
-    roots: Array
+    roots: Array  # all nodes, most central first: the order in which they become the tree's root
     diameter: int
-    depth: int
+    depth: int  # the longest path in the spanning tree of the first root
     hops: Array  # from a few nodes, central to remote, to each; 0 where there is no path
     spectrum: Array  # the Laplacian's non-zero eigenvalues; only the extreme two if it is large
 
 
 def analyse(p: int, edges: tuple[tuple[int, int], ...], weights: Array | None = None) -> Topology:
-    """`weights`, one for each edge, change only the spectrum."""
+    """Analyse a graph of p nodes. `weights`, one for each edge, affect only the spectrum."""
     graph = nx.empty_graph(p)
     graph.add_edges_from(edges)
     components = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)
@@ -76,7 +78,7 @@ def _spectrum(laplacian: scipy.sparse.sparray, zeros: int) -> Array:
 def paper_rate(
     eigenvalues: Array, spectrum: Array, gains: Gains | None = None
 ) -> tuple[float, complex, complex]:
-    """The contraction per tick of the paper's recursion; Assumption 6 says that it is below one.
+    """Return the contraction per tick of the paper's recursion. Assumption 6 needs it below one.
 
     By the paper's Lemma 4, its error has the eigenvalues a - mu, for each a of the plant and
 

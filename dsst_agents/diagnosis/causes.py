@@ -1,4 +1,4 @@
-"""From the ticks at which nodes could not explain the data, to a diagnosis."""
+"""Deciding whether an attack or a wrong model made the readings unexplainable, and saying so."""
 
 import json
 from collections.abc import Sequence
@@ -12,20 +12,21 @@ from dsst_agents.core.tolerances import TINY
 from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.diagnosis.remedies import Candidate, gains_alone, remedies
 from dsst_agents.diagnosis.residuals import Fit, Segment, fit, tolerated
+from dsst_agents.formats.problems import listing
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.reports import Reason, Status
 from dsst_agents.protocol.summary import Cause, Diagnosis, Misfit, Remedy
 
 JUDGED_TICKS = 200  # from the onset; enough to know a noise level to 5%
-APART = 50  # ticks without a complaint, which end an episode
+APART = 50  # this many ticks in which no node reports unexplained data end an episode
 MOST_STATES = 200  # beyond this, the few dozen passes of a filter take minutes
 _LEAD = 100  # ticks, beyond a window, by which the onset may precede the first complaint
-_LONGEST_LEAD = 1000
+_LONGEST_LEAD = 1000  # ticks to look back if the onset is not within the shorter lead
 _SETTLING = 12  # ticks in which a filter that starts vague cannot yet tell a misfit
-_STANDS_OUT = 10.0  # times the others' largest factor: such a sensor may be one of the s liars
-_MOST_ASIDE = 10  # of those that are looked for, at a pass of the filter each
-_WORST = 3  # sensors with their figures
-_LISTED = 8  # sensors by number, or entries of a list to declare
+_STANDS_OUT = 10.0  # a sensor that fits this many times worse than the rest may be a liar
+_MOST_ASIDE = 10  # the most liars to look for, since each costs a pass of the filter
+_WORST = 3  # sensors whose figures are quoted; more would bury the advice
+_LISTED = 8  # sensors or list entries that are shown before the rest is abbreviated
 
 _WHAT: dict[Remedy, str] = {
     "noise": "the sensors are noisier than declared",
@@ -37,64 +38,53 @@ _WHAT: dict[Remedy, str] = {
 
 
 class Evidence(NamedTuple):
-    """What the monitor has of T ticks from `start`."""
+    """The readings and the nodes' verdicts over T ticks from `start`: the input of `diagnose`."""
 
     start: int
     y: Array  # T x readings
     unexplained: Array  # T: some node said that nothing explains the data
-    tracking: Array  # T: most nodes were
-    suspected: Array  # T x p: by some node
+    tracking: Array  # T: most nodes were tracking
+    suspected: Array  # T x p: some node suspected this one
 
     @classmethod
     def of(cls, start: int, y: Array, status: Array, reason: Array, suspected: Array) -> Self:
-        """From the nodes' T x p statuses and reasons."""
+        """Summarise the nodes' T x p statuses and reasons."""
         unexplained = np.asarray((reason == Reason.UNEXPLAINED).any(axis=1))
         tracking = 2 * (status == Status.TRACKING).sum(axis=1) > status.shape[1]
         return cls(start, y, unexplained, tracking, suspected)
 
 
 def diagnose(model: Declared, meta: Meta, evidence: Evidence) -> Diagnosis | None:
-    """None if the readings fit, or if at most s sensors do not."""
-    s, window = meta["max_attacked"], meta["window"]
-    if not evidence.unexplained.any():  # a simulated plant is as declared
-        return None if meta["truth"] else _audit(model, s, window, evidence)
-    # The episode in which the evidence ends, or else the longest.
-    complaints = np.flatnonzero(evidence.unexplained)
-    episodes = np.split(complaints, np.flatnonzero(np.diff(complaints) > APART) + 1)
-    ongoing = evidence.unexplained[-APART:].any()
-    episode = episodes[-1] if ongoing else max(episodes, key=len)
-    return _guarded(model, s, window, evidence, int(episode[0]), int(episode[-1]))
+    """Explain why the readings do not fit. Return None if they do, but for at most s sensors.
 
-
-def _audit(model: Declared, s: int, window: int, evidence: Evidence) -> Diagnosis | None:
-    """For readings of which no node complained: is the model wrong all the same?
-
-    An estimator's tests are lax, so it can follow a model that is a little off, outside its bound.
-    Nothing is said of attacks, since one that moves may touch many sensors within the segment.
+    Real readings are tested even if no node complained, since an estimator's tests are lax and it
+    can follow a slightly wrong model outside its bound. Only a wrong model is reported then,
+    because an attack that moves may touch many sensors within the ticks tested.
     """
+    complaints = np.flatnonzero(evidence.unexplained)
     last = len(evidence.y) - 1
-    if last < APART:
+    first = max(0, last + 1 - JUDGED_TICKS)
+    if complaints.size:  # judge the episode that is still going on, or else the longest
+        episodes = np.split(complaints, np.flatnonzero(np.diff(complaints) > APART) + 1)
+        episode = episodes[-1] if evidence.unexplained[-APART:].any() else max(episodes, key=len)
+        first, last = int(episode[0]), int(episode[-1])
+    elif meta["truth"] or last < APART:  # a simulated plant is as declared
         return None
-    found = _guarded(model, s, window, evidence, max(0, last + 1 - JUDGED_TICKS), last)
-    return found if found and found["cause"] == "model" and found["remedy"] else None
-
-
-def _guarded(
-    model: Declared, s: int, window: int, evidence: Evidence, first: int, last: int
-) -> Diagnosis | None:
     if len(model.A) > MOST_STATES:
         return None
     try:
         with np.errstate(all="ignore"):
-            return _diagnose(model, s, window, evidence, first, last)
+            found = _diagnose(model, meta["max_attacked"], meta["window"], evidence, first, last)
     except np.linalg.LinAlgError:  # the state has overflowed
         return None
+    wrong_model = found and found["cause"] == "model" and found["remedy"]
+    return found if complaints.size or wrong_model else None
 
 
 def _diagnose(
     model: Declared, s: int, window: int, evidence: Evidence, first: int, last: int
 ) -> Diagnosis | None:
-    # Those named shortly before are taken to be lying already, and say nothing of the onset.
+    # Sensors that were suspected shortly before count as lying, and do not help find the onset.
     before = (evidence.suspected & evidence.tracking[:, None])[max(0, first - APART) : first]
     named = [*(np.flatnonzero(row) for row in before if 0 < row.sum() <= s)][-1:]
     believed = (model.owner >= 0) & ~np.isin(model.owner, named)
@@ -111,7 +101,7 @@ def _diagnose(
     stop = min(last + 1 - begin, onset + JUDGED_TICKS)
     segment = whole.part(onset, stop)
 
-    # Knowing the state at the onset tells liars who agree with each other from the honest.
+    # The estimate from before the onset separates honest sensors from liars that agree.
     informed = replace(segment, prior=fit(whole.part(0, onset), believed).end)
     sound = _sound_majority(model, informed)
     result = fit(informed, believed if sound is None else sound)
@@ -120,8 +110,8 @@ def _diagnose(
     if len(misfits) <= (0 if sound is None else s):
         return None
 
-    # It also tells a force, which moves the state gradually, from offsets that come at once.
-    # An error that was there from the start may show only after some ticks, and spoil it.
+    # That estimate also separates a force, which moves the state gradually, from sudden offsets.
+    # An early onset may be an error that was always there and has spoiled it, so it is not used.
     from_start = evidence.start + begin + onset < APART
     judged = segment if from_start else informed
     used = _without_liars(model, s, judged, believed)
@@ -147,13 +137,13 @@ def _diagnose(
 
 
 def _with_lies(y: Array, suspected: Array) -> Array:
-    """NaN is a missing reading, unless it is most of what a sensor gave while it was suspected."""
+    """Mark NaN as a lie (inf), not a gap, if it is most of what a sensor gave while suspected."""
     blank = np.isnan(y) & suspected
     return np.where(blank & (2 * blank.sum(axis=0) > suspected.sum(axis=0)), np.inf, y)
 
 
 def _onset(z: Array) -> int:
-    """The tick from which z is too large, by the maximum of a CUSUM that runs backwards.
+    """Find the tick from which z is too large, as the maximum of a CUSUM that runs backwards.
 
     A tick counts its mean z^2, which is 1 if all fits, less a drift of 2. It is capped, so that
     one outlier does not outweigh a calm segment after it.
@@ -164,7 +154,7 @@ def _onset(z: Array) -> int:
 
 
 def _sound_majority(model: Declared, segment: Segment) -> Array | None:
-    """The readings of more than half of the sensing nodes that fit as declared, if such are found.
+    """Find a majority of the sensing nodes that fit as declared, and mark their readings.
 
     Each round drops the worst nodes. A liar drags the estimate, so some of those are honest, and
     are taken back at the end.
@@ -180,16 +170,14 @@ def _sound_majority(model: Declared, segment: Segment) -> Array | None:
         worst = factors[used].max()
         if worst <= limit:
             return read & without(factors > limit)
-        ranked = np.sort(factors[used])[::-1]
-        most = ranked[
-            len(ranked) // 10
-        ]  # a tenth at a time, so that large networks take few rounds
+        # Drop a tenth at a time, so that large networks take few rounds.
+        most = np.sort(factors[used])[::-1][used.sum() // 10]
         used = used & without(used & (factors >= max(most, limit)))
     return None
 
 
 def _without_liars(model: Declared, s: int, segment: Segment, believed: Array) -> Array:
-    """A remedy need not explain up to s nodes: those named, and those far worse than the rest."""
+    """Mark the readings that a remedy must explain: all but up to s suspected or far-off nodes."""
     spare = s - len(set(model.owner[~believed].tolist()) - {-1})
     kept = rest = believed
     factors = fit(segment, rest).factors
@@ -206,7 +194,7 @@ def _without_liars(model: Declared, s: int, segment: Segment, believed: Array) -
 def _cause(
     wrong: Array, sound_majority: bool, from_start: bool, candidates: Sequence[Candidate]
 ) -> Cause:
-    """`wrong` has the rows of C that do not fit. docs/diagnosis.md has these rules as a table."""
+    """Apply the table of causes in docs/diagnosis.md. `wrong` has the rows of C that do not fit."""
     remedy = candidates[0].remedy if candidates else None
     if remedy == "quantisation" or (remedy == "gain" and from_start):
         return "model"
@@ -220,7 +208,7 @@ def _cause(
 
 
 def _misfits(model: Declared, result: Fit, wrong: Array, wild: Array) -> list[Misfit]:
-    """The worst reading of each node. `wild` has the readings that were cut off, and else 0."""
+    """List each node's worst reading. `wild` has the readings that were clipped, and else 0."""
     residuals = np.maximum(rms(result.residuals), rms(wild))
     factors = result.factors * residuals / np.maximum(rms(result.residuals), TINY)
     residuals[np.isinf(wild).any(axis=0)] = np.inf
@@ -239,9 +227,7 @@ def sentence(diagnosis: Diagnosis, s: int, ongoing: bool) -> str:
     since, misfits, remedy = diagnosis["since"], diagnosis["misfits"], diagnosis["remedy"]
     when = f"from tick {since}" + ("" if ongoing else f" to {diagnosis['until']}")
     nodes = sorted(misfit["node"] for misfit in misfits)
-    more = f" and {len(nodes) - _LISTED} more" if nodes[_LISTED:] else ""
-    liars = f"more than s sensors seem to lie {when} ({', '.join(map(str, nodes[:_LISTED]))}{more}"
-    liars += f"; s = {s})"
+    liars = f"more than s sensors seem to lie {when} ({listing(nodes, _LISTED)}; s = {s})"
     model = "the model or the declared noise does not fit"
     worst = f"The sensors that fit worst: {'; '.join(map(_misfit, misfits[:_WORST]))}."
     if diagnosis["cause"] == "model":

@@ -17,7 +17,7 @@ from dsst_agents.protocol.chunks import Meta
 
 @dataclass(frozen=True, eq=False)
 class Declared:
-    """With n states, of which the last q are unknown inputs, and m readings."""
+    """The model to test m readings against. The last q of its n states are the unknown inputs."""
 
     A: Array  # n x n
     B: Array  # n x inputs
@@ -36,7 +36,7 @@ class Declared:
     recorded: tuple[int, Array] | None = None  # a tick, and the inputs applied from then on
 
     def under(self, start: int, u: Array) -> Self:
-        """With the inputs that the recording holds, which a controller or a feed may have set."""
+        """Return the model with the recorded inputs `u`, which a controller or a feed applied."""
         return replace(self, recorded=(start, u)) if u.size else self
 
     def inputs(self, start: int, stop: int) -> Array:
@@ -52,10 +52,7 @@ class Declared:
         return u
 
     def residuals(self, ticks: range, y: Array, x: Array) -> Array:
-        """y - (C x + D u + offset), with each of the T x m readings against its own node's x.
-
-        `x` is T x p x n.
-        """
+        """Return y - (C x + D u + offset), T x m, using each node's own x from T x p x n."""
         known = self.inputs(ticks.start, ticks.stop) @ self.D.T + self.offset
         residuals = np.full(y.shape, np.nan)
         with np.errstate(all="ignore"):
@@ -64,7 +61,7 @@ class Declared:
         return residuals
 
     def by_node(self, residuals: Array, p: int) -> list[float | None]:
-        """The root mean square of each node's worst reading; None if it has none that is finite."""
+        """Return the root mean square of each node's worst residual, or None if none is finite."""
         sizes, known = rms(residuals), np.isfinite(residuals).any(axis=0)
         worst: list[float | None] = [None] * p
         for row in np.flatnonzero(known).tolist():
@@ -74,7 +71,7 @@ class Declared:
 
 
 def declared(meta: Meta) -> Declared | None:
-    """None for a recording that does not hold its plant."""
+    """Read the model from a recording's metadata, or return None if that does not hold it."""
     try:
         return _read(meta)
     except (LookupError, TypeError, ValueError):

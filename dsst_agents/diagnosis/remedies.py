@@ -1,4 +1,4 @@
-"""Changes to the scenario under which the readings would all be honest."""
+"""Finding changes to the scenario, such as more noise, under which all readings would fit."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,23 +11,26 @@ from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.diagnosis.residuals import Belief, Fit, Segment, fit, tolerated, triangle
 from dsst_agents.protocol.summary import Remedy
 
-_MOST_STATES = 150  # of a filter with a constant for each reading
+_MOST_STATES = 150  # a filter with a constant for each reading is too slow beyond this many states
 _WHITE = 0.4  # the largest correlation of successive residuals that passes for noise
 _MISJUDGED = 4.0  # a real sensor's noise is seldom white, and can be underrated by this factor
 _GAIN = 0.05  # the standard deviation of gain errors that are thought possible
-# What is advised exceeds what was measured. A wrong model acts the same way for many ticks, so the
-# white noise that is to cover it needs the most.
+# The advice exceeds the measured value by these factors. A wrong model errs the same way for many
+# ticks, so the white process noise that is to cover it needs the largest margin.
 _NOISE_MARGIN, _GAIN_MARGIN, _PROCESS_MARGIN = 1.25, 2.0, 5.0
 
 
 class Candidate(NamedTuple):
+    """One proposed change to the scenario, and how well the readings fit under it."""
+
     remedy: Remedy
     declare: dict[str, float | list[float]]
     score: float  # its log likelihood, less Schwarz's penalty for what was fitted
+    result: Fit
 
 
 def remedies(model: Declared, segment: Segment, used: Array) -> list[Candidate]:
-    """Those under which each reading in use fits, the likeliest first."""
+    """Return the changes under which every reading in `used` fits, the likeliest first."""
     first = fit(segment, used)
     proposals = [
         *_noise(model, segment, used, first),
@@ -35,23 +38,21 @@ def remedies(model: Declared, segment: Segment, used: Array) -> list[Candidate]:
         *_offsets(model, segment, used, first),
         *_gains(model, segment, used),
     ]
-    found = [candidate for candidate, result in proposals if _fits(result, used)]
+    found = [candidate for candidate in proposals if _fits(candidate.result, used)]
     return sorted(found, key=lambda candidate: -candidate.score)
 
 
 def gains_alone(model: Declared, segment: Segment, used: Array) -> list[Candidate]:
-    """That remedy, if it makes all fit."""
-    return [each for each, result in _gains(model, segment, used) if _fits(result, used)]
+    """Return the remedy of gain errors, if it makes every reading in `used` fit."""
+    return [each for each in _gains(model, segment, used) if _fits(each.result, used)]
 
 
 def _fits(result: Fit, used: Array) -> bool:
     return bool((result.factors[used] <= tolerated(len(result.z))).all())
 
 
-def _noise(
-    model: Declared, segment: Segment, used: Array, result: Fit
-) -> Iterator[tuple[Candidate, Fit]]:
-    """Scale each reading's deviation by its factor until that is 1."""
+def _noise(model: Declared, segment: Segment, used: Array, result: Fit) -> Iterator[Candidate]:
+    """Propose more measurement noise, scaling each reading's deviation until its factor is 1."""
     scale, limit = np.ones(len(used)), tolerated(len(segment.y))
     for _ in range(4):
         scale = np.maximum(scale * result.factors, 1)
@@ -76,11 +77,11 @@ def _noise(
     deviation = np.where(used, deviation, np.maximum(model.measurement, deviation[used].max()))
     score = result.log_likelihood - raised.sum() * np.log(len(segment.y)) / 2
     declare = {"plant.noise.measurement": _figures(deviation)}
-    yield Candidate("quantisation" if coarse else "noise", declare, score), result
+    yield Candidate("quantisation" if coarse else "noise", declare, score, result)
 
 
 def _step(readings: Array) -> float:
-    """The step of the grid that the readings lie on; 0 if they lie on none."""
+    """Return the quantisation step of the readings, or 0 if they lie on no grid."""
     gaps = np.diff(np.unique(readings[np.isfinite(readings)]))
     gaps = gaps[gaps > 1e-9 * gaps.max(initial=0.0)]
     if len(gaps) < 2:
@@ -89,19 +90,16 @@ def _step(readings: Array) -> float:
     return float(gaps.min()) if np.abs(multiples - multiples.round()).max() < 1e-3 else 0.0
 
 
-def _dynamics(
-    model: Declared, segment: Segment, used: Array, first: Fit
-) -> Iterator[tuple[Candidate, Fit]]:
-    """Add process noise q I, with q of the greatest likelihood."""
+def _dynamics(model: Declared, segment: Segment, used: Array, first: Fit) -> Iterator[Candidate]:
+    """Propose process noise q I, with the q of greatest likelihood."""
     plant_states = np.eye(len(model.A), len(model.process))
 
     def attempt(exponent: float) -> Fit:
         noise = 10**exponent * plant_states
         start = triangle(np.hstack([segment.prior.root, noise]).T).T
         root = np.hstack([segment.process_root, noise])
-        return fit(
-            replace(segment, process_root=root, prior=Belief(segment.prior.state, start)), used
-        )
+        prior = Belief(segment.prior.state, start)
+        return fit(replace(segment, process_root=root, prior=prior), used)
 
     # q is at most what would make up the whole residual in one tick, and the likelihood has one
     # peak in log q: so step down from there, and then halve the step.
@@ -121,13 +119,11 @@ def _dynamics(
             best = attempt(exponent)
     process = np.hypot(model.process, _PROCESS_MARGIN * 10**exponent)
     score = best.log_likelihood - np.log(len(segment.y)) / 2
-    yield Candidate("dynamics", {"plant.noise.process": _figures(process)}, score), best
+    yield Candidate("dynamics", {"plant.noise.process": _figures(process)}, score, best)
 
 
-def _offsets(
-    model: Declared, segment: Segment, used: Array, first: Fit
-) -> Iterator[tuple[Candidate, Fit]]:
-    """Estimate one for each reading. Here and for the gains, the prior is the penalty."""
+def _offsets(model: Declared, segment: Segment, used: Array, first: Fit) -> Iterator[Candidate]:
+    """Propose an offset for each reading. As for gains, the prior already penalises the score."""
     m, n = model.C.shape
     if n + m > _MOST_STATES:
         return
@@ -139,10 +135,10 @@ def _offsets(
     exact = [
         round(value, k) + 0.0 for value, k in zip(offset.tolist(), digits.tolist(), strict=True)
     ]
-    yield Candidate("offset", {"plant.offset": exact}, result.log_likelihood), result
+    yield Candidate("offset", {"plant.offset": exact}, result.log_likelihood, result)
 
 
-def _gains(model: Declared, segment: Segment, used: Array) -> Iterator[tuple[Candidate, Fit]]:
+def _gains(model: Declared, segment: Segment, used: Array) -> Iterator[Candidate]:
     m, n = model.C.shape
     if n + m > _MOST_STATES:
         return
@@ -153,10 +149,10 @@ def _gains(model: Declared, segment: Segment, used: Array) -> Iterator[tuple[Can
     gain = np.abs(result.end.state[n:][used]).max()
     if gain < 3 * _GAIN:
         declare = {"plant.noise.gain": _figures(model.gain + _GAIN_MARGIN * gain)}
-        yield Candidate("gain", declare, result.log_likelihood), result
+        yield Candidate("gain", declare, result.log_likelihood, result)
 
 
 def _figures(values: Array) -> float | list[float]:
-    """Two digits each, and one number for all if they are within a factor of 2."""
+    """Round to two digits, and give one number for all if they are within a factor of 2."""
     short = [float(f"{value:.2g}") for value in values.tolist()]
     return max(short) if max(short) <= 2 * min(short) else short

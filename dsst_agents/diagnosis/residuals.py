@@ -1,4 +1,4 @@
-"""How well a segment of readings fits a model: a Kalman filter's residuals and its likelihood."""
+"""Measuring how well readings fit a model, by a Kalman filter's residuals and likelihood."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -9,14 +9,14 @@ from dsst_agents.core.arrays import Array, rms
 from dsst_agents.core.tolerances import TINY
 from dsst_agents.diagnosis.declared import Declared
 
-_ROUNDING = 1e-8  # of the readings' size: the least noise that is assumed, where none is declared
+_ROUNDING = 1e-8  # the least noise that is assumed, as a share of the readings' size
 _VAGUE = 100.0  # a filter starts with an uncertainty of this many times the state's apparent size
-_WILD = 1e6  # times the typical reading. A larger one is cut off there, and still fits nothing.
-_UNCHECKED = 1e-9  # a reading with less of its variance left has nothing to be compared with
+_WILD = 1e6  # readings are clipped at this many times the typical one, where they still fit nothing
+_UNCHECKED = 1e-9  # below this share of its variance left, no other data can check a reading
 
 
 class Belief(NamedTuple):
-    """x ~ N(state, root root')."""
+    """A Gaussian estimate in square-root form: x ~ N(state, root root')."""
 
     state: Array
     root: Array
@@ -24,7 +24,7 @@ class Belief(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """T ticks of m readings, with a model of n states to try on them."""
+    """T consecutive ticks of m readings, together with a model of n states to test on them."""
 
     A: Array
     C: Array  # T x m x n
@@ -41,7 +41,7 @@ class Segment:
         u = model.inputs(start, start + ticks)
         y = readings - u @ model.D.T - model.offset
         y[:, model.owner < 0] = np.nan
-        # Medians, so that a minority of liars sets no scale.
+        # Scales come from medians, so that a minority of lying sensors cannot set them.
         norms = np.maximum(np.linalg.norm(model.C, axis=1), TINY)
         implied = np.sort(np.abs(y) / norms, axis=1)  # NaN sorts last
         middle = implied[np.arange(ticks), np.isfinite(implied).sum(axis=1) // 2]
@@ -66,18 +66,11 @@ class Segment:
         )
 
     def part(self, start: int, stop: int | None = None) -> Self:
-        ticks = slice(start, stop)
-        return replace(
-            self,
-            C=self.C[ticks],
-            drive=self.drive[ticks],
-            y=self.y[ticks],
-            wild=self.wild[ticks],
-            deviation=self.deviation[ticks],
-        )
+        per_tick = ("C", "drive", "y", "wild", "deviation")
+        return replace(self, **{name: getattr(self, name)[start:stop] for name in per_tick})
 
     def with_constants(self, regressors: Array, root: Array) -> Self:
-        """Reading i also sees regressors[t, i] times a constant c_i, with c ~ N(0, root root')."""
+        """Add a constant state c ~ N(0, root root'). Reading i gains regressors[t, i] c_i."""
         (ticks, m), n = self.y.shape, len(self.A)
         A, start = np.eye(n + m), np.zeros((n + m, n + m))
         A[:n, :n] = self.A
@@ -93,6 +86,8 @@ class Segment:
 
 
 class Fit(NamedTuple):
+    """The result of filtering a segment: how far each reading is from what the others imply."""
+
     residuals: Array  # T x m: each reading less what all other data in use predicts for it
     z: Array  # the same in standard deviations; NaN where there is nothing to compare with
     log_likelihood: float  # of the readings in use, but for a constant
@@ -100,12 +95,12 @@ class Fit(NamedTuple):
 
     @property
     def factors(self) -> Array:
-        """The root mean square of each reading's z, which is about 1 if it fits."""
+        """Return the root mean square of each reading's z, which is about 1 if it fits."""
         return rms(self.z)
 
 
 def triangle(matrix: Array) -> Array:
-    """R of the QR factorisation."""
+    """Return R of the QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
@@ -153,7 +148,7 @@ def fit(segment: Segment, used: Array) -> Fit:
 
 
 def tolerated(ticks: int) -> float:
-    """The largest factor that still fits.
+    """Return the largest of `Fit.factors` that still counts as fitting.
 
     The root mean square of T honest z has a standard deviation of 1 / sqrt(2 T). Five of those are
     allowed, and never less than 40%, since a declared noise is seldom known better.

@@ -1,1 +1,1 @@
-"""Tables, matrices, graphs and YAML, from bytes to arrays. Nothing here knows of scenarios."""
+"""Readers of tables, matrices, graphs and YAML. They know nothing of scenarios."""

@@ -1,4 +1,8 @@
-"""Arrays in .npy, .npz and .json files. Sizes are checked first, and nothing is unpickled."""
+"""Reading arrays from .npy, .npz, MATLAB and Matrix Market files. Nothing is unpickled.
+
+numpy and scipy decode the files, but they trust the sizes and types that a file declares, so a
+damaged file can exhaust memory or crash the interpreter. The declarations are checked here first.
+"""
 
 import io
 import math
@@ -8,6 +12,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
 
@@ -20,21 +25,47 @@ from dsst_agents.formats.literals import check_size
 from dsst_agents.formats.problems import InputProblem, listing, printable, show, suggest
 
 _BANNER = re.compile(r"\s*%%?MatrixMarket\b", re.I)
-_HEADER = 128
-_MATRIX, _COMPRESSED = 14, 15  # types of data element
-_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+# The numbers below are fixed by MATLAB's file format, level 5.
+_HEADER = 128  # bytes before the first data element
+_MATRIX, _COMPRESSED = 14, 15  # the types of element that hold a variable
+_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # the types that hold numbers or text
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17  # classes
-_COMPLEX = 0x800
+_COMPLEX = 0x800  # the flag of an array with an imaginary part
 
 _DAMAGED = "it is damaged or is not a MATLAB file; write it again with save(file, '-v7')"
+_TOO_LARGE = (
+    f"it unpacks to more than the limit of {limits.FILE_BYTES // 2**20} MiB; "
+    "save only the part that is needed"
+)
 _IS_OBJECT = (
     "is a MATLAB object, such as an ss model, which only MATLAB can read; there, run "
     "[A, B, C, D] = ssdata(sys); save(file, 'A', 'B', 'C', 'D', '-v7')"
 )
 
 
+def read_binary(data: bytes, path: Path, variable: str | None, key: str) -> Any:
+    """Read a binary file's array, finding its format from the content. Return None for text."""
+    if data.startswith(b"\x93NUMPY"):
+        return descend(read_npy(io.BytesIO(data)), variable, key)
+    if data.startswith((b"PK\3\4", b"PK\5\6")):
+        return read_npz(data, variable, key)
+    if data.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF")) or (
+        path.suffix.lower() == ".mat" and b"\0" in data[:200]
+    ):
+        return read_mat(data, variable, key)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputProblem("it is an Excel workbook; save the table as CSV")
+    if data.startswith(b"\x1f\x8b"):
+        raise InputProblem("it is compressed with gzip; unpack it first")
+    if data.startswith((b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5")):
+        raise InputProblem("it is a pickle, and those are never loaded; save it with numpy.save")
+    if path.suffix.lower() in (".npy", ".npz"):
+        raise InputProblem("numpy did not write it; save it with numpy.save or numpy.savez")
+    return None
+
+
 def choose(names: Iterable[str], wanted: str | None, usual: str) -> str:
-    """The variable that was named; if none was, the only one, or the one called like the key."""
+    """Pick the variable `wanted`, or else the only variable, or else the one called `usual`."""
     options = list(names)
     if not options:
         raise InputProblem("there is no matrix in it; save one")
@@ -52,20 +83,13 @@ def choose(names: Iterable[str], wanted: str | None, usual: str) -> str:
 
 
 def descend(value: Any, wanted: str | None, usual: str) -> Any:
-    """The entry of nested mappings that a dotted name such as plant.A leads to."""
+    """Follow a dotted name such as plant.A through nested mappings, and return the entry."""
     while isinstance(value, Mapping):
         head, _, rest = (wanted, "", "") if wanted in value else (wanted or "").partition(".")
         value, wanted = value[choose(value, head or None, usual)], rest or None
     if wanted:
         raise InputProblem(f"there is no {show(wanted)} inside this matrix; leave that name out")
     return value
-
-
-def too_large_unpacked() -> InputProblem:
-    return InputProblem(
-        f"it unpacks to more than the limit of {limits.FILE_BYTES // 2**20} MiB; "
-        "save only the part that is needed"
-    )
 
 
 def read_npy(file: IO[bytes]) -> Array:
@@ -97,7 +121,7 @@ def read_npz(data: bytes, wanted: str | None, usual: str) -> Array:
                 )
             member = members[choose(members, wanted, usual)]
             if member.file_size > limits.FILE_BYTES:
-                raise too_large_unpacked()
+                raise InputProblem(_TOO_LARGE)
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise InputProblem("numpy did not compress it; write it again with numpy.savez")
             with archive.open(member) as file:
@@ -113,7 +137,7 @@ def is_matrix_market(text: str) -> bool:
 
 
 def read_matrix_market(text: str) -> Any:
-    """A numpy array, or a scipy sparse one."""
+    """Read a Matrix Market file as a numpy array or a scipy sparse array."""
     from scipy.io import mminfo, mmread
 
     if not is_matrix_market(text):
@@ -154,7 +178,7 @@ def read_matrix_market(text: str) -> Any:
 
 
 def read_mat(data: bytes, wanted: str | None, usual: str) -> Any:
-    """A numpy array, or a scipy sparse one."""
+    """Read one variable of a MATLAB file as a numpy array or a scipy sparse array."""
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputProblem(
             "it is a v7.3 (HDF5) file, which is not read; write it with save(file, '-v7')"
@@ -182,7 +206,7 @@ def _load(data: bytes) -> dict[str, Any]:
 
 
 def _fields(value: Any) -> Any:
-    """Structs as dicts."""
+    """Convert MATLAB structs to nested dicts."""
     if type(value) is np.ndarray and value.dtype.names and value.size == 1:
         return {name: _fields(value[name].item()) for name in value.dtype.names}
     return value
@@ -199,7 +223,7 @@ def _matrix(value: Any) -> Any:
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    """The type and the content of each data element. The last may be cut short."""
+    """Yield the type and the content of each data element. The last may be cut short."""
     position = 0
     while position + 8 <= len(data):
         kind, size = struct.unpack_from(order + "II", data, position)
@@ -208,13 +232,13 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
             position += 8
         else:
             if size > limits.FILE_BYTES and kind != _MATRIX:
-                raise too_large_unpacked()
+                raise InputProblem(_TOO_LARGE)
             yield kind, data[position + 8 : position + 8 + size]
             position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
 
 
 def _isolate(data: memoryview, order: str, wanted: str | None, usual: str) -> bytes:
-    """The chosen variable, as an uncompressed data element."""
+    """Unpack only the chosen variable, within the size limits, and return it as a data element."""
     found = {}
     for kind, content in _elements(data[_HEADER:], order):
         start = content
@@ -235,7 +259,7 @@ def _isolate(data: memoryview, order: str, wanted: str | None, usual: str) -> by
         unpacker = zlib.decompressobj()
         _, size = struct.unpack(order + "II", unpacker.decompress(content, 8))
         if size > limits.FILE_BYTES:
-            raise too_large_unpacked()
+            raise InputProblem(_TOO_LARGE)
         content = memoryview(unpacker.decompress(unpacker.unconsumed_tail, size + 1))
         if not unpacker.eof:
             raise InputProblem(_DAMAGED)
@@ -248,7 +272,7 @@ def _shape(dimensions: memoryview, order: str) -> tuple[int, ...]:
 
 
 def _check_frame(matrix: memoryview, order: str, depth: int) -> None:
-    """That it has the parts that its class calls for, so that scipy reads nothing else as one."""
+    """Check that a variable has the parts that its class requires, so that scipy misreads none."""
     if depth > limits.NESTING:
         raise InputProblem(limits.TOO_DEEP)
     if depth and not matrix:

@@ -47,6 +47,8 @@ class ClockHints:
 
 @dataclass(frozen=True)
 class Clock:
+    """The time column of a table."""
+
     readings: Array  # one for each row; NaN if it has none
     unit: str  # a key of UNITS, or TICKS
     name: str  # as messages call it

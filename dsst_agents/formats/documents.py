@@ -1,8 +1,8 @@
-"""YAML and JSON as plain data, with the line of each key.
+"""Reading YAML and JSON as plain data, with the line number of each key for error messages.
 
-libyaml parses, and values are built here from its events. That gives YAML 1.2 scalars (1e-3 is a
-number, `no` is text), limits that hold before anything large is built, and no tag that constructs
-an object.
+libyaml parses the text, and this module builds the values from its events. That gives YAML 1.2
+scalars (1e-3 is a number, `no` is text), checks the size limits before anything large is built,
+and lets no tag construct an object.
 """
 
 import json
@@ -28,13 +28,15 @@ _NO_KEY = object()
 
 
 class DocumentProblem(InputProblem):
+    """A fault in the input at a known line of its file."""
+
     def __init__(self, message: str, line: int) -> None:
         super().__init__(message)
         self.line = line
 
 
-def plain_scalar(text: str) -> Any:
-    """What unquoted text means."""
+def _plain_scalar(text: str) -> Any:
+    """Interpret unquoted text as a number, a Boolean, null or a string."""
     if match := _NUMBER.fullmatch(text):
         return int(text) if match[1] else float(text)
     return _WORDS.get(text.lower(), text)
@@ -57,6 +59,8 @@ class _Open:
 
 
 class _Builder:
+    """Builds a document from the YAML parser's events, and counts its values against the limits."""
+
     def __init__(self) -> None:
         self.documents: list[Any] = []
         self.lines: Lines = {}
@@ -71,7 +75,7 @@ class _Builder:
             )
         if isinstance(event, yaml.ScalarEvent):
             is_text = event.style or event.tag in ("!", "tag:yaml.org,2002:str")
-            value = event.value if is_text else plain_scalar(event.value.strip())
+            value = event.value if is_text else _plain_scalar(event.value.strip())
             if event.anchor:
                 self.anchors[event.anchor] = value, 1
             self.add(value, event)
@@ -102,7 +106,7 @@ class _Builder:
         parent = self.stack[-1]
         key = len(parent.value) if isinstance(parent.value, list) else parent.key
         path = (*parent.path, key) if len(self.stack) > 1 else ()
-        if len(self.lines) < 200_000:
+        if len(self.lines) < 200_000:  # the rows of a huge matrix are not worth the memory
             self.lines.setdefault(path, _line(event))
         empty: Any = [] if isinstance(event, yaml.SequenceStartEvent) else {}
         self.stack.append(_Open(empty, path, event.anchor, self.values))

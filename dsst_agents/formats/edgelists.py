@@ -1,4 +1,4 @@
-"""Tables with a link on each line, and which of their columns are its two ends."""
+"""Reading graphs from tables with a link on each line, and from MATPOWER or PYPOWER cases."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from dsst_agents.formats.tables import choose_columns
 Rows = list[tuple[int, list[str]]]  # the cells of each line, with its number
 
 MATPOWER_STATUS = 10  # the index of BR_STATUS in mpc.branch
-_MATPOWER_WIDTHS = (11, 13, 17, 21)  # format 1; format 2; with a power flow's results; an OPF's
+_MATPOWER_WIDTHS = (11, 13, 17, 21)  # columns in formats 1 and 2, after a power flow, after an OPF
 
 _NETWORKX_WEIGHT = re.compile(r" \{.*?'weight': ([^,}]*)")
 _END = r"(?:from|to|source|target|src|dst|dest|start|end|head|tail|node|vertex|bus|[ft]_?bus)"
@@ -29,12 +29,12 @@ _LINE_HEADING = re.compile(
     re.I,
 )
 _STATUS_HEADING = re.compile(r"(?:br_)?status|in[\s_]?service", re.I)
-_OFF = ("0", "0.0", "false", "no", "off", "open")
+_OFF = ("0", "0.0", "false", "no", "off", "open")  # the statuses of a link that is out of service
 _TABLE = r"^[ \t]*(?:\w+\.{0}|{0}|\w+\[[\"']{0}[\"']\])\s*=\s*(?:\w+\.)?(?:array\(\s*)?\["
 
 
 def split_lines(text: str) -> Rows:
-    """The lines that are not empty. Headings that were written as a comment are kept."""
+    """Split the non-empty lines into cells. Headings that were written as a comment are kept."""
     check_counts(0, text.count("\n") // 2)
     lines, comments, separator = cells.content_lines(text)
     lines = [(number, line.partition(" {")[0]) for number, line in lines]
@@ -47,11 +47,8 @@ def split_lines(text: str) -> Rows:
     above = [comment for comment in comments if filled and comment[0] < filled[0][0]][-1:]
     rows = [(n, list(map(cells.tidy, row))) for n, row in cells.split(above + lines, separator)]
     rows = [(number, row) for number, row in rows if any(row)]
-    if (
-        above
-        and rows[0][0] == above[0][0]
-        and not (heads_an_edge_list(rows[0][1]) and len(rows[0][1]) == len(rows[-1][1]))
-    ):
+    commented = above and rows[0][0] == above[0][0]
+    if commented and not (heads_an_edge_list(rows[0][1]) and len(rows[0][1]) == len(rows[-1][1])):
         del rows[0]
     while rows and all(len(row) > 2 and not row[0] for _, row in rows):  # a margin
         rows = [(number, row[1:]) for number, row in rows]
@@ -74,7 +71,7 @@ def from_rows(
     by_number: bool,
     attributes: dict[int, str] | None = None,
 ) -> RawGraph:
-    """The weight is the only other column, or the one of that name, or else in `attributes`."""
+    """Read an edge list. A weight is the only other column, a named one, or in `attributes`."""
     notes: list[str] = []
     headings, rows = _body(rows, count, ends, notes)
     if not rows:
@@ -92,7 +89,8 @@ def from_rows(
             raise _not_a_link(number)
 
     others = [c for c in range(width) if c not in (i, j) and any(row[c] for _, row in rows)]
-    naming = _numbers_lines(rows) or _LINE_HEADING.fullmatch(headings[0])
+    numbered = len(rows) > 1 and counts([node_name(row[0]) for _, row in rows])
+    naming = numbered or _LINE_HEADING.fullmatch(headings[0])
     if others[:1] == [0] and naming and headings[0].lower() != "weight":
         del others[0]
     status = next((c for c in others if _STATUS_HEADING.fullmatch(headings[c])), None)
@@ -100,22 +98,13 @@ def from_rows(
         flags = {node_name(row[MATPOWER_STATUS]) for _, row in rows}
         status = MATPOWER_STATUS if flags in ({1}, {0, 1}) else None
     weight = next((c for c in others if headings[c].lower() == "weight"), None)
-    if (
-        others != [status]
-        and len(others) == 1
-        and all(cells.is_number(r[others[0]]) for _, r in rows)
-    ):
-        weight = others[0]
+    only_other = others[0] if len(others) == 1 and others != [status] else None
+    if only_other is not None and all(cells.is_number(row[only_other]) for _, row in rows):
+        weight = only_other
     live = [(n, row) for n, row in rows if status is None or row[status].lower() not in _OFF]
     nodes = [node_name(row[end]) for _, row in rows for end in (i, j)]
-    pairs = [
-        (
-            node_name(row[i]),
-            node_name(row[j]),
-            (attributes or {}).get(n) if weight is None else row[weight],
-        )
-        for n, row in live
-    ]
+    weights = (attributes or {}) if weight is None else {n: row[weight] for n, row in live}
+    pairs = [(node_name(row[i]), node_name(row[j]), weights.get(n)) for n, row in live]
     graph = from_pairs(pairs, count, nodes, by_number=by_number)
     graph.notes += notes + out_of_service(len(rows) - len(live))
     if set(others) - {weight, status}:
@@ -140,7 +129,7 @@ def _names(rows: Rows, columns: Sequence[int]) -> set[Any]:
 def _body(
     rows: Rows, count: int, ends: Sequence[int | str] | None, notes: list[str]
 ) -> tuple[list[str], Rows]:
-    """The headings, if there are any, and the links below them."""
+    """Separate the headings, if there are any, from the links below them."""
     wanted = {end for end in ends or () if isinstance(end, str)}
     for index, (_, row) in enumerate(rows[:20]):
         named = [cell for cell in row if _END_HEADING.fullmatch(cell)]
@@ -162,7 +151,7 @@ def _body(
         headings, rows = rows[start - 1][1] if start else [], rows[start:]
     if len(rows) < 2:
         return headings, rows
-    # A first line that is no link brings nodes of its own, beyond those of the plant.
+    # If the first line is not a link, reading it as one gives more nodes than the plant has.
     (line, first), rest = rows[0], _names(rows[1:], (0, 1))
     sizes = first == [str(count), str(len(rows) - 1)]
     extra = len(rest) == count and not _names(rows[:1], (0, 1)) <= rest
@@ -178,7 +167,7 @@ def _body(
 
 
 def _without_remarks(rows: Rows, notes: list[str]) -> Rows:
-    """Lines of a single text at the bottom, such as "End of export", are no links."""
+    """Drop lines of plain text at the bottom, such as "End of export"."""
     stop = len(rows)
     while stop > 1 and not any(rows[stop - 1][1][1:]) and " " in rows[stop - 1][1][0]:
         stop -= 1
@@ -187,31 +176,23 @@ def _without_remarks(rows: Rows, notes: list[str]) -> Rows:
     return rows[:stop]
 
 
-def _is_binary(rows: Rows, column: int) -> bool:
-    """Whether two columns look like part of an adjacency matrix: 0, and at most 1 beside it."""
-    return _names(rows, (column, column + 1)) in ({0}, {0, 1})
-
-
-def _numbers_lines(rows: Rows) -> bool:
-    return len(rows) > 1 and counts([node_name(row[0]) for _, row in rows])
-
-
 def _find_ends(headings: list[str], rows: Rows, count: int, notes: list[str]) -> list[int]:
-    """The columns that are called so; else the first two, or those after a line's number."""
+    """Find the two node columns by heading. Otherwise take the first two after any line number."""
     ends = [column for column, cell in enumerate(headings) if _END_HEADING.fullmatch(cell)]
     if len(ends) == 2:
         backwards = re.match("t|ds|de|end|head", headings[ends[0]], re.I)  # "to" before "from"
         return ends[::-1] if backwards else ends
     if len(headings) == 2:
         return [0, 1]
-    if len(headings) > 3 and count > 2 and _is_binary(rows, int(any(headings) and not headings[0])):
+    first = int(any(headings) and not headings[0])  # skip a column of row names
+    if len(headings) > 3 and count > 2 and _names(rows, (first, first + 1)) in ({0}, {0, 1}):
         raise InputProblem(
             f"it has {counted(len(rows), 'row')} of {len(headings)} numbers; an adjacency matrix "
             f"must be {count} x {count}, and an edge list has two nodes on each line"
         )
 
     def fits(i: int, j: int) -> bool:
-        """Whether these columns join different nodes, and name them all."""
+        """Tell whether these columns join different nodes, and name every node."""
         names = _names(rows, (i, j))
         fractions = any(isinstance(name, str) and cells.is_number(name) for name in names)
         return len(names) == count and not fractions and all(r[i] != r[j] for _, r in rows)
@@ -232,12 +213,12 @@ def _find_ends(headings: list[str], rows: Rows, count: int, notes: list[str]) ->
 
 
 def heads_an_edge_list(headings: Sequence[str]) -> bool:
-    """Whether just two columns are called as a link's ends are, as in from and to."""
+    """Tell whether exactly two of three or more headings name a link's ends, as from and to do."""
     return len(headings) > 2 == sum(bool(_END_HEADING.fullmatch(each)) for each in headings)
 
 
 def node_name(cell: Any) -> Any:
-    """A whole number as an int, however it is written; anything else as it is."""
+    """Convert a whole number to an int, however it is written, and leave other names alone."""
     if isinstance(cell, str) and cell.isdecimal() and len(cell) < 100:
         return int(cell)
     value = cell
@@ -252,6 +233,7 @@ def is_case(text: str) -> bool:
 
 
 def parse_case(text: str, count: int, by_number: bool) -> RawGraph:
+    """Read the bus and branch tables of a case file's text, without running its code."""
     text = re.sub(r"^[ \t]*%\{[ \t]*$.*?(?:^[ \t]*%\}[ \t]*$|\Z)", "", text, flags=re.M | re.S)
     text = re.sub(r"\.\.\..*\n", " ", re.sub(r"[%#].*", "", text))
     branch = _table(text, "branch", (0, 1, MATPOWER_STATUS))
@@ -264,7 +246,7 @@ def parse_case(text: str, count: int, by_number: bool) -> RawGraph:
 
 
 def _table(text: str, name: str, needed: tuple[int, ...]) -> Array | None:
-    """Only the columns that are needed are read, since others may hold expressions."""
+    """Read only the `needed` columns of a case's table, since others may hold expressions."""
     start = re.search(_TABLE.format(name), text, re.M)
     if not start:
         return None
@@ -289,15 +271,12 @@ def _table(text: str, name: str, needed: tuple[int, ...]) -> Array | None:
 
 
 def from_case(branch: Array, bus: Array | None, count: int, by_number: bool) -> RawGraph:
-    """Branches that are out of service are no links."""
+    """Build a graph from a case's tables, leaving out the branches that are out of service."""
     buses = np.zeros(0) if bus is None else bus[:, 0]
     check_counts(len(buses), len(branch))
     numbers = np.concatenate([buses, branch[:, :2].ravel()])
-    if (
-        branch.shape[1] <= MATPOWER_STATUS
-        or not (abs(numbers) < 2**53).all()
-        or (numbers % 1).any()
-    ):
+    whole = (abs(numbers) < 2**53).all() and not (numbers % 1).any()
+    if branch.shape[1] <= MATPOWER_STATUS or not whole:
         raise InputProblem("expected MATPOWER's branch table: two bus numbers, and 9 more columns")
     ends = branch[:, :2].astype(int)
     live = ends[branch[:, MATPOWER_STATUS] != 0].tolist()

@@ -1,4 +1,4 @@
-"""GraphML, GML and node-link JSON. Only nodes, labels, links and their weights are read.
+"""Reading the nodes, labels, links and weights of GraphML, GML and node-link JSON files.
 
 networkx's readers are not used. They refuse real files over what does not matter here, such as
 repeated labels and the types of attributes, and its GML reader takes a weight of 1e-3 for 1.
@@ -23,7 +23,7 @@ _PIECE = 2**16  # characters parsed at a time, so that a limit stops the reading
 
 
 def _parse_xml(text: str) -> Element:
-    """The tree, with no namespaces in its tags."""
+    """Parse XML within the size limits, and strip the namespaces from its tags."""
     if "<!ENTITY" in text:
         raise InputProblem(
             "it declares an XML entity, and those are not expanded; write the text out"
@@ -92,7 +92,7 @@ def _label(node: JsonObject) -> str:
 
 
 def _unescape(text: str) -> str:
-    """Only whole entities count. HTML would also find &curren in temp&current."""
+    """Expand only entities that end in ";". html.unescape would find &curren in temp&current."""
     return _ENTITY.sub(
         lambda match: (
             html.unescape(match[0]) if match[1][0] == "#" else html5.get(match[1], match[0])
@@ -151,7 +151,7 @@ def _keep_gml_entry(
 
 
 def from_node_link(data: JsonObject, by_number: bool) -> RawGraph:
-    """The JSON of networkx's node_link_data."""
+    """Read the JSON that networkx's node_link_data writes."""
     try:
         links = data["links"] if "links" in data else data["edges"]
         check_counts(len(data["nodes"]), len(links))

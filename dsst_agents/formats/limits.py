@@ -1,19 +1,22 @@
-"""The most that is read, and that a design may cost. docs/data-files.md states these figures."""
+"""Size limits, which turn input that would exhaust memory or time into an error message.
+
+docs/data-files.md states these figures.
+"""
 
 FILE_BYTES = 256 * 2**20  # of any file, and of what a compressed one unpacks to
 NUMBERS = 25_000_000  # in one matrix, table or document
 TABLE_ROWS = 2_000_000  # lines of a text table
-LINE_CHARACTERS = 4_000_000  # in one of them
+LINE_CHARACTERS = 4_000_000  # in one line of a text table
 NESTING = 32  # levels of YAML, JSON, GML or XML
 ALIASED_VALUES = 1_000_000  # that all the YAML aliases of a file stand for together
 STATES = 2_000
-NODES = 50_000  # also of rows of C
+NODES = 50_000  # and as many rows of C
 LINKS = 2_000_000
-WINDOW = 20_000
+WINDOW = 20_000  # samples
 EXCHANGES = 64  # per tick
 TICKS = 10**12
 
-# As `design.cost` estimates them, before the work begins
+# `design.cost` compares its estimates with these before the design step begins.
 DESIGN_BYTES = 4 * 2**30
 DESIGN_SECONDS = 600
 

@@ -1,4 +1,4 @@
-"""Matrices written in place: lists of rows, and text such as "[1 0.1; 0 1]"."""
+"""Reading matrices that are written inline: lists of rows, and text such as "[1 0.1; 0 1]"."""
 
 import math
 import re
@@ -22,19 +22,19 @@ def is_list(value: object) -> bool:
 
 
 def as_list(value: Any) -> list[Any]:
-    """A list as it is, and a single item as a list of one."""
+    """Convert a sequence to a list, and wrap a single item in a list."""
     if isinstance(value, np.ndarray):
         return np.atleast_1d(value).tolist()
     return list(value) if is_list(value) else [value]
 
 
 def is_literal(text: str) -> bool:
-    """Whether text is a matrix, and not the name of a file."""
+    """Tell whether text is a matrix rather than the name of a file."""
     return bool(re.match(r"\s*(?:(?:[\w.]+\s*=\s*)?\[|[-+.\d][-+.,;eE\d\s]*$)", text))
 
 
 def parse_literal(text: str) -> Array:
-    """MATLAB's notation, or the nested brackets that Python prints. Nothing is evaluated."""
+    """Parse MATLAB's notation, or the nested brackets that Python prints, without evaluating it."""
     if cells.too_many(text):
         raise InputProblem(f"it is above the limit of {limits.NUMBERS:,} numbers")
     text = re.sub(r"[%#].*", "", text).strip()
@@ -55,10 +55,10 @@ def _words(line: str) -> list[str]:
 
 
 def from_lists(items: list[Any]) -> Array:
-    """A list of rows, or one flat list. NaN stands for what is missing."""
+    """Convert a list of rows, or one flat list, to an array. Missing entries become NaN."""
     flat = not any(map(is_list, items))
     if flat and any(isinstance(item, str) and ";" in item for item in items):
-        return parse_literal(", ".join(map(str, items)))  # MATLAB's, which YAML took for a list
+        return parse_literal(", ".join(map(str, items)))  # YAML took [1, 2; 3, 4] for a list
     rows = [_row(item) for item in items]
     if not flat or any(len(row) > 1 for row in rows):
         return from_rows(rows)

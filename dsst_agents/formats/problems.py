@@ -1,4 +1,4 @@
-"""How a fault in the input becomes one message.
+"""Turning a fault in the input into one error message.
 
 A reader raises `InputProblem` with the cause and the cure. Each `with at(key)` that it passes on
 its way up adds to its key path, and the loader adds the file and the line.
@@ -18,25 +18,28 @@ _CONTROLS = re.compile(r"\x1b\[[\d;]*m|[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u20
 
 
 class InputProblem(ValueError):
+    """A fault in the input. `message` has the cause and the cure, and `path` the keys above it."""
+
     def __init__(self, message: str, *path: str | int) -> None:
         super().__init__(message)
         self.message = message
         self.path: KeyPath = path
 
     def describe(self, *places: str) -> str:
-        place = ", ".join(filter(None, [*places, dotted(self.path)]))
+        keys = ".".join(printable(str(key))[:60] for key in self.path)
+        place = ", ".join(filter(None, [*places, keys]))
         return f"{place}: {self.message}" if place else self.message
 
 
 @dataclass
 class Context:
-    """Where relative paths start, and what the user should hear of what was read."""
+    """The state that readers share while one scenario loads: its folder, and notes for the user."""
 
     folder: Path
     notes: list[str] = field(default_factory=list)
     starts: dict[str, str] = field(default_factory=dict)  # the first time of each series, by key
     unsure: list[str] = field(default_factory=list)  # files whose headings could be a row of data
-    headless: frozenset[str] = frozenset()  # those of them to read so
+    headless: frozenset[str] = frozenset()  # files whose first row is to be read as data
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -45,6 +48,7 @@ class Context:
 
 @contextmanager
 def at(*keys: str | int) -> Iterator[None]:
+    """Put `keys` in front of the path of any InputProblem raised in the block."""
     try:
         yield
     except InputProblem as problem:
@@ -52,17 +56,13 @@ def at(*keys: str | int) -> Iterator[None]:
         raise
 
 
-def dotted(path: KeyPath) -> str:
-    return ".".join(printable(str(key))[:60] for key in path)
-
-
 def printable(text: str) -> str:
-    """Text from a file, without the characters that would steer a terminal."""
+    """Replace the control characters in text from a file, so that it cannot steer a terminal."""
     return _CONTROLS.sub(" ", text)
 
 
 def show(value: object) -> str:
-    """A value as a message quotes it: short, and in the file's own words."""
+    """Quote a value for a message, briefly and in YAML's words rather than Python's."""
     if value is None:
         return "nothing"
     if isinstance(value, bool):
@@ -92,7 +92,7 @@ def closest(word: object, choices: Iterable[str]) -> str | None:
 
 
 def lookalikes(names: Iterable[str]) -> tuple[str, str] | None:
-    """Two names that differ only in case, spacing or a full stop."""
+    """Find two names that differ only in case, spacing or a full stop."""
     seen: dict[str, str] = {}
     for name in filter(None, names):
         other = seen.setdefault("".join(printable(name).casefold().split()).rstrip("."), name)
@@ -102,7 +102,7 @@ def lookalikes(names: Iterable[str]) -> tuple[str, str] | None:
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """The cure for a word that is not among `choices`."""
+    """Suggest the nearest of `choices` to a mistyped word, or else list them."""
     options = list(choices)
     match = closest(word, options)
     return f"did you mean {match!r}?" if match else f"use one of {listing(options, 20)}"

@@ -1,4 +1,4 @@
-"""A graph as its source lists it, before anything is merged or checked."""
+"""`RawGraph`, which every graph reader returns, and the ways to build one."""
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -21,8 +21,10 @@ class Weight(NamedTuple):
 
 @dataclass
 class RawGraph:
+    """A graph as its source lists it, before links are merged and the node count is checked."""
+
     labels: list[str]  # one per node, in order
-    links: list[tuple[int, int]] = field(default_factory=list)  # from 0
+    links: list[tuple[int, int]] = field(default_factory=list)  # undirected; nodes count from 0
     arcs: list[tuple[int, int]] = field(default_factory=list)  # links with a direction
     notes: list[str] = field(default_factory=list)
     weights: list[Weight] = field(default_factory=list)  # empty, or one for each link and arrow
@@ -40,7 +42,7 @@ def check_counts(nodes: int, links: int) -> None:
 def from_declared(
     nodes: Iterable[tuple[Hashable, str]], links: Iterable[tuple[Hashable, Hashable, bool, object]]
 ) -> RawGraph:
-    """From (id, label) in order, and (source, target, directed, weight) by id."""
+    """Build a graph from nodes as (id, label) and links as (source, target, directed, weight)."""
     graph, index = RawGraph([]), {}
     for name, label in nodes:
         if name in index:
@@ -57,7 +59,7 @@ def from_declared(
 
 
 def _numbers(names: Sequence[str]) -> list[int] | None:
-    """The names as numbers, if they are 1 to p or 0 to p - 1 in any order."""
+    """Return the names as numbers if they are 1 to p, or 0 to p - 1, in any order."""
     numbers = [int(name) for name in names if name.isdecimal() and len(name) < 10]
     return numbers if len(numbers) == len(names) and counts(sorted(numbers)) else None
 
@@ -67,10 +69,10 @@ def from_ids(
     links: Iterable[tuple[str, str, bool, object]],
     by_number: bool,
 ) -> RawGraph:
-    """From (id, label) in the file's order. Labels or ids that number the nodes set the order.
+    """Build a graph like `from_declared`, but sort the nodes if their labels or ids number them.
 
-    Labels come first, because networkx writes a node's own name as its GML label, and makes up ids.
-    An id stands in for a missing label, unless it only counts the nodes.
+    Labels take precedence, because networkx writes a node's name as its GML label and makes up ids.
+    A node without a label takes its id as one, unless the ids only count the nodes.
     """
     ids, labels = [id for id, _ in nodes], [label for _, label in nodes]
     by_label, by_id = _numbers(labels), _numbers(ids)
@@ -97,7 +99,7 @@ def from_pairs(
     directed: bool = False,
     by_number: bool = True,
 ) -> RawGraph:
-    """From links between names, each perhaps with a weight. `nodes` may have no link.
+    """Build a graph from (name, name) or (name, name, weight). `nodes` adds unlinked nodes.
 
     Names that number the nodes keep their order. Any others become labels, and their nodes are
     numbered as they first appear.
@@ -140,7 +142,7 @@ def from_networkx(network: Any, count: int) -> RawGraph:
 
 
 def is_adjacency(values: Any, count: int) -> bool:
-    """Whether a table of numbers is an adjacency matrix, and not a list of edges."""
+    """Tell whether a table of numbers is an adjacency matrix rather than a list of edges."""
     if values.ndim != 2 or values.shape[0] != values.shape[1]:
         return False
     if len(values) == 2:
@@ -157,7 +159,7 @@ def is_adjacency(values: Any, count: int) -> bool:
 def from_adjacency(
     matrix: Any, labels: Sequence[str] | None = None, by_number: bool = True
 ) -> RawGraph:
-    """Any entry but zero is a link. `matrix` may be sparse."""
+    """Build a graph with a link for each non-zero entry. `matrix` may be sparse."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputProblem(
             f"an adjacency matrix is square, not {' x '.join(map(str, matrix.shape))}"

@@ -19,6 +19,8 @@ _INDEX_HEADINGS = ("", "#", "index", "row", "id", "no", "no.", "unnamed: 0", "se
 
 @dataclass
 class Table:
+    """The numbers of a data file, with the headings, text cells and line numbers around them."""
+
     values: Array  # NaN for a cell that is empty or says so
     headings: list[str] | None = None
     row_names: list[str] | None = None  # the first column, if it is text

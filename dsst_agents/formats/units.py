@@ -1,4 +1,4 @@
-"""Single values as people write them: 1e-3, 30%, 5ms, 3 ticks, 250kbit/s."""
+"""Reading single values as people write them: 1e-3, 30%, 5ms, 3 ticks, 250kbit/s."""
 
 import math
 import re
@@ -23,11 +23,9 @@ _RATES = {"": "1"} | {
 
 
 def any_number(value: object) -> float:
-    """A number, which may be infinite or NaN."""
+    """Read a number, which may be infinite or NaN."""
     try:
-        if isinstance(value, Real) and not isinstance(value, bool):
-            return float(value)
-        if isinstance(value, str):
+        if isinstance(value, Real | str) and not isinstance(value, bool):
             return float(value)
     except (ValueError, OverflowError):
         pass
@@ -76,7 +74,7 @@ def whole(value: object, low: int = 0, high: int = limits.TICKS) -> int:
 
 
 def _quantity(value: object, units: Mapping[str, str], expected: str) -> float:
-    """Scaled in decimal, so that 5ms and 0.005 are the same float."""
+    """Read a number with a unit. It is scaled in decimal, so 5ms and 0.005 are the same float."""
     result = math.nan
     if isinstance(value, str):
         match = _QUANTITY.fullmatch(value.strip()) if len(value) < 100 else None
@@ -94,7 +92,7 @@ def _quantity(value: object, units: Mapping[str, str], expected: str) -> float:
 
 
 def seconds(value: object, dt: float | None) -> float:
-    """A duration. A bare number is in seconds."""
+    """Read a duration in seconds, which is also the unit of a bare number."""
     if dt is None:
         return _quantity(value, _SECONDS, "a time such as 0.02 (seconds) or 20ms")
     units = _SECONDS | {"tick": repr(dt), "ticks": repr(dt)}
@@ -102,7 +100,7 @@ def seconds(value: object, dt: float | None) -> float:
 
 
 def ticks(value: object, dt: float, low: int = 0) -> int:
-    """A tick, or a number of them. A bare number is in ticks; a time is rounded up to one."""
+    """Read a tick or a number of ticks. A time such as 4s is rounded up to a whole tick."""
     match = _QUANTITY.fullmatch(value.strip()) if isinstance(value, str) else None
     if match and match[2] in ("tick", "ticks"):
         return whole(match[1], low)
@@ -124,7 +122,7 @@ def probability(value: object) -> float:
 
 
 def chance(value: object) -> float:
-    """The probability of a rare failure, from which a threshold follows."""
+    """Read the probability of a rare failure, from which a threshold will be derived."""
     result = _quantity(value, {"": "1", "%": "0.01"}, "a chance such as 1e-7 or 0.01%")
     if result < 1e-100:
         raise InputProblem(
@@ -142,7 +140,7 @@ def percentage(value: str) -> float:
 
 
 def bit_rate(value: object) -> float | None:
-    """Bits per second; None is unlimited."""
+    """Read a rate in bits per second. None means unlimited."""
     if value is None or (isinstance(value, str) and value.lower() in ("unlimited", "none")):
         return None
     result = _quantity(value, _RATES, "bits per second, a rate such as 250kbit/s, or unlimited")

@@ -1,21 +1,17 @@
-"""What the user wrote: scenario files and the matrices, graphs and logs that they name."""
+"""Reading and checking scenario files, and the matrices, graphs and logs that they name."""
 
-from dsst_agents.protocol.events import Event
 from dsst_agents.scenario.bundled import bundled_scenarios, starter_scenario
 from dsst_agents.scenario.events import LINK_PRESETS, parse_event
 from dsst_agents.scenario.export import dump_scenario, scenario_to_dict
 from dsst_agents.scenario.load import ScenarioLike, as_scenario, load_scenario
-from dsst_agents.scenario.loaded import Scenario, UnknownInput
+from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.scenario.overrides import parse_override
-from dsst_agents.scenario.schema import ATTACKS, json_schema
+from dsst_agents.scenario.schema import json_schema
 
 __all__ = [
-    "ATTACKS",
     "LINK_PRESETS",
-    "Event",
     "Scenario",
     "ScenarioLike",
-    "UnknownInput",
     "as_scenario",
     "bundled_scenarios",
     "dump_scenario",

@@ -7,18 +7,16 @@ from dsst_agents.errors import InputError
 from dsst_agents.formats.documents import parse_yaml
 from dsst_agents.formats.problems import closest, listing, printable
 
-_PACKAGE = Path(__file__).parent.parent
-
 
 def _files() -> dict[str, Path]:
-    """A wheel has them inside the package, and a checkout has them beside it."""
-    inside = _PACKAGE / "topologies"
-    folder = inside if inside.is_dir() else _PACKAGE.parent / "topologies"
+    """Find the files by name. They are inside the package in a wheel, and beside it in git."""
+    package = Path(__file__).parent.parent
+    folder = (package if (package / "topologies").is_dir() else package.parent) / "topologies"
     return dict(sorted((path.stem, path) for path in folder.glob("*.yaml")))
 
 
 def find(name: str) -> Path:
-    """The file of a bundled scenario, for a name that is not a file of the user's."""
+    """Return the file of a bundled scenario, or raise InputError with the nearest name."""
     files = _files()
     if name in files:
         return files[name]
@@ -30,7 +28,7 @@ def find(name: str) -> Path:
 
 
 def bundled_scenarios() -> list[tuple[str, str]]:
-    """The name and the description of each."""
+    """Return the name and the description of each bundled scenario."""
     return [
         (name, parse_yaml(path.read_text(encoding="utf-8"))[0]["description"])
         for name, path in _files().items()
@@ -38,5 +36,5 @@ def bundled_scenarios() -> list[tuple[str, str]]:
 
 
 def starter_scenario() -> str:
-    """The text of a commented scenario that runs as it is."""
+    """Return the text of a commented scenario that runs as it is."""
     return Path(__file__).with_name("starter.yaml").read_text(encoding="utf-8")

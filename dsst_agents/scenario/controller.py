@@ -1,6 +1,7 @@
-"""The `controller` section: the control law, its link to the actuator, and the actuator."""
+"""Reading the `controller` section: the control law, its link to the actuator, and the actuator."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,13 @@ from dsst_agents.scenario import schema
 from dsst_agents.scenario.events import name_or_plugin, read_links
 from dsst_agents.scenario.fields import validate
 from dsst_agents.scenario.loaded import ControllerSettings, Scenario
-from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
+from dsst_agents.scenario.matrices import one_or_each, read_matrix, read_vector, shape_of
 from dsst_agents.scenario.nodes import Names
 
 _LAWS = ("gain", "lqr", "law")
-_ROUNDED = 1e-9  # of a weight's largest entry: asymmetry or a negative eigenvalue that is rounding
-# Of the size of P, for the residual of Riccati's equation. A sound solution leaves about 1e-14, and
-# one that leaves this is still optimal for a Q that is off by a millionth of P.
+_ROUNDED = 1e-9  # asymmetry or negativity below this share of a weight's largest entry is rounding
+# The residual of Riccati's equation may be this share of |P|. A sound solution leaves about 1e-14,
+# and one that leaves this much is still optimal for a Q that is off by a millionth of P.
 _RESIDUAL = 1e-6
 
 
@@ -40,38 +41,25 @@ def read_controller(raw: object, scenario: Scenario, context: Context) -> Contro
                 Q, R = _weights(weights, n, q, context)
                 gain = lqr(scenario.A, scenario.B, Q, R) if key == "lqr" else controller.gain
                 controller = replace(controller, gain=gain, Q=Q, R=R)
-    if given.gain is not None:
-        with at("gain"):
-            controller = replace(controller, gain=_gain(given.gain, n, q, context))
-    if given.law is not None:
-        with at("law"):
-            law = name_or_plugin(given.law, (), scenario.plugin_path)
-            controller = replace(controller, law=law)
-    if given.reference is not None:
-        with at("reference"):
-            reference = _one_or_each(given.reference, n, "state", context)
-            controller = replace(controller, reference=reference)
-    if given.limit is not None:
-        with at("limit"):
-            limit = _one_or_each(given.limit, q, "input", context)
-            if (limit <= 0).any():
-                raise InputProblem("is the largest size of a command; make it positive")
-            controller = replace(controller, limit=limit)
-    if given.link is not None and given.link != {}:
-        with at("link"):
-            if isinstance(given.link, dict) and given.link.keys() & {"between", "one_way"}:
-                raise InputProblem("is one link, to the actuator; remove between and one_way")
-            link = read_links(given.link, names, scenario.dt)["links"]
-            controller = replace(controller, link=link)
-    if given.hold is not None:
-        with at("hold"):
-            hold = None if given.hold == "forever" else units.ticks(given.hold, scenario.dt)
-            controller = replace(controller, hold=hold)
-    return controller
+    fields: dict[str, Any] = {
+        "gain": given.read("gain", _gain, n, q, context),
+        "law": given.read("law", name_or_plugin, (), scenario.plugin_path),
+        "reference": given.read("reference", _vector, n, "state", context),
+        "limit": given.read("limit", _vector, q, "input", context),
+    }
+    if given.limit is not None and (fields["limit"] <= 0).any():
+        raise InputProblem("is the largest size of a command; make it positive", "limit")
+    if isinstance(given.link, dict) and given.link.keys() & {"between", "one_way"}:
+        raise InputProblem("is one link, to the actuator; remove between and one_way", "link")
+    if given.link != {} and (event := given.read("link", read_links, names, scenario.dt)):
+        fields["link"] = event["links"]
+    forever = given.hold == "forever"
+    fields["hold"] = None if forever else given.read("hold", units.ticks, scenario.dt)
+    return replace(controller, **{k: v for k, v in fields.items() if getattr(given, k) is not None})
 
 
 def with_law(scenario: Scenario, name: str) -> Scenario:
-    """The scenario under a law that is a Python object. The rest of its `controller` stays."""
+    """Return the scenario with a Python object as its control law, and its other settings kept."""
     if scenario.idle_channels:
         B, D = scenario.idle_channels
         notes = tuple(note for note in scenario.notes if "there is no plant.input" not in note)
@@ -85,7 +73,7 @@ def with_law(scenario: Scenario, name: str) -> Scenario:
 
 
 def lqr(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    """K (q x n), for which u = -K x minimises the sum over the ticks of x'Qx + u'Ru.
+    """Compute K (q x n), for which u = -K x minimises the sum over the ticks of x'Qx + u'Ru.
 
     K = (R + B'PB)^-1 B'PA,    P = A'PA - A'PB K + Q
     """
@@ -136,14 +124,9 @@ def _gain(raw: object, n: int, q: int, context: Context) -> Array:
     return K
 
 
-def _one_or_each(raw: object, count: int, per: str, context: Context) -> Array:
-    values = read_vector(raw, context, per)
-    if len(values) not in (1, count):
-        raise InputProblem(
-            f"has {len(values)} numbers, but the plant has {counted(count, per)}; "
-            "give one for all, or one for each"
-        )
-    return np.broadcast_to(values, count).copy()
+def _vector(raw: object, count: int, per: str, context: Context) -> Array:
+    mismatch = f", but the plant has {counted(count, per)}; give one for all, or one for each"
+    return one_or_each(read_vector(raw, context, per), count, mismatch=mismatch)
 
 
 def _weights(raw: object, n: int, q: int, context: Context) -> tuple[Array, Array]:

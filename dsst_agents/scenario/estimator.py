@@ -1,4 +1,4 @@
-"""`estimator`: which one runs, and its settings. Those that it does not use get a note."""
+"""Reading the `estimator` section: which estimator runs, and with which settings."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +18,7 @@ from dsst_agents.scenario.graphs import Graph
 from dsst_agents.scenario.loaded import INTERNALS, Gains
 from dsst_agents.scenario.matrices import read_matrix, shape_of
 
-# Beside process noise, the fields that only `kalman` makes use of.
+# Only `kalman` uses these fields and process noise, so `tracker: auto` chooses it if one is set.
 _FOR_KALMAN = (
     "measurement_covariance",
     "process_covariance",
@@ -26,13 +26,14 @@ _FOR_KALMAN = (
     "gain_error",
     "unknown_input",
 )
+# `kalman` has none of these, so they imply `consensus`
 _OF_A_WINDOW = ("window", "rows", "decoder")
 
 
 def read_estimator(
     raw: object, plant: Mapping[str, Any], graph: Graph, folders: tuple[str, ...], context: Context
 ) -> dict[str, Any]:
-    """The fields of `Scenario`."""
+    """Return the estimator's fields of a `Scenario`. A setting that it does not use gets a note."""
     given = validate(schema.Estimator, {} if raw is None else raw)
     nodes = len(plant["sensors"])
     with at("tracker"):
@@ -40,24 +41,17 @@ def read_estimator(
     values: dict[str, Any] = {
         "window": _count(given.window, "window", limits.WINDOW),
         "rows": _count(given.rows, "rows", max(len(plant["C"]), nodes)),
-        "decoder": None,
+        "decoder": given.read("decoder", name_or_plugin, (), folders, ("T", "w", "max_attacked")),
         "epsilon": given.epsilon,
     }
-    if given.decoder is not None:
-        with at("decoder"):
-            values["decoder"] = name_or_plugin(
-                given.decoder, (), folders, ("T", "w", "max_attacked")
-            )
     if tracker == "auto":
-        tracker = _chosen(plant, tuned=any(values[key] is not None for key in _OF_A_WINDOW))
-    for key, read in (
-        ("compression", lambda raw: _compression(raw, nodes, context)),
-        ("gains", _gains),
-        ("record", _record),
-        ("options", lambda raw: _options(raw, tracker)),
-    ):
-        with at(key):
-            values[key] = None if getattr(given, key) is None else read(getattr(given, key))
+        noisy = plant["process_noise"].any() or any(plant[key] is not None for key in _FOR_KALMAN)
+        tuned = any(values[key] is not None for key in _OF_A_WINDOW)
+        tracker = "kalman" if noisy and not tuned else "consensus"
+    values["compression"] = given.read("compression", _compression, nodes, context)
+    values["gains"] = given.read("gains", lambda raw: Gains(**dict(validate(schema.Gains, raw))))
+    values["record"] = given.read("record", _record)
+    values["options"] = given.read("options", _options, tracker)
     values |= {"weights": given.weights or None, "witness": None if given.witness else False}
 
     used = settings_of(tracker, folders)
@@ -75,12 +69,6 @@ def read_estimator(
             "with estimator.weights: true"
         )
     return fields | {"tracker": tracker}
-
-
-def _chosen(plant: Mapping[str, Any], tuned: bool) -> str:
-    """`kalman` has no window, rows or decoder, so a scenario that sets one means `consensus`."""
-    uncertain = plant["process_noise"].any() or any(plant[key] is not None for key in _FOR_KALMAN)
-    return "kalman" if uncertain and not tuned else "consensus"
 
 
 def _count(value: object, key: str, most: int) -> int | None:
@@ -106,11 +94,6 @@ def _compression(raw: object, nodes: int, context: Context) -> Array:
     return D
 
 
-def _gains(raw: object) -> Gains:
-    given = validate(schema.Gains, raw)
-    return Gains(given.k_P, given.k_I)
-
-
 def _record(raw: object) -> tuple[str, ...] | None:
     names = as_list(raw) if is_list(raw) else [raw]
     for name in names:
@@ -120,7 +103,7 @@ def _record(raw: object) -> tuple[str, ...] | None:
 
 
 def _options(raw: object, tracker: str) -> JsonObject | None:
-    """Those under a tracker's name are for it alone, so that one file can tune several."""
+    """Merge the common options with those under this tracker's name. One file can tune several."""
     options = plain_options(raw)
     named = [key for key in options if key in bundled_factories() or ":" in key]
     for key in named:

@@ -1,4 +1,4 @@
-"""Events, from how a user writes them to the canonical form of `protocol.events`."""
+"""Reading events and link settings into the canonical form of `protocol.events`."""
 
 import inspect
 import json
@@ -19,7 +19,7 @@ from dsst_agents.scenario.fields import choice, validate
 from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.scenario.nodes import Names
 
-# Each action, with the keys that may stand beside it.
+# Each action of an event, with the further keys that it accepts.
 _ACTIONS: dict[str, tuple[str, ...]] = {
     "spoof": ("attack", "size", "flap", "delay", "options"),
     "clear": (),
@@ -36,7 +36,7 @@ _ACTIONS: dict[str, tuple[str, ...]] = {
 _Key = Literal["latency", "jitter", "loss", "burst", "duplicate", "reorder", "bandwidth"]
 _KEYS: tuple[_Key, ...] = get_args(_Key)
 
-# Illustrative figures, not measurements of any one network.
+# These figures are illustrative. They were not measured on any one network.
 LINK_PRESETS: dict[str, LinkSettings] = {
     name: cast(LinkSettings, dict(zip(_KEYS, figures, strict=True)))
     for name, figures in {
@@ -75,7 +75,7 @@ def read_events(raw: Any, scenario: Scenario) -> tuple[Event, ...]:
 def name_or_plugin(
     value: object, options: tuple[str, ...], folders: Sequence[str], takes: tuple[str, ...] = ()
 ) -> str:
-    """One of `options`, or an import path that leads to something callable, with `takes`."""
+    """Check that `value` is one of `options`, or the import path of a callable of `takes`."""
     if isinstance(value, str) and ":" in value:
         try:
             plugin = load_plugin(value, folders)
@@ -100,7 +100,7 @@ def _can_take(function: Callable[..., object], count: int) -> bool:
         inspect.signature(function).bind(*[None] * count)
     except TypeError:
         return False
-    except ValueError:  # compiled code may not say
+    except ValueError:  # compiled code may have no signature
         pass
     return True
 
@@ -111,9 +111,8 @@ def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
     value = getattr(given, action)
     everything = isinstance(value, str) and value == "all"
     event: Event = {}
-    if given.at is not None:
-        with at("at"):
-            event["at"] = units.ticks(given.at, scenario.dt)
+    if (tick := given.read("at", units.ticks, scenario.dt)) is not None:
+        event["at"] = tick
     if action == "spoof":
         return event | _spoof(given, scenario, names)
     if action == "links":
@@ -130,9 +129,7 @@ def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
         elif action == "heal" and everything:
             event["heal"] = [[i + 1, j + 1] for i, j in scenario.edges]
         elif action in ("cut", "heal"):
-            event |= (
-                {"cut": names.pairs(value)} if action == "cut" else {"heal": names.pairs(value)}
-            )
+            event["cut" if action == "cut" else "heal"] = names.pairs(value)
             if given.one_way:
                 event["one_way"] = True
         else:
@@ -185,12 +182,9 @@ def _spoof(given: schema.Action, scenario: Scenario, names: Names) -> Event:
                 "choose other nodes, or an attack such as bias"
             )
     event: Event = {"spoof": nodes, "attack": attack, "size": given.size}
-    if given.flap is not None:
-        with at("flap"):
-            event["flap"] = units.ticks(given.flap, scenario.dt, low=1)
-    if given.delay is not None:
-        with at("delay"):
-            event["delay"] = units.ticks(given.delay, scenario.dt, low=1)
+    for key in ("flap", "delay"):
+        if ticks := given.read(key, units.ticks, scenario.dt, low=1):
+            event[key] = ticks
     if "delay" in event and attack != "replay":
         raise InputProblem(f"goes with attack: replay, not with {attack}; remove it", "delay")
     if given.options is not None:
@@ -213,7 +207,7 @@ def plain_options(options: object) -> JsonObject:
 
 
 def read_links(raw: object, names: Names, dt: float, beside: schema.Action | None = None) -> Event:
-    """A `links` event without its tick. `between` and `one_way` may be inside or `beside` it."""
+    """Read a `links` event but for its tick. `between` and `one_way` may also be in `beside`."""
     with at(*(["links"] if beside else [])):
         given = validate(schema.Links, {"preset": raw} if isinstance(raw, str) else raw)
         settings = _link_settings(given, dt)
@@ -235,10 +229,8 @@ def read_links(raw: object, names: Names, dt: float, beside: schema.Action | Non
 
 
 def _link_settings(given: schema.Links, dt: float) -> LinkSettings:
-    settings: LinkSettings = {}
-    if given.preset is not None:
-        with at("preset"):
-            settings |= LINK_PRESETS[choice(given.preset, tuple(LINK_PRESETS))]
+    preset = given.read("preset", choice, tuple(LINK_PRESETS))
+    settings: LinkSettings = LINK_PRESETS[preset].copy() if preset else {}
     for key in _KEYS:
         if key not in given.model_fields_set:
             continue
@@ -261,13 +253,12 @@ def _link_settings(given: schema.Links, dt: float) -> LinkSettings:
 def read_samples(
     raw: object, names: Names, dt: float, beside: schema.Action | None = None
 ) -> Event:
-    """A `samples` event without its tick. `nodes` may be inside or `beside` it."""
+    """Read a `samples` event but for its tick. `nodes` may also be in `beside`."""
     settings: SampleSettings = {}
     with at(*(["samples"] if beside else [])):
         given = validate(schema.Samples, raw)
-        if given.delay is not None:
-            with at("delay"):
-                settings["delay"] = units.seconds(given.delay, dt)
+        if (delay := given.read("delay", units.seconds, dt)) is not None:
+            settings["delay"] = delay
         if given.loss is not None:
             settings["loss"] = given.loss
         if not settings:
@@ -285,7 +276,7 @@ def read_samples(
 
 
 def read_conditions(network: schema.Network, names: Names, dt: float) -> tuple[Event, ...]:
-    """`network.links` and `network.samples`, as events that hold from the start."""
+    """Read `network.links` and `network.samples` as events that hold from the start."""
     conditions = []
     for key, read in (("links", read_links), ("samples", read_samples)):
         raw = getattr(network, key)

@@ -1,4 +1,4 @@
-"""A `Scenario` written back out, with nothing left in other files."""
+"""Writing a `Scenario` back out as one document that refers to no other file."""
 
 import math
 import re
@@ -10,13 +10,12 @@ import yaml
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
-from dsst_agents.protocol.events import Event
 from dsst_agents.scenario.loaded import ControllerSettings, Scenario, UnknownInput
 from dsst_agents.scenario.schema import VERSION
 
 
 def scenario_to_dict(scenario: Scenario) -> JsonObject:
-    """Plain data that `load_scenario` turns into the same scenario, to the last bit.
+    """Return plain data that `load_scenario` turns into the same scenario, to the last bit.
 
     It is strict JSON: a missing sample is None, and an attack's size may be "inf" or "nan".
     """
@@ -27,8 +26,8 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
     if any(scenario.labels):
         network["labels"] = list(scenario.labels)
     for key in ("links", "samples"):
-        if settings := [_flat(event, key) for event in scenario.conditions if key in event]:
-            network[key] = settings
+        if events := [_plain(event) for event in scenario.conditions if key in event]:
+            network[key] = [event.pop(key) | event for event in events]
     if scenario.exchanges != 1:
         network["exchanges"] = scenario.exchanges
     security = {
@@ -72,7 +71,7 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
 
 
 def as_written(scenario: Scenario) -> JsonObject:
-    """The same, to be changed and loaded again: a table or a log still sets the run's length."""
+    """Return data to change and load again, in which a table or log still sets the run's length."""
     document = scenario_to_dict(scenario)
     plant = document["plant"]
     if scenario.idle_channels:
@@ -81,10 +80,8 @@ def as_written(scenario: Scenario) -> JsonObject:
         if scenario.ticks == length.rows:
             del document["ticks"]
         if length.key != "plant.log":
-            table = (
-                plant["input"] if length.key == "plant.input" else plant["unknown_input"]["actual"]
-            )
-            del table["after"]
+            known = length.key == "plant.input"
+            del (plant["input"] if known else plant["unknown_input"]["actual"])["after"]
     return document
 
 
@@ -162,12 +159,6 @@ def _one_or_all(values: Array) -> Any:
     return float(values[0]) if (values == values[0]).all() else values.tolist()
 
 
-def _flat(event: Event, key: str) -> JsonObject:
-    """The settings under `key`, with the keys that stood beside it."""
-    plain = _plain(event)
-    return plain.pop(key) | plain
-
-
 def _plain(value: Any, key: str = "") -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
@@ -180,7 +171,7 @@ def _plain(value: Any, key: str = "") -> Any:
 
 
 class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]
-    """Knows that the reader takes 1e3 for a number, and so quotes such text."""
+    """A YAML writer that quotes text such as 1e3, which our reader would take for a number."""
 
 
 class _OneLine(JsonObject):
@@ -200,7 +191,7 @@ _Dumper.add_representer(
 
 
 def dump_scenario(mapping: JsonObject) -> str:
-    """YAML for what `scenario_to_dict` returns: a matrix row or an event a line, floats exact."""
+    """Write the result of `scenario_to_dict` as YAML, with one matrix row or event on a line."""
     document = _plain(mapping)
     if "events" in document:
         document["events"] = [_OneLine(event) for event in document["events"]]

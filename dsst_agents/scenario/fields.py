@@ -1,32 +1,24 @@
-"""The kinds of value that the schema is made of, and validation with plain messages."""
+"""The base class of a scenario's sections, and readers of single values with plain messages."""
 
 import os
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Annotated, Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    PlainValidator,
-    ValidationError,
-    WithJsonSchema,
-    model_validator,
-)
+import pydantic
+from pydantic import PlainValidator, WithJsonSchema
 
-from dsst_agents.formats import units
-from dsst_agents.formats.problems import InputProblem, listing, show, suggest
+from dsst_agents.formats.problems import InputProblem, at, listing, show, suggest
 
-_NUMBER_OR_TEXT = {"type": ["number", "string"]}
+P = ParamSpec("P")
+T = TypeVar("T")
+S = TypeVar("S", bound="Section")
 
 
-class Section(BaseModel):
-    """A mapping with fixed keys. A key with no value counts as omitted."""
+class Section(pydantic.BaseModel, extra="forbid", use_attribute_docstrings=True, defer_build=True):
+    """One mapping of a scenario file, such as `plant`. Each subclass lists the keys it allows."""
 
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True, defer_build=True)
-
-    @model_validator(mode="before")
+    @pydantic.model_validator(mode="before")
     @classmethod
     def _known_keys(cls, raw: object) -> dict[str, Any]:
         keys = list(cls.model_fields)
@@ -36,25 +28,29 @@ class Section(BaseModel):
             )
         for key, value in raw.items():
             if key not in keys:
-                raise InputProblem(f"unknown key; {cls.cure_for(key, value)}", str(key))
+                cure = suggest(key, keys)
+                if value is None and isinstance(key, str) and ":" in key:
+                    cure = "put a space after the colon"
+                elif value is None and (isinstance(key, int) or str(key)[:1].isdigit()):
+                    cure = "write numbers with a decimal point, and lists in [brackets]"
+                raise InputProblem(f"unknown key; {cure}", str(key))
+        # A key without a value counts as omitted, but a bandwidth of null means unlimited.
         return {k: value for k, value in raw.items() if value is not None or k == "bandwidth"}
 
-    @classmethod
-    def cure_for(cls, key: object, value: object) -> str:
-        if value is None and isinstance(key, str) and ":" in key:
-            return "put a space after the colon"
-        if value is None and (isinstance(key, int) or str(key)[:1].isdigit()):
-            return "write numbers with a decimal point, and lists in [brackets]"
-        return suggest(key, cls.model_fields)
-
-
-S = TypeVar("S", bound=Section)
+    def read(
+        self, key: str, reader: Callable[Concatenate[Any, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T | None:
+        """Return reader(value of `key`, ...), or None if it is omitted. Errors name the key."""
+        value = getattr(self, key)
+        with at(key):
+            return None if value is None else reader(value, *args, **kwargs)
 
 
 def validate(section: type[S], raw: object) -> S:
+    """Check a mapping against a section's keys, and raise InputProblem for the first fault."""
     try:
         return section.model_validate(raw)
-    except ValidationError as failure:
+    except pydantic.ValidationError as failure:
         error = failure.errors(include_input=False)[0]
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, InputProblem):
@@ -88,31 +84,6 @@ def choice(value: object, options: tuple[str, ...]) -> str:
     return str(word)
 
 
-def checked(read: Callable[[Any], Any]) -> PlainValidator:
-    return PlainValidator(lambda value: read(value))
-
-
-def one_of(*options: str) -> PlainValidator:
-    """For a `Literal` of the same options, with a message that suggests the nearest."""
-    return checked(partial(choice, options=options))
-
-
-def whole(low: int, high: int) -> PlainValidator:
-    return checked(partial(units.whole, low=low, high=high))
-
-
-def integers(low: int) -> WithJsonSchema:
-    return WithJsonSchema({"type": "integer", "minimum": low})
-
-
-Text = Annotated[str, checked(text), WithJsonSchema({"type": "string"})]
-Flag = Annotated[bool, checked(flag), WithJsonSchema({"type": "boolean"})]
-Count = Annotated[int, checked(units.whole), integers(0)]
-Size = Annotated[int, checked(partial(units.whole, low=1)), integers(1)]
-Seed = Annotated[int, whole(0, 2**63 - 1), integers(0)]
-Positive = Annotated[float, checked(units.positive), WithJsonSchema(_NUMBER_OR_TEXT)]
-NotNegative = Annotated[float, checked(units.not_negative), WithJsonSchema(_NUMBER_OR_TEXT)]
-AnyNumber = Annotated[float, checked(units.any_number), WithJsonSchema(_NUMBER_OR_TEXT)]
-Probability = Annotated[float, checked(units.probability), WithJsonSchema(_NUMBER_OR_TEXT)]
-Chance = Annotated[float, checked(units.chance), WithJsonSchema(_NUMBER_OR_TEXT)]
-Time = Annotated[Any, WithJsonSchema(_NUMBER_OR_TEXT)]  # read once dt is known
+def checked(read: Callable[[Any], Any], **json_schema: object) -> list[Any]:
+    """Return the annotations of a type that `read` validates and `json_schema` describes."""
+    return [PlainValidator(lambda value: read(value)), WithJsonSchema(json_schema)]

@@ -1,4 +1,7 @@
-"""`network.graph` and `network.labels`: from any source to one simple undirected graph."""
+"""Reading `network.graph` and `network.labels` into one simple undirected graph.
+
+The graph may be a named family such as a ring. Random families are connected and follow a seed.
+"""
 
 import math
 import os
@@ -12,17 +15,9 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.formats import cells, limits, rawgraph
+from dsst_agents.formats import cells, limits, problems, rawgraph
 from dsst_agents.formats.literals import as_list, is_list, is_literal, parse_literal
-from dsst_agents.formats.problems import (
-    Context,
-    InputProblem,
-    at,
-    counted,
-    listing,
-    lookalikes,
-    show,
-)
+from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
 from dsst_agents.formats.rawgraph import RawGraph, Weight
 from dsst_agents.formats.text import locate
 from dsst_agents.scenario import graphsources, schema
@@ -41,20 +36,22 @@ _OPTIONS = {
     "geometric": ("degree", "radius", "seed"),
     "small-world": ("degree", "rewire", "seed"),
 }
-_DRAWS = 100
+_DRAWS = 100  # random graphs to try for a connected one, before asking for a higher degree
 
 
 class Graph(NamedTuple):
+    """The communication graph of a scenario, with nodes counted from 0."""
+
     edges: tuple[Edge, ...]  # sorted
     labels: tuple[str, ...]
-    written: list[Weight]  # they are judged only if a run uses them
+    written: list[Weight]  # the weights as written; they are checked only if a run uses them
 
     @property
     def is_weighted(self) -> bool:
         return any(_as_number(each.value) != 1 for each in self.written)
 
     def weights(self) -> Array:
-        """One for each edge. A link without one has 1, and those of parallel links add."""
+        """Return each edge's weight. The default is 1, and the weights of parallel links add."""
         if all(each.value is None for each in self.written):
             raise InputProblem("the graph has none; write its links as [1, 2, 0.5], or remove this")
         texts = [each.value.strip() for each in self.written if isinstance(each.value, str)]
@@ -88,7 +85,7 @@ class Graph(NamedTuple):
 
 
 def _as_number(weight: object, decimal: str = ".") -> float:
-    """NaN if it is none."""
+    """Convert a weight as it was written to a number, or to NaN if it is not one."""
     if isinstance(weight, str):
         readings = (cells.to_number(weight.strip(), mark) for mark in (decimal, *".,"))
         return next((number for number in readings if number is not None), math.nan)
@@ -96,7 +93,7 @@ def _as_number(weight: object, decimal: str = ".") -> float:
 
 
 def read_graph(network: schema.Network, count: int, seed: int, context: Context) -> Graph:
-    """The graph among `count` nodes."""
+    """Read the graph from a family, a file or an object, and check that it has `count` nodes."""
     with at("labels"):
         labels = None if network.labels is None else _labels(network.labels, count)
     raw, source = network.graph, ""
@@ -124,7 +121,7 @@ def read_graph(network: schema.Network, count: int, seed: int, context: Context)
             _check_count(graph, count)
             edges = _merge(graph)
     if labels and len(set(labels)) == count and set(labels) == set(graph.labels):
-        place = {label: index for index, label in enumerate(labels)}  # they set the order, then
+        place = {label: index for index, label in enumerate(labels)}  # the labels set the order
         moved = [[place[graph.labels[end]] for end in edge] for edge in edges]
         edges = {(min(edge), max(edge)) for edge in moved}
         order = [place[label] for label in graph.labels]
@@ -161,7 +158,7 @@ def _labels(raw: Any, count: int) -> list[str]:
 
 def _check_count(graph: RawGraph, count: int) -> None:
     nodes = len(graph.labels)
-    if nodes > count and (pair := lookalikes(graph.labels)):
+    if nodes > count and (pair := problems.lookalikes(graph.labels)):
         raise InputProblem(
             f"the graph has {nodes} nodes but the plant's sensors are at {count}, and "
             f"{show(pair[0])} and {show(pair[1])} look like one node; write it one way"
@@ -177,7 +174,7 @@ def _check_count(graph: RawGraph, count: int) -> None:
 
 
 def _merge(graph: RawGraph) -> set[Edge]:
-    """One undirected edge for each pair of nodes that is linked both ways."""
+    """Return one undirected edge for each linked pair, and refuse a link that has no reverse."""
 
     def name(node: int) -> str:
         return f"{node + 1} ({graph.labels[node]})" if graph.labels[node] else str(node + 1)
@@ -200,7 +197,7 @@ def _merge(graph: RawGraph) -> set[Edge]:
 
 
 def family_edges(raw: object, count: int, seed: int) -> Edges:
-    """The links among nodes 0 to count - 1."""
+    """Generate the links of a named family among nodes 0 to count - 1."""
     given = validate(schema.GraphFamily, raw)
     with at("kind"):
         kind = choice(given.kind, FAMILIES)
@@ -251,7 +248,7 @@ def _check_size(links: float) -> None:
 
 
 def _grid(count: int, rows: int | None, columns: int | None) -> Edges:
-    """Numbered row by row. The last row may be short, unless both sides are given."""
+    """Link a grid, numbered row by row. The last row may be short unless both sides are given."""
     if rows and columns and rows * columns != count:
         raise InputProblem(
             f"a {rows} x {columns} grid does not fit the plant's {counted(count, 'node')}; "
@@ -283,7 +280,7 @@ def _random_regular(count: int, degree: int, seed: int) -> Edges:
 
 
 def _geometric(count: int, given: schema.GraphFamily, seed: int) -> Edges:
-    """Points in the unit square, linked within a radius; the shortest links join what is apart."""
+    """Link random points in the unit square within a radius, and add their shortest tree."""
     import networkx as nx
     from scipy.spatial import Delaunay, KDTree
 

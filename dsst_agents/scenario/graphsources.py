@@ -1,4 +1,4 @@
-"""A graph from a file or from a table, in whichever format that turns out to be."""
+"""Reading a graph from a file or an inline table, and finding out which format it has."""
 
 import contextlib
 import re
@@ -11,7 +11,12 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.formats import edgelists, graphfiles, rawgraph
-from dsst_agents.formats.arrayfiles import descend, is_matrix_market, read_matrix_market
+from dsst_agents.formats.arrayfiles import (
+    descend,
+    is_matrix_market,
+    read_binary,
+    read_matrix_market,
+)
 from dsst_agents.formats.documents import parse_json
 from dsst_agents.formats.literals import as_list, is_list, parse_literal
 from dsst_agents.formats.problems import Context, InputProblem, at, show
@@ -21,7 +26,7 @@ from dsst_agents.formats.tables import parse_table
 from dsst_agents.formats.text import decode, read_bytes, recode
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice
-from dsst_agents.scenario.matrices import binary_matrix, dense, in_file, split_reference
+from dsst_agents.scenario.matrices import dense, in_file, split_reference
 from dsst_agents.scenario.nodes import Names
 
 _FORMATS = ("graphml", "gml", "edges", "adjacency")
@@ -30,16 +35,16 @@ _SUFFIXES = {".graphml": "graphml", ".xml": "graphml", ".gml": "gml", ".edgelist
 
 @dataclass(frozen=True)
 class _Wanted:
-    """What is known of the graph before it is read."""
+    """What the scenario says about a graph before its file is read."""
 
     count: int
     form: str | None = None
     ends: Sequence[int | str] | None = None  # the columns of an edge list
-    by_number: bool = True
+    by_number: bool = True  # nodes that are called 1 to p keep that order
 
 
 def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> RawGraph:
-    """An edge list, which numbers nodes from 1 or names them, or an adjacency matrix."""
+    """Read an adjacency matrix, or an edge list that numbers nodes from 1 or names them."""
     if hasattr(raw, "tocoo"):
         return rawgraph.from_adjacency(raw)
     if hasattr(raw, "to_csv"):  # a DataFrame, whose index may name the nodes or count the lines
@@ -74,7 +79,7 @@ def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> RawGraph:
             [[*map(edgelists.node_name, p[:2]), *p[2:]] for p in pairs], count
         )
     if labels and set(map(str, ends)) <= set(labels) and not set(ends) <= set(range(1, count + 1)):
-        pairs = [[str(i), str(j), *weight] for i, j, *weight in pairs]  # all are labels, then
+        pairs = [[str(i), str(j), *weight] for i, j, *weight in pairs]  # read every end as a label
     names, graph = Names(labels or [""] * count), RawGraph([""] * count)
     for index, (i, j, *weight) in enumerate(pairs):
         with at(index):
@@ -84,7 +89,7 @@ def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> RawGraph:
 
 
 def _is_matrix(square: Array, count: int) -> bool:
-    """Three links with their weights are square too. No two join the same nodes."""
+    """Tell an adjacency matrix from a list of three weighted links, which is square too."""
     if len(square) != 3:
         return rawgraph.is_adjacency(square, count) or 3 < len(square) != count
     links = {frozenset(ends) for ends in square[:, :2].tolist() if ends[0] != ends[1]}
@@ -93,7 +98,7 @@ def _is_matrix(square: Array, count: int) -> bool:
 
 
 def from_case(case: Mapping[str, Any], count: int, by_number: bool = True) -> RawGraph:
-    """MATPOWER's struct, or PYPOWER's dict."""
+    """Read the graph of a MATPOWER struct or a PYPOWER dict."""
     branch, bus = (
         None if case.get(key) is None else np.atleast_2d(dense(case[key]))
         for key in ("branch", "bus")
@@ -109,7 +114,7 @@ def from_file(given: schema.GraphFile, count: int, context: Context) -> RawGraph
     data = read_bytes(path)
     with in_file(given.file):
         try:
-            values = binary_matrix(data, path, variable, "graph")
+            values = read_binary(data, path, variable, "graph")
         except InputProblem:
             if not (case := _binary_case(data, path, variable)):
                 raise
@@ -129,12 +134,8 @@ def from_file(given: schema.GraphFile, count: int, context: Context) -> RawGraph
 
 
 def _wanted(given: schema.GraphFile, count: int, path: Path) -> _Wanted:
-    form = _SUFFIXES.get(path.suffix.lower())
-    if given.format is not None:
-        with at("format"):
-            form = choice(given.format, _FORMATS)
-    with at("numbering"):
-        by_number = choice(given.numbering, ("ids", "file")) == "ids"
+    form = given.read("format", choice, _FORMATS) or _SUFFIXES.get(path.suffix.lower())
+    by_number = given.read("numbering", choice, ("ids", "file")) == "ids"
     if given.columns is None:
         return _Wanted(count, form, None, by_number)
     ends = as_list(given.columns)
@@ -144,13 +145,13 @@ def _wanted(given: schema.GraphFile, count: int, path: Path) -> _Wanted:
 
 
 def _binary_case(data: bytes, path: Path, variable: str | None) -> dict[str, Any]:
-    """The branches and buses of a saved case; nothing if the file is not one."""
+    """Return the branches and buses of a saved MATPOWER case, or {} if the file is not one."""
     struct = (variable or "mpc").removesuffix("branch").rstrip(".")
     for prefix in [f"{struct}." if struct else "", *([] if variable else [""])]:
         case = {}
         with contextlib.suppress(InputProblem):
             for key in ("branch", "bus"):
-                case[key] = binary_matrix(data, path, prefix + key, key)
+                case[key] = read_binary(data, path, prefix + key, key)
         if case and case["branch"].shape[-1] > edgelists.MATPOWER_STATUS:
             return case
     return {}
@@ -171,7 +172,7 @@ def _from_json(document: Any, variable: str | None, wanted: _Wanted) -> RawGraph
 
 
 def _decode(data: bytes, path: Path, encoding: str | None, context: Context) -> str:
-    """Like any text, but XML may declare its code page."""
+    """Decode a text file, in the encoding that its XML header declares if it has one."""
     declared = re.match(rb"""<\?xml[^>]{0,80}encoding=["']((?!utf)[\w-]+)""", data, re.I)
     if declared and not encoding:
         with contextlib.suppress(LookupError, UnicodeError):
@@ -212,7 +213,7 @@ def _from_text(content: str, wanted: _Wanted) -> RawGraph:
 
 
 def _headed_by_numbers(content: str, wanted: _Wanted) -> RawGraph | None:
-    """An adjacency matrix under its nodes' numbers, which may stand at its left too."""
+    """Read an adjacency matrix with node numbers as headings, or return None if it is not one."""
     count = wanted.count
     if content.count("\n") > 2 * count + 20:
         return None

@@ -1,4 +1,4 @@
-"""An input signal, from how a user writes it to the spec that `core.inputs.Input` takes."""
+"""Reading the plant's inputs, known and unknown: their matrices B and D, and their signals."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +13,7 @@ from dsst_agents.formats.problems import Context, InputProblem, at, counted, lis
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
 from dsst_agents.scenario.loaded import UnknownInput
-from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
+from dsst_agents.scenario.matrices import one_or_each, read_matrix, read_vector, shape_of
 from dsst_agents.scenario.series import read_input_table
 
 _KINDS = ("table", "constant", "sine", "square", "steps")
@@ -22,7 +22,7 @@ _KINDS = ("table", "constant", "sine", "square", "steps")
 def read_input(
     raw: Any, width: int, dt: float, context: Context, key: str = "input", resample: bool = False
 ) -> tuple[InputSpec, int | None]:
-    """The canonical spec, and the number of rows if it is a table that the run may not outlast."""
+    """Read a signal. Also return its number of rows, if it is a table that limits the run."""
     if not isinstance(raw, Mapping) or ("file" in raw and "kind" not in raw):
         values = read_input_table(raw, width, dt, context, key, resample)
         if len(values) == 1:
@@ -38,12 +38,9 @@ def read_input(
         table = validate(schema.Table, raw)
         with at("values"):
             values = read_input_table(table.values, width, dt, context, key, resample)
-        with at("after"):
-            after = choice(
-                "hold" if table.after is None else table.after, ("hold", "repeat", "zero")
-            )
-        spec: TableSpec = {"kind": "table", "values": values, "after": after}
-        return spec, len(values) if table.after is None else None
+        after = table.read("after", choice, ("hold", "repeat", "zero"))
+        spec: TableSpec = {"kind": "table", "values": values, "after": after or "hold"}
+        return spec, None if after else len(values)
     if kind == "constant":
         value = validate(schema.Constant, raw).value
         return {"kind": "constant", "value": _per_input(value, width, "value")}, None
@@ -53,14 +50,9 @@ def read_input(
 
 
 def _per_input(raw: object, width: int, key: str) -> list[float]:
+    mismatch = f" but B has {counted(width, 'column')}; give one for all inputs, or one for each"
     with at(key):
-        values = [units.number(item) for item in as_list(raw)]
-        if len(values) not in (1, width):
-            raise InputProblem(
-                f"has {len(values)} numbers but B has {counted(width, 'column')}; "
-                "give one for all inputs, or one for each"
-            )
-    return values * (width // len(values))
+        return one_or_each(list(map(units.number, as_list(raw))), width, mismatch=mismatch).tolist()
 
 
 def _wave(given: schema.Wave, sine: bool, width: int, dt: float) -> WaveSpec:
@@ -99,16 +91,15 @@ def _steps(given: schema.Steps, width: int, dt: float) -> StepsSpec:
         "kind": "steps",
         "steps": [{"at": tick, "value": levels[tick]} for tick in sorted(levels)],
     }
-    if given.repeat is not None:
-        with at("repeat"):
-            spec["repeat"] = units.ticks(given.repeat, dt, low=max(levels) + 1)
+    if repeat := given.read("repeat", units.ticks, dt, low=max(levels) + 1):
+        spec["repeat"] = repeat
     return spec
 
 
 def read_channels(
     raw_B: Any, raw_D: Any, n: int, rows: int, context: Context
 ) -> tuple[Array, Array]:
-    """B (n x q) and D (rows x q). One that is omitted is zero, and without both q is 0."""
+    """Read B (n x q) and D (rows x q). An omitted matrix is zero, and q is 0 if both are."""
     B = D = None
     if raw_B is not None:
         with at("B"):
@@ -150,7 +141,7 @@ def _check_width(matrix: Array) -> None:
 
 
 def sampled(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
-    """The exact discretization, with the input held over each tick."""
+    """Discretize A and B exactly, with a zero-order hold on the input."""
     from scipy.linalg import expm
 
     n, q = B.shape
@@ -165,7 +156,7 @@ def sampled(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
 def read_unknown_input(
     raw: object, n: int, rows: int, dt: float, context: Context
 ) -> tuple[UnknownInput, int | None]:
-    """With B as it was written, and the length of `actual` if the run may not outlast it."""
+    """Read `plant.unknown_input`, with B not yet discretized, and a length as `read_input` does."""
     given = validate(schema.UnknownInput, raw)
     B, D = read_channels(given.B, given.D, n, rows, context)
     width = B.shape[1]
@@ -180,19 +171,13 @@ def read_unknown_input(
             f"{listing(idle)}"
         )
     with at("step"):
-        step = read_vector(given.step, context, "step")
-        if len(step) not in (1, width):
-            raise InputProblem(
-                f"has {len(step)} numbers for {counted(width, 'unknown input')}; "
-                "give one for all, or one for each"
-            )
+        mismatch = f" for {counted(width, 'unknown input')}; give one for all, or one for each"
+        step = one_or_each(read_vector(given.step, context, "step"), width, mismatch=mismatch)
         if (step <= 0).any():
             raise InputProblem(
                 f"must be above 0, not {step.min():g}; for an input that hardly changes, "
                 "give a small number"
             )
-    actual = length = None
-    if given.actual is not None:
-        with at("actual"):
-            actual, length = read_input(given.actual, width, dt, context, "unknown_input.actual")
-    return UnknownInput(B, D, np.broadcast_to(step, width).copy(), actual), length
+    signal = given.read("actual", read_input, width, dt, context, "unknown_input.actual")
+    actual, length = signal or (None, None)
+    return UnknownInput(B, D, step, actual), length

@@ -1,6 +1,5 @@
-"""A matrix in any form that a scenario can give one: inline, as a file, or as a Python object."""
+"""Reading a matrix that a scenario gives inline, as a file, or as a Python object."""
 
-import io
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -13,14 +12,8 @@ from typing import Any
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.formats.arrayfiles import (
-    descend,
-    is_matrix_market,
-    read_mat,
-    read_matrix_market,
-    read_npy,
-    read_npz,
-)
+from dsst_agents.formats import arrayfiles
+from dsst_agents.formats.arrayfiles import is_matrix_market, read_matrix_market
 from dsst_agents.formats.cells import is_moment
 from dsst_agents.formats.documents import DocumentProblem, parse_json
 from dsst_agents.formats.literals import (
@@ -31,19 +24,12 @@ from dsst_agents.formats.literals import (
     is_literal,
     parse_literal,
 )
-from dsst_agents.formats.problems import Context, InputProblem, at, listing, printable, show
+from dsst_agents.formats.problems import Context, InputProblem, listing, printable, show
 from dsst_agents.formats.rows import TableShape
 from dsst_agents.formats.tables import Table, choose_columns, numbered_order, parse_table
 from dsst_agents.formats.text import decode, locate, read_bytes, recode
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
-
-_NOT_READ = {
-    b"\xd0\xcf\x11\xe0": "it is an Excel workbook; save the table as CSV",
-    b"\x1f\x8b": "it is compressed with gzip; unpack it first",
-    b"\x80\x02": "it is a pickle, and those are never loaded; save it with numpy.save",
-}
-_NOT_READ |= {bytes([0x80, protocol]): _NOT_READ[b"\x80\x02"] for protocol in (3, 4, 5)}
 
 
 def shape_of(matrix: Array) -> str:
@@ -51,11 +37,12 @@ def shape_of(matrix: Array) -> str:
 
 
 def read_matrix(raw: Any, context: Context, key: str) -> Array:
-    """Finite floats, in one or two dimensions. `key` picks from a file of several matrices."""
+    """Read a vector or matrix of finite floats. `key` picks from a file of several matrices."""
     table = read_table(raw, context, key, TableShape())
     with in_file(table.source):
         require_finite(table)
-        if table.headings and numbered_order(table.headings) and not chooses_columns(raw):
+        chosen = isinstance(raw, Mapping) and raw.get("columns") is not None
+        if table.headings and numbered_order(table.headings) and not chosen:
             raise InputProblem(
                 f"the columns are out of order: {listing(table.headings)}; "
                 "sort them, or list them as they are meant with {file: ..., columns: [...]}"
@@ -67,8 +54,12 @@ def read_matrix(raw: Any, context: Context, key: str) -> Array:
     return table.values
 
 
-def chooses_columns(raw: object) -> bool:
-    return isinstance(raw, Mapping) and raw.get("columns") is not None
+def one_or_each(values: Any, count: int, per: str = "", mismatch: str = "") -> Array:
+    """Expand one number to `count`. The error says what each is `per`, or ends with `mismatch`."""
+    if len(values) not in (1, count):
+        mismatch = mismatch or f"; give one for all, or {count}: one per {per}"
+        raise InputProblem(f"has {len(values)} numbers{mismatch}")
+    return np.broadcast_to(values, count).copy()
 
 
 def read_vector(raw: Any, context: Context, key: str) -> Array:
@@ -95,7 +86,7 @@ def require_finite(table: Table) -> None:
 
 @contextmanager
 def in_file(name: str) -> Iterator[None]:
-    """Name the data file in a problem that arises inside it."""
+    """Add the data file's name to the message of any InputProblem raised in the block."""
     try:
         yield
     except InputProblem as problem:
@@ -108,7 +99,7 @@ def in_file(name: str) -> Iterator[None]:
 
 
 def read_table(raw: Any, context: Context, key: str, layout: TableShape) -> Table:
-    """The numbers, with whatever headings they had. They may be NaN or infinite."""
+    """Read the numbers together with their headings. The numbers may be NaN or infinite."""
     if isinstance(raw, str) and is_literal(raw) and not os.path.exists(locate(raw, context)):
         return Table(dense(parse_literal(raw)))
     if not isinstance(raw, str | os.PathLike | Mapping):
@@ -116,8 +107,7 @@ def read_table(raw: Any, context: Context, key: str, layout: TableShape) -> Tabl
         return Table(dense(raw), headings)
     if isinstance(raw, Mapping):
         given = validate(schema.MatrixFile, raw)
-        with at("decimal"):
-            decimal = None if given.decimal is None else choice(given.decimal, (".", ","))
+        decimal = given.read("decimal", choice, (".", ","))
         columns = None if given.columns is None else as_list(given.columns) or [0]
         layout = replace(layout, decimal=decimal, skip_rows=given.skip_rows, columns=columns)
     else:
@@ -142,7 +132,7 @@ def read_table(raw: Any, context: Context, key: str, layout: TableShape) -> Tabl
 
 
 def _transposed(table: Table, series: bool) -> Table:
-    """In a series, the rows' names become headings, and headings that are times its clock."""
+    """Transpose a table. In a time series, headings that are times become a time column."""
     result = Table(np.atleast_2d(table.values).T.copy(), source=table.source)
     if series:
         result.headings = table.row_names
@@ -154,40 +144,23 @@ def _transposed(table: Table, series: bool) -> Table:
 
 
 def split_reference(reference: str, context: Context) -> tuple[Path, str | None]:
-    """The path and the variable of model.mat:A."""
+    """Split a reference such as model.mat:A into the file's path and the variable's name."""
     match = re.fullmatch(r"(.+\.\w+):\s*([^:\\/]+)", reference.strip())
     if match and not os.path.exists(locate(reference, context)):
         return locate(match[1], context), match[2]
     return locate(reference.strip(), context), None
 
 
-def binary_matrix(data: bytes, path: Path, variable: str | None, key: str) -> Any:
-    """The array in a binary file, whatever the file is called; None for a text file."""
-    if data.startswith(b"\x93NUMPY"):
-        return descend(read_npy(io.BytesIO(data)), variable, key)
-    if data.startswith((b"PK\3\4", b"PK\5\6")):
-        return read_npz(data, variable, key)
-    is_mat = data.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF"))
-    if is_mat or (path.suffix.lower() == ".mat" and b"\0" in data[:200]):
-        return read_mat(data, variable, key)
-    for magic, message in _NOT_READ.items():
-        if data.startswith(magic):
-            raise InputProblem(message)
-    if path.suffix.lower() in (".npy", ".npz"):
-        raise InputProblem("numpy did not write it; save it with numpy.save or numpy.savez")
-    return None
-
-
 def parse_file(
     data: bytes, path: Path, variable: str | None, key: str, layout: TableShape, context: Context
 ) -> Table:
-    values = binary_matrix(data, path, variable, key)
+    values = arrayfiles.read_binary(data, path, variable, key)
     if values is None:
-        text = decode(data, path.name, context)
-        if path.suffix.lower() == ".json":
-            values = descend(parse_json(text), variable, key)
+        text, suffix = decode(data, path.name, context), path.suffix.lower()
+        if suffix == ".json":
+            values = arrayfiles.descend(parse_json(text), variable, key)
             values = parse_literal(values) if isinstance(values, str) else values
-        elif (is_matrix_market(text) or path.suffix.lower() == ".mtx") and not variable:
+        elif (is_matrix_market(text) or suffix == ".mtx") and not variable:
             values = read_matrix_market(text)
         elif variable and f"# name: {variable}\n" not in text:
             raise InputProblem(f"it is a text file, with one matrix; leave out :{variable}")
@@ -204,7 +177,7 @@ def parse_file(
 
 
 def dense(value: Any) -> Array:
-    """A new array of floats, from lists or from a dense, masked or sparse array."""
+    """Make a new array of floats from lists, or from a dense, masked or sparse array."""
     if isinstance(value, Real) or (is_list(value) and not isinstance(value, np.ndarray)):
         return from_lists(as_list(value))
     if not hasattr(value, "shape"):

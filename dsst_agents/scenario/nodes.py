@@ -1,4 +1,4 @@
-"""Nodes and links as a user names them: by number from 1, or by label."""
+"""Finding the nodes and links that a user names, by number from 1 or by label."""
 
 import contextlib
 import re
@@ -14,12 +14,12 @@ from dsst_agents.formats.problems import InputProblem, closest, listing, printab
 
 
 def clean_label(label: str) -> str:
-    """One short line, with accents composed so that labels which look equal are."""
+    """Make a label one short line, and compose accents so that labels that look equal are equal."""
     return " ".join(printable(unicodedata.normalize("NFC", label[:200])).split())
 
 
 class Names:
-    """Turns what the user wrote into node numbers, from 1."""
+    """Translates the node numbers and labels that a user writes into node numbers, from 1."""
 
     def __init__(self, labels: Sequence[str], edges: Sequence[tuple[int, int]] = ()) -> None:
         self.labels = labels
@@ -38,7 +38,7 @@ class Names:
         return set(self.edges)
 
     def clashes(self) -> list[str]:
-        """The labels that are also the number of another node."""
+        """Return the labels that are also the number of another node."""
         numbered = [label for label in self._by_label if label.isdecimal()]
         return [
             label
@@ -47,7 +47,7 @@ class Names:
         ]
 
     def node(self, value: object) -> int:
-        """A number from 1 to p is that node, as canonical events need. Any other is a label."""
+        """Find one node. A number from 1 to p always means that node, and others are labels."""
         count = len(self.labels)
         label = clean_label(value) if isinstance(value, str) else show(value)
         if not isinstance(value, str) or label not in self._by_label:
@@ -70,7 +70,7 @@ class Names:
         )
 
     def nodes(self, value: object, roles: Sequence[str] = ()) -> list[Any]:
-        """One node or several, each once and in the order given. `roles` pass as they are."""
+        """Find one node or several, in order and without repeats. Words in `roles` are kept."""
         items = as_list(value)
         if not items:
             raise InputProblem("names no node; list at least one, as in [3]")
@@ -78,7 +78,7 @@ class Names:
         return list(dict.fromkeys(found))
 
     def pairs(self, value: object) -> list[list[int]]:
-        """One link or several, each in the direction given."""
+        """Find one link or several, each in the direction given."""
         items = as_list(value)
         if len(items) == 2 and not any(map(is_list, items)):
             items = [items]
@@ -100,10 +100,10 @@ class Names:
 
 
 def by_label(headings: Sequence[str], owners: Sequence[str]) -> list[int] | None:
-    """The column for each row of C, given the label of each row's node. None: by position.
+    """Match a log's columns to the rows of C by node label. Return None to match by position.
 
-    A label may have a unit or a quantity after it, as in "north (K)" and "north.speed". The rows of
-    a node with several take its columns in order.
+    `owners` has the label of each row's node. A heading may add a unit or a quantity to the label,
+    as in "north (K)" and "north.speed". A node with several rows takes its columns in order.
     """
     rows: dict[str, list[int]] = defaultdict(list)
     for row, label in enumerate(owners):

@@ -1,4 +1,8 @@
-"""`plant.noise`: the random errors of the plant and its sensors, and the sensors' constant ones."""
+"""Reading `plant.noise`: process and measurement noise, and calibration and gain errors.
+
+A covariance in a file is only right up to the digits that were written. Each test of one takes
+every row at its own scale, so a sensor in pascals cannot hide a mistake among those in radians.
+"""
 
 from typing import Any
 
@@ -10,17 +14,17 @@ from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import Context, InputProblem, at, listing
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import validate
-from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
+from dsst_agents.scenario.matrices import one_or_each, read_matrix, read_vector, shape_of
 
 Sensors = tuple[tuple[int, ...], ...]
-_ROUNDING = 5e-3  # of an entry that was written with three significant digits
-_DECIMALS = range(3, 11)  # of formats such as %.4f. With fewer, a number is taken as meant
-_ARITHMETIC = 1e-15  # of the largest entry: what computing the matrix leaves where 0 belongs
-_EXACT = 1e-13  # per row: an eigenvalue of the correlations this far below 0 is eigh's own error
+_ROUNDING = 5e-3  # the relative error of an entry written with three significant digits
+_DECIMALS = range(3, 11)  # decimals of formats such as %.4f; a number with fewer counts as exact
+_ARITHMETIC = 1e-15  # computing a matrix leaves this share of its largest entry in place of a 0
+_EXACT = 1e-13  # the error of eigh in an eigenvalue of a correlation matrix, per row
 
 
 def read_noise(raw: object, n: int, sensors: Sensors, context: Context) -> dict[str, Any]:
-    """The fields of a `Scenario` that describe noise."""
+    """Return the fields of a `Scenario` that describe noise."""
     given = validate(schema.Noise, {} if raw is None else raw)
     rows = sum(map(len, sensors))
     fields: dict[str, Any] = {"drift": given.drift}
@@ -29,7 +33,8 @@ def read_noise(raw: object, n: int, sensors: Sensors, context: Context) -> dict[
         if getattr(given, full) is None:
             with at(key):
                 values = _sizes(getattr(given, key), "a standard deviation", context, key)
-                deviations = _per_row(values, sensors) if key != "process" else _all(values, n, per)
+                by_state = key == "process"
+                deviations = one_or_each(values, n, per) if by_state else _per_row(values, sensors)
         elif key in given.model_fields_set:
             raise InputProblem(f"takes the place of {key}, which is given too; remove one", full)
         else:
@@ -61,7 +66,7 @@ def _is_percentage(raw: object) -> bool:
 
 
 def _shares(raw: Any) -> Any:
-    """The same value, with each percentage in it as a number."""
+    """Replace each percentage in a value or a list with its number."""
     if _is_percentage(raw):
         return units.percentage(raw)
     if is_list(raw) and not isinstance(raw, np.ndarray):
@@ -77,26 +82,15 @@ def _sizes(raw: Any, what: str, context: Context, key: str) -> Array:
 
 
 def _per_row(values: Array, sensors: Sensors) -> Array:
-    """A number per row of C, from one for all, one per row or one per node."""
+    """Return a number per row of C, given one for all, one per row or one per node."""
     owners = [node for _, node in sorted((r, i) for i, rows in enumerate(sensors) for r in rows)]
     if len(values) == len(sensors) != len(owners):
         values = values[owners]
-    return _all(values, len(owners), "row of C")
-
-
-def _all(values: Array, count: int, per: str) -> Array:
-    if len(values) not in (1, count):
-        raise InputProblem(
-            f"has {len(values)} numbers; give one for all, or {count}: one per {per}"
-        )
-    return np.broadcast_to(values, count).copy()
+    return one_or_each(values, len(owners), "row of C")
 
 
 def read_covariance(raw: Any, size: int, per: str, context: Context, key: str) -> Array:
-    """A symmetric, positive semi-definite size x size matrix. Reading the result changes no bit.
-
-    `key` is measurement_covariance or process_covariance.
-    """
+    """Read a symmetric, positive semi-definite matrix. Reading the result again changes no bit."""
     given = read_matrix(raw, context, key)
     matrix = np.atleast_2d(given)
     if matrix.shape != (size, size):
@@ -121,13 +115,13 @@ def read_covariance(raw: Any, size: int, per: str, context: Context, key: str) -
 
 
 def _slack(matrix: Array) -> Array:
-    """How far rounding may have moved each entry."""
+    """Return how far rounding may have moved each entry."""
     largest = abs(matrix).max()
     floor = max(_ARITHMETIC * largest, np.finfo(float).tiny)
     with np.errstate(all="ignore"):
         decimals = next((k for k in range(_DECIMALS.stop) if (matrix.round(k) == matrix).all()), 0)
-    if decimals in _DECIMALS and largest >= 100 * 10.0**-decimals:  # it has its three digits
-        floor = max(floor, 0.499 * 10.0**-decimals)  # short of a tie, which no rounding leaves
+    if decimals in _DECIMALS and largest >= 100 * 10.0**-decimals:  # three significant digits
+        floor = max(floor, 0.499 * 10.0**-decimals)  # rounding moves by less than half a unit
     return np.asarray(np.maximum(_ROUNDING * abs(matrix), floor))
 
 
@@ -157,9 +151,9 @@ def _is_semidefinite(matrix: Array) -> bool:
 
 
 def _repaired(matrix: Array, slack: Array) -> Array:
-    """The matrix without its negative eigenvalues, if rounding explains them.
+    """Remove the matrix's negative eigenvalues, or refuse it if rounding cannot explain them.
 
-    Were M within `slack` of a covariance, every v would have v'Mv >= -|v|' slack |v|. Rows are
+    If M were within `slack` of a covariance, every v would have v'Mv >= -|v|' slack |v|. Rows are
     scaled by their slack, so that the repair falls on the entries that have the fewest digits.
     """
     used = np.flatnonzero(matrix.any(axis=0))
@@ -170,7 +164,7 @@ def _repaired(matrix: Array, slack: Array) -> Array:
     explained = (weights * (slack[block] / scale / scale[:, None] @ weights)).sum(axis=0)
     if (wrong := values < -explained).any():
         worst = weights[:, wrong.argmax()]
-        rows = (used[worst > worst.max() / 3] + 1).tolist()  # those that carry most of it
+        rows = (used[worst > worst.max() / 3] + 1).tolist()  # the rows that weigh most
         raise InputProblem(
             f"is not positive semi-definite: a combination of rows {listing(rows)} would have a "
             "negative variance; check their entries, with variances on the diagonal and not "

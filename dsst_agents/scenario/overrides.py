@@ -10,9 +10,9 @@ from dsst_agents.formats.documents import parse_yaml
 from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import InputProblem, KeyPath, at, counted, show
 
-# Where a single word is short for a mapping, the key that the word stands for.
+# A single word can be short for a mapping: `graph: ring` means `graph: {kind: ring}`.
 _SHORTHANDS = {"graph": "kind", "links": "preset", "link": "preset"}
-_WITH_FILES = ("plant", "network", "estimator", "controller")
+_WITH_FILES = ("plant", "network", "estimator", "controller")  # these may name data files
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -35,7 +35,7 @@ def key_path(key: str) -> KeyPath:
 
 
 def resolve_files(path: KeyPath, value: Any, folder: Path) -> Any:
-    """A data file that is not beside the scenario may be where the command was typed."""
+    """Look in the working folder for a data file that is not beside the scenario."""
     if isinstance(value, Mapping):
         return {key: resolve_files((*path, key), item, folder) for key, item in value.items()}
     if path[0] not in _WITH_FILES or not isinstance(value, str | os.PathLike):
@@ -47,7 +47,7 @@ def resolve_files(path: KeyPath, value: Any, folder: Path) -> Any:
 
 
 def overridden(node: Any, path: KeyPath, value: Any, parent: str | int = "") -> Any:
-    """A copy of `node` with `value` at `path`. What the caller passed in is left as it was."""
+    """Return a copy of `node` with `value` at `path`. The original is not changed."""
     if not path:
         return value
     key, rest = path[0], path[1:]

@@ -1,4 +1,4 @@
-"""The `plant` section: the model, its sensors, its noise and where measurements come from."""
+"""Reading the `plant` section: the model, its sensors, and where measurements come from."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from dsst_agents.formats.problems import Context, InputProblem, at, counted, lis
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.inputs import read_channels, read_input, read_unknown_input, sampled
 from dsst_agents.scenario.loaded import Length, UnknownInput
-from dsst_agents.scenario.matrices import read_matrix, read_vector, shape_of
+from dsst_agents.scenario.matrices import one_or_each, read_matrix, read_vector, shape_of
 from dsst_agents.scenario.noise import read_noise
 from dsst_agents.scenario.series import read_log
 
@@ -27,7 +27,7 @@ _NEEDED = {
 
 
 def checked_ticks(length: Length, ticks: int | None, context: Context) -> int:
-    """The run's length, which the table must last."""
+    """Return the run's length: `ticks` if the table lasts that long, or by default the table's."""
     if ticks is None:
         context.note(f"the run ends with {length.key}, after {counted(length.rows, 'tick')}")
         return length.rows
@@ -39,14 +39,14 @@ def checked_ticks(length: Length, ticks: int | None, context: Context) -> int:
 
 
 def is_system(value: object) -> bool:
-    """Whether this is a state-space object, of python-control or of scipy."""
+    """Tell whether this is a state-space object of python-control or scipy."""
     return not isinstance(value, Mapping) and all(hasattr(value, name) for name in "ABCD")
 
 
 def read_plant(
     given: schema.Plant, seed: int, context: Context, controlled: bool
 ) -> dict[str, Any]:
-    """The plant's fields of a `Scenario`, with no log yet: that needs the nodes' labels."""
+    """Return the plant's fields of a `Scenario`, except the log, which needs the nodes' labels."""
     driven = controlled or given.input is not None
     if given.system is not None:
         given = _with_system(given, driven)
@@ -67,25 +67,19 @@ def read_plant(
     unknown, lengths = _unknown_input(given, A, len(C), dt, context)
     if given.continuous:
         A, B = sampled(A, B, dt)
-    with at("offset"):
-        offset = _offset(given.offset, len(C), context)
-    with at("sensors"):
-        sensors = _sensors(given.sensors, len(C))
-    with at("x0"):
+    offset = given.read("offset", _offset, len(C), context)
+    sensors = given.read("sensors", _sensors, len(C)) or tuple((row,) for row in range(len(C)))
+    if (x0 := given.read("x0", read_vector, context, "x0")) is None:
         x0 = np.random.default_rng([seed, _X0_STREAM]).standard_normal(n)
-        if given.x0 is not None:
-            x0 = read_vector(given.x0, context, "x0")
-        if len(x0) != n:
-            raise InputProblem(f"has {counted(len(x0), 'number')} but A is {n} x {n}; give {n}")
+    if len(x0) != n:
+        raise InputProblem(f"has {counted(len(x0), 'number')} but A is {n} x {n}; give {n}", "x0")
     with at("noise"):
         noise = read_noise(given.noise, n, sensors, context)
 
-    signal = None
-    if given.input is not None:
-        with at("input"):
-            signal, rows = read_input(given.input, B.shape[1], dt, context, resample=given.resample)
-        if rows is not None:
-            lengths.append(_table_length(rows, "input", D))
+    known = given.read("input", read_input, B.shape[1], dt, context, resample=given.resample)
+    signal, rows = known or (None, None)
+    if rows is not None:
+        lengths.append(_table_length(rows, "input", D))
     if given.log is not None and given.live:
         raise InputProblem("samples come from a log or live, not both; remove one", "live")
     return {
@@ -111,7 +105,7 @@ def read_plant(
 def with_log(
     plant: dict[str, Any], given: schema.Plant, labels: Sequence[str], context: Context
 ) -> dict[str, Any]:
-    """The same fields, with the measurements to replay."""
+    """Add the measurements to replay to the fields that `read_plant` returned."""
     if given.log is None:
         return plant
     owners = {
@@ -129,14 +123,14 @@ def _shortest(lengths: Sequence[Length | None]) -> Length | None:
 
 
 def _table_length(rows: int, key: str, D: Array) -> Length:
-    """Without a feedthrough, nothing at the last tick depends on that tick's input."""
+    """Return how long an input table lasts. Without a feedthrough, the last tick needs no row."""
     form = f"{key.rpartition('.')[2]}: {{kind: table, values: ..., after: hold|repeat|zero}}"
     cure = f"lower ticks, or say what follows: {form}"
     return Length(rows, rows if D.any() else rows + 1, f"plant.{key}", cure)
 
 
 def _with_system(given: schema.Plant, driven: bool) -> schema.Plant:
-    """The same section, with the matrices and the time base of its state-space object."""
+    """Fill in the section's matrices and time base from its state-space object."""
     system = given.system
     if not is_system(system):
         raise InputProblem(
@@ -170,7 +164,7 @@ def _with_system(given: schema.Plant, driven: bool) -> schema.Plant:
 
 
 def _system_feedthrough(given: schema.Plant, driven: bool) -> Any:
-    """The state-space object's D, if it has any effect."""
+    """Return the state-space object's D, or None if it has no effect."""
     replaced = given.B is not None or given.C is not None
     if not np.any(given.system.D) or (replaced and not driven):
         return None
@@ -207,7 +201,7 @@ def _matrices(given: schema.Plant, context: Context) -> tuple[Array, Array]:
 def _idle_channels(
     given: schema.Plant, A: Array, B: Array, D: Array, dt: float, context: Context
 ) -> tuple[Array, Array] | None:
-    """B and D in discrete time, kept for `simulate(controller=...)`. Nothing drives them yet."""
+    """Discretize a B and D that nothing drives, in case `simulate(controller=...)` needs them."""
     for key, present in (("B", given.B is not None), ("D", D.any())):
         if present and given.system is None:
             context.note(f"plant.{key} is not used, because there is no plant.input")
@@ -219,12 +213,12 @@ def _idle_channels(
 def _unknown_input(
     given: schema.Plant, A: Array, rows: int, dt: float, context: Context
 ) -> tuple[UnknownInput | None, list[Length]]:
-    """In discrete time, from A as it was written; and its table, if the run may not outlast it."""
+    """Read and discretize the unknown input. `A` must not have been discretized yet."""
     if given.unknown_input is None:
         return None, []
     with at("unknown_input"):
         unknown, ticks = read_unknown_input(given.unknown_input, len(A), rows, dt, context)
-    if given.continuous:  # apart from the known input, so that A and B keep their last bits
+    if given.continuous:  # it is sampled separately, so that it changes no bit of A and B
         unknown = replace(unknown, B=sampled(A, unknown.B, dt)[1])
     if unknown.actual is not None and (given.log is not None or given.live):
         origin = "a live feed" if given.live else "plant.log"
@@ -235,19 +229,11 @@ def _unknown_input(
 
 
 def _offset(raw: Any, rows: int, context: Context) -> Array | None:
-    if raw is None:
-        return None
-    values = read_vector(raw, context, "offset")
-    if len(values) not in (1, rows):
-        raise InputProblem(
-            f"has {len(values)} numbers; give one for all, or {rows}: one per row of C"
-        )
-    return np.broadcast_to(values, rows).copy() if values.any() else None
+    values = one_or_each(read_vector(raw, context, "offset"), rows, "row of C")
+    return values if values.any() else None
 
 
 def _sensors(raw: Any, rows: int) -> tuple[tuple[int, ...], ...]:
-    if raw is None:
-        return tuple((row,) for row in range(rows))
     if not is_list(raw):
         raise InputProblem(
             f"expected the rows of C at each node, as in [[1, 2], [3]], not {show(raw)}"

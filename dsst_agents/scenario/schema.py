@@ -1,58 +1,53 @@
-"""The keys of a scenario file. `editors.py` makes a JSON Schema of these classes.
+"""The keys of a scenario file, and the JSON Schema that editors use to complete and check one.
 
-A value under `Later` can only be judged beside others, such as dt or the number of nodes. Its type
-here describes it to editors; the module that reads it checks it.
+A value marked `Later` can only be checked once others are known, such as dt or the number of
+nodes. Its type here only describes it to editors, and the module that reads it checks it.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, get_args
 
 from pydantic import Field, SkipValidation, WithJsonSchema
 
 from dsst_agents.catalogue import bundled_factories
 from dsst_agents.core.packing import JsonObject
-from dsst_agents.formats import limits
-from dsst_agents.scenario.fields import (
-    AnyNumber,
-    Chance,
-    Count,
-    Flag,
-    NotNegative,
-    Positive,
-    Probability,
-    Section,
-    Seed,
-    Size,
-    Text,
-    Time,
-    whole,
-)
+from dsst_agents.formats import units
+from dsst_agents.formats.limits import EXCHANGES
+from dsst_agents.scenario.fields import Section, checked, flag, text
+
+VERSION = 1  # of the file format
+TRACKERS = ("auto", *bundled_factories())
 
 if TYPE_CHECKING:
     T = TypeVar("T")
     Later: TypeAlias = T | Any
+    Tracker = str
 else:
     Later = SkipValidation
-
-VERSION = 1
+    Tracker = Literal[TRACKERS]
 
 Attack = Literal["bias", "ramp", "random", "stuck", "replay", "nan", "stealthy", "worst-case"]
 Family = Literal[
     "ring", "path", "star", "grid", "complete", "random-regular", "geometric", "small-world"
 ]
 Preset = Literal["perfect", "lan", "wifi", "cellular", "low-power-radio"]
-TRACKERS = ("auto", *bundled_factories())
-if TYPE_CHECKING:
-    Tracker = str
-else:
-    Tracker = Literal[TRACKERS]
 ATTACKS: tuple[str, ...] = get_args(Attack)
 
+_NUMBER = ["number", "string"]  # a number may be written as text, as in 5ms or 30%
+Text = Annotated[str, *checked(text, type="string")]
+Flag = Annotated[bool, *checked(flag, type="boolean")]
+Count = Annotated[int, *checked(units.whole, type="integer", minimum=0)]
+Size = Annotated[int, *checked(partial(units.whole, low=1), type="integer", minimum=1)]
+Seed = Annotated[int, *checked(partial(units.whole, high=2**63 - 1), type="integer", minimum=0)]
+_read_exchanges = partial(units.whole, low=1, high=EXCHANGES)
+Exchanges = Annotated[int, *checked(_read_exchanges, type="integer", minimum=1, maximum=EXCHANGES)]
+Positive = Annotated[float, *checked(units.positive, type=_NUMBER)]
+NotNegative = Annotated[float, *checked(units.not_negative, type=_NUMBER)]
+AnyNumber = Annotated[float, *checked(units.any_number, type=_NUMBER)]
+Probability = Annotated[float, *checked(units.probability, type=_NUMBER)]
+Chance = Annotated[float, *checked(units.chance, type=_NUMBER)]
+Time = Annotated[Any, WithJsonSchema({"type": _NUMBER})]  # it is checked once dt is known
 ImportPath = Annotated[str, Field(pattern=r"^[\w.]+:\w+$")]
-Exchanges = Annotated[
-    int,
-    whole(1, limits.EXCHANGES),
-    WithJsonSchema({"type": "integer", "minimum": 1, "maximum": limits.EXCHANGES}),
-]
 Node = int | str
 Nodes = list[Node] | Node
 Pairs = list[tuple[Node, Node]] | tuple[Node, Node]
@@ -417,12 +412,12 @@ def _tidy(node: Any) -> Any:
 
 
 def json_schema() -> JsonObject:
-    """The JSON Schema of a scenario file."""
+    """Return the JSON Schema of a scenario file."""
     schema = _tidy(Document.model_json_schema())
     schema["properties"]["$schema"] = {"type": "string"}
     plant = schema["properties"]["plant"]
     plant = schema["$defs"]["Plant"] if "$ref" in plant else plant
-    del plant["properties"]["system"]  # no file can hold one
+    del plant["properties"]["system"]  # it takes a Python object, which no file can hold
     plant["required"] = ["dt", "A", "C"]
     schema["$defs"]["Action"]["required"] = ["at"]
     head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "dsst scenario"}

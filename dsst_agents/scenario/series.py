@@ -22,8 +22,6 @@ from dsst_agents.scenario.matrices import in_file, read_table, require_finite, s
 from dsst_agents.scenario.nodes import by_label
 from dsst_agents.scenario.timing import Origin, Timed, on_ticks, require_rising, spread
 
-__all__ = ["Timed", "on_ticks", "read_input_table", "read_log", "read_timed"]
-
 
 def read_timed(raw: Any, context: Context) -> Timed:
     """A log as it is written, for a caller that knows neither its width nor dt.
@@ -108,10 +106,8 @@ def _read(raw: Any, context: Context, key: str, width: int | None, owners: Seque
 
 
 def _hints(given: schema.SeriesFile) -> ClockHints:
-    with at("unit"):
-        unit = None if given.unit is None else choice(given.unit, (*clocks.UNITS, clocks.TICKS))
-    with at("dates"):
-        dates = None if given.dates is None else choice(given.dates, tuple(ORDERS))
+    unit = given.read("unit", choice, (*clocks.UNITS, clocks.TICKS))
+    dates = given.read("dates", choice, tuple(ORDERS))
     if given.time is True:
         raise InputProblem("expected a heading, a column's number, or false for no clock", "time")
     time = None if given.time is None else [] if given.time is False else as_list(given.time)

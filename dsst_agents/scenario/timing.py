@@ -1,4 +1,4 @@
-"""Rows that each have a time, put on the ticks of a run."""
+"""Placing the time-stamped rows of a log or an input table on the ticks of a run."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,17 +12,17 @@ from dsst_agents.formats.literals import check_size
 from dsst_agents.formats.problems import Context, InputProblem, counted
 from dsst_agents.scenario.matrices import in_file
 
-_SHIFT = 0.45  # of a tick, by which a stamp may be off; nearer a half, either tick could be meant
-_SLACK = 0.3  # of a tick, by which the time between two rows of a drifting logger may be off
-_DRIFT = 0.05  # by which a logger's period may differ from dt, as that of a sleep loop does
-_UNSAID = 0.01  # of a tick: a smaller shift is the rounding of the stamps, and gets no note
-_SPARSE = 10  # ticks from row to row, above which a guessed unit is more likely wrong than right
+_SHIFT = 0.45  # ticks that a time stamp may be off; nearer a half, either tick could be meant
+_SLACK = 0.3  # ticks that the time between two rows may be off, if the logger drifts
+_DRIFT = 0.05  # the share by which a logger's period may differ from dt, as a sleep loop's does
+_UNSAID = 0.01  # ticks; a smaller shift is only the rounding of the time stamps, and gets no note
+_SPARSE = 10  # if rows come out more ticks apart than this, a guessed unit is probably wrong
 _RESAMPLE = "set plant.resample: true to put rows at any times on ticks"
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where rows came from, for messages."""
+    """The file, lines and time column that rows came from, so that messages can name them."""
 
     source: str = ""  # the file
     key: str = "plant.log"
@@ -40,6 +40,8 @@ class Origin:
 
 
 class Timed(NamedTuple):
+    """The rows of a log with their times, before they are placed on ticks."""
+
     values: Array  # rows x sensors, NaN where missing
     seconds: Array | None  # of each row, from the first. None: each row is a tick
     headings: list[str] | None
@@ -49,7 +51,7 @@ class Timed(NamedTuple):
 def on_ticks(
     timed: Timed, dt: float, resample: bool = False, context: Context | None = None
 ) -> Array:
-    """A row for each tick, NaN where there is no sample. The first row is at tick 0.
+    """Return a row for each tick, with NaN where there is no sample. The first row is tick 0.
 
     With `resample`, a tick is the mean of the rows within half a tick of it. Without, rows that do
     not fit the ticks are an error. What was done is noted in `context`.
@@ -86,7 +88,7 @@ def _shape(ticks: Array, values: Array) -> tuple[int, int]:
 def _unit_factor(
     seconds: Array, origin: Origin, dt: float, resample: bool, note: Callable[[str], None]
 ) -> float:
-    """What corrects a guessed unit: the one in which rows are a tick apart is the right one."""
+    """Return the factor that corrects a guessed time unit, so that rows are a tick apart."""
     steps = np.diff(np.unique(seconds))
     if origin.guess is None or not len(steps):
         return 1.0
@@ -114,7 +116,7 @@ def require_rising(clock: Array, origin: Origin, cure: str) -> None:
 
 
 def fit_ticks(clock: Array, origin: Origin, dt: float, note: Callable[[str], None]) -> Array:
-    """The tick of each row, from its time in ticks."""
+    """Return the tick of each row, given its time in units of dt."""
     require_rising(clock, origin, f"or {_RESAMPLE}")
     exact = np.diff(clock)
     if not len(exact):
@@ -150,7 +152,7 @@ def fit_ticks(clock: Array, origin: Origin, dt: float, note: Callable[[str], Non
 
 
 def _check_drifting(exact: Array, period: float, origin: Origin, dt: float) -> None:
-    """Rows must be whole ticks apart, or whole periods of the logger, but for a late stamp."""
+    """Require rows to be whole ticks or whole logger periods apart, except for a late stamp."""
     off = exact / period - np.rint(exact / period)
     made_up = abs(off[:-1] + off[1:]) <= _SLACK  # a long step and the short one after it
     late = (np.append(made_up, False) | np.append(False, made_up)) & (abs(off) <= _SHIFT)

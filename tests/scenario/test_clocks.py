@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dsst_agents.formats.problems import Context
-from dsst_agents.scenario.series import on_ticks, read_timed
+from dsst_agents.scenario.series import read_timed
+from dsst_agents.scenario.timing import on_ticks
 
 NAN = np.nan
 
