@@ -1,40 +1,19 @@
-"""The entry point: the commands, and the one place where errors become messages and exit codes."""
+"""The entry point of `dsst`. This is the one place where errors become messages and exit codes."""
 
 import io
 import os
 import sys
 
-# Many small problems: BLAS threads only get in each other's way. Set before numpy loads.
+# The matrices are small, so BLAS threads would only slow each other. Set this before numpy loads.
 for _variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_variable, "1")
 
 import click  # noqa: E402
 
 from dsst_agents.errors import DsstError, InputError  # noqa: E402
-from launcher.commands import (  # noqa: E402
-    control,
-    deploying,
-    fitting,
-    recordings,
-    roles,
-    running,
-    scenarios,
-)
 
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(package_name="dsst-agents")
-def dsst() -> None:
-    """Decentralized secure state-tracking: one process per node, some sensors spoofed.
-
-    Start with `dsst run ieee14`. SCENARIO is a path, or a name from `dsst list`.
-    Exit status: 0 done, 1 the answer is no, 2 bad input.
-    """
-
-
-for _module in (scenarios, fitting, running, control, recordings, deploying, roles):
-    for _command in _module.COMMANDS:
-        dsst.add_command(_command)
+# Importing these modules adds their commands to the group `dsst`.
+from launcher.commands import control, deploying, dsst, running, scenarios  # noqa: E402, F401
 
 
 def main() -> None:

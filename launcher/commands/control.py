@@ -1,19 +1,27 @@
-"""Commands that act on a live run. Each builds a scenario event and hands it over."""
+"""Commands that act on a live run. Each builds a scenario event and sends it to the run."""
 
 import re
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from dsst_agents.core import delays
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import DsstError, InputError
-from launcher.commands.options import as_json, print_json, which_run
+from dsst_agents.protocol.status import RunStatus
+from launcher.commands import as_json, dsst, print_json, which_run
+from launcher.display.wording import describe_event, too_many_spoofed
 
 if TYPE_CHECKING:
     from dsst_agents.control.client import Connection
 
 _one_way = click.option("--one-way", is_flag=True, help="Only from the first node to the second.")
+
+_EVENT_TIMEOUT = 2.0  # seconds to wait for the monitor to learn of an event from the plant
+_HEADER_BITS = 8 * 15  # no frame is smaller than its header
 
 
 def _connect(run: str | None) -> "Connection":
@@ -23,9 +31,6 @@ def _connect(run: str | None) -> "Connection":
 
 
 def _act(run: str | None, as_json: bool, **event: Any) -> None:
-    from launcher.display.wording import describe_event
-    from launcher.terminal import cautions
-
     event = {
         key: value for key, value in event.items() if value not in (None, []) and value is not False
     }
@@ -35,13 +40,43 @@ def _act(run: str | None, as_json: bool, **event: Any) -> None:
             print_json({"tick": tick})
         else:
             click.echo(("" if tick is None else f"tick {tick}: ") + describe_event(event))
-        with suppress(DsstError):  # it is done, even if the monitor is away
-            for text in cautions.after(event, tick, connection.status):
+        with suppress(DsstError):  # the action is done, even if the monitor does not answer
+            for text in _warnings(event, tick, connection.status):
                 click.echo(f"warning: {text}", err=True)
 
 
+def _warnings(event: JsonObject, tick: int | None, ask: Callable[[], RunStatus]) -> Iterator[str]:
+    """Warn if `event`, which took effect at `tick`, may not do what the user meant."""
+    if "spoof" in event:
+        status = _status_with_spoof(tick, ask)
+        if "max_attacked" in status and (text := too_many_spoofed(status, status["max_attacked"])):
+            yield text
+    settings = event.get("links") or event.get("samples") or {}
+    bare = {key: value for key, value in settings.items() if not isinstance(value, str)}
+    if bare.keys() & {*delays.KEYS, "bandwidth"} and (dt := ask().get("dt")):
+        for key in delays.KEYS:
+            if delays.is_unlikely(bare.get(key, 0), dt):
+                yield delays.describe_unlikely(key, bare[key], dt)
+        if (rate := bare.get("bandwidth")) and rate * dt < _HEADER_BITS:
+            yield (
+                f"The bandwidth is {rate:g} bits a second, too few for a message a tick. A bare "
+                f"number is in bit/s; for kilobits, write {rate:g}kbit/s."
+            )
+
+
+def _status_with_spoof(tick: int | None, ask: Callable[[], RunStatus]) -> RunStatus:
+    """Poll the status until it lists the spoof of `tick`, or the wait times out."""
+    deadline = time.monotonic() + _EVENT_TIMEOUT
+    while True:
+        status = ask()
+        heard = any("spoof" in each and each["at"] == tick for each in status.get("events", ()))
+        if heard or "events" not in status or time.monotonic() > deadline:
+            return status
+        time.sleep(0.02)
+
+
 def _nodes(words: Iterable[str]) -> list[int | str]:
-    """Numbers, labels, or the names of Compose services."""
+    """Parse nodes, which are given as numbers, labels or names of Compose services."""
     return [
         int(found[1]) if (found := re.fullmatch(r"(?:node-)?(-?\d{1,9})", word)) else word
         for word in words
@@ -49,7 +84,7 @@ def _nodes(words: Iterable[str]) -> list[int | str]:
 
 
 def _pairs(words: tuple[str, ...]) -> list[list[int | str]]:
-    """Links written as `1 2`, `1-2` or `1,2`."""
+    """Parse links, which are written as `1 2`, `1-2` or `1,2`."""
     split = [re.split("[-,]", w) if re.fullmatch(r"\d+[-,]\d+", w) else [w] for w in words]
     ends = _nodes(end for word in split for end in word)
     if len(ends) % 2:
@@ -58,7 +93,7 @@ def _pairs(words: tuple[str, ...]) -> list[list[int | str]]:
 
 
 def _value(text: str | None) -> float | str | None:
-    """A number; anything else, such as 5ms, is left for the scenario's reader."""
+    """Parse a number. Any other text, such as 5ms, is left for the scenario's reader."""
     if text is None:
         return None
     try:
@@ -67,7 +102,7 @@ def _value(text: str | None) -> float | str | None:
         return text
 
 
-@click.command()
+@dsst.command()
 @which_run
 @as_json
 def status(run: str | None, as_json: bool) -> None:
@@ -81,19 +116,17 @@ def status(run: str | None, as_json: bool) -> None:
     print_status(result)
 
 
-def _process_command(action: str, text: str) -> click.Command:
-    @click.command(action, help=f"{text} A TARGET is a node, plant or monitor.")
+def _process_command(action: str, text: str) -> None:
+    @dsst.command(action, help=f"{text} A TARGET is a node, plant or monitor.")
     @click.argument("targets", nargs=-1, required=True, metavar="TARGET...")
     @which_run
     @as_json
     def command(targets: tuple[str, ...], run: str | None, as_json: bool) -> None:
         _act(run, as_json, **{action: _nodes(targets)})
 
-    return command
 
-
-def _link_command(action: str, text: str) -> click.Command:
-    @click.command(action, help=text)
+def _link_command(action: str, text: str) -> None:
+    @dsst.command(action, help=text)
     @click.argument("links", nargs=-1, required=True, metavar="LINK...")
     @_one_way
     @which_run
@@ -102,10 +135,8 @@ def _link_command(action: str, text: str) -> click.Command:
         chosen = "all" if links == ("all",) else _pairs(links)
         _act(run, as_json, **{action: chosen}, one_way=one_way)
 
-    return command
 
-
-@click.command()
+@dsst.command()
 @click.argument("nodes", nargs=-1, required=True)
 @click.option(
     "--attack",
@@ -123,7 +154,7 @@ def spoof(nodes: tuple[str, ...], attack: str, run: str | None, as_json: bool, *
     _act(run, as_json, spoof=_nodes(nodes), attack=attack, **values)
 
 
-@click.command()
+@dsst.command()
 @click.argument("nodes", nargs=-1)
 @which_run
 @as_json
@@ -132,7 +163,7 @@ def clear(nodes: tuple[str, ...], run: str | None, as_json: bool) -> None:
     _act(run, as_json, clear="all" if nodes in ((), ("all",)) else _nodes(nodes))
 
 
-@click.command()
+@dsst.command()
 @click.argument("words", nargs=-1, metavar="[PRESET] [LINK]...")
 @click.option("--preset", help="perfect, lan, wifi, cellular or low-power-radio.")
 @click.option("--latency", metavar="TIME", help="As 5ms, 0.2s or '3 ticks'; 40 is 40 seconds.")
@@ -157,7 +188,7 @@ def links(
     _act(run, as_json, links=settings, between=_pairs(words), one_way=one_way)
 
 
-@click.command()
+@dsst.command()
 @click.argument("nodes", nargs=-1)
 @click.option("--delay", metavar="TIME", help="As 40ms or '2 ticks'; 40 is 40 seconds.")
 @click.option("--loss", metavar="SHARE", help="As 0.1 or 10%.")
@@ -171,7 +202,7 @@ def samples(nodes: tuple[str, ...], run: str | None, as_json: bool, **given: str
     _act(run, as_json, samples=settings, nodes=_nodes(nodes))
 
 
-@click.command()
+@dsst.command()
 @which_run
 @as_json
 def stop(run: str | None, as_json: bool) -> None:
@@ -179,17 +210,9 @@ def stop(run: str | None, as_json: bool) -> None:
     _act(run, as_json, stop=True)
 
 
-COMMANDS = [
-    status,
-    _process_command("kill", "Kill processes with SIGKILL."),
-    _process_command("restart", "Start fresh processes, with no state."),
-    _process_command("pause", "Stop processes with SIGSTOP."),
-    _process_command("resume", "Let paused processes go on."),
-    spoof,
-    clear,
-    _link_command("cut", "Cut links, written as `4 7` or `4-7`."),
-    _link_command("heal", "Heal links that were cut, or `all`."),
-    links,
-    samples,
-    stop,
-]
+_process_command("kill", "Kill processes with SIGKILL.")
+_process_command("restart", "Start fresh processes, with no state.")
+_process_command("pause", "Stop processes with SIGSTOP.")
+_process_command("resume", "Let paused processes go on.")
+_link_command("cut", "Cut links, written as `4 7` or `4-7`.")
+_link_command("heal", "Heal links that were cut, or `all`.")

@@ -1,7 +1,8 @@
-"""Commands that write deployments, and the hidden ones that their containers run."""
+"""Commands that write deployments, and commands that run one role of a deployment."""
 
 import shlex
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +10,13 @@ import click
 
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.runtime.signals import stop_signals
-from launcher.commands.options import load, scenario_options
-from launcher.commands.roles import allow_open_files
-from launcher.commands.running import checked_plan, force
+from launcher.commands import PATH, checked_plan, dsst, force, load, scenario_options
 from launcher.display.wording import listing
 
 if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
 
-_path = click.Path(path_type=Path)
-_out = click.option("-o", "--out", type=_path, required=True, metavar="DIR", help="Where to write.")
+_out = click.option("-o", "--out", type=PATH, required=True, metavar="DIR", help="Where to write.")
 _replace = click.option(
     "--replace", is_flag=True, help="Replace an earlier deployment's keys and edited files in DIR."
 )
@@ -26,7 +24,7 @@ _ENDLESS = ("--set", "ticks=null")
 
 
 def _load(options: dict[str, Any]) -> tuple["Scenario", bool]:
-    """The scenario, and whether it is a bundled one, which is deployed to run until stopped."""
+    """Load the scenario. The flag says that it is a bundled one, which runs until it is stopped."""
     from launcher.deploy.portable import installed_plugins
 
     endless = not Path(options["source"]).expanduser().is_file() and not (
@@ -52,7 +50,7 @@ def _note(text: str) -> None:
 
 
 def _left_spoofed(scenario: "Scenario") -> list[int]:
-    """The nodes that are spoofed after the last event."""
+    """Return the nodes that are still spoofed after the last event."""
     spoofed: set[int] = set()
     for event in scenario.events:
         spoofed = (spoofed - set(event.get("clear", ()))) | set(event.get("spoof", ()))
@@ -64,7 +62,7 @@ def _length(scenario: "Scenario") -> str:
     return f"{scenario.name} on {scenario.nodes} nodes, {length}"
 
 
-@click.command()
+@dsst.command()
 @scenario_options
 @_out
 @click.option("--swarm", is_flag=True, help="Write a stack for Docker Swarm instead.")
@@ -85,42 +83,38 @@ def compose(
     A bundled scenario runs until stopped, unless --ticks is given.
     """
     from dsst_agents.control.fetching import DEFAULT_STACK
-    from launcher.deploy.capacity import arp_warning, swarm_subnet
-    from launcher.deploy.compose import compose_folder
-    from launcher.deploy.image import TAG
-    from launcher.deploy.output import write_folder
-    from launcher.deploy.portable import role_names
-    from launcher.deploy.swarm import stack_folder
+    from launcher.deploy import docker
+    from launcher.deploy.folders import role_names, write_folder
 
     if places and not swarm:
         raise InputError("--place is for several hosts; add --swarm")
     scenario, endless = _load(options)
-    plan = checked_plan(scenario, force, as_json=False)
+    plan = checked_plan(scenario, force)
     if swarm:
-        write_folder(out, *stack_folder(plan, places), replace)
+        write_folder(out, *docker.stack_folder(plan, places), replace)
         steps = [
-            f"docker build -t {TAG} .    # every host needs this image",
+            f"docker build -t {docker.TAG} .    # every host needs this image",
             f"docker stack deploy --resolve-image never -c stack.yml {DEFAULT_STACK}",
         ]
-        if subnet := swarm_subnet(len(role_names(scenario))):
+        if subnet := docker.swarm_subnet(len(role_names(scenario))):
             _note(
                 f"Swarm's default subnet is too small, so the stack takes {subnet}; if that is in "
                 "use, name another as large in DSST_SUBNET"
             )
     else:
         flags = [*_ENDLESS * endless, *["--force"] * force]
-        write_folder(out, compose_folder(scenario, flags), {}, replace)
+        write_folder(out, docker.compose_folder(scenario, flags), {}, replace)
         steps = ["docker compose up --build"]
-    if warning := arp_warning(plan.design, swarm):
+    if warning := docker.arp_warning(plan.design, swarm):
         click.echo(f"warning: {warning}", err=True)
     click.echo(f"Wrote {out}: {_length(scenario)}. To start it:")
     for step in (f"cd {shlex.quote(str(out))}", *steps):
         click.echo(f"  {step}")
 
 
-@click.command()
+@dsst.command()
 @scenario_options
-@click.argument("addresses", type=_path)
+@click.argument("addresses", type=PATH)
 @_out
 @click.option(
     "--web-port",
@@ -139,13 +133,12 @@ def deploy(
     ADDRESSES is a file with a line such as `node-1 10.0.0.5:7000` for each node, the plant and the
     monitor. A bundled scenario runs until stopped, unless --ticks is given.
     """
-    from launcher.deploy.hosts import host_folders, read_addresses
-    from launcher.deploy.output import write_folder
-    from launcher.deploy.portable import role_names
+    from launcher.deploy.folders import role_names, write_folder
+    from launcher.deploy.portable import host_folders, read_addresses
 
     scenario, _ = _load(options)
     listed = read_addresses(addresses, role_names(scenario))
-    plan = checked_plan(scenario, force, as_json=False)
+    plan = checked_plan(scenario, force)
     write_folder(out, {}, host_folders(plan, listed, web_port), replace)
     click.echo(
         f"Wrote {out}: {_length(scenario)}.\n"
@@ -155,9 +148,9 @@ def deploy(
     )
 
 
-@click.command()
-@click.argument("folder", metavar="[DIR]", type=_path, default=".")
-@click.option("-o", "--out", type=_path, default="runs", metavar="DIR", help="Where to (runs).")
+@dsst.command()
+@click.argument("folder", metavar="[DIR]", type=PATH, default=".")
+@click.option("-o", "--out", type=PATH, default="runs", metavar="DIR", help="Where to (runs).")
 @click.option("--project", metavar="NAME", help="The Compose project's name, or the stack's.")
 def fetch(folder: Path, out: Path, project: str | None) -> None:
     """Copy the recordings of the containers of DIR out of Docker, whether they are up or down."""
@@ -171,29 +164,29 @@ def fetch(folder: Path, out: Path, project: str | None) -> None:
     click.echo(f"To read the newest: dsst summary {shlex.quote(str(recordings[-1]))}")
 
 
-@click.command(hidden=True)
+@dsst.command(hidden=True)
 @scenario_options
-@click.option("--volumes", type=_path, default="/roles")
+@click.option("--volumes", type=PATH, default="/roles")
 @force
 def provision(volumes: Path, force: bool, **options: Any) -> None:
     """Fill the roles' volumes. This is the Compose service `setup`."""
     from launcher.deploy.volumes import fill_volumes
 
     scenario = load(**options)
-    click.echo(fill_volumes(scenario, lambda: checked_plan(scenario, force, False), volumes))
+    click.echo(fill_volumes(scenario, lambda: checked_plan(scenario, force), volumes))
 
 
-@click.command(hidden=True)
+@dsst.command(hidden=True)
 def enter() -> None:
     """Run the role whose folder this container was given."""
     with stop_signals() as stopping:
         from launcher.deploy import entry
 
-        sys.exit(entry.enter(stopping, allow_open_files))
+        sys.exit(entry.enter(stopping))
 
 
-@click.command(hidden=True)
-@click.option("--run", type=_path, envvar="DSST_RUN", required=True)
+@dsst.command(hidden=True)
+@click.option("--run", type=PATH, envvar="DSST_RUN", required=True)
 def relay(run: Path) -> None:
     """Pass on the requests of `dsst` on the host, from standard input."""
     from dsst_agents.control.containers import serve_relay
@@ -205,4 +198,43 @@ def relay(run: Path) -> None:
         serve_relay(Asker(transport), sys.stdin.buffer, sys.stdout.buffer)
 
 
-COMMANDS = [compose, deploy, fetch, provision, enter, relay]
+def _role_command(function: Callable[..., None]) -> click.Command:
+    for decorator in (
+        click.option("--fd", type=int, hidden=True, help="A socket that is listening already."),
+        click.option("--listen", metavar="HOST:PORT", help="Listen here, not where DIR says."),
+        click.argument("folder", metavar="DIR", type=PATH),
+    ):
+        function = decorator(function)
+    return dsst.command()(function)
+
+
+def _run_role(
+    kind: str, folder: Path, listen: str | None, fd: int | None, web_fd: int | None = None
+) -> None:
+    with stop_signals() as stopping:
+        from dsst_agents.runtime.folder import load_role
+        from launcher.deploy.entry import run_role
+
+        role = load_role(folder, listen)
+        if role.name.partition("-")[0] != kind:
+            raise InputError(f"{folder} is the folder of {role.name}, not of a {kind}")
+        run_role(role, stopping, fd, web_fd)
+
+
+@_role_command
+def node(**options: Any) -> None:
+    """Run one node from its folder of a deployment."""
+    _run_role("node", **options)
+
+
+@_role_command
+def plant(**options: Any) -> None:
+    """Run the plant from its folder of a deployment."""
+    _run_role("plant", **options)
+
+
+@_role_command
+@click.option("--web-fd", type=int, hidden=True, help="The dashboard's, likewise.")
+def monitor(**options: Any) -> None:
+    """Run the monitor, with its dashboard, from its folder of a deployment."""
+    _run_role("monitor", **options)

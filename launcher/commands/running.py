@@ -1,4 +1,4 @@
-"""Commands that run a scenario: run, simulate, sweep and compare."""
+"""Commands that run a scenario, and commands that read the recording of a run."""
 
 import math
 import sys
@@ -7,44 +7,38 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dsst_agents.errors import InputError, Unsolvable
-from launcher.commands.options import as_json, load, overrides, print_json, scenario_options
+from dsst_agents.errors import InputError
+from launcher.commands import (
+    PATH,
+    as_json,
+    checked_plan,
+    dsst,
+    force,
+    load,
+    overrides,
+    print_json,
+    scenario_options,
+)
 from launcher.terminal.progress import planning_progress
 
 if TYPE_CHECKING:
-    from dsst_agents.planning import Plan
     from dsst_agents.protocol.chunks import Clock
     from dsst_agents.protocol.summary import Summary
-    from dsst_agents.scenario import Scenario
 
-force = click.option("--force", is_flag=True, help="Run even what `check` rejects.")
-_SLOWEST, _FASTEST = 1e-6, 1e9  # enough for a tick a second, from a microsecond's or a year's
-_folder = click.Path(path_type=Path)
+# Speeds that show one tick a second, whether dt is a microsecond or a year.
+_SLOWEST, _FASTEST = 1e-6, 1e9
 
-
-def checked_plan(scenario: "Scenario", force: bool, as_json: bool) -> "Plan":
-    from dsst_agents.planning import make_plan
-
-    with planning_progress():
-        plan = make_plan(scenario, force=True)
-    if not (plan.check.solvable or force):
-        problems = "\n".join(plan.check.problems)
-        if as_json:
-            print_json({"ok": False, "verdict": problems, "check": plan.check.to_dict()})
-        raise Unsolvable(f"{scenario.source}: {problems}\nTo run it anyway, add --force.")
-    for note in plan.check.notes:
-        click.echo(f"note: {note}", err=True)
-    return plan
+_recording = click.argument("folder", metavar="DIR", type=PATH)
 
 
-def _conclude(summary: "Summary", as_json: bool) -> None:
+def _print_and_exit(summary: "Summary", as_json: bool) -> None:
     from launcher.terminal.printing import print_summary
 
     print_json(summary) if as_json else print_summary(summary)
     sys.exit(0 if summary["ok"] else 1)
 
 
-@click.command()
+@dsst.command()
 @scenario_options
 @click.option(
     "--clock",
@@ -59,7 +53,7 @@ def _conclude(summary: "Summary", as_json: bool) -> None:
     metavar="FACTOR",
     help="The pace of real time: 0.2 is slow motion. Modelled delays stretch with it.",
 )
-@click.option("--out", type=_folder, metavar="DIR", help="Where to record (a new one in runs/).")
+@click.option("--out", type=PATH, metavar="DIR", help="Where to record (a new one in runs/).")
 @click.option("--web", metavar="[HOST:]PORT", help="Where the dashboard listens (on loopback).")
 @click.option("--web-host", multiple=True, metavar="NAME", help="Another name it answers to.")
 @click.option("--no-web", is_flag=True, help="Serve no dashboard.")
@@ -91,18 +85,18 @@ def run(
             raise InputError("the feed sets the pace of a live plant; leave out --speed")
         plan = checked_plan(loaded, force, as_json)
     address = None if no_web else "0" if web is None else web
-    _conclude(run_locally(plan, clock, out, as_json, address, web_host, speed), as_json)
+    _print_and_exit(run_locally(plan, clock, out, as_json, address, web_host, speed), as_json)
 
 
-@click.command()
+@dsst.command()
 @scenario_options
-@click.option("--out", type=_folder, metavar="DIR", help="Where to record (nowhere).")
+@click.option("--out", type=PATH, metavar="DIR", help="Where to record (nowhere).")
 @as_json
 @force
 def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> None:
     """Run SCENARIO in this one process, with the same agents."""
     from dsst_agents.simulation import require_simulable
-    from launcher.local.simulating import simulate_with_progress
+    from launcher.local.simulations import simulate_with_progress
 
     with planning_progress():
         loaded = load(**scenario)
@@ -111,10 +105,10 @@ def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> N
     if not as_json:
         sizes = f"{loaded.nodes} nodes in one process, s = {loaded.max_attacked}"
         click.echo(f"{loaded.name}: {sizes}, {plan.describe()}")
-    _conclude(simulate_with_progress(plan, out), as_json)
+    _print_and_exit(simulate_with_progress(plan, out), as_json)
 
 
-@click.command()
+@dsst.command()
 @scenario_options
 @click.option(
     "--vary",
@@ -124,7 +118,7 @@ def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> N
 )
 @click.option("--seeds", type=click.IntRange(1), default=1, help="How many seeds for each.")
 @click.option("-j", "--jobs", type=click.IntRange(1), help="Processes (one per core).")
-@click.option("-o", "--out", type=_folder, metavar="FILE.csv", help="Write the table there too.")
+@click.option("-o", "--out", type=PATH, metavar="FILE.csv", help="Write the table there too.")
 @as_json
 def sweep(
     source: str,
@@ -136,13 +130,13 @@ def sweep(
     **changes: Any,
 ) -> None:
     """Simulate SCENARIO for many values and seeds in parallel, into a table."""
-    from launcher.local.sweeping import print_table, run_sweep
+    from launcher.local.simulations import print_sweep, run_sweep
 
     rows = run_sweep(source, overrides(**changes), vary, seeds, jobs, out)
-    print_json({"rows": rows}) if as_json else print_table(rows)
+    print_json({"rows": rows}) if as_json else print_sweep(rows)
 
 
-@click.command()
+@dsst.command()
 @click.argument("source", metavar="SCENARIO")
 @click.option("--trackers", metavar="A,B,...", help="Names or import paths (all that are bundled).")
 @click.option("--seeds", type=click.IntRange(1), default=1, help="How many seeds for each.")
@@ -155,7 +149,7 @@ def sweep(
 @click.option("--ticks", type=click.IntRange(1), metavar="N", help="The run's length.")
 @click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="Change the scenario.")
 @click.option(
-    "-o", "--out", type=_folder, metavar="FILE", help="Write .csv, .json or an .html report."
+    "-o", "--out", type=PATH, metavar="FILE", help="Write .csv, .json or an .html report."
 )
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 @as_json
@@ -171,7 +165,7 @@ def compare(
     as_json: bool,
 ) -> None:
     """Simulate the same world and seeds under each estimator, into a table."""
-    from launcher.local.comparing import print_comparison, run_comparison
+    from launcher.local.simulations import print_comparison, run_comparison
 
     names = None if trackers is None else [name.strip() for name in trackers.split(",")]
     fixed = overrides(ticks, None, settings)
@@ -180,4 +174,58 @@ def compare(
     sys.exit(0 if any(row["applies"] for row in rows) else 1)
 
 
-COMMANDS = [run, simulate, sweep, compare]
+@dsst.command()
+@_recording
+@click.option("--links", is_flag=True, help="Show every link, not only the worst.")
+@as_json
+def summary(folder: Path, links: bool, as_json: bool) -> None:
+    """Print the verdict, recovery times and link timing of the recording in DIR."""
+    from dsst_agents.recording.run import open_recording
+    from dsst_agents.recording.summary import summarize
+    from launcher.terminal.printing import print_summary
+
+    result = summarize(open_recording(folder))
+    print_json(result) if as_json else print_summary(result, all_links=links)
+
+
+@dsst.command("export")
+@_recording
+@click.argument("file", type=PATH)
+@click.option("--force", is_flag=True, help="Replace FILE if it exists.")
+def export_recording(folder: Path, file: Path, force: bool) -> None:
+    """Write the recording in DIR as .npz, .mat or .csv, or as a .yaml scenario that repeats it."""
+    from dsst_agents.recording.export import export
+    from dsst_agents.recording.run import open_recording
+
+    run = open_recording(folder)
+    export(run, file, force)
+    for note in run.notes:
+        click.echo(f"note: {note}", err=True)
+    click.echo(f"Wrote {file}: {run.ticks} ticks.")
+
+
+@dsst.command()
+@click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=PATH)
+@click.option(
+    "-o", "--out", type=PATH, default="report.html", metavar="FILE.html", help="(report.html)"
+)
+@click.option("--figures", type=PATH, metavar="FOLDER", help="Also write each figure there.")
+@click.option(
+    "--format",
+    "formats",
+    type=click.Choice(["svg", "pdf", "png"], case_sensitive=False),
+    multiple=True,
+    help="For --figures (pdf); may be repeated.",
+)
+@click.option("--ticks", metavar="FROM:TO", help="Plot only these ticks, as in 300:600.")
+@click.option("--states", metavar="K,K,...", help="The states to plot (the first three).")
+@click.option("--node", type=int, metavar="N", help="The node to plot (one that was spoofed).")
+@click.option("--force", is_flag=True, help="Replace files that exist.")
+def report(figures: Path | None, formats: tuple[str, ...], **options: Any) -> None:
+    """Write the recording in DIR as one page of plots. Several DIRs are compared."""
+    if formats and not figures:
+        raise InputError("--format goes with --figures FOLDER; the page holds every format")
+    from launcher.report.writing import write_report
+
+    page, *files = write_report(figures=figures, formats=formats or ("pdf",), **options)
+    click.echo(f"Wrote {page}" + (f", and {len(files)} files in {figures}." if figures else "."))

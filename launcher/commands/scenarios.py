@@ -1,4 +1,4 @@
-"""Commands about scenarios: list, init, schema and check."""
+"""Commands that write and inspect scenarios: list, init, schema, check and fit."""
 
 import sys
 from pathlib import Path
@@ -7,10 +7,11 @@ from typing import Any
 import click
 
 from dsst_agents.errors import InputError
-from launcher.commands.options import as_json, load, print_json, scenario_options
+from launcher.commands import PATH, as_json, dsst, load, print_json, scenario_options
+from launcher.terminal.progress import planning_progress
 
 
-@click.command("list")
+@dsst.command("list")
 @as_json
 def list_scenarios(as_json: bool) -> None:
     """List the bundled scenarios."""
@@ -24,7 +25,7 @@ def list_scenarios(as_json: bool) -> None:
         click.echo(f"{name:<{width}}{description}")
 
 
-@click.command()
+@dsst.command()
 @click.argument("file", default="scenario.yaml", type=click.Path(path_type=Path, allow_dash=True))
 def init(file: Path) -> None:
     """Write a commented starter scenario to FILE (scenario.yaml; - prints it)."""
@@ -43,7 +44,7 @@ def init(file: Path) -> None:
     click.echo(f"Wrote {file}. Next: dsst check {file}")
 
 
-@click.command()
+@dsst.command()
 def schema() -> None:
     """Print the JSON Schema of scenarios, for editors."""
     from dsst_agents.scenario import json_schema
@@ -51,14 +52,13 @@ def schema() -> None:
     print_json(json_schema())
 
 
-@click.command("check")
+@dsst.command("check")
 @scenario_options
 @as_json
 def check_scenario(as_json: bool, **scenario: Any) -> None:
     """Say whether SCENARIO is solvable, and how well."""
     from dsst_agents.planning import check
     from launcher.terminal.printing import print_check
-    from launcher.terminal.progress import planning_progress
 
     with planning_progress():
         result = check(load(**scenario))
@@ -66,4 +66,58 @@ def check_scenario(as_json: bool, **scenario: Any) -> None:
     sys.exit(0 if result.solvable else 1)
 
 
-COMMANDS = [list_scenarios, init, schema, check_scenario]
+@dsst.command()
+@click.argument("log")
+@click.option(
+    "-o", "--out", required=True, type=PATH, metavar="FILE.yaml",
+    help="The scenario to write.",
+)  # fmt: skip
+@click.option(
+    "--max-attacked", required=True, type=click.IntRange(0), metavar="S",
+    help="How many sensors may be spoofed.",
+)  # fmt: skip
+@click.option(
+    "--dt", metavar="T", help="Seconds per tick, or a time such as 20ms (the log's step)."
+)
+@click.option("--states", type=click.IntRange(1), metavar="N", help="The order (chosen for you).")
+@click.option("--model", metavar="SCENARIO", help="Keep its A, B and C; fit offsets and noise.")
+@click.option("--graph", metavar="G", help="A family, a file or an edge list (a ring of degree 4).")
+@click.option("--columns", metavar="A,B,...", help="The sensors' columns (all but the time).")
+@click.option("--time", metavar="COLUMN", help="The column of times (found by its heading).")
+@click.option("--unit", metavar="UNIT", help="Its unit, such as ms.")
+@click.option("--force", is_flag=True, help="Replace FILE if it exists.")
+@as_json
+def fit(
+    log: str,
+    out: Path,
+    max_attacked: int,
+    dt: str | None,
+    states: int | None,
+    model: str | None,
+    graph: str | None,
+    force: bool,
+    as_json: bool,
+    **reading: str | None,
+) -> None:
+    """Write a scenario from LOG, a recording in which no sensor is spoofed."""
+    from dsst_agents.fitting.fitted import fit_log
+    from dsst_agents.scenario import parse_override
+    from launcher.report.writing import require_writable
+    from launcher.terminal.printing import print_fit
+
+    if out.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(
+            f"cannot write {out}: a scenario is written as YAML; end the name in .yaml"
+        )
+    require_writable(out, force)
+    keys: dict[str, object] = {key: value for key, value in reading.items() if value}
+    if columns := reading["columns"]:
+        keys["columns"] = [int(c) if c.isdigit() else c for c in map(str.strip, columns.split(","))]
+    network = parse_override(f"graph={graph}")[1] if graph and graph[0] in "[{" else graph
+    with planning_progress():
+        source = {"file": log, **keys} if keys else log
+        fitted = fit_log(source, max_attacked, dt, states, model, network)
+    fitted.write(out, force)
+    if as_json:
+        return print_json({**fitted.figures, "scenario": str(out)})
+    print_fit(fitted.figures, out)

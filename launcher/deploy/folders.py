@@ -1,24 +1,36 @@
-"""Writing the folders of a deployment, with fresh keys. Each role gets only what it may know."""
+"""Make the files of each role, with fresh keys, and write them without losing a user's files."""
 
+import hashlib
 import json
 import os
+import shutil
+import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import zmq
 
+from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
 from dsst_agents.protocol.chunks import Meta, wall_tick
 from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
 from dsst_agents.runtime.folder import KEY_FILE, ROLE_FILE, ROLE_FORMAT
+from dsst_agents.scenario import Scenario
 
 Files = dict[str, bytes]  # by relative path
 
-_REPORTS_PER_SECOND = 750  # beyond this, nodes send the monitor batches
-_BATCH_SECONDS = 0.2
-# A heartbeat and its answer in so many ticks add 1% to a link's messages; but within these seconds.
+_REPORTS_PER_SECOND = 750  # above this rate, nodes batch their reports to spare the monitor
+_BATCH_SECONDS = 0.2  # a batch spans this long, which is short enough for a live view
+# One heartbeat and its answer per 200 ticks add 1% to a link's messages. The limits are in seconds.
 _PROBE_TICKS, _PROBE_LEAST, _PROBE_MOST = 200, 5.0, 60.0
+
+MANIFEST = ".dsst-files.json"  # lists the files written, with digests that reveal later edits
+
+
+def role_names(scenario: Scenario) -> list[str]:
+    return [PLANT, MONITOR, *map(role_name, range(1, scenario.nodes + 1))]
 
 
 def write_private(folder: Path, files: Mapping[str, bytes]) -> None:
@@ -36,11 +48,10 @@ def write_deployment(
     meta: Meta,
     folder: Path,
     addresses: Mapping[str, str],
-    listen: Mapping[str, str] | None = None,
     settings: Mapping[str, RoleSettings] | None = None,
 ) -> None:
-    """Write what `role_files` returns into ``folder/ROLE``."""
-    for name, files in role_files(plan, meta, addresses, listen, settings).items():
+    """Write each role's files into ``folder/ROLE``, for a run on this machine."""
+    for name, files in role_files(plan, meta, addresses, {}, settings or {}).items():
         write_private(folder / name, files)
 
 
@@ -48,10 +59,10 @@ def role_files(
     plan: Plan,
     meta: Meta,
     addresses: Mapping[str, str],
-    listen: Mapping[str, str] | None = None,
-    settings: Mapping[str, RoleSettings] | None = None,
+    listen: Mapping[str, str],
+    settings: Mapping[str, RoleSettings],
 ) -> dict[str, Files]:
-    """The files of each role in `addresses`, and of "control".
+    """Return the files of each role in `addresses` and of "control": only what each may know.
 
     A role listens on its own address unless `listen` has another. `settings` are added by role.
     """
@@ -78,7 +89,7 @@ def role_files(
         "clock": meta["clock"],
         "fingerprint": design.fingerprint.hex(),
         "batch": max(1, int(_BATCH_SECONDS / wall_tick(meta))) if batch else 1,
-        # Under a supervisor all is on loopback, where no proxy can stall.
+        # A supervised run is on loopback, where no proxy can stall, so it needs no heartbeats.
         "probe": 0 if supervisor else min(max(_PROBE_TICKS * design.dt, _PROBE_LEAST), _PROBE_MOST),
     }
     if "speed" in meta:
@@ -99,9 +110,9 @@ def role_files(
             "name": name,
             "keys": {key: pairs[key][0].decode() for key in (name, *admits[name], *dials[name])},
             "addresses": {key: addresses[key] for key in dials[name]},
-            "listen": (listen or {}).get(name, addresses.get(name, "")),
+            "listen": listen.get(name, addresses.get(name, "")),
             "admits": admits[name],
-            "settings": {**shared, **(settings or {}).get(name, {})},
+            "settings": {**shared, **settings.get(name, {})},
         }
         folders[name] = {
             ROLE_FILE: json.dumps(role, indent=1).encode(),
@@ -109,3 +120,72 @@ def role_files(
             **files.get(name, {}),
         }
     return folders
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _written_before(folder: Path) -> dict[str, str]:
+    try:
+        listed = dict(json.loads((folder / MANIFEST).read_text()))
+    except (OSError, ValueError, TypeError):
+        return {}
+    home = folder.resolve()
+    return {
+        name: digest
+        for name, digest in listed.items()
+        if (folder / name).is_file() and (folder / name).resolve().is_relative_to(home)
+    }
+
+
+def _refuse_overwriting(
+    folder: Path, names: list[str], before: dict[str, str], replace: bool
+) -> None:
+    for name in names:
+        if name not in before and os.path.lexists(folder / name):
+            raise InputError(f"{folder / name} is in the way; choose another folder with -o")
+    for name, digest in {} if replace else before.items():
+        if digest != _digest((folder / name).read_bytes()):
+            what = (
+                f"{folder / name} was edited" if digest else f"{folder} holds a deployment's keys"
+            )
+            raise InputError(f"{what}; choose another folder with -o, or add --replace")
+
+
+def write_folder(folder: Path, public: Files, private: Files, replace: bool) -> None:
+    """Write a deployment. It replaces earlier output, but keys and edited files only if `replace`.
+
+    The `private` files lie in subfolders, which only their owner can read and which git ignores.
+    """
+    private = private | {f"{name.partition('/')[0]}/.gitignore": b"*\n" for name in private}
+    digests = {name: _digest(data) for name, data in public.items()} | dict.fromkeys(private, "")
+    try:
+        before = _written_before(folder)
+        _refuse_overwriting(folder, list(digests), before, replace)
+        folder.mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(prefix=".draft-", dir=folder))
+        try:  # a full disk shows here, before anything is replaced
+            write_private(draft, public | private | {MANIFEST: json.dumps(digests).encode()})
+            for name in [*digests, MANIFEST]:
+                _move(draft, folder, name, name in private)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        for name in before.keys() - digests.keys():
+            (folder / name).unlink()
+            with suppress(OSError):
+                os.removedirs((folder / name).parent)
+    except OSError as error:
+        raise InputError(
+            f"cannot write in {folder}: {error.strerror}; choose another folder with -o"
+        ) from error
+
+
+def _move(draft: Path, folder: Path, name: str, private: bool) -> None:
+    """Move a file into place. Modes ignore the umask, since a container's user must read it."""
+    for parent in reversed(Path(name).parents[:-1]):
+        if not (folder / parent).is_dir():
+            (folder / parent).mkdir()
+            (folder / parent).chmod(0o700 if private else 0o755)
+    (draft / name).chmod(0o600 if private else 0o644)
+    (draft / name).replace(folder / name)

@@ -1,9 +1,10 @@
-"""A scenario made fit to leave this machine: its plug-ins packed, its process events refused."""
+"""Prepare roles for other machines: pack their plug-ins, and read the addresses of their hosts."""
 
 import ast
 import dataclasses
 import importlib.util
-import re
+import ipaddress
+import secrets
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -11,22 +12,21 @@ from dsst_agents.core.plugins import OWN_PACKAGES, open_folders
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
 from dsst_agents.protocol.life import Action, process_action
-from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, RoleSettings, role_name
-from dsst_agents.runtime.folder import PLUGINS
+from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, RoleSettings, WebSettings, role_name
+from dsst_agents.runtime.folder import PLUGINS, split_address
 from dsst_agents.scenario import Scenario
 from launcher.deploy.folders import Files, role_files
 
-
-def role_names(scenario: Scenario) -> list[str]:
-    return [PLANT, MONITOR, *map(role_name, range(1, scenario.nodes + 1))]
-
-
-def slug(scenario: Scenario) -> str:
-    return re.sub(r"[^a-z0-9]+", "-", scenario.name.lower())[:40].strip("-") or "scenario"
+_MANUAL_COMMANDS: dict[Action, str] = {
+    "kill": "kill -KILL the process of {role}",
+    "restart": "start {role} again from its folder",
+    "pause": "kill -STOP the process of {role}",
+    "resume": "kill -CONT the process of {role}",
+}
 
 
 def refuse_process_events(scenario: Scenario, commands: Mapping[Action, str]) -> None:
-    """`commands` say, by action, what does the same to a ``{role}``."""
+    """Refuse events such as `kill`, and name the `commands` that do the same by hand."""
     lines = [
         f"  tick {event['at']}: {commands[action].format(role=role_name(who))}"
         for event in scenario.events
@@ -42,7 +42,7 @@ def refuse_process_events(scenario: Scenario, commands: Mapping[Action, str]) ->
 
 
 def tree(folder: Path, prefix: str) -> Files:
-    """The files below `folder`, but for caches and hidden ones."""
+    """Read the files below `folder`, except caches and hidden files."""
     paths = sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
     return {
         f"{prefix}/{path.as_posix()}": (folder / path).read_bytes()
@@ -55,7 +55,7 @@ def _imports(source: bytes) -> Iterator[str]:
     try:
         nodes = ast.walk(ast.parse(source))
     except (SyntaxError, ValueError):
-        return  # not something that the plug-in imports, or loading it would have failed
+        return  # the plug-in does not import this file, or loading it would have failed
     for node in nodes:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -64,7 +64,7 @@ def _imports(source: bytes) -> Iterator[str]:
 
 
 def _local_module(name: str, folders: Sequence[str]) -> Files:
-    """The module or package `name`, if Python would take it from one of `folders`."""
+    """Read the module or package `name`, if Python would import it from one of `folders`."""
     open_folders(folders)
     spec = None if name in (*OWN_PACKAGES, "__main__") else importlib.util.find_spec(name)
     if spec is None:
@@ -98,17 +98,21 @@ def _with_imports(modules: Iterable[str], folders: Sequence[str]) -> Files:
 
 
 def plugin_files(scenario: Scenario, attacks: bool = True) -> Files:
-    """The plug-ins in the scenario's own folders, with what they import from there."""
+    """Read the plug-ins in the scenario's own folders, and what they import from there."""
     return _with_imports(_plugins(scenario, attacks), scenario.plugin_path)
 
 
 def installed_plugins(scenario: Scenario) -> list[str]:
-    """Those that do not travel with the deployment."""
+    """List the plug-ins that are installed here, and so are not copied into a deployment."""
     return [
         module
         for module in _plugins(scenario, attacks=True)
         if not module.startswith(OWN_PACKAGES) and not _with_imports([module], scenario.plugin_path)
     ]
+
+
+def web_settings(listen: str) -> WebSettings:
+    return {"listen": listen, "token": secrets.token_urlsafe(24), "hosts": []}
 
 
 def portable_roles(
@@ -117,7 +121,7 @@ def portable_roles(
     listen: Mapping[str, str],
     settings: Mapping[str, RoleSettings],
 ) -> dict[str, Files]:
-    """Each role's files, with fresh keys and no path of this machine. Nodes get no attacks."""
+    """Return each role's files, with no path of this machine. Nodes get no attack plug-ins."""
     portable = plan._replace(
         scenario=dataclasses.replace(plan.scenario, plugin_path=()),
         design=dataclasses.replace(plan.design, plugin_path=[]),
@@ -126,3 +130,61 @@ def portable_roles(
     everything, estimator = plugin_files(plan.scenario), plugin_files(plan.scenario, attacks=False)
     plugins: dict[str, Files] = {PLANT: everything, MONITOR: everything, CONTROL: {}}
     return {name: files | plugins.get(name, estimator) for name, files in roles.items()}
+
+
+def read_addresses(path: Path, names: list[str]) -> dict[str, str]:
+    """Read a line ``ROLE HOST:PORT``, or YAML's ``ROLE: HOST:PORT``, for each of `names`."""
+    try:
+        lines = path.read_text(encoding="utf-8-sig", errors="replace").splitlines()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    addresses: dict[str, str] = {}
+    for number, line in enumerate(lines, 1):
+        if words := line.partition("#")[0].split():
+            try:
+                addresses[words[0].removesuffix(":")] = _address(words, names, addresses)
+            except InputError as error:
+                raise InputError(f"{path}, line {number}: {error}") from None
+    if missing := [name for name in names if name not in addresses]:
+        more = f" and {len(missing) - 1} more" if missing[1:] else ""
+        raise InputError(
+            f"{path}: no address for {missing[0]}{more}; add a line such as "
+            f"`{missing[0]} 10.0.0.5:7000`"
+        )
+    return addresses
+
+
+def _address(words: list[str], names: list[str], taken: dict[str, str]) -> str:
+    if len(words) != 2:
+        raise InputError("write a role and its address, as in `node-1 10.0.0.5:7000`")
+    name, address = words[0].removesuffix(":"), words[1].strip("'\"")
+    if name not in names:
+        raise InputError(f"{name!r} is no role; they are plant, monitor and node-1 to {names[-1]}")
+    if name in taken:
+        raise InputError(f"{name} has an address already; remove one of its lines")
+    if split_address(address)[0] in ("0.0.0.0", "::"):
+        raise InputError(f"nobody can dial {address}; write the address at which others reach it")
+    if owner := next((other for other in taken if taken[other] == address), None):
+        raise InputError(f"{owner} has {address} already; give {name} another port")
+    return address
+
+
+def _listening(address: str) -> str:
+    """Return where to listen. A host's own name often resolves to loopback, so use 0.0.0.0."""
+    host, port = split_address(address)
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return address if host == "localhost" else f"0.0.0.0:{port}"
+    return address
+
+
+def host_folders(plan: Plan, addresses: dict[str, str], web_port: int | None) -> Files:
+    """Return the files that `dsst deploy` writes: a folder for each role, to start by hand."""
+    refuse_process_events(plan.scenario, _MANUAL_COMMANDS)
+    settings: dict[str, RoleSettings] = {MONITOR: {"record": "runs"}}
+    if web_port:
+        settings[MONITOR]["web"] = web_settings(f"127.0.0.1:{web_port}")
+    listen = {name: _listening(address) for name, address in addresses.items()}
+    roles = portable_roles(plan, addresses, listen, settings)
+    return {f"{role}/{name}": data for role, files in roles.items() for name, data in files.items()}

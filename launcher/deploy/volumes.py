@@ -1,7 +1,7 @@
-"""What the Compose service `setup` does: fill each role's volume, unless it is up to date.
+"""The Compose service `setup`, which fills each role's volume unless it is up to date.
 
-Compose runs it again for every `up` and `start`. A running role holds a lock on its folder, so
-keys never change under it.
+Compose runs it again for every `up` and `start`. A running role holds a lock on its folder, so keys
+never change under it.
 """
 
 import hashlib
@@ -15,22 +15,20 @@ from pathlib import Path
 
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
-from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings, WebSettings
+from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings
 from dsst_agents.scenario import Scenario, scenario_to_dict
-from launcher.deploy.compose import COMMANDS, WEB_HOST, WEB_PORT
+from launcher.deploy import docker, portable
 from launcher.deploy.entry import locked
-from launcher.deploy.folders import write_private
-from launcher.deploy.image import service_addresses, source_code
-from launcher.deploy.portable import plugin_files, portable_roles, refuse_process_events, role_names
+from launcher.deploy.folders import role_names, write_private
 
 _STAMP = "stamp"  # names the deployment, and is the last file to be written in each folder
 _INPUTS = "inputs.sha256"  # only the plant has it, or a node could test guesses of the scenario
 
 
 def _inputs(scenario: Scenario) -> bytes:
-    """A digest of all that the folders are made from."""
+    """Return a digest of everything that the folders are made from."""
     digest = hashlib.sha256(json.dumps(scenario_to_dict(scenario)).encode())
-    for name, data in sorted((plugin_files(scenario) | source_code()).items()):
+    for name, data in sorted((portable.plugin_files(scenario) | docker.source_code()).items()):
         digest.update(name.encode() + data)
     return digest.hexdigest().encode()
 
@@ -42,8 +40,8 @@ def _content(path: Path) -> bytes | None:
 
 
 def fill_volumes(scenario: Scenario, make_plan: Callable[[], Plan], volumes: Path) -> str:
-    """Returns what was done, as a sentence."""
-    refuse_process_events(scenario, COMMANDS)
+    """Write keys and folders into `volumes` if needed, and return a sentence on what was done."""
+    portable.refuse_process_events(scenario, docker.COMPOSE_COMMANDS)
     names, inputs = role_names(scenario), _inputs(scenario)
     mounted = {path.name for path in volumes.glob("*") if os.access(path, os.W_OK)}
     if mounted != set(names):
@@ -70,16 +68,12 @@ def fill_volumes(scenario: Scenario, make_plan: Callable[[], Plan], volumes: Pat
 
 
 def _fill(plan: Plan, inputs: bytes, volumes: Path) -> None:
-    web: WebSettings = {
-        "listen": f"{WEB_HOST}:{WEB_PORT}",
-        "token": secrets.token_urlsafe(24),
-        "hosts": [],
-    }
+    web = portable.web_settings(f"{docker.WEB_HOST}:{docker.WEB_PORT}")
     settings: dict[str, RoleSettings] = {
-        PLANT: {"state": "/state", "commands": COMMANDS},
-        MONITOR: {"record": "/recordings", "web": web, "commands": COMMANDS},
+        PLANT: {"state": "/state", "commands": docker.COMPOSE_COMMANDS},
+        MONITOR: {"record": "/recordings", "web": web, "commands": docker.COMPOSE_COMMANDS},
     }
-    roles = portable_roles(plan, *service_addresses(plan.scenario), settings)
+    roles = portable.portable_roles(plan, *docker.service_addresses(plan.scenario), settings)
     roles[PLANT][_INPUTS] = inputs
     stamp = secrets.token_hex(8).encode()
     for name in reversed(role_names(plan.scenario)):

@@ -1,1 +1,1 @@
-"""What the terminal, the dashboard and the report share: wording, curves and graph layout."""
+"""The texts and plot data that the terminal, the dashboard and the report share."""

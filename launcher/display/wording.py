@@ -1,4 +1,4 @@
-"""Durations, sets of nodes and events as short text."""
+"""Short texts for durations, sets of nodes, events and warnings about a run."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,10 +7,11 @@ from dsst_agents.core import delays
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import one_of
 from dsst_agents.protocol.events import Event
-from dsst_agents.protocol.status import NodeStatus
+from dsst_agents.protocol.reports import REASON_TEXT, Reason
+from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode
 
-_LISTED = 10
+_LISTED = 10  # items named in a list, so that it fits on a line; the rest are counted
 _PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"))
 _SHARES = ("loss", "duplicate", "reorder")
 _PREMISES = {
@@ -21,13 +22,9 @@ _PREMISES = {
 
 
 def duration(seconds: float | None) -> str:
-    return (
-        "-"
-        if seconds is None
-        else f"{seconds * 1000:.3g} ms"
-        if seconds < 1
-        else f"{float(f'{seconds:.3g}'):g} s"
-    )
+    if seconds is None:
+        return "-"
+    return f"{seconds * 1000:.3g} ms" if seconds < 1 else f"{float(f'{seconds:.3g}'):g} s"
 
 
 def listing(items: Sequence[Any] | str) -> str:
@@ -41,12 +38,12 @@ def listing(items: Sequence[Any] | str) -> str:
 
 
 def name_nodes(nodes: Sequence[int]) -> str:
-    """With the noun, since a lone number reads as a count."""
+    """Return a text such as "nodes 3, 8". Without the noun, one number would read as a count."""
     return f"node{'s' * (len(nodes) > 1)} {listing(nodes)}" if nodes else "none"
 
 
 def node_remarks(node: NodeStatus | FinalNode) -> str:
-    """For the last column of a table of nodes. An earlier release's monitor has fewer keys."""
+    """Return the last column of a node's row. A monitor of an earlier release sends fewer keys."""
     undecided, premise = node.get("one_of"), node.get("premise", "usual")
     remarks = [
         "spoofed" if node.get("spoofed") else "",
@@ -58,7 +55,7 @@ def node_remarks(node: NodeStatus | FinalNode) -> str:
 
 
 def describe_event(event: Event | JsonObject) -> str:
-    """As in "spoof 3, 8 (attack stealthy, size 5)"."""
+    """Return a text such as "spoof 3, 8 (attack stealthy, size 5)"."""
     ignored = ("at", "origin", "interrupted_at", "ticks_to_recover")
     fields: JsonObject = dict(event)
     (action, target), *rest = ((k, v) for k, v in fields.items() if k not in ignored)
@@ -72,7 +69,7 @@ def describe_event(event: Event | JsonObject) -> str:
 
 
 def _with_unit(key: str, value: Any) -> Any:
-    """A setting of links or samples, with the unit that a bare number has."""
+    """Add the implied unit to a bare number in the settings of links or samples."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return value
     if key in delays.KEYS:
@@ -90,8 +87,45 @@ def _detail(key: str, value: Any) -> str:
         return key.replace("_", " ")
     if isinstance(value, list):
         return f"{key} {listing(value)}"
-    if key in ("flap", "delay") and isinstance(value, int):  # of a spoof
+    if key in ("flap", "delay") and isinstance(value, int):  # a spoof counts these in ticks
         return f"{key} {value} ticks"
     if isinstance(value, float):
         return f"{key} {value:g}"
     return f"{key} {'unlimited' if value is None else value}"
+
+
+def too_many_spoofed(status: RunStatus, s: int) -> str:
+    """Return a warning if more than `s` nodes are spoofed, and otherwise ""."""
+    # The events are newer than the truth's flags, and they cover the pauses of a flapping attack.
+    spoofed = set(status.get("spoofed", ()))
+    for event in status.get("events", ()):
+        spoofed = (spoofed | set(event.get("spoof", ()))) - set(event.get("clear", ()))
+    nodes = sorted(spoofed)
+    if len(nodes) <= s:
+        return ""
+    newest = [node for event in status.get("events", ()) for node in event.get("spoof", ())]
+    order = dict.fromkeys(node for node in (*newest[::-1], *nodes) if node in nodes)
+    surplus = " ".join(map(str, sorted(list(order)[: len(nodes) - s])))
+    return (
+        f"Spoofed: {name_nodes(nodes)}. That is more than s = {s} (security.max_attacked), so "
+        f"nodes may go lost, or track a lie. `dsst clear {surplus}` brings it back to {s}."
+    )
+
+
+def caution(status: RunStatus, s: int) -> str:
+    """Explain why nodes are lost or soon may be, or return "" if all is well.
+
+    The text holds no counts, so that it changes only when the cause does.
+    """
+    surplus = too_many_spoofed(status, s)
+    reasons = {node["reason"] for node in status["nodes"] if node["status"] == "lost"} - {""}
+    if status.get("diagnosis") and not surplus:  # the diagnosis explains it better
+        reasons.discard(REASON_TEXT[Reason.UNEXPLAINED])
+    parts = [f"Nodes are lost: {'; '.join(sorted(reasons))}." if reasons else "", surplus]
+    if REASON_TEXT[Reason.TOO_FEW] in reasons:
+        if down := [node["id"] for node in status["nodes"] if node["status"] == "down"]:
+            parts.append(f"Down: {name_nodes(down)}.")
+        ends = ((link["from"], link["to"]) for link in status.get("links", ()) if link["cut"])
+        if cut := sorted({(min(pair), max(pair)) for pair in ends}):
+            parts.append(f"Cut: {listing(list(map(list, cut)))}.")
+    return " ".join(filter(None, parts))

@@ -1,11 +1,11 @@
-"""The parent of a local run's processes.
+"""The fork server, which is the parent of all processes of a local run.
 
 On Linux it loads numpy, pyzmq, msgpack and the design once, and forks each node from that, so nodes
 start in milliseconds and share those pages. Elsewhere every node is a new program: on macOS, a
 child that is forked after numpy has used Accelerate can crash. It never loads the scenario.
 
-Orders come as JSON lines on standard input and news leaves on standard output. When the input
-closes, as it does however the launcher dies, every child is ended.
+Commands arrive as JSON lines on standard input, and state changes leave on standard output. The
+input closes however the launcher dies, and then every child is ended.
 """
 
 import ctypes
@@ -26,17 +26,29 @@ from typing import NoReturn
 from dsst_agents.protocol.life import ALIVE, Cause, Lives
 from dsst_agents.protocol.roles import node_index
 from dsst_agents.runtime.signals import stop_signals
-from launcher.local.orders import FORK, OBEYED, News, Order, describe_signal, python, to_line
+from launcher.local.messages import (
+    DONE,
+    FORK,
+    Command,
+    StateChange,
+    describe_signal,
+    python,
+    to_line,
+)
 
 _GRACE = 2.0  # seconds between SIGTERM and SIGKILL
-_PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
+_PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15  # options of prctl(2), from <linux/prctl.h>
 # What a person or a service manager sends to end a process. Any other fatal signal is a crash.
 _DELIBERATE = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 class ForkServer:
+    """Starts, signals and reaps the processes of the roles, on the supervisor's commands.
+
+    `sockets` has each role's listening descriptors, keyed by the option that passes them.
+    """
+
     def __init__(self, folder: Path, sockets: dict[str, dict[str, int]], forks: bool) -> None:
-        """`sockets` has each role's listening descriptors, by the option that passes them."""
         self._folder, self._sockets = folder, sockets
         self._children: dict[str, int] = {}
         self._lives = Lives(at_first="starting")
@@ -44,9 +56,9 @@ class ForkServer:
         if forks:
             from launcher.local import node
 
-            self._live = partial(node.live, model=node.prepared_model(folder / "node-1"))
+            self._run_node = partial(node.run, model=node.prepared_model(folder / "node-1"))
             libc = ctypes.CDLL(None)
-            self._start = lambda name: os.fork() or self._become(name, libc)
+            self._start = lambda name: os.fork() or self._run_in_child(name, libc)
             gc.freeze()
 
     def serve(self) -> None:
@@ -69,26 +81,26 @@ class ForkServer:
                             break
                         *lines, pending = (pending + data).split(b"\n")
                         for line in lines:
-                            self._obey(Order(**json.loads(line)))
+                            self._execute(Command(**json.loads(line)))
             finally:
                 self._end_all()
 
-    def _obey(self, order: Order) -> None:
-        for name in order.roles:
-            step = self._lives.apply(name, order.action)
+    def _execute(self, command: Command) -> None:
+        for name in command.roles:
+            step = self._lives.apply(name, command.action)
             if step.ends:
                 pid = self._children.pop(name)
                 os.kill(pid, signal.SIGKILL)
                 code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])  # it may have crashed first
-                _say(to_line(News(name, None, "killed", crash=_crash(code))))
+                _send(to_line(StateChange(name, None, "killed", crash=_crash(code))))
             if step.starts:
                 self._children[name] = self._start(name)
             elif step.state in ALIVE:
                 paused = step.state == "paused"
                 os.kill(self._children[name], signal.SIGSTOP if paused else signal.SIGCONT)
             if step.state in ALIVE:
-                _say(to_line(News(name, self._children[name], step.state)))
-        _say(f"{OBEYED}\n".encode())
+                _send(to_line(StateChange(name, self._children[name], step.state)))
+        _send(f"{DONE}\n".encode())
 
     def _reap(self) -> None:
         for name, pid in list(self._children.items()):
@@ -98,7 +110,7 @@ class ForkServer:
                 code = os.waitstatus_to_exitcode(status)
                 cause: Cause = "exit" if code == 0 else "kill" if -code in _DELIBERATE else "crash"
                 state = self._lives.apply(name, cause).state
-                _say(to_line(News(name, None, state, unasked=True, crash=_crash(code))))
+                _send(to_line(StateChange(name, None, state, unasked=True, crash=_crash(code))))
 
     def _end_all(self) -> None:
         for pid in self._children.values():
@@ -108,44 +120,44 @@ class ForkServer:
         while self._children and time.monotonic() < deadline:
             time.sleep(0.01)
             self._reap()
-        self._obey(Order("kill", list(self._children)))
+        self._execute(Command("kill", list(self._children)))
         shutil.rmtree(self._folder, ignore_errors=True)  # it holds the keys
 
     def _spawn(self, name: str) -> int:
-        """Start a new program, with no copy of this process between."""
+        """Start the role as a new program, without forking this process first."""
         streams = [
             (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
             (os.POSIX_SPAWN_DUP2, 2, 1),
         ]
-        closed = [(os.POSIX_SPAWN_CLOSE, fd) for fd in self._foreign(name)]
-        command = self._command(name)
+        closed = [(os.POSIX_SPAWN_CLOSE, fd) for fd in self._sockets_of_others(name)]
+        command = self._command_line(name)
         return os.posix_spawn(command[0], command, os.environ, file_actions=[*streams, *closed])
 
-    def _become(self, name: str, libc: ctypes.CDLL) -> NoReturn:
+    def _run_in_child(self, name: str, libc: ctypes.CDLL) -> NoReturn:
         code = 1
         try:
             signal.set_wakeup_fd(-1)
             for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, signal.SIG_DFL)
-            # So that even a SIGKILL of this server and the launcher leaves nothing behind.
+            # Die with the parent, so that even a SIGKILL of this server leaves nothing behind.
             libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
             libc.prctl(_PR_SET_NAME, f"dsst-{name}".encode())
             os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
             os.dup2(2, 1)
-            for fd in self._foreign(name):
+            for fd in self._sockets_of_others(name):
                 os.close(fd)
             if node_index(name) is None:
-                os.execv(sys.executable, self._command(name))
-            code = self._live(self._folder / name, self._sockets[name]["fd"])
+                os.execv(sys.executable, self._command_line(name))
+            code = self._run_node(self._folder / name, self._sockets[name]["fd"])
         except BaseException:
             traceback.print_exc()
         finally:
             os._exit(code)
 
-    def _foreign(self, name: str) -> list[int]:
+    def _sockets_of_others(self, name: str) -> list[int]:
         return [fd for role, own in self._sockets.items() if role != name for fd in own.values()]
 
-    def _command(self, name: str) -> list[str]:
+    def _command_line(self, name: str) -> list[str]:
         folder, own = str(self._folder / name), self._sockets[name]
         if node_index(name) is not None:
             return python("launcher.local.node", folder, str(own["fd"]))
@@ -156,7 +168,7 @@ def _crash(code: int) -> str | None:
     return describe_signal(-code) if code < 0 and -code not in _DELIBERATE else None
 
 
-def _say(line: bytes) -> None:
+def _send(line: bytes) -> None:
     with suppress(OSError):  # the launcher may be dead
         os.write(1, line)
 

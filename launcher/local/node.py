@@ -1,4 +1,4 @@
-"""A node of a local run: in a fork of the fork server, or as ``python -m`` this module."""
+"""The entry point of a node in a local run, whether it is forked or started by ``python -m``."""
 
 import logging
 import sys
@@ -19,8 +19,8 @@ def prepared_model(folder: Path) -> Model[Any]:
     return model
 
 
-def live(folder: Path, fd: int, model: Model[Any] | None = None) -> int:
-    """Returns the exit status."""
+def run(folder: Path, fd: int, model: Model[Any] | None = None) -> int:
+    """Run the node of `folder` on the listening socket `fd`, and return the exit status."""
     # Every node would say that the plant is away; the launcher's view says it once.
     logging.basicConfig(format="%(message)s", level=logging.ERROR)
     try:
@@ -35,4 +35,4 @@ def live(folder: Path, fd: int, model: Model[Any] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(live(Path(sys.argv[1]), int(sys.argv[2])))
+    sys.exit(run(Path(sys.argv[1]), int(sys.argv[2])))

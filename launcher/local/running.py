@@ -1,4 +1,4 @@
-"""`dsst run`: a deployment on this machine's loopback, from start to verdict."""
+"""`dsst run`: deploy a scenario on this machine's loopback, watch it, and summarize it."""
 
 import os
 import secrets
@@ -25,16 +25,16 @@ from dsst_agents.runtime.asking import Asker
 from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.signals import stop_signals
 from dsst_agents.runtime.transport import Transport
+from launcher.deploy import entry
 from launcher.deploy.folders import write_deployment
 from launcher.display.wording import listing
-from launcher.local import limits
 from launcher.local.supervisor import Supervisor
 from launcher.terminal.watching import View, open_view
-from launcher.web import address
+from launcher.web import server
 
-_REFRESH = 0.5  # seconds; a status costs the monitor as much as a hundred reports
-_LOOK = 0.05  # seconds between looks at the processes; each takes CPU from them
-_WIND_DOWN = 10.0  # seconds for the processes to end by themselves
+_REFRESH = 0.5  # seconds between status requests; each costs the monitor as much as 100 reports
+_POLL = 0.05  # seconds between checks of the processes; each check takes CPU from them
+_SHUTDOWN_TIMEOUT = 10.0  # seconds for the processes to end by themselves
 
 
 def run_locally(
@@ -61,7 +61,7 @@ def run_locally(
     with stop_signals() as stopping, ExitStack() as stack:
         folder = stack.enter_context(private_folder())
         cure = "give another address with --web, or use --no-web"
-        page = None if web is None else stack.enter_context(address.listen(web, cure))
+        page = None if web is None else stack.enter_context(server.listen(web, cure))
         out = _start_recording(out, meta)
         names = [PLANT, MONITOR, *map(role_name, range(1, p + 1)), SUPERVISOR]
         listeners = {name: stack.enter_context(_listener()) for name in names}
@@ -73,11 +73,11 @@ def run_locally(
         }
         sockets = {name: {"fd": sock.fileno()} for name, sock in listeners.items()}
         if web and page:
-            bound = f"{address.split(web)[0]}:{page.getsockname()[1]}"
+            bound = server.bound_address(web, page)
             token = secrets.token_urlsafe(16)
             settings[MONITOR]["web"] = {"listen": bound, "token": token, "hosts": list(web_hosts)}
             sockets[MONITOR]["web-fd"] = page.fileno()
-        write_deployment(plan, meta, folder, addresses, settings=settings)
+        write_deployment(plan, meta, folder, addresses, settings)
         listeners[SUPERVISOR].detach()  # ZeroMQ closes it
 
         view = stack.enter_context(open_view(meta, quiet))
@@ -87,24 +87,24 @@ def run_locally(
         )
         view.say(f"Recording in {out}")
         if page:
-            view.say(f"Dashboard: {address.page_url(bound, token)}")
+            view.say(f"Dashboard: {server.page_url(bound, token)}")
         asker = Asker(stack.enter_context(Transport(load_role(folder / CONTROL))))
         with Supervisor(folder, plan.scenario, sockets) as supervisor, listed(folder, out):
             status = _watch(supervisor, asker, view, stopping)
-        _relay(supervisor, view)
-    return _conclude(out, supervisor, status)
+        _show_messages(supervisor, view)
+    return _final_summary(out, supervisor, status)
 
 
 def _allow_open_files(neighbours: Sequence[Sequence[int]]) -> None:
-    """Every process inherits this one's limit, so it is set for the one that needs most."""
+    """Raise the open-file limit, which every process inherits, for the one that needs most."""
     p = len(neighbours)
     hub = max(range(p), key=lambda node: len(neighbours[node]))
     degree = len(neighbours[hub])
     needs = (
-        (limits.files_for_server(p), f"a run of {p} nodes"),
-        (limits.files_for_node(degree), f"node {hub + 1}, with {degree} neighbours,"),
+        (entry.files_for_server(p), f"a run of {p} nodes"),
+        (entry.files_for_node(degree), f"node {hub + 1}, with {degree} neighbours,"),
     )
-    limits.raise_open_files(*max(needs))
+    entry.raise_open_files(*max(needs))
 
 
 def _listener() -> socket.socket:
@@ -125,7 +125,7 @@ def _start_recording(out: Path | None, meta: Meta) -> Path:
     return out
 
 
-def _relay(supervisor: Supervisor, view: View) -> None:
+def _show_messages(supervisor: Supervisor, view: View) -> None:
     while not supervisor.messages.empty():
         view.warn(supervisor.messages.get())
 
@@ -133,13 +133,13 @@ def _relay(supervisor: Supervisor, view: View) -> None:
 def _watch(
     supervisor: Supervisor, asker: Asker, view: View, stopping: Callable[[], bool]
 ) -> RunStatus:
-    """Show the run until it is over; returns the monitor's last status."""
+    """Show the run until it is over, and return the monitor's last status."""
     status: RunStatus = {"tick": 0, "nodes": []}
     deadline, refreshed = None, 0.0
     while supervisor.alive:
-        time.sleep(_LOOK)
+        time.sleep(_POLL)
         now = time.monotonic()
-        _relay(supervisor, view)
+        _show_messages(supervisor, view)
         stop = stopping() or supervisor.stop_wanted
         if (supervisor.failed or stop) and not _started(status):
             status = _refreshed(status, supervisor, asker)  # it may have started since
@@ -147,7 +147,7 @@ def _watch(
         if PLANT in supervisor.failed or (supervisor.failed and not started):
             break
         if deadline is None and supervisor.end is not None:
-            deadline = now + _WIND_DOWN
+            deadline = now + _SHUTDOWN_TIMEOUT
         elif deadline is None and stop:
             if not (started and supervisor.running(PLANT)):
                 break
@@ -155,7 +155,7 @@ def _watch(
                 asker.ask(Act({"stop": True}), timeout=3)
             except DsstError:
                 break
-            deadline = now + _WIND_DOWN
+            deadline = now + _SHUTDOWN_TIMEOUT
         if deadline is not None:
             if now > deadline or not supervisor.running(MONITOR):
                 break
@@ -177,7 +177,8 @@ def _refreshed(status: RunStatus, supervisor: Supervisor, asker: Asker) -> RunSt
     return status
 
 
-def _conclude(out: Path, supervisor: Supervisor, status: RunStatus) -> Summary:
+def _final_summary(out: Path, supervisor: Supervisor, status: RunStatus) -> Summary:
+    """Add to the recording what the monitor missed, and return the summary with any failures."""
     run, error = open_recording(out), status.get("recording_error")
     if supervisor.unrecorded or not (run.ended or error):
         with Writer(out) as writer:

@@ -1,4 +1,4 @@
-"""The launcher's hold on a local run's processes, and its answers to those who ask about them."""
+"""The supervisor, through which `dsst run` controls the processes of a run."""
 
 import json
 import os
@@ -21,14 +21,26 @@ from dsst_agents.runtime.asking import Answerer, Asker, NoAnswer
 from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.transport import Server, Transport
 from dsst_agents.scenario import Scenario, parse_event
-from launcher.local.orders import FORK, OBEYED, News, Order, describe_signal, python, to_line
+from launcher.local.messages import (
+    DONE,
+    FORK,
+    Command,
+    StateChange,
+    describe_signal,
+    python,
+    to_line,
+)
 
-_FORKS = sys.platform == "linux"  # the fork server says why
-_PARENT = "the fork server"
+_FORKS = sys.platform == "linux"  # the fork server's docstring says why only Linux forks
+_FORK_SERVER = "the fork server"
 
 
 class Supervisor:
-    """`sockets` are the listening descriptors by role; holding them keeps a role's port its own."""
+    """Keeps the state of each process, and answers requests to kill, restart or pause it.
+
+    The fork server does the actual starting and signalling. `sockets` has each role's listening
+    descriptors. They stay open here, so a role keeps its port across a restart.
+    """
 
     def __init__(
         self, folder: Path, scenario: Scenario, sockets: dict[str, dict[str, int]]
@@ -44,10 +56,10 @@ class Supervisor:
         self.end: int | None = None  # the run's length, once the plant has said it
         self.stop_wanted = False
         self._deaths: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self._obeyed = threading.Semaphore(0)
+        self._done = threading.Semaphore(0)
         self._closing = False
         (folder / "sockets.json").write_text(json.dumps(sockets))
-        self._parent = subprocess.Popen(
+        self._fork_server = subprocess.Popen(
             python("launcher.local.forkserver", str(folder), *[FORK] * _FORKS),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -56,8 +68,8 @@ class Supervisor:
             start_new_session=True,  # Ctrl-C reaches only the launcher, which stops them in order
         )
         self._threads = [
-            threading.Thread(target=_each_line, args=(self._parent.stdout, self._news)),
-            threading.Thread(target=_each_line, args=(self._parent.stderr, self.messages.put)),
+            threading.Thread(target=_each_line, args=(self._fork_server.stdout, self._on_line)),
+            threading.Thread(target=_each_line, args=(self._fork_server.stderr, self.messages.put)),
             threading.Thread(target=self._serve),
         ]
         for thread in self._threads:
@@ -68,51 +80,51 @@ class Supervisor:
 
     @property
     def alive(self) -> bool:
-        return self._parent.poll() is None
+        return self._fork_server.poll() is None
 
     def _serve(self) -> None:
         answerer = Answerer()
         answerer.on(requests.GetProcesses, lambda _: self.processes)
-        answerer.on(requests.Signal, lambda it: self._order(it.action, map(role_name, it.targets)))
+        answerer.on(requests.Signal, lambda it: self._send(it.action, map(role_name, it.targets)))
         answerer.on(requests.ActWithoutPlant, self._act)
         answerer.on(requests.RunEnded, self._ended)
         with suppress(DsstError):
-            self._order("restart", self.processes)
+            self._send("restart", self.processes)
         while not self._closing:
             if received := self._server.receive(0.1):
                 answerer.answer(self._server, received)
             while not self._deaths.empty():
                 self._record({"kill": [self._deaths.get()]}, "observed")
 
-    def _order(self, action: life.Action, names: Iterable[str]) -> None:
-        assert self._parent.stdin is not None
+    def _send(self, action: life.Action, names: Iterable[str]) -> None:
+        assert self._fork_server.stdin is not None
         with suppress(OSError, ValueError):
-            self._parent.stdin.write(to_line(Order(action, list(names))))
-            self._parent.stdin.flush()
-        while not self._obeyed.acquire(timeout=0.2):
+            self._fork_server.stdin.write(to_line(Command(action, list(names))))
+            self._fork_server.stdin.flush()
+        while not self._done.acquire(timeout=0.2):
             if not self.alive:
                 raise DsstError("the run has ended")
 
-    def _news(self, line: str) -> None:
-        if line == OBEYED:
-            return self._obeyed.release()
-        news = News(**json.loads(line))
-        self.processes[news.role] = {"pid": news.pid, "state": news.state}
-        if news.crash:
-            self.messages.put(f"{news.role} crashed: {news.crash}")
-        failed = news.crash or (news.state == "failed" and not self._closing)
-        if failed and news.role not in self.failed:
-            self.failed.append(news.role)
+    def _on_line(self, line: str) -> None:
+        if line == DONE:
+            return self._done.release()
+        change = StateChange(**json.loads(line))
+        self.processes[change.role] = {"pid": change.pid, "state": change.state}
+        if change.crash:
+            self.messages.put(f"{change.role} crashed: {change.crash}")
+        failed = change.crash or (change.state == "failed" and not self._closing)
+        if failed and change.role not in self.failed:
+            self.failed.append(change.role)
         # The plant records the deaths of nodes, at the tick when it notices them.
-        gone = news.unasked and news.role in (PLANT, MONITOR) and news.state != "failed"
+        gone = change.unasked and change.role in (PLANT, MONITOR) and change.state != "failed"
         if gone and not self._closing and self.end is None:
-            self._deaths.put(news.role)
+            self._deaths.put(change.role)
 
     def _ended(self, request: requests.RunEnded) -> None:
         self.end = request.ticks
 
     def _act(self, request: requests.ActWithoutPlant) -> requests.Outcome:
-        """Do what the plant cannot."""
+        """Carry out an event that the plant cannot, because it is down or is itself the target."""
         if not isinstance(request.event, dict):
             raise InputError("a live action is one event")
         event = parse_event(request.event, self._scenario)
@@ -126,7 +138,7 @@ class Supervisor:
             return requests.Outcome(tick=None, done=False)
         if action:
             tick = self._record(event, "live")
-            self._order(action, names)
+            self._send(action, names)
             return requests.Outcome(tick, done=True)
         if "stop" in event:
             self.stop_wanted = True
@@ -145,15 +157,15 @@ class Supervisor:
 
     def __exit__(self, *exception: object) -> None:
         self._closing = True
-        assert self._parent.stdin is not None
+        assert self._fork_server.stdin is not None
         with suppress(OSError):
-            self._parent.stdin.close()  # it ends its children, and then itself
-        if code := self._parent.wait():
-            self.failed.append(_PARENT)
+            self._fork_server.stdin.close()  # it ends its children, and then itself
+        if code := self._fork_server.wait():
+            self.failed.append(_FORK_SERVER)
             if code < 0:
-                self.messages.put(f"{_PARENT} died: {describe_signal(-code)}")
+                self.messages.put(f"{_FORK_SERVER} died: {describe_signal(-code)}")
             with suppress(OSError):  # only Linux ends its children with it
-                os.killpg(self._parent.pid, signal.SIGKILL)
+                os.killpg(self._fork_server.pid, signal.SIGKILL)
         for thread in self._threads:
             thread.join()
         self._transport.close()

@@ -1,4 +1,4 @@
-"""The figures with a row or a mark for each node or link."""
+"""The figures that are not curves: statuses, suspects, the network, latency and integrity."""
 
 import math
 from typing import Any
@@ -6,25 +6,30 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.text import percent
 from dsst_agents.environment.links import LinkTable
 from dsst_agents.protocol.linkstats import Rank
-from dsst_agents.recording.measures import STATUS_NAMES, numbers
-from launcher.display.layout import ASPECT, layout
+from dsst_agents.protocol.reports import BOUNDED
+from dsst_agents.recording.measures import STATUS_NAMES, alert_limit, numbers
+from launcher.display.plots import ASPECT, layout
 from launcher.report import drawing
 from launcher.report.drawing import ALARM, INK, PALETTE, SPOOFED, SUSPECTED
 from launcher.report.subject import Subject, stretches
 
-MOST_SUSPECTS = 16
-MOST_LINKS = 44
+_Style = dict[str, Any]  # keyword arguments for matplotlib
 
-# From best to worst: a fill, a hatch for bars and a marker for nodes, so colour only repeats them.
+MOST_SUSPECTS = 16  # rows whose labels fit the height of a figure
+MOST_LINKS = 44  # links whose labels fit the width of a figure
+
+# From best to worst. Each has a fill, a hatch and a marker, so that it can be read without colour.
 _STATUSES = {
     "tracking": ("#a9dbd2", "", "o"),
     "unverified": ("#c5cbec", "--", "H"),
@@ -33,22 +38,34 @@ _STATUSES = {
     "coasting": ("#ffcf5c", "////", "D"),
     "lost": ("#f0837d", "\\\\\\\\\\\\", "^"),
 }
-_BADGES: dict[str, dict[str, Any]] = {
+_BADGES: dict[str, _Style] = {
     "spoofed": {"marker": "*", "color": SPOOFED},
     "suspected": {"marker": "o", "mfc": "none", "mec": SUSPECTED},
 }
-_ROWS, _COLUMNS = 100, 400
-_MOST_SHAPES = 3000  # beyond this, bars are a picture inside the vector file
+_SPOOFED_BAR: _Style = {"facecolor": "white", "edgecolor": SPOOFED, "hatch": "//////", "lw": 0.6}
+_SUSPECT_BAR: _Style = {"facecolor": (SUSPECTED, 0.35), "edgecolor": SUSPECTED, "linewidth": 0.8}
+_ROWS = 100  # of bars; more would be too thin to see
+_MOST_SHAPES = 3000  # more bars than this are rasterized, to keep the vector file small
+
+_CELLS = 80  # along each axis of the Stanford plot, whatever the length of the run
+_MOST_CROSSES = 300  # more crosses than this are rasterized too
+_DENSITY = LinearSegmentedColormap.from_list("density", ["#6aa5e3", "#0a2a5c"])
+_FILLS = {
+    "normal operation": "#e3f4f0",
+    "unavailable": "#fff4d1",
+    "misleading": "#fde3e1",
+    "hazardously misleading": "#f5b1ac",
+    "unavailable and misleading": "#fbd5ae",
+}
 
 
 def statuses(subject: Subject) -> Figure:
-    """Where nodes or ticks share a bar, it shows the worst among them."""
+    """Draw each node's status over time. A bar for several nodes or ticks shows the worst."""
     p, ticks = subject.run.meta["p"], subject.shown
     ranks = np.array([list(_STATUSES).index(name) for name in STATUS_NAMES], np.uint8)
-    borders, worst = drawing.coarse(ranks[subject.part(subject.run.status_code)], ticks, _COLUMNS)
+    borders, worst = drawing.coarse(ranks[subject.part(subject.run.status_code)], ticks)
     nodes, worst = drawing.coarse(worst.T, range(1, p + 1), _ROWS)
     figure, (axes,) = drawing.over_time(ticks)
-    style: dict[str, Any]
     inset, handles = 0.08 * (p <= 40), []
     for rank, (name, (fill, hatch, _)) in enumerate(_STATUSES.items()):
         bars = [
@@ -58,7 +75,7 @@ def statuses(subject: Subject) -> Figure:
             )
             for a, b in stretches(row == rank)
         ]
-        style = {"facecolor": fill, "hatch": hatch, "edgecolor": "#4a5462", "linewidth": 0}
+        style: _Style = {"facecolor": fill, "hatch": hatch, "edgecolor": "#4a5462", "linewidth": 0}
         if bars:  # as one path, since a hatch is laid anew for each
             outline = Path.make_compound_path_from_polys(np.array(bars))
             many = len(bars) > _MOST_SHAPES
@@ -74,53 +91,44 @@ def statuses(subject: Subject) -> Figure:
 
 
 def suspects(subject: Subject) -> Figure | None:
-    """A row for each node that was spoofed or suspected, those marked longest first."""
+    """Draw a row for each node that was spoofed or suspected; of many, those marked longest."""
     run, ticks = subject.run, subject.shown
     marked = (subject.part(run.spoofed) | subject.part(subject.suspected)).sum(axis=0)
     shown = sorted(sorted(numbers(marked > 0), key=lambda j: -marked[j - 1])[:MOST_SUSPECTS])
     if not shown:
         return None
     figure, (axes,) = drawing.over_time(ticks)
-    spoofed: dict[str, Any] = {
-        "facecolor": "white",
-        "edgecolor": SPOOFED,
-        "hatch": "//////",
-        "linewidth": 0.6,
-    }
-    accused: dict[str, Any] = {
-        "facecolor": (SUSPECTED, 0.35),
-        "edgecolor": SUSPECTED,
-        "linewidth": 0.8,
-    }
     reporting = np.maximum(subject.curves.reporting, 1)
     for row, suspect in enumerate(shown):
         share = subject.part(run.suspecting(suspect - 1)).sum(axis=1) / reporting
-        borders, share = drawing.coarse(share, ticks, _COLUMNS)
-        axes.stairs(row + 0.18 - 0.55 * share, borders, baseline=row + 0.18, fill=True, **accused)
-        _, flags = drawing.coarse(subject.part(run.spoofed)[:, suspect - 1], ticks, _COLUMNS)
-        spans = [(borders[a], borders[b] - borders[a]) for a, b in stretches(flags)]
-        axes.broken_barh(spans, (row + 0.23, 0.16), **spoofed)
+        borders, share = drawing.coarse(share, ticks)
+        axes.stairs(
+            row + 0.18 - 0.55 * share, borders, baseline=row + 0.18, fill=True, **_SUSPECT_BAR
+        )
+        spans = drawing.spans(subject.part(run.spoofed)[:, suspect - 1], ticks)
+        axes.broken_barh(spans, (row + 0.23, 0.16), **_SPOOFED_BAR)
     names = [drawing.literal(f"{j} {run.meta['labels'][j - 1]}".strip(), 16) for j in shown]
     axes.set_yticks(range(len(shown)), names)
     axes.set(ylim=(len(shown) - 0.5, -0.5), ylabel="node")
     axes.grid(False, axis="y")
     drawing.mark_events(axes, run.events, ticks)
     label = "suspected (full height: by every reporting node)"
-    drawing.legend(figure, [Patch(label=label, **accused), Patch(label="spoofed", **spoofed)])
+    drawing.legend(
+        figure, [Patch(label=label, **_SUSPECT_BAR), Patch(label="spoofed", **_SPOOFED_BAR)]
+    )
     return figure
 
 
 def network(subject: Subject) -> Figure:
-    """At the last tick of the recording."""
+    """Draw the graph, with each node's status at the last tick of the recording."""
     meta, nodes = subject.run.meta, subject.summary["nodes"]
     points = layout(meta["p"], meta["edges"]) * (1.5, 1)
-    figure = drawing.blank()
-    axes = figure.subplots()
+    figure, axes = drawing.blank()
     axes.set(xlim=(-0.08, 1.5 * ASPECT + 0.08), ylim=(1.09, -0.09))
     axes.set_axis_off()
     handles = _draw_links(axes, subject, points)
     size = min(15.0, 105 / math.sqrt(meta["p"]))  # of a node, in points
-    style: dict[str, Any]
+    style: _Style
     for name, (fill, _, marker) in _STATUSES.items():
         if members := [node["id"] - 1 for node in nodes if node["status"] == name]:
             style = {"marker": marker, "mfc": fill, "mec": "#4a5462", "mew": 0.6, "ls": ""}
@@ -156,14 +164,13 @@ def _draw_links(axes: Axes, subject: Subject, points: Array) -> list[Line2D]:
 
 
 def timing(subject: Subject) -> Figure | None:
-    """A simulation has latencies only where a link model adds them."""
+    """Draw the latency of the slowest links. A simulation has none without a link model."""
     links = [link for link in subject.summary["links"] if link["latency"]["max"]]
     if not links:
         return None
     slowest = sorted(links, key=lambda link: -(link["latency"]["p99"] or 0))[:MOST_LINKS]
     links = sorted(slowest, key=lambda link: (link["from"], link["to"]))
-    figure = drawing.blank()
-    axes = figure.subplots()
+    figure, axes = drawing.blank()
     ranks: dict[Rank, tuple[str, str]] = {
         "p50": ("o", PALETTE[0]),
         "p99": ("^", PALETTE[1]),
@@ -178,6 +185,84 @@ def timing(subject: Subject) -> Figure | None:
     names = [f"{link['from']}→{link['to']}" for link in links]
     axes.set_xticks(range(len(links)), names, rotation=90, fontsize=7.5)
     axes.set(xlim=(-0.7, len(links) - 0.3), ylabel="latency, ms")
-    drawing.plain_numbers(axes)
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     drawing.legend(figure)
     return figure
+
+
+def bound_against_error(subject: Subject) -> Figure | None:
+    """Draw the Stanford plot: a histogram of bound against error, where both are known."""
+    run, limit = subject.run, alert_limit(subject.run.meta)
+    known = np.isfinite(subject.part(run.x)).all(axis=1, keepdims=True)
+    covered = np.isin(subject.part(run.status_code), BOUNDED) & known
+    if not covered.any():
+        return None
+    error, bound = (
+        np.nan_to_num(subject.part(each)[covered], nan=np.inf, posinf=np.inf)
+        for each in (run.error, run.bound)
+    )
+    figure, axes = drawing.blank()
+    drawing.log_scale(axes, [error, bound, np.array([limit or 0.0])])
+    low, high = axes.get_ylim()
+    axes.set(xscale="log", xlim=(low, high), xlabel="error", ylabel="bound")
+    axes.xaxis.set_major_locator(LogLocator(numticks=6))
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.grid(False)
+    outlines = _outlines(low, high, limit or high)
+    handles: list[Patch | Line2D] = []
+    for name, count in _counts(error, bound, limit).items():
+        share = count / len(error)
+        label = f"{name}\n{'<0.1%' if 0 < share < 0.001 else percent(share)} ({count:,})"
+        handles += axes.fill(*zip(*outlines[name], strict=True), _FILLS[name], lw=0, label=label)
+    handles += axes.plot([low, high], [low, high], color=INK, lw=0.8, label="error = bound")
+    if limit:
+        label = f"alert limit, {limit:g}"
+        handles.append(axes.axhline(limit, color=INK, lw=0.8, ls="--", label=label))
+        axes.plot([limit, limit], [low, limit], color=INK, lw=0.8, ls="--")
+    _draw_estimates(axes, error, bound)
+    figure.legend(handles=handles, loc="outside right upper", labelspacing=0.8, fontsize=8)
+    return figure
+
+
+def _counts(error: Array, bound: Array, limit: float | None) -> dict[str, int]:
+    within = error <= bound
+    regions = {"normal operation": within, "misleading": ~within}
+    if limit:
+        available = bound <= limit
+        regions = {
+            "normal operation": within & available,
+            "unavailable": within & ~available,
+            "misleading": ~within & (error <= limit),
+            "hazardously misleading": available & (error > limit),
+            "unavailable and misleading": ~within & ~available,
+        }
+    return {name: int(flags.sum()) for name, flags in regions.items()}
+
+
+def _outlines(low: float, high: float, limit: float) -> dict[str, list[tuple[float, float]]]:
+    """Return the corners of each region, as (error, bound)."""
+    corner = limit, limit
+    return {
+        "normal operation": [(low, low), corner, (low, limit)],
+        "unavailable": [(low, limit), corner, (high, high), (low, high)],
+        "misleading": [(low, low), (limit, low), corner],
+        "hazardously misleading": [(limit, low), (high, low), (high, limit), corner],
+        "unavailable and misleading": [corner, (high, limit), (high, high)],
+    }
+
+
+def _draw_estimates(axes: Axes, error: Array, bound: Array) -> None:
+    """Draw the histogram. A cell with an error beyond its bound gets a cross, however rare."""
+    low, high = axes.get_ylim()
+    edges = np.geomspace(low, high, _CELLS + 1)
+    row, column = (np.searchsorted(edges[1:-1], each) for each in (bound, error))
+    cells = row * _CELLS + column
+    counts = np.bincount(cells, minlength=_CELLS**2).reshape(_CELLS, _CELLS)
+    norm = LogNorm(1, 10 ** math.ceil(math.log10(counts.max() + 1)))
+    shown = np.ma.masked_equal(counts, 0)
+    mesh = axes.pcolormesh(edges, edges, shown, cmap=_DENSITY, norm=norm, rasterized=True, zorder=2)
+    axes.figure.colorbar(mesh, label="estimates in a cell", aspect=30, pad=0.02)
+    row, column = np.divmod(np.unique(cells[error > bound]), _CELLS)
+    middles = np.sqrt(edges[:-1] * edges[1:])
+    (crosses,) = axes.plot(middles[column], middles[row], "x", color=ALARM, ms=4, mew=0.8)
+    crosses.set(gid="outside", rasterized=len(row) > _MOST_CROSSES)

@@ -14,12 +14,12 @@ from dsst_agents.diagnosis.declared import declared
 from dsst_agents.protocol.events import RecordedEvent
 from dsst_agents.recording.measures import median
 from dsst_agents.recording.misfit import sensor_residuals
-from launcher.display.curves import as_readings
+from launcher.display.plots import as_readings
 from launcher.report import drawing
 from launcher.report.drawing import ALARM, INK, PALETTE, QUIET, SPOOFED
-from launcher.report.subject import Subject, stretches
+from launcher.report.subject import Subject
 
-MOST_SENSORS = 12
+MOST_SENSORS = 12  # rows of residuals that fit on a page
 
 _SHADE, _BAND, _TRUTH = "#ffefc4", "#cfe3fa", "#c3cad4"
 _DASHED = (0, (4, 1.5))
@@ -35,8 +35,7 @@ def error(subject: Subject) -> Figure:
         ("error", curves.error, f"largest {subject.measure}", {"color": PALETTE[0]}),
     ):
         drawing.plot(axes, np.maximum(values, floor), ticks, gid=gid, label=label, **style)
-    borders, bad = drawing.coarse(curves.tracking < curves.reporting, ticks, 400)
-    spans = [(borders[a], borders[b] - borders[a]) for a, b in stretches(bad)]
+    spans = drawing.spans(curves.tracking < curves.reporting, ticks)
     axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=_SHADE, zorder=0)
     gaps = "not all tracking" if subject.run.meta.get("certifies", True) else "not all estimating"
     handles = [*axes.get_lines()[::-1], Patch(color=_SHADE, label=gaps)]
@@ -64,8 +63,8 @@ def states(subject: Subject) -> Figure:
 def applied_inputs(subject: Subject) -> Figure | None:
     if not subject.applied:
         return None
-    ticks, count = subject.shown, len(subject.applied)
-    figure, rows = drawing.over_time(ticks, max(drawing.HEIGHT, 0.9 + 0.8 * count), count)
+    ticks = subject.shown
+    figure, rows = drawing.over_time(ticks, len(subject.applied))
     for axes, k in zip(rows, subject.applied, strict=True):
         u = subject.part(subject.run.u)[:, k - 1]
         # An input is held from its tick to the next.
@@ -88,9 +87,9 @@ def unknown_inputs(subject: Subject) -> Figure | None:
 def _estimates(
     subject: Subject, truth: Array, estimate: Array, chosen: Sequence[int], name: str
 ) -> tuple[Figure, list[Axes], list[Line2D]]:
-    """A row for each chosen entry, from 1, of T x k `truth` and T x p x k `estimate`."""
-    ticks, count = subject.shown, len(chosen)
-    figure, rows = drawing.over_time(ticks, max(drawing.HEIGHT, 0.9 + 0.8 * count), count)
+    """Draw a row for each `chosen` entry, from 1, of T x k `truth` and T x p x k `estimate`."""
+    ticks = subject.shown
+    figure, rows = drawing.over_time(ticks, len(chosen))
     for axes, k in zip(rows, chosen, strict=True):
         estimates = subject.part(estimate)[:, :, k - 1]
         drawing.plot(axes, subject.part(truth)[:, k - 1], ticks, color=_TRUTH, linewidth=4)
@@ -108,15 +107,14 @@ def _estimates(
 
 
 def residuals(subject: Subject) -> Figure | None:
-    """Without a truth, this is what shows an error that all nodes share."""
+    """Draw each sensor's residual. Without the truth, only this shows an error common to all."""
     run, ticks = subject.run, subject.shown
     model = None if run.meta["truth"] else declared(run.meta)
     values = sensor_residuals(run, model, ticks) if model else np.empty(0)
     if not (model and np.isfinite(values).any()):
         return None
     shown = np.sort(np.argsort(-rms(values))[:MOST_SENSORS])
-    count = len(shown)
-    figure, rows = drawing.over_time(ticks, max(drawing.HEIGHT, 0.7 + 0.42 * count), count)
+    figure, rows = drawing.over_time(ticks, len(shown), 0.7 + 0.42 * len(shown))
     for axes, row in zip(rows, shown.tolist(), strict=True):
         axes.axhline(0, color=QUIET, linewidth=0.6)
         drawing.plot(axes, values[:, row], ticks, color=PALETTE[0], linewidth=1, gid=f"y{row + 1}")
@@ -132,8 +130,7 @@ def node(subject: Subject) -> Figure:
     figure, (above, below) = drawing.over_time(ticks, rows=2)
     for k, row in enumerate(run.meta["sensors"][j][: len(PALETTE)]):
         drawing.plot(above, subject.part(run.y)[:, row], ticks, color=PALETTE[k], linewidth=1)
-    borders, spoofed = drawing.coarse(subject.part(run.spoofed)[:, j], ticks, 400)
-    spans = [(borders[a], borders[b] - borders[a]) for a, b in stretches(spoofed)]
+    spans = drawing.spans(subject.part(run.spoofed)[:, j], ticks)
     tint = (SPOOFED, 0.09)
     above.broken_barh(spans, (0, 1), transform=above.get_xaxis_transform(), facecolor=tint)
     residual = subject.part(run.residual)[:, j]
@@ -150,12 +147,11 @@ def node(subject: Subject) -> Figure:
 
 
 def internals(subject: Subject) -> Figure | None:
-    """The paper's W, b and eta at one node."""
+    """Draw the paper's variables W, b and eta at one node."""
     run, ticks = subject.run, subject.shown
     if not (about := run.meta.get("internals")):
         return None
-    count = len(about["names"])
-    figure, rows = drawing.over_time(ticks, max(drawing.HEIGHT, 0.9 + 0.8 * count), count)
+    figure, rows = drawing.over_time(ticks, len(about["names"]))
     for axes, name in zip(rows, about["names"], strict=True):
         own = subject.part(run.recorded[name])[:, subject.node - 1]
         for k, values in enumerate(as_readings(own, run.window_basis).T):
@@ -204,18 +200,15 @@ def compared_tracking(subjects: Sequence[Subject]) -> Figure:
 
 
 def _style(k: int, subject: Subject) -> dict[str, object]:
-    """Markers tell the runs apart in grey, and where their curves coincide."""
+    """Return the style of run `k`. Markers tell runs apart in grey, and where curves coincide."""
+    spacing = max(1, len(subject.shown[: 2 * drawing.BUCKETS]) // 10)
     return {
         "color": PALETTE[k % len(PALETTE)],
         "marker": _MARKERS[(k + k // len(PALETTE)) % len(_MARKERS)],
         "markersize": 4.5,
-        "markevery": slice(len(subject.shown[:2000]) * (k % 4) // 40, None, _spacing(subject)),
+        "markevery": slice(len(subject.shown[:2000]) * (k % 4) // 40, None, spacing),
         "label": drawing.literal(subject.title),
     }
-
-
-def _spacing(subject: Subject) -> int:
-    return max(1, len(subject.shown[: 2 * drawing.BUCKETS]) // 10)
 
 
 def _columns(subjects: Sequence[Subject]) -> int:

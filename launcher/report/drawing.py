@@ -1,4 +1,4 @@
-"""What all figures share: the style, thinning that keeps extremes, event marks and saving."""
+"""Helpers for all figures: the style, thinning that keeps extremes, event marks and saving."""
 
 import io
 import math
@@ -11,12 +11,13 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.events import Event
-from launcher.display.curves import CEILING
+from launcher.display.plots import CEILING
 from launcher.display.wording import describe_event
+from launcher.report.subject import stretches
 
 INK, QUIET, ALARM = "#1c2430", "#5b6675", "#c62828"
 SPOOFED, SUSPECTED = "#c2185b", "#6236c9"
@@ -25,9 +26,10 @@ WIDTH, HEIGHT = 6.4, 3.3  # inches
 BUCKETS = 1000  # a longer curve is thinned to the extremes of this many stretches
 
 _REACH = 2  # a bound beyond this many times the size of the curves is off the scale
-_EVENT_ROWS = 3
+_COLUMNS = 400  # bars across a plot; more would be too thin to see
+_EVENT_ROWS = 3  # of event names above a plot; more would cover the curves
 _EVENT_COLOURS = {"spoof": SPOOFED, "kill": ALARM, "cut": ALARM}
-_LETTERS = 90  # that fit across a plot
+_LETTERS = 90  # about this many fit across a plot
 _UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _STYLE = {
     "font.size": 9,
@@ -54,7 +56,7 @@ _STYLE = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Figures are built and saved inside this, whatever the user's matplotlibrc says."""
+    """Apply the report's style, whatever the user's matplotlibrc says. Build and save inside it."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
@@ -67,12 +69,14 @@ def save(figure: Figure, suffix: str) -> bytes:
     return file.getvalue()
 
 
-def blank(height: float = HEIGHT) -> Figure:
-    return Figure((WIDTH, height), layout="constrained")
+def blank() -> tuple[Figure, Axes]:
+    figure = Figure((WIDTH, HEIGHT), layout="constrained")
+    return figure, figure.subplots()
 
 
-def over_time(ticks: range, height: float = HEIGHT, rows: int = 1) -> tuple[Figure, list[Axes]]:
-    figure = blank(height)
+def over_time(ticks: range, rows: int = 1, height: float = 0.0) -> tuple[Figure, list[Axes]]:
+    """Return a figure with `rows` axes over `ticks`. It grows with the rows, or to `height`."""
+    figure = Figure((WIDTH, max(HEIGHT, height or 0.9 + 0.8 * rows)), layout="constrained")
     axes = list(figure.subplots(rows, squeeze=False, sharex=True)[:, 0])
     axes[-1].set(xlim=(ticks.start, ticks.stop), xlabel="tick")
     axes[-1].xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
@@ -85,14 +89,14 @@ def legend(figure: Figure, handles: Sequence[Any] | None = None, columns: int = 
 
 
 def literal(text: str, most: int = 40) -> str:
-    """The user's text, short, and not read as mathematics or left out of a legend."""
+    """Shorten a user's text, and escape it so that matplotlib shows it as it is written."""
     text = "".join(c if c.isprintable() else " " for c in text)
     text = text if len(text) <= most else text[: most - 1] + "…"
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def thin(values: Array, ticks: range) -> tuple[Array, Array]:
-    """The ticks and values to draw: each stretch's lowest and highest, at their own ticks."""
+    """Return the ticks and values to draw: the lowest and highest value of each stretch."""
     values = np.clip(values, -CEILING, CEILING)
     size = math.ceil(len(values) / BUCKETS)
     if size <= 2:
@@ -105,7 +109,7 @@ def thin(values: Array, ticks: range) -> tuple[Array, Array]:
 
 
 def plot(axes: Axes, values: Array, ticks: range, **style: Any) -> None:
-    """A curve. A value with a gap on either side gets a dot, as a line cannot show it."""
+    """Draw a curve. A value with a gap on either side gets a dot, as a line cannot show it."""
     x, y = thin(values, ticks)
     known = np.pad(~np.isnan(y), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
@@ -114,10 +118,10 @@ def plot(axes: Axes, values: Array, ticks: range, **style: Any) -> None:
 
 
 def band(axes: Axes, middle: Array, bound: Array, ticks: range, **style: Any) -> bool:
-    """`middle` ± `bound`, about the curves drawn so far. Returns whether a typical bound fits.
+    """Shade `middle` ± `bound` around the curves drawn so far. Return whether a typical bound fits.
 
-    A bound can be a million at the start, so only its median may widen the axis, and only if
-    the curves stay legible.
+    A bound can be a million at the start, so only its median may widen the axis, and only if the
+    curves stay legible.
     """
     known = np.isfinite(middle) & ~np.isnan(bound)
     if not known.any():
@@ -140,14 +144,20 @@ def band(axes: Axes, middle: Array, bound: Array, ticks: range, **style: Any) ->
     return fits
 
 
-def coarse(values: Array, ticks: range, columns: int) -> tuple[Array, Array]:
-    """The borders of at most `columns` stretches of ticks, and the largest value in each."""
+def coarse(values: Array, ticks: range, columns: int = _COLUMNS) -> tuple[Array, Array]:
+    """Cut `ticks` into at most `columns` stretches. Return their borders and largest values."""
     starts = np.arange(0, len(ticks), math.ceil(len(ticks) / columns))
     return ticks.start + np.append(starts, len(ticks)), np.maximum.reduceat(values, starts)
 
 
+def spans(flags: Array, ticks: range) -> list[tuple[float, float]]:
+    """Return the start and width of each stretch of ticks in which `flags` is set."""
+    borders, flags = coarse(flags, ticks)
+    return [(borders[a], borders[b] - borders[a]) for a, b in stretches(flags)]
+
+
 def log_scale(axes: Axes, curves: Sequence[Array], headroom: float = 0.0) -> float:
-    """Whole decades around `curves`. Returns the lowest value, at which to draw exact zeros."""
+    """Scale the y axis to whole decades around `curves`. Return the value at which to draw 0."""
     values = np.concatenate(curves)
     powers = np.log10(values[values > 0].clip(1 / CEILING, CEILING))
     low, high = (powers.min(), powers.max()) if len(powers) else (-3, -1)
@@ -158,12 +168,8 @@ def log_scale(axes: Axes, curves: Sequence[Array], headroom: float = 0.0) -> flo
     return 10.0 ** (low + 0.01 * (high - low))
 
 
-def plain_numbers(axes: Axes) -> None:
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-
-
 def mark_events(axes: Axes, events: Sequence[Event], ticks: range, named: bool = False) -> None:
-    """A line for each event, and with `named` its name in the first row that has room."""
+    """Draw a line for each event. With `named`, write its name in the first row that has room."""
     taken, drawn = [-math.inf] * _EVENT_ROWS, set()
     for event in sorted(events, key=lambda event: event["at"]):
         if event["at"] not in ticks:

@@ -1,4 +1,4 @@
-"""One recording, with what its figures and tables have in common."""
+"""The data of one recording that the report's figures and tables share."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,9 +12,9 @@ from dsst_agents.recording.measures import numbers
 from dsst_agents.recording.recovery import SETTLED
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
-from launcher.display.curves import Curves, network_curves
+from launcher.display.plots import Curves, network_curves
 
-MOST_INPUTS = 4
+MOST_INPUTS = 4  # rows of inputs that fit in a figure
 
 
 class Episode(NamedTuple):
@@ -27,6 +27,8 @@ class Episode(NamedTuple):
 
 @dataclass(frozen=True)
 class Subject:
+    """One recording in a report: what the user chose to plot, and values derived for it once."""
+
     run: Run
     title: str
     shown: range  # the ticks that the plots over time cover
@@ -46,7 +48,7 @@ class Subject:
 
     @cached_property
     def node(self) -> int:
-        """Unless one was chosen, a node to which something happened."""
+        """The node to plot: the chosen one, or else one that was spoofed or suspected."""
         marked = ever(self.run.spoofed) or ever(self.suspected)
         sensing = [j + 1 for j, rows in enumerate(self.run.meta["sensors"]) if rows]
         return self.chosen or [*marked, *sensing, 1][0]
@@ -71,7 +73,7 @@ class Subject:
 
     @cached_property
     def curves(self) -> Curves:
-        """Over `shown`, in blocks, so that there is no second copy of the estimates."""
+        """The network's curves over `shown`. Blocks avoid a second copy of all the estimates."""
         run, blocks = self.run, []
         step = max(1, 2**18 // (run.meta["p"] * run.meta["n"]))
         for start in self.shown[::step]:
@@ -84,12 +86,12 @@ class Subject:
 
     @cached_property
     def suspected(self) -> Array:
-        """T x p: some node suspects this one."""
+        """T x p flags that say whether any node suspects this one."""
         return self.run.suspected_by_any()
 
     @cached_property
     def episodes(self) -> list[Episode]:
-        """As with interruptions, a short pause does not end one."""
+        """The stretches in which a node was suspected. A short pause does not end one."""
         found: list[Episode] = []
         for suspect in ever(self.suspected):
             for start, stop in stretches(self.suspected[:, suspect - 1]):
@@ -100,11 +102,11 @@ class Subject:
 
 
 def ever(flags: Array) -> list[int]:
-    """The nodes, from 1, that T x p `flags` mark at some tick."""
+    """Return the nodes, from 1, that the T x p `flags` mark at some tick."""
     return numbers(np.asarray(flags.any(axis=0)))
 
 
 def stretches(flags: Array) -> list[tuple[int, int]]:
-    """The start and stop of each run of True."""
+    """Return the start and stop of each run of True."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,20 +1,23 @@
-"""The report's tables, as plain text in rows."""
+"""The report's tables and its copy of the scenario, as plain text."""
 
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from dsst_agents.catalogue import bundled_factories
 from dsst_agents.core.text import number, percent
+from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.linkstats import RANKS, Count, Rank
 from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.summary import Recovery, TotalTraffic
 from dsst_agents.recording.measures import WORKING_NAMES, median
+from dsst_agents.scenario import dump_scenario
 from launcher.display.wording import describe_event, duration, listing, node_remarks
 from launcher.report.subject import Episode, Subject, ever, stretches
 
-_MOST_ROWS = 200
+_MOST_ROWS = 200  # in a table, so that the page of a large network stays small
 _CHECK = {
     "solvable": "solvable",
     "proven": "proven, not sampled",
@@ -39,7 +42,11 @@ _CHECK = {
     "expected_error": "expected error",
     "expected_bound": "expected bound",
 }
-_OF_A_WINDOW = ("window", "rows", "sparse_detectability_with_D", "assumption_6", "noise_gain")
+# These apply only to an estimator that has a window.
+_WINDOW_KEYS = ("window", "rows", "sparse_detectability_with_D", "assumption_6", "noise_gain")
+
+_MOST_ITEMS = 2500  # a longer list or matrix is too large to read, and is left out
+_SHORT = 60  # characters of a value that fit in a table
 
 
 class Table(NamedTuple):
@@ -53,7 +60,7 @@ def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
 
 
 def _ranges(nodes: Sequence[int]) -> str:
-    """As in "1-6, 8, 9"."""
+    """Return a text such as "1-6, 8, 9"."""
     parts: list[Any] = []
     for start, stop in stretches(np.isin(np.arange(max(nodes, default=0) + 1), nodes)):
         parts += [[start, stop - 1]] if stop - start > 2 else range(start, stop)
@@ -102,7 +109,7 @@ def events(subject: Subject) -> Table:
 
 
 def suspicions(subject: Subject) -> Table:
-    """The longest episodes, and the spoofed nodes that nobody ever suspected."""
+    """List the longest episodes of suspicion, and the spoofed nodes that nobody suspected."""
     run = subject.run
     longest = sorted(subject.episodes, key=lambda episode: episode.start - episode.stop)
     kept = set(longest[:_MOST_ROWS])
@@ -140,7 +147,7 @@ def _name(subject: Subject, node: int) -> str:
 
 
 def states(subject: Subject) -> Table:
-    """Over `tracking` and `unverified` reports. Without the truth there is only the bound."""
+    """List each state's median error and bound over the `tracking` and `unverified` reports."""
     run, rows = subject.run, []
     tracking, n, truth = np.isin(run.status_code, WORKING), run.meta["n"], run.meta["truth"]
     for k in range(min(n, _MOST_ROWS)):
@@ -152,7 +159,7 @@ def states(subject: Subject) -> Table:
 
 
 def nodes(subject: Subject) -> Table:
-    """Those in trouble come first."""
+    """List the nodes as they were at the end, with those in trouble first."""
     ordered = sorted(subject.summary["nodes"], key=lambda node: node["status"] in WORKING_NAMES)
     smallest = subject.run.meta["check"].get("smallest_named")
     named = [["none" if bias is None else number(bias)] for bias in smallest or ()]
@@ -175,7 +182,7 @@ def nodes(subject: Subject) -> Table:
 
 
 def misfits(subject: Subject) -> Table:
-    """The sensors that the diagnosis names, the worst first."""
+    """List the sensors that the diagnosis names, the worst first."""
     diagnosis = subject.summary["diagnosis"]
     rows = [
         (_name(subject, each["node"]), number(each["residual"]), number(each["factor"]))
@@ -185,7 +192,7 @@ def misfits(subject: Subject) -> Table:
 
 
 def links(subject: Subject) -> Table:
-    """All together, and then the worst first."""
+    """List the totals of all links, and then each link, the worst first."""
     counts: list[Literal[Count, "dropped"]] = ["messages", "late", "lost", "dropped"]
     ranks: list[Rank] = [*RANKS, "max"]
     ordered = sorted(
@@ -227,7 +234,7 @@ def check(subject: Subject) -> dict[str, str]:
     # Opening a recording must not run a plug-in, so one is judged by its figures.
     factory = bundled_factories().get(subject.run.meta["tracker"])
     windowed = "window" in factory.settings if factory else bool(found["window"])
-    hidden = () if windowed else _OF_A_WINDOW
+    hidden = () if windowed else _WINDOW_KEYS
     facts = {
         name: _fact(found[key])
         for key, name in _CHECK.items()
@@ -260,3 +267,44 @@ def recovery_by_event(subject: Subject) -> dict[str, str]:
         f"tick {entry['at']}: {describe_event(entry)}": _recovery(entry, subject.summary["dt"])
         for entry in subject.summary["events"]
     }
+
+
+def scenario_text(meta: Meta) -> str:
+    """Return the scenario as YAML, with a note in place of each very large matrix or log."""
+    document = _abridged(meta["scenario"])
+    if isinstance(note := document.get("events"), str):
+        del document["events"]
+        return f"{dump_scenario(document)}events: {note}\n"
+    return dump_scenario(document)
+
+
+def _abridged(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _abridged(item) for key, item in value.items()}
+    if isinstance(value, list):
+        size = sum(len(row) if isinstance(row, list | dict) else 1 for row in value)
+        if size > _MOST_ITEMS:
+            return f"{len(value)} rows left out; `dsst export DIR FILE.yaml` writes them"
+    return value
+
+
+def differences(metas: Sequence[Meta]) -> list[dict[str, str]]:
+    """Return, for each run, its values of the settings in which the runs differ."""
+    settings = [dict(_flat({**meta["scenario"], "clock": meta["clock"]})) for meta in metas]
+    columns: list[dict[str, str]] = [{} for _ in metas]
+    for key in dict.fromkeys(key for each in settings for key in each):
+        values = [each.get(key, "-") for each in settings]
+        variants = list(dict.fromkeys(values))
+        if len(variants) > 1:
+            for column, value in zip(columns, values, strict=True):
+                long = f"variant {variants.index(value) + 1}"
+                column[key] = value if len(value) <= _SHORT else long
+    return columns
+
+
+def _flat(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in mapping.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value if isinstance(value, str) else json.dumps(value)

@@ -1,18 +1,45 @@
-"""From the command's arguments to files. What is to be refused is, before one is written."""
+"""Write a report: one HTML page that needs no script or other file, and optionally its figures."""
 
+import base64
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
 from pathlib import Path
+from typing import Any, NamedTuple
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from matplotlib.figure import Figure
 
 from dsst_agents.errors import InputError
 from dsst_agents.recording.export import write_whole
 from dsst_agents.recording.run import Run, open_recording
-from launcher.report.page import draw_all, render
-from launcher.report.subject import Subject
-from launcher.report.tables import Table
+from launcher.display.wording import duration
+from launcher.report import charts, curves, drawing, tables
+from launcher.report.subject import MOST_INPUTS, Subject, ever
 
-_STATES, _MOST_STATES = 3, 8
+_STATES, _MOST_STATES = 3, 8  # states plotted by default, and the most that fit in a figure
+
+FORMATS = {"svg": "image/svg+xml", "pdf": "application/pdf", "png": "image/png"}
+
+_FIGURES: dict[str, Callable[[Subject], Figure | None]] = {
+    "error": curves.error,
+    "integrity": charts.bound_against_error,
+    "suspects": charts.suspects,
+    "status": charts.statuses,
+    "network": charts.network,
+    "states": curves.states,
+    "applied": curves.applied_inputs,
+    "inputs": curves.unknown_inputs,
+    "residuals": curves.residuals,
+    "node": curves.node,
+    "internals": curves.internals,
+    "timing": charts.timing,
+}
+_COMPARED = {
+    "compared-error": curves.compared_errors,
+    "compared-tracking": curves.compared_tracking,
+}
 
 
 def write_report(
@@ -25,7 +52,7 @@ def write_report(
     states: str | None = None,
     node: int | None = None,
 ) -> list[Path]:
-    """Returns the files written, the page first."""
+    """Check the arguments, then write the files. Return their paths, the page first."""
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"cannot write the report to {out}: end the name in .html")
     require_writable(out, force)
@@ -34,8 +61,8 @@ def write_report(
         Subject(run, title, _ticks(ticks, run, at), _states(states, run, at), _node(node, run, at))
         for run, title, at in zip(runs, _titles(runs, folders), folders, strict=True)
     ]
-    pictures = draw_all(subjects)
-    files = {out: render(subjects, pictures).encode(errors="replace")}
+    pictures = _draw_all(subjects)
+    files = {out: _render(subjects, pictures).encode(errors="replace")}
     if figures:
         for name, picture in pictures.items():
             files |= {figures / f"{name}.{suffix}": picture.files[suffix] for suffix in formats}
@@ -53,14 +80,14 @@ def write_report(
 
 
 def write_comparison(
-    runs: Sequence[Run], ranking: Table, remarks: Sequence[str], out: Path, force: bool
+    runs: Sequence[Run], ranking: tables.Table, remarks: Sequence[str], out: Path, force: bool
 ) -> None:
-    """For `dsst compare`: its table, and then the report of a run under each tracker."""
+    """Write the page of `dsst compare`: its table, and the report of a run of each estimator."""
     subjects = [
         Subject(run, run.meta["tracker"], range(run.ticks), _states(None, run, out), None)
         for run in runs
     ]
-    page = render(subjects, draw_all(subjects), ranking, remarks)
+    page = _render(subjects, _draw_all(subjects), ranking, remarks)
     _write(out, page.encode(errors="replace"), force)
 
 
@@ -90,7 +117,7 @@ def _open(folder: Path) -> Run:
 
 
 def _titles(runs: Sequence[Run], folders: Sequence[Path]) -> list[str]:
-    """The first of these that tells the runs apart."""
+    """Name the runs by scenario, estimator or folder, whichever first tells them apart."""
     for titles in (
         [run.meta["name"] for run in runs],
         [run.meta["tracker"] for run in runs],
@@ -128,3 +155,112 @@ def _node(node: int | None, run: Run, folder: Path) -> int | None:
     if node is not None and not 1 <= node <= run.meta["p"]:
         raise InputError(f"--node {node}: {folder} has nodes 1 to {run.meta['p']}")
     return node
+
+
+class Picture(NamedTuple):
+    """A finished figure, saved in every format."""
+
+    name: str
+    files: dict[str, bytes]  # by suffix
+
+    def address(self, suffix: str) -> str:
+        return f"data:{FORMATS[suffix]};base64,{base64.b64encode(self.files[suffix]).decode()}"
+
+
+def _draw_all(subjects: Sequence[Subject]) -> dict[str, Picture]:
+    """Draw each figure that has something to show, keyed by the name of its file."""
+    pictures = {}
+
+    def keep(name: str, figure: Figure | None) -> None:
+        if figure:
+            pictures[name] = Picture(name, {each: drawing.save(figure, each) for each in FORMATS})
+
+    with drawing.styled():
+        plotted = [subject for subject in subjects if subject.shown]
+        if len(subjects) > 1 and plotted:
+            for name, compare in _COMPARED.items():
+                keep(name, compare(plotted))
+        for prefix, subject in zip(_prefixes(subjects), subjects, strict=True):
+            if subject.shown:
+                for name, draw in _FIGURES.items():
+                    keep(prefix + name, draw(subject))
+    return pictures
+
+
+def _render(
+    subjects: Sequence[Subject],
+    pictures: dict[str, Picture],
+    ranking: tables.Table | None = None,
+    remarks: Sequence[str] = (),
+) -> str:
+    """Fill in the page. `ranking` and `remarks` are the results of `dsst compare`, if any."""
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html").render(
+        title=", ".join(dict.fromkeys(subject.summary["name"] for subject in subjects)),
+        runs=list(map(_section, subjects, _prefixes(subjects))),
+        comparison=_comparison(subjects) if len(subjects) > 1 else None,
+        pictures=pictures,
+        ranking=ranking,
+        remarks=remarks,
+        most={
+            "suspects": charts.MOST_SUSPECTS,
+            "links": charts.MOST_LINKS,
+            "inputs": MOST_INPUTS,
+            "sensors": curves.MOST_SENSORS,
+        },
+        version=version("dsst-agents"),
+    )
+
+
+def _prefixes(subjects: Sequence[Subject]) -> list[str]:
+    return [f"run{k + 1}-" if len(subjects) > 1 else "" for k in range(len(subjects))]
+
+
+def _section(subject: Subject, prefix: str) -> dict[str, Any]:
+    meta, summary = subject.run.meta, subject.summary
+    check = meta["check"]
+    return {
+        "prefix": prefix,
+        "title": subject.title,
+        "description": meta["scenario"].get("description"),
+        "settings": [
+            f"{meta['p']} nodes",
+            f"{meta['n']} states",
+            f"s = {meta['max_attacked']}",
+            f"{meta['tracker']} tracker",
+            f"{summary['ticks']:,} ticks of {duration(meta['dt'])}",
+            "simulated" if meta["clock"] == "simulate" else meta["clock"],
+        ],
+        "summary": summary,
+        "measure": subject.measure,
+        "node": subject.node,
+        "marked": len(ever(subject.run.spoofed | subject.suspected)),
+        "headline": tables.headline(subject),
+        "inputs": subject.run.u.shape[1],
+        "unknown_inputs": subject.run.d.shape[1],
+        "states": tables.states(subject),
+        "events": tables.events(subject),
+        "suspicions": tables.suspicions(subject),
+        "misfits": tables.misfits(subject),
+        "nodes": tables.nodes(subject),
+        "links": tables.links(subject),
+        "timing": tables.timing(subject),
+        "check": tables.check(subject),
+        "remarks": [*check.get("problems", ()), *check.get("notes", ())],
+        "scenario": tables.scenario_text(meta),
+    }
+
+
+def _comparison(subjects: Sequence[Subject]) -> dict[str, tables.Table]:
+    columns = {
+        "figures": [tables.headline(each) | tables.timing(each) for each in subjects],
+        "recovery": [tables.recovery_by_event(each) for each in subjects],
+        "differences": tables.differences([each.run.meta for each in subjects]),
+    }
+    return {name: tables.side_by_side(subjects, each) for name, each in columns.items()}

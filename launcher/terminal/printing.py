@@ -1,6 +1,8 @@
-"""What `check`, `status` and the end of a run print."""
+"""The tables and texts that `check`, `fit`, `status` and the end of a run print."""
 
+import shlex
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from rich.console import Console
@@ -13,11 +15,18 @@ from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, LinkSummary, Summary, TotalTraffic
 from dsst_agents.recording.measures import WORKING_NAMES
 from dsst_agents.recording.pace import shortage
-from launcher.display.causes import caution
-from launcher.display.wording import describe_event, duration, listing, name_nodes, node_remarks
+from launcher.display.wording import (
+    caution,
+    describe_event,
+    duration,
+    listing,
+    name_nodes,
+    node_remarks,
+)
 
 if TYPE_CHECKING:
     from dsst_agents.design.check import Check
+    from dsst_agents.fitting.figures import Figures
 
 Node = NodeStatus | FinalNode
 
@@ -29,13 +38,19 @@ COLOURS = {
     "lost": "red",
     "down": "bright_black",
 }
-_ROWS = 40  # nodes in a summary
-_SIZES = 8  # of the smallest named bias, listed in full
-_WORST_LINKS = 3
+_ROWS = 40  # nodes or events in a summary, so that it fits on a screen
+_SIZES = 8  # distinct sizes of the smallest named bias that are listed; more are given as a range
+_WORST_LINKS = 3  # a summary shows only these, unless --links asks for all
+
+_FIT_HEADS = "node", "spread", "missed by", "noise", "calibration", "smallest bias named"
+_FIT_LEGEND = (
+    "Spread is a sensor's standard deviation in the log. It is missed by that much, on the "
+    "held-out ticks, when predicted from the other sensors alone."
+)
 
 
 def console(stderr: bool = False) -> Console:
-    """Names and labels are the user's text, so nothing is read as markup."""
+    """Return a console that reads nothing as markup, since names and labels are the user's text."""
     out = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
     if not out.is_terminal:
         out.width = 200
@@ -53,7 +68,7 @@ def _table(*columns: str) -> Table:
 def node_table(
     nodes: Sequence[Node], truth: bool, most: int | None = None, pids: bool = False
 ) -> Table:
-    """A row for each node. If there are more than `most`, those in trouble come first."""
+    """Make a row for each node. If there are more than `most`, keep those in trouble."""
     measure = "error" if truth else "disagreement"
     residual = [] if truth else ["sensor residual"]
     table = _table("node", *["pid"] * pids, "status", measure, *residual, "bound", "suspects", "")
@@ -83,11 +98,8 @@ def tally(nodes: Sequence[Node]) -> str:
 
 def print_status(status: RunStatus) -> None:
     out = console()
-    out.print(
-        plain(
-            f"{status.get('name', 'run')}, tick {number(status['tick'])}: {tally(status['nodes'])}"
-        )
-    )
+    name = status.get("name", "run")
+    out.print(plain(f"{name}, tick {number(status['tick'])}: {tally(status['nodes'])}"))
     out.print(node_table(status["nodes"], status.get("truth", True), pids=True))
     for role, process in (("plant", status.get("plant")), ("monitor", status.get("monitor"))):
         if process:
@@ -170,7 +182,7 @@ def print_check(check: "Check") -> None:
 
 
 def _caveat(check: "Check") -> str:
-    """What "solvable" must not be read without."""
+    """Return the qualification that must follow the word "solvable", if there is one."""
     largest = check.max_attacked_measured
     measured = "" if largest is None else f" (the modes are measured up to s = {largest})"
     if not check.sensors_used:
@@ -188,7 +200,7 @@ def _sparse_detectability(check: "Check") -> str:
 
 
 def _smallest_named(sizes: Sequence[float | None]) -> str:
-    """The nodes of each size, or the range if there are many sizes."""
+    """List the nodes for each size of bias, or give the range if there are many sizes."""
     named = {node: size for node, size in enumerate(sizes, 1) if size is not None}
     never = [node for node in range(1, len(sizes) + 1) if node not in named]
     if not named:
@@ -252,3 +264,36 @@ def _link_table(summary: Summary, all_links: bool) -> Table:
             f"{link['bytes_per_tick'] or 0:.0f}",
         )
     return table
+
+
+def print_fit(figures: "Figures", out: Path) -> None:
+    order = str(figures["states"])
+    if len(tried := figures["miss_by_order"]) > 1:
+        order += "; typical miss by order: " + ", ".join(
+            f"{n}: {number(miss)}" for n, miss in tried.items()
+        )
+    lines = {
+        "ticks": "{ticks} of {dt:g} s; the last {held_out} held out".format_map(figures),
+        "states": order,
+        "eigenvalues": ", ".join(figures["eigenvalues"]),
+        "prediction": f"the others explain {figures['explained']:.1%} of a sensor's variance",
+        "on held-out ticks": f"tracking on {figures['tracking_share']:.1%}; an honest sensor "
+        f"suspected on {figures['suspected_share']:.1%}",
+        "attacked sensors s": f"{figures['max_attacked']} (largest possible: "
+        f"{figures['max_attacked_possible']})",
+    }
+    summary = Table.grid(padding=(0, 2))
+    for name, line in lines.items():
+        summary.add_row(name, plain(line))
+    sensors = Table(*_FIT_HEADS, box=None, pad_edge=False)
+    for each in figures["sensors"]:
+        sizes = each["spread"], each["miss"], each["noise"], each["calibration"]
+        named = "none" if each["smallest_named"] is None else number(each["smallest_named"])
+        sensors.add_row(plain(f"{each['node']} {each['label']}"), *map(number, sizes), named)
+    shown = console()
+    for part in (summary, "", sensors, ""):
+        shown.print(part)
+    for line in (_FIT_LEGEND, *(f"note: {note}" for note in figures["notes"])):
+        shown.print(plain(line), soft_wrap=True)
+    shown.print()
+    shown.print(plain(f"Wrote {out}. Next: dsst simulate {shlex.quote(str(out))}"), soft_wrap=True)

@@ -1,4 +1,4 @@
-"""Which step of planning is running, on standard error, once that has taken a while."""
+"""Print the current step of planning on standard error, once planning has taken a while."""
 
 import sys
 import threading
@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from dsst_agents.core.progress import is_heard, listening
 
 QUIET = 2.0  # seconds before the first line, so that a quick command prints none
-_LOOK = 0.5  # seconds between looks at the step; briefer steps need no line
+_POLL = 0.5  # seconds between checks of the current step; a briefer step needs no line
 _REPEAT = 15.0  # seconds after which a long step is named again, as a sign of life
 
 
 class _Reporter(threading.Thread):
-    """A thread, since one step may be a single long call. Whole lines suit a log file too."""
+    """Prints from a thread, since a step may be one long call. Whole lines suit a log file too."""
 
     def __init__(self, step: str) -> None:
         super().__init__(daemon=True)
@@ -28,7 +28,7 @@ class _Reporter(threading.Thread):
         start = shown_at = time.monotonic()
         shown, wait = "", QUIET
         while not self.done.wait(wait):
-            step, now, wait = self.step, time.monotonic(), _LOOK
+            step, now, wait = self.step, time.monotonic(), _POLL
             if step != shown or now - shown_at >= _REPEAT:
                 shown, shown_at = step, now
                 try:
@@ -39,7 +39,7 @@ class _Reporter(threading.Thread):
 
 @contextmanager
 def planning_progress() -> Iterator[None]:
-    """Around reading a scenario and planning for it. Within another, it does nothing."""
+    """Show progress while a scenario is read and planned. A nested use does nothing."""
     if is_heard():
         yield
         return

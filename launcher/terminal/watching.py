@@ -1,4 +1,4 @@
-"""Watching a run: a live table on a terminal, and plain lines anywhere else."""
+"""Show a run while it goes on: as a live table on a terminal, and as plain lines elsewhere."""
 
 import time
 from collections.abc import Iterator
@@ -13,13 +13,10 @@ from dsst_agents.core.text import number, one_of
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.status import Processes, RunStatus, ShownEvent
 from dsst_agents.recording.pace import shortage
-from launcher.display.causes import caution
-from launcher.display.wording import describe_event, name_nodes
+from launcher.display.wording import caution, describe_event, name_nodes
 from launcher.terminal.printing import console, node_table, plain, tally
 
 _LINE_EVERY = 5.0  # seconds between plain lines while nothing changes
-
-
 _Measure = Literal["error", "disagreement", "bound"]
 
 
@@ -32,7 +29,7 @@ def progress_bar(out: Console | None = None) -> Progress:
 
 
 class View:
-    """Plain lines: one for each event and change, and one now and then."""
+    """Prints a run as plain lines: one for each event or change, and one every few seconds."""
 
     def __init__(self, meta: Meta, out: Console) -> None:
         self._meta, self._out = meta, out
@@ -63,7 +60,7 @@ class View:
         if (speed := status.get("sufficient_speed")) and not self._said_short:
             self._said_short = True
             self.say(shortage(speed), "yellow")
-        # Its figures change with each look, so it is said again only when its finding does.
+        # The figures of a diagnosis change all the time, so print it only when its finding changes.
         diagnosis = status.get("diagnosis")
         finding = (diagnosis["cause"], diagnosis["remedy"]) if diagnosis else None
         if diagnosis and finding != self._diagnosed:
@@ -95,6 +92,8 @@ class View:
 
 
 class TableView(View):
+    """Shows the nodes as a table that is redrawn in place, with events printed above it."""
+
     def __init__(self, meta: Meta, live: Live) -> None:
         super().__init__(meta, live.console)
         self._live, self._errors = live, live.console
@@ -112,7 +111,7 @@ class TableView(View):
 
 @contextmanager
 def open_view(meta: Meta, quiet: bool) -> Iterator[View]:
-    """`quiet` keeps standard output free, by using standard error."""
+    """Choose the view that suits the output. With `quiet`, it writes to standard error."""
     out = console(stderr=quiet)
     if not out.is_terminal or out.is_dumb_terminal:
         yield View(meta, out)

@@ -1,29 +1,45 @@
-"""The routes, as a WSGI application."""
+"""The dashboard's routes as a WSGI application, with access control and a limit on CPU use."""
 
+import hmac
 import json
+import re
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from werkzeug.exceptions import BadRequest, HTTPException, MethodNotAllowed, NotFound
+from werkzeug.exceptions import (
+    BadRequest,
+    Forbidden,
+    HTTPException,
+    MethodNotAllowed,
+    NotFound,
+    Unauthorized,
+)
 from werkzeug.utils import send_file
 from werkzeug.wrappers import Request, Response
 
+from dsst_agents.control.client import Connection, with_processes
 from dsst_agents.core.packing import JsonObject, pack
-from dsst_agents.errors import InputError
-from dsst_agents.runtime.asking import NoAnswer
+from dsst_agents.errors import DsstError, InputError
+from dsst_agents.protocol.requests import GetProcesses
+from dsst_agents.protocol.roles import SUPERVISOR, WebSettings
+from dsst_agents.protocol.status import Processes
+from dsst_agents.runtime.asking import Asker, NoAnswer
 from dsst_agents.runtime.monitor import Monitor
+from dsst_agents.runtime.transport import Transport
 from launcher.web import metrics, queries
-from launcher.web.control import Control
-from launcher.web.guard import Guard
 
-_SHARE = 0.2  # of one core, at most, for all readers together
+_LOCAL = ("localhost", "127.0.0.1", "[::1]")
+
+_ACTION_TIMEOUT = 5.0  # seconds that an action waits for the one before it
+
+_SHARE = 0.2  # all readers together use at most this share of one core
 _BURST = 0.25  # seconds of work that may be done without a rest
-_FAREWELL = 1.5  # seconds that the server outlives the run, so that an open page learns of the end
+_LINGER = 1.5  # seconds that the server outlives the run, so that an open page learns of the end
 _TYPES = {
     ".html": "text/html",
     ".css": "text/css",
@@ -39,8 +55,72 @@ _HEADERS = {
 }
 
 
+class Guard:
+    """Decides who may read and who may act.
+
+    Any page in the user's browser can send requests to loopback. The Host check stops one that has
+    pointed its own name at this machine, the Origin check stops the rest, and the token keeps other
+    users of the machine from acting.
+    """
+
+    def __init__(self, settings: WebSettings, own_host: str) -> None:
+        names = *_LOCAL, own_host, *settings.get("hosts", ())
+        self._hosts = {name.lower() for name in names}
+        self._token: bytes = settings["token"].encode()
+
+    def admit(self, request: Request) -> None:
+        host = request.headers.get("Host", "").lower()
+        if not {host, re.sub(r":[0-9]{1,5}\Z", "", host)} & self._hosts:
+            raise Forbidden(
+                "this Host is not allowed; use localhost, or add the name with `dsst run "
+                "--web-host NAME` or to the monitor's settings.web.hosts"
+            )
+        origin = request.headers.get("Origin")
+        if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
+            raise Forbidden("requests from another origin are refused")
+
+    def authorize(self, request: Request) -> None:
+        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+        given = token.strip().encode("latin-1")
+        if scheme.lower() != "bearer" or not hmac.compare_digest(given, self._token):
+            raise Unauthorized(
+                "actions need this run's token, as `Authorization: Bearer TOKEN`; "
+                "`dsst status` prints the dashboard's address, which ends in it"
+            )
+
+
+class ControlClient:
+    """Passes the dashboard's actions to the plant, since the monitor itself only observes.
+
+    It is safe for threads. An action that waits for the plant does not hold up `processes`.
+    """
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.supervised = SUPERVISOR in monitor.role.addresses
+        self._asker = Asker(Transport(monitor.role))
+        self._connection = Connection(monitor.role)
+        self._asking, self._acting = threading.Lock(), threading.Lock()
+
+    def processes(self) -> Processes | None:
+        """Ask the supervisor for the state of each process. Return None if none answers."""
+        if self.supervised:
+            with self._asking, suppress(DsstError):
+                return self._asker.ask(GetProcesses(), timeout=1)
+        return None
+
+    def act(self, event: JsonObject) -> int | None:
+        if not self._acting.acquire(timeout=_ACTION_TIMEOUT):
+            raise NoAnswer(
+                "an earlier action is still waiting for the plant; this one was not sent"
+            )
+        try:
+            return self._connection.act(**event)
+        finally:
+            self._acting.release()
+
+
 class Budget:
-    """Readers share the interpreter with the monitor's loop, so they take turns and rest."""
+    """Makes readers take turns and rest, since they share the interpreter with the monitor."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -58,10 +138,12 @@ class Budget:
 
 
 class App:
-    def __init__(self, monitor: Monitor) -> None:
+    """Serves the page, the JSON API and /metrics from the monitor's view of the run."""
+
+    def __init__(self, monitor: Monitor, own_host: str) -> None:
         self._monitor = monitor
-        self._guard = Guard(monitor.role.settings["web"])
-        self._control = Control(monitor)
+        self._guard = Guard(monitor.role.settings["web"], own_host)
+        self._control = ControlClient(monitor)
         self._budget = Budget()
         self._files = _files()
         self._description: JsonObject = {}
@@ -92,9 +174,9 @@ class App:
         return response(environ, start)
 
     def finish(self) -> None:
-        """Called when the monitor is done."""
-        if time.monotonic() < self._watched + 2 * _FAREWELL:
-            time.sleep(_FAREWELL)
+        """Wait a moment after the run if a page is open, so that it learns of the end."""
+        if time.monotonic() < self._watched + 2 * _LINGER:
+            time.sleep(_LINGER)
 
     def _answer(self, request: Request) -> Response:
         self._guard.admit(request)
@@ -120,10 +202,12 @@ class App:
         self._watched = time.monotonic()
         processes = self._control.processes()
         with self._budget.turn():
-            status = self._control.status(processes)
-            return _json(
-                queries.trim_status(status, self._monitor.meta["max_attacked"], request.args)
-            )
+            status = self._monitor.status()
+            status["web"] = status["web"].partition("#")[0]  # a reader must not learn the token
+            if processes:
+                status = with_processes(status, processes)
+            s = self._monitor.meta["max_attacked"]
+            return _json(queries.trim_status(status, s, request.args))
 
     def _history(self, request: Request) -> Response:
         with self._budget.turn():
@@ -149,7 +233,7 @@ class App:
 
 
 def _files() -> dict[str, Path]:
-    """All that is served from disk. plotly.js comes from the Python package, unimported."""
+    """Map each URL path to its file. plotly.js is found without importing plotly."""
     static = Path(__file__).with_name("static")
     files = {f"/static/{path.name}": path for path in static.iterdir() if path.suffix in _TYPES}
     files["/"] = static / "index.html"
@@ -160,4 +244,4 @@ def _files() -> dict[str, Path]:
 
 def _json(value: object, status: int = 200) -> Response:
     text = json.dumps(value, allow_nan=False, separators=(",", ":"))
-    return Response(text, status, {"Cache-Control": "no-store"}, "application/json")
+    return Response(text, status, {"Cache-ControlClient": "no-store"}, "application/json")

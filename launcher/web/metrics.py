@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector, CollectorRegistry
+from prometheus_client.registry import Collector
 
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.protocol.linkstats import DROPS, RANKS
 from dsst_agents.protocol.status import RunStatus
 from dsst_agents.recording.live import Live
@@ -32,11 +33,8 @@ _LINK_COUNTERS = {
 
 
 def render(status: RunStatus, live: Live) -> bytes:
-    registry = CollectorRegistry()
-    registry.register(
-        _Snapshot([*_run(status, live), *_nodes(status, live), *_links(status, live)])
-    )
-    return generate_latest(registry)
+    families = [*_run(status, live), *_nodes(status, live), *_links(status, live)]
+    return generate_latest(_Snapshot(families))
 
 
 class _Snapshot(Collector):
@@ -48,13 +46,10 @@ class _Snapshot(Collector):
 
 
 def _run(status: RunStatus, live: Live) -> Iterator[Metric]:
-    about = {
-        "name": live.meta["name"],
-        "clock": live.meta["clock"],
-        "tracker": live.meta["tracker"],
-    }
-    info = GaugeMetricFamily("dsst_run_info", "The run's settings.", labels=list(about))
-    info.add_metric([_text(value) for value in about.values()], 1)
+    about = live.meta["name"], live.meta["clock"], live.meta["tracker"]
+    labels = ["name", "clock", "tracker"]
+    info = GaugeMetricFamily("dsst_run_info", "The run's settings.", labels=labels)
+    info.add_metric([_text(value) for value in about], 1)
     yield info
     yield GaugeMetricFamily("dsst_tick", "The newest tick.", status["tick"] or 0)
     yield GaugeMetricFamily("dsst_max_attacked", "The design's s.", live.meta["max_attacked"])
@@ -86,15 +81,7 @@ def _nodes(status: RunStatus, live: Live) -> Iterator[Metric]:
         missed.add_metric([number], late)
         for name in STATUS_NAMES:
             state.add_metric([number, name], node["status"] == name)
-        values = {
-            "error": node["error"],
-            "disagreement": node["disagreement"],
-            "bound": node["bound"],
-            "residual": node["residual"],
-            "spoofed": node["spoofed"],
-            "suspected_by": count,
-            "peers_alive": len(node["alive"]),
-        }
+        values: JsonObject = {**node, "suspected_by": count, "peers_alive": len(node["alive"])}
         for key, family in gauges.items():
             if (value := values[key]) is not None:
                 family.add_metric([number], value)
@@ -125,5 +112,5 @@ def _links(status: RunStatus, live: Live) -> Iterator[Metric]:
 
 
 def _text(value: str) -> str:
-    """The format escapes line feeds, but has no way to write other control characters."""
+    """Blank out control characters. The format can escape a line feed, but no other."""
     return "".join(c if c.isprintable() or c == "\n" else " " for c in value)

@@ -1,4 +1,4 @@
-"""The answers of the JSON API that are more than the monitor's status."""
+"""Build the answers of the JSON API: the run's description, its status and its history."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,13 +12,11 @@ from dsst_agents.protocol.status import RunStatus
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import strict
 from dsst_agents.runtime.monitor import Monitor
-from launcher.display.causes import caution
-from launcher.display.curves import as_readings, network_curves
-from launcher.display.layout import layout
-from launcher.display.wording import describe_event
+from launcher.display.plots import as_readings, layout, network_curves
+from launcher.display.wording import caution, describe_event
 
-MOST_STATES = 8
-_BLOCK = 128  # ticks copied under one hold of the lock
+MOST_STATES = 8  # per request, which bounds the size of an answer
+_BLOCK = 128  # ticks copied at a time, so that the monitor never waits long for the lock
 _SETTINGS = (
     *("name", "clock", "tracker", "n", "p", "dt", "ticks", "window", "rows", "max_attacked"),
     *("truth", "labels", "edges", "check"),
@@ -26,7 +24,7 @@ _SETTINGS = (
 
 
 def describe(monitor: Monitor, supervised: bool) -> JsonObject:
-    """What does not change during a run."""
+    """Return the facts that do not change during a run."""
     meta = monitor.meta
     return {
         **strict({key: value for key, value in meta.items() if key in _SETTINGS}),
@@ -44,7 +42,7 @@ def describe(monitor: Monitor, supervised: bool) -> JsonObject:
 
 
 def trim_status(status: RunStatus, s: int, query: Mapping[str, str]) -> JsonObject:
-    """With `node`, only that node keeps `alive`, p² numbers in all, and the page gets its texts."""
+    """If the query names a `node`, drop the others' long `alive` lists and add the page's texts."""
     _only(query, "node")
     if "node" in query:
         chosen = _whole("node", query["node"], 1, len(status["nodes"]))
@@ -58,7 +56,7 @@ def trim_status(status: RunStatus, s: int, query: Mapping[str, str]) -> JsonObje
 
 
 def history(live: Live, query: Mapping[str, str]) -> JsonObject:
-    """A value for each tick from `since`, as far as the monitor remembers."""
+    """Return each series from tick `since` on, as far back as the monitor remembers."""
     meta = live.meta
     _only(query, "since", "node", "states", "inputs", "applied")
     since = _whole("since", query.get("since", "0"), 0, 2**62)

@@ -6,8 +6,7 @@ import pytest
 import dsst_agents as dsst
 from dsst_agents.formats.documents import parse_yaml
 from dsst_agents.scenario import starter_scenario
-from launcher.display.causes import caution
-from launcher.display.wording import describe_event
+from launcher.display.wording import caution, describe_event
 from tests.plants import rotation, scenario
 
 A, C = rotation(0.2), np.random.default_rng(0).normal(size=(6, 2))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from dsst_agents.errors import InputError
-from launcher.local.limits import raise_open_files
+from launcher.deploy.entry import raise_open_files
 from tests.plants import document, rotation
 
 

@@ -8,7 +8,7 @@ import pytest
 from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.run import Run
 from launcher.report import drawing
-from launcher.report.integrity import bound_against_error
+from launcher.report.charts import bound_against_error
 from launcher.report.subject import Subject
 from launcher.report.writing import write_report
 from tests.recording.support import META, calm, end, record, reports, truth

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 import dsst_agents as dsst
 from dsst_agents.comparison import NO_SCORES, combined
 from launcher import main
-from launcher.local import comparing
+from launcher.local import simulations
 from tests.plants import document, errors
 
 NAMES = "median", "saturated", "mitra-sundaram"
@@ -84,6 +84,6 @@ def test_an_option_goes_only_to_the_tracker_that_it_is_for(tmp_path):
     case = CASE | {"estimator": {"tracker": "median", "options": options}}
     (path := tmp_path / "case.yaml").write_text(json.dumps(case))
     own = dsst.load_scenario(path)
-    given = {name: comparing._case(str(path), {}, own, name, 0).options for name in NAMES}
+    given = {name: simulations._case(str(path), {}, own, name, 0).options for name in NAMES}
     assert given["median"] == {"reach": 3, "kappa": 2} and given["mitra-sundaram"] is None
     assert given["saturated"] == {"reach": 3, "rounds": 4}

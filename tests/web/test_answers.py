@@ -11,8 +11,7 @@ from scipy.spatial.distance import pdist
 
 from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.live import Live
-from launcher.display.curves import median_estimate
-from launcher.display.layout import ASPECT, layout
+from launcher.display.plots import ASPECT, layout, median_estimate
 from launcher.web import app
 from launcher.web.queries import history
 from tests.recording.support import META, calm, end, event, reports, traffic, truth

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from dsst_agents.recording.run import open_recording
-from launcher.deploy import capacity
+from launcher.deploy import docker
 from tests.deploy.docker.engines import can_start_engines, private_engine
 from tests.deploy.docker.projects import CALM_GRID, Deployment
 from tests.deploy.hands import command
@@ -87,7 +87,7 @@ def test_an_interrupted_role_returns_and_a_finished_one_does_not(
     hosts, deploy, tmp_path, monkeypatch
 ):
     alpha, _ = hosts
-    monkeypatch.setattr(capacity, "_STOCK_TASKS", 0)  # so that it takes a subnet of its own
+    monkeypatch.setattr(docker, "_STOCK_TASKS", 0)  # so that it takes a subnet of its own
     ring = deploy(write_scenario(tmp_path), "--place", "*=alpha")
     ring.wait_tracking(timeout=240)
     node = alpha.docker("ps", "--quiet", "--filter", "label=dsst.role=node-2")
