@@ -1,4 +1,4 @@
-"""From a scenario to what a run needs: the design, the check, and the recording's settings."""
+"""Turn a scenario into what a run needs: the design, the check, and the recording's settings."""
 
 import secrets
 from dataclasses import replace
@@ -24,18 +24,20 @@ from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario, scenario_t
 
 
 class Plan(NamedTuple):
+    """A scenario that is ready to run, with its estimator's design and the result of `check`."""
+
     scenario: Scenario
     design: Design
     check: Check
 
     def describe(self) -> str:
-        """The estimator and its sizes, as in "kalman, 22 filters"."""
+        """Name the estimator and its sizes, as in "kalman, 22 filters"."""
         return estimators.factory(self.check.tracker, self.scenario.plugin_path).describe(
             self.check
         )
 
     def meta(self, clock: Clock) -> Meta:
-        """The settings of a new run, as its recording holds them."""
+        """Return the settings of a new run, as its recording holds them."""
         scenario, design = self.scenario, self.design
         meta: Meta = {
             "name": scenario.name,
@@ -68,7 +70,7 @@ class Plan(NamedTuple):
 
 
 def make_plan(scenario: Scenario, force: bool = False) -> Plan:
-    """Raises Unsolvable for a scenario that `check` rejects, unless forced."""
+    """Design the estimator. Unless forced, raise Unsolvable for a scenario that `check` rejects."""
     factory = estimators.factory(scenario.tracker, scenario.plugin_path)
     require_affordable(scenario)
     with np.errstate(all="ignore"):
@@ -85,10 +87,21 @@ def make_plan(scenario: Scenario, force: bool = False) -> Plan:
 
 
 def check(scenario: ScenarioLike) -> Check:
-    """Whether every node can track the state under any attack on s sensors, and how well.
+    """Find whether every node can track the state under any attack on s sensors, and how well.
 
-    >>> import dsst_agents as dsst
-    >>> dsst.check("ieee14").solvable
+    Parameters
+    ----------
+    scenario : Scenario, str, path or mapping
+        Anything that `load_scenario` takes.
+
+    Returns
+    -------
+    Check
+        It is true if the scenario is solvable. Otherwise its `problems` say why not.
+
+    Examples
+    --------
+    >>> check("paper-ring").solvable
     True
     """
     return make_plan(as_scenario(scenario), force=True).check
@@ -97,7 +110,7 @@ def check(scenario: ScenarioLike) -> Check:
 def _for_the_loop(
     scenario: Scenario, design: Design, appraisal: Appraisal
 ) -> tuple[Design, Appraisal]:
-    """What a controller or a fed input adds, whatever the estimator."""
+    """Add what a controller or a fed input needs, whatever the estimator."""
     if scenario.tells_input and not isinstance(design.signal, AppliedInput):
         problem = (
             f"The tracker {scenario.tracker} cannot take an input that is not known ahead: its "
@@ -112,6 +125,6 @@ def _for_the_loop(
 
 
 def _message_bytes(design: Design) -> int:
-    """The size of the largest usual frame, late in a long run."""
+    """Return the size of the largest frame without faults, late in a long run."""
     model, late = estimators.load_model(design.to_bytes()), 100_000
     return len(Codec(model, 0).encode(Message(late, 0, 0, [], model.usual_body(late)), 0.0))

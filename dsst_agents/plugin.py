@@ -1,4 +1,4 @@
-"""The protocol for an estimator of one's own. docs/estimators.md describes it, with an example.
+"""The protocol for an estimator of your own. docs/estimators.md describes it, with an example.
 
 Nodes count from 1 here, as they do in a scenario.
 """
@@ -19,7 +19,7 @@ Array = NDArray[Any]
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What every node knows:
+    """The plant and the network as every node knows them, from which an estimator is designed.
 
     x[t+1] = A x[t] + B u[t] + w[t],    w ~ N(0, Q)
     y_i[t] = C[i] x[t] + v_i[t],        v_i ~ N(0, R[i]), at all but s nodes i
@@ -28,33 +28,34 @@ class Model:
     dt: float
     A: Array
     B: Array
-    C: Mapping[int, Array]  # by node; a relay's has no rows
+    C: Mapping[int, Array]  # by node; a node without sensors has no rows
     Q: Array
     R: Mapping[int, Array]
-    u: Callable[[int], Array]  # the known input; in a closed loop, of the ticks before this one
-    x0_limit: float  # on the norm of x[0]
+    u: Callable[[int], Array]  # the known input; a closed loop knows only earlier ticks
+    x0_limit: float  # the largest norm of x[0]
     s: int
     trusted: frozenset[int]
     neighbours: Mapping[int, tuple[int, ...]]
     exchanges: int  # per tick, as `network.exchanges` asks
-    options: Mapping[str, Any]  # `estimator.options`, over the class's own
+    options: Mapping[str, Any]  # the class's defaults, overridden by `estimator.options`
 
     @cached_property
     def laplacian(self) -> Array:
+        """The Laplacian matrix of the network. Row i belongs to node i + 1."""
         L = np.diag([float(len(others)) for others in self.neighbours.values()])
         for node, others in self.neighbours.items():
             L[node - 1, [other - 1 for other in others]] = -1
         return L
 
     def advance(self, x: Array, start: int, stop: int) -> Array:
-        """From x[start] to x[stop], by A and the known input."""
+        """Return x[stop], given the state `x` at tick `start`, by A and the known input."""
         for tick in range(start, stop):
             x = self.A @ x + self.B @ self.u(tick) if self.B.size else self.A @ x
         return x
 
 
 class Message(NamedTuple):
-    """The newest from a neighbour."""
+    """The newest message from a neighbour, as `Estimator.exchange` receives it."""
 
     value: Array  # read-only
     tick: int  # when it was sent
@@ -63,7 +64,7 @@ class Message(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """With a bound on the 2-norm of the error, the node says `tracking`; without, `unverified`."""
+    """A node's result. With a `bound` on the error's 2-norm it is `tracking`, else `unverified`."""
 
     state: ArrayLike
     bound: float | None = None
@@ -71,33 +72,34 @@ class Estimate(NamedTuple):
 
 
 class Estimator(ABC):
-    """One node's part of an algorithm. Each tick is `exchange` for each phase, then `estimate`.
+    """The base class for one node's part of a distributed estimator.
 
-    A restarted node is a new object. Ticks increase, but a node that was paused skips some.
+    In each tick the runtime calls `exchange` once for each phase, and then `estimate`. A restarted
+    node is a new object. Ticks increase, but a node that was paused skips some.
     """
 
     options: ClassVar[Mapping[str, Any]] = {}  # the names that it takes, with their defaults
 
     @classmethod
     def design(cls, model: Model) -> dict[str, Any]:
-        """What is worked out once and given to every node: arrays, numbers, text, lists, dicts.
+        """Return what is computed once for all nodes: a dict of arrays, numbers, text and lists.
 
-        The key "exchanges" sets their number in a tick, in place of `model.exchanges`.
+        It may nest. Its key "exchanges" sets the phases in a tick, in place of `model.exchanges`.
         """
         return {}
 
     @classmethod
     def check(cls, model: Model, design: Mapping[str, Any]) -> Sequence[str]:
-        """A sentence for each assumption that fails. With any, `dsst check` says no."""
+        """Return a sentence for each assumption that fails. With any, `dsst check` says no."""
         return ()
 
     @classmethod
     def notes(cls, model: Model, design: Mapping[str, Any]) -> Sequence[str]:
-        """What else `dsst check` should say."""
+        """Return further sentences for `dsst check` to print."""
         return ()
 
     def __init__(self, model: Model, design: Mapping[str, Any], node: int, tick: int) -> None:
-        """`tick` is the first that the node works."""
+        """Start the estimator of `node`. Its first exchange will be at `tick`."""
         self.model = model
         self.node = node
 
@@ -105,13 +107,24 @@ class Estimator(ABC):
     def exchange(
         self, tick: int, phase: int, samples: Mapping[int, Array], heard: Mapping[int, Message]
     ) -> ArrayLike | Mapping[int, ArrayLike] | None:
-        """Return one array for all neighbours, or one for each by its number, or None.
+        """Take in new samples and messages, and return what to send.
 
-        `samples` are this node's own that have come since the last call, by their ticks in order.
-        Offset and feedthrough are taken off, and a missing reading is NaN. `heard` is by
-        neighbour, for the links that are up; a message arrives at the next exchange or later.
+        Parameters
+        ----------
+        tick, phase : int
+            The present tick, and the number of this exchange within it, from 0.
+        samples : mapping of tick to array
+            This node's readings since the last call, in order. Offset and feedthrough are
+            subtracted, and a missing reading is NaN.
+        heard : mapping of node to Message
+            The newest message on each link that is up. It was sent in an earlier exchange.
+
+        Returns
+        -------
+        array, mapping or None
+            One array for all neighbours, one for each by its number, or nothing.
         """
 
     @abstractmethod
     def estimate(self) -> ArrayLike | Estimate | None:
-        """Of the state at the last exchange's tick; None if there is none yet."""
+        """Return the estimate of the state at the last exchange's tick, or None without one."""

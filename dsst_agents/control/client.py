@@ -20,7 +20,7 @@ from dsst_agents.runtime.asking import Asker, NoAnswer
 from dsst_agents.runtime.folder import Role, load_role
 from dsst_agents.runtime.transport import Transport
 
-_PATIENCE = 45.0  # seconds; the plant answers only once the run has started
+_PLANT_TIMEOUT = 45.0  # seconds; the plant answers only once the run has started
 
 
 class _Estimate(NamedTuple):
@@ -32,7 +32,7 @@ class _Estimate(NamedTuple):
 
 
 class NodeEstimate(_Estimate):
-    """It unpacks as its five fields. The rest are attributes only."""
+    """A node's estimate at one tick. It unpacks as five fields; the rest are attributes only."""
 
     premise = "usual"  # what the bound rests on
 
@@ -65,13 +65,28 @@ class NodeEstimate(_Estimate):
 
 
 def connect(run: str | os.PathLike[str] | None = None) -> "Connection":
-    """Connect to the one live run, or to the one with this recording or deployment folder."""
+    """Connect to a live run, to act on it, feed it samples or read its estimates.
+
+    Parameters
+    ----------
+    run : path, optional
+        The folder of the run's recording or deployment. The default is your only live run.
+
+    Returns
+    -------
+    Connection
+
+    Examples
+    --------
+    >>> with connect() as live:  # doctest: +SKIP
+    ...     tick = live.act(spoof=[3], attack="bias")
+    """
     found = find_run(run)
     return Connection(found if isinstance(found, Containers) else load_role(found))
 
 
 def with_processes(status: RunStatus, processes: Processes) -> RunStatus:
-    """The monitor's status, with what the supervisor knows of each process."""
+    """Add to the monitor's status what the supervisor knows of each process."""
     for node in status["nodes"]:
         process = processes[role_name(node["id"])]
         node["pid"] = process["pid"]
@@ -87,7 +102,7 @@ def _numbers(values: ArrayLike, rule: str) -> Array:
 
 
 class Connection:
-    """Made by `connect`. Use it from one thread at a time, and close it."""
+    """A connection to a live run, made by `connect`. Use it from one thread, and close it."""
 
     def __init__(self, role: Role | Containers) -> None:
         self._supervised = isinstance(role, Role) and SUPERVISOR in role.addresses
@@ -97,7 +112,7 @@ class Connection:
         self._ask = asker.ask
 
     def status(self) -> RunStatus:
-        """What ``dsst status --json`` prints."""
+        """Return the state of every node and link, as ``dsst status --json`` prints it."""
         if not self._supervised:
             return self._ask(requests.GetStatus())
         processes = self._ask(requests.GetProcesses())
@@ -112,10 +127,17 @@ class Connection:
         return with_processes(status, processes)
 
     def act(self, **event: Any) -> int | None:
-        """Do what a scenario event would, now: ``act(spoof=[3, 8], attack="bias")``.
+        """Apply a scenario event now.
 
-        Returns the first tick that it affects; None if neither plant nor monitor is there to say,
-        or if Docker does it.
+        Parameters
+        ----------
+        **event
+            The event's keys without ``at``, as in ``act(spoof=[3, 8], attack="bias")``.
+
+        Returns
+        -------
+        int or None
+            The first tick affected. None if Docker acts, or neither plant nor monitor is running.
         """
         if self._containers and self._containers.carry_out(event):
             return None
@@ -123,22 +145,34 @@ class Connection:
             outcome = self._ask(requests.ActWithoutPlant(event))
             if outcome.done:
                 return outcome.tick
-        return self._ask(requests.Act(event), _PATIENCE)
+        return self._ask(requests.Act(event), _PLANT_TIMEOUT)
 
     def feed(self, readings: ArrayLike, u: ArrayLike | None = None) -> int:
-        """Give a run with ``plant.live`` its next tick, and return that tick.
+        """Give a run with ``plant.live`` its next tick, and return that tick's number.
 
-        `readings` has a number for each row of C, with NaN where one is missing. `u` is the
-        input that was applied since the last feed, in place of ``plant.input``.
+        Parameters
+        ----------
+        readings : array_like
+            A number for each row of C, with NaN where one is missing.
+        u : array_like, optional
+            The input that was applied since the last feed. The default is ``plant.input``.
         """
         values = _numbers(readings, "readings must be numbers, one for each row of C")
         if u is None:
-            return self._ask(requests.Feed(values), _PATIENCE)
+            return self._ask(requests.Feed(values), _PLANT_TIMEOUT)
         applied = _numbers(u, "u must be numbers, one for each column of B")
-        return self._ask(requests.FeedWithInput(values, applied), _PATIENCE)
+        return self._ask(requests.FeedWithInput(values, applied), _PLANT_TIMEOUT)
 
     def estimate(self, node: int, tick: int = 0, timeout: float = 10.0) -> NodeEstimate:
-        """The node's newest estimate, once it has one for `tick` or later."""
+        """Wait for a node's estimate, and return its newest as a `NodeEstimate`.
+
+        Parameters
+        ----------
+        node, tick : int
+            The node, counted from 1, and the earliest tick to accept.
+        timeout : float
+            The seconds to wait before raising `DsstError`.
+        """
         deadline = time.monotonic() + timeout
         while not (found := self._newest(node, timeout)) or found["tick"] < tick:
             if time.monotonic() > deadline:
@@ -153,6 +187,7 @@ class Connection:
             return self._ask(requests.GetEstimate(node), timeout)
 
     def close(self) -> None:
+        """Close the connection. The run goes on."""
         self._transport.close()
 
     def __enter__(self) -> Self:

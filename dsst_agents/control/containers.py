@@ -1,16 +1,17 @@
-"""Control of a deployment in containers, from its host, through the `docker` command.
+"""Control a deployment in containers, and fetch its recordings, through the `docker` command.
 
 No key leaves the containers and no port is needed: requests go through ``docker exec`` to a relay
-in the monitor's container. Whoever may use the engine may control the run.
+in the monitor's container. Whoever may use the Docker engine may control the run.
 """
 
 import os
 import re
 import subprocess
+import tempfile
 import threading
 import time
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -20,12 +21,13 @@ from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol import life
 from dsst_agents.protocol.requests import GetStatus
 from dsst_agents.protocol.roles import MONITOR, PLANT, role_name
+from dsst_agents.recording.format import META
 from dsst_agents.runtime.asking import NoAnswer, Question, Questioner
 
 COMPOSE_FILE, STACK_FILE = "docker-compose.yml", "stack.yml"
 ROLE_LABEL, STACK_LABEL = "dsst.role", "dsst.deployment"
 
-_EXEC = 60.0  # seconds that Docker may take
+_DOCKER_TIMEOUT = 60.0  # seconds that Docker may take
 _PROJECT, _STACK = "com.docker.compose.project", "com.docker.stack.namespace"
 _VERBS: dict[life.Action, list[str]] = {
     "kill": ["kill"],
@@ -34,13 +36,16 @@ _VERBS: dict[life.Action, list[str]] = {
     "resume": ["unpause"],
 }
 
+DEFAULT_STACK = "dsst"  # the name that `dsst compose --swarm` suggests
+_MOUNTED, _SUFFIX = "/recordings", "_recordings"
+
 
 class Container(NamedTuple):
     id: str
     state: str  # in Docker's words
     role: str
-    project: str  # of Compose
-    stack: str  # of Swarm
+    project: str  # its Compose project
+    stack: str  # its Swarm stack
     home: str  # the folder of its Compose file
 
     @property
@@ -48,7 +53,7 @@ class Container(NamedTuple):
         return next((state for state in life.ALIVE if state == self.state), "killed")
 
 
-def docker(*arguments: str, timeout: float | None = _EXEC) -> str:
+def docker(*arguments: str, timeout: float | None = _DOCKER_TIMEOUT) -> str:
     try:
         command = ["docker", *arguments]
         done = subprocess.run(command, capture_output=True, text=True, timeout=timeout)
@@ -60,7 +65,7 @@ def docker(*arguments: str, timeout: float | None = _EXEC) -> str:
 
 
 def list_containers(label: str) -> list[Container]:
-    """The newest last."""
+    """Return the containers that have this label, the newest last."""
     keys = ROLE_LABEL, _PROJECT, _STACK, f"{_PROJECT}.working_dir"
     labels = [f'{{{{.Label "{key}"}}}}' for key in keys]
     columns = "\t".join(["{{.ID}}", "{{.State}}", *labels])
@@ -70,9 +75,9 @@ def list_containers(label: str) -> list[Container]:
 
 @dataclass(frozen=True)
 class Containers:
-    """Those of one deployment on this engine."""
+    """The containers of one deployment on this Docker engine."""
 
-    label: str  # that they share
+    label: str  # the Docker label that they share
     compose: bool
 
     def by_role(self) -> dict[str, Container]:
@@ -81,7 +86,7 @@ class Containers:
         }
 
     def carry_out(self, event: JsonObject) -> bool:
-        """Have Docker kill, restart, pause or resume roles. False for any other event."""
+        """Have Docker kill, restart, pause or resume roles. Return False for any other event."""
         action = next((action for action in life.ACTIONS if action in event), None)
         if not self.compose or len(event) != 1 or action is None:
             return False
@@ -99,7 +104,7 @@ class Containers:
         return True
 
     def _role(self, who: Any, roles: Collection[str]) -> str:
-        """A number that is no node's may be a label, as a bus number is."""
+        """Return the role that `who` names. A number that no node has may be a node's label."""
         if who not in (PLANT, MONITOR) and (isinstance(who, str) or role_name(who) not in roles):
             relay = Relay(self)
             try:
@@ -112,19 +117,19 @@ class Containers:
 
 
 def stack_label(folder: Path) -> str | None:
-    """The label on the containers of the Swarm stack in `folder`, if it holds one."""
+    """Return the label on the containers of the Swarm stack in `folder`, if it holds one."""
     found = re.search(rf"{STACK_LABEL}: '?(\w+)", read_text(folder / STACK_FILE))
     return f"{STACK_LABEL}={found[1]}" if found else None
 
 
 def started_in(folder: Path) -> list[Container]:
-    """The roles' containers that Compose made from the file in `folder`, in any state."""
+    """Return the roles' containers that Compose made from the file in `folder`, in any state."""
     roles = list_containers(ROLE_LABEL)
     return [each for each in roles if each.home and Path(each.home).resolve() == folder.resolve()]
 
 
 def find_containers(folder: Path) -> Containers | None:
-    """The live containers of the deployment in `folder`; None if it holds no such deployment."""
+    """Return the live containers of the deployment in `folder`, or None if it holds none."""
     if label := stack_label(folder):
         return Containers(label, compose=False)
     if ROLE_LABEL not in read_text(folder / COMPOSE_FILE):
@@ -152,7 +157,7 @@ def read_text(path: Path) -> str:
 class _Relayed(NamedTuple):
     """The answer to a `Question`."""
 
-    refused: bool  # the error is the peer's refusal, and not its silence
+    refused: bool  # True if the peer refused the request; False if it did not answer
     error: str | None
     value: object
 
@@ -167,7 +172,7 @@ def _read(line: bytes) -> Any:
 
 
 class Relay(Questioner):
-    """Asks as an `Asker` does, through `serve_relay` in the monitor's container."""
+    """Sends requests as an `Asker` does, but through `serve_relay` in the monitor's container."""
 
     def __init__(self, containers: Containers) -> None:
         self._containers = containers
@@ -190,7 +195,7 @@ class Relay(Questioner):
         with suppress(OSError):
             _write(process.stdin, question)
         # Windows cannot select on a pipe, so a timer ends the wait.
-        timer = threading.Timer(question.timeout + _EXEC, process.kill)
+        timer = threading.Timer(question.timeout + _DOCKER_TIMEOUT, process.kill)
         deadline = time.monotonic() + timer.interval
         timer.start()
         try:
@@ -209,7 +214,7 @@ class Relay(Questioner):
         return answer.value
 
     def close(self) -> str:
-        """Returns what the relay had to complain of."""
+        """End the relay, and return what it wrote to standard error."""
         process, self._process = self._process, None
         if process is None:
             return ""
@@ -223,3 +228,81 @@ def serve_relay(asker: Questioner, questions: IO[bytes], answers: IO[bytes]) -> 
             _write(answers, _Relayed(False, None, asker.put(Question(*_read(line)))))
         except DsstError as error:
             _write(answers, _Relayed(isinstance(error, InputError), str(error), None))
+
+
+def fetch_recordings(folder: Path, out: Path, project: str | None = None) -> list[Path]:
+    """Copy a deployment's recordings into `out`, and return their folders, the newest last.
+
+    `project` is the name under which the deployment in `folder` was brought up. It may be down now.
+    The user owns what `docker cp` copies; in a mounted folder the container's user would own it.
+    """
+    text = read_text(folder / STACK_FILE) or read_text(folder / COMPOSE_FILE)
+    image = re.search(r"\$\{DSST_IMAGE:-([^}]+)\}", text)
+    if not image:
+        raise InputError(
+            f"{folder.resolve()} has no {COMPOSE_FILE} or {STACK_FILE} of dsst; give the folder "
+            "in which you brought the containers up"
+        )
+    volume = _volume(project or _project(folder))
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        with (
+            _idle_container(volume, os.environ.get("DSST_IMAGE") or image[1]) as container,
+            tempfile.TemporaryDirectory(prefix=".draft-", dir=out) as draft,
+        ):
+            docker("cp", f"{container}:{_MOUNTED}/.", os.path.abspath(draft), timeout=None)
+            found = sorted(Path(draft).glob(f"*/{META}"), key=lambda meta: meta.stat().st_mtime)
+            return [_move(meta.parent, out) for meta in found]
+    except OSError as error:
+        raise InputError(
+            f"cannot write in {out}: {error.strerror}; choose another folder with -o"
+        ) from error
+
+
+def _project(folder: Path) -> str:
+    """Return the project's name from its containers, or else the name that Docker would give it."""
+    if label := stack_label(folder):
+        monitors = [each for each in list_containers(label) if each.role == MONITOR]
+        return monitors[-1].stack if monitors else DEFAULT_STACK
+    if chosen := os.environ.get("COMPOSE_PROJECT_NAME"):
+        return chosen
+    projects = {each.project for each in started_in(folder)}
+    if len(projects) > 1:
+        names = " and ".join(sorted(projects))
+        raise InputError(f"{folder / COMPOSE_FILE} is up as {names}; choose one with --project")
+    if projects:
+        return projects.pop()
+    named = re.search(r"^COMPOSE_PROJECT_NAME=['\"]?([\w-]+)", read_text(folder / ".env"), re.M)
+    own = re.sub(r"[^a-z0-9_-]", "", os.path.basename(os.path.abspath(folder)).lower())
+    return named[1] if named else own.lstrip("_-")
+
+
+def _volume(project: str) -> str:
+    """Return the volume with the recordings. Check that it exists, or Docker would create it."""
+    volumes = docker("volume", "ls", "--quiet").split()
+    if project + _SUFFIX in volumes:
+        return project + _SUFFIX
+    others = [name.removesuffix(_SUFFIX) for name in volumes if name.endswith(_SUFFIX)]
+    choices = "".join(f"\n  --project {name}" for name in others)
+    raise InputError(
+        f"this Docker host has no volume {project}{_SUFFIX}: the monitor of {project} never ran "
+        "here, or its volumes were deleted" + (choices and f"; these have one:{choices}")
+    )
+
+
+@contextmanager
+def _idle_container(volume: str, image: str) -> Iterator[str]:
+    """Create a container that is never started, since Docker needs one to copy from a volume."""
+    mount = f"{volume}:{_MOUNTED}:ro"
+    container = docker("create", "--pull", "never", "--network", "none", "-v", mount, image).strip()
+    try:
+        yield container
+    finally:
+        docker("rm", container)
+
+
+def _move(recording: Path, out: Path) -> Path:
+    (target := out / recording.name).mkdir(exist_ok=True)
+    for path in recording.iterdir():
+        path.replace(target / path.name)
+    return target

@@ -1,6 +1,6 @@
-"""Where the live runs of this user are listed, so that `dsst kill 5` finds its run.
+"""The list of this user's live runs, by which a command such as `dsst kill 5` finds its run.
 
-A run has a private folder there, with its keys. The launcher holds a lock in it for as long as it
+Each run has a private folder with its keys. The launcher holds a lock there for as long as it
 lives, which tells a live run from the remains of a killed one.
 """
 
@@ -58,7 +58,7 @@ def listed(folder: Path, recording: Path) -> Iterator[None]:
 
 
 def live_runs() -> dict[Path, Path]:
-    """The deployment folder of each live run, by its recording."""
+    """Return the deployment folder of each live run, keyed by its recording's folder."""
     try:
         import fcntl
     except ImportError:  # Windows, which has no `dsst run` either
@@ -83,7 +83,7 @@ def _deployment(folder: Path) -> Path | Containers | None:
 
 
 def find_run(run: str | os.PathLike[str] | None) -> Path | Containers:
-    """How to control `run`: the folder of a role to act as, or its containers.
+    """Return the folder of the role that may control `run`, or else its containers.
 
     `run` is a recording, a deployment or a role's folder. Without it, the one live run of this
     user is meant, or else the deployment in the working directory.

@@ -1,4 +1,4 @@
-"""Is a scenario solvable, and how well? The figures; `explain` has the words."""
+"""Decide whether a scenario is solvable, and how well. `explain` puts the findings into words."""
 
 import math
 from dataclasses import asdict, dataclass, field
@@ -14,17 +14,30 @@ from dsst_agents.design.topology import Topology, paper_rate
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.scenario.loaded import Scenario
 
-_NEGLIGIBLE = 1e-6  # of |x0|: so small a bound is fine, even if the state has died away below it
+_NEGLIGIBLE = 1e-6  # a bound below this share of |x0| is fine, even if the state is smaller still
 _CONVERGED = 1e-6  # the contraction that `ticks_to_converge` counts to, for the paper's recursion
 
 
 @dataclass(frozen=True)
 class Check:
-    """The answer of `dsst check`. It is true when solvable; ``check["rows"]`` works too."""
+    """The result of `check`: whether every node can track the state, and how well.
+
+    It is true if the scenario is solvable. It has all the fields of ``dsst check --json``, and
+    ``check["rows"]`` works too.
+
+    Attributes
+    ----------
+    problems, notes : list of str
+        Why the scenario is not solvable, and what else to know before running it.
+    max_attacked_possible : int
+        The most sensors that may be spoofed with the plant still trackable.
+    expected_error, expected_bound : float or None
+        The 2-norm of a typical node's error in the middle of the run, and its bound on that.
+    """
 
     name: str
     solvable: bool
-    problems: list[str]  # why not, each with its cure
+    problems: list[str]  # why it is not solvable, each with its cure
     notes: list[str]
     proven: bool  # False if the answer rests on a sample; `notes` then says of what
     nodes: int
@@ -54,7 +67,7 @@ class Check:
     exchanges: int = 1
     filters: int | None = None  # at each node, for `kalman`
     sensors_used: bool = True  # False if the estimates come from the model alone
-    # Where no mode is measured: the largest s at which all are that a sensor sees, if there is one
+    # If no mode is measured: the largest s at which every mode that a sensor sees would be measured
     max_attacked_measured: int | None = None
     # As in `Odds`; None for an estimator without such thresholds
     risk: float | None = None
@@ -78,6 +91,7 @@ class Check:
         return f"<Check {self.name!r}, s = {self.max_attacked}, {self.tracker}: {answer}{notes}>"
 
     def to_dict(self) -> JsonObject:
+        """Return the fields as a dict, as ``dsst check --json`` prints them."""
         return asdict(self)
 
 
@@ -89,7 +103,7 @@ def assess(
     message_bytes: int,
     state_size: float | None,
 ) -> Check:
-    """What holds for any estimator, joined with the chosen one's appraisal."""
+    """Combine the checks that hold for any estimator with the chosen estimator's appraisal."""
     s = scenario.max_attacked
     untrusted = sum(
         bool(rows) and j not in scenario.trusted for j, rows in enumerate(scenario.sensors)

@@ -1,6 +1,11 @@
-"""A fitted model as the mapping of a scenario."""
+"""Write a fitted model as a scenario: first as a mapping, then as commented YAML."""
 
 import math
+import os
+import re
+import textwrap
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +15,31 @@ from dsst_agents.core.packing import JsonObject
 from dsst_agents.design.topology import analyse
 from dsst_agents.fitting.model import Model, Rows
 from dsst_agents.fitting.source import Source
+from dsst_agents.scenario import dump_scenario
 
 _EXCHANGE = 0.25  # seconds that any network needs for an exchange
 _MOST_EXCHANGES = 8  # each costs as much to simulate as a tick
-_DIGITS = 4  # of a noise level
-_LIMIT_MARGIN = 1e3  # on the readings' size, for the limit on x0
+_DIGITS = 4  # significant digits of a noise level
+_LIMIT_MARGIN = 1e3  # the limit on x0 allows for readings this many times the log's largest
+
+_COMMENTS = {
+    "plant": "x[t+1] = A x[t] + process noise;  y[t] = C x[t] + offset + measurement noise",
+    "  dt": "Seconds per tick.",
+    "  offset": "What each sensor reads at x = 0.",
+    "    measurement": "A standard deviation for each sensor.",
+    "    process": "What the model leaves unexplained in a tick, for each state.",
+    "    process_covariance": "What the model leaves unexplained in a tick.",
+    "    calibration": (
+        "How far each honest sensor may be off for long. Raise one if its sensor is wrongly "
+        "suspected; lower them all to name smaller spoofs."
+    ),
+    "  log": "To run on another recording: --set plant.log=OTHER.csv. For a feed: live: true.",
+    "  resample": "The rows' times are irregular, so each tick is the mean of the rows near it.",
+    "  labels": "A log's columns are matched with the nodes by these names.",
+    "  exchanges": "Ticks are long, so samples can cross the network within one.",
+}
+_FITTED_STATE = "The states have no physical meaning. They are scaled to the sensors' unit."
+_SPOOF = "To try a spoof:\nevents:\n- {{at: {at}, spoof: [{node}], attack: bias, size: {size:.2g}}}"
 
 
 def _rounded(values: Array, digits: int) -> object:
@@ -24,7 +49,7 @@ def _rounded(values: Array, digits: int) -> object:
 def document_of(
     source: Source, model: Model, calibration: Array, rows: Rows, own_states: bool
 ) -> JsonObject:
-    """With no more digits than the noise makes use of."""
+    """Return the scenario's mapping, with only as many digits as the noise makes meaningful."""
     base, given = source.scenario, dict(source.document["plant"])
     n = len(base.A) if own_states else len(model.A)
     size = float(np.nanmax(np.abs(rows.y)))
@@ -32,7 +57,7 @@ def document_of(
     digits = int(np.clip(_DIGITS + math.log10(size / finest), 6, 17))
     Q = (model.Q + model.Q.T)[:n, :n] / 2
     if not own_states:
-        Q = np.diag(Q.diagonal())  # as it is in this basis, but for rounding
+        Q = np.diag(Q.diagonal())  # Q is diagonal in this basis, except for rounding
         given |= {"A": _rounded(model.A, digits), "C": _rounded(model.C, digits)}
     noise = {"measurement": _rounded(np.sqrt(model.variance), _DIGITS)}
     if own_states:  # the margin keeps it positive definite once it is rounded
@@ -61,3 +86,31 @@ def document_of(
         "security": source.document["security"],
         "estimator": {"tracker": "kalman"},
     }
+
+
+def commented(
+    document: JsonObject, heading: list[str], own_states: bool, spoof: Mapping[str, float] | None
+) -> str:
+    comments = _COMMENTS | ({} if own_states else {"  A": _FITTED_STATE})
+    lines = [line for text in heading for line in _comment(text, "")]
+    for line in dump_scenario(document).splitlines():
+        if (key := re.match(r"( *)\w+(?=:)", line)) and key[0] in comments:
+            lines += _comment(comments[key[0]], key[1])
+        lines.append(line)
+    if spoof:
+        lines += [f"# {line}" for line in _SPOOF.format(**spoof).splitlines()]
+    return "\n".join([*lines, ""])
+
+
+def _comment(text: str, indent: str) -> list[str]:
+    return textwrap.wrap(text, 100, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
+
+
+def relative(given: object, folder: Path) -> object:
+    """Make an absolute path, given alone or under `file`, relative to `folder`."""
+    if isinstance(given, Mapping) and "file" in given:
+        return {**given, "file": relative(given["file"], folder)}
+    if isinstance(given, str) and os.path.isabs(given):
+        with suppress(ValueError):  # on another drive
+            return Path(os.path.relpath(os.path.realpath(given), folder.resolve())).as_posix()
+    return given

@@ -1,4 +1,4 @@
-"""The fit from end to end."""
+"""Fit a scenario to a log, from reading the log to writing the file."""
 
 import os
 from dataclasses import dataclass, replace
@@ -13,37 +13,43 @@ from dsst_agents.core.packing import JsonObject
 from dsst_agents.design.appraisal import Appraisal
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.errors import InputError, Unsolvable
-from dsst_agents.fitting import text
-from dsst_agents.fitting.calibration import calibrate
-from dsst_agents.fitting.document import document_of
-from dsst_agents.fitting.figures import Figures, eigenvalues, sensor_fits, warnings_about
+from dsst_agents.fitting.document import commented, document_of, relative
 from dsst_agents.fitting.identification import (
     Identified,
-    TooLittle,
-    complete,
+    NotEnoughData,
+    fit_noise,
     held_out_from,
     identify,
 )
 from dsst_agents.fitting.model import Model, Rows
-from dsst_agents.fitting.prediction import misses
 from dsst_agents.fitting.source import Source, read_source, usable_rows
+from dsst_agents.fitting.validation import (
+    Figures,
+    calibrate,
+    eigenvalues,
+    prediction_errors,
+    sensor_fits,
+    warnings_about,
+)
 from dsst_agents.planning import check
 from dsst_agents.recording.export import write_whole
 from dsst_agents.recording.run import Run
 from dsst_agents.scenario import Scenario, ScenarioLike, load_scenario, scenario_to_dict
 from dsst_agents.simulation import simulate
 
-_MOST_ROWS = 12_000  # the newest; more would take minutes, and change little
+_MOST_ROWS = 12_000  # only the newest are used; more would take minutes, and change little
 _TRIAL_NODE_TICKS = 30_000  # in one trial of the estimator, which then takes seconds
-_TRIAL_TICKS = 400, 2000  # but at least enough for its longest span to show, and at most
+_TRIAL_TICKS = 400, 2000  # the range of a trial's length; 400 cover the estimator's longest span
 
 
 @dataclass(frozen=True)
 class Fitted:
+    """The result of a fit: the scenario, its figures, and the mapping to write to a file."""
+
     scenario: Scenario
     figures: Figures
     document: JsonObject  # with absolute paths
-    own_states: bool  # the model is the user's
+    own_states: bool  # True if the user gave the model
 
     def write(self, path: Path, force: bool) -> None:
         figures, document = self.figures, dict(self.document)
@@ -53,8 +59,8 @@ class Fitted:
         graph = document["network"]["graph"]
         if not isinstance(graph, str | dict):
             graph = scenario_to_dict(self.scenario)["network"]["graph"]
-        document["plant"] = {**document["plant"], "log": text.relative(log, path.parent)}
-        document["network"] = {**document["network"], "graph": text.relative(graph, path.parent)}
+        document["plant"] = {**document["plant"], "log": relative(log, path.parent)}
+        document["network"] = {**document["network"], "graph": relative(graph, path.parent)}
         heading = [
             f"Fitted by `dsst fit` to {figures['ticks']} ticks of {Path(figures['log']).name}.",
             f"On the last {figures['held_out']}, held out, the other sensors explained "
@@ -65,7 +71,7 @@ class Fitted:
         if named := [each for each in figures["sensors"] if each["smallest_named"]]:
             size = 2 * (named[0]["smallest_named"] or 0)
             spoof = {"at": figures["ticks"] // 2, "node": named[0]["node"], "size": size}
-        content = text.commented(document, heading, self.own_states, spoof)
+        content = commented(document, heading, self.own_states, spoof)
         write_whole(path, lambda file: file.write(content.encode()), force)
 
 
@@ -79,24 +85,35 @@ def fit(
     graph: object = None,
     out: str | os.PathLike[str] | None = None,
 ) -> Scenario:
-    """A scenario from a recording in which no sensor is spoofed, as ``dsst fit`` makes it.
+    """Identify a plant from a log in which no sensor is spoofed, as ``dsst fit`` does.
 
     Parameters
     ----------
-    log
-        In any form of ``plant.log``: a path, an array or a data frame.
-    max_attacked
-        s.
-    dt
-        Seconds per tick. By default the log's own step.
-    states
+    log : path, array or data frame
+        The readings, in any form that ``plant.log`` takes.
+    max_attacked : int
+        The number s of sensors that may be spoofed.
+    dt : float or str, optional
+        Seconds per tick. The default is the log's own step.
+    states : int, optional
         The order. By default it is chosen on held-out rows.
-    model
-        A scenario whose A, B, C and D are kept; only offsets and noise are then fitted.
-    graph
-        In any form of ``network.graph``.
-    out
-        A new file for the commented scenario.
+    model : scenario, optional
+        A scenario whose A, B, C and D are kept. Only offsets and noise are then fitted.
+    graph : optional
+        The network, in any form that ``network.graph`` takes.
+    out : path, optional
+        A new file to which the commented scenario is written.
+
+    Returns
+    -------
+    Scenario
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(0, 0.1, (200, 3))
+    >>> log = np.sin(np.arange(200) / 9)[:, None] + noise
+    >>> fit(log, max_attacked=1, states=1).C.shape
+    (3, 1)
     """
     fitted = fit_log(log, max_attacked, dt, states, model, graph)
     if out is not None:
@@ -131,11 +148,11 @@ def fit_log(
     held_out = rows.part(held_out_from(rows))
     try:
         with np.errstate(all="ignore"):
-            found = identify(rows, states) if model is None else _complete(base, rows)
-            missed = misses(found.trained, held_out).beside
-        if not np.isfinite(missed).any():
-            raise TooLittle(0)
-    except TooLittle as little:
+            found = identify(rows, states) if model is None else _fit_noise(base, rows)
+            errors = prediction_errors(found.trained, held_out).filtered
+        if not np.isfinite(errors).any():
+            raise NotEnoughData(0)
+    except NotEnoughData as little:
         raise _too_little(source, states, little.args[0]) from None
     except np.linalg.LinAlgError:
         raise InputError(
@@ -150,12 +167,12 @@ def fit_log(
     if not verdict.solvable:
         raise Unsolvable(f"{source.name}: with the fitted model: " + " ".join(verdict.problems))
     calibration, trial = calibrate(
-        missed, lambda each: _trial(document(found.trained, each), base, held_out)
+        errors, lambda each: _trial(document(found.trained, each), base, held_out)
     )
     final = document(found.final, calibration)
     scenario = replace(load_scenario(final), source=source.name)
     verdict = check(scenario)
-    sensors = sensor_fits(scenario, rows, missed, verdict.smallest_named)
+    sensors = sensor_fits(scenario, rows, errors, verdict.smallest_named)
     shares = [each["miss"] / each["spread"] for each in sensors if each["miss"] is not None]
     largest = ((fewest_seeing(Appraisal.of_plant(scenario).weaknesses) or 1) - 1) // 2
     checked = [note for note in verdict.notes if not note.startswith("the run ends")]
@@ -173,7 +190,7 @@ def fit_log(
         "max_attacked": s,
         "max_attacked_possible": largest,
         "sensors": sensors,
-        "notes": [*notes, *warnings_about(sensors, trial.troubled), *checked],
+        "notes": [*notes, *warnings_about(sensors, trial.alarmed), *checked],
     }
     return Fitted(scenario, figures, final, own_states=model is not None)
 
@@ -184,20 +201,20 @@ def _rows(source: Source) -> Rows:
     y, drive = scenario.log, None
     if signal := signal_of(scenario.input, scenario.dt):
         u = signal.between(0, len(y))
-        walks = len(scenario.unknown_input.step) if scenario.unknown_input else 0
-        drive = np.pad(u @ scenario.B.T, ((0, 0), (0, walks)))
+        unknown_inputs = len(scenario.unknown_input.step) if scenario.unknown_input else 0
+        drive = np.pad(u @ scenario.B.T, ((0, 0), (0, unknown_inputs)))
         y = y if scenario.D is None else y - u @ scenario.D.T
     return usable_rows(source, y, drive)
 
 
-def _complete(scenario: Scenario, rows: Rows) -> Identified:
-    """Each unknown input is a further state, which walks at random."""
+def _fit_noise(scenario: Scenario, rows: Rows) -> Identified:
+    """Fit the noise of the user's model. Each unknown input becomes a state with a random walk."""
     A, C, n = scenario.A, scenario.C, len(scenario.A)
     if unknown := scenario.unknown_input:
         A, C = block_diag(A, np.eye(len(unknown.step))), np.hstack([C, unknown.D])
         A[:n, n:] = unknown.B
     offset = np.zeros(len(C)) if scenario.offset is None else scenario.offset
-    return complete(Model(A, C, offset, 0 * A, 0 * offset), rows, walks=len(A) - n)
+    return fit_noise(Model(A, C, offset, 0 * A, 0 * offset), rows, unknown_inputs=len(A) - n)
 
 
 def _too_little(source: Source, states: int | None, largest: int) -> InputError:
@@ -212,7 +229,7 @@ def _too_little(source: Source, states: int | None, largest: int) -> InputError:
 
 
 def _trial(document: JsonObject, base: Scenario, held_out: Rows) -> Run:
-    """The estimator on the end of the longest stretch of held-out ticks, with perfect links."""
+    """Run the estimator, with perfect links, on the end of the longest held-out stretch."""
     assert base.log is not None
     longest = max(np.split(held_out.ticks, np.flatnonzero(~held_out.follows)[1:]), key=len)
     ticks = longest[-int(np.clip(_TRIAL_NODE_TICKS // base.nodes, *_TRIAL_TICKS)) :]

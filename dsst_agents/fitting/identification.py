@@ -1,4 +1,4 @@
-"""The order and the model, from rows of which the last third is held out."""
+"""Identify the model and its order from a log, whose last third is held out for validation."""
 
 from typing import NamedTuple
 
@@ -8,25 +8,30 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.progress import announce
 from dsst_agents.fitting.likelihood import refine
 from dsst_agents.fitting.model import Model, Rows
-from dsst_agents.fitting.prediction import misses
-from dsst_agents.fitting.subspace import Subspace
+from dsst_agents.fitting.validation import prediction_errors
 
-MOST_STATES = 24  # that are tried unasked
-_PATIENCE = 4  # orders without a better score; a pair of modes may only pay off together
-_TRIAL_STEPS = 40  # of EM, for an order that is being tried
+MOST_STATES = 24  # the highest order that is tried unless the user asks for one
+_EXTRA_ORDERS = 4  # orders tried beyond the best, since a pair of modes may only help together
+_TRIAL_STEPS = 40  # EM steps for an order that is being tried
 _FINAL_STEPS = 300
-_BLOCKS = 8  # of the held-out rows, whose scores give a standard error despite correlated misses
-_NEGLIGIBLE = 0.01  # of the score: half a percent of the misses' size is not worth a state
+_BLOCKS = 8  # held-out blocks, whose scores give a standard error despite correlated errors
+_NEGLIGIBLE = 0.01  # a smaller gain in score, half a percent of the error, is not worth a state
+
+_LONGEST_HORIZON = 40  # ticks of past and of future
+_ROWS_EACH = 12  # rows for each column of the past, so that chance correlations stay small
+_COMPONENTS = 24  # more readings are first reduced to this many principal components
+_RANK = 1e-7  # a smaller relative singular value is taken for the log's rounding
+_INTEGRATOR = 1e-2  # |1 - eigenvalue| below which the log does not show a mode's equilibrium
 
 
 class Identified(NamedTuple):
     trained: Model  # without the held-out rows
     final: Model  # with them
-    scores: dict[int, float]  # by order: the geometric mean of the held-out misses' rms
+    scores: dict[int, float]  # by order: the geometric mean of the held-out errors' rms
 
 
-class TooLittle(Exception):
-    """The rows do not carry a model. The argument is the largest order that they might."""
+class NotEnoughData(Exception):
+    """The log is too short for a model. The argument is the highest order that it supports."""
 
 
 def held_out_from(rows: Rows) -> int:
@@ -34,12 +39,12 @@ def held_out_from(rows: Rows) -> int:
 
 
 def identify(rows: Rows, states: int | None) -> Identified:
-    """The lowest order that predicts the held-out rows within a standard error of the best."""
+    """Fit the lowest order that predicts the held-out rows within a standard error of the best."""
     split = held_out_from(rows)
     training, held_out = rows.part(0, split), rows.part(split)
     subspace = Subspace(training)
     if subspace.largest < (states or 1):
-        raise TooLittle(subspace.largest)
+        raise NotEnoughData(subspace.largest)
     models: dict[int, Model] = {}
     losses: dict[int, Array] = {}
     best = 0
@@ -53,21 +58,21 @@ def identify(rows: Rows, states: int | None) -> Identified:
         if len(loss) > 1 and np.isfinite(loss).all():
             losses[n] = loss
             best = n if not best or loss.mean() < losses[best].mean() - _NEGLIGIBLE else best
-        if best and n >= best + _PATIENCE:
+        if best and n >= best + _EXTRA_ORDERS:
             break
     if not best:
-        raise TooLittle(0)
+        raise NotEnoughData(0)
     order = next(n for n, loss in losses.items() if _as_good(loss, losses[best]))
     announce(f"refining the model of order {order}")
     trained = refine(models[order], training, _FINAL_STEPS, free=True)
     final = refine(trained, rows, _FINAL_STEPS, free=True)
     scores = {n: float(np.exp(loss.mean() / 2)) for n, loss in losses.items()}
     spread = np.nanvar(rows.y, axis=0)
-    return Identified(_readable(trained, spread), _readable(final, spread), scores)
+    return Identified(_in_sensor_units(trained, spread), _in_sensor_units(final, spread), scores)
 
 
-def complete(given: Model, rows: Rows, walks: int) -> Identified:
-    """Offsets and noise for the given A and C. The last `walks` states are unknown inputs."""
+def fit_noise(given: Model, rows: Rows, unknown_inputs: int) -> Identified:
+    """Fit offsets and noise for the given A and C. Unknown inputs are the last states."""
     announce("fitting the offsets and the noise")
     steps = np.diff(rows.y, axis=0)[rows.follows[1:]]
     # A sensor that never has two samples in a row starts from its whole spread.
@@ -77,14 +82,14 @@ def complete(given: Model, rows: Rows, walks: int) -> Identified:
     start = given._replace(variance=np.where(variance > 0, variance, np.nanvar(rows.y, axis=0)))
     information = start.information().diagonal()
     start = start._replace(Q=np.diag(1 / np.where(information > 0, information, np.inf)))
-    trained = refine(start, rows.part(0, held_out_from(rows)), _FINAL_STEPS, False, walks)
-    final = refine(trained, rows, _FINAL_STEPS, False, walks)
+    trained = refine(start, rows.part(0, held_out_from(rows)), _FINAL_STEPS, False, unknown_inputs)
+    final = refine(trained, rows, _FINAL_STEPS, False, unknown_inputs)
     return Identified(_least_offset(trained, given), _least_offset(final, given), {})
 
 
 def _losses(model: Model, held_out: Rows) -> Array:
-    """For each block of rows: the mean over the sensors of the log of the mean squared miss."""
-    squares = np.hstack(misses(model, held_out)) ** 2
+    """Return for each block of rows the sensors' mean log of the mean squared prediction error."""
+    squares = np.hstack(prediction_errors(model, held_out)) ** 2
     counts, sums = (
         np.array([block.sum(axis=0) for block in np.array_split(each, _BLOCKS)])
         for each in (np.isfinite(squares), np.nan_to_num(squares, nan=0.0, posinf=np.inf))
@@ -101,10 +106,10 @@ def _as_good(loss: Array, best: Array) -> bool:
     return bool(excess.mean() <= max(_NEGLIGIBLE, excess.std(ddof=1) / np.sqrt(len(excess))))
 
 
-def _readable(model: Model, spread: Array) -> Model:
-    """In the basis in which a state of norm 1 moves a typical reading by about 1.
+def _in_sensor_units(model: Model, spread: Array) -> Model:
+    """Change the basis so that a state of norm 1 moves a typical reading by about 1.
 
-    So errors and bounds are in the sensors' unit. The states are those that Q drives most, first.
+    Errors and bounds are then in the sensors' unit. The states that Q drives most come first.
     `spread` is each reading's variance in the log.
     """
     relative = model._replace(variance=spread / np.exp(np.log(spread).mean()))
@@ -115,9 +120,74 @@ def _readable(model: Model, spread: Array) -> Model:
 
 
 def _least_offset(model: Model, given: Model) -> Model:
-    """An integrator's level cannot be told from an offset, so it stays in the state."""
+    """Move an integrator's level from the offset to the state, since no log tells them apart."""
     _, values, right = np.linalg.svd(model.A - np.eye(len(model.A)))
     weights = 1 / np.sqrt(model.variance)
     seen = model.C @ right[values <= 1e-9 * max(1.0, values[0])].T  # A x = x, but for rounding
     level = np.linalg.lstsq(weights[:, None] * seen, weights * (model.offset - given.offset))[0]
     return model._replace(offset=model.offset - seen @ level)
+
+
+class Subspace:
+    """Gives EM its starting model of each order, by canonical variate analysis (Larimore, 1990).
+
+    The state at t is the n combinations of past readings that correlate best with the future ones.
+    A and C follow by least squares, so there are no local optima.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        y = _filled(rows.y)
+        reduced = (y - y.mean(axis=0)) / y.std(axis=0)
+        if y.shape[1] > _COMPONENTS:
+            reduced = reduced @ np.linalg.svd(reduced, full_matrices=False)[2][:_COMPONENTS].T
+        T, width = reduced.shape
+        horizon = int(np.clip(T // (_ROWS_EACH * width), 1, _LONGEST_HORIZON))
+        # The ticks t whose rows from t - horizon to t + horizon - 1 follow each other
+        stretch = np.cumsum(~rows.follows)
+        t = np.arange(horizon, T - horizon + 1)
+        t = t[stretch[t - horizon] == stretch[t + horizon - 1]]
+        self.largest = 0  # the highest order that the log supports
+        if len(t) <= 2 * horizon * width:
+            return
+        past, future = (
+            _orthonormal(np.hstack([reduced[t + lag] for lag in lags]))
+            for lags in (range(-horizon, 0), range(horizon))
+        )
+        variates = np.linalg.svd(past.T @ future, full_matrices=False)[0]
+        self._states = past @ variates * np.sqrt(len(t))
+        self._y = y[t]
+        self._pairs = np.flatnonzero(np.diff(t) == 1)
+        self.largest = variates.shape[1]
+
+    def model(self, n: int) -> Model:
+        x = np.column_stack([self._states[:, :n], np.ones(len(self._states))])
+        before, after = x[self._pairs], x[self._pairs + 1, :n]
+        dynamics = np.linalg.lstsq(before, after)[0].T
+        sensors = np.linalg.lstsq(x, self._y)[0].T
+        A, C = dynamics[:, :n], sensors[:, :n]
+        # x = A x + constant at rest, and the model's state is counted from there.
+        left, values, right = np.linalg.svd(np.eye(n) - A)
+        sure = values > _INTEGRATOR
+        rest = right[sure].T @ (left[:, sure].T @ dynamics[:, n] / values[sure])
+        disturbances = after - before @ dynamics.T
+        return Model(
+            A=A,
+            C=C,
+            offset=sensors[:, n] + C @ rest,
+            Q=disturbances.T @ disturbances / len(disturbances),
+            variance=(self._y - x @ sensors.T).var(axis=0),
+        )
+
+
+def _filled(y: Array) -> Array:
+    """Interpolate the missing samples. Only the starting model uses these values."""
+    ticks = np.arange(len(y))
+    known = np.isfinite(y)
+    return np.column_stack(
+        [np.interp(ticks, ticks[has], each[has]) for each, has in zip(y.T, known.T, strict=True)]
+    )
+
+
+def _orthonormal(columns: Array) -> Array:
+    left, values, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
+    return np.asarray(left[:, values > _RANK * values[0]])

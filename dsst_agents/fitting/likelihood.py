@@ -4,7 +4,7 @@ The states given all readings are Gaussian, with a block-tridiagonal precision J
 
     J[t, t] = C' R_t^-1 C + Q^-1 + A' Q^-1 A,    J[t+1, t] = -Q^-1 A
 
-R_t^-1 is zero for a missing reading. Each step is stretched for as long as that raises the
+R_t^-1 is zero for a missing reading. Each step is lengthened for as long as that raises the
 likelihood (Salakhutdinov and Roweis, 2003), since plain steps crawl when Q is small.
 """
 
@@ -16,17 +16,16 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.fitting.model import Model, Rows
-from dsst_agents.fitting.tridiagonal import solve
 
 # The state is held in units in which the readings of one tick determine it to about 1.
-_LEAST_PROCESS = 1e-7  # a variance: J holds its inverse, and half of float64's digits must remain
+_LEAST_PROCESS = 1e-7  # the least variance; J holds its inverse, and must keep half its digits
 _PRIOR = 1e-6  # the precision of a stretch's first state: vague, but enough to keep J regular
-_LEAST_NOISE = 1e-6  # of a reading's spread: a log without noise is taken to have that much
-_UNSEEN = 1e-6  # of the most information: a state with less is scaled as if it had that
+_LEAST_NOISE = 1e-6  # the noise assumed in a noiseless log, relative to a reading's spread
+_UNSEEN = 1e-6  # a state with less relative information is scaled as if it had this much
 _ROUND = 5  # steps, after which a smaller Q is tried, and the gain is judged
-_LEAP = 0.25  # by which that Q is smaller; without process noise, EM alone would take for ever
+_Q_FACTOR = 0.25  # shrinks that Q; without process noise, EM alone would take for ever
 _CONVERGED = 0.1  # nats gained in a round; a parameter's standard error costs 0.5
-_STRETCH = 1.6  # by which a step grows after each success
+_GROWTH = 1.6  # a step is lengthened by this factor after each success
 
 
 class Posterior(NamedTuple):
@@ -37,15 +36,15 @@ class Posterior(NamedTuple):
     offset: Array
 
 
-def refine(model: Model, rows: Rows, steps: int, free: bool, walks: int = 0) -> Model:
-    """A and C change only if they are `free`. The last `walks` states have independent noise."""
+def refine(model: Model, rows: Rows, steps: int, free: bool, unknown_inputs: int = 0) -> Model:
+    """Improve a model by EM. A and C change only if `free`. Unknown inputs are the last states."""
     least = (_LEAST_NOISE * np.nanstd(rows.y, axis=0)) ** 2
     model = model._replace(variance=np.maximum(model.variance, least))
     basis = _natural_basis(model, diagonal=not free)
     rows = rows._replace(drive=None if rows.drive is None else rows.drive @ basis.T)
     best = model.in_basis(basis)
     best = best._replace(Q=_floored(best.Q))
-    posterior, stretch = smooth(best, rows, not free), 1.0
+    posterior, relaxation = smooth(best, rows, not free), 1.0
 
     def improved_by(tried: Model) -> bool:
         nonlocal best, posterior
@@ -58,13 +57,13 @@ def refine(model: Model, rows: Rows, steps: int, free: bool, walks: int = 0) -> 
     for _ in range(steps // _ROUND):
         before = posterior.log_likelihood
         for _ in range(_ROUND):
-            plain = _maximised(best, rows, posterior, free, walks)
-            if improved_by(_stretched(best, plain, stretch, least)):
-                stretch *= _STRETCH
+            plain = _maximised(best, rows, posterior, free, unknown_inputs)
+            if improved_by(_overrelaxed(best, plain, relaxation, least)):
+                relaxation *= _GROWTH
             else:
-                stretch = max(1.0, stretch / _STRETCH**2)
-                improved_by(_stretched(best, plain, 1.0, least))
-        improved_by(best._replace(Q=_floored(best.Q * _LEAP)))
+                relaxation = max(1.0, relaxation / _GROWTH**2)
+                improved_by(_overrelaxed(best, plain, 1.0, least))
+        improved_by(best._replace(Q=_floored(best.Q * _Q_FACTOR)))
         if posterior.log_likelihood < before + _CONVERGED:
             break
     fitted = best._replace(offset=posterior.offset).in_basis(np.linalg.inv(basis))
@@ -79,7 +78,7 @@ def _natural_basis(model: Model, diagonal: bool) -> Array:
 
 
 def smooth(model: Model, rows: Rows, with_offset: bool = False) -> Posterior:
-    """`with_offset` solves for the likeliest offset too, which EM alone would approach slowly."""
+    """Smooth the states. `with_offset` also solves for the offset, which EM approaches slowly."""
     A, C, n = model.A, model.C, len(model.A)
     present = np.isfinite(rows.y)
     y = np.where(present, rows.y - model.offset, 0)
@@ -98,7 +97,7 @@ def smooth(model: Model, rows: Rows, with_offset: bool = False) -> Posterior:
     columns = b[:, :, None]
     if with_offset:  # G = C' R_t^-1 is how an offset enters b
         columns = np.concatenate([columns, C.T * weights[:, None]], axis=2)
-    solution = solve(diagonal, linked * (-precision @ A), columns)
+    solution = solve_tridiagonal(diagonal, linked * (-precision @ A), columns)
     x, shift = solution.x[:, :, 0], np.zeros(len(C))
     if with_offset:  # (sum of R_t^-1 - G' J^-1 G) shift = sum of R_t^-1 (y - C x)
         G, pulled = (each[:, :, 1:].reshape(-1, len(C)) for each in (columns, solution.x))
@@ -107,13 +106,13 @@ def smooth(model: Model, rows: Rows, with_offset: bool = False) -> Posterior:
         target = scale * (weights * (y - x @ C.T)).sum(axis=0)
         shift = scale * np.linalg.lstsq(schur, target, rcond=_UNSEEN)[0]
         x, y = x - solution.x[:, :, 1:] @ shift, y - shift
-    pushes = _pushes(A, x, rows)
+    disturbances = _disturbances(A, x, rows)
     twice_negative = (
         (weights * (y - x @ C.T) ** 2).sum()
-        + np.vecdot(pushes @ precision, pushes).sum()
+        + np.vecdot(disturbances @ precision, disturbances).sum()
         + _PRIOR * (x[~rows.follows] ** 2).sum()
         + present.sum(axis=0) @ np.log(model.variance)
-        + len(pushes) * np.linalg.slogdet(model.Q)[1]
+        + len(disturbances) * np.linalg.slogdet(model.Q)[1]
         + solution.log_det
     )
     return Posterior(
@@ -121,16 +120,18 @@ def smooth(model: Model, rows: Rows, with_offset: bool = False) -> Posterior:
     )
 
 
-def _pushes(A: Array, x: Array, rows: Rows) -> Array:
-    """w at each tick that has a successor."""
-    pushes = x[1:] - x[:-1] @ A.T
+def _disturbances(A: Array, x: Array, rows: Rows) -> Array:
+    """Return the process noise w at each tick that has a successor."""
+    disturbances = x[1:] - x[:-1] @ A.T
     if rows.drive is not None:
-        pushes -= rows.drive[:-1]
-    return np.asarray(pushes[rows.follows[1:]])
+        disturbances -= rows.drive[:-1]
+    return np.asarray(disturbances[rows.follows[1:]])
 
 
-def _maximised(model: Model, rows: Rows, posterior: Posterior, free: bool, walks: int) -> Model:
-    """The least-squares fit to the expected states, with their covariances counted in."""
+def _maximised(
+    model: Model, rows: Rows, posterior: Posterior, free: bool, unknown_inputs: int
+) -> Model:
+    """Return the least-squares fit to the expected states and their covariances: the M step."""
     x, P, lagged, *_ = posterior
     n, linked = len(model.A), rows.follows[1:]
     present = np.isfinite(rows.y)
@@ -145,16 +146,20 @@ def _maximised(model: Model, rows: Rows, posterior: Posterior, free: bool, walks
             C[i] = np.linalg.solve(centred.T @ centred + spread[i], centred.T @ rows.y[has, i])
     offset = np.nanmean(rows.y - x @ C.T, axis=0)
     squares = np.nansum((rows.y - x @ C.T - offset) ** 2, axis=0)
-    pushes = _pushes(A, x, rows)
-    Q = (pushes.T @ pushes + after - cross @ A.T - A @ cross.T + A @ before @ A.T) / len(pushes)
-    if walks:
-        Q *= (np.maximum.outer(np.arange(n), np.arange(n)) < n - walks) | np.eye(n, dtype=bool)
+    disturbances = _disturbances(A, x, rows)
+    Q = (
+        disturbances.T @ disturbances + after - cross @ A.T - A @ cross.T + A @ before @ A.T
+    ) / len(disturbances)
+    if unknown_inputs:
+        Q *= (np.maximum.outer(np.arange(n), np.arange(n)) < n - unknown_inputs) | np.eye(
+            n, dtype=bool
+        )
     variance = (squares + np.einsum("ij,ijk,ik->i", C, spread, C)) / present.sum(axis=0)
     return Model(A, C, offset, Q, variance)
 
 
-def _stretched(old: Model, new: Model, factor: float, least: Array) -> Model:
-    """old + factor (new - old); for the noises in their logarithms, so that they stay positive."""
+def _overrelaxed(old: Model, new: Model, factor: float, least: Array) -> Model:
+    """Return old + factor (new - old). The noises move in logarithms, so they stay positive."""
 
     def beyond(a: Array, b: Array) -> Array:
         return a + factor * (b - a)
@@ -177,3 +182,48 @@ def _floored(Q: Array) -> Array:
 def _spectral(symmetric: Array, function: Callable[[Array], Array]) -> Array:
     values, vectors = np.linalg.eigh((symmetric + symmetric.T) / 2)
     return np.asarray(vectors * function(values) @ vectors.T)
+
+
+class Solution(NamedTuple):
+    x: Array  # T x n x columns: J^-1 b
+    diagonal: Array  # T x n x n: block (t, t) of J^-1
+    below: Array  # (T - 1) x n x n: block (t + 1, t)
+    log_det: float  # of J
+
+
+def solve_tridiagonal(diagonal: Array, below: Array, b: Array) -> Solution:
+    """Solve J x = b by cyclic reduction, for J with these blocks at (t, t) and (t + 1, t).
+
+    Each odd t is eliminated: x[t] = J_tt^-1 b[t] + left x[t-1] + right x[t+1]. This gives what the
+    Rauch-Tung-Striebel smoother does in log2(T) array steps, and scipy's banded solvers do not give
+    the blocks of the inverse. It raises LinAlgError unless J is positive definite.
+    """
+    T, n, _ = diagonal.shape
+    eliminated = diagonal[1::2] if T > 1 else diagonal
+    log_det = 2 * float(np.log(np.einsum("kii->ki", np.linalg.cholesky(eliminated))).sum())
+    inverse = np.linalg.inv(eliminated)
+    if T == 1:
+        return Solution(inverse @ b, inverse, below, log_det)
+    odd, inner = T // 2, (T - 1) // 2  # the odd ticks, and those of them with a successor
+    from_left, to_right = below[0::2], below[1::2]
+    left, right = -inverse @ from_left, -inverse[:inner] @ to_right.mT
+    own = inverse @ b[1::2]
+
+    reduced, target = diagonal[0::2].copy(), b[0::2].copy()
+    reduced[:odd] += from_left.mT @ left
+    reduced[1:] += to_right @ right
+    target[:odd] -= from_left.mT @ own
+    target[1:] -= to_right @ own[:inner]
+    even = solve_tridiagonal((reduced + reduced.mT) / 2, to_right @ left[:inner], target)
+
+    x, blocks, lower = np.empty(b.shape), np.empty((T, n, n)), np.empty((T - 1, n, n))
+    x[0::2], blocks[0::2] = even.x, even.diagonal
+    x[1::2] = own + left @ even.x[:odd]
+    x[1 : 2 * inner : 2] += right @ even.x[1:]
+    with_left = left @ even.diagonal[:odd]  # block (t, t - 1)
+    with_left[:inner] += right @ even.below
+    with_right = left[:inner] @ even.below.mT + right @ even.diagonal[1:]  # block (t, t + 1)
+    blocks[1::2] = inverse + with_left @ left.mT
+    blocks[1 : 2 * inner : 2] += with_right @ right.mT
+    lower[0::2], lower[1::2] = with_left, with_right.mT
+    return Solution(x, blocks, lower, log_det + even.log_det)

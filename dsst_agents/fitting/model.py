@@ -23,12 +23,12 @@ class Model(NamedTuple):
     variance: Array
 
     def in_basis(self, T: Array) -> "Model":
-        """With the state T x."""
+        """Return the same model with the state T x."""
         inverse = np.linalg.inv(T)
         return self._replace(A=T @ self.A @ inverse, C=self.C @ inverse, Q=T @ self.Q @ T.T)
 
     def information(self) -> Array:
-        """n x n: the mean of (C A^k)' R^-1 (C A^k) over k < n. It is regular if C sees all."""
+        """Return the mean of (C A^k)' R^-1 (C A^k) over k < n, which is regular if observable."""
         rows = self.C / np.sqrt(self.variance)[:, None]
         step = self.A / max(1.0, float(np.abs(np.linalg.eigvals(self.A)).max()))
         total = np.zeros(self.A.shape)

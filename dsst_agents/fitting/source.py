@@ -1,4 +1,4 @@
-"""What a fit starts from: a scenario that holds the log, read by the loader that will replay it."""
+"""Read and check the log that a fit starts from, with the loader that will later replay it."""
 
 import os
 from collections.abc import Mapping
@@ -18,10 +18,10 @@ from dsst_agents.scenario.export import as_written
 from dsst_agents.scenario.series import read_timed
 
 FEWEST_ROWS = 150  # so that a third of them, less the filters' start, can judge an order
-_FEWEST_SAMPLES = 30  # of each sensor, among the rows that are not held out
-_MOST_MISSING = 0.5  # of the samples; beyond it the first estimate would be mostly interpolation
-_ON_GRID = 0.01  # of a tick, by which a regular log's stamps may be off
-_NEAR = 0.002  # by which an irregular log's dt may differ from its mean step, to be a round number
+_FEWEST_SAMPLES = 30  # each sensor needs this many among the rows that are not held out
+_MOST_MISSING = 0.5  # with a larger share missing, the starting model would be mostly interpolation
+_ON_GRID = 0.01  # a regular log's time stamps may be off by this share of a tick
+_NEAR = 0.002  # an irregular log's dt may differ from its mean step by this share, to be round
 
 
 class Source(NamedTuple):
@@ -70,7 +70,7 @@ def read_source(
 
 
 def usable_rows(source: Source, y: Array, drive: Array | None) -> Rows:
-    """Raises InputError for a log that cannot carry a model."""
+    """Return the rows to fit. Raise InputError if the log cannot support a model."""
     name, scenario = source.name, source.scenario
     sampled = int(np.isfinite(y).any(axis=1).sum())
     if sampled < FEWEST_ROWS:
@@ -112,7 +112,7 @@ def _is_file(graph: object) -> bool:
 
 
 def _absolute(given: object) -> tuple[str, object]:
-    """A name for messages; and the same, with a path in it made absolute."""
+    """Return a name for messages, and `given` with any path in it made absolute."""
     if isinstance(given, str | os.PathLike):
         return os.fspath(given), os.path.abspath(os.path.expanduser(given))
     if isinstance(given, Mapping) and "file" in given:
@@ -129,7 +129,7 @@ def _loaded(document: JsonObject, name: str) -> Scenario:
 
 
 def _of_sensors(m: int, dt: float) -> JsonObject:
-    """A ring in which each node has four neighbours survives three dead ones."""
+    """Return a placeholder scenario for m sensors, on a ring that survives three dead nodes."""
     return {
         "plant": {"dt": dt, "A": [[0]], "C": [[1]] * m},
         "network": {"graph": {"kind": "ring", "degree": 4} if m > 5 else "complete"},
@@ -168,7 +168,7 @@ def _on_grid(seconds: Array, dt: float) -> bool:
 
 
 def _period(seconds: Array | None, name: str) -> float:
-    """The mean step between rows that follow each other, with no more digits than it needs."""
+    """Return the mean step between consecutive rows, with no more digits than it needs."""
     if seconds is None:
         return 1.0
     steps = np.diff(np.unique(seconds))

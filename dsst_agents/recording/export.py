@@ -1,11 +1,15 @@
-"""A run as a file for another tool."""
+"""Export a run as a file for another tool: NumPy, MATLAB, a spreadsheet, or a scenario."""
 
 import csv
 import io
+import json
 import os
+import re
 import secrets
+import struct
 import zipfile
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,10 +17,8 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
-from dsst_agents.recording import matfile
-from dsst_agents.recording.cells import as_text
+from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.measures import STATUS_NAMES, numbers, premise_name, reason_text
-from dsst_agents.recording.run import Run
 
 _ARRAYS = (
     *("x", "y", "spoofed", "estimate", "bound", "suspected"),
@@ -24,18 +26,34 @@ _ARRAYS = (
     *("state_bound", "input_estimate", "u", "d", "time", "command_age", "one_of", "premise"),
 )
 
+_CELLS_AT_ONCE = 2**17  # a CSV file is written in blocks of this size, to limit memory
+_MAX_BYTES = 2**31 - 2**10  # the largest variable that MATLAB loads
+_CELL_BYTES = 64  # for a word of up to eight letters
 
-def export(run: Run, path: str | os.PathLike[str], force: bool = False) -> None:
+_INT8, _INT32, _UINT32, _MATRIX, _COMPRESSED, _UTF8 = 1, 5, 6, 14, 15, 16  # MAT-file types
+_CELL, _CHAR = 1, 4  # array classes
+
+_MONTH = (
+    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    "|oct(ober)?|nov(ember)?|dec(ember)?"
+)
+_CONVERTED = re.compile(rf"true|false|({_MONTH})[-/. ]*\d[-/., \d]*", re.IGNORECASE)
+_QUANTITY = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)? ?[a-z%/]*", re.IGNORECASE)  # as in -5 or 40ms
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def export(run: RunArrays, path: str | os.PathLike[str], force: bool = False) -> None:
     """Write `run` in the format that the suffix names. The file appears whole or not at all."""
     path = Path(path)
-    write = _WRITERS.get(path.suffix.lower())
+    writers = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
+    write = (writers | {".yaml": _write_yaml, ".yml": _write_yaml}).get(path.suffix.lower())
     if write is None:
         raise InputError(f"cannot export to {path}: end the name in .npz, .mat, .csv or .yaml")
     write_whole(path, lambda file: write(run, file), force)
 
 
 def write_whole(path: Path, write: Callable[[BinaryIO], object], force: bool) -> None:
-    """Have `write` fill a draft, which then takes the name `path`."""
+    """Let `write` fill a temporary file, and then give that file the name `path`."""
     draft = path.with_name(f".dsst-{secrets.token_hex(6)}.part")
     try:
         if not force and os.path.lexists(path):
@@ -66,12 +84,12 @@ def _publish(draft: Path, path: Path, force: bool) -> None:
     draft.replace(path)
 
 
-def _arrays(run: Run) -> dict[str, Array]:
+def _arrays(run: RunArrays) -> dict[str, Array]:
     arrays = {name: getattr(run, name) for name in _ARRAYS} | run.recorded
     return arrays | {"dt": np.array(float(run.meta["dt"]))}
 
 
-def _write_npz(run: Run, file: BinaryIO) -> None:
+def _write_npz(run: RunArrays, file: BinaryIO) -> None:
     arrays = _arrays(run) | {"status": run.status, "labels": np.array(run.meta["labels"], str)}
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
@@ -83,82 +101,121 @@ def _write_npz(run: Run, file: BinaryIO) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def _write_mat(run: Run, file: BinaryIO) -> None:
+def _write_mat(run: RunArrays, file: BinaryIO) -> None:
     from scipy.io import savemat
 
     ticks, p, n = run.estimate.shape
-    largest = ticks * p * max(p, 8 * n, 8 * run.d.shape[1], matfile.CELL_BYTES)
-    if max([largest, *(each.nbytes for each in run.recorded.values())]) >= matfile.MAX_BYTES:
+    largest = ticks * p * max(p, 8 * n, 8 * run.d.shape[1], _CELL_BYTES)
+    if max([largest, *(each.nbytes for each in run.recorded.values())]) >= _MAX_BYTES:
         raise InputError("this run is too large for a .mat file (2 GB an array); export to .npz")
     savemat(file, _arrays(run) | {"labels": np.array(run.meta["labels"], object)})
-    file.write(matfile.cell_of_words("status", run.status_code, STATUS_NAMES))
+    file.write(_cell_of_words("status", run.status_code, STATUS_NAMES))
 
 
-def _cells(values: Array) -> list[str]:
-    return ["" if value != value else repr(value) for value in values.tolist()]
+def _columns(run: RunArrays, block: slice) -> dict[str, Array]:
+    """Return the table's columns by heading. Each broadcasts to the block's ticks x nodes."""
+    ticks, p, sensors = np.arange(*block.indices(run.ticks)), run.meta["p"], run.meta["sensors"]
+
+    def texts(text_of: Callable[[int], str], codes: Array) -> Array:
+        return np.array([text_of(code) for code in range(int(codes.max(initial=0)) + 1)])[codes]
+
+    def node_lists(sets_at: Callable[[int], Array]) -> Array:
+        lists = [" ".join(map(str, numbers(row))) for t in ticks.tolist() for row in sets_at(t)]
+        return np.array(lists, object).reshape(-1, p)
+
+    columns = {
+        "tick": ticks[:, None],
+        "time": run.time[block, None],
+        "node": np.arange(1, p + 1),
+        "label": np.array(run.meta["labels"]),
+        "status": np.array(STATUS_NAMES)[run.status_code[block]],
+        "reason": texts(reason_text, run.reason[block]),
+        "spoofed": run.spoofed[block],
+        "suspects": node_lists(run.suspected_at),
+        **{name: getattr(run, name)[block] for name in ("missed", "error", "bound", "residual")},
+    }
+    y = np.full((len(ticks), p, max(map(len, sensors))), np.nan)
+    for node, rows in enumerate(sensors):
+        y[:, node, : len(rows)] = run.y[block, rows]
+    arrays = {"estimate": run.estimate, "x": run.x[:, None], "state_bound": run.state_bound}
+    arrays |= {"input_estimate": run.input_estimate, "u": run.u[:, None], "d": run.d[:, None]}
+    arrays |= {name: each for name, each in run.recorded.items() if each.ndim == 4}
+    for name, array in ({"y": y} | {name: each[block] for name, each in arrays.items()}).items():
+        for index in np.ndindex(array.shape[2:]):
+            columns["_".join([name, *(str(k + 1) for k in index)])] = array[:, :, *index]
+    # These two come last, so that the released columns keep their places.
+    columns["one_of"] = node_lists(run.one_of_at)
+    columns["premise"] = texts(premise_name, run.premise[block])
+    return columns
 
 
-def _write_csv(run: Run, file: BinaryIO) -> None:
-    n, sensors = run.meta["n"], run.meta["sensors"]
-    labels = [as_text(label) for label in run.meta["labels"]]
-    width = max(map(len, sensors))
+def flat_columns(run: RunArrays) -> dict[str, Array]:
+    """Return the columns of the CSV export, each with an entry for every tick and node."""
+    columns = _columns(run, slice(None))
+    return {name: np.broadcast_to(each, run.bound.shape).ravel() for name, each in columns.items()}
+
+
+def _cells(column: Array) -> Array:
+    """Format a column for CSV: NaN is an empty cell, and a Boolean is 0 or 1."""
+    if column.dtype.kind != "f":
+        return column.astype(int) if column.dtype == bool else column
+    cells = ["" if value != value else repr(value) for value in column.ravel().tolist()]
+    return np.array(cells, object).reshape(column.shape)
+
+
+def _write_csv(run: RunArrays, file: BinaryIO) -> None:
+    labels = [_as_text(label) for label in run.meta["labels"]]
     encoding = "utf-8" if "".join(labels).isascii() else "utf-8-sig"  # Excel needs the mark
-    header = ["tick", "time", "node", "label", "status", "reason", "spoofed", "suspects", "missed"]
-    header += ["error", "bound", "residual"]
-    sizes = {"y": width, "estimate": n, "x": n, "state_bound": n}
-    sizes |= {name: getattr(run, name).shape[-1] for name in ("input_estimate", "u", "d")}
-    for name, size in sizes.items():
-        header += [f"{name}_{index + 1}" for index in range(size)]
-    internals = {name: each for name, each in run.recorded.items() if each.ndim == 4}
-    for name, each in internals.items():
-        header += [f"{name}_{g + 1}_{k + 1}" for g, k in np.ndindex(each.shape[2:])]
-    header += ["one_of", "premise"]  # last, so that the released columns keep their places
+    header = list(_columns(run, slice(0)))
+    step = max(1, _CELLS_AT_ONCE // (len(labels) * len(header)))
     with io.TextIOWrapper(file, encoding, newline="") as text:
         table = csv.writer(text)
         table.writerow(header)
-        for tick in range(run.ticks):
-            time = f"{tick * run.meta['dt']:.12g}"
-            x, y, suspected = _cells(run.x[tick]), _cells(run.y[tick]), run.suspected_at(tick)
-            inputs, one_of = _cells(run.u[tick]) + _cells(run.d[tick]), run.one_of_at(tick)
-            figures = np.column_stack([run.error[tick], run.bound[tick], run.residual[tick]])
-            table.writerows(
-                [
-                    *(tick, time, j + 1, labels[j]),
-                    STATUS_NAMES[run.status_code[tick, j]],
-                    reason_text(run.reason[tick, j]),
-                    int(run.spoofed[tick, j]),
-                    " ".join(map(str, numbers(suspected[j]))),
-                    int(run.missed[tick, j]),
-                    *_cells(figures[j]),
-                    *(y[row] for row in rows),
-                    *[""] * (width - len(rows)),
-                    *_cells(run.estimate[tick, j]),
-                    *x,
-                    *_cells(run.state_bound[tick, j]),
-                    *_cells(run.input_estimate[tick, j]),
-                    *inputs,
-                    *(
-                        cell
-                        for each in internals.values()
-                        for cell in _cells(each[tick, j].ravel())
-                    ),
-                    " ".join(map(str, numbers(one_of[j]))),
-                    premise_name(run.premise[tick, j]),
-                ]
-                for j, rows in enumerate(sensors)
-            )
+        for start in range(0, run.ticks, step):
+            columns = _columns(run, slice(start, start + step))
+            columns["time"] = np.char.mod("%.12g", columns["time"])
+            columns["label"] = np.array(labels)
+            cells = np.broadcast_arrays(*map(_cells, columns.values()))
+            table.writerows(zip(*(each.ravel().tolist() for each in cells), strict=True))
 
 
-def _write_yaml(run: Run, file: BinaryIO) -> None:
+def _write_yaml(run: RunArrays, file: BinaryIO) -> None:
     from dsst_agents.scenario import dump_scenario
 
     file.write(dump_scenario(run.to_scenario()).encode())
 
 
-_WRITERS: dict[str, Callable[[Run, BinaryIO], None]] = {
-    ".npz": _write_npz,
-    ".mat": _write_mat,
-    ".csv": _write_csv,
-    ".yaml": _write_yaml,
-    ".yml": _write_yaml,
-}
+def _cell_of_words(name: str, codes: Array, words: Sequence[str]) -> bytes:
+    """Encode the cell array ``words[codes]``, to append to a MAT-file that scipy wrote.
+
+    scipy encodes cells one at a time, which takes minutes for a long run. This encodes a word once.
+    """
+    cells = [_matrix("", _CHAR, (1, len(word)), _element(_UTF8, word.encode())) for word in words]
+    body = b"".join([cells[code] for code in codes.ravel(order="F").tolist()])
+    packed = zlib.compress(_matrix(name, _CELL, codes.shape, body))
+    return struct.pack("=II", _COMPRESSED, len(packed)) + packed
+
+
+def _matrix(name: str, kind: int, shape: tuple[int, ...], body: bytes) -> bytes:
+    flags = _element(_UINT32, struct.pack("=II", kind, 0))
+    dimensions = _element(_INT32, struct.pack("=ii", *shape))
+    return _element(_MATRIX, flags + dimensions + _element(_INT8, name.encode()) + body)
+
+
+def _element(kind: int, data: bytes) -> bytes:
+    return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+
+def _as_text(label: str) -> str:
+    """Mark a label that a spreadsheet would take for a formula, a number, a date or a Boolean."""
+    plain = not label or (label[0].isalpha() and not _CONVERTED.fullmatch(label.strip()))
+    return label if plain else f"'{label}"
+
+
+def csv_cell(value: object) -> object:
+    """Format a list or mapping as JSON, and mark text that a spreadsheet would run as a formula."""
+    if isinstance(value, list | dict):
+        return json.dumps(value)
+    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA):
+        return value if _QUANTITY.fullmatch(value) else f"'{value}"
+    return value

@@ -28,7 +28,7 @@ _SEGMENT = re.compile(r"segment-([0-9]+)\.bin")
 
 
 def version_for(meta: Meta) -> int:
-    """The oldest format that holds this run, so that older readers still open most runs."""
+    """Return the oldest format that holds this run, so that older readers still open most runs."""
     return 1 if meta.get("certifies", True) and "internals" not in meta else 2
 
 
@@ -37,7 +37,7 @@ def segment_path(folder: Path, number: int) -> Path:
 
 
 def segments(folder: Path) -> list[Path]:
-    """The segment files, oldest first."""
+    """Return the segment files, oldest first."""
     matches = [(_SEGMENT.fullmatch(path.name), path) for path in folder.iterdir()]
     return [path for _, path in sorted((int(match[1]), path) for match, path in matches if match)]
 
@@ -79,7 +79,7 @@ def read_meta(folder: Path) -> Meta:
 
 
 def read_chunks(folder: Path) -> Iterator[Chunk]:
-    """Every intact chunk, in order. Damage before a file's tail yields a `note` chunk."""
+    """Yield every intact chunk in order, and a `note` chunk for damage before a file's tail."""
     try:
         for path in segments(folder):
             yield from read_segment(path)

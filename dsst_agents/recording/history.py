@@ -25,7 +25,7 @@ class History:
     def __init__(
         self, n: int, p: int, outputs: int, q: int = 0, recorded: int = 0, inputs: int = 0
     ) -> None:
-        """A report has q unknown inputs, and `recorded` internals. `inputs` are the known ones."""
+        """Each report has q unknown inputs and `recorded` internals. `inputs` counts known ones."""
         width = n + q + recorded
         self._more = q + recorded
         dtype = record_dtype(n, p)
@@ -40,7 +40,7 @@ class History:
         self._remarks = np.frombuffer(self._remark_bytes, remark_dtype(p)).reshape(p, self.depth)
         self.newest_report = [-1] * p
         self.newest_truth = -1
-        self.missed = [0] * p  # deadlines, ever
+        self.missed = [0] * p  # deadlines that each node has missed since the start
         self.truth_tick = np.full(self.depth, -1)
         self.x = np.full((self.depth, n), np.nan)
         self.y = np.full((self.depth, outputs), np.nan)
@@ -51,7 +51,7 @@ class History:
     def add_reports(
         self, node: int, data: bytes, details: bytes | None = None, remarks: bytes | None = None
     ) -> None:
-        """`details` and `remarks` have a row for each record."""
+        """Store a node's packed records. `details` and `remarks` have a row for each record."""
         size, depth, newest = self._size, self.depth, self.newest_report[node]
         count, row, mark = len(data) // size, self._row, self._remarks.itemsize
         remarks = remarks or bytes(count * mark)
@@ -84,18 +84,18 @@ class History:
             held[slots] = given[rows] if given is not None and held.size else np.nan
 
     def reports_at(self, ticks: Array) -> tuple[Array, Array]:
-        """A copy of each node's record at its entry of `ticks`, and whether it has one."""
+        """Return a copy of each node's record at its entry of `ticks`, and whether it has one."""
         records = self.records[np.arange(len(self.records)), ticks % self.depth]
         return records, (records["tick"] == ticks) & (ticks >= 0)
 
     def remarks_at(self, ticks: Array) -> Array:
-        """A copy of the remarks that go with those records."""
+        """Return a copy of the remarks that belong to the records of `reports_at`."""
         return self._remarks[np.arange(len(self.records)), ticks % self.depth]
 
     def window(self, ticks: Array) -> tuple[Array, Array, Array]:
-        """Copies of the T x p records, the states and the readings at `ticks`.
+        """Return copies of the T x p records, the states and the readings at `ticks`.
 
-        What is not held is NaN, and a node without a report is down.
+        Values that are not held are NaN, and a node without a report is down.
         """
         slots = ticks % self.depth
         records = self.records.T[slots]
@@ -108,29 +108,29 @@ class History:
         return records, self.truth_at(ticks), self._held(self.y, ticks)
 
     def details_at(self, node: int, ticks: Array) -> tuple[Array, Array, Array]:
-        """The node's state bounds and input estimates, and the true unknown inputs, likewise."""
+        """Return a node's state bounds and input estimates, and the true unknown inputs, or NaN."""
         slots, n = ticks % self.depth, self.x.shape[1]
         reported = (self.records["tick"][node, slots] == ticks)[:, None]
         details = np.where(reported, self._details[node, slots, : n + self.d.shape[1]], np.nan)
         return details[:, :n], details[:, n:], self._held(self.d, ticks)
 
     def input_estimates(self, ticks: Array) -> Array:
-        """T x p x unknown inputs. Where `window` has no estimate, these mean nothing."""
+        """Return T x p x unknown inputs. They are valid only where `window` has an estimate."""
         n, q = self.x.shape[1], self.d.shape[1]
         return self._details[:, ticks % self.depth, n : n + q].transpose(1, 0, 2)
 
     def internals_at(self, node: int, ticks: Array) -> Array:
-        """T x recorded; NaN where the node's report is not held."""
+        """Return a node's recorded internals, with NaN where its report is not held."""
         slots, first = ticks % self.depth, self.x.shape[1] + self.d.shape[1]
         reported = (self.records["tick"][node, slots] == ticks)[:, None]
         return np.where(reported, self._details[node, slots, first:], np.nan)
 
     def truth_at(self, ticks: Array) -> Array:
-        """The state at each of `ticks`; NaN where it is not held."""
+        """Return the state at each of `ticks`, with NaN where it is not held."""
         return self._held(self.x, ticks)
 
     def applied_at(self, ticks: Array) -> Array:
-        """The input that the plant applied, likewise."""
+        """Return the applied input at each of `ticks`, with NaN where it is not held."""
         return self._held(self.u, ticks)
 
     def _held(self, ring: Array, ticks: Array) -> Array:

@@ -1,6 +1,7 @@
-"""The state of a run while it goes on, for the terminal and the web page."""
+"""The state of a run in progress, for the terminal and the dashboard."""
 
 import threading
+import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 from typing import Any, cast
@@ -8,37 +9,44 @@ from typing import Any, cast
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.diagnosis.causes import APART, JUDGED_TICKS, Evidence, diagnose
+from dsst_agents.diagnosis.declared import declared
 from dsst_agents.environment.links import LinkTable
 from dsst_agents.protocol.chunks import Chunk, Meta, recorded_count
 from dsst_agents.protocol.events import Event, Origin, with_origin
 from dsst_agents.protocol.life import Lives, node_targets, process_action
 from dsst_agents.protocol.linkstats import COUNTS, Stats, describe, merge
-from dsst_agents.protocol.reports import WORKING
+from dsst_agents.protocol.reports import WORKING, Reason
 from dsst_agents.protocol.status import Health, LinkStatus, NodeStatus, RunStatus, ShownEvent
+from dsst_agents.protocol.summary import Diagnosis
 from dsst_agents.recording.history import History
 from dsst_agents.recording.measures import (
+    RECENT,
     STATUS_NAMES,
     disagreement,
     distance,
     finite,
+    has_deadlines,
     numbers,
     premise_name,
     reason_text,
     report_lag,
     strict,
+    sufficient_speed,
     unpack_sets,
 )
-from dsst_agents.recording.pace import is_fed, sufficient_speed
-from dsst_agents.recording.watch import Watch
 
 RECENT_EVENTS = 100
 RECENT_LINK_CHUNKS = 3  # per node, each of about a second
 DEGRADED = 0.05  # the share of frames late or lost from which a link counts as degraded
-_PACE_TICKS = 500  # over which missed deadlines are judged, so that one hiccup is not a shortage
+_PACE_TICKS = 500  # missed deadlines are counted over this many, so that one delay is ignored
+
+_CPU_SHARE = 0.1  # the share of a core that diagnosis may take from a run
+_IDLE_CPU_SHARE = 0.01  # the same, while the data fits the model at every node
 
 
 class Live:
-    """Takes the monitor's chunks in one thread and gives snapshots to any other.
+    """Keeps the recent past of a run. One thread adds chunks, and any other takes snapshots.
 
     Hold `lock` to read `history` directly.
     """
@@ -49,7 +57,7 @@ class Live:
         p = meta["p"]
         q, recorded = meta.get("unknown_inputs", 0), recorded_count(meta.get("internals"))
         self.history = History(meta["n"], p, meta["outputs"], q, recorded, meta.get("inputs", 0))
-        self.watch = Watch(meta, self.history, self.lock)
+        self.diagnoser = Diagnoser(meta, self.history, self.lock)
         self._lag = report_lag(meta)
         self._ended = False
         self._events: deque[ShownEvent] = deque(maxlen=RECENT_EVENTS)
@@ -93,17 +101,17 @@ class Live:
                     self._stopped[node] = event["at"], step.state
 
     def link_totals(self) -> dict[tuple[int, int], dict[str, int]]:
-        """The counts of each (sender, receiver), from 1, since this object was made."""
+        """Return the traffic counts so far of each (sender, receiver), numbered from 1."""
         with self.lock:
             return {link: dict(total) for link, total in self._totals.items()}
 
     def span(self) -> tuple[int, int]:
-        """The range of ticks that `history` holds and for which no batch is still on its way."""
+        """Return the range of ticks that `history` holds and whose reports have all arrived."""
         history = self.history
         with self.lock:
             reported = np.array(history.newest_report)
             newest = max(history.newest_truth, int(reported.max()))
-            awaited = [not reason for reason in self._silence(reported, newest)]
+            awaited = [not reason for reason in self._down_reasons(reported, newest)]
             last = int(reported[awaited].min(initial=newest))
             if history.newest_truth >= newest - self._lag:
                 last = min(last, history.newest_truth)
@@ -111,13 +119,13 @@ class Live:
         return min(stop, max(0, newest + 1 - history.depth)), stop
 
     def snapshot(self) -> RunStatus:
-        """The newest state as data that strict JSON can hold; see docs/recordings.md."""
+        """Return the newest state as data that strict JSON can hold; see docs/recordings.md."""
         history, p = self.history, self.meta["p"]
         with self.lock:  # only copies are made here, so a reader hardly delays `add`
             reported = np.array(history.newest_report)
             tick = max(0, history.newest_truth, int(reported.max()))
-            silence = self._silence(reported, tick)
-            up = np.array([not reason for reason in silence])
+            down_reasons = self._down_reasons(reported, tick)
+            up = np.array([not reason for reason in down_reasons])
             records = self._shown_records(reported)
             remarks = history.remarks_at(records["tick"])
             truth = history.truth_at(records["tick"])
@@ -131,7 +139,7 @@ class Live:
         estimates = np.where((present & up)[:, None], common["estimate"], np.nan)
         apart = disagreement(estimates, np.isin(common["status"], WORKING))
         held = self.span()
-        residuals = self.watch.recent_residuals(*held)
+        residuals = self.diagnoser.recent_residuals(*held)
         nodes = []
         for j in range(p):
             node: NodeStatus = {
@@ -142,7 +150,7 @@ class Live:
                 "disagreement": finite(apart[j]),
                 "sensor_residual": residuals[j],
                 "status": "down",
-                "reason": silence[j],
+                "reason": down_reasons[j],
                 "error": None,
                 "bound": None,
                 "residual": None,
@@ -170,12 +178,12 @@ class Live:
             "nodes": nodes,
             "events": strict(events),
             "links": links,
-            "diagnosis": self.watch.diagnosis(*held),
+            "diagnosis": self.diagnoser.diagnosis(*held),
         }
 
     def sufficient_speed(self) -> float | None:
-        """For the last ticks, if the machine has not kept up with those."""
-        if self.meta["clock"] != "realtime" or is_fed(self.meta):
+        """Return a speed that the machine could keep, if it missed too many recent deadlines."""
+        if not has_deadlines(self.meta):
             return None
         start, stop = self.span()
         ticks = np.arange(max(start, stop - _PACE_TICKS), stop)
@@ -186,13 +194,13 @@ class Live:
             )
             stopped = dict(self._stopped)
         running = held == ticks[:, None]
-        for node, (_, cause) in stopped.items():  # it has skipped what it slept through
+        for node, (_, cause) in stopped.items():  # ticks skipped in a pause do not count
             running[:, node] &= cause != "paused"
         first = stop - len(ticks)
         return sufficient_speed(self.meta.get("speed", 1.0), first, missed, status, running)
 
-    def _silence(self, reported: Array, tick: int) -> list[str]:
-        """Why each node is down; empty for a node that is not."""
+    def _down_reasons(self, reported: Array, tick: int) -> list[str]:
+        """Return why each node is down, or an empty string for a node that is up."""
         reasons = ["no report" if last < max(0, tick - self._lag) else "" for last in reported]
         for node, (at, cause) in self._stopped.items():
             if at > reported[node] or (at == reported[node] and reasons[node]):
@@ -200,14 +208,14 @@ class Live:
         return reasons
 
     def _shown_records(self, reported: Array) -> Array:
-        """Each node's newest record, or a slightly older one whose truth has arrived."""
+        """Return each node's newest record, or a slightly older one whose truth has arrived."""
         records, _ = self.history.reports_at(reported)
         if self.meta["truth"]:
             ticks = np.minimum(reported, self.history.newest_truth)
             earlier, present = self.history.reports_at(ticks)
             usable = present & (reported - ticks <= self._lag)
             for node, (at, _) in self._stopped.items():
-                usable[node] &= ticks[node] > at  # never show a node's previous life
+                usable[node] &= ticks[node] > at  # never show a report from before a restart
             records[usable] = earlier[usable]
         return records
 
@@ -242,3 +250,72 @@ def _link(
     else:
         health = "good"
     return {"from": sender + 1, "to": receiver + 1, "cut": cut, "health": health, **stats}
+
+
+class Diagnoser:
+    """Finds why a live run's data does not fit the model, in its own thread and only on demand."""
+
+    def __init__(self, meta: Meta, history: History, lock: threading.Lock) -> None:
+        self._meta = meta
+        self._history = history
+        self._lock = lock
+        self._model = declared(meta)
+        self._found: Diagnosis | None = None
+        self._working = threading.Lock()
+        self._finished = -np.inf
+        self._cost = 0.0  # seconds of CPU that the last diagnosis took
+
+    def diagnosis(self, start: int, stop: int) -> Diagnosis | None:
+        """Return the newest finished diagnosis, and start one of these ticks if it is due."""
+        recent = np.arange(max(start, stop - APART), stop) % self._history.depth
+        with self._lock:
+            complaints = (self._history.records["reason"][:, recent] == Reason.UNEXPLAINED).any()
+        if self._meta["truth"] and not complaints:
+            self._found = None
+            return None
+        found = self._found
+        # Keep a complete diagnosis: its onset will leave the history, and later ticks add nothing.
+        final = complaints and found and found["until"] > found["since"] + JUDGED_TICKS
+        rest = self._cost / (_CPU_SHARE if complaints or found else _IDLE_CPU_SHARE)
+        if not final and time.monotonic() > self._finished + rest and self._working.acquire(False):
+            threading.Thread(target=self._diagnose, args=(start, stop), daemon=True).start()
+        return found
+
+    def _diagnose(self, start: int, stop: int) -> None:
+        began = time.thread_time()
+        try:
+            with self._lock:
+                records, _, y = self._history.window(np.arange(start, stop))
+                u = self._history.applied_at(np.arange(start, stop))
+            suspected = np.bitwise_or.reduce(records["suspects"], axis=1)
+            reason = records["reason"]
+            if not (reason[-APART:] == Reason.UNEXPLAINED).any():  # ignore a misfit that has ended
+                reason = np.zeros_like(reason)
+            evidence = Evidence.of(
+                start, y, records["status"], reason, unpack_sets(suspected, self._meta["p"])
+            )
+            if self._model:
+                self._found = diagnose(self._model.under(start, u), self._meta, evidence)
+        finally:
+            self._cost = time.thread_time() - began
+            self._finished = time.monotonic()
+            self._working.release()
+
+    def residuals(self, ticks: range) -> Array:
+        """Return each reading less what its own node's estimate predicts, T x readings."""
+        with self._lock:
+            records, _, y = self._history.window(np.array(ticks, int))
+            inputs = self._history.input_estimates(np.array(ticks, int))
+            u = self._history.applied_at(np.array(ticks, int))
+        if self._model is None:
+            return np.full(y.shape, np.nan)
+        return self._model.under(ticks.start, u).residuals(
+            ticks, y, np.concatenate([records["estimate"], inputs], axis=2)
+        )
+
+    def recent_residuals(self, start: int, stop: int) -> list[float | None]:
+        """Return each node's recent residual, or None if the true error can be shown instead."""
+        if self._model is None or self._meta["truth"]:
+            return [None] * self._meta["p"]
+        residuals = self.residuals(range(max(start, stop - RECENT), stop))
+        return self._model.by_node(residuals, self._meta["p"])

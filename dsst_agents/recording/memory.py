@@ -1,26 +1,19 @@
-"""Whether a run will fit in memory as a `Run`, judged before the first tick."""
+"""Refuse a simulation whose `Run` would not fit in memory, before its first tick."""
 
 import os
 from contextlib import suppress
 from pathlib import Path
 
 from dsst_agents.errors import InputError
-from dsst_agents.protocol.chunks import Meta, beyond_bounds
-from dsst_agents.protocol.reports import record_dtype
+from dsst_agents.protocol.chunks import Meta
+from dsst_agents.recording.space import data_per_tick
 
 _COPIES = 2.5  # the reports as gathered, the arrays made of them, and a summary's temporaries
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")  # a container's, which may be "max"
-
-
-def bytes_per_tick(meta: Meta) -> float:
-    n = meta["n"]
-    report = record_dtype(n, meta["p"]).itemsize + 8 * (n + beyond_bounds(meta))
-    truth = 8 * (n + meta["outputs"] + meta.get("inputs", 0) + meta.get("unknown_inputs", 0))
-    return _COPIES * (meta["p"] * report + truth)
+_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")  # a container's limit, which may be "max"
 
 
 def machine_memory() -> int | None:
-    """In bytes; None where the system does not say."""
+    """Return the usable memory in bytes, or None if the system does not report it."""
     known = []
     with suppress(AttributeError, ValueError, OSError):
         known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -32,7 +25,7 @@ def machine_memory() -> int | None:
 def require_memory(meta: Meta) -> None:
     stops = [event["at"] for event in meta["scenario"]["events"] if "stop" in event]
     ticks = min([meta["ticks"], *stops] if meta["ticks"] else stops, default=0)
-    each, memory = bytes_per_tick(meta), machine_memory()
+    each, memory = _COPIES * data_per_tick(meta), machine_memory()
     if memory and ticks * each > memory:
         raise InputError(
             f"{meta['name']}: ticks: a simulation of {ticks:,} needs about "

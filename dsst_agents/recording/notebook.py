@@ -1,4 +1,4 @@
-"""A run in the forms that a notebook likes: a data frame, a figure and a little HTML."""
+"""Show a run in a notebook, as a matplotlib figure or as HTML."""
 
 from html import escape
 from typing import TYPE_CHECKING
@@ -9,58 +9,18 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.text import number
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.summary import Summary
-from dsst_agents.recording.measures import numbers, premise_name, reason_text
+from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.measures import stretches
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from pandas import DataFrame
-
-    from dsst_agents.recording.run import Run
 
 _LISTED = 20  # nodes in the HTML table
-_DRAWN = 8  # states or inputs in a panel: more have no colour of their own
+_DRAWN = 8  # states or inputs in a panel; there are no distinct colours for more
 
 
-def data_frame(run: "Run") -> "DataFrame":
-    """The rows and the columns of the CSV export."""
-    try:
-        import pandas
-    except ImportError:
-        raise InputError("to_dataframe needs pandas; pip install pandas") from None
-    ticks, p = run.bound.shape
-    reasons = np.array([reason_text(code) for code in range(run.reason.max(initial=0) + 1)])
-    premises = np.array([premise_name(code) for code in range(256)], object)
-    suspects, undecided = (
-        [" ".join(map(str, numbers(row))) for t in range(ticks) for row in sets_at(t)]
-        for sets_at in (run.suspected_at, run.one_of_at)
-    )
-    columns: dict[str, object] = {
-        "tick": np.repeat(np.arange(ticks), p),
-        "time": np.repeat(run.time, p),
-        "node": np.tile(np.arange(1, p + 1), ticks),
-        "label": np.tile(run.meta["labels"], ticks),
-        "status": run.status.ravel(),
-        "reason": reasons[run.reason.ravel()],
-        "spoofed": run.spoofed.ravel(),
-        "suspects": suspects,
-        **{name: getattr(run, name).ravel() for name in ("missed", "error", "bound", "residual")},
-    }
-    y = np.full((ticks, p, max(map(len, run.meta["sensors"]))), np.nan)
-    for node, rows in enumerate(run.meta["sensors"]):
-        y[:, node, : len(rows)] = run.y[:, rows]
-    arrays = {"y": y, "estimate": run.estimate, "x": run.x[:, None], "state_bound": run.state_bound}
-    arrays |= {"input_estimate": run.input_estimate, "u": run.u[:, None], "d": run.d[:, None]}
-    arrays |= {name: each for name, each in run.recorded.items() if each.ndim == 4}
-    for name, array in arrays.items():
-        for index in np.ndindex(array.shape[2:]):
-            heading = "_".join([name, *(str(k + 1) for k in index)])
-            columns[heading] = np.broadcast_to(array[:, :, *index], (ticks, p)).ravel()
-    columns |= {"one_of": undecided, "premise": premises[run.premise.ravel()]}
-    return pandas.DataFrame(columns)
-
-
-def figure(run: "Run", node: int | None) -> "Figure":
+def figure(run: RunArrays, node: int | None) -> "Figure":
     import matplotlib.pyplot as plt
 
     p = run.meta["p"]
@@ -89,7 +49,7 @@ def figure(run: "Run", node: int | None) -> "Figure":
     return drawn
 
 
-def _states(axes: "Axes", run: "Run", index: int) -> None:
+def _states(axes: "Axes", run: RunArrays, index: int) -> None:
     n = run.meta["n"]
     for k in range(min(n, _DRAWN)):
         estimate, bound = run.estimate[:, index, k], run.state_bound[:, index, k]
@@ -104,16 +64,15 @@ def _states(axes: "Axes", run: "Run", index: int) -> None:
 
 
 def _band(time: Array, low: Array, high: Array) -> list[Array]:
-    """A polygon for each stretch of ticks with a bound."""
-    known = np.flatnonzero(np.isfinite(low + high))
+    """Return a polygon for each stretch of ticks that has a bound."""
+    edges = np.column_stack([time, low]), np.column_stack([time, high])
     return [
-        np.column_stack([np.r_[time[k], time[k[::-1]]], np.r_[low[k], high[k[::-1]]]])
-        for k in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1)
-        if len(k)
+        np.vstack([edges[0][start:stop], edges[1][start:stop][::-1]])
+        for start, stop in stretches(np.isfinite(low + high))
     ]
 
 
-def _errors(axes: "Axes", run: "Run", index: int) -> None:
+def _errors(axes: "Axes", run: RunArrays, index: int) -> None:
     for name, style in (("bound", "C0"), ("error", "k")):
         values = getattr(run, name)[:, index]
         if (values > 0).any():
@@ -121,7 +80,7 @@ def _errors(axes: "Axes", run: "Run", index: int) -> None:
     axes.set_ylabel("2-norm")
 
 
-def _suspects(axes: "Axes", run: "Run", index: int) -> None:
+def _suspects(axes: "Axes", run: RunArrays, index: int) -> None:
     from matplotlib.ticker import MaxNLocator
 
     suspected = np.array([run.suspecting(j)[:, index] for j in range(run.meta["p"])]).T
@@ -138,7 +97,7 @@ def _suspects(axes: "Axes", run: "Run", index: int) -> None:
 
 
 def html(summary: Summary) -> str:
-    """The verdict, and the nodes at the last tick."""
+    """Return the verdict, and a table of the nodes at the last tick."""
     heads = "node", "status", "error", "bound", "suspects"
     rows = [
         (

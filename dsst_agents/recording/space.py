@@ -14,7 +14,7 @@ _SPANS = (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 
 
 
 def free_bytes(folder: Path) -> int | None:
-    """None on a file system that does not say."""
+    """Return the free space, or None on a file system that does not report it."""
     try:
         usage = shutil.disk_usage(folder)
     except OSError:
@@ -23,22 +23,28 @@ def free_bytes(folder: Path) -> int | None:
 
 
 def reserve(free: int) -> int:
-    """What is to stay free. A disk that is nearly full at the start still takes a short run."""
+    """Return the bytes to leave free. A disk that is nearly full still takes a short run."""
     return min(_RESERVE, free // 2)
 
 
 def counts_period(p: int) -> float:
-    """Seconds between a node's counts of its links, so that the monitor gets 100 a second."""
+    """Return the seconds between a node's link statistics, so the monitor gets 100 a second."""
     return max(1.0, p / 100)
 
 
-def bytes_per_tick(meta: Meta, batch: int) -> float:
-    """`batch` is the number of ticks in a chunk."""
-    n, p = meta["n"], meta["p"]
-    report = record_dtype(n, p).itemsize + 8 * (n + beyond_bounds(meta))
-    truth = 8 * (n + meta["outputs"] + meta.get("inputs", 0) + meta.get("unknown_inputs", 0)) + p
-    size = p * report + truth
-    if meta["clock"] != "realtime":  # its chunks are long, and its counts few
+def data_per_tick(meta: Meta) -> int:
+    """Return the bytes of one tick's reports and true values."""
+    n = meta["n"]
+    report = record_dtype(n, meta["p"]).itemsize + 8 * (n + beyond_bounds(meta))
+    truth = 8 * (n + meta["outputs"] + meta.get("inputs", 0) + meta.get("unknown_inputs", 0))
+    return meta["p"] * report + truth
+
+
+def _bytes_per_tick(meta: Meta, batch: int) -> float:
+    """Return how fast the recording grows, if a chunk holds `batch` ticks."""
+    p = meta["p"]
+    size = data_per_tick(meta) + p  # each node has a byte that says whether it is spoofed
+    if meta["clock"] != "realtime":  # chunks are then long, so their overhead is negligible
         return size
     counts = p * _COUNTS + 2 * len(meta["edges"]) * _LINK
     return (
@@ -47,17 +53,15 @@ def bytes_per_tick(meta: Meta, batch: int) -> float:
 
 
 def outlook(meta: Meta, batch: int, room: int, tick: int = 0) -> str | None:
-    """What to tell the user of a run at `tick`, unless it will end within `room` bytes."""
-    size = bytes_per_tick(meta, batch)
+    """Return a warning of when the disk will be full, unless the run ends within `room` bytes."""
+    size = _bytes_per_tick(meta, batch)
     ticks = max(0, room) / size
     if meta["ticks"] is not None and meta["ticks"] - tick <= ticks:
         return None
     rate, span = f"{_size(size)} a tick", f"{_rounded(ticks)} ticks"
     if meta["clock"] == "realtime":
-        rate, span = (
-            f"{_size(size * 3600 / wall_tick(meta))} an hour",
-            _span(ticks * wall_tick(meta)),
-        )
+        rate = f"{_size(size * 3600 / wall_tick(meta))} an hour"
+        span = _span(ticks * wall_tick(meta))
     return (
         f"the recording grows by about {rate}, so its disk will be full in about {span}; "
         "recording stops just before that, and the run goes on"

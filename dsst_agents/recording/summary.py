@@ -1,16 +1,17 @@
-"""The figures of a run, as data that strict JSON can hold."""
+"""Summarise a run as data that strict JSON can hold."""
 
 from typing import Any
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.diagnosis.causes import Evidence, diagnose
 from dsst_agents.diagnosis.declared import Declared, declared
 from dsst_agents.protocol.linkstats import Stats, describe, merge
 from dsst_agents.protocol.reports import BOUNDED, WORKING, Status
-from dsst_agents.protocol.summary import FinalNode, Summary, TotalTraffic
-from dsst_agents.recording.gaps import gaps, unobserved
-from dsst_agents.recording.loop import control_figures, control_sentence
+from dsst_agents.protocol.summary import Diagnosis, FinalNode, Summary, TotalTraffic
+from dsst_agents.recording import analysis
+from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.measures import (
     RECENT,
     STATUS_NAMES,
@@ -18,37 +19,34 @@ from dsst_agents.recording.measures import (
     alert_limit,
     disagreement,
     finite,
+    has_deadlines,
     median,
     norm,
     numbers,
+    outages,
     premise_name,
     reason_text,
+    sufficient_speed,
 )
-from dsst_agents.recording.misfit import diagnose_run, sensor_residuals
-from dsst_agents.recording.outages import outages
-from dsst_agents.recording.pace import is_fed, shortage, sufficient_speed
-from dsst_agents.recording.promise import broken_promises, outside_bounds
-from dsst_agents.recording.recovery import all_are, judged_nodes, live_nodes, recoveries
-from dsst_agents.recording.run import Run
 from dsst_agents.recording.verdict import verdict
 
 
-def summarize(run: Run) -> Summary:
-    """Judge a run. docs/recordings.md describes every key."""
+def summarize(run: RunArrays) -> Summary:
+    """Return the verdict and the figures of a run. docs/recordings.md describes every key."""
     meta = run.meta
     if model := declared(meta):
         model = model.under(0, run.u)
     tracking = run.status_code == Status.TRACKING
-    missing = gaps(run)
-    judged = judged_nodes(run) & ~unobserved(run, missing)
-    together = np.flatnonzero(all_are(run, judged, Status.TRACKING))
+    missing = analysis.gaps(run)
+    judged = analysis.judged_nodes(run) & ~analysis.unobserved(run, missing)
+    together = np.flatnonzero(analysis.all_are(run, judged, Status.TRACKING))
     nodes = _final_nodes(run, model) if run.ticks else []
     live = [node for node in nodes if node["live"]]
     checked = np.isin(run.status_code, WORKING) & np.isfinite(run.x).all(axis=1, keepdims=True)
-    violations = outside_bounds(run, Status.TRACKING).sum(axis=1)
+    violations = analysis.outside_bounds(run, Status.TRACKING).sum(axis=1)
     beyond = run.spoofed.sum(axis=1) > meta["max_attacked"]
     final = [node for node in nodes if node["status"] in WORKING_NAMES]
-    broken = broken_promises(run, model)
+    broken = analysis.broken_promises(run, model)
     limit = alert_limit(meta)
     summary: Summary = {
         "ok": bool(live) and all(node["status"] in WORKING_NAMES for node in live) and not broken,
@@ -66,7 +64,7 @@ def summarize(run: Run) -> Summary:
         "bound_violations": int(violations[~beyond].sum()),
         "bound_violations_beyond_s": int(violations[beyond].sum()),
         "promises_broken": broken,
-        "diagnosis": diagnose_run(run, model) if model and run.ticks else None,
+        "diagnosis": _diagnosis(run, model) if model and run.ticks else None,
         "tracking_share": _share(tracking.sum(), judged.sum()),
         "alert_limit": limit,
         "availability": None if limit is None else _availability(run, judged, limit),
@@ -76,7 +74,7 @@ def summarize(run: Run) -> Summary:
         "median_size": _median_size(run, tracking),
         "max_error": _largest([node["error"] for node in final]),
         "disagreement": _largest([node["disagreement"] for node in final]),
-        "events": recoveries(run, judged),
+        "events": analysis.recoveries(run, judged),
         "links": [
             {"from": sender, "to": receiver, **_traffic(run.links[sender, receiver], run.ticks)}
             for sender, receiver in sorted(run.links, key=lambda link: (link[0] or 0, link[1]))
@@ -91,38 +89,42 @@ def summarize(run: Run) -> Summary:
         "gaps": missing,
         "notes": list(run.notes),
     }
-    summary["verdict"] = verdict(run, summary)
-    if speed := summary["sufficient_speed"]:
-        summary["verdict"] += f" {shortage(speed)}"
-    if control := control_figures(run):
+    if control := analysis.control_figures(run):
         summary["control"] = control
-        summary["verdict"] += f" {control_sentence(control)}"
+    summary["verdict"] = verdict(run, summary)
     return summary
 
 
-def _availability(run: Run, judged: Array, limit: float) -> float | None:
+def _diagnosis(run: RunArrays, model: Declared) -> Diagnosis | None:
+    evidence = Evidence.of(0, run.y, run.status_code, run.reason, run.suspected_by_any())
+    return diagnose(model, run.meta, evidence)
+
+
+def _availability(run: RunArrays, judged: Array, limit: float) -> float | None:
     return _share((np.isin(run.status_code, BOUNDED) & (run.bound <= limit)).sum(), judged.sum())
 
 
-def _sufficient_speed(run: Run) -> float | None:
-    if run.meta["clock"] != "realtime" or is_fed(run.meta) or not run.ticks:
+def _sufficient_speed(run: RunArrays) -> float | None:
+    if not has_deadlines(run.meta) or not run.ticks:
         return None
     stalled = run.plant_stalled / (run.ticks * run.meta["dt"])
     speed = run.meta.get("speed", 1.0)
-    return sufficient_speed(speed, 0, run.missed, run.status_code, live_nodes(run), stalled)
+    return sufficient_speed(
+        speed, 0, run.missed, run.status_code, analysis.live_nodes(run), stalled
+    )
 
 
-def _median_size(run: Run, tracking: Array) -> float | None:
-    """Of the state, while some node tracks. Without a truth, such a node's estimate stands in."""
+def _median_size(run: RunArrays, tracking: Array) -> float | None:
+    """Return the state's median norm while a node tracks. Without a truth, use its estimate."""
     ticks = np.flatnonzero(tracking.any(axis=1))
     if run.meta["truth"]:
         return median(norm(run.x[ticks]))
     return median(norm(run.estimate[ticks, tracking[ticks].argmax(axis=1)]))
 
 
-def _final_nodes(run: Run, model: Declared | None) -> list[FinalNode]:
+def _final_nodes(run: RunArrays, model: Declared | None) -> list[FinalNode]:
     last = run.ticks - 1
-    status, error, live = run.status_code[last], run.error[last], live_nodes(run)[last]
+    status, error, live = run.status_code[last], run.error[last], analysis.live_nodes(run)[last]
     suspected, one_of = run.suspected_at(last), run.one_of_at(last)
     apart = disagreement(run.estimate[last], np.isin(status, WORKING))
     with np.errstate(all="ignore"):
@@ -130,7 +132,7 @@ def _final_nodes(run: Run, model: Declared | None) -> list[FinalNode]:
     residuals: list[float | None] = [None] * run.meta["p"]
     if model and not run.meta["truth"]:
         recent = range(max(0, run.ticks - RECENT), run.ticks)
-        residuals = model.by_node(sensor_residuals(run, model, recent), run.meta["p"])
+        residuals = model.by_node(analysis.sensor_residuals(run, model, recent), run.meta["p"])
     causes = {outage.who: outage.cause for outage in outages(run.events) if outage.covers(last)}
     return [
         {
@@ -162,7 +164,7 @@ def _share(part: int | np.integer[Any], whole: int | np.integer[Any]) -> float |
 
 
 def _largest(values: list[float | None]) -> float | None:
-    """None unless all are known."""
+    """Return the maximum, or None if any value is unknown."""
     known = [value for value in values if value is not None]
     return max(known, default=None) if len(known) == len(values) else None
 

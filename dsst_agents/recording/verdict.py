@@ -1,4 +1,4 @@
-"""The sentence that says how a run ended, from the figures of its summary."""
+"""Put a run's summary into the few sentences that say how it ended."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,16 +7,28 @@ import numpy as np
 from dsst_agents.core.text import one_of, percent
 from dsst_agents.protocol.reports import Premise, Reason, Status
 from dsst_agents.protocol.summary import FinalNode, Gap, Summary
-from dsst_agents.recording.measures import WORKING_NAMES, numbers, reason_text
-from dsst_agents.recording.outages import outages
-from dsst_agents.recording.run import Run
+from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.measures import WORKING_NAMES, numbers, outages, reason_text, shortage
 
 _NAMED = 8  # a verdict lists at most this many nodes
 
 
-def verdict(run: Run, summary: Summary) -> str:
-    if not run.ticks:
-        return "No tick was recorded."
+def verdict(run: RunArrays, summary: Summary) -> str:
+    sentences = ["No tick was recorded."]
+    if run.ticks:
+        sentences = [_outcome(run, summary), *_warnings(run, summary)]
+    if speed := summary["sufficient_speed"]:
+        sentences.append(shortage(speed))
+    if control := summary.get("control"):
+        cost = "beyond any number" if control["cost"] is None else f"{control['cost']:.3g} a tick"
+        sentences.append(
+            f"The loop {control['outcome']}: the cost is {cost}, and node "
+            f"{control['node']} commanded {control['commanded_share']:.0%} of the ticks."
+        )
+    return " ".join(sentences)
+
+
+def _outcome(run: RunArrays, summary: Summary) -> str:
     last = run.ticks - 1
     live = [node for node in summary["nodes"] if node["live"]]
     dead = [node["id"] for node in summary["nodes"] if not node["live"]]
@@ -30,7 +42,7 @@ def verdict(run: Run, summary: Summary) -> str:
         if _resting_on(Premise.MOVED, run):
             parts.append("no fixed set of s liars fits any more")
         if dead and live:
-            parts.append(f"{_named(dead)} killed or paused")
+            parts.append(f"{_nodes_are(dead)} killed or paused")
         if monitor:
             parts.append(f"the monitor was {monitor.cause} at tick {monitor.start}")
         elif not run.ended:
@@ -44,11 +56,11 @@ def verdict(run: Run, summary: Summary) -> str:
         if beyond := summary["bound_violations_beyond_s"]:
             text += f" ({beyond} with more than s spoofed)"
         parts.append(text)
-    return " ".join(["; ".join(parts) + ".", *_warnings(run, summary)])
+    return "; ".join(parts) + "."
 
 
-def _warnings(run: Run, summary: Summary) -> Iterator[str]:
-    """What a user must know before believing the statuses."""
+def _warnings(run: RunArrays, summary: Summary) -> Iterator[str]:
+    """Yield what a user must know before believing the statuses."""
     if broken := summary["promises_broken"]:
         yield f"The promise was broken: {broken} estimates left their bound within its conditions."
     if restarted := _resting_on(Premise.RESTARTED, run):
@@ -83,7 +95,7 @@ def _warnings(run: Run, summary: Summary) -> Iterator[str]:
 
 
 def _undecided(live: list[FinalNode]) -> list[str]:
-    """Where nodes differ, the smallest of their sets says most."""
+    """Describe the smallest set of nodes that is known to contain a liar, if there is one."""
     found = min((node["one_of"] for node in live if node["one_of"]), key=len, default=None)
     if not found:
         return []
@@ -92,13 +104,13 @@ def _undecided(live: list[FinalNode]) -> list[str]:
     return [f"{source}{one_of(found)} lies, and the data cannot tell which"]
 
 
-def _resting_on(premise: Premise, run: Run) -> list[int]:
-    """The nodes that end tracking under this premise."""
+def _resting_on(premise: Premise, run: RunArrays) -> list[int]:
+    """Return the nodes that are tracking under this premise at the last tick."""
     return numbers((run.status_code[-1] == Status.TRACKING) & (run.premise[-1] == premise))
 
 
-def _unexplained_at(run: Run, index: int) -> int:
-    """When a node that ends on a new start last said `UNEXPLAINED`, or else made that start."""
+def _unexplained_at(run: RunArrays, index: int) -> int:
+    """Return when a node with a restarted filter last said `UNEXPLAINED`, or else restarted it."""
     ticks = np.flatnonzero(run.status_code[:, index] != Status.DOWN)
     marked = run.reason[ticks, index] == Reason.UNEXPLAINED
     restarted = run.premise[ticks, index] == Premise.RESTARTED
@@ -107,7 +119,7 @@ def _unexplained_at(run: Run, index: int) -> int:
 
 
 def _gaps(gaps: list[Gap], p: int) -> str:
-    """Those that overlap are told as one."""
+    """Describe the gaps in one sentence, joining those that overlap."""
     spans: list[list[int]] = []
     for gap in gaps:
         if spans and gap["start"] <= spans[-1][1]:
@@ -148,7 +160,7 @@ def _success(summary: Summary, live: list[FinalNode]) -> list[str]:
 
 def _failure(summary: Summary, live: list[FinalNode]) -> list[str]:
     last = summary["ticks"] - 1
-    # That reason speaks of attacks, and the diagnosis knows better.
+    # This reason's text blames an attack, so leave it out if the diagnosis found the cause.
     superseded = reason_text(Reason.UNEXPLAINED) if summary["diagnosis"] else ""
     if not live:
         return [f"No node is live at tick {last}"]
@@ -160,15 +172,15 @@ def _failure(summary: Summary, live: list[FinalNode]) -> list[str]:
             groups.setdefault(state, []).append(node["id"])
     count = sum(map(len, groups.values()))
     head = f"Not tracking at tick {last}: {count} of {len(live)} live nodes"
-    return [head, *(f"{_named(ids)} {state}" for state, ids in groups.items())]
+    return [head, *(f"{_nodes_are(ids)} {state}" for state, ids in groups.items())]
 
 
 def _nodes(ids: Sequence[int]) -> str:
     return f"node{'s' * (len(ids) > 1)} {_listed(ids)}"
 
 
-def _named(ids: Sequence[int]) -> str:
-    return f"node {ids[0]} is" if len(ids) == 1 else f"nodes {_listed(ids)} are"
+def _nodes_are(ids: Sequence[int]) -> str:
+    return f"{_nodes(ids)} {'is' if len(ids) == 1 else 'are'}"
 
 
 def _listed(ids: Sequence[int | str]) -> str:

@@ -30,7 +30,7 @@ _STOPPED = "recording stopped before the run did, since the disk was nearly full
 
 
 def dated_name(scenario: str, run: str) -> str:
-    """For the folder of a recording that begins now."""
+    """Return a name for the folder of a recording that begins now."""
     stem = re.sub(r"[^\w-]+", "-", scenario, flags=re.ASCII).strip("-")[:40] or "run"
     return f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{run}"
 
@@ -76,7 +76,7 @@ def seal(folder: Path, ticks: int) -> str | None:
 
 
 def unseal(folder: Path) -> int | None:
-    """Take back what `seal` did, and return the tick that it gave."""
+    """Remove the end that `seal` wrote, and return its tick."""
     with suppress(OSError, ValueError, KeyError):
         for path in segments(folder)[-1:]:
             if path.stat().st_size < _SEAL_BYTES:
@@ -90,9 +90,8 @@ def unseal(folder: Path) -> int | None:
 class Writer:
     """Appends chunks to a recording, in a new segment of its own.
 
-    A failing disk must not stop a run: the first I/O error sets `error`, and from then on chunks
-    are discarded. What was flushed before stays readable. It likewise stops, and is `full`, before
-    it takes the last of the disk.
+    A failing disk must not stop a run. The first I/O error sets `error`, and later chunks are
+    discarded; what was flushed stays readable. It also stops, as `full`, before the disk fills.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:

@@ -1,4 +1,4 @@
-"""From a path, a bundled name or a mapping to a checked `Scenario`."""
+"""Read a path, a bundled name or a mapping into a checked `Scenario`."""
 
 import dataclasses
 import itertools
@@ -35,7 +35,7 @@ from dsst_agents.scenario.plant import checked_ticks, is_system, read_plant, wit
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
-_READINGS = 16  # every way to read four doubtful files
+_MOST_ATTEMPTS = 16  # enough to read four ambiguous files both with and without headings
 
 
 def load_scenario(source: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -43,16 +43,20 @@ def load_scenario(source: ScenarioLike, overrides: Mapping[str, Any] | None = No
 
     Parameters
     ----------
-    source
+    source : str, path, mapping or Scenario
         A path, the name of a bundled scenario, or a mapping in the shape of the file. A mapping
-        may hold numpy arrays, a networkx graph and a state-space object. Or a `Scenario`, to vary.
-    overrides
+        may hold numpy arrays, a networkx graph and a state-space object. A `Scenario` is varied.
+    overrides : mapping, optional
         Values by dotted key, such as ``{"plant.noise.measurement": 1e-3, "events.0.size": 3}``.
+
+    Returns
+    -------
+    Scenario
 
     Raises
     ------
     InputError
-        With the file, the place and the cure. Whether the scenario is solvable is not judged here.
+        It names the file, the place and the cure. Only `check` judges whether it is solvable.
 
     Examples
     --------
@@ -79,7 +83,7 @@ def load_scenario(source: ScenarioLike, overrides: Mapping[str, Any] | None = No
             raw = {**raw, "plant": {"system": raw["plant"]}}
         for keys, value in changes.items():
             raw = overridden(raw, keys, resolve_files(keys, value, context.folder))
-        return _build_to_fit(raw, called, name, context)
+        return _build_trying_headings(raw, called, name, context)
     except InputProblem as problem:
         raise InputError(problem.describe(called, _place(problem, lines, changes))) from None
     except MemoryError:
@@ -87,7 +91,7 @@ def load_scenario(source: ScenarioLike, overrides: Mapping[str, Any] | None = No
 
 
 def as_scenario(source: ScenarioLike, ticks: int | str | None = None) -> Scenario:
-    """A `Scenario` as it is, or what `load_scenario` makes of `source`; with that length."""
+    """Load `source` unless it is a `Scenario` already, and set its length to `ticks` if given."""
     if not isinstance(source, Scenario):
         return load_scenario(source, None if ticks is None else {"ticks": ticks})
     if ticks is None:
@@ -112,7 +116,7 @@ def _find(source: object) -> Path:
 
 
 def _place(problem: InputProblem, lines: Lines, changes: Mapping[KeyPath, Any]) -> str:
-    """The line of the problem's key, or of the nearest key above it that the file has."""
+    """Return the line of the problem's key, or of the nearest key above it that the file has."""
     if isinstance(problem, DocumentProblem):
         return f"line {problem.line}"
     path = problem.path
@@ -123,11 +127,13 @@ def _place(problem: InputProblem, lines: Lines, changes: Mapping[KeyPath, Any]) 
     return f"line {lines[path]}" if path else ""
 
 
-def _build_to_fit(raw: Mapping[str, Any], source: str, name: str, start: Context) -> Scenario:
-    """A first row of 0,1 may be pandas' headings or data. It is data if only then all sizes fit."""
+def _build_trying_headings(
+    raw: Mapping[str, Any], source: str, name: str, start: Context
+) -> Scenario:
+    """Build the scenario. A first row of 0,1 is pandas' headings, unless sizes fit only as data."""
     readings: list[frozenset[str]] = [frozenset()]
     problems = []
-    for headless in itertools.islice(readings, _READINGS):  # the list grows meanwhile
+    for headless in itertools.islice(readings, _MOST_ATTEMPTS):  # the list grows meanwhile
         context = Context(start.folder, list(start.notes), headless=headless)
         try:
             return _build(raw, source, name, context)
@@ -187,7 +193,7 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
 
 
 def _check_top_level(raw: Mapping[str, Any]) -> None:
-    """What would otherwise be reported as an unknown key, with a cure that misleads."""
+    """Catch a newer version or a misplaced key, for which "unknown key" would mislead."""
     with at("version"):
         if raw.get("version") is not None and units.number(raw["version"]) > schema.VERSION:
             raise InputProblem(

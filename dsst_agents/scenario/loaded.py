@@ -15,7 +15,7 @@ _HOLD = 5  # ticks: longer than a usual burst of losses, and far shorter than a 
 
 
 class Gains(NamedTuple):
-    """Of the paper's recursion."""
+    """The proportional and integral gains of the paper's recursion."""
 
     k_P: float = 1.0
     k_I: float | None = None  # None: 1 / (sqrt(2) lambda_max)
@@ -39,20 +39,20 @@ class ControllerSettings:
     gain: Array | None  # q x n
     law: str | None  # an import path
     reference: Array  # n
-    link: LinkSettings  # what differs from a perfect one
-    hold: int | None  # ticks for which a command outlasts its own; None: until the next
+    link: LinkSettings  # how the link to the actuator differs from a perfect one
+    hold: int | None  # further ticks for which a command is held; None: until the next one
     limit: Array | None  # q
     Q: Array  # the weights of the cost
     R: Array
 
     @classmethod
     def plain(cls, node: int, n: int, q: int) -> Self:
-        """With the defaults, and no law yet."""
+        """Return the default settings, with neither a gain nor a law."""
         return cls(node, None, None, np.zeros(n), {}, _HOLD, None, np.eye(n), np.eye(q))
 
 
 class Length(NamedTuple):
-    """How long a run can be, where a table sets that."""
+    """The limit that a log or an input table puts on the length of a run."""
 
     rows: int
     most: int  # ticks
@@ -62,9 +62,18 @@ class Length(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A plant, a network and what happens to them.
+    """A plant, its sensors and network, an estimator, and the events that happen to them.
 
-    Indices of nodes and of rows of C count from 0 here. Events keep the user's numbers, from 1.
+    `load_scenario` makes or varies one; `check` and `simulate` take it.
+
+    Attributes
+    ----------
+    A, B, C : array
+        The discrete-time plant, with `dt` seconds per tick.
+    sensors, edges : tuple
+        The rows of C at each node, and the network's links. Both count from 0.
+    events : tuple of dict
+        The attacks and faults, by tick. They keep the user's node numbers, from 1.
     """
 
     name: str
@@ -124,16 +133,17 @@ class Scenario:
 
     @property
     def nodes(self) -> int:
+        """The number of nodes, p."""
         return len(self.sensors)
 
     @property
     def tells_input(self) -> bool:
-        """Whether the input is not known ahead, so that the plant tells it to the nodes."""
+        """Whether the input is not known ahead, so the plant sends nodes the applied input."""
         return bool(self.B.size and (self.live or self.controller))
 
     @property
     def input_at_nodes(self) -> InputSpec | None:
-        """All that a design holds of the input."""
+        """What the nodes know of the input before the run starts."""
         if not self.tells_input:
             return self.input
         controller = self.controller

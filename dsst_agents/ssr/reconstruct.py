@@ -14,12 +14,12 @@ from dsst_agents.ssr.certificate import certify
 from dsst_agents.ssr.problem import Data, Problem
 from dsst_agents.ssr.search import finish, search, trim
 
-# Per step of the plant and per term of a product. It is generous, as Y was computed elsewhere.
+# The rounding error allowed per step and per term. It is generous, as Y was computed elsewhere.
 _ROUNDING = 32 * EPS
 
 
 class Reconstruction:
-    """The result of `reconstruct`.
+    """The state that `reconstruct` found, with the sensors that lie and a bound on the error.
 
     Attributes
     ----------
@@ -28,8 +28,8 @@ class Reconstruction:
     attacked : list of int
         The sensors that disagree with it, sorted and numbered from 1.
     bound : float
-        On the 2-norm of the error, if at most `max_attacked` sensors lie. It is infinite when
-        another state might explain the data too. Computed on first use.
+        A bound on the error's 2-norm, if at most `max_attacked` sensors lie. It is infinite when
+        another state might explain the data too. It is computed on first use.
     """
 
     def __init__(self, state: Array, attacked: list[int], bound: Callable[[], float]) -> None:
@@ -52,12 +52,17 @@ def reconstruct(
 
     Parameters
     ----------
-    A, C : n x n and p x n
-    Y : p x N
+    A, C : array_like, n x n and p x n
+    Y : array_like, p x N
         A row of consecutive samples for each sensor. A row that is not finite counts as attacked.
     max_attacked : int
+        The number of sensors that may lie.
     noise : float, or one for each sensor
         The standard deviation of the measurement noise.
+
+    Returns
+    -------
+    Reconstruction
 
     Raises
     ------
@@ -80,9 +85,9 @@ def reconstruct(
             T[:, k] = T[:, k - 1] @ A
         if not np.abs(T).max() <= HUGE:
             raise InputError(f"A grows beyond {HUGE:g} over the {N} samples of Y; pass fewer")
-        tame = np.flatnonzero((np.abs(Y) <= HUGE).all(axis=1))
-        s = max_attacked - (p - len(tame))
-        T, Y, sigma = T[tame], Y[tame], sigma[tame]
+        usable = np.flatnonzero((np.abs(Y) <= HUGE).all(axis=1))
+        s = max_attacked - (p - len(usable))
+        T, Y, sigma = T[usable], Y[usable], sigma[usable]
         problem = Problem(T, s, np.zeros(len(T), dtype=bool), lambda: _modal(A))
         # Y was rounded at each step of the plant, in proportion to its whole state.
         rounding = _ROUNDING * (N + n)
@@ -109,7 +114,7 @@ def reconstruct(
         (norm,), _ = certificate.bounds(errors, amplification=1.0)
         return norm
 
-    attacked = sorted(set(range(1, p + 1)) - set((tame[kept] + 1).tolist()))
+    attacked = sorted(set(range(1, p + 1)) - set((usable[kept] + 1).tolist()))
     return Reconstruction(best.state, attacked, bound)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.summary import Summary
+from dsst_agents.recording.analysis import SETTLED
 from dsst_agents.recording.measures import numbers
-from dsst_agents.recording.recovery import SETTLED
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
 from launcher.display.plots import Curves, network_curves

@@ -13,8 +13,7 @@ from dsst_agents.core.text import number, percent
 from dsst_agents.protocol.linkstats import RANKS
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, LinkSummary, Summary, TotalTraffic
-from dsst_agents.recording.measures import WORKING_NAMES
-from dsst_agents.recording.pace import shortage
+from dsst_agents.recording.measures import WORKING_NAMES, shortage
 from launcher.display.wording import (
     caution,
     describe_event,
@@ -26,7 +25,7 @@ from launcher.display.wording import (
 
 if TYPE_CHECKING:
     from dsst_agents.design.check import Check
-    from dsst_agents.fitting.figures import Figures
+    from dsst_agents.fitting.validation import Figures
 
 Node = NodeStatus | FinalNode
 

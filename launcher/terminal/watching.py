@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from dsst_agents.core.text import number, one_of
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.status import Processes, RunStatus, ShownEvent
-from dsst_agents.recording.pace import shortage
+from dsst_agents.recording.measures import shortage
 from launcher.display.wording import caution, describe_event, name_nodes
 from launcher.terminal.printing import console, node_table, plain, tally
 

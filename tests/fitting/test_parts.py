@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
-from dsst_agents.fitting import likelihood, prediction, tridiagonal
+from dsst_agents.fitting import likelihood, validation
 from dsst_agents.fitting.model import Model, Rows
 from tests.fitting.support import NOISE, OFFSET, PROCESS, A, C, log
 
@@ -24,7 +24,7 @@ def test_cyclic_reduction_gives_the_blocks_of_the_inverse(T):
         J[t + 1, :, t], J[t, :, t + 1] = below[t], below[t].T
     J = J.reshape(2 * T, -1)
     inverse, t = np.linalg.inv(J).reshape(T, 2, T, 2), np.arange(T)
-    found = tridiagonal.solve(diagonal, below, b)
+    found = likelihood.solve_tridiagonal(diagonal, below, b)
     assert_allclose(found.x.reshape(-1, 3), np.linalg.solve(J, b.reshape(-1, 3)))
     assert_allclose(found.diagonal, inverse[t, :, t])
     assert_allclose(found.below, inverse[t[1:], :, t[:-1]])
@@ -64,10 +64,10 @@ def test_a_sensor_is_predicted_from_the_others_alone():
     y = gappy(20)
     y[-1] = log(20)[-1]
     covariance, centred = joint(MODEL, 20, 100.0), (y - OFFSET).ravel()
-    found = prediction.misses(MODEL, Rows.of(y))
+    found = validation.prediction_errors(MODEL, Rows.of(y))
     for sensor in range(6):
         target, index = 19 * 6 + sensor, np.arange(120)
-        for miss, ticks in ((found.ahead, 19), (found.beside, 20)):
+        for miss, ticks in ((found.predicted, 19), (found.filtered, 20)):
             given = np.isfinite(centred) & (index % 6 != sensor) & (index < 6 * ticks)
             weights = np.linalg.solve(covariance[np.ix_(given, given)], covariance[given, target])
             expected = centred[target] - weights @ centred[given]

@@ -7,7 +7,7 @@ import pytest
 import dsst_agents as dsst
 from dsst_agents.control import containers
 from dsst_agents.protocol.life import ACTIONS, Lives
-from dsst_agents.recording.outages import outages
+from dsst_agents.recording.measures import outages
 from tests.plants import scenario
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dsst_agents.protocol.reports import Status
-from dsst_agents.recording.pace import sufficient_speed
+from dsst_agents.recording.measures import sufficient_speed
 
 
 def judged(missed=(), skipped=(), paused=(), speed=1.0, ticks=425, stalled=0.0):

@@ -1,0 +1,222 @@
+"""Analyse a run: its recovery after events, its gaps, its bounds and its closed loop."""
+
+import math
+from bisect import bisect_right
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import signal_of
+from dsst_agents.core.tolerances import SIGMAS
+from dsst_agents.diagnosis.declared import Declared
+from dsst_agents.protocol.chunks import wall_tick
+from dsst_agents.protocol.events import Who
+from dsst_agents.protocol.reports import WORKING, Status
+from dsst_agents.protocol.roles import PLANT
+from dsst_agents.protocol.summary import Control, Gap, Outcome, Recovery
+from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.measures import (
+    Outage,
+    finite,
+    median,
+    norm,
+    outages,
+    report_lag,
+    stretches,
+    strict,
+)
+
+SETTLED = 20  # ticks of tracking that separate one interruption from the next
+
+_DETECTION_TIME = 8.0  # seconds; the plant's heartbeat finds a frozen node within 6
+
+# The loop counts as diverging if the state's largest distance from the reference has grown by this
+# factor in each of the last two tenths of the run, which a settled or noisy state seldom does,
+_GROWING = 1.2
+_GROWN = 2.0  # and is now this many times that of the run's first half.
+# An unstable loop with a limit may end in an oscillation between the limits instead. It counts as
+# saturated if the command is at its limit for this share of the last fifth of the run.
+_SATURATED = 0.1
+
+
+def live_nodes(run: RunArrays) -> Array:
+    """Return T x p Booleans: the node reported, or no recorded event explains why it did not."""
+    live = np.ones(run.status_code.shape, bool)
+    for who, _, start, stop in outages(run.events):
+        if isinstance(who, int):
+            live[start:stop, who - 1] = False
+    return live | (run.status_code != Status.DOWN)
+
+
+def judged_nodes(run: RunArrays) -> Array:
+    """Return `live_nodes`, less the reports that were lost when a process was stopped.
+
+    A killed node loses its unsent batch, and a dead monitor records nothing. Neither means that
+    tracking was interrupted.
+    """
+    judged, lag = live_nodes(run), report_lag(run.meta)
+    reported = run.status_code != Status.DOWN
+    for who, _, start, stop in outages(run.events):
+        before = max(0, start - lag)
+        if isinstance(who, int):
+            judged[before:start, who - 1] &= reported[before:start, who - 1]
+        elif who == "monitor":
+            span = slice(before, None if stop is None else stop + lag)
+            judged[span] &= reported[span]
+            # A new monitor takes a while to start.
+            after = slice(start if stop is None else stop, None)
+            judged[after][np.logical_and.accumulate(~reported[after].any(axis=1))] = False
+    return judged
+
+
+def all_are(run: RunArrays, judged: Array, *statuses: Status) -> Array:
+    """Return for each tick whether some node is judged, and all those have one of `statuses`."""
+    others = judged & ~np.isin(run.status_code, statuses)
+    return np.asarray(judged.any(axis=1) & ~others.any(axis=1))
+
+
+def recoveries(run: RunArrays, judged: Array) -> list[Recovery]:
+    """Return for each event the interruption of tracking that follows it, before the next event."""
+    good = all_are(run, judged, *WORKING)
+    events = [event for event in run.events if event["at"] < run.ticks]
+    starts = [*(event["at"] for event in events), run.ticks]
+    results: list[Recovery] = []
+    for event in events:
+        at = event["at"]
+        until = starts[bisect_right(starts, at)]
+        observed = at + np.flatnonzero(judged[at:until].any(axis=1))
+        bad = observed[~good[observed]]
+        began: int | None = None
+        recovery = 0 if len(observed) else None
+        if len(bad):
+            breaks = np.flatnonzero(np.diff(bad) > SETTLED)
+            began, last = int(bad[0]), int(bad[breaks[0] if len(breaks) else -1])
+            recovery = None if last == observed[-1] else last + 1 - at
+        results.append({**strict(event), "interrupted_at": began, "ticks_to_recover": recovery})
+    return results
+
+
+def gaps(run: RunArrays) -> list[Gap]:
+    """Find, in order, the ticks for which a process's data is missing though no event stopped it.
+
+    The cause may be a full backlog, a process that died with a backlog, or a damaged file. A node
+    that stays silent to the end counts as `down`, and not as a gap.
+    """
+    held: dict[Who, Array] = {PLANT: ~np.isnan(run.y).all(axis=1) | ~np.isnan(run.x).all(axis=1)}
+    if not run.meta["truth"]:  # a log may have no reading at all for a tick
+        held.clear()
+    reported = (run.status_code != Status.DOWN) | run.missed  # a skipped tick is reported too
+    held |= {j + 1: reported[:, j] for j in range(run.meta["p"])}
+    down: dict[Who, list[Outage]] = {}
+    for outage in outages(run.events):
+        down.setdefault(outage.who, []).append(outage)
+    observed = {event["at"] for event in run.events if event.get("origin") == "observed"}
+    lag, found = report_lag(run.meta), []
+    for who, present in held.items():
+        if present.all():
+            continue
+        missing = ~present & np.logical_or.accumulate(present[::-1])[::-1]
+        for _, _, start, stop in down.get(who, ()):
+            # A stopped process loses its unsent batch, and its successor takes a while to start.
+            before = lag + (start in observed) * math.ceil(_DETECTION_TIME / wall_tick(run.meta))
+            after = present[run.ticks if stop is None else stop :]
+            back = run.ticks - len(after) + (int(after.argmax()) if after.any() else 0)
+            missing[max(0, start - before) : back] = False
+        found += [Gap(who=who, start=start, stop=stop) for start, stop in stretches(missing)]
+    return sorted(found, key=lambda gap: gap["start"])
+
+
+def unobserved(run: RunArrays, found: list[Gap]) -> Array:
+    """Mark each node's gaps, T x p. One at tick 0 is left out: the node may have started late."""
+    hidden = np.zeros(run.status_code.shape, bool)
+    for gap in found:
+        if isinstance(gap["who"], int) and gap["start"]:
+            hidden[gap["start"] : gap["stop"], gap["who"] - 1] = True
+    return hidden
+
+
+def outside_bounds(run: RunArrays, *statuses: Status) -> Array:
+    """Return T x p Booleans: the node had one of `statuses`, and its error exceeded a bound."""
+    known = np.isfinite(run.x).all(axis=1, keepdims=True)
+    return np.isin(run.status_code, statuses) & known & ~run.within_bounds()
+
+
+def broken_promises(run: RunArrays, model: Declared | None) -> int:
+    """Count the estimates that were outside their bound while the guarantee's conditions held.
+
+    A broken condition affects the nodes for a while. So the conditions hold again only once all
+    nodes have tracked within their bounds for a window and `SETTLED` ticks. The count is 0 if the
+    stated risk allows for that many.
+    """
+    outside = outside_bounds(run, Status.TRACKING, Status.COASTING).sum(axis=1)
+    if not outside.any():
+        return 0
+    unsettled = (outside > 0) | np.isin(run.status_code, (Status.LOST, Status.COASTING)).any(axis=1)
+    excused_until, broken = -1, 0
+    for tick, breach in enumerate(_conditions_broken(run, model).tolist()):
+        if breach or (unsettled[tick] and tick <= excused_until):
+            excused_until = (
+                tick + run.meta["window"] + run.meta["check"].get("diameter", 0) + SETTLED
+            )
+        elif tick > excused_until:
+            broken += int(outside[tick])
+    allowed = (run.meta["check"].get("risk") or 0.0) * run.status_code.size
+    return broken if broken > allowed else 0
+
+
+def _conditions_broken(run: RunArrays, model: Declared | None) -> Array:
+    """Return for each tick whether the attack or the plant exceeded what the nodes assume."""
+    breach = run.spoofed.sum(axis=1) > run.meta["max_attacked"]
+    if model:
+        if run.d.size:
+            jumps = np.abs(np.diff(run.d, axis=0, prepend=0.0))
+            breach |= (jumps > SIGMAS * model.input_steps).any(axis=1)
+        breach[0] |= np.linalg.norm(run.x[0]) > model.x0_limit
+    return breach
+
+
+def sensor_residuals(run: RunArrays, model: Declared, ticks: range) -> Array:
+    """Return each reading less what its own node's estimate predicts, T x readings, or NaN."""
+    part = slice(ticks.start, ticks.stop)
+    x = run.estimate[part]
+    if run.input_estimate.size:
+        x = np.concatenate([x, run.input_estimate[part]], axis=2)
+    return model.residuals(ticks, run.y[part], x)
+
+
+def control_figures(run: RunArrays) -> Control | None:
+    """Score a closed loop. Its cost is the mean of (x - reference)' Q (x - reference) + u' R u."""
+    controller = run.meta.get("scenario", {}).get("controller")
+    # A state that has overflowed is NaN too, but its tick has an input.
+    recorded = np.isfinite(run.u).all(axis=1)
+    if not controller or not recorded.any():
+        return None
+    Q, R = (np.array(controller["cost"][key]) for key in "QR")
+    x, u = run.x[recorded] - controller["reference"], run.u[recorded]
+    ages = run.command_age[recorded]
+    with np.errstate(all="ignore"):
+        cost = float(np.mean(np.vecdot(x @ Q, x) + np.vecdot(u @ R, u)))
+        distance = norm(x)
+    *_, early, before, last = (part.max(initial=0.0) for part in np.array_split(distance, 10))
+    grows = last > _GROWING * before and before > _GROWING * early
+    grown = last > _GROWN * distance[: len(x) // 2 + 1].max()
+    outcome: Outcome = "holds"
+    if (grows and grown) or not np.isfinite(last):
+        outcome = "diverges"
+    elif "limit" in controller and _saturated(run, controller["limit"]):
+        outcome = "saturates"
+    return {
+        "node": controller["node"],
+        "cost": finite(cost),
+        "outcome": outcome,
+        "commanded_share": float(np.mean(ages >= 0)),
+        "median_command_age": median(ages[ages >= 0].astype(float)),
+    }
+
+
+def _saturated(run: RunArrays, limit: list[float]) -> bool:
+    start = run.ticks - max(1, run.ticks // 5)
+    commands = run.u[start:]
+    if planned := signal_of(run.meta["scenario"]["plant"].get("input"), run.meta["dt"]):
+        commands = commands - planned.between(start, run.ticks)
+    return bool(np.isclose(np.abs(commands), limit, atol=0).any(axis=1).mean() > _SATURATED)

@@ -1,0 +1,300 @@
+"""Assemble the chunks of a run into arrays that are indexed by tick and node."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.packing import JsonObject
+from dsst_agents.errors import InputError
+from dsst_agents.protocol.chunks import (
+    Chunk,
+    Meta,
+    ReportsChunk,
+    TruthChunk,
+    beyond_bounds,
+    recorded_count,
+)
+from dsst_agents.protocol.events import RecordedEvent, with_origin
+from dsst_agents.protocol.life import process_action
+from dsst_agents.protocol.linkstats import Stats, accumulate, merge
+from dsst_agents.protocol.reports import read_details, read_remarks, record_dtype, remark_dtype
+from dsst_agents.recording.measures import STATUS_NAMES, distance, outages, report_lag, unpack_sets
+
+
+class _NodeReports:
+    """Collects one node's reports as bytes, since a real-time run has a chunk for each report."""
+
+    def __init__(self, meta: Meta) -> None:
+        self._dtype = record_dtype(meta["n"], meta["p"])
+        self._more = beyond_bounds(meta)
+        self._width = meta["n"] + self._more
+        self._data, self._details = bytearray(), bytearray()
+        self._detailed = bytearray()  # a flag for each record
+        self._p, self._remark_size = meta["p"], remark_dtype(meta["p"]).itemsize
+        self._remarks = bytearray()  # it reaches only to the last record that has a remark
+
+    def add(self, chunk: ReportsChunk) -> None:
+        count, details = len(chunk["data"]) // self._dtype.itemsize, chunk.get("details")
+        if details is not None and len(details) != 8 * self._width * count:
+            raise ValueError("reports and their details differ in number")
+        if (remarks := chunk.get("remarks")) is not None:
+            if len(remarks) != self._remark_size * count:
+                raise ValueError("reports and their remarks differ in number")
+            self._pad_remarks()
+            self._remarks += remarks
+        self._data += chunk["data"]
+        self._details += details or b""
+        self._detailed += bytes([details is not None]) * count
+
+    @property
+    def records(self) -> Array:
+        return np.frombuffer(self._data, self._dtype)
+
+    def details(self) -> Array:
+        """Return the state bounds, input estimates and internals, with a row for each record."""
+        rows = read_details(self.records, None, self._more)
+        given = np.frombuffer(self._details, "<f8").reshape(-1, self._width)
+        rows[np.frombuffer(self._detailed, bool)] = given
+        return rows
+
+    def remarks(self) -> Array | None:
+        """Return the `premise` and `one_of` of each record, or None if no chunk had any."""
+        if not self._remarks:
+            return None
+        self._pad_remarks()
+        return read_remarks(bytes(self._remarks), len(self._detailed), self._p)
+
+    def _pad_remarks(self) -> None:
+        self._remarks += bytes(self._remark_size * len(self._detailed) - len(self._remarks))
+
+
+class RunArrays:
+    """The data of a run, which the analysis and the exports read. `Run` lists the attributes."""
+
+    W: Array
+    b: Array
+    eta: Array
+    compression: Array
+    window_basis: Array
+
+    def __init__(self, meta: Meta, chunks: Iterable[Chunk]) -> None:
+        self.meta = cast(Meta, dict(meta))
+        self.events: list[RecordedEvent] = []
+        self.links: dict[tuple[int | None, int], Stats] = {}
+        self.plant_missed = 0
+        self.plant_stalled = 0.0
+        self.notes: list[str] = []
+        truth, reports, end = self._collect(chunks)
+        self.ended = end is not None
+        self.ticks = self._complete_ticks(truth, reports) if end is None else end
+        self._place_truth(truth)
+        self._place_reports(reports)
+
+    def _collect(
+        self, chunks: Iterable[Chunk]
+    ) -> tuple[list[TruthChunk], dict[int, _NodeReports], int | None]:
+        truth, end = [], None
+        reports = [_NodeReports(self.meta) for _ in range(self.meta["p"])]
+        events: dict[str, RecordedEvent] = {}
+        for chunk in chunks:
+            if "kind" not in chunk:
+                continue
+            if chunk["kind"] == "reports":
+                reports[chunk["node"]].add(chunk)
+            elif chunk["kind"] == "truth":
+                truth.append(chunk)
+            elif chunk["kind"] == "event":
+                event = with_origin(chunk["event"], chunk["origin"])
+                key = repr(sorted(event.items()))
+                events.pop(key, None)  # a restarted monitor may record an event again
+                events[key] = event
+            elif chunk["kind"] == "links":
+                for sender, stats in chunk["links"].items():
+                    link = (sender + 1 if sender >= 0 else None, chunk["node"] + 1)
+                    if link not in self.links:
+                        self.links[link] = merge([])
+                    accumulate(self.links[link], stats)
+            elif chunk["kind"] == "plant":
+                self.plant_missed += chunk["missed"]
+                self.plant_stalled += chunk.get("stalled", 0.0)
+            elif chunk["kind"] == "note":
+                self.notes.append(chunk["text"])
+            elif chunk["kind"] == "end":
+                end = int(chunk["tick"])
+        self.events = sorted(events.values(), key=lambda event: event["at"])
+        return truth, {j: own for j, own in enumerate(reports) if len(own.records)}, end
+
+    def _complete_ticks(self, truth: list[TruthChunk], reports: dict[int, _NodeReports]) -> int:
+        """Return the length of an unfinished run, less the ticks whose reports may still come."""
+        last: dict[int | str, int] = {
+            j + 1: int(own.records["tick"].max()) for j, own in reports.items()
+        }
+        if truth:
+            last["plant"] = max(chunk["start"] + len(chunk["x"]) for chunk in truth) - 1
+        newest = max(last.values(), default=-1)
+        oldest = max(0, newest - report_lag(self.meta))
+        recent = {who: tick for who, tick in last.items() if tick >= oldest}
+        stopped = outages(self.events)
+        for tick in range(newest, oldest - 1, -1):
+            excused = {outage.who for outage in stopped if outage.covers(tick)}
+            if all(seen >= tick or who in excused for who, seen in recent.items()):
+                return tick + 1
+        return 0
+
+    def _place_truth(self, truth: list[TruthChunk]) -> None:
+        self.x = np.full((self.ticks, self.meta["n"]), np.nan)
+        self.y = np.full((self.ticks, self.meta["outputs"]), np.nan)
+        self.u = np.full((self.ticks, self.meta.get("inputs", 0)), np.nan)
+        self.d = np.full((self.ticks, self.meta.get("unknown_inputs", 0)), np.nan)
+        self.spoofed = np.zeros((self.ticks, self.meta["p"]), bool)
+        self.command_age = np.full(self.ticks, -1)
+        for chunk in truth:
+            ticks = slice(chunk["start"], chunk["start"] + len(chunk["x"]))
+            length = len(self.x[ticks])
+            self.x[ticks], self.y[ticks] = chunk["x"][:length], chunk["y"][:length]
+            self.spoofed[ticks] = chunk["spoofed"][:length]
+            if "command_age" in chunk:
+                self.command_age[ticks] = chunk["command_age"][:length]
+            for given, array in ((chunk.get("u"), self.u), (chunk.get("d"), self.d)):
+                if given is not None and array.size:  # an older deployment's meta counts no inputs
+                    array[ticks] = given[:length]
+
+    def _place_reports(self, reports: dict[int, _NodeReports]) -> None:
+        shape, n = (self.ticks, self.meta["p"]), self.meta["n"]
+        self.estimate = np.full((*shape, n), np.nan)
+        self.state_bound = np.full((*shape, n), np.nan)
+        self.input_estimate = np.full((*shape, self.d.shape[1]), np.nan)
+        self.bound, self.residual = np.full(shape, np.nan), np.full(shape, np.nan)
+        self.status_code, self.reason = np.zeros(shape, np.uint8), np.zeros(shape, np.uint8)
+        self.missed = np.zeros(shape, bool)
+        self._suspects = np.zeros((*shape, (shape[1] + 7) // 8), np.uint8)
+        self._alive = np.zeros(self._suspects.shape, np.uint8)
+        self.premise = np.zeros(shape, np.uint8)
+        self._one_of: Array | None = None
+        q = self.d.shape[1]
+        internals = np.full((*shape, recorded_count(self.meta.get("internals"))), np.nan)
+        arrays: dict[str, Array] = {
+            "estimate": self.estimate,
+            "bound": self.bound,
+            "residual": self.residual,
+            "status": self.status_code,
+            "reason": self.reason,
+            "missed": self.missed,
+            "suspects": self._suspects,
+            "alive": self._alive,
+        }
+        while reports:
+            node, own = reports.popitem()
+            records = own.records
+            ticks, latest = np.unique(records["tick"][::-1], return_index=True)
+            inside = (ticks >= 0) & (ticks < self.ticks)
+            ticks, kept = ticks[inside], len(records) - 1 - latest[inside]
+            records, details = records[kept], own.details()[kept]
+            for field, array in arrays.items():
+                array[ticks, node] = records[field]
+            self.state_bound[ticks, node] = details[:, :n]
+            self.input_estimate[ticks, node] = details[:, n : n + q]
+            internals[ticks, node] = details[:, n + q :]
+            if (remarks := own.remarks()) is not None:
+                self._place_remarks(ticks, node, remarks[kept])
+        self.recorded = self._split_internals(internals)
+        vars(self).update(self.recorded)
+
+    def _place_remarks(self, ticks: Array, node: int, remarks: Array) -> None:
+        self.premise[ticks, node] = remarks["premise"]
+        if remarks["one_of"].any():
+            if self._one_of is None:
+                self._one_of = np.zeros(self._suspects.shape, np.uint8)
+            self._one_of[ticks, node] = remarks["one_of"]
+
+    def _split_internals(self, internals: Array) -> dict[str, Array]:
+        if not (about := self.meta.get("internals")):
+            return {}
+        apart = internals.reshape(*internals.shape[:2], len(about["names"]), *about["shape"])
+        return {
+            **{name: apart[:, :, k] for k, name in enumerate(about["names"])},
+            "compression": np.array(about["compression"]),
+            "window_basis": np.array(about["window_basis"]),
+        }
+
+    @cached_property
+    def time(self) -> Array:
+        return np.arange(self.ticks) * float(self.meta["dt"])
+
+    @cached_property
+    def status(self) -> Array:
+        return np.array(STATUS_NAMES)[self.status_code]
+
+    @cached_property
+    def suspected(self) -> Array:
+        return unpack_sets(self._suspects, self.meta["p"])
+
+    @cached_property
+    def one_of(self) -> Array:
+        return self.one_of_at(slice(None))
+
+    @cached_property
+    def alive(self) -> Array:
+        return unpack_sets(self._alive, self.meta["p"])
+
+    @cached_property
+    def error(self) -> Array:
+        error = np.empty(self.bound.shape)
+        for block in self._blocks():
+            error[block] = distance(self.estimate[block], self.x[block, None])
+        return error
+
+    def within_bounds(self) -> Array:
+        """Return T x p Booleans: the error is known, and within `bound` and `state_bound`."""
+        within = self.error <= self.bound
+        with np.errstate(all="ignore"):
+            for block in self._blocks():
+                entries = np.abs(self.estimate[block] - self.x[block, None])
+                within[block] &= (entries <= self.state_bound[block]).all(axis=2)
+        return within
+
+    def _blocks(self) -> Iterator[slice]:
+        """Split the ticks into blocks, so that no computation copies all of `estimate`."""
+        step = max(1, 2**18 // (self.meta["p"] * self.meta["n"]))
+        return (slice(start, start + step) for start in range(0, self.ticks, step))
+
+    def suspected_at(self, tick: int) -> Array:
+        """Return ``suspected[tick]`` without building all of `suspected`."""
+        return unpack_sets(self._suspects[tick], self.meta["p"])
+
+    def one_of_at(self, tick: int | slice) -> Array:
+        """Return ``one_of[tick]`` without building all of `one_of`."""
+        if self._one_of is None:
+            return np.broadcast_to(False, (*self.bound[tick].shape, self.meta["p"]))
+        return unpack_sets(self._one_of[tick], self.meta["p"])
+
+    def suspecting(self, index: int) -> Array:
+        """Return ``suspected[:, :, index]`` without building all of `suspected`."""
+        return self._suspects[:, :, index // 8] & (1 << index % 8) != 0
+
+    def suspected_by_any(self) -> Array:
+        """Return ``suspected.any(axis=1)`` without building all of `suspected`."""
+        return unpack_sets(np.bitwise_or.reduce(self._suspects, axis=1), self.meta["p"])
+
+    def to_scenario(self) -> JsonObject:
+        """Return a scenario mapping that repeats this run, with live actions as its events."""
+        if not self.ticks:
+            raise InputError("the recording holds no ticks, so there is no run to repeat")
+        events = []
+        for recorded in self.events:
+            event = recorded.copy()
+            del event["origin"]
+            action = process_action(event)
+            if action and action != "restart":
+                # The plant keeps the clock, so the tick that would bring it back never comes.
+                event[action] = [who for who in event[action] if who != "plant"]
+            if event["at"] < self.ticks and "stop" not in event and (not action or event[action]):
+                events.append(event)
+        scenario = {**self.meta["scenario"], "ticks": self.ticks, "events": events}
+        if "plugin_path" in self.meta and any(":" in event.get("attack", "") for event in events):
+            scenario["plugin_path"] = self.meta["plugin_path"]
+        return copy.deepcopy(scenario)
