@@ -1,4 +1,4 @@
-"""Asking another role and waiting for its answer, and answering."""
+"""Requests between roles: one side asks and waits, and the other side answers."""
 
 import time
 from abc import ABC, abstractmethod
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol.requests import ANSWERS, ASKS, Answer, Ask, Reply, Request
-from dsst_agents.runtime.transport import Caller, Received, Server, Transport
+from dsst_agents.runtime.transport import Client, Received, Server, Transport
 
 Handled = TypeVar("Handled", bound=Request[Any])
 
@@ -17,7 +17,7 @@ class NoAnswer(DsstError):
 
 
 class Answerer:
-    """The requests that a role takes, each with the function that serves it."""
+    """Serves a role's requests, by calling the handler that is registered for each kind."""
 
     def __init__(self) -> None:
         self._handlers: dict[str, Callable[[object], object]] = {}
@@ -48,46 +48,48 @@ class Question(NamedTuple):
 
 
 class Questioner(ABC):
-    """Asks one question at a time. Not for use by two threads at once."""
+    """Sends one request at a time and waits for its answer. It is not safe for threads."""
 
     def ask(self, request: Request[Reply], timeout: float = 10.0) -> Reply:
-        """Raises InputError if the peer refuses, and NoAnswer if it is silent."""
+        """Return the reply. Raise InputError if the peer refuses, and NoAnswer if it is silent."""
         question = Question(request.peer, request.verb, request.to_argument(), timeout)
         return request.read_reply(self.put(question))
 
     @abstractmethod
     def put(self, question: Question) -> object:
-        """The value in the answer, as it came."""
+        """Send the question, and return the value in the answer without decoding it."""
 
 
 class Asker(Questioner):
-    """Over this role's own connections."""
+    """Sends requests over this role's own connections, which it opens when first needed."""
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
-        self._dialers: dict[str, Caller] = {}
+        self._clients: dict[str, Client] = {}
         self._number = 0
 
     def put(self, question: Question) -> object:
         peer = question.peer
-        if peer not in self._dialers:
-            self._dialers[peer] = Caller(self._transport, peer, queue=1)
-            self._dialers[peer].drop_on_close()
-        dialer = self._dialers[peer]
+        if peer not in self._clients:
+            self._clients[peer] = Client(self._transport, peer, queue=1)
+            self._clients[peer].drop_on_close()
+        client = self._clients[peer]
         deadline = time.monotonic() + question.timeout
         self._number += 1
         ask, sent = Ask(self._number, question.verb, question.argument), False
         while (left := deadline - time.monotonic()) > 0:
-            sent = sent or (dialer.connected() and dialer.tell(ask))
-            data = dialer.receive(min(left, 0.2 if sent else 0.002))
+            sent = sent or (client.connected() and client.tell(ask))
+            data = client.receive(min(left, 0.2 if sent else 0.002))
             answer = ANSWERS.read(data) if data else None
             if isinstance(answer, Answer) and answer.number == self._number:
                 if answer.error is not None:
                     raise InputError(answer.error)
                 return answer.value
-        self._dialers.pop(peer).close()
+        self._clients.pop(peer).close()
         address = self._transport.role.addresses[peer]
-        cause = dialer.name.error or "it is not running, or these keys are of another deployment"
+        cause = (
+            client.resolver.error or "it is not running, or these keys are of another deployment"
+        )
         raise NoAnswer(
             f"the {peer} at {address} did not answer within {question.timeout:g} s; {cause}"
         )

@@ -1,9 +1,4 @@
-"""What a role sends for the recording, kept until the monitor says that it is on disk.
-
-A connection that breaks loses what it held, and so does a monitor that is killed. So a role numbers
-its messages, names that number now and then in a message's `mark`, and after a break sends again
-all that no `Stored` has confirmed.
-"""
+"""Reliable delivery of what a node or the plant sends to the monitor for the recording."""
 
 import logging
 import secrets
@@ -14,34 +9,41 @@ from collections.abc import Callable
 from dsst_agents.protocol.encoding import RoleMessage
 from dsst_agents.protocol.messages import FROM_MONITOR, ForRecording, Stored
 from dsst_agents.protocol.roles import MONITOR
-from dsst_agents.runtime.transport import Caller, Transport
+from dsst_agents.runtime.transport import Client, Transport
 
 _LEAST = 2000  # messages kept however large: 1,000 batches, and the counts between them
 _OVERHEAD = 48  # bytes with which Python holds a message
 _BURST = 256  # messages sent in one go, so that catching up delays no tick
-_LOOK_EVERY = 1.0  # seconds, while all is well; looking costs as much as sending
-_SAY_AFTER = 10.0  # seconds; roles take a while to start
+_POLL_EVERY = 1.0  # seconds between checks of a healthy connection; each costs as much as a send
+_SAY_AFTER = 10.0  # seconds before a warning, since roles take a while to start
 
 log = logging.getLogger(__name__)
 
 
 class Backlog:
+    """Sends messages to the monitor, and keeps each until the monitor says that it is on disk.
+
+    A broken connection loses what it held, and so does a monitor that is killed. So messages are
+    numbered, some carry their number as `mark`, and after a break all that no `Stored` has
+    confirmed are sent again. Beyond `room` bytes the oldest are dropped, so an outage leaves a
+    single gap.
+    """
+
     def __init__(self, transport: Transport, room: int) -> None:
-        """Beyond `room` bytes the oldest messages go, so that an outage leaves a single gap."""
-        self._caller = Caller(transport, MONITOR, queue=4 * _BURST)
+        self._client = Client(transport, MONITOR, queue=4 * _BURST)
         self._who, self._address = transport.role.name, transport.role.addresses[MONITOR]
         self._room = room
-        self._sent: deque[bytes] = deque()  # and not confirmed
+        self._sent: deque[bytes] = deque()  # sent, but not yet confirmed
         self._unsent: deque[bytes] = deque()
-        self._oldest = secrets.randbits(62)  # its number; no other process has the same
+        self._oldest = secrets.randbits(62)  # the oldest message's number; random, so unique
         self._answers: deque[RoleMessage] = deque(maxlen=_BURST)
         self._open = True  # ZeroMQ holds the first messages while it connects
         self._breaks = 0
-        self._connection = b""  # of the last confirmation
-        self._looked = self._seen = time.monotonic()
+        self._connection = b""  # the connection over which the last confirmation came
+        self._polled = self._seen = time.monotonic()
         self._missed = False  # the monitor's absence has been logged
         self._dropping = False
-        self.overflows = 0  # outages that the room did not last through
+        self.overflows = 0  # outages in which messages had to be dropped
 
     @property
     def mark(self) -> int:
@@ -57,22 +59,22 @@ class Backlog:
         self.tend()
 
     def mention(self, message: ForRecording) -> None:
-        """Send what is only true now, and so is not worth keeping."""
+        """Send a message without keeping it, because it is true only at this moment."""
         self.tend()
         if self._open and not self._unsent:
-            self._caller.tell(message)
+            self._client.tell(message)
 
     def tend(self) -> None:
-        """Send some of what waits."""
-        if not self._open or time.monotonic() > self._looked + _LOOK_EVERY:
-            self._look()
+        """Send some of the waiting messages. Call this regularly."""
+        if not self._open or time.monotonic() > self._polled + _POLL_EVERY:
+            self._poll()
         unsent, burst = self._unsent, _BURST
-        while unsent and burst and self._open and self._caller.send(unsent[0]):
+        while unsent and burst and self._open and self._client.send(unsent[0]):
             self._sent.append(unsent.popleft())
             burst -= 1
 
     def receive(self, timeout: float = 0.0) -> RoleMessage | None:
-        """The monitor's next message, other than a confirmation."""
+        """Return the monitor's next message that is not a confirmation, or None."""
         self.tend()
         if not self._answers:
             self._read(timeout)
@@ -85,14 +87,14 @@ class Backlog:
         patience: float,
         stopping: Callable[[], bool] = lambda: False,
     ) -> bool:
-        """Send `last`, and say whether its answer came. Closing at once could lose it.
+        """Send `last`, and return whether `answer` came. Closing at once could lose the message.
 
-        Patience begins anew whenever the monitor confirms some of the backlog.
+        The wait of `patience` seconds restarts whenever the monitor confirms some of the backlog.
         """
-        self._look()
+        self._poll()
         self.tell(last)
         oldest, since = self._oldest, time.monotonic()
-        self._caller.drop_on_close()
+        self._client.drop_on_close()
         while time.monotonic() < since + patience and not stopping():
             if isinstance(self.receive(0.01 if self._open and self._unsent else 0.1), answer):
                 return True
@@ -101,22 +103,22 @@ class Backlog:
         return False
 
     def _read(self, timeout: float) -> None:
-        while (data := self._caller.receive(timeout)) is not None:
+        while (data := self._client.receive(timeout)) is not None:
             timeout = 0.0
             message = FROM_MONITOR.read(data)
             if isinstance(message, Stored):
                 if message.connection != self._connection:
                     self._connection = message.connection
-                    self._check()  # it says nothing of what went into the last one
+                    self._check_connection()  # first resend what the old connection may have lost
                 while self._sent and self._oldest <= message.mark:
                     self._release(self._sent)
             elif message:
                 self._answers.append(message)
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
         self._read(0.0)
-        connected, now = self._check(), time.monotonic()
-        self._looked = now
+        connected, now = self._check_connection(), time.monotonic()
+        self._polled = now
         if connected:
             if self._missed:
                 log.warning("%s reaches the monitor again", self._who)
@@ -129,18 +131,18 @@ class Backlog:
             text = "%s cannot reach the monitor at %s, and keeps what is to be recorded"
             log.warning(text, self._who, self._address)
 
-    def _check(self) -> bool:
-        """Whether the monitor is connected. After a break, all is unsent again."""
-        connected = self._caller.connected()
-        if self._caller.breaks != self._breaks:
-            self._breaks, self._open = self._caller.breaks, False
+    def _check_connection(self) -> bool:
+        """Return whether the monitor is connected. After a break, queue all unconfirmed again."""
+        connected = self._client.connected()
+        if self._client.breaks != self._breaks:
+            self._breaks, self._open = self._client.breaks, False
             self._unsent.extendleft(reversed(self._sent))
             self._sent.clear()
         self._open |= connected
         return connected
 
     def _drop(self) -> None:
-        """What was sent goes without a word: a monitor of an earlier release confirms none."""
+        """Drop the oldest message. Warn only if it is unsent: older monitors confirm nothing."""
         if not self._sent and not self._dropping:
             self._dropping = True
             text = "%s can keep no more for the monitor, so the recording will have a gap"

@@ -1,4 +1,4 @@
-"""A role's folder: who it is, its secret key, and the addresses and public keys of its peers."""
+"""Read a role's folder of a deployment, which holds its name, its keys and its peers' addresses."""
 
 import json
 import os
@@ -17,13 +17,15 @@ PLUGINS = "plugins"  # a folder with the modules that the scenario names
 
 @dataclass(frozen=True, repr=False)  # no repr, so that the secret cannot reach a log
 class Role:
+    """The identity of one process (a node, the plant, the monitor or a client), and its peers."""
+
     name: str
     folder: Path
     secret: bytes
-    keys: dict[str, str]  # public, by role; its own among them
+    keys: dict[str, str]  # public keys by role, including this role's own
     addresses: dict[str, str]  # host:port, by role
     listen: str  # host:port
-    admits: list[str]
+    admits: list[str]  # the roles that may connect to this one
     settings: RoleSettings
 
     def read(self, name: str) -> bytes:
@@ -31,7 +33,7 @@ class Role:
 
 
 def split_address(address: str) -> tuple[str, int]:
-    """The host, without brackets, and the port."""
+    """Split HOST:PORT. An IPv6 host loses its brackets."""
     pattern = r"(?:\[([0-9a-fA-F:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?)):(\d{1,5})"
     found = re.fullmatch(pattern, address, re.ASCII)
     if not found or not 0 < int(found[3]) < 65536:

@@ -1,10 +1,11 @@
-"""The monitor process: it records the run and answers questions about it. It only observes."""
+"""The monitor process, which records the run and answers questions about it. It only observes."""
 
 import json
 import logging
+import math
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -25,25 +26,31 @@ from dsst_agents.protocol.chunks import (
 from dsst_agents.protocol.events import at_tick
 from dsst_agents.protocol.linkstats import merge
 from dsst_agents.protocol.reports import Status, read_details, read_remarks, record_dtype
-from dsst_agents.protocol.roles import PLANT, node_index
+from dsst_agents.protocol.roles import PLANT, RoleSettings, node_index
 from dsst_agents.protocol.status import Estimate, RunStatus
+from dsst_agents.recording.format import META
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import numbers, premise_name, unpack_sets
+from dsst_agents.recording.space import outlook
+from dsst_agents.recording.writer import Writer, create_recording, dated_name, seal, unseal
 from dsst_agents.runtime.asking import Answerer
 from dsst_agents.runtime.folder import Role
-from dsst_agents.runtime.recorder import Recorder, last_ticks
 from dsst_agents.runtime.transport import Received, Server, Transport
 
-_FLUSH_EVERY = 0.25  # seconds
-_LAST_WORDS = 3.0  # seconds of silence after which the end is not held up for a node
-_DRAIN = 0.5  # seconds for what has come by the time of a signal; the senders keep the rest
-_REMEMBERED = 64  # of a role's counts, one a second; it repeats only those that went unconfirmed
+_FLUSH_EVERY = 0.25  # seconds; roles keep their messages until a flush confirms them
+_END_TIMEOUT = 3.0  # seconds of silence after which the end no longer waits for a node
+_DRAIN = 0.5  # seconds to read what has arrived before a stop signal; the senders keep the rest
+_REMEMBERED = 64  # marks kept per role to detect resent counts, which come once a second
+_SHUTDOWN_SPREAD = 5.0  # seconds; nodes that leave closer together are part of one shutdown
 
 log = logging.getLogger(__name__)
 
 
 class Monitor:
-    """`live`, `meta` and `status` may be read from other threads while `run` runs."""
+    """Collects the nodes' reports and the plant's truth into the recording and the live status.
+
+    Other threads, such as the dashboard's, may read `live`, `meta` and `status` during `run`.
+    """
 
     def __init__(self, role: Role) -> None:
         self.role = role
@@ -55,13 +62,13 @@ class Monitor:
         self._supervised = "epoch" in role.settings
         self._web: str | None = None
         self._dtype = record_dtype(self.meta["n"], self.meta["p"])
-        self._more = beyond_bounds(self.meta)
+        self._extra = beyond_bounds(self.meta)
         self._recorder: Recorder | None = None
-        self._marks: dict[bytes, int] = {}  # to confirm, by route
+        self._marks: dict[bytes, int] = {}  # the newest mark to confirm, by route
         self._counted: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._epoch: int | None = None
-        self._plant: bytes | None = None  # the route to it
-        self._newest: dict[int, tuple[Array, Array, Array]] = {}  # a record, details and remark
+        self._plant: bytes | None = None  # the route to the plant
+        self._newest: dict[int, tuple[Array, Array, Array]] = {}  # record, details and remark
         self._reached = [-1] * self.meta["p"]
         self._pids: dict[int, int] = {}
         self._waiting: set[int] = set()
@@ -92,7 +99,7 @@ class Monitor:
                         flushed = now
                         self._store(server)
                     if self._end is not None and (
-                        self._unfinished <= self._finished or now > heard + _LAST_WORDS
+                        self._unfinished <= self._finished or now > heard + _END_TIMEOUT
                     ):
                         self._add(end_chunk(self._end))
                         server.tell(self._plant or b"", messages.Closed())
@@ -101,7 +108,7 @@ class Monitor:
                 while time.monotonic() < deadline and (received := server.receive(0)):
                     self._handle(server, received)
                 self._store(server)
-                self._close(in_good_order=True)
+                self._close(clean=True)
             finally:
                 self._close()
 
@@ -157,7 +164,7 @@ class Monitor:
         }
 
     def _handle(self, server: Server, received: Received) -> bool:
-        """Whether the message was part of the run, and not a question about it."""
+        """Handle one message. Return whether it was part of the run, and not a request."""
         node = node_index(received.sender)
         if node is None and received.sender != PLANT:
             self._answerer.answer(server, received)
@@ -171,12 +178,11 @@ class Monitor:
             may_begin = node is None or self._epoch is None
             if may_begin and message.epoch is not None and message.epoch != self._epoch:
                 self._begin(message.epoch)
-            if self._repeated(received, message):
-                pass
-            elif node is None:
-                self._from_plant(server, received.route, message)
-            elif message.epoch == self._epoch or isinstance(message, messages.Waiting):
-                self._from_node(node, message)
+            if not self._repeated(received, message):
+                if node is None:
+                    self._from_plant(server, received.route, message)
+                elif message.epoch == self._epoch or isinstance(message, messages.Waiting):
+                    self._from_node(node, message)
             if isinstance(message, messages.Leaving):
                 server.tell(received.route, messages.Farewell())
         except (ValueError, TypeError, KeyError, AttributeError, IndexError):
@@ -187,7 +193,7 @@ class Monitor:
         return True
 
     def _repeated(self, received: Received, message: messages.ForRecording) -> bool:
-        """Take note of its mark. True for counts that have come before: all else can come twice."""
+        """Note the message's mark. Return True for resent counts, which must not be added twice."""
         if not isinstance(message, messages.Record | messages.LinkCounts) or message.mark is None:
             return False
         self._marks[received.route] = message.mark
@@ -219,7 +225,7 @@ class Monitor:
                 self._reports(node, message)
             case messages.LinkCounts(pid=pid, chunk=chunk):
                 self._pids[node] = pid
-                # Made anew, so that a node can record nothing but counts, and only as itself.
+                # Rebuild the chunk, so that a node can record only counts, and only as itself.
                 links = {int(sender): merge([stats]) for sender, stats in chunk["links"].items()}
                 tick = int(chunk["tick"])
                 self._add({"kind": "links", "node": node, "tick": tick, "links": links})
@@ -233,7 +239,7 @@ class Monitor:
         records = np.frombuffer(message.records, self._dtype)
         if not len(records):
             raise ValueError("no reports")
-        details = read_details(records, message.details, self._more)
+        details = read_details(records, message.details, self._extra)
         remarks = read_remarks(message.remarks, len(records), self.meta["p"])
         self._add(reports_chunk(node, message.records, message.details, message.remarks))
         if (tick := int(records["tick"][-1])) >= self._reached[node]:
@@ -249,7 +255,7 @@ class Monitor:
 
     def _begin(self, epoch: int) -> None:
         if self._epoch is not None:
-            self._close(in_good_order=bool(self._finished))
+            self._close(clean=bool(self._finished))
             self.live, self._plant, self._tick = Live(self.meta), None, -1
             self._newest, self._reached, self._finished = {}, [-1] * self.meta["p"], set()
         self._epoch = epoch
@@ -260,26 +266,111 @@ class Monitor:
         if self._recorder:
             self._recorder.write(chunk)
             if self._recorder.full:
-                self._close(in_good_order=True)
+                self._close(clean=True)
 
     def _store(self, server: Server) -> None:
-        """Flush, and tell the roles what they need keep no longer."""
+        """Flush the recording, and confirm to each role what it no longer needs to keep."""
         if self._recorder:
             self._recorder.flush()
             if self._recorder.full:
-                self._close(in_good_order=True)
+                self._close(clean=True)
         while self._marks:
             route, mark = self._marks.popitem()
             server.tell(route, messages.Stored(mark, route))
 
-    def _close(self, in_good_order: bool = False) -> None:
-        """In good order, the recording gets an end though the plant has given none."""
+    def _close(self, clean: bool = False) -> None:
+        """Close the recording. A `clean` close gives it an end even if the plant has sent none."""
         if not (recorder := self._recorder):
             return
         ticks = recorder.sealed_at
         # A supervisor knows whether the run went on, and writes the end itself.
-        if in_good_order and self._tick >= 0 and (recorder.full or not self._supervised):
+        if clean and self._tick >= 0 and (recorder.full or not self._supervised):
             complete = min(self.live.span()[1], self._tick + 1)
             here = last_ticks(complete, self._reached, self._finished, wall_tick(self.meta))
             ticks = max(here, ticks or 0)
-        recorder.close(ticks if in_good_order else None)
+        recorder.close(ticks if clean else None)
+
+
+class Recorder:
+    """Writes one run to disk, in the folder that a supervisor made or else in a new one.
+
+    A failure to write is logged and kept in `error`. It does not stop the monitor.
+    """
+
+    def __init__(self, meta: Meta, settings: RoleSettings, epoch: int) -> None:
+        self.folder = Path(settings["record"])
+        self.error: str | None = None
+        self.sealed_at: int | None = None  # where an earlier monitor of this run ended it
+        self._meta, self._batch = meta, settings.get("batch", 1)
+        self._writer: Writer | None = None
+        try:
+            if "epoch" not in settings:
+                self._find(f"{epoch:08x}")
+                log.info("the monitor records in %s", self.folder)
+            self.sealed_at = unseal(self.folder)
+            self._writer = Writer(self.folder)
+            self._note(self._writer.error)
+        except InputError as error:
+            self._note(str(error))
+        if warning := self.outlook(self.sealed_at or 0):
+            log.warning("%s", warning)
+
+    def _find(self, run: str) -> None:
+        if begun := sorted(self.folder.glob(f"*-{run}/{META}")):
+            self.folder = begun[-1].parent
+        else:
+            self.folder /= dated_name(self._meta["name"], run)
+            create_recording(self.folder, {**self._meta, "run": run})
+
+    @property
+    def full(self) -> bool:
+        """Whether writing has stopped because the disk is nearly full, and `close` is still due."""
+        return self._writer is not None and self._writer.full
+
+    def outlook(self, tick: int) -> str | None:
+        """Say how long the disk space will last, if that matters. Any thread may call this."""
+        writer = self._writer
+        if writer is None or writer.room is None or writer.error:
+            return None
+        return outlook(self._meta, self._batch, writer.room, tick)
+
+    def write(self, chunk: Chunk) -> None:
+        if self._writer:
+            self._writer.write(chunk)
+
+    def flush(self) -> None:
+        if self._writer:
+            self._writer.flush()
+            self._note(self._writer.error)
+
+    def close(self, ticks: int | None = None) -> None:
+        """Close the files. With `ticks`, the recording ends there unless a monitor resumes it."""
+        writer, self._writer = self._writer, None
+        if writer is None:
+            return
+        writer.close()
+        self._note(writer.error)
+        if ticks is not None and (writer.full or not writer.error):
+            self._note(seal(self.folder, ticks))
+            log.info("the monitor has closed %s at tick %d", self.folder, ticks)
+
+    def _note(self, error: str | None) -> None:
+        if error and not self.error:
+            self.error = error
+            log.error("%s", error)
+
+
+def last_ticks(complete: int, reached: Sequence[int], left: Collection[int], dt: float) -> int:
+    """Return the run's length without its shutdown, which would otherwise look like a fault.
+
+    Every batch has arrived for the first `complete` ticks. `reached` has the tick of each node's
+    newest report, and the nodes in `left` have said that they are leaving.
+    """
+    newest = max(reached)
+    if any(reached[node] == newest for node in left):  # the plant may have gone on alone
+        complete = min(complete, newest + 1)
+    for last in sorted((reached[node] for node in left if reached[node] >= 0), reverse=True):
+        if complete - last - 1 > math.ceil(_SHUTDOWN_SPREAD / dt):
+            break
+        complete = min(complete, last + 1)
+    return complete

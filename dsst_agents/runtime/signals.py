@@ -1,4 +1,4 @@
-"""Turning Ctrl-C, SIGTERM and a closed terminal into a request to stop in good order."""
+"""Turn Ctrl-C, SIGTERM and a closed terminal into a request to stop cleanly."""
 
 import signal
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def stop_signals() -> Iterator[Callable[[], bool]]:
-    """Yields a function that says whether one of them has come."""
+    """Catch those signals, and yield a function that says whether one has arrived."""
     received: list[int] = []
     numbers = [signal.SIGINT, signal.SIGTERM]
     # Windows has no SIGHUP, and under nohup it is to be ignored.

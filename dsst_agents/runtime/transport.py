@@ -1,7 +1,10 @@
-"""ZeroMQ sockets, all under CURVE. A sender is known by its key, and a send never blocks."""
+"""ZeroMQ sockets, all encrypted with CURVE. A sender is known by its key, and no send blocks."""
 
+import ipaddress
 import itertools
 import logging
+import math
+import socket
 import sys
 import threading
 import time
@@ -15,27 +18,86 @@ from dsst_agents.errors import InputError
 from dsst_agents.protocol.encoding import RoleMessage
 from dsst_agents.protocol.roles import PLANT
 from dsst_agents.runtime.folder import Role, split_address
-from dsst_agents.runtime.names import Name, endpoints
+
+_RESOLVE_ABSENT = 0.25  # seconds between look-ups while the peer is absent, and may have moved
+_RESOLVE_PRESENT = 2.0  # seconds between look-ups while the peer seems to be there
+_SAY_AFTER = 10.0  # seconds before a warning; a container has no name until it has started
 
 NOBLOCK, POLLIN, _MORE = int(zmq.NOBLOCK), int(zmq.POLLIN), int(zmq.SNDMORE | zmq.NOBLOCK)
-LARGEST_MESSAGE = 64 << 20
-_DEAD_MS = 5000  # without an acknowledgement of what was sent
-# Heartbeats cost as much as messages. Only the plant must soon notice a peer that has frozen;
-# other listeners merely clear away dead connections.
-_WATCHFUL_MS, _RELAXED_MS = (2000, 4000), (600_000, 60_000)  # the interval, and the timeout
-# A proxy acknowledges what it never passes on, so a dialler has heartbeats too. In seconds:
-_PROBE = 60.0  # between them, where the role's settings do not say
-_STALLED = 10.0  # for the answer
-_REDIAL = 3.0  # without a connection
-_HANDSHAKE = 20.0  # for a peer that has accepted one, and may be starting
+LARGEST_MESSAGE = 64 << 20  # bytes; a peer cannot make this process allocate more at once
+_DEAD_MS = 5000  # a connection is dead if sent data goes unacknowledged for this long
+# A listener's heartbeat interval and timeout. Heartbeats cost as much as messages, and only the
+# plant must soon notice a frozen peer. Other listeners merely clear away dead connections.
+_PLANT_HEARTBEAT_MS, _OTHER_HEARTBEAT_MS = (2000, 4000), (600_000, 60_000)
+# A stalled proxy acknowledges data that it never passes on, so a dialer sends heartbeats too.
+_PROBE = 60.0  # seconds between those heartbeats, unless the role's settings say otherwise
+_STALLED = 10.0  # seconds to wait for a heartbeat's answer, at most
+_REDIAL = 3.0  # seconds without a connection before the next address is tried
+_HANDSHAKE = 20.0  # seconds allowed to a peer that has accepted a connection, and may be starting
 _EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
 _SERIALS = itertools.count()
 
 log = logging.getLogger(__name__)
 
 
+def endpoints(host: str, port: int) -> list[str]:
+    """Resolve a host to ZeroMQ endpoints, IPv4 first. This may block, except for an IP address."""
+    found = {str(entry[4][0]) for entry in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)}
+    return sorted(f"tcp://[{ip}]:{port}" if ":" in ip else f"tcp://{ip}:{port}" for ip in found)
+
+
+class Resolver:
+    """Keeps the addresses of a peer's host name up to date, since a container may move.
+
+    It looks names up in its own thread: in ZeroMQ's, one name that no longer resolves would stall
+    every socket of the process. `endpoints` becomes a new list only when the addresses change.
+    """
+
+    def __init__(self, role: Role, peer: str) -> None:
+        self.endpoints: list[str] = []
+        self.error: str | None = None  # why the last look-up failed
+        self.urgent = True  # the peer is absent, so it may have moved
+        self._closed = threading.Event()
+        self._who, self._peer = role.name, peer
+        self._host, self._port = split_address(role.addresses[peer])
+        try:
+            ipaddress.ip_address(self._host)
+        except ValueError:
+            threading.Thread(target=self._follow, daemon=True).start()
+        else:
+            self.endpoints = endpoints(self._host, self._port)
+
+    def close(self) -> None:
+        self._closed.set()
+
+    def _follow(self) -> None:
+        looked, known, said = -math.inf, time.monotonic(), False
+        while not self._closed.is_set():
+            if self.urgent or self.error or time.monotonic() > looked + _RESOLVE_PRESENT:
+                self._look_up()
+                looked = time.monotonic()
+                if not self.error:
+                    if said:
+                        log.warning("%s has found the address of %s", self._who, self._peer)
+                    known, said = looked, False
+                elif not said and looked > known + _SAY_AFTER:
+                    said = True
+                    log.warning("%s cannot reach %s: %s", self._who, self._peer, self.error)
+            self._closed.wait(_RESOLVE_ABSENT)
+
+    def _look_up(self) -> None:
+        try:
+            found = endpoints(self._host, self._port)
+        except OSError as error:
+            self.error = f"the name {self._host} does not resolve ({error.strerror})"
+        else:
+            self.error = None
+            if found != self.endpoints:
+                self.endpoints = found
+
+
 class Transport:
-    """A role's context, and the thread that admits only the keys on its list."""
+    """Owns a role's ZeroMQ context and sockets, and admits only the keys on the role's list."""
 
     def __init__(self, role: Role) -> None:
         self.role = role
@@ -55,14 +117,14 @@ class Transport:
 
     def listen(self, sock: zmq.Socket[bytes], fd: int | None = None) -> None:
         """Bind to the role's address, or take over `fd`, which is bound to it already."""
-        gate = self.context.socket(zmq.REP)
-        gate.bind("inproc://zeromq.zap.01")
-        threading.Thread(target=self._admit, args=(gate,), daemon=True).start()
+        zap = self.context.socket(zmq.REP)
+        zap.bind("inproc://zeromq.zap.01")
+        threading.Thread(target=self._admit, args=(zap,), daemon=True).start()
         sock.curve_server = True
         sock.zap_domain = b"dsst"
         sock.backlog = 4096
-        watchful = self.role.name == PLANT
-        sock.heartbeat_ivl, sock.heartbeat_timeout = _WATCHFUL_MS if watchful else _RELAXED_MS
+        heartbeat = _PLANT_HEARTBEAT_MS if self.role.name == PLANT else _OTHER_HEARTBEAT_MS
+        sock.heartbeat_ivl, sock.heartbeat_timeout = heartbeat
         if fd is not None:
             sock.set(zmq.USE_FD, fd)
         try:
@@ -75,16 +137,17 @@ class Transport:
                 "free the port, or give another address with --listen HOST:PORT"
             ) from error
 
-    def _admit(self, gate: zmq.Socket[bytes]) -> None:
+    def _admit(self, zap: zmq.Socket[bytes]) -> None:
+        """Answer ZeroMQ's authentication requests, and label each connection with its role."""
         names = {z85.decode(self.role.keys[name].encode()): name for name in self.role.admits}
         warned = -60.0
-        with gate, suppress(zmq.ContextTerminated):
-            gate.linger = 0
+        with zap, suppress(zmq.ContextTerminated):
+            zap.linger = 0
             while True:
-                version, request, _, address, _, _, *credentials = gate.recv_multipart()
+                version, request, _, address, _, _, *credentials = zap.recv_multipart()
                 name = names.get(credentials[0]) if credentials else None
                 status = b"200" if name else b"400"
-                gate.send_multipart([version, request, status, b"", (name or "").encode(), b""])
+                zap.send_multipart([version, request, status, b"", (name or "").encode(), b""])
                 if not name and time.monotonic() > warned + 60:
                     warned = time.monotonic()
                     log.warning("%s refused a key from %s", self.role.name, address.decode())
@@ -108,18 +171,20 @@ def sender_of(frame: zmq.Frame) -> str:
 
 
 class Received(NamedTuple):
-    sender: str  # its role, known by its key
-    route: bytes  # the way back
+    sender: str  # the role that the sender's key belongs to
+    route: bytes  # pass this to `Server.tell` to reply
     data: bytes
 
 
 class Dialer:
-    """A connection to another role, which follows that role's name to new addresses."""
+    """An outgoing connection to another role, which follows that role to new addresses.
+
+    At most `queue` messages wait to be sent. While the peer is absent they wait only with `keep`.
+    """
 
     def __init__(
         self, transport: Transport, peer: str, kind: int, queue: int, keep: bool = False
     ) -> None:
-        """At most `queue` messages wait; while the peer is away, only if `keep` is set."""
         self.socket = sock = transport.socket(kind, linger_ms=1000 if keep else 0)
         sock.curve_serverkey = transport.role.keys[peer].encode()
         sock.sndhwm, sock.immediate = queue, not keep
@@ -130,10 +195,10 @@ class Dialer:
             sock.heartbeat_ivl = int(1000 * probe)
             sock.heartbeat_timeout = int(1000 * min(2 * probe, _STALLED))
         self._send = super(zmq.Socket, sock).send
-        self.name = Name(transport.role, peer)
+        self.resolver = Resolver(transport.role, peer)
         self._endpoints: list[str] = []
         self._dialled: str | None = None
-        self._away: float | None = None  # since when
+        self._absent_since: float | None = None
         transport.dialers = [each for each in transport.dialers if not each.socket.closed] + [self]
         self._start()
 
@@ -141,8 +206,8 @@ class Dialer:
         self._follow()
 
     def _follow(self) -> None:
-        """Of a name's several addresses, one is kept for as long as it works."""
-        self._endpoints = self.name.endpoints
+        """Dial the first address that was resolved, unless the current one is still among them."""
+        self._endpoints = self.resolver.endpoints
         if self._endpoints and self._dialled not in self._endpoints:
             self._dial(self._endpoints[0])
 
@@ -153,39 +218,39 @@ class Dialer:
             with suppress(zmq.ZMQError):
                 sock.disconnect(self._dialled)
             sock.linger = linger
-        self._dialled, self._away = endpoint, time.monotonic()
+        self._dialled, self._absent_since = endpoint, time.monotonic()
         sock.ipv6 = "[" in endpoint
         sock.connect(endpoint)
 
-    def _miss(self, patience: float) -> None:
-        """Try the next address. Even the only one: ZeroMQ gives up when a key is refused."""
-        now, self.name.urgent = time.monotonic(), True
-        if self._away is None:
-            self._away = now
-        elif self._dialled and now > self._away + patience:
+    def _on_absent(self, patience: float) -> None:
+        """Try the next address in time, or the same one: ZeroMQ gives up if a key is refused."""
+        now, self.resolver.urgent = time.monotonic(), True
+        if self._absent_since is None:
+            self._absent_since = now
+        elif self._dialled and now > self._absent_since + patience:
             after = self._endpoints.index(self._dialled) + 1
             self._dial(self._endpoints[after % len(self._endpoints)])
 
-    def _meet(self) -> None:
-        self._away, self.name.urgent = None, False
+    def _on_present(self) -> None:
+        self._absent_since, self.resolver.urgent = None, False
 
     def send(self, data: bytes) -> bool:
-        if self.name.endpoints is not self._endpoints:
+        if self.resolver.endpoints is not self._endpoints:
             self._follow()
         try:
             self._send(data, NOBLOCK)
         except zmq.Again:
-            self._miss(_REDIAL)
+            self._on_absent(_REDIAL)
             return False
-        if self._away is not None:
-            self._meet()
+        if self._absent_since is not None:
+            self._on_present()
         return True
 
     def tell(self, message: RoleMessage) -> bool:
         return self.send(message.to_bytes())
 
     def drop_on_close(self) -> None:
-        """Do not let what is unsent hold up the end of the process."""
+        """Discard unsent messages on close, so that they do not delay the end of the process."""
         self.socket.linger = 0
 
     def receive(self, timeout: float = 0.0) -> bytes | None:
@@ -194,20 +259,20 @@ class Dialer:
         return self.socket.recv()
 
     def close(self) -> None:
-        self.name.forget()
+        self.resolver.close()
         self.socket.close()
 
 
-class Caller(Dialer):
-    """A connection that carries answers too, and knows whether it stands.
+class Client(Dialer):
+    """A dialer that also receives answers, and knows whether it is connected.
 
-    It must `keep`, or ZeroMQ discards an unread answer when its sender exits. A send then succeeds
-    with no peer, so only the socket's events tell, and only `connected` dials.
+    It must `keep` messages, or ZeroMQ discards an unread answer when its sender exits. A send then
+    succeeds without a peer, so `connected` reads the socket's events, and only it redials.
     """
 
     def __init__(self, transport: Transport, peer: str, queue: int) -> None:
-        self.breaks = 0  # times that what was sent may have been lost
-        self._event = zmq.EVENT_DISCONNECTED  # the newest
+        self.breaks = 0  # how often the connection broke, which may have lost messages
+        self._event = zmq.EVENT_DISCONNECTED  # the socket's latest event
         super().__init__(transport, peer, zmq.DEALER, queue, keep=True)
 
     def _start(self) -> None:
@@ -223,12 +288,12 @@ class Caller(Dialer):
             self.breaks += self._event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             self._event = zmq.Event(int.from_bytes(self._events.recv()[:2], sys.byteorder))
             self._events.recv()  # the address
-        if self.name.endpoints is not self._endpoints:
+        if self.resolver.endpoints is not self._endpoints:
             self._follow()
         if self._event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._meet()
+            self._on_present()
             return True
-        self._miss(_HANDSHAKE if self._event == zmq.EVENT_CONNECTED else _REDIAL)
+        self._on_absent(_HANDSHAKE if self._event == zmq.EVENT_CONNECTED else _REDIAL)
         return False
 
     def _dial(self, endpoint: str) -> None:
@@ -244,14 +309,14 @@ class Caller(Dialer):
         return True
 
     def close(self) -> None:
-        if not self.socket.closed:  # first, or ZeroMQ's thread waits for a reader of the events
+        if not self.socket.closed:  # stop the events first, or ZeroMQ's thread waits for a reader
             self.socket.monitor(None, 0)
         self._events.close(linger=0)
         super().close()
 
 
 class Server:
-    """One ROUTER socket for all the roles that dial this one."""
+    """The one ROUTER socket on which a role receives from, and replies to, all that dial it."""
 
     def __init__(self, transport: Transport, fd: int | None = None) -> None:
         self.socket = transport.socket(zmq.ROUTER, linger_ms=500)
@@ -270,7 +335,7 @@ class Server:
         return Received(sender_of(frame), route, data)
 
     def tell(self, route: bytes, message: RoleMessage) -> bool | None:
-        """True if sent, False if the peer's queue is full, None if the peer is gone."""
+        """Return True if sent, False if the peer's queue is full, and None if the peer is gone."""
         try:
             self._send(route, _MORE)
             self._send(message.to_bytes(), NOBLOCK)

@@ -11,7 +11,7 @@ import zmq
 from dsst_agents import InputError
 from dsst_agents.protocol.messages import Reports
 from dsst_agents.protocol.requests import GetStatus
-from dsst_agents.runtime import names as following
+from dsst_agents.runtime import transport
 from dsst_agents.runtime.asking import Answerer, Asker, NoAnswer
 from dsst_agents.runtime.backlog import Backlog
 from dsst_agents.runtime.folder import load_role
@@ -140,7 +140,7 @@ def test_a_question_finds_a_names_second_address(ring, names, stack, node):
 
 
 def test_a_name_that_never_resolves_is_said_once(names, node, caplog, monkeypatch):
-    monkeypatch.setattr(following, "_SAY_AFTER", 0.1)
+    monkeypatch.setattr(transport, "_SAY_AFTER", 0.1)
     Dialer(node, "node-2", zmq.PUSH, queue=4)
     asked = names.setdefault("asked", [])
     until(lambda: len(asked) > 4)

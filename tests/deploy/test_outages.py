@@ -23,8 +23,8 @@ NODES = ROLES[2:]
 NO_ROOM = """
 from dsst_agents.runtime import backlog
 from dsst_agents.runtime.node import reporting
-from dsst_agents.runtime.plant import ledger
-backlog._LEAST, reporting._ROOM, ledger._ROOM = 40, 0, 0
+from dsst_agents.runtime.plant import reporting as plant_reporting
+backlog._LEAST, reporting._ROOM, plant_reporting._ROOM = 40, 0, 0
 """
 
 
