@@ -5,6 +5,7 @@ Each command imports what it needs when it runs, so that `dsst kill` starts quic
 
 import json
 from collections.abc import Callable, Iterable
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -23,9 +24,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path)
 force = click.option("--force", is_flag=True, help="Run even what `check` rejects.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-which_run = click.option(
-    "--run", metavar="DIR", help="The run's recording or deployment folder, if several are live."
-)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -38,26 +36,27 @@ def dsst() -> None:
     """
 
 
-def scenario_options(function: Function) -> Function:
-    """Give a command the SCENARIO argument and the options that `load` takes."""
-    for decorator in (
-        click.option(
-            "--set",
-            "settings",
-            multiple=True,
-            metavar="KEY=VALUE",
-            help="Change the scenario, as in plant.noise.measurement=1e-3.",
-        ),
-        click.option(
-            "--tracker",
-            metavar="T",
-            help="auto, a bundled estimator such as kalman, or an import path.",
-        ),
-        click.option("--ticks", type=click.IntRange(1), metavar="N", help="The run's length."),
-        click.argument("source", metavar="SCENARIO"),
-    ):
-        function = decorator(function)
-    return function
+def combine(*decorators: Callable[[Any], Any]) -> Callable[[Function], Function]:
+    """Return one decorator that acts like `decorators` written one below the other."""
+    return lambda function: reduce(lambda f, decorate: decorate(f), reversed(decorators), function)
+
+
+scenario_options = combine(  # the arguments of `load`
+    click.argument("source", metavar="SCENARIO"),
+    click.option("--ticks", type=click.IntRange(1), metavar="N", help="The run's length."),
+    click.option(
+        "--tracker",
+        metavar="T",
+        help="auto, a bundled estimator such as kalman, or an import path.",
+    ),
+    click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Change the scenario, as in plant.noise.measurement=1e-3.",
+    ),
+)
 
 
 def overrides(ticks: int | None, tracker: str | None, settings: Iterable[str]) -> JsonObject:

@@ -12,12 +12,16 @@ from dsst_agents.core import delays
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol.status import RunStatus
-from launcher.commands import as_json, dsst, print_json, which_run
+from launcher.commands import as_json, combine, dsst, print_json
 from launcher.display.wording import describe_event, too_many_spoofed
 
 if TYPE_CHECKING:
     from dsst_agents.control.client import Connection
 
+_run = click.option(
+    "--run", metavar="DIR", help="The run's recording or deployment folder, if several are live."
+)
+_run_options = combine(_run, as_json)
 _one_way = click.option("--one-way", is_flag=True, help="Only from the first node to the second.")
 
 _EVENT_TIMEOUT = 2.0  # seconds to wait for the monitor to learn of an event from the plant
@@ -103,8 +107,7 @@ def _value(text: str | None) -> float | str | None:
 
 
 @dsst.command()
-@which_run
-@as_json
+@_run_options
 def status(run: str | None, as_json: bool) -> None:
     """Show each node of a live run."""
     with _connect(run) as connection:
@@ -119,8 +122,7 @@ def status(run: str | None, as_json: bool) -> None:
 def _process_command(action: str, text: str) -> None:
     @dsst.command(action, help=f"{text} A TARGET is a node, plant or monitor.")
     @click.argument("targets", nargs=-1, required=True, metavar="TARGET...")
-    @which_run
-    @as_json
+    @_run_options
     def command(targets: tuple[str, ...], run: str | None, as_json: bool) -> None:
         _act(run, as_json, **{action: _nodes(targets)})
 
@@ -129,8 +131,7 @@ def _link_command(action: str, text: str) -> None:
     @dsst.command(action, help=text)
     @click.argument("links", nargs=-1, required=True, metavar="LINK...")
     @_one_way
-    @which_run
-    @as_json
+    @_run_options
     def command(links: tuple[str, ...], one_way: bool, run: str | None, as_json: bool) -> None:
         chosen = "all" if links == ("all",) else _pairs(links)
         _act(run, as_json, **{action: chosen}, one_way=one_way)
@@ -146,8 +147,7 @@ def _link_command(action: str, text: str) -> None:
 @click.option("--size", help="The attack's size (1).")
 @click.option("--flap", metavar="TICKS", help="Switch it on and off, this long each.")
 @click.option("--delay", metavar="TICKS", help="How far back `replay` reaches.")
-@which_run
-@as_json
+@_run_options
 def spoof(nodes: tuple[str, ...], attack: str, run: str | None, as_json: bool, **more: str) -> None:
     """Spoof the sensors of NODES."""
     values = {key: _value(text) for key, text in more.items()}
@@ -156,8 +156,7 @@ def spoof(nodes: tuple[str, ...], attack: str, run: str | None, as_json: bool, *
 
 @dsst.command()
 @click.argument("nodes", nargs=-1)
-@which_run
-@as_json
+@_run_options
 def clear(nodes: tuple[str, ...], run: str | None, as_json: bool) -> None:
     """End the attack on NODES, or on all."""
     _act(run, as_json, clear="all" if nodes in ((), ("all",)) else _nodes(nodes))
@@ -174,8 +173,7 @@ def clear(nodes: tuple[str, ...], run: str | None, as_json: bool) -> None:
 @click.option("--reorder", metavar="SHARE")
 @click.option("--bandwidth", metavar="RATE", help="As 250kbit/s, or unlimited.")
 @_one_way
-@which_run
-@as_json
+@_run_options
 def links(
     words: tuple[str, ...], one_way: bool, run: str | None, as_json: bool, **given: str
 ) -> None:
@@ -192,8 +190,7 @@ def links(
 @click.argument("nodes", nargs=-1)
 @click.option("--delay", metavar="TIME", help="As 40ms or '2 ticks'; 40 is 40 seconds.")
 @click.option("--loss", metavar="SHARE", help="As 0.1 or 10%.")
-@which_run
-@as_json
+@_run_options
 def samples(nodes: tuple[str, ...], run: str | None, as_json: bool, **given: str) -> None:
     """Delay or lose the samples on their way to NODES, or to all."""
     settings = {key: _value(text) for key, text in given.items() if text is not None}
@@ -203,8 +200,7 @@ def samples(nodes: tuple[str, ...], run: str | None, as_json: bool, **given: str
 
 
 @dsst.command()
-@which_run
-@as_json
+@_run_options
 def stop(run: str | None, as_json: bool) -> None:
     """End a live run in good order."""
     _act(run, as_json, stop=True)

@@ -2,7 +2,6 @@
 
 import shlex
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +9,8 @@ import click
 
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.runtime.signals import stop_signals
-from launcher.commands import PATH, checked_plan, dsst, force, load, scenario_options
-from launcher.display.wording import listing
+from launcher.commands import PATH, checked_plan, combine, dsst, force, load, scenario_options
+from launcher.display.wording import listing, spoofed_after
 
 if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
@@ -37,7 +36,7 @@ def _load(options: dict[str, Any]) -> tuple["Scenario", bool]:
             f"{module} is installed here and is not copied; install it wherever the roles "
             "run, or in the image that DSST_BASE names"
         )
-    if endless and len(spoofed := _left_spoofed(scenario)) >= scenario.max_attacked > 0:
+    if endless and len(spoofed := spoofed_after(scenario.events)) >= scenario.max_attacked > 0:
         _note(
             f"the scenario itself spoofs {listing(spoofed)}, which uses up s = "
             f"{scenario.max_attacked}; give `dsst clear` before you spoof others"
@@ -47,14 +46,6 @@ def _load(options: dict[str, Any]) -> tuple["Scenario", bool]:
 
 def _note(text: str) -> None:
     click.echo(f"note: {text}", err=True)
-
-
-def _left_spoofed(scenario: "Scenario") -> list[int]:
-    """Return the nodes that are still spoofed after the last event."""
-    spoofed: set[int] = set()
-    for event in scenario.events:
-        spoofed = (spoofed - set(event.get("clear", ()))) | set(event.get("spoof", ()))
-    return sorted(spoofed)
 
 
 def _length(scenario: "Scenario") -> str:
@@ -82,7 +73,7 @@ def compose(
 
     A bundled scenario runs until stopped, unless --ticks is given.
     """
-    from dsst_agents.control.fetching import DEFAULT_STACK
+    from dsst_agents.control.containers import DEFAULT_STACK
     from launcher.deploy import docker
     from launcher.deploy.folders import role_names, write_folder
 
@@ -154,7 +145,7 @@ def deploy(
 @click.option("--project", metavar="NAME", help="The Compose project's name, or the stack's.")
 def fetch(folder: Path, out: Path, project: str | None) -> None:
     """Copy the recordings of the containers of DIR out of Docker, whether they are up or down."""
-    from dsst_agents.control.fetching import fetch_recordings
+    from dsst_agents.control.containers import fetch_recordings
 
     recordings = fetch_recordings(folder, out, project)
     if not recordings:
@@ -198,14 +189,12 @@ def relay(run: Path) -> None:
         serve_relay(Asker(transport), sys.stdin.buffer, sys.stdout.buffer)
 
 
-def _role_command(function: Callable[..., None]) -> click.Command:
-    for decorator in (
-        click.option("--fd", type=int, hidden=True, help="A socket that is listening already."),
-        click.option("--listen", metavar="HOST:PORT", help="Listen here, not where DIR says."),
-        click.argument("folder", metavar="DIR", type=PATH),
-    ):
-        function = decorator(function)
-    return dsst.command()(function)
+_role_command = combine(
+    dsst.command(),
+    click.argument("folder", metavar="DIR", type=PATH),
+    click.option("--listen", metavar="HOST:PORT", help="Listen here, not where DIR says."),
+    click.option("--fd", type=int, hidden=True, help="A socket that is listening already."),
+)
 
 
 def _run_role(

@@ -121,18 +121,12 @@ def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> N
 @click.option("-o", "--out", type=PATH, metavar="FILE.csv", help="Write the table there too.")
 @as_json
 def sweep(
-    source: str,
-    vary: tuple[str, ...],
-    seeds: int,
-    jobs: int | None,
-    out: Path | None,
-    as_json: bool,
-    **changes: Any,
+    ticks: int | None, tracker: str | None, settings: tuple[str, ...], as_json: bool, **options: Any
 ) -> None:
     """Simulate SCENARIO for many values and seeds in parallel, into a table."""
     from launcher.local.simulations import print_sweep, run_sweep
 
-    rows = run_sweep(source, overrides(**changes), vary, seeds, jobs, out)
+    rows = run_sweep(fixed=overrides(ticks, tracker, settings), **options)
     print_json({"rows": rows}) if as_json else print_sweep(rows)
 
 
@@ -153,23 +147,11 @@ def sweep(
 )
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 @as_json
-def compare(
-    source: str,
-    trackers: str | None,
-    seeds: int,
-    within: float | None,
-    ticks: int | None,
-    settings: tuple[str, ...],
-    out: Path | None,
-    force: bool,
-    as_json: bool,
-) -> None:
+def compare(ticks: int | None, settings: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Simulate the same world and seeds under each estimator, into a table."""
     from launcher.local.simulations import print_comparison, run_comparison
 
-    names = None if trackers is None else [name.strip() for name in trackers.split(",")]
-    fixed = overrides(ticks, None, settings)
-    rows = run_comparison(source, fixed, names, seeds, within, out, force)
+    rows = run_comparison(fixed=overrides(ticks, None, settings), **options)
     print_json({"rows": rows}) if as_json else print_comparison(rows)
     sys.exit(0 if any(row["applies"] for row in rows) else 1)
 

@@ -1,6 +1,6 @@
 """Short texts for durations, sets of nodes, events and warnings about a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from dsst_agents.core import delays
@@ -94,13 +94,17 @@ def _detail(key: str, value: Any) -> str:
     return f"{key} {'unlimited' if value is None else value}"
 
 
+def spoofed_after(events: Iterable[Event], before: Iterable[int] = ()) -> list[int]:
+    nodes = set(before)
+    for event in events:
+        nodes = (nodes | set(event.get("spoof", ()))) - set(event.get("clear", ()))
+    return sorted(nodes)
+
+
 def too_many_spoofed(status: RunStatus, s: int) -> str:
     """Return a warning if more than `s` nodes are spoofed, and otherwise ""."""
     # The events are newer than the truth's flags, and they cover the pauses of a flapping attack.
-    spoofed = set(status.get("spoofed", ()))
-    for event in status.get("events", ()):
-        spoofed = (spoofed | set(event.get("spoof", ()))) - set(event.get("clear", ()))
-    nodes = sorted(spoofed)
+    nodes = spoofed_after(status.get("events", ()), status.get("spoofed", ()))
     if len(nodes) <= s:
         return ""
     newest = [node for event in status.get("events", ()) for node in event.get("spoof", ())]

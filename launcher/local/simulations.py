@@ -23,8 +23,7 @@ from dsst_agents.errors import InputError, Unsolvable
 from dsst_agents.planning import Plan, make_plan
 from dsst_agents.protocol.chunks import Chunk
 from dsst_agents.protocol.summary import Summary
-from dsst_agents.recording.cells import csv_cell
-from dsst_agents.recording.export import write_whole
+from dsst_agents.recording.export import csv_cell, write_whole
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
 from dsst_agents.recording.writer import Writer, create_recording
@@ -96,12 +95,7 @@ def simulate_with_progress(plan: Plan, out: Path | None) -> Summary:
 
 
 def run_sweep(
-    source: str,
-    fixed: Row,
-    vary: Sequence[str],
-    seeds: int,
-    jobs: int | None,
-    out: Path | None,
+    source: str, fixed: Row, vary: Sequence[str], seeds: int, jobs: int | None, out: Path | None
 ) -> list[Row]:
     """Simulate every combination in parallel, a row each. Ctrl-C keeps the finished rows."""
     axes = dict(map(_axis, vary))
@@ -215,7 +209,7 @@ def print_sweep(rows: list[Row]) -> None:
 def run_comparison(
     source: str,
     fixed: JsonObject,
-    trackers: Sequence[str] | None,
+    trackers: str | None,
     seeds: int,
     within: float | None,
     out: Path | None,
@@ -231,7 +225,8 @@ def run_comparison(
         require_writable(out, force)
     own = load_scenario(source, fixed)
     require_simulable(own)
-    names = list(dict.fromkeys(trackers or [own.tracker, *bundled_factories()]))
+    names = [own.tracker, *bundled_factories()] if trackers is None else trackers.split(",")
+    names = list(dict.fromkeys(name.strip() for name in names))
     # Load every case first, so that a mistake is reported before anything has run.
     cases = [[_case(source, fixed, own, name, k) for k in range(seeds)] for name in names]
     rows, runs = [], []

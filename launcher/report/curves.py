@@ -1,6 +1,7 @@
 """The figures that are curves over time, for one recording or for several together."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,8 +13,8 @@ from dsst_agents.core.arrays import Array, rms
 from dsst_agents.core.text import number
 from dsst_agents.diagnosis.declared import declared
 from dsst_agents.protocol.events import RecordedEvent
+from dsst_agents.recording.analysis import sensor_residuals
 from dsst_agents.recording.measures import median
-from dsst_agents.recording.misfit import sensor_residuals
 from launcher.display.plots import as_readings
 from launcher.report import drawing
 from launcher.report.drawing import ALARM, INK, PALETTE, QUIET, SPOOFED
@@ -69,9 +70,7 @@ def applied_inputs(subject: Subject) -> Figure | None:
         u = subject.part(subject.run.u)[:, k - 1]
         # An input is held from its tick to the next.
         drawing.plot(axes, u, ticks, color=PALETTE[0], drawstyle="steps-post", gid=f"u{k}")
-        drawing.mark_events(axes, subject.run.events, ticks)
-        axes.set_ylabel(f"u{k}")
-    figure.align_ylabels()
+    _label_rows(figure, subject, [f"u{k}" for k in subject.applied])
     return figure
 
 
@@ -95,9 +94,7 @@ def _estimates(
         drawing.plot(axes, subject.part(truth)[:, k - 1], ticks, color=_TRUTH, linewidth=4)
         for extreme, colour in ((np.fmin, PALETTE[1]), (np.fmax, PALETTE[0])):
             drawing.plot(axes, extreme.reduce(estimates, axis=1), ticks, color=colour, linewidth=1)
-        drawing.mark_events(axes, subject.run.events, ticks)
-        axes.set_ylabel(f"{name} {k}")
-    figure.align_ylabels()
+    _label_rows(figure, subject, [f"{name} {k}" for k in chosen])
     handles = [
         Line2D([], [], color=_TRUTH, linewidth=4, label="truth"),
         Line2D([], [], color=PALETTE[0], label="highest estimate"),
@@ -118,10 +115,8 @@ def residuals(subject: Subject) -> Figure | None:
     for axes, row in zip(rows, shown.tolist(), strict=True):
         axes.axhline(0, color=QUIET, linewidth=0.6)
         drawing.plot(axes, values[:, row], ticks, color=PALETTE[0], linewidth=1, gid=f"y{row + 1}")
-        drawing.mark_events(axes, run.events, ticks)
         axes.locator_params("y", nbins=2)
-        axes.set_ylabel(f"y{row + 1}", rotation=0, ha="right", va="center")
-    figure.align_ylabels()
+    _label_rows(figure, subject, [f"y{k + 1}" for k in shown], rotation=0, ha="right", va="center")
     return figure
 
 
@@ -138,11 +133,8 @@ def node(subject: Subject) -> Figure:
     drawing.plot(below, np.maximum(residual, floor), ticks, color=INK, linewidth=1)
     limit = below.axhline(1, color=ALARM, linewidth=1, linestyle=_DASHED, label="tolerance")
     below.locator_params("y", numticks=5)
-    for axes, label in ((above, "measurement"), (below, "residual")):
-        drawing.mark_events(axes, run.events, ticks)
-        axes.set_ylabel(label)
+    _label_rows(figure, subject, ["measurement", "residual"])
     drawing.legend(figure, [Patch(facecolor=tint, label="spoofed"), limit])
-    figure.align_ylabels()
     return figure
 
 
@@ -157,11 +149,8 @@ def internals(subject: Subject) -> Figure | None:
         for k, values in enumerate(as_readings(own, run.window_basis).T):
             style = {"color": PALETTE[k % len(PALETTE)], "linewidth": 1, "label": f"row {k + 1}"}
             drawing.plot(axes, values, ticks, gid=f"{name}-{k + 1}", **style)
-        handles = list(axes.get_lines())
-        drawing.mark_events(axes, run.events, ticks)
-        axes.set_ylabel(name)
-    figure.align_ylabels()
-    drawing.legend(figure, handles, 4)
+    drawing.legend(figure, list(rows[-1].get_lines()))
+    _label_rows(figure, subject, about["names"])
     return figure
 
 
@@ -197,6 +186,13 @@ def compared_tracking(subjects: Sequence[Subject]) -> Figure:
     drawing.mark_events(axes, _all_events(subjects), ticks, named=True)
     drawing.legend(figure, handles, _columns(subjects))
     return figure
+
+
+def _label_rows(figure: Figure, subject: Subject, labels: Sequence[str], **style: Any) -> None:
+    for axes, label in zip(figure.axes, labels, strict=True):
+        drawing.mark_events(axes, subject.run.events, subject.shown)
+        axes.set_ylabel(label, **style)
+    figure.align_ylabels()
 
 
 def _style(k: int, subject: Subject) -> dict[str, object]:

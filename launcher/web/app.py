@@ -31,7 +31,7 @@ from dsst_agents.protocol.status import Processes
 from dsst_agents.runtime.asking import Asker, NoAnswer
 from dsst_agents.runtime.monitor import Monitor
 from dsst_agents.runtime.transport import Transport
-from launcher.web import metrics, queries
+from launcher.web import queries
 
 _LOCAL = ("localhost", "127.0.0.1", "[::1]")
 
@@ -215,8 +215,8 @@ class App:
 
     def _metrics(self, _: Request) -> Response:
         with self._budget.turn():
-            text = metrics.render(self._monitor.status(), self._monitor.live)
-        return Response(text, content_type=metrics.CONTENT_TYPE)
+            text = queries.metrics(self._monitor.status(), self._monitor.live)
+        return Response(text, content_type=queries.METRICS_TYPE)
 
     def _act(self, request: Request) -> Response:
         self._guard.authorize(request)
