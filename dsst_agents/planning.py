@@ -14,12 +14,11 @@ from dsst_agents.design.check import Check, assess
 from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.explain import loop_notes
 from dsst_agents.design.topology import analyse
-from dsst_agents.engine.codec import Codec
 from dsst_agents.environment.size import state_size
 from dsst_agents.errors import Unsolvable
+from dsst_agents.node.codec import Codec
 from dsst_agents.protocol.chunks import Clock, Meta
 from dsst_agents.protocol.estimator import Design
-from dsst_agents.protocol.frames import Message
 from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario, scenario_to_dict
 
 
@@ -127,4 +126,4 @@ def _for_the_loop(
 def _message_bytes(design: Design) -> int:
     """Return the size of the largest frame without faults, late in a long run."""
     model, late = estimators.load_model(design.to_bytes()), 100_000
-    return len(Codec(model, 0).encode(Message(late, 0, 0, [], model.usual_body(late)), 0.0))
+    return len(Codec(model, 0).encode(late, 0, 0, [], model.usual_body(late), 0.0))

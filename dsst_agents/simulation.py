@@ -1,22 +1,26 @@
-"""The same agents and world as a real run, in one process."""
+"""The same nodes and environment as a real run, in one process."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from dsst_agents.agent.law import Law
+from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.core.progress import late_bar
-from dsst_agents.engine.batch import Batch
-from dsst_agents.engine.stage import Stage, truth_chunk
-from dsst_agents.engine.station import Station
-from dsst_agents.environment.world import GroundTruth
+from dsst_agents.environment.environment import Environment, GroundTruth, truth_chunk
+from dsst_agents.environment.plants import Plant
 from dsst_agents.errors import InputError
 from dsst_agents.estimators import load_model
+from dsst_agents.network import MemoryNetwork, ModelledLinks
+from dsst_agents.node import loop
+from dsst_agents.node.controller import Law
+from dsst_agents.node.loop import ConnectedNode
+from dsst_agents.node.node import Node
 from dsst_agents.planning import Plan, make_plan
 from dsst_agents.protocol.chunks import Chunk, end_chunk, event_chunk, reports_chunk
+from dsst_agents.protocol.estimator import ReportBatch
 from dsst_agents.protocol.events import Event
+from dsst_agents.protocol.frames import Inputs, Sample
 from dsst_agents.protocol.life import Lives, node_targets, process_action
 from dsst_agents.recording.memory import require_memory
 from dsst_agents.recording.run import Run
@@ -94,91 +98,134 @@ def require_simulable(scenario: Scenario) -> None:
         )
 
 
+class _SimulatedClock(loop.Clock):
+    """Steps the environment up to the tick `until`, as fast as the nodes go."""
+
+    now: GroundTruth
+
+    def __init__(self, environment: Environment) -> None:
+        self.environment = environment
+        self.until = 0
+        self.past: list[GroundTruth] = []
+
+    def ticks(self) -> Iterator[int]:
+        while self.environment.tick < self.until:
+            self.now = self.environment.step()
+            yield self.now.tick
+            self.past.append(self.environment.close() or self.now)
+
+
+class _DirectLink:
+    """A node's `Sensor` and `ActuatorLink`, where the environment is in the same process."""
+
+    def __init__(self, node: Node, clock: _SimulatedClock) -> None:
+        self._index = node.index
+        self._clock = clock
+        self._signal = node.model.design.signal
+
+    def read(self, tick: int) -> list[Sample]:
+        return self._clock.now.deliveries[self._index]
+
+    def applied(self) -> list[Inputs]:
+        """The nodes share one model, so only the first to ask finds an input that it lacks."""
+        assert isinstance(self._signal, AppliedInput)
+        inputs = self._clock.environment.inputs_since(self._signal.end)
+        return [inputs] if inputs else []
+
+    def command(self, tick: int, u: Array) -> None:
+        self._clock.environment.command(self._index, tick, u)
+
+
 class Simulation:
-    def __init__(self, plan: Plan, law: Law | None = None) -> None:
-        """`law` stands in for the plug-in that the controller names."""
+    """Runs all nodes of a plan in this process, and kills, pauses and restarts them as it says."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        law: Law | None = None,
+        plant: Plant | None = None,
+        adapt: Callable[[ConnectedNode], ConnectedNode] = lambda connected: connected,
+    ) -> None:
+        """`law` and `plant` stand in for the scenario's.
+
+        `adapt` gets each node that starts, and may replace or wrap what it is connected to.
+        """
         require_memory(plan.meta("simulate"))
-        self._law = law
-        self._ticks = plan.scenario.ticks
-        self._stage = Stage(plan.scenario)
+        self._law, self._adapt = law, adapt
+        self._end = plan.scenario.ticks
+        self._environment = Environment(plan.scenario, plant)
+        self._clock = _SimulatedClock(self._environment)
         self._model = load_model(plan.design.to_bytes())
-        self._stations: dict[int, Station] = {}
-        self._running: dict[int, Station] | None = None  # None after an event
+        self._reports = [ReportBatch(self._model.design) for _ in range(self._model.design.p)]
         self._lives = Lives()  # by node, from 0
-        self._pending: list[Chunk] = []
+        self._started: dict[int, tuple[ConnectedNode, ModelledLinks, MemoryNetwork]] = {}
+        self._reachable: dict[int, MemoryNetwork] = {}
+        self._running: list[ConnectedNode] | None = None  # None after an event
 
     def chunks(self, interrupted: Callable[[], bool] = lambda: False) -> Iterator[Chunk]:
         """Run to the end, yielding the recording as it is made."""
-        stage, batches = self._stage, 0
-        while stage.tick != self._ticks and not interrupted():
+        batches = 0
+        while self._environment.tick != self._end and not interrupted():
             with np.errstate(all="ignore"):
-                self._batch()
+                chunks = list(self._batch())
+            yield from chunks
             batches += 1
             if batches % _LINKS_EVERY == 0:
-                self._pending += [station.link_chunk() for station in self._stations.values()]
-            yield from self._pending
-            self._pending = []
-        yield from (station.link_chunk() for station in self._stations.values())
-        yield end_chunk(stage.tick)
+                yield from self._link_counts()
+        yield from self._link_counts()
+        yield end_chunk(self._environment.tick)
 
-    def _station(self, node: int) -> Station:
-        """Like a node's process, it starts at the first tick that it hears of."""
-        stage = self._stage
-        if node not in self._stations:
-            stage.repeat_settings(node)
-            self._stations[node] = Station(
-                self._model, node, stage.tick - 1, 0, stage.link_seed, law=self._law
-            )
-        return self._stations[node]
+    def _link_counts(self) -> list[Chunk]:
+        return [connected.node.take_link_counts() for connected, *_ in self._started.values()]
 
-    def _batch(self) -> None:
-        stage = self._stage
-        moments: list[GroundTruth] = []
-        reports: dict[int, Batch] = defaultdict(lambda: Batch(self._model.design))
-        while len(moments) < _BATCH and stage.tick != self._ticks:
-            for event in stage.due():
-                self._apply(event)
-            if stage.tick != self._ticks:
-                moment = stage.step()
-                self._tick(moment, reports)
-                moments.append(stage.close() or moment)
-        if moments:
-            self._pending.append(truth_chunk(moments))
-        self._pending += [reports_chunk(node, *batch.take()) for node, batch in reports.items()]
+    def _batch(self) -> Iterator[Chunk]:
+        environment, clock = self._environment, self._clock
+        last = environment.tick + _BATCH
+        while environment.tick not in (last, self._end):
+            for event in environment.due():
+                yield from self._apply(event)
+            limits = last, self._end, environment.next_event
+            clock.until = min(limit for limit in limits if limit is not None)
+            if clock.until > environment.tick:
+                loop.run(self._running or self._start_nodes(), clock)
+        if clock.past:
+            yield truth_chunk(clock.past)
+            clock.past = []
+        for index, batch in enumerate(self._reports):
+            if batch:
+                yield reports_chunk(index, *batch.take())
 
-    def _apply(self, event: Event) -> None:
-        self._pending.append(event_chunk(event, "scenario"))
-        self._stage.apply(event)
+    def _apply(self, event: Event) -> Iterator[Chunk]:
+        yield event_chunk(event, "scenario")
+        self._environment.apply(event)
         self._running = None
         if "stop" in event:
-            self._ticks = self._stage.tick
+            self._end = self._environment.tick
         if action := process_action(event):
             # The plant and the monitor are no processes here, and what they do is unaffected.
-            for node in sorted(node_targets(event[action])):
-                if self._lives.apply(node, action).ends and node in self._stations:
-                    self._pending.append(self._stations.pop(node).link_chunk())
+            for index in sorted(node_targets(event[action])):
+                if self._lives.apply(index, action).ends and index in self._started:
+                    yield self._started.pop(index)[0].node.take_link_counts()
 
-    def _tick(self, moment: GroundTruth, reports: dict[int, Batch]) -> None:
-        told = self._model.design.signal
-        if isinstance(told, AppliedInput) and (inputs := self._stage.inputs_since(told.end)):
-            told.extend(*inputs, self._stage.responses_with(inputs))
-        if self._running is None:
-            nodes = range(self._model.design.p)
-            self._running = {j: self._station(j) for j in nodes if self._lives[j] == "running"}
-            for node, station in self._running.items():
-                station.configure(self._stage.settings_for(node))
-        running, tick = self._running, moment.tick
-        for phase in range(self._model.phases):
-            sent = [
-                (node, station.exchange(tick, phase, () if phase else moment.deliveries[node]))
-                for node, station in running.items()
-            ]
-            for node, frames in sent:
-                for receiver, frame in frames:
-                    if receiver in running:
-                        running[receiver].receive(node, frame)
-        for node, station in running.items():
-            report = station.report()
-            reports[node].add(report)
-            if station.commander and (command := station.commander.command(report)) is not None:
-                self._stage.command(node, moment.tick, command)
+    def _start_nodes(self) -> list[ConnectedNode]:
+        """Return the nodes that run now, with their links' present models."""
+        self._running = []
+        self._reachable.clear()
+        for index in range(self._model.design.p):
+            if self._lives[index] == "running":
+                if index not in self._started:
+                    self._start(index)
+                connected, links, self._reachable[index] = self._started[index]
+                links.configure(self._environment.links.into(index))
+                self._running.append(connected)
+        return self._running
+
+    def _start(self, index: int) -> None:
+        environment = self._environment
+        node = Node(self._model, index, environment.tick, law=self._law)
+        memory = MemoryNetwork(index, self._reachable)
+        links = ModelledLinks(memory, node, environment.link_seed)
+        direct = _DirectLink(node, self._clock)
+        actuator = direct if isinstance(self._model.design.signal, AppliedInput) else None
+        connected = ConnectedNode(node, direct, links, self._reports[index], actuator)
+        self._started[index] = self._adapt(connected), links, memory

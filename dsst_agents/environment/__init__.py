@@ -1,1 +1,1 @@
-"""What nodes cannot see, without I/O: the plant, the attacks and the links."""
+"""What nodes cannot see: the plant, its actuator, the attacker, and the faults of links."""

@@ -1,4 +1,4 @@
-"""The actuator of a closed loop: the link from the controlling node, and what is done without it.
+"""The plant's input where it is not known ahead, and the actuator of a closed loop.
 
 The command of tick k acts from the first tick that begins once it has arrived. Over a perfect link
 that is tick k itself, as in the textbook's u[k] = -K x[k].
@@ -6,15 +6,16 @@ that is tick k itself, as in the textbook's u[k] = -K x[k].
 
 import heapq
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import AppliedInput, signal_of
 from dsst_agents.environment.links import Channel
-
-if TYPE_CHECKING:
-    from dsst_agents.scenario.loaded import ControllerSettings
+from dsst_agents.errors import InputError
+from dsst_agents.scenario.loaded import ControllerSettings, Scenario
 
 _ACTUATOR = -1  # in place of the receiving node, so that this link has a random stream of its own
 _HEADER = 24  # bytes beside the values, for a link with a bandwidth
@@ -26,7 +27,13 @@ class Actuation(NamedTuple):
 
 
 class Actuator:
-    def __init__(self, controller: "ControllerSettings", seed: int, dt: float, width: int) -> None:
+    """Applies the newest command that has crossed the controller's link, within its limits.
+
+    It holds that command for `hold` ticks at most, and then applies none.
+    """
+
+    def __init__(self, controller: ControllerSettings, seed: int, dt: float, width: int) -> None:
+        self.node = controller.node  # the only one that may command it
         self._controller = controller
         self._dt = dt
         self._channel = Channel(seed, controller.node, _ACTUATOR, dt)
@@ -36,13 +43,14 @@ class Actuator:
         self.forget()
 
     def forget(self) -> None:
+        """Drop every command, as a restarted plant must."""
         self._flying: list[tuple[int, int, list[float]]] = []  # a heap: due, tick, command
         self._command = self._idle.command
         self._computed = -1  # its tick
         self._arrived = -math.inf
 
     def receive(self, tick: int, command: Array) -> None:
-        """What is not new, or not a finite number for each input, is dropped."""
+        """Send a command over the link, unless it is old or lacks a finite number for an input."""
         sound = command.shape == self._command.shape and np.isfinite(command).all()
         if not sound or tick <= self._received:
             return
@@ -52,7 +60,7 @@ class Actuator:
             heapq.heappush(self._flying, (due, tick, command.tolist()))
 
     def act(self, tick: int) -> Actuation:
-        """For the span from `tick` to the next."""
+        """Return the command that acts from `tick` until the next one."""
         limit, hold = self._controller.limit, self._controller.hold
         while self._flying and self._flying[0][0] <= tick:
             _, computed, values = heapq.heappop(self._flying)
@@ -64,3 +72,64 @@ class Actuator:
         if self._computed < 0 or (hold is not None and tick > self._arrived + hold):
             return self._idle
         return Actuation(self._command, tick - self._computed)
+
+
+class _StableResponse:
+    """The zero-state response of the modes that decay, as a `ForcedResponse` holds it.
+
+    The modes that do not decay span an invariant subspace. So the coordinates z on its orthogonal
+    complement move by themselves, with the other eigenvalues, and stay bounded.
+    """
+
+    def __init__(self, A: Array, B: Array) -> None:
+        from dsst_agents.core.modes import find_modes, span  # only a closed loop needs scipy
+
+        lasting = span([mode for mode in find_modes(A) if not mode.stable], len(A))
+        self._basis = np.linalg.qr(lasting, mode="complete")[0][:, lasting.shape[1] :]
+        self._A, self._B = self._basis.T @ A @ self._basis, self._basis.T @ B
+        self._z = np.zeros(len(self._A))
+
+    def advance(self, u: Array) -> None:
+        self._z = self._A.dot(self._z) + self._B.dot(u)
+
+    @property
+    def x(self) -> Array:
+        return self._basis @ self._z
+
+
+class PlantInput:
+    """u[t] = the scenario's input + the actuator's command, or else what the feed says."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        width = scenario.B.shape[1]
+        self._planned = signal_of(scenario.input, scenario.dt)
+        self.history = AppliedInput({"kind": "told", "peak": [0.0] * width})
+        self._response = _StableResponse(scenario.A, scenario.B)
+        self.actuator = None
+        if scenario.controller:
+            self.actuator = Actuator(scenario.controller, scenario.seed, scenario.dt, width)
+        self.command_age: int | None = None  # that of the last input, in a closed loop
+
+    def settle(self, tick: int, given: Array | None = None) -> Array:
+        """Return u[tick]. The first call fixes it for good, as `given` if that is not None."""
+        if tick < self.history.end:
+            return np.asarray(self.history.between(tick, tick + 1)[0])
+        planned = self._planned
+        u = planned.between(tick, tick + 1)[0] if planned else np.zeros(self.history.width)
+        if self.actuator:
+            command, self.command_age = self.actuator.act(tick)
+            u = u + command
+        u = u if given is None else given
+        self._response.advance(u)
+        responses = [(tick + 1, self._response.x)] if self.history.response_due(tick + 1) else []
+        self.history.extend(tick, u[None], responses)
+        return u
+
+    def checked(self, fed: ArrayLike) -> Array:
+        u = np.atleast_1d(np.asarray(fed, float))
+        if u.shape != (self.history.width,) or not np.isfinite(u).all():
+            raise InputError(
+                f"u is {u.tolist()!r:.60}; give a finite number for each of the "
+                f"{self.history.width} columns of plant.B"
+            )
+        return u

@@ -28,13 +28,13 @@ def named_links(pairs: Iterable[Sequence[int]], one_way: bool) -> list[tuple[int
 class LinkTable:
     """The settings of every directed link, as events change them. Nodes count from 0."""
 
-    def __init__(self, edges: Iterable[Sequence[int]], conditions: Iterable[Event] = ()) -> None:
+    def __init__(self, edges: Iterable[Sequence[int]], events: Iterable[Event] = ()) -> None:
         self._into: dict[int, dict[int, LinkSettings]] = {}
         for i, j in edges:
             self._into.setdefault(j, {})[i] = PERFECT.copy()
             self._into.setdefault(i, {})[j] = PERFECT.copy()
-        for condition in conditions:
-            self.apply(condition)
+        for event in events:
+            self.apply(event)
 
     def apply(self, event: Event) -> set[int]:
         """Apply a `links`, `cut` or `heal` event; return the receivers whose links changed."""

@@ -1,34 +1,124 @@
-"""A simulated plant, and what its sensors read while nobody spoofs them.
-
-    x[t+1] = A x + B u + E d + w
-    y      = (1 + g) * (C x + D u + F d + offset) + b + v
-
-E and F are the unknown input's B and D. Each sensor's g and b are drawn once. A term that a
-scenario lacks is skipped, not added as zero, and each source of randomness has its own stream: so
-adding one term to a scenario leaves the others as they were, to the last bit.
-"""
+"""Where the truth comes from: a simulated linear plant, a log, or a live feed."""
 
 from collections.abc import Iterator
+from enum import IntEnum
 from itertools import count
-from typing import TYPE_CHECKING
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import signal_of
-from dsst_agents.environment.streams import Stream, generator
-
-if TYPE_CHECKING:
-    from dsst_agents.scenario.loaded import Scenario
+from dsst_agents.errors import InputError
+from dsst_agents.scenario.loaded import Scenario
 
 _BLOCK = 32  # ticks of noise and input computed at once
 _NULL = 1e-13  # per row: an eigenvalue of the correlations below this is a rounded 0
 
 
-class LinearPlant:
-    """Its state is plain data, so that a plant can save its place."""
+class Stream(IntEnum):
+    """The sources of randomness. The numbers are part of what a seed means, and never change."""
 
-    def __init__(self, scenario: "Scenario") -> None:
+    PROCESS = 101
+    MEASUREMENT = 102
+    SAMPLES = 103
+    ATTACKS = 104
+    SENSOR_ERRORS = 105
+    UNKNOWN_INPUT = 106
+
+
+def generator(seed: int, stream: Stream) -> np.random.Generator:
+    return np.random.default_rng([seed, stream.value])
+
+
+class Output(NamedTuple):
+    """A plant at one tick, before any attack."""
+
+    x: Array  # NaN if it is not known
+    y: Array  # a reading for each row of C
+    u: Array = np.zeros(0)  # the scenario's input, if that is known ahead
+    d: Array = np.zeros(0)  # the unknown input
+    missing: Array | None = None  # True for each reading that the plant lacks
+
+
+class Plant(Protocol):
+    """The true system. At each tick the environment calls `output` and then `update`.
+
+    `u` is the input that a controller or a feed has decided. It is None if the input is known
+    ahead, and `output` gets it only where the readings depend on it.
+    """
+
+    def output(self, u: Array | None) -> Output:
+        """Return the state and the honest readings at this tick."""
+
+    def update(self, u: Array | None) -> None:
+        """Move on to the next tick."""
+
+
+def plant_of(scenario: Scenario) -> Plant:
+    if scenario.live:
+        return FedPlant(scenario)
+    return LinearPlant(scenario) if scenario.log is None else ReplayedPlant(scenario)
+
+
+class ReplayedPlant:
+    """Plays a log, with a row of readings for each tick. Its state is not known."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._planned = signal_of(scenario.input, scenario.dt)
+        self._tick = 0
+
+    def _readings(self) -> Array:
+        log = self._scenario.log
+        if log is None or self._tick >= len(log):
+            return np.full(len(self._scenario.C), np.nan)
+        return np.asarray(log[self._tick], float)
+
+    def output(self, u: Array | None) -> Output:
+        scenario, tick, y = self._scenario, self._tick, self._readings()
+        known = np.zeros(scenario.B.shape[1] if scenario.tells_input else 0)
+        if self._planned:
+            known = self._planned.between(tick, tick + 1)[0]
+        d = np.full(len(scenario.unknown_input.step) if scenario.unknown_input else 0, np.nan)
+        return Output(np.full(len(scenario.A), np.nan), y, known, d, missing=np.isnan(y))
+
+    def update(self, u: Array | None) -> None:
+        self._tick += 1
+
+
+class FedPlant(ReplayedPlant):
+    """A real plant, whose readings a user's program feeds tick by tick."""
+
+    next_readings: Array | None = None
+
+    def _readings(self) -> Array:
+        y, self.next_readings = self.next_readings, None
+        return super()._readings() if y is None else y
+
+    def checked(self, readings: ArrayLike, tick: int) -> Array:
+        y, outputs = np.asarray(readings, float), len(self._scenario.C)
+        if y.shape != (outputs,):
+            raise InputError(
+                f"the readings for tick {tick} have shape {y.shape}; "
+                f"give {outputs} numbers, one per row of C, with NaN where one is missing"
+            )
+        return y
+
+
+class LinearPlant:
+    """Simulates the scenario's own model, with its noise and its sensors' errors.
+
+        x[t+1] = A x + B u + E d + w
+        y      = (1 + g) * (C x + D u + F d + offset) + b + v
+
+    E and F are the unknown input's B and D. Each sensor's g and b are drawn once. A term that a
+    scenario lacks is skipped, not added as zero, and each source of randomness has its own stream:
+    so adding one term to a scenario leaves the others as they were, to the last bit.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
         seed, unknown = scenario.seed, scenario.unknown_input
         self._scenario = scenario
         self._process = _Noise(
@@ -40,7 +130,7 @@ class LinearPlant:
             scenario.measurement_covariance,
         )
         self._gain, self._bias = _sensor_errors(scenario)
-        # An input that is not known ahead comes with `read` and `advance`.
+        # An input that is not known ahead comes with `output` and `update`.
         self._known = None if scenario.tells_input else signal_of(scenario.input, scenario.dt)
         self._actual = signal_of(unknown.actual, scenario.dt) if unknown else None
         steps = unknown.step if unknown else np.zeros(0)
@@ -50,16 +140,15 @@ class LinearPlant:
         self._tick = 0
         self._draw()
 
-    def read(self, u: Array | None = None) -> tuple[Array, Array, Array, Array]:
-        """x, the honest y, the input that is known ahead, and d. `u` is for the feedthrough."""
+    def output(self, u: Array | None) -> Output:
         scenario, k = self._scenario, self._tick % _BLOCK
         seen = scenario.C @ self._x
         if u is not None and scenario.D is not None:
             seen += scenario.D @ u
         y = (seen if self._gain is None else self._gain * seen) + self._beside[k]
-        return self._x, y, self._u[k], self._d[k]
+        return Output(self._x, y, self._u[k], self._d[k])
 
-    def advance(self, u: Array | None = None) -> None:
+    def update(self, u: Array | None) -> None:
         self._x = self._scenario.A @ self._x + self._drive[self._tick % _BLOCK]
         if u is not None:
             self._x += self._scenario.B @ u
@@ -68,7 +157,7 @@ class LinearPlant:
             self._draw()
 
     def _draw(self) -> None:
-        """All but A x and C x, for the next block of ticks."""
+        """Compute every term but A x and C x, for the next block of ticks."""
         scenario, gain = self._scenario, self._gain
         ticks = self._tick, self._tick + _BLOCK
         self._drive, self._beside = self._process.block(), self._measurement.block()
@@ -96,24 +185,24 @@ class LinearPlant:
         return levels[:-1]
 
 
-def nominal(scenario: "Scenario") -> Iterator[tuple[Array, Array]]:
-    """x and y at ticks 0, 1, 2 and so on, where a controller has the true state at once.
+def nominal(scenario: Scenario) -> Iterator[tuple[Array, Array]]:
+    """Yield x and y at ticks 0, 1, 2 and so on, as if a controller had the true state at once.
 
     What a plug-in law would do is not known, so under one this stays at tick 0.
     """
-    trajectory, controller = LinearPlant(scenario), scenario.controller
+    plant, controller = LinearPlant(scenario), scenario.controller
     planned = signal_of(scenario.input, scenario.dt)
     for tick in count():
-        x, y, *_ = trajectory.read()
+        x, y, *_ = plant.output(None)
         yield x, y
         if controller is None:
-            trajectory.advance()
+            plant.update(None)
         elif controller.gain is not None:
             u = -controller.gain @ (x - controller.reference)
-            trajectory.advance(u + planned.between(tick, tick + 1)[0] if planned else u)
+            plant.update(u + planned.between(tick, tick + 1)[0] if planned else u)
 
 
-def _sensor_errors(scenario: "Scenario") -> tuple[Array | None, Array | None]:
+def _sensor_errors(scenario: Scenario) -> tuple[Array | None, Array | None]:
     """1 + g and b. Both are always drawn, so that neither depends on whether the other is used."""
     g, b = generator(scenario.seed, Stream.SENSOR_ERRORS).uniform(-1, 1, (2, len(scenario.C)))
     return (

@@ -1,22 +1,19 @@
 """How large a scenario's state is, for judging whether a bound on its error says anything."""
 
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import Input
 from dsst_agents.environment.plants import nominal
-
-if TYPE_CHECKING:
-    from dsst_agents.scenario.loaded import Scenario
+from dsst_agents.scenario.loaded import Scenario
 
 _ROWS = 200  # of a log, evenly spread; enough for a median
 _SHOWN = 1e-2  # a direction that C shows less than this share of its best would be mostly noise
 
 
-def state_size(scenario: "Scenario", tick: int) -> float | None:
+def state_size(scenario: Scenario, tick: int) -> float | None:
     """The median |x| over the last quarter of the ticks up to `tick`; None if nothing is known."""
     if scenario.live:
         return None
@@ -26,7 +23,7 @@ def state_size(scenario: "Scenario", tick: int) -> float | None:
     return float(np.median([np.linalg.norm(x) for x, _ in moments]))
 
 
-def _implied_size(scenario: "Scenario", log: Array) -> float | None:
+def _implied_size(scenario: Scenario, log: Array) -> float | None:
     """The median over the log of |C^+ (y - D u - offset)|: the least state that gives y."""
     ticks = np.flatnonzero(np.isfinite(log).any(axis=1))
     if not len(ticks):

@@ -1,7 +1,5 @@
 """Which sensors are spoofed, and by which attack."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dsst_agents.core.arrays import Array
@@ -9,9 +7,7 @@ from dsst_agents.core.plugins import load_plugin
 from dsst_agents.environment.attacks import ATTACKS, Forger, Target
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.events import Event
-
-if TYPE_CHECKING:
-    from dsst_agents.scenario.loaded import Scenario
+from dsst_agents.scenario.loaded import Scenario
 
 HISTORY_TICKS = 4096
 HISTORY_VALUES = 2**21  # so a plant with many sensors keeps fewer ticks
@@ -50,7 +46,7 @@ def _failure(name: str, tick: int, error: Exception) -> InputError:
 class Spoofing:
     """The attacks in force, and the recent honest readings that a new one may replay."""
 
-    def __init__(self, scenario: "Scenario", stream: int) -> None:
+    def __init__(self, scenario: Scenario, stream: int) -> None:
         self._scenario = scenario
         self._stream = stream
         self._spoofs: list[_Spoof] = []

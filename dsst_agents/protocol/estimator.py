@@ -1,4 +1,4 @@
-"""What the agent, the wire and the runtime ask of an estimator.
+"""What a node and the runtime ask of an estimator.
 
     Design      what a node knows before it starts; computed once, and handed out as bytes
     Model       what a process derives from that, with the form of the estimator's messages
@@ -13,16 +13,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, Field, fields
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import Input, signal_of
 from dsst_agents.core.packing import JsonObject, pack, unpack
-from dsst_agents.protocol.chunks import Internals
+from dsst_agents.protocol.chunks import Internals, recorded_count
 from dsst_agents.protocol.frames import Readings
-from dsst_agents.protocol.reports import Report
+from dsst_agents.protocol.reports import Report, to_details, to_record, to_remark
 
 Body = TypeVar("Body")
 
@@ -113,13 +113,17 @@ class View(Protocol):
 
 
 class Estimator(Protocol[Body]):
-    """Each tick is `add` and `receive` for what has come, `exchange` for each phase, `report`."""
+    """The algorithm at one node, with its state.
+
+    At each tick the node calls `add` for its samples. In each round of the tick, which `phase`
+    numbers from 0, it calls `receive` for each message and then `exchange`. Last it calls `report`.
+    """
 
     def add(self, tick: int, values: Readings, now: int) -> None:
         """Take this node's own sample of `tick`, which may be late."""
 
     def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
-        """Take what a neighbour sent at an earlier exchange. Each phase comes in order."""
+        """Take what a neighbour sent in an earlier round. Each phase comes in order."""
 
     def exchange(self, now: int, phase: int, view: View) -> Mapping[int, Body]:
         """What to send to each neighbour. Heavy work belongs in `report`, after it has left."""
@@ -128,33 +132,13 @@ class Estimator(Protocol[Body]):
         """The estimate of x[now], with its status, bounds and suspects."""
 
 
-@runtime_checkable
-class Repeating(Protocol):
-    """An estimator with one exchange a tick, which can spare a quiet one its messages' objects.
-
-    An exchange is quiet if it follows the last one at once, the view is the same, and each
-    neighbour's body of the tick before has the `Form` of its last.
-    """
-
-    def again(self, now: int, values: Array) -> Array | None:
-        """In place of `receive` and `exchange`, with the same effect.
-
-        Both arrays hold the values of the bodies, one neighbour's after the other's.
-        None if some body that it would send has another form than the last. Those two then follow.
-        """
-
-    def resume(self) -> None:
-        """Called after a stretch of `again`, before the next `receive` or `exchange`."""
-
-
 class Model(Protocol[Body]):
-    """It keeps no node's state, so the agents of a simulation share one, with its caches.
+    """What a process derives from a design. It makes estimators, and encodes their messages.
 
-    Only an input that the plant tells makes it specific to a run. By a tick's first exchange,
+    It keeps no node's state, so the nodes of a simulation share one, with its caches.
+
+    Only an input that is not known ahead makes it specific to a run. By a tick's first round,
     `design.signal` holds that up to the tick before, and as far as any sample needs it.
-
-    With a `Repeating` estimator it has `form(tick, body) -> Form | None`, and its `decode` takes
-    any values below 1e97 in magnitude.
     """
 
     @property
@@ -162,7 +146,7 @@ class Model(Protocol[Body]):
 
     @property
     def phases(self) -> int:
-        """The exchanges in a tick."""
+        """The number of rounds in a tick."""
 
     @property
     def longest(self) -> int:
@@ -186,3 +170,25 @@ class Model(Protocol[Body]):
 
     def usual_body(self, tick: int) -> Body:
         """The largest that is sent with no fault and no attack, for `check` to measure."""
+
+
+class ReportBatch:
+    """Collects one node's reports in the binary form in which they travel and are recorded."""
+
+    def __init__(self, design: Design) -> None:
+        self._p = design.p
+        self._sizes = design.n, design.unknown_inputs, recorded_count(design.internals)
+        self._encoded: list[tuple[bytes, bytes, bytes]] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._encoded)
+
+    def add(self, report: Report, missed: bool = False) -> None:
+        record, details = to_record(report, self._p, missed), to_details(report, *self._sizes)
+        self._encoded.append((record, details, to_remark(report, self._p)))
+
+    def take(self) -> tuple[bytes, bytes, bytes | None]:
+        """Remove the reports. Return their records, details, and remarks if any has one."""
+        records, details, remarks = map(b"".join, zip(*self._encoded, strict=True))
+        self._encoded = []
+        return records, details, remarks if any(remarks) else None

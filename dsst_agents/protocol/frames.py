@@ -1,31 +1,33 @@
-"""What reaches a node: its own samples, and its neighbours' messages."""
+"""What reaches a node: its own samples, the applied input, and its neighbours' frames."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.inputs import ForcedResponse
 
 WIRE_VERSION = 1
 MAGIC = b"DS"
 
 Readings = Sequence[float | None]  # a value for each of the node's sensors; None if it is missing
 Sample = tuple[int, Readings]  # with the tick at which it was taken
-Inputs = tuple[int, Array]  # a tick, and a row of the applied input for each from that one on
 
 
-class Message(NamedTuple):
-    tick: int
-    phase: int  # which of the tick's exchanges
-    digest: int  # of the sender's table of links
-    table: list[int]  # key, counter, key, ...; empty while the neighbours agree
-    body: Any  # the estimator's own; nothing else looks inside
+class Inputs(NamedTuple):
+    """Inputs that were applied to the plant, where they are not known ahead."""
+
+    start: int
+    rows: Array  # u[start], u[start + 1] and so on
+    responses: Sequence[ForcedResponse]  # those from `start` on
 
 
-class Form(NamedTuple):
-    """What the bodies have in common that differ from one in their values alone."""
+class Packet(NamedTuple):
+    """A frame on its way to a node. The node believes only `sender`, which a key has proved."""
 
-    size: int  # of those in bytes; they are float64, in the last field that is not nil
-    after: int  # the nils that follow
+    sender: int
+    round: int  # in which it was sent
+    frame: bytes
+    latency: float | None  # seconds; None if it was not timed
 
 
 def identity(fingerprint: bytes) -> bytes:

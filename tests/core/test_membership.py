@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from dsst_agents.agent.membership import Membership, Silence
+from dsst_agents.node.membership import Membership, Silence
 from dsst_agents.core.graphs import members
 from dsst_agents.protocol.frames import Message
 

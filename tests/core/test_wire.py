@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsst_agents.engine.codec import BadFrame, Codec
+from dsst_agents.node.codec import BadFrame, Codec
 from dsst_agents.engine.station import Station
 from dsst_agents.estimators.window.messages import Body, Partial
 from dsst_agents.estimators.window.model import WindowModel

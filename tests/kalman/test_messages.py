@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dsst_agents as dsst
-from dsst_agents.engine.codec import BadFrame, Codec
+from dsst_agents.node.codec import BadFrame, Codec
 from dsst_agents.engine.station import Station
 from tests.kalman.support import case, model
 

@@ -7,9 +7,9 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dsst_agents as dsst
-from dsst_agents.agent.agent import Agent
+from dsst_agents.node.node import Agent
 from dsst_agents.core import inputs
-from dsst_agents.environment.applied import PlantInput
+from dsst_agents.environment.actuator import PlantInput
 from dsst_agents.estimators import load_model
 from dsst_agents.estimators.window import drive
 from dsst_agents.planning import make_plan

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dsst_agents as dsst
-from dsst_agents.agent.agent import Agent
+from dsst_agents.node.node import Agent
 from dsst_agents.estimators.window.model import WindowModel
 from dsst_agents.planning import make_plan
 from tests.plants import assert_promise, errors, rotation, scenario, suspects

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.signal import cont2discrete
 
 from dsst_agents.core.inputs import Input
-from dsst_agents.environment.world import World
+from dsst_agents.environment.environment import World
 from dsst_agents.formats.documents import parse_yaml
 from dsst_agents.scenario import LINK_PRESETS, bundled_scenarios, load_scenario, starter_scenario
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsst_agents.environment.world import World
+from dsst_agents.environment.environment import World
 from dsst_agents.scenario.loaded import Scenario
 
 

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from dsst_agents.environment.attacks import least_seen_direction
 from dsst_agents.environment.spoofing import HISTORY_TICKS
-from dsst_agents.environment.world import World
+from dsst_agents.environment.environment import World
 from dsst_agents.errors import InputError
 from tests.world.support import offsets, play, rotation, scenario, spoof, stack
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 from dsst_agents.engine.stage import truth_chunk
-from dsst_agents.environment.world import World
+from dsst_agents.environment.environment import World
 from dsst_agents.scenario.loaded import UnknownInput
 from tests.world.support import play, scenario, spoof, stack
 

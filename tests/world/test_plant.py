@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 from dsst_agents.environment.attacks import ATTACKS
-from dsst_agents.environment.world import World
+from dsst_agents.environment.environment import World
 from dsst_agents.errors import InputError
 from dsst_agents.scenario import load_scenario
 from tests.world.support import play, scenario, spoof, stack
@@ -121,7 +121,7 @@ def test_overflow_is_silent_and_still_delivered(attack, size):
 
 def test_process_modules_import_nothing_heavy():
     code = (
-        "import sys, dsst_agents.environment.world, dsst_agents.environment.links;"
+        "import sys, dsst_agents.environment.environment, dsst_agents.environment.links;"
         "import dsst_agents.recording.writer, dsst_agents.recording.live;"
         "print([m for m in ('scipy', 'pydantic', 'dsst_agents.scenario') if m in sys.modules])"
     )

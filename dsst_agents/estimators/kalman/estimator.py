@@ -38,7 +38,6 @@ class KalmanEstimator:
         self._supervised = model.begin(now)
         self._fresh = FreshCorrector(model.system)
         self._status = Status.STARTING
-        self.again, self.resume = self._streams.again, self._streams.resume
 
     def add(self, tick: int, values: Readings, now: int) -> None:
         self._streams.add(tick, values, now)

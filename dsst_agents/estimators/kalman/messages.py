@@ -14,7 +14,6 @@ import numpy as np
 from dsst_agents.core.arrays import Array, largest, places_of
 from dsst_agents.core.packing import FLOAT
 from dsst_agents.core.tolerances import HUGE
-from dsst_agents.protocol.frames import Form
 
 OLDEST = 1000  # ticks; an older sample is of no use, and this age says that there is none
 BACKLOG = 32  # ticks of a source in one message; outlasts a burst of losses, and limits its size
@@ -102,9 +101,6 @@ class SampleCodec:
         if contents.span > tick + 1:
             raise ValueError("samples from before the run")
         return RelayedSamples(contents, contents.read(raw))
-
-    def form(self, tick: int, body: RelayedSamples) -> Form:
-        return Form(body.values.nbytes, 0)
 
     def _joined(self, *messages: tuple[Contents, int]) -> Joined:
         """Each comes with the ticks since it was sent."""

@@ -39,7 +39,6 @@ class KalmanModel:
         self.codec = SampleCodec(self.system.owner, len(design.edges))
         self.encode = self.codec.encode
         self.decode = self.codec.decode
-        self.form = self.codec.form
         self.body_limit = largest_body(len(self.system.sources), len(design.C))
         # The nodes of a simulation read a tick at times that differ by less than the diameter.
         recent = design.diameter + 2

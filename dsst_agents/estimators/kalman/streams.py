@@ -44,16 +44,6 @@ class _Steady(NamedTuple):
     oldest: int
 
 
-class _Route(NamedTuple):
-    """Where the samples of the last `send` came from and went, and what that rested on."""
-
-    incoming: Joined
-    outgoing: Joined
-    ages: bytes
-    kept: int
-    turned: bool  # a sample of the node's own had come
-
-
 class Streams:
     def __init__(self, system: System, codec: SampleCodec, node: int, now: int) -> None:
         design = system.design
@@ -77,8 +67,6 @@ class Streams:
         self._received: list[tuple[int, RelayedSamples]] = []  # with the tick of each
         self._sent_at = now
         self._steady: _Steady | None = None
-        self._route: _Route | None = None
-        self._repeated = now, now  # when the messages of the last `again` came, and were sent
 
     def add(self, tick: int, values: Readings, now: int) -> None:
         """A sample of this node's own. One that comes after its tick was passed on is lost."""
@@ -106,11 +94,9 @@ class Streams:
     def send(self, now: int, neighbours: list[int]) -> dict[int, RelayedSamples]:
         usable = [(t, b) for t, b in self._received if self._now - t < OLDEST and b.contents.span]
         self._received = []
-        incoming = None
         if usable:
             incoming = self._codec.joined(*[(b.contents, self._now - t) for t, b in usable])
             self._enter(incoming, np.concatenate([body.values for _, body in usable]))
-        turned = self._now == now
         self._turn(now)
         ours = self._ages(now)
         kept = min(len(self._table), OLDEST, now + 1)
@@ -124,30 +110,11 @@ class Streams:
         if not owed:
             return {}
         outgoing = self._codec.joined(*owed)
-        self._route = _Route(incoming, outgoing, ours, kept, turned) if incoming else None
-        values = self._take(outgoing)
+        values = self._table.take(self._row(self._now) + outgoing.places)
         return {
             other: RelayedSamples(contents, values[part])
             for other, (contents, _), part in zip(neighbours, owed, outgoing.parts, strict=True)
         }
-
-    def again(self, now: int, values: Array) -> Array | None:
-        """`receive` and `send`, where the neighbours' messages hold what the last ones did."""
-        self._turn(now - 1)
-        route = self._route
-        if not route or route.turned != (self._now == now):
-            return None
-        self._enter(route.incoming, values)
-        heard = self._now
-        self._turn(now)
-        if (self._ages(now), min(len(self._table), OLDEST, now + 1)) != (route.ages, route.kept):
-            return None
-        self._repeated = heard, now - 1
-        return self._take(route.outgoing)
-
-    def resume(self) -> None:
-        for other, progress in self._reported.items():
-            self._reported[other] = _Progress(*self._repeated, progress.ages)
 
     def _enter(self, messages: Joined, values: Array) -> None:
         self._hold(messages.span)
@@ -157,9 +124,6 @@ class Streams:
             places, values = places[known], values[known]
         self._table.put(places, values)
         np.maximum(self._reached, self._now - messages.news, out=self._reached)
-
-    def _take(self, messages: Joined) -> Array:
-        return self._table.take(self._row(self._now) + messages.places)
 
     def _ages(self, now: int) -> bytes:
         """As in `Contents`. It also notes which streams have grown, and which have stopped."""

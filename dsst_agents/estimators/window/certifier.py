@@ -4,18 +4,16 @@ import math
 from dataclasses import dataclass
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.estimators.window.budget import Bound, Tolerances, block_errors
+from dsst_agents.estimators.window.budget import Bound, block_errors
 from dsst_agents.estimators.window.decoder import Decoder
-from dsst_agents.estimators.window.geometry import Blocks, Geometry
+from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
 from dsst_agents.estimators.window.standing import FORGIVEN_AFTER, round_trip
 from dsst_agents.protocol.reports import Reason
-from dsst_agents.ssr.certificate import Certificate
-from dsst_agents.ssr.problem import Fit, Solution
 
 # A large network waits out a wave of changes, since factoring for each would overrun the tick.
 _LARGE = 500  # nodes times rows of D
-_QUIET = 3  # ticks without a change, after which the wave has passed
+_CALM = 3  # ticks without a change, after which the wave has passed
 _LONGEST_WAIT = 12  # ticks since the last estimate, lest steady change put it off for ever
 
 Sets = tuple[int, int]  # two sets of sensors
@@ -33,18 +31,6 @@ class Estimate:
     excluded: frozenset[int]  # block ids
 
 
-@dataclass(frozen=True, slots=True)
-class _Course:
-    """All that an estimate takes besides the sums. It depends on W's labels and on the support."""
-
-    kept: Array | None  # the blocks that are not convicted; None: all
-    age: int
-    blocks: Blocks
-    tolerances: Tolerances
-    fit: Fit
-    certificate: Certificate
-
-
 class Certifier:
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
@@ -57,7 +43,6 @@ class Certifier:
         self._failed_with: Sets | None = None  # sensors and accused, if their pools are too few
         self._accused = 0  # as last seen
         self._stirred_at = -math.inf  # the last estimate, or a change of the accused after one
-        self._course: _Course | None = None  # of the last estimate
 
     @property
     def unpooled(self) -> bool:
@@ -83,7 +68,6 @@ class Certifier:
         if incomplete or mixes_attacks:
             self._decoded_sets = None
             return Reason.SETTLING
-        kept = None
         if W.alone & W.accused:
             # A known lie may be an old one, so it would count beside the s liars of today.
             kept = geometry.blocks_without(W.pooled, W.alone, W.accused)
@@ -109,49 +93,25 @@ class Certifier:
             return self._too_few(now, W)
         if self._failed_with is not None:
             self._reconsider(W)
-        fit = blocks.problem.fit(solution.excluded)
-        self._course = course = _Course(kept, age, blocks, tolerances, fit, certificate)
-        if not (estimate := self._certified(now, course, solution, known, untracked_size)):
-            return Reason.TOO_FEW
-        self._decoded_sets = sets
-        return estimate
 
-    def again(self, now: int, sums: Array) -> Estimate | None:
-        """The usual case of `estimate`: it gave one last tick, and only the sums of W differ.
-
-        None if the same support does not do.
-        """
-        if not (course := self._course):
-            return None
-        if course.kept is not None:
-            sums = sums.take(course.kept, 0)
-        known, untracked_size = self._geometry.untracked(now, course.age)
-        solution = course.fit.solve(course.blocks.data(sums, course.tolerances, untracked_size))
-        if solution.doubtful or not solution.consistent:
-            return None
-        return self._certified(now, course, solution, known, untracked_size)
-
-    def _certified(
-        self, now: int, course: _Course, solution: Solution, known: Array | None, untracked: float
-    ) -> Estimate | None:
-        """None if its bound overflows. `known` and `untracked` are from `Geometry.untracked`."""
-        geometry, tolerances, xi = self._geometry, course.tolerances, solution.state
+        xi = solution.state
         # x[now] = A^(N-1) xi + what the input adds
         x = geometry.to_now.dot(xi)
         if known is not None:
             x += known
         errors = block_errors(solution, tolerances)  # (11)
-        norms, entries = course.certificate.bounds(errors, tolerances.amplification)  # (12)
-        size = solution.size + untracked
+        norms, entries = certificate.bounds(errors, tolerances.amplification)  # (12)
+        size = solution.size + untracked_size
         fade = geometry.design.hidden_rate ** (abs(now - self._decoded_at) / 2)
         recent = max(size, fade * self._recent_size)
         bound, tracked = geometry.budget.estimate(norms[0], entries, now, size, recent)  # (13)
         if not math.isfinite(bound.norm):
-            return None
+            return Reason.TOO_FEW
+        self._decoded_sets = sets
         self._decoded_at = self._stirred_at = now
         self._recent_size = recent
         metric = norms[1] * geometry.design.widening
-        return Estimate(x, bound, tracked, xi, metric, size, course.age, self._decoder.excluded)
+        return Estimate(x, bound, tracked, xi, metric, size, age, self._decoder.excluded)
 
     def _expects_return(self, now: int, W: Partial) -> bool:
         """Whether a sensor that has stopped lying or been silent may still be on its way back."""
@@ -162,7 +122,7 @@ class Certifier:
         """News of an attack arrives sensor by sensor, and each new set must be factored anew."""
         if self._decoded_sets is None or self._geometry.p * self._geometry.v < _LARGE:
             return False
-        return now < min(self._changed_at + _QUIET, self._decoded_at + _LONGEST_WAIT)
+        return now < min(self._changed_at + _CALM, self._decoded_at + _LONGEST_WAIT)
 
     def _too_few(self, now: int, W: Partial) -> Reason:
         """The blocks certify nothing. If the sensors would, each alone, leave the pools."""

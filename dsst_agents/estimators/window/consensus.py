@@ -16,7 +16,7 @@ from itertools import accumulate, count
 import numpy as np
 from numpy import concatenate
 
-from dsst_agents.core.arrays import Array, places_of
+from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
 
@@ -44,13 +44,6 @@ class Consensus:
         self._summation: _Summation
         self._stamps: list[_Stamp] = []  # of the terms, for which the labels were made
         self._labels: list[_Label] = []  # of the sums
-        # Of the last step: the neighbours' terms, the sets and the stamp of phi, and the result
-        self._terms: list[tuple[int, Partial]] = []
-        self._own: object = None
-        self._summed: Array
-        # Of `again`: the place and the sets of each term, and what came
-        self._taken: list[tuple[slice, int, int]] | None = None
-        self._received: Array
 
     def receive(self, sender: int, tick: int, partial: Partial | None) -> None:
         if partial is None:
@@ -81,48 +74,9 @@ class Consensus:
         if stamps != self._stamps:
             self._stamps = stamps
             self._label(stamps)
-        self._terms, self._taken = list(zip(senders[1:], terms[1:], strict=True)), None
-        self._own = phi[:4], stamps[0]
-        self._summed = summed = self._summation.add(concatenate(sums))
+        summed = self._summation.add(concatenate(sums))
         results = [_labelled(now, label, summed) for label in self._labels]
         return results.pop(), dict(zip(tree, results, strict=True))
-
-    def repeats(self, now: int, phi: Partial) -> bool:
-        """Whether phi is that of the last `step` in all but its tick and its sums."""
-        return (phi[:4], (now - phi.oldest, phi.since, phi.inflation)) == self._own
-
-    def again(self, now: int, own: Array, received: Array) -> tuple[Array, Array]:
-        """`step` with the same terms but for their sums: phi's `own`, and every b's by sender.
-
-        Returns the sums of W, and those of every eta, stacked. `renew` must precede a `receive`.
-        """
-        geometry = self._geometry
-        if self._taken is None:
-            places = self._places()
-            self._taken = [(places[j], b.pooled, b.alone) for j, b in self._terms]
-        self._received = received = received.reshape(-1, geometry.width)
-        sums = [own]
-        for place, pooled, alone in self._taken:
-            sums.append(geometry.carry(received[place], pooled, alone, now - 1, now))
-        self._summed = summed = self._summation.add(concatenate(sums))
-        first = self._summation.places[-1].start
-        return summed[first:], summed[:first]
-
-    def total(self, now: int) -> Partial:
-        """W, after `step` or `again`."""
-        return _labelled(now, self._labels[-1], self._summed)
-
-    def renew(self, tick: int) -> None:
-        """Each b is as it was, but of `tick` and with the sums that `again` last took."""
-        for sender, place in self._places().items():
-            then, b = self.b[sender]
-            sums = self._received[place]
-            self.b[sender] = tick, b._replace(oldest=b.oldest + tick - then, sums=sums)
-
-    def _places(self) -> dict[int, slice]:
-        """Of each b's sums, if all are stacked by sender."""
-        senders = sorted(self.b)
-        return dict(zip(senders, places_of(len(self.b[j][1].sums) for j in senders), strict=True))
 
     def _label(self, stamps: list[_Stamp]) -> None:
         """Each sum has the largest age, `since` and inflation of its terms."""

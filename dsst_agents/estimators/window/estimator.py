@@ -5,8 +5,6 @@ from typing import cast
 
 from numpy import minimum
 
-from dsst_agents.core.arrays import Array
-from dsst_agents.estimators.window.budget import Bound
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.consensus import Consensus
 from dsst_agents.estimators.window.geometry import Geometry
@@ -15,12 +13,10 @@ from dsst_agents.estimators.window.sensor import Sensor
 from dsst_agents.estimators.window.status import StatusMachine
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings
-from dsst_agents.protocol.reports import Reason, Report, Status
+from dsst_agents.protocol.reports import Reason, Report
 
 # What is to be reported in place of a certified estimate, which was made from that W
 Instead = Callable[[Estimate, Partial], Estimate | Reason]
-
-_TRACKING, _NO_REASON = Status.TRACKING, Reason.NONE  # an enum is slow to look in
 
 
 class WindowEstimator:
@@ -36,11 +32,8 @@ class WindowEstimator:
         self._status = StatusMachine(geometry, now)
         self._newest = dict.fromkeys(self._neighbours, (-1, 0))  # the tick and phase of each sum
         self._age = design.depth  # of the oldest data in the last W
-        self._contributed_at = -1
-        self._steady = False  # the last estimate was reported as certified, from the usual pools
-        self._repeated_at = -1  # the tick of the last `again`
-        self._sums: Array  # of W, from that
         self.phi: Partial
+        self._W: Partial
 
     def add(self, tick: int, values: Readings, now: int) -> None:
         if None not in values:
@@ -54,54 +47,21 @@ class WindowEstimator:
 
     def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
         if phase == 0:
-            self._contribute(now)
-        W, eta = self._consensus.step(now, self.phi, view.tree)
-        self._age = now - W.oldest
+            self.phi = self._sensor.contribution(now, self._certifier.unpooled, self._age)
+        self._W, eta = self._consensus.step(now, self.phi, view.tree)
+        self._age = now - self._W.oldest
         return {j: Body(eta[j], None) if j in eta else NOTHING for j in self._neighbours}
 
-    def again(self, now: int, values: Array) -> Array | None:
-        own = self._sensor.again(now) if self._steady else None
-        if own is None:
-            self._contribute(now)
-            if not self._consensus.repeats(now, self.phi):
-                return None
-            own = self.phi.sums
-        self._sums, sent = self._consensus.again(now, own, values)
-        self._repeated_at = now
-        return sent
-
-    def resume(self) -> None:
-        self._consensus.renew(self._repeated_at - 1)
-
-    def _contribute(self, now: int) -> None:
-        if now != self._contributed_at:
-            self._contributed_at = now
-            self.phi = self._sensor.contribution(now, self._certifier.unpooled, self._age)
-
     def report(self, now: int, view: View, instead: Instead | None = None) -> Report:
-        quiet = self._steady and self._repeated_at == now
-        if quiet and (estimate := self._certifier.again(now, self._sums)):
-            self._sensor.judge(now, estimate, self._status.suspects)
-            self._status.again(now, estimate)
-            return self._report(now, view, _TRACKING, _NO_REASON, estimate.x, estimate.bound)
-        W = self._consensus.total(now)
+        W = self._W
         result = self._certifier.estimate(now, W, view.alive)
         witness = result if isinstance(result, Estimate) else None
         self._sensor.judge(now, witness, W.accused)
         if witness and instead:
             result = instead(witness, W)
-        status, reason, x, bound = self._status.update(now, result, W.accused, self._age)
+        status, reason, x, bounds = self._status.update(now, result, W.accused, self._age)
         if reason is Reason.UNEXPLAINED and not witness:
             self._sensor.forget()
-        few = W.accused.bit_count() <= self._geometry.s
-        self._steady = (
-            witness is not None and x is witness.x and few and not self._certifier.unpooled
-        )
-        return self._report(now, view, status, reason, x, bound)
-
-    def _report(
-        self, now: int, view: View, status: Status, reason: Reason, x: Array, bounds: Bound
-    ) -> Report:
         bound = bounds.norm
         entries = minimum(bounds.entries, bound)
         if self._units is not None:  # from the balanced plant's units to the user's

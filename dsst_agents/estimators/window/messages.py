@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import FLOAT, finite_floats
-from dsst_agents.protocol.frames import Form
 
 _MOST_INFLATION = 1e3  # far above what an honest node sends; it only keeps tolerances finite
 
@@ -102,11 +101,6 @@ class BodyCodec:
             sums = finite_floats(raw, count, self._width)
             partial = Partial(heard, pooled, alone, accused, oldest, since, inflation, sums)
         return Body(partial, None if payload is None else finite_floats(payload, *self._payload))
-
-    def form(self, tick: int, body: Body) -> Form | None:
-        if body.payload is not None:
-            return None
-        return Form(0, 2) if body.partial is None else Form(body.partial.sums.nbytes, 1)
 
     def _pack_sets(self, heard: int, pooled: int, alone: int, accused: int) -> bytes:
         p = self._p

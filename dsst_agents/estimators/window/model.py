@@ -38,7 +38,7 @@ class WindowModel:
         codec = BodyCodec(
             design.p, geometry.sensors, geometry.width, self._payload, geometry.block_ids
         )
-        self.encode, self.decode, self.form = codec.encode, codec.decode, codec.form
+        self.encode, self.decode = codec.encode, codec.decode
 
     def estimator(self, node: int, now: int) -> WindowEstimator | PaperEstimator | Witnessed:
         if self._plugin:

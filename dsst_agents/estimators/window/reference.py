@@ -29,12 +29,6 @@ class Reference:
     def add(self, now: int, estimate: Estimate) -> None:
         self._estimates.append((now, estimate))
 
-    def keep_last(self) -> None:
-        """No sample is late, so the earlier estimates are of no more use."""
-        estimates = self._estimates
-        while len(estimates) > 1:
-            estimates.popleft()
-
     def forget(self) -> None:
         self._estimates.clear()
 

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
@@ -42,9 +41,6 @@ class Sensor:
         self._judged_at = -math.inf  # the last estimate's tick
         self._state_size = 1.0  # and its size
         self._phi: Partial
-        self._sums: Array  # of this tick; `again` renews only these
-        self._phi_age = 0
-        self._usual = False  # phi is a whole window up to its own tick, and nothing doubts it
         self.residual = math.nan  # of the sanity check, over its tolerance
 
     def add(self, tick: int, values: Sequence[float], now: int) -> None:
@@ -55,26 +51,9 @@ class Sensor:
 
     def contribution(self, now: int, alone: bool, age: int) -> Partial:
         """phi. `alone` takes it out of its pool. `age` is that of the last W."""
-        self._phi = phi = self._contribution(now, alone, age)
-        self._sums, self._phi_age = phi.sums, now - phi.oldest
-        whole = self._window is not None and self._window.whole and self.residual <= 1
-        self._usual = whole and bool(phi.pooled) and not (phi.accused or phi.since or self._phi_age)
+        self._phi = self._contribution(now, alone, age)
         self._new.clear()
-        return phi
-
-    def again(self, now: int) -> Array | None:
-        """The usual case of `contribution`, in its pool: only the sums of phi change."""
-        window = self._window
-        follows = self._judged_at == self._read_to == now - 1
-        if not (self._usual and follows and window and window.newest == now):
-            return None
-        reading = None if self._standing.accused else window.read(self._state_size, True)
-        if not (reading and reading.residual <= 1):
-            return None
-        self._sums, self.residual, self._read_to = reading.sums, reading.residual, now
-        self._new.clear()
-        self._reference.keep_last()
-        return reading.sums
+        return self._phi
 
     def _contribution(self, now: int, alone: bool, age: int) -> Partial:
         geometry, window, standing = self._geometry, self._window, self._standing
@@ -177,11 +156,9 @@ class Sensor:
         self._state_size = estimate.size
         self._reference.add(now, estimate)
         due = now % _AUDIT_EVERY == 0 or self._row in estimate.excluded
-        if self._trusted or (self._usual and not due):
-            return
         phi = self._phi
-        if phi.alone or (phi.pooled and (phi.accused or due)):
-            audit = self._reference.audit(now, self._sums, self._phi_age, phi.inflation)
+        if not self._trusted and (phi.alone or (phi.pooled and (phi.accused or due))):
+            audit = self._reference.audit(now, phi.sums, now - phi.oldest, phi.inflation)
             if audit:
                 standing.audited(now, audit)
 

@@ -101,10 +101,6 @@ class StatusMachine:
             self.suspects = self._accusations.newest()
         return verdict
 
-    def again(self, now: int, estimate: Estimate) -> None:
-        """`update` for an estimate like the last, which was reported with at most s accused."""
-        self._anchor, self._anchored_at = estimate, now
-
     def _next(self, now: int, result: Estimate | Reason | None) -> Verdict:
         if isinstance(result, Estimate):
             self._status = TRANSITIONS[self._status][Outcome.CERTIFIED]

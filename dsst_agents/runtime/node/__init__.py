@@ -1,1 +1,1 @@
-"""The node process: a station between its neighbours' sockets, the plant and the monitor."""
+"""A node's process: the sockets to its neighbours, the plant and the monitor, and its clock."""

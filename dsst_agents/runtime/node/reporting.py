@@ -1,53 +1,60 @@
-"""A node's line to the monitor."""
+"""A node's connection to the monitor."""
 
 import math
 import os
 import time
 
-from dsst_agents.engine.batch import Batch
-from dsst_agents.engine.station import Station
+from dsst_agents.node.node import Node
 from dsst_agents.protocol import messages
-from dsst_agents.protocol.estimator import Design
-from dsst_agents.protocol.reports import Report
+from dsst_agents.protocol.estimator import Design, ReportBatch
 from dsst_agents.recording.space import counts_period
 from dsst_agents.runtime.backlog import Backlog
 from dsst_agents.runtime.transport import Transport
 
 _LAST_WORDS = 3.0  # seconds that the monitor gets to confirm the last reports
-_HURRIED = 1.0  # after a signal, since a harder one follows
+_HURRIED = 1.0  # the same after a signal, since a harder one follows
 _ROOM = 4 << 20  # bytes kept for an absent monitor; a thousand nodes may share a machine
 
 
-class MonitorLine:
+class MonitorClient:
+    """The node's `Recorder`. It sends the monitor batches of reports, and the links' counts."""
+
     def __init__(self, transport: Transport, design: Design) -> None:
         self._backlog = Backlog(transport, _ROOM)
-        self._reports = Batch(design)
+        self._reports = ReportBatch(design)
+        self.add = self._reports.add
+        self._batch = transport.role.settings["batch"]
         self._period = counts_period(design.p)
         self._counted = time.monotonic()
+        self._node: Node | None = None
         self.epoch: int | None = None
-        self.waiting = False  # for the plant, as far as the monitor was told
+        self.waiting = False  # the monitor was told that this node waits for the plant
 
-    def begin(self, epoch: int) -> None:
-        self.epoch = epoch
+    def begin(self, node: Node, epoch: int) -> None:
+        """Send what is left of the last run, and report on a new one."""
+        self.flush()
+        self._node, self.epoch = node, epoch
         self._counted = 0.0
 
-    def add(self, report: Report, missed: bool = False) -> None:
-        self._reports.add(report, missed)
-
-    def flush(self, station: Station | None, everything: bool = False) -> None:
+    def flush(self, everything: bool = False) -> None:
         """Send the reports and, now and then, the links' counts."""
         if self._reports:
             self._backlog.tell(messages.Reports(self.epoch, *self._reports.take()))
         else:
             self._backlog.tend()
         now = time.monotonic()
-        if station and (everything or (now > self._counted + self._period and not self.waiting)):
+        if self._node and (everything or (now > self._counted + self._period and not self.waiting)):
             self._counted = now
-            chunk, mark = station.link_chunk(), self._backlog.mark
+            chunk, mark = self._node.take_link_counts(), self._backlog.mark
             self._backlog.tell(messages.LinkCounts(self.epoch, os.getpid(), chunk, mark))
 
+    def flush_in_turn(self) -> None:
+        """Flush once in a batch of ticks. Nodes take turns, which spreads the monitor's load."""
+        if self._node and (self._node.tick + self._node.index) % self._batch == 0:
+            self.flush()
+
     def say_waiting(self) -> None:
-        """At most once a second."""
+        """Say that the plant is silent, at most once a second."""
         self.waiting = True
         if (now := time.monotonic()) > self._counted + 1:
             self._counted = now
@@ -58,7 +65,8 @@ class MonitorLine:
         self._counted = 0.0
 
     def leave(self, confirmed: bool) -> None:
-        """`confirmed` says that the plant has ended the run, and not a signal."""
+        """Send all that is left. `confirmed` says that the plant ended the run, and no signal."""
+        self.flush(everything=True)
         hurry = time.monotonic() + (math.inf if confirmed else _HURRIED)
         leaving = messages.Leaving(self.epoch)
         self._backlog.conclude(

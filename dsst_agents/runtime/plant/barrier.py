@@ -2,10 +2,9 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 from dsst_agents.protocol.messages import Gone, Ping
-from dsst_agents.runtime.plant.roster import Roster
 from dsst_agents.runtime.plant.server import PlantServer
 from dsst_agents.runtime.plant.start import START_PATIENCE
 
@@ -15,29 +14,25 @@ log = logging.getLogger(__name__)
 
 
 class Barrier:
-    def __init__(
-        self,
-        switchboard: PlantServer,
-        roster: Roster,
-        neighbours: Sequence[Sequence[int]],
-        stopping: Callable[[], bool],
-    ) -> None:
-        self._switchboard = switchboard
-        self._roster = roster
-        self._neighbours = neighbours
+    """Holds the plant back until the nodes have started, or have finished their ticks."""
+
+    def __init__(self, server: PlantServer, stopping: Callable[[], bool]) -> None:
+        self._server = server
+        self._roster = server.roster
+        self._neighbours = server.environment.neighbours
         self._stopping = stopping
 
     def await_starts(self) -> None:
-        """Until the nodes that were just restarted or resumed have greeted."""
+        """Wait until the nodes that were just restarted or resumed have greeted."""
         deadline = time.monotonic() + START_PATIENCE
         while self._roster.awaited and not self._stopping():
-            self._switchboard.serve(0.05)
+            self._server.serve(0.05)
             if time.monotonic() > deadline:
-                log.warning("the plant goes on without %s", self._switchboard.missing())
+                log.warning("the plant goes on without %s", self._server.missing())
                 self._roster.stop_waiting()
 
     def await_tick(self, nodes: Iterable[int], tick: int) -> set[int]:
-        """Until these nodes have finished `tick` or died. Returns the survivors."""
+        """Wait until these nodes have finished `tick` or died. Return the survivors."""
         roster = self._roster
         survivors = set(nodes)
         routes = {node: roster.route(node) for node in survivors}
@@ -46,7 +41,7 @@ class Barrier:
         while (waiting := {j for j in waiting if not roster.has_done(j, tick)}) and (
             not self._stopping()
         ):
-            self._switchboard.serve(0.05)
+            self._server.serve(0.05)
             if time.monotonic() < probed + _PROBE_EVERY:
                 continue
             probed = time.monotonic()

@@ -5,6 +5,7 @@ writes and reads it, in a folder of its own. Without one that loads, the plant s
 """
 
 import io
+import json
 import logging
 import os
 import pickle
@@ -19,18 +20,54 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import FLOAT
-from dsst_agents.engine.stage import Stage
-from dsst_agents.runtime.plant.journal import Journal
+from dsst_agents.environment.environment import Environment
+from dsst_agents.protocol.events import Event, Origin
 from dsst_agents.scenario import Scenario
 
 SNAPSHOT_EVERY = 1 << 14  # ticks; a plant steps through that many in under a second
 _SHARE = 0.01  # of the plant's time, which snapshots of a large plant may take
-_VERSION = 1  # of what a `Stage` holds; a snapshot of another is passed over
+_VERSION = 2  # of what an `Environment` holds; a snapshot of another is passed over
 
 log = logging.getLogger(__name__)
 
 
+Entry = tuple[Event, Origin]
+
+
+class Journal:
+    """The events that the plant has applied in one run, in memory and on disk."""
+
+    def __init__(self, folder: Path, epoch: int) -> None:
+        self.epoch = epoch
+        self._path = folder / f"journal-{epoch:08x}.jsonl"
+        self.entries: list[Entry] = []
+        try:
+            lines = self._path.read_text().splitlines()
+        except OSError:
+            lines = []
+        for line in lines:
+            try:
+                event, origin = json.loads(line)
+            except ValueError:
+                continue  # blank, or torn by a kill
+            self.entries.append((event, origin))
+
+    def add(self, event: Event, origin: Origin) -> None:
+        self.entries.append((event, origin))
+        try:
+            with self._path.open("a") as file:
+                file.write("\n" + json.dumps([event, origin]))
+        except OSError as error:
+            log.warning(
+                "cannot write %s: %s; a restarted plant will not know this event",
+                self._path,
+                error.strerror,
+            )
+
+
 class Checkpoint:
+    """Saves the applied inputs and snapshots of the environment, and restores it from them."""
+
     def __init__(self, folder: Path, journal: Journal, scenario: Scenario) -> None:
         self._journal = journal
         self._scenario = scenario
@@ -45,67 +82,69 @@ class Checkpoint:
         if self._width and self._inputs.is_file():
             self.inputs = self._inputs.stat().st_size // (self._width * FLOAT.itemsize)
 
-    def keep_inputs(self, stage: Stage) -> None:
-        """Append those that were applied since the last call."""
-        found = stage.inputs_since(self.inputs)
-        if found is None or found[0] != self.inputs:
+    def keep_inputs(self, environment: Environment) -> None:
+        """Append the inputs that were applied since the last call to their file."""
+        found = environment.inputs_since(self.inputs)
+        if found is None or found.start != self.inputs:
             return
         try:
             if self._file is None:
                 self._file = io.FileIO(self._inputs, "a")
                 self._file.truncate(self.inputs * self._width * FLOAT.itemsize)  # a torn row
-            data = found[1].astype(FLOAT).tobytes()
+            data = found.rows.astype(FLOAT).tobytes()
             if self._file.write(data) == len(data):
-                self.inputs += len(found[1])
+                self.inputs += len(found.rows)
                 return
         except OSError as error:
             self._warn(self._inputs, error, "cannot take up this run")
         self._file = None
 
-    def save_if_due(self, stage: Stage) -> None:
+    def save_if_due(self, environment: Environment) -> None:
         began = time.monotonic()
-        if stage.tick < self._saved_tick + SNAPSHOT_EVERY or began < self._rest_until:
+        if environment.tick < self._saved_tick + SNAPSHOT_EVERY or began < self._rest_until:
             return
-        self._saved_tick = stage.tick
+        self._saved_tick = environment.tick
         draft = self._snapshot.with_suffix(".part")
         try:
             with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-                _Pickler(file, self._scenario).dump((_VERSION, len(self._journal.entries), stage))
+                _Pickler(file, self._scenario).dump(
+                    (_VERSION, len(self._journal.entries), environment)
+                )
             draft.replace(self._snapshot)
         except Exception as error:  # a plug-in attack may hold anything
             self._warn(self._snapshot, error, "will take longer to find its place")
         self._rest_until = began + (time.monotonic() - began) / _SHARE
 
     def discard(self) -> None:
-        """The run has ended."""
+        """Delete the files, since the run has ended."""
         with suppress(OSError):
             if self._file:
                 self._file.close()
             self._snapshot.unlink(missing_ok=True)
             self._inputs.unlink(missing_ok=True)
 
-    def stage_at(self, tick: int, stopping: Callable[[], bool]) -> Stage:
-        """With the journal's events up to those of `tick` applied."""
-        applied, stage = self._load(tick)
-        self._saved_tick = stage.tick
+    def restore(self, tick: int, stopping: Callable[[], bool]) -> Environment:
+        """Return the environment at `tick`, with the journal's events up to that tick applied."""
+        applied, environment = self._load(tick)
+        self._saved_tick = environment.tick
         entries = deque(self._journal.entries[applied:])
-        first = max(0, stage.tick - 1)  # a snapshot's last tick may not have its input yet
+        first = max(0, environment.tick - 1)  # a snapshot's last tick may not have its input yet
         inputs = deque(self._read_inputs(first))
-        if stage.tick:
-            stage.close(inputs.popleft() if inputs else None)
+        if environment.tick:
+            environment.close(inputs.popleft() if inputs else None)
         while not stopping():
             scheduled = 0
-            while entries and entries[0][0]["at"] <= stage.tick:
+            while entries and entries[0][0]["at"] <= environment.tick:
                 event, origin = entries.popleft()
-                stage.apply(event)
+                environment.apply(event)
                 scheduled += origin == "scenario"
-            if stage.tick == tick:
-                stage.due(scheduled)  # the others are still to come
+            if environment.tick == tick:
+                environment.due(scheduled)  # the others are still to come
                 break
-            for event in stage.due()[scheduled:]:  # the journal has lost these
-                stage.apply(event)
-            stage.step(u=inputs.popleft() if inputs else None)
-        return stage
+            for event in environment.due()[scheduled:]:  # the journal has lost these
+                environment.apply(event)
+            environment.step(u=inputs.popleft() if inputs else None)
+        return environment
 
     def _read_inputs(self, first: int) -> Array:
         if first >= self.inputs:
@@ -113,19 +152,20 @@ class Checkpoint:
         count, offset = (self.inputs - first) * self._width, first * self._width * FLOAT.itemsize
         return np.fromfile(self._inputs, FLOAT, count, offset=offset).reshape(-1, self._width)
 
-    def _load(self, tick: int) -> tuple[int, Stage]:
-        """The newest stage that is not beyond `tick`, and how many events it has had."""
+    def _load(self, tick: int) -> tuple[int, Environment]:
+        """Return the count of events in the snapshot, and its environment unless after `tick`."""
         try:
             with self._snapshot.open("rb") as file:
-                version, applied, stage = _Unpickler(file, self._scenario).load()
-            if version == _VERSION and stage.tick <= tick:
-                stage.wake()
-                return applied, stage
+                version, applied, environment = _Unpickler(file, self._scenario).load()
+            if version == _VERSION and environment.tick <= tick:
+                if environment.input and environment.input.actuator:
+                    environment.input.actuator.forget()
+                return applied, environment
         except FileNotFoundError:
             pass
         except Exception as error:
             log.warning("cannot read %s: %s; the plant steps from tick 0", self._snapshot, error)
-        return 0, Stage(self._scenario)
+        return 0, Environment(self._scenario)
 
     def _warn(self, path: Path, error: Exception, consequence: str) -> None:
         if path not in self._warned:

@@ -10,11 +10,11 @@ import time
 from collections.abc import Callable
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.engine.stage import Stage
+from dsst_agents.environment.environment import Environment
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol.events import Event, Origin, Who, at_tick
 from dsst_agents.protocol.life import Action, node_targets, process_action
-from dsst_agents.protocol.messages import Stop, Ticks
+from dsst_agents.protocol.messages import Stop
 from dsst_agents.protocol.requests import Act, Feed, FeedWithInput, RunEnded, Signal
 from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
 from dsst_agents.runtime.asking import Answerer, Asker
@@ -22,7 +22,6 @@ from dsst_agents.runtime.folder import Role
 from dsst_agents.runtime.plant.barrier import Barrier
 from dsst_agents.runtime.plant.checkpoint import Checkpoint
 from dsst_agents.runtime.plant.reporting import MonitorClient
-from dsst_agents.runtime.plant.roster import Roster
 from dsst_agents.runtime.plant.server import PlantServer
 from dsst_agents.runtime.plant.start import gather, take_up
 from dsst_agents.runtime.transport import Server, Transport
@@ -41,10 +40,12 @@ def run_plant(role: Role, stopping: Callable[[], bool], fd: int | None = None) -
     except json.JSONDecodeError:
         raise InputError(f"{role.folder / 'scenario.json'} is damaged; deploy again") from None
     with Transport(role) as transport:
-        Plant(transport, scenario, stopping, fd).run()
+        PlantProcess(transport, scenario, stopping, fd).run()
 
 
-class Plant:
+class PlantProcess:
+    """Keeps the clock, steps the environment, and gives each event its tick."""
+
     def __init__(
         self, transport: Transport, scenario: Scenario, stopping: Callable[[], bool], fd: int | None
     ) -> None:
@@ -56,17 +57,18 @@ class Plant:
         self._speed = settings.get("speed", 1.0)
         self._period = scenario.dt / self._speed  # of a tick, by the wall clock
         self._supervised = SUPERVISOR in self._role.addresses
-        self._stage = Stage(scenario)
+        self._environment = Environment(scenario)
         self._end = scenario.ticks
-        self._epoch = 0
         self._checkpoint: Checkpoint
-        server = Server(transport, fd)
-        self._roster = Roster(server.tell, scenario.nodes)
         self._monitor = MonitorClient(transport, batch=1 if self._lockstep else settings["batch"])
-        self._switchboard = PlantServer(
-            server, self._roster, self._monitor, self._stage, bytes.fromhex(settings["fingerprint"])
+        self._server = PlantServer(
+            Server(transport, fd),
+            self._monitor,
+            self._environment,
+            bytes.fromhex(settings["fingerprint"]),
         )
-        self._barrier = Barrier(self._switchboard, self._roster, self._stage.neighbours, stopping)
+        self._roster = self._server.roster
+        self._barrier = Barrier(self._server, stopping)
         self._asker = Asker(transport)
         self._answerer = Answerer()
         self._answerer.on(Act, self._act)
@@ -74,29 +76,29 @@ class Plant:
         self._answerer.on(FeedWithInput, lambda request: self._feed(request.readings, request.u))
 
     def run(self) -> None:
-        if not gather(self._role, self._switchboard, self._roster, self._stopping):
+        if not gather(self._role, self._server, self._stopping):
             return
-        self._stage, journal, self._checkpoint = take_up(
+        self._environment, journal, self._checkpoint = take_up(
             self._role, self._roster, self._scenario, self._stopping
         )
-        self._switchboard.stage = self._stage
-        self._epoch = self._switchboard.epoch = journal.epoch
+        self._server.environment = self._environment
+        self._server.epoch = journal.epoch
         self._monitor.open(journal)
         self._loop()
 
     def _loop(self) -> None:
-        stage, switchboard = self._stage, self._switchboard
+        environment, server = self._environment, self._server
         paced = not (self._lockstep or self._scenario.live)
         due = time.monotonic()
         while not self._stopping():
-            while stage.tick != self._end and switchboard.answer_one(self._answerer):
+            while environment.tick != self._end and server.answer_one(self._answerer):
                 pass
-            if stage.tick == self._end:
+            if environment.tick == self._end:
                 return self._finish()
             if self._scenario.live:
-                switchboard.serve(0.1)
+                server.serve(0.1)
             elif paced and (early := due - time.monotonic()) > 0:
-                switchboard.serve(min(early, 0.1))
+                server.serve(min(early, 0.1))
             elif paced and time.monotonic() > due + _BEHIND:  # it was paused, say
                 # Connections may have lapsed meanwhile, and that is no node's death.
                 later = time.monotonic() + _BEHIND
@@ -107,43 +109,42 @@ class Plant:
                 due += self._period
                 if paced and time.monotonic() > due:
                     self._monitor.count_missed_deadline()
-                switchboard.serve(0)
+                server.serve(0)
         self._close_tick()
         self._monitor.flush()
 
     def _act(self, request: Act) -> int:
         if not isinstance(request.event, dict) or "at" in request.event:
             raise InputError("a live action is one event, without `at`")
-        self._apply(at_tick(self._stage.tick, parse_event(request.event, self._scenario)), "live")
-        return self._stage.tick
+        self._apply(
+            at_tick(self._environment.tick, parse_event(request.event, self._scenario)), "live"
+        )
+        return self._environment.tick
 
     def _feed(self, readings: Array, u: Array | None = None) -> int:
-        if not self._scenario.live:
-            raise InputError("this run makes its own samples; set plant.live to feed it yours")
-        tick = self._stage.tick
-        u = self._stage.checked_feed(readings, u)
-        if u is not None and (last := self._stage.close(u)):
+        tick = self._environment.tick
+        if last := self._environment.feed(readings, u):
             self._monitor.add([last])  # again, now with the input that was applied
-        self._advance(time.monotonic(), readings)
+        self._advance(time.monotonic())
         return tick
 
     def _close_tick(self) -> None:
-        """In a closed loop, a tick's truth is whole only once its command has had its time."""
-        if self._scenario.controller and (last := self._stage.close()):
+        """In a closed loop, apply the last tick's command and send that tick to the monitor."""
+        if self._scenario.controller and (last := self._environment.close()):
             self._monitor.add([last])
 
     def _apply(self, event: Event, origin: Origin) -> None:
         action = process_action(event)
         if action and not self._supervised:
             raise InputError(_by_hand(action, event[action], self._role.settings))
-        self._stage.apply(event)
+        self._server.unconfigured |= self._environment.apply(event)
         self._monitor.record(event, origin)
         if "stop" in event:
-            self._end = self._stage.tick
+            self._end = self._environment.tick
         if action:
             if PLANT in event[action]:
                 self._close_tick()
-                self._checkpoint.keep_inputs(self._stage)
+                self._checkpoint.keep_inputs(self._environment)
             self._monitor.flush()
             self._roster.apply(action, node_targets(event[action]))
             if MONITOR in event[action]:
@@ -156,66 +157,50 @@ class Plant:
         for event in self._roster.take_observations():
             self._monitor.record(at_tick(tick, event), "observed")
 
-    def _advance(self, due: float, fed: Array | None = None) -> None:
+    def _advance(self, due: float) -> None:
         """Run one tick, or under lockstep a batch that ends before the next event."""
-        stage, roster = self._stage, self._roster
+        environment, roster = self._environment, self._roster
         self._close_tick()
-        self._observe(stage.tick)
-        for event in stage.due():
+        self._observe(environment.tick)
+        for event in environment.due():
             try:
                 self._apply(event, "scenario")
             except DsstError as error:
-                log.error("at tick %d: %s", stage.tick, error)
-        start = stage.tick
-        batched = self._lockstep and fed is None and not self._scenario.controller
+                log.error("at tick %d: %s", environment.tick, error)
+        start = environment.tick
+        batched = self._lockstep and not (self._scenario.live or self._scenario.controller)
         limits = [start + (LOCKSTEP_BATCH if batched else 1)]
-        limits += [limit for limit in (self._end, stage.next_event) if limit is not None]
-        moments = [stage.step(fed) for _ in range(start, min(limits))]
-        if not moments:
+        limits += [limit for limit in (self._end, environment.next_event) if limit is not None]
+        truths = [environment.step() for _ in range(start, min(limits))]
+        if not truths:
             return
-        self._checkpoint.keep_inputs(stage)  # before any node hears of them
+        self._checkpoint.keep_inputs(environment)  # before any node hears of them
         running = set(roster.running)
         for node in sorted(running) if self._lockstep else roster.connected:
-            peers = [j for j in stage.neighbours[node] if j in running] if self._lockstep else None
-            inputs = stage.inputs_for(node)
-            ticks = Ticks(
-                epoch=self._epoch,
-                seed=stage.link_seed,
-                start=start,
-                due=due,
-                sent=time.monotonic(),
-                samples=[moment.deliveries[node] for moment in moments],
-                links=stage.settings_for(node),
-                peers=peers,
-                inputs=inputs,
-                responses=stage.responses_with(inputs),
-            )
-            if not roster.tell(node, ticks):
-                stage.repeat_settings(node)
-            elif ticks.inputs:
-                stage.has_inputs(node, ticks.inputs[0] + len(ticks.inputs[1]))
+            peers = [j for j in environment.neighbours[node] if j in running]
+            self._server.send_ticks(node, truths, due, peers if self._lockstep else None)
         if not self._scenario.controller:
-            self._monitor.add(moments)
-        self._checkpoint.save_if_due(stage)
+            self._monitor.add(truths)
+        self._checkpoint.save_if_due(environment)
         if self._lockstep:
-            survivors = self._barrier.await_tick(running, stage.tick - 1)
+            survivors = self._barrier.await_tick(running, environment.tick - 1)
             if roster.lost_some:
                 self._observe(start)
             self._close_tick()
-            self._monitor.sync(stage.tick - 1, survivors)
+            self._monitor.sync(environment.tick - 1, survivors)
 
     def _finish(self) -> None:
         if self._scenario.controller and not self._lockstep:
             deadline = time.monotonic() + self._period  # for the last tick's command
             while (left := deadline - time.monotonic()) > 0 and not self._stopping():
-                self._switchboard.serve(min(left, 0.1))
+                self._server.serve(min(left, 0.1))
         self._close_tick()
         self._monitor.flush()
         told = {node for node in self._roster.connected if self._roster.tell(node, Stop())}
         if self._supervised:
-            self._asker.ask(RunEnded(self._stage.tick))
+            self._asker.ask(RunEnded(self._environment.tick))
         self._checkpoint.discard()
-        self._monitor.end(self._stage.tick, told & set(self._roster.running), self._stopping)
+        self._monitor.end(self._environment.tick, told & set(self._roster.running), self._stopping)
 
 
 def _by_hand(action: Action, targets: list[Who], settings: RoleSettings) -> str:

@@ -1,16 +1,15 @@
-"""The plant's line to the monitor: the truth, the events, and how far the recording has come."""
+"""The plant's connection to the monitor."""
 
 import logging
 import time
 from collections.abc import Callable, Iterable
 
-from dsst_agents.engine.stage import truth_chunk
-from dsst_agents.environment.world import GroundTruth
+from dsst_agents.environment.environment import GroundTruth, truth_chunk
 from dsst_agents.protocol import messages
 from dsst_agents.protocol.chunks import Chunk, event_chunk
 from dsst_agents.protocol.events import Event, Origin
 from dsst_agents.runtime.backlog import Backlog
-from dsst_agents.runtime.plant.journal import Journal
+from dsst_agents.runtime.plant.checkpoint import Journal
 from dsst_agents.runtime.transport import Transport
 
 _PATIENCE = 3.0  # seconds, after which the plant no longer waits for a silent monitor
@@ -21,6 +20,8 @@ log = logging.getLogger(__name__)
 
 
 class MonitorClient:
+    """Sends the monitor the truth and the events, and learns how far the recording has come."""
+
     def __init__(self, transport: Transport, batch: int) -> None:
         """The truth leaves once there are `batch` ticks of it."""
         self._monitor = Backlog(transport, _ROOM)
@@ -29,7 +30,7 @@ class MonitorClient:
         self._journal: Journal | None = None
         self._epoch: int | None = None
         self._synced = -1
-        self._moments: list[GroundTruth] = []  # not sent yet
+        self._truths: list[GroundTruth] = []  # not sent yet
         self._missed = 0  # the plant's own deadlines, likewise
         self._stalled = 0.0
         self.present = False  # the monitor has answered lately
@@ -45,9 +46,9 @@ class MonitorClient:
             self._journal.add(event, origin)
         self._send(event_chunk(event, origin))
 
-    def add(self, moments: Iterable[GroundTruth]) -> None:
-        self._moments += moments
-        if len(self._moments) >= self._batch:
+    def add(self, truths: Iterable[GroundTruth]) -> None:
+        self._truths += truths
+        if len(self._truths) >= self._batch:
             self.flush()
 
     def count_missed_deadline(self) -> None:
@@ -57,16 +58,16 @@ class MonitorClient:
         self._stalled += seconds
 
     def expect_silence(self) -> None:
-        """The monitor is being killed, paused or replaced."""
+        """Stop waiting for the monitor, which is being killed, paused or replaced."""
         self.present = False
 
     def flush(self) -> None:
-        if self._moments:
-            self._send(truth_chunk(self._moments))
+        if self._truths:
+            self._send(truth_chunk(self._truths))
             if self._missed or self._stalled:
-                tick, missed, stalled = self._moments[-1].tick, self._missed, self._stalled
+                tick, missed, stalled = self._truths[-1].tick, self._missed, self._stalled
                 self._send({"kind": "plant", "tick": tick, "missed": missed, "stalled": stalled})
-            self._moments = []
+            self._truths = []
             self._missed, self._stalled = 0, 0.0
 
     def listen(self, timeout: float = 0.0) -> None:
@@ -91,7 +92,7 @@ class MonitorClient:
             self.present = time.monotonic() < deadline
 
     def end(self, ticks: int, nodes: Iterable[int], stopping: Callable[[], bool]) -> None:
-        """Close the recording once these nodes have had their say."""
+        """Close the recording once these nodes' last reports have come."""
         end = messages.End(self._epoch, ticks, sorted(nodes))
         if not self._monitor.conclude(end, messages.Closed, _LAST_WORDS, stopping):
             log.warning(

@@ -1,4 +1,4 @@
-"""The plant's view of the node processes, from 0: how to reach each, and which are running."""
+"""The plant's view of the node processes. Nodes count from 0."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -12,6 +12,8 @@ Send = Callable[[bytes, RoleMessage], bool | None]  # as `Server.tell`
 
 
 class Roster:
+    """Knows how to reach each node, which are running, and which have died or come back."""
+
     def __init__(self, send: Send, p: int) -> None:
         self._send = send
         self._lives = Lives()
@@ -34,7 +36,7 @@ class Roster:
 
     @property
     def awaited(self) -> list[int]:
-        """Started, and not heard from yet."""
+        """The nodes that were started and have not greeted yet."""
         return sorted(self._awaited)
 
     @property
@@ -70,7 +72,7 @@ class Roster:
                 self._awaited.add(node)
 
     def tell(self, node: int, message: RoleMessage) -> bool:
-        """A node that turns out to have no connection has died, unless it is paused."""
+        """Send a message. A node that has no connection has died, unless it is paused."""
         sent = node in self._routes and self._send(self._routes[node], message)
         if sent is None:
             del self._routes[node]
@@ -78,7 +80,7 @@ class Roster:
         return bool(sent)
 
     def stop_waiting(self, presume_dead: bool = False) -> None:
-        """For the awaited nodes."""
+        """Give up on the nodes that have not greeted."""
         if presume_dead:
             for node in self._awaited:
                 self._vanish(node)

@@ -1,4 +1,4 @@
-"""The plant's one listening socket: nodes' greetings go to the roster, and requests to a queue."""
+"""The plant's one listening socket, over which it serves the nodes and takes requests."""
 
 import logging
 import time
@@ -6,7 +6,7 @@ from collections import deque
 
 import numpy as np
 
-from dsst_agents.engine.stage import Stage
+from dsst_agents.environment.environment import Environment, GroundTruth
 from dsst_agents.protocol import messages
 from dsst_agents.protocol.frames import identity, mismatch
 from dsst_agents.protocol.roles import MONITOR, node_index, role_name
@@ -21,29 +21,55 @@ log = logging.getLogger(__name__)
 
 
 class PlantServer:
+    """Sends each node its ticks, with the inputs and link settings that it lacks.
+
+    Of what comes in, greetings go to the roster, commands to the actuator, and requests to a queue.
+    """
+
     def __init__(
-        self,
-        server: Server,
-        roster: Roster,
-        monitor: MonitorClient,
-        stage: Stage,
-        fingerprint: bytes,
+        self, socket: Server, monitor: MonitorClient, environment: Environment, fingerprint: bytes
     ) -> None:
-        self._server = server
-        self._roster = roster
+        p = len(environment.neighbours)
+        self._socket = socket
         self._monitor = monitor
-        self.stage = stage
+        self.roster = Roster(socket.tell, p)
+        self.environment = environment
         self.epoch: int | None = None  # until the run has begun
+        self.unconfigured = set(range(p))  # the nodes that lack their links' settings
+        self._first_lacking = [0] * p  # the first tick whose input each node may lack
         self._identity = identity(fingerprint)
-        self._most = (
-            2 * len(stage.neighbours) + 16
-        )  # messages in one go; a flood must not stop ticks
+        self._most = 2 * p + 16  # messages in one go, since a flood must not stop the ticks
         self._requests: deque[Received] = deque()
+
+    def send_ticks(
+        self, node: int, truths: list[GroundTruth], due: float, peers: list[int] | None
+    ) -> None:
+        """Send a node its own samples of these ticks. `due` and `peers` are as in `Ticks`."""
+        environment = self.environment
+        inputs = environment.inputs_since(self._first_lacking[node])
+        ticks = messages.Ticks(
+            epoch=self.epoch or 0,
+            seed=environment.link_seed,
+            start=truths[0].tick,
+            due=due,
+            sent=time.monotonic(),
+            samples=[truth.deliveries[node] for truth in truths],
+            links=environment.links.into(node) if node in self.unconfigured else None,
+            peers=peers,
+            inputs=(inputs.start, inputs.rows) if inputs else None,
+            responses=inputs.responses if inputs else (),
+        )
+        if not self.roster.tell(node, ticks):
+            self.unconfigured.add(node)
+            return
+        self.unconfigured.discard(node)
+        if inputs:
+            self._first_lacking[node] = inputs.start + len(inputs.rows)
 
     def serve(self, timeout: float) -> None:
         """Read what has come. Requests wait for the next boundary between ticks."""
         for _ in range(self._most):
-            if not (received := self._server.receive(timeout)):
+            if not (received := self._socket.receive(timeout)):
                 break
             timeout = 0
             node = node_index(received.sender)
@@ -52,24 +78,24 @@ class PlantServer:
                 continue
             match messages.NODE_TO_PLANT.read(received.data):
                 case messages.Done(tick):
-                    self._roster.note_done(node, tick)
+                    self.roster.note_done(node, tick)
                 case messages.Command(epoch, tick, u) if epoch == self.epoch:
                     if all(type(value) is float for value in u):
-                        self.stage.command(node, tick, np.array(u))
+                        self.environment.command(node, tick, np.array(u))
                 case messages.Hello() as hello:
                     self._hello(node, received.route, hello)
         self._monitor.listen()
 
     def answer_one(self, answerer: Answerer) -> bool:
-        """False if no request was waiting."""
+        """Answer the oldest request. Return False if none was waiting."""
         if not self._requests:
             return False
-        answerer.answer(self._server, self._requests.popleft())
+        answerer.answer(self._socket, self._requests.popleft())
         return True
 
     def missing(self) -> str:
-        """The roles that have not been heard from."""
-        names = [role_name(node + 1) for node in self._roster.awaited]
+        """Return the names of the roles that have not been heard from."""
+        names = [role_name(node + 1) for node in self.roster.awaited]
         names += [] if self._monitor.present else [MONITOR]
         more = f" and {len(names) - _NAMED} more" if names[_NAMED:] else ""
         return ", ".join(names[:_NAMED]) + more
@@ -78,10 +104,12 @@ class PlantServer:
         if reason := mismatch(self._identity, hello.identity):
             log.error("the plant refuses node %d: %s", node + 1, reason)
             as_the_node_sees_it = mismatch(hello.identity, self._identity) or reason
-            self._server.tell(route, messages.Refused(as_the_node_sees_it))
+            self._socket.tell(route, messages.Refused(as_the_node_sees_it))
             return
-        if route != self._roster.route(node):
-            self._server.tell(route, messages.Welcome(time.monotonic()))
-        self._roster.hello(node, route, hello)
-        self.stage.repeat_settings(node)
-        self.stage.may_lack_inputs(node, hello.tick if hello.epoch == self.epoch else 0)
+        if route != self.roster.route(node):
+            self._socket.tell(route, messages.Welcome(time.monotonic()))
+        self.roster.hello(node, route, hello)
+        self.unconfigured.add(node)
+        # Only move this back: a killed process's hello may arrive after the new one's.
+        since = hello.tick if hello.epoch == self.epoch else 0
+        self._first_lacking[node] = max(0, min(self._first_lacking[node], since))

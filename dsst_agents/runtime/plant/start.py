@@ -6,12 +6,11 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from dsst_agents.engine.stage import Stage
+from dsst_agents.environment.environment import Environment
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.life import node_targets, process_action
 from dsst_agents.runtime.folder import Role
-from dsst_agents.runtime.plant.checkpoint import Checkpoint
-from dsst_agents.runtime.plant.journal import Journal
+from dsst_agents.runtime.plant.checkpoint import Checkpoint, Journal
 from dsst_agents.runtime.plant.roster import Roster
 from dsst_agents.runtime.plant.server import PlantServer
 from dsst_agents.scenario import Scenario
@@ -23,15 +22,13 @@ _SAY_EVERY = 5.0
 log = logging.getLogger(__name__)
 
 
-def gather(
-    role: Role, switchboard: PlantServer, roster: Roster, stopping: Callable[[], bool]
-) -> bool:
-    """Wait until all are there or patience is at an end. False if the plant is to stop."""
-    fixed = role.settings.get("epoch")
+def gather(role: Role, server: PlantServer, stopping: Callable[[], bool]) -> bool:
+    """Wait for the other roles, for a limited time. Return False if the plant is to stop."""
+    fixed, roster = role.settings.get("epoch"), server.roster
     resumed = fixed is not None and bool(Journal(_home(role), fixed).entries)
     first = said = time.monotonic()
-    while switchboard.missing():
-        switchboard.serve(0.02)
+    while server.missing():
+        server.serve(0.02)
         now = time.monotonic()
         resumed = resumed or roster.epoch_in_progress() is not None
         if stopping():
@@ -42,16 +39,16 @@ def gather(
             break
         if now > said + _SAY_EVERY:
             said = now
-            log.warning("the plant is waiting for %s", switchboard.missing())
-    if not resumed and (missing := switchboard.missing()):
+            log.warning("the plant is waiting for %s", server.missing())
+    if not resumed and (missing := server.missing()):
         log.warning("the plant starts without %s", missing)
     return True
 
 
 def take_up(
     role: Role, roster: Roster, scenario: Scenario, stopping: Callable[[], bool]
-) -> tuple[Stage, Journal, Checkpoint]:
-    """A stage at the tick where the run is, which for a new run is 0; and the run's files."""
+) -> tuple[Environment, Journal, Checkpoint]:
+    """Return the environment at the run's present tick, or at 0 for a new run, and its files."""
     fixed = role.settings.get("epoch")
     choices = fixed, roster.epoch_in_progress(), secrets.randbits(32)
     journal = Journal(_home(role), next(epoch for epoch in choices if epoch is not None))
@@ -65,7 +62,7 @@ def take_up(
         journal, heard = Journal(_home(role), secrets.randbits(32)), 0
         checkpoint = Checkpoint(_home(role), journal, scenario)
     tick = max([heard, checkpoint.inputs, *(event["at"] for event, _ in journal.entries)])
-    stage = checkpoint.stage_at(tick, stopping)
+    environment = checkpoint.restore(tick, stopping)
     silent = set(roster.awaited)
     for event, _ in journal.entries:
         if action := process_action(event):
@@ -73,7 +70,7 @@ def take_up(
     roster.stop_waiting(presume_dead=tick > 0)
     if tick:
         log.warning("the plant takes up the run at tick %d", tick)
-    return stage, journal, checkpoint
+    return environment, journal, checkpoint
 
 
 def _home(role: Role) -> Path:

@@ -16,7 +16,10 @@ _WITH_ESTIMATE = (Status.TRACKING, Status.COASTING, Status.UNVERIFIED)
 
 
 class Controller:
-    """A restarted node has a new one, and so a new instance of a law that is a class."""
+    """Computes the command u from a node's report, by a gain or by a user's function.
+
+    A restarted node has a new controller, and so a new instance of a law that is a class.
+    """
 
     def __init__(
         self, spec: LawSpec, width: int, folders: Sequence[str], law: Law | None = None
@@ -34,7 +37,7 @@ class Controller:
                 self._law = found() if isinstance(found, type) else found
 
     def command(self, report: Report) -> Array | None:
-        """None without an estimate, or if the law gives none."""
+        """Return u, or None if the report has no estimate or the law gives no command."""
         if report.status not in _WITH_ESTIMATE:
             return None
         with blaming(self._name, f"its call at tick {report.tick}"):

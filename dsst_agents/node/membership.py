@@ -8,20 +8,20 @@ compute the same tree. A message carries the table's digest, and the table only 
 
 import hashlib
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 from dsst_agents.core.graphs import spanning_tree
 from dsst_agents.protocol.estimator import Design
-from dsst_agents.protocol.frames import Message
 
-LONGEST_TIMEOUT = 100
-_FIRST_TIMEOUT = 50
-_SHORTEST_TIMEOUT = 12
+LONGEST_TIMEOUT = 100  # ticks, so that a death is noticed even on a bad link
+_FIRST_TIMEOUT = 50  # ticks, for a neighbour that may still be starting
+_SHORTEST_TIMEOUT = 12  # ticks, so that a short burst of losses is no failure
 _SURPRISE = 10.0  # a silence is a failure once a run of losses that long has odds of e^-10
 
 
 class Silence:
-    """When a neighbour's silence means failure, adapted to the gaps seen on its link."""
+    """Decides when a neighbour's silence means failure, from the gaps seen on its link."""
 
     __slots__ = ("_lossy", "_run", "_shortest", "ever", "last")
 
@@ -61,6 +61,8 @@ def _tree(
 
 
 class Membership:
+    """One node's `View` of the network: the nodes that it can reach, and its links on the tree."""
+
     def __init__(self, design: Design, node: int, now: int) -> None:
         self._design, self._node, self._p = design, node, design.p
         self._silence = {other: Silence(now, design.dt) for other in design.neighbours[node]}
@@ -73,38 +75,34 @@ class Membership:
         self._now = now
         self._rebuild()
 
-    def receive(self, sender: int, message: Message, now: int) -> None:
+    def receive(self, sender: int, digest: int, table: Sequence[int], now: int) -> None:
+        """Note that `sender` was heard, and merge its table: key, counter, key and so on."""
         self._silence[sender].heard(now)
-        if message.digest != self._digests[sender]:
-            self._digests[sender] = message.digest
+        if digest != self._digests[sender]:
+            self._digests[sender] = digest
             self._compare_digests()
-        if message.table:
-            for key, counter in zip(message.table[::2], message.table[1::2], strict=True):
+        if table:
+            for key, counter in zip(table[::2], table[1::2], strict=True):
                 if counter > self._counters.get(key, 0):
                     self._counters[key] = counter
                     self._stale = True
 
-    def heard_all(self, now: int) -> None:
-        """At each tick up to `now`, every neighbour has said what it said before."""
-        for silence in self._silence.values():
-            silence.last = now
-        self._now = now
-
     def skip_to(self, now: int) -> None:
-        """Ticks that this node slept through are not its neighbours' silence."""
+        """Move to tick `now`. Ticks that this node left out do not count as others' silence."""
         if now > self._now + 1:
             for silence in self._silence.values():
                 silence.last += now - self._now - 1
         self._now = now
 
     def update(self, now: int) -> None:
+        """Take links down that have been silent too long, and up that are heard again."""
         if now <= self._calm_until and not (self._stale or self._deaf_to):
             return
         heard = min((silence.last for silence in self._silence.values()), default=now)
         self._calm_until = heard + _SHORTEST_TIMEOUT
         for other, silence in self._silence.items():
-            quiet = now - silence.last
-            deaf = quiet > _SHORTEST_TIMEOUT and quiet > silence.timeout()
+            silent = now - silence.last
+            deaf = silent > _SHORTEST_TIMEOUT and silent > silence.timeout()
             if deaf or self._stale or self._deaf_to:
                 key = self._node * self._p + other
                 counter = self._counters.get(key, 0)
@@ -115,6 +113,7 @@ class Membership:
             self._rebuild()
 
     def table_for(self, other: int) -> list[int]:
+        """Return the entries to send to `other`: none if its digest shows that it has them."""
         if other in self._deaf_to:
             key = self._node * self._p + other
             return [key, self._counters[key]]

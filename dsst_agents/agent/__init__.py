@@ -1,1 +1,0 @@
-"""One node, without I/O: its tick, its view of the network, and what it asks of an estimator."""

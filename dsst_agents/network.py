@@ -1,0 +1,86 @@
+"""Networks without sockets: one in memory, and the link models, which wrap any other network."""
+
+import heapq
+import math
+from collections.abc import Iterable, Mapping
+from operator import attrgetter
+
+from dsst_agents.environment.links import Channel
+from dsst_agents.node.loop import Network
+from dsst_agents.node.node import Node
+from dsst_agents.protocol.events import LinkSettings
+from dsst_agents.protocol.frames import Packet
+
+_SENDER = attrgetter("sender")
+
+
+class MemoryNetwork:
+    """One node's end of a perfect network within a process.
+
+    `running` holds the ends of the nodes that run. A frame to any other node is lost.
+    """
+
+    def __init__(self, index: int, running: Mapping[int, "MemoryNetwork"]) -> None:
+        self._index = index
+        self._running = running
+        self.inbox: list[Packet] = []
+
+    def send(self, round: int, frames: Mapping[int, bytes]) -> None:
+        for receiver, frame in frames.items():
+            if receiver in self._running:
+                self._running[receiver].inbox.append(Packet(self._index, round, frame, 0.0))
+
+    def receive(self, round: int) -> list[Packet]:
+        """All are of earlier rounds, since in a round every node receives before any sends."""
+        packets, self.inbox = self.inbox, []
+        return packets
+
+
+class ModelledLinks:
+    """Loses, delays and duplicates the frames into one node, as each link's model says.
+
+    It acts at the receiving end and counts time in rounds, so a model means the same in every mode.
+    A frame of round k that is delayed by d seconds is handed over in the first later round that
+    begins at least d after round k. It never looks inside a frame.
+    """
+
+    def __init__(self, network: Network, node: Node, seed: int) -> None:
+        dt = node.model.design.dt
+        self.send = network.send
+        self._network = network
+        self._counts = node.links
+        self._channels = {sender: Channel(seed, sender, node.index, dt) for sender in node.links}
+        self._perfect = True
+        self._in_flight: list[tuple[int, Packet]] = []  # a heap, by the round of arrival
+        self._round_seconds = dt / node.phases
+        self._longest = node.model.longest * dt  # a frame that takes longer is of no use
+
+    def configure(self, settings: Mapping[int, LinkSettings]) -> None:
+        """Set the models of the links from these senders."""
+        for sender, own in settings.items():
+            self._channels[sender].configure(own)
+        self._perfect = all(channel.perfect for channel in self._channels.values())
+
+    def receive(self, round: int) -> Iterable[Packet]:
+        packets, in_flight = self._network.receive(round), self._in_flight
+        if self._perfect and not in_flight:
+            return packets
+        for packet in packets:
+            self._transmit(packet)
+        arrived = []
+        while in_flight and in_flight[0][0] <= round:
+            arrived.append(heapq.heappop(in_flight)[1])
+        return sorted(arrived, key=_SENDER)
+
+    def _transmit(self, packet: Packet) -> None:
+        sender, sent, frame, latency = packet
+        lost = True
+        for delay in self._channels[sender].transmit(sent * self._round_seconds, len(frame)):
+            if delay <= self._longest:
+                lost = False
+                # 0.14 / 0.02 is just over 7, hence the margin.
+                due = sent + max(1, math.ceil(delay / self._round_seconds - 1e-9))
+                total = None if latency is None else latency + delay
+                heapq.heappush(self._in_flight, (due, Packet(sender, sent, frame, total)))
+        if lost:
+            self._counts[sender].missed("lost")

@@ -1,0 +1,149 @@
+"""The network between node processes: a ZeroMQ socket to each neighbour, and one from them all."""
+
+from collections import deque
+from collections.abc import Callable, Container, Mapping
+from contextlib import suppress
+from operator import attrgetter
+from typing import Any
+
+import zmq
+
+from dsst_agents.node.codec import BadFrame, frame_limit
+from dsst_agents.node.node import Node
+from dsst_agents.protocol.estimator import Model
+from dsst_agents.protocol.frames import Packet
+from dsst_agents.protocol.roles import role_name
+from dsst_agents.runtime.node.plant import LONGEST_WAIT_MS
+from dsst_agents.runtime.transport import NOBLOCK, Dialer, Transport, sender_of
+
+HORIZON = (
+    256  # ticks by which a neighbour may be ahead; it limits what a neighbour can make us keep
+)
+_MOST_AT_ONCE = 4096  # frames that are read in one go, so that a flood cannot hold up a tick
+_ROUND = attrgetter("round")
+
+
+class Inbox:
+    """Keeps the frames that have come to a node until the round after that in which they left.
+
+    Processes are not in step, so a frame may come early. It may also come twice, since lockstep
+    resends. What is repeated, too early or unreadable is counted and dropped here.
+    """
+
+    def __init__(self, node: Node, timed_every: int = 1) -> None:
+        """Latencies are taken from the frames of every `timed_every`th tick."""
+        self._node = node
+        self._timed_every = timed_every
+        self._waiting: dict[int, list[Packet]] = {sender: [] for sender in node.links}
+        self._taken = dict.fromkeys(node.links, -1)  # the newest round that was handed over
+
+    @property
+    def timing(self) -> bool:
+        """Whether the latencies of this tick's frames are taken."""
+        return self._node.tick % self._timed_every == 0
+
+    def put(self, sender: int, frame: bytes, time: float = 0.0) -> None:
+        """Take a frame that arrived at `time`."""
+        node, waiting = self._node, self._waiting[sender]
+        try:
+            tick, phase, sent_at = node.codec.unpack(frame)[:3]
+        except BadFrame as bad:
+            return node.reject(sender, bad)
+        round = tick * node.phases + phase
+        if tick > node.tick + HORIZON:
+            node.links[sender].missed("future")
+        elif round <= self._taken[sender] or any(frame == each.frame for each in waiting):
+            node.links[sender].missed("stale")
+        else:
+            latency = None if tick % self._timed_every else time - sent_at
+            waiting.append(Packet(sender, round, frame, latency))
+            if len(waiting) > 2 * HORIZON * node.phases:
+                del waiting[0]
+                node.links[sender].missed("stale")
+
+    def has(self, sender: int, round: int) -> bool:
+        return round in map(_ROUND, self._waiting[sender])
+
+    def missing(self, round: int) -> int:
+        """Count the neighbours whose frame of `round` has not come."""
+        return sum(not self.has(sender, round) for sender in self._waiting)
+
+    def take(self, round: int) -> list[Packet]:
+        """Remove and return the frames from before `round`, by sender and in the order sent."""
+        packets = []
+        for sender, waiting in self._waiting.items():
+            waiting.sort(key=_ROUND)
+            while waiting and waiting[0].round < round:
+                self._taken[sender] = waiting[0].round
+                packets.append(waiting.pop(0))
+        return packets
+
+
+class SocketNetwork:
+    """A node's `Network` over ZeroMQ. The clock decides when its socket is read, and how long."""
+
+    inbox: Inbox  # of the present run
+
+    def __init__(
+        self,
+        transport: Transport,
+        model: Model[Any],
+        index: int,
+        time: Callable[[], float],
+        fd: int | None,
+    ) -> None:
+        """`fd` is a listening socket to take over."""
+        self._senders = {role_name(j + 1): j for j in model.design.neighbours[index]}
+        self._time = time
+        self.socket = transport.socket(zmq.PULL)
+        # ZeroMQ hangs up on a larger frame. A merely oversized one is to be counted instead.
+        self.socket.maxmsgsize = max(1 << 20, 4 * frame_limit(model))
+        self.socket.rcvtimeo = LONGEST_WAIT_MS
+        transport.listen(self.socket, fd)
+        self._recv = self.socket.recv  # looking up a socket's attribute is slow
+        # Under lockstep, frames wait for a neighbour that is not connected yet.
+        keep = transport.role.settings["clock"] == "lockstep"
+        self._dialers = {
+            j: Dialer(transport, name, zmq.PUSH, queue=64, keep=keep)
+            for name, j in self._senders.items()
+        }
+        self.receivers: Container[int] = self._dialers  # lockstep sends only to those that run
+        # Under lockstep a neighbour is at most one round behind, so it may lack either of two.
+        self.recent: deque[Mapping[int, bytes]] = deque(maxlen=2)
+
+    def send(self, round: int, frames: Mapping[int, bytes]) -> None:
+        self.recent.append(frames)
+        self.transmit(frames)
+
+    def receive(self, round: int) -> list[Packet]:
+        return self.inbox.take(round)
+
+    def transmit(self, frames: Mapping[int, bytes]) -> None:
+        for j, frame in frames.items():
+            if j in self.receivers:
+                self._dialers[j].send(frame)
+
+    def read(self, flags: int = 0) -> bool:
+        """Move one frame to the inbox. Return False if none comes within the socket's timeout."""
+        try:
+            frame = self._recv(flags, False)
+        except zmq.Again:
+            return False
+        self.inbox.put(self._senders[sender_of(frame)], frame.bytes, self._time())
+        return True
+
+    def drain(self, most: int = _MOST_AT_ONCE) -> bool:
+        """Move the frames that have come to the inbox. Return whether there may be more."""
+        while most and self.read(NOBLOCK):
+            most -= 1
+        return not most
+
+    def discard(self) -> None:
+        """Drop the frames that have come. Else a neighbour's queue fills, and it dials again."""
+        with suppress(zmq.Again):
+            for _ in range(_MOST_AT_ONCE):
+                self._recv(NOBLOCK, False)
+
+    def close(self) -> None:
+        for dialer in self._dialers.values():
+            dialer.drop_on_close()
