@@ -140,3 +140,12 @@ def test_a_node_that_deduces_its_prior_slowly_is_starting_and_not_lost(monkeypat
 
 def test_a_restart_on_a_plant_far_from_normal():
     assert_kept(run_of("non-normal-restart"))
+
+
+def test_endless_restarts_do_not_blow_up_a_state_that_no_sensor_sees():
+    """The model alone keeps that state within 7 deviations of its process noise: 8.2."""
+    run = run_of("endless-restarts")
+    assert_kept(run)
+    assert np.abs(run.estimate[150:, :, 3]).max() < 8.2
+    size = np.linalg.norm(run.x[WARM:], axis=1, keepdims=True)
+    assert (errors(run)[WARM:] < 0.1 * size).all() and (run.bound[WARM:] < 4 * size).all()

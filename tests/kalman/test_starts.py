@@ -10,7 +10,7 @@ from dsst_agents.errors import InputError
 from dsst_agents.estimators import load_model
 from dsst_agents.estimators.kalman import subspace
 from dsst_agents.estimators.kalman.bank import Filters
-from dsst_agents.estimators.kalman.exclusion import cover
+from dsst_agents.estimators.kalman import exclusion
 from dsst_agents.estimators.kalman.priors import Deduction, from_model
 from dsst_agents.estimators.kalman.roots import covering_root
 from dsst_agents.estimators.kalman.supervised import SupervisedDecoder
@@ -21,6 +21,12 @@ from tests.plants import disguised, jordan, rotation
 NOISE = {"measurement": 0.01, "process": 1e-3}
 LATE = 10**7  # too many ticks of a known input to work through, so that a start must be deduced
 IDLE = {"input": {"kind": "constant", "value": 0}}
+
+
+def cover(candidates):
+    """For a plant in units of one, whose first state is measured."""
+    N = candidates.X.shape[1]
+    return exclusion.cover(candidates, np.eye(1, N), np.ones(N))
 
 
 def reach(directions, start):

@@ -64,11 +64,14 @@ class Bounds:
         if model:
             deviations, bounded = block_norms(model.noise_root[:n]), model.start_radii[:n]
             self._model_entries = self._thresholds.entry * deviations + bounded
+            # Where the model's range and the candidates' are apart, the candidates' edge is taken.
+            low, high = model.x[:n] - self._model_entries, model.x[:n] + self._model_entries
+            self._low, self._high = self.nearest(low), self.nearest(high)
             # The norm's radius is seldom needed. It is no less than this, which costs far less.
             self._at_least = largest(deviations + bounded)
 
     def nearest(self, x: Array) -> Array:
-        """x, with each entry moved into the range that the candidates leave for it.
+        """Return x, with each entry moved into the range that candidates and model leave for it.
 
         That can only bring it nearer to the truth, and keeps a poor estimate from doing harm.
         """

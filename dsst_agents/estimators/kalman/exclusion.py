@@ -26,6 +26,10 @@ from dsst_agents.estimators.kalman.thresholds import Scores
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
 _GROSS = 2.0  # times the threshold: no filter would have accepted such a lie one tick earlier
+# A restart's D is at least this share of the longest difference wide in every direction that is
+# measured. A thinner one would tie unseen states to the readings with a huge gain. That parts the
+# candidates there, which makes the next D longer still.
+_THINNEST = 0.01
 
 
 class ScoredBank(NamedTuple):
@@ -81,7 +85,7 @@ def _rejected(system: System, scores: Scores, reads: Array, threshold: float) ->
 def standby_from(system: System, core: ScoredBank) -> ScoredBank:
     """Copy the core bank when its first filter fails; until then the two would be the same."""
     dropped = system.design.hypotheses & ~core.candidates
-    return core._replace(bank=_restarted(core, ~core.candidates)) if some(dropped) else core
+    return core._replace(bank=_restarted(system, core, ~core.candidates)) if some(dropped) else core
 
 
 def step_standby(system: System, standby: ScoredBank, y: Array, named: Array) -> ScoredBank:
@@ -95,7 +99,7 @@ def step_standby(system: System, standby: ScoredBank, y: Array, named: Array) ->
     returning = _subset_fails(system, standby) & ~_subset_fails(system, scored)
     if some(returning):
         known = bank.filters()
-        new = cover(known.chosen(standby.candidates))
+        new = cover(known.chosen(standby.candidates), system.C, design.units)
         if some(returning := returning & new.uncertainty.narrower_than(known.uncertainty)):
             bank = bank.replacing(returning, new)
             scored = ScoredBank.step(system, bank, y, reads, standby.candidates)
@@ -113,11 +117,14 @@ def after_naming(system: System, standby: ScoredBank, named: Array) -> ScoredBan
     subsets = system.design.subsets
     skipped = _fails_alone(system, standby, standby.reads)
     polluted = np.asarray((subsets & named & ~(gross & skipped[:, None])).any(axis=1))
-    return standby._replace(bank=_restarted(standby, polluted)) if some(polluted) else standby
+    return (
+        standby._replace(bank=_restarted(system, standby, polluted)) if some(polluted) else standby
+    )
 
 
-def _restarted(scored: ScoredBank, rows: Array) -> Bank:
-    return scored.bank.replacing(rows, cover(scored.bank.filters().chosen(scored.candidates)))
+def _restarted(system: System, scored: ScoredBank, rows: Array) -> Bank:
+    candidates = scored.bank.filters().chosen(scored.candidates)
+    return scored.bank.replacing(rows, cover(candidates, system.C, system.design.units))
 
 
 def _fails_alone(system: System, scored: ScoredBank, sources: Array) -> Array:
@@ -132,7 +139,7 @@ def _subset_fails(system: System, scored: ScoredBank) -> Array:
     return _fails_alone(system, scored, sources)
 
 
-def cover(candidates: Filters) -> Filters:
+def cover(candidates: Filters, C: Array, units: Array) -> Filters:
     """Return one filter whose error has the form (8) if that of any of the candidates has.
 
     It takes the state of the most central candidate. If candidate I is the honest one, the new
@@ -152,11 +159,27 @@ def cover(candidates: Filters) -> Filters:
     Z, D = np.split(np.linalg.solve(basis, uncertainty.both_starts()), 2, axis=2)
     states = np.linalg.solve(basis, X[:, :, :1] - X[0, :, :1])[:, :, 0]
     central = block_norms(states - states.mean(axis=0)).argmin()
-    # Each column of X is weighted by at most one, so together by a vector of norm sqrt(columns).
-    d = np.linalg.solve(basis, X - X[central]) * np.sqrt(X.shape[2])
-    differences = d @ d.mT
-    if (earlier := norm(D)) and (k := norm(d) / earlier + TINY):  # this k gives the least trace
-        differences = (1 + k) * D @ D.mT + (1 + 1 / k) * differences
     noise_root = basis @ covering_root(S @ S.mT - (Z @ Z.mT + D @ D.mT) / SIGMAS**2)
-    start = basis @ np.hstack([covering_root(Z @ Z.mT), covering_root(differences)])
+    # Each column of X is weighted by at most one, so together by a vector of norm sqrt(columns).
+    d = (X - X[central]) * np.sqrt(X.shape[2])
+    later = _covering_sum(basis @ D, d, basis, C, units)
+    start = np.hstack([basis @ covering_root(Z @ Z.mT), later])
     return Filters(X[central, None], Uncertainty.bounded(noise_root, start[None]))
+
+
+def _covering_sum(D: Array, d: Array, basis: Array, C: Array, units: Array) -> Array:
+    """Return the new D of (11), from each candidate's D and d. `basis` is any invertible root.
+
+    No reading narrows a state that no sensor sees. So each step here must add to the width of
+    such a state and never multiply it, or repeated starts would widen it without limit.
+    """
+    column = units[:, None]
+    longest = block_norms((d / column).reshape(len(d), -1)).max()
+    floor = _THINNEST * longest * column * (np.linalg.pinv(C * units) @ (C * units))
+    if earlier := norm(D / column):  # this k gives the least trace in the design's fixed units
+        k = norm(d / column) / earlier + TINY
+        d = np.concatenate([np.sqrt(1 + k) * D, np.sqrt(1 + 1 / k) * d], axis=2)
+    # The differences may dwarf every covariance, so they need coordinates of their own.
+    basis = square_root(basis, floor, *d)
+    d, floor = np.linalg.solve(basis, d), np.linalg.solve(basis, floor)
+    return basis @ covering_root(np.concatenate([d @ d.mT, [floor @ floor.T]]))
