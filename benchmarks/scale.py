@@ -16,7 +16,7 @@ from scipy.linalg import expm
 import dsst_agents as dsst
 from benchmarks.common import DEGREE_4, cpu_time, field, oscillators, table, with_tracker
 from dsst_agents.core.arrays import Array
-from dsst_agents.engine.stage import Stage
+from dsst_agents.environment.environment import Environment
 from dsst_agents.estimators import load_model
 from dsst_agents.estimators.kalman.model import KalmanModel
 from dsst_agents.planning import make_plan
@@ -33,7 +33,7 @@ def _cost(command: str, path: Path | str, *options: str) -> tuple[float, float, 
 
 
 def simulation() -> None:
-    """Beside each, the same run over lossy links, on which no tick is quiet."""
+    """Beside each, the same run over lossy links."""
     rows = []
     for tracker in ("consensus", "kalman"):
         row: list[object] = [tracker]
@@ -95,11 +95,11 @@ def _bank_step(document: dict[str, Any], loss: float) -> tuple[int, float, float
 
 
 def _readings(scenario: Scenario) -> Array:
-    stage, rows = Stage(scenario), []
-    while stage.tick != scenario.ticks:
-        for event in stage.due():
-            stage.apply(event)
-        rows.append(stage.step().y)
+    environment, rows = Environment(scenario), []
+    while environment.tick != scenario.ticks:
+        for event in environment.due():
+            environment.apply(event)
+        rows.append(environment.step().y)
     return np.array(rows)
 
 

@@ -55,6 +55,11 @@ def simulate(
     progress
         Whether a long run shows a bar. By default it does in a terminal and in a notebook.
 
+    Returns
+    -------
+    Run
+        The truth and every node's reports, as arrays.
+
     Examples
     --------
     >>> import dsst_agents as dsst

@@ -1,4 +1,4 @@
-"""What a `kalman` station sends, and what it makes of frames that are not what they should be."""
+"""What a `kalman` node sends, and what it makes of frames that are not what they should be."""
 
 import msgpack
 import numpy as np
@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 import dsst_agents as dsst
 from dsst_agents.node.codec import BadFrame, Codec
-from dsst_agents.engine.station import Station
+from dsst_agents.node.node import Node
+from dsst_agents.protocol.frames import Packet
 from tests.kalman.support import case, model
+from tests.node.support import Bench
 
 MODEL = model(graph="path")
 CODEC = Codec(MODEL, 0)
@@ -18,13 +20,10 @@ HEADER = 15
 
 def frames(ticks):
     """The frames of a run in which node j reads 100 j + tick, by tick, sender and receiver."""
-    stations, sent = [Station(MODEL, node, 0, 0, 0) for node in range(6)], {}
+    bench = Bench(MODEL)
     for tick in range(ticks):
-        for node, station in enumerate(stations):
-            for to, frame in station.exchange(tick, 0, [(tick, [100.0 * node + tick])]):
-                stations[to].receive(node, frame)
-                sent[tick, node, to] = frame
-    return sent
+        bench.tick(tick, 100 * np.arange(6) + tick)
+    return bench.frames
 
 
 FRAMES = frames(20)
@@ -74,8 +73,9 @@ def test_an_unsound_body_is_refused(fields):
 @settings(max_examples=200, deadline=None, derandomize=True, database=None)
 @given(st.integers(HEADER, len(FRAMES[19, 2, 3])), st.binary(max_size=9), st.integers(0, 9))
 def test_a_damaged_frame_is_counted_or_harmless(at, junk, dropped):
-    frame, station = FRAMES[19, 2, 3], Station(MODEL, 3, 19, 0, 0)
-    station.receive(2, frame[:at] + junk + frame[at + dropped :])
+    frame, node = FRAMES[19, 2, 3], Node(MODEL, 3, 19)
     with np.errstate(all="ignore"):
-        assert len(station.exchange(20, 0, [])) == 2
-        assert station.agent.report().status.name == "STARTING"
+        node.measure(20, [])
+        node.receive(0, [Packet(2, 19, frame[:at] + junk + frame[at + dropped :], 0.0)])
+        assert len(node.send(0)) == 2
+        assert node.report().status.name == "STARTING"

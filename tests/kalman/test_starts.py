@@ -8,9 +8,8 @@ from scipy.linalg import block_diag, schur
 
 from dsst_agents.errors import InputError
 from dsst_agents.estimators import load_model
-from dsst_agents.estimators.kalman import subspace
+from dsst_agents.estimators.kalman import exclusion, subspace
 from dsst_agents.estimators.kalman.bank import Filters
-from dsst_agents.estimators.kalman import exclusion
 from dsst_agents.estimators.kalman.priors import Deduction, from_model
 from dsst_agents.estimators.kalman.roots import covering_root
 from dsst_agents.estimators.kalman.supervised import SupervisedDecoder

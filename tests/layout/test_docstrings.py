@@ -15,12 +15,7 @@ from tests.layout.sources import SOURCES
 
 PUBLIC = [getattr(module, name) for module in (dsst, plugin) for name in module.__all__]
 CLASSES = [each for each in PUBLIC if inspect.isclass(each)]
-LACKS_RETURNS = pytest.mark.xfail(strict=True, reason="its docstring has no Returns yet")
-FUNCTIONS = [
-    pytest.param(each, id=each.__name__, marks=[LACKS_RETURNS] if each is dsst.simulate else [])
-    for each in PUBLIC
-    if inspect.isfunction(each)
-]
+FUNCTIONS = [pytest.param(each, id=each.__name__) for each in PUBLIC if inspect.isfunction(each)]
 
 
 @pytest.mark.parametrize("name", [name for name, text in SOURCES.items() if ">>>" in text])

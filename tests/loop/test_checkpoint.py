@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import dsst_agents as dsst
-from dsst_agents.engine.stage import Stage
+from dsst_agents.environment.environment import Environment
 from dsst_agents.protocol.events import at_tick
 from dsst_agents.runtime.plant import checkpoint
 from dsst_agents.runtime.plant.checkpoint import Journal
@@ -21,26 +21,26 @@ EVENTS = [
 ]
 
 
-def drive(stage, scenario, until, journal=None, mark=None):
+def drive(environment, scenario, until, journal=None, mark=None):
     """As the plant's loop does, with a command that is a function of the tick."""
     moments = []
-    while stage.tick < until:
-        tick = stage.tick
-        events = [(event, "scenario") for event in stage.due()]
+    while environment.tick < until:
+        tick = environment.tick
+        events = [(event, "scenario") for event in environment.due()]
         if tick in LIVE:
             events.append((at_tick(tick, parse_event(LIVE[tick], scenario)), "live"))
         for event, origin in events:
-            stage.apply(event)
+            environment.apply(event)
             if journal:
                 journal.add(event, origin)
-        moments.append(stage.step())
+        moments.append(environment.step())
         if mark:
-            mark.keep_inputs(stage)
-            mark.save_if_due(stage)
-        stage.command(0, tick, np.array([np.sin(tick)]))
-    stage.close()
+            mark.keep_inputs(environment)
+            mark.save_if_due(environment)
+        environment.command(0, tick, np.array([np.sin(tick)]))
+    environment.close()
     if mark:
-        mark.keep_inputs(stage)
+        mark.keep_inputs(environment)
     return moments
 
 
@@ -50,21 +50,25 @@ def test_it_steps_only_from_the_last_snapshot(tmp_path, monkeypatch, closed, dam
     monkeypatch.setattr(checkpoint, "SNAPSHOT_EVERY", 100)
     monkeypatch.setattr(checkpoint, "_SHARE", np.inf)
     scenario = pendulum(EVENTS, **({} if closed else {"controller": None}))
-    expected = drive(Stage(scenario), scenario, 300)[230:]
+    expected = drive(Environment(scenario), scenario, 300)[230:]
     journal = Journal(tmp_path, 1)
     drive(
-        Stage(scenario), scenario, 230, journal, checkpoint.Checkpoint(tmp_path, journal, scenario)
+        Environment(scenario),
+        scenario,
+        230,
+        journal,
+        checkpoint.Checkpoint(tmp_path, journal, scenario),
     )
     if damaged:
         next(tmp_path.glob("snapshot-*")).write_bytes(b"junk")
 
-    taken, step = [], Stage.step
-    monkeypatch.setattr(Stage, "step", lambda *a, **k: taken.append(1) or step(*a, **k))
-    stage = checkpoint.Checkpoint(tmp_path, Journal(tmp_path, 1), scenario).stage_at(
+    taken, step = [], Environment.step
+    monkeypatch.setattr(Environment, "step", lambda *a, **k: taken.append(1) or step(*a, **k))
+    environment = checkpoint.Checkpoint(tmp_path, Journal(tmp_path, 1), scenario).restore(
         230, lambda: False
     )
     assert len(taken) == steps
-    for found, moment in zip(drive(stage, scenario, 300), expected, strict=True):
+    for found, moment in zip(drive(environment, scenario, 300), expected, strict=True):
         assert_array_equal(np.r_[found.x, found.y], np.r_[moment.x, moment.y])
         assert found.deliveries == moment.deliveries
 
@@ -78,8 +82,8 @@ def test_an_attack_that_cannot_be_saved_costs_only_time(tmp_path, monkeypatch, c
     )
     spoof = {"at": 0, "spoof": [1], "attack": "counting:attack"}
     scenario = dsst.load_scenario("paper-ring", {"events": [spoof], "plugin_path": str(tmp_path)})
-    journal, stage = Journal(tmp_path, 1), Stage(scenario)
+    journal, environment = Journal(tmp_path, 1), Environment(scenario)
     mark = checkpoint.Checkpoint(tmp_path, journal, scenario)
-    drive(stage, scenario, 40, journal, mark)
+    drive(environment, scenario, 40, journal, mark)
     assert caplog.text.count("will take longer to find its place") == 1
-    assert_array_equal(mark.stage_at(40, lambda: False).step().y, stage.step().y)
+    assert_array_equal(mark.restore(40, lambda: False).step().y, environment.step().y)

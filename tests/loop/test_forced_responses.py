@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dsst_agents as dsst
 from dsst_agents.core import inputs
-from dsst_agents.engine.stage import Stage
+from dsst_agents.environment.environment import Environment
 from dsst_agents.runtime.plant import checkpoint
 from dsst_agents.runtime.plant.checkpoint import Journal
 from tests.plants import document
@@ -33,30 +33,30 @@ def expected(tick):
     return x - V[:, :2] @ np.linalg.lstsq(V[:, :2], x)[0]
 
 
-def feed(stage, until, mark=None):
-    while (tick := stage.tick) < until:
-        stage.step(np.zeros(4))
-        stage.close(U[tick])
+def feed(environment, until, mark=None):
+    while (tick := environment.tick) < until:
+        environment.feed(np.zeros(4))
+        environment.step()
+        environment.close(U[tick])
         if mark:
-            mark.keep_inputs(stage)
-            mark.save_if_due(stage)
+            mark.keep_inputs(environment)
+            mark.save_if_due(environment)
 
 
-def tell(stage, tape=None):
+def tell(environment, tape=None):
     tape = tape or inputs.AppliedInput({"kind": "told", "peak": [1.0, 1.0]})
-    rows = stage.inputs_since(tape.end)
-    tape.extend(*rows, stage.responses_with(rows))
+    tape.extend(*environment.inputs_since(tape.end))
     return tape
 
 
 def test_it_is_the_same_whenever_a_node_starts_or_wakes(scenario):
-    stage, steady, sleepers = Stage(scenario), None, {7: None, 45: None, 150: None}
+    environment, steady, sleepers = Environment(scenario), None, {7: None, 45: None, 150: None}
     for end in range(1, 400):
-        feed(stage, end)
-        steady = tell(stage, steady)
+        feed(environment, end)
+        steady = tell(environment, steady)
         awake = [pause for pause in sleepers if end % pause == 0]
-        sleepers |= {pause: tell(stage, sleepers[pause]) for pause in awake}
-        for tape in (steady, tell(stage), *(sleepers[pause] for pause in awake)):
+        sleepers |= {pause: tell(environment, sleepers[pause]) for pause in awake}
+        for tape in (steady, tell(environment), *(sleepers[pause] for pause in awake)):
             if end <= KEPT:
                 assert tape.forced_response is None
                 continue
@@ -67,33 +67,29 @@ def test_it_is_the_same_whenever_a_node_starts_or_wakes(scenario):
 
 
 def test_a_node_that_missed_inputs_has_none_until_the_next(scenario):
-    stage = Stage(scenario)
-    feed(stage, 100)
-    tape = tell(stage)
-    feed(stage, 140)
-    rows = stage.inputs_since(135)
-    tape.extend(*rows, stage.responses_with(rows))
+    environment = Environment(scenario)
+    feed(environment, 100)
+    tape = tell(environment)
+    feed(environment, 140)
+    tape.extend(*environment.inputs_since(135))
     assert tape.forced_response is None
-    feed(stage, 160)
-    assert tell(stage, tape).forced_response[0] == 160
+    feed(environment, 160)
+    assert tell(environment, tape).forced_response[0] == 160
 
 
 @pytest.mark.parametrize("snapshot", ["current", "none", "of an earlier release"])
-def test_a_restarted_plant_tells_the_same_or_nothing(scenario, tmp_path, monkeypatch, snapshot):
+def test_a_restarted_plant_tells_the_same(scenario, tmp_path, monkeypatch, snapshot):
     monkeypatch.setattr(checkpoint, "SNAPSHOT_EVERY", 1000 if snapshot == "none" else 100)
     monkeypatch.setattr(checkpoint, "_SHARE", np.inf)
-    stage = Stage(scenario)
-    if snapshot == "of an earlier release":
-        del stage._world.applied._response
-    feed(stage, 230, checkpoint.Checkpoint(tmp_path, Journal(tmp_path, 1), scenario))
-    again = checkpoint.Checkpoint(tmp_path, Journal(tmp_path, 1), scenario).stage_at(
+    environment = Environment(scenario)
+    feed(environment, 230, checkpoint.Checkpoint(tmp_path, Journal(tmp_path, 1), scenario))
+    if snapshot == "of an earlier release":  # it names a class that this one lacks
+        next(tmp_path.glob("snapshot-*")).write_bytes(b"cdsst_agents.engine.stage\nStage\n.")
+    again = checkpoint.Checkpoint(tmp_path, Journal(tmp_path, 1), scenario).restore(
         230, lambda: False
     )
     for end in (231, 300, 399):
-        feed(stage, end)
+        feed(environment, end)
         feed(again, end)
-        if snapshot == "of an earlier release":
-            assert tell(again).forced_response is None
-        else:
-            assert tell(again).forced_response[0] == tell(stage).forced_response[0]
-            assert_array_equal(tell(again).forced_response[1], tell(stage).forced_response[1])
+        assert tell(again).forced_response[0] == tell(environment).forced_response[0]
+        assert_array_equal(tell(again).forced_response[1], tell(environment).forced_response[1])

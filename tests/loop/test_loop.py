@@ -7,7 +7,6 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dsst_agents as dsst
-from dsst_agents.node.node import Agent
 from dsst_agents.core import inputs
 from dsst_agents.environment.actuator import PlantInput
 from dsst_agents.estimators import load_model
@@ -16,6 +15,7 @@ from dsst_agents.planning import make_plan
 from dsst_agents.protocol.reports import Status
 from dsst_agents.scenario import scenario_to_dict
 from tests.loop.support import SPOOF, UNDEFENDED, UPRIGHT, A, B, C, K, pendulum, small
+from tests.node.support import Bench
 from tests.plants import assert_promise, document, suspects
 
 BOTH = pytest.mark.parametrize("tracker", ["consensus", "kalman"])
@@ -240,22 +240,12 @@ def test_a_late_node_never_guesses_what_forgotten_inputs_did(
     applied = PlantInput(dsst.load_scenario(case))
     for tick in range(300):
         applied.settle(tick, run.u[tick])
-    responses = applied.tape.responses_since(0) if told else ()
+    responses = applied.history.responses_since(0) if told else ()
     model.design.signal.extend(300 - 128, run.u[300 - 128 : 300], responses)
-    agents = [Agent(model, node, 300) for node in range(5)]
-    sent = [{}] * 5
+    bench = Bench(model, 300)
     for tick in range(300, 400):
-        sent = [
-            agent.exchange(
-                tick,
-                0,
-                [(tick, run.y[tick, [j]].tolist())],
-                [(i, each[j]) for i, each in enumerate(sent) if j in each],
-            )
-            for j, agent in enumerate(agents)
-        ]
         with np.errstate(all="ignore"):
-            report, *_ = [agent.report() for agent in agents]
+            report, *_ = bench.tick(tick, run.y[tick])
         model.design.signal.extend(tick, run.u[[tick]])
         if report.status in (Status.TRACKING, Status.COASTING):
             assert np.linalg.norm(report.estimate - run.x[tick]) <= report.bound

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import dsst_agents as dsst
-from dsst_agents.node.node import Agent
 from dsst_agents.estimators.window.model import WindowModel
 from dsst_agents.planning import make_plan
+from tests.node.support import Bench
 from tests.plants import assert_promise, errors, rotation, scenario, suspects
 
 PAPER = {"tracker": "paper"}
@@ -29,15 +29,10 @@ def test_agents_over_a_list_equal_the_dense_recursion():
     W, b = np.zeros((2, p * v * m))
 
     model = WindowModel(design)
-    agents, mail = [Agent(model, node, 0) for node in range(p)], [{} for _ in range(p)]
+    bench = Bench(model)
     for t in range(120):
-        for phase in (0, 1):
-            inboxes = [[(j, sent[i]) for j, sent in enumerate(mail) if i in sent] for i in range(p)]
-            mail = [
-                agent.exchange(t, phase, [] if phase else [(t, [y[t, i]])], inboxes[i])
-                for i, agent in enumerate(agents)
-            ]
-        trackers = [agent.estimator.averaging.tracker for agent in agents]
+        bench.tick(t, y[t])
+        trackers = [node.estimator.averaging.tracker for node in bench.nodes]
         eta = b - k_I * L @ W
         for name, expected in (("W", W), ("b", b), ("eta", eta)):
             held = np.ravel([getattr(tracker, name) for tracker in trackers])

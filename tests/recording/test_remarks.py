@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from dsst_agents.engine.batch import Batch
 from dsst_agents.errors import InputError
 from dsst_agents.protocol import messages
+from dsst_agents.protocol.estimator import ReportBatch
 from dsst_agents.protocol.reports import Premise, Report, Status
 from dsst_agents.recording.history import MAX_TICKS
 from dsst_agents.recording.live import Live
@@ -39,7 +39,7 @@ def verdict(*chunks):
 
 
 def test_a_batch_has_remarks_only_if_a_report_does():
-    batch = Batch(SimpleNamespace(p=9, n=1, unknown_inputs=0, internals=None))
+    batch = ReportBatch(SimpleNamespace(p=9, n=1, unknown_inputs=0, internals=None))
     plain = Report.down(0, 1)
     for report in (plain, plain._replace(one_of=0x102), plain._replace(premise=Premise.MOVED)):
         batch.add(report)

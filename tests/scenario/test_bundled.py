@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.signal import cont2discrete
 
 from dsst_agents.core.inputs import Input
-from dsst_agents.environment.environment import World
+from dsst_agents.environment.environment import Environment
 from dsst_agents.formats.documents import parse_yaml
 from dsst_agents.scenario import LINK_PRESETS, bundled_scenarios, load_scenario, starter_scenario
 
@@ -123,8 +123,8 @@ def test_quadruple_tank_follows_the_nonlinear_process():
 
     rest = rates(level, [3, 3])
     assert abs(rest).max() < 0.01  # the published levels are measured, so not exactly at rest
-    pumps, world = Input(scenario.input, scenario.dt), World(scenario)
-    moments = [world.step() for _ in range(scenario.ticks)]
+    pumps, environment = Input(scenario.input, scenario.dt), Environment(scenario)
+    moments = [environment.step() for _ in range(scenario.ticks)]
     exact = solve_ivp(
         lambda t, h: rates(h, 3 + pumps.between(int(t * 10), int(t * 10) + 1)[0]) - rest,
         (0, 60),

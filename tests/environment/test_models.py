@@ -1,4 +1,4 @@
-"""Feedthrough, offsets, correlated noise, sensor errors and unknown inputs in the world."""
+"""Feedthrough, offsets, correlated noise, sensor errors and unknown inputs in the environment."""
 
 from dataclasses import replace
 
@@ -7,10 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
-from dsst_agents.engine.stage import truth_chunk
-from dsst_agents.environment.environment import World
+from dsst_agents.environment.environment import Environment, truth_chunk
 from dsst_agents.scenario.loaded import UnknownInput
-from tests.world.support import play, scenario, spoof, stack
+from tests.environment.support import play, scenario, spoof, stack
 
 B, E = np.array([[0.5], [1.0]]), np.array([[1.0, 0], [0.3, -1]])
 D, F = np.array([[1.0], [0], [-2], [3]]), np.arange(8.0).reshape(4, 2)
@@ -113,8 +112,13 @@ def test_a_seed_keeps_its_noise_whatever_else_is_drawn():
 @pytest.mark.parametrize("live", [False, True])
 def test_real_readings_get_nothing_added_and_keep_their_input(live):
     log = np.arange(280.0).reshape(70, 4)
-    world = World(full(live=live, log=None if live else log, calibration=np.ones(4)))
-    chunk = truth_chunk([world.step(row if live else None) for row in log])
+    environment = Environment(full(live=live, log=None if live else log, calibration=np.ones(4)))
+    truths = []
+    for row in log:
+        if live:
+            environment.feed(row)
+        truths.append(environment.step())
+    chunk = truth_chunk(truths)
     assert_array_equal(chunk["y"], log)
     assert_array_equal(chunk["u"], stack(play(full(), 70), "u"))
     assert_array_equal(chunk["d"], np.full((70, 2), np.nan))

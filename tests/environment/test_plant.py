@@ -6,10 +6,10 @@ import pytest
 from scipy import signal
 
 from dsst_agents.environment.attacks import ATTACKS
-from dsst_agents.environment.environment import World
+from dsst_agents.environment.environment import Environment
 from dsst_agents.errors import InputError
 from dsst_agents.scenario import load_scenario
-from tests.world.support import play, scenario, spoof, stack
+from tests.environment.support import play, scenario, spoof, stack
 
 NOISE = {"measurement_noise": np.array([0.1, 0.2, 0, 0.4]), "process_noise": np.array([0.05, 0])}
 
@@ -100,13 +100,14 @@ def test_a_log_has_gaps_and_an_end_but_a_forged_nan_is_delivered():
     assert log[0, 2] == 3
 
 
-def test_a_live_world_passes_on_what_it_is_fed():
-    world = World(scenario(live=True))
-    assert world.step([1, np.nan, 3, 4]).deliveries == [[(0, (1,))], [], [(0, (3,))], [(0, (4,))]]
-    assert world.step().deliveries == [[]] * 4
+def test_a_live_plant_passes_on_what_it_is_fed():
+    environment = Environment(scenario(live=True))
+    environment.feed([1, np.nan, 3, 4])
+    assert environment.step().deliveries == [[(0, (1,))], [], [(0, (3,))], [(0, (4,))]]
+    assert environment.step().deliveries == [[]] * 4
     with pytest.raises(InputError, match="give 4 numbers"):
-        world.step([1, 2])
-    assert world.tick == 2
+        environment.feed([1, 2])
+    assert environment.tick == 2
 
 
 @pytest.mark.filterwarnings("error")
@@ -121,7 +122,7 @@ def test_overflow_is_silent_and_still_delivered(attack, size):
 
 def test_process_modules_import_nothing_heavy():
     code = (
-        "import sys, dsst_agents.environment.environment, dsst_agents.environment.links;"
+        "import sys, dsst_agents.runtime.node.process, dsst_agents.environment.links;"
         "import dsst_agents.recording.writer, dsst_agents.recording.live;"
         "print([m for m in ('scipy', 'pydantic', 'dsst_agents.scenario') if m in sys.modules])"
     )

@@ -9,9 +9,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from dsst_agents.node.membership import Membership, Silence
 from dsst_agents.core.graphs import members
-from dsst_agents.protocol.frames import Message
+from dsst_agents.node.membership import Membership, Silence
 
 
 class Graph(SimpleNamespace):
@@ -83,10 +82,10 @@ class Network:
             view.skip_to(self.now)
             for sender, receiver, message in arriving:
                 if receiver == node and (sender, node) not in self.cut:
-                    view.receive(sender, message, self.now)
+                    view.receive(sender, *message, self.now)
             view.update(self.now)
             for other in GRAPH.neighbours[node]:
-                message = Message(self.now, 0, view.digest, view.table_for(other), None)
+                message = view.digest, view.table_for(other)
                 self.flying.append((node, other, message))
         self.now += 1
 
@@ -113,7 +112,7 @@ def test_script(name):
     running = [view for node, view in enumerate(network.nodes) if node not in network.away]
     assert len({view.digest for view in running}) == 1
     if not (network.cut or network.away):
-        assert not any(message.table for _, _, message in network.flying)
+        assert not any(table for _, _, (_, table) in network.flying)
 
 
 @pytest.mark.parametrize("loss", [0.1, 0.3, 0.6])

@@ -8,10 +8,10 @@ from numpy.linalg import matrix_power, norm
 from scipy import linalg
 
 from dsst_agents.environment.attacks import least_seen_direction
+from dsst_agents.environment.environment import Environment
 from dsst_agents.environment.spoofing import HISTORY_TICKS
-from dsst_agents.environment.environment import World
 from dsst_agents.errors import InputError
-from tests.world.support import offsets, play, rotation, scenario, spoof, stack
+from tests.environment.support import offsets, play, rotation, scenario, spoof, stack
 
 
 def test_bias_and_ramp():
@@ -140,11 +140,13 @@ def test_the_documented_plugin(with_plugin):
 
 
 def test_a_broken_plugin_is_named_and_replaces_nothing(with_plugin):
-    world = World(with_plugin("early = lambda t: 1 / 0\nshort = lambda t: lambda k, y: y[:1]\n"))
-    world.apply(spoof(0, [1], "bias"))
+    environment = Environment(
+        with_plugin("early = lambda t: 1 / 0\nshort = lambda t: lambda k, y: y[:1]\n")
+    )
+    environment.apply(spoof(0, [1], "bias"))
     with pytest.raises(InputError, match="my_attacks:early failed at tick 0: ZeroDivisionError"):
-        world.apply(spoof(0, [1], "my_attacks:early"))
-    assert world.step().y[0] == 2
-    world.apply(spoof(1, [1, 2], "my_attacks:short"))
+        environment.apply(spoof(0, [1], "my_attacks:early"))
+    assert environment.step().y[0] == 2
+    environment.apply(spoof(1, [1, 2], "my_attacks:short"))
     with pytest.raises(InputError, match=r"tick 1: .*expected 2 readings"):
-        world.step()
+        environment.step()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsst_agents.environment.environment import World
+from dsst_agents.environment.environment import Environment
 from dsst_agents.scenario.loaded import Scenario
 
 
@@ -50,12 +50,12 @@ def scenario(A=None, C=None, **changes):
 
 
 def play(scenario, ticks, *events):
-    world, moments = World(scenario), []
+    environment, moments = Environment(scenario), []
     for tick in range(ticks):
         for event in events:
             if event["at"] == tick:
-                world.apply(event)
-        moments.append(world.step())
+                environment.apply(event)
+        moments.append(environment.step())
     return moments
 
 
