@@ -22,8 +22,8 @@ from dsst_agents.protocol.estimator import ReportBatch
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.frames import Inputs, Sample
 from dsst_agents.protocol.life import Lives, node_targets, process_action
-from dsst_agents.recording.memory import require_memory
 from dsst_agents.recording.run import Run
+from dsst_agents.recording.space import require_memory
 from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario
 from dsst_agents.scenario.controller import with_law
 

@@ -47,7 +47,7 @@ def finite_floats(raw: object, height: int, width: int) -> Array:
     """Little-endian float64 from a peer, as a read-only matrix. Raises ValueError."""
     if type(raw) is not bytes or len(raw) != 8 * height * width:
         raise ValueError("an array of the wrong length")
-    values = np.ndarray((height, width), "<f8", raw)
+    values = np.ndarray((height, width), FLOAT, raw)
     if not np.vdot(values, values) <= _LARGEST:
         raise ValueError("an array that is not finite")
     return values

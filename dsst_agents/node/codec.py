@@ -50,7 +50,7 @@ class Codec:
 
     def decode(self, frame: bytes) -> tuple[int, int, int, list[int], Any]:
         """Return the tick, phase, digest, table and body."""
-        tick, phase, _, digest, table, *fields = self.unpack(frame)
+        tick, phase, _, digest, table, fields = self.unpack(frame)
         try:
             if table:
                 self._check_table(table)
@@ -58,16 +58,15 @@ class Codec:
         except (ValueError, TypeError) as error:
             raise BadFrame("malformed", str(error)) from error
 
-    def unpack(self, frame: bytes) -> list[Any]:
-        """Return the frame's fields. The table's entries and the body are not checked yet."""
+    def unpack(self, frame: bytes) -> tuple[int, int, float, int, list[Any], list[Any]]:
+        """Return the tick, phase, time and digest, and the unchecked table and body's fields."""
         if len(frame) > self.limit:
             raise BadFrame("oversized", f"a frame of {len(frame)} bytes")
         if not frame.startswith(self._header):
             raise self._wrong_header(frame)
         try:
-            fields = unpackb(frame[_HEADER_SIZE:])
-            tick, phase, time, digest, table = fields[:5]
-        except (ValueError, TypeError, KeyError, UnpackException) as error:
+            tick, phase, time, digest, table, *fields = unpackb(frame[_HEADER_SIZE:])
+        except (ValueError, TypeError, UnpackException) as error:
             raise BadFrame("malformed", str(error)) from error
         if not (
             type(tick) is type(phase) is type(digest) is int
@@ -78,7 +77,7 @@ class Codec:
             and type(table) is list
         ):
             raise BadFrame("malformed", "a field of the wrong type or range")
-        return fields
+        return tick, phase, time, digest, table, fields
 
     def _wrong_header(self, frame: bytes) -> BadFrame:
         if len(frame) < _HEADER_SIZE or not frame.startswith(MAGIC):

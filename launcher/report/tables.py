@@ -123,9 +123,9 @@ def suspicions(subject: Subject) -> Table:
 
 def _episode(subject: Subject, episode: Episode) -> tuple[str, ...]:
     run, (suspect, start, stop) = subject.run, episode
-    accusers = run.suspecting(suspect - 1)[start:stop]
+    suspecting = run.suspecting(suspect - 1)[start:stop]
     reporting = run.status_code[start:stop] != Status.DOWN
-    unanimous = np.flatnonzero((accusers == reporting).all(axis=1) & accusers.any(axis=1))
+    unanimous = np.flatnonzero((suspecting == reporting).all(axis=1) & suspecting.any(axis=1))
     attacks = [(a, b) for a, b in stretches(run.spoofed[:, suspect - 1]) if a < stop]
     spoofed = "no" if run.meta["truth"] else "not by an event"
     if current := [a for a, b in attacks if b > start]:
@@ -135,7 +135,7 @@ def _episode(subject: Subject, episode: Episode) -> tuple[str, ...]:
     return (
         _name(subject, suspect),
         spoofed,
-        _ranges(ever(accusers)),
+        _ranges(ever(suspecting)),
         str(start),
         str(start + unanimous[0]) if len(unanimous) else "never",
         "the end" if stop == run.ticks else str(stop - 1),

@@ -212,10 +212,10 @@ def _run_metrics(status: RunStatus, live: Live) -> Iterator[Metric]:
 
 
 def _node_metrics(status: RunStatus, live: Live) -> Iterator[Metric]:
-    accusers = [0] * len(status["nodes"])
+    suspecting = [0] * len(status["nodes"])
     for node in status["nodes"]:
         for suspect in node["suspects"]:
-            accusers[suspect - 1] += 1
+            suspecting[suspect - 1] += 1
     info = GaugeMetricFamily("dsst_node_info", "The node's label.", labels=["node", "label"])
     state = GaugeMetricFamily("dsst_node_status", "1 for its status.", labels=["node", "status"])
     missed = CounterMetricFamily(
@@ -225,7 +225,7 @@ def _node_metrics(status: RunStatus, live: Live) -> Iterator[Metric]:
         key: GaugeMetricFamily(f"dsst_node_{key}", text, labels=["node"])
         for key, text in _NODE_GAUGES.items()
     }
-    for node, count, late in zip(status["nodes"], accusers, live.history.missed, strict=True):
+    for node, count, late in zip(status["nodes"], suspecting, live.history.missed, strict=True):
         number = str(node["id"])
         info.add_metric([number, _label(node["label"])], 1)
         missed.add_metric([number], late)

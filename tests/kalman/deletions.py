@@ -636,7 +636,7 @@ _ROWS = [
     ),
     (
         "guard: no names on probation",
-        "estimator",
+        "model",
         " or self._supervised.health.on_probation",
         "",
         "status",

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 import dsst_agents as dsst
 from dsst_agents.core.inputs import Input
 from dsst_agents.estimators import load_model
-from dsst_agents.estimators.kalman.fresh import FreshCorrector
+from dsst_agents.estimators.kalman.fresh import FreshCorrector, Prediction
 from dsst_agents.planning import make_plan
 from tests.plants import assert_promise, rotation, scenario
 
@@ -118,7 +118,9 @@ def claim(kalman, supervised, age=0):
     assert decoder and not supervised.health.strikes and not supervised.health.probation
     choice = kalman.choice(decoder)
     nothing = np.full((age, len(kalman.design.C)), np.nan)
-    x = FreshCorrector(kalman.system).estimate(choice, now, lambda a, b: nothing[: b - a])
+    x = FreshCorrector(kalman.system).estimate(
+        Prediction(kalman.system, choice, now), lambda a, b: nothing[: b - a]
+    )
     return x[: kalman.design.n], *kalman.bounds(decoder, now).of(x[: kalman.design.n])
 
 

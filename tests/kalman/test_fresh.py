@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dsst_agents.estimators.kalman.fresh import FreshCorrector
+from dsst_agents.estimators.kalman.fresh import FreshCorrector, Prediction
 from tests.kalman.support import correct, follow, model
 
 NOISE = {"measurement": 0.01, "process": 0.1}
@@ -14,7 +14,11 @@ def estimate(settled, newest, noise=NOISE, **plant):
     kalman = model(A=[[1]], C=np.ones((4, 1)), plant={"noise": noise, **plant})
     choice = kalman.choice(follow(kalman, [settled] * 30).decoder)
     newest = np.array([newest], float)
-    return FreshCorrector(kalman.system).estimate(choice, 30, lambda *_: newest).item()
+    return (
+        FreshCorrector(kalman.system)
+        .estimate(Prediction(kalman.system, choice, 30), lambda *_: newest)
+        .item()
+    )
 
 
 def textbook(newest):

@@ -77,25 +77,25 @@ def test_sanity_of_a_plant_at_rest():
     assert passes(geometry_of([[1]], THREE, 8), np.zeros((8, 3)), 0.0)
 
 
-def accused_by_audit(C, errors):
+def flagged_by_audit(C, errors):
     """Whether node 0 accuses its sensor, where each z_i is off by errors[i] deviations."""
     geometry = geometry_of([[1]], C, 4, noise={"measurement": 1.0})
     y = np.tile(np.ravel(C) + np.divide(errors, 2), (9, 1))
     sensor = Sensor(geometry, 0)
     for tick in range(9):
         sensor.add(tick, [y[tick, 0]], tick)
-        assert not sensor.contribution(tick, alone=True, age=0).accused
-    sensor.judge(8, certified(geometry, y), accused=0)
-    return bool(sensor.contribution(8, alone=True, age=0).accused)
+        assert not sensor.contribution(tick, alone=True, age=0).flagged
+    sensor.judge(8, certified(geometry, y), flagged=0)
+    return bool(sensor.contribution(8, alone=True, age=0).flagged)
 
 
-def test_the_audit_of_a_noisy_sensor():
-    assert not accused_by_audit([[1], [100], [100], [100]], [WORST, 0, 0, 0])
-    assert accused_by_audit([[1], [100], [100], [100]], [2 * WORST, 0, 0, 0])
+def test_the_residual_test_of_a_noisy_sensor():
+    assert not flagged_by_audit([[1], [100], [100], [100]], [WORST, 0, 0, 0])
+    assert flagged_by_audit([[1], [100], [100], [100]], [2 * WORST, 0, 0, 0])
 
 
-def test_the_audit_against_an_estimate_that_a_liar_has_pulled():
-    assert not accused_by_audit([[1], [1], [30]], [-2, 5, 300])
+def test_the_residual_test_against_an_estimate_that_a_liar_has_pulled():
+    assert not flagged_by_audit([[1], [1], [30]], [-2, 5, 300])
 
 
 @pytest.mark.parametrize(("noise", "error"), [(0.1 * WORST, 0), (0, 5)], ids=["noise", "error"])
@@ -110,13 +110,13 @@ def test_an_honest_sample_agrees(noise, error):
     [(0.1, 0.1 * WORST / 20), (0, np.finfo(float).eps / 2)],
     ids=["noise", "rounding"],
 )
-def test_the_audit_against_an_old_reference(noise, step):
+def test_the_residual_test_against_an_old_reference(noise, step):
     """For 400 ticks, each step of the plant errs in the same direction."""
     geometry = geometry_of([[1]], THREE, 4, noise={"process": noise})
     reference = Reference(geometry, 0)
     reference.add(3, estimate_of([1.0]))
     sums = window_of(geometry, 0, np.full((4, 3), 1 + 400 * step)).read(1.0, True).sums
-    audit = reference.audit(403, sums, age=0, inflation=1.0)
+    audit = reference.test(403, sums, age=0, inflation=1.0)
     assert 0 < audit.misfit <= audit.tolerance
 
 

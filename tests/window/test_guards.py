@@ -79,11 +79,11 @@ def test_a_window_that_shares_too_little_with_the_last_starts_anew():
     assert sensor.residual <= 1 and phi.pooled and phi.since == 6
 
 
-def test_a_convicted_sensor_s_data_is_not_used():
+def test_a_excluded_sensor_s_data_is_not_used():
     """Its old lie would otherwise count beside that of today's liar, and nothing would fit."""
     geometry = geometry_of([[1]], np.ones((4, 1)), 4)
     W = summed(geometry, np.tile([1.0, 1, 50, 100], (4, 1)))
-    W = W._replace(pooled=0b0111, alone=0b1000, accused=0b1000)
+    W = W._replace(pooled=0b0111, alone=0b1000, flagged=0b1000)
     assert Certifier(geometry).estimate(3, W, W.heard).x == pytest.approx([1])
 
 

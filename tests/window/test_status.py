@@ -23,19 +23,19 @@ class Line(NamedTuple):
     result: object
     verdict: str  # the status, and the reason if there is one
     x: float = np.nan
-    accused: int = 0
-    suspects: int | None = None  # if they are not the accused
+    flagged: int = 0
+    suspects: int | None = None  # if they are not the flagged
 
 
 def run(geometry, script):
     machine = StatusMachine(geometry, 0)
     for line in script:
         for now in line.ticks if isinstance(line.ticks, range) else [line.ticks]:
-            status, reason, x, bound = machine.update(now, line.result, line.accused, AGE)
+            status, reason, x, bound = machine.update(now, line.result, line.flagged, AGE)
             said = f"{status.name} {reason.name}".lower().removesuffix(" none")
             assert said == line.verdict, f"tick {now}"
             np.testing.assert_equal(x, [line.x], f"tick {now}")
-            assert machine.suspects == (line.suspects or line.accused), f"tick {now}"
+            assert machine.suspects == (line.suspects or line.flagged), f"tick {now}"
             assert np.isfinite(bound.norm) == np.isfinite(bound.entries[0]) == np.isfinite(line.x)
 
 
@@ -78,29 +78,29 @@ SCRIPTS = {
         Line(5, GOOD, "tracking", 1),
         Line(6, Reason.TOO_FEW, "lost too_few"),
     ],
-    "s accusations may stand for ever": [Line(range(100), GOOD, "tracking", 1, accused=ONE)],
-    "in a hand-over the newest accusation supersedes the old one, until both have lasted": [
-        Line(range(20), GOOD, "tracking", 1, accused=ONE),
-        Line(range(20, 36), GOOD, "tracking", 1, accused=TWO, suspects=0b010),
-        Line(range(36, 50), GOOD, "lost unexplained", accused=TWO),
-        Line(50, GOOD, "tracking", 1, accused=ONE),
+    "s flags may stand for ever": [Line(range(100), GOOD, "tracking", 1, flagged=ONE)],
+    "in a hand-over the newest flag supersedes the old one, until both have lasted": [
+        Line(range(20), GOOD, "tracking", 1, flagged=ONE),
+        Line(range(20, 36), GOOD, "tracking", 1, flagged=TWO, suspects=0b010),
+        Line(range(36, 50), GOOD, "lost unexplained", flagged=TWO),
+        Line(50, GOOD, "tracking", 1, flagged=ONE),
     ],
     "more than s that arise together are not tracked through": [
         Line(0, GOOD, "tracking", 1),
-        Line(range(1, 17), GOOD, "coasting settling", 1, accused=TWO),
-        Line(17, GOOD, "lost unexplained", accused=TWO),
+        Line(range(1, 17), GOOD, "coasting settling", 1, flagged=TWO),
+        Line(17, GOOD, "lost unexplained", flagged=TWO),
     ],
     "unless a withdrawal has just shown that the attack moves": [
-        Line(0, GOOD, "tracking", 1, accused=0b100),
-        Line(range(1, 17), GOOD, "tracking", 1, accused=TWO, suspects=0b010),
-        Line(17, GOOD, "lost unexplained", accused=TWO),
+        Line(0, GOOD, "tracking", 1, flagged=0b100),
+        Line(range(1, 17), GOOD, "tracking", 1, flagged=TWO, suspects=0b010),
+        Line(17, GOOD, "lost unexplained", flagged=TWO),
     ],
-    "once refuted, only few accusations will do": [
+    "once refuted, only few flags will do": [
         Line(0, GOOD, "tracking", 1),
-        Line(1, GOOD, "coasting settling", 1, accused=ALL),
-        Line(17, GOOD, "lost unexplained", accused=ALL),
-        Line(18, GOOD, "lost unexplained", accused=0b101),
-        Line(19, GOOD, "lost unexplained", accused=0b110),
+        Line(1, GOOD, "coasting settling", 1, flagged=ALL),
+        Line(17, GOOD, "lost unexplained", flagged=ALL),
+        Line(18, GOOD, "lost unexplained", flagged=0b101),
+        Line(19, GOOD, "lost unexplained", flagged=0b110),
     ],
     "a prediction stands in for stale data, for 100 ticks": [
         Line(0, GOOD, "tracking", 1),
@@ -136,8 +136,8 @@ def test_coasting_ends_when_the_bound_says_nothing():
     run(DOUBLING, script)
 
 
-def test_more_than_s_accusations_allow_no_first_estimate():
-    run(CONSTANT, [Line(0, GOOD, "lost unexplained", accused=TWO)])
+def test_more_than_s_flags_allow_no_first_estimate():
+    run(CONSTANT, [Line(0, GOOD, "lost unexplained", flagged=TWO)])
 
 
 def test_coasting_ends_when_data_would_have():

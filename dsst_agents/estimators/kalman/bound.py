@@ -108,7 +108,7 @@ def enclose(system: System, bank: Bank, candidates: Array, prior: Radii, now: in
     if system.has_input:
         centres = centres + system.forced_response(last, now)[:n]
     if (rounding := system.unforeseen_rounding(last, now)) is not None:
-        prior = prior.plus(Radii(np.linalg.norm(rounding[None, :n], axis=1), rounding[:n]))
+        prior = prior.plus(Radii(np.sqrt(np.add.reduce(rounding[None, :n] ** 2, 1)), rounding[:n]))
     if not system.sensor_errors:
         return Enclosure(centres, prior)
     return Enclosure(centres, prior.plus(systematic_radius(X[:, :, 1:])))
@@ -137,7 +137,7 @@ def prior_radii(
 def noise_radius(G: Array, thresholds: Thresholds) -> Radii:
     """Of N(0, G), for G of filters x n x n."""
     # Where Z dwarfs the noise, the subtraction that made G may leave a variance just below zero.
-    deviations = np.sqrt(np.abs(np.einsum("kii->ki", G)))
+    deviations = np.sqrt(abs(G.diagonal(0, 1, 2)))
     return Radii(gaussian_radius(G, thresholds.tail), entries=thresholds.entry * deviations)
 
 
@@ -164,7 +164,7 @@ def gaussian_radius(G: Array, t: float) -> Array:
     """
     g = largest_eigenvalue(G) + TINY
     G = G / g[:, None, None]
-    count = (G**2).sum(axis=(1, 2)).clip(min=1)
+    count = np.maximum(np.add.reduce(G * G, (1, 2)), 1)
     u = 1 - count / (count + 2 * np.sqrt(t * count) + 2 * t)
     log_det = np.linalg.slogdet(np.eye(G.shape[1]) - u[:, None, None] * G)[1]
     return np.sqrt((2 * t - log_det) * g / u)
@@ -172,8 +172,8 @@ def gaussian_radius(G: Array, t: float) -> Array:
 
 def largest_eigenvalue(P: Array) -> Array:
     """An upper bound for each of a stack of covariances: |P^16|_F^(1/16)."""
-    size = np.abs(P).max(axis=(-2, -1)) + TINY
+    size = np.maximum.reduce(abs(P), (-2, -1)) + TINY
     power = P / size[..., None, None]
     for _ in range(_SQUARINGS):
         power = power @ power
-    return size * (power**2).sum(axis=(-2, -1)) ** (0.5 / 2**_SQUARINGS)
+    return size * np.add.reduce(power * power, (-2, -1)) ** (0.5 / 2**_SQUARINGS)

@@ -4,7 +4,8 @@ The bound covers every candidate of both banks. The core bank depends on nothing
 nothing else can take its honest filter away.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -75,21 +76,27 @@ class Decoder:
         standby = standby and step_standby(system, standby, y, self.names.held)
         present = ~np.isnan(y)
         prior = self.prior and self.prior.advanced(system, self.banks[-1].bank.tick)
-        after = replace(
-            self,
+        after = Decoder(
             prior=prior if prior and prior.scale.hidden < HUGE else None,
             core=core if core and some(core.candidates) else None,
             standby=standby if standby and some(standby.candidates) else None,
+            names=self.names,
             timeouts=self.timeouts.after(system.by_source(present)),
+            suspects=self.suspects,
+            one_of=self.one_of,
         )
-        return after._naming(system, present) if after.banks else None
+        if not (after.core or after.standby):
+            return None
+        after._name(system, present)
+        return after
 
-    def _naming(self, system: System, present: Array) -> "Decoder":
+    def _name(self, system: System, present: Array) -> None:
         """Name the sources that the tests isolate, and clear their lies from the standby bank."""
         thresholds, newest, held = system.thresholds, self.banks[-1], self.names.held
         all_pass = not some(system.design.hypotheses & ~newest.candidates)
         if all_pass and largest(newest.scores.worst) <= thresholds.name and not some(held):
-            return replace(self, suspects=held, one_of=held)  # the usual tick: nobody is named
+            self.suspects = self.one_of = held  # the usual tick: nobody is named
+            return
         liars = shown = isolated(system, self.banks, thresholds.reject)
         if thresholds.name < thresholds.reject and liars.sum() < system.design.s:
             shown = liars | isolated(system, self.banks, thresholds.name)
@@ -100,9 +107,9 @@ class Decoder:
         # A source's means begin again when filters begin to read it again.
         if standby and some(anew := (held & ~names.held) | ~self.timeouts.heard):
             standby = standby._replace(bank=standby.bank.forgetting(system.by_reading(anew)))
-        suspects = at_most_s(system, shown, names.cusum)
-        unnamed = one_of(system, self.candidates, suspects)
-        return replace(self, standby=standby, names=names, suspects=suspects, one_of=unnamed)
+        self.standby, self.names = standby, names
+        self.suspects = at_most_s(system, shown, names.cusum)
+        self.one_of = _one_of(system, self.candidates.tobytes(), self.suspects.tobytes())
 
     def choice(self, system: System) -> Choice:
         """Choose the filter of all unnamed sensors if no test fails, else the best candidate."""
@@ -112,3 +119,9 @@ class Decoder:
             misfit = np.vecdot(bank.means.misfit(), system.by_reading(reads))
             row = int(np.where(candidates, misfit, np.inf).argmin())
         return Choice(bank, row, reads[row] & ~self.suspects, scores.worst[row])
+
+
+@lru_cache(16)
+def _one_of(system: System, candidates: bytes, named: bytes) -> Array:
+    """Cached, since neither set changes during a steady attack."""
+    return one_of(system, np.frombuffer(candidates, bool), np.frombuffer(named, bool))

@@ -9,7 +9,6 @@ No bound rests on this step, since equation (12) holds for any estimate. So its 
 a covariance that is only about right, and is reused while the same samples come at the same ages.
 """
 
-import math
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -21,7 +20,6 @@ from dsst_agents.estimators.kalman.decoder import Choice
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.scales import Scale, Scales
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
-from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
 _MOST = 128  # readings in the update, the newest first; its gain costs the cube of that
 _ABOUT_RIGHT = 1.5  # the factor by which a standard deviation may be off
@@ -82,34 +80,56 @@ class Correction:
         self.to_residuals = precision / np.sqrt(np.abs(precision.diagonal()))[:, None]
 
 
+class Prediction:
+    """The chosen filter, carried on to the tick `now` without the newest samples.
+
+    It does not depend on which samples have come, so the nodes of a simulation share it.
+
+    age           the ticks since the bank's last one
+    first         the first tick whose samples may correct it
+    X             the filter's states at that tick, as in `Filters`
+    v             as in `Correction`
+    feedthrough   D u + offset, with a row for each tick from `first` to `now`
+    reads         m, Boolean: the readings that the filter believes
+    """
+
+    def __init__(self, system: System, choice: Choice, now: int) -> None:
+        self.bank, self.row, self.now = choice.bank, choice.row, now
+        last = self.bank.tick - 1
+        self.age = now - last
+        self.first = first = min(now, max(last + 1, now + 1 - FRESH_TICKS))
+        self.X = system.free_response(self.bank.X[self.row], first - last)
+        drive, self.feedthrough = system.signals(first, now + 1)
+        x = self.X[:, 0] + system.forced_response(last, first)
+        self.v = np.concatenate([x, drive[:-1].ravel()])
+        self.reads = system.by_reading(choice.reads)
+        self.root = self.bank.uncertainty.root[self.row]
+        self.deviations = block_norms(self.root)
+
+
 class FreshCorrector:
-    """One node's corrections, with the covariance that they were made for."""
+    """Corrects one node's prediction, and keeps the gains for as long as they are about right."""
 
     def __init__(self, system: System) -> None:
         self._system = system
         self._root = np.zeros(system.A.shape)
         self._deviations = np.ones(len(system.A))
         self._scale = Scales()  # which no bank has, so the first one's covariance is taken
-        self._seen: tuple[Uncertainty, int] | None = None
         self._correction = lru_cache(8)(self._compute)
 
-    def estimate(self, choice: Choice, now: int, readings: Callable[[int, int], Array]) -> Array:
-        """The N states at `now`. `readings` gives those of a range of ticks that have come."""
-        system, bank = self._system, choice.bank
-        last = bank.tick - 1
-        if last == now:
-            return bank.X[choice.row, :, 0]
-        self._follow(choice)
-        first = max(bank.tick, now + 1 - FRESH_TICKS)
-        X = system.free_response(bank.X[choice.row], first - last)
-        drive, feedthrough = system.signals(first, now + 1)
-        v = np.concatenate([X[:, 0] + system.forced_response(last, first), drive[:-1].ravel()])
-        y = readings(first, now + 1)
-        uses = ~np.isnan(y) & system.by_reading(choice.reads)
+    def estimate(self, prediction: Prediction, readings: Callable[[int, int], Array]) -> Array:
+        """Return the N states. `readings` gives those of a range of ticks that have come."""
+        system, X, v = self._system, prediction.X, prediction.v
+        if not prediction.age:
+            return X[:, 0]
+        self._follow(prediction)
+        y = readings(prediction.first, prediction.now + 1)
+        measured = y - prediction.feedthrough
+        uses = prediction.reads > np.isnan(y)  # believed, and not missing
         limit = SIGMAS + system.design.drift  # of one sample's residual, as in (10)
-        for _ in range(system.design.s + 1):  # each round leaves out a source that is plainly wrong
-            step = self._correction(now - last, uses.tobytes())
-            innovation = (y - feedthrough).take(step.chosen) - step.to_readings.dot(v)
+        for _ in range(system.design.s + 1):  # each pass leaves out a source that is plainly wrong
+            step = self._correction(prediction.age, uses.tobytes())
+            innovation = measured.take(step.chosen) - step.to_readings.dot(v)
             size = abs(step.to_residuals.dot(innovation))
             if system.sensor_errors and not largest(size) <= limit:
                 size = self._less_sensor_errors(
@@ -145,17 +165,12 @@ class FreshCorrector:
         flags = np.frombuffer(uses, bool).reshape(-1, len(self._system.C))
         return Correction(self._system, self._root, self._scale, age, flags)
 
-    def _follow(self, choice: Choice) -> None:
+    def _follow(self, prediction: Prediction) -> None:
         """Take the filter's covariance, unless the one held is still about right."""
-        bank = choice.bank
-        if (bank.uncertainty, choice.row) == self._seen and bank.scale == self._scale:
-            return  # it is a held gain's
-        self._seen = bank.uncertainty, choice.row
-        root = bank.uncertainty.root[choice.row]
-        deviations = block_norms(root)
-        off = np.abs(np.log(self._deviations / deviations)).max()
-        if not off < math.log(_ABOUT_RIGHT) or bank.scale != self._scale:
-            self._root = root.copy()
-            self._deviations = deviations
-            self._scale = bank.scale
+        ratios = (self._deviations / prediction.deviations).tolist()
+        about_right = all(1 / _ABOUT_RIGHT < ratio < _ABOUT_RIGHT for ratio in ratios)
+        if not about_right or prediction.bank.scale != self._scale:
+            self._root = prediction.root.copy()
+            self._deviations = prediction.deviations
+            self._scale = prediction.bank.scale
             self._correction.cache_clear()

@@ -1,14 +1,18 @@
-"""`kalman` as the runtime sees it."""
+"""`kalman` at a node: samples are relayed, the decoder reads complete ticks, and it reports."""
 
+import math
 from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.estimators.kalman.bound import Bounds, Enclosure, Radii, enclose, prior_radii
 from dsst_agents.estimators.kalman.decoder import Choice, Decoder
 from dsst_agents.estimators.kalman.design import Design
-from dsst_agents.estimators.kalman.estimator import KalmanEstimator
+from dsst_agents.estimators.kalman.fresh import FreshCorrector, Prediction
+from dsst_agents.estimators.kalman.health import next_status
 from dsst_agents.estimators.kalman.messages import (
     AGE,
     BACKLOG,
@@ -18,9 +22,16 @@ from dsst_agents.estimators.kalman.messages import (
     largest_body,
 )
 from dsst_agents.estimators.kalman.scales import Scale
+from dsst_agents.estimators.kalman.streams import Streams
 from dsst_agents.estimators.kalman.supervised import SupervisedDecoder
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
+from dsst_agents.protocol.estimator import View
+from dsst_agents.protocol.frames import Readings
+from dsst_agents.protocol.reports import Reason, Report, Status
+
+_CATCH_UP = 8  # steps of the bank in one tick, so that a backlog does not stall the node
+_SLEPT = 256  # ticks of backlog beyond which it is quicker to start again
 
 
 def load(values: JsonObject) -> "KalmanModel":
@@ -28,7 +39,7 @@ def load(values: JsonObject) -> "KalmanModel":
 
 
 class KalmanModel:
-    """What it caches are pure functions, so the nodes that share it change no result."""
+    """The `Model` of `kalman`. It caches only pure functions, so sharing it changes no result."""
 
     longest = OLDEST
 
@@ -45,17 +56,18 @@ class KalmanModel:
         self.begin = lru_cache(1)(SupervisedDecoder)
         self.step = lru_cache(2 * recent)(self._step)
         self.choice = lru_cache(recent)(self._choice)
+        self.prediction = lru_cache(recent)(self._prediction)
         self.bounds = lru_cache(recent)(self._bounds)
         self._radii = lru_cache(2 * recent)(self._compute_radii)
 
-    def estimator(self, node: int, now: int) -> KalmanEstimator:
+    def estimator(self, node: int, now: int) -> "KalmanEstimator":
         return KalmanEstimator(self, node, now)
 
     def prepare(self) -> None:
         self.system.blind(np.ones(len(self.system.sources), bool).tobytes())
 
     def usual_body(self, tick: int) -> RelayedSamples:
-        """A sample is sent until the neighbour's word of it is back, which makes twice."""
+        """Each sample is sent twice, since the neighbour's acknowledgement takes two rounds."""
         ages = bytes(AGE.itemsize * len(self.system.sources))
         contents = self.codec.owed(ages, ages, 2, BACKLOG)
         return RelayedSamples(contents, np.zeros(len(contents.places)))
@@ -65,6 +77,9 @@ class KalmanModel:
 
     def _choice(self, decoder: Decoder) -> Choice:
         return decoder.choice(self.system)
+
+    def _prediction(self, decoder: Decoder, now: int) -> Prediction:
+        return Prediction(self.system, self.choice(decoder), now)
 
     def _bounds(self, decoder: Decoder, now: int) -> Bounds:
         enclosures = []
@@ -79,3 +94,96 @@ class KalmanModel:
         self, uncertainty: Uncertainty, chosen: bytes, age: int, scale: Scale
     ) -> Radii:
         return prior_radii(self.system, uncertainty, np.frombuffer(chosen, bool), age, scale)
+
+
+class _Estimate(NamedTuple):
+    states: Array  # n
+    unknown_inputs: Array
+    bound: float
+    state_bound: Array | None
+
+
+class KalmanEstimator:
+    """One node's streams of samples, its decoder, and its correction by the newest samples."""
+
+    def __init__(self, model: KalmanModel, node: int, now: int) -> None:
+        self._model = model
+        self._system = model.system
+        self._neighbours = model.design.neighbours[node]
+        self._streams = Streams(model.system, model.codec, node, now)
+        self._supervised = model.begin(now)
+        self._fresh = FreshCorrector(model.system)
+        self._status = Status.STARTING
+
+    def add(self, tick: int, values: Readings, now: int) -> None:
+        self._streams.add(tick, values, now)
+
+    def receive(self, sender: int, tick: int, phase: int, body: RelayedSamples) -> None:
+        self._streams.receive(sender, tick, body)
+
+    def exchange(self, now: int, phase: int, view: View) -> dict[int, RelayedSamples]:
+        return self._streams.send(now, self._neighbours)
+
+    def report(self, now: int, view: View) -> Report:
+        self._read_complete_ticks(now)
+        decoder = self._supervised.decoder
+        reason = self._supervised.health.reason
+        estimate = None
+        if decoder and not reason:
+            estimate = self._estimate(decoder, now)
+            if estimate is None:
+                reason = Reason.TOO_FEW
+        if estimate is None:
+            nothing, n = np.full(len(self._system.A), np.nan), self._model.design.n
+            estimate = _Estimate(nothing[:n], nothing[n:], bound=math.nan, state_bound=None)
+        self._status, reason = next_status(self._status, reason)
+        suspects, one_of = self._suspects(decoder)
+        return Report(
+            tick=now,
+            status=self._status,
+            reason=reason,
+            bound=estimate.bound,
+            residual=self._own_residual(decoder),
+            estimate=estimate.states,
+            suspects=suspects,
+            alive=view.alive,
+            state_bound=estimate.state_bound,
+            input_estimate=estimate.unknown_inputs,
+            one_of=one_of,
+            premise=self._supervised.premise,
+        )
+
+    def _estimate(self, decoder: Decoder, now: int) -> _Estimate | None:
+        """Equations (15), (12) and (13). None if the samples are so old that (4) overflows."""
+        x = self._fresh.estimate(self._model.prediction(decoder, now), self._streams.readings)
+        bounds, n = self._model.bounds(decoder, now), self._model.design.n
+        states = bounds.nearest(x[:n])
+        bound, state_bound = bounds.of(states)
+        return _Estimate(states, x[n:], bound, state_bound) if math.isfinite(bound) else None
+
+    def _own_residual(self, decoder: Decoder | None) -> float:
+        """The sanity check: the worst test of this node's own sensors, over its threshold."""
+        own = self._streams.own
+        if decoder is None or own is None or not decoder.timeouts.heard[own]:
+            return math.nan
+        score = self._model.choice(decoder).scores.item(own)
+        return max(score, 0.0) / self._system.thresholds.reject
+
+    def _suspects(self, decoder: Decoder | None) -> tuple[int, int]:
+        """Return the set of named nodes, and the set of which at least one lies, as bits.
+
+        Names are deduced from the model, so none is given until that fits again after a misfit.
+        """
+        if decoder is None or self._supervised.health.on_probation:
+            return 0, 0
+        nodes_of = self._system.nodes_of
+        return nodes_of(decoder.suspects.tobytes()), nodes_of(decoder.one_of.tobytes())
+
+    def _read_complete_ticks(self, now: int) -> None:
+        complete = self._streams.complete(now)
+        if complete - self._supervised.tick > _SLEPT:
+            self._supervised = self._model.begin(now)
+        for tick in range(self._supervised.tick, complete + 1)[:_CATCH_UP]:
+            readings = self._streams.readings(tick, tick + 1).tobytes()
+            self._supervised = self._model.step(self._supervised, readings)
+        self._streams.keep_from(self._supervised.tick)

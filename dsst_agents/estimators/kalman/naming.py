@@ -81,7 +81,7 @@ class Names(NamedTuple):
         least = 1 + 1 / system.by_reading(system.design.channels[system.sources])
         v = np.maximum(self.power, least)
         evidence = np.bincount(system.owner, present * (np.log(v) - squares * (1 - 1 / v)) / 2)
-        cusum = np.clip(self.cusum - evidence, 0, _ENDED) * (held & heard)
+        cusum = np.minimum(np.maximum(self.cusum - evidence, 0), _ENDED) * (held & heard)
         cusum[liars] = np.where(_sudden(scored) & ~held, _OUTLIER, _ENDED)[liars]
         power = self.power + present * (squares - self.power) / _MEMORY
         power = np.where(system.by_reading(held), power, squares)
@@ -104,4 +104,4 @@ def _least_residuals(scored: ScoredBank) -> Array:
     """Return each of m readings' least score among the candidates that test it most sensitively."""
     sharpness = np.sqrt(1 - scored.error_share[scored.candidates] ** 2)
     sharp = _SHARP * sharpness >= sharpness.max(axis=0)
-    return np.where(sharp, scored.readings[scored.candidates], np.inf).min(axis=0).clip(min=0)
+    return np.maximum(np.where(sharp, scored.readings[scored.candidates], np.inf).min(axis=0), 0)

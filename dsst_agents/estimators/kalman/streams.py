@@ -26,14 +26,7 @@ from dsst_agents.protocol.frames import Readings
 
 PATIENCE = 12  # ticks without news, after which a stream or a neighbour is not waited for
 _UNANSWERED = 2  # ticks of each stream for a neighbour that does not say what it has
-
-
-class _Progress(NamedTuple):
-    """A neighbour's latest word of how far it has each stream."""
-
-    heard: int  # the tick at which it came
-    sent: int
-    ages: bytes  # as in `Contents`
+_UNHEARD = -PATIENCE - 1, -1, b""  # stands for a message that came too long ago to count
 
 
 class _Steady(NamedTuple):
@@ -45,6 +38,8 @@ class _Steady(NamedTuple):
 
 
 class Streams:
+    """The table of all samples that have reached a node, and what each neighbour still lacks."""
+
     def __init__(self, system: System, codec: SampleCodec, node: int, now: int) -> None:
         design = system.design
         sources = len(system.sources)
@@ -52,7 +47,8 @@ class Streams:
         self.own: int | None = None  # this node among the sources
         if design.channels[node]:
             self.own = int(np.searchsorted(system.sources, node))
-            self._readings = np.flatnonzero(system.owner == self.own)
+            first = int(np.searchsorted(system.owner, self.own))
+            self._readings = slice(first, first + int(design.channels[node]))
             self._trusted = bool(design.trusted[self.own])
         self._table = np.full((2 * BACKLOG, len(system.C)), np.nan)  # a ring, by tick
         self._now = now
@@ -62,7 +58,8 @@ class Streams:
         self._before = self._reached.copy()  # the same, when this node last sent
         # When each stream last grew. At first, news is given the time to cross the network.
         self._grew = np.full(sources, now + math.ceil(design.diameter / design.exchanges))
-        self._reported: dict[int, _Progress] = {}  # by neighbour
+        # By neighbour: when its newest message came, the tick of that, and its ages of the streams
+        self._reported: dict[int, tuple[int, int, bytes]] = {}
         self._flowing = np.ones(sources, bool)
         self._received: list[tuple[int, RelayedSamples]] = []  # with the tick of each
         self._sent_at = now
@@ -74,9 +71,9 @@ class Streams:
         self._delay = now - tick
         if self.own is not None and tick > self._reached[self.own] and self._delay < OLDEST:
             self._hold(self._delay + 1)
-            self._table[tick % len(self._table), self._readings] = list(map(self._tamed, values))
+            self._table[tick % len(self._table), self._readings] = list(map(self._limited, values))
 
-    def _tamed(self, value: float | None) -> float:
+    def _limited(self, value: float | None) -> float:
         """A reading that is no number, or beyond any, becomes a lie that every test will catch."""
         if value is not None and abs(value) <= HUGE:
             return value
@@ -86,9 +83,9 @@ class Streams:
         """Its samples enter the table with the others', at the next `send`."""
         if tick > self._now:
             self._turn(tick)
-        known = self._reported.get(sender)
-        if known is None or tick >= known.sent:
-            self._reported[sender] = _Progress(self._now, tick, body.contents.ages)
+        _, newest, _ = self._reported.get(sender, _UNHEARD)
+        if tick >= newest:
+            self._reported[sender] = self._now, tick, body.contents.ages
         self._received.append((tick, body))
 
     def send(self, now: int, neighbours: list[int]) -> dict[int, RelayedSamples]:
@@ -102,11 +99,10 @@ class Streams:
         kept = min(len(self._table), OLDEST, now + 1)
         owed = []
         for other in neighbours:
-            theirs = self._reported.get(other)
-            if theirs and now - theirs.heard <= PATIENCE:
-                owed.append((self._codec.owed(ours, theirs.ages, now - theirs.sent, kept), 0))
-            else:
-                owed.append((self._codec.owed(ours, ours, _UNANSWERED, kept), 0))
+            heard, sent, theirs = self._reported.get(other, _UNHEARD)
+            if now - heard > PATIENCE:
+                sent, theirs = now - _UNANSWERED, ours
+            owed.append((self._codec.owed(ours, theirs, now - sent, kept), 0))
         if not owed:
             return {}
         outgoing = self._codec.joined(*owed)
@@ -118,7 +114,7 @@ class Streams:
 
     def _enter(self, messages: Joined, values: Array) -> None:
         self._hold(messages.span)
-        places = self._row(self._now) + messages.places
+        places = messages.places + self._row(self._now)
         if math.isnan(values.dot(values)):  # a gap in a sender's table erases nothing
             known = ~np.isnan(values)
             places, values = places[known], values[known]

@@ -98,6 +98,8 @@ class System:
         self._any_hidden = bool(self.hidden.any())
         self._rounded_units = np.maximum(design.units, np.abs(self.A) @ design.units)  # in (3)
         self._block = lru_cache(8)(self._evaluate)
+        self._applied_signals = lru_cache(16)(self._evaluate_applied)
+        self._drive_sizes = lru_cache(16)(self._evaluate_sizes)
         self.noise = lru_cache(8)(self._noise)
         self.transition = lru_cache(32)(self._transition)
         self.forced_response = lru_cache(32)(self._forced_response)
@@ -124,8 +126,8 @@ class System:
 
     def signals(self, start: int, stop: int) -> Signals:
         """Return B u and D u + offset from `start` to `stop`, for up to FRESH_TICKS ticks."""
-        if self._applied:  # an applied input is not known ahead, so it cannot be cached in blocks
-            return self._signals_of(self._applied.between(start, stop))
+        if self._applied:
+            return self._applied_signals(start, stop, min(stop, self._applied.end))
         block = self._block(start // _BLOCK)
         rows = slice(start % _BLOCK, start % _BLOCK + stop - start)
         return Signals(block.drive[rows], block.feedthrough[rows])
@@ -167,7 +169,9 @@ class System:
         """
         sizes = np.maximum(sizes, self._largest_drive)
         if self._applied and tick is not None:
-            sizes = np.maximum(sizes, self._drive_sizes(tick - 1, tick)[0])
+            sizes = np.maximum(
+                sizes, self._drive_sizes(tick - 1, tick, min(tick, self._applied.end))[0]
+            )
         if not self._any_hidden:
             scale = self.scale(largest(sizes), present.seen)
             return Scales(scale, scale)
@@ -182,11 +186,16 @@ class System:
             u = self._input.between(block * _BLOCK, block * _BLOCK + len(u))
         return self._signals_of(u)
 
+    def _evaluate_applied(self, start: int, stop: int, known_until: int) -> Signals:
+        """An applied input is not known ahead, so a result serves only until more is known."""
+        assert self._applied
+        return self._signals_of(self._applied.between(start, stop))
+
     def _signals_of(self, u: Array) -> Signals:
         design = self.design
         return Signals(drive=u @ design.B.T, feedthrough=u @ design.D.T + design.offset)
 
-    def _drive_sizes(self, start: int, stop: int) -> Array:
+    def _evaluate_sizes(self, start: int, stop: int, known_until: int) -> Array:
         """|B| |u| in `units`, with a row for each tick."""
         assert self._input
         u = self._input.between(start, stop)
@@ -199,8 +208,8 @@ class System:
         """
         if not self._applied or start == stop:
             return None
-        pushes = self._drive_sizes(start, stop).max(axis=1).sum()
-        response = np.abs(self.forced_response(start, stop) / self.design.units).max()
+        pushes = self._drive_sizes(start, stop, min(stop, self._applied.end)).max(axis=1).sum()
+        response = largest(abs(self.forced_response(start, stop) / self.design.units))
         return ROUNDING * (pushes + response) * self._rounded_units
 
     def _forced_response(self, start: int, stop: int) -> Array:

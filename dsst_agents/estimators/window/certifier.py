@@ -8,7 +8,7 @@ from dsst_agents.estimators.window.budget import Bound, block_errors
 from dsst_agents.estimators.window.decoder import Decoder
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
-from dsst_agents.estimators.window.standing import FORGIVEN_AFTER, round_trip
+from dsst_agents.estimators.window.standing import CLEARED_AFTER, round_trip
 from dsst_agents.protocol.reports import Reason
 
 # A large network waits out a wave of changes, since factoring for each would overrun the tick.
@@ -32,6 +32,8 @@ class Estimate:
 
 
 class Certifier:
+    """Decodes W, and bounds the error of the result whichever s sensors lie."""
+
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
         self._decoder = Decoder(geometry)
@@ -40,9 +42,9 @@ class Certifier:
         self._decoded_sets: Sets | None = None  # those of the last attempt, if it succeeded
         self._decoded_at = 0
         self._recent_size = 0.0  # of (8), as of that tick
-        self._failed_with: Sets | None = None  # sensors and accused, if their pools are too few
-        self._accused = 0  # as last seen
-        self._stirred_at = -math.inf  # the last estimate, or a change of the accused after one
+        self._failed_with: Sets | None = None  # sensors and flagged, if their pools are too few
+        self._flagged = 0  # as last seen
+        self._active_at = -math.inf  # the last estimate, or a change of the flagged after one
 
     @property
     def unpooled(self) -> bool:
@@ -54,25 +56,24 @@ class Certifier:
         return self._failed_with is not None
 
     def estimate(self, now: int, W: Partial, alive: int) -> Estimate | Reason | None:
-        """None if the last estimate is to be carried on for now."""
+        """Return an estimate, or why there is none; or None if the last one is to be carried on."""
         geometry = self._geometry
         if W.oldest < geometry.length - 1:
             return Reason.FILLING
-        if W.accused != self._accused and self._expects_return(now, W):
-            self._stirred_at = now
-        self._accused = W.accused
+        if W.flagged != self._flagged and self._expects_return(now, W):
+            self._active_at = now
+        self._flagged = W.flagged
         incomplete = alive & ~W.heard
-        # Windows that no estimate has vouched for must have fitted their trajectories over one
+        # Windows that no estimate has validated must have fitted their trajectories over one
         # common window of time. Otherwise an old liar and a new one might both be among them.
         mixes_attacks = W.since > W.oldest
         if incomplete or mixes_attacks:
             self._decoded_sets = None
             return Reason.SETTLING
-        if W.alone & W.accused:
+        sums, sets = W.sums, (W.pooled, W.alone & ~W.flagged)
+        if W.alone & W.flagged:
             # A known lie may be an old one, so it would count beside the s liars of today.
-            kept = geometry.blocks_without(W.pooled, W.alone, W.accused)
-            W = W._replace(alone=W.alone & ~W.accused, sums=W.sums.take(kept, 0))
-        sets = W.pooled, W.alone
+            sums = sums.take(geometry.blocks_without(W.pooled, W.alone, W.flagged), 0)
         if sets != self._sets:
             self._sets = sets
             self._changed_at = now
@@ -84,15 +85,15 @@ class Certifier:
         known, untracked_size = geometry.untracked(now, age)
         blocks = geometry.blocks(*sets)
         tolerances = blocks.tolerances(age, W.inflation)  # (9)
-        data = blocks.data(W.sums, tolerances, untracked_size)  # (10)
+        data = blocks.data(sums, tolerances, untracked_size)  # (10)
         solution = self._decoder.decode(now, blocks, data)
         if isinstance(solution, Reason):
             return solution
         certificate = blocks.certificate(solution.excluded)
         if certificate is None:
-            return self._too_few(now, W)
+            return self._too_few(now, W._replace(alone=sets[1], sums=sums))
         if self._failed_with is not None:
-            self._reconsider(W)
+            self._reconsider(W._replace(alone=sets[1]))
 
         xi = solution.state
         # x[now] = A^(N-1) xi + what the input adds
@@ -108,15 +109,15 @@ class Certifier:
         if not math.isfinite(bound.norm):
             return Reason.TOO_FEW
         self._decoded_sets = sets
-        self._decoded_at = self._stirred_at = now
+        self._decoded_at = self._active_at = now
         self._recent_size = recent
         metric = norms[1] * geometry.design.widening
         return Estimate(x, bound, tracked, xi, metric, size, age, self._decoder.excluded)
 
     def _expects_return(self, now: int, W: Partial) -> bool:
         """Whether a sensor that has stopped lying or been silent may still be on its way back."""
-        patience = self._geometry.length + FORGIVEN_AFTER + round_trip(now - W.oldest)
-        return now - self._stirred_at <= patience
+        patience = self._geometry.length + CLEARED_AFTER + round_trip(now - W.oldest)
+        return now - self._active_at <= patience
 
     def _waits(self, now: int) -> bool:
         """News of an attack arrives sensor by sensor, and each new set must be factored anew."""
@@ -127,8 +128,8 @@ class Certifier:
     def _too_few(self, now: int, W: Partial) -> Reason:
         """The blocks certify nothing. If the sensors would, each alone, leave the pools."""
         sensors = W.pooled | W.alone
-        if len(W.sums) < sensors.bit_count() and self._suffice(sensors & ~W.accused):
-            self._failed_with = sensors, W.accused
+        if len(W.sums) < sensors.bit_count() and self._suffice(sensors & ~W.flagged):
+            self._failed_with = sensors, W.flagged
             return Reason.SETTLING
         reachable = W.heard & self._geometry.sensors
         if reachable != sensors and self._expects_return(now, W) and self._suffice(reachable):
@@ -141,6 +142,6 @@ class Certifier:
     def _reconsider(self, W: Partial) -> None:
         """Return to the pools if they would do again."""
         sensors = W.pooled | W.alone
-        if self._failed_with != (sensors, W.accused):
-            pools = self._geometry.blocks(sensors & ~W.accused, 0).certificate(frozenset())
-            self._failed_with = None if pools else (sensors, W.accused)
+        if self._failed_with != (sensors, W.flagged):
+            pools = self._geometry.blocks(sensors & ~W.flagged, 0).certificate(frozenset())
+            self._failed_with = None if pools else (sensors, W.flagged)

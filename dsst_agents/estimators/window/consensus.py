@@ -35,11 +35,13 @@ class _Summation:
 
 
 class Consensus:
+    """Holds the neighbours' newest partial sums b, and forms W and eta from them and phi."""
+
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
         self.b: dict[int, tuple[int, Partial]] = {}  # by sender, with the tick it was sent at
         self._key: object = None  # all that the plan below depends on
-        self._sets: list[tuple[int, int, int, int]] = []  # heard, pooled, alone and accused
+        self._sets: list[tuple[int, int, int, int]] = []  # heard, pooled, alone and flagged
         self._shape: tuple[list[tuple[int, ...]], list[list[int]]] = [], []  # ids, chosen
         self._summation: _Summation
         self._stamps: list[_Stamp] = []  # of the terms, for which the labels were made
@@ -51,32 +53,34 @@ class Consensus:
         else:
             self.b[sender] = tick, partial
 
-    def step(
-        self, now: int, phi: Partial, tree: tuple[int, ...]
-    ) -> tuple[Partial, dict[int, Partial]]:
-        """W, and eta for each neighbour in the tree."""
+    def step(self, now: int, phi: Partial, tree: tuple[int, ...]) -> list[Partial]:
+        """Return eta for each neighbour in the tree, and last W."""
         geometry = self._geometry
-        senders = [-1]
-        terms = [phi]
+        terms = {-1: phi}  # by sender
         sums = [phi.sums]
+        # All that the choice of terms depends on, and the stamps from which the labels follow
+        sets: list[object] = [tree, phi[:4]]
+        stamps = [(now - phi.oldest, phi.since, phi.inflation)]
         for sender in tree:
             if sender in self.b:
                 tick, b = self.b[sender]
-                if geometry.budget.usable(now - b.oldest):
-                    senders.append(sender)
-                    terms.append(b)
-                    sums.append(geometry.carry(b.sums, b.pooled, b.alone, tick, now))
-        sets = (tree, senders, [term[:4] for term in terms])
-        stamps = [(now - term.oldest, term.since, term.inflation) for term in terms]
+                _, pooled, alone, _, oldest, since, inflation, its_sums = b
+                if geometry.budget.usable(now - oldest):
+                    terms[sender] = b
+                    sums.append(geometry.carry(its_sums, pooled, alone, tick, now))
+                    sets += sender, b[:4]
+                    stamps.append((now - oldest, since, inflation))
         if sets != self._key:
             self._key, self._stamps = sets, []
-            self._plan(tree, senders, terms)
+            self._plan(tree, list(terms), list(terms.values()))
         if stamps != self._stamps:
             self._stamps = stamps
             self._label(stamps)
         summed = self._summation.add(concatenate(sums))
-        results = [_labelled(now, label, summed) for label in self._labels]
-        return results.pop(), dict(zip(tree, results, strict=True))
+        return [
+            Partial(heard, pooled, alone, flagged, now - age, since, inflation, summed[place])
+            for heard, pooled, alone, flagged, age, since, inflation, place in self._labels
+        ]
 
     def _label(self, stamps: list[_Stamp]) -> None:
         """Each sum has the largest age, `since` and inflation of its terms."""
@@ -91,7 +95,7 @@ class Consensus:
         self._sets = []
         chosen = []
         for receiver in (*tree, None):
-            heard = pooled = alone = accused = 0
+            heard = pooled = alone = flagged = 0
             used = []
             for k, term in enumerate(terms):
                 if senders[k] != receiver and not heard & term.heard:
@@ -99,18 +103,13 @@ class Consensus:
                     heard |= term.heard
                     pooled |= term.pooled
                     alone |= term.alone
-                    accused |= term.accused
-            self._sets.append((heard, pooled, alone, accused))
+                    flagged |= term.flagged
+            self._sets.append((heard, pooled, alone, flagged))
             chosen.append(used)
         shape = [self._geometry.block_ids(term.pooled, term.alone) for term in terms], chosen
         if shape != self._shape:
             self._shape = shape
             self._summation = _summation(*shape)
-
-
-def _labelled(now: int, label: _Label, summed: Array) -> Partial:
-    heard, pooled, alone, accused, age, since, inflation, place = label
-    return Partial(heard, pooled, alone, accused, now - age, since, inflation, summed[place])
 
 
 def _summation(ids: list[tuple[int, ...]], chosen: list[list[int]]) -> _Summation:

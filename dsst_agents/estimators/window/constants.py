@@ -11,7 +11,7 @@ from dsst_agents.core.tolerances import EPS, SIGMAS
 from dsst_agents.estimators.window.budget import PLANT_ROUNDING
 from dsst_agents.estimators.window.lyapunov import decay
 from dsst_agents.estimators.window.powers import flushed, noise_covariances, too_many
-from dsst_agents.estimators.window.standing import FORGIVEN_AFTER, round_trip
+from dsst_agents.estimators.window.standing import CLEARED_AFTER, round_trip
 
 _DEFECT_MARGIN = 2  # a defect of the basis is itself measured in floating point
 _AGREED = 1e-6  # two ways to a variance that differ by less differ by rounding
@@ -141,7 +141,7 @@ class RiskAllocation(NamedTuple):
         bound = 2 * nodes + (states + 2) * (states + 1) + 1
         # The decoder tests three terms of each block, and (17) and (18) take a fit for each family.
         at_a_node = 3 * nodes + 2 * states + _OWN_RADII
-        lasts = length + FORGIVEN_AFTER + round_trip(depth)  # ticks that a false alarm lasts
+        lasts = length + CLEARED_AFTER + round_trip(depth)  # ticks that a false alarm lasts
         return cls(bound, nodes * at_a_node * lasts)
 
     def sigmas(self, risk: float | None, false_alarms: float | None) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""`consensus` at one node: its parts, put together. It is also the other trackers' witness."""
+"""`consensus` at one node. It also runs beside `paper` and plug-in trackers, to bound them."""
 
 from collections.abc import Callable
 from typing import cast
@@ -20,6 +20,8 @@ Instead = Callable[[Estimate, Partial], Estimate | Reason]
 
 
 class WindowEstimator:
+    """Tests the node's own sensor, sums over the tree, decodes W and certifies the result."""
+
     def __init__(self, geometry: Geometry, node: int, now: int) -> None:
         design = geometry.design
         self._geometry = geometry
@@ -48,18 +50,21 @@ class WindowEstimator:
     def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
         if phase == 0:
             self.phi = self._sensor.contribution(now, self._certifier.unpooled, self._age)
-        self._W, eta = self._consensus.step(now, self.phi, view.tree)
+        *eta, self._W = self._consensus.step(now, self.phi, view.tree)
         self._age = now - self._W.oldest
-        return {j: Body(eta[j], None) if j in eta else NOTHING for j in self._neighbours}
+        bodies = dict.fromkeys(self._neighbours, NOTHING)
+        for j, partial in zip(view.tree, eta, strict=True):
+            bodies[j] = Body(partial, None)
+        return bodies
 
     def report(self, now: int, view: View, instead: Instead | None = None) -> Report:
         W = self._W
         result = self._certifier.estimate(now, W, view.alive)
         witness = result if isinstance(result, Estimate) else None
-        self._sensor.judge(now, witness, W.accused)
+        self._sensor.judge(now, witness, W.flagged)
         if witness and instead:
             result = instead(witness, W)
-        status, reason, x, bounds = self._status.update(now, result, W.accused, self._age)
+        status, reason, x, bounds = self._status.update(now, result, W.flagged, self._age)
         if reason is Reason.UNEXPLAINED and not witness:
             self._sensor.forget()
         bound = bounds.norm

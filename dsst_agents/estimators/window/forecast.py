@@ -15,7 +15,7 @@ from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.geometry import Blocks, Geometry
 from dsst_agents.estimators.window.messages import Partial
-from dsst_agents.estimators.window.sensorbudget import SensorBudget, audit_tolerance
+from dsst_agents.estimators.window.sensorbudget import SensorBudget, residual_tolerance
 from dsst_agents.scenario.loaded import Scenario
 
 _DRAWS = 16  # windows; the median of that many errors is good to about a quarter
@@ -118,7 +118,7 @@ def _sum(
 
 
 def _smallest_named(geometry: Geometry, node: int, estimate: Estimate) -> float | None:
-    """The bias that, once it fills the window, fails the sanity check or the audit.
+    """The bias that, once it fills the window, fails the sanity check or the residual test.
 
     Each limit is doubled: noise, or the bias's pull on the estimate, may hide as much again.
     """
@@ -132,10 +132,10 @@ def _smallest_named(geometry: Geometry, node: int, estimate: Estimate) -> float 
     # The leverage is at most 1, which has to do where an SVD for each node would take too long.
     exact = design.p * SVD * design.n**3 <= _SECONDS * SECOND / 3
     leverage = own.leverage[0] if exact else 1.0
-    audit = float(audit_tolerance(tolerances.noise[0], leverage, estimate.metric_bound))
-    # A bias of 1 shows outside the clean windows to the sanity check, and inside to the audit.
+    test = float(residual_tolerance(tolerances.noise[0], leverage, estimate.metric_bound))
+    # The sanity check sees a bias outside the clean windows, and the residual test sees it inside.
     bias = np.ones(geometry.length)
     outside = norm(bias - design.clean @ (bias @ design.clean))
     inside = norm(bias @ geometry.U)
-    best = max(outside / sanity, inside / (audit + rounding))
+    best = max(outside / sanity, inside / (test + rounding))
     return 2 / (norm(design.weights[node]) * best) if best > 0 else None

@@ -4,7 +4,7 @@ A block is what the decoder keeps or leaves out as one: the sum over the pool of
 sensor that stands alone. Block g < v is row g of D, and block v + j is sensor j alone. An array of
 *sums* has a line for each block: z for each channel, and last the size of the windows in it.
 
-Nothing here depends on what a node has measured or heard, so the agents of a simulation share one
+Nothing here depends on what a node has measured or heard, so the nodes of a simulation share one
 `Geometry`, and with it the factorisations.
 """
 
@@ -39,6 +39,8 @@ class Totals(NamedTuple):
 
 
 class Geometry:
+    """The matrices that follow from a design, and the sums and predictions that use them."""
+
     def __init__(self, design: Design) -> None:
         self.design = design
         self.p = design.p

@@ -23,20 +23,20 @@ class Partial(NamedTuple):
     heard: int  # the nodes that it speaks for
     pooled: int  # those whose sensor is summed into its pool
     alone: int  # those whose sensor has a block to itself
-    accused: int  # those that report their own sensor as spoofed
+    flagged: int  # those that report their own sensor as spoofed
     oldest: int  # the tick of its oldest contribution
-    since: int  # its windows that nothing vouches for have passed the sanity check since this tick
+    since: int  # its windows that are not validated have passed the sanity check since this tick
     inflation: float  # the most that gaps in a window have amplified its noise
     sums: Array  # for each block: z, carried forward to the message's tick, then its size
 
     @classmethod
     def undisturbed(cls, p: int, sensors: int, oldest: int, sums: Array) -> Self:
-        """The sum over all p nodes, with no fault and no accusation."""
+        """The sum over all p nodes, with no fault and no flag."""
         return cls(
             heard=(1 << p) - 1,
             pooled=sensors,
             alone=0,
-            accused=0,
+            flagged=0,
             oldest=oldest,
             since=0,
             inflation=1.0,
@@ -53,6 +53,8 @@ NOTHING = Body(None, None)  # for a link that is not in the tree
 
 
 class BodyCodec:
+    """Writes a `Body` as fields for msgpack, and checks those fields when it reads them."""
+
     def __init__(
         self,
         p: int,
@@ -75,13 +77,15 @@ class BodyCodec:
         partial, payload = body
         fields = None
         if partial is not None:
-            heard, pooled, alone, accused, oldest, since, inflation, sums = partial
-            sets = self._bits(heard, pooled, alone, accused)
+            heard, pooled, alone, flagged, oldest, since, inflation, sums = partial
+            sets = self._bits(heard, pooled, alone, flagged)
             fields = sets, tick - oldest, since, inflation, sums.astype(FLOAT, copy=False).tobytes()
         return fields, None if payload is None else payload.astype(FLOAT, copy=False).tobytes()
 
     def decode(self, tick: int, fields: Sequence[object]) -> Body:
         packed, payload = fields
+        if packed is payload is None:
+            return NOTHING
         partial = None
         if packed is not None:
             if not isinstance(packed, (list, tuple)):
@@ -96,23 +100,23 @@ class BodyCodec:
                 and 1 <= inflation <= _MOST_INFLATION
             ):
                 raise ValueError("a partial sum with a field of the wrong type or range")
-            heard, pooled, alone, accused, count = self._sets(sets)
+            heard, pooled, alone, flagged, count = self._sets(sets)
             oldest = tick - age
             sums = finite_floats(raw, count, self._width)
-            partial = Partial(heard, pooled, alone, accused, oldest, since, inflation, sums)
+            partial = Partial(heard, pooled, alone, flagged, oldest, since, inflation, sums)
         return Body(partial, None if payload is None else finite_floats(payload, *self._payload))
 
-    def _pack_sets(self, heard: int, pooled: int, alone: int, accused: int) -> bytes:
+    def _pack_sets(self, heard: int, pooled: int, alone: int, flagged: int) -> bytes:
         p = self._p
-        bits = heard | (pooled | (alone | accused << p) << p) << p
+        bits = heard | (pooled | (alone | flagged << p) << p) << p
         return bits.to_bytes((bits.bit_length() + 7) // 8, "little")
 
     def _parse_sets(self, sets: bytes) -> tuple[int, int, int, int, int]:
         """The four sets, and the number of blocks that they fill."""
         p = self._p
         bits = int.from_bytes(sets, "little")
-        heard, pooled, alone, accused = (bits >> k * p & (1 << p) - 1 for k in range(4))
+        heard, pooled, alone, flagged = (bits >> k * p & (1 << p) - 1 for k in range(4))
         sensors = heard & self._sensors
-        if bits >> 4 * p or pooled & alone or (pooled | alone | accused) & ~sensors:
+        if bits >> 4 * p or pooled & alone or (pooled | alone | flagged) & ~sensors:
             raise ValueError("sets of nodes that contradict each other")
-        return heard, pooled, alone, accused, len(self._block_ids(pooled, alone))
+        return heard, pooled, alone, flagged, len(self._block_ids(pooled, alone))

@@ -19,6 +19,8 @@ def load(values: JsonObject) -> "WindowModel":
 
 
 class WindowModel:
+    """The `Model` of `consensus`, of `paper` and of plug-in trackers."""
+
     def __init__(self, design: Design) -> None:
         self.design = design
         self.geometry = geometry = Geometry(design)
@@ -57,7 +59,7 @@ class WindowModel:
             problem.fits(problem.batches if problem.exhaustive else 0)
 
     def usual_body(self, tick: int) -> Body:
-        """One that speaks for every node."""
+        """Return a body that holds a sum over every node."""
         design, geometry = self.design, self.geometry
         sums = np.zeros((design.v, geometry.width))
         partial = Partial.undisturbed(design.p, geometry.sensors, tick - design.depth, sums)

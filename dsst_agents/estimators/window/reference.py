@@ -11,16 +11,18 @@ from dsst_agents.core.arrays import Array, norm
 from dsst_agents.estimators.window.budget import Bound
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Blocks, Geometry
-from dsst_agents.estimators.window.sensorbudget import audit_tolerance, usual_misfit
-from dsst_agents.estimators.window.standing import Audit
+from dsst_agents.estimators.window.sensorbudget import residual_tolerance, usual_misfit
+from dsst_agents.estimators.window.standing import ResidualTest
 
 _KEPT = 100  # estimates, for samples that are late by as much as the longest link timeout
-# A reference vouches for nothing once time has widened its test this much, or a gross lie might
+# A reference validates nothing once time has widened its test this much, or a gross lie might
 # pass. A marginally stable plant takes a hundred ticks or more to get there.
 _VAGUE = 100.0
 
 
 class Reference:
+    """Keeps the recent estimates, and predicts from them what the node's sensor should read."""
+
     def __init__(self, geometry: Geometry, node: int) -> None:
         self._geometry = geometry
         self._own = Blocks(geometry, pooled=0, alone=1 << node)
@@ -51,8 +53,8 @@ class Reference:
         x, bound = self._geometry.predict(estimate.x, bound, then, tick)
         return x, bound.norm
 
-    def audit(self, now: int, sums: Array, age: int, inflation: float) -> Audit | None:
-        """For the sensor's own sums at `now`, from a window that ended `age` ticks before."""
+    def test(self, now: int, sums: Array, age: int, inflation: float) -> ResidualTest | None:
+        """Test the sensor's own sums at `now`, from a window that ended `age` ticks before."""
         if (latest := self._latest(now)) is None:
             return None
         then, estimate = latest
@@ -76,9 +78,9 @@ class Reference:
         tolerances = own.tolerances(age, inflation)
         data = own.data(sums, tolerances, size)
         radius = float(data.radius[0])
-        tolerance = audit_tolerance(radius, leverage, estimate.metric_bound) + drift
-        sharp = tolerance <= _VAGUE * audit_tolerance(radius, fresh, estimate.metric_bound)
-        return Audit(
+        tolerance = residual_tolerance(radius, leverage, estimate.metric_bound) + drift
+        sharp = tolerance <= _VAGUE * residual_tolerance(radius, fresh, estimate.metric_bound)
+        return ResidualTest(
             misfit=norm(data.w[0] - T.dot(xi)),
             tolerance=tolerance,
             usual=usual_misfit(tolerance, tolerances, geometry.design.naming_sigmas),

@@ -14,8 +14,7 @@ from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.window.drive import Stretch
 from dsst_agents.estimators.window.geometry import Geometry
-from dsst_agents.estimators.window.hidden import HiddenCheck
-from dsst_agents.estimators.window.sensorbudget import SensorBudget
+from dsst_agents.estimators.window.sensorbudget import HiddenCheck, SensorBudget
 from dsst_agents.estimators.window.standing import Comparison
 
 _WORST_INFLATION = 16.0  # the worst window in W widens every block's tolerance, so withhold it
@@ -36,7 +35,7 @@ class Reading:
 
 class Repair(NamedTuple):
     reading: Reading | None  # of the window without its lies, if that passes the sanity check
-    only_lies: bool  # the samples that were not struck pass it, or are too few to check
+    only_lies: bool  # the samples that were not rejected pass it, or are too few to check
 
 
 class _Filled(NamedTuple):
@@ -46,7 +45,7 @@ class _Filled(NamedTuple):
 
 
 class SampleWindow:
-    """Holds each sample twice in a ring, so that the window is always one slice."""
+    """The last L samples of one sensor. A ring holds each twice, so the window is one slice."""
 
     def __init__(self, geometry: Geometry, node: int, epsilon: float | None = None) -> None:
         """`epsilon`, in the sensor's own units, replaces the tolerance of the sanity check."""
@@ -62,7 +61,7 @@ class SampleWindow:
         self._clean_T = geometry.clean_T
         self._samples = np.zeros((len(self._C), 2 * self._length))
         self._present = np.zeros(2 * self._length, dtype=bool)
-        self._struck = np.zeros(2 * self._length, dtype=bool)  # known to be lies
+        self._rejected = np.zeros(2 * self._length, dtype=bool)  # known to be lies
         self._hidden = HiddenCheck(geometry, node) if design.hidden_start else None
         # Ticks
         self._first: int | None = None
@@ -85,13 +84,13 @@ class SampleWindow:
         self.newest = max(self.newest, tick)
         slot = tick % length
         self._present[slot] = self._present[slot + length] = True
-        self._struck[slot] = self._struck[slot + length] = False
+        self._rejected[slot] = self._rejected[slot + length] = False
         for channel, value in enumerate(values):
             weighted = value * self._weights[channel]
             if not abs(weighted) <= HUGE:
                 weighted = 0.0
                 self._last_wild = max(self._last_wild, tick)
-                self.strike(tick)
+                self.reject(tick)
             self._samples[channel, slot] = self._samples[channel, slot + length] = weighted
 
     @property
@@ -114,16 +113,16 @@ class SampleWindow:
         basis = self._clean[present]
         return bool(np.linalg.eigvalsh(basis.T @ basis).min(initial=1.0) >= _LEAST_OVERLAP**2)
 
-    def strike(self, tick: int) -> None:
+    def reject(self, tick: int) -> None:
         slot = tick % self._length
-        self._struck[slot] = self._struck[slot + self._length] = True
+        self._rejected[slot] = self._rejected[slot + self._length] = True
 
     def compare(self, tick: int, x: Array, bound: float) -> Comparison:
         """For the sample of `tick`. `bound` is on the error of x, apart from the hidden state."""
         slot = tick % self._length
         hidden = self._hidden.in_a_sample(tick) if self._hidden else 0.0
         return Comparison(
-            misfit=math.inf if self._struck[slot] else norm(self._samples[:, slot] - self._C @ x),
+            misfit=math.inf if self._rejected[slot] else norm(self._samples[:, slot] - self._C @ x),
             tolerance=self._budget.sample_tolerance(bound) + hidden,
             noise=self._budget.sample_noise,
         )
@@ -146,11 +145,11 @@ class SampleWindow:
         return self._reading(Y, inflation, driven, state_size, current)
 
     def repaired(self, state_size: float, current: bool) -> Repair:
-        """The window with gaps for its struck samples and a few outliers, unless it ends in one."""
+        """Read the window without its rejected samples and a few outliers, unless one is last."""
         if self._first is None or self.start < self._first:
             return Repair(None, only_lies=True)
         slots, Y, driven = self._window(self.start)
-        kept = self._present[slots] & ~self._struck[slots]
+        kept = self._present[slots] & ~self._rejected[slots]
         for outliers in range(_MOST_OUTLIERS + 1):
             if not kept[-1]:
                 break

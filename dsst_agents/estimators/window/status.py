@@ -3,23 +3,24 @@
 Each tick's result is an `Outcome`, and `TRANSITIONS` gives the next status. Three rules stand
 beside the table:
 
-- More than s accusations put any result off, unless they are a hand-over. If they last, they turn
+- More than s flags put any result off, unless they are a hand-over. If they last, they turn
   it into a failure.
 - Too few sensors are no failure while the first windows may still be filling.
 - A node that has to predict is lost once the prediction's bound says nothing.
 """
 
 import math
-from enum import IntEnum, auto
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.estimators.window.accusations import Accusations, Finding
+from dsst_agents.core.graphs import members
 from dsst_agents.estimators.window.budget import Bound
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Geometry
+from dsst_agents.estimators.window.standing import CLEARED_AFTER, round_trip
 from dsst_agents.protocol.reports import Reason, Status
 
 _FATAL = (Reason.TOO_FEW, Reason.UNEXPLAINED, Reason.DIVERGED)
@@ -63,6 +64,49 @@ TRANSITIONS = {
 }
 
 
+class Finding(Enum):
+    FEW = auto()  # at most s
+    HAND_OVER = auto()  # more, but the newest s may have superseded the rest
+    TOO_MANY = auto()  # more than s arose together, and nothing shows that an attack is moving
+    LASTING = auto()  # more than s have each stood for longer than a withdrawal takes
+
+
+class FlagHistory:
+    """Judges the flags in W, which are of different ages.
+
+    When an attack moves, the new flags arrive before the old ones are withdrawn. So more than s of
+    them may be a hand-over, or may mean that a condition of the promise has failed.
+    """
+
+    def __init__(self, s: int) -> None:
+        self._s = s
+        self._flagged = 0
+        self._onsets: dict[int, int] = {}  # by node, from the oldest flag to the newest
+        self._withdrawn_at = -math.inf
+
+    def update(self, now: int, flagged: int, age: int) -> Finding:
+        """`flagged` is the set in W, and `age` that of its oldest data."""
+        if flagged != self._flagged:
+            for node in members(self._flagged & ~flagged):
+                del self._onsets[node]
+                self._withdrawn_at = now
+            self._onsets.update(dict.fromkeys(members(flagged & ~self._flagged), now))
+            self._flagged = flagged
+        if len(self._onsets) <= self._s:
+            return Finding.FEW
+        grace = CLEARED_AFTER + round_trip(age)
+        old = sum(now - onset >= grace for onset in self._onsets.values())
+        if old > self._s:
+            return Finding.LASTING
+        if len(self._onsets) - old <= self._s or now - self._withdrawn_at < grace:
+            return Finding.HAND_OVER
+        return Finding.TOO_MANY
+
+    def newest(self) -> int:
+        """The set of the s newest."""
+        return sum(1 << node for node in list(self._onsets)[::-1][: self._s])
+
+
 class Verdict(NamedTuple):
     status: Status
     reason: Reason
@@ -71,22 +115,24 @@ class Verdict(NamedTuple):
 
 
 class StatusMachine:
+    """Turns each tick's result into a status, and predicts while there is no new estimate."""
+
     def __init__(self, geometry: Geometry, now: int) -> None:
         self._geometry = geometry
         self._filled_at = now + geometry.length + 2 * geometry.design.depth + _START_MARGIN
         self._status = Status.STARTING
         self._anchor: Estimate | None = None  # predictions start here; while tracking or coasting
         self._anchored_at = now
-        self._accusations = Accusations(geometry.s)
-        self._refuted = False  # by accusations, which have been more than s ever since
+        self._flags = FlagHistory(geometry.s)
+        self._refuted = False  # by flags, which have been more than s ever since
         self.suspects = 0  # the set that goes with the last verdict
         self._unknown = np.full(geometry.design.n, np.nan)
 
-    def update(self, now: int, result: Estimate | Reason | None, accused: int, age: int) -> Verdict:
-        """`result` is the certifier's, `accused` the set in W, and `age` its oldest data's."""
+    def update(self, now: int, result: Estimate | Reason | None, flagged: int, age: int) -> Verdict:
+        """`result` is the certifier's, `flagged` the set in W, and `age` its oldest data's."""
         anchor = self._anchor
-        finding = self._accusations.update(now, accused, max(age, anchor.age) if anchor else age)
-        self.suspects = accused
+        finding = self._flags.update(now, flagged, max(age, anchor.age) if anchor else age)
+        self.suspects = flagged
         if finding is Finding.FEW:
             self._refuted = False
             return self._next(now, result)
@@ -98,7 +144,7 @@ class StatusMachine:
             result = Reason.SETTLING
         verdict = self._next(now, result)
         if verdict.status is Status.TRACKING:
-            self.suspects = self._accusations.newest()
+            self.suspects = self._flags.newest()
         return verdict
 
     def _next(self, now: int, result: Estimate | Reason | None) -> Verdict:

@@ -112,7 +112,7 @@ class Witnessed:
         """xi by least squares on the tracker's W, without the pools that hold a suspect."""
         geometry = self._geometry
         v, row = geometry.v, geometry.row
-        excluded = W.accused & W.alone
+        excluded = W.flagged & W.alone
         pools = geometry.blocks(W.pooled | W.alone, 0)  # the tracker leaves no sensor alone
         suspect = {block if block < v else row[block - v] for block in witness.excluded}
         suspect.update(row[node] for node in members(excluded))
