@@ -1,4 +1,4 @@
-"""The array type, and reductions that are cheaper than numpy's on the small arrays of a tick."""
+"""The array type, and small functions of arrays. Some are cheaper than numpy's within a tick."""
 
 import math
 from collections.abc import Iterable
@@ -68,3 +68,16 @@ def correlation_of(covariance: Array) -> Array:
     correlation = covariance / np.outer(deviations, deviations)
     np.fill_diagonal(correlation, 1)
     return correlation
+
+
+def spectral_radius(A: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def hidden_states(A: Array, C: Array) -> Array:
+    """Flag the structurally unobservable states: no path through the entries of A leads to C."""
+    seen = new = (C != 0).any(axis=0)
+    while new.any():
+        new = (A[new] != 0).any(axis=0) & ~seen
+        seen = seen | new
+    return np.asarray(~seen)

@@ -1,7 +1,8 @@
 """The known input u[t].
 
 One that the scenario fixes is a pure function of the tick, which every role evaluates for itself.
-One that a controller or a live feed decides is told to the nodes by the plant, tick by tick.
+One that a controller or a live feed decides is the *applied* input: the plant sends it to
+the nodes, tick by tick.
 """
 
 from collections.abc import Iterable
@@ -13,7 +14,7 @@ from dsst_agents.core.arrays import Array
 
 # In cycles. It keeps a square wave's edge on its tick when frequency * dt is not exact.
 _EDGE = 1e-9
-# Ticks of a told input that are kept, and told to a node that starts late. No estimator looks
+# Ticks of an applied input that are kept, and sent to a node that starts late. No estimator looks
 # further back than half of this, except for the response of hidden modes.
 KEPT = 1 << 15
 
@@ -137,7 +138,7 @@ class Input:
 class AppliedInput(Input):
     """The inputs that were applied, for the last KEPT ticks. Any other tick's reads as zero.
 
-    A value never changes once it is told, so what is derived from earlier ticks may be cached.
+    A value never changes once it is known, so what is derived from earlier ticks may be cached.
 
     `forced_response` is that at the earliest multiple of KEPT // 2 that is at least `oldest`. It
     is None while `oldest` is 0, and if the plant is of an earlier release, which sends none.
@@ -153,7 +154,7 @@ class AppliedInput(Input):
         self._rows = np.zeros((64, self.width))
 
     def extend(self, start: int, rows: Array, responses: Iterable[ForcedResponse] = ()) -> None:
-        """u[start], u[start + 1] and so on. Those that are known already stay as they are."""
+        """Add u[start], u[start + 1] and so on. Those that are known already stay as they are."""
         if start > self.end:
             self.oldest = self._first = self.end = start
         rows = rows[self.end - start :]
@@ -172,7 +173,7 @@ class AppliedInput(Input):
             self.forced_response = (tick, known[tick]) if tick in known else None
 
     def responses_since(self, tick: int) -> list[ForcedResponse]:
-        """Those that are told with the inputs from `tick` on."""
+        """Return the forced responses that are sent with the inputs from `tick` on."""
         return [each for each in self._responses if each[0] >= tick]
 
     def response_due(self, tick: int) -> bool:

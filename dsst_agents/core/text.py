@@ -1,8 +1,11 @@
-"""Formatting numbers and lists of nodes for messages."""
+"""Figures as short text, and the warning about a delay that was probably meant in another unit."""
 
 from collections.abc import Sequence
 
 _LISTED = 8  # nodes that are named before "and 5 more", to keep a message on one line
+DELAY_KEYS = ("latency", "jitter", "delay")  # the settings of links and of samples that are times
+# At the usual 50 Hz, every whole number of seconds reaches this.
+_UNLIKELY_TICKS = 50
 
 
 def number(value: float | None) -> str:
@@ -24,3 +27,15 @@ def one_of(nodes: Sequence[int]) -> str:
     if len(words) > _LISTED + 1:
         words[_LISTED:] = [f"{len(words) - _LISTED} more"]
     return "one of " + " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def is_unlikely(seconds: float, dt: float) -> bool:
+    """Tell whether to warn. A delay below a second is believed, however fast the plant is."""
+    return seconds >= max(1.0, _UNLIKELY_TICKS * dt)
+
+
+def describe_unlikely(key: str, seconds: float, dt: float) -> str:
+    return (
+        f"The {key} is {seconds:g} seconds, or {seconds / dt:,.0f} ticks. A bare number is in "
+        f"seconds; for milliseconds, write {seconds:g}ms."
+    )

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dsst_agents.core import delays
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.modes import describe
 from dsst_agents.core.packing import JsonObject
-from dsst_agents.core.text import percent
+from dsst_agents.core.text import DELAY_KEYS, describe_unlikely, is_unlikely, percent
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.design.appraisal import Appraisal, Forecast, Odds
 from dsst_agents.design.detectability import Weakness
@@ -137,9 +136,9 @@ def _unlikely_delays(scenario: Scenario) -> list[str]:
     found: dict[str, str] = {}
     for event in (*scenario.conditions, *scenario.events):
         settings: JsonObject = {**event.get("links", {}), **event.get("samples", {})}
-        for key in delays.KEYS:
-            if delays.is_unlikely(settings.get(key, 0), scenario.dt):
-                found.setdefault(key, delays.describe_unlikely(key, settings[key], scenario.dt))
+        for key in DELAY_KEYS:
+            if is_unlikely(settings.get(key, 0), scenario.dt):
+                found.setdefault(key, describe_unlikely(key, settings[key], scenario.dt))
     return list(found.values())
 
 

@@ -65,7 +65,7 @@ class LinkTable:
 
 
 class Channel:
-    """One direction of one link. A frame queues, may be lost, and then travels."""
+    """The model of one direction of one link. A frame queues, may be lost, and then travels."""
 
     def __init__(self, seed: int, sender: int, receiver: int, dt: float) -> None:
         self._random = random.Random(f"link {seed} {sender} {receiver}").random

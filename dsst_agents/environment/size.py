@@ -19,8 +19,8 @@ def state_size(scenario: Scenario, tick: int) -> float | None:
         return None
     if scenario.log is not None:
         return _implied_size(scenario, scenario.log[: scenario.ticks])
-    moments = islice(nominal(scenario), tick - tick // 4, tick + 1)
-    return float(np.median([np.linalg.norm(x) for x, _ in moments]))
+    states = islice(nominal(scenario), tick - tick // 4, tick + 1)
+    return float(np.median([np.linalg.norm(x) for x, _ in states]))
 
 
 def _implied_size(scenario: Scenario, log: Array) -> float | None:

@@ -14,7 +14,7 @@ HISTORY_VALUES = 2**21  # so a plant with many sensors keeps fewer ticks
 
 
 class _Spoof:
-    """One spoof event in force. Its forger keeps seeing every row that the event named."""
+    """One spoof event in force. Its attack goes on seeing rows that a later event has taken."""
 
     def __init__(
         self, name: str, forge: Forger, start: int, flap: int | None, rows: Array, owners: Array
@@ -93,7 +93,7 @@ class Spoofing:
         self._spoofs = [spoof for spoof in self._spoofs if spoof.held.any()]
 
     def read(self, tick: int, honest: Array) -> tuple[Array, Array]:
-        """What the sensors report at this tick, and which nodes are spoofed."""
+        """Return what the sensors report at this tick, and which nodes are spoofed."""
         self._history[tick % len(self._history)] = honest
         y, spoofed = honest.copy(), np.zeros(len(self._scenario.sensors), bool)
         for spoof in self._spoofs:

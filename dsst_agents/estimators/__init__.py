@@ -24,11 +24,11 @@ class EstimatorFactory(Traits, ABC):
 
     @abstractmethod
     def plan(self, scenario: "Scenario", topology: "Topology") -> "tuple[Design, Appraisal]":
-        """The design step and its part of `check`. Even a design that cannot track is made."""
+        """Return the design, even one that cannot track, and its part of `check`."""
 
     @abstractmethod
     def load(self, fields: JsonObject) -> Model[Any]:
-        """In a node's process, from the unpacked `Design.to_bytes`."""
+        """Make the model in a node's process, from the unpacked `Design.to_bytes`."""
 
     def sizes(self, check: "Check") -> str:
         """A few words for a run's first line, as in "22 filters"."""
@@ -56,6 +56,6 @@ def factory(tracker: str, folders: Sequence[str] = ()) -> EstimatorFactory:
 
 
 def load_model(design: bytes) -> Model[Any]:
-    """From `Design.to_bytes`."""
+    """Make the model of any estimator from `Design.to_bytes`."""
     fields = unpack(design)
     return factory(fields["tracker"], fields["plugin_path"]).load(fields)

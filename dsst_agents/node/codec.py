@@ -58,7 +58,7 @@ class Codec:
         except (ValueError, TypeError) as error:
             raise BadFrame("malformed", str(error)) from error
 
-    def unpack(self, frame: bytes) -> tuple[int, int, float, int, list[Any], list[Any]]:
+    def unpack(self, frame: bytes) -> tuple[int, int, float, int, list[int], list[object]]:
         """Return the tick, phase, time and digest, and the unchecked table and body's fields."""
         if len(frame) > self.limit:
             raise BadFrame("oversized", f"a frame of {len(frame)} bytes")

@@ -54,22 +54,22 @@ class Meta(TypedDict):
 
 
 def wall_tick(meta: Meta) -> float:
-    """The wall clock's seconds in a real-time tick."""
+    """Return the length of a real-time tick by the wall clock, in seconds."""
     return meta["dt"] / meta.get("speed", 1.0)
 
 
 def recorded_count(internals: Internals | None) -> int:
-    """How many numbers they are, in one report."""
+    """Count the recorded internal values in one report."""
     return len(internals["names"]) * math.prod(internals["shape"]) if internals else 0
 
 
 def beyond_bounds(meta: Meta) -> int:
-    """How many numbers a report's details have after the bounds."""
+    """Count the numbers that follow the bounds in a report's details."""
     return meta.get("unknown_inputs", 0) + recorded_count(meta.get("internals"))
 
 
 class TruthChunk(TypedDict):
-    """A row of each array for each tick from `start`."""
+    """The ground truth, with a row in each array for each tick from `start`."""
 
     kind: Literal["truth"]
     start: int
@@ -115,7 +115,7 @@ class EndChunk(TypedDict):
 
 
 class NoteChunk(TypedDict):
-    """Why a writer stopped. A reader makes one of any damage that it finds."""
+    """Says why the recording stopped. A reader also makes one for damage that it finds."""
 
     kind: Literal["note"]
     text: str

@@ -10,7 +10,7 @@ from dsst_agents.core.packing import pack, unpack
 
 @dataclass(frozen=True)
 class RoleMessage:
-    """A subclass is a frozen dataclass. The order of its fields is part of the wire format."""
+    """The base of all messages between roles. The order of a subclass's fields is wire format."""
 
     kind: ClassVar[str]
 
@@ -28,7 +28,7 @@ class Vocabulary:
         }
 
     def read(self, data: bytes) -> RoleMessage | None:
-        """None for junk, for another kind, and for fields that are missing or of the wrong class.
+        """Return the message, or None if it is of another kind or its fields do not fit.
 
         What is inside a field's list or mapping is for its user to check.
         """

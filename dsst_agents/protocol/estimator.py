@@ -94,12 +94,12 @@ class Design(ABC):
         return pack(stored)
 
     def as_stored(self) -> Self:
-        """Exactly as a node will hold it."""
+        """Return this design exactly as a node will hold it."""
         return self.from_fields(unpack(self.to_bytes()))
 
     @classmethod
     def from_fields(cls, values: JsonObject) -> Self:
-        """From the unpacked bytes."""
+        """Make a design from its unpacked bytes."""
         # Copies are aligned and contiguous, so every holder of a design rounds alike.
         return cls(**{k: v.copy() if isinstance(v, np.ndarray) else v for k, v in values.items()})
 
@@ -157,19 +157,19 @@ class Model(Protocol[Body]):
         """The most bytes that an honest body takes."""
 
     def estimator(self, node: int, now: int) -> Estimator[Body]:
-        """For `node` (from 0), started at tick `now`."""
+        """Make the estimator of `node` (from 0), started at tick `now`."""
 
     def prepare(self) -> None:
-        """Do ahead what every node would do first."""
+        """Compute, before the nodes are forked, what each of them would compute first."""
 
     def encode(self, tick: int, body: Body) -> Sequence[object]:
         """The body as fields for msgpack."""
 
     def decode(self, tick: int, fields: Sequence[Any]) -> Body:
-        """The reverse. Raises ValueError or TypeError for what no honest node would send."""
+        """Return the body. Raise ValueError or TypeError for what no honest node would send."""
 
     def usual_body(self, tick: int) -> Body:
-        """The largest that is sent with no fault and no attack, for `check` to measure."""
+        """Return the largest body that is sent with no fault or attack, for `check` to measure."""
 
 
 class ReportBatch:

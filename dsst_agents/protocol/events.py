@@ -63,7 +63,7 @@ class RecordedEvent(Event, total=False):
 
 
 def at_tick(tick: int, event: Event) -> Event:
-    """With `at` as its first key, as recordings have it."""
+    """Return the event with `at` as its first key, as recordings have it."""
     return {"at": tick, **event}
 
 

@@ -53,7 +53,7 @@ def transition(state: State, cause: Cause) -> Transition:
 
 
 def permitted(role: str, state: State, action: Action) -> Transition:
-    """The transition for what a user asks of `role`. Raises InputError if it is refused."""
+    """Return the transition that a user asks of `role`. Raise InputError if it is refused."""
     step = transition(state, action)
     if step.refused:
         raise InputError(f"{role} is dead; bring it back with `dsst restart`")
@@ -61,7 +61,7 @@ def permitted(role: str, state: State, action: Action) -> Transition:
 
 
 def revival(state: State) -> Action:
-    """What makes a process run again."""
+    """Return the action that makes a process run again."""
     return "resume" if state == "paused" else "restart"
 
 
@@ -92,5 +92,5 @@ def process_event(action: Action, targets: Iterable[Who]) -> Event:
 
 
 def node_targets(targets: Iterable[Who]) -> set[int]:
-    """The nodes among a process action's targets, from 0."""
+    """Return the nodes among a process action's targets, from 0."""
     return {who - 1 for who in targets if isinstance(who, int)}

@@ -31,14 +31,14 @@ class Counts(TypedDict):
 
 
 class Stats(Counts):
-    """As a recording holds them."""
+    """A link's counts and latencies, as a recording holds them."""
 
     histogram: dict[int, int]  # frames by bin of latency
     slowest: float
 
 
 class Latency(TypedDict):
-    """In seconds, good to 2.2%. None if no frame was timed."""
+    """Percentiles in seconds, good to 2.2%. None if no frame was timed."""
 
     p50: float | None
     p90: float | None
@@ -47,7 +47,7 @@ class Latency(TypedDict):
 
 
 class Traffic(Counts):
-    """As users see them."""
+    """A link's counts and latencies, as users see them."""
 
     dropped: int  # the sum over `DROPS`
     latency: Latency
@@ -73,7 +73,7 @@ class LinkStats:
         self._messages = self._bytes = self._instant = 0  # apart, as every frame counts here
 
     def missed(self, why: Literal[Drop, "lost"]) -> None:
-        """Count a frame that the agent does not get."""
+        """Count a frame that the estimator does not get."""
         self._stats[why] += 1
 
     def arrived(self, size_bytes: int, latency_seconds: float | None, late: bool) -> None:

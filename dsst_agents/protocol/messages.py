@@ -18,7 +18,7 @@ from dsst_agents.protocol.frames import Sample
 
 @dataclass(frozen=True)
 class Hello(RoleMessage):
-    """Repeated for as long as the plant is silent."""
+    """A node's greeting, which it repeats for as long as the plant is silent."""
 
     kind = "hello"
     identity: bytes  # see `frames.identity`
@@ -37,7 +37,7 @@ class Done(RoleMessage):
 
 @dataclass(frozen=True)
 class Command(RoleMessage):
-    """For the actuator, from the controlling node's estimate of this tick."""
+    """A command for the actuator, computed from the controlling node's estimate of this tick."""
 
     kind = "command"
     epoch: int
@@ -97,7 +97,7 @@ class Gone(RoleMessage):
 
 @dataclass(frozen=True)
 class Ping(RoleMessage):
-    """It asks for nothing. That it cannot be sent shows that a node has died."""
+    """A message without content. If the plant cannot send it, the node has died."""
 
     kind = "ping"
 
@@ -162,7 +162,7 @@ class Record(ForRecording):
 
 @dataclass(frozen=True)
 class Sync(ForRecording):
-    """Say `Synced` once these nodes' reports of `tick` have come."""
+    """Asks for the answer `Synced` once these nodes' reports of `tick` have come."""
 
     kind = "sync"
     tick: int

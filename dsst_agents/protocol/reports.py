@@ -79,7 +79,7 @@ class Report(NamedTuple):
 
     @classmethod
     def down(cls, tick: int, n: int) -> "Report":
-        """For a tick that the node did not work."""
+        """Return the report of a tick that the node did not work."""
         nothing = np.full(n, np.nan)
         return cls(tick, Status.DOWN, Reason.NONE, np.nan, np.nan, nothing, suspects=0, alive=0)
 
@@ -106,7 +106,7 @@ def record_dtype(n: int, p: int) -> np.dtype[Any]:
 
 
 def to_record(report: Report, p: int, missed: bool = False) -> bytes:
-    """`missed` says that the node finished the tick after the next one was due."""
+    """Encode a report. `missed` says that the node finished it after the next tick was due."""
     tick, status, reason, bound, residual, estimate, suspects, alive = report[:8]
     width = (p + 7) // 8
     return (

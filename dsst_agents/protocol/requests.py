@@ -39,7 +39,7 @@ ANSWERS = Vocabulary(Answer)
 
 @dataclass(frozen=True)
 class Request(Generic[Reply]):
-    """Its argument travels as None for no field, as the field if there is one, or as a list."""
+    """The base of all requests. It travels as None, as its one field, or as a list of fields."""
 
     peer: ClassVar[str]
     verb: ClassVar[str]
@@ -78,7 +78,7 @@ class Feed(Request[int]):
 
 @dataclass(frozen=True)
 class FeedWithInput(Request[int]):
-    """A request of its own, so that an earlier release's plant refuses it and drops no input."""
+    """`Feed` with the input. An earlier release's plant refuses it, and so drops no input."""
 
     peer, verb = PLANT, "feed with input"
     readings: Array
@@ -98,7 +98,7 @@ class GetEstimate(Request[Estimate | None]):
 
 @dataclass(frozen=True)
 class GetDetailedEstimate(Request[Estimate | None]):
-    """A request of its own, since an earlier release's client refuses more keys in an estimate."""
+    """Asks for an estimate with more keys, which an earlier release's client would refuse."""
 
     peer, verb = MONITOR, "detailed estimate"
     node: int
@@ -106,7 +106,7 @@ class GetDetailedEstimate(Request[Estimate | None]):
 
 @dataclass(frozen=True)
 class RecordEvent(Request[int]):
-    """For what was done while the plant, which gives events their ticks, was away."""
+    """Records an action that was taken while the plant, which gives events ticks, was away."""
 
     peer, verb = MONITOR, "event"
     event: Event

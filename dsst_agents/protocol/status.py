@@ -20,7 +20,7 @@ Processes = dict[str, Process]  # by role
 
 
 class NodeStatus(TypedDict, total=False):
-    """While the monitor is away, it has only the required keys and those from the supervisor."""
+    """A live run's state. Without the monitor, it has only the required and supervisor's keys."""
 
     id: Required[int]
     status: Required[str]

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dsst_agents.core import delays
 from dsst_agents.core.packing import JsonObject
+from dsst_agents.core.text import DELAY_KEYS, describe_unlikely, is_unlikely
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol.status import RunStatus
 from launcher.commands import as_json, combine, dsst, print_json
@@ -57,10 +57,10 @@ def _warnings(event: JsonObject, tick: int | None, ask: Callable[[], RunStatus])
             yield text
     settings = event.get("links") or event.get("samples") or {}
     bare = {key: value for key, value in settings.items() if not isinstance(value, str)}
-    if bare.keys() & {*delays.KEYS, "bandwidth"} and (dt := ask().get("dt")):
-        for key in delays.KEYS:
-            if delays.is_unlikely(bare.get(key, 0), dt):
-                yield delays.describe_unlikely(key, bare[key], dt)
+    if bare.keys() & {*DELAY_KEYS, "bandwidth"} and (dt := ask().get("dt")):
+        for key in DELAY_KEYS:
+            if is_unlikely(bare.get(key, 0), dt):
+                yield describe_unlikely(key, bare[key], dt)
         if (rate := bare.get("bandwidth")) and rate * dt < _HEADER_BITS:
             yield (
                 f"The bandwidth is {rate:g} bits a second, too few for a message a tick. A bare "

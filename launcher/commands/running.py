@@ -94,7 +94,7 @@ def run(
 @as_json
 @force
 def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> None:
-    """Run SCENARIO in this one process, with the same agents."""
+    """Run SCENARIO in this one process, with the same nodes."""
     from dsst_agents.simulation import require_simulable
     from launcher.local.simulations import simulate_with_progress
 
@@ -148,7 +148,7 @@ def sweep(
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 @as_json
 def compare(ticks: int | None, settings: tuple[str, ...], as_json: bool, **options: Any) -> None:
-    """Simulate the same world and seeds under each estimator, into a table."""
+    """Simulate the same plant and seeds under each estimator, into a table."""
     from launcher.local.simulations import print_comparison, run_comparison
 
     rows = run_comparison(fixed=overrides(ticks, None, settings), **options)

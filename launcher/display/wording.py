@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from dsst_agents.core import delays
 from dsst_agents.core.packing import JsonObject
-from dsst_agents.core.text import one_of
+from dsst_agents.core.text import DELAY_KEYS, one_of
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.reports import REASON_TEXT, Reason
 from dsst_agents.protocol.status import NodeStatus, RunStatus
@@ -72,7 +71,7 @@ def _with_unit(key: str, value: Any) -> Any:
     """Add the implied unit to a bare number in the settings of links or samples."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return value
-    if key in delays.KEYS:
+    if key in DELAY_KEYS:
         return duration(value)
     if key in _SHARES:
         return f"{100 * value:g}%"

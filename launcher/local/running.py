@@ -50,7 +50,7 @@ def run_locally(
     if os.name != "posix":
         raise InputError(
             "`dsst run` needs Linux or macOS, since it pauses processes and hands them sockets. On "
-            "Windows, use `dsst simulate`, which runs the same agents; `dsst compose` with Docker "
+            "Windows, use `dsst simulate`, which runs the same nodes; `dsst compose` with Docker "
             "Desktop; or `dsst run` inside WSL"
         )
     meta, p = plan.meta(clock), plan.design.p

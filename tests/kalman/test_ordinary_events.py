@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dsst_agents as dsst
-from dsst_agents.core.matrices import hidden_states
+from dsst_agents.core.arrays import hidden_states
 from dsst_agents.protocol.reports import Reason
 from tests.kalman.support import (
     case,

@@ -1,11 +1,15 @@
 """What import-linter and mypy cannot see: the docs' picture, and untyped data between packages."""
 
 import ast
+import inspect
 import re
 import tomllib
 
+import grimp
+import networkx as nx
 import pytest
 
+from dsst_agents.node import loop
 from tests.layout.sources import ROOT, SOURCES
 
 UNTYPED = re.compile(r"(dict|Mapping)\[\w+, Any\]|list\[Any\]")
@@ -82,3 +86,23 @@ def test_nothing_untyped_crosses_from_one_package_to_another():
             if crosses and any(map(UNTYPED.search, annotations(definition))):
                 untyped.add(f"{module}:{name}")
     assert untyped == AT_THE_EDGE
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and those for type checking count too."""
+    graph = grimp.build_graph("dsst_agents", "launcher", cache_dir=None)
+    imports = nx.DiGraph(
+        (module, imported)
+        for module in graph.modules
+        for imported in graph.find_modules_directly_imported_by(module)
+    )
+    assert len(imports) > 200
+    assert [group for group in nx.strongly_connected_components(imports) if len(group) > 1] == []
+
+
+def test_the_architecture_lists_a_ticks_calls_in_their_order():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    shown = re.findall(r"^\| \d+ \| `(\w+\.\w+)`", page, re.MULTILINE)
+    source = inspect.getsource(loop.run)
+    places = [source.rindex(f"{call}(") for call in shown]
+    assert len(shown) == 10 and places == sorted(places)

@@ -7,8 +7,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, every
 from dsst_agents.estimators.kalman.priors import Prior
-from dsst_agents.estimators.kalman.scales import Scales
-from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.system import Scales, System
 from dsst_agents.estimators.kalman.thresholds import ResidualMeans, Scores, slack
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update

@@ -22,8 +22,7 @@ from dsst_agents.core.arrays import Array, block_norms, largest, norm
 from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.priors import Prior
-from dsst_agents.estimators.kalman.scales import Scale
-from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.system import Scale, System
 from dsst_agents.estimators.kalman.thresholds import Thresholds
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 

@@ -18,8 +18,7 @@ from dsst_agents.core.arrays import Array, block_norms, largest
 from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.estimators.kalman.decoder import Choice
 from dsst_agents.estimators.kalman.roots import square_root
-from dsst_agents.estimators.kalman.scales import Scale, Scales
-from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
+from dsst_agents.estimators.kalman.system import FRESH_TICKS, Scale, Scales, System
 
 _MOST = 128  # readings in the update, the newest first; its gain costs the cube of that
 _ABOUT_RIGHT = 1.5  # the factor by which a standard deviation may be off

@@ -21,10 +21,9 @@ from dsst_agents.estimators.kalman.messages import (
     SampleCodec,
     largest_body,
 )
-from dsst_agents.estimators.kalman.scales import Scale
 from dsst_agents.estimators.kalman.streams import Streams
 from dsst_agents.estimators.kalman.supervised import SupervisedDecoder
-from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.system import Scale, System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings

@@ -14,8 +14,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array, block_norms, norm
 from dsst_agents.core.tolerances import EPS, HUGE
 from dsst_agents.estimators.kalman.roots import GONE, square_root, transition
-from dsst_agents.estimators.kalman.scales import Scales
-from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.system import Scales, System
 
 _GROWTH = 1e3  # of a mode; a prior that much wider than x0_limit would round away small states
 _REPLAYED = 1 << 15  # ticks that a start works through in about a tenth of a second

@@ -7,13 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, largest
+from dsst_agents.core.arrays import Array, hidden_states, largest, spectral_radius
 from dsst_agents.core.inputs import AppliedInput
-from dsst_agents.core.matrices import hidden_states, spectral_radius
 from dsst_agents.core.tolerances import SEEN
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
 from dsst_agents.estimators.kalman.roots import Transition, square_root, transition
-from dsst_agents.estimators.kalman.scales import Scale, Scales
 from dsst_agents.estimators.kalman.thresholds import Thresholds
 
 # Rounding is modelled as noise of this share of the state's size. It is 4,500 times the machine
@@ -41,6 +39,21 @@ def detects(lasting: Array, ends: Array, uses: Array) -> Array:
         values = np.linalg.svd(uses[:, :, None] * seen[:, start:stop], compute_uv=False)
         found &= (values > SEEN).sum(axis=1) == stop - start
     return found
+
+
+class Scales(NamedTuple):
+    """The sizes to which the rounding in (3) is proportional, as powers of two.
+
+    A state is *hidden* if no reading depends on it, at once or through other states: C and A have
+    exact zeros there. Its size, of which only `x0_limit` may be known, is never rounded into a
+    reading. So it has a scale of its own, and widens no test.
+    """
+
+    seen: float = 0.0  # above the largest state that is not hidden
+    hidden: float = 0.0  # above the largest of all
+
+
+Scale = float | Scales  # a number stands for both
 
 
 class NoiseModel(NamedTuple):

@@ -9,8 +9,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms
 from dsst_agents.estimators.kalman.roots import square_root, transition
-from dsst_agents.estimators.kalman.scales import Scale
-from dsst_agents.estimators.kalman.system import NoiseModel, System
+from dsst_agents.estimators.kalman.system import NoiseModel, Scale, System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
 # The weight 1 - h of a reading with leverage h is a difference of numbers near one, and is

@@ -24,9 +24,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.arrays import Array, hidden_states, norm
 from dsst_agents.core.inputs import KEPT, AppliedInput
-from dsst_agents.core.matrices import hidden_states
 from dsst_agents.core.tolerances import EPS, TINY
 from dsst_agents.estimators.window.design import Design
 from dsst_agents.estimators.window.powers import noise_covariances, power_norms, too_many

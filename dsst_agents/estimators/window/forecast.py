@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.arrays import Array, norm, spectral_radius
 from dsst_agents.core.effort import SECOND, SVD, Exhausted, metered
-from dsst_agents.core.matrices import spectral_radius
 from dsst_agents.core.progress import announce
 from dsst_agents.design.appraisal import Forecast, forecast_tick, run_length
 from dsst_agents.design.topology import Topology
