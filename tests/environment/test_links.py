@@ -1,3 +1,4 @@
+from hashlib import sha256
 from itertools import groupby
 
 import numpy as np
@@ -5,7 +6,9 @@ import pytest
 from scipy import stats
 
 from dsst_agents.core.packing import pack, unpack
+from dsst_agents.environment.environment import Environment
 from dsst_agents.environment.links import PERFECT, Channel, LinkTable
+from tests.environment.support import scenario
 
 DT = 0.02
 
@@ -104,3 +107,9 @@ def test_a_wild_timestamp_does_not_block_the_link():
     link = channel(bandwidth=1e6)
     link.transmit(1e18, 100)
     assert send(link, 5)[-1] == pytest.approx((0.0008,))
+
+
+def test_nodes_get_a_seed_for_their_links_that_is_not_the_scenarios():
+    seeds = [Environment(scenario(seed=seed)).link_seed for seed in (7, 7, 8)]
+    assert seeds[0] == seeds[1] == int.from_bytes(sha256(b"links 7").digest()[:4], "little")
+    assert len({*seeds, 7, 8}) == 4

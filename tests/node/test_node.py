@@ -6,7 +6,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from dsst_agents.core.inputs import AppliedInput, Input
+from dsst_agents.core.inputs import KEPT, AppliedInput, Input
 from dsst_agents.errors import InputError
 from dsst_agents.node import loop
 from dsst_agents.node.codec import BadFrame, Codec
@@ -152,6 +152,21 @@ def test_only_the_node_that_the_design_names_computes_a_command():
     assert Node(Noting(applied()), 1, 0).command(report) is None
 
 
+def test_a_law_may_be_given_or_found_in_the_designs_folders(tmp_path):
+    (tmp_path / "law_of_node.py").write_text("def law(tick, x):\n    return x + 1\n")
+    model = Noting(applied(law={"node": 1, "reference": [0.0], "plugin": "law_of_node:law"}))
+    model.design.plugin_path = [str(tmp_path)]
+    report = model.report(0, SimpleNamespace(up=()))
+    assert Node(model, 1, 0).command(report) == [5]
+    assert Node(model, 1, 0, law=lambda tick, x: -x).command(report) == [-4]
+
+
+def test_a_late_node_takes_the_response_to_the_inputs_that_are_gone():
+    model, start = Noting(applied()), KEPT // 2
+    Node(model, 1, start).set_input(Inputs(start, np.ones((1, 1)), [(start, np.array([3.0]))]))
+    assert model.design.signal.forced_response == (start, [3])
+
+
 def test_an_input_that_is_known_ahead_may_be_repeated_but_not_contradicted():
     node = Node(Noting(Input({"kind": "steps", "steps": [{"at": 3, "value": [2]}]}, 0.02)), 1, 0)
     node.set_input(Inputs(2, np.array([[0.0], [2.0]]), ()))
@@ -189,6 +204,8 @@ def test_tables_travel_in_a_ticks_first_round_while_the_digests_differ():
     assert node.membership.up == (2,)
     first, second = (Codec(Noting(), 0).decode(node.send(phase)[2]) for phase in (0, 1))
     assert first[2:4] == (node.membership.digest, [1, 1]) and second[3] == []
+    node.receive(1, [packet(2, 1, 0, digest=node.membership.digest)])
+    assert Codec(Noting(), 0).decode(node.send(0)[2])[3] == []
 
 
 def test_a_silent_neighbour_is_given_up_but_not_for_ticks_that_the_node_left_out():
