@@ -6,7 +6,6 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,13 @@ import numpy as np
 from scipy.linalg import expm
 
 import dsst_agents as dsst
-from benchmarks.common import DEGREE_4, cpu_time, field, oscillators, table, with_tracker
+from benchmarks.common import DEGREE_4, field, oscillators, table, with_tracker
 from dsst_agents.core.arrays import Array
 from dsst_agents.environment.environment import Environment
 from dsst_agents.estimators import load_model
 from dsst_agents.estimators.kalman.model import KalmanModel
 from dsst_agents.planning import make_plan
 from dsst_agents.scenario import Scenario
-from dsst_agents.simulation import Simulation
 
 
 def _cost(command: str, path: Path | str, *options: str) -> tuple[float, float, dict[str, Any]]:
@@ -30,22 +28,6 @@ def _cost(command: str, path: Path | str, *options: str) -> tuple[float, float, 
     usage = subprocess.check_output([sys.executable, "-m", "benchmarks.usage", *words])
     seconds, mib, printed = json.loads(usage)
     return seconds, mib, printed
-
-
-def simulation() -> None:
-    """Beside each, the same run over lossy links."""
-    rows = []
-    for tracker in ("consensus", "kalman"):
-        row: list[object] = [tracker]
-        for links, ticks in (("perfect", 600), ("wifi", 130)):
-            document = with_tracker(field(100, 10, 2, DEGREE_4, ticks), tracker)
-            document["network"]["links"] = links
-            chunks = Simulation(make_plan(dsst.load_scenario(document))).chunks()
-            row.append(cpu_time(partial(list, chunks), rounds=1) * 1e6 / 100 / ticks)
-        rows.append([*row, 60])
-    table(
-        "µs per node-tick in `simulate`, at p = 100", ["tracker", "perfect", "wifi", "target"], rows
-    )
 
 
 def scale() -> None:

@@ -11,14 +11,14 @@ from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stdout
 
-from benchmarks import accuracy, attacks, decoder, rivals, runtime, scale, trackers
+from benchmarks import accuracy, attacks, decoder, release, rivals, runtime, scale, trackers
 
 # These have the machine to themselves, one after the other.
 TIMED = (
     runtime.real_time_cost,
     runtime.deadlines,
     runtime.tick_cost,
-    scale.simulation,
+    release.simulation,
     decoder.unchanged_support,
     decoder.new_attack,
     decoder.compressed,

@@ -30,7 +30,7 @@ def star(geometry, ticks, reading, sent_at, age):
         for j in others:
             if (tick := sent_at(j, now)) >= 0:
                 consensus.receive(j, tick, phi[tick][j])
-        W, _ = consensus.step(now, phi[now][0], others)
+        *_, W = consensus.step(now, phi[now][0], others)
         results.append(certifier.estimate(now, W, (1 << geometry.p) - 1))
     return results
 
@@ -112,7 +112,7 @@ def test_a_sensor_that_arrives_by_two_ways_is_counted_once():
     consensus = Consensus(CONSTANT)
     for sender in (1, 2):
         consensus.receive(sender, 3, phi_of(CONSTANT, 1, 3))
-    W, _ = consensus.step(3, phi_of(CONSTANT, 0, 3), (1, 2))
+    *_, W = consensus.step(3, phi_of(CONSTANT, 0, 3), (1, 2))
     assert W.pooled == 0b011
     np.testing.assert_allclose(np.abs(W.sums[:, 0]), 2)  # four samples of 1, on a unit vector
 
@@ -127,12 +127,12 @@ def test_useless_data_is_dropped(A, usable, useless):
     consensus, own = Consensus(geometry), Sensor(geometry, 0)
     consensus.receive(1, 3, phi_of(geometry, 1, 3))
     for now, heard in ((usable, 0b011), (useless, 0b001)):
-        assert consensus.step(now, own.contribution(now, False, 0), (1,))[0].heard == heard
+        assert consensus.step(now, own.contribution(now, False, 0), (1,))[-1].heard == heard
 
 
 def test_a_sum_that_lacks_a_reachable_node_is_waited_for():
     """Without the missing sensor there would be too few, which is no reason to say lost."""
-    W, _ = Consensus(CONSTANT).step(3, phi_of(CONSTANT, 0, 3), ())
+    *_, W = Consensus(CONSTANT).step(3, phi_of(CONSTANT, 0, 3), ())
     assert Certifier(CONSTANT).estimate(3, W, alive=0b111) is Reason.SETTLING
     assert Certifier(CONSTANT).estimate(3, W, alive=0b001) is Reason.TOO_FEW
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, block_norms, largest, norm
+from dsst_agents.core.arrays import Array, block_norms, every, largest, norm
 from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.estimators.kalman.bank import Bank
 from dsst_agents.estimators.kalman.priors import Prior
@@ -63,9 +63,10 @@ class Bounds:
         if model:
             deviations, bounded = block_norms(model.noise_root[:n]), model.start_radii[:n]
             self._model_entries = self._thresholds.entry * deviations + bounded
-            # Where the model's range and the candidates' are apart, the candidates' edge is taken.
-            low, high = model.x[:n] - self._model_entries, model.x[:n] + self._model_entries
-            self._low, self._high = self.nearest(low), self.nearest(high)
+            low = np.fmax(self._low, model.x[:n] - self._model_entries)
+            high = np.fmin(self._high, model.x[:n] + self._model_entries)
+            if every(low <= high):  # otherwise the readings have refuted the model's set
+                self._low, self._high = low, high
             # The norm's radius is seldom needed. It is no less than this, which costs far less.
             self._at_least = largest(deviations + bounded)
 

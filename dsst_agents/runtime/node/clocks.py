@@ -96,6 +96,8 @@ class PlantClock(Clock):
 class RealTime(PlantClock):
     """The clock `realtime`: a node works each tick as it comes, with the frames that are there."""
 
+    _skipped = False  # the present tick's work was left out
+
     def wait(self, round: int, neighbours: Sequence[int]) -> None:
         """A tick's first round does not wait. Each later one waits for its share of the tick."""
         network, inbox, plant = self._network, self._network.inbox, self._plant
@@ -161,6 +163,8 @@ class Lockstep(PlantClock):
     The plant lists the neighbours to wait for. The node never sees that list: it finds out who has
     died from their silence, as in real time.
     """
+
+    _abandoned = False  # the plant has moved on, so the rest of the present ticks are left out
 
     def wait(self, round: int, neighbours: Sequence[int]) -> None:
         if (round + 1) % self._node.phases:  # a tick's last round is waited for at the tick's end
