@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from operator import attrgetter
 
+from dsst_agents.core.packing import build
 from dsst_agents.environment.links import Channel
 from dsst_agents.node.loop import Network
 from dsst_agents.node.node import Node
@@ -26,9 +27,10 @@ class MemoryNetwork:
         self.inbox: list[Packet] = []
 
     def send(self, round: int, frames: Mapping[int, bytes]) -> None:
+        index, running = self._index, self._running
         for receiver, frame in frames.items():
-            if receiver in self._running:
-                self._running[receiver].inbox.append(Packet(self._index, round, frame, 0.0))
+            if receiver in running:
+                running[receiver].inbox.append(build(Packet, (index, round, frame, 0.0)))
 
     def receive(self, round: int) -> list[Packet]:
         """All are of earlier rounds, since in a round every node receives before any sends."""
@@ -81,6 +83,6 @@ class ModelledLinks:
                 # 0.14 / 0.02 is just over 7, hence the margin.
                 due = sent + max(1, math.ceil(delay / self._round_seconds - 1e-9))
                 total = None if latency is None else latency + delay
-                heapq.heappush(self._in_flight, (due, Packet(sender, sent, frame, total)))
+                heapq.heappush(self._in_flight, (due, build(Packet, (sender, sent, frame, total))))
         if lost:
             self._counts[sender].missed("lost")

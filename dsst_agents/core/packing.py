@@ -4,10 +4,14 @@ from typing import Any
 
 import msgpack
 import numpy as np
+from numpy import vdot
 
 from dsst_agents.core.arrays import Array
 
 FLOAT = np.dtype("<f8")  # as numbers travel and are stored
+# `build(Kind, fields)` makes a named tuple in half the time of `Kind(*fields)`. It serves for those
+# that are made for every frame.
+build = tuple.__new__
 _ARRAY = 1
 _LARGEST = 1e300  # for the sum of squares of an array in a frame
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
@@ -48,7 +52,7 @@ def finite_floats(raw: object, height: int, width: int) -> Array:
     if type(raw) is not bytes or len(raw) != 8 * height * width:
         raise ValueError("an array of the wrong length")
     values = np.ndarray((height, width), FLOAT, raw)
-    if not np.vdot(values, values) <= _LARGEST:
+    if not vdot(values, values) <= _LARGEST:
         raise ValueError("an array that is not finite")
     return values
 

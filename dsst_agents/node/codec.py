@@ -39,14 +39,14 @@ class Codec:
         self._model, self._phases = model, model.phases
         self._identity = identity(model.design.fingerprint)
         self._header = self._identity + epoch.to_bytes(4, "little")
-        self._pack = Packer().pack
+        self._pack, self._encode, self._decode = Packer().pack, model.encode, model.decode
         self.limit = frame_limit(model)
 
     def encode(
         self, tick: int, phase: int, digest: int, table: Sequence[int], body: object, time: float
     ) -> bytes:
-        fields = self._model.encode(tick, body)
-        return self._header + self._pack((tick, phase, time, digest, table, *fields))
+        fields = tick, phase, time, digest, table, *self._encode(tick, body)
+        return self._header + self._pack(fields)
 
     def decode(self, frame: bytes) -> tuple[int, int, int, list[int], Any]:
         """Return the tick, phase, digest, table and body."""
@@ -54,7 +54,7 @@ class Codec:
         try:
             if table:
                 self._check_table(table)
-            return tick, phase, digest, table, self._model.decode(tick, fields)
+            return tick, phase, digest, table, self._decode(tick, fields)
         except (ValueError, TypeError) as error:
             raise BadFrame("malformed", str(error)) from error
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, largest, places_of
-from dsst_agents.core.packing import FLOAT
+from dsst_agents.core.packing import FLOAT, build
 from dsst_agents.core.tolerances import HUGE
 
 OLDEST = 1000  # ticks; an older sample is of no use, and this age says that there is none
@@ -100,7 +100,7 @@ class SampleCodec:
         contents = self.contents(ages, counts)
         if contents.span > tick + 1:
             raise ValueError("samples from before the run")
-        return RelayedSamples(contents, contents.read(raw))
+        return build(RelayedSamples, (contents, contents.read(raw)))
 
     def _joined(self, *messages: tuple[Contents, int]) -> Joined:
         """Each comes with the ticks since it was sent."""

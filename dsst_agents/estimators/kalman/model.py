@@ -137,20 +137,10 @@ class KalmanEstimator:
             estimate = _Estimate(nothing[:n], nothing[n:], bound=math.nan, state_bound=None)
         self._status, reason = next_status(self._status, reason)
         suspects, one_of = self._suspects(decoder)
-        return Report(
-            tick=now,
-            status=self._status,
-            reason=reason,
-            bound=estimate.bound,
-            residual=self._own_residual(decoder),
-            estimate=estimate.states,
-            suspects=suspects,
-            alive=view.alive,
-            state_bound=estimate.state_bound,
-            input_estimate=estimate.unknown_inputs,
-            one_of=one_of,
-            premise=self._supervised.premise,
-        )
+        states, unknown_inputs, bound, state_bound = estimate
+        residual, premise = self._own_residual(decoder), self._supervised.premise
+        essentials = now, self._status, reason, bound, residual, states, suspects, view.alive
+        return Report(*essentials, state_bound, unknown_inputs, one_of=one_of, premise=premise)
 
     def _estimate(self, decoder: Decoder, now: int) -> _Estimate | None:
         """Equations (15), (12) and (13). None if the samples are so old that (4) overflows."""

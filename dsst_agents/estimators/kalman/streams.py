@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.packing import build
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.messages import (
     AGE,
@@ -108,7 +109,7 @@ class Streams:
         outgoing = self._codec.joined(*owed)
         values = self._table.take(self._row(self._now) + outgoing.places)
         return {
-            other: RelayedSamples(contents, values[part])
+            other: build(RelayedSamples, (contents, values[part]))
             for other, (contents, _), part in zip(neighbours, owed, outgoing.parts, strict=True)
         }
 

@@ -17,13 +17,14 @@ import numpy as np
 from numpy import concatenate
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.packing import build
 from dsst_agents.estimators.window.geometry import Geometry
 from dsst_agents.estimators.window.messages import Partial
 
 _DENSE = 20_000  # entries up to which a matrix of ones is the quickest way to add
 
 _Stamp = tuple[int, int, float]  # a term's age, `since` and inflation
-_Label = tuple[int, int, int, int, int, int, float, slice]  # a sum's sets, stamp and place
+_Label = tuple[tuple[int, ...], int, int, float, slice]  # a sum's sets, stamp and place
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,8 +79,8 @@ class Consensus:
             self._label(stamps)
         summed = self._summation.add(concatenate(sums))
         return [
-            Partial(heard, pooled, alone, flagged, now - age, since, inflation, summed[place])
-            for heard, pooled, alone, flagged, age, since, inflation, place in self._labels
+            build(Partial, (*sets, now - age, since, inflation, summed[place]))
+            for sets, age, since, inflation, place in self._labels
         ]
 
     def _label(self, stamps: list[_Stamp]) -> None:
@@ -88,7 +89,7 @@ class Consensus:
         _, chosen = self._shape
         for used, sets, place in zip(chosen, self._sets, self._summation.places, strict=True):
             age, since, inflation = map(max, zip(*[stamps[k] for k in used], strict=True))
-            self._labels.append((*sets, age, since, inflation, place))
+            self._labels.append((sets, age, since, inflation, place))
 
     def _plan(self, tree: tuple[int, ...], senders: list[int], terms: list[Partial]) -> None:
         """Choose the terms of each eta, and last of W."""

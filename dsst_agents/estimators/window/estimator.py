@@ -5,6 +5,7 @@ from typing import cast
 
 from numpy import minimum
 
+from dsst_agents.core.packing import build
 from dsst_agents.estimators.window.certifier import Certifier, Estimate
 from dsst_agents.estimators.window.consensus import Consensus
 from dsst_agents.estimators.window.geometry import Geometry
@@ -28,6 +29,7 @@ class WindowEstimator:
         self._node = node
         self._neighbours = design.neighbours[node]
         self._units = design.units if (design.units != 1).any() else None
+        self._largest_unit = float(design.units.max())
         self._sensor = Sensor(geometry, node)
         self._consensus = Consensus(geometry)
         self._certifier = Certifier(geometry)
@@ -54,7 +56,7 @@ class WindowEstimator:
         self._age = now - self._W.oldest
         bodies = dict.fromkeys(self._neighbours, NOTHING)
         for j, partial in zip(view.tree, eta, strict=True):
-            bodies[j] = Body(partial, None)
+            bodies[j] = build(Body, (partial, None))
         return bodies
 
     def report(self, now: int, view: View, instead: Instead | None = None) -> Report:
@@ -65,13 +67,13 @@ class WindowEstimator:
         if witness and instead:
             result = instead(witness, W)
         status, reason, x, bounds = self._status.update(now, result, W.flagged, self._age)
-        if reason is Reason.UNEXPLAINED and not witness:
+        if not witness and reason is Reason.UNEXPLAINED:
             self._sensor.forget()
         bound = bounds.norm
         entries = minimum(bounds.entries, bound)
         if self._units is not None:  # from the balanced plant's units to the user's
             x = x * self._units
             entries = entries * self._units
-            bound *= float(self._units.max())
+            bound *= self._largest_unit
         residual, suspects = self._sensor.residual, self._status.suspects
         return Report(now, status, reason, bound, residual, x, suspects, view.alive, entries)

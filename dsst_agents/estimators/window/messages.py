@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple, Self
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.packing import FLOAT, finite_floats
+from dsst_agents.core.packing import FLOAT, build, finite_floats
 
 _MOST_INFLATION = 1e3  # far above what an honest node sends; it only keeps tolerances finite
 
@@ -100,18 +100,18 @@ class BodyCodec:
                 and 1 <= inflation <= _MOST_INFLATION
             ):
                 raise ValueError("a partial sum with a field of the wrong type or range")
-            heard, pooled, alone, flagged, count = self._sets(sets)
-            oldest = tick - age
+            named, count = self._sets(sets)
             sums = finite_floats(raw, count, self._width)
-            partial = Partial(heard, pooled, alone, flagged, oldest, since, inflation, sums)
-        return Body(partial, None if payload is None else finite_floats(payload, *self._payload))
+            partial = build(Partial, (*named, tick - age, since, inflation, sums))
+        values = None if payload is None else finite_floats(payload, *self._payload)
+        return build(Body, (partial, values))
 
     def _pack_sets(self, heard: int, pooled: int, alone: int, flagged: int) -> bytes:
         p = self._p
         bits = heard | (pooled | (alone | flagged << p) << p) << p
         return bits.to_bytes((bits.bit_length() + 7) // 8, "little")
 
-    def _parse_sets(self, sets: bytes) -> tuple[int, int, int, int, int]:
+    def _parse_sets(self, sets: bytes) -> tuple[tuple[int, ...], int]:
         """The four sets, and the number of blocks that they fill."""
         p = self._p
         bits = int.from_bytes(sets, "little")
@@ -119,4 +119,4 @@ class BodyCodec:
         sensors = heard & self._sensors
         if bits >> 4 * p or pooled & alone or (pooled | alone | flagged) & ~sensors:
             raise ValueError("sets of nodes that contradict each other")
-        return heard, pooled, alone, flagged, len(self._block_ids(pooled, alone))
+        return (heard, pooled, alone, flagged), len(self._block_ids(pooled, alone))

@@ -28,7 +28,10 @@ class Reference:
         self._own = Blocks(geometry, pooled=0, alone=1 << node)
         self._estimates: deque[tuple[int, Estimate]] = deque(maxlen=_KEPT)
 
-    def add(self, now: int, estimate: Estimate) -> None:
+    def add(self, now: int, estimate: Estimate, awaits_samples: bool = True) -> None:
+        """Earlier estimates are kept only while samples of their ticks may still come."""
+        if not awaits_samples:
+            self._estimates.clear()
         self._estimates.append((now, estimate))
 
     def forget(self) -> None:

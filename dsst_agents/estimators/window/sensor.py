@@ -82,16 +82,10 @@ class Sensor:
         # Flagged and alone means excluded, so any other flag waits for its residual test.
         flagged = standing.excluded if apart else standing.flagged
         pooled = self._bit ^ apart
-        return Partial(
-            heard=self._bit,
-            pooled=pooled,
-            alone=apart,
-            flagged=self._bit if flagged else 0,
-            oldest=window.newest,
-            since=standing.since,
-            inflation=reading.inflation,
-            sums=geometry.carry(reading.sums, pooled, apart, window.newest, now),
-        )
+        flags, newest = self._bit if flagged else 0, window.newest
+        sums = geometry.carry(reading.sums, pooled, apart, newest, now)
+        since, inflation = standing.since, reading.inflation
+        return Partial(self._bit, pooled, apart, flags, newest, since, inflation, sums)
 
     def _check_samples(self, window: SampleWindow) -> None:
         """Equation (18): reject the new samples that contradict the estimate of their own tick."""
@@ -158,7 +152,8 @@ class Sensor:
             return
         self._judged_at = now
         self._state_size = estimate.size
-        self._reference.add(now, estimate)
+        window = self._window
+        self._reference.add(now, estimate, window.newest < now or not window.whole)
         due = now % _TEST_EVERY == 0 or self._row in estimate.excluded
         phi = self._phi
         if not self._trusted and (phi.alone or (phi.pooled and (phi.flagged or due))):

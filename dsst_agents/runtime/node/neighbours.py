@@ -8,6 +8,7 @@ from typing import Any
 
 import zmq
 
+from dsst_agents.core.packing import build
 from dsst_agents.node.codec import BadFrame, frame_limit
 from dsst_agents.node.node import Node
 from dsst_agents.protocol.estimator import Model
@@ -20,7 +21,7 @@ HORIZON = (
     256  # ticks by which a neighbour may be ahead; it limits what a neighbour can make us keep
 )
 _MOST_AT_ONCE = 4096  # frames that are read in one go, so that a flood cannot hold up a tick
-_ROUND = attrgetter("round")
+_ROUND, _FRAME = attrgetter("round"), attrgetter("frame")
 
 
 class Inbox:
@@ -52,11 +53,11 @@ class Inbox:
         round = tick * node.phases + phase
         if tick > node.tick + HORIZON:
             node.links[sender].missed("future")
-        elif round <= self._taken[sender] or any(frame == each.frame for each in waiting):
+        elif round <= self._taken[sender] or frame in map(_FRAME, waiting):
             node.links[sender].missed("stale")
         else:
             latency = None if tick % self._timed_every else time - sent_at
-            waiting.append(Packet(sender, round, frame, latency))
+            waiting.append(build(Packet, (sender, round, frame, latency)))
             if len(waiting) > 2 * HORIZON * node.phases:
                 del waiting[0]
                 node.links[sender].missed("stale")
@@ -66,7 +67,7 @@ class Inbox:
 
     def missing(self, round: int) -> int:
         """Count the neighbours whose frame of `round` has not come."""
-        return sum(not self.has(sender, round) for sender in self._waiting)
+        return [round in map(_ROUND, waiting) for waiting in self._waiting.values()].count(False)
 
     def take(self, round: int) -> list[Packet]:
         """Remove and return the frames from before `round`, by sender and in the order sent."""
