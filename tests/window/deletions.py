@@ -197,7 +197,7 @@ DELETIONS = [
      "(carry_rounding + TINY)", "carry_rounding",
      BOUNDS + "an_estimate_that_underflows"),
     ("units", WINDOW + "estimator.py",
-     "bound *= float(self._units.max())", "pass",
+     "bound *= self._largest_unit", "pass",
      BOUNDS + "bounds_are_in_the_user_s_units"),
     ("units, per entry", WINDOW + "estimator.py",
      "entries = entries * self._units", "pass",
