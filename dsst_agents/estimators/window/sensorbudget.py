@@ -1,4 +1,4 @@
-"""The tolerances of the tests of a node's own sensor, (16) to (18) of docs/method.md."""
+"""The tolerances of the tests of a node's own sensor, (16) to (19) of docs/method.md."""
 
 import math
 from copy import copy
