@@ -21,7 +21,13 @@ def percent(share: float | None) -> str:
     return f"{share:.0%}" if share in (0, 1) else f"{min(max(share, 0.001), 0.999):.1%}"
 
 
-def one_of(nodes: Sequence[int]) -> str:
+def listed(items: Sequence[int | str]) -> str:
+    """Format items as in "2, 3, 4", and count those beyond the first few."""
+    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
+    return ", ".join(map(str, items[:_LISTED])) + more
+
+
+def one_of(nodes: Sequence[int | str]) -> str:
     """Format nodes as in "one of 2, 3 and 4"."""
     words = [str(node) for node in nodes]
     if len(words) > _LISTED + 1:

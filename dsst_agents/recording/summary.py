@@ -12,6 +12,7 @@ from dsst_agents.protocol.reports import BOUNDED, WORKING, Status
 from dsst_agents.protocol.summary import Diagnosis, FinalNode, Summary, TotalTraffic
 from dsst_agents.recording import analysis
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.loop import control_figures
 from dsst_agents.recording.measures import (
     RECENT,
     STATUS_NAMES,
@@ -89,7 +90,7 @@ def summarize(run: RunArrays) -> Summary:
         "gaps": missing,
         "notes": list(run.notes),
     }
-    if control := analysis.control_figures(run):
+    if control := control_figures(run):
         summary["control"] = control
     summary["verdict"] = verdict(run, summary)
     return summary
