@@ -6,7 +6,7 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.events import RecordedEvent
 from dsst_agents.protocol.life import State
 from dsst_agents.protocol.linkstats import Traffic
-from dsst_agents.protocol.summary import Diagnosis
+from dsst_agents.protocol.summary import Diagnosis, Incident
 
 Health = Literal["good", "degraded", "silent", "cut", "unknown"]
 
@@ -53,6 +53,11 @@ class ShownEvent(RecordedEvent, total=False):
     text: str  # only for the dashboard
 
 
+class LoopStatus(TypedDict):
+    node: int
+    command_age: int | None  # in ticks; None while no command acts
+
+
 class RunStatus(TypedDict, total=False):
     tick: Required[int | None]
     nodes: Required[list[NodeStatus]]
@@ -67,6 +72,9 @@ class RunStatus(TypedDict, total=False):
     events: list[ShownEvent]
     links: list[LinkStatus]
     diagnosis: Diagnosis | None
+    incidents: list[Incident]
+    failed_at: int | None
+    control: LoopStatus  # only in a closed loop
     # From the monitor's process:
     waiting_for_plant: bool
     recording: str | None

@@ -75,20 +75,65 @@ class MissedDeadlines(TypedDict):
     plant: int
 
 
-Outcome = Literal["holds", "saturates", "diverges"]
+Kind = Literal[
+    "failure",
+    "promise",
+    "outside-bound",
+    "sensor",
+    "one-of",
+    "unexplained",
+    "split",
+    "lost",
+    "down",
+    "gap",
+]  # the most urgent first
+
+
+class Part(TypedDict):
+    """What one part of a split network believed at the last tick of the split."""
+
+    nodes: list[int]
+    status: str  # of its node with the smallest bound, as are the estimate and the bound
+    suspects: list[int]
+    estimate: list[float | None]
+    bound: float | None
+
+
+_Ticks = TypedDict("_Ticks", {"from": int, "to": int})
+
+
+class Incident(_Ticks):
+    """Something that went wrong. docs/incidents.md describes every key."""
+
+    kind: Kind
+    nodes: list[int]
+    size: float | None
+    ongoing: bool
+    reading: int | None  # the row of C at fault, from 1
+    state: int | None  # the state at fault, from 1
+    text: str
+    parts: NotRequired[list[Part]]
+
+
+Rating = Literal["good", "caution", "bad"]
+Outcome = Literal["holds", "saturates", "diverges", "fails"]
 
 
 class Control(TypedDict):
     node: int
     cost: float | None  # None if it has overflowed
     outcome: Outcome
+    failed_at: int | None
     commanded_share: float
     median_command_age: float | None
 
 
 class Summary(TypedDict):
     ok: bool
+    rating: Rating
     verdict: str
+    incidents: list[Incident]
+    failed_at: int | None  # the tick at which the plant left its limits or began to diverge
     name: str
     clock: Clock
     tracker: str

@@ -123,27 +123,29 @@ def outside_bounds(run: RunArrays, *statuses: Status) -> Array:
     return np.isin(run.status_code, statuses) & known & ~run.within_bounds()
 
 
-def broken_promises(run: RunArrays, model: Declared | None) -> int:
-    """Count the estimates that were outside their bound while the guarantee's conditions held.
+def broken_promises(run: RunArrays, model: Declared | None, first: int = 0) -> Array:
+    """Mark the estimates that left their bound while the guarantee's conditions held, T x p.
 
     A broken condition affects the nodes for a while. So the conditions hold again only once all
-    nodes have tracked within their bounds for a window and `SETTLED` ticks. The count is 0 if the
-    stated risk allows for that many.
+    nodes have tracked within their bounds for a window and `SETTLED` ticks. None is marked if the
+    stated risk allows for that many. If `run` is the part of a run from tick `first`, a condition
+    may have been broken just before it.
     """
-    outside = outside_bounds(run, Status.TRACKING, Status.COASTING).sum(axis=1)
+    outside = outside_bounds(run, Status.TRACKING, Status.COASTING)
     if not outside.any():
-        return 0
-    unsettled = (outside > 0) | np.isin(run.status_code, (Status.LOST, Status.COASTING)).any(axis=1)
-    excused_until, broken = -1, 0
-    for tick, breach in enumerate(_conditions_broken(run, model).tolist()):
+        return outside
+    unsettled = (outside | np.isin(run.status_code, (Status.LOST, Status.COASTING))).any(axis=1)
+    breaches = _conditions_broken(run, model)
+    breaches[0] |= first > 0
+    excused_until = -1
+    for tick, breach in enumerate(breaches.tolist()):
         if breach or (unsettled[tick] and tick <= excused_until):
             excused_until = (
                 tick + run.meta["window"] + run.meta["check"].get("diameter", 0) + SETTLED
             )
-        elif tick > excused_until:
-            broken += int(outside[tick])
+        outside[tick] &= tick > excused_until
     allowed = (run.meta["check"].get("risk") or 0.0) * run.status_code.size
-    return broken if broken > allowed else 0
+    return np.asarray(outside & (outside.sum() > allowed))
 
 
 def _conditions_broken(run: RunArrays, model: Declared | None) -> Array:

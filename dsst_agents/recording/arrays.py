@@ -21,7 +21,13 @@ from dsst_agents.protocol.chunks import (
 from dsst_agents.protocol.events import RecordedEvent, with_origin
 from dsst_agents.protocol.life import process_action
 from dsst_agents.protocol.linkstats import Stats, accumulate, merge
-from dsst_agents.protocol.reports import read_details, read_remarks, record_dtype, remark_dtype
+from dsst_agents.protocol.reports import (
+    Status,
+    read_details,
+    read_remarks,
+    record_dtype,
+    remark_dtype,
+)
 from dsst_agents.recording.measures import STATUS_NAMES, distance, outages, report_lag, unpack_sets
 
 
@@ -279,6 +285,20 @@ class RunArrays:
     def suspected_by_any(self) -> Array:
         """Return ``suspected.any(axis=1)`` without building all of `suspected`."""
         return unpack_sets(np.bitwise_or.reduce(self._suspects, axis=1), self.meta["p"])
+
+    def smallest_one_of(self) -> Array:
+        """Return T x p Booleans: at each tick, the smallest `one_of` that any node reported."""
+        if self._one_of is None:
+            return np.zeros(self.bound.shape, bool)
+        sizes = np.bitwise_count(self._one_of).sum(axis=2)
+        nodes = np.where(sizes, sizes, self.meta["p"] + 1).argmin(axis=1)
+        return unpack_sets(self._one_of[np.arange(self.ticks), nodes], self.meta["p"])
+
+    def reachable(self) -> Array:
+        """Return `alive` as T x p packed sets, of only the nodes that reported at that tick."""
+        reported = self.status_code != Status.DOWN
+        among = np.packbits(reported, axis=1, bitorder="little")
+        return np.asarray((self._alive & among[:, None]) * reported[:, :, None])
 
     def to_scenario(self) -> JsonObject:
         """Return a scenario mapping that repeats this run, with live actions as its events."""

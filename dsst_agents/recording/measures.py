@@ -80,10 +80,14 @@ def numbers(members: Array) -> list[int]:
     return (np.flatnonzero(members) + 1).tolist()
 
 
-def stretches(marked: Array) -> list[tuple[int, int]]:
-    """Return the start and the stop of each run of consecutive True values."""
-    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
+def stretches(marked: Array, gap: int = 0) -> list[tuple[int, int]]:
+    """Return the start and the stop of each run of True values, with up to `gap` False in a row."""
+    ticks = np.flatnonzero(marked)
+    if not len(ticks):
+        return []
+    apart = np.diff(ticks) > gap + 1
+    starts, stops = ticks[np.r_[True, apart]], ticks[np.r_[apart, True]] + 1
+    return list(zip(starts.tolist(), stops.tolist(), strict=True))
 
 
 def finite(value: float) -> float | None:

@@ -1,14 +1,17 @@
 """`Run`, the result of a simulation or a recording, and `open_recording`."""
 
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dsst_agents.core.arrays import Array
+from dsst_agents.diagnosis.declared import declared
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.summary import Summary
-from dsst_agents.recording import notebook
+from dsst_agents.recording import notebook, readings
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.export import export, flat_columns
 from dsst_agents.recording.format import read_chunks, read_meta
@@ -33,6 +36,9 @@ class Run(RunArrays):
         Each tick's time, in seconds.
     x, y : T x n and T x rows of C
         The true state and what the sensors read; NaN where not known.
+    corrected, corrected_bound : T x rows of C
+        What each sensor should have read, by the estimate with the smallest bound, and how far an
+        honest reading may be from that. NaN where no node has an estimate, or a bound.
     u, d : T x inputs and T x unknown inputs
         The input applied, and the true unknown input; NaN where not known.
     command_age : T
@@ -73,6 +79,19 @@ class Run(RunArrays):
     meta : dict
         The run's settings, its scenario and its `check`.
     """
+
+    @property
+    def corrected(self) -> Array:
+        return self._corrected[0]
+
+    @property
+    def corrected_bound(self) -> Array:
+        return self._corrected[1]
+
+    @cached_property
+    def _corrected(self) -> tuple[Array, Array]:
+        model = declared(self.meta)
+        return readings.corrected(self, model and model.under(0, self.u))
 
     def summary(self) -> Summary:
         """Return the verdict and the figures as a dict, as ``dsst summary --json`` prints them."""

@@ -12,6 +12,8 @@ from dsst_agents.protocol.reports import BOUNDED, WORKING, Status
 from dsst_agents.protocol.summary import Diagnosis, FinalNode, Summary, TotalTraffic
 from dsst_agents.recording import analysis
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.findings import find
+from dsst_agents.recording.incidents import failed_at, incidents
 from dsst_agents.recording.loop import control_figures
 from dsst_agents.recording.measures import (
     RECENT,
@@ -29,7 +31,7 @@ from dsst_agents.recording.measures import (
     reason_text,
     sufficient_speed,
 )
-from dsst_agents.recording.verdict import verdict
+from dsst_agents.recording.verdict import rating, verdict
 
 
 def summarize(run: RunArrays) -> Summary:
@@ -47,11 +49,16 @@ def summarize(run: RunArrays) -> Summary:
     violations = analysis.outside_bounds(run, Status.TRACKING).sum(axis=1)
     beyond = run.spoofed.sum(axis=1) > meta["max_attacked"]
     final = [node for node in nodes if node["status"] in WORKING_NAMES]
-    broken = analysis.broken_promises(run, model)
+    broken = int(analysis.broken_promises(run, model).sum())
     limit = alert_limit(meta)
+    found = incidents(find(run, model), meta, run.ticks)
+    working = bool(live) and all(node["status"] in WORKING_NAMES for node in live)
     summary: Summary = {
-        "ok": bool(live) and all(node["status"] in WORKING_NAMES for node in live) and not broken,
+        "ok": working and not broken and failed_at(found) is None,
+        "rating": "bad",
         "verdict": "",
+        "incidents": found,
+        "failed_at": failed_at(found),
         "name": meta["name"],
         "clock": meta["clock"],
         "tracker": meta["tracker"],
@@ -90,9 +97,9 @@ def summarize(run: RunArrays) -> Summary:
         "gaps": missing,
         "notes": list(run.notes),
     }
-    if control := control_figures(run):
+    if control := control_figures(run, summary["failed_at"]):
         summary["control"] = control
-    summary["verdict"] = verdict(run, summary)
+    summary["rating"], summary["verdict"] = rating(summary), verdict(run, summary)
     return summary
 
 

@@ -4,19 +4,48 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dsst_agents.core.text import one_of, percent
+from dsst_agents.core.text import listed, one_of, percent
 from dsst_agents.protocol.reports import Premise, Reason, Status
-from dsst_agents.protocol.summary import FinalNode, Gap, Summary
+from dsst_agents.protocol.summary import FinalNode, Gap, Rating, Summary
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.incidents import by_urgency
 from dsst_agents.recording.measures import WORKING_NAMES, numbers, outages, reason_text, shortage
 
-_NAMED = 8  # a verdict lists at most this many nodes
+_INCIDENTS = 3  # a verdict tells of this many beside a failed plant, and counts the rest
+# While one of these goes on, the user cannot take the statuses at their word.
+_DOUBTFUL = ("unexplained", "split")
+
+
+def rating(summary: Summary) -> Rating:
+    """Judge a run for a view's colour. It is good only if nothing casts doubt on the estimates."""
+    wrong = [each for each in summary["incidents"] if each["kind"] == "outside-bound"]
+    if not summary["ok"] or any(each["ongoing"] for each in wrong):
+        return "bad"
+    doubts = (
+        wrong,
+        summary["gaps"],
+        summary["diagnosis"],
+        not summary["ended"],
+        len(summary["spoofed"]) > summary["max_attacked"],
+        _bound_says_little(summary),
+        any(node["status"] == "unverified" for node in summary["nodes"]),
+        any(each["ongoing"] and each["kind"] in _DOUBTFUL for each in summary["incidents"]),
+        "control" in summary and summary["control"]["outcome"] != "holds",
+    )
+    return "caution" if any(doubts) else "good"
+
+
+def _bound_says_little(summary: Summary) -> bool:
+    bound, size = summary["median_bound"], summary["median_size"]
+    return bound is not None and size is not None and bound > size
 
 
 def verdict(run: RunArrays, summary: Summary) -> str:
     sentences = ["No tick was recorded."]
     if run.ticks:
-        sentences = [_outcome(run, summary), *_warnings(run, summary)]
+        failure = [each["text"] for each in summary["incidents"] if each["kind"] == "failure"]
+        sentences = [*failure, _outcome(run, summary), *_incidents(summary)]
+        sentences += _warnings(run, summary)
     if speed := summary["sufficient_speed"]:
         sentences.append(shortage(speed))
     if control := summary.get("control"):
@@ -26,6 +55,14 @@ def verdict(run: RunArrays, summary: Summary) -> str:
             f"{control['node']} commanded {control['commanded_share']:.0%} of the ticks."
         )
     return " ".join(sentences)
+
+
+def _incidents(summary: Summary) -> list[str]:
+    """Tell of the most urgent incidents, but for the kinds that have a sentence of their own."""
+    others = by_urgency(i for i in summary["incidents"] if i["kind"] not in ("failure", "gap"))
+    told = sorted(others[:_INCIDENTS], key=lambda each: each["from"])
+    more = f"`dsst incidents` lists all {len(summary['incidents'])} incidents."
+    return [each["text"] for each in told] + [more] * (len(others) > _INCIDENTS)
 
 
 def _outcome(run: RunArrays, summary: Summary) -> str:
@@ -62,7 +99,7 @@ def _outcome(run: RunArrays, summary: Summary) -> str:
 def _warnings(run: RunArrays, summary: Summary) -> Iterator[str]:
     """Yield what a user must know before believing the statuses."""
     if broken := summary["promises_broken"]:
-        yield f"The promise was broken: {broken} estimates left their bound within its conditions."
+        yield f"In all, {broken} estimates left their bound within the promise's conditions."
     if restarted := _resting_on(Premise.RESTARTED, run):
         tick = min(_unexplained_at(run, node - 1) for node in restarted)
         everyone = len(restarted) == np.count_nonzero(run.status_code[-1] == Status.TRACKING)
@@ -85,7 +122,7 @@ def _warnings(run: RunArrays, summary: Summary) -> Iterator[str]:
         largest = check.get("max_attacked_measured")
         cure = "" if largest is None else f" The modes are measured up to s = {largest}."
         yield f"No sensor is used, so the estimates come from the model alone.{cure}"
-    if bound is not None and size is not None and bound > size:
+    if _bound_says_little(summary):
         yield (
             f"The bound, typically {bound:.2g}, is larger than the state, {size:.2g}, "
             "so `tracking` says little."
@@ -134,7 +171,7 @@ def _gaps(gaps: list[Gap], p: int) -> str:
     ticks = [f"{start} to {stop - 1}" if stop > start + 1 else str(start) for start, stop in spans]
     return (
         f"The recording has {'a gap' if len(spans) == 1 else f'{len(spans)} gaps'}, at ticks "
-        f"{_listed(ticks)}: it lacks {' and '.join(lacking)}, so nothing is checked there."
+        f"{listed(ticks)}: it lacks {' and '.join(lacking)}, so nothing is checked there."
     )
 
 
@@ -150,11 +187,12 @@ def _success(summary: Summary, live: list[FinalNode]) -> list[str]:
     spoofed = summary["spoofed"]
     suspects = sorted({suspect for node in live for suspect in node["suspects"]})
     if spoofed and all(node["suspects"] == spoofed for node in live):
-        parts.append(f"each suspects exactly the spoofed sensors ({_listed(spoofed)})")
-    elif spoofed:
-        parts.append(f"spoofed: {_listed(spoofed)}; suspected: {_listed(suspects) or 'none'}")
-    elif suspects:
-        parts.append(f"suspected: {_listed(suspects)}")
+        parts.append(f"each suspects exactly the spoofed sensors ({listed(spoofed)})")
+    elif spoofed or suspects:
+        agree = sum(node["suspects"] == suspects for node in live)
+        share = "" if agree == len(live) else f" ({agree} of {len(live)} nodes agree)"
+        parts += [f"spoofed: {listed(spoofed)}"] * bool(spoofed)
+        parts.append(f"suspected: {listed(suspects) or 'none'}{share}")
     return parts
 
 
@@ -176,13 +214,8 @@ def _failure(summary: Summary, live: list[FinalNode]) -> list[str]:
 
 
 def _nodes(ids: Sequence[int]) -> str:
-    return f"node{'s' * (len(ids) > 1)} {_listed(ids)}"
+    return f"node{'s' * (len(ids) > 1)} {listed(ids)}"
 
 
 def _nodes_are(ids: Sequence[int]) -> str:
     return f"{_nodes(ids)} {'is' if len(ids) == 1 else 'are'}"
-
-
-def _listed(ids: Sequence[int | str]) -> str:
-    more = f" and {len(ids) - _NAMED} more" if len(ids) > _NAMED else ""
-    return ", ".join(map(str, ids[:_NAMED])) + more

@@ -1,0 +1,199 @@
+"""Find what went wrong in a run, from its reports, readings and true state. Never from its spoofs.
+
+`incidents.py` puts these findings into words.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.diagnosis.declared import Declared
+from dsst_agents.protocol.reports import BOUNDED, Reason, Status
+from dsst_agents.protocol.summary import Kind, Part
+from dsst_agents.recording import analysis, loop, readings
+from dsst_agents.recording.analysis import SETTLED
+from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.measures import (
+    STATUS_NAMES,
+    distance,
+    finite,
+    numbers,
+    outages,
+    reason_text,
+    report_lag,
+    stretches,
+    unpack_sets,
+)
+
+
+class Finding(NamedTuple):
+    """An incident without its words. It lasts from tick `start` to before `stop`."""
+
+    kind: Kind
+    nodes: list[int]  # from 1
+    start: int
+    stop: int
+    size: float | None = None
+    index: int | None = None  # of the reading or the state at fault, from 0
+    detail: str = ""  # why a node is down or lost, how the plant failed, or "steady" for a lie
+    parts: list[Part] | None = None
+
+
+def find(run: RunArrays, model: Declared | None, first: int | None = None) -> list[Finding]:
+    """Return the findings of a whole run, or of the part of a live run that begins at `first`."""
+    if not run.ticks:
+        return []
+    shift = first or 0
+    with np.errstate(all="ignore"):
+        found = [
+            *_failures(run, whole=first is None),
+            *_outside_bounds(run, model, shift),
+            *_lies(run, model, shift),
+            *_without_estimates(run),
+            *_splits(run),
+            *_absences(run, whole=first is None),
+        ]
+    return [each._replace(start=each.start + shift, stop=each.stop + shift) for each in found]
+
+
+def _failures(run: RunArrays, whole: bool) -> Iterator[Finding]:
+    beyond = loop.beyond_limits(run)
+    if len(ticks := np.flatnonzero(beyond.any(axis=1))):
+        away, start = loop.deviation(run)[0], int(ticks[0])
+        state = int(np.where(beyond[start], np.abs(away[start]) / loop.limits(run), 0).argmax())
+        stop = run.ticks if loop.divergence(run, whole) is not None else int(ticks[-1]) + 1
+        yield Finding("failure", [], start, stop, _peak(away[start:, state]), state, "limit")
+    elif (began := loop.divergence(run, whole)) is not None:
+        away = loop.deviation(run)[0][began:]
+        state = int(np.nan_to_num(np.abs(away)).max(axis=0).argmax())
+        yield Finding("failure", [], began, run.ticks, _peak(away[:, state]), state, "diverges")
+
+
+def _peak(values: Array) -> float | None:
+    """Return the value of the largest magnitude, or None if it has overflowed."""
+    return finite(values[np.nan_to_num(np.abs(values), posinf=np.inf).argmax()])
+
+
+def _outside_bounds(run: RunArrays, model: Declared | None, first: int) -> Iterator[Finding]:
+    if not run.meta["truth"] or not (outside := analysis.outside_bounds(run, *BOUNDED)).any():
+        return
+    broken = analysis.broken_promises(run, model, first)
+    kinds: dict[Kind, Array] = {"promise": broken, "outside-bound": outside & ~broken}
+    for kind, marked in kinds.items():
+        for start, stop in stretches(marked.any(axis=1), SETTLED):
+            errors = np.where(marked[start:stop], run.error[start:stop], -1.0)
+            tick, node = np.unravel_index(errors.argmax(), errors.shape)
+            state = np.abs(run.estimate[start + tick, node] - run.x[start + tick]).argmax()
+            nodes = numbers(marked[start:stop].any(axis=0))
+            yield Finding(kind, nodes, start, stop, finite(errors[tick, node]), int(state))
+
+
+def _lies(run: RunArrays, model: Declared | None, first: int) -> Iterator[Finding]:
+    """Yield the sensors that nodes named, and the groups of which they could name none."""
+    named, undecided = run.suspected_by_any(), run.smallest_one_of()
+    if not (named.any() or undecided.any()):
+        return
+    residuals = run.y - readings.corrected(run, model, first)[0]
+    noise = model.measurement if model else np.zeros(run.y.shape[1])
+    # A name lasts until the lie has left the estimator's window and that news has spread.
+    memory = run.meta["window"] + run.meta["check"].get("diameter", 0) + SETTLED
+
+    def measured(kind: Kind, nodes: list[int], start: int, stop: int) -> Finding:
+        if not (rows := [row for node in nodes for row in run.meta["sensors"][node - 1]]):
+            return Finding(kind, nodes, start, stop)
+        row = readings.worst_reading(residuals[start:stop], noise, rows)
+        size, steady = readings.measure(residuals[start:stop, row], noise[row])
+        return Finding(kind, nodes, start, stop, size, row, "steady" * steady)
+
+    explained = np.zeros(run.ticks, bool)
+    for node in numbers(named.any(axis=0)):
+        lying, earliest = np.zeros(run.ticks, bool), 0
+        for start, stop in stretches(named[:, node - 1], SETTLED):
+            if (row := measured("sensor", [node], start, stop).index) is not None:
+                start = readings.onset(residuals[:, row], start, stop, earliest)
+                if stop < run.ticks:
+                    stop = readings.ending(residuals[:, row], start, stop, memory)
+            lying[start:stop], earliest = True, stop
+        for start, stop in stretches(lying, SETTLED):
+            yield measured("sensor", [node], start, stop)
+            around = slice(max(0, start - SETTLED), stop + memory)
+            explained[around] |= undecided[around, node - 1]
+    undecided = undecided & ~explained[:, None]
+    for start, stop in stretches(undecided.any(axis=1), SETTLED):
+        groups = Counter(tuple(numbers(group)) for group in undecided[start:stop] if group.any())
+        yield measured("one-of", list(groups.most_common(1)[0][0]), start, stop)
+
+
+def _without_estimates(run: RunArrays) -> Iterator[Finding]:
+    """Yield the stretches that nothing explained, and those in which nodes were otherwise lost."""
+    lost = run.status_code == Status.LOST
+    marks: dict[tuple[Kind, str], Array] = {("unexplained", ""): run.reason == Reason.UNEXPLAINED}
+    for reason in set(run.reason[lost].tolist()) - {Reason.UNEXPLAINED}:
+        marks["lost", reason_text(reason)] = lost & (run.reason == reason)
+    for (kind, why), marked in marks.items():
+        for start, stop in stretches(marked.any(axis=1), SETTLED):
+            yield Finding(kind, numbers(marked[start:stop].any(axis=0)), start, stop, detail=why)
+
+
+def _splits(run: RunArrays) -> Iterator[Finding]:
+    """Yield the stretches in which the nodes agreed that they form separate groups."""
+    reachable, reported = run.reachable(), run.status_code != Status.DOWN
+    fewer = np.bitwise_count(reachable).sum(axis=2) < reported.sum(axis=1, keepdims=True)
+    by_groups: dict[tuple[tuple[int, ...], ...], list[int]] = defaultdict(list)
+    groups: tuple[tuple[int, ...], ...] = ()
+    previous = b""
+    for tick in np.flatnonzero(reported.any(axis=1) & (fewer | ~reported).all(axis=1)).tolist():
+        if previous != (previous := reachable[tick].tobytes()):
+            sets = unpack_sets(np.unique(reachable[tick, reported[tick]], axis=0), run.meta["p"])
+            agreed = len(sets) > 1 and np.array_equal(sets.sum(axis=0), reported[tick])
+            groups = tuple(sorted(tuple(numbers(each)) for each in sets)) if agreed else ()
+        if groups:
+            by_groups[groups].append(tick)
+    for groups, ticks in by_groups.items():
+        for start, stop in stretches(np.isin(np.arange(run.ticks), ticks), SETTLED):
+            parts = [_belief(run, stop - 1, list(nodes)) for nodes in groups]
+            estimates = np.array([part["estimate"] for part in parts], float)
+            apart = distance(estimates[:, None], estimates)[np.triu_indices(len(parts), 1)]
+            size = None if np.isnan(apart).all() else finite(np.nanmax(apart))
+            nodes = sorted(node for each in groups for node in each)
+            yield Finding("split", nodes, start, stop, size, parts=parts)
+
+
+def _belief(run: RunArrays, tick: int, nodes: list[int]) -> Part:
+    members = np.array(nodes) - 1
+    best = members[readings.best_nodes(run.status_code[tick, members], run.bound[tick, members])]
+    return {
+        "nodes": nodes,
+        "status": STATUS_NAMES[run.status_code[tick, best]],
+        "suspects": numbers(run.suspected_at(tick)[members].any(axis=0)),
+        "estimate": [finite(value) for value in run.estimate[tick, best]],
+        "bound": finite(run.bound[tick, best]),
+    }
+
+
+def _absences(run: RunArrays, whole: bool) -> Iterator[Finding]:
+    """Yield the stretches in which nodes were down, and those that the recording lacks."""
+    if (run.status_code != Status.DOWN).all() and not np.isnan(run.y).all(axis=1).any():
+        return
+    gaps, lacking = analysis.gaps(run), np.zeros((run.ticks, run.meta["p"] + 1), bool)
+    for gap in gaps:  # the plant has the last column
+        who = gap["who"]
+        lacking[gap["start"] : gap["stop"], who - 1 if isinstance(who, int) else -1] = True
+    for start, stop in stretches(lacking.any(axis=1) & whole):
+        *nodes, truth = lacking[start:stop].any(axis=0)
+        yield Finding("gap", numbers(np.array(nodes)), start, stop, detail="truth" * bool(truth))
+    silent = (run.status_code == Status.DOWN) & ~run.missed & ~lacking[:, :-1]
+    down = ~analysis.live_nodes(run) | (silent & analysis.judged_nodes(run))
+    stopped = outages(run.events)
+    together: dict[tuple[int, int, str], list[int]] = defaultdict(list)
+    for node in numbers(down.any(axis=0)):
+        for start, stop in stretches(down[:, node - 1]):
+            causes = [o.cause for o in stopped if o.who == node and start <= o.start < stop]
+            causes += [o.cause for o in stopped if o.who == node and o.covers(start)]
+            if causes or whole or stop - start > report_lag(run.meta):  # or it may be on its way
+                together[start, stop, causes[0] if causes else "no report"].append(node)
+    for (start, stop, cause), members in together.items():
+        yield Finding("down", members, start, stop, detail=cause)

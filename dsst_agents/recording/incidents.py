@@ -1,0 +1,142 @@
+"""The incidents of a run as users see them: with names, units and clock times."""
+
+from collections.abc import Iterable
+from typing import get_args
+
+from dsst_agents.core.text import one_of
+from dsst_agents.protocol.chunks import Meta
+from dsst_agents.protocol.summary import Incident, Kind, Part
+from dsst_agents.recording.findings import Finding
+from dsst_agents.recording.names import Names
+
+_KINDS = get_args(Kind)
+_PARTS = 4  # of a split network that a sentence describes
+
+
+def incidents(findings: Iterable[Finding], meta: Meta, ticks: int) -> list[Incident]:
+    """Describe the findings of a run that has lasted `ticks`, in the order in which they began."""
+    names, described = Names(meta), []
+    for each in sorted(findings, key=lambda each: (each.start, _KINDS.index(each.kind))):
+        ongoing, number = each.stop >= ticks, None if each.index is None else each.index + 1
+        of_sensor = each.kind in ("sensor", "one-of")
+        incident: Incident = {
+            "kind": each.kind,
+            "nodes": each.nodes,
+            "from": each.start,
+            "to": each.stop - 1,
+            "size": each.size,
+            "ongoing": ongoing,
+            "reading": number if of_sensor else None,
+            "state": None if of_sensor else number,
+            "text": _sentence(each, meta, names, ongoing),
+        }
+        if each.parts:
+            incident["parts"] = each.parts
+        described.append(incident)
+    return described
+
+
+def by_urgency(found: Iterable[Incident]) -> list[Incident]:
+    """Sort by kind, with a failed plant first. Within a kind, the ongoing and the long lead."""
+    return sorted(
+        found,
+        key=lambda each: (
+            _KINDS.index(each["kind"]),
+            not each["ongoing"],
+            each["from"] - each["to"],
+        ),
+    )
+
+
+def failed_at(found: Iterable[Incident]) -> int | None:
+    return min((each["from"] for each in found if each["kind"] == "failure"), default=None)
+
+
+def _sentence(finding: Finding, meta: Meta, names: Names, ongoing: bool) -> str:
+    start, detail = finding.start, finding.detail
+    when = f"from {names.when(start)} on" if ongoing else names.period(start, finding.stop - 1)
+    everyone = len(finding.nodes) == meta["p"] > 1
+    nodes = "all nodes" if everyone else names.nodes(finding.nodes)
+    were = f"{nodes} {'was' if len(finding.nodes) == 1 else 'were'}"
+    match finding.kind:
+        case "failure":
+            return _failure(finding, meta, names)
+        case "sensor" | "one-of":
+            return _lie(finding, meta, names, when)
+        case "promise" | "outside-bound":
+            error = "beyond any number" if finding.size is None else f"of up to {finding.size:.2g}"
+            text = f"{were} outside the stated bound {when}, with an error {error}"
+            if finding.kind == "promise":
+                text = f"the promise was broken: {text}"
+        case "unexplained":
+            text = f"no attack on s = {meta['max_attacked']} sensors explained the data {when}"
+            text += "" if everyone else f", according to {nodes}"
+        case "split":
+            text = f"the network was split {when}: {_beliefs(finding, names)}"
+        case "lost":
+            text = f"{were} lost {when}" + f" ({detail})" * bool(detail)
+        case "down":
+            text = f"{were} down {when} ({detail})"
+        case "gap":
+            lacking = [f"the reports of {nodes}"] * bool(finding.nodes) + ["the truth"] * bool(
+                detail
+            )
+            text = (
+                f"the recording lacks {' and '.join(lacking)} {when}, so nothing is checked there"
+            )
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def _failure(finding: Finding, meta: Meta, names: Names) -> str:
+    index, tick = finding.index or 0, finding.start
+    state = names.states[index]
+    when = f"tick {tick}" + f" ({names.when(tick)})" * (names.start is not None)
+    reached = "overflowed"
+    if finding.size is not None:
+        origin = " from the reference" * ("controller" in meta["scenario"])
+        reached = f"reached {state.amount(abs(finding.size) if origin else finding.size)}{origin}"
+    if finding.detail == "diverges":
+        return f"The plant failed: it diverged from {when}, and {state.name} {reached}."
+    limit = f"{meta['scenario']['plant']['limits'][index]:g} {state.unit}".rstrip()
+    return f"The plant failed at {when}: {state.name} left its limit of {limit}, and {reached}."
+
+
+def _lie(finding: Finding, meta: Meta, names: Names, when: str) -> str:
+    def sensor(node: int, row: int | None = None) -> str:
+        """Return the reading's own name, or else what tells the user where it is."""
+        if row is not None and names.readings[row].name != f"y{row + 1}":
+            return names.readings[row].name
+        name = names.label(node) or f"sensor {node}"
+        return (
+            name if row is None or len(meta["sensors"][node - 1]) == 1 else f"y{row + 1} of {name}"
+        )
+
+    size, row = finding.size, finding.index
+    amount = "" if size is None or row is None else names.readings[row].amount(abs(size))
+    if finding.kind == "one-of":
+        group = one_of([names.label(node) or node for node in finding.nodes])
+        by = f" They differed from the estimate by up to {amount}." if amount else ""
+        return f"Sensors at fault {when}: {group}, and the data cannot tell which.{by}"
+    subject = sensor(finding.nodes[0], row)
+    subject = f"S{subject[1:]}" if subject == f"sensor {finding.nodes[0]}" else subject
+    if size is None:
+        return f"{subject} was at fault {when}, by an amount that could not be measured."
+    if finding.detail == "steady":
+        return f"{subject} read {amount} {'high' if size > 0 else 'low'} {when}."
+    return f"{subject} was off by up to {amount} {when}."
+
+
+def _beliefs(finding: Finding, names: Names) -> str:
+    def belief(part: Part) -> str:
+        text = f"{names.nodes(part['nodes'])} {'was' if len(part['nodes']) == 1 else 'were'}"
+        text += f" {part['status']}"
+        text += "" if part["bound"] is None else f" within {part['bound']:.2g}"
+        return (
+            f"{text} and suspected {names.nodes(part['suspects']) if part['suspects'] else 'none'}"
+        )
+
+    parts = sorted(finding.parts or [], key=lambda part: -len(part["nodes"]))
+    clauses = [belief(part) for part in parts[:_PARTS]]
+    clauses += [f"there were {len(parts) - _PARTS} more parts"] * (len(parts) > _PARTS)
+    apart = "" if finding.size is None else f". Their estimates differed by {finding.size:.2g}"
+    return "; ".join(clauses) + apart
