@@ -65,6 +65,28 @@ network:
           {", ".join(pairs[10:])}]"""
 
 
+def grid_names(loads: bool = False) -> str:
+    """The keys `names` and `units` of `plant`. A machine is called by its bus."""
+    angles, speeds = (
+        ", ".join(f"{quantity} {bus}" for bus, _, _ in MACHINES)
+        for quantity in ("rotor angle", "rotor speed")
+    )
+    buses = [f"bus {bus}" for bus in range(1, 15)]
+    inputs = "\n    inputs: [load 4, load 9, load 14]"
+    return (
+        f"""\
+  names:
+    states: [{angles},
+             {speeds}]
+    readings: [{", ".join(buses[:7])},
+               {", ".join(buses[7:])}]{inputs * loads}
+  units:
+    states: [{", ".join(["rad"] * 5 + ["rad/s"] * 5)}]
+    readings: rad"""
+        + "\n    inputs: pu" * loads
+    )
+
+
 def load_steps(indent: int) -> str:
     """The changes of load at three buses, as the keys of an input."""
     lines = (
@@ -96,6 +118,7 @@ events:
 plant:
   dt: 0.02
   continuous: true
+{grid_names()}
   A:{rows(A)}
   C:{rows(C)}
 """
@@ -119,6 +142,7 @@ events:
 plant:
   dt: 0.02
   continuous: true
+{grid_names(loads=True)}
   noise: {{measurement: 1e-3, process: 1e-5, drift: 0}}
   input:{load_steps(indent=4)}
   A:{rows(A)}
@@ -145,6 +169,7 @@ events:
 plant:
   dt: 0.02
   continuous: true
+{grid_names()}
   x0_limit: 20
   noise: {{measurement: 1e-3, process: 1e-5, drift: 0}}
   unknown_input:
@@ -190,6 +215,8 @@ network:
 plant:
   dt: 0.1
   continuous: true
+  names: {{states: [level 1, level 2, level 3, level 4], inputs: [pump 1, pump 2]}}
+  units: {{states: cm, readings: V, inputs: V}}
   x0: [-1, 0.8, 0.3, -0.2]
   x0_limit: 5
   noise: {{measurement: 0.01, process: 0.003, drift: 0}}
@@ -230,6 +257,15 @@ network:
 plant:
   dt: 0.05
   continuous: true
+  names:
+    states: [position 1, position 2, position 3, position 4, position 5,
+             speed 1, speed 2, speed 3, speed 4, speed 5]
+    readings: [fix 1, fix 2, fix 3, fix 4, fix 5,
+               speedometer 1, speedometer 2, speedometer 3, speedometer 4, speedometer 5,
+               radar 2, radar 3, radar 4, radar 5]
+  units:
+    states: [m, m, m, m, m, m/s, m/s, m/s, m/s, m/s]
+    readings: [m, m, m, m, m, m/s, m/s, m/s, m/s, m/s, m, m, m, m]
   x0: [0, -2, 1.5, -1, 2, 1, 0, 0.5, -0.5, 0]
   sensors: [[1, 6], [2, 7, 11], [3, 8, 12], [4, 9, 13], [5, 10, 14]]
   noise: {{measurement: [0.02, 0.02, 0.02, 0.02, 0.02, 0.01, 0.01, 0.01, 0.01, 0.01,
@@ -263,6 +299,9 @@ network:
 plant:
   dt: 0.1
   continuous: true
+  names:
+    states: [wave 1 cos, wave 1 sin, wave 2 cos, wave 2 sin, wave 3 cos, wave 3 sin,
+             wave 4 cos, wave 4 sin, wave 5 cos, wave 5 sin]
   noise: {{measurement: 1e-3, drift: 0}}
   A:{rows(A)}
   C:{rows(np.round(C, 4))}

@@ -19,6 +19,16 @@ network:
 plant:
   dt: 0.02
   continuous: true
+  names:
+    states: [rotor angle 1, rotor angle 2, rotor angle 3, rotor angle 6, rotor angle 8,
+             rotor speed 1, rotor speed 2, rotor speed 3, rotor speed 6, rotor speed 8]
+    readings: [bus 1, bus 2, bus 3, bus 4, bus 5, bus 6, bus 7,
+               bus 8, bus 9, bus 10, bus 11, bus 12, bus 13, bus 14]
+    inputs: [load 4, load 9, load 14]
+  units:
+    states: [rad, rad, rad, rad, rad, rad/s, rad/s, rad/s, rad/s, rad/s]
+    readings: rad
+    inputs: pu
   noise: {measurement: 1e-3, process: 1e-5, drift: 0}
   input:
     kind: steps

@@ -9,6 +9,7 @@ ticks: 600
 plant:
   dt: 0.02
   continuous: true
+  names: {states: [position, speed]}
   A: [[0, 1], [-1, 0]]
   C: [[1, 0], [0.866, 0.5], [0.5, 0.866], [0, 1], [-0.5, 0.866], [-0.866, 0.5]]
   x0: [1, 0]

@@ -1,8 +1,7 @@
 # An inverted pendulum on a cart, linearised about upright. The numbers are illustrative: a cart of
 # M = 2 kg with friction b = 0.5 N s/m, and m = 0.2 kg at the end of a light rod of l = 1.5 m.
+# With the cart's position p and the force u on it:
 #
-#   states  position (m), speed (m/s), angle (rad), its rate (rad/s)
-#   input   the force on the cart (N)
 #   M p'' = u - b p' - m g angle,    l angle'' = g angle - p''
 #
 # Left alone, the angle doubles in a quarter of a second. Each camera reads the position of a marker
@@ -15,6 +14,12 @@ ticks: 1000
 plant:
   dt: 0.02
   continuous: true
+  names:
+    states: [position, speed, angle, angle rate]
+    readings: [camera 1, camera 2, camera 3, camera 4, camera 5, camera 6]
+    inputs: [force]
+  units: {states: [m, m/s, rad, rad/s], readings: m, inputs: N}
+  limits: {angle: 0.5}   # about 30 degrees, beyond which the linear model means little
   A:
     - [0, 1, 0, 0]
     - [0, -0.25, -0.981, 0]

@@ -18,6 +18,15 @@ network:
 plant:
   dt: 0.05
   continuous: true
+  names:
+    states: [position 1, position 2, position 3, position 4, position 5,
+             speed 1, speed 2, speed 3, speed 4, speed 5]
+    readings: [fix 1, fix 2, fix 3, fix 4, fix 5,
+               speedometer 1, speedometer 2, speedometer 3, speedometer 4, speedometer 5,
+               radar 2, radar 3, radar 4, radar 5]
+  units:
+    states: [m, m, m, m, m, m/s, m/s, m/s, m/s, m/s]
+    readings: [m, m, m, m, m, m/s, m/s, m/s, m/s, m/s, m, m, m, m]
   x0: [0, -2, 1.5, -1, 2, 1, 0, 0.5, -0.5, 0]
   sensors: [[1, 6], [2, 7, 11], [3, 8, 12], [4, 9, 13], [5, 10, 14]]
   noise: {measurement: [0.02, 0.02, 0.02, 0.02, 0.02, 0.01, 0.01, 0.01, 0.01, 0.01,

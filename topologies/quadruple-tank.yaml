@@ -18,6 +18,8 @@ network:
 plant:
   dt: 0.1
   continuous: true
+  names: {states: [level 1, level 2, level 3, level 4], inputs: [pump 1, pump 2]}
+  units: {states: cm, readings: V, inputs: V}
   x0: [-1, 0.8, 0.3, -0.2]
   x0_limit: 5
   noise: {measurement: 0.01, process: 0.003, drift: 0}

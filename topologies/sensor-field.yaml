@@ -14,6 +14,9 @@ network:
 plant:
   dt: 0.1
   continuous: true
+  names:
+    states: [wave 1 cos, wave 1 sin, wave 2 cos, wave 2 sin, wave 3 cos, wave 3 sin,
+             wave 4 cos, wave 4 sin, wave 5 cos, wave 5 sin]
   noise: {measurement: 1e-3, drift: 0}
   A:
     - [0, -1.57, 0, 0, 0, 0, 0, 0, 0, 0]

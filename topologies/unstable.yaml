@@ -8,6 +8,7 @@ ticks: 600
 plant:
   dt: 0.02
   continuous: true
+  names: {states: [growing 1, growing 2, decaying 1, decaying 2]}
   A:
     - [0.5, 3, 0, 0]
     - [-3, 0.5, 0, 0]

@@ -53,13 +53,15 @@ class Fitted:
 
     def write(self, path: Path, force: bool) -> None:
         figures, document = self.figures, dict(self.document)
-        log = document["plant"]["log"]
+        log, clock = document["plant"]["log"], {}
         if not (isinstance(log, str) or (isinstance(log, dict) and "file" in log)):
-            log = scenario_to_dict(self.scenario)["plant"]["log"]
+            inline = scenario_to_dict(self.scenario)["plant"]
+            log = inline["log"]  # bare numbers, so their times are written beside them
+            clock = {key: inline[key] for key in ("start", "clock_shifts") if key in inline}
         graph = document["network"]["graph"]
         if not isinstance(graph, str | dict):
             graph = scenario_to_dict(self.scenario)["network"]["graph"]
-        document["plant"] = {**document["plant"], "log": relative(log, path.parent)}
+        document["plant"] = {**document["plant"], **clock, "log": relative(log, path.parent)}
         document["network"] = {**document["network"], "graph": relative(graph, path.parent)}
         heading = [
             f"Fitted by `dsst fit` to {figures['ticks']} ticks of {Path(figures['log']).name}.",

@@ -14,7 +14,7 @@ from dsst_agents.fitting.model import Rows
 from dsst_agents.formats import units
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing
 from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario, load_scenario
-from dsst_agents.scenario.export import as_written
+from dsst_agents.scenario.export import as_written, described
 from dsst_agents.scenario.series import read_timed
 
 FEWEST_ROWS = 150  # so that a third of them, less the filters' start, can judge an order
@@ -66,6 +66,7 @@ def read_source(
     if model is None and named and set(headings) != set(scenario.labels):
         document["network"]["labels"] = headings
         scenario = _loaded(document, name)
+    document["plant"] = {"dt": plant["dt"], **described(scenario, "B" in plant), **plant}
     return Source(name, document, scenario, notes)
 
 
@@ -154,7 +155,8 @@ def _of_model(model: ScenarioLike, dt: float | None) -> JsonObject:
             "input that was applied during the log as plant.input"
         )
     whole = as_written(scenario)
-    kept = "dt", "A", "B", "C", "D", "offset", "input", "unknown_input", "sensors"
+    kept = ["dt", "A", "B", "C", "D", "offset", "input", "unknown_input", "sensors"]
+    kept += ["names", "units", "limits"]
     plant = {key: value for key, value in whole["plant"].items() if key in kept}
     plant.get("unknown_input", {}).pop("actual", None)
     return {"plant": plant, "network": whole["network"], "security": whole["security"]}

@@ -34,6 +34,7 @@ _BESIDE = re.compile(  # words that may stand beside those
 _ALONE = re.compile("seconds|secs?|millis|micros")  # units that are a clock's whole heading
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _EPOCH = 1e9, 4e9  # seconds since 1970, from 2001 to 2096
+_SERIAL, _SERIAL_1970 = (20_000, 72_000), 25_569  # a spreadsheet's days, from 1954 to 2097
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,18 @@ class Clock:
     name: str  # as messages call it
     start: str  # its first reading, as messages show it
     guessed: bool = False  # the table does not state the unit
+    zero: Array | None = None  # as in `Stamps`, if the readings count from the first date
+
+    def of_rows(self, rows: Array) -> "Clock":
+        zero = None if self.zero is None else self.zero[rows]
+        return replace(self, readings=self.readings[rows], zero=zero)
+
+
+def as_date(reading: float, unit: float) -> float | None:
+    """The seconds since 1970 of a Unix time or a spreadsheet's date, given its unit in seconds."""
+    if unit == DAY and _SERIAL[0] < reading < _SERIAL[1]:
+        return round((reading - _SERIAL_1970) * DAY, 3)
+    return reading * unit if _EPOCH[0] <= reading * unit < _EPOCH[1] else None
 
 
 def find_clock(
@@ -182,7 +195,9 @@ def _from_numbers(table: Table, columns: list[int], unit: str | None) -> Clock:
         if (
             not (_filled(readings) % 1).any() and (_filled(fraction) < 1).all()
         ):  # ROS's sec, nanosec
-            readings = readings - np.nanmin(readings) + fraction
+            first = as_date(np.nanmin(readings), 1)
+            zero = None if first is None else np.full(len(readings), first)
+            return Clock(readings - np.nanmin(readings) + fraction, "s", name, start, zero=zero)
     if stated:
         return Clock(readings, stated, name, start)
     steps = np.diff(np.unique(_filled(readings)))
@@ -240,15 +255,17 @@ def _from_dates(
     rows = [row for row, stamp in enumerate(parts[0]) if stamp]
     if not rows:
         return None
-    seconds = np.full(len(table.values), np.nan)
+    seconds, zero = np.full((2, len(table.values)), np.nan)
     try:
-        seconds[rows] = read_stamps([parts[0][row] for row in rows], order, table.notes.append)
+        stamps = read_stamps([parts[0][row] for row in rows], order, table.notes.append)
     except BadStamp as problem:
         raise InputProblem(f"{table.place(rows[problem.row])}: {problem.message}") from None
+    seconds[rows], zero[rows] = stamps
     for part, size in (("hour", 3600), ("minute", 60), ("second", 1)):
         if part in calendar and not timed:
             seconds += size * table.values[:, calendar[part]]
-    return Clock(seconds, "s", show(table.names()[used[0]] or used[0] + 1), show(parts[0][rows[0]]))
+    name, start = show(table.names()[used[0]] or used[0] + 1), show(parts[0][rows[0]])
+    return Clock(seconds, "s", name, start, zero=None if stamps.zero is None else zero)
 
 
 def _stamps(table: Table, column: int) -> list[str]:

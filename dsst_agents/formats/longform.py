@@ -76,7 +76,7 @@ def widen(
         f"{counted(len(number), 'sensor')}"
     )
     result = Table(wide.reshape(len(firsts), -1), sensors, lines=lines, notes=table.notes)
-    return replace(result, source=table.source), replace(clock, readings=times[firsts])
+    return replace(result, source=table.source), clock.of_rows(rows[firsts])
 
 
 def _name(table: Table, column: int, row: int) -> str:

@@ -38,6 +38,8 @@ class Context:
     folder: Path
     notes: list[str] = field(default_factory=list)
     starts: dict[str, str] = field(default_factory=dict)  # the first time of each series, by key
+    columns: dict[str, list[tuple[str, str]]] = field(default_factory=dict)  # name and unit, by key
+    changes: Mapping[KeyPath, object] = field(default_factory=dict)  # the overrides
     unsure: list[str] = field(default_factory=list)  # files whose headings could be a row of data
     headless: frozenset[str] = frozenset()  # files whose first row is to be read as data
 

@@ -10,6 +10,7 @@ from array import array
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from dsst_agents.formats import cells, limits
 from dsst_agents.formats.problems import InputProblem, show
@@ -49,8 +50,10 @@ def counts(items: Sequence[object]) -> bool:
     )
 
 
-def find_data(text: str, layout: TableShape) -> tuple[list[Row], list[str] | None, list[int]]:
-    """The rows of data, their headings, and the lines that were set aside."""
+def find_data(
+    text: str, layout: TableShape
+) -> tuple[list[Row], list[str] | None, list[str], list[int]]:
+    """The rows of data, their headings, any text under those, and the lines that were set aside."""
     rows, comments = _read_rows(text, layout)
     numeric = [index for index, row in enumerate(rows) if row.has_number()]
     if not numeric:
@@ -77,7 +80,9 @@ def find_data(text: str, layout: TableShape) -> tuple[list[Row], list[str] | Non
         if row.filled or (layout.series and (len(row.values) >= length or length == 1))
     ]
     skipped = [row.line for row in rows[:start] + rows[stop:] if row.filled]
-    return body, _headings(rows[:start], comments, body), skipped
+    headings, above = _headings(rows[:start], comments, body), pairwise(rows[:start])
+    below = next((row.text for top, row in above if top.text[: top.filled] == headings), [])
+    return body, headings, below, skipped
 
 
 def _read_rows(text: str, layout: TableShape) -> tuple[list[Row], list[tuple[int, list[str]]]]:

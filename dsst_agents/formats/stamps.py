@@ -18,6 +18,8 @@ from dsst_agents.formats.problems import InputProblem, listing, show
 
 DAY = 86_400
 ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
+UNDATED = date(1900, 1, 1)  # the first day of times that have no date, as strptime has it
+_UNDATED = DAY * (UNDATED - date(1970, 1, 1)).days
 
 _TIME = re.compile(
     r"(?<![\d+/])T?(\d{1,4}):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?:\s*([ap])\.?m\b\.?)?"
@@ -60,53 +62,76 @@ class _Day(NamedTuple):
     zone: str
 
 
-def read_stamps(stamps: Sequence[str], order: str | None, note: Callable[[str], None]) -> Array:
-    """Seconds since the first stamp. `order` is a key of `ORDERS`."""
+class Stamps(NamedTuple):
+    """A column of times. seconds + zero is a stamp in its own zone, in seconds since 1970."""
+
+    seconds: Array  # since the first stamp
+    zero: Array | None  # None for durations
+
+
+def read_stamps(stamps: Sequence[str], order: str | None, note: Callable[[str], None]) -> Stamps:
+    """Read a column of dates, times of day or durations. `order` is a key of `ORDERS`."""
     try:
         moments = [datetime.fromisoformat(stamp) for stamp in stamps]
         moments = [moment if moment.tzinfo else moment.replace(tzinfo=UTC) for moment in moments]
-        return np.array([(moment - moments[0]).total_seconds() for moment in moments])
+        seconds = np.array([(moment - moments[0]).total_seconds() for moment in moments])
+        ahead = np.array([(each.utcoffset() or timedelta()).total_seconds() for each in moments])
+        return Stamps(seconds, moments[0].timestamp() + ahead)
     except ValueError:
         pass
     try:
         seconds = np.array([units.seconds(stamp, None) for stamp in stamps])  # MATLAB's "0.02 sec"
     except InputProblem:
-        seconds = _from_parts(stamps, order, note)
-    return seconds - seconds[0]
+        seconds, ahead = _from_parts(stamps, order, note)
+        return Stamps(seconds - seconds[0], seconds[0] + ahead)
+    return Stamps(seconds - seconds[0], None)
 
 
-def _from_parts(stamps: Sequence[str], order: str | None, note: Callable[[str], None]) -> Array:
-    times, which = np.zeros(len(stamps)), np.zeros(len(stamps), int)
+def _from_parts(
+    stamps: Sequence[str], order: str | None, note: Callable[[str], None]
+) -> tuple[Array, Array]:
+    """The seconds on one clock, and what to add to them for the time that each stamp shows."""
+    (times, ahead), which = np.zeros((2, len(stamps))), np.zeros(len(stamps), int)
     rests: dict[str, int] = {}  # each different date, with the first row that has it
     for row, stamp in enumerate(stamps):
-        times[row], rest = _split(stamp[:100], row)
+        times[row], ahead[row], rest = _split(stamp[:100], row)
         which[row] = rests.setdefault(rest, row)
     days = {row: _day(rest, row, stamps[row]) for rest, row in rests.items()}
     if not any(day.numbers or day.month for day in days.values()):
-        if rests.keys() != {""}:
-            times -= _offsets(days, which, None)
-        return _past_midnight(times, stamps[0], note)
+        offsets = _offsets(days, which, None)
+        return _past_midnight(times - offsets, stamps[0], note), ahead + offsets + _UNDATED
 
     readings: dict[str, Array] = {}
+    shown: dict[str, Array] = {}
     failures = []
     for name in [order] if order else _orders(days[0], stamps[0]):
         try:
             local = times + _midnights(days, ORDERS[name], stamps)[which]
             readings[name] = local - _offsets(days, which, local)
+            shown[name] = local + ahead
         except BadStamp as failure:
             failures.append(failure)
     if not readings:
         raise max(failures, key=lambda failure: failure.row)
-    return _choose(readings, which, stamps, note)
+    name, *others = _choose(readings, which, stamps, note)
+    doubtful = any(abs(shown[other][0] - shown[name][0]) > 1 for other in others)
+    if doubtful:
+        note(
+            f"in {show(stamps[0])}, day and month could be either way round, so times are shown "
+            "with no date. `dates` sets that"
+        )
+    if doubtful or len(days[0].numbers) + bool(days[0].month) < 3:  # or it has no year
+        shown[name] += _UNDATED - shown[name][0] // DAY * DAY
+    return readings[name], shown[name] - readings[name]
 
 
-def _split(stamp: str, row: int) -> tuple[float, str]:
-    """The time of day in seconds, less any offset from UTC, and the rest of the text."""
+def _split(stamp: str, row: int) -> tuple[float, float, str]:
+    """The time of day in seconds less any offset from UTC, that offset, and the rest."""
     match = _TIME.search(stamp)
     if not match:
         if not re.search(r"\d", stamp):
             raise _unreadable(row, stamp)
-        return 0.0, stamp
+        return 0.0, 0.0, stamp
     hours, minutes, seconds = int(match[1]), int(match[2]), int(match[3] or 0)
     if match[4] and not match[3]:  # a spreadsheet's 59:58.9
         hours, minutes, seconds = 0, hours, minutes
@@ -116,12 +141,13 @@ def _split(stamp: str, row: int) -> tuple[float, str]:
         hours = hours % 12 + 12 * (match[5].lower() == "p")
     total = 3600 * hours + 60 * minutes + seconds + float(f"0.{match[4] or 0}")
     rest = f"{stamp[: match.start()]} {stamp[match.end() :]}".strip()
+    ahead = 0
     if match[6]:
-        total -= int(f"{match[6]}1") * (3600 * int(match[7]) + 60 * int(match[8] or 0))
+        ahead = int(f"{match[6]}1") * (3600 * int(match[7]) + 60 * int(match[8] or 0))
         rest = re.sub(r"\b[A-Z]{2,5}\)?$", "", _PLACE.sub("", rest))  # the offset says it all
     if elapsed := _ELAPSED.fullmatch(rest):
-        return total + DAY * int(elapsed[1]), ""
-    return total, rest
+        return total - ahead + DAY * int(elapsed[1]), ahead, ""
+    return total - ahead, ahead, rest
 
 
 def _unreadable(row: int, stamp: str) -> BadStamp:
@@ -218,13 +244,13 @@ def _past_midnight(times: Array, first: str, note: Callable[[str], None]) -> Arr
 
 def _choose(
     readings: dict[str, Array], which: Array, stamps: Sequence[str], note: Callable[[str], None]
-) -> Array:
-    """The reading of the dates, if they agree or if only one is that of a running logger."""
+) -> list[str]:
+    """The orders of the dates: all if their steps agree, or else the one of a running logger."""
     steps = {name: np.diff(seconds) for name, seconds in readings.items()}
     first, *others = steps.values()
     differ = np.any([abs(other - first) > 1 for other in others], axis=0)
     if not differ.any():
-        return next(iter(readings.values()))
+        return list(readings)
     row = int(differ.argmax()) + 1
     doubt = f"in {show(stamps[row])}, day and month could be either way round"
     # A step back, or of a year, speaks against a reading. So does a gap that another one closes.
@@ -236,4 +262,4 @@ def _choose(
         cure = " or ".join(f"{{file: ..., dates: {name}}}" for name in readings)
         raise BadStamp(row, f"{doubt}; say which, with {cure}")
     note(f"{doubt}; they were read {likely[0]}, by which the rows follow on. `dates` sets that")
-    return readings[likely[0]]
+    return likely

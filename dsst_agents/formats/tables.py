@@ -29,6 +29,7 @@ class Table:
     source: str = ""  # the file, as the scenario names it
     words: dict[int, list[str]] = field(default_factory=dict)  # by column; "" for a number or gap
     unsure: bool = False  # its headings are 0, 1, ..., and could be data
+    below: dict[str, str] = field(default_factory=dict)  # the text under a heading, such as a unit
 
     def blank_columns(self) -> Array:
         """For each column, whether it has no number."""
@@ -60,8 +61,9 @@ class Table:
 
 def parse_table(text: str, layout: TableShape) -> Table:
     """The columns of data; or for a series, whose clock is yet to be found, all of them."""
-    body, headings, skipped = find_data(text, layout)
+    body, headings, below, skipped = find_data(text, layout)
     table = Table(_values(body, headings, layout), headings, lines=[row.line for row in body])
+    table.below = dict(zip(headings or (), below, strict=False))
     worded = sorted({column for row in body for column in row.words})
     table.words = {column: [row.words.get(column, "") for row in body] for column in worded}
     if skipped:

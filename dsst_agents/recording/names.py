@@ -1,10 +1,12 @@
 """What a run's states, readings, inputs, nodes and ticks are called, for every view and export."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from dsst_agents.core.text import listed
+from dsst_agents.formats.stamps import UNDATED
 from dsst_agents.protocol.chunks import Meta
 
 
@@ -35,7 +37,9 @@ class Names:
     ----------
     states, readings, inputs : list of Quantity
     start : datetime or None
-        The clock time of tick 0.
+        The clock time of tick 0. Later ticks need not be evenly spaced, so ask `clock` for theirs.
+    dated : bool
+        False without a clock, and for one that has only times of day. That starts on 1900-01-01.
     """
 
     def __init__(self, meta: Meta) -> None:
@@ -58,6 +62,8 @@ class Names:
         self.readings = quantities("readings", readings)
         self.inputs = quantities("inputs", [f"u{k + 1}" for k in range(meta.get("inputs", 0))])
         self.start = datetime.fromisoformat(plant["start"]) if "start" in plant else None
+        self.dated = self.start is not None and self.start.date() != UNDATED
+        self._shifts = [[0, 0.0], *plant.get("clock_shifts", [])]
 
     def label(self, node: int) -> str:
         """Return the label of a node, counted from 1, or the name of its only reading, or ""."""
@@ -70,21 +76,38 @@ class Names:
 
     def clock(self, tick: int) -> datetime | None:
         """Return the clock time of a tick, or None if the run has no `plant.start`."""
-        return self.start and self.start + timedelta(seconds=tick * self._dt)
+        if self.start is None:
+            return None
+        _, shift = self._shifts[bisect_right(self._shifts, tick, 1, key=lambda each: each[0]) - 1]
+        try:
+            return self.start + timedelta(seconds=tick * self._dt + shift)
+        except OverflowError:  # after the year 9999
+            return None
 
     def when(self, tick: int) -> str:
         """Return a text such as "2017-12-22 13:51", or "tick 357" if the run has no clock."""
         if (time := self.clock(tick)) is None:
             return f"tick {tick}"
-        resolution = "minutes" if self._dt >= 60 else "seconds" if self._dt >= 1 else "milliseconds"
-        return time.replace(tzinfo=None).isoformat(" ", resolution)
+        if self.dated:
+            return f"{time.date()} {self._time_of_day(time)}"
+        day = (time.date() - UNDATED).days + 1
+        return self._time_of_day(time) + f" on day {day}" * (day > 1)
 
     def period(self, first: int, last: int) -> str:
         """Return a text such as "from 13:51 to 15:10 on 2017-12-22", or "from tick 5 to 9"."""
         begin, end = self.when(first), self.when(last)
         if first == last:
             return f"at {begin}"
-        if self.start is None:
+        early, late = self.clock(first), self.clock(last)
+        if early is None:
             return f"from {begin} to {last}"
-        (day, early), (last_day, late) = begin.split(), end.split()
-        return f"from {early} to {late} on {day}" if day == last_day else f"from {begin} to {end}"
+        if late is None or early.date() != late.date():
+            return f"from {begin} to {end}"
+        if self.dated:
+            return f"from {self._time_of_day(early)} to {self._time_of_day(late)} on {early.date()}"
+        return f"from {self._time_of_day(early)} to {end}"
+
+    def _time_of_day(self, time: datetime) -> str:
+        """Write a time finely enough to tell one tick from the next."""
+        steps = (60, "minutes"), (1, "seconds"), (1e-3, "milliseconds"), (0, "microseconds")
+        return time.time().isoformat(next(name for step, name in steps if self._dt >= step))

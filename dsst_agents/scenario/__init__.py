@@ -1,7 +1,8 @@
 """Reading and checking scenario files, and the matrices, graphs and logs that they name."""
 
+from dsst_agents.protocol.presets import LINK_PRESETS
 from dsst_agents.scenario.bundled import bundled_scenarios, starter_scenario
-from dsst_agents.scenario.events import LINK_PRESETS, parse_event
+from dsst_agents.scenario.events import parse_event
 from dsst_agents.scenario.export import dump_scenario, scenario_to_dict
 from dsst_agents.scenario.load import ScenarioLike, as_scenario, load_scenario
 from dsst_agents.scenario.loaded import Scenario

@@ -32,7 +32,7 @@ def read_controller(raw: object, scenario: Scenario, context: Context) -> Contro
     if len(laws) != 1:
         found = f"has {' and '.join(laws)}" if laws else "has no control law"
         raise InputProblem(f"{found}; give one of gain, lqr and law, and set the others to null")
-    names = Names(scenario.labels, scenario.edges)
+    names = Names.of(scenario)
     with at("node"):
         controller = ControllerSettings.plain(names.node(given.node) - 1, n, q)
     for key in ("lqr", "cost"):

@@ -76,6 +76,7 @@ def as_written(scenario: Scenario) -> JsonObject:
     plant = document["plant"]
     if scenario.idle_channels:
         plant["B"], plant["D"] = map(_plain, scenario.idle_channels)
+        plant |= described(scenario, inputs=True)
     if length := scenario.length:
         if scenario.ticks == length.rows:
             del document["ticks"]
@@ -85,11 +86,28 @@ def as_written(scenario: Scenario) -> JsonObject:
     return document
 
 
+def described(scenario: Scenario, inputs: bool) -> JsonObject:
+    """Return those of the plant's keys `names`, `units` and `limits` that say anything."""
+    keys: JsonObject = {
+        key: {
+            group: list(each)
+            for group, each in texts.items()
+            if any(each) and (inputs or group != "inputs")
+        }
+        for key, texts in (("names", scenario.names), ("units", scenario.units))
+    }
+    keys["limits"] = any(scenario.limits) and list(scenario.limits)
+    return {key: value for key, value in keys.items() if value}
+
+
 def _plant(scenario: Scenario) -> JsonObject:
     one_each = scenario.sensors == tuple((row,) for row in range(len(scenario.C)))
     log = scenario.log
     plant = {
         "dt": scenario.dt,
+        **described(scenario, inputs=bool(scenario.B.size)),
+        "start": scenario.start and scenario.start.isoformat(),
+        "clock_shifts": _plain(scenario.clock_shifts) or None,
         "A": scenario.A.tolist(),
         "B": scenario.B.tolist() if scenario.B.size else None,
         "C": scenario.C.tolist(),

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +27,11 @@ from dsst_agents.scenario.estimator import read_estimator
 from dsst_agents.scenario.events import read_conditions, read_events
 from dsst_agents.scenario.export import as_written
 from dsst_agents.scenario.fields import text, validate
-from dsst_agents.scenario.graphs import read_graph
+from dsst_agents.scenario.graphs import Graph, read_graph
 from dsst_agents.scenario.loaded import Scenario
-from dsst_agents.scenario.nodes import Names
-from dsst_agents.scenario.overrides import key_path, overridden, resolve_files
+from dsst_agents.scenario.naming import is_one_limit
+from dsst_agents.scenario.nodes import Names, only_readings
+from dsst_agents.scenario.overrides import key_path, overridden, resolve_files, without_old_clock
 from dsst_agents.scenario.plant import checked_ticks, is_system, read_plant, with_log
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
@@ -81,8 +82,11 @@ def load_scenario(source: ScenarioLike, overrides: Mapping[str, Any] | None = No
             )
         if is_system(raw.get("plant")):
             raw = {**raw, "plant": {"system": raw["plant"]}}
+        raw = without_old_clock(raw, changes)
         for keys, value in changes.items():
-            raw = overridden(raw, keys, resolve_files(keys, value, context.folder))
+            if not is_one_limit(keys):
+                raw = overridden(raw, keys, resolve_files(keys, value, context.folder))
+        context.changes = changes
         return _build_trying_headings(raw, called, name, context)
     except InputProblem as problem:
         raise InputError(problem.describe(called, _place(problem, lines, changes))) from None
@@ -134,7 +138,7 @@ def _build_trying_headings(
     readings: list[frozenset[str]] = [frozenset()]
     problems = []
     for headless in itertools.islice(readings, _MOST_ATTEMPTS):  # the list grows meanwhile
-        context = Context(start.folder, list(start.notes), headless=headless)
+        context = Context(start.folder, list(start.notes), changes=start.changes, headless=headless)
         try:
             return _build(raw, source, name, context)
         except InputProblem as problem:
@@ -149,14 +153,15 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
     with at("plant"):
         section = validate(schema.Plant, document.plant)
         plant = read_plant(section, document.seed, context, document.controller is not None)
-    dt, count = plant["dt"], len(plant["sensors"])
+    dt, sensors = plant["dt"], plant["sensors"]
     with at("network"):
         network = validate(schema.Network, document.network)
-        graph = read_graph(network, count, document.seed, context)
-        names = Names(graph.labels, graph.edges)
-        conditions = read_conditions(network, names, dt)
+        graph = _graph(network, only_readings(sensors, plant["names"]), document.seed, context)
     with at("plant"):
         plant = with_log(plant, section, graph.labels, context)
+    names = Names(graph.labels, graph.edges, only_readings(sensors, plant["names"]))
+    with at("network"):
+        conditions = read_conditions(network, names, dt)
     with at("ticks"):
         ticks = None if document.ticks is None else units.ticks(document.ticks, dt, low=1)
         ticks = checked_ticks(plant["length"], ticks, context) if plant["length"] else ticks
@@ -190,6 +195,17 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         scenario = dataclasses.replace(scenario, controller=controller, notes=tuple(context.notes))
     with at("events"):
         return dataclasses.replace(scenario, events=read_events(document.events, scenario))
+
+
+def _graph(network: schema.Network, readings: Sequence[str], seed: int, context: Context) -> Graph:
+    """Read the graph. If it calls the nodes by their readings' names, those give their order."""
+    notes = len(context.notes)
+    graph = read_graph(network, len(readings), seed, context)
+    if network.labels is None and all(readings) and sorted(graph.labels) == sorted(readings):
+        del context.notes[notes:]
+        labelled = network.model_copy(update={"labels": list(readings)})
+        return read_graph(labelled, len(readings), seed, context)
+    return graph
 
 
 def _check_top_level(raw: Mapping[str, Any]) -> None:

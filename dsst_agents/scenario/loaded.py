@@ -1,6 +1,8 @@
 """A scenario after reading and checking: plain arrays, with every file already loaded."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,6 +11,8 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import AppliedSpec, Input, InputSpec, LawSpec
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.protocol.events import Event, LinkSettings
+
+Texts = Mapping[str, tuple[str, ...]]  # for "states", "readings" and "inputs"; "" where not given
 
 INTERNALS = ("W", "b", "eta")  # what `estimator.record` may list
 _HOLD = 5  # ticks: longer than a usual burst of losses, and far shorter than a restart
@@ -130,6 +134,12 @@ class Scenario:
     false_alarms: float | None = None  # for a node and a tick, that an honest sensor is named
     alert_limit: float | None = None  # a larger bound is of no use to the user
     drift: float = 1.0  # how far an honest sensor may wander unnamed, in standard deviations
+    # These only describe the run to the user. No node gets them.
+    names: Texts = field(default_factory=dict)
+    units: Texts = field(default_factory=dict)
+    limits: tuple[float | None, ...] = ()  # the distance at which each state has failed
+    start: datetime | None = None  # the clock time of tick 0
+    clock_shifts: tuple[tuple[int, float], ...] = ()  # from a tick on, seconds added to the clock
 
     @property
     def nodes(self) -> int:

@@ -6,11 +6,12 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from dsst_agents.formats import units
 from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import InputProblem, closest, listing, printable, show
+from dsst_agents.scenario.loaded import Scenario, Texts
 
 
 def clean_label(label: str) -> str:
@@ -18,12 +19,32 @@ def clean_label(label: str) -> str:
     return " ".join(printable(unicodedata.normalize("NFC", label[:200])).split())
 
 
-class Names:
-    """Translates the node numbers and labels that a user writes into node numbers, from 1."""
+def only_readings(sensors: Sequence[Sequence[int]], names: Texts) -> tuple[str, ...]:
+    """Return for each node the name of its reading, or "" unless it has exactly one."""
+    readings = names.get("readings")
+    return tuple(readings[rows[0]] if readings and len(rows) == 1 else "" for rows in sensors)
 
-    def __init__(self, labels: Sequence[str], edges: Sequence[tuple[int, int]] = ()) -> None:
+
+class Names:
+    """Translates the node numbers and labels that a user writes into node numbers, from 1.
+
+    A node with one reading also answers to that reading's name, which `readings` has by node.
+    """
+
+    def __init__(
+        self,
+        labels: Sequence[str],
+        edges: Sequence[tuple[int, int]] = (),
+        readings: Sequence[str] = (),
+    ) -> None:
         self.labels = labels
         self.edges = edges
+        self.readings = readings
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        readings = only_readings(scenario.sensors, scenario.names)
+        return cls(scenario.labels, scenario.edges, readings)
 
     @cached_property
     def _by_label(self) -> dict[str, list[int]]:
@@ -31,6 +52,9 @@ class Names:
         for number, label in enumerate(self.labels, 1):
             if label:
                 found.setdefault(label, []).append(number)
+        for number, name in enumerate(self.readings, 1):
+            if name and not (name.isdecimal() and 1 <= int(name) <= len(self.labels)):
+                found.setdefault(name, [number])
         return found
 
     @cached_property

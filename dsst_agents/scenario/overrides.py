@@ -1,7 +1,7 @@
 """Changing values of a scenario by their dotted keys, before it is checked."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,15 @@ def resolve_files(path: KeyPath, value: Any, folder: Path) -> Any:
     if Path(file).suffix and os.path.isfile(file) and not os.path.exists(folder / file):
         return os.path.abspath(value)
     return value
+
+
+def without_old_clock(raw: Mapping[str, Any], changes: Collection[KeyPath]) -> Mapping[str, Any]:
+    """Drop the clock times of a log that the changes replace, since they were that log's."""
+    plant = raw.get("plant")
+    replaced = ("plant", "log") in changes or ("plant", "log", "file") in changes
+    if not (replaced and isinstance(plant, Mapping) and plant.get("log") is not None):
+        return raw
+    return {**raw, "plant": {k: v for k, v in plant.items() if k not in ("start", "clock_shifts")}}
 
 
 def overridden(node: Any, path: KeyPath, value: Any, parent: str | int = "") -> Any:

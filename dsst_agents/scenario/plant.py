@@ -12,9 +12,11 @@ from dsst_agents.formats import limits, units
 from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
 from dsst_agents.scenario import schema
+from dsst_agents.scenario.clock import WallClock, read_clock
 from dsst_agents.scenario.inputs import read_channels, read_input, read_unknown_input, sampled
 from dsst_agents.scenario.loaded import Length, UnknownInput
 from dsst_agents.scenario.matrices import one_or_each, read_matrix, read_vector, shape_of
+from dsst_agents.scenario.naming import read_limits, read_names, read_units, with_headings
 from dsst_agents.scenario.noise import read_noise
 from dsst_agents.scenario.series import read_log
 
@@ -47,7 +49,7 @@ def read_plant(
     given: schema.Plant, seed: int, context: Context, controlled: bool
 ) -> dict[str, Any]:
     """Return the plant's fields of a `Scenario`, except the log, which needs the nodes' labels."""
-    driven = controlled or given.input is not None
+    driven, written = controlled or given.input is not None, given
     if given.system is not None:
         given = _with_system(given, driven)
     for key, meaning in _NEEDED.items():
@@ -60,6 +62,7 @@ def read_plant(
     B, D = read_channels(given.B, given.D, n, len(C), context)
     if given.input is not None and not B.shape[1]:
         raise InputProblem("is missing, and input needs it; give a column per input", "B")
+    names = read_names(written, {"states": n, "readings": len(C), "inputs": B.shape[1]}, context)
     idle = None
     if not (driven or given.live):
         idle = _idle_channels(given, A, B, D, dt, context)
@@ -99,23 +102,35 @@ def read_plant(
         "live": given.live,
         "idle_channels": idle,
         "length": _shortest(lengths),
+        "names": names,
     }
 
 
 def with_log(
     plant: dict[str, Any], given: schema.Plant, labels: Sequence[str], context: Context
 ) -> dict[str, Any]:
-    """Add the measurements to replay to the fields that `read_plant` returned."""
-    if given.log is None:
-        return plant
-    owners = {
-        row: label for rows, label in zip(plant["sensors"], labels, strict=True) for row in rows
+    """Add the log to the fields that `read_plant` returned, and the names and clock it may give."""
+    logged = WallClock()
+    if given.log is not None:
+        owners = {
+            row: label for rows, label in zip(plant["sensors"], labels, strict=True) for row in rows
+        }
+        by_row, readings = [owners[row] for row in sorted(owners)], plant["names"]["readings"]
+        with at("log"):
+            log, logged = read_log(
+                given.log, by_row, readings, plant["dt"], given.resample, context
+            )
+        length = Length(len(log), len(log), "plant.log", "lower ticks, or leave it out")
+        plant = plant | {"log": log, "length": _shortest([plant["length"], length])}
+    names = with_headings(plant["names"], context)
+    start, shifts = read_clock(given, logged)
+    return plant | {
+        "names": names,
+        "units": read_units(given, names, context),
+        "limits": read_limits(given.limits, names["states"], context),
+        "start": start,
+        "clock_shifts": shifts,
     }
-    with at("log"):
-        by_row = [owners[row] for row in sorted(owners)]
-        log = read_log(given.log, by_row, plant["dt"], given.resample, context)
-    length = Length(len(log), len(log), "plant.log", "lower ticks, or leave it out")
-    return plant | {"log": log, "length": _shortest([plant["length"], length])}
 
 
 def _shortest(lengths: Sequence[Length | None]) -> Length | None:

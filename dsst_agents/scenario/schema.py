@@ -160,6 +160,20 @@ class UnknownInput(Section):
     """What the simulated plant applies, in the forms of input. Omitted: a random walk from 0."""
 
 
+Word = str | float | bool | None
+Words = Word | list[Word] | dict[str, Word]
+
+
+class Quantities(Section):
+    """Text for the plant's quantities: a list, or a mapping by name or by number from 1."""
+
+    states: Later[Words] = None
+    readings: Later[Words] = None
+    """One per row of C. Omitted: from the headings of log."""
+    inputs: Later[Words] = None
+    """One per column of B. Omitted: from the headings of the input's table."""
+
+
 class Plant(Section):
     """x[t+1] = A x[t] + B u[t], y[t] = C x[t] + D u[t] + offset."""
 
@@ -192,6 +206,18 @@ class Plant(Section):
     """True: rows of log and input may be at any times. A tick is the mean of those nearest it."""
     live: Flag = False
     """True: your own process feeds the measurements."""
+    names: Later[Quantities] = None
+    """What views and exports call the states, readings and inputs."""
+    units: Later[Quantities | str] = None
+    """Their units, as text that is shown. One unit stands for a whole list."""
+    limits: Later[Matrix | dict[str, float | None]] = None
+    """The plant has failed once a state is this far from the controller's reference, or from zero
+    without one: a mapping by state name or number, one number for all, or a list."""
+    start: Later[str] = None
+    """The clock time of tick 0, as in 2024-03-15 10:00:00. Omitted: from the stamps of log."""
+    clock_shifts: Later[list[tuple[int, float]]] = None
+    """Pairs [tick, seconds]: from that tick, the clock is so far ahead of start + tick dt.
+    Omitted: from the stamps of log."""
 
 
 class GraphFamily(Section):
@@ -367,6 +393,8 @@ class Action(Section):
     links: Later[Preset | Links] = None
     between: Later[Pairs] = None
     one_way: Flag = False
+    controller_link: Later[Preset | Links] = None
+    """Changes the link from the controlling node to the actuator."""
     samples: Later[Samples] = None
     nodes: Later[Nodes] = None
     stop: Flag = False

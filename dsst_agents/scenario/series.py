@@ -10,6 +10,7 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.formats import clocks
 from dsst_agents.formats.clocks import Clock, ClockHints
 from dsst_agents.formats.frames import from_frame, is_frame
+from dsst_agents.formats.headings import names_and_units
 from dsst_agents.formats.literals import as_list
 from dsst_agents.formats.longform import widen
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
@@ -17,10 +18,11 @@ from dsst_agents.formats.rows import TableShape
 from dsst_agents.formats.stamps import ORDERS
 from dsst_agents.formats.tables import Table, choose_columns, data_columns, numbered_order
 from dsst_agents.scenario import schema
+from dsst_agents.scenario.clock import WallClock
 from dsst_agents.scenario.fields import choice, validate
 from dsst_agents.scenario.matrices import in_file, read_table, require_finite, split_reference
-from dsst_agents.scenario.nodes import by_label
-from dsst_agents.scenario.timing import Origin, Timed, on_ticks, require_rising, spread
+from dsst_agents.scenario.nodes import by_label, clean_label
+from dsst_agents.scenario.timing import Origin, Timed, on_ticks, require_rising, spread, wall_clock
 
 
 def read_timed(raw: Any, context: Context) -> Timed:
@@ -38,14 +40,24 @@ def read_timed(raw: Any, context: Context) -> Timed:
     return timed
 
 
-def read_log(raw: Any, owners: Sequence[str], dt: float, resample: bool, context: Context) -> Array:
-    """Ticks x rows of C, NaN where missing. `owners` has the label of each row's node."""
-    timed = _read(raw, context, "log", len(owners), owners)
+def read_log(
+    raw: Any,
+    owners: Sequence[str],
+    names: Sequence[str],
+    dt: float,
+    resample: bool,
+    context: Context,
+) -> tuple[Array, WallClock]:
+    """Ticks x rows of C, NaN where missing, and the clock times of the ticks.
+
+    For each row of C, `owners` has the label of its node and `names` its own name.
+    """
+    timed = _read(raw, context, "log", len(owners), owners, names)
     values = on_ticks(timed, dt, resample, context)
     if timed.origin.source and (empty := int(np.isnan(values).all(axis=1).sum())):
         gaps = counted(empty, "tick")
         context.note(f"{timed.origin.name}: empty or absent rows make {gaps} with no sample")
-    return np.ascontiguousarray(values)
+    return np.ascontiguousarray(values), wall_clock(timed, dt, resample)
 
 
 def read_input_table(
@@ -67,7 +79,14 @@ def read_input_table(
     return values[np.maximum.accumulate(np.where(empty, 0, np.arange(len(values))))]
 
 
-def _read(raw: Any, context: Context, key: str, width: int | None, owners: Sequence[str]) -> Timed:
+def _read(
+    raw: Any,
+    context: Context,
+    key: str,
+    width: int | None,
+    owners: Sequence[str],
+    names: Sequence[str] = (),
+) -> Timed:
     """The last part of `key` picks from a file of several matrices."""
     hints, wanted = ClockHints(), None
     if isinstance(raw, Mapping):
@@ -81,7 +100,9 @@ def _read(raw: Any, context: Context, key: str, width: int | None, owners: Seque
     name = table.source or f"plant.{key}"
     with in_file(table.source), np.errstate(all="ignore"):
         table, clock, keep = _find_columns(table, hints, replace(layout, columns=wanted))
-        table.keep(_in_order(table, keep, key, width, owners, ordered=wanted is not None))
+        named = None if wanted else _by_name(table, keep, names)
+        table.keep(named or _in_order(table, keep, key, width, owners, ordered=wanted is not None))
+        context.columns[key] = names_and_units(table.names(), table.below)
         origin = Origin(table.source, f"plant.{key}", table.lines)
         if clock:
             clock = _drop_empty_rows(table, clock)
@@ -189,6 +210,26 @@ def _look_for_unnamed_clock(
             table.notes.append(f"column {name} rises like a clock, but was not read as one; {cure}")
 
 
+def _by_name(table: Table, keep: list[int], names: Sequence[str]) -> list[int] | None:
+    """The columns that `plant.names` asks for, if each of those names heads one."""
+    headings = [table.names()[column] for column in keep]
+    bare = [name for name, _ in names_and_units(headings, {})]
+    found = {
+        clean_label(name): column
+        for each in (bare, headings)
+        for column, name in zip(keep, each, strict=True)
+        if name
+    }
+    order = [found[name] for name in names if name in found]
+    if not names or len(set(order)) < len(names):
+        return None
+    if order != keep:
+        table.notes.append("its columns were matched with the readings by their names")
+    if others := [show(table.names()[column]) for column in sorted(set(keep) - set(order))]:
+        table.notes.append(f"columns that are no node's were left out: {listing(others)}")
+    return order
+
+
 def _in_order(
     table: Table, keep: list[int], key: str, width: int | None, owners: Sequence[str], ordered: bool
 ) -> list[int]:
@@ -224,7 +265,7 @@ def _drop_empty_rows(table: Table, clock: Clock) -> Clock:
         raise InputProblem(f"{table.place(int(untimed.argmax()))} has no time; fill it in")
     table.values = table.values[keep]
     table.lines = np.array(table.lines)[keep].tolist() if table.lines else None
-    return replace(clock, readings=clock.readings[keep])
+    return clock.of_rows(keep)
 
 
 def _timed(table: Table, clock: Clock | None, origin: Origin) -> Timed:
@@ -234,8 +275,9 @@ def _timed(table: Table, clock: Clock | None, origin: Origin) -> Timed:
     elapsed = clock.readings - clock.readings[0]
     if clock.unit != clocks.TICKS:
         guess = clock.unit if clock.guessed else None
-        origin = replace(origin, guess=guess, start=float(clock.readings[0]))
-        return Timed(table.values, elapsed * clocks.UNITS[clock.unit], headings, origin)
+        origin = replace(origin, guess=guess, start=float(clock.readings[0]), unit=clock.unit)
+        zero = None if clock.zero is None else clock.zero + clock.readings[0]
+        return Timed(table.values, elapsed * clocks.UNITS[clock.unit], headings, origin, zero)
     require_rising(elapsed, origin, "or write {file: ..., time: false} if it is not a clock")
     steps = np.diff(elapsed)
     if len(steps) and ((abs(steps - np.rint(steps)) > 1e-6).any() or round(steps.min()) != 1):

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.formats.clocks import UNITS
+from dsst_agents.formats.clocks import UNITS, as_date
 from dsst_agents.formats.literals import check_size
 from dsst_agents.formats.problems import Context, InputProblem, counted
+from dsst_agents.scenario.clock import WallClock, clock_of
 from dsst_agents.scenario.matrices import in_file
 
 _SHIFT = 0.45  # ticks that a time stamp may be off; nearer a half, either tick could be meant
@@ -29,7 +30,8 @@ class Origin:
     lines: Sequence[int] | None = None
     clock: str = ""
     guess: str | None = None  # the unit that the clock was taken in, if the table states none
-    start: float = 0.0  # the clock's first reading, in that unit
+    start: float = 0.0  # the clock's first reading, in `unit`
+    unit: str = "s"
 
     @property
     def name(self) -> str:
@@ -46,6 +48,7 @@ class Timed(NamedTuple):
     seconds: Array | None  # of each row, from the first. None: each row is a tick
     headings: list[str] | None
     origin: Origin = Origin()
+    zero: Array | None = None  # seconds + zero is a row's time as written, in seconds since 1970
 
 
 def on_ticks(
@@ -68,6 +71,24 @@ def on_ticks(
         if resample:
             return _means(timed.values, clock, dt, note)
         return spread(timed.values, fit_ticks(clock, timed.origin, dt, note))
+
+
+def wall_clock(timed: Timed, dt: float, resample: bool) -> WallClock:
+    """Return the clock times of the ticks on which `on_ticks` has placed these rows."""
+    origin, zero = timed.origin, timed.zero
+    if timed.seconds is None:
+        return WallClock()
+    with np.errstate(all="ignore"):
+        factor = _unit_factor(timed.seconds, origin, dt, resample, lambda _: None)
+        seconds = timed.seconds * factor
+        if zero is None:
+            if (first := as_date(origin.start, round(UNITS[origin.unit] * factor, 9))) is None:
+                return WallClock()
+            zero = np.full(len(seconds), first)
+        if not resample:
+            return clock_of(fit_ticks(seconds / dt, origin, dt, lambda _: None), zero + seconds, dt)
+        ticks = _nearest(seconds / dt)
+        return clock_of(ticks, zero + seconds.min() + ticks * dt, dt)
 
 
 def spread(values: Array, ticks: Array) -> Array:
@@ -164,9 +185,13 @@ def _check_drifting(exact: Array, period: float, origin: Origin, dt: float) -> N
         )
 
 
-def _means(values: Array, clock: Array, dt: float, note: Callable[[str], None]) -> Array:
+def _nearest(clock: Array) -> Array:
     # A row midway goes to the later tick, whichever way its time was rounded.
-    ticks = np.floor(clock - clock.min() + 0.5 + 1e-6)
+    return np.asarray(np.floor(clock - clock.min() + 0.5 + 1e-6))
+
+
+def _means(values: Array, clock: Array, dt: float, note: Callable[[str], None]) -> Array:
+    ticks = _nearest(clock)
     sums, counts = np.zeros((2, *_shape(ticks, values)))
     np.add.at(sums, ticks.astype(int), np.where(np.isnan(values), 0, values))
     np.add.at(counts, ticks.astype(int), ~np.isnan(values))
