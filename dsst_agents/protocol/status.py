@@ -2,11 +2,10 @@
 
 from typing import Literal, NotRequired, Required, TypedDict
 
-from dsst_agents.core.arrays import Array
-from dsst_agents.protocol.events import RecordedEvent
+from dsst_agents.protocol.events import LinkSettings, RecordedEvent
 from dsst_agents.protocol.life import State
 from dsst_agents.protocol.linkstats import Traffic
-from dsst_agents.protocol.summary import Diagnosis, Incident
+from dsst_agents.protocol.summary import Diagnosis, Incident, Rating
 
 Health = Literal["good", "degraded", "silent", "cut", "unknown"]
 
@@ -74,8 +73,12 @@ class RunStatus(TypedDict, total=False):
     diagnosis: Diagnosis | None
     incidents: list[Incident]
     failed_at: int | None
+    rating: Rating
     control: LoopStatus  # only in a closed loop
     # From the monitor's process:
+    age: float | None  # seconds by the wall clock since the newest tick arrived
+    stale: bool
+    controller_link: LinkSettings  # only in a closed loop
     waiting_for_plant: bool
     recording: str | None
     sufficient_speed: NotRequired[float | None]  # as in the summary, from the recent ticks
@@ -85,17 +88,3 @@ class RunStatus(TypedDict, total=False):
     # From the supervisor:
     plant: Process
     monitor: Process
-
-
-class Estimate(TypedDict):
-    """A node's newest report."""
-
-    tick: int
-    status: str
-    state: Array
-    bound: float
-    suspects: list[int]
-    state_bound: NotRequired[Array]
-    input_estimate: NotRequired[Array]
-    one_of: NotRequired[list[int]]
-    premise: NotRequired[str]

@@ -162,6 +162,7 @@ class Summary(TypedDict):
     totals: TotalTraffic
     missed_deadlines: MissedDeadlines
     sufficient_speed: float | None  # None if the machine kept up
+    late_samples: int
     gaps: list[Gap]
     notes: list[str]
     control: NotRequired[Control]  # of a closed loop

@@ -11,7 +11,7 @@ from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.protocol.chunks import wall_tick
 from dsst_agents.protocol.events import Who
 from dsst_agents.protocol.reports import WORKING, Status
-from dsst_agents.protocol.roles import PLANT
+from dsst_agents.protocol.roles import MONITOR, PLANT
 from dsst_agents.protocol.summary import Gap, Recovery
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.measures import Outage, outages, report_lag, stretches, strict
@@ -82,11 +82,9 @@ def gaps(run: RunArrays) -> list[Gap]:
     """Find, in order, the ticks for which a process's data is missing though no event stopped it.
 
     The cause may be a full backlog, a process that died with a backlog, or a damaged file. A node
-    that stays silent to the end counts as `down`, and not as a gap.
+    that stays silent to the end, with no event, counts as `down`, and not as a gap.
     """
-    held: dict[Who, Array] = {PLANT: ~np.isnan(run.y).all(axis=1) | ~np.isnan(run.x).all(axis=1)}
-    if not run.meta["truth"]:  # a log may have no reading at all for a tick
-        held.clear()
+    held: dict[Who, Array] = {PLANT: run.plant_reported}
     reported = (run.status_code != Status.DOWN) | run.missed  # a skipped tick is reported too
     held |= {j + 1: reported[:, j] for j in range(run.meta["p"])}
     down: dict[Who, list[Outage]] = {}
@@ -97,10 +95,15 @@ def gaps(run: RunArrays) -> list[Gap]:
     for who, present in held.items():
         if present.all():
             continue
-        missing = ~present & np.logical_or.accumulate(present[::-1])[::-1]
+        expected = np.logical_or.accumulate(present[::-1])[::-1]
+        expected[: max((outage.start for outage in down.get(who, ())), default=0)] = True
+        missing = ~present & expected
         for _, _, start, stop in down.get(who, ()):
             # A stopped process loses its unsent batch, and its successor takes a while to start.
-            before = lag + (start in observed) * math.ceil(_DETECTION_TIME / wall_tick(run.meta))
+            # One that froze was silent until the plant noticed; without a monitor, so was any.
+            unwatched = any(outage.covers(start - 1) for outage in down.get(MONITOR, ()))
+            frozen = start in observed and not unwatched
+            before = lag + frozen * math.ceil(_DETECTION_TIME / wall_tick(run.meta))
             after = present[run.ticks if stop is None else stop :]
             back = run.ticks - len(after) + (int(after.argmax()) if after.any() else 0)
             missing[max(0, start - before) : back] = False
@@ -134,7 +137,8 @@ def broken_promises(run: RunArrays, model: Declared | None, first: int = 0) -> A
     outside = outside_bounds(run, Status.TRACKING, Status.COASTING)
     if not outside.any():
         return outside
-    unsettled = (outside | np.isin(run.status_code, (Status.LOST, Status.COASTING))).any(axis=1)
+    unsure = np.isin(run.status_code, (Status.LOST, Status.COASTING))
+    unsettled = np.logical_or.reduce(outside | unsure, axis=1)
     breaches = _conditions_broken(run, model)
     breaches[0] |= first > 0
     excused_until = -1

@@ -3,7 +3,7 @@
 `incidents.py` puts these findings into words.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from dsst_agents.protocol.summary import Kind, Part
 from dsst_agents.recording import analysis, loop, readings
 from dsst_agents.recording.analysis import SETTLED
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.lies import lies
 from dsst_agents.recording.measures import (
     STATUS_NAMES,
     distance,
@@ -37,7 +38,7 @@ class Finding(NamedTuple):
     start: int
     stop: int
     size: float | None = None
-    index: int | None = None  # of the reading or the state at fault, from 0
+    entry: int | None = None  # of the reading or the state at fault, from 0
     detail: str = ""  # why a node is down or lost, how the plant failed, or "steady" for a lie
     parts: list[Part] | None = None
 
@@ -51,12 +52,24 @@ def find(run: RunArrays, model: Declared | None, first: int | None = None) -> li
         found = [
             *_failures(run, whole=first is None),
             *_outside_bounds(run, model, shift),
-            *_lies(run, model, shift),
+            *(
+                Finding("sensor" if lie.named else "one-of", *lie[1:])
+                for lie in lies(run, model, shift)
+            ),
             *_without_estimates(run),
             *_splits(run),
             *_absences(run, whole=first is None),
         ]
     return [each._replace(start=each.start + shift, stop=each.stop + shift) for each in found]
+
+
+def _ticks_with(marked: Array, gap: int = SETTLED) -> list[tuple[int, int]]:
+    """Return the stretches of ticks in which some node is marked, from T x p Booleans."""
+    return stretches(np.logical_or.reduce(marked, axis=1), gap)
+
+
+def _nodes_with(marked: Array) -> list[int]:
+    return numbers(np.logical_or.reduce(marked, axis=0))
 
 
 def _failures(run: RunArrays, whole: bool) -> Iterator[Finding]:
@@ -83,59 +96,24 @@ def _outside_bounds(run: RunArrays, model: Declared | None, first: int) -> Itera
     broken = analysis.broken_promises(run, model, first)
     kinds: dict[Kind, Array] = {"promise": broken, "outside-bound": outside & ~broken}
     for kind, marked in kinds.items():
-        for start, stop in stretches(marked.any(axis=1), SETTLED):
+        for start, stop in _ticks_with(marked):
             errors = np.where(marked[start:stop], run.error[start:stop], -1.0)
             tick, node = np.unravel_index(errors.argmax(), errors.shape)
             state = np.abs(run.estimate[start + tick, node] - run.x[start + tick]).argmax()
-            nodes = numbers(marked[start:stop].any(axis=0))
+            nodes = _nodes_with(marked[start:stop])
             yield Finding(kind, nodes, start, stop, finite(errors[tick, node]), int(state))
-
-
-def _lies(run: RunArrays, model: Declared | None, first: int) -> Iterator[Finding]:
-    """Yield the sensors that nodes named, and the groups of which they could name none."""
-    named, undecided = run.suspected_by_any(), run.smallest_one_of()
-    if not (named.any() or undecided.any()):
-        return
-    residuals = run.y - readings.corrected(run, model, first)[0]
-    noise = model.measurement if model else np.zeros(run.y.shape[1])
-    # A name lasts until the lie has left the estimator's window and that news has spread.
-    memory = run.meta["window"] + run.meta["check"].get("diameter", 0) + SETTLED
-
-    def measured(kind: Kind, nodes: list[int], start: int, stop: int) -> Finding:
-        if not (rows := [row for node in nodes for row in run.meta["sensors"][node - 1]]):
-            return Finding(kind, nodes, start, stop)
-        row = readings.worst_reading(residuals[start:stop], noise, rows)
-        size, steady = readings.measure(residuals[start:stop, row], noise[row])
-        return Finding(kind, nodes, start, stop, size, row, "steady" * steady)
-
-    explained = np.zeros(run.ticks, bool)
-    for node in numbers(named.any(axis=0)):
-        lying, earliest = np.zeros(run.ticks, bool), 0
-        for start, stop in stretches(named[:, node - 1], SETTLED):
-            if (row := measured("sensor", [node], start, stop).index) is not None:
-                start = readings.onset(residuals[:, row], start, stop, earliest)
-                if stop < run.ticks:
-                    stop = readings.ending(residuals[:, row], start, stop, memory)
-            lying[start:stop], earliest = True, stop
-        for start, stop in stretches(lying, SETTLED):
-            yield measured("sensor", [node], start, stop)
-            around = slice(max(0, start - SETTLED), stop + memory)
-            explained[around] |= undecided[around, node - 1]
-    undecided = undecided & ~explained[:, None]
-    for start, stop in stretches(undecided.any(axis=1), SETTLED):
-        groups = Counter(tuple(numbers(group)) for group in undecided[start:stop] if group.any())
-        yield measured("one-of", list(groups.most_common(1)[0][0]), start, stop)
 
 
 def _without_estimates(run: RunArrays) -> Iterator[Finding]:
     """Yield the stretches that nothing explained, and those in which nodes were otherwise lost."""
-    lost = run.status_code == Status.LOST
-    marks: dict[tuple[Kind, str], Array] = {("unexplained", ""): run.reason == Reason.UNEXPLAINED}
-    for reason in set(run.reason[lost].tolist()) - {Reason.UNEXPLAINED}:
-        marks["lost", reason_text(reason)] = lost & (run.reason == reason)
-    for (kind, why), marked in marks.items():
-        for start, stop in stretches(marked.any(axis=1), SETTLED):
-            yield Finding(kind, numbers(marked[start:stop].any(axis=0)), start, stop, detail=why)
+    unexplained = run.reason == Reason.UNEXPLAINED
+    for start, stop in _ticks_with(unexplained):
+        yield Finding("unexplained", _nodes_with(unexplained[start:stop]), start, stop)
+    lost = (run.status_code == Status.LOST) & ~unexplained
+    for start, stop in _ticks_with(lost):
+        reasons = dict.fromkeys(run.reason[start:stop][lost[start:stop]].tolist())
+        why = "; ".join(filter(None, map(reason_text, reasons)))
+        yield Finding("lost", _nodes_with(lost[start:stop]), start, stop, detail=why)
 
 
 def _splits(run: RunArrays) -> Iterator[Finding]:
@@ -182,18 +160,16 @@ def _absences(run: RunArrays, whole: bool) -> Iterator[Finding]:
     for gap in gaps:  # the plant has the last column
         who = gap["who"]
         lacking[gap["start"] : gap["stop"], who - 1 if isinstance(who, int) else -1] = True
-    for start, stop in stretches(lacking.any(axis=1) & whole):
-        *nodes, truth = lacking[start:stop].any(axis=0)
-        yield Finding("gap", numbers(np.array(nodes)), start, stop, detail="truth" * bool(truth))
+    of_plant = "the truth" if run.meta["truth"] else "the readings"
+    for start, stop in _ticks_with(lacking, gap=0) if whole else ():
+        nodes, truth = _nodes_with(lacking[start:stop, :-1]), lacking[start:stop, -1].any()
+        yield Finding("gap", nodes, start, stop, detail=of_plant * bool(truth))
     silent = (run.status_code == Status.DOWN) & ~run.missed & ~lacking[:, :-1]
     down = ~analysis.live_nodes(run) | (silent & analysis.judged_nodes(run))
     stopped = outages(run.events)
-    together: dict[tuple[int, int, str], list[int]] = defaultdict(list)
     for node in numbers(down.any(axis=0)):
         for start, stop in stretches(down[:, node - 1]):
             causes = [o.cause for o in stopped if o.who == node and start <= o.start < stop]
             causes += [o.cause for o in stopped if o.who == node and o.covers(start)]
             if causes or whole or stop - start > report_lag(run.meta):  # or it may be on its way
-                together[start, stop, causes[0] if causes else "no report"].append(node)
-    for (start, stop, cause), members in together.items():
-        yield Finding("down", members, start, stop, detail=cause)
+                yield Finding("down", [node], start, stop, detail=[*causes, "no report"][0])

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.protocol.chunks import TruthChunk
+from dsst_agents.protocol.chunks import Chunk, TruthChunk, end_chunk, reports_chunk
 from dsst_agents.protocol.reports import Reason, Status, read_details, record_dtype, remark_dtype
 
 MAX_TICKS = 2048
@@ -106,6 +106,28 @@ class History:
         for field in ("bound", "residual", "estimate"):
             records[field][absent] = np.nan
         return records, self.truth_at(ticks), self._held(self.y, ticks)
+
+    def chunks(self, start: int, stop: int) -> list[Chunk]:
+        """Return copies of these ticks as the chunks of a run that begins with tick 0."""
+        ticks = np.arange(start, stop)
+        slots = ticks % self.depth
+        truth: TruthChunk = {
+            "kind": "truth",
+            "start": 0,
+            "x": self._held(self.x, ticks),
+            "y": self._held(self.y, ticks),
+            "u": self._held(self.u, ticks),
+            "d": self._held(self.d, ticks),
+            "spoofed": self.spoofed[slots] & (self.truth_tick[slots] == ticks)[:, None],
+        }
+        chunks: list[Chunk] = [truth, end_chunk(len(ticks))]
+        for node, ring in enumerate(self.records):
+            held = slots[ring["tick"][slots] == ticks]
+            records = ring.take(held)
+            records["tick"] -= start
+            beside = self._details[node].take(held, axis=0), self._remarks[node].take(held)
+            chunks.append(reports_chunk(node, *(each.tobytes() for each in (records, *beside))))
+        return chunks
 
     def details_at(self, node: int, ticks: Array) -> tuple[Array, Array, Array]:
         """Return a node's state bounds and input estimates, and the true unknown inputs, or NaN."""

@@ -1,23 +1,41 @@
 """The incidents of a run as users see them: with names, units and clock times."""
 
+import csv
+import io
+from collections import defaultdict
 from collections.abc import Iterable
+from pathlib import Path
 from typing import get_args
 
-from dsst_agents.core.text import one_of
+from dsst_agents.core.text import listed
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.summary import Incident, Kind, Part
+from dsst_agents.recording.export import csv_cell, write_whole
 from dsst_agents.recording.findings import Finding
-from dsst_agents.recording.names import Names
+from dsst_agents.recording.names import Names, Quantity
 
 _KINDS = get_args(Kind)
+_COLUMNS = [
+    "kind",
+    "nodes",
+    "from",
+    "to",
+    "size",
+    "unit",
+    "name",
+    "from_time",
+    "to_time",
+    "ongoing",
+    "text",
+]
 _PARTS = 4  # of a split network that a sentence describes
 
 
 def incidents(findings: Iterable[Finding], meta: Meta, ticks: int) -> list[Incident]:
     """Describe the findings of a run that has lasted `ticks`, in the order in which they began."""
     names, described = Names(meta), []
-    for each in sorted(findings, key=lambda each: (each.start, _KINDS.index(each.kind))):
-        ongoing, number = each.stop >= ticks, None if each.index is None else each.index + 1
+    for each in sorted(_together(findings), key=lambda each: (each.start, _KINDS.index(each.kind))):
+        ongoing, number = each.stop >= ticks, None if each.entry is None else each.entry + 1
         of_sensor = each.kind in ("sensor", "one-of")
         incident: Incident = {
             "kind": each.kind,
@@ -36,6 +54,21 @@ def incidents(findings: Iterable[Finding], meta: Meta, ticks: int) -> list[Incid
     return described
 
 
+def _together(findings: Iterable[Finding]) -> list[Finding]:
+    """Join the nodes that were down at the same ticks for the same reason."""
+    others = []
+    down: dict[tuple[int, int, str], list[int]] = defaultdict(list)
+    for each in findings:
+        if each.kind == "down":
+            down[each.start, each.stop, each.detail] += each.nodes
+        else:
+            others.append(each)
+    return others + [
+        Finding("down", sorted(nodes), start, stop, detail=cause)
+        for (start, stop, cause), nodes in down.items()
+    ]
+
+
 def by_urgency(found: Iterable[Incident]) -> list[Incident]:
     """Sort by kind, with a failed plant first. Within a kind, the ongoing and the long lead."""
     return sorted(
@@ -50,6 +83,30 @@ def by_urgency(found: Iterable[Incident]) -> list[Incident]:
 
 def failed_at(found: Iterable[Incident]) -> int | None:
     return min((each["from"] for each in found if each["kind"] == "failure"), default=None)
+
+
+def write_csv(found: Iterable[Incident], meta: Meta, path: Path, force: bool) -> None:
+    """Write a row for each incident. The times are clock times, or else seconds since tick 0."""
+    names, text = Names(meta), io.StringIO()
+    table = csv.writer(text)
+    table.writerow(_COLUMNS)
+    for each in found:
+        subject = Quantity("", "")
+        if each["reading"]:
+            subject = names.readings[each["reading"] - 1]
+        elif each["state"]:
+            subject = names.states[each["state"] - 1]
+        ticks = each["from"], each["to"]
+        times = [
+            t.isoformat(" ") if (t := names.clock(k)) else f"{k * meta['dt']:.12g}" for k in ticks
+        ]
+        unit = subject.unit if each["kind"] in ("sensor", "one-of", "failure") else ""
+        nodes = " ".join(map(str, each["nodes"]))
+        row = each["kind"], nodes, *ticks, each["size"], unit, subject.name, *times
+        table.writerow(map(csv_cell, [*row, int(each["ongoing"]), each["text"]]))
+    # Excel needs the mark to read a unit such as °C.
+    data = text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+    write_whole(path, lambda file: file.write(data), force)
 
 
 def _sentence(finding: Finding, meta: Meta, names: Names, ongoing: bool) -> str:
@@ -78,9 +135,7 @@ def _sentence(finding: Finding, meta: Meta, names: Names, ongoing: bool) -> str:
         case "down":
             text = f"{were} down {when} ({detail})"
         case "gap":
-            lacking = [f"the reports of {nodes}"] * bool(finding.nodes) + ["the truth"] * bool(
-                detail
-            )
+            lacking = [f"the reports of {nodes}"] * bool(finding.nodes) + [detail] * bool(detail)
             text = (
                 f"the recording lacks {' and '.join(lacking)} {when}, so nothing is checked there"
             )
@@ -88,7 +143,7 @@ def _sentence(finding: Finding, meta: Meta, names: Names, ongoing: bool) -> str:
 
 
 def _failure(finding: Finding, meta: Meta, names: Names) -> str:
-    index, tick = finding.index or 0, finding.start
+    index, tick = finding.entry or 0, finding.start
     state = names.states[index]
     when = f"tick {tick}" + f" ({names.when(tick)})" * (names.start is not None)
     reached = "overflowed"
@@ -111,14 +166,17 @@ def _lie(finding: Finding, meta: Meta, names: Names, when: str) -> str:
             name if row is None or len(meta["sensors"][node - 1]) == 1 else f"y{row + 1} of {name}"
         )
 
-    size, row = finding.size, finding.index
+    size, row = finding.size, finding.entry
     amount = "" if size is None or row is None else names.readings[row].amount(abs(size))
     if finding.kind == "one-of":
-        group = one_of([names.label(node) or node for node in finding.nodes])
-        by = f" They differed from the estimate by up to {amount}." if amount else ""
-        return f"Sensors at fault {when}: {group}, and the data cannot tell which.{by}"
+        group = listed([names.label(node) or node for node in finding.nodes])
+        by = f" The largest difference from the estimate was {amount}." if amount else ""
+        text = f"At least one of the sensors {group} was wrong {when}"
+        return f"{text}, and the data cannot tell which.{by}"
     subject = sensor(finding.nodes[0], row)
     subject = f"S{subject[1:]}" if subject == f"sensor {finding.nodes[0]}" else subject
+    if finding.detail == "invalid":
+        return f"{subject} gave readings that were not finite numbers {when}."
     if size is None:
         return f"{subject} was at fault {when}, by an amount that could not be measured."
     if finding.detail == "steady":

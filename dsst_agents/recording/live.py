@@ -1,7 +1,6 @@
 """The state of a run in progress, for the terminal and the dashboard."""
 
 import threading
-import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 from typing import Any, cast
@@ -9,19 +8,20 @@ from typing import Any, cast
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.diagnosis.causes import APART, JUDGED_TICKS, Evidence, diagnose
 from dsst_agents.diagnosis.declared import declared
 from dsst_agents.environment.links import LinkTable
 from dsst_agents.protocol.chunks import Chunk, Meta, recorded_count
-from dsst_agents.protocol.events import Event, Origin, with_origin
+from dsst_agents.protocol.events import Event, LinkSettings, Origin, RecordedEvent, with_origin
 from dsst_agents.protocol.life import Lives, node_targets, process_action
 from dsst_agents.protocol.linkstats import COUNTS, Stats, describe, merge
-from dsst_agents.protocol.reports import WORKING, Reason
+from dsst_agents.protocol.reports import WORKING
 from dsst_agents.protocol.status import Health, LinkStatus, NodeStatus, RunStatus, ShownEvent
-from dsst_agents.protocol.summary import Diagnosis
+from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.diagnoser import Diagnoser
+from dsst_agents.recording.following import Follower
 from dsst_agents.recording.history import History
+from dsst_agents.recording.incidents import failed_at
 from dsst_agents.recording.measures import (
-    RECENT,
     STATUS_NAMES,
     disagreement,
     distance,
@@ -35,14 +35,13 @@ from dsst_agents.recording.measures import (
     sufficient_speed,
     unpack_sets,
 )
+from dsst_agents.recording.rating import present_rating
+from dsst_agents.recording.readings import corrected
 
 RECENT_EVENTS = 100
 RECENT_LINK_CHUNKS = 3  # per node, each of about a second
 DEGRADED = 0.05  # the share of frames late or lost from which a link counts as degraded
 _PACE_TICKS = 500  # missed deadlines are counted over this many, so that one delay is ignored
-
-_CPU_SHARE = 0.1  # the share of a core that diagnosis may take from a run
-_IDLE_CPU_SHARE = 0.01  # the same, while the data fits the model at every node
 
 
 class Live:
@@ -58,18 +57,30 @@ class Live:
         q, recorded = meta.get("unknown_inputs", 0), recorded_count(meta.get("internals"))
         self.history = History(meta["n"], p, meta["outputs"], q, recorded, meta.get("inputs", 0))
         self.diagnoser = Diagnoser(meta, self.history, self.lock)
+        self._model = declared(meta)
+        self._follower = Follower(meta, self._model, self._latest)
+        self._searched = 0  # the newest tick when the follower was last made to search
         self._lag = report_lag(meta)
         self._ended = False
         self._events: deque[ShownEvent] = deque(maxlen=RECENT_EVENTS)
         self._stopped: dict[int, tuple[int, str]] = {}  # each node's latest kill or pause
         self._lives = Lives()
-        self._table = LinkTable([(i - 1, j - 1) for i, j in meta["edges"]])
+        self._life_events: list[RecordedEvent] = []
+        self._command_age: int | None = None
+        self._table = LinkTable([(i - 1, j - 1) for i, j in meta["edges"]], _first_links(meta))
         self._traffic: list[deque[Mapping[int, Stats]]] = [
             deque(maxlen=RECENT_LINK_CHUNKS) for _ in range(p)
         ]
         self._totals: dict[tuple[int, int], Counter[str]] = defaultdict(Counter)
 
     def add(self, chunk: Chunk) -> None:
+        self._add(chunk)
+        # Search the ticks for incidents before they leave the history, even if nobody is watching.
+        if self.history.newest_truth >= self._searched + self.history.depth // 2:
+            self._searched = self.history.newest_truth
+            self._follower.search()
+
+    def _add(self, chunk: Chunk) -> None:
         with self.lock:
             if chunk["kind"] == "reports":
                 self.history.add_reports(
@@ -77,6 +88,8 @@ class Live:
                 )
             elif chunk["kind"] == "truth":
                 self.history.add_truth(chunk)
+                for age in chunk.get("command_age", ())[-1:]:
+                    self._command_age = int(age) if age >= 0 else None
             elif chunk["kind"] == "links":
                 self._traffic[chunk["node"]].append(chunk["links"])
                 for sender, stats in chunk["links"].items():
@@ -96,7 +109,10 @@ class Live:
         self._table.apply(event)
         if action := process_action(event):
             for node in node_targets(event[action]):
-                step = self._lives.apply(node, action)
+                before, step = self._lives[node], self._lives.apply(node, action)
+                if step.state != before:
+                    change = cast(Event, {"at": event["at"], action: [node + 1]})
+                    self._life_events.append(with_origin(change, origin))
                 if step.state != "running" and not step.refused:
                     self._stopped[node] = event["at"], step.state
 
@@ -104,6 +120,33 @@ class Live:
         """Return the traffic counts so far of each (sender, receiver), numbered from 1."""
         with self.lock:
             return {link: dict(total) for link, total in self._totals.items()}
+
+    def link_models(self) -> dict[tuple[int, int], LinkSettings]:
+        """Return the model in force on each (sender, receiver), numbered from 1."""
+        with self.lock:
+            into = [self._table.into(node) for node in range(self.meta["p"])]
+        return {(i + 1, j + 1): each for j, links in enumerate(into) for i, each in links.items()}
+
+    def corrected(self, ticks: range) -> tuple[Array, Array]:
+        """Return `Run.corrected` and `Run.corrected_bound` at these ticks."""
+        run = self._part(ticks.start, ticks.stop)
+        return corrected(run, self._model and self._model.under(ticks.start, run.u), ticks.start)
+
+    def _part(self, start: int, stop: int) -> RunArrays:
+        """Return these ticks as a run of their own. Earlier kills and pauses come at its tick 0."""
+        with self.lock:
+            chunks = self.history.chunks(start, stop)
+            events = sorted(self._life_events, key=lambda event: event["at"])
+        run = RunArrays(self.meta, chunks)
+        run.events = [event | {"at": max(0, event["at"] - start)} for event in events]
+        return run
+
+    def _latest(self) -> tuple[int, RunArrays]:
+        start, stop = self.span()
+        with self.lock:  # a restarted monitor holds nothing of the ticks before it
+            held = self.history.truth_tick
+            start = int(held[held >= start].min(initial=stop))
+        return start, self._part(start, stop)
 
     def span(self) -> tuple[int, int]:
         """Return the range of ticks that `history` holds and whose reports have all arrived."""
@@ -140,6 +183,9 @@ class Live:
         apart = disagreement(estimates, np.isin(common["status"], WORKING))
         held = self.span()
         residuals = self.diagnoser.recent_residuals(*held)
+        found = self._follower.incidents(final=ended)
+        # A process takes a moment to start, and its first report a moment to arrive.
+        starting = (reported < 0) & (tick <= self._lag) & (np.array(down_reasons) == "no report")
         nodes = []
         for j in range(p):
             node: NodeStatus = {
@@ -149,8 +195,8 @@ class Live:
                 "spoofed": bool(spoofed[j]),
                 "disagreement": finite(apart[j]),
                 "sensor_residual": residuals[j],
-                "status": "down",
-                "reason": down_reasons[j],
+                "status": "starting" if starting[j] else "down",
+                "reason": "" if starting[j] else down_reasons[j],
                 "error": None,
                 "bound": None,
                 "residual": None,
@@ -160,12 +206,13 @@ class Live:
                 "alive": [],
             }
             nodes.append(_reported(node, records[j], remarks[j], error[j], p) if up[j] else node)
+        up |= starting
         links = [
             _link(i, j, settings["cut"], bool(up[i] and up[j]), traffic[j])
             for j in range(p)
             for i, settings in sorted(into[j].items())
         ]
-        return {
+        status: RunStatus = {
             "name": self.meta["name"],
             "tick": tick,
             "ticks": self.meta["ticks"],
@@ -179,7 +226,13 @@ class Live:
             "events": strict(events),
             "links": links,
             "diagnosis": self.diagnoser.diagnosis(*held),
+            "incidents": found,
+            "failed_at": failed_at(found),
         }
+        if controller := self.meta.get("scenario", {}).get("controller"):
+            status["control"] = {"node": controller["node"], "command_age": self._command_age}
+        status["rating"] = present_rating(status)
+        return status
 
     def sufficient_speed(self) -> float | None:
         """Return a speed that the machine could keep, if it missed too many recent deadlines."""
@@ -220,6 +273,16 @@ class Live:
         return records
 
 
+def _first_links(meta: Meta) -> list[Event]:
+    """Return the scenario's `network.links` as events."""
+    events = []
+    for given in meta.get("scenario", {}).get("network", {}).get("links", []):
+        where = {key: given[key] for key in ("between", "one_way") if key in given}
+        settings = {key: value for key, value in given.items() if key not in where}
+        events.append(cast(Event, {"links": settings, **where}))
+    return events
+
+
 def _reported(node: NodeStatus, record: Any, remark: Any, error: float, p: int) -> NodeStatus:
     return node | {
         "status": STATUS_NAMES[record["status"]],
@@ -250,72 +313,3 @@ def _link(
     else:
         health = "good"
     return {"from": sender + 1, "to": receiver + 1, "cut": cut, "health": health, **stats}
-
-
-class Diagnoser:
-    """Finds why a live run's data does not fit the model, in its own thread and only on demand."""
-
-    def __init__(self, meta: Meta, history: History, lock: threading.Lock) -> None:
-        self._meta = meta
-        self._history = history
-        self._lock = lock
-        self._model = declared(meta)
-        self._found: Diagnosis | None = None
-        self._working = threading.Lock()
-        self._finished = -np.inf
-        self._cost = 0.0  # seconds of CPU that the last diagnosis took
-
-    def diagnosis(self, start: int, stop: int) -> Diagnosis | None:
-        """Return the newest finished diagnosis, and start one of these ticks if it is due."""
-        recent = np.arange(max(start, stop - APART), stop) % self._history.depth
-        with self._lock:
-            complaints = (self._history.records["reason"][:, recent] == Reason.UNEXPLAINED).any()
-        if self._meta["truth"] and not complaints:
-            self._found = None
-            return None
-        found = self._found
-        # Keep a complete diagnosis: its onset will leave the history, and later ticks add nothing.
-        final = complaints and found and found["until"] > found["since"] + JUDGED_TICKS
-        rest = self._cost / (_CPU_SHARE if complaints or found else _IDLE_CPU_SHARE)
-        if not final and time.monotonic() > self._finished + rest and self._working.acquire(False):
-            threading.Thread(target=self._diagnose, args=(start, stop), daemon=True).start()
-        return found
-
-    def _diagnose(self, start: int, stop: int) -> None:
-        began = time.thread_time()
-        try:
-            with self._lock:
-                records, _, y = self._history.window(np.arange(start, stop))
-                u = self._history.applied_at(np.arange(start, stop))
-            suspected = np.bitwise_or.reduce(records["suspects"], axis=1)
-            reason = records["reason"]
-            if not (reason[-APART:] == Reason.UNEXPLAINED).any():  # ignore a misfit that has ended
-                reason = np.zeros_like(reason)
-            evidence = Evidence.of(
-                start, y, records["status"], reason, unpack_sets(suspected, self._meta["p"])
-            )
-            if self._model:
-                self._found = diagnose(self._model.under(start, u), self._meta, evidence)
-        finally:
-            self._cost = time.thread_time() - began
-            self._finished = time.monotonic()
-            self._working.release()
-
-    def residuals(self, ticks: range) -> Array:
-        """Return each reading less what its own node's estimate predicts, T x readings."""
-        with self._lock:
-            records, _, y = self._history.window(np.array(ticks, int))
-            inputs = self._history.input_estimates(np.array(ticks, int))
-            u = self._history.applied_at(np.array(ticks, int))
-        if self._model is None:
-            return np.full(y.shape, np.nan)
-        return self._model.under(ticks.start, u).residuals(
-            ticks, y, np.concatenate([records["estimate"], inputs], axis=2)
-        )
-
-    def recent_residuals(self, start: int, stop: int) -> list[float | None]:
-        """Return each node's recent residual, or None if the true error can be shown instead."""
-        if self._model is None or self._meta["truth"]:
-            return [None] * self._meta["p"]
-        residuals = self.residuals(range(max(start, stop - RECENT), stop))
-        return self._model.by_node(residuals, self._meta["p"])

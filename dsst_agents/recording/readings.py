@@ -1,4 +1,4 @@
-"""What each sensor should have read, and when and by how much a named sensor differed from that."""
+"""The best estimate of a run at each tick, and what each sensor should have read by it."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,6 @@ from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.protocol.reports import BOUNDED, Status
 from dsst_agents.recording.arrays import RunArrays
-
-_LEVEL_TICKS = 8  # a lie's size at its start is measured over these: few, since it may grow
-_LOOK_BACK = 512  # ticks; twice the longest span over which an estimator averages a residual
 
 
 class Best(NamedTuple):
@@ -68,56 +65,3 @@ def corrected(run: RunArrays, model: Declared | None, first: int = 0) -> tuple[A
         largest = np.maximum(np.abs(signal), np.abs(value)) + error
         bound = error + SIGMAS * model.measurement + model.calibration + model.gain * largest
     return value, np.where(F.any(axis=1), np.nan, bound)
-
-
-def onset(residual: Array, start: int, stop: int, earliest: int) -> int:
-    """Estimate when a lie began that was named from `start` to before `stop`.
-
-    A small lie is named only after many samples. This is Page's estimate of the change point: the
-    tick from which the residual's excess over half of the lie's size has the largest sum.
-    """
-    level = _typical(residual[start : min(stop, start + _LEVEL_TICKS)])
-    before = residual[max(earliest, start - _LOOK_BACK) : start][::-1]
-    with np.errstate(all="ignore"):
-        excess = np.nan_to_num(np.outer([1, -1], before / level) - 0.5, posinf=1.0, neginf=-1.0)
-    sums = np.cumsum(np.pad(excess, [(0, 0), (1, 0)]), axis=1).max(axis=0)
-    return start - int(sums.argmax())
-
-
-def ending(residual: Array, start: int, stop: int, memory: int) -> int:
-    """Estimate when a lie ended whose name was withdrawn at `stop`, up to `memory` ticks late."""
-    start = max(start, stop - memory)
-    with np.errstate(all="ignore"):
-        excess = np.abs(residual[start:stop]) / _typical(residual[start:stop]) - 0.5
-    sums = np.cumsum(np.nan_to_num(excess, posinf=1.0))
-    return stop - int(sums[::-1].argmax())
-
-
-def _typical(residual: Array) -> float:
-    """Return the root mean square of the finite values without overflow, or NaN if none is."""
-    known = residual[np.isfinite(residual)]
-    return (
-        float(np.hypot.reduce(known / np.sqrt(len(known)), initial=0.0)) if len(known) else np.nan
-    )
-
-
-def worst_reading(residuals: Array, noise: Array, rows: list[int]) -> int:
-    """Return which of `rows` differs most, in units of its noise if they all declare some."""
-    sizes = np.nan_to_num([_typical(residuals[:, row]) for row in rows], nan=np.inf)
-    with np.errstate(all="ignore"):
-        return rows[int((sizes / noise[rows] if noise[rows].all() else sizes).argmax())]
-
-
-def measure(residual: Array, noise: float) -> tuple[float | None, bool]:
-    """Return a lie's size with its sign, and whether the lie was steady.
-
-    It is steady if its quartiles are no further apart than half of its median, beyond what the
-    sensor's noise explains. Its size is then that median, and otherwise its peak.
-    """
-    known = residual[np.isfinite(residual)]
-    if not len(known):
-        return None, False
-    low, middle, high = np.quantile(known, [0.25, 0.5, 0.75], method="nearest").tolist()
-    if high / 2 - low / 2 <= abs(middle) / 4 + noise:
-        return middle, True
-    return float(known[np.abs(known).argmax()]), False

@@ -74,6 +74,10 @@ class Run(RunArrays):
         Seconds of the plant's time for which it fell too far behind to catch up, or was paused.
     ended : bool
         False if the run is still going, or its recording was cut short.
+    late_samples : p
+        How many of each node's samples came too late for its estimator to use.
+    failures : list of str
+        What went wrong with the run itself, such as a process that crashed.
     notes : list of str
         Damage found while reading.
     meta : dict

@@ -31,7 +31,8 @@ from dsst_agents.recording.measures import (
     reason_text,
     sufficient_speed,
 )
-from dsst_agents.recording.verdict import rating, verdict
+from dsst_agents.recording.rating import rating
+from dsst_agents.recording.verdict import verdict
 
 
 def summarize(run: RunArrays) -> Summary:
@@ -54,7 +55,7 @@ def summarize(run: RunArrays) -> Summary:
     found = incidents(find(run, model), meta, run.ticks)
     working = bool(live) and all(node["status"] in WORKING_NAMES for node in live)
     summary: Summary = {
-        "ok": working and not broken and failed_at(found) is None,
+        "ok": working and not (broken or run.failures) and failed_at(found) is None,
         "rating": "bad",
         "verdict": "",
         "incidents": found,
@@ -94,6 +95,7 @@ def summarize(run: RunArrays) -> Summary:
             "plant": run.plant_missed,
         },
         "sufficient_speed": _sufficient_speed(run),
+        "late_samples": int(run.late_samples.sum()),
         "gaps": missing,
         "notes": list(run.notes),
     }

@@ -4,40 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dsst_agents.core.text import listed, one_of, percent
+from dsst_agents.core.text import listed, percent
 from dsst_agents.protocol.reports import Premise, Reason, Status
-from dsst_agents.protocol.summary import FinalNode, Gap, Rating, Summary
+from dsst_agents.protocol.summary import FinalNode, Gap, Summary
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.incidents import by_urgency
 from dsst_agents.recording.measures import WORKING_NAMES, numbers, outages, reason_text, shortage
+from dsst_agents.recording.rating import bound_says_little
 
 _INCIDENTS = 3  # a verdict tells of this many beside a failed plant, and counts the rest
-# While one of these goes on, the user cannot take the statuses at their word.
-_DOUBTFUL = ("unexplained", "split")
-
-
-def rating(summary: Summary) -> Rating:
-    """Judge a run for a view's colour. It is good only if nothing casts doubt on the estimates."""
-    wrong = [each for each in summary["incidents"] if each["kind"] == "outside-bound"]
-    if not summary["ok"] or any(each["ongoing"] for each in wrong):
-        return "bad"
-    doubts = (
-        wrong,
-        summary["gaps"],
-        summary["diagnosis"],
-        not summary["ended"],
-        len(summary["spoofed"]) > summary["max_attacked"],
-        _bound_says_little(summary),
-        any(node["status"] == "unverified" for node in summary["nodes"]),
-        any(each["ongoing"] and each["kind"] in _DOUBTFUL for each in summary["incidents"]),
-        "control" in summary and summary["control"]["outcome"] != "holds",
-    )
-    return "caution" if any(doubts) else "good"
-
-
-def _bound_says_little(summary: Summary) -> bool:
-    bound, size = summary["median_bound"], summary["median_size"]
-    return bound is not None and size is not None and bound > size
 
 
 def verdict(run: RunArrays, summary: Summary) -> str:
@@ -54,7 +29,8 @@ def verdict(run: RunArrays, summary: Summary) -> str:
             f"The loop {control['outcome']}: the cost is {cost}, and node "
             f"{control['node']} commanded {control['commanded_share']:.0%} of the ticks."
         )
-    return " ".join(sentences)
+    text = " ".join(sentences)
+    return f"{'; '.join(run.failures)}. As recorded: {text}" if run.failures else text
 
 
 def _incidents(summary: Summary) -> list[str]:
@@ -75,7 +51,6 @@ def _outcome(run: RunArrays, summary: Summary) -> str:
     else:
         working = live and all(node["status"] in WORKING_NAMES for node in live)
         parts = _success(summary, live) if working else _failure(summary, live)
-        parts += _undecided(live)
         if _resting_on(Premise.MOVED, run):
             parts.append("no fixed set of s liars fits any more")
         if dead and live:
@@ -113,8 +88,10 @@ def _warnings(run: RunArrays, summary: Summary) -> Iterator[str]:
             f"The bound was within the alert limit of {summary['alert_limit']:g} on "
             f"{percent(summary['availability'])} of the ticks."
         )
+    if late := summary["late_samples"]:
+        yield f"Samples that reached their nodes too late to be used: {late}."
     if summary["gaps"]:
-        yield _gaps(summary["gaps"], run.meta["p"])
+        yield _gaps(summary["gaps"], run.meta["p"], summary["truth"])
     if any(node["status"] == "unverified" for node in summary["nodes"]):
         yield f"The tracker {summary['tracker']} gives no bound, so its estimates may be wrong."
     bound, size, check = summary["median_bound"], summary["median_size"], run.meta["check"]
@@ -122,23 +99,13 @@ def _warnings(run: RunArrays, summary: Summary) -> Iterator[str]:
         largest = check.get("max_attacked_measured")
         cure = "" if largest is None else f" The modes are measured up to s = {largest}."
         yield f"No sensor is used, so the estimates come from the model alone.{cure}"
-    if _bound_says_little(summary):
+    if bound_says_little(summary):
         yield (
             f"The bound, typically {bound:.2g}, is larger than the state, {size:.2g}, "
             "so `tracking` says little."
         )
     if summary["diagnosis"]:
         yield summary["diagnosis"]["text"]
-
-
-def _undecided(live: list[FinalNode]) -> list[str]:
-    """Describe the smallest set of nodes that is known to contain a liar, if there is one."""
-    found = min((node["one_of"] for node in live if node["one_of"]), key=len, default=None)
-    if not found:
-        return []
-    ids = [node["id"] for node in live if node["one_of"] == found]
-    source = "" if len(ids) == len(live) else f"according to {_nodes(ids)}, "
-    return [f"{source}{one_of(found)} lies, and the data cannot tell which"]
 
 
 def _resting_on(premise: Premise, run: RunArrays) -> list[int]:
@@ -155,7 +122,7 @@ def _unexplained_at(run: RunArrays, index: int) -> int:
     return int(ticks[marked | begins][-1])
 
 
-def _gaps(gaps: list[Gap], p: int) -> str:
+def _gaps(gaps: list[Gap], p: int, truth: bool) -> str:
     """Describe the gaps in one sentence, joining those that overlap."""
     spans: list[list[int]] = []
     for gap in gaps:
@@ -167,7 +134,7 @@ def _gaps(gaps: list[Gap], p: int) -> str:
     nodes = sorted(who for who in roles if isinstance(who, int))
     some = _nodes(nodes)
     lacking = [f"the reports of {'every node' if len(nodes) == p > 1 else some}"] * bool(nodes)
-    lacking += ["the truth"] * (len(roles) > len(nodes))
+    lacking += ["the truth" if truth else "the readings"] * (len(roles) > len(nodes))
     ticks = [f"{start} to {stop - 1}" if stop > start + 1 else str(start) for start, stop in spans]
     return (
         f"The recording has {'a gap' if len(spans) == 1 else f'{len(spans)} gaps'}, at ticks "

@@ -170,6 +170,30 @@ def summary(folder: Path, links: bool, as_json: bool) -> None:
     print_json(result) if as_json else print_summary(result, all_links=links)
 
 
+@dsst.command()
+@_recording
+@click.option("-o", "--out", type=PATH, metavar="FILE.csv", help="Write them there as a table.")
+@click.option("--force", is_flag=True, help="Replace FILE if it exists.")
+@as_json
+def incidents(folder: Path, out: Path | None, force: bool, as_json: bool) -> None:
+    """List what went wrong in the recording in DIR, when, and by how much."""
+    from dsst_agents.recording.incidents import write_csv
+    from dsst_agents.recording.run import open_recording
+    from launcher.terminal.printing import print_incidents
+
+    if out and out.suffix.lower() != ".csv":
+        raise InputError(f"cannot write {out}: end the name in .csv, or print JSON with --json")
+    run = open_recording(folder)
+    found = run.summary()["incidents"]
+    if out:
+        write_csv(found, run.meta, out, force)
+    print_json({"incidents": found}) if as_json else print_incidents(found)
+    if not (found or as_json):
+        click.echo(f"No incidents in {run.ticks} ticks.")
+    for note in (*run.failures, *run.notes):
+        click.echo(f"note: {note}", err=True)
+
+
 @dsst.command("export")
 @_recording
 @click.argument("file", type=PATH)

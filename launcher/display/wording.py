@@ -1,11 +1,12 @@
 """Short texts for durations, sets of nodes, events and warnings about a run."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import DELAY_KEYS, one_of
-from dsst_agents.protocol.events import Event
+from dsst_agents.protocol.events import Event, LinkSettings
+from dsst_agents.protocol.presets import preset_name
 from dsst_agents.protocol.reports import REASON_TEXT, Reason
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode
@@ -24,6 +25,10 @@ def duration(seconds: float | None) -> str:
     if seconds is None:
         return "-"
     return f"{seconds * 1000:.3g} ms" if seconds < 1 else f"{float(f'{seconds:.3g}'):g} s"
+
+
+def staleness(status: RunStatus) -> str:
+    return f"No new tick has come for {duration(status['age'])}, so these estimates are that old."
 
 
 def listing(items: Sequence[Any] | str) -> str:
@@ -58,7 +63,9 @@ def describe_event(event: Event | JsonObject) -> str:
     ignored = ("at", "origin", "interrupted_at", "ticks_to_recover")
     fields: JsonObject = dict(event)
     (action, target), *rest = ((k, v) for k, v in fields.items() if k not in ignored)
-    if isinstance(target, Mapping):
+    if isinstance(target, Mapping) and (preset := preset_name(cast(LinkSettings, target))):
+        target = preset
+    elif isinstance(target, Mapping):
         settings = [(key, _with_unit(key, value)) for key, value in target.items()]
         rest, target = [*settings, *rest], True
     details = ", ".join(_detail(key, value) for key, value in rest if value is not False)

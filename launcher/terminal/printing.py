@@ -12,7 +12,8 @@ from rich.text import Text
 from dsst_agents.core.text import number, percent
 from dsst_agents.protocol.linkstats import RANKS
 from dsst_agents.protocol.status import NodeStatus, RunStatus
-from dsst_agents.protocol.summary import FinalNode, LinkSummary, Summary, TotalTraffic
+from dsst_agents.protocol.summary import FinalNode, Incident, LinkSummary, Summary, TotalTraffic
+from dsst_agents.recording.incidents import by_urgency
 from dsst_agents.recording.measures import WORKING_NAMES, shortage
 from launcher.display.wording import (
     caution,
@@ -21,6 +22,7 @@ from launcher.display.wording import (
     listing,
     name_nodes,
     node_remarks,
+    staleness,
 )
 
 if TYPE_CHECKING:
@@ -37,7 +39,10 @@ COLOURS = {
     "lost": "red",
     "down": "bright_black",
 }
+RATINGS = {"good": "green", "caution": "yellow", "bad": "red"}
+_URGENT = ("failure", "promise", "outside-bound")  # incidents that are printed in red
 _ROWS = 40  # nodes or events in a summary, so that it fits on a screen
+_RECENT_INCIDENTS = 10  # in a status, below its table
 _SIZES = 8  # distinct sizes of the smallest named bias that are listed; more are given as a range
 _WORST_LINKS = 3  # a summary shows only these, unless --links asks for all
 
@@ -95,11 +100,30 @@ def tally(nodes: Sequence[Node]) -> str:
     return ", ".join(f"{statuses.count(name)} {name}" for name in COLOURS if name in statuses)
 
 
+def incident_line(incident: Incident) -> Text:
+    return plain(incident["text"], "bold red" if incident["kind"] in _URGENT else "yellow")
+
+
+def print_incidents(found: Sequence[Incident], most: int | None = None) -> None:
+    """Print a sentence for each, in the order in which they began; or for the `most` urgent."""
+    out, shown = console(), by_urgency(found)[:most]
+    for incident in sorted(shown, key=lambda each: each["from"]):
+        out.print(incident_line(incident), soft_wrap=True)
+    if more := len(found) - len(shown):
+        out.print(f"and {more} more; --json has all the incidents")
+
+
 def print_status(status: RunStatus) -> None:
     out = console()
     name = status.get("name", "run")
+    found = by_urgency(status.get("incidents", ()))
+    failure = [each for each in found if each["kind"] == "failure"]
+    print_incidents(failure)
     out.print(plain(f"{name}, tick {number(status['tick'])}: {tally(status['nodes'])}"))
+    if status.get("stale"):
+        out.print(staleness(status), style="yellow", soft_wrap=True)
     out.print(node_table(status["nodes"], status.get("truth", True), pids=True))
+    print_incidents(found[len(failure) :], _RECENT_INCIDENTS)
     for role, process in (("plant", status.get("plant")), ("monitor", status.get("monitor"))):
         if process:
             out.print(f"{role}: {process['state']}, pid {number(process['pid'])}")
@@ -237,9 +261,7 @@ def print_summary(summary: Summary, all_links: bool = False) -> None:
     if summary.get("recording"):
         out.print(f"Recording: {summary['recording']}", soft_wrap=True)
     out.print()
-    out.print(
-        plain(summary["verdict"], "bold green" if summary["ok"] else "bold red"), soft_wrap=True
-    )
+    out.print(plain(summary["verdict"], f"bold {RATINGS[summary['rating']]}"), soft_wrap=True)
 
 
 def _link_table(summary: Summary, all_links: bool) -> Table:

@@ -1,6 +1,7 @@
 """Show a run while it goes on: as a live table on a terminal, and as plain lines elsewhere."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Literal
@@ -14,9 +15,11 @@ from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.status import Processes, RunStatus, ShownEvent
 from dsst_agents.recording.measures import shortage
 from launcher.display.wording import caution, describe_event, name_nodes
-from launcher.terminal.printing import console, node_table, plain, tally
+from launcher.terminal.printing import console, incident_line, node_table, plain, tally
 
 _LINE_EVERY = 5.0  # seconds between plain lines while nothing changes
+# The events and the cautions already tell of nodes that are down or lost.
+_TOLD = ("failure", "promise", "outside-bound", "sensor", "one-of", "split")
 _Measure = Literal["error", "disagreement", "bound"]
 
 
@@ -37,6 +40,7 @@ class View:
         self._events: list[ShownEvent] = []
         self._state, self._said = "", 0.0
         self._cautions: set[str] = set()  # said since the last event
+        self._told: set[object] = set()
         self._said_short = False
         self._diagnosed: tuple[str, str | None] | None = None
 
@@ -54,6 +58,7 @@ class View:
                 self.say(f"tick {event['at']}: {describe_event(event)}")
                 self._cautions.clear()
         self._events = status.get("events", [])
+        self._tell_incidents(status)
         if (text := caution(status, self._meta["max_attacked"])) and text not in self._cautions:
             self._cautions.add(text)
             self.say(text, "yellow")
@@ -71,10 +76,29 @@ class View:
             for role in ("plant", "monitor")
             if processes[role]["state"] not in ("starting", "running")
         ]
+        if (failed := status.get("failed_at")) is not None:
+            away.insert(0, f"THE PLANT FAILED at tick {failed}")
+        if status.get("stale"):
+            away.append("no new tick is coming")
         if status.get("waiting_for_plant"):
             away.append("nodes are waiting for the plant")
         if any(node["tick"] is not None for node in status.get("nodes", ())):
             self._show(status, "".join(f"; {text}" for text in away))
+
+    def _tell_incidents(self, status: RunStatus) -> None:
+        """Print each incident when it is found, and again when it has ended.
+
+        Its ticks and its size change as data comes in, so they do not tell one from another.
+        """
+        counts: Counter[tuple[str, tuple[int, ...]]] = Counter()
+        for each in status.get("incidents", ()):
+            if each["kind"] in _TOLD:
+                subject = each["kind"], tuple(each["nodes"] if each["kind"] == "sensor" else ())
+                counts[subject] += 1
+                if (key := (subject, counts[subject], each["ongoing"])) not in self._told:
+                    self._told.add(key)
+                    with suppress(OSError):
+                        self._out.print(incident_line(each), soft_wrap=True)
 
     def _show(self, status: RunStatus, remark: str) -> None:
         nodes = status["nodes"]

@@ -28,7 +28,7 @@ def column(result, key):
 def test_before_any_data():
     result = snapshot()
     assert (result["tick"], result["ended"], result["spoofed"]) == (0, False, [])
-    assert column(result, "status") == ["down"] * 3 and column(result, "tick") == [None] * 3
+    assert column(result, "status") == ["starting"] * 3 and column(result, "tick") == [None] * 3
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -138,11 +138,13 @@ def test_a_premise_of_a_later_release_is_not_taken_for_the_usual_one():
 
 def test_the_verdict_on_one_of():
     everyone = [remarked(node, 20, 30, one_of=0b111) for node in (1, 2, 3)]
-    assert verdict(*everyone).endswith("; one of 1, 2 and 3 lies, and the data cannot tell which.")
-    assert verdict(*everyone, remarked(1, 20, 30, one_of=0b110), reports(2, 20, 30)).endswith(
-        "; according to node 1, one of 2 and 3 lies, and the data cannot tell which."
+    sentence = "At least one of the sensors {} was wrong {}, and the data cannot tell which."
+    assert sentence.format("north, 2, south", "from tick 20 on") in verdict(*everyone)
+    smaller = remarked(1, 20, 30, one_of=0b110), reports(2, 20, 30)
+    assert sentence.format("2, south", "from tick 20 on") in verdict(*everyone, *smaller)
+    assert sentence.format("2, south", "from tick 20 to 28") in verdict(
+        remarked(1, 20, 29, one_of=0b110)
     )
-    assert "one of" not in verdict(remarked(1, 20, 29, one_of=0b110))
 
 
 def test_the_verdict_on_the_premise():

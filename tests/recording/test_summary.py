@@ -41,7 +41,8 @@ def test_a_good_run():
     assert result["ok"]
     assert result["verdict"] == (
         "All 3 nodes are tracking at tick 10; largest error 0.5; "
-        "each suspects exactly the spoofed sensors (2). " + VACUOUS.format(5.1)
+        "each suspects exactly the spoofed sensors (2). Sensor 2 read 0.70 low from tick 0 on. "
+        + VACUOUS.format(5.1)
     )
     node = result["nodes"][0]
     assert (node["id"], node["label"], node["bound"], node["suspects"]) == (1, "north", 10, [2])
@@ -75,7 +76,9 @@ def test_a_node_that_returns_unannounced_is_judged():
     result = summary(*calm(0, 9), event(2, kill=[3]), reports(3, 5, 9, Status.LOST), end(9))
     assert result["verdict"] == (
         "Not tracking at tick 8: 1 of 3 live nodes; "
-        "node 3 is lost (too few sensors are reachable). " + VACUOUS.format(4.1)
+        "node 3 is lost (too few sensors are reachable). "
+        "Node 3 (south) was lost from tick 5 on (too few sensors are reachable). "
+        + VACUOUS.format(4.1)
     )
 
 

@@ -1,0 +1,158 @@
+"""Measure when and by how much the sensors that nodes named were wrong.
+
+A residual here is a reading less what the sensor should have read, by the best estimate.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.diagnosis.declared import Declared
+from dsst_agents.recording.analysis import SETTLED
+from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.measures import numbers, stretches
+from dsst_agents.recording.readings import corrected
+
+_LEVEL_TICKS = 8  # a lie's size at its start is measured over these: few, since it may grow
+_LOOK_BACK = 512  # ticks; twice the longest span over which an estimator averages a residual
+
+
+class Lie(NamedTuple):
+    named: bool  # if not, the data shows only that one of `nodes` lies
+    nodes: list[int]  # from 1
+    start: int
+    stop: int
+    size: float | None = None
+    row: int | None = None  # of C, from 0
+    shape: str = ""  # "steady", "invalid" for readings that are no numbers, or "" for any other
+
+
+def lies(run: RunArrays, model: Declared | None, first: int) -> Iterator[Lie]:
+    """Yield the sensors that nodes named, and the groups of which they could name none."""
+    named, undecided = run.suspected_by_any(), run.smallest_one_of()
+    if not (named.any() or undecided.any()):
+        return
+    residuals = _Residuals(run, model, first)
+    explained = np.zeros(run.ticks, bool)
+    for node in np.flatnonzero(named.any(axis=0)).tolist():
+        for lie in residuals.of_named(node + 1, named[:, node]):
+            yield lie
+            around = slice(max(0, lie.start - SETTLED), lie.stop + residuals.memory)
+            explained[around] |= undecided[around, node]
+    undecided = undecided & ~explained[:, None]
+    for start, stop in stretches(np.logical_or.reduce(undecided, axis=1), SETTLED):
+        groups = Counter(tuple(numbers(group)) for group in undecided[start:stop] if group.any())
+        yield residuals.measured(list(groups.most_common(1)[0][0]), start, stop)._replace(
+            named=False
+        )
+
+
+class _Residuals:
+    def __init__(self, run: RunArrays, model: Declared | None, first: int) -> None:
+        self._sensors = run.meta["sensors"]
+        self._values = run.y - corrected(run, model, first)[0]
+        self._noise = model.measurement if model else np.zeros(run.y.shape[1])
+        # A name lasts until the lie has left the estimator's window and that news has spread.
+        self.memory = run.meta["window"] + run.meta["check"].get("diameter", 0) + SETTLED
+        # Without a true state, NaN may be a missing sample, which is no fault of the sensor's.
+        self._invalid = ~np.isfinite(run.y) & np.isfinite(run.x).all(axis=1, keepdims=True)
+
+    def of_named(self, node: int, named: Array) -> list[Lie]:
+        """Return the lies of a node, from T Booleans that say when it was named."""
+        found: list[Lie] = []
+        for start, stop in stretches(named, SETTLED):
+            lie = self._located(node, start, stop, found[-1].stop if found else 0)
+            if found and lie.start <= found[-1].stop + SETTLED:  # only its name was interrupted
+                lie = self.measured([node], found.pop().start, lie.stop)
+            found.append(lie)
+        return found
+
+    def _located(self, node: int, start: int, stop: int, earliest: int) -> Lie:
+        if not (rows := self._sensors[node - 1]):
+            return Lie(True, [node], start, stop)
+        near = max(earliest, start - self.memory)
+        invalid = near + np.flatnonzero(self._invalid[near:stop, rows].any(axis=1))
+        if len(invalid) and 2 * (len(invalid) + self.memory) > stop - start:  # most of the stretch
+            start, stop = int(invalid[0]), int(invalid[-1]) + 1
+        else:
+            row = _worst_reading(self._values[start:stop], self._noise, rows)
+            series, noise = self._values[:, row], self._noise[row]
+            start, stop = _extent(series, noise, (start, stop), earliest, self.memory)
+        return self.measured([node], start, stop)
+
+    def measured(self, nodes: list[int], start: int, stop: int) -> Lie:
+        """Return the lie of the reading of these nodes that differs most at these ticks."""
+        if not (rows := [row for node in nodes for row in self._sensors[node - 1]]):
+            return Lie(True, nodes, start, stop)
+        invalid = self._invalid[start:stop, rows]
+        if invalid[[0, -1]].any(axis=1).all():
+            return Lie(True, nodes, start, stop, None, rows[invalid[0].argmax()], "invalid")
+        row = _worst_reading(self._values[start:stop], self._noise, rows)
+        size, steady = _size(self._values[start:stop, row], self._noise[row])
+        return Lie(True, nodes, start, stop, size, row, "steady" * steady)
+
+
+def _extent(
+    residual: Array, noise: float, named: tuple[int, int], earliest: int, memory: int
+) -> tuple[int, int]:
+    """Estimate the start and the stop of a lie from those of its name.
+
+    A small lie is named only after many samples, and a name outlasts its lie by up to `memory`
+    ticks, or more if the lie is small and steady. Each end is Page's estimate of a change point:
+    it maximises the sum of the residual's excess over half of the lie's size.
+    """
+    start, stop = named
+    size, steady = _size(residual[start:stop], noise)
+    level = _typical(residual[start : min(stop, start + _LEVEL_TICKS)])
+    signs, tail = [1.0, -1.0], np.abs(residual)
+    if size and steady and stop - start > 2 * memory:  # so that the lie is most of what is named
+        level, signs = min(level, abs(size)), [np.sign(size)]
+        tail, memory = residual * signs[0], 2 * memory
+    before = residual[max(earliest, start - _LOOK_BACK) : start][::-1]
+    start -= int(np.max([_excess(sign * before, level) for sign in signs], axis=0).argmax())
+    if stop == len(residual):
+        return start, stop
+    last = max(start, stop - memory)
+    level = _typical(tail[last:stop])
+    sums = _excess(tail[last:stop], min(level, abs(size)) if size and len(signs) == 1 else level)
+    return start, stop - int(sums[:0:-1].argmax())
+
+
+def _excess(residual: Array, level: float) -> Array:
+    """Return the running sum of residual / level - 1/2, from 0. An unknown residual adds nothing."""
+    with np.errstate(all="ignore"):
+        excess = np.nan_to_num(residual / level - 0.5, posinf=1.0, neginf=-1.0)
+    return np.r_[0.0, np.cumsum(excess)]
+
+
+def _typical(residual: Array) -> float:
+    """Return the root mean square of the finite values without overflow, or NaN if none is."""
+    known = residual[np.isfinite(residual)]
+    return (
+        float(np.hypot.reduce(known / np.sqrt(len(known)), initial=0.0)) if len(known) else np.nan
+    )
+
+
+def _worst_reading(residuals: Array, noise: Array, rows: list[int]) -> int:
+    """Return which of `rows` differs most, in units of its noise if they all declare some."""
+    sizes = np.nan_to_num([_typical(residuals[:, row]) for row in rows], nan=np.inf)
+    with np.errstate(all="ignore"):
+        return rows[int((sizes / noise[rows] if noise[rows].all() else sizes).argmax())]
+
+
+def _size(residual: Array, noise: float) -> tuple[float | None, bool]:
+    """Return a lie's size with its sign, and whether the lie was steady.
+
+    It is steady if its quartiles are no further apart than half of its median, beyond what the
+    sensor's noise explains. Its size is then that median, and otherwise its peak.
+    """
+    known = residual[np.isfinite(residual)]
+    if not len(known):
+        return None, False
+    low, middle, high = np.quantile(known, [0.25, 0.5, 0.75], method="nearest").tolist()
+    if high / 2 - low / 2 <= abs(middle) / 4 + noise:
+        return middle, True
+    return float(known[np.abs(known).argmax()]), False
