@@ -76,6 +76,9 @@ class Check:
     naming_sigmas: float | None = None
     alert_limit: float | None = None
     under_alert_limit: float | None = None  # the expected share of the run's ticks
+    sensor_units: list[str] = field(
+        default_factory=list
+    )  # for each node; "" unless it has just one
 
     def __bool__(self) -> bool:
         return self.solvable
@@ -179,4 +182,11 @@ def assess(
         naming_sigmas=odds.naming_sigmas if odds else None,
         alert_limit=scenario.alert_limit,
         under_alert_limit=forecast.under_alert_limit,
+        sensor_units=_sensor_units(scenario),
     )
+
+
+def _sensor_units(scenario: Scenario) -> list[str]:
+    units = scenario.units.get("readings") or [""] * len(scenario.C)
+    by_node = [{units[row] for row in rows} for rows in scenario.sensors]
+    return [min(each) if len(each) == 1 else "" for each in by_node]

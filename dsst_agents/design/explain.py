@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import null_space
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.modes import describe
@@ -15,9 +16,11 @@ from dsst_agents.design.detectability import Weakness
 from dsst_agents.design.topology import Topology
 from dsst_agents.formats.problems import listing
 from dsst_agents.scenario.loaded import Scenario
+from dsst_agents.scenario.nodes import only_readings
 
 _NAMED = 12  # the most nodes or modes in one message, which keeps it readable
 _FROM_THE_START = 0.01  # a bound above this share of x0_limit probably still stems from that limit
+_ROUNDING = 1e-9  # a smaller share of A, or of a unit eigenvector, counts as zero
 _LONGEST = 100  # the longest delay, in ticks, at which the closed loop's stability is tested
 _LARGEST = 300  # states of the loop with its delay; the eigenvalues of more take too long
 
@@ -44,8 +47,11 @@ def problems(
 
 
 def _nodes(nodes: Sequence[int], scenario: Scenario, noun: str = "node") -> str:
-    labels = scenario.labels
-    names = [f"{node + 1} ({labels[node]})" if labels[node] else node + 1 for node in nodes]
+    readings = only_readings(scenario.sensors, scenario.names)
+    labels = [scenario.labels[node] or readings[node] for node in nodes]
+    names = [
+        f"{n + 1} ({label})" if label else n + 1 for n, label in zip(nodes, labels, strict=True)
+    ]
     return f"{noun}{'s' * (len(nodes) != 1)} {listing(names, _NAMED)}"
 
 
@@ -53,6 +59,8 @@ def _undetectable(weak: Weakness, s: int, scenario: Scenario) -> str:
     mode = f"the mode at eigenvalue {describe(weak.mode.eigenvalue)}"
     if weak.mode.eigenvectors.shape[1] > 1:
         mode = f"one direction of {mode}"
+    if states := _moved_states(weak.mode.eigenvalue, scenario):
+        mode = f"{mode} (in {listing(states, _NAMED)})"
     if not weak.nodes:
         return (
             f"The plant is not detectable: no sensor sees {mode}, which does not decay. "
@@ -65,6 +73,16 @@ def _undetectable(weak: Weakness, s: int, scenario: Scenario) -> str:
         f"Have {2 * s + 1 - count} more see it, list {'one of these' if count > 1 else 'this one'} "
         f"under security.trusted, or lower security.max_attacked to {(count - 1) // 2}."
     )
+
+
+def _moved_states(eigenvalue: complex, scenario: Scenario) -> list[str]:
+    """Return the names of the states in a mode's eigenvectors, if those leave any state out."""
+    A, names = scenario.A, scenario.names.get("states", ())
+    if not any(names) or scenario.unknown_input:
+        return []
+    vectors = null_space(A - eigenvalue * np.eye(len(A)), rcond=_ROUNDING)
+    moved = np.flatnonzero((abs(vectors) > _ROUNDING).any(axis=1))
+    return [names[k] or f"x{k + 1}" for k in moved] if len(moved) < len(A) else []
 
 
 def assumption_6(rate: float, eigenvalue: complex, shift: float) -> str:
@@ -142,6 +160,23 @@ def _unlikely_delays(scenario: Scenario) -> list[str]:
     return list(found.values())
 
 
+def _failed_from_the_start(scenario: Scenario) -> list[str]:
+    if scenario.log is not None or scenario.live:
+        return []
+    controller = scenario.controller
+    distances = abs(scenario.x0 - controller.reference) if controller else abs(scenario.x0)
+    for k, limit in enumerate(scenario.limits):
+        if limit is not None and distances[k] >= limit:
+            name, unit = scenario.names["states"][k] or f"x{k + 1}", scenario.units["states"][k]
+            distance = f"{distances[k]:.3g} {unit}".rstrip()
+            return [
+                f"The plant has failed at tick 0: {name} starts {distance} from "
+                f"{'the reference' if controller else 'zero'}, and its limit is {limit:g}. "
+                "Change plant.x0 or plant.limits."
+            ]
+    return []
+
+
 def notes(
     scenario: Scenario, appraisal: Appraisal, sampled: list[Weakness], radius: float
 ) -> list[str]:
@@ -151,6 +186,7 @@ def notes(
         f"most {each.count - 1:.0f} there."
         for each in sampled[:3]
     ]
+    notes += _failed_from_the_start(scenario)
     notes += [*_unlikely_delays(scenario), *appraisal.notes, *appraisal.forecast.notes]
     if radius > 1 + 1e-9 and scenario.log is None and not scenario.live:
         lasts = int(math.log(HUGE) / math.log(radius))

@@ -25,6 +25,7 @@ _LIMIT_MARGIN = 1e3  # the limit on x0 allows for readings this many times the l
 _COMMENTS = {
     "plant": "x[t+1] = A x[t] + process noise;  y[t] = C x[t] + offset + measurement noise",
     "  dt": "Seconds per tick.",
+    "  names": "What views and exports call each reading. A log's columns are matched by these.",
     "  offset": "What each sensor reads at x = 0.",
     "    measurement": "A standard deviation for each sensor.",
     "    process": "What the model leaves unexplained in a tick, for each state.",

@@ -66,7 +66,9 @@ def read_source(
     if model is None and named and set(headings) != set(scenario.labels):
         document["network"]["labels"] = headings
         scenario = _loaded(document, name)
-    document["plant"] = {"dt": plant["dt"], **described(scenario, "B" in plant), **plant}
+    names = described(scenario, "B" in plant)
+    rest = {key: value for key, value in plant.items() if key not in names}
+    document["plant"] = {"dt": plant["dt"], **names, **rest}
     return Source(name, document, scenario, notes)
 
 
@@ -82,10 +84,11 @@ def usable_rows(source: Source, y: Array, drive: Array | None) -> Rows:
             f"{name}: it is full of gaps: {missing:.0%} of the samples are missing at ticks of "
             f"{scenario.dt:g} s, and a fit needs half; choose a longer dt, or other columns"
         )
-    names = [""] * y.shape[1]
+    names = list(scenario.names["readings"])
     for node, own in enumerate(scenario.sensors):
         for row in own:
-            names[row] = (len(own) == 1 and scenario.labels[node]) or f"column {row + 1}"
+            label = len(own) == 1 and scenario.labels[node]
+            names[row] = label or names[row] or f"column {row + 1}"
     early = [each[np.isfinite(each)] for each in rows.y[: 2 * len(rows.y) // 3].T]
     for fails, what in (
         (lambda each: len(each) < _FEWEST_SAMPLES, f"have under {_FEWEST_SAMPLES} samples"),
@@ -156,7 +159,9 @@ def _of_model(model: ScenarioLike, dt: float | None) -> JsonObject:
         )
     whole = as_written(scenario)
     kept = ["dt", "A", "B", "C", "D", "offset", "input", "unknown_input", "sensors"]
-    kept += ["names", "units", "limits"]
+    kept += ["names", "units"]
+    if not (scenario.controller and scenario.controller.reference.any()):
+        kept.append("limits")  # the fitted scenario has no controller, so they count from zero
     plant = {key: value for key, value in whole["plant"].items() if key in kept}
     plant.get("unknown_input", {}).pop("actual", None)
     return {"plant": plant, "network": whole["network"], "security": whole["security"]}

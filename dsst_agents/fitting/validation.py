@@ -111,6 +111,8 @@ class SensorFit(TypedDict):
 
     node: int
     label: str
+    name: str
+    unit: str
     spread: float
     miss: float | None
     noise: float
@@ -146,6 +148,8 @@ def sensor_fits(
         {
             "node": node + 1,
             "label": scenario.labels[node],
+            "name": scenario.names["readings"][row],
+            "unit": scenario.units["readings"][row],
             "spread": float(spread[row]),
             "miss": finite(miss[row]) if samples[row] else None,
             "noise": float(scenario.measurement_noise[row]),
@@ -171,7 +175,7 @@ def warnings_about(sensors: list[SensorFit], alarmed: float) -> list[str]:
         )
     alone = [each for each in sensors if (each["miss"] or 0) > _ALONE * each["spread"]]
     if alone:
-        names = ", ".join(each["label"] or f"node {each['node']}" for each in alone)
+        names = ", ".join(each["name"] or each["label"] or f"node {each['node']}" for each in alone)
         warnings.append(
             f"The other sensors say next to nothing about these, so only a spoof beyond their "
             f"usual range will be named: {names}."

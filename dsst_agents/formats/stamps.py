@@ -26,6 +26,7 @@ _TIME = re.compile(
     r"(?:\s*(?:UTC|GMT)?\s*([-+])(\d\d?):?(\d\d)?(?![\d/.-]))?",
     re.I,
 )
+_BARE_HOUR = re.compile(r"^\d+([-/.])\d+\1\d+ \d\d?$")  # as in 04/07/16 13
 _ELAPSED = re.compile(r"(-?\d+) days?,?", re.I)  # as Python and pandas print a duration
 _PLACE = re.compile(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+")
 _FILLER = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|at|of|t|uhr|[年月日]")
@@ -127,7 +128,7 @@ def _from_parts(
 
 def _split(stamp: str, row: int) -> tuple[float, float, str]:
     """The time of day in seconds less any offset from UTC, that offset, and the rest."""
-    match = _TIME.search(stamp)
+    match = _TIME.search(stamp := _BARE_HOUR.sub(r"\g<0>:00", stamp))
     if not match:
         if not re.search(r"\d", stamp):
             raise _unreadable(row, stamp)

@@ -19,12 +19,17 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.measures import STATUS_NAMES, numbers, premise_name, reason_text
+from dsst_agents.recording.names import Names
 
+_CORRECTED = "corrected", "corrected_bound"  # `Run` adds these to `RunArrays`
 _ARRAYS = (
     *("x", "y", "spoofed", "estimate", "bound", "suspected"),
     *("error", "residual", "status_code", "reason", "missed", "alive"),
     *("state_bound", "input_estimate", "u", "d", "time", "command_age", "one_of", "premise"),
+    *_CORRECTED,
 )
+_USERS_TEXT = re.compile(r"label|(reading|unit)_\d+")  # the CSV columns that hold it
+_DATENUM_1970 = 719_529  # MATLAB's number for 1 January 1970
 
 _CELLS_AT_ONCE = 2**17  # a CSV file is written in blocks of this size, to limit memory
 _MAX_BYTES = 2**31 - 2**10  # the largest variable that MATLAB loads
@@ -89,8 +94,23 @@ def _arrays(run: RunArrays) -> dict[str, Array]:
     return arrays | {"dt": np.array(float(run.meta["dt"]))}
 
 
+def _texts(run: RunArrays, kind: type) -> dict[str, Array]:
+    """Return the labels, names and units, as arrays of `kind`."""
+    names, texts = Names(run.meta), {"labels": run.meta["labels"]}
+    for key, each in (
+        ("state", names.states),
+        ("reading", names.readings),
+        ("input", names.inputs),
+    ):
+        texts[f"{key}_names"] = [quantity.name for quantity in each]
+        texts[f"{key}_units"] = [quantity.unit for quantity in each]
+    return {key: np.array(each, kind) for key, each in texts.items()}
+
+
 def _write_npz(run: RunArrays, file: BinaryIO) -> None:
-    arrays = _arrays(run) | {"status": run.status, "labels": np.array(run.meta["labels"], str)}
+    arrays = _arrays(run) | _texts(run, str) | {"status": run.status}
+    if (names := Names(run.meta)).start:
+        arrays["clock"] = names.clocks(run.ticks)
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             # savez_compressed would spend most of its time on floats, which hardly shrink.
@@ -108,13 +128,28 @@ def _write_mat(run: RunArrays, file: BinaryIO) -> None:
     largest = ticks * p * max(p, 8 * n, 8 * run.d.shape[1], _CELL_BYTES)
     if max([largest, *(each.nbytes for each in run.recorded.values())]) >= _MAX_BYTES:
         raise InputError("this run is too large for a .mat file (2 GB an array); export to .npz")
-    savemat(file, _arrays(run) | {"labels": np.array(run.meta["labels"], object)})
+    arrays = _arrays(run) | _texts(run, object)
+    if (names := Names(run.meta)).start:  # `clock` would hide MATLAB's function of that name
+        days = (names.clocks(run.ticks) - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+        arrays["clock_datenum"] = _DATENUM_1970 + days
+    savemat(file, arrays)
     file.write(_cell_of_words("status", run.status_code, STATUS_NAMES))
 
 
-def _columns(run: RunArrays, block: slice) -> dict[str, Array]:
+def _columns(run: RunArrays, block: slice, names: Names, clock: Array) -> dict[str, Array]:
     """Return the table's columns by heading. Each broadcasts to the block's ticks x nodes."""
     ticks, p, sensors = np.arange(*block.indices(run.ticks)), run.meta["p"], run.meta["sensors"]
+
+    def by_node(values: Array, blank: object = np.nan) -> Array:
+        """Turn a last axis of rows of C into nodes x their own readings."""
+        own = np.full((*values.shape[:-1], p, max(map(len, sensors))), blank, values.dtype)
+        for node, rows in enumerate(sensors):
+            own[..., node, : len(rows)] = values[..., rows]
+        return own
+
+    def add(name: str, array: Array) -> None:
+        for index in np.ndindex(array.shape[2:]):
+            columns["_".join([name, *(str(k + 1) for k in index)])] = array[:, :, *index]
 
     def texts(text_of: Callable[[int], str], codes: Array) -> Array:
         return np.array([text_of(code) for code in range(int(codes.max(initial=0)) + 1)])[codes]
@@ -134,24 +169,34 @@ def _columns(run: RunArrays, block: slice) -> dict[str, Array]:
         "suspects": node_lists(run.suspected_at),
         **{name: getattr(run, name)[block] for name in ("missed", "error", "bound", "residual")},
     }
-    y = np.full((len(ticks), p, max(map(len, sensors))), np.nan)
-    for node, rows in enumerate(sensors):
-        y[:, node, : len(rows)] = run.y[block, rows]
+    add("y", by_node(run.y[block]))
     arrays = {"estimate": run.estimate, "x": run.x[:, None], "state_bound": run.state_bound}
     arrays |= {"input_estimate": run.input_estimate, "u": run.u[:, None], "d": run.d[:, None]}
     arrays |= {name: each for name, each in run.recorded.items() if each.ndim == 4}
-    for name, array in ({"y": y} | {name: each[block] for name, each in arrays.items()}).items():
-        for index in np.ndindex(array.shape[2:]):
-            columns["_".join([name, *(str(k + 1) for k in index)])] = array[:, :, *index]
-    # These two come last, so that the released columns keep their places.
+    for name, array in arrays.items():
+        add(name, array[block])
+    # New columns go at the end, so that the released ones keep their places.
     columns["one_of"] = node_lists(run.one_of_at)
     columns["premise"] = texts(premise_name, run.premise[block])
+    for name in _CORRECTED:
+        add(name, by_node(getattr(run, name)[block]))
+    if names.start:
+        columns["clock"] = clock[block, None]
+    plant = run.meta.get("scenario", {}).get("plant", {})
+    described = {*plant.get("names", ()), *plant.get("units", ())}
+    if "readings" in described:
+        for name, words in zip(("reading", "unit"), zip(*names.readings, strict=True), strict=True):
+            add(name, by_node(np.array([words], object), ""))
+    for name, group in (("estimate", "states"), ("u", "inputs")):
+        for k, quantity in enumerate(getattr(names, group) if group in described else (), 1):
+            columns[f"{name}: {quantity.heading}"] = columns[f"{name}_{k}"]
     return columns
 
 
 def flat_columns(run: RunArrays) -> dict[str, Array]:
     """Return the columns of the CSV export, each with an entry for every tick and node."""
-    columns = _columns(run, slice(None))
+    names = Names(run.meta)
+    columns = _columns(run, slice(None), names, names.clocks(run.ticks))
     return {name: np.broadcast_to(each, run.bound.shape).ravel() for name, each in columns.items()}
 
 
@@ -164,17 +209,29 @@ def _cells(column: Array) -> Array:
 
 
 def _write_csv(run: RunArrays, file: BinaryIO) -> None:
-    labels = [_as_text(label) for label in run.meta["labels"]]
-    encoding = "utf-8" if "".join(labels).isascii() else "utf-8-sig"  # Excel needs the mark
-    header = list(_columns(run, slice(0)))
-    step = max(1, _CELLS_AT_ONCE // (len(labels) * len(header)))
+    names = Names(run.meta)
+    clock = names.clocks(run.ticks)
+    digits = next(
+        (unit for unit in ("s", "ms") if (clock == clock.astype(f"M8[{unit}]")).all()), "us"
+    )
+    header = _columns(run, slice(0), names, clock)
+    marked = {
+        name: np.array([_as_text(str(word)) for word in each.ravel()])
+        for name, each in header.items()
+        if _USERS_TEXT.fullmatch(name)
+    }
+    plain = all("".join(each).isascii() for each in (header, *marked.values()))
+    encoding = "utf-8" if plain else "utf-8-sig"  # Excel needs the mark
+    step = max(1, _CELLS_AT_ONCE // (run.meta["p"] * len(header)))
     with io.TextIOWrapper(file, encoding, newline="") as text:
         table = csv.writer(text)
         table.writerow(header)
         for start in range(0, run.ticks, step):
-            columns = _columns(run, slice(start, start + step))
+            columns = _columns(run, slice(start, start + step), names, clock) | marked
             columns["time"] = np.char.mod("%.12g", columns["time"])
-            columns["label"] = np.array(labels)
+            if "clock" in columns:  # a spreadsheet takes it for a time only without the T
+                stamps = np.datetime_as_string(columns["clock"].astype(f"M8[{digits}]"))
+                columns["clock"] = np.char.replace(stamps, "T", " ")
             cells = np.broadcast_arrays(*map(_cells, columns.values()))
             table.writerows(zip(*(each.ravel().tolist() for each in cells), strict=True))
 
@@ -208,7 +265,8 @@ def _element(kind: int, data: bytes) -> bytes:
 
 def _as_text(label: str) -> str:
     """Mark a label that a spreadsheet would take for a formula, a number, a date or a Boolean."""
-    plain = not label or (label[0].isalpha() and not _CONVERTED.fullmatch(label.strip()))
+    word = label.removeprefix("°")
+    plain = word in ("", "%") or (word[0].isalpha() and not _CONVERTED.fullmatch(word.strip()))
     return label if plain else f"'{label}"
 
 

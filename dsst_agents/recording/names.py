@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
+import numpy as np
+
+from dsst_agents.core.arrays import Array
 from dsst_agents.core.text import listed
 from dsst_agents.formats.stamps import UNDATED
 from dsst_agents.protocol.chunks import Meta
@@ -83,6 +86,15 @@ class Names:
             return self.start + timedelta(seconds=tick * self._dt + shift)
         except OverflowError:  # after the year 9999
             return None
+
+    def clocks(self, ticks: int) -> Array:
+        """Return the clock times of so many ticks from 0, as datetime64 with no zone, or NaT."""
+        each = np.arange(ticks)
+        firsts, shifts = np.transpose(self._shifts)
+        seconds = each * self._dt + shifts[np.searchsorted(firsts, each, "right") - 1]
+        start = np.datetime64(self.start and self.start.replace(tzinfo=None), "us")
+        with np.errstate(invalid="ignore"):
+            return np.asarray(start + np.rint(seconds * 1e6).astype("m8[us]"))
 
     def when(self, tick: int) -> str:
         """Return a text such as "2017-12-22 13:51", or "tick 357" if the run has no clock."""

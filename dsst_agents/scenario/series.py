@@ -220,8 +220,9 @@ def _by_name(table: Table, keep: list[int], names: Sequence[str]) -> list[int] |
         for column, name in zip(keep, each, strict=True)
         if name
     }
-    order = [found[name] for name in names if name in found]
-    if not names or len(set(order)) < len(names):
+    folded = {name.casefold(): column for name, column in found.items()}
+    order = [found.get(name, folded.get(name.casefold(), -1)) for name in names]
+    if not names or len(set(order) - {-1}) < len(names):
         return None
     if order != keep:
         table.notes.append("its columns were matched with the readings by their names")

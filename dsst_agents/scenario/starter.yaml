@@ -8,6 +8,10 @@ ticks: 600                    # omitted: until stopped
 plant:
   dt: 0.02                    # seconds per tick
   continuous: true            # A and B are continuous-time, and are sampled at dt
+  names: {states: [position, speed]}    # likewise readings and inputs
+  units: {states: [m, m/s]}
+  # limits: {position: 2}     # the plant has failed once a state is this far from the reference
+  # start: 2024-03-15 10:00   # the clock time of tick 0
   # A matrix is a list of rows, text such as "[0 1; -4 0]", or a file beside this one:
   # A.csv, A.npy, model.mat:A, model.npz:A, model.json:A
   A: [[0, 1], [-4, 0]]

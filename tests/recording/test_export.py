@@ -80,6 +80,8 @@ def test_csv_has_a_row_per_tick_and_node(tmp_path):
         "state_bound_2": "10.0",
         "one_of": "",
         "premise": "usual",
+        "corrected_1": "3.1",
+        "corrected_bound_1": "10.0",
     }
     assert (rows[11]["estimate_1"], rows[11]["spoofed"], rows[11]["y_1"]) == ("", "1", "5.0")
 
