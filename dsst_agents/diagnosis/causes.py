@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dsst_agents.core.arrays import Array, rms
-from dsst_agents.core.tolerances import TINY
+from dsst_agents.core.tolerances import HUGE, TINY
 from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.diagnosis.remedies import Candidate, gains_alone, remedies
 from dsst_agents.diagnosis.residuals import Fit, Segment, fit, tolerated
@@ -115,8 +115,10 @@ def _diagnose(
     from_start = evidence.start + begin + onset < APART
     judged = segment if from_start else informed
     used = _without_liars(model, s, judged, believed)
-    candidates = remedies(model, judged, used)
-    if not from_start and (gains := gains_alone(model, whole.part(0, stop), used)):
+    # Nodes take a reading beyond HUGE for a lie whatever is declared, so then there is no remedy.
+    curable = not (np.abs(y[:stop, used]) > HUGE).any()
+    candidates = remedies(model, judged, used) if curable else []
+    if curable and not from_start and (gains := gains_alone(model, whole.part(0, stop), used)):
         candidates, from_start = gains, True  # they were off all along, and the signal has grown
     cause = _cause(model.C[wrong], sound is not None, from_start, candidates)
     if cause == "attack" and not from_start:  # no declaration fits both before and after
@@ -210,7 +212,7 @@ def _cause(
 def _misfits(model: Declared, result: Fit, wrong: Array, wild: Array) -> list[Misfit]:
     """List each node's worst reading. `wild` has the readings that were clipped, and else 0."""
     residuals = np.maximum(rms(result.residuals), rms(wild))
-    factors = result.factors * residuals / np.maximum(rms(result.residuals), TINY)
+    factors = result.factors * (residuals / np.maximum(rms(result.residuals), TINY))
     residuals[np.isinf(wild).any(axis=0)] = np.inf
     noisy = model.measurement + model.calibration + model.gain > 0
     found: dict[int, Misfit] = {}
