@@ -13,7 +13,7 @@ from dsst_agents.errors import InputError
 from dsst_agents.node.codec import BadFrame, Codec
 from dsst_agents.node.controller import Controller, Law
 from dsst_agents.node.membership import Membership
-from dsst_agents.protocol.chunks import LinksChunk
+from dsst_agents.protocol.chunks import LinksChunk, links_chunk
 from dsst_agents.protocol.estimator import Estimator, Model
 from dsst_agents.protocol.frames import Inputs, Packet, Sample
 from dsst_agents.protocol.linkstats import LinkStats
@@ -46,6 +46,7 @@ class Node:
         self.links = {sender: LinkStats() for sender in design.neighbours[index]}
         # For each phase and sender, the tick of the newest message that the estimator has had
         self._newest = [dict.fromkeys(self.links, -1) for _ in range(self.phases)]
+        self._late_samples = 0  # since the counts were last taken
         self._refused: set[int] = set()
         self._controller: Controller | None = None
         signal = design.signal
@@ -72,7 +73,8 @@ class Node:
         """Begin `tick` with the node's own samples, each of which has the tick it was taken at."""
         self.tick = tick
         for taken, readings in samples:
-            self.estimator.add(taken, readings, tick)
+            if self.estimator.add(taken, readings, tick) is False:
+                self._late_samples += 1
 
     def receive(self, phase: int, packets: Iterable[Packet]) -> None:
         """Pass each sound and new frame on to the estimator. Count and drop the others."""
@@ -130,6 +132,7 @@ class Node:
             log.error("node %d refuses node %d: %s", self.index + 1, sender + 1, bad)
 
     def take_link_counts(self) -> LinksChunk:
-        """Return the links' statistics since the last call, as a chunk of the recording."""
+        """Return the counts of frames and late samples since the last call, for the recording."""
         links = {sender: link.take() for sender, link in self.links.items()}
-        return {"kind": "links", "node": self.index, "tick": self.tick, "links": links}
+        late, self._late_samples = self._late_samples, 0
+        return links_chunk(self.index, self.tick, links, late)

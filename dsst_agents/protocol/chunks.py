@@ -100,6 +100,7 @@ class LinksChunk(TypedDict):
     node: int
     tick: int
     links: dict[int, Stats]  # by sender, since the node's last such chunk; -1 is no neighbour
+    late_samples: NotRequired[int]  # of the node's own since then, which came too late to be used
 
 
 class PlantChunk(TypedDict):
@@ -119,6 +120,7 @@ class NoteChunk(TypedDict):
 
     kind: Literal["note"]
     text: str
+    failure: NotRequired[bool]  # the run itself went wrong: a process failed, or its end is lost
 
 
 Chunk = TruthChunk | ReportsChunk | EventChunk | LinksChunk | PlantChunk | EndChunk | NoteChunk
@@ -132,6 +134,13 @@ def reports_chunk(
         chunk["details"] = details
     if remarks is not None:
         chunk["remarks"] = remarks
+    return chunk
+
+
+def links_chunk(node: int, tick: int, links: dict[int, Stats], late_samples: int) -> LinksChunk:
+    chunk: LinksChunk = {"kind": "links", "node": node, "tick": tick, "links": links}
+    if late_samples:
+        chunk["late_samples"] = late_samples
     return chunk
 
 

@@ -119,8 +119,8 @@ class Estimator(Protocol[Body]):
     numbers from 0, it calls `receive` for each message and then `exchange`. Last it calls `report`.
     """
 
-    def add(self, tick: int, values: Readings, now: int) -> None:
-        """Take this node's own sample of `tick`, which may be late."""
+    def add(self, tick: int, values: Readings, now: int) -> bool | None:
+        """Take this node's own sample of `tick`. Return False if it is too late to be of use."""
 
     def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
         """Take what a neighbour sent in an earlier round. Each phase comes in order."""

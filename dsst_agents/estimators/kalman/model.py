@@ -114,8 +114,8 @@ class KalmanEstimator:
         self._fresh = FreshCorrector(model.system)
         self._status = Status.STARTING
 
-    def add(self, tick: int, values: Readings, now: int) -> None:
-        self._streams.add(tick, values, now)
+    def add(self, tick: int, values: Readings, now: int) -> bool:
+        return self._streams.add(tick, values, now)
 
     def receive(self, sender: int, tick: int, phase: int, body: RelayedSamples) -> None:
         self._streams.receive(sender, tick, body)

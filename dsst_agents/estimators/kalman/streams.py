@@ -22,7 +22,7 @@ from dsst_agents.estimators.kalman.messages import (
     RelayedSamples,
     SampleCodec,
 )
-from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
 from dsst_agents.protocol.frames import Readings
 
 PATIENCE = 12  # ticks without news, after which a stream or a neighbour is not waited for
@@ -54,6 +54,9 @@ class Streams:
         self._table = np.full((2 * BACKLOG, len(system.C)), np.nan)  # a ring, by tick
         self._now = now
         self._delay = 0  # of this node's last sample
+        self._longest = 0  # the longest delay of late,
+        self._longest_at = now  # and when it was last seen
+        self._arrived: set[int] = set()  # the ticks of own samples that are not passed on yet
         self._needed = now  # the oldest tick that the bank has yet to read
         self._reached = np.full(sources, -1)  # the last tick of each stream
         self._before = self._reached.copy()  # the same, when this node last sent
@@ -66,13 +69,32 @@ class Streams:
         self._sent_at = now
         self._steady: _Steady | None = None
 
-    def add(self, tick: int, values: Readings, now: int) -> None:
-        """A sample of this node's own. One that comes after its tick was passed on is lost."""
+    def add(self, tick: int, values: Readings, now: int) -> bool:
+        """Take a sample of this node's own. Return False if its tick was passed on without it."""
         self._turn(now)
-        self._delay = now - tick
-        if self.own is not None and tick > self._reached[self.own] and self._delay < OLDEST:
-            self._hold(self._delay + 1)
-            self._table[tick % len(self._table), self._readings] = list(map(self._limited, values))
+        self._delay = delay = now - tick
+        if delay >= self._longest or now > self._longest_at + OLDEST:
+            self._longest, self._longest_at = delay, now
+        if self.own is None:
+            return True
+        if tick <= self._reached[self.own] or delay >= OLDEST:
+            return False
+        self._hold(delay + 1)
+        self._table[tick % len(self._table), self._readings] = list(map(self._limited, values))
+        self._arrived.add(tick)
+        return True
+
+    def _own_end(self, passed_on: int, now: int) -> int:
+        """Return how far this node's own stream goes. A gap holds it up while it may yet fill.
+
+        That is for the longest recent delay. But what is held up must stay within the ticks that
+        the estimate reads beyond the bank, so a gap gets FRESH_TICKS more than the last sample.
+        """
+        end = max(passed_on, now - min(self._longest, self._delay + FRESH_TICKS))
+        while end + 1 in self._arrived:
+            end += 1
+        self._arrived = {tick for tick in self._arrived if tick > end}
+        return end
 
     def _limited(self, value: float | None) -> float:
         """A reading that is no number, or beyond any, becomes a lie that every test will catch."""
@@ -126,7 +148,7 @@ class Streams:
         """As in `Contents`. It also notes which streams have grown, and which have stopped."""
         reached = self._reached
         if self.own is not None:
-            reached[self.own] = max(reached[self.own], now - self._delay)
+            reached[self.own] = self._own_end(reached.item(self.own), now)
         lags = now - reached
         steady = self._steady
         if steady and steady.lags == lags.tobytes() and now > self._sent_at:  # so each has grown

@@ -39,10 +39,11 @@ class WindowEstimator:
         self.phi: Partial
         self._W: Partial
 
-    def add(self, tick: int, values: Readings, now: int) -> None:
-        if None not in values:
-            readings = self._geometry.without_known(self._node, tick, cast("list[float]", values))
-            self._sensor.add(tick, readings, now)
+    def add(self, tick: int, values: Readings, now: int) -> bool:
+        if None in values:
+            return True
+        readings = self._geometry.without_known(self._node, tick, cast("list[float]", values))
+        return self._sensor.add(tick, readings, now)
 
     def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
         if (sent := (tick, phase)) > self._newest[sender]:

@@ -46,13 +46,14 @@ class PaperEstimator:
         self._witness = WindowEstimator(geometry, node, now) if design.witness else None
         self._convergence = Convergence()
 
-    def add(self, tick: int, values: Readings, now: int) -> None:
+    def add(self, tick: int, values: Readings, now: int) -> bool:
         if self._witness:
             self._witness.add(tick, values, now)
-        if self._window and None not in values:
-            readings = cast(list[float], values)
-            self._window.add(tick, self._geometry.without_known(self._node, tick, readings))
-            self._arrived_at = now
+        if not self._window or None in values:
+            return True
+        self._arrived_at = now
+        readings = self._geometry.without_known(self._node, tick, cast(list[float], values))
+        return self._window.add(tick, readings)
 
     def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
         if self._witness and phase == 0:

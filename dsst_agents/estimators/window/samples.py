@@ -69,10 +69,11 @@ class SampleWindow:
         self._last_gap = -self._length
         self._last_wild = -self._length  # of a reading that is NaN or beyond HUGE
 
-    def add(self, tick: int, values: Sequence[float]) -> None:
+    def add(self, tick: int, values: Sequence[float]) -> bool:
+        """Return False if the window has moved past this tick."""
         length = self._length
         if tick <= self.newest - length:
-            return
+            return False
         if self._first is None or tick - self.newest >= length:
             self._present[:] = False
             self._first = tick
@@ -92,6 +93,7 @@ class SampleWindow:
                 self._last_wild = max(self._last_wild, tick)
                 self.reject(tick)
             self._samples[channel, slot] = self._samples[channel, slot + length] = weighted
+        return True
 
     @property
     def start(self) -> int:

@@ -45,11 +45,12 @@ class Sensor:
         self._phi: Partial
         self.residual = math.nan  # of the sanity check, over its tolerance
 
-    def add(self, tick: int, values: Sequence[float], now: int) -> None:
-        if self._window is not None:
-            self._window.add(tick, values)
-            self._arrived_at = now
-            self._new.append(tick)
+    def add(self, tick: int, values: Sequence[float], now: int) -> bool:
+        if self._window is None:
+            return True
+        self._arrived_at = now
+        self._new.append(tick)
+        return self._window.add(tick, values)
 
     def contribution(self, now: int, alone: bool, age: int) -> Partial:
         """Return phi. `alone` takes the sensor out of its pool. `age` is that of the last W."""

@@ -80,8 +80,8 @@ class Witnessed:
         self._witness = WindowEstimator(geometry, node, now)
         self._convergence = Convergence()
 
-    def add(self, tick: int, values: Readings, now: int) -> None:
-        self._witness.add(tick, values, now)
+    def add(self, tick: int, values: Readings, now: int) -> bool:
+        return self._witness.add(tick, values, now)
 
     def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
         if phase == 0:  # the later exchanges of a tick are the tracker's alone
