@@ -19,7 +19,7 @@ from typing import IO, Any, NamedTuple
 from dsst_agents.core.packing import JsonObject, pack, unpack
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol import life
-from dsst_agents.protocol.requests import GetStatus
+from dsst_agents.protocol.requests import ActionReply, GetStatus, action_reply
 from dsst_agents.protocol.roles import MONITOR, PLANT, role_name
 from dsst_agents.recording.format import META
 from dsst_agents.runtime.asking import NoAnswer, Question, Questioner
@@ -85,23 +85,23 @@ class Containers:
             container.role: container for container in list_containers(self.label) if container.role
         }
 
-    def carry_out(self, event: JsonObject) -> bool:
-        """Have Docker kill, restart, pause or resume roles. Return False for any other event."""
+    def carry_out(self, event: JsonObject) -> ActionReply | None:
+        """Have Docker kill, restart, pause or resume roles. Return None for any other event."""
         action = next((action for action in life.ACTIONS if action in event), None)
         if not self.compose or len(event) != 1 or action is None:
-            return False
+            return None
         targets = event[action] if isinstance(event[action], list | tuple) else [event[action]]
-        containers, chosen = self.by_role(), []
+        containers, chosen, states = self.by_role(), [], {}
         for role in dict.fromkeys(self._role(who, containers) for who in targets):
             if role not in containers:
                 raise InputError(f"this deployment has no {role}; see `docker compose ps --all`")
-            before = containers[role].life
+            before = states[role] = containers[role].life
             step = life.permitted(role, before, action)
             if step.starts or step.state != before:  # Docker refuses what would change nothing
                 chosen.append(containers[role].id)
         if chosen:
             docker(*_VERBS[action], *chosen)
-        return True
+        return action_reply(None, life.why_no_change(action, states))
 
     def _role(self, who: Any, roles: Collection[str]) -> str:
         """Return the role that `who` names. A number that no node has may be a node's label."""

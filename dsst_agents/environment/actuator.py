@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import AppliedInput, signal_of
-from dsst_agents.environment.links import Channel
+from dsst_agents.environment.links import PERFECT, Channel
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.events import LinkSettings
 from dsst_agents.scenario.loaded import ControllerSettings, Scenario
 
 _ACTUATOR = -1  # in place of the receiving node, so that this link has a random stream of its own
@@ -37,10 +38,16 @@ class Actuator:
         self._controller = controller
         self._dt = dt
         self._channel = Channel(seed, controller.node, _ACTUATOR, dt)
-        self._channel.configure(controller.link)
+        self.link = PERFECT
+        self.configure(controller.link)
         self._idle = Actuation(np.zeros(width), -1)
         self._received = -1  # the newest tick put through the channel
         self.forget()
+
+    def configure(self, change: LinkSettings) -> None:
+        """Change these settings of the link. Commands already on their way keep their delay."""
+        self.link = self.link | change
+        self._channel.configure(self.link)
 
     def forget(self) -> None:
         """Drop every command, as a restarted plant must."""

@@ -18,7 +18,8 @@ from numpy.typing import ArrayLike
 
 from dsst_agents.catalogue import find_factory
 from dsst_agents.core.arrays import Array
-from dsst_agents.environment.actuator import PlantInput
+from dsst_agents.core.text import listed
+from dsst_agents.environment.actuator import Actuator, PlantInput
 from dsst_agents.environment.links import LinkTable
 from dsst_agents.environment.plants import FedPlant, Plant, Stream, generator, plant_of
 from dsst_agents.environment.samples import SamplePaths
@@ -28,6 +29,12 @@ from dsst_agents.protocol.chunks import TruthChunk
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.frames import Inputs, Sample
 from dsst_agents.scenario.loaded import Scenario
+
+_LINKS_UNCHANGED = {
+    "links": "the links have those settings already",
+    "cut": "every such link is cut already",
+    "heal": "no such link is cut",
+}
 
 
 class GroundTruth(NamedTuple):
@@ -75,6 +82,10 @@ class Environment:
     def next_event(self) -> int | None:
         return self._scheduled[0]["at"] if self._scheduled else None
 
+    @property
+    def actuator(self) -> Actuator | None:
+        return self.input.actuator if self.input else None
+
     def due(self, most: int | None = None) -> list[Event]:
         """Remove and return the scenario's events for this tick, or the first `most` of them."""
         events: list[Event] = []
@@ -94,7 +105,33 @@ class Environment:
             self._spoofing.clear([node - 1 for node in event["clear"]])
         elif "samples" in event:
             self._paths.configure(event)
+        elif "controller_link" in event and self.actuator:
+            self.actuator.configure(event["controller_link"])
         return self.links.apply(event)
+
+    def why_no_change(self, event: Event) -> str | None:
+        """Say why `apply` would leave the sensors and links as they are, if the event is theirs."""
+        if "clear" in event and not self._spoofing.holds_any([k - 1 for k in event["clear"]]):
+            if len(nodes := event["clear"]) == self._scenario.nodes:
+                return "no node is spoofed"
+            subject = f"nodes {listed(nodes)} are" if nodes[1:] else f"node {nodes[0]} is"
+            return f"{subject} not spoofed"
+        if "samples" in event and not self._paths.changes(event):
+            return "the samples have those settings already"
+        if "controller_link" in event and self.actuator:
+            same = self.actuator.link == self.actuator.link | event["controller_link"]
+            return "the controller's link has those settings already" if same else None
+        action = next((action for action in _LINKS_UNCHANGED if action in event), None)
+        return _LINKS_UNCHANGED[action] if action and not self.links.changes(event) else None
+
+    def checked_feed(self, readings: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array | None]:
+        """Return the arguments of `feed` as arrays. Raise InputError if it would refuse them."""
+        if not isinstance(self._plant, FedPlant):
+            raise InputError("this run makes its own samples; set plant.live to feed it yours")
+        y = self._plant.checked(readings, self.tick)
+        if u is not None and self.input is None:
+            raise InputError("u was fed, but the scenario has no plant.B; give a column per input")
+        return y, self.input.checked(u) if self.input and u is not None else None
 
     def feed(self, readings: ArrayLike, u: ArrayLike | None = None) -> GroundTruth | None:
         """Take a live plant's readings for the next tick, and the input `u` of the last one.
@@ -102,12 +139,9 @@ class Environment:
         Returns the last tick with that input, if one is given. Bad values raise InputError before
         anything has changed.
         """
-        if not isinstance(self._plant, FedPlant):
-            raise InputError("this run makes its own samples; set plant.live to feed it yours")
-        y = self._plant.checked(readings, self.tick)
-        if u is not None and self.input is None:
-            raise InputError("u was fed, but the scenario has no plant.B; give a column per input")
-        last = self.close(self.input.checked(u)) if self.input and u is not None else None
+        y, applied = self.checked_feed(readings, u)
+        assert isinstance(self._plant, FedPlant)
+        last = None if applied is None else self.close(applied)
         self._plant.next_readings = y
         return last
 
@@ -141,8 +175,7 @@ class Environment:
 
     def command(self, node: int, tick: int, u: Array) -> None:
         """Pass a command on to the actuator, if it is the controlling node's and of a past tick."""
-        actuator = self.input.actuator if self.input else None
-        if actuator and node == actuator.node and tick < self.tick:
+        if (actuator := self.actuator) and node == actuator.node and tick < self.tick:
             actuator.receive(tick, u)
 
     def inputs_since(self, tick: int) -> Inputs | None:

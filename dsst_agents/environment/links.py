@@ -38,6 +38,13 @@ class LinkTable:
 
     def apply(self, event: Event) -> set[int]:
         """Apply a `links`, `cut` or `heal` event; return the receivers whose links changed."""
+        changes = self.changes(event)
+        for (sender, receiver), settings in changes.items():
+            self._into[receiver][sender] = settings
+        return {receiver for _, receiver in changes}
+
+    def changes(self, event: Event) -> dict[tuple[int, int], LinkSettings]:
+        """Return the new settings of each (sender, receiver) that the event would change."""
         change: LinkSettings
         if "links" in event:
             change, pairs = event["links"], event.get("between")
@@ -46,18 +53,13 @@ class LinkTable:
         elif "heal" in event:
             change, pairs = {"cut": False}, event["heal"]
         else:
-            return set()
+            return {}
         if pairs is None:
             links = [(i, j) for j, senders in self._into.items() for i in senders]
         else:
             links = named_links(pairs, event.get("one_way", False))
-        changed = set()
-        for sender, receiver in links:
-            settings = self._into.get(receiver, {}).get(sender)
-            if settings is not None and settings != settings | change:
-                settings.update(change)
-                changed.add(receiver)
-        return changed
+        present = {(i, j): self._into.get(j, {}).get(i) for i, j in links}
+        return {link: old | change for link, old in present.items() if old and old != old | change}
 
     def into(self, node: int) -> dict[int, LinkSettings]:
         """A copy of the settings of the links into `node`, by sender."""

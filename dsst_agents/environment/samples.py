@@ -32,7 +32,7 @@ class SamplePaths:
         self._owners = np.repeat(np.arange(len(sensors)), counts)
         self._spans = [slice(end - count, end) for end, count in zip(ends, counts, strict=True)]
         self._relays = [node for node, count in enumerate(counts) if not count]
-        self._loss = np.zeros(len(sensors))
+        self._loss: Array = np.zeros(len(sensors))
         self._lossy = False
         self._least_delay = least_delay
         # In ticks, for the nodes that have one
@@ -41,15 +41,23 @@ class SamplePaths:
 
     def configure(self, event: Event) -> None:
         """Apply a `samples` event. Samples already on their way keep their delay."""
+        self._loss, self._delays = self._after(event)
+        self._lossy = bool(self._loss.any())
+
+    def changes(self, event: Event) -> bool:
+        loss, delays = self._after(event)
+        return delays != self._delays or not np.array_equal(loss, self._loss)
+
+    def _after(self, event: Event) -> tuple[Array, dict[int, int]]:
         settings, named = event["samples"], event.get("nodes")
         nodes = list(range(len(self._spans))) if named is None else [node - 1 for node in named]
+        loss, delays = self._loss.copy(), self._delays
         if "loss" in settings:
-            self._loss[nodes] = settings["loss"]
-            self._lossy = bool(self._loss.any())
+            loss[nodes] = settings["loss"]
         if "delay" in settings:
             ticks = math.ceil(settings["delay"] / self._dt - 1e-9)  # 0.14 / 0.02 is just over 7
-            delays = self._delays | dict.fromkeys(nodes, max(ticks, self._least_delay))
-            self._delays = {node: delay for node, delay in delays.items() if delay > 0}
+            delays = delays | dict.fromkeys(nodes, max(ticks, self._least_delay))
+        return loss, {node: delay for node, delay in delays.items() if delay > 0}
 
     def deliver(self, tick: int, y: Array, missing: Array | None) -> list[list[Sample]]:
         """The samples that reach each node at this tick, oldest first."""

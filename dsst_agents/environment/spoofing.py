@@ -92,6 +92,10 @@ class Spoofing:
             spoof.release(nodes)
         self._spoofs = [spoof for spoof in self._spoofs if spoof.held.any()]
 
+    def holds_any(self, nodes: list[int]) -> bool:
+        """Whether an attack is in force on one of these nodes, even if `flap` has it off."""
+        return any(np.isin(spoof.owners[spoof.held], nodes).any() for spoof in self._spoofs)
+
     def read(self, tick: int, honest: Array) -> tuple[Array, Array]:
         """Return what the sensors report at this tick, and which nodes are spoofed."""
         self._history[tick % len(self._history)] = honest

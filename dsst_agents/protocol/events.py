@@ -51,6 +51,7 @@ class Event(TypedDict, total=False):
     links: LinkSettings
     between: list[list[int]]
     one_way: bool
+    controller_link: LinkSettings  # from the controlling node to the actuator
 
     samples: SampleSettings
     nodes: list[int]

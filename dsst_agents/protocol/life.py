@@ -4,9 +4,10 @@ The simulator, the plant's roster, the monitor, the supervisor and the control o
 read it, so an action means the same in every mode.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
 
+from dsst_agents.core.text import listed
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.events import Event, Who
 
@@ -58,6 +59,14 @@ def permitted(role: str, state: State, action: Action) -> Transition:
     if step.refused:
         raise InputError(f"{role} is dead; bring it back with `dsst restart`")
     return step
+
+
+def why_no_change(action: Action, states: Mapping[str, State]) -> str | None:
+    """Say why `action` leaves all these roles as they are, or return None if it changes one."""
+    if any(transition(state, action) != Transition(state) for state in states.values()):
+        return None
+    state = {"kill": "dead already", "pause": "paused already", "resume": "not paused"}[action]
+    return f"{listed(list(states))} {'is' if len(states) == 1 else 'are'} {state}"
 
 
 def revival(state: State) -> Action:

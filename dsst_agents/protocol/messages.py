@@ -29,7 +29,7 @@ class Hello(RoleMessage):
 
 @dataclass(frozen=True)
 class Done(RoleMessage):
-    """Under `lockstep`: the node has finished this tick."""
+    """The node has finished this tick. In real time it says so only now and then."""
 
     kind = "done"
     tick: int

@@ -1,7 +1,7 @@
 """What commands, the dashboard and the roles ask of the plant, the monitor and the supervisor."""
 
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, NotRequired, Self, TypedDict, TypeVar
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
@@ -10,9 +10,10 @@ from dsst_agents.protocol.encoding import RoleMessage, Vocabulary
 from dsst_agents.protocol.events import Event, Origin, Who
 from dsst_agents.protocol.life import Action
 from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR
-from dsst_agents.protocol.status import Estimate, Processes, RunStatus
+from dsst_agents.protocol.status import Processes, RunStatus
 
 Reply = TypeVar("Reply")
+UNKNOWN_REQUEST = "unknown request"  # how every release begins its refusal of a later one's verb
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,32 @@ class Request(Generic[Reply]):
         return value
 
 
+class ActionReply(TypedDict):
+    """What a live action did, as `--json` and the HTTP API give it."""
+
+    tick: int | None  # the first that it affects; None if no role is there to say
+    changed: bool
+    note: str | None  # why it changed nothing
+
+
+def action_reply(tick: int | None, why_no_change: str | None = None) -> ActionReply:
+    note = f"Nothing has changed: {why_no_change}." if why_no_change else None
+    return {"tick": tick, "changed": note is None, "note": note}
+
+
 @dataclass(frozen=True)
 class Act(Request[int]):
     """A live event, as the user wrote it. The reply is the first tick that it affects."""
 
     peer, verb = PLANT, "act"
+    event: JsonObject
+
+
+@dataclass(frozen=True)
+class Perform(Request[ActionReply]):
+    """`Act` with a fuller reply, which an earlier release's client would misread."""
+
+    peer, verb = PLANT, "perform"
     event: JsonObject
 
 
@@ -83,6 +105,40 @@ class FeedWithInput(Request[int]):
     peer, verb = PLANT, "feed with input"
     readings: Array
     u: Array  # applied since the last feed
+
+
+@dataclass(frozen=True)
+class GetNextTick(Request[int]):
+    peer, verb = PLANT, "next tick"
+
+
+@dataclass(frozen=True)
+class FeedTick(Request[bool]):
+    """The readings of one tick. The reply is False if that tick had been fed, and nothing is done.
+
+    So it can be repeated, which the earlier releases' `Feed` and `FeedWithInput` cannot.
+    """
+
+    peer, verb = PLANT, "feed tick"
+    tick: int
+    readings: Array
+    u: Array | None
+
+
+class Estimate(TypedDict):
+    """A node's newest report."""
+
+    tick: int
+    status: str
+    state: Array
+    bound: float
+    suspects: list[int]
+    state_bound: NotRequired[Array]
+    input_estimate: NotRequired[Array]
+    one_of: NotRequired[list[int]]
+    premise: NotRequired[str]
+    age: NotRequired[float]  # seconds of the wall clock since the monitor got it
+    stale: NotRequired[bool]
 
 
 @dataclass(frozen=True)
@@ -106,7 +162,7 @@ class GetDetailedEstimate(Request[Estimate | None]):
 
 @dataclass(frozen=True)
 class RecordEvent(Request[int]):
-    """Records an action that was taken while the plant, which gives events ticks, was away."""
+    """Records an event that did not pass through the plant. The default `at` is the next tick."""
 
     peer, verb = MONITOR, "event"
     event: Event
@@ -128,6 +184,7 @@ class Signal(Request[None]):
 class Outcome(NamedTuple):
     tick: int | None  # None if no role is there to say
     done: bool  # False: ask the plant
+    why_no_change: str | None = None
 
 
 @dataclass(frozen=True)
@@ -143,5 +200,7 @@ class ActWithoutPlant(Request[Outcome]):
 
 @dataclass(frozen=True)
 class RunEnded(Request[None]):
+    """The supervisor then makes sure that a monitor runs, to take what the roles have kept."""
+
     peer, verb = SUPERVISOR, "ended"
     ticks: int

@@ -31,7 +31,7 @@ class RoleSettings(TypedDict, total=False):
     fingerprint: str
     batch: int  # ticks in a message to the monitor
 
-    probe: float  # seconds between the heartbeats of a connection that it dials; 0 for none
+    probe: float  # seconds between the checks of a connection that it dials; 0 for none
     speed: float  # as in `Meta`
     epoch: int  # names the run, where a supervisor has chosen that
     state: str  # the plant's folder for its journal

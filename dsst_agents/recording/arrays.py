@@ -94,6 +94,8 @@ class RunArrays:
         self.plant_missed = 0
         self.plant_stalled = 0.0
         self.notes: list[str] = []
+        self.failures: list[str] = []
+        self.late_samples = np.zeros(meta["p"], int)
         truth, reports, end = self._collect(chunks)
         self.ended = end is not None
         self.ticks = self._complete_ticks(truth, reports) if end is None else end
@@ -119,6 +121,7 @@ class RunArrays:
                 events.pop(key, None)  # a restarted monitor may record an event again
                 events[key] = event
             elif chunk["kind"] == "links":
+                self.late_samples[chunk["node"]] += chunk.get("late_samples", 0)
                 for sender, stats in chunk["links"].items():
                     link = (sender + 1 if sender >= 0 else None, chunk["node"] + 1)
                     if link not in self.links:
@@ -128,7 +131,7 @@ class RunArrays:
                 self.plant_missed += chunk["missed"]
                 self.plant_stalled += chunk.get("stalled", 0.0)
             elif chunk["kind"] == "note":
-                self.notes.append(chunk["text"])
+                (self.failures if chunk.get("failure") else self.notes).append(chunk["text"])
             elif chunk["kind"] == "end":
                 end = int(chunk["tick"])
         self.events = sorted(events.values(), key=lambda event: event["at"])
@@ -158,9 +161,11 @@ class RunArrays:
         self.d = np.full((self.ticks, self.meta.get("unknown_inputs", 0)), np.nan)
         self.spoofed = np.zeros((self.ticks, self.meta["p"]), bool)
         self.command_age = np.full(self.ticks, -1)
+        self.plant_reported = np.zeros(self.ticks, bool)
         for chunk in truth:
             ticks = slice(chunk["start"], chunk["start"] + len(chunk["x"]))
             length = len(self.x[ticks])
+            self.plant_reported[ticks] = True
             self.x[ticks], self.y[ticks] = chunk["x"][:length], chunk["y"][:length]
             self.spoofed[ticks] = chunk["spoofed"][:length]
             if "command_age" in chunk:

@@ -6,7 +6,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from dsst_agents.errors import DsstError, InputError
-from dsst_agents.protocol.requests import ANSWERS, ASKS, Answer, Ask, Reply, Request
+from dsst_agents.protocol.requests import (
+    ANSWERS,
+    ASKS,
+    UNKNOWN_REQUEST,
+    Answer,
+    Ask,
+    Reply,
+    Request,
+)
 from dsst_agents.runtime.transport import Client, Received, Server, Transport
 
 Handled = TypeVar("Handled", bound=Request[Any])
@@ -31,7 +39,7 @@ class Answerer:
             return
         try:
             if ask.verb not in self._handlers:
-                raise InputError(f"unknown request {ask.verb!r}; use the same release everywhere")
+                raise InputError(f"{UNKNOWN_REQUEST} {ask.verb!r}; use the same release everywhere")
             answer = Answer(ask.number, error=None, value=self._handlers[ask.verb](ask.argument))
         except DsstError as error:
             answer = Answer(ask.number, error=str(error), value=None)
@@ -87,9 +95,10 @@ class Asker(Questioner):
                 return answer.value
         self._clients.pop(peer).close()
         address = self._transport.role.addresses[peer]
-        cause = (
-            client.resolver.error or "it is not running, or these keys are of another deployment"
-        )
+        cause = "it is not running, or these keys are of another deployment"
+        if sent:
+            cause = "it is paused, busy or has just died, and may yet carry out the request"
+        cause = client.resolver.error or cause
         raise NoAnswer(
             f"the {peer} at {address} did not answer within {question.timeout:g} s; {cause}"
         )

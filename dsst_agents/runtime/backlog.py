@@ -36,6 +36,7 @@ class Backlog:
         self._sent: deque[bytes] = deque()  # sent, but not yet confirmed
         self._unsent: deque[bytes] = deque()
         self._oldest = secrets.randbits(62)  # the oldest message's number; random, so unique
+        self._asked = -1  # the number of the newest message that asks to be confirmed
         self._answers: deque[RoleMessage] = deque(maxlen=_BURST)
         self._open = True  # ZeroMQ holds the first messages while it connects
         self._breaks = 0
@@ -51,6 +52,8 @@ class Backlog:
         return self._oldest + len(self._sent) + len(self._unsent)
 
     def tell(self, message: ForRecording) -> None:
+        if getattr(message, "mark", None) is not None:
+            self._asked = self.mark
         data = message.to_bytes()
         self._unsent.append(data)
         self._room -= len(data) + _OVERHEAD
@@ -107,6 +110,7 @@ class Backlog:
             timeout = 0.0
             message = FROM_MONITOR.read(data)
             if isinstance(message, Stored):
+                self._client.watch(answered=True)
                 if message.connection != self._connection:
                     self._connection = message.connection
                     self._check_connection()  # first resend what the old connection may have lost
@@ -119,6 +123,9 @@ class Backlog:
         self._read(0.0)
         connected, now = self._check_connection(), time.monotonic()
         self._polled = now
+        # The first release's monitor confirms nothing, so such a one is dialled again only once.
+        confirms = self._connection or not self._breaks
+        self._client.watch(answered=not (connected and confirms and self._asked >= self._oldest))
         if connected:
             if self._missed:
                 log.warning("%s reaches the monitor again", self._who)

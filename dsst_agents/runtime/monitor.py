@@ -12,6 +12,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.graphs import members
+from dsst_agents.environment.links import PERFECT
 from dsst_agents.errors import InputError
 from dsst_agents.protocol import messages, requests
 from dsst_agents.protocol.chunks import (
@@ -20,14 +21,16 @@ from dsst_agents.protocol.chunks import (
     beyond_bounds,
     end_chunk,
     event_chunk,
+    links_chunk,
     reports_chunk,
     wall_tick,
 )
-from dsst_agents.protocol.events import at_tick
+from dsst_agents.protocol.events import LinkSettings, at_tick
 from dsst_agents.protocol.linkstats import merge
 from dsst_agents.protocol.reports import Status, read_details, read_remarks, record_dtype
+from dsst_agents.protocol.requests import Estimate
 from dsst_agents.protocol.roles import PLANT, RoleSettings, node_index
-from dsst_agents.protocol.status import Estimate, RunStatus
+from dsst_agents.protocol.status import RunStatus
 from dsst_agents.recording.format import META
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import numbers, premise_name, unpack_sets
@@ -41,7 +44,10 @@ _FLUSH_EVERY = 0.25  # seconds; roles keep their messages until a flush confirms
 _END_TIMEOUT = 3.0  # seconds of silence after which the end no longer waits for a node
 _DRAIN = 0.5  # seconds to read what has arrived before a stop signal; the senders keep the rest
 _REMEMBERED = 64  # marks kept per role to detect resent counts, which come once a second
+_MOST_COUNTED = 1 << 31  # late samples in one message, so that no sum overflows
 _SHUTDOWN_SPREAD = 5.0  # seconds; nodes that leave closer together are part of one shutdown
+# Data is stale after both so many ticks and so many seconds. Batches and a busy host delay less.
+_STALE_TICKS, _STALE_SECONDS = 3, 1.0
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +64,6 @@ class Monitor:
             self.meta: Meta = json.loads(role.read("meta.json"))
         except json.JSONDecodeError:
             raise InputError(f"{role.folder / 'meta.json'} is damaged; deploy again") from None
-        self.live = Live(self.meta)
         self._supervised = "epoch" in role.settings
         self._web: str | None = None
         self._dtype = record_dtype(self.meta["n"], self.meta["p"])
@@ -67,16 +72,12 @@ class Monitor:
         self._marks: dict[bytes, int] = {}  # the newest mark to confirm, by route
         self._counted: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._epoch: int | None = None
-        self._plant: bytes | None = None  # the route to the plant
-        self._newest: dict[int, tuple[Array, Array, Array]] = {}  # record, details and remark
-        self._reached = [-1] * self.meta["p"]
         self._pids: dict[int, int] = {}
         self._waiting: set[int] = set()
         self._sync: tuple[int, set[int]] | None = None  # a tick, and who has yet to report it
         self._end: int | None = None
         self._unfinished: set[int] = set()
-        self._finished: set[int] = set()
-        self._tick = -1
+        self._forget_run()
         self._answerer = Answerer()
         self._answerer.on(requests.GetStatus, lambda _: self.status())
         self._answerer.on(requests.GetEstimate, lambda request: self._estimate(request.node))
@@ -84,6 +85,21 @@ class Monitor:
         self._answerer.on(requests.RecordEvent, self._event)
         if self._supervised:
             self._begin(role.settings["epoch"])
+
+    def _forget_run(self) -> None:
+        self.live = Live(self.meta)
+        self._plant: bytes | None = None  # the route to the plant
+        self._tick = -1  # the plant's newest
+        self._newest: dict[int, tuple[Array, Array, Array]] = {}  # record, details and remark
+        self._reached = [-1] * self.meta["p"]
+        self._arrived: dict[int | None, float] = {}  # of each node's newest tick, and the run's
+        self._latest = -1  # the newest tick that any role has reported
+        self._finished: set[int] = set()
+        controller = self.meta.get("scenario", {}).get("controller")
+        self._controller_link: LinkSettings | None = None
+        if controller:
+            link: LinkSettings = controller.get("link") or {}
+            self._controller_link = PERFECT | link
 
     def run(self, stopping: Callable[[], bool], fd: int | None = None) -> None:
         """Run until the plant has ended the run or `stopping` is true."""
@@ -132,9 +148,22 @@ class Monitor:
         status["recording_error"] = recorder.error if recorder else None
         status["recording_outlook"] = recorder.outlook(self._tick + 1) if recorder else None
         status["sufficient_speed"] = self.live.sufficient_speed()
+        status["age"], stale = self._age(None) if None in self._arrived else (None, False)
+        status["stale"] = stale and not status["ended"]
+        if self._controller_link:
+            status["controller_link"] = self._controller_link
         if self._web:
             status["web"] = self._web
         return status
+
+    def _age(self, node: int | None) -> tuple[float, bool]:
+        """Return the seconds since a node's newest tick came, or the run's, and if it is stale."""
+        age = time.monotonic() - self._arrived[node]
+        return age, age > max(_STALE_SECONDS, _STALE_TICKS * wall_tick(self.meta))
+
+    def _note_tick(self, tick: int) -> None:
+        if tick > self._latest:
+            self._latest, self._arrived[None] = tick, time.monotonic()
 
     def _estimate(self, node: object) -> Estimate | None:
         if not isinstance(node, int) or not 1 <= node <= self.meta["p"]:
@@ -156,7 +185,10 @@ class Monitor:
             return None
         _, details, remark = self._newest[request.node - 1]
         n, q = self.meta["n"], self.meta.get("unknown_inputs", 0)
+        age, stale = self._age(request.node - 1)
         return found | {
+            "age": age,
+            "stale": stale,
             "state_bound": details[:n],
             "input_estimate": details[n : n + q],
             "one_of": numbers(unpack_sets(remark["one_of"], self.meta["p"])),
@@ -213,6 +245,10 @@ class Monitor:
                 self._add(chunk)
                 if chunk["kind"] == "truth":
                     self._tick = max(self._tick, chunk["start"] + len(chunk["x"]) - 1)
+                    self._note_tick(self._tick)
+                elif chunk["kind"] == "event" and self._controller_link:
+                    change = chunk["event"].get("controller_link", {})
+                    self._controller_link = self._controller_link | change
             case messages.Sync(tick=tick, nodes=nodes):
                 self._sync = tick, {node for node in nodes if self._reached[node] < tick}
             case messages.End(ticks=ticks, nodes=nodes):
@@ -227,8 +263,8 @@ class Monitor:
                 self._pids[node] = pid
                 # Rebuild the chunk, so that a node can record only counts, and only as itself.
                 links = {int(sender): merge([stats]) for sender, stats in chunk["links"].items()}
-                tick = int(chunk["tick"])
-                self._add({"kind": "links", "node": node, "tick": tick, "links": links})
+                late = min(max(int(chunk.get("late_samples", 0)), 0), _MOST_COUNTED)
+                self._add(links_chunk(node, int(chunk["tick"]), links, late))
             case messages.Waiting(pid=pid):
                 self._pids[node] = pid
                 self._waiting.add(node)
@@ -242,7 +278,11 @@ class Monitor:
         details = read_details(records, message.details, self._extra)
         remarks = read_remarks(message.remarks, len(records), self.meta["p"])
         self._add(reports_chunk(node, message.records, message.details, message.remarks))
-        if (tick := int(records["tick"][-1])) >= self._reached[node]:
+        tick = int(records["tick"][-1])
+        if tick > self._reached[node] or node not in self._arrived:  # a resent report is no news
+            self._arrived[node] = time.monotonic()
+            self._note_tick(tick)
+        if tick >= self._reached[node]:
             self._newest[node], self._reached[node] = (records[-1], details[-1], remarks[-1]), tick
         self._waiting.discard(node)
         self._finished.discard(node)
@@ -256,8 +296,7 @@ class Monitor:
     def _begin(self, epoch: int) -> None:
         if self._epoch is not None:
             self._close(clean=bool(self._finished))
-            self.live, self._plant, self._tick = Live(self.meta), None, -1
-            self._newest, self._reached, self._finished = {}, [-1] * self.meta["p"], set()
+            self._forget_run()
         self._epoch = epoch
         self._recorder = Recorder(self.meta, self.role.settings, epoch)
 

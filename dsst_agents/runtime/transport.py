@@ -1,4 +1,10 @@
-"""ZeroMQ sockets, all encrypted with CURVE. A sender is known by its key, and no send blocks."""
+"""ZeroMQ sockets, all encrypted with CURVE. A sender is known by its key, and no send blocks.
+
+No connection has both ZeroMQ's heartbeats and a limit on a receive queue. While a queue is full,
+libzmq 4.3.5 reads no heartbeat, so the connection is closed, and then a heartbeat from either end
+or a new connection aborts the process (its issues 4364, 3937 and 4767). Only the plant must notice
+a frozen peer, so only its connections have heartbeats, and their senders limit what is queued.
+"""
 
 import ipaddress
 import itertools
@@ -26,11 +32,10 @@ _SAY_AFTER = 10.0  # seconds before a warning; a container has no name until it 
 NOBLOCK, POLLIN, _MORE = int(zmq.NOBLOCK), int(zmq.POLLIN), int(zmq.SNDMORE | zmq.NOBLOCK)
 LARGEST_MESSAGE = 64 << 20  # bytes; a peer cannot make this process allocate more at once
 _DEAD_MS = 5000  # a connection is dead if sent data goes unacknowledged for this long
-# A listener's heartbeat interval and timeout. Heartbeats cost as much as messages, and only the
-# plant must soon notice a frozen peer. Other listeners merely clear away dead connections.
-_PLANT_HEARTBEAT_MS, _OTHER_HEARTBEAT_MS = (2000, 4000), (600_000, 60_000)
-# A stalled proxy acknowledges data that it never passes on, so a dialer sends heartbeats too.
-_PROBE = 60.0  # seconds between those heartbeats, unless the role's settings say otherwise
+_PLANT_HEARTBEAT_MS = 2000, 4000  # the interval and the timeout by which it notices a frozen node
+_KEEPALIVE = 600  # idle seconds before TCP tests a connection; other listeners only clear dead ones
+# A stalled proxy acknowledges data that it never passes on, so a dialer checks its peer too.
+_PROBE = 60.0  # seconds between those checks, unless the role's settings say otherwise
 _STALLED = 10.0  # seconds to wait for a heartbeat's answer, at most
 _REDIAL = 3.0  # seconds without a connection before the next address is tried
 _HANDSHAKE = 20.0  # seconds allowed to a peer that has accepted a connection, and may be starting
@@ -123,8 +128,10 @@ class Transport:
         sock.curve_server = True
         sock.zap_domain = b"dsst"
         sock.backlog = 4096
-        heartbeat = _PLANT_HEARTBEAT_MS if self.role.name == PLANT else _OTHER_HEARTBEAT_MS
-        sock.heartbeat_ivl, sock.heartbeat_timeout = heartbeat
+        if self.role.name == PLANT:
+            _use_heartbeats(sock, *_PLANT_HEARTBEAT_MS)
+        else:
+            sock.tcp_keepalive, sock.tcp_keepalive_idle = 1, _KEEPALIVE
         if fd is not None:
             sock.set(zmq.USE_FD, fd)
         try:
@@ -166,6 +173,12 @@ class Transport:
         self.close()
 
 
+def _use_heartbeats(sock: zmq.Socket[bytes], every_ms: int, timeout_ms: int) -> None:
+    """Prepare a socket for heartbeats. With `every_ms` 0 it only answers the other end's."""
+    sock.rcvhwm = 0
+    sock.heartbeat_ivl, sock.heartbeat_timeout = every_ms, timeout_ms
+
+
 def sender_of(frame: zmq.Frame) -> str:
     return str(frame.get("User-Id"))
 
@@ -191,9 +204,10 @@ class Dialer:
         sock.reconnect_ivl, sock.connect_timeout = 100, 2000
         sock.handshake_ivl = int(1000 * _HANDSHAKE)
         sock.tcp_maxrt = _DEAD_MS
-        if probe := transport.role.settings.get("probe", _PROBE):
-            sock.heartbeat_ivl = int(1000 * probe)
-            sock.heartbeat_timeout = int(1000 * min(2 * probe, _STALLED))
+        self._probe = probe = transport.role.settings.get("probe", _PROBE)
+        if peer == PLANT:
+            _use_heartbeats(sock, int(1000 * probe), int(1000 * min(2 * probe, _STALLED)))
+        self._unanswered_since: float | None = None
         self._send = super(zmq.Socket, sock).send
         self.resolver = Resolver(transport.role, peer)
         self._endpoints: list[str] = []
@@ -230,6 +244,17 @@ class Dialer:
         elif self._dialled and now > self._absent_since + patience:
             after = self._endpoints.index(self._dialled) + 1
             self._dial(self._endpoints[after % len(self._endpoints)])
+
+    def watch(self, answered: bool) -> None:
+        """Dial again if the peer stays silent for long. This stands in for heartbeats."""
+        now = time.monotonic()
+        if answered:
+            self._unanswered_since = None
+        elif self._unanswered_since is None:
+            self._unanswered_since = now
+        elif self._probe and self._dialled and now > self._unanswered_since + self._probe:
+            self._unanswered_since = None
+            self._dial(self._dialled)
 
     def _on_present(self) -> None:
         self._absent_since, self.resolver.urgent = None, False

@@ -3,7 +3,7 @@
 import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, cast, get_args
+from typing import Any, cast
 
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.plugins import load_plugin
@@ -13,6 +13,7 @@ from dsst_agents.formats.literals import is_list
 from dsst_agents.formats.problems import InputProblem, at, listing, show
 from dsst_agents.protocol.events import Event, LinkSettings, SampleSettings
 from dsst_agents.protocol.life import Action, process_event
+from dsst_agents.protocol.presets import LINK_KEYS, LINK_PRESETS
 from dsst_agents.protocol.roles import MONITOR, PLANT
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import choice, validate
@@ -30,29 +31,16 @@ _ACTIONS: dict[str, tuple[str, ...]] = {
     "cut": ("one_way",),
     "heal": ("one_way",),
     "links": ("between", "one_way"),
+    "controller_link": (),
     "samples": ("nodes",),
     "stop": (),
-}
-_Key = Literal["latency", "jitter", "loss", "burst", "duplicate", "reorder", "bandwidth"]
-_KEYS: tuple[_Key, ...] = get_args(_Key)
-
-# These figures are illustrative. They were not measured on any one network.
-LINK_PRESETS: dict[str, LinkSettings] = {
-    name: cast(LinkSettings, dict(zip(_KEYS, figures, strict=True)))
-    for name, figures in {
-        "perfect": (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, None),
-        "lan": (0.0005, 0.0002, 0.0, 1.0, 0.0, 0.0, 1e9),
-        "wifi": (0.005, 0.004, 0.02, 2.0, 0.001, 0.001, 2e7),
-        "cellular": (0.05, 0.025, 0.01, 3.0, 0.001, 0.01, 5e6),
-        "low-power-radio": (0.02, 0.015, 0.1, 4.0, 0.01, 0.01, 2.5e5),
-    }.items()
 }
 
 
 def parse_event(raw: JsonObject, scenario: Scenario) -> Event:
     """Check one event against a scenario, and return its canonical form. `at` is optional."""
     try:
-        return _read_event(raw, scenario, Names(scenario.labels, scenario.edges))
+        return _read_event(raw, scenario, Names.of(scenario))
     except InputProblem as problem:
         raise InputError(problem.describe()) from None
 
@@ -62,7 +50,7 @@ def read_events(raw: Any, scenario: Scenario) -> tuple[Event, ...]:
         return ()
     if not is_list(raw):
         raise InputProblem("expected a list; start each event with a dash: - {at: 200, spoof: [3]}")
-    names = Names(scenario.labels, scenario.edges)
+    names = Names.of(scenario)
     events = []
     for index, item in enumerate(raw):
         with at(index):
@@ -124,6 +112,8 @@ def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
             if not value:
                 raise InputProblem("can only be true; remove the event to keep running")
             event["stop"] = True
+        elif action == "controller_link":
+            event["controller_link"] = _controller_link(value, scenario, names)
         elif action == "clear":
             event["clear"] = names.nodes(range(1, scenario.nodes + 1) if everything else value)
         elif action == "heal" and everything:
@@ -228,10 +218,18 @@ def read_links(raw: object, names: Names, dt: float, beside: schema.Action | Non
     return event
 
 
+def _controller_link(raw: object, scenario: Scenario, names: Names) -> LinkSettings:
+    if scenario.controller is None:
+        raise InputProblem("needs a closed loop; add a controller, or change the nodes' links")
+    if isinstance(raw, Mapping) and raw.keys() & {"between", "one_way"}:
+        raise InputProblem("is one link, to the actuator; remove between and one_way")
+    return read_links(raw, names, scenario.dt)["links"]
+
+
 def _link_settings(given: schema.Links, dt: float) -> LinkSettings:
     preset = given.read("preset", choice, tuple(LINK_PRESETS))
     settings: LinkSettings = LINK_PRESETS[preset].copy() if preset else {}
-    for key in _KEYS:
+    for key in LINK_KEYS:
         if key not in given.model_fields_set:
             continue
         value = getattr(given, key)

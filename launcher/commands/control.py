@@ -11,6 +11,7 @@ import click
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import DELAY_KEYS, describe_unlikely, is_unlikely
 from dsst_agents.errors import DsstError, InputError
+from dsst_agents.protocol.presets import LINK_PRESETS
 from dsst_agents.protocol.status import RunStatus
 from launcher.commands import as_json, combine, dsst, print_json
 from launcher.display.wording import describe_event, too_many_spoofed
@@ -39,11 +40,13 @@ def _act(run: str | None, as_json: bool, **event: Any) -> None:
         key: value for key, value in event.items() if value not in (None, []) and value is not False
     }
     with _connect(run) as connection:
-        tick = connection.act(**event)
+        reply = connection.perform(event)
+        tick = reply["tick"]
         if as_json:
-            print_json({"tick": tick})
+            print_json(reply)
         else:
-            click.echo(("" if tick is None else f"tick {tick}: ") + describe_event(event))
+            done = ("" if tick is None else f"tick {tick}: ") + describe_event(event)
+            click.echo(reply["note"] or done)
         with suppress(DsstError):  # the action is done, even if the monitor does not answer
             for text in _warnings(event, tick, connection.status):
                 click.echo(f"warning: {text}", err=True)
@@ -55,7 +58,7 @@ def _warnings(event: JsonObject, tick: int | None, ask: Callable[[], RunStatus])
         status = _status_with_spoof(tick, ask)
         if "max_attacked" in status and (text := too_many_spoofed(status, status["max_attacked"])):
             yield text
-    settings = event.get("links") or event.get("samples") or {}
+    settings = event.get("links") or event.get("controller_link") or event.get("samples") or {}
     bare = {key: value for key, value in settings.items() if not isinstance(value, str)}
     if bare.keys() & {*DELAY_KEYS, "bandwidth"} and (dt := ask().get("dt")):
         for key in DELAY_KEYS:
@@ -173,17 +176,27 @@ def clear(nodes: tuple[str, ...], run: str | None, as_json: bool) -> None:
 @click.option("--reorder", metavar="SHARE")
 @click.option("--bandwidth", metavar="RATE", help="As 250kbit/s, or unlimited.")
 @_one_way
+@click.option("--controller", is_flag=True, help="The link from the controller to the actuator.")
 @_run_options
 def links(
-    words: tuple[str, ...], one_way: bool, run: str | None, as_json: bool, **given: str
+    words: tuple[str, ...],
+    one_way: bool,
+    controller: bool,
+    run: str | None,
+    as_json: bool,
+    **given: str,
 ) -> None:
     """Change the model of all links, or of some: dsst links wifi, dsst links 4-7 --loss 0.3."""
     settings = {key: _value(text) for key, text in given.items() if text is not None}
-    if words and words[0] in ("perfect", "lan", "wifi", "cellular", "low-power-radio"):
+    if words and words[0] in LINK_PRESETS:
         settings["preset"], words = words[0], words[1:]
     if not settings:
         raise InputError("name a preset or a setting, as in `dsst links wifi` or `--loss 0.3`")
-    _act(run, as_json, links=settings, between=_pairs(words), one_way=one_way)
+    if not controller:
+        return _act(run, as_json, links=settings, between=_pairs(words), one_way=one_way)
+    if words or one_way:
+        raise InputError("--controller is one link, to the actuator; leave out LINK and --one-way")
+    _act(run, as_json, controller_link=settings)
 
 
 @dsst.command()

@@ -89,7 +89,7 @@ def role_files(
         "clock": meta["clock"],
         "fingerprint": design.fingerprint.hex(),
         "batch": max(1, int(_BATCH_SECONDS / wall_tick(meta))) if batch else 1,
-        # A supervised run is on loopback, where no proxy can stall, so it needs no heartbeats.
+        # A supervised run is on loopback, where no proxy can stall, so it needs no probes.
         "probe": 0 if supervisor else min(max(_PROBE_TICKS * design.dt, _PROBE_LEAST), _PROBE_MOST),
     }
     if "speed" in meta:

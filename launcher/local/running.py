@@ -12,22 +12,23 @@ from pathlib import Path
 from dsst_agents.control.registry import listed, private_folder
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.planning import Plan
-from dsst_agents.protocol.chunks import Clock, Meta, end_chunk, event_chunk
-from dsst_agents.protocol.events import at_tick
+from dsst_agents.protocol.chunks import Chunk, Clock, Meta, end_chunk, event_chunk
+from dsst_agents.protocol.events import with_origin
 from dsst_agents.protocol.requests import Act, GetStatus
 from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
 from dsst_agents.protocol.status import RunStatus
 from dsst_agents.protocol.summary import Summary
+from dsst_agents.recording.measures import report_lag
 from dsst_agents.recording.run import open_recording
 from dsst_agents.recording.summary import summarize
 from dsst_agents.recording.writer import Writer, create_recording, dated_name
 from dsst_agents.runtime.asking import Asker
 from dsst_agents.runtime.folder import load_role
+from dsst_agents.runtime.plant.reporting import RETURN_PATIENCE
 from dsst_agents.runtime.signals import stop_signals
 from dsst_agents.runtime.transport import Transport
 from launcher.deploy import entry
 from launcher.deploy.folders import write_deployment
-from launcher.display.wording import listing
 from launcher.local.supervisor import Supervisor
 from launcher.terminal.watching import View, open_view
 from launcher.web import server
@@ -89,10 +90,11 @@ def run_locally(
         if page:
             view.say(f"Dashboard: {server.page_url(bound, token)}")
         asker = Asker(stack.enter_context(Transport(load_role(folder / CONTROL))))
-        with Supervisor(folder, plan.scenario, sockets) as supervisor, listed(folder, out):
+        with Supervisor(folder, plan.scenario, epoch, sockets) as supervisor, listed(folder, out):
             status = _watch(supervisor, asker, view, stopping)
+            watched = supervisor.running(MONITOR) and supervisor.end is None
         _show_messages(supervisor, view)
-    return _final_summary(out, supervisor, status)
+    return _final_summary(out, supervisor, status.get("recording_error"), watched)
 
 
 def _allow_open_files(neighbours: Sequence[Sequence[int]]) -> None:
@@ -135,7 +137,7 @@ def _watch(
 ) -> RunStatus:
     """Show the run until it is over, and return the monitor's last status."""
     status: RunStatus = {"tick": 0, "nodes": []}
-    deadline, refreshed = None, 0.0
+    deadline, refreshed, ending = None, 0.0, False
     while supervisor.alive:
         time.sleep(_POLL)
         now = time.monotonic()
@@ -143,11 +145,11 @@ def _watch(
         stop = stopping() or supervisor.stop_wanted
         if (supervisor.failed or stop) and not _started(status):
             status = _refreshed(status, supervisor, asker)  # it may have started since
-        started = _started(status)
+        started = _started(status) or (supervisor.tick > 0 and not supervisor.running(MONITOR))
         if PLANT in supervisor.failed or (supervisor.failed and not started):
             break
-        if deadline is None and supervisor.end is not None:
-            deadline = now + _SHUTDOWN_TIMEOUT
+        if not ending and supervisor.end is not None:
+            ending, deadline = True, now + RETURN_PATIENCE + _SHUTDOWN_TIMEOUT
         elif deadline is None and stop:
             if not (started and supervisor.running(PLANT)):
                 break
@@ -157,7 +159,7 @@ def _watch(
                 break
             deadline = now + _SHUTDOWN_TIMEOUT
         if deadline is not None:
-            if now > deadline or not supervisor.running(MONITOR):
+            if now > deadline or not supervisor.running(MONITOR if ending else PLANT):
                 break
         elif now > refreshed + _REFRESH * (1 + len(supervisor.processes) / 100):
             refreshed = now
@@ -177,21 +179,26 @@ def _refreshed(status: RunStatus, supervisor: Supervisor, asker: Asker) -> RunSt
     return status
 
 
-def _final_summary(out: Path, supervisor: Supervisor, status: RunStatus) -> Summary:
-    """Add to the recording what the monitor missed, and return the summary with any failures."""
-    run, error = open_recording(out), status.get("recording_error")
-    if supervisor.unrecorded or not (run.ended or error):
+def _final_summary(out: Path, supervisor: Supervisor, error: str | None, watched: bool) -> Summary:
+    """Add to the recording what the monitor missed and what has failed, and return the summary.
+
+    `error` is the monitor's in writing. `watched` says that it saw the run being cut off.
+    """
+    run, ticks = open_recording(out), supervisor.end or supervisor.tick
+    # Such a run loses the batches that were on their way, and its length is that of the rest.
+    allowed = 2 * report_lag(run.meta) if watched else 0
+    if not error and run.ticks < ticks - allowed:
+        error = f"the recording ends at tick {run.ticks} of {ticks}"
+    failures = [text for text in (supervisor.failure(), error) if text]
+    chunks: list[Chunk] = [{"kind": "note", "text": text, "failure": True} for text in failures]
+    if run.events != [with_origin(*entry) for entry in supervisor.events]:
+        chunks += [event_chunk(*entry) for entry in supervisor.events]  # the later copy counts
+    if not (run.ended or error):
+        chunks.append(end_chunk(run.ticks))
+    if chunks:
         with Writer(out) as writer:
-            for event, origin in supervisor.unrecorded:
-                writer.write(event_chunk(at_tick(status["tick"] or 0, event), origin))
-            if not run.ended and (supervisor.end in (None, run.ticks) or supervisor.unrecorded):
-                writer.write(end_chunk(supervisor.end or run.ticks))
+            for chunk in chunks:
+                writer.write(chunk)
         run = open_recording(out)
-    summary: Summary = {**summarize(run), "recording": str(out)}
-    if supervisor.end is not None and not error and not (run.ended and run.ticks >= supervisor.end):
-        error = f"the recording ends at tick {run.ticks} of {supervisor.end}"
-    problems = [f"{listing(supervisor.failed)} failed, as said above"] if supervisor.failed else []
-    if problems := problems + ([error] if error else []):
-        summary["ok"] = False
-        summary["verdict"] = f"{'; '.join(problems)}. As recorded: {summary['verdict']}"
-    return summary
+        run.failures = failures  # even if the disk took none of them
+    return {**summarize(run), "recording": str(out)}

@@ -14,13 +14,15 @@ from typing import IO, Self
 
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol import life, requests
-from dsst_agents.protocol.events import Event, Origin
+from dsst_agents.protocol.events import Event, Origin, at_tick
 from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR, role_name
 from dsst_agents.protocol.status import Processes
 from dsst_agents.runtime.asking import Answerer, Asker, NoAnswer
 from dsst_agents.runtime.folder import load_role
+from dsst_agents.runtime.plant.journal import Entry, Journal, SharedTick
 from dsst_agents.runtime.transport import Server, Transport
 from dsst_agents.scenario import Scenario, parse_event
+from launcher.display.wording import listing
 from launcher.local.messages import (
     DONE,
     FORK,
@@ -43,7 +45,7 @@ class Supervisor:
     """
 
     def __init__(
-        self, folder: Path, scenario: Scenario, sockets: dict[str, dict[str, int]]
+        self, folder: Path, scenario: Scenario, epoch: int, sockets: dict[str, dict[str, int]]
     ) -> None:
         self._scenario = scenario
         self._transport = Transport(load_role(folder / SUPERVISOR))
@@ -51,11 +53,14 @@ class Supervisor:
         self._asker = Asker(self._transport)
         self.processes: Processes = {name: {"pid": None, "state": "starting"} for name in sockets}
         self.messages: queue.SimpleQueue[str] = queue.SimpleQueue()  # what the processes print
-        self.unrecorded: list[tuple[Event, Origin]] = []  # events that found no monitor
-        self.failed: list[str] = []
+        self.failed: dict[str, tuple[int, str | None]] = {}  # by role: the tick, and the signal
+        self.events: list[Entry] = []  # all of the run's, once it is over
         self.end: int | None = None  # the run's length, once the plant has said it
         self.stop_wanted = False
-        self._deaths: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._journal = Journal(folder / PLANT, epoch)
+        self._tick = SharedTick(folder / PLANT)
+        self._untold: queue.SimpleQueue[Entry] = queue.SimpleQueue()  # for the monitor
+        self._errors: dict[str, str] = {}  # the last that each role has printed under its name
         self._done = threading.Semaphore(0)
         self._closing = False
         (folder / "sockets.json").write_text(json.dumps(sockets))
@@ -69,7 +74,7 @@ class Supervisor:
         )
         self._threads = [
             threading.Thread(target=_each_line, args=(self._fork_server.stdout, self._on_line)),
-            threading.Thread(target=_each_line, args=(self._fork_server.stderr, self.messages.put)),
+            threading.Thread(target=_each_line, args=(self._fork_server.stderr, self._on_text)),
             threading.Thread(target=self._serve),
         ]
         for thread in self._threads:
@@ -82,6 +87,19 @@ class Supervisor:
     def alive(self) -> bool:
         return self._fork_server.poll() is None
 
+    @property
+    def tick(self) -> int:
+        """The plant's next tick, which is the length of the run so far."""
+        return self._tick.get()
+
+    def failure(self) -> str | None:
+        """Say which processes have failed, when and why."""
+        causes = [
+            f"{role} at tick {tick}: {crash or self._errors.get(role, 'it exited with an error')}"
+            for role, (tick, crash) in self.failed.items()
+        ]
+        return f"{listing(list(self.failed))} failed ({listing(causes)})" if causes else None
+
     def _serve(self) -> None:
         answerer = Answerer()
         answerer.on(requests.GetProcesses, lambda _: self.processes)
@@ -93,8 +111,8 @@ class Supervisor:
         while not self._closing:
             if received := self._server.receive(0.1):
                 answerer.answer(self._server, received)
-            while not self._deaths.empty():
-                self._record({"kill": [self._deaths.get()]}, "observed")
+            while not self._untold.empty():
+                self._tell_monitor(*self._untold.get())
 
     def _send(self, action: life.Action, names: Iterable[str]) -> None:
         assert self._fork_server.stdin is not None
@@ -112,15 +130,23 @@ class Supervisor:
         self.processes[change.role] = {"pid": change.pid, "state": change.state}
         if change.crash:
             self.messages.put(f"{change.role} crashed: {change.crash}")
-        failed = change.crash or (change.state == "failed" and not self._closing)
-        if failed and change.role not in self.failed:
-            self.failed.append(change.role)
+        if change.crash or (change.state == "failed" and not self._closing):
+            self.failed.setdefault(change.role, (self.tick, change.crash))
         # The plant records the deaths of nodes, at the tick when it notices them.
-        gone = change.unasked and change.role in (PLANT, MONITOR) and change.state != "failed"
+        gone = change.unasked and change.role in (PLANT, MONITOR)
         if gone and not self._closing and self.end is None:
-            self._deaths.put(change.role)
+            self._record({"kill": [change.role]}, "observed")
+
+    def _on_text(self, line: str) -> None:
+        role, _, error = line.partition(": ")
+        if role in self.processes:
+            self._errors[role] = error
+        self.messages.put(line)
 
     def _ended(self, request: requests.RunEnded) -> None:
+        # Resuming does no harm to one that runs, and wakes one that was stopped from outside.
+        alive = self.processes[MONITOR]["state"] in life.ALIVE
+        self._send("resume" if alive else "restart", [MONITOR])
         self.end = request.ticks
 
     def _act(self, request: requests.ActWithoutPlant) -> requests.Outcome:
@@ -130,40 +156,54 @@ class Supervisor:
         event = parse_event(request.event, self._scenario)
         action = life.process_action(event)
         names = [role_name(who) for who in event[action]] if action else []
+        states = {name: self.processes[name]["state"] for name in names}
+        why_no_change = None
         if action:
-            for name in names:
-                life.permitted(name, self.processes[name]["state"], action)
+            for name, state in states.items():
+                life.permitted(name, state, action)
+            why_no_change = life.why_no_change(action, states)
         plant = self.processes[PLANT]["state"]
         if plant in ("starting", "running") and PLANT not in names:
-            return requests.Outcome(tick=None, done=False)
-        if action:
+            return requests.Outcome(None, False, why_no_change)
+        if action == "resume":  # the tick is read while the plant stands still
             tick = self._record(event, "live")
             self._send(action, names)
-            return requests.Outcome(tick, done=True)
+            return requests.Outcome(tick, True, why_no_change)
+        if action:
+            self._send(action, names)
+            return requests.Outcome(self._record(event, "live"), True, why_no_change)
         if "stop" in event:
             self.stop_wanted = True
             return requests.Outcome(tick=None, done=True)
         raise InputError(f"the plant is {plant}; first `dsst {life.revival(plant)} plant`")
 
-    def _record(self, event: Event, origin: Origin) -> int | None:
+    def _record(self, event: Event, origin: Origin) -> int:
+        """Give an event that did not pass through the plant its tick, and return that."""
+        event = at_tick(self.tick, event)
+        self._journal.add_without_plant(event, origin)
+        self._untold.put((event, origin))
+        return event["at"]
+
+    def _tell_monitor(self, event: Event, origin: Origin) -> None:
+        """A monitor that misses this gets it from the plant, which repeats the journal to it."""
         if self.running(MONITOR):
             with suppress(NoAnswer):
-                return self._asker.ask(requests.RecordEvent(event, origin), timeout=2)
-        self.unrecorded.append((event, origin))
-        return None
+                self._asker.ask(requests.RecordEvent(event, origin), timeout=2)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._closing = True
+        self.events = self._journal.everything()  # the fork server removes the folder
         assert self._fork_server.stdin is not None
         with suppress(OSError):
             self._fork_server.stdin.close()  # it ends its children, and then itself
         if code := self._fork_server.wait():
-            self.failed.append(_FORK_SERVER)
-            if code < 0:
-                self.messages.put(f"{_FORK_SERVER} died: {describe_signal(-code)}")
+            crash = describe_signal(-code) if code < 0 else None
+            self.failed[_FORK_SERVER] = self.tick, crash
+            if crash:
+                self.messages.put(f"{_FORK_SERVER} died: {crash}")
             with suppress(OSError):  # only Linux ends its children with it
                 os.killpg(self._fork_server.pid, signal.SIGKILL)
         for thread in self._threads:

@@ -8,7 +8,7 @@ import dsst_agents as dsst
 from dsst_agents.core import inputs
 from dsst_agents.environment.environment import Environment
 from dsst_agents.runtime.plant import checkpoint
-from dsst_agents.runtime.plant.checkpoint import Journal
+from dsst_agents.runtime.plant.journal import Journal
 from tests.plants import document
 
 KEPT = 64

@@ -104,7 +104,8 @@ class LiveRun:
 
     def finish(self, expect=0):
         output = self.launcher.communicate(timeout=120)[0]
-        assert self.launcher.returncode == expect, output.decode() + self.log
+        allowed = [0, 1] if expect is None else [expect]
+        assert self.launcher.returncode in allowed, output.decode() + self.log
         assert "Traceback" not in self.log
         return json.loads(output)
 

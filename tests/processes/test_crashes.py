@@ -1,6 +1,7 @@
 """A fatal signal that nobody sent on purpose is a crash, and off Linux nothing is forked."""
 
 import os
+import re
 import resource
 import signal
 import sys
@@ -55,6 +56,9 @@ def test_crashes_are_named_and_fail_the_run_and_kills_do_not(shell):
     assert not summary["ok"] and summary["verdict"].startswith("node-1, monitor failed")
     assert "node-1 crashed: Segmentation fault" in run.log
     assert "run_node" in run.log  # where it was
+    later = shell.json("summary", run.out)
+    assert not later["ok"] and later["verdict"] == summary["verdict"]
+    assert re.search(r"node-1 at tick \d+: Segmentation fault.*monitor at tick", later["verdict"])
 
 
 def test_a_crash_of_the_plant_ends_the_run(shell):

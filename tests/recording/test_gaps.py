@@ -54,3 +54,16 @@ def test_a_node_that_was_down_leaves_no_gap(events, expected):
 )
 def test_a_run_ends_where_its_shutdown_began(reached, left, ticks):
     assert last_ticks(1000, reached, left, dt=0.02) == ticks
+
+
+@pytest.mark.parametrize("origin", ["live", "observed"])
+def test_what_died_with_a_node_while_the_monitor_was_away_is_a_gap(origin):
+    events = event(100, kill=["monitor"]), event(300, origin, kill=[3])
+    summary = summarize(Run(META, [*calm(0, 100), *calm(100, 400)[:3], *events, end(400)]))
+    assert summary["gaps"] == [{"who": 3, "start": 100, "stop": 270}]  # less a batch on its way
+
+
+def test_readings_of_a_live_feed_that_the_recording_lacks_are_a_gap():
+    chunks = [*calm(0, 50), *calm(50, 90)[1:], *calm(90, 200), end(200)]
+    summary = summarize(Run(META | {"truth": False}, chunks))
+    assert summary["gaps"] == [{"who": "plant", "start": 50, "stop": 90}]

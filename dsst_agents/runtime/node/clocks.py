@@ -20,6 +20,7 @@ _SILENCE, _FIRST_SILENCE = 1.0, 10.0
 _CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; older ticks are left out
 _CATCH_UP_TICKS = 4  # or so many ticks, for a slow plant
 _RESEND_EVERY = 20  # timeouts of the socket; a broken connection loses what it held
+_WATCH_EVERY = 8  # ticks; dialling again costs a frame, and a link needs a few to come up
 
 log = logging.getLogger(__name__)
 
@@ -103,6 +104,8 @@ class RealTime(PlantClock):
         network, inbox, plant = self._network, self._network.inbox, self._plant
         phase = (round + 1) % self._node.phases
         if phase == 0:
+            if self._node.tick % _WATCH_EVERY == 0:
+                network.watch(neighbours)
             # Usually just the missing frames are there, and finding the queue empty takes time.
             if network.drain(inbox.missing(round)) and inbox.missing(round):
                 network.drain()
@@ -130,6 +133,7 @@ class RealTime(PlantClock):
     def _ticks_of(self, message: Ticks) -> Iterator[int]:
         self._skipped = False
         yield message.start
+        self._plant.confirm(message.start)
         if not self._skipped:
             self._monitor.flush_in_turn()
 
@@ -197,5 +201,8 @@ class Lockstep(PlantClock):
                 self._greet(for_neighbour=True)
                 timeouts += 1
                 if timeouts % _RESEND_EVERY == 0:
+                    network.watch(())  # what holds all up may be a frame of this node's
                     for frames in network.recent:
                         network.transmit(frames)
+        if timeouts >= _RESEND_EVERY:
+            network.watch(plant.peers)

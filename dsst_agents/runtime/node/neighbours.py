@@ -124,6 +124,11 @@ class SocketNetwork:
             if j in self.receivers:
                 self._dialers[j].send(frame)
 
+    def watch(self, working: Container[int]) -> None:
+        """Name the links that carry frames. One that does not for long is dialled again."""
+        for j, dialer in self._dialers.items():
+            dialer.watch(j in working)
+
     def read(self, flags: int = 0) -> bool:
         """Move one frame to the inbox. Return False if none comes within the socket's timeout."""
         try:

@@ -19,6 +19,7 @@ from dsst_agents.runtime.transport import Dialer, Transport
 LONGEST_WAIT_MS = 100  # on a socket, so that a request to stop is noticed soon
 _HELLO_EVERY = 0.25  # seconds, while the plant is silent
 _DRIFT = 1e-4  # by which two machines' clocks may differ in rate
+_CONFIRM_EVERY = 256  # ticks; far fewer than the plant sends ahead, and too many to cost anything
 
 
 class PlantClient:
@@ -47,6 +48,7 @@ class PlantClient:
         self._offset = math.inf  # this machine's clock minus the plant's
         self._heard = time.monotonic()
         self._greeted = 0.0
+        self._confirmed = -math.inf
 
     def read(self, tick: int) -> Sequence[Sample]:
         return self.current.samples[tick - self.current.start]
@@ -124,8 +126,14 @@ class PlantClient:
             return False
         hello = messages.Hello(self._identity, self._boot, epoch, self._newest)
         if self._dialer.tell(hello) or self.started:
-            self._greeted = now
+            self._greeted, self._confirmed = now, -math.inf
         return True
+
+    def confirm(self, tick: int) -> None:
+        """In real time, tell the plant now and then how far this node has read."""
+        if tick >= self._confirmed + _CONFIRM_EVERY:
+            self._confirmed = tick
+            self.done(tick)
 
     def done(self, tick: int) -> None:
         self._dialer.tell(messages.Done(tick))

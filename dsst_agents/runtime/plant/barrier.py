@@ -9,6 +9,7 @@ from dsst_agents.runtime.plant.server import PlantServer
 from dsst_agents.runtime.plant.start import START_PATIENCE
 
 _PROBE_EVERY = 0.1  # seconds; only a send shows that a node has died
+_PROBE_SHARE = 0.05  # of the wait so far, if that is longer; so a stalled node's queue hardly grows
 
 log = logging.getLogger(__name__)
 
@@ -36,13 +37,13 @@ class Barrier:
         roster = self._roster
         survivors = set(nodes)
         routes = {node: roster.route(node) for node in survivors}
-        probed = time.monotonic()
+        began = probed = time.monotonic()
         waiting = set(survivors)
         while (waiting := {j for j in waiting if not roster.has_done(j, tick)}) and (
             not self._stopping()
         ):
             self._server.serve(0.05)
-            if time.monotonic() < probed + _PROBE_EVERY:
+            if time.monotonic() < probed + max(_PROBE_EVERY, _PROBE_SHARE * (probed - began)):
                 continue
             probed = time.monotonic()
             for node in sorted(waiting):

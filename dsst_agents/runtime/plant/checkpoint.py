@@ -5,7 +5,6 @@ writes and reads it, in a folder of its own. Without one that loads, the plant s
 """
 
 import io
-import json
 import logging
 import os
 import pickle
@@ -21,48 +20,14 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import FLOAT
 from dsst_agents.environment.environment import Environment
-from dsst_agents.protocol.events import Event, Origin
+from dsst_agents.runtime.plant.journal import Journal
 from dsst_agents.scenario import Scenario
 
 SNAPSHOT_EVERY = 1 << 14  # ticks; a plant steps through that many in under a second
 _SHARE = 0.01  # of the plant's time, which snapshots of a large plant may take
-_VERSION = 2  # of what an `Environment` holds; a snapshot of another is passed over
+_VERSION = 3  # of what an `Environment` holds; a snapshot of another is passed over
 
 log = logging.getLogger(__name__)
-
-
-Entry = tuple[Event, Origin]
-
-
-class Journal:
-    """The events that the plant has applied in one run, in memory and on disk."""
-
-    def __init__(self, folder: Path, epoch: int) -> None:
-        self.epoch = epoch
-        self._path = folder / f"journal-{epoch:08x}.jsonl"
-        self.entries: list[Entry] = []
-        try:
-            lines = self._path.read_text().splitlines()
-        except OSError:
-            lines = []
-        for line in lines:
-            try:
-                event, origin = json.loads(line)
-            except ValueError:
-                continue  # blank, or torn by a kill
-            self.entries.append((event, origin))
-
-    def add(self, event: Event, origin: Origin) -> None:
-        self.entries.append((event, origin))
-        try:
-            with self._path.open("a") as file:
-                file.write("\n" + json.dumps([event, origin]))
-        except OSError as error:
-            log.warning(
-                "cannot write %s: %s; a restarted plant will not know this event",
-                self._path,
-                error.strerror,
-            )
 
 
 class Checkpoint:
@@ -158,8 +123,8 @@ class Checkpoint:
             with self._snapshot.open("rb") as file:
                 version, applied, environment = _Unpickler(file, self._scenario).load()
             if version == _VERSION and environment.tick <= tick:
-                if environment.input and environment.input.actuator:
-                    environment.input.actuator.forget()
+                if environment.actuator:
+                    environment.actuator.forget()
                 return applied, environment
         except FileNotFoundError:
             pass

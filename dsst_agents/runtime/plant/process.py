@@ -9,18 +9,22 @@ import logging
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.environment.environment import Environment
 from dsst_agents.errors import DsstError, InputError
+from dsst_agents.protocol import requests
 from dsst_agents.protocol.events import Event, Origin, Who, at_tick
 from dsst_agents.protocol.life import Action, node_targets, process_action
 from dsst_agents.protocol.messages import Stop
-from dsst_agents.protocol.requests import Act, Feed, FeedWithInput, RunEnded, Signal
 from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
 from dsst_agents.runtime.asking import Answerer, Asker
 from dsst_agents.runtime.folder import Role
 from dsst_agents.runtime.plant.barrier import Barrier
 from dsst_agents.runtime.plant.checkpoint import Checkpoint
+from dsst_agents.runtime.plant.journal import SharedTick
 from dsst_agents.runtime.plant.reporting import MonitorClient
 from dsst_agents.runtime.plant.server import PlantServer
 from dsst_agents.runtime.plant.start import gather, take_up
@@ -29,6 +33,7 @@ from dsst_agents.scenario import Scenario, load_scenario, parse_event
 
 LOCKSTEP_BATCH = 32  # ticks that nodes run between two words from the plant
 _BEHIND = 1.0  # seconds; a plant further behind moves its schedule instead of catching up
+_MOST_SKIPPED = 1000  # ticks that one feed may leave out; a tick further on is likelier a mistake
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +62,7 @@ class PlantProcess:
         self._speed = settings.get("speed", 1.0)
         self._period = scenario.dt / self._speed  # of a tick, by the wall clock
         self._supervised = SUPERVISOR in self._role.addresses
+        self._shared_tick = SharedTick(self._role.folder) if self._supervised else None
         self._environment = Environment(scenario)
         self._end = scenario.ticks
         self._checkpoint: Checkpoint
@@ -71,9 +77,14 @@ class PlantProcess:
         self._barrier = Barrier(self._server, stopping)
         self._asker = Asker(transport)
         self._answerer = Answerer()
-        self._answerer.on(Act, self._act)
-        self._answerer.on(Feed, lambda request: self._feed(request.readings))
-        self._answerer.on(FeedWithInput, lambda request: self._feed(request.readings, request.u))
+        on = self._answerer.on
+        on(requests.Perform, lambda request: self._act(request.event))
+        on(requests.GetNextTick, lambda _: self._environment.tick)
+        on(requests.FeedTick, self._feed_tick)
+        # What the clients of earlier releases ask
+        on(requests.Act, lambda request: self._act(request.event)["tick"])
+        on(requests.Feed, lambda request: self._feed(request.readings))
+        on(requests.FeedWithInput, lambda request: self._feed(request.readings, request.u))
 
     def run(self) -> None:
         if not gather(self._role, self._server, self._stopping):
@@ -113,13 +124,30 @@ class PlantProcess:
         self._close_tick()
         self._monitor.flush()
 
-    def _act(self, request: Act) -> int:
-        if not isinstance(request.event, dict) or "at" in request.event:
+    def _act(self, written: JsonObject) -> requests.ActionReply:
+        if not isinstance(written, dict) or "at" in written:
             raise InputError("a live action is one event, without `at`")
-        self._apply(
-            at_tick(self._environment.tick, parse_event(request.event, self._scenario)), "live"
-        )
-        return self._environment.tick
+        event = at_tick(self._environment.tick, parse_event(written, self._scenario))
+        why_no_change = self._environment.why_no_change(event)
+        self._apply(event, "live")
+        return requests.action_reply(event["at"], why_no_change)
+
+    def _feed_tick(self, request: requests.FeedTick) -> bool:
+        """Feed a tick unless it was fed. Ticks that it leaves out have no readings."""
+        environment, tick = self._environment, request.tick
+        readings, u = environment.checked_feed(request.readings, request.u)
+        if type(tick) is not int or not 0 <= tick <= environment.tick + _MOST_SKIPPED:
+            raise InputError(
+                f"cannot feed tick {tick!r:.30}: ticks count from 0, the next is "
+                f"{environment.tick}, and a feed may leave out {_MOST_SKIPPED} at most"
+            )
+        if tick < environment.tick:
+            return False
+        while environment.tick <= tick:
+            if self._end is not None and tick >= self._end:
+                raise InputError(f"cannot feed tick {tick}: the run has {self._end} ticks")
+            self._feed(readings if environment.tick == tick else np.full(len(readings), np.nan), u)
+        return True
 
     def _feed(self, readings: Array, u: Array | None = None) -> int:
         tick = self._environment.tick
@@ -149,7 +177,7 @@ class PlantProcess:
             self._roster.apply(action, node_targets(event[action]))
             if MONITOR in event[action]:
                 self._monitor.expect_silence()
-            self._asker.ask(Signal(action, event[action]))
+            self._asker.ask(requests.Signal(action, event[action]))
             if self._lockstep:
                 self._barrier.await_starts()
 
@@ -179,6 +207,8 @@ class PlantProcess:
         for node in sorted(running) if self._lockstep else roster.connected:
             peers = [j for j in environment.neighbours[node] if j in running]
             self._server.send_ticks(node, truths, due, peers if self._lockstep else None)
+        if self._shared_tick:
+            self._shared_tick.set(environment.tick)
         if not self._scenario.controller:
             self._monitor.add(truths)
         self._checkpoint.save_if_due(environment)
@@ -196,9 +226,10 @@ class PlantProcess:
                 self._server.serve(min(left, 0.1))
         self._close_tick()
         self._monitor.flush()
+        if self._supervised:  # it brings an absent monitor back, before the nodes leave
+            self._asker.ask(requests.RunEnded(self._environment.tick))
+            self._monitor.await_return(self._environment.tick, self._stopping)
         told = {node for node in self._roster.connected if self._roster.tell(node, Stop())}
-        if self._supervised:
-            self._asker.ask(RunEnded(self._environment.tick))
         self._checkpoint.discard()
         self._monitor.end(self._environment.tick, told & set(self._roster.running), self._stopping)
 

@@ -9,10 +9,11 @@ from dsst_agents.protocol import messages
 from dsst_agents.protocol.chunks import Chunk, event_chunk
 from dsst_agents.protocol.events import Event, Origin
 from dsst_agents.runtime.backlog import Backlog
-from dsst_agents.runtime.plant.checkpoint import Journal
+from dsst_agents.runtime.plant.journal import Journal
 from dsst_agents.runtime.transport import Transport
 
 _PATIENCE = 3.0  # seconds, after which the plant no longer waits for a silent monitor
+RETURN_PATIENCE = 30.0  # seconds for a new monitor to start and to take the plant's backlog
 _LAST_WORDS = 8.0  # longer than the monitor waits for the nodes' last reports
 _ROOM = 64 << 20  # bytes kept for an absent monitor, so that the truth outlasts the reports
 
@@ -91,6 +92,13 @@ class MonitorClient:
             self.listen(0.05)
             self.present = time.monotonic() < deadline
 
+    def await_return(self, ticks: int, stopping: Callable[[], bool]) -> None:
+        """At the end of a run, wait until a monitor has all that the plant has sent."""
+        self._monitor.tell(messages.Sync(self._epoch, ticks, []))
+        deadline = time.monotonic() + RETURN_PATIENCE
+        while self._synced != ticks and time.monotonic() < deadline and not stopping():
+            self.listen(0.01)
+
     def end(self, ticks: int, nodes: Iterable[int], stopping: Callable[[], bool]) -> None:
         """Close the recording once these nodes' last reports have come."""
         end = messages.End(self._epoch, ticks, sorted(nodes))
@@ -100,7 +108,7 @@ class MonitorClient:
             )
 
     def _repeat_events(self) -> None:
-        for event, origin in self._journal.entries if self._journal else ():
+        for event, origin in self._journal.everything() if self._journal else ():
             self._send(event_chunk(event, origin))
 
     def _send(self, chunk: Chunk) -> None:

@@ -9,6 +9,9 @@ from dsst_agents.protocol.life import ALIVE, Action, Lives, process_event
 from dsst_agents.protocol.messages import Hello
 
 Send = Callable[[bytes, RoleMessage], bool | None]  # as `Server.tell`
+# Ticks that may wait at a stalled node, since nothing else limits its queue. That is some 40 s at
+# 100 Hz, and some tens of megabytes.
+MOST_AHEAD = 4096
 
 
 class Roster:
@@ -23,6 +26,7 @@ class Roster:
         self._retired: dict[int, bytes] = {}  # a killed process's last words may still arrive
         self._awaited = set(range(p))
         self._done: dict[int, int] = {}
+        self._read: dict[int, int] = {}  # the same, but only since the node's last greeting
         self._vanished: set[int] = set()  # died unasked, and not yet recorded
         self._returned: set[int] = set()
 
@@ -58,6 +62,7 @@ class Roster:
         self._routes[node] = route
         self._boots[node] = hello.boot
         self._hellos[node] = hello
+        self._read.pop(node, None)  # it greets when it has nothing left to read
 
     def apply(self, action: Action, nodes: Iterable[int]) -> None:
         """Take note of what the supervisor does to these nodes."""
@@ -104,7 +109,11 @@ class Roster:
         ]
 
     def note_done(self, node: int, tick: int) -> None:
-        self._done[node] = tick
+        self._done[node] = self._read[node] = tick
+
+    def has_stalled(self, node: int, tick: int) -> bool:
+        """Whether the node has so much to read that it should not be sent this tick."""
+        return tick > self._read.get(node, tick) + MOST_AHEAD
 
     def has_done(self, node: int, tick: int) -> bool:
         return self._done.get(node) == tick

@@ -16,6 +16,7 @@ from dsst_agents.runtime.plant.roster import Roster
 from dsst_agents.runtime.transport import Received, Server
 
 _NAMED = 12  # roles listed in a message
+_PING_EVERY = 256  # ticks, for a stalled node; so its queue hardly grows
 
 log = logging.getLogger(__name__)
 
@@ -45,12 +46,16 @@ class PlantServer:
         self, node: int, truths: list[GroundTruth], due: float, peers: list[int] | None
     ) -> None:
         """Send a node its own samples of these ticks. `due` and `peers` are as in `Ticks`."""
-        environment = self.environment
+        environment, start = self.environment, truths[0].tick
+        if peers is None and self.roster.has_stalled(node, start):
+            if start % _PING_EVERY == 0:
+                self.roster.tell(node, messages.Ping())  # only a send shows that it has died
+            return
         inputs = environment.inputs_since(self._first_lacking[node])
         ticks = messages.Ticks(
             epoch=self.epoch or 0,
             seed=environment.link_seed,
-            start=truths[0].tick,
+            start=start,
             due=due,
             sent=time.monotonic(),
             samples=[truth.deliveries[node] for truth in truths],

@@ -10,7 +10,8 @@ from dsst_agents.environment.environment import Environment
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.life import node_targets, process_action
 from dsst_agents.runtime.folder import Role
-from dsst_agents.runtime.plant.checkpoint import Checkpoint, Journal
+from dsst_agents.runtime.plant.checkpoint import Checkpoint
+from dsst_agents.runtime.plant.journal import Journal
 from dsst_agents.runtime.plant.roster import Roster
 from dsst_agents.runtime.plant.server import PlantServer
 from dsst_agents.scenario import Scenario
@@ -64,7 +65,7 @@ def take_up(
     tick = max([heard, checkpoint.inputs, *(event["at"] for event, _ in journal.entries)])
     environment = checkpoint.restore(tick, stopping)
     silent = set(roster.awaited)
-    for event, _ in journal.entries:
+    for event, _ in journal.everything():
         if action := process_action(event):
             roster.apply(action, node_targets(event[action]) & silent)
     roster.stop_waiting(presume_dead=tick > 0)
