@@ -25,13 +25,13 @@ from werkzeug.wrappers import Request, Response
 from dsst_agents.control.client import Connection, with_processes
 from dsst_agents.core.packing import JsonObject, pack
 from dsst_agents.errors import DsstError, InputError
-from dsst_agents.protocol.requests import GetProcesses
+from dsst_agents.protocol.requests import ActionReply, GetProcesses
 from dsst_agents.protocol.roles import SUPERVISOR, WebSettings
 from dsst_agents.protocol.status import Processes
 from dsst_agents.runtime.asking import Asker, NoAnswer
 from dsst_agents.runtime.monitor import Monitor
 from dsst_agents.runtime.transport import Transport
-from launcher.web import queries
+from launcher.web import metrics, queries
 
 _LOCAL = ("localhost", "127.0.0.1", "[::1]")
 
@@ -108,13 +108,13 @@ class ControlClient:
                 return self._asker.ask(GetProcesses(), timeout=1)
         return None
 
-    def act(self, event: JsonObject) -> int | None:
+    def act(self, event: JsonObject) -> ActionReply:
         if not self._acting.acquire(timeout=_ACTION_TIMEOUT):
             raise NoAnswer(
                 "an earlier action is still waiting for the plant; this one was not sent"
             )
         try:
-            return self._connection.act(**event)
+            return self._connection.perform(event)
         finally:
             self._acting.release()
 
@@ -154,6 +154,7 @@ class App:
             "/metrics": ("GET", self._metrics),
             "/api/run": ("GET", self._run),
             "/api/status": ("GET", self._status),
+            "/api/incidents": ("GET", self._incidents),
             "/api/history": ("GET", self._history),
             "/api/actions": ("POST", self._act),
         }
@@ -206,8 +207,11 @@ class App:
             status["web"] = status["web"].partition("#")[0]  # a reader must not learn the token
             if processes:
                 status = with_processes(status, processes)
-            s = self._monitor.meta["max_attacked"]
-            return _json(queries.trim_status(status, s, request.args))
+            return _json(queries.trim_status(status, self._monitor.live, request.args))
+
+    def _incidents(self, request: Request) -> Response:
+        with self._budget.turn():
+            return _json(queries.incidents(self._monitor.status(), request.args))
 
     def _history(self, request: Request) -> Response:
         with self._budget.turn():
@@ -215,8 +219,8 @@ class App:
 
     def _metrics(self, _: Request) -> Response:
         with self._budget.turn():
-            text = queries.metrics(self._monitor.status(), self._monitor.live)
-        return Response(text, content_type=queries.METRICS_TYPE)
+            text = metrics.metrics(self._monitor.status(), self._monitor.live)
+        return Response(text, content_type=metrics.METRICS_TYPE)
 
     def _act(self, request: Request) -> Response:
         self._guard.authorize(request)
@@ -227,9 +231,9 @@ class App:
             pack(event)  # JSON has integers and nesting that the wire has not
         except (ValueError, TypeError, OverflowError, RecursionError):
             raise BadRequest(example) from None
-        if not isinstance(event, dict) or "self" in event:
+        if not isinstance(event, dict):
             raise BadRequest(example)
-        return _json({"tick": self._control.act(event)})
+        return _json(self._control.act(event))
 
 
 def _files() -> dict[str, Path]:
@@ -244,4 +248,4 @@ def _files() -> dict[str, Path]:
 
 def _json(value: object, status: int = 200) -> Response:
     text = json.dumps(value, allow_nan=False, separators=(",", ":"))
-    return Response(text, status, {"Cache-ControlClient": "no-store"}, "application/json")
+    return Response(text, status, {"Cache-Control": "no-store"}, "application/json")

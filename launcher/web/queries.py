@@ -1,20 +1,21 @@
-"""Build the answers of the JSON API and of /metrics. docs/dashboard.md describes them."""
+"""Build the answers of the JSON API. docs/dashboard.md describes them."""
 
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import InputError
-from dsst_agents.protocol.linkstats import DROPS, RANKS
+from dsst_agents.protocol.events import LinkSettings
+from dsst_agents.protocol.presets import LINK_KEYS, LINK_PRESETS, preset_name
 from dsst_agents.protocol.status import RunStatus
+from dsst_agents.recording.incidents import by_urgency
 from dsst_agents.recording.live import Live
-from dsst_agents.recording.measures import STATUS_NAMES, strict
+from dsst_agents.recording.measures import alert_limit, strict
+from dsst_agents.recording.names import Names, Quantity
 from dsst_agents.runtime.monitor import Monitor
 from launcher.display.plots import as_readings, layout, network_curves
 from launcher.display.wording import caution, describe_event
@@ -26,29 +27,13 @@ _SETTINGS = (
     *("truth", "labels", "edges", "check"),
 )
 
-METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-
-_NODE_GAUGES = {
-    "error": "The 2-norm of the node's error; absent without the truth.",
-    "disagreement": "The distance from the median estimate of the tracking nodes.",
-    "bound": "The node's bound on its error.",
-    "residual": "The sanity check's residual over its tolerance.",
-    "spoofed": "1 while the node's sensors are spoofed.",
-    "suspected_by": "How many nodes suspect this one.",
-    "peers_alive": "How many nodes this one believes alive, itself included.",
-}
-_LINK_COUNTERS = {
-    "messages": "Frames that arrived.",
-    "bytes": "Bytes that arrived.",
-    "late": "Frames too late for the tick after the one in which they were sent.",
-    "lost": "Frames lost on the link.",
-    "dropped": "Frames that the receiver refused.",
-}
-
 
 def describe(monitor: Monitor, supervised: bool) -> JsonObject:
     """Return the facts that do not change during a run."""
-    meta = monitor.meta
+    meta, names = monitor.meta, Names(monitor.meta)
+    scenario = meta.get("scenario", {})
+    controller = scenario.get("controller", {})
+    unknown = [Quantity(f"d{k + 1}", "") for k in range(meta.get("unknown_inputs", 0))]
     return {
         **strict({key: value for key, value in meta.items() if key in _SETTINGS}),
         "inputs": meta.get("inputs", 0),
@@ -61,21 +46,74 @@ def describe(monitor: Monitor, supervised: bool) -> JsonObject:
         "history": monitor.live.history.depth,
         "supervised": supervised,
         "commands": monitor.role.settings.get("commands", {}),
+        "names": {
+            "states": _named(names.states),
+            "readings": _named(names.readings),
+            "inputs": _named(names.inputs),
+            "unknown_inputs": _named(unknown),
+            "nodes": [names.label(node + 1) for node in range(meta["p"])],
+        },
+        "has_clock": names.start is not None,
+        "limits": scenario.get("plant", {}).get("limits") or [None] * meta["n"],
+        "reference": controller.get("reference", [0.0] * meta["n"]),
+        "controller": controller.get("node"),
+        "alert_limit": alert_limit(meta),
+        "presets": LINK_PRESETS,
     }
 
 
-def trim_status(status: RunStatus, s: int, query: Mapping[str, str]) -> JsonObject:
-    """If the query names a `node`, drop the others' long `alive` lists and add the page's texts."""
+def _named(quantities: list[Quantity]) -> list[JsonObject]:
+    return [{**each._asdict(), "heading": each.heading} for each in quantities]
+
+
+def trim_status(status: RunStatus, live: Live, query: Mapping[str, str]) -> JsonObject:
+    """If the query names a `node`, drop the others' long `alive` lists and add the page's needs."""
     _only(query, "node")
-    if "node" in query:
-        chosen = _whole("node", query["node"], 1, len(status["nodes"]))
-        for node in status["nodes"]:
-            if node["id"] != chosen:
-                del node["alive"]
-        for event in status["events"]:
-            event["text"] = describe_event(event)
-        return {**status, "caution": caution(status, s)}
-    return {**status}
+    if "node" not in query:
+        return {**status}
+    chosen, names = _whole("node", query["node"], 1, len(status["nodes"])), Names(live.meta)
+    for node in status["nodes"]:
+        if node["id"] != chosen:
+            del node["alive"]
+
+    def time(tick: int | None) -> str | None:
+        return names.when(tick or 0) if names.start else None
+
+    return {
+        **status,
+        "time": time(status["tick"]),
+        "events": [
+            {**event, "text": describe_event(event), "time": time(event["at"])}
+            for event in status["events"]
+        ],
+        "incidents": by_urgency(status["incidents"]),
+        "caution": caution(status, live.meta["max_attacked"]),
+        "link_models": link_models(status, live),
+    }
+
+
+def incidents(status: RunStatus, query: Mapping[str, str]) -> JsonObject:
+    _only(query)
+    found = by_urgency(status["incidents"])
+    return {"tick": status["tick"], "failed_at": status["failed_at"], "incidents": found}
+
+
+def link_models(status: RunStatus, live: Live) -> JsonObject:
+    """Return the model of most links, each other model with its links, and the controller's."""
+    models = live.link_models()
+    groups: dict[tuple[float | None, ...], list[tuple[int, int]]] = defaultdict(list)
+    for link, settings in sorted(models.items()):
+        groups[tuple(settings[key] for key in LINK_KEYS)].append(link)
+    ordered = sorted(groups.values(), key=len, reverse=True)
+    return {
+        "usual": _model(models[ordered[0][0]]) if ordered else None,
+        "others": [{**_model(models[links[0]]), "links": links} for links in ordered[1:]],
+        "controller": _model(status["controller_link"]) if "controller_link" in status else None,
+    }
+
+
+def _model(settings: LinkSettings) -> JsonObject:
+    return {"preset": preset_name(settings), "settings": {key: settings[key] for key in LINK_KEYS}}
 
 
 def history(live: Live, query: Mapping[str, str]) -> JsonObject:
@@ -94,6 +132,7 @@ def history(live: Live, query: Mapping[str, str]) -> JsonObject:
         _block(live, np.arange(first, min(first + _BLOCK, stop)), node - 1, *chosen)
         for first in range(start, max(stop, start + 1), _BLOCK)
     ]
+    names = Names(meta)
     series = {key: _plain(np.concatenate([b[key] for b in blocks]).T) for key in blocks[0]}
     return {
         "start": start,
@@ -102,6 +141,7 @@ def history(live: Live, query: Mapping[str, str]) -> JsonObject:
         "states": states,
         "inputs": inputs,
         **({"applied": applied} if applied else {}),
+        **({"time": [names.when(tick) for tick in range(start, stop)]} if names.start else {}),
         **series,
     }
 
@@ -123,6 +163,8 @@ def _block(
         u = live.history.applied_at(ticks)
     first = int(ticks[0]) if len(ticks) else 0
     residuals = live.diagnoser.residuals(range(first, first + len(ticks)))
+    corrected, corrected_bound = live.corrected(range(first, first + len(ticks)))
+    rows = live.meta["sensors"][node]
     estimate, truth = records["estimate"], live.meta["truth"]
     curves = network_curves(records["status"], estimate, records["bound"], x if truth else None)
     return {
@@ -139,8 +181,10 @@ def _block(
         **({"u": u[:, applied]} if len(applied) else {}),
         "d": d[:, inputs],
         "input_estimate": input_estimate[:, inputs],
-        "y": y[:, live.meta["sensors"][node]],
-        "sensor_residual": residuals[:, live.meta["sensors"][node]],
+        "y": y[:, rows],
+        "sensor_residual": residuals[:, rows],
+        "corrected": corrected[:, rows],
+        "corrected_bound": corrected_bound[:, rows],
         "residual": records["residual"][:, node],
     }
 
@@ -161,7 +205,8 @@ def _plain(values: Array) -> list[Any]:
 
 def _only(query: Mapping[str, str], *known: str) -> None:
     if unknown := [key for key in query if key not in known]:
-        raise InputError(f"unknown parameter {unknown[0]!r}; use {', '.join(known)}")
+        cure = f"use {', '.join(known)}" if known else "this path takes none"
+        raise InputError(f"unknown parameter {unknown[0]!r}; {cure}")
 
 
 def _several(name: str, text: str, high: int) -> list[int]:
@@ -175,92 +220,3 @@ def _whole(name: str, text: str, low: int, high: int) -> int:
     if not (text.isdecimal() and len(text) < 20 and low <= int(text) <= high):
         raise InputError(f"{name}: {text!r} is not a whole number from {low} to {high}")
     return int(text)
-
-
-def metrics(status: RunStatus, live: Live) -> bytes:
-    """Return the state of the run in Prometheus's text format."""
-    families = [
-        *_run_metrics(status, live),
-        *_node_metrics(status, live),
-        *_link_metrics(status, live),
-    ]
-    return generate_latest(_Snapshot(families))
-
-
-class _Snapshot(Collector):
-    def __init__(self, families: list[Metric]) -> None:
-        self._families = families
-
-    def collect(self) -> list[Metric]:
-        return self._families
-
-
-def _run_metrics(status: RunStatus, live: Live) -> Iterator[Metric]:
-    about = live.meta["name"], live.meta["clock"], live.meta["tracker"]
-    labels = ["name", "clock", "tracker"]
-    info = GaugeMetricFamily("dsst_run_info", "The run's settings.", labels=labels)
-    info.add_metric([_label(value) for value in about], 1)
-    yield info
-    yield GaugeMetricFamily("dsst_tick", "The newest tick.", status["tick"] or 0)
-    yield GaugeMetricFamily("dsst_max_attacked", "The design's s.", live.meta["max_attacked"])
-    failed = bool(status["recording_error"])
-    yield GaugeMetricFamily("dsst_recording_failed", "1 if recording has stopped.", failed)
-    counts = GaugeMetricFamily("dsst_nodes", "Nodes by status.", labels=["status"])
-    for name in STATUS_NAMES:
-        counts.add_metric([name], sum(node["status"] == name for node in status["nodes"]))
-    yield counts
-
-
-def _node_metrics(status: RunStatus, live: Live) -> Iterator[Metric]:
-    suspecting = [0] * len(status["nodes"])
-    for node in status["nodes"]:
-        for suspect in node["suspects"]:
-            suspecting[suspect - 1] += 1
-    info = GaugeMetricFamily("dsst_node_info", "The node's label.", labels=["node", "label"])
-    state = GaugeMetricFamily("dsst_node_status", "1 for its status.", labels=["node", "status"])
-    missed = CounterMetricFamily(
-        "dsst_node_missed_deadlines", "Ticks finished after the next was due.", labels=["node"]
-    )
-    gauges = {
-        key: GaugeMetricFamily(f"dsst_node_{key}", text, labels=["node"])
-        for key, text in _NODE_GAUGES.items()
-    }
-    for node, count, late in zip(status["nodes"], suspecting, live.history.missed, strict=True):
-        number = str(node["id"])
-        info.add_metric([number, _label(node["label"])], 1)
-        missed.add_metric([number], late)
-        for name in STATUS_NAMES:
-            state.add_metric([number, name], node["status"] == name)
-        values: JsonObject = {**node, "suspected_by": count, "peers_alive": len(node["alive"])}
-        for key, family in gauges.items():
-            if (value := values[key]) is not None:
-                family.add_metric([number], value)
-    yield from (info, state, missed, *gauges.values())
-
-
-def _link_metrics(status: RunStatus, live: Live) -> Iterator[Metric]:
-    ends, totals = ["from", "to"], live.link_totals()
-    health = GaugeMetricFamily("dsst_link_health", "1, with its health.", labels=[*ends, "health"])
-    latency = GaugeMetricFamily(
-        "dsst_link_latency_seconds", "Over the last three seconds.", labels=[*ends, "percentile"]
-    )
-    counters = {
-        key: CounterMetricFamily(f"dsst_link_{key}", text, labels=ends)
-        for key, text in _LINK_COUNTERS.items()
-    }
-    for link in status["links"]:
-        pair = [str(link["from"]), str(link["to"])]
-        health.add_metric([*pair, link["health"]], 1)
-        for rank in RANKS:
-            if (seconds := link["latency"][rank]) is not None:
-                latency.add_metric([*pair, rank[1:]], seconds)
-        total = totals.get((link["from"], link["to"]), {})
-        total["dropped"] = sum(total.get(kind, 0) for kind in DROPS)
-        for key, family in counters.items():
-            family.add_metric(pair, total.get(key, 0))
-    yield from (health, latency, *counters.values())
-
-
-def _label(value: str) -> str:
-    """Blank out control characters. The format can escape a line feed, but no other."""
-    return "".join(c if c.isprintable() or c == "\n" else " " for c in value)

@@ -15,6 +15,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 import zmq
+from prometheus_client.parser import text_string_to_metric_families
 
 from dsst_agents.core.packing import pack
 
@@ -88,6 +89,15 @@ class Site:
 
     def all_tracking(self):
         return all(node["status"] == "tracking" for node in self.status()["nodes"])
+
+
+def gauges(site):
+    """Each sample of /metrics, by its name without `dsst_` and then its labels' values."""
+    return {
+        (sample.name.removeprefix("dsst_"), *sample.labels.values()): sample.value
+        for family in text_string_to_metric_families(site.request("/metrics").body.decode())
+        for sample in family.samples
+    }
 
 
 def start(folder, *words):

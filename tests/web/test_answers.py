@@ -6,7 +6,6 @@ import networkx as nx
 import numpy as np
 import psutil
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 from scipy.spatial.distance import pdist
 
 from dsst_agents.protocol.reports import Status
@@ -15,7 +14,7 @@ from launcher.display.plots import ASPECT, layout, median_estimate
 from launcher.web import app
 from launcher.web.queries import history
 from tests.recording.support import META, calm, end, event, reports, traffic, truth
-from tests.web.support import LABELS, NAME, dsst, replayed, write_monitor
+from tests.web.support import LABELS, NAME, dsst, gauges, replayed, write_monitor
 
 
 @pytest.fixture(scope="module")
@@ -44,11 +43,7 @@ def test_metrics_parse_and_hold_the_run(site):
     reply = site.request("/metrics")
     assert reply.headers["Content-Type"].startswith("text/plain; version=0.0.4")
     assert reply.headers["X-Content-Type-Options"] == "nosniff"
-    found = {
-        (sample.name.removeprefix("dsst_"), *sample.labels.values()): sample.value
-        for family in text_string_to_metric_families(reply.body.decode())
-        for sample in family.samples
-    }
+    found = gauges(site)
     expected = {  # labels are in alphabetical order
         ("run_info", "realtime", f'{NAME}\n"x"\\', "consensus"): 1,
         **{("node_info", LABELS[j], str(j + 1)): 1 for j in range(3)},
@@ -75,6 +70,10 @@ def test_metrics_parse_and_hold_the_run(site):
     assert ("node_error", "2") not in found
 
 
+def test_no_answer_is_cached(site):
+    assert site.request("/api/status").headers["Cache-Control"] == "no-store"
+
+
 def test_history(site):
     assert site.get("/api/history?since=8&node=3&states=2,1") == {
         "sensor_residual": [[-2, -2]],
@@ -95,6 +94,8 @@ def test_history(site):
         "d": [],
         "input_estimate": [],
         "y": [[10, 11]],
+        "corrected": [[21, 22]],  # by node 1, whose bound is the smaller: (t + 3) + 2 (1 + 4)
+        "corrected_bound": [pytest.approx([10 * math.sqrt(5)] * 2)],
         "residual": [0.5, 0.5],
     }
 
@@ -107,6 +108,7 @@ def test_history(site):
         ("/api/history?since=-1", 400, "since"),
         ("/api/history?states=1,1,1,1,1,1,1,1,1", 400, "at most 8"),
         ("/api/status?nodes=1", 400, "unknown parameter 'nodes'"),
+        ("/api/incidents?node=1", 400, "this path takes none"),
         ("/api/actions", 405, "takes POST"),
         ("/static/../app.py", 404, "/api/status"),
     ],

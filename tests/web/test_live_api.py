@@ -49,6 +49,12 @@ def test_an_action_takes_effect_at_the_tick_it_returns(site):
     assert offsets[: cleared - tick + 2] == pytest.approx([0, *[7] * (cleared - tick), 0])
 
 
+def test_an_action_says_whether_it_changed_anything(site):
+    first, again = (site.post(json.dumps({"links": {"latency": 1e-4}})).json for _ in range(2))
+    assert (first["changed"], first["note"], again["changed"]) == (True, None, False)
+    assert again["note"].startswith("Nothing has changed")
+
+
 def test_refused_actions_change_nothing(site):
     before, kill = site.status(), json.dumps({"kill": [3]})
     for headers in ({}, {"Authorization": "Bearer é"}, {"Authorization": f"Basic {site.token}"}):
@@ -64,7 +70,7 @@ def test_refused_actions_change_nothing(site):
         '{"kill": [3], "at": 5}': "without `at`",
         '{"links": {"loss": 2}}': "loss",
         "{}": "no action",
-        '{"self": 1}': "one event in JSON",
+        '{"self": 1}': "self",
         '{"kill": [100000000000000000000000]}': "one event in JSON",
         '{"kill": ["\\ud800"]}': "one event in JSON",
         "[" * 100_000: "one event in JSON",

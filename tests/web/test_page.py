@@ -1,5 +1,6 @@
 import json
 import math
+import re
 
 import numpy as np
 import psutil
@@ -8,7 +9,7 @@ from playwright.sync_api import expect
 
 from dsst_agents.protocol.reports import record_dtype
 from dsst_agents.recording.run import open_recording
-from tests.web.browser import chromium, opened, overflows
+from tests.web.browser import chromium, damaged_numbers, opened, overflows, plotted, press
 from tests.web.invented import BOUND, ERROR, KALMAN_CHECK, invent, with_details
 from tests.web.support import (
     LABELS,
@@ -32,18 +33,6 @@ def browser():
 
 def node(page, number):
     return page.locator(f"[data-node='{number}']")
-
-
-def press(page, name, within="body"):
-    page.locator(within).get_by_role("button", name=name, exact=True).click()
-
-
-def plotted(page, plot, curve):
-    """The first tick and the values that Plotly was given for a curve."""
-    trace = f"document.querySelector('#plot-{plot} .figure')?.data?.find(t => t.name == '{curve}')"
-    page.wait_for_selector(f"#plot-{plot} .main-svg")
-    found = until(lambda: page.evaluate(trace))
-    return found["x0"], found["y"]
 
 
 def test_clicks_steer_a_live_run(browser, tmp_path):
@@ -121,6 +110,89 @@ def test_the_page_says_when_it_is_stale_and_comes_back(browser, tmp_path):
         expect(page.locator("#node-label")).to_contain_text("paused")
         site.act(pause=["plant"])
         expect(page.locator("#trouble")).to_contain_text("dsst resume plant")
+        expect(page.locator("#tile-nodes")).to_contain_text(re.compile(r"Stale.* are \d+ s old"))
+        expect(node(page, 2)).to_have_attribute("data-look", "stale")
+
+
+def test_presets_the_model_in_force_and_an_action_that_changes_nothing(browser, tmp_path):
+    loop = {
+        **SCENARIO,
+        "plant": SCENARIO["plant"] | {"B": [[0], [1]]},
+        "network": SCENARIO["network"] | {"links": "lan"},
+        "controller": {"node": 2, "lqr": {"Q": 1, "R": 1}},
+    }
+    path = write_scenario(tmp_path, loop)
+    with live_run(tmp_path, scenario=path) as site, opened(browser, site.url) as page:
+        overall = page.locator("#links-model li")
+        expect(overall).to_have_text(["lan on every link: latency 0.5 ms ±0.2 ms, 1 Gbit/s"])
+        expect(page.locator("#connection")).to_have_text("● Live")
+        for form, preset in (("#links-form", "wifi"), ("#controller-form", "cellular")):
+            page.select_option(f"{form} select", preset)
+            press(page, "Set", form)
+            expect(page.locator("#outcome")).to_contain_text(f"to {preset} at tick")
+        expect(overall).to_contain_text(["wifi on every link: latency 5 ms ±4 ms, loss 2%"])
+        expect(page.locator("#controller-model")).to_contain_text("cellular: latency 50 ms")
+        press(page, "Set", "#links-form")
+        expect(page.locator("#outcome")).to_contain_text("Nothing has changed")
+
+        press(page, "2–3")  # noqa: RUF001
+        page.select_option("#link-form select", "low-power-radio")
+        press(page, "Set", "#link-form")
+        expect(overall).to_contain_text(["wifi on most links", "low-power-radio on 2–3:"])  # noqa: RUF001
+        site.act(links={"loss": 0.5}, between=[[3, 2]], one_way=True)
+        ways = [
+            "low-power-radio on 2→3: latency 20 ms",
+            "custom on 3→2: latency 20 ms ±15 ms, loss 50%",
+        ]
+        expect(page.locator("#link-model li")).to_contain_text(ways)
+        assert page.errors == []
+        site.act(stop=True)
+        assert site.process.wait() in (0, 1)
+
+    events = open_recording(tmp_path / "recording").events
+    assert (events[0]["links"]["loss"], events[1]["controller_link"]["latency"]) == (0.02, 0.05)
+
+
+def test_a_reload_keeps_the_view(browser, tmp_path):
+    meta, chunks = invent(6, 300, n=4)
+    with replayed(tmp_path, meta, chunks) as site, opened(browser, site.url, 390) as page:
+        expect(page.locator("#node-number")).to_have_value("2")  # the sensor at fault
+        node(page, 5).click()
+        page.select_option("[name=attack]", "ramp")
+        page.select_option("#window", "100")
+        page.select_option("#add-state", "4")
+        press(page, "x1 ×")  # noqa: RUF001
+        plotted(page, "states", "x4 at node 5")
+        page.evaluate("scrollTo(0, 700)")
+
+        page.reload()
+        start, estimate = plotted(page, "states", "x4 at node 5")
+        assert estimate == pytest.approx(np.cos(0.05 * np.arange(start, 300) + 3)) and start > 190
+        expect(page.locator("#states button")).to_contain_text(["x2", "x4"])
+        for field, value in {
+            "#node-number": "5",
+            "#window": "100",
+            "[name=attack]": "ramp",
+        }.items():
+            expect(page.locator(field)).to_have_value(value)
+        until(lambda: page.evaluate("scrollY") == 700)
+
+        link = page.locator("#node-links button").first
+        name = link.text_content()
+        link.click()
+        page.reload()
+        expect(page.locator("#link-title")).to_have_text(f"Link {name}")
+        assert page.url == site.url and page.errors == []
+
+
+def test_it_says_starting_at_launch(browser, tmp_path):
+    meta, _ = invent(6, 50)
+    with replayed(tmp_path, meta, []) as site, opened(browser, site.url) as page:
+        expect(page.locator("#connection")).to_contain_text("Starting")
+        expect(page.locator("#tile-nodes")).to_contain_text("Starting6 of 6")
+        expect(page.locator("#network [data-look=starting]")).to_have_count(6)
+        expect(page.locator("#tiles")).not_to_contain_text(re.compile("down|lost|silent"))
+        assert page.locator("#incidents li").count() == 0 and page.errors == []
 
 
 def test_without_a_token_or_a_supervisor_it_says_what_to_do(browser, tmp_path):
@@ -158,7 +230,7 @@ def test_without_truth_it_shows_disagreement(browser, tmp_path):
         assert page.errors == []
 
 
-@pytest.mark.parametrize(("p", "width"), [(100, 390), (1000, 1366)])
+@pytest.mark.parametrize(("p", "width"), [(100, 390), (1000, 1280)])
 def test_large_networks_can_be_clicked(browser, tmp_path, p, width):
     with (
         replayed(tmp_path, *invent(p, 40)) as site,
@@ -177,7 +249,7 @@ def test_large_networks_can_be_clicked(browser, tmp_path, p, width):
         node(page, p - 1).click()
         expect(page.locator("#node-number")).to_have_value(str(p - 1))
         expect(page.locator("#timing-note")).to_contain_text(f"of {4 * p} directions")
-        assert not overflows(page) and page.errors == []
+        assert not overflows(page) and damaged_numbers(page) == [] and page.errors == []
         assert len(json.dumps(site.get("/api/status?node=1"))) < 2000 * p
 
 
@@ -214,7 +286,7 @@ def test_bands_unknown_inputs_and_what_check_expects(browser, tmp_path):
     ):
         expect(page.locator("#settings")).to_contain_text("7 filters · 2 exchanges a tick")
         expect(page.locator("#settings")).to_contain_text("expected error 0.0125, bound 0.25")
-        expect(page.locator("#node-facts")).to_contain_text("Bias named0.5 or more")
+        expect(page.locator("#node-facts")).to_contain_text("Bias named0.75 or more")
         node(page, 3).click()
         expect(page.locator("#node-facts")).to_contain_text("Bias namednone")
         plotted(page, "states", "x1 at node 3")
@@ -248,7 +320,7 @@ def test_no_action_goes_to_a_node_that_the_box_does_not_show(browser, tmp_path):
 
         def answer(route):
             sent.append(route.request.post_data_json)
-            route.fulfill(json={"tick": 7})
+            route.fulfill(json={"tick": 7, "changed": True, "note": None})
 
         page.route("**/api/actions", answer)
         box = page.locator("#node-number")

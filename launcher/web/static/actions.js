@@ -1,16 +1,16 @@
 // The controls that act on the run. Each builds a scenario event, as the command line does.
 
 import { NoAnswer, act, token } from "./api.js";
-import { byId, html } from "./dom.js";
+import { byId, html, prose } from "./dom.js";
 import { nodeInBox } from "./inspector.js";
 
 const SHOWN = 4000; // ms for which a success stays up; anything else stays until dismissed
 
 let timer;
 
-function tell(fleeting, ...parts) {
+export function tell(fleeting, text, ...more) {
   const outcome = byId("outcome");
-  outcome.firstElementChild.replaceChildren(...parts);
+  outcome.firstElementChild.replaceChildren(prose("span", text), ...more);
   outcome.hidden = false;
   clearTimeout(timer);
   if (fleeting) timer = setTimeout(() => (outcome.hidden = true), SHOWN);
@@ -18,8 +18,9 @@ function tell(fleeting, ...parts) {
 
 async function send(event, name) {
   try {
-    const { tick } = await act(event);
-    tell(true, `✓ ${name}` + (tick === null ? "" : ` at tick ${tick}`));
+    const { tick, changed, note } = await act(event);
+    if (!changed) tell(false, note);
+    else tell(true, `✓ ${name}` + (tick === null ? "" : ` at tick ${tick}`));
   } catch (error) {
     const unknown = `No answer to “${name}”. If it was done, it will be among the events.`;
     tell(false, error instanceof NoAnswer ? unknown : `✕ ${error.message}`);
@@ -43,13 +44,12 @@ function onSubmit(id, handle) {
   });
 }
 
-function impair({ latency, loss }, link) {
-  const links = {};
+function impair({ preset, latency, loss }, event, what) {
+  const links = preset ? { preset } : {};
   if (latency) links.latency = Number(latency) / 1000;
   if (loss) links.loss = Number(loss) / 100;
-  if (!latency && !loss) tell(false, "Give a latency, a loss or both.");
-  else if (link) send({ links, between: [link] }, `set link ${link.join("–")}`);
-  else send({ links }, "set all links");
+  if (!Object.keys(links).length) tell(false, "Choose a preset, or give a latency or a loss.");
+  else send(event(links), `set ${what}${preset ? ` to ${preset}` : ""}`);
 }
 
 /** An action goes to the node in the box, or to the link in `choice`, at the time of the click. */
@@ -73,8 +73,13 @@ export function connectActions(run, choice) {
   for (const action of ["cut", "heal"]) {
     onClick(action, () => send({ [action]: [choice.link] }, `${action} ${choice.link.join("–")}`));
   }
-  onSubmit("link-form", (fields) => impair(fields, choice.link));
-  onSubmit("links-form", (fields) => impair(fields, null));
+  onSubmit("link-form", (fields) =>
+    impair(fields, (links) => ({ links, between: [choice.link] }), `link ${choice.link.join("–")}`),
+  );
+  onSubmit("links-form", (fields) => impair(fields, (links) => ({ links }), "all links"));
+  onSubmit("controller-form", (fields) =>
+    impair(fields, (links) => ({ controller_link: links }), "the controller's link"),
+  );
   onClick("perfect", () => send({ links: "perfect" }, "make all links perfect"));
   onClick("heal-all", () => send({ heal: "all" }, "heal all links"));
   byId("outcome").lastElementChild.addEventListener("click", () => (byId("outcome").hidden = true));

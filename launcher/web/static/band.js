@@ -1,5 +1,7 @@
 // A bound as a band round an estimate, on an axis that a huge bound cannot blow up.
 
+import { drawable } from "./figure.js";
+
 const REACH = 2; // a bound beyond this many times the size of the curves is off the scale
 const MARGIN = 0.06;
 
@@ -7,7 +9,7 @@ function extremes(rows) {
   let [low, high] = [Infinity, -Infinity];
   for (const value of rows.flat())
     if (value !== null) [low, high] = [Math.min(low, value), Math.max(high, value)];
-  return [low, high];
+  return low > high ? [low, high] : drawable([low, high]);
 }
 
 function median(values) {
@@ -23,7 +25,7 @@ export function scale(curves, bounds) {
   const [low, high] = extremes(curves);
   if (low > high) return { fits: bounds.map(() => true) };
   const reach = REACH * Math.max(high - low, Math.abs(low), Math.abs(high));
-  const typical = bounds.map(median);
+  const typical = drawable(bounds.map(median));
   const fits = typical.map((bound) => bound <= reach || !reach);
   const room = Math.max(0, ...typical.filter((_, k) => fits[k]));
   const margin = room + (MARGIN * (high - low + 2 * room) || Math.abs(high) || 1);

@@ -1,10 +1,14 @@
 // How fresh the page is: live, waiting for the plant, stale, or at the end of the run.
 
 import { byId, setText } from "./dom.js";
+import { duration } from "./text.js";
 
 const PATIENCE = 3; // seconds
 
 const now = () => performance.now() / 1000;
+
+/** No node has made its first report. */
+export const launching = ({ tick, nodes }) => !tick && nodes.every((node) => node.tick === null);
 
 export class Connection {
   #status = null;
@@ -25,7 +29,7 @@ export class Connection {
     const text = [trouble, this.#status?.recording_error].filter(Boolean).join(" ");
     setText(byId("trouble"), text);
     byId("trouble").hidden = !text;
-    return state === "live" || state === "waiting";
+    return ["live", "waiting", "starting"].includes(state);
   }
 
   #judge() {
@@ -43,8 +47,9 @@ export class Connection {
       const cure = plant === "paused" ? "resume" : "restart";
       return ["waiting", "‖ Waiting", `The plant is ${plant}; \`dsst ${cure} plant\` goes on.`];
     }
-    if (still - silent > PATIENCE + (2 * status.dt) / (status.speed ?? 1)) {
-      return ["waiting", `‖ No new tick for ${Math.round(still)} s`];
+    if (launching(status)) return ["starting", "○ Starting"];
+    if (status.stale || still - silent > PATIENCE + (2 * status.dt) / (status.speed ?? 1)) {
+      return ["waiting", `‖ No new tick for ${duration(Math.round(status.age ?? still))}`];
     }
     return ["live", "● Live"];
   }

@@ -1,11 +1,26 @@
 // What several parts of the page need to know about a status, worked out once.
 
 export const STATUSES = ["tracking", "unverified", "starting", "coasting", "lost", "down"];
+export const DOUBTS = ["outside its bound", "stale", "above the alert limit"];
 export const HEALTHS = ["good", "unknown", "degraded", "silent", "cut"]; // from best to worst
+
+export const partName = (k) => (k < 26 ? String.fromCharCode(65 + k) : `#${k + 1}`);
 
 export const linkKey = (i, j) => `${Math.min(i, j)}-${Math.max(i, j)}`;
 
-export function digest(status) {
+/** A node's status, unless that would claim more than is so. */
+function look(run, node, stale) {
+  if (node.status === "unverified" && stale) return "stale";
+  if (node.status !== "tracking" && node.status !== "coasting") return node.status;
+  if (node.bound !== null && node.error > node.bound) return "outside its bound";
+  if (node.status === "coasting") return node.status;
+  if (stale) return "stale";
+  return node.bound > (run.alert_limit ?? Infinity) ? "above the alert limit" : node.status;
+}
+
+export function digest(run, status) {
+  const nodes = status.nodes.map((node) => ({ ...node, look: look(run, node, status.stale) }));
+  const split = status.incidents.find(({ kind, ongoing }) => kind === "split" && ongoing);
   const accusers = new Map(); // by suspect
   for (const node of status.nodes) {
     for (const suspect of node.suspects) {
@@ -21,5 +36,6 @@ export function digest(status) {
     if (HEALTHS.indexOf(link.health) > HEALTHS.indexOf(edge.health)) edge.health = link.health;
     edges.set(key, edge);
   }
-  return { ...status, accusers, edges };
+  const failed = status.failed_at !== null;
+  return { ...status, nodes, parts: split?.parts ?? [], failed, accusers, edges };
 }

@@ -1,17 +1,20 @@
 // The look that all plots share, and the marks for events. Plotly does the drawing.
 
 import { byId, html } from "./dom.js";
+import { shorten } from "./text.js";
 
 export const INK = "#1c2430";
 export const QUIET = "#5b6675";
+export const RED = "#c62828";
 export const PALETTE = [
   ...["#1565c0", "#d95f02", "#147d6f", "#8e44ad"],
   ...["#a6761d", "#c2185b", "#00838f", "#5b6675"],
 ];
-const AXIS = { gridcolor: "#edf0f4", zeroline: false, fixedrange: true, exponentformat: "power" };
-const EVENT_COLOURS = { spoof: "#c2185b", kill: "#c62828", cut: "#c62828" };
+export const LARGEST = 1e300; // Plotly leaves out larger values, and cannot make an axis for them
+const AXIS = { gridcolor: "#edf0f4", zeroline: false, fixedrange: true, automargin: true };
+const EVENT_COLOURS = { spoof: "#c2185b", kill: RED, cut: RED, plant: RED };
 const EVENT_ROWS = 3;
-const LETTER = 6.5; // px
+export const LETTER = 6.5; // px
 
 /** Plotly is large, so the rest of the page does not wait for it. */
 export function loadPlotly() {
@@ -20,8 +23,8 @@ export function loadPlotly() {
   });
 }
 
-/** Returns Plotly's element, or null if the plot is hidden. */
-export function draw(name, traces, { xaxis, yaxis, margin, ...layout }) {
+/** Returns Plotly's element, or null if the plot is hidden. `clock` is one more trace. */
+export function draw(name, traces, { xaxis, margin, clock, ...layout }) {
   const frame = byId(`plot-${name}`);
   if (!frame.clientWidth) return null;
   const figure = frame.firstChild ?? frame.appendChild(html("div", { class: "figure" }));
@@ -29,7 +32,7 @@ export function draw(name, traces, { xaxis, yaxis, margin, ...layout }) {
     width: frame.clientWidth,
     height: frame.clientHeight,
     font: { family: "system-ui, sans-serif", size: 11, color: QUIET },
-    margin: { l: 46, r: 8, t: 24, b: 34, ...margin },
+    margin: { l: 50, r: 16, t: 24, b: 34, ...margin },
     legend: {
       orientation: "h",
       x: 0,
@@ -39,13 +42,23 @@ export function draw(name, traces, { xaxis, yaxis, margin, ...layout }) {
       itemdoubleclick: false,
     },
     hovermode: "x unified",
+    hoversubplots: "axis",
+    hoverlabel: { namelength: -1 },
     dragmode: false,
     showlegend: true,
     xaxis: { ...AXIS, exponentformat: "none", ...xaxis },
-    yaxis: { ...AXIS, hoverformat: ".3~g", ...yaxis },
     ...layout,
   };
-  Plotly.react(figure, traces, whole, {
+  for (const key of Object.keys(layout).filter((each) => each.startsWith("yaxis")))
+    whole[key] = {
+      ...AXIS,
+      exponentformat: "e",
+      minexponent: 4,
+      hoverformat: ".4~g",
+      ...layout[key],
+    };
+  if (clock) whole.yaxis99 = { overlaying: "y", visible: false, fixedrange: true };
+  Plotly.react(figure, clock ? [...traces, clock] : traces, whole, {
     displayModeBar: frame.classList.contains("small") ? false : "hover",
     displaylogo: false,
     modeBarButtons: [["toImage"]],
@@ -54,14 +67,28 @@ export function draw(name, traces, { xaxis, yaxis, margin, ...layout }) {
   return figure;
 }
 
+/** Plotly reads tags and entities in a text, so a user's name passes through here. */
+export const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
+
+export const drawable = (values) =>
+  values.map((value) => value && Math.max(-LARGEST, Math.min(value, LARGEST)));
+
 /** A curve with a value for each tick of `data`. */
 export function curve(data, y, name, line, more = {}) {
-  return { type: "scatter", mode: "lines", x0: data.start, dx: 1, y, name, line, ...more };
+  const points = { x0: data.start, dx: 1, y: drawable(y), name: plain(name) };
+  return { type: "scatter", mode: "lines", ...points, line, ...more };
+}
+
+export function level(y, more = {}) {
+  const line = { color: RED, width: 1, dash: "dash" };
+  return { type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line, ...more };
 }
 
 /** A log axis over whole decades, so that it does not tremble with the data. */
 export function logAxis(values, marks = 5) {
-  const powers = values.filter((value) => value > 0).map(Math.log10);
+  const powers = drawable(values)
+    .filter((value) => value > 0)
+    .map(Math.log10);
   const low = powers.length ? Math.floor(Math.min(...powers)) : -3;
   const high = powers.length ? Math.ceil(Math.max(...powers) + 0.05) : 0;
   return { type: "log", range: [low, high], dtick: Math.ceil((high - low) / marks) };
@@ -83,15 +110,15 @@ export function eventLines(events) {
 export function eventLabels(events, [first, last], width) {
   const taken = Array(EVENT_ROWS).fill(-Infinity);
   return events.flatMap(({ at, text }) => {
-    const short = text.split(" (")[0].replace(/^(.{22}).{2,}$/, "$1…");
+    const short = shorten(text.split(" (")[0], 23);
     const [place, length] = [((at - first) / (last - first)) * width, LETTER * short.length];
     const flipped = place + length > width;
     const left = flipped ? place - length : place;
     const row = taken.findIndex((edge) => edge <= left);
-    if (row < 0) return [];
+    if (row < 0 || left < 0) return [];
     taken[row] = left + length;
     return {
-      text: short.replaceAll("&", "&amp;").replaceAll("<", "&lt;"), // Plotly reads some tags
+      text: plain(short),
       x: at,
       y: 1,
       yref: "paper",

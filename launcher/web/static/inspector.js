@@ -1,8 +1,11 @@
 // What is known about the chosen node or link.
 
 import { linkKey } from "./digest.js";
-import { byId, duration, html, nameNodes, number, render, setText } from "./dom.js";
+import { byId, html, prose, render, setText } from "./dom.js";
 import { statusIcon } from "./network.js";
+import { amount, count, duration, errorUnit, nameNodes } from "./text.js";
+
+const LISTED = 20; // nodes or ranges of them; the rest are counted
 
 const LINK_ROWS = {
   Health: (link) => link.health,
@@ -34,33 +37,41 @@ export function showInspector(run, state, choice, choose) {
   byId("no-node").hidden = nodeInBox() !== null;
   byId("node-panel").hidden = Boolean(choice.link);
   byId("link-panel").hidden = !choice.link;
-  if (choice.link) showLink(state, choice);
+  if (choice.link) showLink(run, state, choice);
   else showNode(run, state, state.nodes[choice.node - 1], choose);
 }
 
 function showNode(run, state, node, choose) {
-  render(byId("node-status"), node.status, (status) => [statusIcon(status), status]);
-  setText(byId("node-label"), [node.label, node.reason].filter(Boolean).join(" · "));
-  const sensors = run.sensors[node.id - 1].length;
+  render(byId("node-status"), node.look, (look) => [statusIcon(look), look]);
+  const controls = node.id === run.controller && "controls the plant";
+  const remarks = [run.names.nodes[node.id - 1], controls, node.reason];
+  setText(byId("node-label"), remarks.filter(Boolean).join(" · "));
+  const readings = run.sensors[node.id - 1].map((row) => run.names.readings[row - 1]);
+  const sensors = readings.length;
+  const unit = readings.every((each) => each.unit === readings[0].unit) && readings[0]?.unit;
+  const error = (value) => amount(value, errorUnit(run));
   const measure = run.truth ? ["Error", node.error] : ["Disagreement", node.disagreement];
   const smallest = sensors ? run.check.smallest_named?.[node.id - 1] : undefined;
-  const named = smallest === null ? "none" : `${number(smallest)} or more`;
-  const channels = `${sensors} channel${sensors > 1 ? "s" : ""}`;
+  const named = smallest === null ? "none" : `${amount(smallest, unit)} or more`;
+  const channels = count(sensors, "channel");
   const premise = PREMISES[node.premise] ?? node.premise;
   const facts = [
-    [measure[0], `${number(measure[1])} (bound ${number(node.bound)})`],
+    [measure[0], `${error(measure[1])} (bound ${error(node.bound)})`],
+    ...(state.stale ? [["Stale", `the estimate is ${duration(state.age)} old`]] : []),
     ["Sensors", sensors ? `${channels}, ${node.spoofed ? "" : "not "}spoofed` : "none: a relay"],
-    ...(run.truth || !sensors ? [] : [["Sensor residual", number(node.sensor_residual)]]),
+    ...(run.truth || !sensors ? [] : [["Sensor residual", amount(node.sensor_residual, unit)]]),
     ...(smallest === undefined ? [] : [["Bias named", named]]),
-    ["Suspects", nameNodes(node.suspects)],
-    ...(node.one_of?.length ? [["Undecided", `one of ${nameNodes(node.one_of)} lies`]] : []),
+    ["Suspects", nameNodes(node.suspects, LISTED)],
+    ...(node.one_of?.length
+      ? [["Undecided", `one of ${nameNodes(node.one_of, LISTED)} lies`]]
+      : []),
     ...(premise ? [["Bound assumes", premise]] : []),
-    ["Suspected by", nameNodes(state.accusers.get(node.id) ?? [])],
-    ["Believes alive", node.alive ? nameNodes(node.alive) : "…"],
+    ["Suspected by", nameNodes(state.accusers.get(node.id) ?? [], LISTED)],
+    ["Believes alive", node.alive ? nameNodes(node.alive, LISTED) : "…"],
     ["Process", [node.process, node.pid && `pid ${node.pid}`].filter(Boolean).join(", ") || "–"],
   ];
   render(byId("node-facts"), facts, () =>
-    facts.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]),
+    facts.flatMap(([name, value]) => [html("dt", {}, name), prose("dd", value)]),
   );
   const links = run.edges.filter((ends) => ends.includes(node.id));
   render(byId("node-links"), links, () => [
@@ -69,8 +80,11 @@ function showNode(run, state, node, choose) {
   ]);
 }
 
-function showLink(state, { link, node }) {
+function showLink(run, state, { link, node }) {
   setText(byId("link-title"), `Link ${link.join("–")}`);
+  const labels = link.map((end) => run.names.nodes[end - 1]);
+  const ends = labels.map((label, k) => label || `node ${link[k]}`);
+  setText(byId("link-label"), labels.some(Boolean) ? ends.join(" – ") : "");
   setText(byId("back"), `Back to node ${node}`);
   const directions = state.edges.get(linkKey(...link)).directions.toReversed();
   render(byId("link-facts"), directions, () => {

@@ -3,15 +3,20 @@
 
 import { connectActions, enableActions } from "./actions.js";
 import { NoAnswer, read } from "./api.js";
+import { connectChoices, showChoices } from "./choices.js";
 import { Connection } from "./connection.js";
 import { digest } from "./digest.js";
 import { byId } from "./dom.js";
 import { loadPlotly } from "./figure.js";
+import { showIncidents } from "./incidents.js";
 import { nodeInBox, showInspector } from "./inspector.js";
+import { buildLinkForms, showLinkModels } from "./links.js";
 import { Network } from "./network.js";
 import { introduce, showOverview } from "./overview.js";
-import { connectPlotControls, drawSeries, drawTiming, showChoices } from "./plots.js";
+import { drawSeries } from "./plots.js";
 import { Series } from "./series.js";
+import { drawTiming } from "./timing.js";
+import { View } from "./view.js";
 
 const REST = 400; // ms between two refreshes, at least
 const RETRY = 1000;
@@ -19,16 +24,16 @@ const AFTER_END = 5000; // a deployment may start another run
 const SLOWEST = 5000; // a refresh that takes longer leaves the page stale
 const LONGEST_REST = 1200; // the server outlives a run by a little more than this
 
-const choice = { node: 1, link: null, states: [1], applied: [], inputs: [], window: 500 };
 const connection = new Connection();
 const series = new Series();
-let run, network, state, plotly;
+let run, view, choice, network, state, plotly;
 let interrupted = true;
 let hurried = false;
+let drawn = false;
 let wake = () => {};
 
 function choose(change) {
-  Object.assign(choice, "node" in change ? { link: null } : {}, change);
+  view.pick(change);
   if ("node" in change || "link" in change) byId("node-number").value = choice.node;
   showConnection();
   show();
@@ -43,31 +48,59 @@ function hurry() {
 
 function begin(description) {
   run = description;
-  if (run.n > 1) choice.states.push(2);
-  choice.applied = [1, 2, 3].slice(0, run.inputs);
-  choice.inputs = [1, 2, 3].slice(0, run.unknown_inputs);
+  view = new View(run);
+  choice = view.choice;
   introduce(run);
   network = new Network(run, choose);
+  buildLinkForms(run);
   connectActions(run, choice);
-  connectPlotControls(run, choice, choose);
+  connectChoices(run, choice, choose);
+  keepFields();
   const field = Object.assign(byId("node-number"), { max: run.p, value: choice.node });
   field.addEventListener("input", () => choose(nodeInBox() ? { node: nodeInBox() } : {}));
   byId("back").addEventListener("click", () => choose({ link: null }));
+  // Once the user is at a node's buttons, no incident may put another node under them.
+  byId("node-panel").addEventListener("focusin", () => {
+    view.pick({ node: choice.node, reading: choice.reading });
+  });
+  window.addEventListener("pagehide", () => state && view.pick({ scroll: scrollY }));
+}
+
+/** What is typed or selected in the forms survives a reload too. */
+function keepFields() {
+  for (const field of document.querySelectorAll("form [name]")) {
+    const key = `${field.form.id} ${field.name}`;
+    field.value = choice.fields[key] ?? field.value;
+    field.addEventListener("input", () => {
+      view.pick({ fields: { ...choice.fields, [key]: field.value } });
+    });
+  }
+}
+
+/** Open the plots on what is at fault, unless the user has chosen. */
+function follow(status) {
+  const before = choice.node;
+  view.follow(status.incidents, Boolean(state) && byId("inspector").matches(":hover"));
+  if (choice.node !== before) byId("node-number").value = choice.node;
 }
 
 function show() {
   if (!state) return;
   document.querySelector("main").hidden = false;
   showOverview(run, state);
+  showIncidents(run, state, choice, choose);
+  showLinkModels(state, choice);
   network.update(state, choice);
   showInspector(run, state, choice, choose);
-  showChoices(choice, choose);
+  showChoices(run, choice, choose);
 }
 
 function plot() {
-  if (!window.Plotly || !series.data) return;
-  drawSeries(run, state, series.data, choice.window);
+  if (!window.Plotly || !series.data || !state) return;
+  drawSeries(run, state, series.data, choice);
   drawTiming(run, state, choose);
+  if (!drawn && choice.scroll) scrollTo(0, choice.scroll); // only now has the page its height
+  drawn = true;
 }
 
 function showConnection() {
@@ -84,8 +117,9 @@ async function refresh(pace) {
       else if (description.id !== run.id) location.reload();
     }
     const status = await read("status", { node: choice.node });
+    follow(status);
     await series.update(status, choice);
-    state = digest(status);
+    state = digest(run, status);
     connection.heard(status, pace / 1000);
     plotly ??= loadPlotly().then(plot, () => (plotly = null));
     showConnection();

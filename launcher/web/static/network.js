@@ -1,16 +1,21 @@
 // The drawing of the network, and its legend.
 
-import { STATUSES, linkKey } from "./digest.js";
-import { byId, html, setAttributes, setText, svg } from "./dom.js";
+import { DOUBTS, STATUSES, linkKey, partName } from "./digest.js";
+import { byId, html, render, setAttributes, setText, svg } from "./dom.js";
+import { shorten } from "./text.js";
 
 // Outlines for a node of radius 1.
+const CIRCLE = "M-1 0A1 1 0 1 0 1 0A1 1 0 1 0-1 0";
 const SHAPES = {
-  tracking: "M-1 0A1 1 0 1 0 1 0A1 1 0 1 0-1 0",
+  tracking: CIRCLE,
   unverified: "M-.55-.95H.55L1.1 0 .55 .95H-.55L-1.1 0Z",
   starting: "M0-1.1 1.05-.34 .65 .89H-.65L-1.05-.34Z",
   coasting: "M0-1.22 1.22 0 0 1.22-1.22 0Z",
   lost: "M0-1.4 1.3 .8H-1.3Z",
   down: "M-.88-.88H.88V.88H-.88Z",
+  "outside its bound": "M0 1.4 1.3-.8H-1.3Z",
+  stale: CIRCLE,
+  "above the alert limit": "M-1.15-.7H1.15L.8 .8H-.8Z",
 };
 const BOLT = "M1.35-2 .45-.85H.98L.72-.05 1.72-1.23H1.18L1.6-2Z";
 const CROSS = "M-5-5 5 5M-5 5 5-5";
@@ -33,10 +38,10 @@ function marks(status) {
 
 export function statusIcon(status, more = {}) {
   const attributes = { class: "icon", viewBox: "-1.6 -1.6 3.2 3.2", "aria-hidden": true };
-  return svg("svg", { ...attributes, "data-status": status, ...more }, marks(status));
+  return svg("svg", { ...attributes, "data-look": status, ...more }, marks(status));
 }
 
-function drawLegend(run) {
+function legend(run, doubts) {
   const line = svg.bind(null, "line", { class: "wire", x1: -11, x2: 11 });
   const linkIcon = (health) =>
     svg(
@@ -47,12 +52,12 @@ function drawLegend(run) {
   const boltOnly = { "data-spoofed": true, viewBox: "-.1 -2.2 2.4 2.4" };
   const possible = STATUSES.filter((status) => status !== "unverified" || !run.certifies);
   const entries = [
-    ...possible.map((status) => [statusIcon(status), status]),
+    ...[...possible, ...doubts].map((status) => [statusIcon(status), status]),
     [statusIcon("", boltOnly), "spoofed"],
     [statusIcon("", { "data-suspected": true }), "suspected"],
     ...["good", "degraded", "silent", "cut"].map((health) => [linkIcon(health), `${health} link`]),
   ];
-  byId("legend").append(...entries.map((entry) => html("li", {}, ...entry)));
+  return entries.map((entry) => html("li", {}, ...entry));
 }
 
 export class Network {
@@ -64,14 +69,13 @@ export class Network {
   constructor(run, choose) {
     this.#run = run;
     this.#links = run.edges.map((ends) => linkElement(ends, choose));
-    this.#nodes = run.labels.map((label, k) =>
+    this.#nodes = run.names.nodes.map((label, k) =>
       nodeElement(k + 1, run.p <= LABELLED ? label : "", choose),
     );
     const drawing = byId("network");
     drawing.classList.toggle("dense", run.edges.length > DENSE);
     byId("network-card").classList.toggle("crowded", run.p > LABELLED);
     for (const element of [...this.#links, ...this.#nodes]) drawing.append(element);
-    drawLegend(run);
     new ResizeObserver(([{ contentRect }]) => this.#place(contentRect)).observe(byId("canvas"));
   }
 
@@ -79,7 +83,7 @@ export class Network {
     const { positions, edges } = this.#run;
     const upright = height > width; // the layout lies flat; a tall box gets it turned
     const unit = positions.map(([x, y]) => (upright ? [y, x / 1.2] : [x / 1.2, y]));
-    const margin = this.#run.p <= LABELLED ? 36 : 18;
+    const margin = this.#run.p <= LABELLED ? 44 : 18;
     const points = unit.map(([x, y]) => [
       margin + x * (width - 2 * margin),
       margin + y * (height - 2 * margin),
@@ -87,12 +91,13 @@ export class Network {
     const radius = Math.max(2.5, Math.min(LARGEST, 0.38 * spacing(points)));
     byId("network").style.setProperty("--badges", Math.max(1, BADGED / radius));
     points.forEach(([x, y], k) => {
-      const [, shapes, digits, label] = this.#nodes[k].children;
+      const [, shapes, digits, label, role] = this.#nodes[k].children;
       this.#nodes[k].setAttribute("transform", `translate(${x} ${y})`);
       shapes.setAttribute("transform", `scale(${radius})`);
-      const size = Math.min(14, radius * (k < 99 ? 1.1 : 0.85));
+      const size = Math.min(14, radius * (k < 99 ? 1.1 : k < 999 ? 0.85 : 0.65));
       digits.setAttribute("font-size", radius < NUMBERED ? 0 : size);
       label.setAttribute("y", 1.45 * radius + 6);
+      role.setAttribute("y", -1.45 * radius - 9);
     });
     edges.forEach(([i, j], k) => {
       const [[x1, y1], [x2, y2]] = [points[i - 1], points[j - 1]];
@@ -103,19 +108,28 @@ export class Network {
   }
 
   update(state, choice) {
+    const doubts = DOUBTS.filter((doubt) => state.nodes.some((node) => node.look === doubt));
+    render(byId("legend"), doubts, () => legend(this.#run, doubts));
+    const parts = new Map(state.parts.flatMap(({ nodes }, k) => nodes.map((node) => [node, k])));
+    const roomy = this.#run.p <= LABELLED;
     state.nodes.forEach((node, k) => {
       const element = this.#nodes[k];
       const suspected = state.accusers.has(node.id);
-      const remarks = [node.status, node.spoofed && "spoofed", suspected && "suspected"];
-      const text =
-        `Node ${node.id} ${node.label}`.trim() + `: ${remarks.filter(Boolean).join(", ")}`;
+      const part = parts.has(node.id) && partName(parts.get(node.id));
+      const controls = node.id === this.#run.controller && "controller";
+      const remarks = [node.look, node.spoofed && "spoofed", suspected && "suspected"];
+      remarks.push(controls, part && `part ${part}`);
+      const name = `Node ${node.id} ${this.#run.names.nodes[k]}`.trim();
       setAttributes(element, {
         "data-status": node.status,
+        "data-look": node.look,
         "data-spoofed": node.spoofed,
         "data-suspected": suspected,
       });
-      setText(element.firstChild, text);
-      setAttributes(element.querySelector(".shape"), { d: SHAPES[node.status] });
+      setText(element.firstChild, `${name}: ${remarks.filter(Boolean).join(", ")}`);
+      const roles = [controls, part && (roomy ? `part ${part}` : part)];
+      setText(element.lastChild, roles.filter(Boolean).join(", "));
+      setAttributes(element.querySelector(".shape"), { d: SHAPES[node.look] });
       element.classList.toggle("chosen", !choice.link && node.id === choice.node);
     });
     const chosen = choice.link && linkKey(...choice.link);
@@ -143,7 +157,8 @@ function nodeElement(node, label, choose) {
     svg("title"),
     marks("down"),
     svg("text", { class: "number" }, node),
-    svg("text", { class: "label" }, label.length > 14 ? `${label.slice(0, 13)}…` : label),
+    svg("text", { class: "label" }, shorten(label, 14)),
+    svg("text", { class: "label role" }),
   );
 }
 

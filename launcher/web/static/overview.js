@@ -1,7 +1,10 @@
 // The header, the row of figures under it, and the list of events.
 
-import { HEALTHS, STATUSES } from "./digest.js";
-import { byId, duration, html, largest, nameNodes, number, render, setText, tally } from "./dom.js";
+import { launching } from "./connection.js";
+import { DOUBTS, HEALTHS, STATUSES } from "./digest.js";
+import { byId, html, prose, render, setText } from "./dom.js";
+import { modelName } from "./links.js";
+import { amount, count, duration, errorUnit, largest, nameNodes, tally } from "./text.js";
 
 const LISTED = 5;
 
@@ -9,19 +12,19 @@ export function introduce(run) {
   const { filters, exchanges, expected_error: error, expected_bound: bound } = run.check;
   const expected = Object.entries({ error, bound })
     .filter(([, value]) => typeof value === "number")
-    .map(([name, value]) => `${name} ${number(value)}`);
-  document.title = `${run.name} · dsst`;
+    .map(([name, value]) => `${name} ${amount(value, errorUnit(run))}`);
   byId("name").textContent = run.name;
-  byId("settings").textContent = [
-    `${run.p} nodes`,
-    `${run.n} states`,
+  const settings = [
+    count(run.p, "node"),
+    count(run.n, "state"),
     `s = ${run.max_attacked}`,
     `${run.tracker} tracker`,
-    ...(filters ? [`${filters} filter${filters > 1 ? "s" : ""}`] : []),
+    ...(filters ? [count(filters, "filter")] : []),
     ...(exchanges > 1 ? [`${exchanges} exchanges a tick`] : []),
     run.clock === "realtime" ? `${duration(run.dt)} a tick` : run.clock,
     ...(expected.length ? [`expected ${expected.join(", ")}`] : []),
-  ].join(" · ");
+  ];
+  setText(byId("settings"), settings.join(" · "));
   Object.assign(byId("progress"), { hidden: !run.ticks, max: run.ticks ?? 1 });
   for (const name of run.recorded) byId(`recorded-${name}`).hidden = false;
   if (!run.truth) {
@@ -33,6 +36,9 @@ export function introduce(run) {
 }
 
 export function showOverview(run, state) {
+  document.title = `${state.failed ? "Plant failed · " : ""}${run.name} · dsst`;
+  document.body.dataset.failed = state.failed;
+  setText(byId("time"), state.time ?? "");
   setText(byId("tick"), `tick ${state.tick}` + (run.ticks ? ` of ${run.ticks}` : ""));
   byId("progress").value = state.tick + 1;
   const notices = { caution: state.caution, diagnosis: state.diagnosis?.text };
@@ -40,14 +46,20 @@ export function showOverview(run, state) {
     setText(byId(id), text ?? "");
     byId(id).hidden = !text;
   }
+  const judged = run.controller || state.failed || run.limits.some((limit) => limit !== null);
+  byId("tile-plant").hidden = !judged || !(run.truth || state.failed);
+  tile("plant", ...plantTile(run, state));
   tile("nodes", ...nodesTile(state));
   tile("spoofed", ...spoofedTile(run, state));
   tile("suspected", ...suspectedTile(run, state));
   tile("error", ...errorTile(run, state));
   tile("links", ...linksTile(state));
   render(byId("events"), state.events, (events) =>
-    events.toReversed().map(({ at, text, origin }) => {
-      const parts = [html("b", {}, `tick ${at}`), html("span", {}, text)];
+    events.toReversed().map(({ at, time, text, origin }) => {
+      const parts = [
+        prose("b", time ?? `tick ${at}`, { title: `tick ${at}` }),
+        prose("span", text),
+      ];
       return html("li", {}, ...parts, html("span", { class: "quiet" }, origin));
     }),
   );
@@ -58,18 +70,41 @@ function tile(name, figure, remark, tone) {
   setText(element.children[1], figure);
   setText(element.children[2], remark);
   element.dataset.tone = tone;
-  element.title = `${figure}; ${remark}`; // a narrow tile cuts them short
 }
 
-function nodesTile({ nodes }) {
-  const statuses = nodes.map((node) => node.status);
-  const best = statuses.includes("unverified") ? "unverified" : "tracking";
-  setText(byId("tile-nodes").firstChild, best === "tracking" ? "Tracking" : "Unverified");
-  const count = statuses.filter((status) => status === best).length;
-  const tone = statuses.includes("lost") ? "bad" : count === nodes.length ? "good" : "warn";
-  const others = STATUSES.filter((status) => status !== best);
-  const remark = tally(statuses, others) || (best === "tracking" ? "every node" : "no bound");
-  return [`${count} of ${nodes.length}`, remark, tone === "good" && best !== "tracking" ? "" : tone];
+function plantTile(run, state) {
+  setText(byId("tile-plant").firstChild, run.controller ? "Loop" : "Plant");
+  const controls = run.controller ? `node ${run.controller} controls` : "";
+  const remark = (...parts) => parts.filter(Boolean).join("; ");
+  if (state.failed) return ["failed", remark(`at tick ${state.failed_at}`, controls), "bad"];
+  if (!run.controller) return [launching(state) ? "starting" : "in its limits", "", ""];
+  const age = state.control.command_age;
+  const old = age && `command ${count(age, "tick")} old`;
+  if (age !== null) return ["closed", remark(controls, old), ""];
+  if (state.nodes[run.controller - 1].status === "starting") return ["starting", controls, ""];
+  return ["open", `no command from node ${run.controller}`, "warn"];
+}
+
+function nodesTile({ nodes, parts, failed, rating, stale, age }) {
+  const looks = nodes.map((node) => node.look);
+  const best = ["unverified", "stale"].find(
+    (look) => looks.includes(look) && !looks.includes("tracking"),
+  );
+  const title = looks.every((look) => look === "starting") ? "starting" : (best ?? "tracking");
+  setText(byId("tile-nodes").firstChild, title[0].toUpperCase() + title.slice(1));
+  const figure = `${looks.filter((look) => look === title).length} of ${nodes.length}`;
+  const others = [...STATUSES, ...DOUBTS].filter((look) => look !== title);
+  const remarks = [
+    tally(looks, others),
+    parts.length && `split in ${parts.length} parts`,
+    stale && `the estimates are ${duration(Math.round(age))} old`,
+    failed && "but the plant has failed",
+  ].filter(Boolean);
+  const usual = { tracking: "every node", unverified: "no bound", starting: "no estimate yet" };
+  const remark = remarks.join("; ") || usual[title];
+  if (looks.includes("lost") || looks.includes("outside its bound")) return [figure, remark, "bad"];
+  if (remarks.length) return [figure, remark, "warn"];
+  return [figure, remark, title === "tracking" && rating === "good" ? "good" : ""];
 }
 
 function spoofedTile(run, { spoofed }) {
@@ -88,26 +123,31 @@ function suspectedTile(run, { spoofed, accusers, nodes }) {
     unnoticed.length && `not suspected: ${nameNodes(unnoticed, 3)}`,
     honest.length && `not spoofed: ${nameNodes(honest, 3)}`,
   ].filter(Boolean);
-  const voters = nodes.filter((node) => node.suspects.length).length;
-  const agreed = run.truth ? "✓ exactly the spoofed" : `by ${voters} nodes`;
+  const live = nodes.filter((node) => node.status !== "down");
+  const voters = live.filter((node) => node.suspects.length === suspected.length).length;
+  const exact = run.truth && voters === live.length;
+  const agreed = exact ? "✓ exactly the spoofed" : `by ${voters} of ${count(live.length, "node")}`;
   const remark = remarks.join("; ") || (suspected.length ? agreed : "by any node");
   return [nameNodes(suspected, LISTED), remark, suspected.length ? "suspected" : ""];
 }
 
 function errorTile(run, { nodes }) {
   const measure = run.truth ? "error" : "disagreement";
-  const figure = number(largest(nodes.map((node) => node[measure])));
-  const beyond = ({ status, error, bound }) =>
-    status === "tracking" && bound !== null && error > bound;
-  const outside = nodes.filter(beyond).length;
-  if (outside) return [figure, `${outside} above their bound`, "bad"];
-  return [figure, `bound ${number(largest(nodes.map((node) => node.bound)))}`, ""];
+  const worst = (key) => amount(largest(nodes.map((node) => node[key])), errorUnit(run));
+  const outside = nodes.filter((node) => node.look === "outside its bound").length;
+  if (outside) return [worst(measure), `${outside} above their bound`, "bad"];
+  return [worst(measure), `bound ${worst("bound")}`, ""];
 }
 
-function linksTile({ edges, links }) {
+function linksTile({ edges, links, link_models: { usual, others } }) {
   const healths = [...edges.values()].map((edge) => edge.health);
   const good = healths.filter((health) => health === "good").length;
+  const model = others.length
+    ? `${others.length + 1} models`
+    : usual && `${modelName(usual)} model`;
+  const troubles = tally(healths, HEALTHS.slice(2));
+  if (!good && !troubles) return ["–", model ?? "no links", ""];
   const slowest = `p99 ≤ ${duration(largest(links.map((link) => link.latency.p99)))}`;
-  const remark = tally(healths, HEALTHS.slice(1)) || slowest;
-  return [`${good} of ${healths.length}`, remark, good === healths.length ? "" : "warn"];
+  const remark = `${tally(healths, HEALTHS.slice(1)) || slowest}; ${model}`;
+  return [`${good} of ${healths.length}`, remark, troubles ? "warn" : ""];
 }

@@ -2,11 +2,11 @@
 
 import { read } from "./api.js";
 
-const ONE = ["error", "disagreement", "bound", "tracking", "reporting", "residual"];
+const ONE = ["error", "disagreement", "bound", "tracking", "reporting", "residual", "time"];
 // A row for each state, input, sensor or row of D.
 const SEVERAL = [
   ...["x", "estimate", "lowest", "highest", "state_bound"],
-  ...["u", "d", "input_estimate", "y", "sensor_residual"],
+  ...["u", "d", "input_estimate", "y", "sensor_residual", "corrected", "corrected_bound"],
   ...["W", "b", "eta"],
 ];
 
