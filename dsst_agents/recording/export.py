@@ -10,6 +10,7 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
@@ -220,7 +221,7 @@ def _write_csv(run: RunArrays, file: BinaryIO) -> None:
         for name, each in header.items()
         if _USERS_TEXT.fullmatch(name)
     }
-    plain = all("".join(each).isascii() for each in (header, *marked.values()))
+    plain = "".join(chain(header, *marked.values())).isascii()
     encoding = "utf-8" if plain else "utf-8-sig"  # Excel needs the mark
     step = max(1, _CELLS_AT_ONCE // (run.meta["p"] * len(header)))
     with io.TextIOWrapper(file, encoding, newline="") as text:

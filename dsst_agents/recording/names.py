@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class Names:
         self.inputs = quantities("inputs", [f"u{k + 1}" for k in range(meta.get("inputs", 0))])
         self.start = datetime.fromisoformat(plant["start"]) if "start" in plant else None
         self.dated = self.start is not None and self.start.date() != UNDATED
-        self._shifts = [[0, 0.0], *plant.get("clock_shifts", [])]
+        self._shifts: list[list[Any]] = plant.get("clock_shifts", [])
 
     def label(self, node: int) -> str:
         """Return the label of a node, counted from 1, or the name of its only reading, or ""."""
@@ -81,7 +81,8 @@ class Names:
         """Return the clock time of a tick, or None if the run has no `plant.start`."""
         if self.start is None:
             return None
-        _, shift = self._shifts[bisect_right(self._shifts, tick, 1, key=lambda each: each[0]) - 1]
+        passed = bisect_right(self._shifts, tick, key=lambda each: each[0])
+        shift = self._shifts[passed - 1][1] if passed else 0.0
         try:
             return self.start + timedelta(seconds=tick * self._dt + shift)
         except OverflowError:  # after the year 9999
@@ -90,7 +91,7 @@ class Names:
     def clocks(self, ticks: int) -> Array:
         """Return the clock times of so many ticks from 0, as datetime64 with no zone, or NaT."""
         each = np.arange(ticks)
-        firsts, shifts = np.transpose(self._shifts)
+        firsts, shifts = np.transpose([[0, 0.0], *self._shifts])
         seconds = each * self._dt + shifts[np.searchsorted(firsts, each, "right") - 1]
         start = np.datetime64(self.start and self.start.replace(tzinfo=None), "us")
         with np.errstate(invalid="ignore"):

@@ -12,7 +12,7 @@ from dsst_agents.errors import InputError
 from dsst_agents.protocol.summary import Incident, Summary
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.incidents import by_urgency
-from dsst_agents.recording.measures import stretches
+from dsst_agents.recording.measures import numbers, stretches
 from dsst_agents.recording.names import Names
 from dsst_agents.recording.summary import summarize
 
@@ -77,14 +77,14 @@ def _time_axis(axes: "Axes", run: RunArrays, names: Names) -> Array:
     if names.clock(run.ticks) is None:
         axes.set_xlabel("time (s)")
         return np.arange(run.ticks + 1) * run.meta["dt"]
-    locator = dates.AutoDateLocator()
-    formatter = dates.ConciseDateFormatter(locator)
+    locator = dates.AutoDateLocator()  # type: ignore[no-untyped-call]
+    formatter = dates.ConciseDateFormatter(locator)  # type: ignore[no-untyped-call]
     if not names.dated:  # its ticks are in January 1900
         formatter.formats[:3], formatter.zero_formats[:4] = ["day %d"] * 3, ["day %d"] * 4
         formatter.offset_formats[:] = ["", "", "", "", "", "%H:%M"]
     axes.xaxis.set(major_locator=locator, major_formatter=formatter)
     axes.set_xlabel("clock time")
-    return np.asarray(dates.date2num(names.clocks(run.ticks + 1)))
+    return np.asarray(dates.date2num(names.clocks(run.ticks + 1)))  # type: ignore[no-untyped-call]
 
 
 def _states(
@@ -137,9 +137,9 @@ def _suspects(axes: "Axes", run: RunArrays, times: Array, index: int, names: Nam
         stops = np.nonzero(edges == -1)[1]
         axes.hlines(nodes + 1, times[starts], times[stops], colour, linewidth=width, label=name)
     axes.set(ylim=(0.5, run.meta["p"] + 0.5), ylabel="sensor")
-    shown = np.arange(1, run.meta["p"] + 1)
+    shown = list(range(1, run.meta["p"] + 1))
     if len(shown) > _NAMED:
-        shown = shown[(suspected | run.spoofed).any(axis=0)]
+        shown = numbers((suspected | run.spoofed).any(axis=0))
     if 0 < len(shown) <= _NAMED and any(map(names.label, shown)):
         labels = [_literal(f"{node} {names.label(node)}"[:24].strip()) for node in shown]
         axes.set_yticks(shown, labels, fontsize="small")

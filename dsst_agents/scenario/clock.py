@@ -15,7 +15,7 @@ from dsst_agents.scenario import schema
 
 Shifts = tuple[tuple[int, float], ...]
 
-_OFF = 0.1  # ticks that a shown time may be from its stamp; less would record a logger's jitter
+_ROUNDING = 2e-6  # seconds; a float holds the time since 1970 to about a microsecond
 _YEARS = range(1678, 2262)  # what pandas can hold
 
 
@@ -43,7 +43,7 @@ def clock_of(ticks: Array, written: Array, dt: float) -> WallClock:
     for tick, shift in zip(
         ticks.tolist(), (written - written[0] - ticks * dt).tolist(), strict=True
     ):
-        if abs(shift - current) > _OFF * dt:
+        if abs(shift - current) > _ROUNDING:
             current = round(shift, 6)
             shifts.append((int(tick), current))
     return WallClock(start, tuple(shifts))

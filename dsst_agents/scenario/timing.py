@@ -74,7 +74,10 @@ def on_ticks(
 
 
 def wall_clock(timed: Timed, dt: float, resample: bool) -> WallClock:
-    """Return the clock times of the ticks on which `on_ticks` has placed these rows."""
+    """Return the clock times of the ticks on which `on_ticks` has placed these rows.
+
+    A tick with one row has that row's time. One that is the mean of several has its middle.
+    """
     origin, zero = timed.origin, timed.zero
     if timed.seconds is None:
         return WallClock()
@@ -82,13 +85,16 @@ def wall_clock(timed: Timed, dt: float, resample: bool) -> WallClock:
         factor = _unit_factor(timed.seconds, origin, dt, resample, lambda _: None)
         seconds = timed.seconds * factor
         if zero is None:
-            if (first := as_date(origin.start, round(UNITS[origin.unit] * factor, 9))) is None:
+            unit = round(UNITS[origin.unit] * factor, 9)
+            if (first := as_date(origin.start, unit)) is None:
                 return WallClock()
             zero = np.full(len(seconds), first)
+            seconds = seconds.round(3) if unit == UNITS["d"] else seconds  # as a spreadsheet does
         if not resample:
             return clock_of(fit_ticks(seconds / dt, origin, dt, lambda _: None), zero + seconds, dt)
         ticks = _nearest(seconds / dt)
-        return clock_of(ticks, zero + seconds.min() + ticks * dt, dt)
+        alone = np.bincount(ticks.astype(int))[ticks.astype(int)] == 1
+        return clock_of(ticks, zero + np.where(alone, seconds, seconds.min() + ticks * dt), dt)
 
 
 def spread(values: Array, ticks: Array) -> Array:

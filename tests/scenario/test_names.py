@@ -243,12 +243,12 @@ def test_an_input_table_names_the_inputs(load, write):
     assert names_of(scenario).inputs == [("pump", "V")]
 
 
-def assert_shown(scenario, expected, within=0.0):
+def assert_shown(scenario, expected):
     """`expected` has the time of each row that `table` wrote, and the row is found by its value."""
     names = names_of(load_scenario(parse_yaml(dump_scenario(scenario_to_dict(scenario)))[0]))
     ticks = [int(np.argmax(scenario.log[:, 0] == row + 1)) for row in range(len(expected))]
     shown = [names.clock(tick) for tick in ticks]
-    assert max(abs((a - b).total_seconds()) for a, b in zip(shown, expected, strict=True)) <= within
+    assert shown == expected
     assert_array_equal(names.clocks(scenario.ticks)[ticks], np.array(shown, "M8[us]"))
 
 
@@ -301,12 +301,24 @@ def test_resampled_rows_start_at_the_earliest(load, write):
     assert_shown(load(plant__dt=60, plant__log=log, plant__resample=True), moments)
 
 
+def test_a_resampled_tick_has_the_time_of_its_only_row_or_else_its_middle(load, write):
+    stamps = [f"2024-03-15 10:{time}" for time in ("00:00", "01:13", "01:45", "02:20", "03:52")]
+    log = write("y.csv", table("time", stamps))
+    names = names_of(load(plant__dt=60, plant__log=log, plant__resample=True))
+    assert [f"{names.clock(tick):%M:%S}" for tick in (0, 1, 2, 4)] == [
+        "00:00",
+        "01:13",
+        "02:00",
+        "03:52",
+    ]
+
+
 def test_a_slow_logger_that_stops_overnight_keeps_its_own_times(load, write):
     first = datetime(2024, 3, 15, 9)
     moments = [first + timedelta(seconds=61.5 * k) for k in (*range(200), *range(1400, 1600))]
     scenario = load(plant__dt=60, plant__log=write("y.csv", table("time", moments)))
     assert moments[-1] - first - timedelta(minutes=scenario.ticks) > timedelta(minutes=5)
-    assert_shown(scenario, moments, within=6)
+    assert_shown(scenario, moments)
 
 
 @pytest.mark.parametrize("resample", [False, True])
@@ -349,12 +361,14 @@ def test_another_log_brings_its_own_clock(load, write):
 
 
 @pytest.mark.parametrize("resample", [False, True])
-def test_every_row_of_a_real_log_is_near_its_ticks_time(load, shared, resample):
+def test_the_rows_of_a_real_log_keep_their_times(load, shared, resample):
     path = shared / "logs/room_temperatures.csv"
     scenario = load(plant__dt=30.6, plant__log=path, plant__resample=resample)
     stamps = pandas.read_csv(path, parse_dates=["time"])["time"].to_numpy()
     shown = names_of(scenario).clocks(scenario.ticks)[~np.isnan(scenario.log[:, 0])]
     after = np.searchsorted(shown, stamps).clip(1, len(shown) - 1)
     nearest = np.minimum(abs(shown[after] - stamps), abs(shown[after - 1] - stamps))
-    assert nearest.max() <= np.timedelta64(15300 if resample else 3060, "ms")
+    merged = len(stamps) - len(shown)  # that many ticks are the mean of two rows
+    assert np.count_nonzero(nearest) <= 2 * merged < 100
+    assert nearest.max() <= np.timedelta64(15300, "ms")
     assert scenario.names["readings"][2] == "S3_Temp"
