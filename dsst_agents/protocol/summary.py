@@ -108,6 +108,7 @@ class Incident(_Ticks):
     kind: Kind
     nodes: list[int]
     size: float | None
+    sigmas: float | None  # the size over the standard deviation of the sensor's noise
     ongoing: bool
     reading: int | None  # the row of C at fault, from 1
     state: int | None  # the state at fault, from 1

@@ -50,7 +50,7 @@ def find(run: RunArrays, model: Declared | None, first: int | None = None) -> li
     shift = first or 0
     with np.errstate(all="ignore"):
         found = [
-            *_failures(run, whole=first is None),
+            *_failures(run, first),
             *_outside_bounds(run, model, shift),
             *(
                 Finding("sensor" if lie.named else "one-of", *lie[1:])
@@ -72,14 +72,14 @@ def _nodes_with(marked: Array) -> list[int]:
     return numbers(np.logical_or.reduce(marked, axis=0))
 
 
-def _failures(run: RunArrays, whole: bool) -> Iterator[Finding]:
+def _failures(run: RunArrays, first: int | None) -> Iterator[Finding]:
     beyond = loop.beyond_limits(run)
     if len(ticks := np.flatnonzero(beyond.any(axis=1))):
         away, start = loop.deviation(run)[0], int(ticks[0])
         state = int(np.where(beyond[start], np.abs(away[start]) / loop.limits(run), 0).argmax())
-        stop = run.ticks if loop.divergence(run, whole) is not None else int(ticks[-1]) + 1
+        stop = run.ticks if loop.divergence(run, first) is not None else int(ticks[-1]) + 1
         yield Finding("failure", [], start, stop, _peak(away[start:, state]), state, "limit")
-    elif (began := loop.divergence(run, whole)) is not None:
+    elif (began := loop.divergence(run, first)) is not None:
         away = loop.deviation(run)[0][began:]
         state = int(np.nan_to_num(np.abs(away)).max(axis=0).argmax())
         yield Finding("failure", [], began, run.ticks, _peak(away[:, state]), state, "diverges")

@@ -46,7 +46,7 @@ class Follower:
                 new = find(run, self._model and self._model.under(first, run.u), first)
                 self._found = self._joined(new, first and first + run.ticks // 4)
                 self._stop = first + run.ticks
-                self._incidents = incidents(self._found, self._meta, self._stop)
+                self._incidents = incidents(self._found, self._meta, self._model, self._stop)
             cost = time.thread_time() - began
             self._rests_until = time.monotonic() + max(0.0, cost - _PROMPT) / _CPU_SHARE
 

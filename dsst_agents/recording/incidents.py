@@ -2,16 +2,19 @@
 
 import csv
 import io
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import get_args
 
 from dsst_agents.core.text import listed
+from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.summary import Incident, Kind, Part
 from dsst_agents.recording.export import csv_cell, write_whole
 from dsst_agents.recording.findings import Finding
+from dsst_agents.recording.measures import finite
 from dsst_agents.recording.names import Names, Quantity
 
 _KINDS = get_args(Kind)
@@ -31,7 +34,9 @@ _COLUMNS = [
 _PARTS = 4  # of a split network that a sentence describes
 
 
-def incidents(findings: Iterable[Finding], meta: Meta, ticks: int) -> list[Incident]:
+def incidents(
+    findings: Iterable[Finding], meta: Meta, model: Declared | None, ticks: int
+) -> list[Incident]:
     """Describe the findings of a run that has lasted `ticks`, in the order in which they began."""
     names, described = Names(meta), []
     for each in sorted(_together(findings), key=lambda each: (each.start, _KINDS.index(each.kind))):
@@ -43,6 +48,7 @@ def incidents(findings: Iterable[Finding], meta: Meta, ticks: int) -> list[Incid
             "from": each.start,
             "to": each.stop - 1,
             "size": each.size,
+            "sigmas": _sigmas(each, model) if of_sensor else None,
             "ongoing": ongoing,
             "reading": number if of_sensor else None,
             "state": None if of_sensor else number,
@@ -52,6 +58,13 @@ def incidents(findings: Iterable[Finding], meta: Meta, ticks: int) -> list[Incid
             incident["parts"] = each.parts
         described.append(incident)
     return described
+
+
+def _sigmas(lie: Finding, model: Declared | None) -> float | None:
+    """Return a lie's size in standard deviations of its sensor's noise, if that has any."""
+    if model is None or lie.size is None or lie.entry is None or not model.measurement[lie.entry]:
+        return None
+    return finite(abs(lie.size) / float(model.measurement[lie.entry]))
 
 
 def _together(findings: Iterable[Finding]) -> list[Finding]:
@@ -70,15 +83,13 @@ def _together(findings: Iterable[Finding]) -> list[Finding]:
 
 
 def by_urgency(found: Iterable[Incident]) -> list[Incident]:
-    """Sort by kind, with a failed plant first. Within a kind, the ongoing and the long lead."""
-    return sorted(
-        found,
-        key=lambda each: (
-            _KINDS.index(each["kind"]),
-            not each["ongoing"],
-            each["from"] - each["to"],
-        ),
-    )
+    """Sort by kind, with a failed plant first. Then come the ongoing, the large and the long."""
+
+    def rank(each: Incident) -> tuple[int, bool, float, int]:
+        sigmas = math.inf if each["sigmas"] is None else each["sigmas"]
+        return _KINDS.index(each["kind"]), not each["ongoing"], -sigmas, each["from"] - each["to"]
+
+    return sorted(found, key=rank)
 
 
 def failed_at(found: Iterable[Incident]) -> int | None:
@@ -97,9 +108,7 @@ def write_csv(found: Iterable[Incident], meta: Meta, path: Path, force: bool) ->
         elif each["state"]:
             subject = names.states[each["state"] - 1]
         ticks = each["from"], each["to"]
-        times = [
-            t.isoformat(" ") if (t := names.clock(k)) else f"{k * meta['dt']:.12g}" for k in ticks
-        ]
+        times = [names.when(k) if names.start else f"{k * meta['dt']:.12g}" for k in ticks]
         unit = subject.unit if each["kind"] in ("sensor", "one-of", "failure") else ""
         nodes = " ".join(map(str, each["nodes"]))
         row = each["kind"], nodes, *ticks, each["size"], unit, subject.name, *times
@@ -124,7 +133,7 @@ def _sentence(finding: Finding, meta: Meta, names: Names, ongoing: bool) -> str:
             error = "beyond any number" if finding.size is None else f"of up to {finding.size:.2g}"
             text = f"{were} outside the stated bound {when}, with an error {error}"
             if finding.kind == "promise":
-                text = f"the promise was broken: {text}"
+                text += ", although the conditions of the promise held"
         case "unexplained":
             text = f"no attack on s = {meta['max_attacked']} sensors explained the data {when}"
             text += "" if everyone else f", according to {nodes}"

@@ -122,7 +122,7 @@ def _extent(
 
 
 def _excess(residual: Array, level: float) -> Array:
-    """Return the running sum of residual / level - 1/2, from 0. An unknown residual adds nothing."""
+    """Return the running sum of residual / level - 1/2, from 0. A NaN adds nothing."""
     with np.errstate(all="ignore"):
         excess = np.nan_to_num(residual / level - 0.5, posinf=1.0, neginf=-1.0)
     return np.r_[0.0, np.cumsum(excess)]

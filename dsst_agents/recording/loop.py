@@ -5,6 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import signal_of
+from dsst_agents.diagnosis.declared import declared
 from dsst_agents.protocol.summary import Control, Outcome
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.measures import finite, median, norm
@@ -51,10 +52,11 @@ def beyond_limits(run: RunArrays) -> Array:
         return np.asarray(np.abs(away) - error > allowed)
 
 
-def divergence(run: RunArrays, whole: bool = True) -> int | None:
+def divergence(run: RunArrays, first: int | None = None) -> int | None:
     """Return the tick at which a closed loop began to diverge, if it does so at the end of `run`.
 
-    Slow growth is judged only in a `whole` run, since a part of one may show only a transient.
+    If `run` is the part of a live run from tick `first`, slow growth may be only a transient, and
+    does not count.
     """
     # A state that has overflowed is NaN too, but its tick has an input.
     ticks = np.flatnonzero(np.isfinite(run.u).all(axis=1))
@@ -64,9 +66,37 @@ def divergence(run: RunArrays, whole: bool = True) -> int | None:
     overflowed = np.logical_or.accumulate(~np.isfinite(distance))
     padded = np.r_[np.zeros(_PEAK_TICKS), distance[~overflowed]]
     peaks = sliding_window_view(padded, _PEAK_TICKS).max(axis=1)[1:]
-    if not (overflowed[-1] or _grows_exponentially(peaks) or (whole and _grows_slowly(distance))):
+    slowly = first is None and not overflowed[-1] and _grows_slowly(distance)
+    if not (overflowed[-1] or slowly or _grows_exponentially(peaks)):
         return None
-    return int(ticks[_start_of_growth(peaks) if peaks.any() else 0])
+    start = int(ticks[_start_of_growth(peaks) if peaks.any() else 0])
+    if overflowed[-1] or peaks[-1] > _GROWN * _forced_peak(run, first or 0, start):
+        return start
+    return None
+
+
+def _forced_peak(run: RunArrays, first: int, start: int) -> float:
+    """Return how far the known and unknown inputs alone move a sound loop, from about `start`.
+
+    That is the peak of z[t+1] = (A - B K) z[t] + B u_planned[t] + E d[t]. Without a stable A - B K
+    to go by, the inputs are simply added up.
+    """
+    if (model := declared(run.meta)) is None:
+        return 0.0
+    n, start = run.meta["n"], max(0, start - _PEAK_TICKS)
+    B, E = model.B[:n], model.A[:n, n:]
+    pushes = (
+        model.inputs(first + start, first + run.ticks) @ B.T + np.nan_to_num(run.d[start:]) @ E.T
+    )
+    gain = run.meta["scenario"]["controller"].get("gain")
+    closed = np.eye(n) if gain is None else model.A[:n, :n] - B @ gain
+    if np.abs(np.linalg.eigvals(closed)).max() > 1:
+        closed = np.eye(n)
+    z, peak = np.zeros(n), 0.0
+    for push in pushes if pushes.any() else ():
+        z = closed @ z + push
+        peak = max(peak, float(np.linalg.norm(z)))
+    return peak
 
 
 def _grows_exponentially(peaks: Array) -> bool:
@@ -90,8 +120,14 @@ def _start_of_growth(peaks: Array) -> int:
     """Return the tick from which the distance grew at no less than half of its final rate."""
     largest, factor = np.maximum.accumulate(peaks[len(peaks) // 2 :]), _FACTORS[0]
     rate = np.log(factor) / (len(largest) - np.searchsorted(largest, largest[-1] / factor))
-    logs = np.log(np.maximum(peaks, peaks[peaks > 0].min()))
-    return int((rate / 2 * np.arange(len(peaks)) - logs).argmax())
+
+    def start_above(floor: float) -> int:
+        return int((rate / 2 * np.arange(len(peaks)) - np.log(np.maximum(peaks, floor))).argmax())
+
+    # The first answer is drawn to a dip in the noise, so ask again above the usual level before it.
+    least = peaks[peaks > 0].min()
+    start = start_above(least)
+    return start_above(max(least, np.median(peaks[start // 2 : start + 1])))
 
 
 def control_figures(run: RunArrays, failed_at: int | None) -> Control | None:

@@ -12,6 +12,8 @@ from dsst_agents.core.text import listed
 from dsst_agents.formats.stamps import UNDATED
 from dsst_agents.protocol.chunks import Meta
 
+_LABELLED = 3  # a longer list of nodes has only their numbers, to keep a sentence readable
+
 
 class Quantity(NamedTuple):
     """A state, a reading or an input. The unit is "" if the scenario gives none."""
@@ -74,7 +76,9 @@ class Names:
 
     def nodes(self, nodes: Sequence[int]) -> str:
         """Return a text such as "nodes 3 (roof), 8"."""
-        words = [f"{node} ({label})" if (label := self.label(node)) else node for node in nodes]
+        words: list[int | str] = list(nodes)
+        if len(nodes) <= _LABELLED:
+            words = [f"{node} ({label})" if (label := self.label(node)) else node for node in nodes]
         return f"node{'s' * (len(nodes) > 1)} {listed(words)}"
 
     def clock(self, tick: int) -> datetime | None:

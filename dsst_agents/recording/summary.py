@@ -52,7 +52,7 @@ def summarize(run: RunArrays) -> Summary:
     final = [node for node in nodes if node["status"] in WORKING_NAMES]
     broken = int(analysis.broken_promises(run, model).sum())
     limit = alert_limit(meta)
-    found = incidents(find(run, model), meta, run.ticks)
+    found = incidents(find(run, model), meta, model, run.ticks)
     working = bool(live) and all(node["status"] in WORKING_NAMES for node in live)
     summary: Summary = {
         "ok": working and not (broken or run.failures) and failed_at(found) is None,

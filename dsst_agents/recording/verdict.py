@@ -36,9 +36,8 @@ def verdict(run: RunArrays, summary: Summary) -> str:
 def _incidents(summary: Summary) -> list[str]:
     """Tell of the most urgent incidents, but for the kinds that have a sentence of their own."""
     others = by_urgency(i for i in summary["incidents"] if i["kind"] not in ("failure", "gap"))
-    told = sorted(others[:_INCIDENTS], key=lambda each: each["from"])
     more = f"`dsst incidents` lists all {len(summary['incidents'])} incidents."
-    return [each["text"] for each in told] + [more] * (len(others) > _INCIDENTS)
+    return [each["text"] for each in others[:_INCIDENTS]] + [more] * (len(others) > _INCIDENTS)
 
 
 def _outcome(run: RunArrays, summary: Summary) -> str:
@@ -74,7 +73,7 @@ def _outcome(run: RunArrays, summary: Summary) -> str:
 def _warnings(run: RunArrays, summary: Summary) -> Iterator[str]:
     """Yield what a user must know before believing the statuses."""
     if broken := summary["promises_broken"]:
-        yield f"In all, {broken} estimates left their bound within the promise's conditions."
+        yield f"The promise was broken: {broken} estimates left their bound within its conditions."
     if restarted := _resting_on(Premise.RESTARTED, run):
         tick = min(_unexplained_at(run, node - 1) for node in restarted)
         everyone = len(restarted) == np.count_nonzero(run.status_code[-1] == Status.TRACKING)

@@ -224,8 +224,10 @@ def export_recording(folder: Path, file: Path, force: bool) -> None:
     help="For --figures (pdf); may be repeated.",
 )
 @click.option("--ticks", metavar="FROM:TO", help="Plot only these ticks, as in 300:600.")
-@click.option("--states", metavar="K,K,...", help="The states to plot (the first three).")
-@click.option("--node", type=int, metavar="N", help="The node to plot (one that was spoofed).")
+@click.option(
+    "--states", metavar="K,K,...", help="The states to plot (those at fault or with a limit)."
+)
+@click.option("--node", type=int, metavar="N", help="The node to plot (the one at fault).")
 @click.option("--force", is_flag=True, help="Replace files that exist.")
 def report(figures: Path | None, formats: tuple[str, ...], **options: Any) -> None:
     """Write the recording in DIR as one page of plots. Several DIRs are compared."""

@@ -15,6 +15,7 @@ from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, Incident, LinkSummary, Summary, TotalTraffic
 from dsst_agents.recording.incidents import by_urgency
 from dsst_agents.recording.measures import WORKING_NAMES, shortage
+from dsst_agents.recording.names import Quantity
 from launcher.display.wording import (
     caution,
     describe_event,
@@ -192,12 +193,12 @@ def print_check(check: "Check") -> None:
             f"{check.naming_sigmas:.2f} standard deviations"
         )
     if check.expected_bound is not None:
-        rows["smallest bias named"] = _smallest_named(check.smallest_named)
+        rows["smallest bias named"] = _smallest_named(check.smallest_named, check.sensor_units)
         rows[""] = "(a constant lie of that size makes its sensor a suspect)"
     table = Table.grid(padding=(0, 2))
     for row in rows.items():
         if not row[1].startswith("- "):
-            table.add_row(*row)
+            table.add_row(*map(plain, row))
     out.print()
     out.print(table)
     for note in check.notes:
@@ -222,7 +223,7 @@ def _sparse_detectability(check: "Check") -> str:
     return f"{spare}: the plant stays detectable without any {spare} of its sensors (2s needed)"
 
 
-def _smallest_named(sizes: Sequence[float | None]) -> str:
+def _smallest_named(sizes: Sequence[float | None], units: Sequence[str]) -> str:
     """List the nodes for each size of bias, or give the range if there are many sizes."""
     named = {node: size for node, size in enumerate(sizes, 1) if size is not None}
     never = [node for node in range(1, len(sizes) + 1) if node not in named]
@@ -230,7 +231,7 @@ def _smallest_named(sizes: Sequence[float | None]) -> str:
         return "none, at any node"
     by_size: dict[str, list[int]] = {}
     for node in sorted(named, key=named.__getitem__):
-        by_size.setdefault(f"{named[node]:.2g}", []).append(node)
+        by_size.setdefault(f"{named[node]:.2g} {units[node - 1]}".rstrip(), []).append(node)
     parts = [f"{size} at {name_nodes(sorted(nodes))}" for size, nodes in by_size.items()]
     text = "; ".join(parts)
     if len(parts) > _SIZES:
@@ -310,7 +311,8 @@ def print_fit(figures: "Figures", out: Path) -> None:
     for each in figures["sensors"]:
         sizes = each["spread"], each["miss"], each["noise"], each["calibration"]
         named = "none" if each["smallest_named"] is None else number(each["smallest_named"])
-        sensors.add_row(plain(f"{each['node']} {each['label']}"), *map(number, sizes), named)
+        name = Quantity(each["name"] or each["label"], each["unit"]).heading
+        sensors.add_row(plain(f"{each['node']} {name}"), *map(number, sizes), named)
     shown = console()
     for part in (summary, "", sensors, ""):
         shown.print(part)

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from dsst_agents.planning import make_plan
 from dsst_agents.protocol.linkstats import LinkStats
 from dsst_agents.protocol.reports import Reason, Report, Status, to_record
 from dsst_agents.recording.writer import Writer, create_recording
+from dsst_agents.scenario import as_scenario
+from dsst_agents.simulation import Simulation
 
 SCENARIO = {
     "name": "row",
@@ -69,6 +72,12 @@ def traffic(sender, receiver, latencies, lost=0, stale=0):
 
 def end(tick):
     return {"kind": "end", "tick": tick}
+
+
+def simulated(scenario):
+    """A run's settings and its chunks, as a monitor would get them."""
+    plan = make_plan(as_scenario(scenario))
+    return plan.meta("simulate"), list(Simulation(plan).chunks())
 
 
 def record(folder, *batches):

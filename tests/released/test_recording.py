@@ -1,6 +1,7 @@
 """Recordings that the released code made."""
 
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -64,8 +65,20 @@ def test_it_opens_whole(old):
         assert_same(getattr(run, name), old.arrays[name], name)
 
 
+def test_its_incidents_are_the_lies_that_its_nodes_named_and_its_kills(old):
+    found = json.loads(command("incidents", old.recording, "--json"))["incidents"]
+    events, last = old.summary["events"], old.summary["ticks"] - 1
+    named = old.arrays["suspected"].any()  # the rival names no sensor
+    expected = [("sensor", e["spoof"], e["at"], last) for e in events if "spoof" in e and named]
+    expected += [("down", e["kill"], e["at"], last) for e in events if "kill" in e]
+    assert [(each["kind"], each["nodes"], each["from"], each["to"]) for each in found] == expected
+
+
 def test_its_summary(old):
-    assert_holds(summarize(dsst.open_recording(old.recording)), old.summary)
+    now = summarize(dsst.open_recording(old.recording))
+    for incident in now["incidents"]:  # the verdict has gained their sentences, and nothing else
+        now["verdict"] = now["verdict"].replace(f" {incident['text']}", "")
+    assert_holds(now, old.summary)
     assert old.summary["verdict"][:30] in command("summary", old.recording)
 
 
