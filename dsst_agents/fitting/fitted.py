@@ -39,7 +39,8 @@ from dsst_agents.simulation import simulate
 
 _MOST_ROWS = 12_000  # only the newest are used; more would take minutes, and change little
 _TRIAL_NODE_TICKS = 30_000  # in one trial of the estimator, which then takes seconds
-_TRIAL_TICKS = 400, 2000  # the range of a trial's length; 400 cover the estimator's longest span
+_FEWEST_TRIAL_TICKS = 400  # these cover the estimator's longest span
+_HELD_OUT_TICKS = 2000  # at most, in a trial on held-out rows, which is repeated most often
 
 
 @dataclass(frozen=True)
@@ -168,10 +169,17 @@ def fit_log(
     verdict = check(document(found.final, 0 * found.final.offset))
     if not verdict.solvable:
         raise Unsolvable(f"{source.name}: with the fitted model: " + " ".join(verdict.problems))
-    calibration, trial = calibrate(
-        errors, lambda each: _trial(document(found.trained, each), base, held_out)
+    least, trial = calibrate(
+        errors, lambda each: _trial(document(found.trained, each), base, held_out, _HELD_OUT_TICKS)
     )
-    final = document(found.final, calibration)
+    # The held-out rows may be calmer than the others, which are just as honest.
+    with np.errstate(all="ignore"):
+        all_errors = prediction_errors(found.final, rows).filtered
+    more, _ = calibrate(
+        all_errors,
+        lambda each: _trial(document(found.final, np.maximum(least, each)), base, rows, _MOST_ROWS),
+    )
+    final = document(found.final, np.maximum(least, more))
     scenario = replace(load_scenario(final), source=source.name)
     verdict = check(scenario)
     sensors = sensor_fits(scenario, rows, errors, verdict.smallest_named)
@@ -230,11 +238,11 @@ def _too_little(source: Source, states: int | None, largest: int) -> InputError:
     )
 
 
-def _trial(document: JsonObject, base: Scenario, held_out: Rows) -> Run:
-    """Run the estimator, with perfect links, on the end of the longest held-out stretch."""
+def _trial(document: JsonObject, base: Scenario, rows: Rows, most: int) -> Run:
+    """Run the estimator, with perfect links, on the end of the longest stretch of `rows`."""
     assert base.log is not None
-    longest = max(np.split(held_out.ticks, np.flatnonzero(~held_out.follows)[1:]), key=len)
-    ticks = longest[-int(np.clip(_TRIAL_NODE_TICKS // base.nodes, *_TRIAL_TICKS)) :]
+    longest = max(np.split(rows.ticks, np.flatnonzero(~rows.follows)[1:]), key=len)
+    ticks = longest[-int(np.clip(_TRIAL_NODE_TICKS // base.nodes, _FEWEST_TRIAL_TICKS, most)) :]
     plant = {**document["plant"], "log": base.log[ticks]}
     if signal := signal_of(base.input, base.dt):
         plant["input"] = {"kind": "table", "values": signal.between(ticks[0], ticks[-1] + 1)}

@@ -87,7 +87,7 @@ def calibrate(errors: Array, run_with: Callable[[Array], Run]) -> tuple[Array, T
     """Choose calibration errors that keep honest sensors unsuspected, by running the estimator.
 
     A real sensor drifts, so its calibration error is set in proportion to the largest moving mean
-    of its T x m held-out `errors`. The common factor is one step above the least at which
+    of its T x m prediction `errors`. The common factor is one step above the least at which
     `run_with` raises few alarms, since a larger one would hide spoofs.
     """
     means = [lfilter([1 / _SLOW], [1, 1 / _SLOW - 1], each[np.isfinite(each)]) for each in errors.T]
@@ -95,7 +95,7 @@ def calibrate(errors: Array, run_with: Callable[[Array], Run]) -> tuple[Array, T
 
     @cache
     def trial(step: int) -> Trial:
-        announce("trying calibration errors on the held-out rows")
+        announce("trying calibration errors")
         with listening(lambda inner: None):
             return Trial.of(run_with(_FACTORS[step] * slow))
 

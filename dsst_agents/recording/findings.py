@@ -113,6 +113,8 @@ def _without_estimates(run: RunArrays) -> Iterator[Finding]:
     for start, stop in _ticks_with(lost):
         reasons = dict.fromkeys(run.reason[start:stop][lost[start:stop]].tolist())
         why = "; ".join(filter(None, map(reason_text, reasons)))
+        if not run.meta["truth"] and np.isnan(run.y[start]).all():
+            why = "no sensor gave a reading"
         yield Finding("lost", _nodes_with(lost[start:stop]), start, stop, detail=why)
 
 

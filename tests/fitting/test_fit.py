@@ -61,6 +61,14 @@ def test_an_integrators_level_stays_in_the_state_and_an_unknown_input_gets_its_s
     assert fitted.process_noise == pytest.approx([0.01], rel=0.15)
 
 
+def test_what_sensors_did_before_the_held_out_rows_is_honest_too():
+    rng = np.random.default_rng(0)
+    y = np.cumsum(rng.normal(0, 0.05, (1500, 1)), axis=0) + rng.normal(0, 0.05, (1500, 4))
+    y[200:400, 1] += 0.4
+    run = dsst.simulate(dsst.fit(y, 1, states=1))
+    assert run.suspected.any(axis=(1, 2)).mean() <= 0.02
+
+
 def test_drifting_sensors_get_calibration_errors_and_a_spoof_is_still_named(tmp_path):
     spells = np.sin(np.arange(3000) / 150)[:, None] ** 64 * (np.arange(3000) > 1400)[:, None]
     y = log(3000, process=0.1) + spells * [0, 0.3, 0, 0, 0, 0]

@@ -164,6 +164,28 @@ def test_nodes_that_were_down_or_lost_with_the_reason():
     assert incident["text"] == "Node 3 (south) was down from tick 40 on (no report)."
 
 
+def test_a_hole_in_a_log_is_given_as_the_reason_for_being_lost():
+    y = dsst.simulate(rooms()).y
+    y[100:200] = np.nan
+    (lost,) = (each for each in found(rooms(log=y)) if each["kind"] == "lost")
+    assert 100 < lost["from"] < 200 <= lost["to"] + 1 and "no sensor gave a reading" in lost["text"]
+
+
+@pytest.mark.long
+def test_the_room_recording_with_two_degrees_added_to_one_sensor(shared_data, tmp_path):
+    source = shared_data / "logs/room_temperatures.csv"
+    heading, *rows = csv.reader(source.read_text().splitlines())
+    for row in rows[2000:2300]:
+        row[3] = str(float(row[3]) + 2)
+    (tmp_path / "copy.csv").write_text("\n".join(map(",".join, [heading, *rows])))
+    dsst.fit(source, 1, states=1, out=tmp_path / "room.yaml")
+    incidents = found(dsst.load_scenario(tmp_path / "room.yaml", {"plant.log": "copy.csv"}))
+    (ours,) = (each for each in incidents if each["kind"] == "sensor" and each["nodes"] == [3])
+    assert ours["size"] == pytest.approx(2, rel=0.1) and by_urgency(incidents)[0] == ours
+    assert ours["text"].startswith("S3_Temp read 2.0 high")
+    assert f"from {rows[2000][0][11:]} to {rows[2299][0][11:]}" in ours["text"]
+
+
 def test_a_split_says_what_each_part_believed():
     cut = [[2, 3], [5, 1]]
     events = [*spoof(50, 280, 4, size=5), {"at": 100, "cut": cut}, {"at": 200, "heal": cut}]
