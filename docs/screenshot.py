@@ -11,10 +11,10 @@ from pathlib import Path
 from tests.web.browser import chromium, opened
 from tests.web.support import Site, live_run, until
 
-WIDTH, HEIGHT = 1366, 740
+WIDTH, HEIGHT = 1366, 860
 STEPS = {520: {"kill": [12]}, 640: {"cut": [[2, 5]]}}  # after the scenario's attack at tick 400
 SHOT = 800
-OPTIONS = "--ticks", "3000"  # time to spare on a slow machine
+OPTIONS = "--ticks", "3000", "--speed", "0.25"  # time to spare on a slow machine
 HIDE = """value => {
     Object.defineProperty(document, "hidden", {value, configurable: true});
     document.dispatchEvent(new Event("visibilitychange"));
@@ -45,7 +45,10 @@ def main() -> None:
         page.evaluate(HIDE, False)
         until(lambda: page.evaluate("document.querySelector('#progress').value") >= SHOT)
         path = Path(__file__).with_name("dashboard.png")
-        page.screenshot(path=path, clip={"x": 0, "y": 0, "width": WIDTH, "height": HEIGHT - 20})
+        card = page.locator("#network-card").bounding_box()
+        assert card
+        clip = {"x": 0, "y": 0, "width": WIDTH, "height": card["y"] + card["height"] + 6}
+        page.screenshot(path=path, clip=clip, full_page=True)
     print(f"Wrote {path}")
 
 

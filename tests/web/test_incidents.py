@@ -206,7 +206,7 @@ def test_hostile_names_stay_text_and_huge_numbers_stay_whole(browser, tmp_path, 
         page.select_option("#add-state", "2")
         expect(page.locator("#plot-states")).to_contain_text("(<b>m</b>)")
         expect(page.locator("#plot-states")).to_contain_text('<a href="x">a</a> &amp;')
-        expect(page.locator("#plot-measurement")).to_contain_text("drawn at 1.0e300")
+        expect(page.locator("#plot-measurement")).to_contain_text("capped at 1.0e300")
         assert damaged_numbers(page) == [] and not overflows(page)
         page.hover("#plot-measurement")
         expect(page.locator("#plot-measurement .hoverlayer")).to_contain_text("<i>%{x}</i>")
@@ -214,3 +214,9 @@ def test_hostile_names_stay_text_and_huge_numbers_stay_whole(browser, tmp_path, 
         press(page, "1–2")  # noqa: RUF001
         expect(page.locator("#link-label")).to_contain_text(hostile[1])
         assert damaged_numbers(page) == [] and not overflows(page) and page.errors == []
+
+        # The search for damage does find it, once the page's care is taken away.
+        page.add_style_tag(content=".whole { white-space: normal } #tiles > div { width: 40px }")
+        assert any(each.startswith("broken") for each in damaged_numbers(page))
+        page.add_style_tag(content=".whole { white-space: nowrap }")
+        assert any(each.startswith("clipped") for each in damaged_numbers(page))

@@ -264,6 +264,7 @@ def test_one_of_and_the_premise_in_the_inspector(browser, tmp_path):
         first = site.get("/api/status")["nodes"][0]
         assert (first["one_of"], first["premise"]) == ([2, 4, 6], "restarted")
         facts = page.locator("#node-facts")
+        node(page, 1).click()
         expect(facts).to_contain_text("one of nodes 2, 4, 6 lies")
         expect(facts).to_contain_text("Bound assumesthat the model has held since")
         node(page, 2).click()

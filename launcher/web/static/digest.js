@@ -6,6 +6,12 @@ export const HEALTHS = ["good", "unknown", "degraded", "silent", "cut"]; // from
 
 export const partName = (k) => (k < 26 ? String.fromCharCode(65 + k) : `#${k + 1}`);
 
+/** What is going on now is never put behind what has ended. Otherwise the order stays. */
+export function presentFirst(incidents) {
+  const past = ({ kind, ongoing }) => !ongoing && kind !== "failure";
+  return incidents.toSorted((a, b) => past(a) - past(b));
+}
+
 export const linkKey = (i, j) => `${Math.min(i, j)}-${Math.max(i, j)}`;
 
 /** A node's status, unless that would claim more than is so. */

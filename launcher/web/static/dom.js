@@ -1,7 +1,7 @@
 // Building elements. Names and labels are the user's, so nothing here parses HTML.
 
 // A number, a range or a date, with a unit of time. A browser would break a line at its hyphen.
-const NUMBER = /([-+±]?\d(?:[\d.,:]|[-–]\d|e[-+]?\d){0,24}(?:%| (?:ms|s|min|h)\b)?)/;
+const NUMBER = /([-+±]?\d(?:[\d.,:]|[-–]\d|e[-+]?\d){0,24}(?:%| (?:ms|s|min|h|[kMG]?bit\/s)\b)?)/;
 
 export const byId = (id) => document.getElementById(id);
 
@@ -24,7 +24,9 @@ export function svg(tag, attributes = {}, ...children) {
 
 function unbroken(text) {
   const parts = String(text).split(NUMBER);
-  return parts.map((part, k) => (k % 2 ? html("span", { class: "whole" }, part) : part));
+  return parts.map((part, k) =>
+    k % 2 && part.length > 1 ? html("span", { class: "whole" }, part) : part,
+  );
 }
 
 /** An element whose text may wrap anywhere but inside a number. */

@@ -14,7 +14,9 @@ export const LARGEST = 1e300; // Plotly leaves out larger values, and cannot mak
 const AXIS = { gridcolor: "#edf0f4", zeroline: false, fixedrange: true, automargin: true };
 const EVENT_COLOURS = { spoof: "#c2185b", kill: RED, cut: RED, plant: RED };
 const EVENT_ROWS = 3;
-export const LETTER = 6.5; // px
+const FONT = { family: "system-ui, sans-serif", size: 11, color: QUIET };
+const pen = document.createElement("canvas").getContext("2d");
+pen.font = `${FONT.size}px ${FONT.family}`;
 
 /** Plotly is large, so the rest of the page does not wait for it. */
 export function loadPlotly() {
@@ -31,7 +33,7 @@ export function draw(name, traces, { xaxis, margin, clock, ...layout }) {
   const whole = {
     width: frame.clientWidth,
     height: frame.clientHeight,
-    font: { family: "system-ui, sans-serif", size: 11, color: QUIET },
+    font: FONT,
     margin: { l: 50, r: 16, t: 24, b: 34, ...margin },
     legend: {
       orientation: "h",
@@ -69,6 +71,15 @@ export function draw(name, traces, { xaxis, margin, clock, ...layout }) {
 
 /** Plotly reads tags and entities in a text, so a user's name passes through here. */
 export const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
+
+export const textWidth = (text) => pen.measureText(text).width;
+
+/** As much of a text as fits in `width` px of a plot. */
+export function fitted(text, width) {
+  let most = Math.min(text.length, Math.floor(width / 2));
+  while (most > 2 && textWidth(shorten(text, most)) > width) most--;
+  return shorten(text, Math.max(2, most));
+}
 
 export const drawable = (values) =>
   values.map((value) => value && Math.max(-LARGEST, Math.min(value, LARGEST)));
@@ -111,7 +122,7 @@ export function eventLabels(events, [first, last], width) {
   const taken = Array(EVENT_ROWS).fill(-Infinity);
   return events.flatMap(({ at, text }) => {
     const short = shorten(text.split(" (")[0], 23);
-    const [place, length] = [((at - first) / (last - first)) * width, LETTER * short.length];
+    const [place, length] = [((at - first) / (last - first)) * width, textWidth(short) + 6];
     const flipped = place + length > width;
     const left = flipped ? place - length : place;
     const row = taken.findIndex((edge) => edge <= left);

@@ -1,7 +1,7 @@
 // What went wrong, most urgent first. The monitor has worked it out and worded it.
 
 import { tell } from "./actions.js";
-import { partName } from "./digest.js";
+import { partName, presentFirst } from "./digest.js";
 import { byId, html, prose, render, setAttributes, setText } from "./dom.js";
 import { amount, errorUnit, nameNodes } from "./text.js";
 import { WINDOWS, atFault } from "./view.js";
@@ -25,10 +25,8 @@ const TITLES = {
 const GRAVE = ["promise", "outside-bound", "unexplained", "lost"]; // red while they go on
 
 export function showIncidents(run, state, { allIncidents }, choose) {
-  const all = state.incidents;
-  // What is going on now is never hidden behind what has ended.
-  const first = [...all.filter(isPresent), ...all.filter((each) => !isPresent(each))];
-  const listed = allIncidents ? first : first.slice(0, SHOWN);
+  const all = presentFirst(state.incidents);
+  const listed = allIncidents ? all : all.slice(0, SHOWN);
   byId("incidents-card").hidden = false;
   const list = byId("incidents");
   while (list.children.length > listed.length) list.lastChild.remove();
@@ -43,20 +41,18 @@ export function showIncidents(run, state, { allIncidents }, choose) {
   setText(more, allIncidents ? "Show fewer" : `Show all ${all.length} incidents`);
 }
 
-const isPresent = ({ kind, ongoing }) => ongoing || kind === "failure";
-
 function row() {
   const cells = ["text", "when", "parts"].map((name) => html("span", { class: name }));
   return html("li", {}, html("button", { title: "Show this in the plots" }, html("b"), ...cells));
 }
 
-function fill(run, element, { kind, from, to, ongoing, text, parts = [] }) {
+function fill(run, element, { kind, from, ongoing, text, parts = [] }) {
   const [title, sentence, when, beliefs] = element.firstChild.children;
   const grave = kind === "promise" || (ongoing && GRAVE.includes(kind));
   setAttributes(element, { "data-kind": kind, "data-ongoing": ongoing, "data-grave": grave });
   setText(title, kind === "failure" ? `Plant failed at tick ${from}` : (TITLES[kind] ?? kind));
   setText(sentence, text);
-  setText(when, ongoing ? "ongoing" : `ended at tick ${to}`);
+  setText(when, ongoing ? "ongoing" : "ended");
   const shown = ongoing ? parts.slice(0, PARTS) : [];
   beliefs.hidden = !shown.length;
   render(beliefs, shown, () =>

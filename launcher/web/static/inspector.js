@@ -3,7 +3,7 @@
 import { linkKey } from "./digest.js";
 import { byId, html, prose, render, setText } from "./dom.js";
 import { statusIcon } from "./network.js";
-import { amount, count, duration, errorUnit, nameNodes } from "./text.js";
+import { amount, count, duration, errorUnit, labels, nameNodes } from "./text.js";
 
 const LISTED = 20; // nodes or ranges of them; the rest are counted
 
@@ -55,13 +55,14 @@ function showNode(run, state, node, choose) {
   const named = smallest === null ? "none" : `${amount(smallest, unit)} or more`;
   const channels = count(sensors, "channel");
   const premise = PREMISES[node.premise] ?? node.premise;
+  const suspects = labels(run, node.suspects);
   const facts = [
     [measure[0], `${error(measure[1])} (bound ${error(node.bound)})`],
     ...(state.stale ? [["Stale", `the estimate is ${duration(state.age)} old`]] : []),
     ["Sensors", sensors ? `${channels}, ${node.spoofed ? "" : "not "}spoofed` : "none: a relay"],
     ...(run.truth || !sensors ? [] : [["Sensor residual", amount(node.sensor_residual, unit)]]),
     ...(smallest === undefined ? [] : [["Bias named", named]]),
-    ["Suspects", nameNodes(node.suspects, LISTED)],
+    ["Suspects", nameNodes(node.suspects, LISTED) + (suspects && ` (${suspects})`)],
     ...(node.one_of?.length
       ? [["Undecided", `one of ${nameNodes(node.one_of, LISTED)} lies`]]
       : []),
@@ -82,9 +83,9 @@ function showNode(run, state, node, choose) {
 
 function showLink(run, state, { link, node }) {
   setText(byId("link-title"), `Link ${link.join("–")}`);
-  const labels = link.map((end) => run.names.nodes[end - 1]);
-  const ends = labels.map((label, k) => label || `node ${link[k]}`);
-  setText(byId("link-label"), labels.some(Boolean) ? ends.join(" – ") : "");
+  const names = link.map((end) => run.names.nodes[end - 1]);
+  const ends = names.map((label, k) => label || `node ${link[k]}`);
+  setText(byId("link-label"), names.some(Boolean) ? ends.join(" – ") : "");
   setText(byId("back"), `Back to node ${node}`);
   const directions = state.edges.get(linkKey(...link)).directions.toReversed();
   render(byId("link-facts"), directions, () => {

@@ -5,7 +5,7 @@ import { connectActions, enableActions } from "./actions.js";
 import { NoAnswer, read } from "./api.js";
 import { connectChoices, showChoices } from "./choices.js";
 import { Connection } from "./connection.js";
-import { digest } from "./digest.js";
+import { digest, presentFirst } from "./digest.js";
 import { byId } from "./dom.js";
 import { loadPlotly } from "./figure.js";
 import { showIncidents } from "./incidents.js";
@@ -80,7 +80,10 @@ function keepFields() {
 /** Open the plots on what is at fault, unless the user has chosen. */
 function follow(status) {
   const before = choice.node;
-  view.follow(status.incidents, Boolean(state) && byId("inspector").matches(":hover"));
+  view.follow(
+    presentFirst(status.incidents),
+    Boolean(state) && byId("inspector").matches(":hover"),
+  );
   if (choice.node !== before) byId("node-number").value = choice.node;
 }
 

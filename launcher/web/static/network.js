@@ -158,7 +158,7 @@ function nodeElement(node, label, choose) {
     marks("down"),
     svg("text", { class: "number" }, node),
     svg("text", { class: "label" }, shorten(label, 14)),
-    svg("text", { class: "label role" }),
+    svg("text", { class: "role" }),
   );
 }
 

@@ -4,16 +4,18 @@ import { launching } from "./connection.js";
 import { DOUBTS, HEALTHS, STATUSES } from "./digest.js";
 import { byId, html, prose, render, setText } from "./dom.js";
 import { modelName } from "./links.js";
-import { amount, count, duration, errorUnit, largest, nameNodes, tally } from "./text.js";
+import { amount, count, duration, errorUnit, labels, largest, nameNodes, tally } from "./text.js";
 
 const LISTED = 5;
+
+const joined = (...remarks) => remarks.filter(Boolean).join("; ");
 
 export function introduce(run) {
   const { filters, exchanges, expected_error: error, expected_bound: bound } = run.check;
   const expected = Object.entries({ error, bound })
     .filter(([, value]) => typeof value === "number")
     .map(([name, value]) => `${name} ${amount(value, errorUnit(run))}`);
-  byId("name").textContent = run.name;
+  setText(byId("name"), run.name);
   const settings = [
     count(run.p, "node"),
     count(run.n, "state"),
@@ -75,12 +77,11 @@ function tile(name, figure, remark, tone) {
 function plantTile(run, state) {
   setText(byId("tile-plant").firstChild, run.controller ? "Loop" : "Plant");
   const controls = run.controller ? `node ${run.controller} controls` : "";
-  const remark = (...parts) => parts.filter(Boolean).join("; ");
-  if (state.failed) return ["failed", remark(`at tick ${state.failed_at}`, controls), "bad"];
+  if (state.failed) return ["failed", joined(`at tick ${state.failed_at}`, controls), "bad"];
   if (!run.controller) return [launching(state) ? "starting" : "in its limits", "", ""];
   const age = state.control.command_age;
   const old = age && `command ${count(age, "tick")} old`;
-  if (age !== null) return ["closed", remark(controls, old), ""];
+  if (age !== null) return ["closed", joined(controls, old), ""];
   if (state.nodes[run.controller - 1].status === "starting") return ["starting", controls, ""];
   return ["open", `no command from node ${run.controller}`, "warn"];
 }
@@ -112,7 +113,7 @@ function spoofedTile(run, { spoofed }) {
   const figure = nameNodes(spoofed, LISTED);
   if (spoofed.length > s) return [figure, `more than s = ${s}: no guarantee`, "bad"];
   const remark = run.truth ? `${spoofed.length} of ${s} tolerated` : "by this run's events";
-  return [figure, remark, spoofed.length ? "spoofed" : ""];
+  return [figure, joined(labels(run, spoofed), remark), spoofed.length ? "spoofed" : ""];
 }
 
 function suspectedTile(run, { spoofed, accusers, nodes }) {
@@ -128,7 +129,11 @@ function suspectedTile(run, { spoofed, accusers, nodes }) {
   const exact = run.truth && voters === live.length;
   const agreed = exact ? "✓ exactly the spoofed" : `by ${voters} of ${count(live.length, "node")}`;
   const remark = remarks.join("; ") || (suspected.length ? agreed : "by any node");
-  return [nameNodes(suspected, LISTED), remark, suspected.length ? "suspected" : ""];
+  return [
+    nameNodes(suspected, LISTED),
+    joined(labels(run, suspected), remark),
+    suspected.length ? "suspected" : "",
+  ];
 }
 
 function errorTile(run, { nodes }) {

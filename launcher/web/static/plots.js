@@ -31,11 +31,12 @@ export function drawSeries(run, state, data, { window, reading }) {
         ...marks,
         range: [...range],
         tickangle: 0,
+        ticklabelstandoff: 4,
         unifiedhovertitle: { text: "tick %{x:d}" },
         ...(lowest && !data.time && { title: { text: "tick", standoff: 4 } }),
       },
       shapes: eventLines(events),
-      margin: { t: 24, b: lowest || data.time ? 34 : 20, ...margin },
+      margin: { t: 24, b: lowest || data.time ? 38 : 22, ...margin },
       clock: data.time && clockTip(data),
     });
   };
@@ -66,7 +67,7 @@ function tip({ name, unit }, more = "") {
 
 function capped(rows) {
   const beyond = rows.some((row) => row.some((value) => Math.abs(value) > LARGEST));
-  return beyond ? `larger values are drawn at ${number(LARGEST)}` : "";
+  return beyond ? `capped at ${number(LARGEST)}` : "";
 }
 
 function band(data, middle, bound, range, name, color, fits) {
@@ -174,7 +175,8 @@ function drawStates(run, data, layout) {
     const limits = members.flatMap((k) => chosen[k].limits);
     const bounds = members.map((k) => data.state_bound[k]);
     const whole = scale([...curves, limits], bounds);
-    const near = members.every((k) => chosen[k].limits.length) && aboutLimits(limits, whole.range);
+    const limited = members.every((k) => chosen[k].limits.length);
+    const near = limited && aboutLimits(limits, curves, whole.range);
     const [range, fits] = [near || whole.range, whole.fits];
     const traces = members.flatMap((k, i) => {
       const [color, state] = [PALETTE[k], chosen[k]];
@@ -199,11 +201,13 @@ function drawStates(run, data, layout) {
   });
 }
 
-/** A range that shows how a state left its limits, if the whole range would make one line of them. */
-function aboutLimits(limits, [low, high]) {
+/** A range that shows how the curves left their limits, if the whole range would merge those. */
+function aboutLimits(limits, curves, [low, high]) {
   const [least, most] = [Math.min(...limits), Math.max(...limits)];
   const room = most - least;
-  return high - low > DWARFED * room && [least - room, most + room];
+  const within = (value) => value !== null && value >= least && value <= most;
+  const crossing = curves.some((row) => row.some(within));
+  return crossing && high - low > DWARFED * room && [least - room, most + room];
 }
 
 function drawApplied(run, data, layout) {

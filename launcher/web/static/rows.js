@@ -1,11 +1,11 @@
 // A plot of chosen states or inputs. Each unit gets an axis of its own, one above the other.
 
 import { byId } from "./dom.js";
-import { LETTER, PALETTE, draw, plain } from "./figure.js";
+import { PALETTE, draw, fitted, plain, textWidth } from "./figure.js";
 import { shorten } from "./text.js";
 
 const CAPTION = 20; // px above each axis
-const SIDES = 70; // px of margin, left and right together
+const SIDES = 90; // px of margin, left and right together
 
 /**
  * `chosen` has a {name, unit} for each curve, and perhaps a `remark` for its caption. `build` gets
@@ -25,14 +25,14 @@ export function drawRows(name, chosen, { shapes, ...layout }, build) {
     layout[`yaxis${axis}`] = { domain: [bottom, top], range, nticks: units.length > 1 ? 4 : 6 };
     layout.xaxis.anchor = `y${axis}`;
     shapes.push(...own.map((shape) => ({ ...shape, yref: `y${axis}` })));
-    const letters = Math.floor((frame.clientWidth - SIDES) / LETTER);
+    const width = frame.clientWidth - SIDES;
     const place = { xref: "paper", yref: "paper", yanchor: "bottom", showarrow: false };
     Object.assign(place, { bgcolor: "#fffd", borderpad: 0 });
-    const text = caption(chosen, members, letters);
+    const text = caption(chosen, members, width);
     annotations.push({ ...place, x: 0, xanchor: "left", y: top, text });
     if (note) {
       const corner = { x: 0, xanchor: "left", y: bottom };
-      annotations.push({ ...place, ...corner, text: plain(shorten(note, letters)) });
+      annotations.push({ ...place, ...corner, text: plain(fitted(note, width)) });
     }
     return traces.map((trace) => ({ ...trace, yaxis: `y${axis}` }));
   });
@@ -40,14 +40,13 @@ export function drawRows(name, chosen, { shapes, ...layout }, build) {
 }
 
 /** As in "angle, tilt (rad)", with each name in its curve's colour. */
-function caption(chosen, members, letters) {
+function caption(chosen, members, width) {
   const { unit } = chosen[members[0]];
   const ending = unit ? ` (${shorten(unit, 12)})` : "";
-  const each = Math.floor((letters - ending.length) / members.length) - 2;
+  const each = (width - textWidth(ending)) / members.length - textWidth(", ");
   const names = members.map((k) => {
     const { name, remark = "" } = chosen[k];
-    const fits = name.length + remark.length <= each;
-    const text = fits ? name + remark : shorten(name, Math.max(2, each));
+    const text = textWidth(name + remark) <= each ? name + remark : fitted(name, each);
     return `<span style="color:${PALETTE[k]}">${plain(text)}</span>`;
   });
   return names.join(", ") + plain(ending);

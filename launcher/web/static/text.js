@@ -24,7 +24,8 @@ export function shorten(text, most) {
   const letters = [...text];
   if (letters.length <= most) return text;
   const kept = letters.slice(0, most - 1).join("");
-  return `${/[\d.]/.test(letters[most - 1]) ? kept.replace(/[\d.]+$/, "") : kept}…`;
+  const inNumber = /[-+.\de]/.test(letters[most - 1]);
+  return `${inNumber ? kept.replace(/\d[-+.\de]*$/, "") : kept}…`;
 }
 
 /** The unit of an error over all states, which has one only if they all have the same. */
@@ -60,6 +61,12 @@ export function listing(numbers, most = Infinity) {
 export function nameNodes(numbers, most) {
   const noun = ["", "node "][numbers.length] ?? "nodes ";
   return noun + listing(numbers, most);
+}
+
+/** The labels of one or two nodes, or "" if they have none or there are more. */
+export function labels({ names }, numbers) {
+  const known = numbers.length > 2 ? [] : numbers.map((node) => names.nodes[node - 1]);
+  return known.every(Boolean) ? known.map((label) => shorten(label, 24)).join(", ") : "";
 }
 
 /** As in "2 coasting, 1 down", for those of `names` that occur among `values`. */

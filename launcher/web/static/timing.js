@@ -7,6 +7,7 @@ import { duration } from "./text.js";
 const LINK_WIDTH = 17; // px
 
 export function drawTiming(run, { links }, choose) {
+  const [scale, unit] = run.dt < 1 ? [1000, "ms"] : [1, "s"];
   const room = Math.floor((byId("plot-timing").clientWidth - 60) / LINK_WIDTH);
   const shown = links
     .toSorted((a, b) => (b.latency.p99 ?? 0) - (a.latency.p99 ?? 0))
@@ -16,7 +17,7 @@ export function drawTiming(run, { links }, choose) {
     shown.length < links.length ? `the slowest ${shown.length} of ${links.length}` : "all";
   setText(byId("timing-note"), `Latency of ${which} directions, over the last 3 s`);
   const x = shown.map((link) => `${link.from}→${link.to}`);
-  const values = (rank) => shown.map(({ latency }) => latency[rank] && 1000 * latency[rank]);
+  const values = (rank) => shown.map(({ latency }) => latency[rank] && scale * latency[rank]);
   const points = (rank, marker) => ({
     type: "scatter",
     mode: "markers",
@@ -29,7 +30,7 @@ export function drawTiming(run, { links }, choose) {
     type: "scatter",
     mode: "lines",
     x,
-    y: x.map(() => 1000 * run.dt),
+    y: x.map(() => scale * run.dt),
     hoverinfo: "skip",
   };
   const traces = [
@@ -43,7 +44,8 @@ export function drawTiming(run, { links }, choose) {
     xaxis: { type: "category", tickangle: -90, dtick: 1, range: [-0.5, x.length - 0.5] },
     yaxis: {
       ...logAxis(traces.flatMap((trace) => trace.y)),
-      title: { text: "ms" },
+      tickformat: "~r",
+      title: { text: unit },
     },
   });
   if (figure && !known) {
