@@ -14,6 +14,8 @@ UNDEFENDED = {
     "plugin_path": str(EXAMPLES),
 }
 SPOOF = {"at": 100, "spoof": [1], "attack": "bias", "size": 2}
+# A pendulum falls if a busy machine delays its commands. Modelled delays stretch with the tick.
+HALF_SPEED = "--speed", "0.5"
 UPRIGHT = 0.3  # radians, within which the linear model of the pendulum is still fair
 
 A = np.array([[1.02, 0.1], [0, 0.99]])

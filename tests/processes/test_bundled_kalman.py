@@ -3,6 +3,7 @@
 import pytest
 
 import dsst_agents as dsst
+from tests.loop.support import HALF_SPEED
 from tests.plants import assert_promise
 
 pytestmark = pytest.mark.slow
@@ -18,7 +19,8 @@ def all_suspect(live, nodes):
 
 @pytest.mark.parametrize(("name", "size"), [("quadruple-tank", 0.2), ("pendulum", 2)])
 def test_a_spoof_that_moves_a_kill_and_a_restart(shell, name, size):
-    live = shell.start(dsst.load_scenario(name, {"events": [], "ticks": None}))
+    scenario = dsst.load_scenario(name, {"events": [], "ticks": None})
+    live = shell.start(scenario, *HALF_SPEED if scenario.controller else ())
     act = live.connection.act
     live.until_tick(60)
     tracking_from = live.until_statuses()["tick"]

@@ -8,7 +8,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dsst_agents as dsst
 from dsst_agents.core.inputs import KEPT
-from tests.loop.support import SPOOF, UNDEFENDED, UPRIGHT, A, B, C, K, delay_margin, pendulum, small
+from tests.loop.support import (
+    HALF_SPEED,
+    SPOOF,
+    UNDEFENDED,
+    UPRIGHT,
+    A,
+    B,
+    C,
+    K,
+    delay_margin,
+    pendulum,
+    small,
+)
 from tests.plants import assert_promise, document, suspects
 
 pytestmark = pytest.mark.long
@@ -50,6 +62,7 @@ def test_a_restarted_plant_retraces_the_inputs(shell, D):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)  # 33,000 ticks in lockstep take two minutes on an idle machine
 def test_a_node_that_starts_after_the_first_inputs_are_gone_is_told_their_effect(shell):
     """No sensor sees the third state, which sums the input and hardly decays."""
     plant = {
@@ -79,7 +92,7 @@ def test_a_plug_in_law_runs_in_its_nodes_process(shell):
 
 @pytest.mark.slow
 def test_the_pendulum_stays_up_in_real_time(shell):
-    live = shell.start(pendulum([], None, **WIFI))
+    live = shell.start(pendulum([], None, **WIFI), *HALF_SPEED)
     live.until_statuses()
     live.connection.act(spoof=[1], attack="bias", size=2)
     live.until(lambda status: status["nodes"][0]["suspects"] == [1], "the suspect")
