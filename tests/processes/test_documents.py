@@ -51,6 +51,10 @@ def test_the_tutorial_from_a_recording(shell, bash, request, real):
     assert "1 (largest possible: 1)" in fit
     assert "All 4 nodes are tracking" in clean and "suspected" not in clean
     assert "suspects exactly the spoofed sensors (3)" in spoofed
+    if real:
+        assert re.search(r"S3_Temp read 1.[456] °C high from 1[78]:.* on 2017-12-23", spoofed)
+    else:
+        assert blocks(RECORDING, "text")[1] in spoofed
     assert "All 4 nodes are tracking at tick 499" in network
 
 
@@ -59,11 +63,14 @@ def test_the_tutorial_of_a_loop(shell, bash):
     shutil.copy(DOCS / "examples/distributed_kalman.py", shell.folder)
     defended, undefended, latency, links = map(bash, blocks("tutorial-loop.md", "sh"))
     assert "exactly the spoofed sensors (1)" in defended and "The loop holds" in defended
+    assert "camera 1 read 2.0 m high from tick 300 on" in defended
+    assert "The plant failed at tick 319: angle left its limit of 0.5 rad" in undefended
     assert "The loop diverges" in undefended
     assert "up to 8 ticks (0.16 s)" in latency
-    rows = [line.split() for line in latency.splitlines()[-5:]]
-    assert [row[-1] for row in rows] == [*["holds"] * 3, "saturates", "diverges"]
-    assert {row[2] for row in rows} == {"yes"} and links.count("holds") == 2
+    rows = [line.split() for line in latency.splitlines() if re.match(r"(0|\d+ms) ", line)]
+    assert [row[-2] for row in rows] == [*["holds"] * 3, "saturates", "diverges"]
+    assert [row[2] for row in rows] == [*["yes"] * 4, "no"] and rows[-1][-1].isdecimal()
+    assert links.count("holds") == 2
 
 
 @pytest.mark.slow
@@ -83,7 +90,9 @@ def test_the_tutorial(shell, bash):
             shell.wait_for(lambda: all_tracking([]), "tracking")
             assert "3 gate" in bash(attack)
             shell.wait_for(lambda: all_tracking([3]), "the suspect")
-            assert bash(results).count("yes") == 4
+            printed = bash(results)
+            assert printed.count("yes") == 4 and "gate was off by up to" in printed
+            assert "Node 6 (roof) was down" in printed
             assert launcher.wait(60) == 0
         finally:
             launcher.kill()
