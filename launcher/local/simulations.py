@@ -16,7 +16,7 @@ from typing import IO, Any
 from rich.table import Table
 
 from dsst_agents.catalogue import bundled_factories
-from dsst_agents.comparison import NO_SCORES, combined, trial
+from dsst_agents.comparison import NO_SCORES, combined, judge, trial, worst
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import number
 from dsst_agents.errors import InputError, Unsolvable
@@ -24,12 +24,15 @@ from dsst_agents.planning import Plan, make_plan
 from dsst_agents.protocol.chunks import Chunk
 from dsst_agents.protocol.summary import Summary
 from dsst_agents.recording.export import csv_cell, write_whole
+from dsst_agents.recording.names import Names
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
 from dsst_agents.recording.writer import Writer, create_recording
 from dsst_agents.runtime.signals import stop_signals
 from dsst_agents.scenario import Scenario, load_scenario, parse_override
 from dsst_agents.simulation import Simulation, require_simulable, simulate
+from launcher.display import ranking
+from launcher.display.plots import shared_unit
 from launcher.terminal.printing import console, plain
 from launcher.terminal.watching import progress_bar
 
@@ -49,20 +52,8 @@ _LOOP_COLUMNS = ("control_cost", "loop")  # further columns, if some case has a 
 _WINDOWS_WORKERS = 60  # a pool waits on a handle for each, and Windows allows 63 in all
 
 _OWN = "for the scenario's own tracker"
-_COMPARE_HEADS = {
-    "error": "error",
-    "error_if_spoofed": "if spoofed",
-    "bound": "bound",
-    "ticks_to_converge": "converges",
-    "slowest_recovery": "recovers",
-    "bytes_per_link_tick": "bytes",
-    "cpu_us_per_node_tick": "CPU, µs",
-}
-_LEGEND = (
-    "Errors are over the last quarter of the run, at honest and at spoofed nodes. Times are in "
-    "ticks, until every honest node is within {within}. Bytes are per link and tick, and CPU per "
-    "node and tick."
-)
+_STYLES = {"": "", "best": "bold", "good": "green", "caution": "yellow", "bad": "red"}
+_UNJUDGED: Row = {"result": None, "finding": "", "failed_at": None, "unit": ""}
 
 
 def simulate_with_progress(plan: Plan, out: Path | None) -> Summary:
@@ -108,6 +99,7 @@ def run_sweep(
         if scenario.controller:
             columns = (*_MEASURED, *_LOOP_COLUMNS)
         cases += [varied | {"seed": scenario.seed + k} for k in range(seeds)]
+    columns = (*columns, "failed_at")  # last, so that the released columns keep their places
     rows: list[Row] = []
     with ExitStack() as stack:
         table = None
@@ -173,6 +165,7 @@ def _sweep_row(job: tuple[str, Row, Row, tuple[str, ...]]) -> Row:
         "window": run.meta["window"],
         "bytes_per_tick": summary["totals"]["bytes_per_tick"],
         "verdict": summary["verdict"],
+        "failed_at": summary["failed_at"],
     }
 
 
@@ -186,9 +179,11 @@ def _is_json(value: Any) -> bool:
 def print_sweep(rows: list[Row]) -> None:
     if not rows:
         return
-    varied = [key for key in rows[0] if key not in (*_MEASURED, *_LOOP_COLUMNS)]
+    varied = [key for key in rows[0] if key not in (*_MEASURED, *_LOOP_COLUMNS, "failed_at")]
     loop = ["cost", "loop"] if "loop" in rows[0] else []
-    table = Table(*map(str, varied), *_SWEEP_HEADS.values(), *loop, box=None, pad_edge=False)
+    failed = ["plant failed at"] * any(row["failed_at"] is not None for row in rows)
+    heads = *map(str, varied), *_SWEEP_HEADS.values(), *loop, *failed
+    table = Table(*heads, box=None, pad_edge=False)
     for column in table.columns:
         column.overflow = "fold"
     for row in rows:
@@ -196,14 +191,15 @@ def print_sweep(rows: list[Row]) -> None:
             "yes" if row["ok"] else "no",
             *(number(row[key]) for key in list(_SWEEP_HEADS)[1:]),
         ]
-        if loop and row["loop"]:
-            cells += [number(row["control_cost"]), row["loop"]]
+        cells += [number(row["control_cost"]), row["loop"] or "-"] if loop else []
+        cells += [number(row["failed_at"])] * len(failed)
         values = (json.dumps(v) if isinstance(v, list | dict) else v for v in map(row.get, varied))
-        table.add_row(*(plain(str(value)) for value in values), *cells)
+        style = None if row["failed_at"] is None else "red"
+        table.add_row(*(plain(str(value)) for value in values), *cells, style=style)
     out = console()
     out.print(table)
     for verdict in dict.fromkeys(row["verdict"] for row in rows if not row["ok"]):
-        out.print(verdict, soft_wrap=True)
+        out.print(plain(verdict), soft_wrap=True)
 
 
 def run_comparison(
@@ -264,66 +260,52 @@ def _comparison_row(scenarios: Sequence[Scenario], within: float | None) -> tupl
         "truth": scenarios[0].log is None,
         "within": within,
     }
-    first, scores = None, []
+    first, scores, findings = None, [], []
     for scenario in scenarios:
         try:
             plan = make_plan(scenario, force=True)
             problems = plan.check.problems
             if not problems:
-                run, scored = trial(plan, within)
+                tried = trial(plan, within)
         except InputError as error:
             problems = [str(error)]
         if problems:
-            return row | {"applies": False, "reason": " ".join(problems), **NO_SCORES}, None
-        first = first or run
-        scores.append(scored)
-    return row | dict(combined(scores)), first
-
-
-def _cells(row: Row) -> list[str]:
-    if not row["applies"]:
-        return [row["tracker"], "does not apply", *[""] * (len(_COMPARE_HEADS) - 1)]
-    cells = {key: number(row[key]) for key in _COMPARE_HEADS}
-    if row["truth"] and row["ticks_to_converge"] is None:
-        cells["ticks_to_converge"] = "never"
-    elif row["truth"] and row["slowest_recovery"] is None:
-        cells["slowest_recovery"] = "never"
-    for key in ("bytes_per_link_tick", "cpu_us_per_node_tick"):
-        cells[key] = "-" if row[key] is None else f"{row[key]:,.0f}"
-    return [row["tracker"], *cells.values()]
-
-
-def _remarks(rows: Sequence[Row]) -> list[str]:
-    within = rows[0]["within"]
-    remarks = [_LEGEND.format(within=f"{within:g}" if within else "5% of the state's size")]
-    if not rows[0]["truth"]:
-        remarks.append("A log has no true state, so the error is that of the predicted readings.")
-    for row in rows:
-        if row["outside_bound"]:
-            remarks.append(f"{row['tracker']}: {row['outside_bound']} estimates left their bound.")
-        if row["reason"]:
-            remarks.append(f"{row['tracker']}: {row['reason']}")
-    return remarks
+            refusal = {"applies": False, "reason": " ".join(problems)}
+            return row | refusal | dict(NO_SCORES) | _UNJUDGED, None
+        first = first or tried.run
+        scores.append(tried.scores)
+        findings.append(judge(plan, tried, within))
+    result, text, failed_at = findings[k := worst(findings)]
+    if text and len(scenarios) > 1:
+        count = sum(each.result == result for each in findings)
+        text += f" That is with seed {scenarios[k].seed}; {count} of {len(findings)} seeds end so."
+    names = Names(tried.run.meta)
+    unit = shared_unit(names.states if row["truth"] else names.readings)
+    judged = {"result": result, "finding": text, "failed_at": failed_at, "unit": unit}
+    return row | dict(combined(scores)) | judged, first
 
 
 def print_comparison(rows: Sequence[Row]) -> None:
-    table = Table("tracker", *_COMPARE_HEADS.values(), box=None, pad_edge=False)
+    table = Table(*ranking.HEADS, box=None, pad_edge=False)
     table.columns[0].overflow = "fold"
-    for row in rows:
-        table.add_row(*map(plain, _cells(row)))
+    for column in table.columns[2:]:
+        column.no_wrap = True
+    for cells in ranking.cells(rows):
+        table.add_row(*(plain(cell.text, _STYLES[cell.kind]) for cell in cells))
     out = console()
     out.print(table)
     out.print()
-    for remark in _remarks(rows):
+    for cell in ranking.findings(rows):
+        out.print(plain(cell.text, _STYLES[cell.kind]), soft_wrap=True)
+    for remark in ranking.legend(rows):
         out.print(plain(remark), soft_wrap=True)
 
 
 def _write_comparison(rows: Sequence[Row], runs: Sequence[Run], out: Path, force: bool) -> None:
     if out.suffix.lower() in (".html", ".htm"):
-        from launcher.report import tables, writing
+        from launcher.report.writing import write_comparison
 
-        ranking = tables.Table(["tracker", *_COMPARE_HEADS.values()], list(map(_cells, rows)))
-        return writing.write_comparison(runs, ranking, _remarks(rows), out, force)
+        return write_comparison(runs, rows, out, force)
     text = io.StringIO()
     if out.suffix.lower() == ".json":
         json.dump({"rows": rows}, text, indent=2)

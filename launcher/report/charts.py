@@ -18,11 +18,12 @@ from dsst_agents.core.text import percent
 from dsst_agents.environment.links import LinkTable
 from dsst_agents.protocol.linkstats import Rank
 from dsst_agents.protocol.reports import BOUNDED
-from dsst_agents.recording.measures import STATUS_NAMES, alert_limit, numbers
+from dsst_agents.recording.measures import STATUS_NAMES, alert_limit, numbers, stretches
+from dsst_agents.recording.names import Quantity
 from launcher.display.plots import ASPECT, layout
-from launcher.report import drawing
+from launcher.report import drawing, timeline
 from launcher.report.drawing import ALARM, INK, PALETTE, SPOOFED, SUSPECTED
-from launcher.report.subject import Subject, stretches
+from launcher.report.subject import Subject
 
 _Style = dict[str, Any]  # keyword arguments for matplotlib
 
@@ -44,6 +45,7 @@ _BADGES: dict[str, _Style] = {
 }
 _SPOOFED_BAR: _Style = {"facecolor": "white", "edgecolor": SPOOFED, "hatch": "//////", "lw": 0.6}
 _SUSPECT_BAR: _Style = {"facecolor": (SUSPECTED, 0.35), "edgecolor": SUSPECTED, "linewidth": 0.8}
+_NAME = 18  # letters of a node's name that leave room for the plot
 _ROWS = 100  # of bars; more would be too thin to see
 _MOST_SHAPES = 3000  # more bars than this are rasterized, to keep the vector file small
 
@@ -65,7 +67,7 @@ def statuses(subject: Subject) -> Figure:
     ranks = np.array([list(_STATUSES).index(name) for name in STATUS_NAMES], np.uint8)
     borders, worst = drawing.coarse(ranks[subject.part(subject.run.status_code)], ticks)
     nodes, worst = drawing.coarse(worst.T, range(1, p + 1), _ROWS)
-    figure, (axes,) = drawing.over_time(ticks)
+    figure, (axes,) = timeline.over_time(ticks, subject.names)
     inset, handles = 0.08 * (p <= 40), []
     for rank, (name, (fill, hatch, _)) in enumerate(_STATUSES.items()):
         bars = [
@@ -83,11 +85,17 @@ def statuses(subject: Subject) -> Figure:
         if bars or name != "unverified":
             handles.append(Patch(label=name, **style))
     axes.set(ylim=(p + 0.5, 0.5), ylabel="node")
-    axes.yaxis.set_major_locator(MaxNLocator(16 if p <= 16 else 10, integer=True, min_n_ticks=1))
+    axes.yaxis.set_major_locator(MaxNLocator(10, integer=True, min_n_ticks=1))
+    if p <= MOST_SUSPECTS:
+        axes.set_yticks(range(1, p + 1), [_node(subject, j + 1) for j in range(p)])
     axes.grid(False)
-    drawing.mark_events(axes, subject.run.events, ticks)
-    drawing.legend(figure, handles, len(handles))
+    timeline.mark(axes, subject)
+    drawing.legend(figure, handles)
     return figure
+
+
+def _node(subject: Subject, node: int) -> str:
+    return drawing.literal(subject.node_name(node), _NAME)
 
 
 def suspects(subject: Subject) -> Figure | None:
@@ -97,7 +105,7 @@ def suspects(subject: Subject) -> Figure | None:
     shown = sorted(sorted(numbers(marked > 0), key=lambda j: -marked[j - 1])[:MOST_SUSPECTS])
     if not shown:
         return None
-    figure, (axes,) = drawing.over_time(ticks)
+    figure, (axes,) = timeline.over_time(ticks, subject.names)
     reporting = np.maximum(subject.curves.reporting, 1)
     for row, suspect in enumerate(shown):
         share = subject.part(run.suspecting(suspect - 1)).sum(axis=1) / reporting
@@ -107,15 +115,13 @@ def suspects(subject: Subject) -> Figure | None:
         )
         spans = drawing.spans(subject.part(run.spoofed)[:, suspect - 1], ticks)
         axes.broken_barh(spans, (row + 0.23, 0.16), **_SPOOFED_BAR)
-    names = [drawing.literal(f"{j} {run.meta['labels'][j - 1]}".strip(), 16) for j in shown]
-    axes.set_yticks(range(len(shown)), names)
+    axes.set_yticks(range(len(shown)), [_node(subject, j) for j in shown])
     axes.set(ylim=(len(shown) - 0.5, -0.5), ylabel="node")
     axes.grid(False, axis="y")
-    drawing.mark_events(axes, run.events, ticks)
+    timeline.mark(axes, subject)
     label = "suspected (full height: by every reporting node)"
-    drawing.legend(
-        figure, [Patch(label=label, **_SUSPECT_BAR), Patch(label="spoofed", **_SPOOFED_BAR)]
-    )
+    spoofed = [Patch(label="spoofed", **_SPOOFED_BAR)] * bool(run.spoofed.any())
+    drawing.legend(figure, [Patch(label=label, **_SUSPECT_BAR), *spoofed])
     return figure
 
 
@@ -146,6 +152,15 @@ def network(subject: Subject) -> Figure:
     if size >= 8:
         for j, (x, y) in enumerate(points):
             axes.text(x, y, str(j + 1), ha="center", va="center_baseline", fontsize=0.55 * size)
+    for j, point in enumerate(points if meta["p"] <= MOST_SUSPECTS else ()):
+        label = drawing.literal(subject.names.label(j + 1), _NAME)
+        below: _Style = {
+            "textcoords": "offset points",
+            "ha": "center",
+            "va": "top",
+            "fontsize": 7.5,
+        }
+        axes.annotate(label, point, (0, -0.85 * size), **below)
     figure.legend(handles=handles, loc="outside right upper", labelspacing=0.9)
     return figure
 
@@ -182,11 +197,14 @@ def timing(subject: Subject) -> Figure | None:
     for rank, (marker, colour) in ranks.items():
         axes.plot(np.maximum(values[rank], floor), marker, color=colour, ms=4.5, label=rank)
     axes.axhline(tick, color=ALARM, linewidth=1, linestyle="--", label="one tick")
-    names = [f"{link['from']}→{link['to']}" for link in links]
+    ends = {
+        j + 1: drawing.literal(subject.node_name(j + 1), 9) for j in range(subject.run.meta["p"])
+    }
+    names = [f"{ends.get(link['from'] or 0, '?')}→{ends[link['to']]}" for link in links]
     axes.set_xticks(range(len(links)), names, rotation=90, fontsize=7.5)
     axes.set(xlim=(-0.7, len(links) - 0.3), ylabel="latency, ms")
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    drawing.legend(figure)
+    drawing.legend(figure, axes.lines)
     return figure
 
 
@@ -204,7 +222,8 @@ def bound_against_error(subject: Subject) -> Figure | None:
     figure, axes = drawing.blank()
     drawing.log_scale(axes, [error, bound, np.array([limit or 0.0])])
     low, high = axes.get_ylim()
-    axes.set(xscale="log", xlim=(low, high), xlabel="error", ylabel="bound")
+    across, up = (drawing.heading(Quantity(name, subject.unit)) for name in ("error", "bound"))
+    axes.set(xscale="log", xlim=(low, high), xlabel=across, ylabel=up)
     axes.xaxis.set_major_locator(LogLocator(numticks=6))
     axes.xaxis.set_minor_locator(NullLocator())
     axes.grid(False)

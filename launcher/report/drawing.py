@@ -1,4 +1,4 @@
-"""Helpers for all figures: the style, thinning that keeps extremes, event marks and saving."""
+"""Helpers for all figures: the style, users' text, thinning that keeps extremes and saving."""
 
 import io
 import math
@@ -11,31 +11,34 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.protocol.events import Event
+from dsst_agents.recording.measures import stretches
+from dsst_agents.recording.names import Quantity
 from launcher.display.plots import CEILING
-from launcher.display.wording import describe_event
-from launcher.report.subject import stretches
 
 INK, QUIET, ALARM = "#1c2430", "#5b6675", "#c62828"
 SPOOFED, SUSPECTED = "#c2185b", "#6236c9"
 PALETTE = ("#1565c0", "#d95f02", "#147d6f", "#8e44ad", "#a6761d", "#c2185b", "#00838f", "#5b6675")
 WIDTH, HEIGHT = 6.4, 3.3  # inches
+DASHED = (0, (4, 1.5))
+MARKED = "marked"  # the gid of a line that every legend of its figure explains
 BUCKETS = 1000  # a longer curve is thinned to the extremes of this many stretches
 
 _REACH = 2  # a bound beyond this many times the size of the curves is off the scale
+_FLATTENS = 20  # on an axis this many times its own range, a curve is hardly more than a line
 _COLUMNS = 400  # bars across a plot; more would be too thin to see
-_EVENT_ROWS = 3  # of event names above a plot; more would cover the curves
-_EVENT_COLOURS = {"spoof": SPOOFED, "kill": ALARM, "cut": ALARM}
-_LETTERS = 90  # about this many fit across a plot
+_LEGEND_LETTERS = 98  # about this many fit across a figure
+_KEY_LETTERS = 8  # the room that a legend's key takes beside its label
 _UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _STYLE = {
     "font.size": 9,
     "text.color": INK,
     "axes.edgecolor": "#9aa4b1",
     "axes.labelcolor": INK,
+    "axes.titlesize": 9,
+    "axes.titlepad": 4,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -74,18 +77,38 @@ def blank() -> tuple[Figure, Axes]:
     return figure, figure.subplots()
 
 
-def over_time(ticks: range, rows: int = 1, height: float = 0.0) -> tuple[Figure, list[Axes]]:
-    """Return a figure with `rows` axes over `ticks`. It grows with the rows, or to `height`."""
-    figure = Figure((WIDTH, max(HEIGHT, height or 0.9 + 0.8 * rows)), layout="constrained")
-    axes = list(figure.subplots(rows, squeeze=False, sharex=True)[:, 0])
-    axes[-1].set(xlim=(ticks.start, ticks.stop), xlabel="tick")
-    axes[-1].xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
-    axes[-1].ticklabel_format(axis="x", style="plain", useOffset=False)
-    return figure, axes
+def legend(figure: Figure, handles: Sequence[Any] = ()) -> None:
+    """Explain `handles` and the marked lines, in as many columns as fit."""
+    lines = (line for axes in figure.axes for line in axes.lines if line.get_gid() == MARKED)
+    entries = [*handles, *{line.get_label(): line for line in lines}.values()]
+    widths = np.array([len(str(each.get_label())) + _KEY_LETTERS for each in entries])
+    for columns in range(len(entries), 0, -1):
+        if columns == 1 or sum(map(max, np.array_split(widths, columns))) <= _LEGEND_LETTERS:
+            figure.legend(handles=entries, loc="outside upper left", ncols=columns)
+            return
 
 
-def legend(figure: Figure, handles: Sequence[Any] | None = None, columns: int = 4) -> None:
-    figure.legend(handles=handles, loc="outside upper left", ncols=columns)
+def note(axes: Axes, text: str) -> None:
+    """Add a remark in the axes' top right corner, below any that it has."""
+    above = sum(each.get_gid() == "note" for each in axes.texts)
+    axes.annotate(
+        text,
+        (1, 1),
+        (-3, -4 - 10 * above),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        ha="right",
+        va="top",
+        fontsize=8,
+        color=QUIET,
+        bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5},
+        gid="note",
+    )
+
+
+def heading(quantity: Quantity, most: int = 48) -> str:
+    """Return a name with its unit. A long name is shortened, so that the unit stays."""
+    return Quantity(literal(quantity.name, most), literal(quantity.unit, 16)).heading
 
 
 def literal(text: str, most: int = 40) -> str:
@@ -144,6 +167,31 @@ def band(axes: Axes, middle: Array, bound: Array, ticks: range, **style: Any) ->
     return fits
 
 
+def scale_before(axes: Axes, tick: int) -> None:
+    """Scale the axes to the curves up to `tick`, if what follows would flatten them."""
+    points = np.concatenate([line.get_xydata() for line in axes.lines])
+    points = points[np.isfinite(points[:, 1])]
+    early = points[points[:, 0] <= tick, 1]
+    if not (len(early) and (span := np.ptp(early)) and np.ptp(points[:, 1]) > _FLATTENS * span):
+        return
+    lowest, highest = points[:, 1].min(), points[:, 1].max()
+    axes.dataLim.intervaly = max(lowest, early.min() - span), min(highest, early.max() + span)
+    axes.autoscale_view(scalex=False)
+    peak = max(lowest, highest, key=abs)
+    note(axes, "overflows" if abs(peak) >= CEILING else f"goes off the scale, to {peak:.3g}")
+
+
+def limit_lines(axes: Axes, centre: float, limit: float) -> None:
+    """Draw `centre` ± `limit`, unless that would flatten the curves drawn so far."""
+    low, high = axes.dataLim.intervaly
+    if min(centre + limit - high, low - centre + limit) > _FLATTENS * (high - low) > 0:
+        return note(axes, f"the limit, ±{limit:g}, is off the scale")
+    for level in (centre - limit, centre + limit):
+        axes.axhline(level, color=ALARM, linewidth=0.9, linestyle=DASHED, label="limit", gid=MARKED)
+        axes.update_datalim([(0, level)], updatex=False)
+    axes.autoscale_view(scalex=False)
+
+
 def coarse(values: Array, ticks: range, columns: int = _COLUMNS) -> tuple[Array, Array]:
     """Cut `ticks` into at most `columns` stretches. Return their borders and largest values."""
     starts = np.arange(0, len(ticks), math.ceil(len(ticks) / columns))
@@ -166,33 +214,3 @@ def log_scale(axes: Axes, curves: Sequence[Array], headroom: float = 0.0) -> flo
     axes.yaxis.set_major_locator(LogLocator(numticks=8))
     axes.yaxis.set_minor_locator(NullLocator())
     return 10.0 ** (low + 0.01 * (high - low))
-
-
-def mark_events(axes: Axes, events: Sequence[Event], ticks: range, named: bool = False) -> None:
-    """Draw a line for each event. With `named`, write its name in the first row that has room."""
-    taken, drawn = [-math.inf] * _EVENT_ROWS, set()
-    for event in sorted(events, key=lambda event: event["at"]):
-        if event["at"] not in ticks:
-            continue
-        text = describe_event(event).partition(" (")[0]
-        colour = _EVENT_COLOURS.get(text.partition(" ")[0], QUIET)
-        place, length = (event["at"] - ticks.start) / len(ticks), min(len(text) + 2, 30) / _LETTERS
-        if (spot := round(200 * place)) not in drawn:
-            drawn.add(spot)
-            axes.axvline(event["at"], color=colour, linewidth=0.8, linestyle=":")
-        flipped = place + length > 1
-        left = place - length if flipped else place
-        row = next((row for row, edge in enumerate(taken) if edge <= left), None)
-        if named and row is not None:
-            taken[row] = left + length
-            axes.annotate(
-                literal(text, 28),
-                (event["at"], 1),
-                (-3 if flipped else 3, -1 - 10 * row),
-                xycoords=("data", "axes fraction"),
-                textcoords="offset points",
-                ha="right" if flipped else "left",
-                va="top",
-                color=colour,
-                fontsize=8,
-            )

@@ -7,14 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.protocol.summary import Summary
+from dsst_agents.protocol.summary import Incident, Summary
 from dsst_agents.recording.analysis import SETTLED
-from dsst_agents.recording.measures import numbers
+from dsst_agents.recording.incidents import by_urgency
+from dsst_agents.recording.loop import limits
+from dsst_agents.recording.measures import numbers, stretches
+from dsst_agents.recording.names import Names
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
-from launcher.display.plots import Curves, network_curves
+from launcher.display.plots import Curves, network_curves, shared_unit
 
 MOST_INPUTS = 4  # rows of inputs that fit in a figure
+MOST_READINGS = 3  # faulty readings that fit in a figure, at two rows each
+_STATES = 3  # plotted unless the user chooses
 
 
 class Episode(NamedTuple):
@@ -32,7 +37,7 @@ class Subject:
     run: Run
     title: str
     shown: range  # the ticks that the plots over time cover
-    states: list[int]  # to plot, from 1
+    chosen_states: list[int]  # to plot, from 1; empty if the user chose none
     chosen: int | None  # the node whose measurement to plot, from 1
 
     def part(self, array: Array) -> Array:
@@ -47,11 +52,57 @@ class Subject:
         return summarize(self.run)
 
     @cached_property
+    def names(self) -> Names:
+        return Names(self.run.meta)
+
+    @cached_property
+    def unit(self) -> str:
+        """The unit of an error or a bound. A norm has one only if all the states share it."""
+        return shared_unit(self.names.states)
+
+    def sensor_unit(self, node: int) -> str:
+        rows = self.run.meta["sensors"][node - 1]
+        return shared_unit([self.names.readings[row] for row in rows])
+
+    def node_name(self, node: int) -> str:
+        """Return a text such as "3 roof". A label such as "bus 3" has the number already."""
+        label = self.names.label(node)
+        return label if label.endswith(f" {node}") else f"{node} {label}".strip()
+
+    @cached_property
+    def incidents(self) -> list[Incident]:
+        """All of the run's incidents, the most urgent first."""
+        return by_urgency(self.summary["incidents"])
+
+    @cached_property
+    def in_view(self) -> list[Incident]:
+        """The incidents that reach into the plotted ticks, the most urgent first."""
+        first, stop = self.shown.start, self.shown.stop
+        return [each for each in self.incidents if each["from"] < stop and each["to"] >= first]
+
+    @cached_property
+    def states(self) -> list[int]:
+        """The states to plot, from 1: the chosen, or else those at fault or with a limit."""
+        faulty = [each["state"] for each in self.in_view if each["state"]]
+        limited = numbers(np.isfinite(limits(self.run)))
+        ranked = dict.fromkeys([*faulty, *limited, *range(1, self.run.meta["n"] + 1)])
+        return self.chosen_states or list(ranked)[:_STATES]
+
+    @cached_property
+    def readings(self) -> list[int]:
+        """The readings at fault, from 1, with those of the chosen node first."""
+        faulty = dict.fromkeys(each["reading"] for each in self.in_view if each["reading"])
+        own = self.run.meta["sensors"][self.chosen - 1] if self.chosen else []
+        return sorted(faulty, key=lambda reading: reading - 1 not in own)
+
+    @cached_property
     def node(self) -> int:
-        """The node to plot: the chosen one, or else one that was spoofed or suspected."""
-        marked = ever(self.run.spoofed) or ever(self.suspected)
-        sensing = [j + 1 for j, rows in enumerate(self.run.meta["sensors"]) if rows]
-        return self.chosen or [*marked, *sensing, 1][0]
+        """The node to plot: the chosen one, or else the one at fault, or one that was spoofed."""
+        sensors = self.run.meta["sensors"]
+        owners = [j + 1 for k in self.readings for j, rows in enumerate(sensors) if k - 1 in rows]
+        named = [each["nodes"][0] for each in self.in_view if 0 < len(each["nodes"]) < len(sensors)]
+        sensing = [j + 1 for j, rows in enumerate(sensors) if rows]
+        return self.chosen or [*owners, *named, *ever(self.run.spoofed), *sensing, 1][0]
 
     @cached_property
     def inputs(self) -> list[int]:
@@ -94,9 +145,7 @@ class Subject:
         """The stretches in which a node was suspected. A short pause does not end one."""
         found: list[Episode] = []
         for suspect in ever(self.suspected):
-            for start, stop in stretches(self.suspected[:, suspect - 1]):
-                if found and found[-1].suspect == suspect and start - found[-1].stop < SETTLED:
-                    start = found.pop().start
+            for start, stop in stretches(self.suspected[:, suspect - 1], SETTLED - 1):
                 found.append(Episode(suspect, start, stop))
         return sorted(found, key=lambda episode: (episode.start, episode.suspect))
 
@@ -104,9 +153,3 @@ class Subject:
 def ever(flags: Array) -> list[int]:
     """Return the nodes, from 1, that the T x p `flags` mark at some tick."""
     return numbers(np.asarray(flags.any(axis=0)))
-
-
-def stretches(flags: Array) -> list[tuple[int, int]]:
-    """Return the start and stop of each run of True."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))

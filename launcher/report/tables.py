@@ -12,10 +12,10 @@ from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.linkstats import RANKS, Count, Rank
 from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.summary import Recovery, TotalTraffic
-from dsst_agents.recording.measures import WORKING_NAMES, median
+from dsst_agents.recording.measures import WORKING_NAMES, median, stretches
 from dsst_agents.scenario import dump_scenario
 from launcher.display.wording import describe_event, duration, listing, node_remarks
-from launcher.report.subject import Episode, Subject, ever, stretches
+from launcher.report.subject import Episode, Subject, ever
 
 _MOST_ROWS = 200  # in a table, so that the page of a large network stays small
 _CHECK = {
@@ -67,22 +67,34 @@ def _ranges(nodes: Sequence[int]) -> str:
     return listing(parts) or "none"
 
 
+def _amount(value: float | None, unit: str) -> str:
+    return "-" if value is None else f"{number(value)} {unit}".rstrip()
+
+
+def _at(subject: Subject, tick: int | None) -> str:
+    """Return the clock time of a tick, or its bare number if the run has no clock."""
+    return subject.names.when(tick) if subject.names.start and tick is not None else number(tick)
+
+
 def headline(subject: Subject) -> dict[str, str]:
     summary = subject.summary
     first, truth = summary["first_all_tracking"], summary["truth"]
     available = summary["availability"]
     violations = summary["bound_violations"] + summary["bound_violations_beyond_s"]
+    bounded = subject.run.meta.get("certifies", True)
+    failed, names, unit = summary["failed_at"], subject.names, subject.unit
     return {
-        "All tracking from": "never" if first is None else f"tick {first}",
+        **({} if failed is None else {"Plant failed at": names.when(failed)}),
+        "All tracking from": "never" if first is None else names.when(first),
         "Time spent tracking": percent(summary["tracking_share"]),
         **({"Within the alert limit": percent(available)} if available is not None else {}),
         **(
-            {"Median error": number(summary["median_error"])}
+            {"Median error": _amount(summary["median_error"], unit)}
             if truth
-            else {"Final disagreement": number(summary["disagreement"])}
+            else {"Final disagreement": _amount(summary["disagreement"], unit)}
         ),
-        "Median bound": number(summary["median_bound"]),
-        **({"Errors above the bound": str(violations)} if truth else {}),
+        "Median bound": _amount(summary["median_bound"], unit),
+        **({"Errors above the bound": str(violations)} if truth and bounded else {}),
         "Bytes a tick, all links": f"{summary['totals']['bytes_per_tick'] or 0:,.0f}",
     }
 
@@ -94,18 +106,25 @@ def _recovery(entry: Recovery, dt: float) -> str:
     return f"{ticks} ticks, {duration(ticks * dt)}" if ticks else "no interruption"
 
 
+def incidents(subject: Subject) -> Table:
+    """List the incidents, the most urgent first, with the ticks that `--ticks` takes."""
+    rows = [(each["text"], str(each["from"]), str(each["to"])) for each in subject.incidents]
+    return _table(("incident", "first tick", "last tick"), rows)
+
+
 def events(subject: Subject) -> Table:
     rows = [
         (
-            str(entry["at"]),
+            _at(subject, entry["at"]),
             describe_event(entry),
             entry["origin"],
-            number(entry["interrupted_at"]),
+            _at(subject, entry["interrupted_at"]),
             _recovery(entry, subject.summary["dt"]),
         )
         for entry in subject.summary["events"]
     ]
-    return _table(("tick", "event", "origin", "interrupted at", "recovery"), rows)
+    when = "time" if subject.names.start else "tick"
+    return _table((when, "event", "origin", "interrupted at", "recovery"), rows)
 
 
 def suspicions(subject: Subject) -> Table:
@@ -115,8 +134,8 @@ def suspicions(subject: Subject) -> Table:
     kept = set(longest[:_MOST_ROWS])
     rows = [_episode(subject, episode) for episode in subject.episodes if episode in kept]
     for j in sorted(set(ever(run.spoofed)) - set(ever(subject.suspected))):
-        began = f"from {run.spoofed[:, j - 1].argmax()}"
-        rows.append((_name(subject, j), began, "nobody", "-", "-", "-"))
+        began = f"from {_at(subject, int(run.spoofed[:, j - 1].argmax()))}"
+        rows.append((subject.node_name(j), began, "nobody", "-", "-", "-"))
     head = ("suspect", "spoofed", "suspected by", "from", "by all from", "until")
     return Table(head, rows, len(longest) - len(kept))
 
@@ -129,21 +148,17 @@ def _episode(subject: Subject, episode: Episode) -> tuple[str, ...]:
     attacks = [(a, b) for a, b in stretches(run.spoofed[:, suspect - 1]) if a < stop]
     spoofed = "no" if run.meta["truth"] else "not by an event"
     if current := [a for a, b in attacks if b > start]:
-        spoofed = f"from {current[0]}"
+        spoofed = f"from {_at(subject, current[0])}"
     elif attacks:
-        spoofed = f"until {attacks[-1][1] - 1}"
+        spoofed = f"until {_at(subject, attacks[-1][1] - 1)}"
     return (
-        _name(subject, suspect),
+        subject.node_name(suspect),
         spoofed,
         _ranges(ever(suspecting)),
-        str(start),
-        str(start + unanimous[0]) if len(unanimous) else "never",
-        "the end" if stop == run.ticks else str(stop - 1),
+        _at(subject, start),
+        _at(subject, start + int(unanimous[0])) if len(unanimous) else "never",
+        "the end" if stop == run.ticks else _at(subject, stop - 1),
     )
-
-
-def _name(subject: Subject, node: int) -> str:
-    return f"{node} {subject.run.meta['labels'][node - 1]}".strip()
 
 
 def states(subject: Subject) -> Table:
@@ -154,7 +169,9 @@ def states(subject: Subject) -> Table:
         with np.errstate(all="ignore"):
             error = median(np.abs(run.estimate[:, :, k] - run.x[:, None, k])[tracking])
         bound = median(run.state_bound[:, :, k][tracking])
-        rows.append((str(k + 1), *[number(error)] * truth, number(bound)))
+        name, unit = subject.names.states[k]
+        label = str(k + 1) if name == f"x{k + 1}" else f"{k + 1} {name}"
+        rows.append((label, *[_amount(error, unit)] * truth, _amount(bound, unit)))
     return Table(("state", *["median error"] * truth, "median bound"), rows, n - len(rows))
 
 
@@ -162,15 +179,19 @@ def nodes(subject: Subject) -> Table:
     """List the nodes as they were at the end, with those in trouble first."""
     ordered = sorted(subject.summary["nodes"], key=lambda node: node["status"] in WORKING_NAMES)
     smallest = subject.run.meta["check"].get("smallest_named")
-    named = [["none" if bias is None else number(bias)] for bias in smallest or ()]
-    residual = [] if subject.summary["truth"] else ["sensor residual"]
+    named = [
+        ["none" if bias is None else _amount(bias, subject.sensor_unit(node))]
+        for node, bias in enumerate(smallest or (), 1)
+    ]
+    truth = subject.summary["truth"]
+    residual = [] if truth else ["sensor residual"]
     rows = [
         (
-            _name(subject, node["id"]),
+            subject.node_name(node["id"]),
             node["status"],
-            number(node["error"] if subject.summary["truth"] else node["disagreement"]),
-            *[number(node["sensor_residual"])] * len(residual),
-            number(node["bound"]),
+            _amount(node["error"] if truth else node["disagreement"], subject.unit),
+            *[_amount(node["sensor_residual"], subject.sensor_unit(node["id"]))] * len(residual),
+            _amount(node["bound"], subject.unit),
             _ranges(node["suspects"]),
             *(named[node["id"] - 1] if named else ()),
             node_remarks(node),
@@ -185,7 +206,11 @@ def misfits(subject: Subject) -> Table:
     """List the sensors that the diagnosis names, the worst first."""
     diagnosis = subject.summary["diagnosis"]
     rows = [
-        (_name(subject, each["node"]), number(each["residual"]), number(each["factor"]))
+        (
+            subject.node_name(each["node"]),
+            _amount(each["residual"], subject.sensor_unit(each["node"])),
+            number(each["factor"]),
+        )
         for each in (diagnosis["misfits"] if diagnosis else ())
     ]
     return _table(("sensor", "off by", "times its declared noise"), rows)
@@ -200,7 +225,13 @@ def links(subject: Subject) -> Table:
         key=lambda link: (-sum(link[key] for key in counts[1:]), -(link["latency"]["p99"] or 0)),
     )
     named: list[tuple[str, TotalTraffic]] = [
-        (f"{link['from'] or 'unknown'} → {link['to']}", link) for link in ordered
+        (
+            " → ".join(
+                subject.node_name(j) if j else "unknown" for j in (link["from"], link["to"])
+            ),
+            link,
+        )
+        for link in ordered
     ]
     rows = [
         (
@@ -263,8 +294,9 @@ def side_by_side(subjects: Sequence[Subject], columns: Sequence[Mapping[str, str
 
 
 def recovery_by_event(subject: Subject) -> dict[str, str]:
+    when, dt = subject.names.when, subject.summary["dt"]
     return {
-        f"tick {entry['at']}: {describe_event(entry)}": _recovery(entry, subject.summary["dt"])
+        f"{when(entry['at'])}: {describe_event(entry)}": _recovery(entry, dt)
         for entry in subject.summary["events"]
     }
 

@@ -11,18 +11,23 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import InputError
 from dsst_agents.recording.export import write_whole
 from dsst_agents.recording.run import Run, open_recording
+from launcher.display import ranking
 from launcher.display.wording import duration
-from launcher.report import charts, curves, drawing, tables
-from launcher.report.subject import MOST_INPUTS, Subject, ever
+from launcher.report import charts, compared, curves, drawing, tables
+from launcher.report.opening import opening
+from launcher.report.subject import MOST_INPUTS, MOST_READINGS, Subject, ever
+from launcher.report.wrapping import wrapped
 
-_STATES, _MOST_STATES = 3, 8  # states plotted by default, and the most that fit in a figure
+_MOST_STATES = 8  # that fit in a figure
 
 FORMATS = {"svg": "image/svg+xml", "pdf": "application/pdf", "png": "image/png"}
 
 _FIGURES: dict[str, Callable[[Subject], Figure | None]] = {
+    "readings": curves.readings,
     "error": curves.error,
     "integrity": charts.bound_against_error,
     "suspects": charts.suspects,
@@ -37,8 +42,8 @@ _FIGURES: dict[str, Callable[[Subject], Figure | None]] = {
     "timing": charts.timing,
 }
 _COMPARED = {
-    "compared-error": curves.compared_errors,
-    "compared-tracking": curves.compared_tracking,
+    "compared-error": compared.errors,
+    "compared-tracking": compared.tracking,
 }
 
 
@@ -80,14 +85,11 @@ def write_report(
 
 
 def write_comparison(
-    runs: Sequence[Run], ranking: tables.Table, remarks: Sequence[str], out: Path, force: bool
+    runs: Sequence[Run], rows: Sequence[JsonObject], out: Path, force: bool
 ) -> None:
     """Write the page of `dsst compare`: its table, and the report of a run of each estimator."""
-    subjects = [
-        Subject(run, run.meta["tracker"], range(run.ticks), _states(None, run, out), None)
-        for run in runs
-    ]
-    page = _render(subjects, _draw_all(subjects), ranking, remarks)
+    subjects = [Subject(run, run.meta["tracker"], range(run.ticks), [], None) for run in runs]
+    page = _render(subjects, _draw_all(subjects), rows)
     _write(out, page.encode(errors="replace"), force)
 
 
@@ -142,7 +144,7 @@ def _ticks(text: str | None, run: Run, folder: Path) -> range:
 def _states(text: str | None, run: Run, folder: Path) -> list[int]:
     n = run.meta["n"]
     if text is None:
-        return list(range(1, min(n, _STATES) + 1))
+        return []
     words = [word.strip() for word in text.split(",")]
     if len(words) > _MOST_STATES or not set(words) <= {str(k + 1) for k in range(n)}:
         raise InputError(
@@ -188,12 +190,9 @@ def _draw_all(subjects: Sequence[Subject]) -> dict[str, Picture]:
 
 
 def _render(
-    subjects: Sequence[Subject],
-    pictures: dict[str, Picture],
-    ranking: tables.Table | None = None,
-    remarks: Sequence[str] = (),
+    subjects: Sequence[Subject], pictures: dict[str, Picture], rows: Sequence[JsonObject] = ()
 ) -> str:
-    """Fill in the page. `ranking` and `remarks` are the results of `dsst compare`, if any."""
+    """Fill in the page. `rows` are the results of `dsst compare`, if any."""
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
@@ -201,17 +200,22 @@ def _render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["wrapped"] = wrapped
+    judged = {row["tracker"]: row for row in rows}
     return environment.get_template("report.html").render(
         title=", ".join(dict.fromkeys(subject.summary["name"] for subject in subjects)),
-        runs=list(map(_section, subjects, _prefixes(subjects))),
+        runs=[
+            _section(subject, prefix, judged.get(subject.title))
+            for subject, prefix in zip(subjects, _prefixes(subjects), strict=True)
+        ],
         comparison=_comparison(subjects) if len(subjects) > 1 else None,
         pictures=pictures,
-        ranking=ranking,
-        remarks=remarks,
+        ranking=_ranking(rows) if rows else None,
         most={
             "suspects": charts.MOST_SUSPECTS,
             "links": charts.MOST_LINKS,
             "inputs": MOST_INPUTS,
+            "readings": MOST_READINGS,
             "sensors": curves.MOST_SENSORS,
         },
         version=version("dsst-agents"),
@@ -222,7 +226,15 @@ def _prefixes(subjects: Sequence[Subject]) -> list[str]:
     return [f"run{k + 1}-" if len(subjects) > 1 else "" for k in range(len(subjects))]
 
 
-def _section(subject: Subject, prefix: str) -> dict[str, Any]:
+def _ranking(rows: Sequence[JsonObject]) -> dict[str, Any]:
+    return {
+        "table": {"head": ranking.HEADS, "rows": ranking.cells(rows), "left_out": 0},
+        "findings": ranking.findings(rows),
+        "legend": ranking.legend(rows),
+    }
+
+
+def _section(subject: Subject, prefix: str, judged: JsonObject | None) -> dict[str, Any]:
     meta, summary = subject.run.meta, subject.summary
     check = meta["check"]
     return {
@@ -231,15 +243,21 @@ def _section(subject: Subject, prefix: str) -> dict[str, Any]:
         "description": meta["scenario"].get("description"),
         "settings": [
             f"{meta['p']} nodes",
-            f"{meta['n']} states",
+            f"{meta['n']} state{'s' * (meta['n'] > 1)}",
             f"s = {meta['max_attacked']}",
             f"{meta['tracker']} tracker",
             f"{summary['ticks']:,} ticks of {duration(meta['dt'])}",
+            *[f"from {subject.names.when(0)}"] * bool(subject.names.start),
             "simulated" if meta["clock"] == "simulate" else meta["clock"],
         ],
         "summary": summary,
         "measure": subject.measure,
-        "node": subject.node,
+        "opening": opening(subject, judged),
+        "node": subject.names.nodes([subject.node]).removeprefix("node "),
+        "faulty": len(subject.readings),
+        "state_at_fault": any(each["state"] for each in subject.in_view),
+        "misfits_since": summary["diagnosis"] and subject.names.when(summary["diagnosis"]["since"]),
+        "incidents": tables.incidents(subject),
         "marked": len(ever(subject.run.spoofed | subject.suspected)),
         "headline": tables.headline(subject),
         "inputs": subject.run.u.shape[1],

@@ -29,7 +29,7 @@ def test_the_band_is_the_chosen_nodes_and_a_huge_start_leaves_the_axis_alone():
         x, bound = np.cos(0.05 * 50 + k), 3 * (0.1, 0.2)[k]
         assert band_at(axes, 50) == pytest.approx((x - bound, x + bound), abs=2 * ERROR)
         low, high = axes.get_ylim()
-        assert -2 < low < -1 - bound and 1 + bound < high < 2 and not axes.get_title("right")
+        assert -2 < low < -1 - bound and 1 + bound < high < 2 and not axes.texts
         assert band_at(axes, 1)[0] < low and band_at(axes, 1)[1] > high
 
 
@@ -37,7 +37,7 @@ def test_the_band_is_the_chosen_nodes_and_a_huge_start_leaves_the_axis_alone():
 def test_a_bound_far_larger_than_the_state_is_said_to_be_off_the_scale(bound):
     axes = curves.states(subject([0.1, bound])).axes[1]
     assert axes.get_ylim() == pytest.approx((-1.1, 1.1), abs=0.01)
-    assert "off the scale" in axes.get_title("right")
+    assert "off the scale" in axes.texts[0].get_text()
 
 
 def test_a_long_band_is_thinned_and_keeps_its_widest_tick():
@@ -52,7 +52,7 @@ def test_a_long_band_is_thinned_and_keeps_its_widest_tick():
 def test_of_many_unknown_inputs_those_that_move_are_drawn():
     assert curves.unknown_inputs(subject()) is None
     rows = curves.unknown_inputs(subject(q=6)).axes
-    assert [axes.get_ylabel() for axes in rows] == [f"input {k}" for k in (3, 4, 5, 6)]
+    assert [axes.get_title("left") for axes in rows] == [f"unknown input {k}" for k in (3, 4, 5, 6)]
     last = [line.get_ydata()[-1] for line in rows[0].get_lines()[:3]]
     assert last == pytest.approx([3, 3.01, 3.06])  # the truth, the lowest and the highest
 

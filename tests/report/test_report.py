@@ -37,10 +37,14 @@ class Page(HTMLParser):
         super().__init__()
         self.tags, self.text, self.tables, self.files, self.addresses = set(), [], {}, {}, []
         self._rows = self._cell = None
+        self._joins = False  # a span that only guides the breaking of lines does not end a text
         self.feed(path.read_text())
 
     def handle_starttag(self, tag, attributes):
         attributes = dict(attributes)
+        if attributes.get("class") in ("n", "long"):
+            return
+        self._joins = False
         self.tags.add(tag)
         self.addresses += [attributes[key] for key in ("href", "src") if key in attributes]
         if "download" in attributes:
@@ -54,10 +58,12 @@ class Page(HTMLParser):
             self._rows[-1].append("")
 
     def handle_endtag(self, tag):
-        self._cell = False
+        if tag != "span":
+            self._cell = self._joins = False
 
     def handle_data(self, data):
-        self.text.append(data)
+        self.text.append(self.text.pop() + data if self._joins else data)
+        self._joins = True
         if self._cell:
             self._rows[-1][-1] += data
 
@@ -86,7 +92,7 @@ def compared(tmp_path_factory):
         assert code == 0, output
     options = "--figures", "figures", "--format", "svg", "--format", "pdf", "--format", "png"
     result = dsst(folder, "report", "a", "b", "-o", "both.html", *options)
-    assert result == (0, "Wrote both.html, and 48 files in figures.\n")
+    assert result == (0, "Wrote both.html, and 54 files in figures.\n")
     return folder
 
 
@@ -101,7 +107,8 @@ def test_a_comparison_holds_each_run_and_what_differs(compared):
     firsts = [np.flatnonzero((run.status == "tracking").all(axis=1))[0] for run in runs]
     assert ["All tracking from", *(f"tick {k}" for k in firsts)] in page.tables["compared-figures"]
     for k, (run, summary) in enumerate(zip(runs, summaries, strict=True), 1):
-        assert summary["verdict"] in page.text
+        (incident,) = (each["text"] for each in summary["incidents"])
+        assert {incident, summary["verdict"].replace(f" {incident}", "")} <= set(page.text)
         recovery = page.tables["compared-recovery"][1][k]
         ticks = summary["events"][0]["ticks_to_recover"]
         assert recovery == (f"{ticks} ticks, {50 * ticks} ms" if ticks else "no interruption")
@@ -139,7 +146,7 @@ def test_a_browser_shows_it_offline(compared):
     with chromium() as browser, opened(browser, (compared / "both.html").as_uri(), 390) as page:
         assert page.title() == f"{NAME} · dsst report" and not overflows(page)
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        assert len(widths) == 16 and min(widths) > 0
+        assert len(widths) == 18 and min(widths) > 0
         with page.expect_download() as download:
             page.click("#compared-error a[download$=pdf]")
         saved = download.value.path().read_bytes()

@@ -53,7 +53,8 @@ def test_the_table_and_its_files(tmp_path):
 
 @pytest.mark.long
 def test_the_report(tmp_path):
-    compare(tmp_path, "--trackers", "kalman,saturated,median", "-o", tmp_path / "r.html")
+    late = "--set", "events.0.at=120"  # while its gain is still high, `saturated` follows a spoof
+    compare(tmp_path, "--trackers", "kalman,saturated,median", *late, "-o", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
     assert 'id="ranking"' in page and "needs a decomposable plant" in page
     assert "kalman against saturated" in page and "Unverified" in page
