@@ -28,11 +28,11 @@ def bash(shell, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("COLUMNS", "200")
 
-    def run(script):
+    def run(script, expect=0):
         done = subprocess.run(
             ["bash", "-ec", script], cwd=shell.folder, capture_output=True, text=True
         )
-        assert done.returncode == 0, done.stdout + done.stderr
+        assert done.returncode == expect, done.stdout + done.stderr
         return done.stdout
 
     return run
@@ -61,7 +61,7 @@ def test_the_tutorial_from_a_recording(shell, bash, request, real):
 @pytest.mark.slow
 def test_the_tutorial_of_a_loop(shell, bash):
     shutil.copy(DOCS / "examples/distributed_kalman.py", shell.folder)
-    defended, undefended, latency, links = map(bash, blocks("tutorial-loop.md", "sh"))
+    defended, undefended, latency, links = map(bash, blocks("tutorial-loop.md", "sh"), [0, 1, 0, 0])
     assert "exactly the spoofed sensors (1)" in defended and "The loop holds" in defended
     assert "camera 1 read 2.0 m high from tick 300 on" in defended
     assert "The plant failed at tick 319: angle left its limit of 0.5 rad" in undefended
