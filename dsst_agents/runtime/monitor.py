@@ -7,6 +7,7 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -98,8 +99,7 @@ class Monitor:
         controller = self.meta.get("scenario", {}).get("controller")
         self._controller_link: LinkSettings | None = None
         if controller:
-            link: LinkSettings = controller.get("link") or {}
-            self._controller_link = PERFECT | link
+            self._controller_link = PERFECT | cast(LinkSettings, controller.get("link") or {})
 
     def run(self, stopping: Callable[[], bool], fd: int | None = None) -> None:
         """Run until the plant has ended the run or `stopping` is true."""
