@@ -209,9 +209,28 @@ def test_without_a_token_or_a_supervisor_it_says_what_to_do(browser, tmp_path):
         assert page.errors == []
 
         page.goto(f"{site.base}#token=stale")
+        expect(page.locator("#read-only")).to_be_hidden()  # the buttons move up as it goes
+        page.wait_for_selector("#plot-timing .main-svg")
         press(page, "Clear")
         expect(page.locator("#outcome")).to_contain_text("need this run's token")
-        expect(page.locator("#read-only")).to_be_hidden()
+
+
+def test_a_page_that_was_busy_does_not_blame_the_monitor(browser, tmp_path):
+    with replayed(tmp_path, *invent(6, 50)) as site, opened(browser, site.url) as page:
+        page.wait_for_selector("#plot-timing .main-svg")
+        state = page.evaluate(
+            """async () => {
+                while (document.body.dataset.state === "stale")
+                    await new Promise((resolve) => setTimeout(resolve));
+                window.fetch = () => new Promise(() => {});
+                const now = performance.now.bind(performance);
+                performance.now = () => now() + 60000;  // as after a minute of drawing
+                await new Promise((resolve) => setTimeout(resolve, 600));
+                return document.body.dataset.state;
+            }"""
+        )
+        assert state != "stale"
+        expect(page.locator("#connection")).to_have_text("⚠ Stale")
 
 
 def test_without_truth_it_shows_disagreement(browser, tmp_path):

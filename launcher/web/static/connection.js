@@ -15,8 +15,17 @@ export class Connection {
   #answered = now();
   #advanced = now();
   #pace = 0; // the seconds that the page itself leaves between two requests
+  #looked = now();
+  #busy = 0; // the seconds since the last answer in which the page could not have read another
+
+  /** Call this every `interval` seconds. A late call means that the page itself was held up. */
+  look(interval) {
+    if (!document.hidden) this.#busy += Math.max(0, now() - this.#looked - interval);
+    this.#looked = now();
+  }
 
   heard(status, pace) {
+    [this.#looked, this.#busy] = [now(), 0];
     if (status.tick !== this.#status?.tick) this.#advanced = now();
     [this.#status, this.#answered, this.#pace] = [status, now(), pace];
   }
@@ -36,7 +45,7 @@ export class Connection {
     const status = this.#status;
     const [silent, still] = [now() - this.#answered, now() - this.#advanced];
     if (status?.ended) return ["ended", "■ Ended"];
-    if (silent > PATIENCE + this.#pace) {
+    if (silent > PATIENCE + this.#pace + this.#busy) {
       const shown = status ? ` This is the run as of tick ${status.tick}.` : "";
       const text = `No answer from the monitor for ${Math.round(silent)} s.${shown} Reconnecting…`;
       return ["stale", "⚠ Stale", text];

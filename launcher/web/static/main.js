@@ -20,6 +20,7 @@ import { View } from "./view.js";
 
 const REST = 400; // ms between two refreshes, at least
 const RETRY = 1000;
+const WATCH = 500; // ms between two looks at how fresh the page is
 const AFTER_END = 5000; // a deployment may start another run
 const SLOWEST = 5000; // a refresh that takes longer leaves the page stale
 const LONGEST_REST = 1200; // the server outlives a run by a little more than this
@@ -155,5 +156,8 @@ async function refreshForever() {
 
 document.addEventListener("visibilitychange", hurry);
 window.addEventListener("resize", plot);
-setInterval(() => document.hidden || showConnection(), 500);
+setInterval(() => {
+  connection.look(WATCH / 1000);
+  if (!document.hidden) showConnection();
+}, WATCH);
 refreshForever();
