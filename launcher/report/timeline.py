@@ -128,7 +128,7 @@ def mark_events(axes: Axes, events: Sequence[Event], ticks: range, named: bool =
             axes.annotate(
                 literal(text, 28),
                 (event["at"], 1),
-                (-3 if flipped else 3, -1 - 10 * row),
+                (-3 if flipped else 3, -4 - 10 * row),
                 xycoords=("data", "axes fraction"),
                 textcoords="offset points",
                 ha="right" if flipped else "left",
