@@ -18,19 +18,7 @@ from dsst_agents.recording.measures import finite
 from dsst_agents.recording.names import Names, Quantity
 
 _KINDS = get_args(Kind)
-_COLUMNS = [
-    "kind",
-    "nodes",
-    "from",
-    "to",
-    "size",
-    "unit",
-    "name",
-    "from_time",
-    "to_time",
-    "ongoing",
-    "text",
-]
+_HEADINGS = "kind,nodes,from,to,size,unit,name,from_time,to_time,ongoing,text"
 _PARTS = 4  # of a split network that a sentence describes
 
 
@@ -100,7 +88,7 @@ def write_csv(found: Iterable[Incident], meta: Meta, path: Path, force: bool) ->
     """Write a row for each incident. The times are clock times, or else seconds since tick 0."""
     names, text = Names(meta), io.StringIO()
     table = csv.writer(text)
-    table.writerow(_COLUMNS)
+    table.writerow(_HEADINGS.split(","))
     for each in found:
         subject = Quantity("", "")
         if each["reading"]:
@@ -166,15 +154,6 @@ def _failure(finding: Finding, meta: Meta, names: Names) -> str:
 
 
 def _lie(finding: Finding, meta: Meta, names: Names, when: str) -> str:
-    def sensor(node: int, row: int | None = None) -> str:
-        """Return the reading's own name, or else what tells the user where it is."""
-        if row is not None and names.readings[row].name != f"y{row + 1}":
-            return names.readings[row].name
-        name = names.label(node) or f"sensor {node}"
-        return (
-            name if row is None or len(meta["sensors"][node - 1]) == 1 else f"y{row + 1} of {name}"
-        )
-
     size, row = finding.size, finding.entry
     amount = "" if size is None or row is None else names.readings[row].amount(abs(size))
     if finding.kind == "one-of":
@@ -182,8 +161,12 @@ def _lie(finding: Finding, meta: Meta, names: Names, when: str) -> str:
         by = f" The largest difference from the estimate was {amount}." if amount else ""
         text = f"At least one of the sensors {group} was wrong {when}"
         return f"{text}, and the data cannot tell which.{by}"
-    subject = sensor(finding.nodes[0], row)
-    subject = f"S{subject[1:]}" if subject == f"sensor {finding.nodes[0]}" else subject
+    node = finding.nodes[0]
+    subject = names.label(node) or f"Sensor {node}"
+    if row is not None and names.readings[row].name != f"y{row + 1}":
+        subject = names.readings[row].name
+    elif row is not None and len(meta["sensors"][node - 1]) > 1:
+        subject = f"y{row + 1} of {names.nodes([node])}"
     if finding.detail == "invalid":
         return f"{subject} gave readings that were not finite numbers {when}."
     if size is None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.recording.analysis import SETTLED
 from dsst_agents.recording.arrays import RunArrays
@@ -45,9 +46,8 @@ def lies(run: RunArrays, model: Declared | None, first: int) -> Iterator[Lie]:
     undecided = undecided & ~explained[:, None]
     for start, stop in stretches(np.logical_or.reduce(undecided, axis=1), SETTLED):
         groups = Counter(tuple(numbers(group)) for group in undecided[start:stop] if group.any())
-        yield residuals.measured(list(groups.most_common(1)[0][0]), start, stop)._replace(
-            named=False
-        )
+        commonest = list(max(groups, key=groups.__getitem__))
+        yield residuals.measured(commonest, start, stop)._replace(named=False)
 
 
 class _Residuals:
@@ -131,14 +131,14 @@ def _excess(residual: Array, level: float) -> Array:
 def _typical(residual: Array) -> float:
     """Return the root mean square of the finite values without overflow, or NaN if none is."""
     known = residual[np.isfinite(residual)]
-    return (
-        float(np.hypot.reduce(known / np.sqrt(len(known)), initial=0.0)) if len(known) else np.nan
-    )
+    if not len(known):
+        return np.nan
+    return float(np.hypot.reduce(known / np.sqrt(len(known)), initial=0.0))
 
 
 def _worst_reading(residuals: Array, noise: Array, rows: list[int]) -> int:
     """Return which of `rows` differs most, in units of its noise if they all declare some."""
-    sizes = np.nan_to_num([_typical(residuals[:, row]) for row in rows], nan=np.inf)
+    sizes = np.nan_to_num([_typical(residuals[:, row]) for row in rows])
     with np.errstate(all="ignore"):
         return rows[int((sizes / noise[rows] if noise[rows].all() else sizes).argmax())]
 
@@ -146,13 +146,14 @@ def _worst_reading(residuals: Array, noise: Array, rows: list[int]) -> int:
 def _size(residual: Array, noise: float) -> tuple[float | None, bool]:
     """Return a lie's size with its sign, and whether the lie was steady.
 
-    It is steady if its quartiles are no further apart than half of its median, beyond what the
-    sensor's noise explains. Its size is then that median, and otherwise its peak.
+    It is steady if its quartiles are within half of its median of each other, and its peak is at
+    most twice the median, beyond what noise explains. Its size is then the median, else the peak.
     """
     known = residual[np.isfinite(residual)]
     if not len(known):
         return None, False
     low, middle, high = np.quantile(known, [0.25, 0.5, 0.75], method="nearest").tolist()
-    if high / 2 - low / 2 <= abs(middle) / 4 + noise:
-        return middle, True
-    return float(known[np.abs(known).argmax()]), False
+    peak = float(known[np.abs(known).argmax()])
+    narrow = high / 2 - low / 2 <= abs(middle) / 4 + noise
+    steady = narrow and abs(peak) / 2 <= abs(middle) + SIGMAS * noise / 2
+    return middle if steady else peak, bool(steady)

@@ -83,6 +83,12 @@ def test_readings_that_are_no_numbers_have_no_size(tracker):
     assert spans([incident]) == [("sensor", [3], 100, 179)] and incident["size"] is None
 
 
+def test_a_short_large_lie_is_not_hidden_by_a_long_small_one():
+    events = [*spoof(100, 250, size=3), {"at": 240, "spoof": [3], "attack": "bias", "size": 50}]
+    (incident,) = found(rooms(events))
+    assert incident["text"] == "Sensor 3 was off by up to 50 from tick 100 to 249."
+
+
 @pytest.mark.parametrize("size", [1e308, float("inf")])
 def test_a_vast_lie_gives_strict_json(size):
     incidents = json.loads(json.dumps(found(rooms(spoof(100, 180, size=size))), allow_nan=False))
@@ -94,7 +100,7 @@ def test_the_reading_at_fault_among_those_of_a_node():
     run = dsst.simulate(rooms(spoof(100, 180, size=4), **plant))
     run.y[100:180, 2] -= 4
     (incident,) = run.summary()["incidents"]
-    assert incident["reading"] == 6 and incident["text"].startswith("y6 of sensor 3 read 4.0 high")
+    assert incident["reading"] == 6 and incident["text"].startswith("y6 of node 3 read 4.0 high")
 
 
 def test_a_log_gives_its_heading_unit_and_clock_times(tmp_path):
