@@ -123,8 +123,7 @@ def _sentence(finding: Finding, meta: Meta, names: Names, ongoing: bool) -> str:
             if finding.kind == "promise":
                 text += ", although the conditions of the promise held"
         case "unexplained":
-            text = f"no attack on s = {meta['max_attacked']} sensors explained the data {when}"
-            text += "" if everyone else f", according to {nodes}"
+            text = f"{'the nodes' if everyone else nodes} could not explain the data {when}"
         case "split":
             text = f"the network was split {when}: {_beliefs(finding, names)}"
         case "lost":
