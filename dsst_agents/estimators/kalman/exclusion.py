@@ -6,11 +6,13 @@ data, so it stays a candidate and its error stays within its radius (docs/proof.
 
 The standby bank handles an attack that moves, when the core has already dropped the filter that
 leaves out the new liars. It can only add candidates: any of its filters that passes this tick's
-tests is one. Three rules keep detected lies out of its filters:
+tests is one. Four rules keep detected lies out of its filters:
 
 1. A filter does not read a named sensor.
 2. A filter skips a tick at which one of its readings fails the single-sample test.
 3. When a sensor is named, each filter that may have read its lies restarts, by (11).
+4. So does a filter that goes on failing with readings which the candidates accept. It has taken in
+   a lie that rule 3 missed, and would otherwise skip every tick for good.
 """
 
 from typing import NamedTuple, Self
@@ -89,7 +91,7 @@ def standby_from(system: System, core: ScoredBank) -> ScoredBank:
 
 
 def step_standby(system: System, standby: ScoredBank, y: Array, named: Array) -> ScoredBank:
-    """Step the standby bank with the next tick's m readings, under rules 1 and 2."""
+    """Step the standby bank with the next tick's m readings, under rules 1, 2 and 4."""
     design, bank = system.design, standby.bank
     reads = design.subsets & ~named
     scored = ScoredBank.step(system, bank, y, reads, standby.candidates)
@@ -103,6 +105,11 @@ def step_standby(system: System, standby: ScoredBank, y: Array, named: Array) ->
         if some(returning := returning & new.uncertainty.narrower_than(known.uncertainty)):
             bank = bank.replacing(returning, new)
             scored = ScoredBank.step(system, bank, y, reads, standby.candidates)
+
+    refuted = _refuted(system, standby)
+    if some(refuted) and some(refuted := refuted & _refuted(system, scored)):
+        bank = _restarted(system, standby._replace(bank=bank), refuted)
+        scored = ScoredBank.step(system, bank, y, reads, standby.candidates)
 
     if some(skips := _fails_alone(system, scored, reads)):
         unchanged = bank.predicted(system, scored.bank.scale)
@@ -130,6 +137,19 @@ def _restarted(system: System, scored: ScoredBank, rows: Array) -> Bank:
 def _fails_alone(system: System, scored: ScoredBank, sources: Array) -> Array:
     """Flag the K filters for which one of `sources` (K x sources) fails the single-sample test."""
     return np.asarray((sources & (scored.scores.sample > system.thresholds.reject)).any(axis=1))
+
+
+def _refuted(system: System, scored: ScoredBank) -> Array:
+    """Flag the K filters against which over s sources fail, though all that they read looks honest.
+
+    A source looks honest if its sample passes against every candidate.
+    """
+    fails = scored.scores.sample > system.thresholds.reject
+    many = np.add.reduce(fails, axis=1) > system.design.s
+    if not (some(many) and some(scored.candidates)):
+        return np.zeros(len(fails), bool)
+    doubted = fails[scored.candidates].any(axis=0)
+    return np.asarray(many & ~(scored.reads & doubted).any(axis=1))
 
 
 def _subset_fails(system: System, scored: ScoredBank) -> Array:
