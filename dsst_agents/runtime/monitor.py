@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import secrets
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Sequence
@@ -71,6 +72,8 @@ class Monitor:
         self._extra = beyond_bounds(self.meta)
         self._recorder: Recorder | None = None
         self._marks: dict[bytes, int] = {}  # the newest mark to confirm, by route
+        # ZeroMQ gives the same routes in every process, and a role must see that its peer is new.
+        self._process = secrets.token_bytes(8)
         self._counted: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._epoch: int | None = None
         self._pids: dict[int, int] = {}
@@ -315,7 +318,7 @@ class Monitor:
                 self._close(clean=True)
         while self._marks:
             route, mark = self._marks.popitem()
-            server.tell(route, messages.Stored(mark, route))
+            server.tell(route, messages.Stored(mark, self._process + route))
 
     def _close(self, clean: bool = False) -> None:
         """Close the recording. A `clean` close gives it an end even if the plant has sent none."""

@@ -11,8 +11,9 @@ import pytest
 import zmq
 
 from dsst_agents import connect
+from dsst_agents.protocol import messages
 from dsst_agents.recording.summary import summarize
-from dsst_agents.runtime.transport import Dialer, Transport
+from dsst_agents.runtime.transport import Client, Dialer, Transport
 from tests.deploy.hands import Ring
 from tests.deploy.proxy import Proxy
 from tests.deploy.support import RING, ROLES, tracking, until, write_scenario
@@ -180,6 +181,21 @@ def test_signals_in_any_order_close_the_recording(tmp_path, order):
     (name,) = (path.name for path in (tmp_path / "runs").iterdir())
     begun = re.fullmatch(rf"ring-(\d+-\d+)-{run.meta['run']}", name)[1]
     assert abs(time.mktime(time.strptime(begun, "%Y%m%d-%H%M%S")) - time.time()) < 3600
+
+
+def test_a_new_monitor_confirms_under_another_name_than_the_last(tmp_path):
+    """Or a role would take a late confirmation for one of messages that the last monitor lost."""
+    counts = messages.LinkCounts(1, 99, {"kind": "links", "node": 0, "tick": 0, "links": {}}, 5)
+    names = set()
+    with Ring(tmp_path, write_scenario(tmp_path)) as ring:
+        for _ in range(2):
+            ring.start("monitor")
+            with Transport(ring.role("node-1")) as own:
+                client = Client(own, "monitor", queue=4)
+                client.tell(counts)
+                names.add(messages.FROM_MONITOR.read(until(client.receive)).connection)
+            terminate(ring, "monitor")
+    assert len(names) == 2
 
 
 def test_a_monitor_that_returns_takes_back_the_end_that_it_wrote(tmp_path):
