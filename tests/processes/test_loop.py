@@ -28,9 +28,9 @@ BOTH = pytest.mark.parametrize("tracker", ["consensus", "kalman"])
 WIFI = {"network.links": "wifi", "controller.link": "wifi"}
 
 
-def in_lockstep(shell, case, *arrays):
+def in_lockstep(shell, case, *arrays, falls=False):
     path = shell.save(case)
-    shell("run", path, "--clock", "lockstep", "--out", "run")
+    shell("run", path, "--clock", "lockstep", "--out", "run", expect=int(falls))
     real, simulated = dsst.open_recording(shell.folder / "run"), dsst.simulate(path)
     for name in ("x", "y", "u", "estimate", "bound", "status", "suspected", *arrays):
         assert_array_equal(getattr(real, name), getattr(simulated, name), name)
@@ -48,7 +48,8 @@ def test_lockstep_equals_simulate(shell, tracker):
         {"at": 230, "restart": [1]},
     ]
     case = pendulum(events, **WIFI, **{"estimator.tracker": tracker})
-    assert_promise(in_lockstep(shell, case, "command_age"))
+    # consensus predicts from the dead node's last data for too long to hold the pendulum.
+    assert_promise(in_lockstep(shell, case, "command_age", falls=tracker == "consensus"))
 
 
 @pytest.mark.parametrize("D", [0, [[1]] * 5])
@@ -104,7 +105,7 @@ def test_the_pendulum_stays_up_in_real_time(shell):
 
 
 def test_the_undefended_estimator_lets_it_fall(shell):
-    assert abs(in_lockstep(shell, pendulum(**UNDEFENDED)).x[-1, 2]) > np.pi
+    assert abs(in_lockstep(shell, pendulum(**UNDEFENDED), falls=True).x[-1, 2]) > np.pi
 
 
 def test_a_sweep_finds_the_delay_margin(shell):
