@@ -61,6 +61,8 @@ class Plan(NamedTuple):
             "check": self.check.to_dict(),
             "certifies": design.certifies,
         }
+        if design.signed:
+            meta["signed"] = True
         if internals := design.internals:
             meta["internals"] = internals
         if scenario.plugin_path and clock != "simulate":  # for an attack that is named live

@@ -22,6 +22,7 @@ from dsst_agents.protocol.estimator import ReportBatch
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.frames import Inputs, Sample
 from dsst_agents.protocol.life import Lives, node_targets, process_action
+from dsst_agents.protocol.signing import new_keys
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.space import require_memory
 from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario
@@ -162,6 +163,8 @@ class Simulation:
         self._clock = _SimulatedClock(self._environment)
         self._model = load_model(plan.design.to_bytes())
         self._reports = [ReportBatch(self._model.design) for _ in range(self._model.design.p)]
+        design = self._model.design
+        self._keys = new_keys(design.p) if design.signed else [None] * design.p
         self._lives = Lives()  # by node, from 0
         self._started: dict[int, tuple[ConnectedNode, ModelledLinks, MemoryNetwork]] = {}
         self._reachable: dict[int, MemoryNetwork] = {}
@@ -227,7 +230,7 @@ class Simulation:
 
     def _start(self, index: int) -> None:
         environment = self._environment
-        node = Node(self._model, index, environment.tick, law=self._law)
+        node = Node(self._model, index, environment.tick, law=self._law, keys=self._keys[index])
         memory = MemoryNetwork(index, self._reachable)
         links = ModelledLinks(memory, node, environment.link_seed)
         direct = _DirectLink(node, self._clock)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from dsst_agents.node.codec import BadFrame, Codec
 from dsst_agents.node.controller import Controller, Law
 from dsst_agents.node.membership import Membership
 from dsst_agents.protocol.chunks import LinksChunk, links_chunk
-from dsst_agents.protocol.estimator import Estimator, Model
+from dsst_agents.protocol.estimator import Estimator, Model, SigningModel
 from dsst_agents.protocol.frames import Inputs, Packet, Sample
 from dsst_agents.protocol.linkstats import LinkStats
 from dsst_agents.protocol.reports import Report
+from dsst_agents.protocol.signing import Keys, Signer
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +31,18 @@ class Node:
     """
 
     def __init__(
-        self, model: Model[Any], index: int, tick: int, epoch: int = 0, law: Law | None = None
+        self,
+        model: Model[Any],
+        index: int,
+        tick: int,
+        epoch: int = 0,
+        law: Law | None = None,
+        keys: Keys | None = None,
     ) -> None:
         """Start node `index` (from 0) at `tick` of the run that `epoch` names.
 
-        `law` stands in for the control law that the design names.
+        `law` stands in for the control law that the design names. A design that is `signed` needs
+        the node's `keys`.
         """
         design = model.design
         self.model = model
@@ -42,6 +50,7 @@ class Node:
         self.tick = self._first_tick = tick
         self.phases = model.phases
         self.codec = Codec(model, epoch)
+        self.signer = keys and Signer(keys, index, design.fingerprint, epoch)
         self.membership = Membership(design, index, tick)
         self.links = {sender: LinkStats() for sender in design.neighbours[index]}
         # For each phase and sender, the tick of the newest message that the estimator has had
@@ -56,6 +65,9 @@ class Node:
     @cached_property
     def estimator(self) -> Estimator[Any]:
         """It is made at first use, so that a node which starts late has the earlier inputs."""
+        if self.model.design.signed:
+            model = cast(SigningModel[Any], self.model)
+            return model.estimator(self.index, self._first_tick, self.signer)
         return self.model.estimator(self.index, self._first_tick)
 
     def set_input(self, inputs: Inputs) -> None:

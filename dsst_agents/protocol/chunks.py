@@ -48,6 +48,7 @@ class Meta(TypedDict):
     scenario: JsonObject  # as `load_scenario` takes it
     check: JsonObject  # as `dsst check --json` printed it in the release that made the recording
     certifies: NotRequired[bool]  # False if nodes may say `unverified`
+    signed: NotRequired[bool]  # True if nodes sign their samples, so the promise covers captures
     internals: NotRequired[Internals]
     plugin_path: NotRequired[list[str]]  # where the run looks for plug-ins, if not `scenario`'s
     format: NotRequired[int]  # only once it is on disk
@@ -76,6 +77,7 @@ class TruthChunk(TypedDict):
     x: Array
     y: Array
     spoofed: Array
+    captured: NotRequired[Array]  # as `spoofed`; left out if no node is
     u: NotRequired[Array]
     d: NotRequired[Array]
     command_age: NotRequired[Array]  # in a closed loop; -1 where no command acted

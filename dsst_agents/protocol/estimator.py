@@ -23,6 +23,7 @@ from dsst_agents.core.packing import JsonObject, pack, unpack
 from dsst_agents.protocol.chunks import Internals, recorded_count
 from dsst_agents.protocol.frames import Readings
 from dsst_agents.protocol.reports import Report, to_details, to_record, to_remark
+from dsst_agents.protocol.signing import Signer
 
 Body = TypeVar("Body")
 
@@ -44,6 +45,7 @@ class Design(ABC):
     edges: Array
     roots: Array  # the nodes, from the most central
     plugin_path: list[str]
+    signed: bool = False  # nodes sign their samples, so s counts captured nodes too
 
     @property
     def p(self) -> int:
@@ -170,6 +172,13 @@ class Model(Protocol[Body]):
 
     def usual_body(self, tick: int) -> Body:
         """Return the largest body that is sent with no fault or attack, for `check` to measure."""
+
+
+class SigningModel(Model[Body], Protocol[Body]):
+    """The `Model` of a design that is `signed`."""
+
+    def estimator(self, node: int, now: int, signer: Signer | None = None) -> Estimator[Body]:
+        """`signer` has the node's own secret key, and every node's public one."""
 
 
 class ReportBatch:

@@ -41,6 +41,10 @@ class Event(TypedDict, total=False):
     options: JsonObject  # for a plug-in attack
     clear: list[int]
 
+    capture: list[int]  # with `size`, `delay` and `options`, as a spoof has
+    behaviour: str
+    release: list[int]
+
     kill: list[Who]
     restart: list[Who]
     pause: list[Who]

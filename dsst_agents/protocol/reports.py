@@ -76,6 +76,9 @@ class Report(NamedTuple):
     internals: Array | None = None  # those that the scenario records, flat
     one_of: int = 0  # beside the suspects, at least one of these lies; the data cannot tell which
     premise: Premise = Premise.USUAL
+    # Under `security.signed`, those of the suspects that signatures show to be captured
+    forgers: int = 0  # neighbours that sent this node an entry which its source did not sign
+    two_faced: int = 0  # nodes that signed two readings for one tick
 
     @classmethod
     def down(cls, tick: int, n: int) -> "Report":

@@ -9,9 +9,12 @@ from pathlib import Path
 
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.roles import RoleSettings
+from dsst_agents.protocol.signing import KEY_BYTES, Keys, public_key
 
 ROLE_FORMAT = 1
 ROLE_FILE, KEY_FILE = "role.json", "secret.key"
+# Under `security.signed`, a node also has its Ed25519 key, and every node's public one.
+SIGNING_FILE, SIGNERS_FILE = "signing.key", "signers.pub"
 PLUGINS = "plugins"  # a folder with the modules that the scenario names
 
 
@@ -50,14 +53,40 @@ def _read(path: Path) -> bytes:
         ) from error
 
 
+def _require_private(path: Path) -> None:
+    if os.name == "posix" and path.stat().st_mode & 0o077:
+        raise InputError(f"{path} is open to other users; run `chmod 600` on it")
+
+
+def load_keys(role: Role, node: int, nodes: int) -> Keys:
+    """Read the keys with which `node` (from 0) signs its samples, and checks the others'."""
+    secret = _read_keys(role.folder / SIGNING_FILE, 1)[0]
+    _require_private(role.folder / SIGNING_FILE)
+    public = _read_keys(role.folder / SIGNERS_FILE, nodes)
+    if public_key(secret) != public[node]:
+        raise InputError(
+            f"{role.folder / SIGNING_FILE} is not the key of {role.name}; "
+            "give every role its own folder from the same deployment"
+        )
+    return Keys(secret, public)
+
+
+def _read_keys(path: Path, count: int) -> tuple[bytes, ...]:
+    """Each key is a line of hexadecimal digits."""
+    lines = _read(path).split()
+    pattern = rb"[0-9a-f]{%d}" % (2 * KEY_BYTES)
+    if len(lines) != count or not all(re.fullmatch(pattern, line) for line in lines):
+        raise InputError(f"{path} is damaged; make the deployment again")
+    return tuple(bytes.fromhex(line.decode()) for line in lines)
+
+
 def load_role(folder: str | os.PathLike[str], listen: str | None = None) -> Role:
     """Read a role's folder, and make the plug-ins in it importable."""
     folder = Path(folder)
     text, secret = _read(folder / ROLE_FILE), _read(folder / KEY_FILE).strip()
     if not re.fullmatch(rb"[-0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#]{40}", secret):  # Z85
         raise InputError(f"{folder / KEY_FILE} is not a key; make the deployment again")
-    if os.name == "posix" and (folder / KEY_FILE).stat().st_mode & 0o077:
-        raise InputError(f"{folder / KEY_FILE} is open to other users; run `chmod 600` on it")
+    _require_private(folder / KEY_FILE)
     if (folder / PLUGINS).is_dir():
         sys.path.append(str(folder.resolve() / PLUGINS))
     try:

@@ -31,7 +31,12 @@ _OF_A_WINDOW = ("window", "rows", "decoder")
 
 
 def read_estimator(
-    raw: object, plant: Mapping[str, Any], graph: Graph, folders: tuple[str, ...], context: Context
+    raw: object,
+    plant: Mapping[str, Any],
+    graph: Graph,
+    folders: tuple[str, ...],
+    context: Context,
+    signed: bool,
 ) -> dict[str, Any]:
     """Return the estimator's fields of a `Scenario`. A setting that it does not use gets a note."""
     given = validate(schema.Estimator, {} if raw is None else raw)
@@ -47,7 +52,7 @@ def read_estimator(
     if tracker == "auto":
         noisy = plant["process_noise"].any() or any(plant[key] is not None for key in _FOR_KALMAN)
         tuned = any(values[key] is not None for key in _OF_A_WINDOW)
-        tracker = "kalman" if noisy and not tuned else "consensus"
+        tracker = "kalman" if signed or (noisy and not tuned) else "consensus"
     values["compression"] = given.read("compression", _compression, nodes, context)
     values["gains"] = given.read("gains", lambda raw: Gains(**dict(validate(schema.Gains, raw))))
     values["record"] = given.read("record", _record)

@@ -33,6 +33,7 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
     security = {
         "max_attacked": scenario.max_attacked,
         "trusted": [node + 1 for node in scenario.trusted] or None,
+        "signed": scenario.signed or None,
         "risk": scenario.risk,
         "false_alarms": scenario.false_alarms,
         "alert_limit": scenario.alert_limit,

@@ -171,7 +171,9 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         folders = as_list(document.plugin_path if document.plugin_path is not None else [])
         plugin_path = tuple(os.path.abspath(locate(text(f), context)) for f in folders or ["."])
     with at("estimator"):
-        estimator = read_estimator(document.estimator, plant, graph, plugin_path, context)
+        estimator = read_estimator(
+            document.estimator, plant, graph, plugin_path, context, security["signed"]
+        )
     scenario = Scenario(
         name=printable(document.name or name).strip(),
         description=printable(document.description).strip(),

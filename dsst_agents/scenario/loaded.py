@@ -133,6 +133,7 @@ class Scenario:
     risk: float | None = None  # for a node and a tick, of an error beyond the bound
     false_alarms: float | None = None  # for a node and a tick, that an honest sensor is named
     alert_limit: float | None = None  # a larger bound is of no use to the user
+    signed: bool = False  # as the user asked; `Design.signed` says whether the estimator does it
     drift: float = 1.0  # how far an honest sensor may wander unnamed, in standard deviations
     # These only describe the run to the user. No node gets them.
     names: Texts = field(default_factory=dict)

@@ -292,7 +292,9 @@ class Network(Section):
 
 class Security(Section):
     max_attacked: Count
-    """The number s of nodes whose sensors may be spoofed."""
+    """The number s of nodes whose sensors may be spoofed or, with signed, that may be captured."""
+    signed: Flag = False
+    """True: under kalman, nodes sign their samples, and s counts captured nodes too."""
     trusted: Later[Nodes] = None
     """Nodes whose sensors cannot be spoofed."""
     risk: Chance | None = None
@@ -314,7 +316,8 @@ class Gains(Section):
 class Estimator(Section):
     tracker: Later[Tracker | ImportPath] = "auto"
     """auto is kalman for a plant with process noise, a covariance, a calibration or gain error or
-    an unknown input, unless window, rows or decoder is set. Otherwise it is consensus."""
+    an unknown input, unless window, rows or decoder is set. It is always kalman with
+    security.signed. Otherwise it is consensus."""
     decoder: Later[ImportPath] = None
     window: Later[Literal["auto"] | int] = "auto"
     """The number of samples that a node holds."""

@@ -21,7 +21,7 @@ from dsst_agents.planning import Plan
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.life import Action
 from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings
-from dsst_agents.runtime.folder import KEY_FILE, PLUGINS, ROLE_FILE
+from dsst_agents.runtime.folder import PLUGINS
 from dsst_agents.scenario import Scenario, dump_scenario, scenario_to_dict
 from launcher.deploy.entry import ALIVE, MOUNTED, UNPACKED
 from launcher.deploy.folders import Files, role_names
@@ -243,7 +243,8 @@ def stack_folder(plan: Plan, places: Iterable[str]) -> tuple[Files, Files]:
         MONITOR: {"record": "/recordings"},
     }
     roles = portable_roles(plan, *service_addresses(plan.scenario), settings)
-    common = {k: data for k, data in roles[names[-1]].items() if k not in (ROLE_FILE, KEY_FILE)}
+    nodes = [roles[name].items() for name in names if name not in (PLANT, MONITOR)]
+    common = {k: data for k, data in nodes[0] if all((k, data) in files for files in nodes)}
     design = _zip_parts("design", common)
     stored, services = dict(design), {}
     for name in names:

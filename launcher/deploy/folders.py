@@ -15,8 +15,10 @@ import zmq
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
 from dsst_agents.protocol.chunks import Meta, wall_tick
+from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
-from dsst_agents.runtime.folder import KEY_FILE, ROLE_FILE, ROLE_FORMAT
+from dsst_agents.protocol.signing import new_keys
+from dsst_agents.runtime.folder import KEY_FILE, ROLE_FILE, ROLE_FORMAT, SIGNERS_FILE, SIGNING_FILE
 from dsst_agents.scenario import Scenario
 
 Files = dict[str, bytes]  # by relative path
@@ -94,12 +96,11 @@ def role_files(
     }
     if "speed" in meta:
         shared["speed"] = meta["speed"]
-    for_nodes = {"design.bin": design.to_bytes()}
     scenario = dict(meta["scenario"])
     if "plugin_path" in meta:
         scenario["plugin_path"] = meta["plugin_path"]
     files = {
-        **dict.fromkeys(nodes, for_nodes),
+        **dict(zip(nodes, _node_files(design), strict=True)),
         PLANT: {"scenario.json": json.dumps(scenario).encode()},
         MONITOR: {"meta.json": json.dumps(meta).encode()},
     }
@@ -120,6 +121,16 @@ def role_files(
             **files.get(name, {}),
         }
     return folders
+
+
+def _node_files(design: Design) -> list[Files]:
+    """Return each node's copy of the design and, if samples are signed, its keys for that."""
+    common = {"design.bin": design.to_bytes()}
+    if not design.signed:
+        return [common] * design.p
+    keys = new_keys(design.p)
+    common[SIGNERS_FILE] = "".join(f"{key.hex()}\n" for key in keys[0].public).encode()
+    return [common | {SIGNING_FILE: f"{own.secret.hex()}\n".encode()} for own in keys]
 
 
 def _digest(data: bytes) -> str:

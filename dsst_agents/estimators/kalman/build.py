@@ -110,6 +110,7 @@ def study(scenario: Scenario, network: Topology) -> Study:
         risk=scenario.risk,
         false_alarms=scenario.false_alarms,
         drift=scenario.drift,
+        signed=scenario.signed,
     )
     return Study(
         design=design.as_stored(),

@@ -77,6 +77,7 @@ class Design(protocol.Design):
     risk: float | None = None
     false_alarms: float | None = None
     drift: float = 1.0
+    signed: bool = False
 
     @cached_property
     def hypotheses(self) -> Array:

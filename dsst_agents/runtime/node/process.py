@@ -13,7 +13,7 @@ from dsst_agents.node import loop
 from dsst_agents.node.node import Node
 from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.roles import node_index
-from dsst_agents.runtime.folder import Role
+from dsst_agents.runtime.folder import Role, load_keys
 from dsst_agents.runtime.node.clocks import Lockstep, RealTime
 from dsst_agents.runtime.node.neighbours import Inbox, SocketNetwork
 from dsst_agents.runtime.node.plant import PlantClient
@@ -40,6 +40,7 @@ def run_node(
 ) -> None:
     """Run until the plant ends the run or `stopping` is true."""
     model, index = model or load_model(role), node_index(role.name) or 0
+    keys = load_keys(role, index, model.design.p) if model.design.signed else None
     lockstep = role.settings["clock"] == "lockstep"
     with Transport(role) as transport, np.errstate(all="ignore"):
         plant = PlantClient(transport, model.design)
@@ -52,7 +53,7 @@ def run_node(
             if monitor.epoch is not None and isinstance(model.design.signal, AppliedInput):
                 model = estimators.load_model(model.design.to_bytes())  # without the old inputs
                 plant.applied()
-            node = Node(model, index, first.start, first.epoch)
+            node = Node(model, index, first.start, first.epoch, keys=keys)
             sockets.inbox = Inbox(node, timed_every)
             links = ModelledLinks(sockets, node, first.seed)
             monitor.begin(node, first.epoch)
