@@ -32,9 +32,10 @@ class Kalman(EstimatorFactory):
         return plan(scenario, topology)
 
     def load(self, fields: JsonObject) -> Model[Any]:
-        from dsst_agents.estimators.kalman.model import load
+        from dsst_agents.estimators.kalman import design, model, signed
 
-        return load(fields)
+        stored = design.Design.from_fields(fields)
+        return signed.SignedModel(stored) if stored.signed else model.KalmanModel(stored)
 
     def sizes(self, check: "Check") -> str:
         return f"{check.filters} filter{'s' * (check.filters != 1)}"

@@ -47,6 +47,11 @@ class EntryCodec:
         self.largest_body = self._most * (GAP_BYTES + _FRAMING)
         self.largest_body += BACKLOG * FLOAT.itemsize * int(channels.sum())
 
+    def fits(self, entries: Sequence[bytes]) -> bool:
+        """Say whether one message can hold these. It can hold BACKLOG entries of each node."""
+        size = sum(map(len, entries)) + _FRAMING * len(entries)
+        return len(entries) <= self._most and size <= self.largest_body
+
     def encode(self, tick: int, body: SignedSamples) -> Sequence[object]:
         return body
 

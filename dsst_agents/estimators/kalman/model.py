@@ -2,12 +2,11 @@
 
 import math
 from functools import lru_cache, reduce
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.packing import JsonObject
 from dsst_agents.estimators.kalman.bound import Bounds, Enclosure, Radii, enclose, prior_radii
 from dsst_agents.estimators.kalman.decoder import Choice, Decoder
 from dsst_agents.estimators.kalman.design import Design
@@ -24,6 +23,7 @@ from dsst_agents.estimators.kalman.messages import (
 from dsst_agents.estimators.kalman.streams import Streams
 from dsst_agents.estimators.kalman.supervised import SupervisedDecoder
 from dsst_agents.estimators.kalman.system import Scale, System
+from dsst_agents.estimators.kalman.table import SampleTable
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings
@@ -33,12 +33,11 @@ _CATCH_UP = 8  # steps of the bank in one tick, so that a backlog does not stall
 _SLEPT = 256  # ticks of backlog beyond which it is quicker to start again
 
 
-def load(values: JsonObject) -> "KalmanModel":
-    return KalmanModel(Design.from_fields(values))
+Table = TypeVar("Table", bound=SampleTable)
 
 
-class KalmanModel:
-    """The `Model` of `kalman`. It caches only pure functions, so sharing it changes no result."""
+class SharedDecoding:
+    """The decoder's steps. It caches only pure functions, so sharing it changes no result."""
 
     longest = OLDEST
 
@@ -46,10 +45,6 @@ class KalmanModel:
         self.design = design
         self.system = System(design)
         self.phases = design.exchanges
-        self.codec = SampleCodec(self.system.owner, len(design.edges))
-        self.encode = self.codec.encode
-        self.decode = self.codec.decode
-        self.body_limit = largest_body(len(self.system.sources), len(design.C))
         # The nodes of a simulation read a tick at times that differ by less than the diameter.
         recent = design.diameter + 2
         self.begin = lru_cache(1)(SupervisedDecoder)
@@ -59,17 +54,8 @@ class KalmanModel:
         self.bounds = lru_cache(recent)(self._bounds)
         self._radii = lru_cache(2 * recent)(self._compute_radii)
 
-    def estimator(self, node: int, now: int) -> "KalmanEstimator":
-        return KalmanEstimator(self, node, now)
-
     def prepare(self) -> None:
         self.system.blind(np.ones(len(self.system.sources), bool).tobytes())
-
-    def usual_body(self, tick: int) -> RelayedSamples:
-        """Each sample is sent twice, since the neighbour's acknowledgement takes two rounds."""
-        ages = bytes(AGE.itemsize * len(self.system.sources))
-        contents = self.codec.owed(ages, ages, 2, BACKLOG)
-        return RelayedSamples(contents, np.zeros(len(contents.places)))
 
     def _step(self, supervised: SupervisedDecoder, readings: bytes) -> SupervisedDecoder:
         return supervised.step(self.system, np.frombuffer(readings))
@@ -102,26 +88,19 @@ class _Estimate(NamedTuple):
     state_bound: Array | None
 
 
-class KalmanEstimator:
-    """One node's streams of samples, its decoder, and its correction by the newest samples."""
+class Tracking(Generic[Table]):
+    """One node's table of samples, its decoder, and its correction by the newest samples."""
 
-    def __init__(self, model: KalmanModel, node: int, now: int) -> None:
+    def __init__(self, model: SharedDecoding, streams: Table, now: int) -> None:
         self._model = model
         self._system = model.system
-        self._neighbours = model.design.neighbours[node]
-        self._streams = Streams(model.system, model.codec, node, now)
+        self._streams = streams
         self._supervised = model.begin(now)
         self._fresh = FreshCorrector(model.system)
         self._status = Status.STARTING
 
     def add(self, tick: int, values: Readings, now: int) -> bool:
         return self._streams.add(tick, values, now)
-
-    def receive(self, sender: int, tick: int, phase: int, body: RelayedSamples) -> None:
-        self._streams.receive(sender, tick, body)
-
-    def exchange(self, now: int, phase: int, view: View) -> dict[int, RelayedSamples]:
-        return self._streams.send(now, self._neighbours)
 
     def report(self, now: int, view: View) -> Report:
         self._read_complete_ticks(now)
@@ -176,3 +155,37 @@ class KalmanEstimator:
             readings = self._streams.readings(tick, tick + 1).tobytes()
             self._supervised = self._model.step(self._supervised, readings)
         self._streams.keep_from(self._supervised.tick)
+
+
+class KalmanModel(SharedDecoding):
+    """The `Model` of `kalman` without signatures."""
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        self.codec = SampleCodec(self.system.owner, len(design.edges))
+        self.encode = self.codec.encode
+        self.decode = self.codec.decode
+        self.body_limit = largest_body(len(self.system.sources), len(design.C))
+
+    def estimator(self, node: int, now: int) -> "KalmanEstimator":
+        return KalmanEstimator(self, node, now)
+
+    def usual_body(self, tick: int) -> RelayedSamples:
+        """Each sample is sent twice, since the neighbour's acknowledgement takes two rounds."""
+        ages = bytes(AGE.itemsize * len(self.system.sources))
+        contents = self.codec.owed(ages, ages, 2, BACKLOG)
+        return RelayedSamples(contents, np.zeros(len(contents.places)))
+
+
+class KalmanEstimator(Tracking[Streams]):
+    """A node that believes its neighbours about the samples that they relay."""
+
+    def __init__(self, model: KalmanModel, node: int, now: int) -> None:
+        super().__init__(model, Streams(model.system, model.codec, node, now), now)
+        self._neighbours = model.design.neighbours[node]
+
+    def receive(self, sender: int, tick: int, phase: int, body: RelayedSamples) -> None:
+        self._streams.receive(sender, tick, body)
+
+    def exchange(self, now: int, phase: int, view: View) -> dict[int, RelayedSamples]:
+        return self._streams.send(now, self._neighbours)

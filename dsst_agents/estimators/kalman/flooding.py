@@ -1,0 +1,176 @@
+"""Flooding signed entries through nodes that may lie, and catching those that do.
+
+A node passes each entry that is new to it on to its neighbours, and repeats it until they have
+acknowledged that round. So all that a neighbour says, apart from signed entries, changes only what
+is sent to that neighbour. It cannot hide an entry that comes by another way.
+
+Two readings that one node signed for one tick are both passed on. The pair is the proof, which
+each node checks for itself. A bad signature proves nothing to others, since anybody can make one.
+It tells only the receiver, whose link says who sent it.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import filterfalse
+
+from dsst_agents.core.packing import FLOAT, build
+from dsst_agents.estimators.kalman.design import Design
+from dsst_agents.estimators.kalman.entries import (
+    GAP_BYTES,
+    EntryCodec,
+    SignedSamples,
+    node_and_tick,
+    signed_entry,
+)
+from dsst_agents.estimators.kalman.messages import BACKLOG, OLDEST
+from dsst_agents.estimators.kalman.table import PATIENCE, UNANSWERED
+from dsst_agents.protocol.signing import Signer
+
+# Ticks for which an entry is kept whole after it came. A neighbour repeats one for BACKLOG ticks at
+# most, and the rest is for the link's delay.
+_KEPT = 2 * BACKLOG
+# Versions of one node's entry for one tick that are passed on. At most one is a gap, so these
+# include the two readings that make a proof.
+_VERSIONS = 3
+NAMED_FOR = BACKLOG  # ticks after the last evidence; that outlasts a burst of losses
+
+Entry = tuple[int, int, bytes]  # the node, the tick, and the readings; none for a gap
+
+
+@dataclass(slots=True)
+class _Link:
+    """What a node knows of one neighbour. Rounds count from the start of the run."""
+
+    heard_at: int  # the tick
+    received: int = -1  # the newest of its rounds that has come
+    acknowledged: int = -1  # the newest of ours that it says has come
+    has: set[bytes] = field(default_factory=set)  # the entries of its newest message
+
+
+class Flooding:
+    """The entries that have lately come to one node, and which of them each neighbour lacks."""
+
+    def __init__(self, design: Design, codec: EntryCodec, signer: Signer, now: int) -> None:
+        self._codec = codec
+        self._signer = signer
+        self._phases = design.exchanges
+        self._sizes = (GAP_BYTES + FLOAT.itemsize * design.channels).tolist()
+        self._links = {other: _Link(now) for other in design.neighbours[signer.node]}
+        self._new: list[bytes] = []  # since the last round
+        self._log: deque[tuple[int, list[bytes]]] = deque()  # what was new in each round
+        self._known: set[bytes] = set()  # the entries of both
+        self._versions: dict[tuple[int, int], list[bytes]] = {}  # their readings, by node and tick
+        # For each of the last OLDEST ticks, the set of nodes whose entry has come. It stops an
+        # entry that is no longer kept from going round again.
+        self._seen: dict[int, int] = {}
+        self._forgotten = now - OLDEST  # the newest tick that is too old for that
+        # By node, the tick at which the last evidence against it came
+        self.forgers: dict[int, int] = {}
+        self.two_faced: dict[int, int] = {}
+
+    def publish(self, tick: int, readings: bytes) -> None:
+        """Sign this node's own entry for `tick`, and pass it on."""
+        entry = signed_entry(self._signer, tick, readings)
+        self._keep(entry, self._signer.node, tick, readings)
+
+    def receive(self, sender: int, round: int, body: SignedSamples, now: int) -> list[Entry]:
+        """Return the entries that are the first for their node and tick."""
+        link = self._links[sender]
+        link.heard_at = now
+        if round > link.received:
+            link.received, link.acknowledged, link.has = round, body.acknowledged, set(body.entries)
+        first: list[Entry] = []
+        for entry in filterfalse(self._known.__contains__, body.entries):
+            if not self._take(entry, round // self._phases, now, first):
+                self.forgers[sender] = now
+                break  # so a forger costs one check of a signature for each message
+        return first
+
+    def _take(self, entry: bytes, sent: int, now: int, first: list[Entry]) -> bool:
+        """Keep an entry if it is new and sound. Return False if no honest node would send it.
+
+        That verdict depends only on the message, so it never falls on a node that passes on
+        what it has itself accepted.
+        """
+        if len(entry) < GAP_BYTES:
+            return False
+        node, tick = key = node_and_tick(entry)
+        if node >= len(self._sizes) or tick > sent:
+            return False
+        if len(entry) not in (GAP_BYTES, self._sizes[node]):
+            return False
+        readings, versions = entry[GAP_BYTES:], self._versions.get(key)
+        if versions is None:
+            if tick <= self._forgotten or self._seen.get(tick, 0) >> node & 1:
+                return True
+        elif readings in versions or len(versions) == _VERSIONS:
+            return True
+        if not self._signer.is_signed_by(node, entry):
+            return False
+        if versions is None:
+            first.append((node, tick, readings))
+        elif readings and any(versions):
+            self.two_faced[node] = now
+        self._keep(entry, node, tick, readings)
+        return True
+
+    def _keep(self, entry: bytes, node: int, tick: int, readings: bytes) -> None:
+        self._new.append(entry)
+        self._known.add(entry)
+        self._versions.setdefault((node, tick), []).append(readings)
+        self._seen[tick] = self._seen.get(tick, 0) | 1 << node
+
+    def send(self, round: int, now: int) -> dict[int, SignedSamples]:
+        self._log.append((round, self._new))
+        self._new = []
+        self._forget(now)
+        bodies = {}
+        for other, link in self._links.items():
+            ticks = BACKLOG if now - link.heard_at <= PATIENCE else UNANSWERED
+            after = max(link.acknowledged, round - ticks * self._phases)
+            lacking = list(filterfalse(link.has.__contains__, self._since(after)))
+            if not self._codec.fits(lacking):
+                lacking = _last_of_each(lacking)
+            bodies[other] = build(SignedSamples, (link.received, lacking))
+        return bodies
+
+    def _since(self, after: int) -> list[bytes]:
+        """Return the entries that were new in the rounds after this one, in order."""
+        entries: list[bytes] = []
+        for round, new in reversed(self._log):
+            if round <= after:
+                break
+            entries[:0] = new
+        return entries
+
+    def _forget(self, now: int) -> None:
+        log = self._log
+        while log[0][0] < (now - _KEPT) * self._phases:
+            expired = log.popleft()[1]
+            self._known.difference_update(expired)
+            for entry in expired:
+                self._versions.pop(node_and_tick(entry), None)
+        for tick in range(self._forgotten + 1, now - OLDEST + 1):
+            self._seen.pop(tick, None)
+        self._forgotten = now - OLDEST
+        for named in self.forgers, self.two_faced:
+            for node in [node for node, last in named.items() if now - last > NAMED_FOR]:
+                del named[node]
+
+
+def _last_of_each(entries: list[bytes]) -> list[bytes]:
+    """Keep the last BACKLOG entries of each node, so that no node can crowd out another's."""
+    counts: Counter[int] = Counter()
+    kept = []
+    for entry in reversed(entries):
+        node = node_and_tick(entry)[0]
+        counts[node] += 1
+        if counts[node] <= BACKLOG:
+            kept.append(entry)
+    return kept[::-1]
+
+
+def as_set(nodes: Iterable[int]) -> int:
+    """Return these nodes as a report holds them: bit k stands for node k."""
+    return sum(1 << node for node in nodes)
