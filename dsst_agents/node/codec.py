@@ -9,14 +9,15 @@ from collections.abc import Sequence
 from math import isfinite
 from typing import Any
 
-from msgpack import Packer, UnpackException, unpackb
+from msgpack import Packer
 
+from dsst_agents.protocol.encoding import unpack_untrusted
 from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.frames import MAGIC, identity, mismatch
 from dsst_agents.protocol.linkstats import Drop
 
 _HEADER_SIZE = len(identity(bytes(8))) + 4
-_INTEGERS = 1 << 62  # ticks and counters stay below this, so that sums of them fit an int64
+_INTEGERS = 1 << 62  # ticks stay below this, so that sums of them fit an int64
 
 
 class BadFrame(ValueError):
@@ -53,7 +54,7 @@ class Codec:
         tick, phase, _, digest, table, fields = self.unpack(frame)
         try:
             if table:
-                self._check_table(table)
+                self._check_table(table, tick)
             return tick, phase, digest, table, self._decode(tick, fields)
         except (ValueError, TypeError) as error:
             raise BadFrame("malformed", str(error)) from error
@@ -65,8 +66,8 @@ class Codec:
         if not frame.startswith(self._header):
             raise self._wrong_header(frame)
         try:
-            tick, phase, time, digest, table, *fields = unpackb(frame[_HEADER_SIZE:])
-        except (ValueError, TypeError, UnpackException) as error:
+            tick, phase, time, digest, table, *fields = unpack_untrusted(frame[_HEADER_SIZE:])
+        except (ValueError, TypeError) as error:
             raise BadFrame("malformed", str(error)) from error
         if not (
             type(tick) is type(phase) is type(digest) is int
@@ -86,9 +87,13 @@ class Codec:
             return BadFrame("foreign", reason)
         return BadFrame("stale", "a frame of another run")
 
-    def _check_table(self, table: list[Any]) -> None:
-        if len(table) % 2 or not all(type(k) is int and 0 <= k < _INTEGERS for k in table):
+    def _check_table(self, table: list[Any], tick: int) -> None:
+        if len(table) % 2 or not all(type(k) is int and k >= 0 for k in table):
             raise ValueError("a table that is not pairs of counts")
+        # A counter grows by one in a tick at most. So whatever passes here is still within this
+        # limit when its node has added one to it, at a later tick, and sends it on.
+        if max(table[1::2]) > tick + 1:
+            raise ValueError("a table with more changes than there have been ticks")
         design = self._model.design
         for key in table[::2]:
             listener, speaker = divmod(key, design.p)

@@ -4,6 +4,9 @@ Each end of a link keeps a counter: even while it hears the other end, odd while
 link is up when both are even, so one heard in a single direction is down. Counters only grow and
 tables merge by maximum, so all nodes of a component come to hold the same table, and from it they
 compute the same tree. A message carries the table's digest, and the table only on a mismatch.
+
+Where samples are signed, no node is believed about the links of others. Two neighbours then
+exchange only the two counters of the link between them, and there is no digest.
 """
 
 import hashlib
@@ -65,6 +68,7 @@ class Membership:
 
     def __init__(self, design: Design, node: int, now: int) -> None:
         self._design, self._node, self._p = design, node, design.p
+        self._own_links_only = design.signed
         self._silence = {other: Silence(now, design.dt) for other in design.neighbours[node]}
         self._digests = dict.fromkeys(self._silence, 0)
         self._counters: dict[int, int] = {}  # listener * p + speaker
@@ -82,8 +86,9 @@ class Membership:
             self._digests[sender] = digest
             self._compare_digests()
         if table:
+            believed = self._keys_of_link(sender) if self._own_links_only else None
             for key, counter in zip(table[::2], table[1::2], strict=True):
-                if counter > self._counters.get(key, 0):
+                if counter > self._counters.get(key, 0) and (believed is None or key in believed):
                     self._counters[key] = counter
                     self._stale = True
 
@@ -114,12 +119,21 @@ class Membership:
 
     def table_for(self, other: int) -> list[int]:
         """Return the entries to send to `other`: none if its digest shows that it has them."""
+        if self._own_links_only:
+            keys = [key for key in self._keys_of_link(other) if key in self._counters]
+            return [value for key in keys for value in (key, self._counters[key])]
         if other in self._deaf_to:
             key = self._node * self._p + other
             return [key, self._counters[key]]
         return [] if self._digests[other] == self.digest else self._table
 
+    def _keys_of_link(self, other: int) -> tuple[int, int]:
+        return self._node * self._p + other, other * self._p + self._node
+
     def _compare_digests(self) -> None:
+        if self._own_links_only:
+            self.agreed = not self._counters
+            return
         same = all(digest == self.digest for digest in self._digests.values())
         self.agreed = same and not self._deaf_to
 
@@ -129,8 +143,11 @@ class Membership:
         self._table = [value for entry in sorted(self._counters.items()) for value in entry]
         hashed = hashlib.blake2b(repr(self._table).encode(), digest_size=8).digest()
         self.digest = int.from_bytes(hashed, "little") if self._table else 0
+        if self._own_links_only:
+            self.digest = 0
         deaf = [divmod(key, self._p) for key, count in self._counters.items() if count % 2]
         self._deaf_to = {speaker for listener, speaker in deaf if listener == node}
+        self.heard = tuple(j for j in design.neighbours[node] if j not in self._deaf_to)
         self._compare_digests()
         down = frozenset(deaf + [(j, i) for i, j in deaf])
         parents, self.alive = _tree(design, int(design.roots[0]), down)

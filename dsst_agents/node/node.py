@@ -11,7 +11,7 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.errors import InputError
 from dsst_agents.node.codec import BadFrame, Codec
-from dsst_agents.node.controller import Controller, Law
+from dsst_agents.node.controller import Law, controller_at
 from dsst_agents.node.membership import Membership
 from dsst_agents.protocol.chunks import LinksChunk, links_chunk
 from dsst_agents.protocol.estimator import Estimator, Model, SigningModel
@@ -57,10 +57,7 @@ class Node:
         self._newest = [dict.fromkeys(self.links, -1) for _ in range(self.phases)]
         self._late_samples = 0  # since the counts were last taken
         self._refused: set[int] = set()
-        self._controller: Controller | None = None
-        signal = design.signal
-        if isinstance(signal, AppliedInput) and signal.law and signal.law["node"] == index:
-            self._controller = Controller(signal.law, signal.width, design.plugin_path, law)
+        self._controller = controller_at(index, design, law)
 
     @cached_property
     def estimator(self) -> Estimator[Any]:

@@ -5,7 +5,27 @@ from dataclasses import dataclass, fields
 from types import UnionType
 from typing import Any, ClassVar, Literal, get_args, get_origin, is_typeddict
 
+from msgpack import Unpacker, UnpackException, unpackb
+
 from dsst_agents.core.packing import pack, unpack
+
+_SHORT = 256  # bytes; so few cannot announce enough items to matter
+
+
+def unpack_untrusted(data: bytes, any_keys: bool = False) -> Any:
+    """Decode what a node has sent, with work in proportion to its length. Raises ValueError.
+
+    msgpack makes room for a list before it reads the items, so a thousand nested lists that are
+    never finished would cost a thousand times the message's length. Hence it is first walked.
+    """
+    try:
+        if len(data) > _SHORT:
+            walker = Unpacker(max_buffer_size=len(data))
+            walker.feed(data)
+            walker.skip()
+        return unpackb(data, strict_map_key=not any_keys)
+    except (TypeError, OverflowError, UnpackException) as error:
+        raise ValueError(f"malformed msgpack: {error}") from error
 
 
 @dataclass(frozen=True)
@@ -27,13 +47,16 @@ class Vocabulary:
             for message in messages
         }
 
-    def read(self, data: bytes) -> RoleMessage | None:
+    def read(self, data: bytes, limit: int | None = None) -> RoleMessage | None:
         """Return the message, or None if it is of another kind or its fields do not fit.
 
-        What is inside a field's list or mapping is for its user to check.
+        What is inside a field's list or mapping is for its user to check. Give a `limit` in bytes
+        if the sender is a node, which may be captured. Its message then holds no arrays.
         """
+        if limit is not None and len(data) > limit:
+            return None
         try:
-            parts = unpack(data)
+            parts = unpack(data) if limit is None else unpack_untrusted(data, any_keys=True)
             if type(parts) is not list:
                 return None
             kind, *values = parts

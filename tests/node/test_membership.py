@@ -18,7 +18,11 @@ class Graph(SimpleNamespace):
 
 
 GRAPH = Graph(
-    p=4, dt=0.1, neighbours=[[1, 2], [0, 2], [0, 1, 3], [2]], roots=np.array([2, 0, 1, 3])
+    p=4,
+    dt=0.1,
+    neighbours=[[1, 2], [0, 2], [0, 1, 3], [2]],
+    roots=np.array([2, 0, 1, 3]),
+    signed=False,
 )
 WHOLE = "1234|3 1234|3 1234|124 1234|3"
 

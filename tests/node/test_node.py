@@ -25,7 +25,7 @@ class Design:
 
     p, n, dt, plugin_path, fingerprint = 3, 1, 0.02, (), b"12345678"
     neighbours, roots = ([1], [0, 2], [1]), np.array([1, 0, 2])
-    edges = np.array([[0, 1], [1, 2]])
+    edges, signed = np.array([[0, 1], [1, 2]]), False
 
     def __init__(self, signal):
         self.signal = signal
@@ -243,7 +243,7 @@ LARGEST = (1 << 62) - 1
         *({"time": time} for time in (1, np.nan, np.inf)),
         {"digest": None},
         {"tick": 1.0, "phase": 1.0, "digest": 1.0},
-        *({"table": table} for table in (b"", [1], [1, -1], [1, LARGEST + 1], [1, 1.0], [-2, 1])),
+        *({"table": table} for table in (b"", [1], [1, -1], [1, 5], [1, 1.0], [-2, 1])),
         # A key is 3 listener + speaker. Nodes 0 and 2 have no link, and there is no node 3.
         *({"table": table} for table in ([2, 1], [6, 1], [4, 1], [10, 1], [1, 1, 2, 1])),
         {"body": b"7"},

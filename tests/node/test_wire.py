@@ -27,7 +27,7 @@ seeded = settings(max_examples=300, deadline=None, derandomize=True, database=No
 
 @st.composite
 def messages(draw):
-    tick, heard = draw(st.integers(0, 1 << 40)), draw(st.integers(0, 31))
+    tick, heard = draw(st.integers(2, 1 << 40)), draw(st.integers(0, 31))
     pooled = heard & draw(st.integers(0, 31))
     alone = heard & ~pooled & draw(st.integers(0, 31))
     shape = len(MODEL.geometry.block_ids(pooled, alone)), MODEL.geometry.width

@@ -10,6 +10,7 @@ give-up     the plant stops waiting; `presume-dead` is the same in a run that it
 import pytest
 
 from dsst_agents.protocol.messages import Hello, Ping
+from dsst_agents.runtime.plant.place import SharedTick, run_in_progress
 from dsst_agents.runtime.plant.roster import Roster
 
 SCRIPTS = {
@@ -111,10 +112,48 @@ def test_script(name):
         assert facts == expected, line
 
 
-def test_a_new_plant_takes_up_the_run_that_most_nodes_are_in():
-    roster = Roster(None, p=5)
-    roster.hello(0, b"", Hello(b"", b"", epoch=None, tick=-1))
-    assert (roster.epoch_in_progress(), roster.next_tick(7)) == (None, 0)
-    for node, (epoch, tick) in enumerate([(3, 900), (7, 41), (7, 39)], 1):
-        roster.hello(node, b"", Hello(b"", b"", epoch, tick))
-    assert (roster.epoch_in_progress(), roster.next_tick(7)) == (7, 42)
+def test_a_node_that_keeps_returning_is_ignored_until_it_is_restarted():
+    roster, seen = Roster(None, p=1), []
+    for boot in range(1000):
+        roster.hello(0, b"", Hello(b"", b"%d" % boot, epoch=None, tick=-1))
+        seen += roster.take_observations()
+    assert 32 <= len(seen) < 40
+    roster.apply("restart", [0])
+    greeting = Hello(b"", b"asked for", epoch=None, tick=-1)
+    assert roster.hello(0, b"", greeting) and roster.running == [0]
+    assert not roster.hello(0, b"", greeting)  # so the inputs since tick 0 are sent only once
+
+
+# The epoch and tick that each node claims, the plant's own record, and where the plant goes on
+RESTARTS = {
+    "nobody is in a run": ([(None, -1), (None, -1)], (7, 42), None),
+    "most nodes decide": ([(None, -1), (3, 900), (7, 41), (7, 39)], None, (7, 42)),
+    "a liar alone begins nothing": ([(None, -1), (None, -1), (7, 10**18)], None, None),
+    "a liar far ahead": ([(7, 10**18), (7, 41), (7, 40)], None, (7, 42)),
+    "a liar far behind": ([(7, 0), (7, 4100), (7, 4100)], None, (7, 4101)),
+    "no telling which of two lies": ([(7, 0), (7, 4100)], None, None),
+    "a liar just ahead of the record": ([(7, 42), (7, 41), (7, 41)], (7, 42), (7, 42)),
+    "those that heard the last ticks are gone": ([(7, 0), (7, 20)], (7, 42), (7, 42)),
+    "a record that is out of date": ([(7, 90), (7, 90)], (7, 42), (7, 91)),
+    "a record of another run": ([(7, 41), (3, 90), (3, 90)], (7, 42), (3, 91)),
+}
+
+
+@pytest.mark.parametrize("signed", [False, True])
+@pytest.mark.parametrize("name", RESTARTS)
+def test_where_a_restarted_plant_goes_on(tmp_path, name, signed):
+    claims, record, expected = RESTARTS[name]
+    roster = Roster(None, p=len(claims))
+    for node, claim in enumerate(claims):
+        roster.hello(node, b"", Hello(b"", b"", *claim))
+    if record:
+        SharedTick(tmp_path).begin(*record)
+    assert run_in_progress(roster.claims(), SharedTick(tmp_path), 1, signed) == expected
+
+
+def test_one_node_bears_out_the_plants_record_unless_samples_are_signed_or_the_run_ended(tmp_path):
+    (own := SharedTick(tmp_path)).begin(0, 42)
+    assert run_in_progress({0: [10**9]}, own, 1, signed=False) == (0, 42)
+    assert run_in_progress({0: [41]}, own, 1, signed=True) is None
+    own.end()
+    assert run_in_progress({0: [41]}, own, 1, signed=False) is None

@@ -1,17 +1,20 @@
 """The plant's view of the node processes. Nodes count from 0."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 
 from dsst_agents.protocol.encoding import RoleMessage
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.life import ALIVE, Action, Lives, process_event
 from dsst_agents.protocol.messages import Hello
+from dsst_agents.runtime.allowance import Allowance
 
 Send = Callable[[bytes, RoleMessage], bool | None]  # as `Server.tell`
 # Ticks that may wait at a stalled node, since nothing else limits its queue. That is some 40 s at
 # 100 Hz, and some tens of megabytes.
 MOST_AHEAD = 4096
+# A node that returns unasked costs two events on disk and a copy of the past inputs. It may do so
+# this often in a row, and then this often in a second. Meanwhile an honest one goes on greeting.
+_RETURNS, _RETURNS_PER_SECOND = 32, 0.2
 
 
 class Roster:
@@ -29,6 +32,7 @@ class Roster:
         self._read: dict[int, int] = {}  # the same, but only since the node's last greeting
         self._vanished: set[int] = set()  # died unasked, and not yet recorded
         self._returned: set[int] = set()
+        self._returns = [Allowance(_RETURNS, _RETURNS_PER_SECOND) for _ in range(p)]
 
     @property
     def connected(self) -> list[int]:
@@ -51,10 +55,14 @@ class Roster:
     def route(self, node: int) -> bytes | None:
         return self._routes.get(node)
 
-    def hello(self, node: int, route: bytes, hello: Hello) -> None:
+    def hello(self, node: int, route: bytes, hello: Hello) -> bool:
+        """Take a greeting. Return whether the node is now reached by a new route or process."""
         if hello.boot == self._retired.get(node):
-            return
+            return False
         replaced = self._boots.get(node, hello.boot) != hello.boot
+        new = replaced or route != self._routes.get(node)
+        if new and node not in self._awaited and not self._returns[node].spend():
+            return False
         if replaced or self._lives[node] not in ALIVE:
             self._lives.apply(node, "restart")
             self._returned.add(node)
@@ -63,6 +71,7 @@ class Roster:
         self._boots[node] = hello.boot
         self._hellos[node] = hello
         self._read.pop(node, None)  # it greets when it has nothing left to read
+        return new
 
     def apply(self, action: Action, nodes: Iterable[int]) -> None:
         """Take note of what the supervisor does to these nodes."""
@@ -118,12 +127,10 @@ class Roster:
     def has_done(self, node: int, tick: int) -> bool:
         return self._done.get(node) == tick
 
-    def epoch_in_progress(self) -> int | None:
-        """The run that most nodes were in when they greeted this plant, if any was."""
-        epochs = Counter(hello.epoch for hello in self._hellos.values() if hello.tick >= 0)
-        return epochs.most_common(1)[0][0] if epochs else None
-
-    def next_tick(self, epoch: int) -> int:
-        """The first tick of that run which no node has heard of."""
-        ticks = [hello.tick + 1 for hello in self._hellos.values() if hello.epoch == epoch]
-        return max([0, *ticks])
+    def claims(self) -> dict[int, list[int]]:
+        """By epoch, the newest tick that each node in that run says it has heard of."""
+        ticks: dict[int, list[int]] = {}
+        for hello in self._hellos.values():
+            if hello.epoch is not None and hello.tick >= 0:
+                ticks.setdefault(hello.epoch, []).append(hello.tick)
+        return ticks

@@ -12,8 +12,10 @@ from dsst_agents.protocol.life import node_targets, process_action
 from dsst_agents.runtime.folder import Role
 from dsst_agents.runtime.plant.checkpoint import Checkpoint
 from dsst_agents.runtime.plant.journal import Journal
+from dsst_agents.runtime.plant.place import SharedTick, next_tick, run_in_progress
 from dsst_agents.runtime.plant.roster import Roster
 from dsst_agents.runtime.plant.server import PlantServer
+from dsst_agents.runtime.witnesses import most_liars
 from dsst_agents.scenario import Scenario
 
 START_PATIENCE = 30.0  # seconds after the first node, before the run starts without the rest
@@ -27,11 +29,13 @@ def gather(role: Role, server: PlantServer, stopping: Callable[[], bool]) -> boo
     """Wait for the other roles, for a limited time. Return False if the plant is to stop."""
     fixed, roster = role.settings.get("epoch"), server.roster
     resumed = fixed is not None and bool(Journal(_home(role), fixed).entries)
+    own, scenario = shared_tick(role), server.environment._scenario
     first = said = time.monotonic()
     while server.missing():
         server.serve(0.02)
         now = time.monotonic()
-        resumed = resumed or roster.epoch_in_progress() is not None
+        if not resumed and _place(role, roster, own, scenario):
+            resumed, first = True, now
         if stopping():
             return False
         if not (roster.connected or resumed):
@@ -51,10 +55,11 @@ def take_up(
 ) -> tuple[Environment, Journal, Checkpoint]:
     """Return the environment at the run's present tick, or at 0 for a new run, and its files."""
     fixed = role.settings.get("epoch")
-    choices = fixed, roster.epoch_in_progress(), secrets.randbits(32)
-    journal = Journal(_home(role), next(epoch for epoch in choices if epoch is not None))
+    new = secrets.randbits(32) if fixed is None else fixed
+    own = shared_tick(role)
+    epoch, heard = _place(role, roster, own, scenario) or (new, 0)
+    journal = Journal(_home(role), epoch)
     checkpoint = Checkpoint(_home(role), journal, scenario)
-    heard = roster.next_tick(journal.epoch)
     if scenario.tells_input and checkpoint.inputs < heard - 1:
         # The nodes were told inputs that this plant cannot retrace, so its state would jump.
         if fixed is not None:
@@ -63,6 +68,7 @@ def take_up(
         journal, heard = Journal(_home(role), secrets.randbits(32)), 0
         checkpoint = Checkpoint(_home(role), journal, scenario)
     tick = max([heard, checkpoint.inputs, *(event["at"] for event, _ in journal.entries)])
+    own.begin(journal.epoch, tick)
     environment = checkpoint.restore(tick, stopping)
     silent = set(roster.awaited)
     for event, _ in journal.everything():
@@ -72,6 +78,22 @@ def take_up(
     if tick:
         log.warning("the plant takes up the run at tick %d", tick)
     return environment, journal, checkpoint
+
+
+def shared_tick(role: Role) -> SharedTick:
+    return SharedTick(_home(role))
+
+
+def _place(
+    role: Role, roster: Roster, own: SharedTick, scenario: Scenario
+) -> tuple[int, int] | None:
+    """Return the epoch and the next tick of the run that is in progress, if one is."""
+    fixed, claims = role.settings.get("epoch"), roster.claims()
+    liars = most_liars(scenario.max_attacked, scenario.nodes)
+    if fixed is None:
+        return run_in_progress(claims, own, liars, scenario.signed)
+    tick = next_tick(claims.get(fixed, []), own.get() if own.epoch == fixed else None, liars)
+    return (fixed, tick) if tick else None
 
 
 def _home(role: Role) -> Path:
