@@ -4,7 +4,7 @@ The bound covers every candidate of both banks. The core bank depends on nothing
 nothing else can take its honest filter away.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple, Self
 
@@ -21,6 +21,7 @@ from dsst_agents.estimators.kalman.exclusion import (
     step_standby,
 )
 from dsst_agents.estimators.kalman.health import Timeouts
+from dsst_agents.estimators.kalman.holes import Holes, after_holes
 from dsst_agents.estimators.kalman.naming import Names, at_most_s, isolated, one_of
 from dsst_agents.estimators.kalman.priors import Prior
 from dsst_agents.estimators.kalman.system import System
@@ -89,6 +90,14 @@ class Decoder:
             return None
         after._name(system, present)
         return after
+
+    def after_holes(self, system: System, holes: Holes) -> "Decoder":
+        """Allow for the bias that a relay may have left by ending these streams."""
+        core, standby = (
+            scored and scored._replace(bank=after_holes(system, scored.bank, holes))
+            for scored in (self.core, self.standby)
+        )
+        return replace(self, core=core, standby=standby)
 
     def _name(self, system: System, present: Array) -> None:
         """Name the sources that the tests isolate, and clear their lies from the standby bank."""

@@ -25,6 +25,7 @@ from dsst_agents.estimators.kalman.entries import (
 )
 from dsst_agents.estimators.kalman.messages import BACKLOG, OLDEST
 from dsst_agents.estimators.kalman.table import PATIENCE, UNANSWERED
+from dsst_agents.protocol.reports import EVIDENCE_TICKS
 from dsst_agents.protocol.signing import Signer
 
 # Ticks for which an entry is kept whole after it came. A neighbour repeats one for BACKLOG ticks at
@@ -33,7 +34,6 @@ _KEPT = 2 * BACKLOG
 # Versions of one node's entry for one tick that are passed on. At most one is a gap, so these
 # include the two readings that make a proof.
 _VERSIONS = 3
-NAMED_FOR = BACKLOG  # ticks after the last evidence; that outlasts a burst of losses
 
 Entry = tuple[int, int, bytes]  # the node, the tick, and the readings; none for a gap
 
@@ -100,6 +100,8 @@ class Flooding:
             return False
         if len(entry) not in (GAP_BYTES, self._sizes[node]):
             return False
+        if node == self._signer.node:
+            return True  # a node is the only source of its own entries
         readings, versions = entry[GAP_BYTES:], self._versions.get(key)
         if versions is None:
             if tick <= self._forgotten or self._seen.get(tick, 0) >> node & 1:
@@ -155,7 +157,7 @@ class Flooding:
             self._seen.pop(tick, None)
         self._forgotten = now - OLDEST
         for named in self.forgers, self.two_faced:
-            for node in [node for node, last in named.items() if now - last > NAMED_FOR]:
+            for node in [node for node, last in named.items() if now - last >= EVIDENCE_TICKS]:
                 del named[node]
 
 

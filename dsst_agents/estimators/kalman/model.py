@@ -12,6 +12,7 @@ from dsst_agents.estimators.kalman.decoder import Choice, Decoder
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.fresh import FreshCorrector, Prediction
 from dsst_agents.estimators.kalman.health import next_status
+from dsst_agents.estimators.kalman.holes import Holes
 from dsst_agents.estimators.kalman.messages import (
     AGE,
     BACKLOG,
@@ -57,8 +58,10 @@ class SharedDecoding:
     def prepare(self) -> None:
         self.system.blind(np.ones(len(self.system.sources), bool).tobytes())
 
-    def _step(self, supervised: SupervisedDecoder, readings: bytes) -> SupervisedDecoder:
-        return supervised.step(self.system, np.frombuffer(readings))
+    def _step(
+        self, supervised: SupervisedDecoder, readings: bytes, holes: Holes | None
+    ) -> SupervisedDecoder:
+        return supervised.step(self.system, np.frombuffer(readings), holes)
 
     def _choice(self, decoder: Decoder) -> Choice:
         return decoder.choice(self.system)
@@ -153,7 +156,9 @@ class Tracking(Generic[Table]):
             self._supervised = self._model.begin(now)
         for tick in range(self._supervised.tick, complete + 1)[:_CATCH_UP]:
             readings = self._streams.readings(tick, tick + 1).tobytes()
-            self._supervised = self._model.step(self._supervised, readings)
+            self._supervised = self._model.step(
+                self._supervised, readings, self._streams.holes(tick)
+            )
         self._streams.keep_from(self._supervised.tick)
 
 

@@ -7,9 +7,9 @@ and a captured source can send its own as late as it likes. Three rules make tha
    a hole, so that an honest detour can fill it.
 2. No s streams can hold the decoder up. The (s + 1)th slowest is no slower than some honest one,
    and the honest ones that are slower still are at most s hops further away.
-3. A stream that was given up is read again only from a tick that has not yet begun, and each
-   further hole doubles the wait. So a relay that is the only way for a sensor's samples cannot
-   choose them by their noise, which would bias the filters.
+3. A stream that was given up is read again only from a tick that has not yet begun. So a relay
+   can choose by the noise only where a stream ends, and holes.py allows for that. Each further
+   hole doubles the wait, so that a captured source cannot keep widening the bound.
 """
 
 import math
@@ -21,6 +21,7 @@ from dsst_agents.core.packing import FLOAT
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.entries import EntryCodec, SignedSamples
 from dsst_agents.estimators.kalman.flooding import Flooding, as_set
+from dsst_agents.estimators.kalman.holes import Holes
 from dsst_agents.estimators.kalman.messages import BACKLOG, OLDEST
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
 from dsst_agents.estimators.kalman.table import PATIENCE, SampleTable
@@ -30,16 +31,15 @@ from dsst_agents.protocol.signing import Signer
 # Rule 2. A burst of losses may make an honest stream overdue for PATIENCE ticks. It earns each of
 # those back by so many ticks on time, so a liar can be overdue at one tick in five.
 _EARNED_IN = 4
-# Rule 3. The longest wait in ticks, which is also the run without a hole that takes back one
-# doubling. It is short enough that honest links are used again soon after they stop flapping.
-_LONGEST_WAIT = 256
-_MOST_HOLES = 1 + math.log2(_LONGEST_WAIT / PATIENCE)
+# Rule 3. The longest wait in ticks, which is also the run without a hole that halves the next
+# wait. It is short enough that honest links are used again soon after they stop flapping.
+_LONGEST_WAIT = 8 * PATIENCE
 
 
 class Stream:
     """How far one node's entries have come without a hole."""
 
-    __slots__ = ("_ahead", "_begun", "_holes", "_moved", "_overdue", "_since", "awaited", "next")
+    __slots__ = ("_ahead", "_begun", "_moved", "_overdue", "_since", "_wait", "awaited", "next")
 
     def __init__(self, now: int, crossing: int) -> None:
         """The first entry gets `crossing` more ticks, to cross the network."""
@@ -49,7 +49,7 @@ class Stream:
         self._since = now  # older entries may be replayed, so they show no life
         self._moved = now + crossing  # when an entry up to `next` last came
         self._ahead: set[int] = set()  # the ticks beyond a hole that have come
-        self._holes = 0.0
+        self._wait = 0.0  # ticks, after the next hole
         self._overdue = 0.0  # ticks
 
     def take(self, tick: int, now: int) -> bool:
@@ -57,9 +57,9 @@ class Stream:
         if tick < self._since:
             return False
         if not self.awaited:
-            wait = PATIENCE * 2 ** (self._holes - 2) if self._holes > 1 else 0
             self.awaited, self._moved = True, now
-            self._begun = self.next = now + 1 + math.ceil(wait)
+            self._begun = self.next = now + 1 + int(self._wait)
+            self._wait = min(max(2 * self._wait, PATIENCE), _LONGEST_WAIT)
             return False
         if tick > self.next:
             self._ahead.add(tick)
@@ -71,7 +71,7 @@ class Stream:
         while self.next in self._ahead:
             self._ahead.remove(self.next)
             self.next += 1
-        self._holes = max(0.0, self._holes - 1 / _LONGEST_WAIT)
+        self._wait *= 0.5 ** (1 / _LONGEST_WAIT)
         return True
 
     def is_worth_waiting_for(self, now: int, due: float) -> bool:
@@ -86,8 +86,6 @@ class Stream:
         return now - self._moved <= PATIENCE and now - self.next < OLDEST
 
     def give_up(self, now: int) -> None:
-        if self.awaited and self.next <= now:
-            self._holes = min(self._holes + 1, _MOST_HOLES + 1)
         self.awaited, self._since = False, now
         self._ahead.clear()
 
@@ -108,6 +106,9 @@ class SignedStreams(SampleTable):
         self._heard = dict.fromkeys(self._streams, now + crossing)  # and when that came
         ends = design.channels.cumsum().tolist()
         self._columns = [range(a, b) for a, b in zip([0, *ends], ends, strict=False)]
+        self._sources = {node: source for source, node in enumerate(system.sources.tolist())}
+        self._read: set[int] = set()  # the nodes whose present run has brought readings
+        self._holes: dict[int, Holes] = {}  # by tick
         self._never_captured = set(system.sources[design.trusted].tolist())
         self._hops = dict.fromkeys(range(design.p), 0)
         for other, parent in spanning_tree(design.neighbours, node).items():
@@ -132,14 +133,13 @@ class SignedStreams(SampleTable):
         places: list[int] = []
         raw, width = [], self._table.shape[1]
         for node, tick, readings in entries:
-            if node == self._node:
-                continue  # an earlier process of this node signed it
             if tick > self._newest[node]:
                 self._newest[node], self._heard[node] = tick, now
             if self._streams[node].take(tick, now) and readings and tick >= self._needed:
                 row = tick % len(self._table) * width
                 places += [row + column for column in self._columns[node]]
                 raw.append(readings)
+                self._read.add(node)
         if raw:  # as in `_limited`, a reading beyond any becomes a lie that every test will catch
             values = np.frombuffer(b"".join(raw), FLOAT)
             self._table.put(places, np.minimum(np.maximum(values, -HUGE), HUGE))
@@ -157,7 +157,11 @@ class SignedStreams(SampleTable):
         caught = self.flooding.forgers.keys() | self.flooding.two_faced.keys()
         due, complete = self._due(now), self._signed_to
         for node, stream in self._streams.items():
-            if node in caught or (stream.awaited and not stream.is_worth_waiting_for(now, due)):
+            if node in caught:
+                self._give_up(node, now)
+            elif stream.awaited and not stream.is_worth_waiting_for(now, due):
+                if node in self._read:
+                    self._note_hole(node, stream.next, now)
                 self._give_up(node, now)
             elif stream.awaited and stream.next <= complete and self._columns[node]:
                 complete = stream.next - 1
@@ -182,6 +186,20 @@ class SignedStreams(SampleTable):
             ticks = np.arange(max(stream.next, now + 1 - len(self._table)), now + 1)
             self._table[ticks % len(self._table), columns.start : columns.stop] = np.nan
         stream.give_up(now)
+        self._read.discard(node)
+
+    def _note_hole(self, node: int, tick: int, now: int) -> None:
+        # Rounded up to a power of two, so that the nodes of a simulation still share their steps.
+        unseen = 1 << (now - tick).bit_length()
+        others = self._holes.get(tick, Holes((), 0))
+        sources = tuple(sorted([*others.sources, self._sources[node]]))
+        self._holes[tick] = Holes(sources, max(others.unseen, unseen))
+
+    def holes(self, tick: int) -> Holes | None:
+        if not self._holes:
+            return None
+        self._holes = {at: holes for at, holes in self._holes.items() if at >= tick}
+        return self._holes.get(tick)
 
     def reachable(self, now: int) -> int:
         """Return the set of nodes from which new entries come, and this one."""

@@ -8,6 +8,7 @@ from dsst_agents.core.arrays import Array, norm, some
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.decoder import Decoder
 from dsst_agents.estimators.kalman.health import Health, Timeouts, Widths
+from dsst_agents.estimators.kalman.holes import Holes
 from dsst_agents.estimators.kalman.priors import Deduction, from_model
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.protocol.reports import Premise
@@ -28,10 +29,12 @@ class SupervisedDecoder:
             return Premise.RESTARTED
         return Premise.MOVED if self.decoder and not self.decoder.core else Premise.USUAL
 
-    def step(self, system: System, y: Array) -> "SupervisedDecoder":
-        """Take the m readings of `tick`, NaN where missing."""
+    def step(self, system: System, y: Array, holes: Holes | None = None) -> "SupervisedDecoder":
+        """Take the m readings of `tick`, NaN where missing, and the `holes` that begin there."""
         health = self.health
         before = self.decoder or self._start(system)
+        if holes and self.decoder:
+            before = self.decoder.after_holes(system, holes)
         if before is None:
             return self._deducing(system, y)
         decoder = before.step(system, y)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import HUGE
+from dsst_agents.estimators.kalman.holes import Holes
 from dsst_agents.estimators.kalman.messages import BACKLOG, OLDEST
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
 from dsst_agents.protocol.frames import Readings
@@ -82,6 +83,10 @@ class SampleTable(ABC):
         if first + stop - start <= len(table):
             return table[first : first + stop - start]
         return table.take(np.arange(start, stop) % len(table), axis=0)
+
+    def holes(self, tick: int) -> Holes | None:
+        """Return the streams that a captured relay may have chosen to end at this tick."""
+        return None
 
     def keep_from(self, tick: int) -> None:
         self._needed = tick
