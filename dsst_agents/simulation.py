@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from dsst_agents.adversary.interceptor import capturable
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.core.progress import late_bar
@@ -17,11 +18,13 @@ from dsst_agents.node.controller import Law
 from dsst_agents.node.loop import ConnectedNode
 from dsst_agents.node.node import Node
 from dsst_agents.planning import Plan, make_plan
+from dsst_agents.protocol.captures import Orders
 from dsst_agents.protocol.chunks import Chunk, end_chunk, event_chunk, reports_chunk
 from dsst_agents.protocol.estimator import ReportBatch
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.frames import Inputs, Sample
 from dsst_agents.protocol.life import Lives, node_targets, process_action
+from dsst_agents.protocol.reports import Report
 from dsst_agents.protocol.signing import new_keys
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.space import require_memory
@@ -52,7 +55,8 @@ def simulate(
         Run even what `check` rejects, which otherwise raises Unsolvable.
     controller
         ``law(tick, estimate) -> u``, in place of the scenario's control law. It gets the estimate
-        of `controller.node`, or of node 1, at each tick at which that node has one.
+        of `controller.node`, or of node 1, at each tick at which that node has one. Several
+        controlling nodes each run their own copy of an object.
     progress
         Whether a long run shows a bar. By default it does in a terminal and in a notebook.
 
@@ -141,6 +145,20 @@ class _DirectLink:
     def command(self, tick: int, u: Array) -> None:
         self._clock.environment.command(self._index, tick, u)
 
+    def orders(self, tick: int) -> Orders | None:
+        return self._clock.now.orders.get(self._index)
+
+
+class _Overheard:
+    """A `Recorder` that also shows the adversary each estimate, in a row of its view."""
+
+    def __init__(self, recorder: loop.Recorder, row: Array) -> None:
+        self._recorder, self._row = recorder, row
+
+    def add(self, report: Report, missed: bool) -> None:
+        self._row[:] = report.estimate
+        self._recorder.add(report, missed)
+
 
 class Simulation:
     """Runs all nodes of a plan in this process, and kills, pauses and restarts them as it says."""
@@ -154,7 +172,8 @@ class Simulation:
     ) -> None:
         """`law` and `plant` stand in for the scenario's.
 
-        `adapt` gets each node that starts, and may replace or wrap what it is connected to.
+        `adapt` gets each node that starts, and may replace or wrap what it is connected to. It
+        sees what a captured node sends, and not what that node's honest estimator would.
         """
         require_memory(plan.meta("simulate"))
         self._law, self._adapt = law, adapt
@@ -165,6 +184,10 @@ class Simulation:
         self._reports = [ReportBatch(self._model.design) for _ in range(self._model.design.p)]
         design = self._model.design
         self._keys = new_keys(design.p) if design.signed else [None] * design.p
+        events = plan.scenario.events
+        self._capturable = {node - 1 for event in events for node in event.get("capture", ())}
+        if any(":" in event.get("attack", event.get("behaviour", "")) for event in events):
+            self._environment.observation.estimates = np.full((design.p, design.n), np.nan)
         self._lives = Lives()  # by node, from 0
         self._started: dict[int, tuple[ConnectedNode, ModelledLinks, MemoryNetwork]] = {}
         self._reachable: dict[int, MemoryNetwork] = {}
@@ -235,5 +258,10 @@ class Simulation:
         links = ModelledLinks(memory, node, environment.link_seed)
         direct = _DirectLink(node, self._clock)
         actuator = direct if isinstance(self._model.design.signal, AppliedInput) else None
-        connected = ConnectedNode(node, direct, links, self._reports[index], actuator)
-        self._started[index] = self._adapt(connected), links, memory
+        recorder: loop.Recorder = self._reports[index]
+        if (estimates := environment.observation.estimates) is not None:
+            recorder = _Overheard(recorder, estimates[index])
+        connected = self._adapt(ConnectedNode(node, direct, links, recorder, actuator))
+        if index in self._capturable:
+            connected = capturable(connected, direct.orders)
+        self._started[index] = connected, links, memory

@@ -15,6 +15,7 @@ from dsst_agents.control.containers import Containers, Relay
 from dsst_agents.control.registry import find_run
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject, pack
+from dsst_agents.core.plugins import import_path
 from dsst_agents.errors import InputError
 from dsst_agents.protocol import requests
 from dsst_agents.protocol.requests import ActionReply, Estimate
@@ -122,6 +123,18 @@ def _whole(tick: int) -> int:
     raise InputError(f"tick is {tick!r:.30}; give the number of the tick, counted from 0")
 
 
+def _named(key: str, value: object) -> object:
+    """Return a function's import path, since other processes are to run it."""
+    if not callable(value):
+        return value
+    if path := import_path(value):
+        return path
+    raise InputError(
+        f"{key} is {value!r:.60}, which the run's processes cannot import; put it in a module "
+        "beside the scenario, or use it with `simulate`"
+    )
+
+
 def _peer_is_older(refusal: InputError) -> bool:
     """Whether the role refused a request only because its own release is older."""
     return str(refusal).startswith(requests.UNKNOWN_REQUEST)
@@ -181,6 +194,7 @@ class Connection:
         event : dict
             The event's keys without ``at``.
         """
+        event = {key: _named(key, value) for key, value in event.items()}
         if self._containers and (reply := self._containers.carry_out(event)):
             return reply
         outcome = requests.Outcome(tick=None, done=False)

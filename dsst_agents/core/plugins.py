@@ -1,4 +1,4 @@
-"""Loading a user's estimator, tracker, decoder or attack by its import path."""
+"""Loading a user's estimator, tracker, decoder, attack or behaviour by its import path."""
 
 import importlib
 import importlib.util
@@ -14,6 +14,7 @@ from typing import Any
 from dsst_agents.errors import InputError
 
 OWN_PACKAGES = ("dsst_agents", "launcher")
+_GIVEN: dict[str, object] = {}  # plug-ins that were given as objects and have no import path
 
 
 class PluginError(InputError):
@@ -22,7 +23,11 @@ class PluginError(InputError):
 
 def load_plugin(path: str, folders: Sequence[str] = ()) -> Any:
     """Import ``module:name``. `folders` are searched after everything that is installed."""
+    if path in _GIVEN:
+        return _GIVEN[path]
     module, _, name = path.partition(":")
+    if "#" in name:
+        raise InputError(f"{path} was an object in another Python session, and has no import path")
     if not module or not name:
         raise InputError(f"{path!r} is not an import path; write it as module:name")
     try:
@@ -32,6 +37,27 @@ def load_plugin(path: str, folders: Sequence[str] = ()) -> Any:
         return getattr(importlib.import_module(module), name)
     except Exception as error:
         raise InputError(f"cannot load {path}: {type(error).__name__}: {error}") from error
+
+
+def import_path(plugin: object) -> str | None:
+    """Return the ``module:name`` by which another process could import `plugin`, if it has one."""
+    module, name = getattr(plugin, "__module__", ""), getattr(plugin, "__qualname__", "")
+    found = module != "__main__" and getattr(sys.modules.get(module), name, None) is plugin
+    return f"{module}:{name}" if found else None
+
+
+def path_of(plugin: object) -> str:
+    """Return a path for which `load_plugin` gives `plugin`, if only in this process.
+
+    A scenario is plain data, so it holds such a path in place of a lambda or a notebook's function.
+    """
+    known = (path for path, each in _GIVEN.items() if each is plugin)
+    if path := import_path(plugin) or next(known, None):
+        return path
+    named = plugin if hasattr(plugin, "__name__") else type(plugin)
+    path = f"{named.__module__}:{named.__name__}#{len(_GIVEN) + 1}"
+    _GIVEN[path] = plugin
+    return path
 
 
 def open_folders(folders: Sequence[str]) -> None:

@@ -13,10 +13,16 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
+from dsst_agents.errors import InputError
+from dsst_agents.protocol.captures import AdversaryView
 
 REPLAY_DELAY = 50  # ticks
 HORIZON = 256  # ticks over which `worst-case` weighs what the sensors see
 _FAINT = 1e-6  # a share of output energy that counts as not seen
+
+
+def _no_view() -> AdversaryView:
+    raise InputError("this Target was made outside a run, and so has no view; give it one")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +40,8 @@ class Target:
     C_others: Array  # the rows at every other node
     history: Array  # the named rows' latest honest readings, a row per tick, oldest first
     rng: np.random.Generator
+    # Call it in the forger, for the true state and all readings of that tick.
+    view: Callable[[], AdversaryView] = _no_view
 
 
 Forger = Callable[[int, Array], Array]

@@ -11,6 +11,7 @@ depend on it, so `step` then decides the input.
 
 import hashlib
 from collections import deque
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +21,13 @@ from dsst_agents.catalogue import find_factory
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.text import listed
 from dsst_agents.environment.actuator import Actuator, PlantInput
+from dsst_agents.environment.captures import Captures, Observation
 from dsst_agents.environment.links import LinkTable
 from dsst_agents.environment.plants import FedPlant, Plant, Stream, generator, plant_of
 from dsst_agents.environment.samples import SamplePaths
 from dsst_agents.environment.spoofing import Spoofing
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.captures import Orders
 from dsst_agents.protocol.chunks import TruthChunk
 from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.frames import Inputs, Sample
@@ -48,6 +51,7 @@ class GroundTruth(NamedTuple):
     u: Array  # the known input applied at this tick
     d: Array  # the unknown input; NaN with a log or a live feed
     command_age: int | None = None  # in a closed loop: as in `Actuation`
+    orders: Mapping[int, Orders] = {}  # for each captured node, and for it alone
 
 
 class Environment:
@@ -66,7 +70,9 @@ class Environment:
         self.link_seed = int.from_bytes(digest[:4], "little")
         self._scheduled = deque(scenario.events)
         self._open: GroundTruth | None = None  # the tick that awaits `close`
-        self._spoofing = Spoofing(scenario, Stream.ATTACKS.value)
+        self.observation = Observation(scenario)
+        self._spoofing = Spoofing(scenario, Stream.ATTACKS.value, self.observation.view)
+        self._captures = Captures(scenario)
         self._paths = SamplePaths(
             scenario.sensors,
             scenario.dt,
@@ -94,7 +100,7 @@ class Environment:
         return events
 
     def apply(self, event: Event) -> set[int]:
-        """Apply an event to the sensors and links, and return the nodes whose links changed.
+        """Apply an event to the adversary and links, and return the nodes whose links changed.
 
         Killing, pausing and restarting processes is left to the caller.
         """
@@ -103,6 +109,10 @@ class Environment:
                 self._spoofing.start(event, self.tick)
         elif "clear" in event:
             self._spoofing.clear([node - 1 for node in event["clear"]])
+        elif "capture" in event:
+            self._captures.start(event, self.tick)
+        elif "release" in event:
+            self._captures.release([node - 1 for node in event["release"]])
         elif "samples" in event:
             self._paths.configure(event)
         elif "controller_link" in event and self.actuator:
@@ -110,12 +120,13 @@ class Environment:
         return self.links.apply(event)
 
     def why_no_change(self, event: Event) -> str | None:
-        """Say why `apply` would leave the sensors and links as they are, if the event is theirs."""
+        """Say why `apply` would change nothing, unless the event is one for processes."""
         if "clear" in event and not self._spoofing.holds_any([k - 1 for k in event["clear"]]):
-            if len(nodes := event["clear"]) == self._scenario.nodes:
-                return "no node is spoofed"
-            subject = f"nodes {listed(nodes)} are" if nodes[1:] else f"node {nodes[0]} is"
-            return f"{subject} not spoofed"
+            return self._none_is(event["clear"], "spoofed")
+        if "release" in event and not self._captures.holds_any([k - 1 for k in event["release"]]):
+            return self._none_is(event["release"], "captured")
+        if "capture" in event and self._captures.has_in_force(event):
+            return f"{_subject(event['capture'])} captured already, with that behaviour"
         if "samples" in event and not self._paths.changes(event):
             return "the samples have those settings already"
         if "controller_link" in event and self.actuator:
@@ -123,6 +134,10 @@ class Environment:
             return "the controller's link has those settings already" if same else None
         action = next((action for action in _LINKS_UNCHANGED if action in event), None)
         return _LINKS_UNCHANGED[action] if action and not self.links.changes(event) else None
+
+    def _none_is(self, nodes: list[int], state: str) -> str:
+        every = len(nodes) == self._scenario.nodes
+        return f"no node is {state}" if every else f"{_subject(nodes)} not {state}"
 
     def checked_feed(self, readings: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array | None]:
         """Return the arguments of `feed` as arrays. Raise InputError if it would refuse them."""
@@ -152,13 +167,16 @@ class Environment:
         with np.errstate(all="ignore"):
             early = u is not None or (scenario.controller and scenario.D is not None)
             u = self.input.settle(tick, u) if self.input and early else None
-            x, honest, known, d, missing = self._plant.output(u)
+            output, captures = self._plant.output(u), self._captures.by_node
+            x, honest, u, d, missing = output = output if u is None else output._replace(u=u)
+            self.observation.begin(tick, output, captures)
+            orders = {node: Orders(captures[node], self.observation.view()) for node in captures}
             y, spoofed = self._spoofing.read(tick, honest)
         if missing is not None:
             y[missing] = np.nan
         self.tick += 1
         deliveries = self._paths.deliver(tick, y, missing)
-        self._open = GroundTruth(tick, x, y, spoofed, deliveries, known if u is None else u, d)
+        self._open = GroundTruth(tick, x, y, spoofed, deliveries, u, d, orders=orders)
         return self._open
 
     def close(self, u: Array | None = None) -> GroundTruth | None:
@@ -174,9 +192,11 @@ class Environment:
         return truth
 
     def command(self, node: int, tick: int, u: Array) -> None:
-        """Pass a command on to the actuator, if it is the controlling node's and of a past tick."""
-        if (actuator := self.actuator) and node == actuator.node and tick < self.tick:
-            actuator.receive(tick, u)
+        """Pass a node's command on to the actuator, unless its tick is still to come."""
+        controller = self._scenario.controller
+        if self.actuator and controller and node in controller.nodes and tick < self.tick:
+            self.actuator.take(node, tick, u)
+            self.observation.commands[node + 1] = u
 
     def inputs_since(self, tick: int) -> Inputs | None:
         """Return the inputs that were applied from `tick` on, as far as they are kept."""
@@ -189,6 +209,10 @@ class Environment:
         return Inputs(start, history.between(start, history.end), history.responses_since(start))
 
 
+def _subject(nodes: list[int]) -> str:
+    return f"nodes {listed(nodes)} are" if nodes[1:] else f"node {nodes[0]} is"
+
+
 def truth_chunk(truths: list[GroundTruth]) -> TruthChunk:
     """Return consecutive ticks as a chunk of the recording."""
     chunk: TruthChunk = {
@@ -198,6 +222,9 @@ def truth_chunk(truths: list[GroundTruth]) -> TruthChunk:
         "y": np.array([truth.y for truth in truths]),
         "spoofed": np.array([truth.spoofed for truth in truths]),
     }
+    if any(truth.orders for truth in truths):
+        nodes = range(len(truths[0].spoofed))
+        chunk["captured"] = np.array([[k in truth.orders for k in nodes] for truth in truths])
     if truths[0].u.size:
         chunk["u"] = np.array([truth.u for truth in truths])
     if truths[0].d.size:

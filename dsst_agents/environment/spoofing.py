@@ -1,11 +1,14 @@
 """Which sensors are spoofed, and by which attack."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.plugins import load_plugin
 from dsst_agents.environment.attacks import ATTACKS, Forger, Target
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.captures import AdversaryView
 from dsst_agents.protocol.events import Event
 from dsst_agents.scenario.loaded import Scenario
 
@@ -46,9 +49,10 @@ def _failure(name: str, tick: int, error: Exception) -> InputError:
 class Spoofing:
     """The attacks in force, and the recent honest readings that a new one may replay."""
 
-    def __init__(self, scenario: Scenario, stream: int) -> None:
+    def __init__(self, scenario: Scenario, stream: int, view: Callable[[], AdversaryView]) -> None:
         self._scenario = scenario
         self._stream = stream
+        self._view = view
         self._spoofs: list[_Spoof] = []
         # The depth ignores the scenario's events, so that a live event and a scheduled one agree.
         outputs = len(scenario.C)
@@ -76,6 +80,7 @@ class Spoofing:
             C_others=scenario.C[others],
             history=self._history[np.ix_(past, rows)],
             rng=np.random.default_rng([scenario.seed, self._stream, tick, len(nodes), *nodes]),
+            view=self._view,
         )
         attack = ATTACKS.get(name) or load_plugin(name, scenario.plugin_path)
         try:

@@ -8,6 +8,8 @@ from dsst_agents.catalogue import Traits, find_factory
 from dsst_agents.core.packing import JsonObject, unpack
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.estimator import Design, Model
+from dsst_agents.protocol.signing import Signer
+from dsst_agents.protocol.tampering import Tampering
 
 if TYPE_CHECKING:
     from dsst_agents.design.appraisal import Appraisal
@@ -29,6 +31,15 @@ class EstimatorFactory(Traits, ABC):
     @abstractmethod
     def load(self, fields: JsonObject) -> Model[Any]:
         """Make the model in a node's process, from the unpacked `Design.to_bytes`."""
+
+    def tampering(
+        self, model: Any, estimator: Any, node: int, now: int, signer: Signer | None
+    ) -> Tampering[Any]:
+        """How the adversary changes the messages of `node`, which it captures at tick `now`.
+
+        `model` is from `load`, and `estimator` is that node's. The default finds any floats.
+        """
+        return Tampering()
 
     def sizes(self, check: "Check") -> str:
         """A few words for a run's first line, as in "22 filters"."""

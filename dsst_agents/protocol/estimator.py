@@ -110,7 +110,8 @@ class View(Protocol):
     """What a node has learnt of the network. In a set of nodes, bit k stands for node k."""
 
     alive: int  # the nodes that it can reach
-    up: tuple[int, ...]  # the neighbours that it hears, and that hear it
+    heard: tuple[int, ...]  # the neighbours that it hears, whatever any node says
+    up: tuple[int, ...]  # those among them that hear it
     tree: tuple[int, ...]  # those among them on the spanning tree
 
 
@@ -185,7 +186,7 @@ class ReportBatch:
     """Collects one node's reports in the binary form in which they travel and are recorded."""
 
     def __init__(self, design: Design) -> None:
-        self._p = design.p
+        self._p, self._signed = design.p, design.signed
         self._sizes = design.n, design.unknown_inputs, recorded_count(design.internals)
         self._encoded: list[tuple[bytes, bytes, bytes]] = []
 
@@ -194,7 +195,7 @@ class ReportBatch:
 
     def add(self, report: Report, missed: bool = False) -> None:
         record, details = to_record(report, self._p, missed), to_details(report, *self._sizes)
-        self._encoded.append((record, details, to_remark(report, self._p)))
+        self._encoded.append((record, details, to_remark(report, self._p, self._signed)))
 
     def take(self) -> tuple[bytes, bytes, bytes | None]:
         """Remove the reports. Return their records, details, and remarks if any has one."""

@@ -38,7 +38,7 @@ class Event(TypedDict, total=False):
     size: float
     flap: int
     delay: int
-    options: JsonObject  # for a plug-in attack
+    options: JsonObject  # for a plug-in attack or behaviour
     clear: list[int]
 
     capture: list[int]  # with `size`, `delay` and `options`, as a spoof has
@@ -55,7 +55,7 @@ class Event(TypedDict, total=False):
     links: LinkSettings
     between: list[list[int]]
     one_way: bool
-    controller_link: LinkSettings  # from the controlling node to the actuator
+    controller_link: LinkSettings  # from the controlling nodes to the actuator
 
     samples: SampleSettings
     nodes: list[int]

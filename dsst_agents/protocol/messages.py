@@ -37,7 +37,7 @@ class Done(RoleMessage):
 
 @dataclass(frozen=True)
 class Command(RoleMessage):
-    """A command for the actuator, computed from the controlling node's estimate of this tick."""
+    """A command for the actuator, computed from a controlling node's estimate of this tick."""
 
     kind = "command"
     epoch: int
@@ -79,12 +79,15 @@ class Ticks(RoleMessage):
     inputs: Sequence[Any] | None = None
     # Each `ForcedResponse` from that tick on; a plant of an earlier release sends none
     responses: Sequence[Any] = ()
+    # Only to a captured node: its `Capture`, and the `AdversaryView` of each tick
+    orders: Sequence[Any] = ()
 
     def to_bytes(self) -> bytes:
-        *fields, inputs, responses = vars(self).values()
-        if responses:
-            return super().to_bytes()
-        return pack((self.kind, *fields, inputs) if inputs else (self.kind, *fields))
+        *fields, inputs, responses, orders = vars(self).values()
+        optional = [inputs, responses, orders]
+        while optional and not optional[-1]:
+            optional.pop()
+        return pack((self.kind, *fields, *optional))
 
 
 @dataclass(frozen=True)

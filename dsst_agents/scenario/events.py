@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 from dsst_agents.core.packing import JsonObject
-from dsst_agents.core.plugins import load_plugin
+from dsst_agents.core.plugins import load_plugin, path_of
 from dsst_agents.errors import InputError
 from dsst_agents.formats import units
 from dsst_agents.formats.literals import is_list
@@ -24,6 +24,8 @@ from dsst_agents.scenario.nodes import Names
 _ACTIONS: dict[str, tuple[str, ...]] = {
     "spoof": ("attack", "size", "flap", "delay", "options"),
     "clear": (),
+    "capture": ("behaviour", "size", "delay", "options"),
+    "release": (),
     "kill": (),
     "restart": (),
     "pause": (),
@@ -63,7 +65,9 @@ def read_events(raw: Any, scenario: Scenario) -> tuple[Event, ...]:
 def name_or_plugin(
     value: object, options: tuple[str, ...], folders: Sequence[str], takes: tuple[str, ...] = ()
 ) -> str:
-    """Check that `value` is one of `options`, or the import path of a callable of `takes`."""
+    """Check that `value` is one of `options`, or a callable of `takes` or its import path."""
+    if callable(value):
+        value = path_of(value)
     if isinstance(value, str) and ":" in value:
         try:
             plugin = load_plugin(value, folders)
@@ -103,6 +107,8 @@ def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
         event["at"] = tick
     if action == "spoof":
         return event | _spoof(given, scenario, names)
+    if action == "capture":
+        return event | _capture(given, scenario, names)
     if action == "links":
         return event | read_links(value, names, scenario.dt, given)
     if action == "samples":
@@ -114,8 +120,9 @@ def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
             event["stop"] = True
         elif action == "controller_link":
             event["controller_link"] = _controller_link(value, scenario, names)
-        elif action == "clear":
-            event["clear"] = names.nodes(range(1, scenario.nodes + 1) if everything else value)
+        elif action in ("clear", "release"):
+            nodes = names.nodes(range(1, scenario.nodes + 1) if everything else value)
+            event["clear" if action == "clear" else "release"] = nodes
         elif action == "heal" and everything:
             event["heal"] = [[i + 1, j + 1] for i, j in scenario.edges]
         elif action in ("cut", "heal"):
@@ -177,14 +184,42 @@ def _spoof(given: schema.Action, scenario: Scenario, names: Names) -> Event:
             event[key] = ticks
     if "delay" in event and attack != "replay":
         raise InputProblem(f"goes with attack: replay, not with {attack}; remove it", "delay")
-    if given.options is not None:
-        with at("options"):
-            if attack in schema.ATTACKS:
-                raise InputProblem(
-                    f"only a plug-in attack takes options, not {attack}; remove them"
-                )
-            event["options"] = plain_options(given.options)
-    return event
+    return event | _options(given, "attack", attack)
+
+
+def _capture(given: schema.Action, scenario: Scenario, names: Names) -> Event:
+    with at("behaviour"):
+        behaviour = name_or_plugin(given.behaviour, schema.BEHAVIOURS, scenario.plugin_path)
+        if ":" in behaviour:
+            _check_behaviour(behaviour, scenario.plugin_path)
+    with at("capture"):
+        nodes = names.nodes(given.capture)
+    event: Event = {"capture": nodes, "behaviour": behaviour, "size": given.size}
+    if ticks := given.read("delay", units.ticks, scenario.dt, low=1):
+        if behaviour not in ("delay", "replay") and ":" not in behaviour:
+            raise InputProblem(
+                f"goes with behaviour: delay or replay, not with {behaviour}; remove it", "delay"
+            )
+        event["delay"] = ticks
+    return event | _options(given, "behaviour", behaviour)
+
+
+def _check_behaviour(path: str, folders: Sequence[str]) -> None:
+    plugin = load_plugin(path, folders)
+    if not _can_take(plugin, 0 if isinstance(plugin, type) else 2):
+        raise InputProblem(
+            f"{path} is no behaviour; give a function of (message, view), or a class that takes "
+            "no arguments and whose instances are one"
+        )
+
+
+def _options(given: schema.Action, kind: str, name: str) -> Event:
+    if given.options is None:
+        return {}
+    with at("options"):
+        if ":" not in name:
+            raise InputProblem(f"only a plug-in {kind} takes options, not {name}; remove them")
+        return {"options": plain_options(given.options)}
 
 
 def plain_options(options: object) -> JsonObject:

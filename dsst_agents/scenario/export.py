@@ -51,7 +51,8 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
         "record": list(scenario.record) or None,
         "options": scenario.options,
     }
-    chosen = [scenario.tracker, scenario.decoder, *(e.get("attack") for e in scenario.events)]
+    chosen = [scenario.tracker, scenario.decoder]
+    chosen += [event.get("attack") or event.get("behaviour") for event in scenario.events]
     chosen.append(scenario.controller.law if scenario.controller else None)
     uses_plugin = any(":" in name for name in chosen if name)
     document = {
@@ -128,7 +129,7 @@ def _plant(scenario: Scenario) -> JsonObject:
 
 def _controller(controller: ControllerSettings) -> JsonObject:
     section = {
-        "node": controller.node + 1,
+        "node": [k + 1 for k in controller.nodes] if controller.others else controller.node + 1,
         "gain": _plain(controller.gain),
         "law": controller.law,
         "reference": controller.reference.tolist(),

@@ -27,11 +27,13 @@ else:
     Tracker = Literal[TRACKERS]
 
 Attack = Literal["bias", "ramp", "random", "stuck", "replay", "nan", "stealthy", "worst-case"]
+Behaviour = Literal["forge", "two-faced", "hide", "drop", "delay", "replay", "garbage"]
 Family = Literal[
     "ring", "path", "star", "grid", "complete", "random-regular", "geometric", "small-world"
 ]
 Preset = Literal["perfect", "lan", "wifi", "cellular", "low-power-radio"]
 ATTACKS: tuple[str, ...] = get_args(Attack)
+BEHAVIOURS: tuple[str, ...] = get_args(Behaviour)
 
 _NUMBER = ["number", "string"]  # a number may be written as text, as in 5ms or 30%
 Text = Annotated[str, *checked(text, type="string")]
@@ -282,6 +284,8 @@ class Samples(Section):
 class Network(Section):
     graph: Later[Family | str | list[list[Node | float]] | GraphFamily | GraphFile]
     """A family such as ring, an edge list such as [[1, 2], [2, 3, 0.5]], or a file."""
+    extra_links: Later[Pairs] = None
+    """Links to add to the graph, such as those that `dsst check` suggests."""
     labels: Later[list[str]] = None
     """A name for each node."""
     links: Later[Preset | Links | list[Preset | Links]] = None
@@ -351,8 +355,9 @@ class Weights(Section):
 class Controller(Section):
     """u = -K (estimate - reference), added to plant.input. It needs one of gain, lqr and law."""
 
-    node: Later[Node] = 1
-    """The node that computes u, from its own estimate."""
+    node: Later[Nodes] = 1
+    """The node that computes u, from its own estimate. Of several, the actuator applies the
+    median."""
     gain: Later[Matrix] = None
     """K, with a row per input and a column per state."""
     lqr: Later[Weights] = None
@@ -362,7 +367,7 @@ class Controller(Section):
     reference: Later[Matrix] = None
     """A number for each state. Omitted: zero."""
     link: Later[Preset | Links] = None
-    """From that node to the actuator. Omitted: perfect."""
+    """From each of those nodes to the actuator. Omitted: perfect."""
     hold: Time = None
     """How long the actuator keeps a command when no newer one comes: ticks, a time such as 100ms,
     or forever. Then it applies none. Omitted: 5 ticks."""
@@ -383,10 +388,15 @@ class Action(Section):
     flap: Time = None
     """The attack is on for this many ticks, then off for as many."""
     delay: Time = None
-    """For replay: the age of the samples, in ticks."""
+    """For replay, and for the behaviour delay: the age of what is sent. Omitted: 50 ticks."""
     options: Later[JsonObject] = None
-    """For a plug-in attack."""
+    """For a plug-in attack or behaviour."""
     clear: Later[Nodes] = None
+    capture: Later[Nodes] = None
+    """These nodes lie in all that they send, until they are released."""
+    behaviour: Later[Behaviour | ImportPath] = "forge"
+    """How captured nodes lie."""
+    release: Later[Nodes] = None
     kill: Later[Nodes] = None
     restart: Later[Nodes] = None
     pause: Later[Nodes] = None
@@ -397,7 +407,7 @@ class Action(Section):
     between: Later[Pairs] = None
     one_way: Flag = False
     controller_link: Later[Preset | Links] = None
-    """Changes the link from the controlling node to the actuator."""
+    """Changes the links from the controlling nodes to the actuator."""
     samples: Later[Samples] = None
     nodes: Later[Nodes] = None
     stop: Flag = False

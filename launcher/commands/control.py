@@ -54,8 +54,8 @@ def _act(run: str | None, as_json: bool, **event: Any) -> None:
 
 def _warnings(event: JsonObject, tick: int | None, ask: Callable[[], RunStatus]) -> Iterator[str]:
     """Warn if `event`, which took effect at `tick`, may not do what the user meant."""
-    if "spoof" in event:
-        status = _status_with_spoof(tick, ask)
+    if action := next((key for key in ("spoof", "capture") if key in event), None):
+        status = _status_with(action, tick, ask)
         if "max_attacked" in status and (text := too_many_spoofed(status, status["max_attacked"])):
             yield text
     settings = event.get("links") or event.get("controller_link") or event.get("samples") or {}
@@ -71,12 +71,12 @@ def _warnings(event: JsonObject, tick: int | None, ask: Callable[[], RunStatus])
             )
 
 
-def _status_with_spoof(tick: int | None, ask: Callable[[], RunStatus]) -> RunStatus:
-    """Poll the status until it lists the spoof of `tick`, or the wait times out."""
+def _status_with(action: str, tick: int | None, ask: Callable[[], RunStatus]) -> RunStatus:
+    """Poll the status until it lists that action at `tick`, or the wait times out."""
     deadline = time.monotonic() + _EVENT_TIMEOUT
     while True:
         status = ask()
-        heard = any("spoof" in each and each["at"] == tick for each in status.get("events", ()))
+        heard = any(action in each and each["at"] == tick for each in status.get("events", ()))
         if heard or "events" not in status or time.monotonic() > deadline:
             return status
         time.sleep(0.02)
@@ -163,6 +163,33 @@ def spoof(nodes: tuple[str, ...], attack: str, run: str | None, as_json: bool, *
 def clear(nodes: tuple[str, ...], run: str | None, as_json: bool) -> None:
     """End the attack on NODES, or on all."""
     _act(run, as_json, clear="all" if nodes in ((), ("all",)) else _nodes(nodes))
+
+
+@dsst.command()
+@click.argument("nodes", nargs=-1, required=True)
+@click.option(
+    "--behaviour",
+    "--behavior",
+    default="forge",
+    help="forge (default), two-faced, hide, drop, delay, replay, garbage or module:name.",
+)
+@click.option("--size", help="The size of the lie (1).")
+@click.option("--delay", metavar="TICKS", help="The age of what `delay` and `replay` send (50).")
+@_run_options
+def capture(
+    nodes: tuple[str, ...], behaviour: str, run: str | None, as_json: bool, **more: str
+) -> None:
+    """Capture NODES, so that they lie in all that they send."""
+    values = {key: _value(text) for key, text in more.items()}
+    _act(run, as_json, capture=_nodes(nodes), behaviour=behaviour, **values)
+
+
+@dsst.command()
+@click.argument("nodes", nargs=-1)
+@_run_options
+def release(nodes: tuple[str, ...], run: str | None, as_json: bool) -> None:
+    """End the capture of NODES, or of all."""
+    _act(run, as_json, release="all" if nodes in ((), ("all",)) else _nodes(nodes))
 
 
 @dsst.command()

@@ -80,6 +80,7 @@ def _local_module(name: str, folders: Sequence[str]) -> Files:
 def _plugins(scenario: Scenario, attacks: bool) -> list[str]:
     names = [scenario.tracker, scenario.decoder]
     names.append(scenario.controller.law if scenario.controller else None)
+    names += [event.get("behaviour") for event in scenario.events]
     names += [event.get("attack") for event in scenario.events if attacks]
     return sorted({name.partition(":")[0] for name in names if name and ":" in name})
 
@@ -121,7 +122,10 @@ def portable_roles(
     listen: Mapping[str, str],
     settings: Mapping[str, RoleSettings],
 ) -> dict[str, Files]:
-    """Return each role's files, with no path of this machine. Nodes get no attack plug-ins."""
+    """Return each role's files, with no path of this machine. Nodes get no attack plug-ins.
+
+    Each gets the scenario's behaviours, since any node may be captured while it runs.
+    """
     portable = plan._replace(
         scenario=dataclasses.replace(plan.scenario, plugin_path=()),
         design=dataclasses.replace(plan.design, plugin_path=[]),

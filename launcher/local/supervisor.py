@@ -19,7 +19,8 @@ from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR, role_name
 from dsst_agents.protocol.status import Processes
 from dsst_agents.runtime.asking import Answerer, Asker, NoAnswer
 from dsst_agents.runtime.folder import load_role
-from dsst_agents.runtime.plant.journal import Entry, Journal, SharedTick
+from dsst_agents.runtime.plant.journal import Entry, Journal
+from dsst_agents.runtime.plant.place import SharedTick
 from dsst_agents.runtime.transport import Server, Transport
 from dsst_agents.scenario import Scenario, parse_event
 from launcher.display.wording import listing

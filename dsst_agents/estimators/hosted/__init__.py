@@ -7,6 +7,8 @@ from dsst_agents.core.packing import JsonObject
 from dsst_agents.estimators import EstimatorFactory
 from dsst_agents.estimators.rivals import RIVALS
 from dsst_agents.protocol.estimator import Design, Model
+from dsst_agents.protocol.signing import Signer
+from dsst_agents.protocol.tampering import Tampering
 
 if TYPE_CHECKING:
     from dsst_agents.design.appraisal import Appraisal
@@ -31,6 +33,13 @@ class Hosted(EstimatorFactory):
         from dsst_agents.estimators.hosted.model import HostedModel
 
         return HostedModel(fields)
+
+    def tampering(
+        self, model: Any, estimator: Any, node: int, now: int, signer: Signer | None
+    ) -> Tampering[Any]:
+        from dsst_agents.estimators.hosted.tampering import ArrayTampering
+
+        return ArrayTampering()
 
 
 FACTORY = Hosted

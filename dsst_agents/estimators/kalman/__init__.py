@@ -12,6 +12,8 @@ from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import number
 from dsst_agents.estimators import EstimatorFactory
 from dsst_agents.protocol.estimator import Design, Model
+from dsst_agents.protocol.signing import Signer
+from dsst_agents.protocol.tampering import Tampering
 
 if TYPE_CHECKING:
     from dsst_agents.design.appraisal import Appraisal
@@ -36,6 +38,15 @@ class Kalman(EstimatorFactory):
 
         stored = design.Design.from_fields(fields)
         return signed.SignedModel(stored) if stored.signed else model.KalmanModel(stored)
+
+    def tampering(
+        self, model: Any, estimator: Any, node: int, now: int, signer: Signer | None
+    ) -> Tampering[Any]:
+        from dsst_agents.estimators.kalman.tampering import EntryTampering, SampleTampering
+
+        if signer:
+            return EntryTampering(model.system, signer, now)
+        return SampleTampering(model.system, node)
 
     def sizes(self, check: "Check") -> str:
         return f"{check.filters} filter{'s' * (check.filters != 1)}"

@@ -9,6 +9,8 @@ from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import number
 from dsst_agents.estimators import EstimatorFactory
 from dsst_agents.protocol.estimator import Design, Model
+from dsst_agents.protocol.signing import Signer
+from dsst_agents.protocol.tampering import Tampering
 
 if TYPE_CHECKING:
     from dsst_agents.design.appraisal import Appraisal
@@ -38,6 +40,13 @@ class Window(EstimatorFactory):
         from dsst_agents.estimators.window.model import load
 
         return load(fields)
+
+    def tampering(
+        self, model: Any, estimator: Any, node: int, now: int, signer: Signer | None
+    ) -> Tampering[Any]:
+        from dsst_agents.estimators.window.tampering import SumTampering
+
+        return SumTampering(model.geometry, getattr(estimator, "witness", estimator))
 
     def sizes(self, check: "Check") -> str:
         return f"{check.rows} rows, window {check.window}"

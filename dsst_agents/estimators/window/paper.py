@@ -43,12 +43,12 @@ class PaperEstimator:
         self._residual = math.nan  # of the sanity check, over its tolerance
         self._proposer = proposer(design)
         self._decoder: tuple[int, Exhaustive | Paced] | None = None  # with the nodes that it is for
-        self._witness = WindowEstimator(geometry, node, now) if design.witness else None
+        self.witness = WindowEstimator(geometry, node, now) if design.witness else None
         self._convergence = Convergence()
 
     def add(self, tick: int, values: Readings, now: int) -> bool:
-        if self._witness:
-            self._witness.add(tick, values, now)
+        if self.witness:
+            self.witness.add(tick, values, now)
         if not self._window or None in values:
             return True
         self._arrived_at = now
@@ -56,15 +56,15 @@ class PaperEstimator:
         return self._window.add(tick, readings)
 
     def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
-        if self._witness and phase == 0:
-            self._witness.receive(sender, tick, phase, body)
+        if self.witness and phase == 0:
+            self.witness.receive(sender, tick, phase, body)
         self.averaging.receive(sender, tick, phase, body.payload)
 
     def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
         sums: dict[int, Body] = {}
         if phase == 0:
             self.averaging.sample(now, self._z(now))
-            sums = self._witness.exchange(now, phase, view) if self._witness else {}
+            sums = self.witness.exchange(now, phase, view) if self.witness else {}
         neighbours = self._geometry.design.neighbours[self._node]
         return bodies(neighbours, sums, self.averaging.exchange(now, phase, view.up))
 
@@ -96,8 +96,8 @@ class PaperEstimator:
             alive=view.alive,
             internals=self._internals(),
         )
-        if self._witness:
-            witness = self._witness.report(now, view, partial(self._converged, now, x))
+        if self.witness:
+            witness = self.witness.report(now, view, partial(self._converged, now, x))
             return self._with_witness(report, witness)
         if self.averaging.overflowed(now):
             return report._replace(status=Status.LOST, reason=Reason.DIVERGED)

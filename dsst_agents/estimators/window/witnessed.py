@@ -77,22 +77,22 @@ class Witnessed:
         self._geometry = geometry
         self._neighbours = geometry.design.neighbours[node]
         self.averaging = Averaging(geometry, node, factory)
-        self._witness = WindowEstimator(geometry, node, now)
+        self.witness = WindowEstimator(geometry, node, now)
         self._convergence = Convergence()
 
     def add(self, tick: int, values: Readings, now: int) -> bool:
-        return self._witness.add(tick, values, now)
+        return self.witness.add(tick, values, now)
 
     def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
         if phase == 0:  # the later exchanges of a tick are the tracker's alone
-            self._witness.receive(sender, tick, phase, body)
+            self.witness.receive(sender, tick, phase, body)
         self.averaging.receive(sender, tick, phase, body.payload)
 
     def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
         sums: dict[int, Body] = {}
         if phase == 0:
-            sums = self._witness.exchange(now, phase, view)
-            own = self._witness.phi.sums
+            sums = self.witness.exchange(now, phase, view)
+            own = self.witness.phi.sums
             self.averaging.sample(now, own[0, :-1] if len(own) else None)
         return bodies(self._neighbours, sums, self.averaging.exchange(now, phase, view.up))
 
@@ -106,7 +106,7 @@ class Witnessed:
             bound = beside_witness(witness.bound, difference, distance)  # (15)
             return replace(witness, x=witness.x + difference, bound=bound)
 
-        return self._witness.report(now, view, instead)
+        return self.witness.report(now, view, instead)
 
     def _fit(self, now: int, witness: Estimate, W: Partial, alive: int) -> Array:
         """xi by least squares on the tracker's W, without the pools that hold a suspect."""

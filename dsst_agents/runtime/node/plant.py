@@ -11,6 +11,7 @@ import zmq
 from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
 from dsst_agents.protocol import messages
+from dsst_agents.protocol.captures import AdversaryView, Orders
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.frames import Inputs, Sample, identity
 from dsst_agents.protocol.roles import PLANT
@@ -59,6 +60,14 @@ class PlantClient:
 
     def command(self, tick: int, u: Array) -> None:
         self._dialer.tell(messages.Command(self.current.epoch, tick, u.tolist()))
+
+    def orders(self, tick: int) -> Orders | None:
+        """Return what the adversary tells this node, if it is captured."""
+        if not self.current.orders:
+            return None
+        capture, views = self.current.orders
+        view = AdversaryView(*views[tick - self.current.start])
+        return Orders(capture, view._replace(captured=tuple(view.captured)))
 
     def take(self) -> messages.Ticks:
         """Make the first message of the queue the current one."""

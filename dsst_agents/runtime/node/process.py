@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dsst_agents import estimators
+from dsst_agents.adversary.interceptor import capturable
 from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.errors import InputError
 from dsst_agents.network import ModelledLinks
@@ -18,6 +19,7 @@ from dsst_agents.runtime.node.clocks import Lockstep, RealTime
 from dsst_agents.runtime.node.neighbours import Inbox, SocketNetwork
 from dsst_agents.runtime.node.plant import PlantClient
 from dsst_agents.runtime.node.reporting import MonitorClient
+from dsst_agents.runtime.node.rounds import NumberedInbox, NumberedNetwork
 from dsst_agents.runtime.transport import Transport
 
 _BUSY = 400  # node-ticks a second, above which waking for every frame costs too much
@@ -44,7 +46,8 @@ def run_node(
     lockstep = role.settings["clock"] == "lockstep"
     with Transport(role) as transport, np.errstate(all="ignore"):
         plant = PlantClient(transport, model.design)
-        sockets = SocketNetwork(transport, model, index, plant.time, fd)
+        network, inbox = (NumberedNetwork, NumberedInbox) if lockstep else (SocketNetwork, Inbox)
+        sockets = network(transport, model, index, plant.time, fd)
         monitor = MonitorClient(transport, model.design)
         clock = (Lockstep if lockstep else RealTime)(plant, sockets, monitor, stopping)
         timed_every = _TIMED_EVERY if lockstep else _timed_every(model.design.p, plant.period)
@@ -54,14 +57,14 @@ def run_node(
                 model = estimators.load_model(model.design.to_bytes())  # without the old inputs
                 plant.applied()
             node = Node(model, index, first.start, first.epoch, keys=keys)
-            sockets.inbox = Inbox(node, timed_every)
+            sockets.inbox = inbox(node, timed_every)
             links = ModelledLinks(sockets, node, first.seed)
             monitor.begin(node, first.epoch)
             clock.begin(node, links)
             connected = loop.ConnectedNode(
                 node, sensor=plant, network=links, recorder=monitor, actuator=plant
             )
-            loop.run([connected], clock)
+            loop.run([capturable(connected, plant.orders)], clock)
 
         monitor.leave(confirmed=plant.stopped)
         sockets.close()

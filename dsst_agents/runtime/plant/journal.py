@@ -1,13 +1,11 @@
-"""The plant's files that say what was done to a run, and at which tick the run is.
+"""The plant's file that says what was done to a run.
 
-The supervisor of `dsst run` shares both. So what happens while the plant or the monitor is away
-still gets its true tick, and its place among the other events.
+The supervisor of `dsst run` shares it. So what happens while the plant or the monitor is away
+still gets its place among the other events.
 """
 
 import json
 import logging
-import mmap
-import os
 from pathlib import Path
 
 from dsst_agents.protocol.events import Event, Origin
@@ -62,18 +60,3 @@ class Journal:
                 self._path,
                 error.strerror,
             )
-
-
-class SharedTick:
-    """The plant's next tick, in a mapped file. It can be read while the plant is paused or dead."""
-
-    def __init__(self, folder: Path) -> None:
-        with open(os.open(folder / "tick", os.O_RDWR | os.O_CREAT, 0o600), "r+b") as file:
-            file.truncate(8)
-            self._cell = memoryview(mmap.mmap(file.fileno(), 8)).cast("q")
-
-    def get(self) -> int:
-        return self._cell[0]
-
-    def set(self, tick: int) -> None:
-        self._cell[0] = tick

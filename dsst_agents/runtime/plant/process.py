@@ -24,14 +24,13 @@ from dsst_agents.runtime.asking import Answerer, Asker
 from dsst_agents.runtime.folder import Role
 from dsst_agents.runtime.plant.barrier import Barrier
 from dsst_agents.runtime.plant.checkpoint import Checkpoint
-from dsst_agents.runtime.plant.journal import SharedTick
+from dsst_agents.runtime.plant.place import LOCKSTEP_BATCH
 from dsst_agents.runtime.plant.reporting import MonitorClient
 from dsst_agents.runtime.plant.server import PlantServer
-from dsst_agents.runtime.plant.start import gather, take_up
+from dsst_agents.runtime.plant.start import gather, shared_tick, take_up
 from dsst_agents.runtime.transport import Server, Transport
 from dsst_agents.scenario import Scenario, load_scenario, parse_event
 
-LOCKSTEP_BATCH = 32  # ticks that nodes run between two words from the plant
 _BEHIND = 1.0  # seconds; a plant further behind moves its schedule instead of catching up
 _MOST_SKIPPED = 1000  # ticks that one feed may leave out; a tick further on is likelier a mistake
 
@@ -62,7 +61,7 @@ class PlantProcess:
         self._speed = settings.get("speed", 1.0)
         self._period = scenario.dt / self._speed  # of a tick, by the wall clock
         self._supervised = SUPERVISOR in self._role.addresses
-        self._shared_tick = SharedTick(self._role.folder) if self._supervised else None
+        self._shared_tick = shared_tick(self._role)
         self._environment = Environment(scenario)
         self._end = scenario.ticks
         self._checkpoint: Checkpoint
@@ -72,6 +71,7 @@ class PlantProcess:
             self._monitor,
             self._environment,
             bytes.fromhex(settings["fingerprint"]),
+            scenario.B.shape[1],
         )
         self._roster = self._server.roster
         self._barrier = Barrier(self._server, stopping)
@@ -87,7 +87,7 @@ class PlantProcess:
         on(requests.FeedWithInput, lambda request: self._feed(request.readings, request.u))
 
     def run(self) -> None:
-        if not gather(self._role, self._server, self._stopping):
+        if not gather(self._role, self._server, self._scenario, self._stopping):
             return
         self._environment, journal, self._checkpoint = take_up(
             self._role, self._roster, self._scenario, self._stopping
@@ -203,12 +203,11 @@ class PlantProcess:
         if not truths:
             return
         self._checkpoint.keep_inputs(environment)  # before any node hears of them
+        self._shared_tick.set(environment.tick)  # likewise, so that no restart repeats a tick
         running = set(roster.running)
         for node in sorted(running) if self._lockstep else roster.connected:
             peers = [j for j in environment.neighbours[node] if j in running]
             self._server.send_ticks(node, truths, due, peers if self._lockstep else None)
-        if self._shared_tick:
-            self._shared_tick.set(environment.tick)
         if not self._scenario.controller:
             self._monitor.add(truths)
         self._checkpoint.save_if_due(environment)
@@ -230,6 +229,7 @@ class PlantProcess:
             self._asker.ask(requests.RunEnded(self._environment.tick))
             self._monitor.await_return(self._environment.tick, self._stopping)
         told = {node for node in self._roster.connected if self._roster.tell(node, Stop())}
+        self._shared_tick.end()
         self._checkpoint.discard()
         self._monitor.end(self._environment.tick, told & set(self._roster.running), self._stopping)
 

@@ -10,11 +10,14 @@ from dsst_agents.environment.environment import Environment, GroundTruth
 from dsst_agents.protocol import messages
 from dsst_agents.protocol.frames import identity, mismatch
 from dsst_agents.protocol.roles import MONITOR, node_index, role_name
+from dsst_agents.runtime.allowance import Allowance
 from dsst_agents.runtime.asking import Answerer
 from dsst_agents.runtime.plant.reporting import MonitorClient
 from dsst_agents.runtime.plant.roster import Roster
 from dsst_agents.runtime.transport import Received, Server
 
+_LONGEST, _PER_INPUT = 1024, 9  # bytes in a node's message, and more for a command's numbers
+_REFUSALS = 4  # of one node that are logged, and then one a minute; an honest node exits at one
 _NAMED = 12  # roles listed in a message
 _PING_EVERY = 256  # ticks, for a stalled node; so its queue hardly grows
 
@@ -28,7 +31,12 @@ class PlantServer:
     """
 
     def __init__(
-        self, socket: Server, monitor: MonitorClient, environment: Environment, fingerprint: bytes
+        self,
+        socket: Server,
+        monitor: MonitorClient,
+        environment: Environment,
+        fingerprint: bytes,
+        inputs: int,
     ) -> None:
         p = len(environment.neighbours)
         self._socket = socket
@@ -41,6 +49,8 @@ class PlantServer:
         self._identity = identity(fingerprint)
         self._most = 2 * p + 16  # messages in one go, since a flood must not stop the ticks
         self._requests: deque[Received] = deque()
+        self._limit = _LONGEST + _PER_INPUT * inputs
+        self._refusals = [Allowance(_REFUSALS, 1 / 60) for _ in range(p)]  # in the log
 
     def send_ticks(
         self, node: int, truths: list[GroundTruth], due: float, peers: list[int] | None
@@ -52,6 +62,7 @@ class PlantServer:
                 self.roster.tell(node, messages.Ping())  # only a send shows that it has died
             return
         inputs = environment.inputs_since(self._first_lacking[node])
+        orders = [truth.orders[node] for truth in truths if node in truth.orders]  # all, or none
         ticks = messages.Ticks(
             epoch=self.epoch or 0,
             seed=environment.link_seed,
@@ -63,6 +74,7 @@ class PlantServer:
             peers=peers,
             inputs=(inputs.start, inputs.rows) if inputs else None,
             responses=inputs.responses if inputs else (),
+            orders=(orders[0].capture, [each.view for each in orders]) if orders else (),
         )
         if not self.roster.tell(node, ticks):
             self.unconfigured.add(node)
@@ -81,7 +93,7 @@ class PlantServer:
             if node is None:
                 self._requests.append(received)
                 continue
-            match messages.NODE_TO_PLANT.read(received.data):
+            match messages.NODE_TO_PLANT.read(received.data, self._limit):
                 case messages.Done(tick):
                     self.roster.note_done(node, tick)
                 case messages.Command(epoch, tick, u) if epoch == self.epoch:
@@ -107,14 +119,15 @@ class PlantServer:
 
     def _hello(self, node: int, route: bytes, hello: messages.Hello) -> None:
         if reason := mismatch(self._identity, hello.identity):
-            log.error("the plant refuses node %d: %s", node + 1, reason)
+            if self._refusals[node].spend():
+                log.error("the plant refuses node %d: %s", node + 1, reason)
             as_the_node_sees_it = mismatch(hello.identity, self._identity) or reason
             self._socket.tell(route, messages.Refused(as_the_node_sees_it))
             return
-        if route != self.roster.route(node):
-            self._socket.tell(route, messages.Welcome(time.monotonic()))
-        self.roster.hello(node, route, hello)
         self.unconfigured.add(node)
+        if not self.roster.hello(node, route, hello):
+            return  # on its old connection it will get all that was sent
+        self._socket.tell(route, messages.Welcome(time.monotonic()))
         # Only move this back: a killed process's hello may arrive after the new one's.
         since = hello.tick if hello.epoch == self.epoch else 0
         self._first_lacking[node] = max(0, min(self._first_lacking[node], since))

@@ -25,11 +25,13 @@ _SAY_EVERY = 5.0
 log = logging.getLogger(__name__)
 
 
-def gather(role: Role, server: PlantServer, stopping: Callable[[], bool]) -> bool:
+def gather(
+    role: Role, server: PlantServer, scenario: Scenario, stopping: Callable[[], bool]
+) -> bool:
     """Wait for the other roles, for a limited time. Return False if the plant is to stop."""
     fixed, roster = role.settings.get("epoch"), server.roster
     resumed = fixed is not None and bool(Journal(_home(role), fixed).entries)
-    own, scenario = shared_tick(role), server.environment._scenario
+    own = shared_tick(role)
     first = said = time.monotonic()
     while server.missing():
         server.serve(0.02)

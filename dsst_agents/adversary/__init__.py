@@ -1,0 +1,1 @@
+"""The simulated adversary at a captured node. docs/captures.md describes what it does."""
