@@ -37,6 +37,7 @@ _GIVES_WAY = 0.1
 Result = Literal[
     "plant failed",
     "followed the spoof",
+    "misled by a capture",
     "left its bound",
     "not tracking",
     "inaccurate",
@@ -79,8 +80,9 @@ def trial(plan: Plan, within: float | None = None) -> Trial:
     began = time.process_time()
     chunks = list(simulation.chunks())
     seconds = time.process_time() - began
-    run = Run(plan.meta("simulate"), chunks)
-    live = live_nodes(run)
+    run = Run(plan.meta("simulate"), chunks).honest
+    running = live_nodes(run)
+    live = running & ~run.captured
     error = _error(run, plan)
     late = np.arange(run.ticks)[:, None] >= run.ticks - max(1, run.ticks // 4)
     bounds = run.bound[late & (run.status_code == Status.TRACKING)]
@@ -98,26 +100,27 @@ def trial(plan: Plan, within: float | None = None) -> Trial:
         ticks_to_converge=converged,
         slowest_recovery=recovery,
         bytes_per_link_tick=merge(run.links.values())["bytes"] / link_ticks if link_ticks else None,
-        cpu_us_per_node_tick=1e6 * seconds / max(1, int(live.sum())),
+        cpu_us_per_node_tick=1e6 * seconds / max(1, int(running.sum())),
     )
     return Trial(run, scores)
 
 
 def judge(plan: Plan, tried: Trial, within: float | None = None) -> Finding:
-    """Judge a run by the truth. Only a run that may have followed a spoof is simulated again."""
+    """Judge a run by the truth. Only a run that may have followed a lie is simulated again."""
     run, summary = tried.run, tried.run.summary()
     for incident in summary["incidents"]:
         if incident["kind"] == "failure":
             return Finding("plant failed", incident["text"], incident["from"])
     limit = within or _accurate(run, plan)
     if text := _following(run, plan, limit):
-        return Finding("followed the spoof", text)
+        return Finding("misled by a capture" if run.captured.any() else "followed the spoof", text)
     outside = tried.scores["outside_bound"] or 0
     allowed = 0.0 if summary["rating"] == "bad" else (plan.check.risk or 0.0) * run.status_code.size
     if outside > allowed:
         return Finding("left its bound", f"{outside} estimates left their bound.")
     if not summary["ok"]:
-        return Finding("not tracking", "Some live node was not tracking at the end.")
+        node = "honest node" if summary["captured"] else "live node"
+        return Finding("not tracking", f"Some {node} was not tracking at the end.")
     if text := _inaccuracy(tried.scores, summary, limit, within):
         return Finding("inaccurate", text)
     return Finding("right" if run.meta["truth"] else "no truth")
@@ -141,8 +144,8 @@ def _inaccuracy(scores: Scores, summary: Summary, limit: float, within: float | 
 
 
 def _following(run: Run, plan: Plan, limit: float) -> str:
-    """Say where the estimates followed a spoof, or return "" if they did not."""
-    spoofing = run.spoofed.any(axis=1)
+    """Say where the estimates followed a spoof or a captured node, or return "" if not."""
+    spoofing = (run.spoofed | run.captured).any(axis=1)
     if not spoofing.any():
         return ""
     fewest = min(SETTLED, spoofing.sum() / 2)  # a few ticks are the time to notice a lie
@@ -156,27 +159,37 @@ def _following(run: Run, plan: Plan, limit: float) -> str:
         return ""
     names, nodes = Names(run.meta), numbers(np.asarray(followed.any(axis=0)))
     who = "Every node" if len(nodes) == run.meta["p"] else "N" + names.nodes(nodes)[1:]
+    if run.captured.any() and nodes == numbers(np.asarray(~run.captured[ticks].all(axis=0))):
+        who = "Every honest node"
     period = names.period(int(ticks[0]), int(ticks[-1]))
     largest = number(float(error[followed].max()))
-    return f"{who} followed the spoof {period}, with an error of up to {largest}."
+    lie = "the lies" if run.captured.any() else "the spoof"
+    return f"{who} followed {lie} {period}, with an error of up to {largest}."
 
 
 def _unspoofed_error(run: Run, plan: Plan) -> Array:
-    """Return the error to expect, T x p, from a run in which the spoofed sensors read nothing."""
-    events: list[Event] = [
-        {**event, "attack": "nan"} if "spoof" in event else event for event in plan.scenario.events
-    ]
-    silent = plan._replace(scenario=replace(plan.scenario, events=tuple(events)))
+    """Return the error to expect, T x p, from a run in which the liars are silent instead."""
+    events = tuple(map(_silenced, plan.scenario.events))
+    silent = plan._replace(scenario=replace(plan.scenario, events=events))
     try:
         error = _claimed_error(Run(run.meta, Simulation(silent).chunks()), silent)
     except InputError:  # a plug-in that cannot take a missing reading
         error = _claimed_error(run, plan)
-        error[run.spoofed.any(axis=1).argmax() :] = np.nan
+        error[(run.spoofed | run.captured).any(axis=1).argmax() :] = np.nan
     known = np.where(np.isfinite(error), error, median(error) or 0.0)
     # A node that depends on its own sensor is no yardstick for itself.
-    if (honest := ~run.spoofed.any(axis=0)).any():
+    if (honest := ~(run.spoofed | run.captured).any(axis=0)).any():
         known[:, ~honest] = np.minimum(known[:, ~honest], known[:, honest].max(1, keepdims=True))
     return np.asarray(maximum_filter1d(known, SETTLED, axis=0))
+
+
+def _silenced(event: Event) -> Event:
+    """Let a spoofed sensor read nothing, and let a captured node be dead until its release."""
+    if "capture" in event:
+        return {"at": event["at"], "kill": [*event["capture"]]}
+    if "release" in event:
+        return {"at": event["at"], "restart": [*event["release"]]}
+    return {**event, "attack": "nan"} if "spoof" in event else event
 
 
 def _lie(run: Run, plan: Plan) -> float:

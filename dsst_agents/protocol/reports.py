@@ -60,6 +60,11 @@ class Premise(IntEnum):
     RESTARTED = 2  # nothing explained the data, and the model is taken to hold since a new start
 
 
+REMARKED_SETS = ("one_of", "forgers", "two_faced")  # the fields of a report that remarks carry
+# A node stays among the forgers or the two-faced for this many ticks from the last evidence.
+EVIDENCE_TICKS = 32
+
+
 class Report(NamedTuple):
     """One node's view at one tick. In a set of nodes, bit k stands for node k + 1."""
 
@@ -145,18 +150,30 @@ def read_details(records: Array, details: bytes | None, more: int) -> Array:
     return rows
 
 
-def remark_dtype(p: int) -> np.dtype[Any]:
+def remark_dtype(p: int, signed: bool = False) -> np.dtype[Any]:
     """The layout of `to_remark`. It is apart from the record, whose layout is released."""
-    return np.dtype([("premise", "u1"), ("one_of", "u1", ((p + 7) // 8,))])
+    sets = REMARKED_SETS if signed else REMARKED_SETS[:1]
+    return np.dtype([("premise", "u1"), *((name, "u1", ((p + 7) // 8,)) for name in sets)])
 
 
-def to_remark(report: Report, p: int) -> bytes:
-    """All zeros for the usual premise and no `one_of`."""
-    return (report.one_of << 8 | report.premise).to_bytes(1 + (p + 7) // 8, "little")
+def to_remark(report: Report, p: int, signed: bool = False) -> bytes:
+    """All zeros for the usual premise and empty sets of nodes."""
+    width = (p + 7) // 8
+    remark = (report.one_of << 8 | report.premise).to_bytes(1 + width, "little")
+    if signed:
+        remark += (report.two_faced << 8 * width | report.forgers).to_bytes(2 * width, "little")
+    return remark
 
 
-def read_remarks(remarks: bytes | None, count: int, p: int) -> Array:
-    """For `count` records. Raises ValueError unless each has one, or `remarks` is None."""
-    if remarks is None:
-        return np.zeros(count, remark_dtype(p))
-    return np.frombuffer(remarks, remark_dtype(p)).reshape(count)
+def read_remarks(remarks: bytes | None, count: int, p: int, signed: bool = False) -> Array:
+    """Return the remarks of `count` records in the layout for `signed`, whichever they came in.
+
+    Raises ValueError unless each record has one, or `remarks` is None.
+    """
+    read = np.zeros(count, remark_dtype(p, signed))
+    if remarks is not None:
+        longer = len(remarks) > count * remark_dtype(p).itemsize
+        given = np.frombuffer(remarks, remark_dtype(p, longer)).reshape(count)
+        for name in remark_dtype(p, signed and longer).names or ():
+            read[name] = given[name]
+    return read

@@ -27,6 +27,9 @@ class NodeStatus(TypedDict, total=False):
     label: str
     tick: int | None
     spoofed: bool
+    captured: bool  # as in the summary
+    forgers: list[int]
+    two_faced: list[int]
     disagreement: float | None
     sensor_residual: float | None
     error: float | None
@@ -53,7 +56,8 @@ class ShownEvent(RecordedEvent, total=False):
 
 
 class LoopStatus(TypedDict):
-    node: int
+    node: int  # the first of `nodes`
+    nodes: list[int]
     command_age: int | None  # in ticks; None while no command acts
 
 
@@ -66,7 +70,10 @@ class RunStatus(TypedDict, total=False):
     speed: NotRequired[float]
     truth: bool
     max_attacked: int
+    signed: bool
     spoofed: list[int]
+    captured: list[int]
+    trusted: list[int]
     ended: bool
     events: list[ShownEvent]
     links: list[LinkStatus]

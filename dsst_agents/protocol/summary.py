@@ -41,8 +41,11 @@ class FinalNode(TypedDict):
     bound: float | None
     suspects: list[int]
     one_of: list[int]
+    forgers: list[int]
+    two_faced: list[int]
     premise: str
     spoofed: bool
+    captured: bool  # if so, all that it reported but its status and reason is set aside
 
 
 class Recovery(RecordedEvent):
@@ -79,14 +82,17 @@ Kind = Literal[
     "failure",
     "promise",
     "outside-bound",
+    "lying-node",
     "sensor",
     "one-of",
+    "unconfirmed",
     "unexplained",
     "split",
     "lost",
     "down",
     "gap",
 ]  # the most urgent first
+Charge = Literal["forged", "two-faced", "named", "one-of"]  # what one node can say of another
 
 
 class Part(TypedDict):
@@ -114,6 +120,7 @@ class Incident(_Ticks):
     state: int | None  # the state at fault, from 1
     text: str
     parts: NotRequired[list[Part]]
+    witnesses: NotRequired[dict[Charge, list[int]]]  # the nodes that said so
 
 
 Rating = Literal["good", "caution", "bad"]
@@ -121,7 +128,8 @@ Outcome = Literal["holds", "saturates", "diverges", "fails"]
 
 
 class Control(TypedDict):
-    node: int
+    node: int  # the first of `nodes`
+    nodes: list[int]
     cost: float | None  # None if it has overflowed
     outcome: Outcome
     failed_at: int | None
@@ -143,7 +151,9 @@ class Summary(TypedDict):
     ended: bool
     truth: bool
     max_attacked: int
+    signed: bool
     spoofed: list[int]
+    captured: list[int]
     nodes: list[FinalNode]
     bound_violations: int
     bound_violations_beyond_s: int

@@ -8,17 +8,23 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.diagnosis.declared import Declared
-from dsst_agents.protocol.chunks import wall_tick
+from dsst_agents.protocol.chunks import Meta, wall_tick
 from dsst_agents.protocol.events import Who
 from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.roles import MONITOR, PLANT
 from dsst_agents.protocol.summary import Gap, Recovery
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.conditions import beyond_promise
 from dsst_agents.recording.measures import Outage, outages, report_lag, stretches, strict
 
 SETTLED = 20  # ticks of tracking that separate one interruption from the next
 
 _DETECTION_TIME = 8.0  # seconds; the plant's heartbeat finds a frozen node within 6
+
+
+def memory(meta: Meta) -> int:
+    """Return the ticks until a lie has left the estimator's window, and that news has spread."""
+    return int(meta["window"] + meta["check"].get("diameter", 0) + SETTLED)
 
 
 def live_nodes(run: RunArrays) -> Array:
@@ -31,12 +37,12 @@ def live_nodes(run: RunArrays) -> Array:
 
 
 def judged_nodes(run: RunArrays) -> Array:
-    """Return `live_nodes`, less the reports that were lost when a process was stopped.
+    """Return `live_nodes`, less captured nodes and the reports lost when a process was stopped.
 
     A killed node loses its unsent batch, and a dead monitor records nothing. Neither means that
     tracking was interrupted.
     """
-    judged, lag = live_nodes(run), report_lag(run.meta)
+    judged, lag = live_nodes(run) & ~run.captured, report_lag(run.meta)
     reported = run.status_code != Status.DOWN
     for who, _, start, stop in outages(run.events):
         before = max(0, start - lag)
@@ -86,6 +92,7 @@ def gaps(run: RunArrays) -> list[Gap]:
     """
     held: dict[Who, Array] = {PLANT: run.plant_reported}
     reported = (run.status_code != Status.DOWN) | run.missed  # a skipped tick is reported too
+    reported |= run.captured  # nothing is expected of a captured node
     held |= {j + 1: reported[:, j] for j in range(run.meta["p"])}
     down: dict[Who, list[Outage]] = {}
     for outage in outages(run.events):
@@ -144,9 +151,7 @@ def broken_promises(run: RunArrays, model: Declared | None, first: int = 0) -> A
     excused_until = -1
     for tick, breach in enumerate(breaches.tolist()):
         if breach or (unsettled[tick] and tick <= excused_until):
-            excused_until = (
-                tick + run.meta["window"] + run.meta["check"].get("diameter", 0) + SETTLED
-            )
+            excused_until = tick + memory(run.meta)
         outside[tick] &= tick > excused_until
     allowed = (run.meta["check"].get("risk") or 0.0) * run.status_code.size
     return np.asarray(outside & (outside.sum() > allowed))
@@ -154,7 +159,7 @@ def broken_promises(run: RunArrays, model: Declared | None, first: int = 0) -> A
 
 def _conditions_broken(run: RunArrays, model: Declared | None) -> Array:
     """Return for each tick whether the attack or the plant exceeded what the nodes assume."""
-    breach = run.spoofed.sum(axis=1) > run.meta["max_attacked"]
+    breach = beyond_promise(run.meta, run.spoofed, run.captured)
     if model:
         if run.d.size:
             jumps = np.abs(np.diff(run.d, axis=0, prepend=0.0))

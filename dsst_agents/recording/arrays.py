@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from dsst_agents.protocol.events import RecordedEvent, with_origin
 from dsst_agents.protocol.life import process_action
 from dsst_agents.protocol.linkstats import Stats, accumulate, merge
 from dsst_agents.protocol.reports import (
+    REMARKED_SETS,
     Status,
     read_details,
     read_remarks,
@@ -29,6 +30,12 @@ from dsst_agents.protocol.reports import (
     remark_dtype,
 )
 from dsst_agents.recording.measures import STATUS_NAMES, distance, outages, report_lag, unpack_sets
+
+# The arrays that hold the nodes' reports, apart from remarked sets and the recorded internals.
+_REPORTED = (
+    *("estimate", "state_bound", "input_estimate", "bound", "residual"),
+    *("status_code", "reason", "premise", "missed", "_suspects", "_alive"),
+)
 
 
 class _NodeReports:
@@ -40,7 +47,8 @@ class _NodeReports:
         self._width = meta["n"] + self._more
         self._data, self._details = bytearray(), bytearray()
         self._detailed = bytearray()  # a flag for each record
-        self._p, self._remark_size = meta["p"], remark_dtype(meta["p"]).itemsize
+        self._layout = meta["p"], meta.get("signed", False)
+        self._remark_size = remark_dtype(*self._layout).itemsize
         self._remarks = bytearray()  # it reaches only to the last record that has a remark
 
     def add(self, chunk: ReportsChunk) -> None:
@@ -49,7 +57,7 @@ class _NodeReports:
             raise ValueError("reports and their details differ in number")
         if (remarks := chunk.get("remarks")) is not None:
             if len(remarks) != self._remark_size * count:
-                raise ValueError("reports and their remarks differ in number")
+                remarks = read_remarks(remarks, count, *self._layout).tobytes()
             self._pad_remarks()
             self._remarks += remarks
         self._data += chunk["data"]
@@ -68,11 +76,11 @@ class _NodeReports:
         return rows
 
     def remarks(self) -> Array | None:
-        """Return the `premise` and `one_of` of each record, or None if no chunk had any."""
+        """Return the remarks of each record, or None if no chunk had any."""
         if not self._remarks:
             return None
         self._pad_remarks()
-        return read_remarks(bytes(self._remarks), len(self._detailed), self._p)
+        return read_remarks(bytes(self._remarks), len(self._detailed), *self._layout)
 
     def _pad_remarks(self) -> None:
         self._remarks += bytes(self._remark_size * len(self._detailed) - len(self._remarks))
@@ -86,6 +94,7 @@ class RunArrays:
     eta: Array
     compression: Array
     window_basis: Array
+    _only_honest = False
 
     def __init__(self, meta: Meta, chunks: Iterable[Chunk]) -> None:
         self.meta = cast(Meta, dict(meta))
@@ -160,6 +169,7 @@ class RunArrays:
         self.u = np.full((self.ticks, self.meta.get("inputs", 0)), np.nan)
         self.d = np.full((self.ticks, self.meta.get("unknown_inputs", 0)), np.nan)
         self.spoofed = np.zeros((self.ticks, self.meta["p"]), bool)
+        self.captured = np.zeros(self.spoofed.shape, bool)
         self.command_age = np.full(self.ticks, -1)
         self.plant_reported = np.zeros(self.ticks, bool)
         for chunk in truth:
@@ -168,11 +178,15 @@ class RunArrays:
             self.plant_reported[ticks] = True
             self.x[ticks], self.y[ticks] = chunk["x"][:length], chunk["y"][:length]
             self.spoofed[ticks] = chunk["spoofed"][:length]
+            self.captured[ticks] = chunk["captured"][:length] if "captured" in chunk else False
             if "command_age" in chunk:
                 self.command_age[ticks] = chunk["command_age"][:length]
             for given, array in ((chunk.get("u"), self.u), (chunk.get("d"), self.d)):
                 if given is not None and array.size:  # an older deployment's meta counts no inputs
                     array[ticks] = given[:length]
+        # A capture goes on through a gap in the truth.
+        last = np.maximum.accumulate(np.where(self.plant_reported, np.arange(self.ticks), 0))
+        self.captured = self.captured[last]
 
     def _place_reports(self, reports: dict[int, _NodeReports]) -> None:
         shape, n = (self.ticks, self.meta["p"]), self.meta["n"]
@@ -185,7 +199,7 @@ class RunArrays:
         self._suspects = np.zeros((*shape, (shape[1] + 7) // 8), np.uint8)
         self._alive = np.zeros(self._suspects.shape, np.uint8)
         self.premise = np.zeros(shape, np.uint8)
-        self._one_of: Array | None = None
+        self._remarked: dict[str, Array] = {}  # as `_suspects`; only the sets that are not empty
         q = self.d.shape[1]
         internals = np.full((*shape, recorded_count(self.meta.get("internals"))), np.nan)
         arrays: dict[str, Array] = {
@@ -202,7 +216,8 @@ class RunArrays:
             node, own = reports.popitem()
             records = own.records
             ticks, latest = np.unique(records["tick"][::-1], return_index=True)
-            inside = (ticks >= 0) & (ticks < self.ticks)
+            known = records["status"][::-1][latest] <= max(Status)  # any other is made up
+            inside = (ticks >= 0) & (ticks < self.ticks) & known
             ticks, kept = ticks[inside], len(records) - 1 - latest[inside]
             records, details = records[kept], own.details()[kept]
             for field, array in arrays.items():
@@ -217,10 +232,11 @@ class RunArrays:
 
     def _place_remarks(self, ticks: Array, node: int, remarks: Array) -> None:
         self.premise[ticks, node] = remarks["premise"]
-        if remarks["one_of"].any():
-            if self._one_of is None:
-                self._one_of = np.zeros(self._suspects.shape, np.uint8)
-            self._one_of[ticks, node] = remarks["one_of"]
+        for name in REMARKED_SETS:
+            if name in (remarks.dtype.names or ()) and remarks[name].any():
+                if name not in self._remarked:
+                    self._remarked[name] = np.zeros(self._suspects.shape, np.uint8)
+                self._remarked[name][ticks, node] = remarks[name]
 
     def _split_internals(self, internals: Array) -> dict[str, Array]:
         if not (about := self.meta.get("internals")):
@@ -231,6 +247,31 @@ class RunArrays:
             "compression": np.array(about["compression"]),
             "window_basis": np.array(about["window_basis"]),
         }
+
+    @property
+    def honest(self) -> Self:
+        """The same run without the reports of captured nodes, which is what every figure judges."""
+        return self._honest if self.captured.any() and not self._only_honest else self
+
+    @cached_property
+    def _honest(self) -> Self:
+        def without_captured(array: Array) -> Array:
+            array = array.copy()
+            array[self.captured] = np.nan if array.dtype.kind == "f" else 0
+            return array
+
+        run = copy.copy(self)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(run, name)
+        run.recorded = {
+            name: without_captured(each) if each.ndim == 4 else each
+            for name, each in self.recorded.items()
+        }
+        run._remarked = {name: without_captured(each) for name, each in self._remarked.items()}
+        vars(run).update({name: without_captured(getattr(self, name)) for name in _REPORTED})
+        vars(run).update(run.recorded, _only_honest=True)
+        return run
 
     @cached_property
     def time(self) -> Array:
@@ -249,13 +290,21 @@ class RunArrays:
         return self.one_of_at(slice(None))
 
     @cached_property
+    def forgers(self) -> Array:
+        return self.remarked_at("forgers", slice(None))
+
+    @cached_property
+    def two_faced(self) -> Array:
+        return self.remarked_at("two_faced", slice(None))
+
+    @cached_property
     def alive(self) -> Array:
         return unpack_sets(self._alive, self.meta["p"])
 
     @cached_property
     def error(self) -> Array:
         error = np.empty(self.bound.shape)
-        for block in self._blocks():
+        for block in self.blocks():
             error[block] = distance(self.estimate[block], self.x[block, None])
         return error
 
@@ -263,12 +312,12 @@ class RunArrays:
         """Return T x p Booleans: the error is known, and within `bound` and `state_bound`."""
         within = self.error <= self.bound
         with np.errstate(all="ignore"):
-            for block in self._blocks():
+            for block in self.blocks():
                 entries = np.abs(self.estimate[block] - self.x[block, None])
                 within[block] &= (entries <= self.state_bound[block]).all(axis=2)
         return within
 
-    def _blocks(self) -> Iterator[slice]:
+    def blocks(self) -> Iterator[slice]:
         """Split the ticks into blocks, so that no computation copies all of `estimate`."""
         step = max(1, 2**18 // (self.meta["p"] * self.meta["n"]))
         return (slice(start, start + step) for start in range(0, self.ticks, step))
@@ -279,13 +328,23 @@ class RunArrays:
 
     def one_of_at(self, tick: int | slice) -> Array:
         """Return ``one_of[tick]`` without building all of `one_of`."""
-        if self._one_of is None:
+        return self.remarked_at("one_of", tick)
+
+    def remarked_at(self, name: str, tick: int | slice) -> Array:
+        """Return `one_of`, `forgers` or `two_faced` at a tick, without building all of it."""
+        if name not in self._remarked:
             return np.broadcast_to(False, (*self.bound[tick].shape, self.meta["p"]))
-        return unpack_sets(self._one_of[tick], self.meta["p"])
+        return unpack_sets(self._remarked[name][tick], self.meta["p"])
+
+    def naming(self, name: str, index: int) -> Array:
+        """Return `forgers` or `two_faced` at ``[:, :, index]``, without building all of it."""
+        if name not in self._remarked:
+            return np.zeros(self.bound.shape, bool)
+        return _member(self._remarked[name], index)
 
     def suspecting(self, index: int) -> Array:
         """Return ``suspected[:, :, index]`` without building all of `suspected`."""
-        return self._suspects[:, :, index // 8] & (1 << index % 8) != 0
+        return _member(self._suspects, index)
 
     def suspected_by_any(self) -> Array:
         """Return ``suspected.any(axis=1)`` without building all of `suspected`."""
@@ -293,11 +352,16 @@ class RunArrays:
 
     def smallest_one_of(self) -> Array:
         """Return T x p Booleans: at each tick, the smallest `one_of` that any node reported."""
-        if self._one_of is None:
+        if (one_of := self._remarked.get("one_of")) is None:
             return np.zeros(self.bound.shape, bool)
-        sizes = np.bitwise_count(self._one_of).sum(axis=2)
+        sizes = np.bitwise_count(one_of).sum(axis=2)
         nodes = np.where(sizes, sizes, self.meta["p"] + 1).argmin(axis=1)
-        return unpack_sets(self._one_of[np.arange(self.ticks), nodes], self.meta["p"])
+        return unpack_sets(one_of[np.arange(self.ticks), nodes], self.meta["p"])
+
+    def has_one_of(self) -> Array:
+        """Return ``one_of.any(axis=2)`` without building all of `one_of`."""
+        one_of = self._remarked.get("one_of")
+        return np.zeros(self.bound.shape, bool) if one_of is None else np.any(one_of, axis=2)
 
     def reachable(self) -> Array:
         """Return `alive` as T x p packed sets, of only the nodes that reported at that tick."""
@@ -320,6 +384,12 @@ class RunArrays:
             if event["at"] < self.ticks and "stop" not in event and (not action or event[action]):
                 events.append(event)
         scenario = {**self.meta["scenario"], "ticks": self.ticks, "events": events}
-        if "plugin_path" in self.meta and any(":" in event.get("attack", "") for event in events):
+        plugins = any(":" in each.get("attack", each.get("behaviour", "")) for each in events)
+        if "plugin_path" in self.meta and plugins:
             scenario["plugin_path"] = self.meta["plugin_path"]
         return copy.deepcopy(scenario)
+
+
+def _member(sets: Array, index: int) -> Array:
+    """Return whether each of T x p packed sets of nodes holds this one."""
+    return sets[:, :, index // 8] & (1 << index % 8) != 0

@@ -33,9 +33,10 @@ class Diagnoser:
 
     def diagnosis(self, start: int, stop: int) -> Diagnosis | None:
         """Return the newest finished diagnosis, and start one of these ticks if it is due."""
-        recent = np.arange(max(start, stop - APART), stop) % self._history.depth
+        recent = np.arange(max(start, stop - APART), stop)
         with self._lock:
-            complaints = (self._history.records["reason"][:, recent] == Reason.UNEXPLAINED).any()
+            reasons = self._history.records["reason"][:, recent % self._history.depth].T
+            complaints = (reasons[~self._history.captured_at(recent)] == Reason.UNEXPLAINED).any()
         if self._meta["truth"] and not complaints:
             self._found = None
             return None

@@ -10,6 +10,7 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -27,8 +28,10 @@ _ARRAYS = (
     *("x", "y", "spoofed", "estimate", "bound", "suspected"),
     *("error", "residual", "status_code", "reason", "missed", "alive"),
     *("state_bound", "input_estimate", "u", "d", "time", "command_age", "one_of", "premise"),
+    "captured",
     *_CORRECTED,
 )
+_SIGNED = "forgers", "two_faced"  # only a signed run has these
 _USERS_TEXT = re.compile(r"label|(reading|unit)_\d+")  # the CSV columns that hold it
 _DATENUM_1970 = 719_529  # MATLAB's number for 1 January 1970
 
@@ -91,7 +94,8 @@ def _publish(draft: Path, path: Path, force: bool) -> None:
 
 
 def _arrays(run: RunArrays) -> dict[str, Array]:
-    arrays = {name: getattr(run, name) for name in _ARRAYS} | run.recorded
+    names = (*_ARRAYS, *_SIGNED) if run.meta.get("signed") else _ARRAYS
+    arrays = {name: getattr(run, name) for name in names} | run.recorded
     return arrays | {"dt": np.array(float(run.meta["dt"]))}
 
 
@@ -191,6 +195,9 @@ def _columns(run: RunArrays, block: slice, names: Names, clock: Array) -> dict[s
     for name, group in (("estimate", "states"), ("u", "inputs")):
         for k, quantity in enumerate(getattr(names, group) if group in described else (), 1):
             columns[f"{name}: {quantity.heading}"] = columns[f"{name}_{k}"]
+    columns["captured"] = run.captured[block]
+    for name in _SIGNED if run.meta.get("signed") else ():
+        columns[name] = node_lists(partial(run.remarked_at, name))
     return columns
 
 

@@ -1,6 +1,6 @@
-"""Find what went wrong in a run, from its reports, readings and true state. Never from its spoofs.
+"""Find what went wrong in a run, from its honest nodes' reports, its readings and its true state.
 
-`incidents.py` puts these findings into words.
+An attack that no node noticed is no finding. `incidents.py` puts the findings into words.
 """
 
 from collections import defaultdict
@@ -14,6 +14,7 @@ from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.protocol.reports import BOUNDED, Reason, Status
 from dsst_agents.protocol.summary import Kind, Part
 from dsst_agents.recording import analysis, loop, readings
+from dsst_agents.recording.accusations import Accusations, Witnesses
 from dsst_agents.recording.analysis import SETTLED
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.lies import lies
@@ -41,21 +42,19 @@ class Finding(NamedTuple):
     entry: int | None = None  # of the reading or the state at fault, from 0
     detail: str = ""  # why a node is down or lost, how the plant failed, or "steady" for a lie
     parts: list[Part] | None = None
+    witnesses: Witnesses | None = None
 
 
 def find(run: RunArrays, model: Declared | None, first: int | None = None) -> list[Finding]:
     """Return the findings of a whole run, or of the part of a live run that begins at `first`."""
     if not run.ticks:
         return []
-    shift = first or 0
+    run, shift = run.honest, first or 0
     with np.errstate(all="ignore"):
         found = [
             *_failures(run, first),
             *_outside_bounds(run, model, shift),
-            *(
-                Finding("sensor" if lie.named else "one-of", *lie[1:])
-                for lie in lies(run, model, shift)
-            ),
+            *_liars(run, model, shift),
             *_without_estimates(run),
             *_splits(run),
             *_absences(run, whole=first is None),
@@ -102,6 +101,15 @@ def _outside_bounds(run: RunArrays, model: Declared | None, first: int) -> Itera
             state = np.abs(run.estimate[start + tick, node] - run.x[start + tick]).argmax()
             nodes = _nodes_with(marked[start:stop])
             yield Finding(kind, nodes, start, stop, finite(errors[tick, node]), int(state))
+
+
+def _liars(run: RunArrays, model: Declared | None, first: int) -> Iterator[Finding]:
+    said = Accusations(run)
+    for lie in lies(run, said, model, first):
+        yield Finding("sensor" if lie.named else "one-of", *lie[1:])
+    for confirmed, nodes, start, stop, witnesses in said.others:
+        kind: Kind = "lying-node" if confirmed else "unconfirmed"
+        yield Finding(kind, nodes, start, stop, witnesses=witnesses)
 
 
 def _without_estimates(run: RunArrays) -> Iterator[Finding]:

@@ -67,7 +67,7 @@ class Follower:
 def _continues(new: Finding, old: Finding) -> bool:
     if new.kind != old.kind or new.kind == "failure":  # a plant fails only once
         return new.kind == old.kind
-    if new.kind in ("sensor", "down") and new.nodes != old.nodes:
+    if new.kind in ("lying-node", "sensor", "unconfirmed", "down") and new.nodes != old.nodes:
         return False
     return new.start <= old.stop and old.start < new.stop
 
@@ -76,6 +76,10 @@ def _extended(old: Finding, new: Finding) -> Finding:
     """Return `old` as it has gone on. A lie and a split are described as they are now."""
     if old.kind in ("sensor", "one-of", "split"):
         return new._replace(start=old.start)
+    if old.witnesses and new.witnesses:
+        both = old.witnesses | new.witnesses
+        witnesses = {key: sorted({*old.witnesses.get(key, ()), *both[key]}) for key in both}
+        return old._replace(stop=new.stop, witnesses=witnesses)
     larger = old.entry == new.entry and (
         new.size is None or old.size is None or abs(new.size) > abs(old.size)
     )

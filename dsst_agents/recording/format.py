@@ -12,13 +12,14 @@ import struct
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from dsst_agents.core.packing import unpack
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.chunks import Chunk, Meta
+from dsst_agents.recording.measures import controlling_nodes
 
-VERSION = 2
+VERSION = 3
 META = "recording.json"
 
 _MARKER = b"DSST"
@@ -29,7 +30,14 @@ _SEGMENT = re.compile(r"segment-([0-9]+)\.bin")
 
 def version_for(meta: Meta) -> int:
     """Return the oldest format that holds this run, so that older readers still open most runs."""
+    if len(controlling_nodes(meta)) > 1:
+        return 3
     return 1 if meta.get("certifies", True) and "internals" not in meta else 2
+
+
+def version_for_chunk(chunk: Chunk) -> int:
+    """Return the oldest format that holds a chunk. Older readers would believe a captured node."""
+    return 3 if "captured" in chunk or "capture" in cast(Any, chunk).get("event", ()) else 1
 
 
 def segment_path(folder: Path, number: int) -> Path:

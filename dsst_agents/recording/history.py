@@ -6,13 +6,21 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.chunks import Chunk, TruthChunk, end_chunk, reports_chunk
-from dsst_agents.protocol.reports import Reason, Status, read_details, record_dtype, remark_dtype
+from dsst_agents.protocol.reports import (
+    Reason,
+    Status,
+    read_details,
+    read_remarks,
+    record_dtype,
+    remark_dtype,
+)
 
 MAX_TICKS = 2048
 MIN_TICKS = 96
 BUDGET_BYTES = 32 << 20
 
 _TICK = struct.Struct("<q")  # the first field of a record
+_STATUS, _LAST_STATUS = _TICK.size, int(max(Status))  # where a record has it, and its largest value
 _MISSED = struct.calcsize("<qBB")  # where a record has that flag
 
 
@@ -23,7 +31,14 @@ class History:
     """
 
     def __init__(
-        self, n: int, p: int, outputs: int, q: int = 0, recorded: int = 0, inputs: int = 0
+        self,
+        n: int,
+        p: int,
+        outputs: int,
+        q: int = 0,
+        recorded: int = 0,
+        inputs: int = 0,
+        signed: bool = False,
     ) -> None:
         """Each report has q unknown inputs and `recorded` internals. `inputs` counts known ones."""
         width = n + q + recorded
@@ -36,8 +51,9 @@ class History:
         self.records["tick"] = -1
         self._detail_bytes = bytearray(p * self.depth * self._row)
         self._details = np.frombuffer(self._detail_bytes, "<f8").reshape(p, self.depth, width)
-        self._remark_bytes = bytearray(p * self.depth * remark_dtype(p).itemsize)
-        self._remarks = np.frombuffer(self._remark_bytes, remark_dtype(p)).reshape(p, self.depth)
+        self._layout, remark = (p, signed), remark_dtype(p, signed)
+        self._remark_bytes = bytearray(p * self.depth * remark.itemsize)
+        self._remarks = np.frombuffer(self._remark_bytes, remark).reshape(p, self.depth)
         self.newest_report = [-1] * p
         self.newest_truth = -1
         self.missed = [0] * p  # deadlines that each node has missed since the start
@@ -47,6 +63,7 @@ class History:
         self.u = np.full((self.depth, inputs), np.nan)
         self.d = np.full((self.depth, q), np.nan)
         self.spoofed = np.zeros((self.depth, p), bool)
+        self._captured = np.zeros((self.depth, p), bool)
 
     def add_reports(
         self, node: int, data: bytes, details: bytes | None = None, remarks: bytes | None = None
@@ -55,12 +72,16 @@ class History:
         size, depth, newest = self._size, self.depth, self.newest_report[node]
         count, row, mark = len(data) // size, self._row, self._remarks.itemsize
         remarks = remarks or bytes(count * mark)
+        if len(remarks) != count * mark:
+            remarks = read_remarks(remarks, count, *self._layout).tobytes()
         if details is None:
             records = np.frombuffer(data, self.records.dtype, count)
             details = read_details(records, None, self._more).tobytes()
         for k in range(count):
             offset = k * size
             (tick,) = _TICK.unpack_from(data, offset)
+            if data[offset + _STATUS] > _LAST_STATUS:  # it is made up
+                continue
             if tick > newest:
                 newest = tick
                 self.missed[node] += data[offset + _MISSED]
@@ -80,8 +101,15 @@ class History:
         slots, rows = ticks % self.depth, ticks - start
         self.truth_tick[slots] = ticks
         self.x[slots], self.y[slots], self.spoofed[slots] = x[rows], y[rows], spoofed[rows]
+        self._captured[slots] = chunk["captured"][rows] if "captured" in chunk else False
         for given, held in ((chunk.get("u"), self.u), (chunk.get("d"), self.d)):
             held[slots] = given[rows] if given is not None and held.size else np.nan
+
+    def captured_at(self, ticks: Array) -> Array:
+        """Return T x p Booleans. Where the truth is not held, or not yet, the newest stands in."""
+        slots = ticks % self.depth
+        held = self.truth_tick[slots] == ticks
+        return self._captured[np.where(held, slots, self.newest_truth % self.depth)]
 
     def reports_at(self, ticks: Array) -> tuple[Array, Array]:
         """Return a copy of each node's record at its entry of `ticks`, and whether it has one."""
@@ -95,11 +123,11 @@ class History:
     def window(self, ticks: Array) -> tuple[Array, Array, Array]:
         """Return copies of the T x p records, the states and the readings at `ticks`.
 
-        Values that are not held are NaN, and a node without a report is down.
+        Values that are not held are NaN, and a node is down if it has no report or is captured.
         """
         slots = ticks % self.depth
         records = self.records.T[slots]
-        absent = records["tick"] != ticks[:, None]
+        absent = (records["tick"] != ticks[:, None]) | self.captured_at(ticks)
         records["status"][absent] = Status.DOWN
         records["reason"][absent] = Reason.NONE
         records["suspects"][absent] = 0
@@ -119,6 +147,7 @@ class History:
             "u": self._held(self.u, ticks),
             "d": self._held(self.d, ticks),
             "spoofed": self.spoofed[slots] & (self.truth_tick[slots] == ticks)[:, None],
+            "captured": self.captured_at(ticks),
         }
         chunks: list[Chunk] = [truth, end_chunk(len(ticks))]
         for node, ring in enumerate(self.records):
@@ -132,8 +161,8 @@ class History:
     def details_at(self, node: int, ticks: Array) -> tuple[Array, Array, Array]:
         """Return a node's state bounds and input estimates, and the true unknown inputs, or NaN."""
         slots, n = ticks % self.depth, self.x.shape[1]
-        reported = (self.records["tick"][node, slots] == ticks)[:, None]
-        details = np.where(reported, self._details[node, slots, : n + self.d.shape[1]], np.nan)
+        believed = self._believed(node, ticks)
+        details = np.where(believed, self._details[node, slots, : n + self.d.shape[1]], np.nan)
         return details[:, :n], details[:, n:], self._held(self.d, ticks)
 
     def input_estimates(self, ticks: Array) -> Array:
@@ -144,8 +173,12 @@ class History:
     def internals_at(self, node: int, ticks: Array) -> Array:
         """Return a node's recorded internals, with NaN where its report is not held."""
         slots, first = ticks % self.depth, self.x.shape[1] + self.d.shape[1]
-        reported = (self.records["tick"][node, slots] == ticks)[:, None]
-        return np.where(reported, self._details[node, slots, first:], np.nan)
+        return np.where(self._believed(node, ticks), self._details[node, slots, first:], np.nan)
+
+    def _believed(self, node: int, ticks: Array) -> Array:
+        """Return a column of Booleans: the node's report is held, and it was not captured."""
+        held = self.records["tick"][node, ticks % self.depth] == ticks
+        return np.asarray(held & ~self.captured_at(ticks)[:, node])[:, None]
 
     def truth_at(self, ticks: Array) -> Array:
         """Return the state at each of `ticks`, with NaN where it is not held."""

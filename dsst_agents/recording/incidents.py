@@ -11,7 +11,8 @@ from typing import get_args
 from dsst_agents.core.text import listed
 from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.protocol.chunks import Meta
-from dsst_agents.protocol.summary import Incident, Kind, Part
+from dsst_agents.protocol.summary import Charge, Incident, Kind, Part
+from dsst_agents.recording.accusations import Witnesses
 from dsst_agents.recording.export import csv_cell, write_whole
 from dsst_agents.recording.findings import Finding
 from dsst_agents.recording.measures import finite
@@ -20,6 +21,13 @@ from dsst_agents.recording.names import Names, Quantity
 _KINDS = get_args(Kind)
 _HEADINGS = "kind,nodes,from,to,size,unit,name,from_time,to_time,ongoing,text"
 _PARTS = 4  # of a split network that a sentence describes
+_WITNESSES = 6  # a sentence names this many, and only counts more
+_DEEDS: dict[Charge, str] = {
+    "forged": "sent samples that their sources had not signed",
+    "two-faced": "signed two readings for one tick",
+    "named": "gave values that did not fit",
+    "one-of": "gave values that did not fit",
+}
 
 
 def incidents(
@@ -44,6 +52,8 @@ def incidents(
         }
         if each.parts:
             incident["parts"] = each.parts
+        if each.witnesses:
+            incident["witnesses"] = each.witnesses
         described.append(incident)
     return described
 
@@ -56,17 +66,16 @@ def _sigmas(lie: Finding, model: Declared | None) -> float | None:
 
 
 def _together(findings: Iterable[Finding]) -> list[Finding]:
-    """Join the nodes that were down at the same ticks for the same reason."""
+    """Join the nodes that were down, or accused without confirmation, alike and at one time."""
     others = []
-    down: dict[tuple[int, int, str], list[int]] = defaultdict(list)
+    alike: dict[str, list[Finding]] = defaultdict(list)
     for each in findings:
-        if each.kind == "down":
-            down[each.start, each.stop, each.detail] += each.nodes
+        if each.kind in ("down", "unconfirmed") and len(each.nodes) == 1:
+            alike[repr(each._replace(nodes=[]))].append(each)
         else:
             others.append(each)
     return others + [
-        Finding("down", sorted(nodes), start, stop, detail=cause)
-        for (start, stop, cause), nodes in down.items()
+        same[0]._replace(nodes=sorted(each.nodes[0] for each in same)) for same in alike.values()
     ]
 
 
@@ -117,6 +126,10 @@ def _sentence(finding: Finding, meta: Meta, names: Names, ongoing: bool) -> str:
             return _failure(finding, meta, names)
         case "sensor" | "one-of":
             return _lie(finding, meta, names, when)
+        case "lying-node":
+            text = f"{nodes} lied {when}: it {_deeds(finding.witnesses or {}, names)}"
+        case "unconfirmed":
+            text = _unconfirmed(finding, names, when)
         case "promise" | "outside-bound":
             error = "beyond any number" if finding.size is None else f"of up to {finding.size:.2g}"
             text = f"{were} outside the stated bound {when}, with an error {error}"
@@ -173,6 +186,27 @@ def _lie(finding: Finding, meta: Meta, names: Names, when: str) -> str:
     if finding.detail == "steady":
         return f"{subject} read {amount} {'high' if size > 0 else 'low'} {when}."
     return f"{subject} was off by up to {amount} {when}."
+
+
+def _deeds(witnesses: Witnesses, names: Names) -> str:
+    """Say what a node did. That its values did not fit adds nothing to what signatures show."""
+    return ", and ".join(
+        f"{_DEEDS[charge]}, as {_some(nodes, names)} saw"
+        for charge, nodes in witnesses.items()
+        if charge != "named" or len(witnesses) == 1
+    )
+
+
+def _unconfirmed(finding: Finding, names: Names, when: str) -> str:
+    accused, claims = names.nodes(finding.nodes), []
+    for charge, nodes in (finding.witnesses or {}).items():
+        who = f"one of {accused}" if charge == "one-of" else accused
+        claims.append(f"{_some(nodes, names)} said that {who} {_DEEDS[charge]}")
+    return f"{when}, {', and '.join(claims)}. That is not confirmed"
+
+
+def _some(nodes: list[int], names: Names) -> str:
+    return names.nodes(nodes) if len(nodes) <= _WITNESSES else f"{len(nodes)} nodes"
 
 
 def _beliefs(finding: Finding, names: Names) -> str:

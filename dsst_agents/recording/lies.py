@@ -12,7 +12,8 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.diagnosis.declared import Declared
-from dsst_agents.recording.analysis import SETTLED
+from dsst_agents.recording.accusations import Accusation, Accusations
+from dsst_agents.recording.analysis import SETTLED, memory
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.measures import numbers, stretches
 from dsst_agents.recording.readings import corrected
@@ -31,23 +32,31 @@ class Lie(NamedTuple):
     shape: str = ""  # "steady", "invalid" for readings that are no numbers, or "" for any other
 
 
-def lies(run: RunArrays, model: Declared | None, first: int) -> Iterator[Lie]:
+def lies(run: RunArrays, said: Accusations, model: Declared | None, first: int) -> Iterator[Lie]:
     """Yield the sensors that nodes named, and the groups of which they could name none."""
-    named, undecided = run.suspected_by_any(), run.smallest_one_of()
+    named, undecided = said.named, said.undecided
     if not (named.any() or undecided.any()):
         return
     residuals = _Residuals(run, model, first)
+    found = [
+        lie
+        for node in np.flatnonzero(named.any(axis=0)).tolist()
+        for lie in residuals.of_named(node + 1, named[:, node])
+    ]
+    yield from found
     explained = np.zeros(run.ticks, bool)
-    for node in np.flatnonzero(named.any(axis=0)).tolist():
-        for lie in residuals.of_named(node + 1, named[:, node]):
-            yield lie
-            around = slice(max(0, lie.start - SETTLED), lie.stop + residuals.memory)
-            explained[around] |= undecided[around, node]
+    liars: list[Lie | Accusation] = [*found, *(each for each in said.others if each.confirmed)]
+    for liar in liars:
+        around = slice(max(0, liar.start - SETTLED), liar.stop + residuals.memory)
+        explained[around] |= undecided[around, liar.nodes[0] - 1]
     undecided = undecided & ~explained[:, None]
     for start, stop in stretches(np.logical_or.reduce(undecided, axis=1), SETTLED):
         groups = Counter(tuple(numbers(group)) for group in undecided[start:stop] if group.any())
         commonest = list(max(groups, key=groups.__getitem__))
-        yield residuals.measured(commonest, start, stop)._replace(named=False)
+        if run.captured[start:stop, np.array(commonest) - 1].any():  # what it sent is not recorded
+            yield Lie(False, commonest, start, stop)
+        else:
+            yield residuals.measured(commonest, start, stop)._replace(named=False)
 
 
 class _Residuals:
@@ -55,8 +64,7 @@ class _Residuals:
         self._sensors = run.meta["sensors"]
         self._values = run.y - corrected(run, model, first)[0]
         self._noise = model.measurement if model else np.zeros(run.y.shape[1])
-        # A name lasts until the lie has left the estimator's window and that news has spread.
-        self.memory = run.meta["window"] + run.meta["check"].get("diameter", 0) + SETTLED
+        self.memory = memory(run.meta)  # for which a name outlasts its lie
         # Without a true state, NaN may be a missing sample, which is no fault of the sensor's.
         self._invalid = ~np.isfinite(run.y) & np.isfinite(run.x).all(axis=1, keepdims=True)
 

@@ -14,15 +14,17 @@ from dsst_agents.protocol.chunks import Chunk, Meta, recorded_count
 from dsst_agents.protocol.events import Event, LinkSettings, Origin, RecordedEvent, with_origin
 from dsst_agents.protocol.life import Lives, node_targets, process_action
 from dsst_agents.protocol.linkstats import COUNTS, Stats, describe, merge
-from dsst_agents.protocol.reports import WORKING
+from dsst_agents.protocol.reports import REMARKED_SETS, WORKING
 from dsst_agents.protocol.status import Health, LinkStatus, NodeStatus, RunStatus, ShownEvent
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.conditions import trusted
 from dsst_agents.recording.diagnoser import Diagnoser
 from dsst_agents.recording.following import Follower
 from dsst_agents.recording.history import History
 from dsst_agents.recording.incidents import failed_at
 from dsst_agents.recording.measures import (
     STATUS_NAMES,
+    controlling_nodes,
     disagreement,
     distance,
     finite,
@@ -55,7 +57,8 @@ class Live:
         self.lock = threading.Lock()
         p = meta["p"]
         q, recorded = meta.get("unknown_inputs", 0), recorded_count(meta.get("internals"))
-        self.history = History(meta["n"], p, meta["outputs"], q, recorded, meta.get("inputs", 0))
+        inputs, signed = meta.get("inputs", 0), meta.get("signed", False)
+        self.history = History(meta["n"], p, meta["outputs"], q, recorded, inputs, signed)
         self.diagnoser = Diagnoser(meta, self.history, self.lock)
         self._model = declared(meta)
         self._follower = Follower(meta, self._model, self._latest)
@@ -174,12 +177,16 @@ class Live:
             truth = history.truth_at(records["tick"])
             common, present = history.reports_at(np.full(p, reported[up].min(initial=tick)))
             spoofed = history.spoofed[history.newest_truth % history.depth].copy()
+            # A report may be older than a release, and is then still that of a captured node.
+            captured = history.captured_at(np.array([tick]))[0]
+            captured |= up & history.captured_at(records["tick"]).diagonal()
+            present &= ~history.captured_at(common["tick"]).diagonal()
             traffic = [list(recent) for recent in self._traffic]
             into = [self._table.into(node) for node in range(p)]
             events, ended = list(self._events), self._ended
 
         error = distance(records["estimate"], truth)
-        estimates = np.where((present & up)[:, None], common["estimate"], np.nan)
+        estimates = np.where((present & up & ~captured)[:, None], common["estimate"], np.nan)
         apart = disagreement(estimates, np.isin(common["status"], WORKING))
         held = self.span()
         residuals = self.diagnoser.recent_residuals(*held)
@@ -193,8 +200,9 @@ class Live:
                 "label": self.meta["labels"][j],
                 "tick": int(records["tick"][j]) if reported[j] >= 0 else None,
                 "spoofed": bool(spoofed[j]),
+                "captured": bool(captured[j]),
                 "disagreement": finite(apart[j]),
-                "sensor_residual": residuals[j],
+                "sensor_residual": None if captured[j] else residuals[j],
                 "status": "starting" if starting[j] else "down",
                 "reason": "" if starting[j] else down_reasons[j],
                 "error": None,
@@ -202,6 +210,8 @@ class Live:
                 "residual": None,
                 "suspects": [],
                 "one_of": [],
+                "forgers": [],
+                "two_faced": [],
                 "premise": "usual",
                 "alive": [],
             }
@@ -220,7 +230,10 @@ class Live:
             "speed": self.meta.get("speed", 1.0),
             "truth": bool(self.meta["truth"]),
             "max_attacked": self.meta["max_attacked"],
+            "signed": self.meta.get("signed", False),
             "spoofed": numbers(spoofed),
+            "captured": numbers(captured),
+            "trusted": trusted(self.meta),
             "ended": ended,
             "nodes": nodes,
             "events": strict(events),
@@ -229,8 +242,9 @@ class Live:
             "incidents": found,
             "failed_at": failed_at(found),
         }
-        if controller := self.meta.get("scenario", {}).get("controller"):
-            status["control"] = {"node": controller["node"], "command_age": self._command_age}
+        if controlling := controlling_nodes(self.meta):
+            age = self._command_age
+            status["control"] = {"node": controlling[0], "nodes": controlling, "command_age": age}
         status["rating"] = present_rating(status)
         return status
 
@@ -246,7 +260,7 @@ class Live:
                 records[key][:, slots].T for key in ("tick", "missed", "status")
             )
             stopped = dict(self._stopped)
-        running = held == ticks[:, None]
+            running = (held == ticks[:, None]) & ~self.history.captured_at(ticks)
         for node, (_, cause) in stopped.items():  # ticks skipped in a pause do not count
             running[:, node] &= cause != "paused"
         first = stop - len(ticks)
@@ -284,14 +298,17 @@ def _first_links(meta: Meta) -> list[Event]:
 
 
 def _reported(node: NodeStatus, record: Any, remark: Any, error: float, p: int) -> NodeStatus:
+    """Fill in a node's report. Of a captured node's, only the status is shown."""
+    node |= {"status": STATUS_NAMES[record["status"]], "reason": reason_text(record["reason"])}
+    if node["captured"]:
+        return node
+    for name in set(REMARKED_SETS) & set(remark.dtype.names):
+        node |= cast(NodeStatus, {name: numbers(unpack_sets(remark[name], p))})
     return node | {
-        "status": STATUS_NAMES[record["status"]],
-        "reason": reason_text(record["reason"]),
         "error": finite(error),
         "bound": finite(record["bound"]),
         "residual": finite(record["residual"]),
         "suspects": numbers(unpack_sets(record["suspects"], p)),
-        "one_of": numbers(unpack_sets(remark["one_of"], p)),
         "premise": premise_name(remark["premise"]),
         "alive": numbers(unpack_sets(record["alive"], p)),
     }

@@ -8,7 +8,7 @@ from dsst_agents.core.inputs import signal_of
 from dsst_agents.diagnosis.declared import declared
 from dsst_agents.protocol.summary import Control, Outcome
 from dsst_agents.recording.arrays import RunArrays
-from dsst_agents.recording.measures import finite, median, norm
+from dsst_agents.recording.measures import controlling_nodes, finite, median, norm
 from dsst_agents.recording.readings import best_estimates
 
 # A loop diverges slowly if the state's largest distance from the reference has grown by this
@@ -147,7 +147,8 @@ def control_figures(run: RunArrays, failed_at: int | None) -> Control | None:
     elif "limit" in controller and _saturated(run, controller["limit"]):
         outcome = "saturates"
     return {
-        "node": controller["node"],
+        "node": controlling_nodes(run.meta)[0],
+        "nodes": controlling_nodes(run.meta),
         "cost": finite(cost),
         "outcome": outcome,
         "failed_at": failed_at,

@@ -11,6 +11,8 @@ from dsst_agents.protocol.chunks import Meta, wall_tick
 from dsst_agents.protocol.events import Event, Who
 from dsst_agents.protocol.life import Lives, State, process_action
 from dsst_agents.protocol.reports import REASON_TEXT, WORKING, Premise, Status
+from dsst_agents.protocol.status import NodeStatus
+from dsst_agents.protocol.summary import FinalNode
 
 RECENT = 20  # ticks over which a sensor's residual is shown as a root mean square
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
@@ -37,8 +39,19 @@ def premise_name(code: int) -> str:
     return _PREMISES.get(code, f"premise {code}")
 
 
+def shown_status(node: NodeStatus | FinalNode) -> str:
+    """Return a node's status for a view. Of a captured node, only "down" is to be believed."""
+    return "captured" if node.get("captured") and node["status"] != "down" else node["status"]
+
+
 def alert_limit(meta: Meta) -> float | None:
     return meta.get("scenario", {}).get("security", {}).get("alert_limit")
+
+
+def controlling_nodes(meta: Meta) -> list[int]:
+    """Return the nodes that command the actuator, from 1. An open loop has none."""
+    given = meta.get("scenario", {}).get("controller", {}).get("node", [])
+    return list(given) if isinstance(given, list) else [given]
 
 
 def report_lag(meta: Meta) -> int:
@@ -68,6 +81,15 @@ def disagreement(estimates: Array, tracking: Array) -> Array:
         return np.full(len(estimates), np.nan)
     with np.errstate(all="ignore"):
         return distance(estimates, np.median(estimates[voters], axis=0))
+
+
+def median_estimate(estimate: Array, tracking: Array) -> Array:
+    """Return the T x n median of the tracking nodes, or of all if none is tracking."""
+    usable = np.isfinite(estimate).all(axis=2)
+    voters = np.where((usable & tracking).any(axis=1, keepdims=True), usable & tracking, usable)
+    ordered = np.sort(np.where(voters[:, :, None], estimate, np.nan), axis=1)  # NaN sorts last
+    count, ticks = voters.sum(axis=1), np.arange(len(estimate))
+    return ordered[ticks, (count - 1) // 2] / 2 + ordered[ticks, count // 2] / 2
 
 
 def unpack_sets(bits: Array, p: int) -> Array:

@@ -12,7 +12,7 @@ from dsst_agents.errors import InputError
 from dsst_agents.protocol.summary import Incident, Summary
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.incidents import by_urgency
-from dsst_agents.recording.measures import numbers, stretches
+from dsst_agents.recording.measures import controlling_nodes, numbers, shown_status, stretches
 from dsst_agents.recording.names import Names
 from dsst_agents.recording.summary import summarize
 
@@ -24,6 +24,7 @@ _LISTED = 20  # nodes or incidents in the HTML
 _DRAWN = 8  # states or inputs in a panel; there are no distinct colours for more
 _NAMED = 10  # sensors whose names fit the height of their panel
 _TITLE = 100  # letters that fit the width of the figure
+_LARGEST = 1e100  # matplotlib cannot scale an axis to numbers near overflow
 _RED = "#d32f2f"
 _COLOURS = {"good": "#2e7d32", "caution": "#f9a825", "bad": _RED}
 
@@ -33,7 +34,8 @@ def figure(run: RunArrays, node: int | None) -> "Figure":
 
     p = run.meta["p"]
     if node is None:
-        node = run.meta.get("scenario", {}).get("controller", {}).get("node", 1)
+        candidates = [*controlling_nodes(run.meta), *range(1, p + 1)]
+        node = min(candidates, key=lambda j: bool(run.captured[:, j - 1].any()))
     if not (isinstance(node, int | np.integer) and 1 <= node <= p):
         raise InputError(f"there is no node {node!r}; they are numbered 1 to {p}")
     heights = [3, 2, *([2] if run.u.size else []), 2]
@@ -42,6 +44,7 @@ def figure(run: RunArrays, node: int | None) -> "Figure":
     )
     drawn.set_layout_engine("constrained")
     names, worst = Names(run.meta), next(iter(by_urgency(summarize(run)["incidents"])), None)
+    run = run.honest
     edges = _time_axis(panels[-1], run, names)
     time = edges[:-1]
     with np.errstate(all="ignore"):
@@ -63,6 +66,10 @@ def figure(run: RunArrays, node: int | None) -> "Figure":
         for axes in panels:
             axes.axvline(time[worst["from"]], color=_RED, linestyle="--", linewidth=1)
     return drawn
+
+
+def _drawable(values: Array) -> Array:
+    return np.where(np.isinf(values), np.nan, values.clip(-_LARGEST, _LARGEST))
 
 
 def _literal(text: str) -> str:
@@ -95,14 +102,14 @@ def _states(
     if worst and (worst["state"] or 0) > _DRAWN:
         shown[-1] = (worst["state"] or 0) - 1
     for place, k in enumerate(shown):
-        estimate, bound = run.estimate[:, index, k], run.state_bound[:, index, k]
+        estimate, bound = (_drawable(each[:, index, k]) for each in (run.estimate, run.state_bound))
         colour, label = f"C{place}", _literal(names.states[k].heading)
         axes.plot(time, estimate, color=colour, linewidth=1, label=label)
         # A bound may be vast at first, and should not set the scale.
         band = axes.fill_between([], [], [], color=colour, alpha=0.2, linewidth=0)
         band.set_verts(_band(time, estimate - bound, estimate + bound))
     if run.meta["truth"]:
-        lines = axes.plot(time, run.x[:, shown], "k:", linewidth=0.8)
+        lines = axes.plot(time, _drawable(run.x[:, shown]), "k:", linewidth=0.8)
         lines[0].set_label("truth")
     axes.set_ylabel("estimate" if n <= _DRAWN else f"estimate ({_DRAWN} of {n})")
 
@@ -118,9 +125,10 @@ def _band(time: Array, low: Array, high: Array) -> list[Array]:
 
 def _errors(axes: "Axes", run: RunArrays, time: Array, index: int) -> None:
     for name, style in (("bound", "C0"), ("error", "k")):
-        values = getattr(run, name)[:, index]
+        values = _drawable(getattr(run, name)[:, index])
         if (values > 0).any():
-            axes.semilogy(time, np.where(values > 0, values, np.nan), style, lw=1, label=name)
+            positive = np.where(values > 0, values.clip(1 / _LARGEST), np.nan)
+            axes.semilogy(time, positive, style, lw=1, label=name)
     axes.set_ylabel("2-norm")
 
 
@@ -130,6 +138,7 @@ def _suspects(axes: "Axes", run: RunArrays, times: Array, index: int, names: Nam
     suspected = np.array([run.suspecting(j)[:, index] for j in range(run.meta["p"])]).T
     for name, flags, colour, width in (
         ("spoofed", run.spoofed, "mistyrose", 9),
+        *[("captured", run.captured, "darkgrey", 6)] * bool(run.captured.any()),
         ("suspected", suspected, "C3", 2.5),
     ):
         edges = np.diff(flags.T.astype(int), prepend=0, append=0)
@@ -139,7 +148,7 @@ def _suspects(axes: "Axes", run: RunArrays, times: Array, index: int, names: Nam
     axes.set(ylim=(0.5, run.meta["p"] + 0.5), ylabel="sensor")
     shown = list(range(1, run.meta["p"] + 1))
     if len(shown) > _NAMED:
-        shown = numbers((suspected | run.spoofed).any(axis=0))
+        shown = numbers((suspected | run.spoofed | run.captured).any(axis=0))
     if 0 < len(shown) <= _NAMED and any(map(names.label, shown)):
         labels = [_literal(f"{node} {names.label(node)}"[:24].strip()) for node in shown]
         axes.set_yticks(shown, labels, fontsize="small")
@@ -153,7 +162,7 @@ def html(summary: Summary) -> str:
     rows = [
         (
             f"{node['id']} {node['label']}",
-            node["status"],
+            shown_status(node),
             number(node["error"]),
             number(node["bound"]),
             ", ".join(map(str, node["suspects"])) or "-",

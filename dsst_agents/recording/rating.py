@@ -2,12 +2,15 @@
 
 from dsst_agents.protocol.status import RunStatus
 from dsst_agents.protocol.summary import Rating, Summary
+from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.conditions import surplus, uncovered, uncovered_now
 
 _WRONG = {"promise", "outside-bound"}
-_DOUBTFUL = {"unexplained", "split"}  # while these go on, a status may not mean what it says
+# While these go on, a status may not mean what it says.
+_DOUBTFUL = {"unconfirmed", "unexplained", "split"}
 
 
-def rating(summary: Summary) -> Rating:
+def rating(run: RunArrays, summary: Summary) -> Rating:
     """Rate a whole run."""
     ongoing = {each["kind"] for each in summary["incidents"] if each["ongoing"]}
     if not summary["ok"] or ongoing & _WRONG:
@@ -15,8 +18,9 @@ def rating(summary: Summary) -> Rating:
     doubts = (
         ongoing & _DOUBTFUL,
         any(each["kind"] in _WRONG for each in summary["incidents"]),
-        any(node["status"] == "unverified" for node in summary["nodes"]),
-        len(summary["spoofed"]) > summary["max_attacked"],
+        is_unverified(summary),
+        surplus(summary["max_attacked"], summary["spoofed"], summary["captured"]),
+        uncovered(run.meta, run.captured).any(),
         summary["diagnosis"],
         summary["gaps"],
         not summary["ended"],
@@ -27,9 +31,10 @@ def rating(summary: Summary) -> Rating:
 
 
 def present_rating(status: RunStatus) -> Rating:
-    """Rate the present moment of a live run. Nodes that were killed or paused do not count."""
+    """Rate the present moment of a live run. Killed, paused or captured nodes do not count."""
     ongoing = {each["kind"] for each in status["incidents"] if each["ongoing"]}
-    live = [node for node in status["nodes"] if node["reason"] not in ("killed", "paused")]
+    honest = [node for node in status["nodes"] if not node["captured"]]
+    live = [node for node in honest if node["reason"] not in ("killed", "paused")]
     statuses = {node["status"] for node in live}
     if (
         status["failed_at"] is not None
@@ -41,10 +46,15 @@ def present_rating(status: RunStatus) -> Rating:
     doubts = (
         ongoing & _DOUBTFUL,
         statuses != {"tracking"},
-        len(status["spoofed"]) > status["max_attacked"],
+        surplus(status["max_attacked"], status["spoofed"], status["captured"]),
+        uncovered_now(status, status["captured"]),
         status["diagnosis"],
     )
     return "caution" if any(doubts) else "good"
+
+
+def is_unverified(summary: Summary) -> bool:
+    return any(node["status"] == "unverified" and not node["captured"] for node in summary["nodes"])
 
 
 def bound_says_little(summary: Summary) -> bool:

@@ -9,10 +9,14 @@ from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.protocol.reports import BOUNDED, Status
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.measures import median_estimate, norm
 
 
 class Best(NamedTuple):
-    """At each tick, the estimate with the smallest bound. All is NaN where no node has one."""
+    """At each tick, the estimate with the smallest bound, or in a signed run the median one.
+
+    All is NaN where there is none.
+    """
 
     state: Array  # T x n
     unknown_input: Array  # T x q
@@ -28,6 +32,9 @@ def best_nodes(status: Array, bound: Array) -> Array:
 
 
 def best_estimates(run: RunArrays) -> Best:
+    run = run.honest
+    if run.meta.get("signed"):
+        return _median_estimates(run)
     best = np.arange(run.ticks), best_nodes(run.status_code, run.bound)
     status = run.status_code[best]
     bounded = np.where(np.isin(status, BOUNDED), 1.0, np.nan)
@@ -40,10 +47,33 @@ def best_estimates(run: RunArrays) -> Best:
     )
 
 
+def _median_estimates(run: RunArrays) -> Best:
+    """Return the median estimate, with a bound that holds whatever any s nodes have reported.
+
+    Each node's bound, plus its distance from the median, bounds the median's error if the node is
+    honest. Of the s + 1 smallest of those sums, one is an honest node's.
+    """
+    s = min(run.meta["max_attacked"], run.meta["p"] - 1)
+    bounded = np.isin(run.status_code, BOUNDED)
+    best = Best(*(np.full(each.shape, np.nan) for each in (run.x, run.d, run.time, run.x)))
+    with np.errstate(all="ignore"):
+        for ticks in run.blocks():
+            own, voters = run.estimate[ticks], bounded[ticks]
+            own = np.where(voters[:, :, None], own, np.nan)
+            inputs = np.where(voters[:, :, None], run.input_estimate[ticks], np.nan)
+            best.state[ticks] = median_estimate(own, voters)
+            best.unknown_input[ticks] = median_estimate(inputs, voters)
+            apart = np.abs(own - best.state[ticks, None])
+            best.bound[ticks] = np.sort(norm(apart) + run.bound[ticks], axis=1)[:, s]  # NaN is last
+            best.state_bound[ticks] = np.sort(apart + run.state_bound[ticks], axis=1)[:, s]
+    best.state[np.isnan(best.bound)] = np.nan
+    return best
+
+
 def corrected(run: RunArrays, model: Declared | None, first: int = 0) -> tuple[Array, Array]:
     """Return what each sensor should have read, and how far an honest reading may be from that.
 
-    Both are T x readings. For the row c of C, with the estimate x that has the smallest bound,
+    Both are T x readings. For the row c of C, with the best estimate x,
 
         value = c x + D u + offset
         bound = min(|c|_2 bound, |c| state_bound) + 7 noise + calibration + gain |reading|.

@@ -37,8 +37,8 @@ class Run(RunArrays):
     x, y : T x n and T x rows of C
         The true state and what the sensors read; NaN where not known.
     corrected, corrected_bound : T x rows of C
-        What each sensor should have read, by the estimate with the smallest bound, and how far an
-        honest reading may be from that. NaN where no node has an estimate, or a bound.
+        What each sensor should have read, by the best estimate, and how far an honest reading may
+        be from that. NaN where no node has an estimate, or a bound.
     u, d : T x inputs and T x unknown inputs
         The input applied, and the true unknown input; NaN where not known.
     command_age : T
@@ -59,11 +59,19 @@ class Run(RunArrays):
         What the node's bound rests on, as a `Premise`.
     spoofed, missed : T x p, Boolean
         The node's sensors were spoofed; it finished the tick after the next was due.
+    captured : T x p, Boolean
+        The node was captured. The arrays still hold what it reported.
+    honest : Run
+        The same run, in which a node is `down` and has no estimate while it is captured. The
+        summary and the plots judge this.
     suspected, alive : T x p x p, Boolean
         Node i suspects node j; it believes j alive. Built on first use, like `status` and `error`.
     one_of : T x p x p, Boolean
         Node i finds that at least one of the nodes marked lies, and cannot tell which. Also built
         on first use. In a run that never has one it takes no memory, and is read-only.
+    forgers, two_faced : T x p x p, Boolean
+        Under `security.signed`: node i got from its neighbour j a sample that its source had not
+        signed; it holds two readings that j signed for one tick. Built like `one_of`.
     events : list of dict
         What was done to the run, by tick, each with its ``origin``.
     links : dict
@@ -127,7 +135,8 @@ class Run(RunArrays):
         Parameters
         ----------
         node : int, optional
-            The node, counted from 1. The default is the controlling node, or else node 1.
+            The node, counted from 1. The default is a controlling node, or else the first that
+            was never captured.
         """
         return notebook.figure(self, node)
 
@@ -137,8 +146,9 @@ class Run(RunArrays):
     def __repr__(self) -> str:
         text = f"<Run {self.meta.get('name', '')!r}: {self.ticks} ticks, {self.meta['p']} nodes"
         if self.ticks:
-            counts = np.bincount(self.status_code[-1])
+            counts = np.bincount(self.status_code[-1, ~self.captured[-1]])
             parts = [f"{count} {STATUS_NAMES[code]}" for code, count in enumerate(counts) if count]
+            parts += [f"{self.captured[-1].sum()} captured"] * bool(self.captured[-1].any())
             text += f"; at the end {', '.join(parts)}"
         return text + ">"
 

@@ -12,6 +12,7 @@ from dsst_agents.protocol.reports import BOUNDED, WORKING, Status
 from dsst_agents.protocol.summary import Diagnosis, FinalNode, Summary, TotalTraffic
 from dsst_agents.recording import analysis
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.conditions import beyond_promise
 from dsst_agents.recording.findings import find
 from dsst_agents.recording.incidents import failed_at, incidents
 from dsst_agents.recording.loop import control_figures
@@ -32,24 +33,25 @@ from dsst_agents.recording.measures import (
     sufficient_speed,
 )
 from dsst_agents.recording.rating import rating
+from dsst_agents.recording.readings import best_estimates
 from dsst_agents.recording.verdict import verdict
 
 
 def summarize(run: RunArrays) -> Summary:
     """Return the verdict and the figures of a run. docs/recordings.md describes every key."""
-    meta = run.meta
+    recorded, run, meta = run, run.honest, run.meta
     if model := declared(meta):
         model = model.under(0, run.u)
     tracking = run.status_code == Status.TRACKING
     missing = analysis.gaps(run)
     judged = analysis.judged_nodes(run) & ~analysis.unobserved(run, missing)
     together = np.flatnonzero(analysis.all_are(run, judged, Status.TRACKING))
-    nodes = _final_nodes(run, model) if run.ticks else []
-    live = [node for node in nodes if node["live"]]
+    nodes = _final_nodes(recorded, model) if run.ticks else []
+    live = [node for node in nodes if node["live"] and not node["captured"]]
     checked = np.isin(run.status_code, WORKING) & np.isfinite(run.x).all(axis=1, keepdims=True)
     violations = analysis.outside_bounds(run, Status.TRACKING).sum(axis=1)
-    beyond = run.spoofed.sum(axis=1) > meta["max_attacked"]
-    final = [node for node in nodes if node["status"] in WORKING_NAMES]
+    beyond = beyond_promise(meta, run.spoofed, run.captured)
+    final = [node for node in live if node["status"] in WORKING_NAMES]
     broken = int(analysis.broken_promises(run, model).sum())
     limit = alert_limit(meta)
     found = incidents(find(run, model), meta, model, run.ticks)
@@ -68,7 +70,9 @@ def summarize(run: RunArrays) -> Summary:
         "ended": run.ended,
         "truth": bool(meta["truth"]),
         "max_attacked": meta["max_attacked"],
+        "signed": meta.get("signed", False),
         "spoofed": numbers(run.spoofed[-1]) if run.ticks else [],
+        "captured": numbers(run.captured[-1]) if run.ticks else [],
         "nodes": nodes,
         "bound_violations": int(violations[~beyond].sum()),
         "bound_violations_beyond_s": int(violations[beyond].sum()),
@@ -101,7 +105,7 @@ def summarize(run: RunArrays) -> Summary:
     }
     if control := control_figures(run, summary["failed_at"]):
         summary["control"] = control
-    summary["rating"], summary["verdict"] = rating(summary), verdict(run, summary)
+    summary["rating"], summary["verdict"] = rating(run, summary), verdict(run, summary)
     return summary
 
 
@@ -129,13 +133,17 @@ def _median_size(run: RunArrays, tracking: Array) -> float | None:
     ticks = np.flatnonzero(tracking.any(axis=1))
     if run.meta["truth"]:
         return median(norm(run.x[ticks]))
+    if run.meta.get("signed"):  # any one node may be captured
+        return median(norm(best_estimates(run).state[ticks]))
     return median(norm(run.estimate[ticks, tracking[ticks].argmax(axis=1)]))
 
 
-def _final_nodes(run: RunArrays, model: Declared | None) -> list[FinalNode]:
-    last = run.ticks - 1
-    status, error, live = run.status_code[last], run.error[last], analysis.live_nodes(run)[last]
-    suspected, one_of = run.suspected_at(last), run.one_of_at(last)
+def _final_nodes(recorded: RunArrays, model: Declared | None) -> list[FinalNode]:
+    """Describe each node at the last tick. Of a captured one's report, only the status is shown."""
+    run, last = recorded.honest, recorded.ticks - 1
+    status, live = recorded.status_code[last], analysis.live_nodes(recorded)[last]
+    error, suspected, one_of = run.error[last], run.suspected_at(last), run.one_of_at(last)
+    forgers, two_faced = run.remarked_at("forgers", last), run.remarked_at("two_faced", last)
     apart = disagreement(run.estimate[last], np.isin(status, WORKING))
     with np.errstate(all="ignore"):
         relative = error / norm(run.x[last:])
@@ -153,7 +161,7 @@ def _final_nodes(run: RunArrays, model: Declared | None) -> list[FinalNode]:
             "reason": (
                 causes.get(j + 1, "no report")
                 if status[j] == Status.DOWN
-                else reason_text(run.reason[last, j])
+                else reason_text(recorded.reason[last, j])
             ),
             "error": finite(error[j]),
             "relative_error": finite(relative[j]),
@@ -162,8 +170,11 @@ def _final_nodes(run: RunArrays, model: Declared | None) -> list[FinalNode]:
             "bound": finite(run.bound[last, j]),
             "suspects": numbers(suspected[j]),
             "one_of": numbers(one_of[j]),
+            "forgers": numbers(forgers[j]),
+            "two_faced": numbers(two_faced[j]),
             "premise": premise_name(run.premise[last, j]),
             "spoofed": bool(run.spoofed[last, j]),
+            "captured": bool(run.captured[last, j]),
         }
         for j in range(run.meta["p"])
     ]

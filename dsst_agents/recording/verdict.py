@@ -7,10 +7,12 @@ import numpy as np
 from dsst_agents.core.text import listed, percent
 from dsst_agents.protocol.reports import Premise, Reason, Status
 from dsst_agents.protocol.summary import FinalNode, Gap, Summary
+from dsst_agents.recording.analysis import outside_bounds
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.conditions import attacked, surplus, uncovered, why_uncovered
 from dsst_agents.recording.incidents import by_urgency
 from dsst_agents.recording.measures import WORKING_NAMES, numbers, outages, reason_text, shortage
-from dsst_agents.recording.rating import bound_says_little
+from dsst_agents.recording.rating import bound_says_little, is_unverified
 
 _INCIDENTS = 3  # a verdict tells of this many beside a failed plant, and counts the rest
 
@@ -19,18 +21,37 @@ def verdict(run: RunArrays, summary: Summary) -> str:
     sentences = ["No tick was recorded."]
     if run.ticks:
         failure = [each["text"] for each in summary["incidents"] if each["kind"] == "failure"]
-        sentences = [*failure, _outcome(run, summary), *_incidents(summary)]
+        sentences = [*failure, _outcome(run, summary), *_uncovered(run), *_incidents(summary)]
         sentences += _warnings(run, summary)
     if speed := summary["sufficient_speed"]:
         sentences.append(shortage(speed))
     if control := summary.get("control"):
         cost = "beyond any number" if control["cost"] is None else f"{control['cost']:.3g} a tick"
         sentences.append(
-            f"The loop {control['outcome']}: the cost is {cost}, and node "
-            f"{control['node']} commanded {control['commanded_share']:.0%} of the ticks."
+            f"The loop {control['outcome']}: the cost is {cost}, and "
+            f"{_nodes(control['nodes'])} commanded {control['commanded_share']:.0%} of the ticks."
         )
     text = " ".join(sentences)
     return f"{'; '.join(run.failures)}. As recorded: {text}" if run.failures else text
+
+
+def _uncovered(run: RunArrays) -> Iterator[str]:
+    """Say which captures the promise does not cover, and what came of them."""
+    if not (marked := uncovered(run.meta, run.captured)).any():
+        return
+    first, nodes = int(marked.any(axis=1).argmax()), numbers(np.any(marked, axis=0))
+    yield (
+        f"{_nodes(nodes).capitalize()} {'was' if len(nodes) == 1 else 'were'} captured, from tick "
+        f"{first}. {why_uncovered(run.meta.get('signed', False))}"
+    )
+    misled = outside_bounds(run, Status.TRACKING)[first:].any(axis=0)
+    if misled.any():
+        yield (
+            f"The honest {_nodes(numbers(np.asarray(misled)))} then said `tracking` with an error "
+            "outside the bound."
+        )
+    elif not run.meta["truth"]:
+        yield "The true state is unknown, so the honest nodes may have been misled unnoticed."
 
 
 def _incidents(summary: Summary) -> list[str]:
@@ -42,7 +63,7 @@ def _incidents(summary: Summary) -> list[str]:
 
 def _outcome(run: RunArrays, summary: Summary) -> str:
     last = run.ticks - 1
-    live = [node for node in summary["nodes"] if node["live"]]
+    live = [node for node in summary["nodes"] if node["live"] and not node["captured"]]
     dead = [node["id"] for node in summary["nodes"] if not node["live"]]
     monitor = next((o for o in outages(run.events) if o.who == "monitor" and o.stop is None), None)
     if monitor and not run.status_code[last].any():
@@ -52,22 +73,30 @@ def _outcome(run: RunArrays, summary: Summary) -> str:
         parts = _success(summary, live) if working else _failure(summary, live)
         if _resting_on(Premise.MOVED, run):
             parts.append("no fixed set of s liars fits any more")
+        if summary["captured"]:
+            parts.append(f"{_nodes_are(summary['captured'])} captured")
         if dead and live:
             parts.append(f"{_nodes_are(dead)} killed or paused")
         if monitor:
             parts.append(f"the monitor was {monitor.cause} at tick {monitor.start}")
         elif not run.ended:
             parts.append("the recording stops there: the run is still going, or the monitor died")
-    if len(summary["spoofed"]) > summary["max_attacked"]:
-        parts.append(
-            f"{len(summary['spoofed'])} are spoofed, more than s = {summary['max_attacked']}"
-        )
+    s, attack = summary["max_attacked"], (summary["spoofed"], summary["captured"])
+    if more := surplus(s, *attack):
+        are = "are" if s + more > 1 else "is"
+        parts.append(f"{s + more} {are} {attacked(*attack)}, more than s = {s}")
     if violations := summary["bound_violations"] + summary["bound_violations_beyond_s"]:
         text = f"tracking estimates outside their bound: {violations}"
         if beyond := summary["bound_violations_beyond_s"]:
-            text += f" ({beyond} with more than s spoofed)"
+            text += f" ({beyond} with {_excess(run)})"
         parts.append(text)
     return "; ".join(parts) + "."
+
+
+def _excess(run: RunArrays) -> str:
+    if uncovered(run.meta, run.captured).any():
+        return "an attack that is not covered"
+    return "more than s spoofed" + " or captured" * bool(run.captured.any())
 
 
 def _warnings(run: RunArrays, summary: Summary) -> Iterator[str]:
@@ -91,7 +120,7 @@ def _warnings(run: RunArrays, summary: Summary) -> Iterator[str]:
         yield f"Samples that reached their nodes too late to be used: {late}."
     if summary["gaps"]:
         yield _gaps(summary["gaps"], run.meta["p"], summary["truth"])
-    if any(node["status"] == "unverified" for node in summary["nodes"]):
+    if is_unverified(summary):
         yield f"The tracker {summary['tracker']} gives no bound, so its estimates may be wrong."
     bound, size, check = summary["median_bound"], summary["median_size"], run.meta["check"]
     if bound is not None and check.get("sensors_used") is False:
@@ -142,7 +171,7 @@ def _gaps(gaps: list[Gap], p: int, truth: bool) -> str:
 
 
 def _success(summary: Summary, live: list[FinalNode]) -> list[str]:
-    kind = "node" if len(live) == len(summary["nodes"]) else "live node"
+    kind = "live " * any(not node["live"] for node in summary["nodes"]) + _honest(summary) + "node"
     subject = f"All {len(live)} {kind}s are" if len(live) > 1 else f"The one {kind} is"
     state = " or ".join(sorted({node["status"] for node in live}))
     parts = [f"{subject} {state} at tick {summary['ticks'] - 1}"]
@@ -150,12 +179,15 @@ def _success(summary: Summary, live: list[FinalNode]) -> list[str]:
         parts.append(f"largest error {summary['max_error']:.2g}")
     elif summary["disagreement"] is not None:
         parts.append(f"largest disagreement {summary['disagreement']:.2g}")
-    spoofed = summary["spoofed"]
-    suspects = sorted({suspect for node in live for suspect in node["suspects"]})
-    if spoofed and all(node["suspects"] == spoofed for node in live):
+    # Only some nodes can see what a captured one does, if any can. So they need not agree on it.
+    captured = set(summary["captured"])
+    spoofed = sorted(set(summary["spoofed"]) - captured)
+    lists = [sorted(set(node["suspects"]) - captured) for node in live]
+    suspects = sorted(set().union(*lists))
+    if spoofed and all(each == spoofed for each in lists):
         parts.append(f"each suspects exactly the spoofed sensors ({listed(spoofed)})")
     elif spoofed or suspects:
-        agree = sum(node["suspects"] == suspects for node in live)
+        agree = lists.count(suspects)
         share = "" if agree == len(live) else f" ({agree} of {len(live)} nodes agree)"
         parts += [f"spoofed: {listed(spoofed)}"] * bool(spoofed)
         parts.append(f"suspected: {listed(suspects) or 'none'}{share}")
@@ -167,7 +199,7 @@ def _failure(summary: Summary, live: list[FinalNode]) -> list[str]:
     # This reason's text blames an attack, so leave it out if the diagnosis found the cause.
     superseded = reason_text(Reason.UNEXPLAINED) if summary["diagnosis"] else ""
     if not live:
-        return [f"No node is live at tick {last}"]
+        return [f"No {_honest(summary)}node is live at tick {last}"]
     groups: dict[str, list[int]] = {}
     for node in live:
         if node["status"] not in WORKING_NAMES:
@@ -175,8 +207,12 @@ def _failure(summary: Summary, live: list[FinalNode]) -> list[str]:
             state = node["status"] if plain else f"{node['status']} ({node['reason']})"
             groups.setdefault(state, []).append(node["id"])
     count = sum(map(len, groups.values()))
-    head = f"Not tracking at tick {last}: {count} of {len(live)} live nodes"
+    head = f"Not tracking at tick {last}: {count} of {len(live)} live {_honest(summary)}nodes"
     return [head, *(f"{_nodes_are(ids)} {state}" for state, ids in groups.items())]
+
+
+def _honest(summary: Summary) -> str:
+    return "honest " * bool(summary["captured"])
 
 
 def _nodes(ids: Sequence[int]) -> str:

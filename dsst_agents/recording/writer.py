@@ -21,6 +21,7 @@ from dsst_agents.recording.format import (
     segment_path,
     segments,
     version_for,
+    version_for_chunk,
 )
 from dsst_agents.recording.space import free_bytes, reserve
 
@@ -100,7 +101,7 @@ class Writer:
         self._pending: list[bytes] = []
         self._pending_bytes = 0
         self._file: FileIO | None = None
-        read_meta(self._folder)
+        self._format = read_meta(self._folder)["format"]
         free = free_bytes(self._folder)
         self._reserve = reserve(free or 0)
         self.room = None if free is None else free - self._reserve  # bytes, as of the last flush
@@ -120,11 +121,27 @@ class Writer:
     def write(self, chunk: Chunk) -> None:
         if self._file is None:
             return
+        if (needed := version_for_chunk(chunk)) > self._format:
+            try:
+                self._raise_format(needed)
+            except OSError as error:
+                self.flush()
+                return self._stop(error.strerror)
         packed = pack(chunk)
         self._pending.append(packed)
         self._pending_bytes += len(packed)
         if self._pending_bytes >= _FLUSH_BYTES:
             self.flush()
+
+    def _raise_format(self, version: int) -> None:
+        """Replace the description in one step, so that no reader or crash finds half of it."""
+        path, draft = self._folder / META, self._folder / f".{META}.{os.getpid()}"
+        with draft.open("w", encoding="utf-8") as file:
+            file.write(json.dumps(json.loads(path.read_bytes()) | {"format": version}) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+        self._format = version
 
     def flush(self) -> None:
         """Hand what was written to the operating system, where it outlives this process."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.reports import WORKING
-from dsst_agents.recording.measures import distance
+from dsst_agents.recording.measures import distance, median_estimate
 from dsst_agents.recording.names import Quantity
 
 MOST_ROWS = 8  # rows of D in a plot of W, b or eta; the palette has that many colours
@@ -43,15 +43,6 @@ def shared_unit(quantities: Sequence[Quantity]) -> str:
     """Return the unit of a norm over `quantities`, or "" unless they all have the same."""
     units = {each.unit for each in quantities}
     return units.pop() if len(units) == 1 else ""
-
-
-def median_estimate(estimate: Array, tracking: Array) -> Array:
-    """Return the T x n median of the tracking nodes, or of all if none is tracking."""
-    usable = np.isfinite(estimate).all(axis=2)
-    voters = np.where((usable & tracking).any(axis=1, keepdims=True), usable & tracking, usable)
-    ordered = np.sort(np.where(voters[:, :, None], estimate, np.nan), axis=1)  # NaN sorts last
-    count, ticks = voters.sum(axis=1), np.arange(len(estimate))
-    return ordered[ticks, (count - 1) // 2] / 2 + ordered[ticks, count // 2] / 2
 
 
 def as_readings(internals: Array, window_basis: Array) -> Array:

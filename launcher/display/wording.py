@@ -1,7 +1,7 @@
 """Short texts for durations, sets of nodes, events and warnings about a run."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.text import DELAY_KEYS, one_of
@@ -10,6 +10,10 @@ from dsst_agents.protocol.presets import preset_name
 from dsst_agents.protocol.reports import REASON_TEXT, Reason
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode
+from dsst_agents.recording.conditions import attacked, surplus, uncovered_now, why_uncovered
+from dsst_agents.recording.measures import shown_status
+
+_Attack = Literal["spoof", "clear", "capture", "release"]
 
 _LISTED = 10  # items named in a list, so that it fits on a line; the rest are counted
 _PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"))
@@ -49,10 +53,13 @@ def name_nodes(nodes: Sequence[int]) -> str:
 def node_remarks(node: NodeStatus | FinalNode) -> str:
     """Return the last column of a node's row. A monitor of an earlier release sends fewer keys."""
     undecided, premise = node.get("one_of"), node.get("premise", "usual")
+    seen = (node.get("forgers"), "forge"), (node.get("two_faced"), "sign two readings")
     remarks = [
+        "captured" if node.get("captured") and node["status"] == "down" else "",
         "spoofed" if node.get("spoofed") else "",
         node.get("reason"),
         f"{one_of(undecided)} lies" if undecided else "",
+        *(f"saw {name_nodes(nodes)} {deed}" for nodes, deed in seen if nodes),
         _PREMISES.get(premise, premise),
     ]
     return "; ".join(filter(None, remarks))
@@ -93,7 +100,7 @@ def _detail(key: str, value: Any) -> str:
         return key.replace("_", " ")
     if isinstance(value, list):
         return f"{key} {listing(value)}"
-    if key in ("flap", "delay") and isinstance(value, int):  # a spoof counts these in ticks
+    if key in ("flap", "delay") and isinstance(value, int):  # attacks count these in ticks
         return f"{key} {value} ticks"
     if isinstance(value, float):
         return f"{key} {value:g}"
@@ -101,25 +108,44 @@ def _detail(key: str, value: Any) -> str:
 
 
 def spoofed_after(events: Iterable[Event], before: Iterable[int] = ()) -> list[int]:
+    return _after(events, before, "spoof", "clear")
+
+
+def _after(
+    events: Iterable[Event], before: Iterable[int], begin: _Attack, end: _Attack
+) -> list[int]:
     nodes = set(before)
     for event in events:
-        nodes = (nodes | set(event.get("spoof", ()))) - set(event.get("clear", ()))
+        nodes = (nodes | set(event.get(begin, ()))) - set(event.get(end, ()))
     return sorted(nodes)
 
 
 def too_many_spoofed(status: RunStatus, s: int) -> str:
-    """Return a warning if more than `s` nodes are spoofed, and otherwise ""."""
+    """Return a warning if the promise does not cover the spoofs and captures, and otherwise ""."""
     # The events are newer than the truth's flags, and they cover the pauses of a flapping attack.
-    nodes = spoofed_after(status.get("events", ()), status.get("spoofed", ()))
-    if len(nodes) <= s:
-        return ""
-    newest = [node for event in status.get("events", ()) for node in event.get("spoof", ())]
-    order = dict.fromkeys(node for node in (*newest[::-1], *nodes) if node in nodes)
-    surplus = " ".join(map(str, sorted(list(order)[: len(nodes) - s])))
-    return (
-        f"Spoofed: {name_nodes(nodes)}. That is more than s = {s} (security.max_attacked), so "
-        f"nodes may go lost, or track a lie. `dsst clear {surplus}` brings it back to {s}."
-    )
+    events = status.get("events", ())
+    spoofed = spoofed_after(events, status.get("spoofed", ()))
+    captured = _after(events, status.get("captured", ()), "capture", "release")
+    warnings = []
+    if uncovered := uncovered_now(status, captured):
+        why = why_uncovered(status.get("signed", False))
+        warnings.append(f"Captured: {name_nodes(uncovered)}. {why} Honest nodes may track a lie.")
+        captured = [node for node in captured if node not in uncovered]
+    if more := surplus(s, spoofed, captured):
+        nodes = sorted({*spoofed, *captured})
+        newest = [node for each in events for node in each.get("spoof", each.get("capture", ()))]
+        last = [*dict.fromkeys(node for node in (*newest[::-1], *nodes) if node in nodes)][:more]
+        cures = [
+            f"`dsst {command} {' '.join(map(str, chosen))}`"
+            for command, among in (("clear", spoofed), ("release", captured))
+            if (chosen := sorted(set(last) & set(among)))
+        ]
+        warnings.append(
+            f"{attacked(spoofed, captured).capitalize()}: {name_nodes(nodes)}. That is more than "
+            f"s = {s} (security.max_attacked), so nodes may go lost, or track a lie. "
+            f"{' with '.join(cures)} brings it back to {s}."
+        )
+    return " ".join(warnings)
 
 
 def caution(status: RunStatus, s: int) -> str:
@@ -127,11 +153,11 @@ def caution(status: RunStatus, s: int) -> str:
 
     The text holds no counts, so that it changes only when the cause does.
     """
-    surplus = too_many_spoofed(status, s)
-    reasons = {node["reason"] for node in status["nodes"] if node["status"] == "lost"} - {""}
-    if status.get("diagnosis") and not surplus:  # the diagnosis explains it better
+    warning = too_many_spoofed(status, s)
+    reasons = {node["reason"] for node in status["nodes"] if shown_status(node) == "lost"} - {""}
+    if status.get("diagnosis") and not warning:  # the diagnosis explains it better
         reasons.discard(REASON_TEXT[Reason.UNEXPLAINED])
-    parts = [f"Nodes are lost: {'; '.join(sorted(reasons))}." if reasons else "", surplus]
+    parts = [f"Nodes are lost: {'; '.join(sorted(reasons))}." if reasons else "", warning]
     if REASON_TEXT[Reason.TOO_FEW] in reasons:
         if down := [node["id"] for node in status["nodes"] if node["status"] == "down"]:
             parts.append(f"Down: {name_nodes(down)}.")

@@ -17,12 +17,18 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.text import percent
 from dsst_agents.environment.links import LinkTable
 from dsst_agents.protocol.linkstats import Rank
-from dsst_agents.protocol.reports import BOUNDED
-from dsst_agents.recording.measures import STATUS_NAMES, alert_limit, numbers, stretches
+from dsst_agents.protocol.reports import BOUNDED, Status
+from dsst_agents.recording.measures import (
+    STATUS_NAMES,
+    alert_limit,
+    numbers,
+    shown_status,
+    stretches,
+)
 from dsst_agents.recording.names import Quantity
 from launcher.display.plots import ASPECT, layout
 from launcher.report import drawing, timeline
-from launcher.report.drawing import ALARM, INK, PALETTE, SPOOFED, SUSPECTED
+from launcher.report.drawing import ALARM, CAPTURED, INK, PALETTE, SPOOFED, SUSPECTED
 from launcher.report.subject import Subject
 
 _Style = dict[str, Any]  # keyword arguments for matplotlib
@@ -36,6 +42,7 @@ _STATUSES = {
     "unverified": ("#c5cbec", "--", "H"),
     "starting": ("#e6effb", "....", "p"),
     "down": ("#d5d9e0", "xxxx", "s"),
+    "captured": ("#d9a5c0", "||||", "8"),
     "coasting": ("#ffcf5c", "////", "D"),
     "lost": ("#f0837d", "\\\\\\\\\\\\", "^"),
 }
@@ -44,6 +51,7 @@ _BADGES: dict[str, _Style] = {
     "suspected": {"marker": "o", "mfc": "none", "mec": SUSPECTED},
 }
 _SPOOFED_BAR: _Style = {"facecolor": "white", "edgecolor": SPOOFED, "hatch": "//////", "lw": 0.6}
+_CAPTURED_BAR: _Style = {"facecolor": CAPTURED, "linewidth": 0}
 _SUSPECT_BAR: _Style = {"facecolor": (SUSPECTED, 0.35), "edgecolor": SUSPECTED, "linewidth": 0.8}
 _NAME = 18  # letters of a node's name that leave room for the plot
 _ROWS = 100  # of bars; more would be too thin to see
@@ -65,7 +73,10 @@ def statuses(subject: Subject) -> Figure:
     """Draw each node's status over time. A bar for several nodes or ticks shows the worst."""
     p, ticks = subject.run.meta["p"], subject.shown
     ranks = np.array([list(_STATUSES).index(name) for name in STATUS_NAMES], np.uint8)
-    borders, worst = drawing.coarse(ranks[subject.part(subject.run.status_code)], ticks)
+    ranked = ranks[subject.part(subject.recorded.status_code)]
+    running = ranked != ranks[Status.DOWN]
+    ranked[subject.part(subject.run.captured) & running] = list(_STATUSES).index("captured")
+    borders, worst = drawing.coarse(ranked, ticks)
     nodes, worst = drawing.coarse(worst.T, range(1, p + 1), _ROWS)
     figure, (axes,) = timeline.over_time(ticks, subject.names)
     inset, handles = 0.08 * (p <= 40), []
@@ -82,7 +93,7 @@ def statuses(subject: Subject) -> Figure:
             outline = Path.make_compound_path_from_polys(np.array(bars))
             many = len(bars) > _MOST_SHAPES
             axes.add_artist(PathPatch(outline, rasterized=many, antialiased=False, **style))
-        if bars or name != "unverified":
+        if bars or name not in ("unverified", "captured"):
             handles.append(Patch(label=name, **style))
     axes.set(ylim=(p + 0.5, 0.5), ylabel="node")
     axes.yaxis.set_major_locator(MaxNLocator(10, integer=True, min_n_ticks=1))
@@ -99,9 +110,9 @@ def _node(subject: Subject, node: int) -> str:
 
 
 def suspects(subject: Subject) -> Figure | None:
-    """Draw a row for each node that was spoofed or suspected; of many, those marked longest."""
+    """Draw a row for each node that was attacked or suspected; of many, those marked longest."""
     run, ticks = subject.run, subject.shown
-    marked = (subject.part(run.spoofed) | subject.part(subject.suspected)).sum(axis=0)
+    marked = subject.part(run.spoofed | run.captured | subject.suspected).sum(axis=0)
     shown = sorted(sorted(numbers(marked > 0), key=lambda j: -marked[j - 1])[:MOST_SUSPECTS])
     if not shown:
         return None
@@ -113,15 +124,17 @@ def suspects(subject: Subject) -> Figure | None:
         axes.stairs(
             row + 0.18 - 0.55 * share, borders, baseline=row + 0.18, fill=True, **_SUSPECT_BAR
         )
-        spans = drawing.spans(subject.part(run.spoofed)[:, suspect - 1], ticks)
-        axes.broken_barh(spans, (row + 0.23, 0.16), **_SPOOFED_BAR)
+        for flags, style in ((run.captured, _CAPTURED_BAR), (run.spoofed, _SPOOFED_BAR)):
+            spans = drawing.spans(subject.part(flags)[:, suspect - 1], ticks)
+            axes.broken_barh(spans, (row + 0.23, 0.16), **style)
     axes.set_yticks(range(len(shown)), [_node(subject, j) for j in shown])
     axes.set(ylim=(len(shown) - 0.5, -0.5), ylabel="node")
     axes.grid(False, axis="y")
     timeline.mark(axes, subject)
     label = "suspected (full height: by every reporting node)"
     spoofed = [Patch(label="spoofed", **_SPOOFED_BAR)] * bool(run.spoofed.any())
-    drawing.legend(figure, [Patch(label=label, **_SUSPECT_BAR), *spoofed])
+    captured = [Patch(label="captured", **_CAPTURED_BAR)] * bool(subject.captured)
+    drawing.legend(figure, [Patch(label=label, **_SUSPECT_BAR), *spoofed, *captured])
     return figure
 
 
@@ -136,7 +149,7 @@ def network(subject: Subject) -> Figure:
     size = min(15.0, 105 / math.sqrt(meta["p"]))  # of a node, in points
     style: _Style
     for name, (fill, _, marker) in _STATUSES.items():
-        if members := [node["id"] - 1 for node in nodes if node["status"] == name]:
+        if members := [node["id"] - 1 for node in nodes if shown_status(node) == name]:
             style = {"marker": marker, "mfc": fill, "mec": "#4a5462", "mew": 0.6, "ls": ""}
             axes.plot(*points[members].T, ms=size * (1.25 if marker in "p^" else 1), **style)
             handles.insert(0, Line2D([], [], ms=9, label=name, **style))

@@ -17,7 +17,7 @@ from dsst_agents.recording.measures import alert_limit, median
 from dsst_agents.recording.names import Quantity
 from launcher.display.plots import as_readings
 from launcher.report import drawing, timeline
-from launcher.report.drawing import ALARM, DASHED, INK, MARKED, PALETTE, QUIET, SPOOFED
+from launcher.report.drawing import ALARM, CAPTURED, DASHED, INK, MARKED, PALETTE, QUIET, SPOOFED
 from launcher.report.subject import MOST_READINGS, Subject
 
 MOST_SENSORS = 12  # rows of residuals that fit on a page
@@ -185,6 +185,9 @@ def node(subject: Subject) -> Figure:
     spans = drawing.spans(subject.part(run.spoofed)[:, j], ticks)
     tint = (SPOOFED, 0.09)
     above.broken_barh(spans, (0, 1), transform=above.get_xaxis_transform(), facecolor=tint)
+    captured, dark = drawing.spans(subject.part(run.captured)[:, j], ticks), (CAPTURED, 0.18)
+    for axes in (above, below):
+        axes.broken_barh(captured, (0, 1), transform=axes.get_xaxis_transform(), facecolor=dark)
     residual = subject.part(run.residual)[:, j]
     floor = drawing.log_scale(below, [residual, np.array([1.0])])
     drawing.plot(below, np.maximum(residual, floor), ticks, color=INK, linewidth=1)
@@ -193,6 +196,7 @@ def node(subject: Subject) -> Figure:
     measured = subject.names.readings[rows[0]] if len(rows) == 1 else Quantity("measurements", "")
     _label_rows(figure, subject, [measured, Quantity("residual over its tolerance", "")])
     handles += [Patch(facecolor=tint, label="spoofed")] * bool(spans)
+    handles += [Patch(facecolor=dark, label="captured")] * bool(captured)
     drawing.legend(figure, [*handles, limit])
     return figure
 

@@ -19,7 +19,7 @@ from dsst_agents.recording.names import Quantity
 from launcher.display.plots import CEILING
 
 INK, QUIET, ALARM = "#1c2430", "#5b6675", "#c62828"
-SPOOFED, SUSPECTED = "#c2185b", "#6236c9"
+SPOOFED, SUSPECTED, CAPTURED = "#c2185b", "#6236c9", "#5a1238"
 PALETTE = ("#1565c0", "#d95f02", "#147d6f", "#8e44ad", "#a6761d", "#c2185b", "#00838f", "#5b6675")
 WIDTH, HEIGHT = 6.4, 3.3  # inches
 DASHED = (0, (4, 1.5))
@@ -160,8 +160,9 @@ def band(axes: Axes, middle: Array, bound: Array, ticks: range, **style: Any) ->
     limits = 2 * low - high, 2 * high - low  # renderers fail on vertices far outside
     middle = np.where(known, middle, np.nan)
     starts = np.arange(0, len(ticks), math.ceil(len(ticks) / BUCKETS))
-    below = np.fmin.reduceat(middle - bound, starts).clip(*limits)
-    above = np.fmax.reduceat(middle + bound, starts).clip(*limits)
+    with np.errstate(all="ignore"):
+        below = np.fmin.reduceat(middle - bound, starts).clip(*limits)
+        above = np.fmax.reduceat(middle + bound, starts).clip(*limits)
     centres = ticks.start + (starts + np.append(starts[1:], len(ticks)) - 1) / 2
     axes.fill_between(centres, below, above, linewidth=0, **style)
     return fits

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.protocol.summary import Incident
+from dsst_agents.recording.rating import is_unverified
 from launcher.display import ranking
 from launcher.report.subject import Subject
 
@@ -47,6 +48,6 @@ def _title(subject: Subject) -> str:
         return "Promise broken"
     if summary["rating"] == "bad":
         return "Outside the bound" if summary["ok"] else "Not tracking"
-    if any(node["status"] == "unverified" for node in summary["nodes"]):
+    if is_unverified(summary):
         return "Unverified"
     return "Tracking" if summary["rating"] == "good" else "Tracking, with doubts"

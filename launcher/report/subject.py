@@ -9,6 +9,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.summary import Incident, Summary
 from dsst_agents.recording.analysis import SETTLED
+from dsst_agents.recording.conditions import attacked
 from dsst_agents.recording.incidents import by_urgency
 from dsst_agents.recording.loop import limits
 from dsst_agents.recording.measures import numbers, stretches
@@ -34,11 +35,16 @@ class Episode(NamedTuple):
 class Subject:
     """One recording in a report: what the user chose to plot, and values derived for it once."""
 
-    run: Run
+    recorded: Run
     title: str
     shown: range  # the ticks that the plots over time cover
     chosen_states: list[int]  # to plot, from 1; empty if the user chose none
     chosen: int | None  # the node whose measurement to plot, from 1
+
+    @property
+    def run(self) -> Run:
+        """The run as every figure and table shows it: without what captured nodes reported."""
+        return self.recorded.honest
 
     def part(self, array: Array) -> Array:
         return array[self.shown.start : self.shown.stop]
@@ -49,7 +55,7 @@ class Subject:
 
     @cached_property
     def summary(self) -> Summary:
-        return summarize(self.run)
+        return summarize(self.recorded)
 
     @cached_property
     def names(self) -> Names:
@@ -102,7 +108,19 @@ class Subject:
         owners = [j + 1 for k in self.readings for j, rows in enumerate(sensors) if k - 1 in rows]
         named = [each["nodes"][0] for each in self.in_view if 0 < len(each["nodes"]) < len(sensors)]
         sensing = [j + 1 for j, rows in enumerate(sensors) if rows]
-        return self.chosen or [*owners, *named, *ever(self.run.spoofed), *sensing, 1][0]
+        ranked, captured = [*owners, *named, *ever(self.run.spoofed), *sensing, 1], self.captured
+        # A captured node has no estimate to plot.
+        return self.chosen or [*owners, *(j for j in ranked if j not in captured), *ranked][0]
+
+    @cached_property
+    def captured(self) -> list[int]:
+        """The nodes that were captured at some tick."""
+        return ever(self.run.captured)
+
+    @property
+    def attacked(self) -> str:
+        """The run's kinds of attack, as in "spoofed or captured"."""
+        return attacked(ever(self.run.spoofed), self.captured)
 
     @cached_property
     def inputs(self) -> list[int]:

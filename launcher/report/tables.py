@@ -12,7 +12,7 @@ from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.linkstats import RANKS, Count, Rank
 from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.summary import Recovery, TotalTraffic
-from dsst_agents.recording.measures import WORKING_NAMES, median, stretches
+from dsst_agents.recording.measures import WORKING_NAMES, median, shown_status, stretches
 from dsst_agents.scenario import dump_scenario
 from launcher.display.wording import describe_event, duration, listing, node_remarks
 from launcher.report.subject import Episode, Subject, ever
@@ -28,6 +28,8 @@ _CHECK = {
     "states": "states",
     "max_attacked": "attacked sensors s",
     "max_attacked_possible": "largest possible s",
+    "captures_covered": "captured nodes are covered",
+    "max_captured": "captured nodes that the graph stands",
     "sparse_detectability": "sensors that can go (sparse detectability)",
     "sparse_detectability_with_D": "the same, once pooled into sums",
     "weakest_mode": "weakest mode",
@@ -128,15 +130,15 @@ def events(subject: Subject) -> Table:
 
 
 def suspicions(subject: Subject) -> Table:
-    """List the longest episodes of suspicion, and the spoofed nodes that nobody suspected."""
+    """List the longest episodes of suspicion, and the attacked nodes that nobody suspected."""
     run = subject.run
     longest = sorted(subject.episodes, key=lambda episode: episode.start - episode.stop)
     kept = set(longest[:_MOST_ROWS])
     rows = [_episode(subject, episode) for episode in subject.episodes if episode in kept]
-    for j in sorted(set(ever(run.spoofed)) - set(ever(subject.suspected))):
-        began = f"from {_at(subject, int(run.spoofed[:, j - 1].argmax()))}"
+    for j in sorted(set(ever(run.spoofed | run.captured)) - set(ever(subject.suspected))):
+        began = _attack(subject, j, 0, run.ticks)
         rows.append((subject.node_name(j), began, "nobody", "-", "-", "-"))
-    head = ("suspect", "spoofed", "suspected by", "from", "by all from", "until")
+    head = ("suspect", subject.attacked, "suspected by", "from", "by all from", "until")
     return Table(head, rows, len(longest) - len(kept))
 
 
@@ -145,20 +147,27 @@ def _episode(subject: Subject, episode: Episode) -> tuple[str, ...]:
     suspecting = run.suspecting(suspect - 1)[start:stop]
     reporting = run.status_code[start:stop] != Status.DOWN
     unanimous = np.flatnonzero((suspecting == reporting).all(axis=1) & suspecting.any(axis=1))
-    attacks = [(a, b) for a, b in stretches(run.spoofed[:, suspect - 1]) if a < stop]
-    spoofed = "no" if run.meta["truth"] else "not by an event"
-    if current := [a for a, b in attacks if b > start]:
-        spoofed = f"from {_at(subject, current[0])}"
-    elif attacks:
-        spoofed = f"until {_at(subject, attacks[-1][1] - 1)}"
     return (
         subject.node_name(suspect),
-        spoofed,
+        _attack(subject, suspect, start, stop),
         _ranges(ever(suspecting)),
         _at(subject, start),
         _at(subject, start + int(unanimous[0])) if len(unanimous) else "never",
         "the end" if stop == run.ticks else _at(subject, stop - 1),
     )
+
+
+def _attack(subject: Subject, node: int, start: int, stop: int) -> str:
+    """Say from when a node was attacked in these ticks, or else until when it was before them."""
+    run, found = subject.run, []
+    both = run.spoofed.any() and run.captured.any()
+    for word, flags in (("spoofed ", run.spoofed), ("captured ", run.captured)):
+        attacks = [(a, b) for a, b in stretches(flags[:, node - 1]) if a < stop]
+        if current := [a for a, b in attacks if b > start]:
+            found.append(f"{word if both else ''}from {_at(subject, current[0])}")
+        elif attacks:
+            found.append(f"{word if both else ''}until {_at(subject, attacks[-1][1] - 1)}")
+    return ", ".join(found) or ("no" if run.meta["truth"] else "not by an event")
 
 
 def states(subject: Subject) -> Table:
@@ -177,7 +186,7 @@ def states(subject: Subject) -> Table:
 
 def nodes(subject: Subject) -> Table:
     """List the nodes as they were at the end, with those in trouble first."""
-    ordered = sorted(subject.summary["nodes"], key=lambda node: node["status"] in WORKING_NAMES)
+    ordered = sorted(subject.summary["nodes"], key=lambda node: shown_status(node) in WORKING_NAMES)
     smallest = subject.run.meta["check"].get("smallest_named")
     named = [
         ["none" if bias is None else _amount(bias, subject.sensor_unit(node))]
@@ -188,7 +197,7 @@ def nodes(subject: Subject) -> Table:
     rows = [
         (
             subject.node_name(node["id"]),
-            node["status"],
+            shown_status(node),
             _amount(node["error"] if truth else node["disagreement"], subject.unit),
             *[_amount(node["sensor_residual"], subject.sensor_unit(node["id"]))] * len(residual),
             _amount(node["bound"], subject.unit),
@@ -271,6 +280,8 @@ def check(subject: Subject) -> dict[str, str]:
         for key, name in _CHECK.items()
         if found.get(key) is not None and key not in hidden
     }
+    if found.get("max_captured") is not None and not found["max_captured_exact"]:
+        facts[_CHECK["max_captured"]] = f"at least {found['max_captured']}"
     if smallest := found.get("smallest_named"):
         named = [bias for bias in smallest if bias is not None]
         ends = dict.fromkeys(number(pick(named)) for pick in (min, max) if named)

@@ -15,13 +15,23 @@ from dsst_agents.protocol.events import Event
 from dsst_agents.protocol.summary import Incident
 from dsst_agents.recording.names import Names
 from launcher.display.wording import describe_event
-from launcher.report.drawing import ALARM, HEIGHT, MARKED, QUIET, SPOOFED, WIDTH, literal, spans
+from launcher.report.drawing import (
+    ALARM,
+    CAPTURED,
+    HEIGHT,
+    MARKED,
+    QUIET,
+    SPOOFED,
+    WIDTH,
+    literal,
+    spans,
+)
 from launcher.report.subject import Subject
 
 INCIDENT = "#e69500"
 
 _EVENT_ROWS = 3  # of event names above a plot; more would cover the curves
-_EVENT_COLOURS = {"spoof": SPOOFED, "kill": ALARM, "cut": ALARM}
+_EVENT_COLOURS = {"spoof": SPOOFED, "capture": CAPTURED, "kill": ALARM, "cut": ALARM}
 _LETTERS = 90  # about this many fit across a plot
 _CHECKED = 200  # places at which the clock must be even; a smaller jump cannot be seen
 _UNEVEN_MARKS = 5  # dates in full that fit along an axis

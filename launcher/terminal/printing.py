@@ -14,7 +14,7 @@ from dsst_agents.protocol.linkstats import RANKS
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, Incident, LinkSummary, Summary, TotalTraffic
 from dsst_agents.recording.incidents import by_urgency
-from dsst_agents.recording.measures import WORKING_NAMES, shortage
+from dsst_agents.recording.measures import WORKING_NAMES, shortage, shown_status
 from dsst_agents.recording.names import Quantity
 from launcher.display.wording import (
     caution,
@@ -39,6 +39,7 @@ COLOURS = {
     "coasting": "yellow",
     "lost": "red",
     "down": "bright_black",
+    "captured": "magenta",
 }
 RATINGS = {"good": "green", "caution": "yellow", "bad": "red"}
 _URGENT = ("failure", "promise", "outside-bound")  # incidents that are printed in red
@@ -79,14 +80,16 @@ def node_table(
     table = _table("node", *["pid"] * pids, "status", measure, *residual, "bound", "suspects", "")
     shown = nodes
     if most is not None and len(nodes) > most:
-        urgent = sorted(nodes, key=lambda n: (n["status"] in WORKING_NAMES, not n.get("spoofed")))
+        urgent = sorted(
+            nodes, key=lambda n: (shown_status(n) in WORKING_NAMES, not n.get("spoofed"))
+        )
         shown = sorted(urgent[: max(1, most - 1)], key=lambda node: node["id"])
         table.caption, table.caption_justify = f"and {len(nodes) - len(shown)} more", "left"
     for node in shown:
         table.add_row(
             plain(f"{node['id']} {node.get('label', '')}".strip()),
             *[number(cast(NodeStatus, node).get("pid"))] * pids,
-            Text(node["status"], COLOURS[node["status"]]),
+            Text(shown_status(node), COLOURS[shown_status(node)]),
             number(node.get("error") if truth else node.get("disagreement")),
             *[number(node.get("sensor_residual"))] * len(residual),
             number(node.get("bound")),
@@ -97,7 +100,7 @@ def node_table(
 
 
 def tally(nodes: Sequence[Node]) -> str:
-    statuses = [node["status"] for node in nodes]
+    statuses = [shown_status(node) for node in nodes]
     return ", ".join(f"{statuses.count(name)} {name}" for name in COLOURS if name in statuses)
 
 
@@ -165,6 +168,7 @@ def print_check(check: "Check") -> None:
         "network": f"{check.nodes} nodes, {check.edges} links, {connected}",
         "states": str(check.states),
         "attacked sensors s": f"{check.max_attacked} (largest possible: {largest})",
+        "captured nodes": _captured(check),
         "sparse detectability": _sparse_detectability(check),
         **weakest,
         **factory(check.tracker).figures(check),
@@ -212,6 +216,17 @@ def _caveat(check: "Check") -> str:
     if not check.sensors_used:
         return f", but no sensor is used{measured}"
     return f", but the bound rests on the model{measured}" if measured else ""
+
+
+def _captured(check: "Check") -> str:
+    covered = "covered: s counts them too"
+    if not check.captures_covered:
+        covered = "not covered; that needs kalman with security.signed"
+    if check.max_captured is None:
+        return covered
+    stands = f"{'' if check.max_captured_exact else 'at least '}{check.max_captured}"
+    cut = f", and {name_nodes(check.cut_nodes)} would cut it" if check.cut_nodes else ""
+    return f"{covered}. The graph stands {stands}{cut}"
 
 
 def _sparse_detectability(check: "Check") -> str:

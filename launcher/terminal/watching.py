@@ -18,8 +18,9 @@ from launcher.display.wording import caution, describe_event, name_nodes
 from launcher.terminal.printing import console, incident_line, node_table, plain, tally
 
 _LINE_EVERY = 5.0  # seconds between plain lines while nothing changes
+_OF_A_NODE = ("lying-node", "sensor", "unconfirmed")
 # The events and the cautions already tell of nodes that are down or lost.
-_TOLD = ("failure", "promise", "outside-bound", "sensor", "one-of", "split")
+_TOLD = ("failure", "promise", "outside-bound", "split", "one-of", *_OF_A_NODE)
 _Measure = Literal["error", "disagreement", "bound"]
 
 
@@ -93,7 +94,7 @@ class View:
         counts: Counter[tuple[str, tuple[int, ...]]] = Counter()
         for each in status.get("incidents", ()):
             if each["kind"] in _TOLD:
-                subject = each["kind"], tuple(each["nodes"] if each["kind"] == "sensor" else ())
+                subject = each["kind"], tuple(each["nodes"] if each["kind"] in _OF_A_NODE else ())
                 counts[subject] += 1
                 if (key := (subject, counts[subject], each["ongoing"])) not in self._told:
                     self._told.add(key)

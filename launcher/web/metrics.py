@@ -12,16 +12,18 @@ from dsst_agents.protocol.linkstats import DROPS, RANKS
 from dsst_agents.protocol.status import RunStatus
 from dsst_agents.protocol.summary import Kind
 from dsst_agents.recording.live import Live
-from dsst_agents.recording.measures import STATUS_NAMES
+from dsst_agents.recording.measures import STATUS_NAMES, shown_status
 
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
+_STATUSES = (*STATUS_NAMES, "captured")
 _NODE_GAUGES = {
     "error": "The 2-norm of the node's error; absent without the truth.",
     "disagreement": "The distance from the median estimate of the tracking nodes.",
     "bound": "The node's bound on its error.",
     "residual": "The sanity check's residual over its tolerance.",
     "spoofed": "1 while the node's sensors are spoofed.",
+    "captured": "1 while the node is captured.",
     "suspected_by": "How many nodes suspect this one.",
     "peers_alive": "How many nodes this one believes alive, itself included.",
 }
@@ -64,8 +66,8 @@ def _run_metrics(status: RunStatus, live: Live) -> Iterator[Metric]:
     failed = bool(status["recording_error"])
     yield GaugeMetricFamily("dsst_recording_failed", "1 if recording has stopped.", failed)
     counts = GaugeMetricFamily("dsst_nodes", "Nodes by status.", labels=["status"])
-    for name in STATUS_NAMES:
-        counts.add_metric([name], sum(node["status"] == name for node in status["nodes"]))
+    for name in _STATUSES:
+        counts.add_metric([name], sum(shown_status(node) == name for node in status["nodes"]))
     yield counts
 
 
@@ -98,9 +100,10 @@ def _node_metrics(status: RunStatus, live: Live) -> Iterator[Metric]:
         number = str(node["id"])
         info.add_metric([number, _label(node["label"])], 1)
         missed.add_metric([number], late)
-        for name in STATUS_NAMES:
-            state.add_metric([number, name], node["status"] == name)
-        values: JsonObject = {**node, "suspected_by": count, "peers_alive": len(node["alive"])}
+        for name in _STATUSES:
+            state.add_metric([number, name], shown_status(node) == name)
+        peers = None if node["captured"] else len(node["alive"])
+        values: JsonObject = {**node, "suspected_by": count, "peers_alive": peers}
         for key, family in gauges.items():
             if (value := values[key]) is not None:
                 family.add_metric([number], value)

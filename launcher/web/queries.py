@@ -14,7 +14,7 @@ from dsst_agents.protocol.presets import LINK_KEYS, LINK_PRESETS, preset_name
 from dsst_agents.protocol.status import RunStatus
 from dsst_agents.recording.incidents import by_urgency
 from dsst_agents.recording.live import Live
-from dsst_agents.recording.measures import alert_limit, strict
+from dsst_agents.recording.measures import alert_limit, controlling_nodes, strict
 from dsst_agents.recording.names import Names, Quantity
 from dsst_agents.runtime.monitor import Monitor
 from launcher.display.plots import as_readings, layout, network_curves
@@ -56,7 +56,9 @@ def describe(monitor: Monitor, supervised: bool) -> JsonObject:
         "has_clock": names.start is not None,
         "limits": scenario.get("plant", {}).get("limits") or [None] * meta["n"],
         "reference": controller.get("reference", [0.0] * meta["n"]),
-        "controller": controller.get("node"),
+        "controller": next(iter(controlling_nodes(meta)), None),
+        "controllers": controlling_nodes(meta),
+        "signed": meta.get("signed", False),
         "alert_limit": alert_limit(meta),
         "presets": LINK_PRESETS,
     }

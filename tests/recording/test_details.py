@@ -108,8 +108,8 @@ def test_npz_and_mat(tmp_path):
 def test_the_last_columns_of_the_csv(tmp_path):
     export(sample(), tmp_path / "run.csv")
     header, *rows = csv.reader((tmp_path / "run.csv").read_text().splitlines())
-    assert header[-2:] == ["corrected_1", "corrected_bound_1"]
-    header, *rows = (row[:-2] for row in (header, *rows))
+    assert header[-3:] == ["corrected_1", "corrected_bound_1", "captured"]
+    header, *rows = (row[:-3] for row in (header, *rows))
     assert " ".join(header[-9:-2]) == "x_2 state_bound_1 state_bound_2 input_estimate_1 u_1 u_2 d_1"
     assert rows[6][-8:] == ["1.0", "2.0", "102.0", "4.0", "6.0", "-2.0", "", "usual"]
     assert rows[8][-8:] == ["", "", "", "4.0", "6.0", "-2.0", "", "usual"]

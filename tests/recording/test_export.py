@@ -66,6 +66,7 @@ def test_csv_has_a_row_per_tick_and_node(tmp_path):
         "status": "tracking",
         "reason": "",
         "spoofed": "0",
+        "captured": "0",
         "suspects": "2 3",
         "missed": "0",
         "error": repr(3.1 - 3),

@@ -94,7 +94,7 @@ def test_a_writer_that_cannot_open_its_segment_reports_it(tmp_path, monkeypatch)
         (None, "is not a recording"),
         ("", "is damaged"),
         ("[1]", "does not describe a recording"),
-        (json.dumps({**META, "format": 3}), "upgrade dsst-agents"),
+        (json.dumps({**META, "format": 4}), "upgrade dsst-agents"),
         (json.dumps({**META, "format": 1, "p": "3"}), "'p' is not a positive number"),
         (json.dumps({**META, "format": 1, "n": 7}), "segments do not fit"),
         (json.dumps({"format": 1, "n": 2, "p": 3, "outputs": 3, "dt": 1}), "has no 'name'"),

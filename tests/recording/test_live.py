@@ -57,6 +57,9 @@ def test_reports_meet_their_truth_in_either_order(order):
         "premise": "usual",
         "alive": [1, 2],
         "spoofed": False,
+        "captured": False,
+        "forgers": [],
+        "two_faced": [],
         "disagreement": 1,
     }
     assert column(result, "reason")[1] == "too few sensors are reachable"

@@ -39,7 +39,7 @@ def verdict(*chunks):
 
 
 def test_a_batch_has_remarks_only_if_a_report_does():
-    batch = ReportBatch(SimpleNamespace(p=9, n=1, unknown_inputs=0, internals=None))
+    batch = ReportBatch(SimpleNamespace(p=9, n=1, unknown_inputs=0, internals=None, signed=False))
     plain = Report.down(0, 1)
     for report in (plain, plain._replace(one_of=0x102), plain._replace(premise=Premise.MOVED)):
         batch.add(report)
@@ -143,7 +143,7 @@ def test_the_verdict_on_one_of():
     smaller = remarked(1, 20, 30, one_of=0b110), reports(2, 20, 30)
     assert sentence.format("2, south", "from tick 20 on") in verdict(*everyone, *smaller)
     assert sentence.format("2, south", "from tick 20 to 28") in verdict(
-        remarked(1, 20, 29, one_of=0b110)
+        *(remarked(node, 20, 29, one_of=0b110) for node in (1, 2))
     )
 
 

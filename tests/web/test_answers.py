@@ -10,7 +10,8 @@ from scipy.spatial.distance import pdist
 
 from dsst_agents.protocol.reports import Status
 from dsst_agents.recording.live import Live
-from launcher.display.plots import ASPECT, layout, median_estimate
+from dsst_agents.recording.measures import median_estimate
+from launcher.display.plots import ASPECT, layout
 from launcher.web import app
 from launcher.web.queries import history
 from tests.recording.support import META, calm, end, event, reports, traffic, truth

@@ -5,6 +5,8 @@ import { byId, html, prose } from "./dom.js";
 import { nodeInBox } from "./inspector.js";
 
 const SHOWN = 4000; // ms for which a success stays up; anything else stays until dismissed
+// The field that a behaviour needs. The others need none.
+const FIELDS = { forge: "size", "two-faced": "size", hide: "size", delay: "delay", replay: "delay" };
 
 let timer;
 
@@ -44,6 +46,17 @@ function onSubmit(id, handle) {
   });
 }
 
+/** A blank field leaves the default. Text such as "200ms" is for the plant to read, or refuse. */
+function setting(name, text) {
+  return text.trim() ? { [name]: Number.isFinite(Number(text)) ? Number(text) : text } : {};
+}
+
+function showCaptureField() {
+  const form = byId("capture-form");
+  for (const field of form.querySelectorAll("input"))
+    field.hidden = field.name !== FIELDS[form.elements.behaviour.value];
+}
+
 function impair({ preset, latency, loss }, event, what) {
   const links = preset ? { preset } : {};
   if (latency) links.latency = Number(latency) / 1000;
@@ -64,12 +77,17 @@ export function connectActions(run, choice) {
       else sendToNode(action);
     });
   }
-  onSubmit("spoof-form", ({ attack, size }) => {
-    const event = { attack };
-    if (size.trim()) event.size = Number.isFinite(Number(size)) ? Number(size) : size;
-    sendToNode("spoof", event);
-  });
+  onSubmit("spoof-form", ({ attack, size }) =>
+    sendToNode("spoof", { attack, ...setting("size", size) }),
+  );
   onClick("clear", () => sendToNode("clear"));
+  onSubmit("capture-form", ({ behaviour, ...fields }) => {
+    const name = FIELDS[behaviour];
+    sendToNode("capture", { behaviour, ...(name && setting(name, fields[name])) });
+  });
+  onClick("release", () => sendToNode("release"));
+  byId("capture-form").addEventListener("change", showCaptureField);
+  showCaptureField();
   for (const action of ["cut", "heal"]) {
     onClick(action, () => send({ [action]: [choice.link] }, `${action} ${choice.link.join("–")}`));
   }

@@ -16,6 +16,7 @@ export const linkKey = (i, j) => `${Math.min(i, j)}-${Math.max(i, j)}`;
 
 /** A node's status, unless that would claim more than is so. */
 function look(run, node, stale) {
+  if (node.captured && node.status !== "down") return "captured";
   if (node.status === "unverified" && stale) return "stale";
   if (node.status !== "tracking" && node.status !== "coasting") return node.status;
   if (node.bound !== null && node.error > node.bound) return "outside its bound";
@@ -43,5 +44,6 @@ export function digest(run, status) {
     edges.set(key, edge);
   }
   const failed = status.failed_at !== null;
-  return { ...status, nodes, parts: split?.parts ?? [], failed, accusers, edges };
+  const uncovered = status.captured.some((node) => !status.signed || status.trusted.includes(node));
+  return { ...status, nodes, parts: split?.parts ?? [], failed, uncovered, accusers, edges };
 }

@@ -12,7 +12,7 @@ export const PALETTE = [
 ];
 export const LARGEST = 1e300; // Plotly leaves out larger values, and cannot make an axis for them
 const AXIS = { gridcolor: "#edf0f4", zeroline: false, fixedrange: true, automargin: true };
-const EVENT_COLOURS = { spoof: "#c2185b", kill: RED, cut: RED, plant: RED };
+const EVENT_COLOURS = { spoof: "#c2185b", capture: "#5a1238", kill: RED, cut: RED, plant: RED };
 const EVENT_ROWS = 3;
 const FONT = { family: "system-ui, sans-serif", size: 11, color: QUIET };
 const pen = document.createElement("canvas").getContext("2d");

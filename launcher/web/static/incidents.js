@@ -14,8 +14,10 @@ const LEAD = 1.1; // a window shows a little of what came before the incident
 const TITLES = {
   promise: "Promise broken",
   "outside-bound": "Bound exceeded",
+  "lying-node": "Lying node",
   sensor: "Sensor at fault",
   "one-of": "One of several",
+  unconfirmed: "Unconfirmed",
   unexplained: "Unexplained",
   split: "Network split",
   lost: "Lost",

@@ -43,7 +43,8 @@ export function showInspector(run, state, choice, choose) {
 
 function showNode(run, state, node, choose) {
   render(byId("node-status"), node.look, (look) => [statusIcon(look), look]);
-  const controls = node.id === run.controller && "controls the plant";
+  const verb = run.controllers.length > 1 ? "helps to control" : "controls";
+  const controls = run.controllers.includes(node.id) && `${verb} the plant`;
   const remarks = [run.names.nodes[node.id - 1], controls, node.reason];
   setText(byId("node-label"), remarks.filter(Boolean).join(" · "));
   const readings = run.sensors[node.id - 1].map((row) => run.names.readings[row - 1]);
@@ -56,19 +57,28 @@ function showNode(run, state, node, choose) {
   const channels = count(sensors, "channel");
   const premise = PREMISES[node.premise] ?? node.premise;
   const suspects = labels(run, node.suspects);
+  const seen = (name, key) => {
+    const witnesses = state.nodes.filter((each) => each[key].includes(node.id)).map(({ id }) => id);
+    return witnesses.length ? [[name, `according to ${nameNodes(witnesses, LISTED)}`]] : [];
+  };
+  const honest = (...rows) => (node.captured ? [] : rows);
   const facts = [
-    [measure[0], `${error(measure[1])} (bound ${error(node.bound)})`],
+    node.captured
+      ? ["Captured", `${behaviour(state, node.id)}its own reports are set aside`]
+      : [measure[0], `${error(measure[1])} (bound ${error(node.bound)})`],
     ...(state.stale ? [["Stale", `the estimate is ${duration(state.age)} old`]] : []),
     ["Sensors", sensors ? `${channels}, ${node.spoofed ? "" : "not "}spoofed` : "none: a relay"],
     ...(run.truth || !sensors ? [] : [["Sensor residual", amount(node.sensor_residual, unit)]]),
     ...(smallest === undefined ? [] : [["Bias named", named]]),
-    ["Suspects", nameNodes(node.suspects, LISTED) + (suspects && ` (${suspects})`)],
+    ...honest(["Suspects", nameNodes(node.suspects, LISTED) + (suspects && ` (${suspects})`)]),
     ...(node.one_of?.length
       ? [["Undecided", `one of ${nameNodes(node.one_of, LISTED)} lies`]]
       : []),
     ...(premise ? [["Bound assumes", premise]] : []),
     ["Suspected by", nameNodes(state.accusers.get(node.id) ?? [], LISTED)],
-    ["Believes alive", node.alive ? nameNodes(node.alive, LISTED) : "…"],
+    ...seen("Forges", "forgers"),
+    ...seen("Two-faced", "two_faced"),
+    ...honest(["Believes alive", node.alive ? nameNodes(node.alive, LISTED) : "…"]),
     ["Process", [node.process, node.pid && `pid ${node.pid}`].filter(Boolean).join(", ") || "–"],
   ];
   render(byId("node-facts"), facts, () =>
@@ -79,6 +89,12 @@ function showNode(run, state, node, choose) {
     "Links ",
     ...links.map((link) => html("button", { onclick: () => choose({ link }) }, link.join("–"))),
   ]);
+}
+
+/** As in "forge; ", or "" once the capture is no longer among the recent events. */
+function behaviour({ events }, node) {
+  const name = events.findLast(({ capture }) => capture?.includes(node))?.behaviour;
+  return name ? `${name}; ` : "";
 }
 
 function showLink(run, state, { link, node }) {

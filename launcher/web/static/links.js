@@ -1,7 +1,7 @@
 // The link models in force, and the forms that change them.
 
 import { byId, html, prose, render, setText } from "./dom.js";
-import { count, duration, number } from "./text.js";
+import { count, duration, nameNodes, number } from "./text.js";
 
 const LISTED = 6; // links that are named; the rest are counted
 const PREFIXES = [
@@ -60,10 +60,10 @@ export function buildLinkForms(run) {
       figure("Loss, % ", "loss", { max: 100 }),
     );
   }
-  byId("controller").hidden = !run.controller;
+  byId("controller").hidden = !run.controllers.length;
   setText(
     byId("controller-title"),
-    `The controller's link, from node ${run.controller} to the actuator`,
+    `The controller's link, from ${nameNodes(run.controllers)} to the actuator`,
   );
 }
 

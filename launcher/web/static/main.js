@@ -54,9 +54,9 @@ function begin(description) {
   introduce(run);
   network = new Network(run, choose);
   buildLinkForms(run);
+  keepFields();
   connectActions(run, choice);
   connectChoices(run, choice, choose);
-  keepFields();
   const field = Object.assign(byId("node-number"), { max: run.p, value: choice.node });
   field.addEventListener("input", () => choose(nodeInBox() ? { node: nodeInBox() } : {}));
   byId("back").addEventListener("click", () => choose({ link: null }));

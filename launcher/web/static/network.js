@@ -15,6 +15,7 @@ const SHAPES = {
   down: "M-.88-.88H.88V.88H-.88Z",
   "outside its bound": "M0 1.4 1.3-.8H-1.3Z",
   stale: CIRCLE,
+  captured: "M0-1.3 .38-.92H.92V-.38L1.3 0 .92 .38V.92H.38L0 1.3-.38 .92H-.92V.38L-1.3 0-.92-.38V-.92H-.38Z",
   "above the alert limit": "M-1.15-.7H1.15L.8 .8H-.8Z",
 };
 const BOLT = "M1.35-2 .45-.85H.98L.72-.05 1.72-1.23H1.18L1.6-2Z";
@@ -52,7 +53,7 @@ function legend(run, doubts) {
   const boltOnly = { "data-spoofed": true, viewBox: "-.1 -2.2 2.4 2.4" };
   const possible = STATUSES.filter((status) => status !== "unverified" || !run.certifies);
   const entries = [
-    ...[...possible, ...doubts].map((status) => [statusIcon(status), status]),
+    ...[...possible, ...doubts, "captured"].map((status) => [statusIcon(status), status]),
     [statusIcon("", boltOnly), "spoofed"],
     [statusIcon("", { "data-suspected": true }), "suspected"],
     ...["good", "degraded", "silent", "cut"].map((health) => [linkIcon(health), `${health} link`]),
@@ -116,18 +117,20 @@ export class Network {
       const element = this.#nodes[k];
       const suspected = state.accusers.has(node.id);
       const part = parts.has(node.id) && partName(parts.get(node.id));
-      const controls = node.id === this.#run.controller && "controller";
+      const controls = this.#run.controllers.includes(node.id) && "controller";
       const remarks = [node.look, node.spoofed && "spoofed", suspected && "suspected"];
+      remarks.push(node.captured && node.look !== "captured" && "captured");
       remarks.push(controls, part && `part ${part}`);
       const name = `Node ${node.id} ${this.#run.names.nodes[k]}`.trim();
       setAttributes(element, {
         "data-status": node.status,
         "data-look": node.look,
         "data-spoofed": node.spoofed,
+        "data-captured": node.captured,
         "data-suspected": suspected,
       });
       setText(element.firstChild, `${name}: ${remarks.filter(Boolean).join(", ")}`);
-      const roles = [controls, part && (roomy ? `part ${part}` : part)];
+      const roles = [node.captured && roomy && "captured", controls, part && (roomy ? `part ${part}` : part)];
       setText(element.lastChild, roles.filter(Boolean).join(", "));
       setAttributes(element.querySelector(".shape"), { d: SHAPES[node.look] });
       element.classList.toggle("chosen", !choice.link && node.id === choice.node);

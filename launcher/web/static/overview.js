@@ -9,6 +9,7 @@ import { amount, count, duration, errorUnit, labels, largest, nameNodes, tally }
 const LISTED = 5;
 
 const joined = (...remarks) => remarks.filter(Boolean).join("; ");
+const capital = (text) => text[0].toUpperCase() + text.slice(1);
 
 export function introduce(run) {
   const { filters, exchanges, expected_error: error, expected_bound: bound } = run.check;
@@ -21,6 +22,7 @@ export function introduce(run) {
     count(run.n, "state"),
     `s = ${run.max_attacked}`,
     `${run.tracker} tracker`,
+    ...(run.signed ? ["signed samples"] : []),
     ...(filters ? [count(filters, "filter")] : []),
     ...(exchanges > 1 ? [`${exchanges} exchanges a tick`] : []),
     run.clock === "realtime" ? `${duration(run.dt)} a tick` : run.clock,
@@ -48,7 +50,8 @@ export function showOverview(run, state) {
     setText(byId(id), text ?? "");
     byId(id).hidden = !text;
   }
-  const judged = run.controller || state.failed || run.limits.some((limit) => limit !== null);
+  const limited = run.limits.some((limit) => limit !== null);
+  const judged = run.controllers.length || state.failed || limited;
   byId("tile-plant").hidden = !judged || !(run.truth || state.failed);
   tile("plant", ...plantTile(run, state));
   tile("nodes", ...nodesTile(state));
@@ -75,59 +78,79 @@ function tile(name, figure, remark, tone) {
 }
 
 function plantTile(run, state) {
-  setText(byId("tile-plant").firstChild, run.controller ? "Loop" : "Plant");
-  const controls = run.controller ? `node ${run.controller} controls` : "";
+  const [many, who] = [run.controllers.length, nameNodes(run.controllers, LISTED)];
+  setText(byId("tile-plant").firstChild, many ? "Loop" : "Plant");
+  const controls = many ? `${who} control${many > 1 ? "" : "s"}` : "";
   if (state.failed) return ["failed", joined(`at tick ${state.failed_at}`, controls), "bad"];
-  if (!run.controller) return [launching(state) ? "starting" : "in its limits", "", ""];
+  if (!many) return [launching(state) ? "starting" : "in its limits", "", ""];
   const age = state.control.command_age;
   const old = age && `command ${count(age, "tick")} old`;
   if (age !== null) return ["closed", joined(controls, old), ""];
-  if (state.nodes[run.controller - 1].status === "starting") return ["starting", controls, ""];
-  return ["open", `no command from node ${run.controller}`, "warn"];
+  if (run.controllers.some((node) => state.nodes[node - 1].status === "starting"))
+    return ["starting", controls, ""];
+  return ["open", `no command from ${many > 1 ? "a majority of " : ""}${who}`, "warn"];
 }
 
-function nodesTile({ nodes, parts, failed, rating, stale, age }) {
+function nodesTile({ nodes: all, captured, uncovered, parts, failed, rating, stale, age }) {
+  const nodes = all.filter((node) => !node.captured);
   const looks = nodes.map((node) => node.look);
   const best = ["unverified", "stale"].find(
     (look) => looks.includes(look) && !looks.includes("tracking"),
   );
-  const title = looks.every((look) => look === "starting") ? "starting" : (best ?? "tracking");
-  setText(byId("tile-nodes").firstChild, title[0].toUpperCase() + title.slice(1));
+  const starting = looks.length && looks.every((look) => look === "starting");
+  const title = starting ? "starting" : (best ?? "tracking");
+  setText(byId("tile-nodes").firstChild, capital(title));
   const figure = `${looks.filter((look) => look === title).length} of ${nodes.length}`;
   const others = [...STATUSES, ...DOUBTS].filter((look) => look !== title);
   const remarks = [
     tally(looks, others),
     parts.length && `split in ${parts.length} parts`,
     stale && `the estimates are ${duration(Math.round(age))} old`,
+    uncovered && "the capture is not covered",
     failed && "but the plant has failed",
   ].filter(Boolean);
-  const usual = { tracking: "every node", unverified: "no bound", starting: "no estimate yet" };
+  const every = captured.length ? "every honest node" : "every node";
+  const usual = { tracking: every, unverified: "no bound", starting: "no estimate yet" };
   const remark = remarks.join("; ") || usual[title];
   if (looks.includes("lost") || looks.includes("outside its bound")) return [figure, remark, "bad"];
   if (remarks.length) return [figure, remark, "warn"];
   return [figure, remark, title === "tracking" && rating === "good" ? "good" : ""];
 }
 
-function spoofedTile(run, { spoofed }) {
-  const s = run.max_attacked;
-  const figure = nameNodes(spoofed, LISTED);
-  if (spoofed.length > s) return [figure, `more than s = ${s}: no guarantee`, "bad"];
-  const remark = run.truth ? `${spoofed.length} of ${s} tolerated` : "by this run's events";
-  return [figure, joined(labels(run, spoofed), remark), spoofed.length ? "spoofed" : ""];
+/** "spoofed", "captured" or "spoofed or captured". */
+function attacks({ spoofed, captured }) {
+  const words = [(spoofed.length || !captured.length) && "spoofed", captured.length && "captured"];
+  return words.filter(Boolean).join(" or ");
 }
 
-function suspectedTile(run, { spoofed, accusers, nodes }) {
-  const suspected = [...accusers.keys()].sort((a, b) => a - b);
-  const unnoticed = spoofed.filter((node) => !accusers.has(node));
-  const honest = run.truth ? suspected.filter((node) => !spoofed.includes(node)) : [];
+const attacked = ({ nodes }) =>
+  nodes.filter((node) => node.spoofed || node.captured).map(({ id }) => id);
+
+function spoofedTile(run, state) {
+  const [s, nodes] = [run.max_attacked, attacked(state)];
+  setText(byId("tile-spoofed").firstChild, capital(attacks(state)));
+  const figure = nameNodes(nodes, LISTED);
+  if (state.uncovered) return [figure, `${run.signed ? "trusted" : "unsigned"}: no guarantee`, "bad"];
+  if (nodes.length > s) return [figure, `more than s = ${s}: no guarantee`, "bad"];
+  const remark = run.truth ? `${nodes.length} of ${s} tolerated` : "by this run's events";
+  return [figure, joined(labels(run, nodes), remark), nodes.length ? "spoofed" : ""];
+}
+
+/** A captured node may do nothing that can be seen, so it is no miss if none suspects it. */
+function suspectedTile(run, state) {
+  const { spoofed, captured, accusers, nodes } = state;
+  const [suspected, liars] = [[...accusers.keys()].sort((a, b) => a - b), attacked(state)];
+  const unnoticed = spoofed.filter((node) => !accusers.has(node) && !captured.includes(node));
+  const honest = run.truth ? suspected.filter((node) => !liars.includes(node)) : [];
   const remarks = [
     unnoticed.length && `not suspected: ${nameNodes(unnoticed, 3)}`,
-    honest.length && `not spoofed: ${nameNodes(honest, 3)}`,
+    honest.length && `not ${attacks(state)}: ${nameNodes(honest, 3)}`,
   ].filter(Boolean);
-  const live = nodes.filter((node) => node.status !== "down");
+  const live = nodes.filter((node) => node.status !== "down" && !node.captured);
   const voters = live.filter((node) => node.suspects.length === suspected.length).length;
-  const exact = run.truth && voters === live.length;
-  const agreed = exact ? "✓ exactly the spoofed" : `by ${voters} of ${count(live.length, "node")}`;
+  const exact = run.truth && voters === live.length && suspected.length === liars.length;
+  const share = `by ${voters} of ${count(live.length, "node")}`;
+  const agreed = exact ? `✓ exactly the ${attacks(state)}` : share;
   const remark = remarks.join("; ") || (suspected.length ? agreed : "by any node");
   return [
     nameNodes(suspected, LISTED),

@@ -25,7 +25,7 @@ export class View {
     this.#run = run;
     this.#key = `dsst ${run.id}`;
     this.#usual = {
-      node: run.controller ?? 1,
+      node: run.controllers[0] ?? 1,
       link: null,
       reading: null,
       states: [...new Set([...limited, 1, 2])].slice(0, Math.min(2, run.n)),
