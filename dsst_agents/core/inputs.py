@@ -55,12 +55,17 @@ class TableSpec(TypedDict):
 
 
 class LawSpec(TypedDict):
-    """What the controlling node computes: -gain (estimate - reference), or a plug-in's result."""
+    """What a controlling node computes: -gain (estimate - reference), or a plug-in's result."""
 
-    node: int  # from 0
+    node: NotRequired[int]  # from 0
+    nodes: NotRequired[list[int]]  # in place of `node`, if there are several
     reference: list[float]
     gain: NotRequired[list[list[float]]]
     plugin: NotRequired[str]
+
+
+def controlling_nodes(law: LawSpec) -> list[int]:
+    return law.get("nodes") or [law["node"]]
 
 
 class AppliedSpec(TypedDict):

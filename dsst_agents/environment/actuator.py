@@ -28,46 +28,86 @@ class Actuation(NamedTuple):
 
 
 class Actuator:
-    """Applies the newest command that has crossed the controller's link, within its limits.
+    """Applies the entrywise median of the controlling nodes' commands.
 
-    It holds that command for `hold` ticks at most, and then applies none.
+    A node without a command votes for zero. If it were left out instead, a captured node would be
+    the median whenever the honest ones have no estimate. So while fewer than half of the nodes are
+    captured, each entry lies between the votes of two honest ones.
     """
 
     def __init__(self, controller: ControllerSettings, seed: int, dt: float, width: int) -> None:
-        self.node = controller.node  # the only one that may command it
-        self._controller = controller
-        self._dt = dt
-        self._channel = Channel(seed, controller.node, _ACTUATOR, dt)
-        self.link = PERFECT
-        self.configure(controller.link)
+        self._links = {
+            node: _CommandLink(controller, Channel(seed, node, _ACTUATOR, dt), dt, width)
+            for node in controller.nodes
+        }
         self._idle = Actuation(np.zeros(width), -1)
-        self._received = -1  # the newest tick put through the channel
-        self.forget()
+        self.link = PERFECT  # the settings, which all links share
+        self.configure(controller.link)
 
     def configure(self, change: LinkSettings) -> None:
-        """Change these settings of the link. Commands already on their way keep their delay."""
+        """Change these settings of the links. Commands already on their way keep their delay."""
         self.link = self.link | change
-        self._channel.configure(self.link)
+        for link in self._links.values():
+            link.channel.configure(self.link)
 
     def forget(self) -> None:
         """Drop every command, as a restarted plant must."""
+        for link in self._links.values():
+            link.forget()
+
+    def take(self, node: int, tick: int, command: Array) -> None:
+        """Send a command over that node's link. Only a controlling node has one."""
+        if node in self._links:
+            self._links[node].send(tick, command)
+
+    def act(self, tick: int) -> Actuation:
+        """Return the command that acts from `tick` until the next one.
+
+        Its age is the least that a majority of the commands do not exceed, so a minority can make
+        it neither younger nor older than every honest one.
+        """
+        held = [vote for link in self._links.values() if (vote := link.held(tick))]
+        middle = len(self._links) // 2
+        if len(held) <= middle:
+            return self._idle
+        # An even number gets one more vote for zero, which picks the median that is nearest zero.
+        # The mean of the middle two would give one of two nodes control of the plant.
+        zeros = [self._idle.command] * (2 * middle + 1 - len(held))
+        votes = np.sort([*(vote.command for vote in held), *zeros], axis=0)
+        return Actuation(votes[middle], sorted(vote.age for vote in held)[middle])
+
+
+class _CommandLink:
+    """One node's link to the actuator, and the newest command that has crossed it."""
+
+    def __init__(
+        self, controller: ControllerSettings, channel: Channel, dt: float, width: int
+    ) -> None:
+        self.channel = channel
+        self._controller = controller
+        self._dt = dt
+        self._width = width
+        self._sent = -1  # the newest tick put through the channel
+        self.forget()
+
+    def forget(self) -> None:
         self._flying: list[tuple[int, int, list[float]]] = []  # a heap: due, tick, command
-        self._command = self._idle.command
+        self._command = np.zeros(self._width)
         self._computed = -1  # its tick
         self._arrived = -math.inf
 
-    def receive(self, tick: int, command: Array) -> None:
-        """Send a command over the link, unless it is old or lacks a finite number for an input."""
-        sound = command.shape == self._command.shape and np.isfinite(command).all()
-        if not sound or tick <= self._received:
+    def send(self, tick: int, command: Array) -> None:
+        """Send a command, unless it is old or lacks a finite number for an input."""
+        sound = command.shape == (self._width,) and np.isfinite(command).all()
+        if not sound or tick <= self._sent:
             return
-        self._received = tick
-        for delay in self._channel.transmit(tick * self._dt, _HEADER + 8 * len(command)):
+        self._sent = tick
+        for delay in self.channel.transmit(tick * self._dt, _HEADER + 8 * len(command)):
             due = tick + math.ceil(delay / self._dt - 1e-9)  # 0.14 / 0.02 is just over 7
             heapq.heappush(self._flying, (due, tick, command.tolist()))
 
-    def act(self, tick: int) -> Actuation:
-        """Return the command that acts from `tick` until the next one."""
+    def held(self, tick: int) -> Actuation | None:
+        """Return the newest command within the limits, for `hold` ticks after it arrived."""
         limit, hold = self._controller.limit, self._controller.hold
         while self._flying and self._flying[0][0] <= tick:
             _, computed, values = heapq.heappop(self._flying)
@@ -77,7 +117,7 @@ class Actuator:
                 if limit is not None:
                     self._command = self._command.clip(-limit, limit)
         if self._computed < 0 or (hold is not None and tick > self._arrived + hold):
-            return self._idle
+            return None
         return Actuation(self._command, tick - self._computed)
 
 

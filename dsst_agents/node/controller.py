@@ -1,13 +1,15 @@
-"""The control law, as the controlling node runs it on its own estimate."""
+"""The control law, as a controlling node runs it on its own estimate."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.inputs import LawSpec
+from dsst_agents.core.inputs import AppliedInput, LawSpec, controlling_nodes
 from dsst_agents.core.plugins import PluginError, blaming, load_plugin
+from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.reports import Report, Status
 
 Law = Callable[[int, Array], ArrayLike | None]
@@ -18,7 +20,9 @@ _WITH_ESTIMATE = (Status.TRACKING, Status.COASTING, Status.UNVERIFIED)
 class Controller:
     """Computes the command u from a node's report, by a gain or by a user's function.
 
-    A restarted node has a new controller, and so a new instance of a law that is a class.
+    A restarted node has a new controller, and so a new instance of a law that is a class. Where
+    several nodes control, each runs its own copy of a law that is an object, as it would in its own
+    process. Otherwise the nodes of a simulation would all advance one integrator.
     """
 
     def __init__(
@@ -33,6 +37,9 @@ class Controller:
             self._law = lambda tick, estimate: -K.dot(estimate - reference)
         else:
             found = law or load_plugin(spec["plugin"], folders)
+            if len(controlling_nodes(spec)) > 1:
+                with blaming(self._name, "being copied for each controlling node"):
+                    found = copy.deepcopy(found)
             with blaming(self._name, "__init__"):
                 self._law = found() if isinstance(found, type) else found
 
@@ -51,3 +58,11 @@ class Controller:
                 f"each of the plant's {self._width} inputs, or None"
             )
         return u.astype(float).ravel()
+
+
+def controller_at(node: int, design: Design, law: Law | None = None) -> Controller | None:
+    """Return that node's controller, or None if the design does not let it control the plant."""
+    signal = design.signal
+    if isinstance(signal, AppliedInput) and signal.law and node in controlling_nodes(signal.law):
+        return Controller(signal.law, signal.width, design.plugin_path, law)
+    return None

@@ -1,4 +1,4 @@
-"""Reading the `controller` section: the control law, its link to the actuator, and the actuator."""
+"""Reading the `controller` section: the control law, the nodes that run it, and the actuator."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,6 +9,7 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.tolerances import EPS
 from dsst_agents.errors import InputError
 from dsst_agents.formats import units
+from dsst_agents.formats.literals import as_list
 from dsst_agents.formats.problems import Context, InputProblem, at, counted
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.events import name_or_plugin, read_links
@@ -34,7 +35,10 @@ def read_controller(raw: object, scenario: Scenario, context: Context) -> Contro
         raise InputProblem(f"{found}; give one of gain, lqr and law, and set the others to null")
     names = Names.of(scenario)
     with at("node"):
-        controller = ControllerSettings.plain(names.node(given.node) - 1, n, q)
+        first, *others = (node - 1 for node in names.nodes(given.node))
+        if 1 + len(others) < len(as_list(given.node)):
+            raise InputProblem("names a node twice; each has one vote, so list it once")
+    controller = replace(ControllerSettings.plain(first, n, q), others=tuple(others))
     for key in ("lqr", "cost"):
         if (weights := getattr(given, key)) is not None:
             with at(key):

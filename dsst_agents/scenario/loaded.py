@@ -39,15 +39,21 @@ class UnknownInput:
 class ControllerSettings:
     """u = -gain (estimate - reference), or law(tick, estimate). The plant has q inputs."""
 
-    node: int
+    node: int  # the first of the controlling nodes, from 0
     gain: Array | None  # q x n
     law: str | None  # an import path
     reference: Array  # n
-    link: LinkSettings  # how the link to the actuator differs from a perfect one
+    link: LinkSettings  # how each link to the actuator differs from a perfect one
     hold: int | None  # further ticks for which a command is held; None: until the next one
     limit: Array | None  # q
     Q: Array  # the weights of the cost
     R: Array
+    others: tuple[int, ...] = ()  # the further controlling nodes
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        """All controlling nodes. The actuator applies the median of their commands."""
+        return self.node, *self.others
 
     @classmethod
     def plain(cls, node: int, n: int, q: int) -> Self:
@@ -163,7 +169,10 @@ class Scenario:
             peak = controller.limit + (Input(self.input, self.dt).peak if self.input else 0.0)
         spec: AppliedSpec = {"kind": "told", "peak": peak.tolist()}
         if controller:
-            law: LawSpec = {"node": controller.node, "reference": controller.reference.tolist()}
+            reference = controller.reference.tolist()
+            law: LawSpec = {"node": controller.node, "reference": reference}
+            if controller.others:
+                law = {"nodes": list(controller.nodes), "reference": reference}
             if controller.gain is not None:
                 law["gain"] = controller.gain.tolist()
             elif controller.law:

@@ -17,6 +17,16 @@ SPOOF = {"at": 100, "spoof": [1], "attack": "bias", "size": 2}
 # A pendulum falls if a busy machine delays its commands. Modelled delays stretch with the tick.
 HALF_SPEED = "--speed", "0.5"
 UPRIGHT = 0.3  # radians, within which the linear model of the pendulum is still fair
+THREE = {"controller.node": [1, 3, 5], "security.signed": True}
+BEHAVIOURS = {
+    "forge": {"size": 100},
+    "two-faced": {"size": 100},
+    "hide": {"size": 1},
+    "drop": {},
+    "delay": {"delay": 20},
+    "replay": {"delay": 20},
+    "garbage": {},
+}
 
 A = np.array([[1.02, 0.1], [0, 0.99]])
 B = np.array([[0.0], [0.1]])

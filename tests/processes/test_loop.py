@@ -11,6 +11,7 @@ from dsst_agents.core.inputs import KEPT
 from tests.loop.support import (
     HALF_SPEED,
     SPOOF,
+    THREE,
     UNDEFENDED,
     UPRIGHT,
     A,
@@ -50,6 +51,18 @@ def test_lockstep_equals_simulate(shell, tracker):
     case = pendulum(events, **WIFI, **{"estimator.tracker": tracker})
     # consensus predicts from the dead node's last data for too long to hold the pendulum.
     assert_promise(in_lockstep(shell, case, "command_age", falls=tracker == "consensus"))
+
+
+def test_three_controllers_hold_the_pendulum_up_while_one_is_captured_or_killed(shell):
+    events = [
+        {"at": 40, "capture": [1], "behaviour": "forge", "size": 100},
+        {"at": 120, "release": [1]},
+        {"at": 160, "kill": [3]},
+        {"at": 220, "restart": [3]},
+    ]
+    case = pendulum(events, 260, **THREE, **{"controller.link": "wifi"})
+    run = in_lockstep(shell, case, "command_age")
+    assert np.abs(run.x[:, 2]).max() < UPRIGHT and (run.command_age[20:] >= 0).all()
 
 
 @pytest.mark.parametrize("D", [0, [[1]] * 5])
