@@ -8,7 +8,7 @@ import numpy as np
 
 from dsst_agents.core.modes import describe
 from dsst_agents.core.packing import JsonObject
-from dsst_agents.design import explain
+from dsst_agents.design import captures, explain
 from dsst_agents.design.appraisal import Appraisal, Forecast
 from dsst_agents.design.topology import Topology, paper_rate
 from dsst_agents.protocol.estimator import Design
@@ -33,6 +33,11 @@ class Check:
         The most sensors that may be spoofed with the plant still trackable.
     expected_error, expected_bound : float or None
         The 2-norm of a typical node's error in the middle of the run, and its bound on that.
+    captures_covered : bool
+        Whether the promise covers captured nodes, as it does for `kalman` with `security.signed`.
+    max_captured, cut_nodes, links_to_add
+        The most captured nodes that leave the graph connected, the fewest that would cut it, and
+        links with which no s nodes do. They need a scenario that is signed or has a capture.
     """
 
     name: str
@@ -79,6 +84,15 @@ class Check:
     sensor_units: list[str] = field(
         default_factory=list
     )  # for each node; "" unless it has just one
+    captures_covered: bool = False
+    max_captured: int | None = None
+    max_captured_exact: bool = False  # False if the graph may stand more
+    cut_nodes: list[int] = field(default_factory=list)
+    links_to_add: list[list[int]] = field(default_factory=list)
+    # In a closed loop: the controlling nodes, and how many of them the loop can do without
+    controllers: list[int] = field(default_factory=list)
+    max_controllers_killed: int | None = None
+    max_controllers_captured: int | None = None
 
     def __bool__(self) -> bool:
         return self.solvable
@@ -142,6 +156,12 @@ def assess(
     odds = appraisal.odds
     notes += explain.without_effect(scenario, odds)
     notes += explain.above_alert_limit(scenario, appraisal, forecast)
+    connected, controller = len(network.components) == 1, scenario.controller
+    graph = captures.resilience(scenario, connected)
+    notes += captures.notes(scenario, design.signed, graph)
+    killed, captured = (
+        captures.controllers_stood(scenario, design.signed, graph) if controller else (None, None)
+    )
     return Check(
         name=scenario.name,
         solvable=not problems,
@@ -150,7 +170,7 @@ def assess(
         proven=appraisal.proven or any(each.count <= 2 * s for each in unstable),
         nodes=design.p,
         edges=len(design.edges),
-        connected=len(network.components) == 1,
+        connected=connected,
         diameter=network.diameter,
         states=design.n,
         max_attacked=s,
@@ -183,6 +203,14 @@ def assess(
         alert_limit=scenario.alert_limit,
         under_alert_limit=forecast.under_alert_limit,
         sensor_units=_sensor_units(scenario),
+        captures_covered=design.signed,
+        max_captured=graph.max_captured,
+        max_captured_exact=graph.exact,
+        cut_nodes=[node + 1 for node in graph.cut],
+        links_to_add=graph.links,
+        controllers=[node + 1 for node in controller.nodes] if controller else [],
+        max_controllers_killed=killed,
+        max_controllers_captured=captured,
     )
 
 

@@ -39,14 +39,14 @@ def problems(
     if len(network.components) > 1:
         apart = [node for part in network.components[1:] for node in part]
         problems.append(
-            f"The graph is not connected: no path leads from {_nodes(apart, scenario)} to "
-            f"{_nodes(network.components[0][:1], scenario)}. Add links that join its "
+            f"The graph is not connected: no path leads from {name_nodes(apart, scenario)} to "
+            f"{name_nodes(network.components[0][:1], scenario)}. Add links that join its "
             f"{len(network.components)} parts."
         )
     return problems
 
 
-def _nodes(nodes: Sequence[int], scenario: Scenario, noun: str = "node") -> str:
+def name_nodes(nodes: Sequence[int], scenario: Scenario, noun: str = "node") -> str:
     readings = only_readings(scenario.sensors, scenario.names)
     labels = [scenario.labels[node] or readings[node] for node in nodes]
     names = [
@@ -69,7 +69,7 @@ def _undetectable(weak: Weakness, s: int, scenario: Scenario) -> str:
     count = len(weak.nodes)
     return (
         f"The plant is not {2 * s}-sparse detectable: {mode} does not decay and is seen only by "
-        f"{_nodes(weak.nodes, scenario, 'sensor')}, while s = {s} needs {2 * s + 1}. "
+        f"{name_nodes(weak.nodes, scenario, 'sensor')}, while s = {s} needs {2 * s + 1}. "
         f"Have {2 * s + 1 - count} more see it, list {'one of these' if count > 1 else 'this one'} "
         f"under security.trusted, or lower security.max_attacked to {(count - 1) // 2}."
     )
@@ -227,9 +227,10 @@ def loop_notes(scenario: Scenario) -> list[str]:
     unstable = next((d for d in range(1, tried + 1) if delayed_radius(A, B, K, d) >= 1), None)
     if unstable is None:
         return []
+    sender = "each controlling node" if controller.others else f"node {controller.node + 1}"
     note = (
         f"With exact estimates, the loop stands a delay of up to {unstable - 1} ticks "
-        f"({(unstable - 1) * scenario.dt:g} s) between node {controller.node + 1} and the actuator."
+        f"({(unstable - 1) * scenario.dt:g} s) between {sender} and the actuator."
     )
     delay = math.ceil(controller.link.get("latency", 0.0) / scenario.dt - 1e-9)
     delay = max(delay, scenario.D is not None)

@@ -1,4 +1,4 @@
-"""Reading `network.graph` and `network.labels` into one simple undirected graph.
+"""Reading `network.graph`, `extra_links` and `labels` into one simple undirected graph.
 
 The graph may be a named family such as a ring. Random families are connected and follow a seed.
 """
@@ -138,7 +138,19 @@ def read_graph(network: schema.Network, count: int, seed: int, context: Context)
         graph.notes.append(f"nodes that share a label were kept apart: {listing(shared)}")
     for note in graph.notes:
         context.note(f"{source or 'network.graph'}: {note}")
-    return Graph(tuple(sorted(edges)), tuple(labels), graph.weights)
+    with at("extra_links"):
+        extra = _extra_links(network.extra_links, Names(labels)) - edges
+    weights = [*graph.weights, *(Weight(i, j, False, None) for i, j in sorted(extra))]
+    return Graph(tuple(sorted(edges | extra)), tuple(labels), weights)
+
+
+def _extra_links(raw: object, names: Names) -> set[Edge]:
+    links = set()
+    for i, j in names.any_pairs([] if raw is None else raw):
+        if i == j:
+            raise InputProblem(f"links node {i} to itself; name two nodes, as in [[1, 2]]")
+        links.add((min(i, j) - 1, max(i, j) - 1))
+    return links
 
 
 def _names_family(word: str, context: Context) -> bool:

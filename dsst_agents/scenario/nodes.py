@@ -4,7 +4,7 @@ import contextlib
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -101,18 +101,23 @@ class Names:
         found = (i if isinstance(i, str) and i in roles else self.node(i) for i in items)
         return list(dict.fromkeys(found))
 
-    def pairs(self, value: object) -> list[list[int]]:
-        """Find one link or several, each in the direction given."""
+    def any_pairs(self, value: object) -> Iterator[tuple[int, int]]:
+        """Find one pair of nodes or several, whether or not they are linked."""
         items = as_list(value)
         if len(items) == 2 and not any(map(is_list, items)):
             items = [items]
-        if not items and self.edges:
-            raise InputProblem("names no link; list at least one, as in [[1, 2]]")
-        pairs = []
         for item in items:
             if not is_list(item) or len(item) != 2:
                 raise InputProblem(f"{show(item)} is not a pair of nodes; write links as [[1, 2]]")
             i, j = map(self.node, as_list(item))
+            yield i, j
+
+    def pairs(self, value: object) -> list[list[int]]:
+        """Find one link or several, each in the direction given."""
+        if not as_list(value) and self.edges:
+            raise InputProblem("names no link; list at least one, as in [[1, 2]]")
+        pairs = []
+        for i, j in self.any_pairs(value):
             if (min(i, j) - 1, max(i, j) - 1) not in self._linked:
                 others = sorted(a + b + 2 - i for a, b in self.edges if i - 1 in (a, b))
                 raise InputProblem(
