@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict, cast
 
 Drop = Literal["stale", "malformed", "oversized", "future", "foreign"]
 Count = Literal["messages", "bytes", "late", "lost", Drop]
@@ -16,6 +16,8 @@ RANKS: tuple[Rank, ...] = ("p50", "p90", "p99")
 _FLOOR = 1e-6
 _CEILING = 1e6
 _BINS_PER_OCTAVE = 16
+_LAST_BIN = math.ceil(_BINS_PER_OCTAVE * math.log2(_CEILING / _FLOOR))
+_MOST_COUNTED = 1 << 36  # in one message, bytes too; sums over a hundred million then fit an int64
 
 
 class Counts(TypedDict):
@@ -101,6 +103,26 @@ class LinkStats:
             taken["histogram"][0] = self._instant
         self._messages = self._bytes = self._instant = 0
         return taken
+
+
+def is_count(value: object) -> bool:
+    return type(value) is int and 0 <= value <= _MOST_COUNTED
+
+
+def checked(given: Any) -> Stats:
+    """Return a copy of what a node says that `take` gave it. Raise ValueError if that cannot be."""
+    if type(given) is not dict or type(histogram := given.get("histogram", {})) is not dict:
+        raise ValueError("counts that are no mapping")
+    counts = [*(given.get(name, 0) for name in COUNTS), *histogram, *histogram.values()]
+    slowest = given.get("slowest", 0.0)
+    if not (
+        all(map(is_count, counts))
+        and max(histogram, default=0) <= _LAST_BIN
+        and type(slowest) is float
+        and 0 <= slowest <= _CEILING
+    ):
+        raise ValueError("a count or a latency of the wrong type or range")
+    return merge([cast(Stats, given)])
 
 
 def accumulate(total: Stats, stats: Stats) -> None:

@@ -20,8 +20,3 @@ class Allowance:
                 return False
         self._left -= amount
         return True
-
-
-def once_a_minute() -> Allowance:
-    """For a line in the log that a peer can provoke."""
-    return Allowance(1, 1 / 60)

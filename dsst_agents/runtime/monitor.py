@@ -5,7 +5,7 @@ import logging
 import math
 import secrets
 import time
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import cast
@@ -13,7 +13,6 @@ from typing import cast
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.graphs import members
 from dsst_agents.environment.links import PERFECT
 from dsst_agents.errors import InputError
 from dsst_agents.protocol import messages, requests
@@ -23,12 +22,10 @@ from dsst_agents.protocol.chunks import (
     beyond_bounds,
     end_chunk,
     event_chunk,
-    links_chunk,
     reports_chunk,
     wall_tick,
 )
 from dsst_agents.protocol.events import LinkSettings, at_tick
-from dsst_agents.protocol.linkstats import merge
 from dsst_agents.protocol.reports import Status, read_details, read_remarks, record_dtype
 from dsst_agents.protocol.requests import Estimate
 from dsst_agents.protocol.roles import PLANT, RoleSettings, node_index
@@ -38,15 +35,16 @@ from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import numbers, premise_name, unpack_sets
 from dsst_agents.recording.space import outlook
 from dsst_agents.recording.writer import Writer, create_recording, dated_name, seal, unseal
+from dsst_agents.runtime.admission import Admission, Arrival
+from dsst_agents.runtime.allowance import Allowance
 from dsst_agents.runtime.asking import Answerer
 from dsst_agents.runtime.folder import Role
 from dsst_agents.runtime.transport import Received, Server, Transport
 
 _FLUSH_EVERY = 0.25  # seconds; roles keep their messages until a flush confirms them
-_END_TIMEOUT = 3.0  # seconds of silence after which the end no longer waits for a node
+_END_TIMEOUT = 3.0  # seconds without a new report, after which the end no longer waits for a node
+_STRAGGLING = 6.0  # seconds for the last s nodes, which may be stalling; the plant waits for 8
 _DRAIN = 0.5  # seconds to read what has arrived before a stop signal; the senders keep the rest
-_REMEMBERED = 64  # marks kept per role to detect resent counts, which come once a second
-_MOST_COUNTED = 1 << 31  # late samples in one message, so that no sum overflows
 _SHUTDOWN_SPREAD = 5.0  # seconds; nodes that leave closer together are part of one shutdown
 # Data is stale after both so many ticks and so many seconds. Batches and a busy host delay less.
 _STALE_TICKS, _STALE_SECONDS = 3, 1.0
@@ -74,13 +72,15 @@ class Monitor:
         self._marks: dict[bytes, int] = {}  # the newest mark to confirm, by route
         # ZeroMQ gives the same routes in every process, and a role must see that its peer is new.
         self._process = secrets.token_bytes(8)
-        self._counted: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
-        self._epoch: int | None = None
+        self._admission = Admission(self.meta)
+        self._warnings: dict[str, Allowance] = defaultdict(lambda: Allowance(1, 1 / 60))  # by role
         self._pids: dict[int, int] = {}
         self._waiting: set[int] = set()
         self._sync: tuple[int, set[int]] | None = None  # a tick, and who has yet to report it
         self._end: int | None = None
         self._unfinished: set[int] = set()
+        self._heard = time.monotonic()  # when the plant last spoke, or a new report came
+        self._deadline = math.inf  # for the last nodes to leave
         self._forget_run()
         self._answerer = Answerer()
         self._answerer.on(requests.GetStatus, lambda _: self.status())
@@ -108,18 +108,16 @@ class Monitor:
         """Run until the plant has ended the run or `stopping` is true."""
         with Transport(self.role) as transport:
             server = Server(transport, fd)
-            flushed = heard = time.monotonic()
+            flushed = time.monotonic()
             try:
                 while not stopping():
                     received, now = server.receive(0.1), time.monotonic()
-                    if received and self._handle(server, received):
-                        heard = now
+                    if received:
+                        self._handle(server, received)
                     if now > flushed + _FLUSH_EVERY:
                         flushed = now
                         self._store(server)
-                    if self._end is not None and (
-                        self._unfinished <= self._finished or now > heard + _END_TIMEOUT
-                    ):
+                    if self._end is not None and self._has_waited_enough(now):
                         self._add(end_chunk(self._end))
                         server.tell(self._plant or b"", messages.Closed())
                         return
@@ -130,6 +128,13 @@ class Monitor:
                 self._close(clean=True)
             finally:
                 self._close()
+
+    def _has_waited_enough(self, now: float) -> bool:
+        """Say, once the plant has ended the run, whether more reports are worth waiting for."""
+        unfinished = self._unfinished - self._finished
+        if len(unfinished) <= self._admission.liars:
+            self._deadline = min(self._deadline, now + _STRAGGLING)
+        return not unfinished or now > min(self._heard + _END_TIMEOUT, self._deadline)
 
     @property
     def recording(self) -> Path | None:
@@ -174,13 +179,12 @@ class Monitor:
         if node - 1 not in self._newest:
             return None
         record = self._newest[node - 1][0]
-        suspects = members(int.from_bytes(record["suspects"].tobytes(), "little"))
         return {
             "tick": int(record["tick"]),
             "status": Status(int(record["status"])).name.lower(),
             "state": record["estimate"],
             "bound": float(record["bound"]),
-            "suspects": [suspect + 1 for suspect in suspects],
+            "suspects": numbers(unpack_sets(record["suspects"], self.meta["p"])),
         }
 
     def _detailed_estimate(self, request: requests.GetDetailedEstimate) -> Estimate | None:
@@ -198,94 +202,89 @@ class Monitor:
             "premise": premise_name(int(remark["premise"])),
         }
 
-    def _handle(self, server: Server, received: Received) -> bool:
-        """Handle one message. Return whether it was part of the run, and not a request."""
+    def _handle(self, server: Server, received: Received) -> None:
         node = node_index(received.sender)
         if node is None and received.sender != PLANT:
-            self._answerer.answer(server, received)
-            return False
-        vocabulary = messages.PLANT_TO_MONITOR if node is None else messages.NODE_TO_MONITOR
+            return self._answerer.answer(server, received)
         try:
-            message = vocabulary.read(received.data)
-            if not isinstance(message, messages.ForRecording):
-                raise ValueError("not a message of that role")
-            # Only the plant can end one run and begin another.
-            may_begin = node is None or self._epoch is None
-            if may_begin and message.epoch is not None and message.epoch != self._epoch:
-                self._begin(message.epoch)
-            if not self._repeated(received, message):
-                if node is None:
-                    self._from_plant(server, received.route, message)
-                elif message.epoch == self._epoch or isinstance(message, messages.Waiting):
-                    self._from_node(node, message)
-            if isinstance(message, messages.Leaving):
-                server.tell(received.route, messages.Farewell())
+            if node is None:
+                self._from_plant(server, received)
+            else:
+                self._admission.put(node, received)
         except (ValueError, TypeError, KeyError, AttributeError, IndexError):
-            log.warning("the monitor drops a malformed message from %s", received.sender)
+            if self._warnings[received.sender].spend():
+                log.warning("the monitor drops a malformed message from %s", received.sender)
+        # Nodes may name the run to a monitor that has none. Only the plant can begin another.
+        if self._admission.epoch is None and (epoch := self._admission.agreed_epoch()) is not None:
+            self._begin(epoch)
+        for arrival in self._admission.take():
+            self._from_node(server, arrival)
         if self._sync and not self._sync[1] and self._plant:
             server.tell(self._plant, messages.Synced(self._sync[0]))
             self._sync = None
-        return True
 
-    def _repeated(self, received: Received, message: messages.ForRecording) -> bool:
-        """Note the message's mark. Return True for resent counts, which must not be added twice."""
-        if not isinstance(message, messages.Record | messages.LinkCounts) or message.mark is None:
-            return False
-        self._marks[received.route] = message.mark
-        if message.chunk["kind"] not in ("links", "plant"):
-            return False
-        counted = self._counted[received.sender]
-        if not (repeated := message.mark in counted):
-            counted.append(message.mark)
-        return repeated
-
-    def _from_plant(self, server: Server, route: bytes, message: messages.ForRecording) -> None:
+    def _from_plant(self, server: Server, received: Received) -> None:
+        message, admission = messages.PLANT_TO_MONITOR.read(received.data), self._admission
+        if not isinstance(message, messages.ForRecording):
+            raise ValueError("not the plant's message")
+        self._heard = time.monotonic()
+        if message.epoch is not None and message.epoch != admission.epoch:
+            self._begin(message.epoch)
         if self._plant is None:
-            server.tell(route, messages.Fresh())
-        self._plant = route
+            server.tell(received.route, messages.Fresh())
+        self._plant = received.route
         match message:
-            case messages.Record(chunk=chunk):
+            case messages.Record(chunk=chunk, mark=mark):
+                if mark is not None:
+                    self._marks[received.route] = mark
+                if chunk["kind"] == "plant" and admission.is_repeated(None, mark):
+                    return
                 self._add(chunk)
                 if chunk["kind"] == "truth":
                     self._tick = max(self._tick, chunk["start"] + len(chunk["x"]) - 1)
                     self._note_tick(self._tick)
+                    admission.reach(self._tick)
                 elif chunk["kind"] == "event" and self._controller_link:
                     change = chunk["event"].get("controller_link", {})
                     self._controller_link = self._controller_link | change
             case messages.Sync(tick=tick, nodes=nodes):
                 self._sync = tick, {node for node in nodes if self._reached[node] < tick}
+                if nodes:  # it has sent them that tick
+                    admission.reach(tick)
             case messages.End(ticks=ticks, nodes=nodes):
                 self._end = ticks
                 self._unfinished = set(nodes)
+                admission.reach(ticks - 1)
 
-    def _from_node(self, node: int, message: messages.ForRecording) -> None:
-        match message:
-            case messages.Reports():
-                self._reports(node, message)
-            case messages.LinkCounts(pid=pid, chunk=chunk):
-                self._pids[node] = pid
-                # Rebuild the chunk, so that a node can record only counts, and only as itself.
-                links = {int(sender): merge([stats]) for sender, stats in chunk["links"].items()}
-                late = min(max(int(chunk.get("late_samples", 0)), 0), _MOST_COUNTED)
-                self._add(links_chunk(node, int(chunk["tick"]), links, late))
-            case messages.Waiting(pid=pid):
-                self._pids[node] = pid
-                self._waiting.add(node)
-            case messages.Leaving():
-                self._finished.add(node)
+    def _from_node(self, server: Server, arrival: Arrival) -> None:
+        node, message = arrival.node, arrival.message
+        if self._admission.is_news(arrival):
+            match message:
+                case messages.Reports():
+                    self._reports(node, message)
+                case messages.LinkCounts(pid=pid, chunk=chunk):
+                    self._pids[node] = pid
+                    self._add(chunk)
+                case messages.Waiting(pid=pid):
+                    self._pids[node] = pid
+                    self._waiting.add(node)
+                case messages.Leaving():
+                    self._finished.add(node)
+        if isinstance(message, messages.Leaving):
+            server.tell(arrival.route, messages.Farewell())
+        elif isinstance(message, messages.LinkCounts) and message.mark is not None:
+            self._marks[arrival.route] = message.mark
 
     def _reports(self, node: int, message: messages.Reports) -> None:
         records = np.frombuffer(message.records, self._dtype)
-        if not len(records):
-            raise ValueError("no reports")
         details = read_details(records, message.details, self._extra)
         remarks = read_remarks(message.remarks, len(records), self.meta["p"])
         self._add(reports_chunk(node, message.records, message.details, message.remarks))
         tick = int(records["tick"][-1])
-        if tick > self._reached[node] or node not in self._arrived:  # a resent report is no news
-            self._arrived[node] = time.monotonic()
+        self._heard = time.monotonic()
+        if tick > self._reached[node]:  # an older report only fills a gap
+            self._arrived[node] = self._heard
             self._note_tick(tick)
-        if tick >= self._reached[node]:
             self._newest[node], self._reached[node] = (records[-1], details[-1], remarks[-1]), tick
         self._waiting.discard(node)
         self._finished.discard(node)
@@ -297,10 +296,10 @@ class Monitor:
         return self._tick + 1
 
     def _begin(self, epoch: int) -> None:
-        if self._epoch is not None:
+        if self._admission.epoch is not None:
             self._close(clean=bool(self._finished))
             self._forget_run()
-        self._epoch = epoch
+        self._admission.begin(epoch)
         self._recorder = Recorder(self.meta, self.role.settings, epoch)
 
     def _add(self, chunk: Chunk) -> None:

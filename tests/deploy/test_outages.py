@@ -185,7 +185,7 @@ def test_signals_in_any_order_close_the_recording(tmp_path, order):
 
 def test_a_new_monitor_confirms_under_another_name_than_the_last(tmp_path):
     """Or a role would take a late confirmation for one of messages that the last monitor lost."""
-    counts = messages.LinkCounts(1, 99, {"kind": "links", "node": 0, "tick": 0, "links": {}}, 5)
+    counts = messages.LinkCounts(None, 99, {"kind": "links", "node": 0, "tick": 0, "links": {}}, 5)
     names = set()
     with Ring(tmp_path, write_scenario(tmp_path)) as ring:
         for _ in range(2):

@@ -142,6 +142,7 @@ class Desk(Questioner):
         self.monitor = Monitor(load_role(folder))
         self.connection = Connection.__new__(Connection)
         self.connection._ask = self.ask
+        self.tell("plant", "sync", 7, 2, [0])  # the run, and how far it has come
 
     def tell(self, name, *message):
         replies = []
@@ -187,7 +188,6 @@ def test_an_older_monitor_still_gives_estimates(tmp_path):
 @pytest.mark.parametrize("details", [b"", bytes(71), bytes(48), bytes(96), "x" * 72, 3, [0.0] * 9])
 def test_the_monitor_drops_reports_whose_details_do_not_fit(tmp_path, caplog, details):
     desk = Desk(tmp_path)
-    desk.tell("plant", "sync", 7, -1, [])
     desk.tell("node-1", "reports", 7, reports(1, 0, 3)["data"], details)
     assert "malformed message from node-1" in caplog.text
     assert desk.ask(GetEstimate(1)) is None and not desk.recording().status_code.any()

@@ -1,6 +1,7 @@
 """Running a plug-in estimator at a node. A message body is empty, or an array's shape and bytes."""
 
 import copy
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.plugins import PluginError, blaming
 from dsst_agents.estimators.hosted.design import Design, estimator_class
+from dsst_agents.estimators.hosted.mailbox import OLDEST, Mailbox
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings
 from dsst_agents.protocol.reports import Reason, Report, Status
@@ -21,11 +23,13 @@ MOST_AXES = 8  # of an array in a message, which bounds the size of its shape
 
 Body = Array | None
 
+log = logging.getLogger(__name__)
+
 
 class HostedModel:
     """Makes each node's `Host` from the stored design, and encodes and decodes its messages."""
 
-    longest = 1000  # ticks: ten times membership's longest timeout
+    longest = OLDEST
     body_limit = 8 * MOST_FLOATS + 9 * MOST_AXES
 
     def __init__(self, fields: JsonObject) -> None:
@@ -48,9 +52,10 @@ class HostedModel:
         shape, raw = fields
         if not (
             type(raw) is bytes
+            and type(shape) in (list, tuple)
             and len(shape) <= MOST_AXES
             and all(type(size) is int and 0 <= size <= MOST_FLOATS for size in shape)
-            and len(raw) == 8 * math.prod(shape)
+            and len(raw) == 8 * math.prod(shape) <= 8 * MOST_FLOATS
         ):
             raise ValueError("an array whose shape does not fit its bytes")
         return np.frombuffer(raw, "<f8").reshape(shape)
@@ -60,16 +65,47 @@ class HostedModel:
 
 
 class Host:
-    """Runs one node's plug-in: hands it samples and messages, and checks what it returns."""
+    """Runs one node's plug-in: hands it samples and messages, and checks what it returns.
 
-    def __init__(self, design: Design, kind: type[plugin.Estimator], node: int, now: int) -> None:
+    A plug-in that fails ends the run, unless a neighbour's message may be the cause. Then it is
+    started afresh, since a captured node must not be able to end an honest one.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        kind: type[plugin.Estimator],
+        node: int,
+        now: int,
+        trial: bool = False,
+    ) -> None:
+        """In a `trial` nobody lies, so every failure is the plug-in's own."""
         self._design = design
+        self._kind = kind
         self._node = node
+        self._trial = trial
         self._samples: dict[int, Array] = {}
-        self._heard: dict[int, plugin.Message] = {}  # by sender, from 0
+        self._of_tick: dict[int, Array] = {}  # the samples of the present tick
+        self._mailbox = Mailbox()
         self._had_estimate = False
+        self._failed_at: int | None = None
+        self._start(now)
+
+    def _start(self, now: int) -> None:
+        design = self._design
         with blaming(design.name, "__init__"):
-            self.estimator = kind(design.model, copy.deepcopy(design.own), node + 1, now)
+            own = copy.deepcopy(design.own)
+            self.estimator = self._kind(design.model, own, self._node + 1, now)
+
+    def _recover(self, error: PluginError, now: int) -> None:
+        if self._trial or not self._mailbox.may_have_caused(error.__cause__):
+            raise error
+        if self._failed_at is None:
+            text = "node %d starts afresh, since a neighbour's message may have caused this: %s"
+            log.warning(text, self._node + 1, error)
+        self._failed_at = now
+        self._mailbox.begin_again()
+        self._start(now)
 
     def add(self, tick: int, values: Readings, now: int) -> None:
         design, node = self._design, self._node
@@ -77,16 +113,27 @@ class Host:
         self._samples[tick] = np.array(values, float) - known
 
     def receive(self, sender: int, tick: int, phase: int, body: Body) -> None:
-        last = self._heard.get(sender)
-        if body is not None and (last is None or (tick, phase) > (last.tick, last.phase)):
-            self._heard[sender] = plugin.Message(body, tick, phase, fresh=True)
+        if body is not None:
+            self._mailbox.put(sender, plugin.Message(body, tick, phase, fresh=True))
 
     def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
-        design = self._design
         samples, self._samples = dict(sorted(self._samples.items())), {}
-        heard = {j + 1: self._heard[j] for j in view.up if j in self._heard}
-        for j, message in heard.items():
-            self._heard[j - 1] = message._replace(fresh=False)
+        if phase == 0:
+            self._of_tick = samples
+        try:
+            bodies = self._exchange(now, phase, samples, self._mailbox.take(now, view.heard))
+        except PluginError as error:
+            self._recover(error, now)
+            # Like any new instance it begins with the first round. A failure now is its own.
+            for each in range(phase + 1):
+                bodies = self._exchange(now, each, {} if each else self._of_tick, {})
+        self._mailbox.note_sent(bodies.values())
+        return bodies
+
+    def _exchange(
+        self, now: int, phase: int, samples: dict[int, Array], heard: dict[int, plugin.Message]
+    ) -> dict[int, Body]:
+        design = self._design
         neighbours = design.model.neighbours[self._node + 1]
         with blaming(design.name, f"exchange, at tick {now}"):
             sent = self.estimator.exchange(now, phase, samples, heard)
@@ -120,6 +167,14 @@ class Host:
 
     def report(self, now: int, view: View) -> Report:
         report = Report.down(now, self._design.n)._replace(alive=view.alive)
+        try:
+            if self._failed_at != now:
+                return self._estimated(report, now)
+        except PluginError as error:
+            self._recover(error, now)
+        return report._replace(status=Status.LOST, reason=Reason.DIVERGED)
+
+    def _estimated(self, report: Report, now: int) -> Report:
         with blaming(self._design.name, f"estimate, at tick {now}"):
             if (result := self.estimator.estimate()) is None:
                 if self._had_estimate:

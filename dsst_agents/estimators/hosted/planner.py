@@ -99,6 +99,7 @@ class _AllUp:
     """A `View` of a network in which no link has failed."""
 
     alive: int
+    heard: tuple[int, ...]
     up: tuple[int, ...]
     tree: tuple[int, ...] = ()
 
@@ -106,8 +107,9 @@ class _AllUp:
 def _trial(design: Design, kind: type[plugin.Estimator]) -> int:
     """Run a few nodes on readings of zero. Returns the numbers in their largest message."""
     nodes = range(min(design.p, _TRIAL_NODES))
-    hosts = [Host(design, kind, node, 0) for node in nodes]
-    views = [_AllUp((1 << design.p) - 1, tuple(design.neighbours[node])) for node in nodes]
+    hosts = [Host(design, kind, node, 0, trial=True) for node in nodes]
+    around = [tuple(design.neighbours[node]) for node in nodes]
+    views = [_AllUp((1 << design.p) - 1, others, others) for others in around]
     largest = 0
     for tick in range(_TRIAL_TICKS):
         for node, host in enumerate(hosts):

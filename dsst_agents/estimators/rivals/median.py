@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dsst_agents.estimators.rivals import gains
+from dsst_agents.estimators.rivals.listening import states_among
 from dsst_agents.estimators.rivals.modal import LocalObserver, decompose, stalled
 from dsst_agents.plugin import Array, Estimator, Message, Model
 
@@ -92,6 +93,7 @@ class Median(Estimator):
     ) -> Array | None:
         model, design, last = self.model, self._design, max(self._tick, tick - 1)
         x = model.advance(self._x, self._tick, last)
+        heard = states_among(heard, model, tick)
         others = [model.advance(each.value, each.tick, last) for each in heard.values()]
         x = self._joining.start(x, others)
         x = x + self._pull + design["coupling"] * sum(other - x for other in others)

@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dsst_agents.estimators.rivals.listening import states_among
 from dsst_agents.estimators.rivals.modal import LocalObserver, decompose, stalled
 from dsst_agents.plugin import Array, Estimator, Message, Model
 
@@ -73,6 +74,7 @@ class MitraSundaram(Estimator):
     ) -> Array:
         s, last = self.model.s, max(self._tick, tick - 1)
         z = self._advance(self._z, self._tick, last).copy()
+        heard = states_among(heard, self.model, tick)
         values = {j: self._advance(each.value, each.tick, last) for j, each in heard.items()}
         for k in np.flatnonzero(~self._is_source):
             parents = np.sort([value[k] for j, value in values.items() if self._is_parent[j][k]])

@@ -18,6 +18,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dsst_agents.estimators.rivals import gains
+from dsst_agents.estimators.rivals.listening import states_among
 from dsst_agents.plugin import Array, Estimator, Message, Model
 
 _LEFT = 0.1  # of the disagreement, after the default number of rounds
@@ -109,7 +110,7 @@ class Saturated(Estimator):
         model, design = self.model, self._design
         self._x = model.advance(self._x, self._tick, tick)
         self._tick, step = tick, tick * design["exchanges"] + phase
-        fresh = [each for each in heard.values() if each.fresh]
+        fresh = [each for each in states_among(heard, model, tick).values() if each.fresh]
         others = [model.advance(each.value, each.tick, tick) for each in fresh]
         self._x = self._joining.start(self._x, others)
         alpha = design["alpha"]

@@ -14,13 +14,16 @@ from dsst_agents.node.node import Node
 from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.frames import Packet
 from dsst_agents.protocol.roles import role_name
+from dsst_agents.runtime.allowance import Allowance
 from dsst_agents.runtime.node.plant import LONGEST_WAIT_MS
 from dsst_agents.runtime.transport import NOBLOCK, Dialer, Transport, sender_of
 
-HORIZON = (
-    256  # ticks by which a neighbour may be ahead; it limits what a neighbour can make us keep
-)
-_MOST_AT_ONCE = 4096  # frames that are read in one go, so that a flood cannot hold up a tick
+HORIZON = 256  # ticks by which a neighbour may be ahead
+_ROOM, _LEAST = 16 << 20, 4  # bytes of one neighbour's frames that may wait, and frames at least
+# In real time, so many frames are read in one go, and in the long run so many for each neighbour
+# and round. That soon clears a backlog, and a flood cannot hold up the ticks. ZeroMQ takes from its
+# connections in turn, so it is the flood that waits.
+_MOST_AT_ONCE, _MOST_PER_ROUND = 4096, 8
 _ROUND, _FRAME = attrgetter("round"), attrgetter("frame")
 
 
@@ -57,10 +60,17 @@ class Inbox:
             node.links[sender].missed("stale")
         else:
             latency = None if tick % self._timed_every else time - sent_at
-            waiting.append(build(Packet, (sender, round, frame, latency)))
-            if len(waiting) > 2 * HORIZON * node.phases:
-                del waiting[0]
-                node.links[sender].missed("stale")
+            self._keep(build(Packet, (sender, round, frame, latency)))
+
+    def _keep(self, packet: Packet) -> None:
+        """Add a frame. If its sender has too much waiting, drop that sender's oldest."""
+        node, waiting = self._node, self._waiting[packet.sender]
+        waiting.append(packet)
+        while len(waiting) > _LEAST and (
+            len(waiting) > 2 * HORIZON * node.phases or sum(map(len, map(_FRAME, waiting))) > _ROOM
+        ):
+            del waiting[0]
+            node.links[packet.sender].missed("stale")
 
     def has(self, sender: int, round: int) -> bool:
         return round in map(_ROUND, self._waiting[sender])
@@ -96,6 +106,8 @@ class SocketNetwork:
         """`fd` is a listening socket to take over."""
         self._senders = {role_name(j + 1): j for j in model.design.neighbours[index]}
         self._time = time
+        rounds = model.phases * transport.role.settings.get("speed", 1.0) / model.design.dt
+        self._reads = Allowance(_MOST_AT_ONCE, _MOST_PER_ROUND * len(self._senders) * rounds)
         self.socket = transport.socket(zmq.PULL)
         # ZeroMQ hangs up on a larger frame. A merely oversized one is to be counted instead.
         self.socket.maxmsgsize = max(1 << 20, 4 * frame_limit(model))
@@ -136,11 +148,13 @@ class SocketNetwork:
         except zmq.Again:
             return False
         self.inbox.put(self._senders[sender_of(frame)], frame.bytes, self._time())
+        while frame.more:  # no honest frame has parts, and no other is read before the last
+            frame = self._recv(0, False)
         return True
 
     def drain(self, most: int = _MOST_AT_ONCE) -> bool:
         """Move the frames that have come to the inbox. Return whether there may be more."""
-        while most and self.read(NOBLOCK):
+        while most and self._reads.spend() and self.read(NOBLOCK):
             most -= 1
         return not most
 
