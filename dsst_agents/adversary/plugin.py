@@ -32,6 +32,7 @@ class Message:
     delay: int
     options: JsonObject
     seed: int
+    frame: Outgoing  # to change more than values; its form may change between releases
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -63,10 +64,11 @@ class UsersBehaviour(Behaviour):
             delay=capture["delay"],
             options=self._options,
             seed=capture["seed"],
+            frame=honest,
         )
         result = self._function(message, view)
-        if result is None:
-            return None
+        if result is None or isinstance(result, Outgoing):
+            return result
         numbers = np.asarray(result.values if isinstance(result, Message) else result)
         if numbers.dtype.kind not in "fiu" or numbers.shape != values.numbers.shape:
             raise ValueError(

@@ -14,8 +14,8 @@ _SHARE = 0.5  # of garbage in which each field beside the sums is extreme
 class SumTampering(Tampering[Body]):
     """The values are each block's z, and then the payload. A block's size is none of them.
 
-    They travel weighted by the sensors' noise. Here they are in the sensors' own units, so that the
-    `size` of a lie means the same under every estimator.
+    They travel as sums, weighted by the sensors' noise. Here they are means, in the sensors' own
+    units. So a lie of some `size` is one about each sensor, as it is under `kalman`.
     """
 
     def __init__(self, geometry: Geometry, witness: WindowEstimator | None) -> None:
@@ -37,19 +37,16 @@ class SumTampering(Tampering[Body]):
         return _filled(body, np.where(numbers == old / weights, old, numbers * weights))
 
     def _weights(self, body: Body) -> Array:
-        """Return, for each value, the mean weight that D gives the readings in it."""
+        """Return, for each value, the total weight that D gives the sensors in it."""
         geometry, (partial, payload) = self._geometry, body
-        sums, counts = [np.zeros(0)], [np.zeros(0)]
+        parts = [np.zeros(0)]
         if partial is not None:
-            weights, sets = np.abs(geometry.design.weights), (partial.pooled, partial.alone)
-            sums.append(geometry.total(weights, *sets).ravel())
-            counts.append(geometry.total(np.sign(weights), *sets).ravel())
+            weights = np.abs(geometry.design.weights)
+            parts.append(geometry.total(weights, partial.pooled, partial.alone).ravel())
         if payload is not None:
-            weights = np.abs(geometry.columns.entries)
-            sums.append(weights.sum(axis=1).ravel())
-            counts.append(np.sign(weights).sum(axis=1).ravel())
-        means = np.concatenate(sums) / np.maximum(np.concatenate(counts), 1)
-        return np.where(means > 0, means, 1.0).repeat(len(geometry.design.F))
+            parts.append(np.abs(geometry.columns.entries).sum(axis=1).ravel())
+        totals = np.concatenate(parts)
+        return np.where(totals > 0, totals, 1.0).repeat(len(geometry.design.F))
 
     def without_others(self, tick: int, body: Body) -> list[Body]:
         """The sum still speaks for all its nodes. A payload mixes them all, so none is sent."""

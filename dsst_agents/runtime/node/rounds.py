@@ -36,7 +36,7 @@ class NumberedInbox(Inbox):
             if tick % self._timed_every == 0:
                 with suppress(BadFrame):
                     latency = time - node.codec.unpack(frame)[2]
-            self._waiting[sender].append(build(Packet, (sender, round, frame, latency)))
+            self._keep(build(Packet, (sender, round, frame, latency)))
 
     def take(self, round: int) -> list[Packet]:
         return [packet for packet in super().take(round) if packet.frame]
