@@ -153,17 +153,14 @@ class SignedStreams(SampleTable):
         return self.flooding.send(round, now)
 
     def complete(self, now: int) -> int:
-        """Also give up the streams that have stopped, are too slow, or are of a caught node."""
-        caught = self.flooding.forgers.keys() | self.flooding.two_faced.keys()
+        """Also give up the streams that have stopped or are too slow."""
         due, complete = self._due(now), self._signed_to
         for node, stream in self._streams.items():
-            if node in caught:
+            if not stream.awaited:
+                continue
+            if not stream.is_worth_waiting_for(now, due):
                 self._give_up(node, now)
-            elif stream.awaited and not stream.is_worth_waiting_for(now, due):
-                if node in self._read:
-                    self._note_hole(node, stream.next, now)
-                self._give_up(node, now)
-            elif stream.awaited and stream.next <= complete and self._columns[node]:
+            elif stream.next <= complete and self._columns[node]:
                 complete = stream.next - 1
         return complete
 
@@ -182,11 +179,13 @@ class SignedStreams(SampleTable):
 
     def _give_up(self, node: int, now: int) -> None:
         stream, columns = self._streams[node], self._columns[node]
-        if stream.awaited and columns:  # what has come beyond the hole is not read
+        if node in self._read:
+            self._read.remove(node)
+            self._note_hole(node, stream.next, now)
+            # What has come beyond the hole is not read.
             ticks = np.arange(max(stream.next, now + 1 - len(self._table)), now + 1)
             self._table[ticks % len(self._table), columns.start : columns.stop] = np.nan
         stream.give_up(now)
-        self._read.discard(node)
 
     def _note_hole(self, node: int, tick: int, now: int) -> None:
         # Rounded up to a power of two, so that the nodes of a simulation still share their steps.
