@@ -9,6 +9,7 @@ import pytest
 
 from dsst_agents.recording.run import open_recording
 from dsst_agents.scenario import scenario_to_dict
+from tests.captures.support import C, capture, case
 from tests.deploy.docker.projects import Project
 from tests.deploy.support import DSST, ROLES, ROOT, run, until, write_with_plugins
 from tests.loop.support import SPOOF, UPRIGHT, pendulum
@@ -98,3 +99,34 @@ def test_a_closed_loop_holds_through_a_spoof_a_kill_and_a_restarted_plant(ring, 
     recorded = open_recording(ring.folder / ring.dsst("fetch").stdout.split()[-1])
     assert_promise(recorded, truth_has_gaps=True)
     assert np.nanmax(np.abs(recorded.x[:, 2])) < UPRIGHT and abs(recorded.x[-1, 0] - 0.5) < 0.25
+
+
+def test_signed_nodes_track_through_a_live_capture(ring, tmp_path):
+    (tmp_path / "mine.py").write_text("def lie(message, view): return message.values + 1\n")
+    events = [capture("mine:lie", at=20), {"at": 30, "release": [3]}]
+    scenario = case("signed", events, None, C=C[::2], dt=0.1)
+    (tmp_path / "signed.json").write_text(json.dumps(scenario))
+    run(*DSST, "compose", tmp_path / "signed.json", "-o", ring.folder)
+    ring.compose("up", "--detach", "--build", timeout=900)
+
+    def until_named(suspects, after):
+        def named(status):
+            honest = [node for node in status["nodes"] if node["id"] != 3]
+            agree = all((n["status"], n.get("suspects")) == ("tracking", suspects) for n in honest)
+            return agree and status["tick"] > after
+
+        return ring.wait(named)
+
+    until_named([], 30)
+    done = ring.dsst("capture", "3", "--behaviour", "two-faced", "--size", "5", "--json")
+    status = until_named([3], json.loads(done.stdout)["tick"])
+    ring.compose("restart", "node-3")
+    tick = until_named([3], ring.wait(lambda _: True)["tick"] + 60)["tick"]  # it still lies
+    ring.dsst("release", "3")
+    until_named([], tick)
+    ring.dsst("stop")
+    until(lambda: ring.inspect("monitor")["monitor"]["State"]["Status"] == "exited")
+    recorded = open_recording(ring.folder / ring.dsst("fetch").stdout.split()[-1])
+    assert status["captured"] == [3] and recorded.honest.forgers[20:35, :, 2].any()
+    assert recorded.honest.two_faced[tick, :, 2].sum() == 3
+    assert_promise(recorded.honest, truth_has_gaps=True)
