@@ -85,7 +85,7 @@ class Accusations:
 
     def _against_groups(self) -> Iterator[Accusation]:
         run, groups, by = self._run, self.undecided, self._run.has_one_of()
-        known = self._with_wake(np.any(groups & (run.spoofed | run.captured), axis=1))
+        known = np.any(groups & self._with_wake(run.spoofed | run.captured), axis=1)
         confirmed = self._confirmed(by, known, self._misled)
         self.undecided = groups & confirmed[:, None]
         by &= ~self._around(confirmed)[:, None]
@@ -105,8 +105,8 @@ class Accusations:
     def _with_wake(self, marked: Array) -> Array:
         """Also mark the ticks after each marked one, for which the nodes may remember it."""
         ticks = np.arange(len(marked))
-        last = np.maximum.accumulate(np.where(marked, ticks, -np.inf))
-        return np.asarray(ticks - last <= self._memory)
+        last = np.maximum.accumulate(np.where(marked.T, ticks, -np.inf), axis=-1)
+        return np.asarray(ticks - last <= self._memory).T
 
 
 def _while_seen(by: Array) -> Array:

@@ -67,9 +67,13 @@ class Follower:
 def _continues(new: Finding, old: Finding) -> bool:
     if new.kind != old.kind or new.kind == "failure":  # a plant fails only once
         return new.kind == old.kind
-    if new.kind in ("lying-node", "sensor", "unconfirmed", "down") and new.nodes != old.nodes:
-        return False
-    return new.start <= old.stop and old.start < new.stop
+    return _subject(new) == _subject(old) and new.start <= old.stop and old.start < new.stop
+
+
+def _subject(finding: Finding) -> list[int]:
+    """Return the node that a finding is about. A group's members may change while it goes on."""
+    of_a_node = finding.kind in ("lying-node", "sensor", "unconfirmed", "down")
+    return finding.nodes if of_a_node and "one-of" not in (finding.witnesses or ()) else []
 
 
 def _extended(old: Finding, new: Finding) -> Finding:

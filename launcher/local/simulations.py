@@ -49,6 +49,8 @@ _SWEEP_HEADS = {
 }
 _MEASURED = (*_SWEEP_HEADS, "rows", "window", "bytes_per_tick", "verdict")
 _LOOP_COLUMNS = ("control_cost", "loop")  # further columns, if some case has a controller
+# A further column, if some case has a capture: `outside` does not count what is not covered.
+_UNCOVERED = "bound_violations_beyond_s"
 _WINDOWS_WORKERS = 60  # a pool waits on a handle for each, and Windows allows 63 in all
 
 _OWN = "for the scenario's own tracker"
@@ -92,14 +94,17 @@ def run_sweep(
     axes = dict(map(_axis, vary))
     cases = []
     columns: tuple[str, ...] = _MEASURED
+    captures = False
     for values in itertools.product(*axes.values()):
         varied = dict(zip(axes, values, strict=True))
         scenario = load_scenario(source, fixed | varied)  # raises before any case has run
         require_simulable(scenario)
         if scenario.controller:
             columns = (*_MEASURED, *_LOOP_COLUMNS)
+        captures |= any("capture" in event for event in scenario.events)
         cases += [varied | {"seed": scenario.seed + k} for k in range(seeds)]
-    columns = (*columns, "failed_at")  # last, so that the released columns keep their places
+    # These are last, so that the released columns keep their places.
+    columns = (*columns, "failed_at", *[_UNCOVERED] * captures)
     rows: list[Row] = []
     with ExitStack() as stack:
         table = None
@@ -156,6 +161,8 @@ def _sweep_row(job: tuple[str, Row, Row, tuple[str, ...]]) -> Row:
     summary = summarize(run)
     if control := summary.get("control"):
         row |= {"control_cost": control["cost"], "loop": control["outcome"]}
+    if _UNCOVERED in columns:
+        row[_UNCOVERED] = summary["bound_violations_beyond_s"]
     recoveries = [event["ticks_to_recover"] for event in summary["events"]]
     slowest = None if None in recoveries else max(filter(None, recoveries), default=0)
     return row | {
@@ -179,10 +186,12 @@ def _is_json(value: Any) -> bool:
 def print_sweep(rows: list[Row]) -> None:
     if not rows:
         return
-    varied = [key for key in rows[0] if key not in (*_MEASURED, *_LOOP_COLUMNS, "failed_at")]
+    results = *_MEASURED, *_LOOP_COLUMNS, "failed_at", _UNCOVERED
+    varied = [key for key in rows[0] if key not in results]
     loop = ["cost", "loop"] if "loop" in rows[0] else []
     failed = ["plant failed at"] * any(row["failed_at"] is not None for row in rows)
-    heads = *map(str, varied), *_SWEEP_HEADS.values(), *loop, *failed
+    uncovered = ["outside, not covered"] * (_UNCOVERED in rows[0])
+    heads = *map(str, varied), *_SWEEP_HEADS.values(), *loop, *failed, *uncovered
     table = Table(*heads, box=None, pad_edge=False)
     for column in table.columns:
         column.overflow = "fold"
@@ -193,12 +202,15 @@ def print_sweep(rows: list[Row]) -> None:
         ]
         cells += [number(row["control_cost"]), row["loop"] or "-"] if loop else []
         cells += [number(row["failed_at"])] * len(failed)
+        cells += [number(row.get(_UNCOVERED))] * len(uncovered)
         values = (json.dumps(v) if isinstance(v, list | dict) else v for v in map(row.get, varied))
-        style = None if row["failed_at"] is None else "red"
+        style = "red" if row["failed_at"] is not None or row.get(_UNCOVERED) else None
         table.add_row(*(plain(str(value)) for value in values), *cells, style=style)
     out = console()
     out.print(table)
-    for verdict in dict.fromkeys(row["verdict"] for row in rows if not row["ok"]):
+    for verdict in dict.fromkeys(
+        row["verdict"] for row in rows if not row["ok"] or row.get(_UNCOVERED)
+    ):
         out.print(plain(verdict), soft_wrap=True)
 
 

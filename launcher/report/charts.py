@@ -42,7 +42,7 @@ _STATUSES = {
     "unverified": ("#c5cbec", "--", "H"),
     "starting": ("#e6effb", "....", "p"),
     "down": ("#d5d9e0", "xxxx", "s"),
-    "captured": ("#d9a5c0", "||||", "8"),
+    "captured": ("#d9a5c0", "||||", "X"),
     "coasting": ("#ffcf5c", "////", "D"),
     "lost": ("#f0837d", "\\\\\\\\\\\\", "^"),
 }
@@ -151,7 +151,7 @@ def network(subject: Subject) -> Figure:
     for name, (fill, _, marker) in _STATUSES.items():
         if members := [node["id"] - 1 for node in nodes if shown_status(node) == name]:
             style = {"marker": marker, "mfc": fill, "mec": "#4a5462", "mew": 0.6, "ls": ""}
-            axes.plot(*points[members].T, ms=size * (1.25 if marker in "p^" else 1), **style)
+            axes.plot(*points[members].T, ms=size * (1.25 if marker in "p^X" else 1), **style)
             handles.insert(0, Line2D([], [], ms=9, label=name, **style))
     for label, flags, offset in (
         ("spoofed", subject.run.spoofed[-1], 0.004 * size),

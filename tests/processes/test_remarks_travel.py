@@ -35,7 +35,7 @@ def test_both_modes_record_them(shell):
     one_of[10:, 0, [1, 8]], premise[40:, 2] = True, 2
     for command in (["simulate"], ["run", "--clock", "lockstep", "--no-web"]):
         verdict = shell.json(*command, path, "--out", command[0])["verdict"]
-        assert "At least one of the sensors 2, 9 was wrong from tick 10 on" in verdict
+        assert "From tick 10 on, node 1 said that one of nodes 2, 9 gave values" in verdict
         assert "Nothing explained the data at tick 40, so the bound of node 3 rests" in verdict
         run = dsst.open_recording(shell.folder / command[0])
         np.testing.assert_array_equal(run.one_of, one_of)

@@ -22,6 +22,12 @@ OTHERS = [1, 2, 4, 5, 6]
 LAPSE = 31  # ticks after the last evidence at which a name still stands
 
 
+@pytest.fixture(autouse=True)
+def prompt(monkeypatch):
+    """A live run then searches at every question, however busy the machine is."""
+    monkeypatch.setattr("dsst_agents.recording.following._PROMPT", np.inf)
+
+
 def found(case):
     """The incidents of the recording, which the live run must have too."""
     recorded = case.run().summary()["incidents"]
@@ -240,6 +246,12 @@ def test_one_node_cannot_stretch_what_the_others_confirm():
 def test_without_signatures_a_capture_can_get_an_honest_sensor_named():
     case = Invented(signed=False).capture(3, 100).name(OTHERS, [5], 102)
     assert [each["kind"] for each in found(case)] == ["unconfirmed"]
+    case = Invented(signed=False).capture(3, 100).name(OTHERS, [3, 4], 102, 104, "one_of")
+    blamed = found(case.name(OTHERS, [4, 5], 104, None, "one_of"))
+    assert [(each["kind"], each["nodes"]) for each in blamed] == [
+        ("one-of", [3, 4]),
+        ("unconfirmed", [4, 5]),
+    ]
 
 
 def test_on_a_signed_log_one_node_cannot_move_the_best_estimate():
@@ -265,3 +277,11 @@ def test_made_up_reports_of_a_node_that_nobody_knows_to_be_captured(truth, signe
     for each in (*summary["incidents"], *status["incidents"]):
         assert each["kind"] == "unconfirmed" or each["nodes"] == [3], each["text"]
     assert [node["status"] for node in status["nodes"]].count("tracking") >= 5
+
+
+def test_a_long_live_run_does_not_collect_an_incident_for_each_made_up_group(monkeypatch):
+    monkeypatch.setattr("dsst_agents.recording.history.MAX_TICKS", 96)
+    case = Invented(truth=False)
+    case.remarks[:, 2, 1] = np.arange(TICKS) % 61 + 3
+    (incident,) = case.live().snapshot()["incidents"]
+    assert (incident["kind"], incident["from"], incident["ongoing"]) == ("unconfirmed", 0, True)

@@ -119,8 +119,8 @@ export class Network {
       const part = parts.has(node.id) && partName(parts.get(node.id));
       const controls = this.#run.controllers.includes(node.id) && "controller";
       const remarks = [node.look, node.spoofed && "spoofed", suspected && "suspected"];
-      remarks.push(node.captured && node.look !== "captured" && "captured");
-      remarks.push(controls, part && `part ${part}`);
+      const captured = node.captured && node.look !== "captured" && "captured"; // and down
+      remarks.push(captured, controls, part && `part ${part}`);
       const name = `Node ${node.id} ${this.#run.names.nodes[k]}`.trim();
       setAttributes(element, {
         "data-status": node.status,
@@ -130,7 +130,7 @@ export class Network {
         "data-suspected": suspected,
       });
       setText(element.firstChild, `${name}: ${remarks.filter(Boolean).join(", ")}`);
-      const roles = [node.captured && roomy && "captured", controls, part && (roomy ? `part ${part}` : part)];
+      const roles = [captured || controls, part && (roomy ? `part ${part}` : part)];
       setText(element.lastChild, roles.filter(Boolean).join(", "));
       setAttributes(element.querySelector(".shape"), { d: SHAPES[node.look] });
       element.classList.toggle("chosen", !choice.link && node.id === choice.node);
