@@ -29,8 +29,8 @@ WIRE = [
     (m.NODE_TO_PLANT, m.Command(epoch=7, tick=5, u=[0.5]), ["command", 7, 5, [0.5]]),
     (
         m.PLANT_TO_NODE,
-        replace(TICKS, inputs=[39, []], responses=[[40, []]]),
-        [*TICKS_FIELDS, [39, []], [[40, []]]],
+        replace(TICKS, inputs=[39, []], responses=[[40, []]], orders=[{}, []]),
+        [*TICKS_FIELDS, [39, []], [[40, []]], [{}, []]],
     ),
     (m.PLANT_TO_NODE, m.Gone(node=3), ["gone", 3]),
     (m.PLANT_TO_NODE, m.Ping(), ["ping"]),
@@ -66,6 +66,13 @@ def test_ticks_without_inputs_are_those_of_the_first_release():
 
 def test_ticks_without_checkpoints_are_those_of_the_release_before():
     ticks, released = replace(TICKS, inputs=[39, []]), msgpack.packb([*TICKS_FIELDS, [39, []]])
+    assert ticks.to_bytes() == released
+    assert m.PLANT_TO_NODE.read(released) == ticks
+
+
+def test_ticks_to_an_honest_node_are_those_of_the_release_without_captures():
+    ticks = replace(TICKS, inputs=[39, []], responses=[[40, []]])
+    released = msgpack.packb([*TICKS_FIELDS, [39, []], [[40, []]]])
     assert ticks.to_bytes() == released
     assert m.PLANT_TO_NODE.read(released) == ticks
 
