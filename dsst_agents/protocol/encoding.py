@@ -9,21 +9,24 @@ from msgpack import Unpacker, UnpackException, unpackb
 
 from dsst_agents.core.packing import pack, unpack
 
-_SHORT = 256  # bytes; so few cannot announce enough items to matter
+_SHORT = 64  # items; room for so few costs little, however deeply the lists are nested
 
 
 def unpack_untrusted(data: bytes, any_keys: bool = False) -> Any:
     """Decode what a node has sent, with work in proportion to its length. Raises ValueError.
 
     msgpack makes room for a list before it reads the items, so a thousand nested lists that are
-    never finished would cost a thousand times the message's length. Hence it is first walked.
+    never finished would cost a thousand times the message's length. Hence a message with a long
+    list is first walked, which builds nothing.
     """
     try:
-        if len(data) > _SHORT:
-            walker = Unpacker(max_buffer_size=len(data))
+        try:
+            return unpackb(data, strict_map_key=not any_keys, max_array_len=_SHORT)
+        except ValueError:
+            walker = Unpacker(max_buffer_size=len(data) or 1)  # 0 would mean no limit
             walker.feed(data)
             walker.skip()
-        return unpackb(data, strict_map_key=not any_keys)
+            return unpackb(data, strict_map_key=not any_keys)
     except (TypeError, OverflowError, UnpackException) as error:
         raise ValueError(f"malformed msgpack: {error}") from error
 

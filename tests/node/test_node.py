@@ -308,3 +308,13 @@ def test_a_neighbour_cannot_fill_an_inbox():
     kept = inbox.take(10**6)
     assert len(kept) == room and kept[0].frame == packet(0, 4 + HORIZON, 0, 3).frame
     assert counts(node, 0) == {"future": 1, "stale": 3}
+
+
+def test_nor_with_large_frames():
+    model = Noting()
+    model.body_limit = 8 << 20  # as for a plug-in
+    node = Node(model, 1, 4)
+    inbox = Inbox(node)
+    for tick in range(40):
+        inbox.put(0, frame_with(tick=tick, body=bytes(1_000_000)))
+    assert [each.round // 2 for each in inbox.take(10**6)] == list(range(24, 40))

@@ -19,7 +19,7 @@ from numpy import concatenate
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import build
 from dsst_agents.estimators.window.geometry import Geometry
-from dsst_agents.estimators.window.messages import Partial
+from dsst_agents.estimators.window.messages import Partial, sendable
 
 _DENSE = 20_000  # entries up to which a matrix of ones is the quickest way to add
 
@@ -77,7 +77,7 @@ class Consensus:
         if stamps != self._stamps:
             self._stamps = stamps
             self._label(stamps)
-        summed = self._summation.add(concatenate(sums))
+        summed = sendable(self._summation.add(concatenate(sums)))
         return [
             build(Partial, (*sets, now - age, since, inflation, summed[place]))
             for sets, age, since, inflation, place in self._labels

@@ -8,10 +8,13 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import FLOAT, build, finite_floats
 
 _MOST_INFLATION = 1e3  # far above what an honest node sends; it only keeps tolerances finite
+_MOST_IN_SUM = 1e145  # far above any honest sum, and well below what `finite_floats` refuses
 
 
 class Partial(NamedTuple):
@@ -50,6 +53,13 @@ class Body(NamedTuple):
 
 
 NOTHING = Body(None, None)  # for a link that is not in the tree
+
+
+def sendable(sums: Array) -> Array:
+    """Limit sums to what a neighbour accepts. A liar's term can be just within that on its own."""
+    if np.vdot(sums, sums) <= _MOST_IN_SUM**2:
+        return sums
+    return np.asarray(np.nan_to_num(sums).clip(-_MOST_IN_SUM, _MOST_IN_SUM))
 
 
 class BodyCodec:
