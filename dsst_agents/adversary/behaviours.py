@@ -100,8 +100,6 @@ class Hide(Behaviour):
     one hears. Theirs are a tick old, so the mean is moved on as this node's own value has moved.
     """
 
-    listens = True
-
     def __init__(self, capture: Capture, design: Design, node: int) -> None:
         super().__init__(capture, design, node)
         self._noiseless: dict[int, Array] = {}  # by tick
@@ -116,6 +114,7 @@ class Hide(Behaviour):
         numbers = values.numbers + size * np.nan_to_num(values.deviations)
         self._hide_readings(numbers, values, view)
         estimates = _are_estimates(values)
+        self.listens |= bool(estimates.any()) and honest.receiver != ACTUATOR
         own, place = values.numbers[estimates], (honest.receiver, honest.phase)
         last, self._own[place] = self._own.get(place), own
         if last is not None and last.shape == own.shape:

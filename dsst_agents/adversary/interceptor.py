@@ -45,11 +45,13 @@ class Interceptor:
     def receive(self, round: int) -> Iterable[Packet]:
         packets = self._network.receive(round)
         if (present := self._present()) and present[0].listens:
-            packets = list(packets)
-            for packet in packets:
-                with suppress(BadFrame), self._blamed(present[0].capture):
-                    heard = self._decoded(self._node.index, packet.frame)
-                    present[0].hear(packet.sender, heard.phase, heard.values())
+            (behaviour, view), packets = present, list(packets)
+            for sender, _, frame, _ in packets:
+                if sender + 1 not in view.captured:
+                    # It may have been captured when it sent this, so the frame may be anything.
+                    with self._blamed(behaviour.capture), suppress(BadFrame):
+                        heard = self._decoded(self._node.index, frame)
+                        behaviour.hear(sender, heard.phase, heard.values())
         return packets
 
     def send(self, round: int, frames: Mapping[int, bytes]) -> None:

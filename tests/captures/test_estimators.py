@@ -85,3 +85,10 @@ def test_after_its_release_a_node_is_as_good_as_the_others():
     assert_promise(run.honest)
     assert run.honest.suspected[55, :, 2].any() and not run.suspected[-1].any()
     assert (run.status[-1] == "tracking").all()
+
+
+@pytest.mark.parametrize("tracker", ["signed", "paper", "mitra-sundaram"])
+def test_a_hiding_node_bears_a_neighbours_garbage_also_after_that_ones_release(tracker):
+    events = [capture("hide", 3, 10), capture("garbage", 4, 10), {"at": 40, "release": [4]}]
+    tap = Tap(case(tracker, events, 55, network={"links": {"latency": "10 ticks"}}))
+    assert all(all(frames.values()) and len(frames) == 2 for frames in tap.sent.values())
