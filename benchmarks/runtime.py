@@ -1,5 +1,6 @@
 """Real processes: the cost of a tick against bare ZeroMQ, deadlines, memory and start-up."""
 
+import itertools
 import json
 import statistics
 import subprocess
@@ -15,7 +16,9 @@ import psutil
 
 import dsst_agents as dsst
 from benchmarks.common import DEGREE_4, field, table, with_tracker
+from dsst_agents.planning import make_plan
 from dsst_agents.scenario import scenario_to_dict
+from dsst_agents.simulation import Simulation
 
 _CHANGES = 60, 100  # the ticks of an attack and of a kill
 _SETTLED = 25  # ticks; the first ones are slow while processes settle
@@ -113,6 +116,40 @@ def real_time_cost() -> None:
         rows.append([tracker, floor * 1e6, seconds * 1e6, seconds / floor, 1.75])
     header = ["tracker", "floor, µs", "dsst, µs", "ratio", "target"]
     table("CPU per node-tick in real time: 20 nodes of degree 4 at 50 Hz", header, rows)
+
+
+def _signing(p: int, signed: bool, clock: str) -> tuple[float, float]:
+    """Return the CPU seconds of a node-tick, and the bytes that a node sends in one."""
+    document = with_tracker(field(p, 10, 2, DEGREE_4, 10**6), "kalman")
+    document["security"]["signed"], document["events"] = signed, []
+    ticks = 4000 // p
+    if clock == "simulate":
+        plan = make_plan(dsst.load_scenario(document, {"ticks": 200}))
+        began = time.process_time()
+        simulated = dsst.Run(plan.meta("simulate"), Simulation(plan).chunks())
+        seconds = (time.process_time() - began) / 200
+        links: Any = simulated.summary()["links"]
+    else:  # slowly enough that the signed network meets its deadlines too
+        with launched(document, clock, speed=min(0.5, 6 / p)) as run:
+            first, before = run.reach(40), run.cpu()
+            last, after = run.reach(first + ticks, every=1.0), run.cpu()
+            links = run.finish()["links"]
+        seconds = (after - before) / (last - first)
+    frame = sum(link["bytes"] for link in links) / sum(link["messages"] for link in links)
+    return seconds / p, frame * len(links) / p
+
+
+def signing_cost() -> None:
+    """Without an attack, where signatures weigh most. A row is the median of three pairs."""
+    rows = []
+    for p, clock in itertools.product((20, 100), ("realtime", "simulate")):
+        pairs = [(_signing(p, False, clock), _signing(p, True, clock)) for _ in range(3)]
+        (plain, small), (signed, large) = sorted(pairs, key=lambda pair: pair[1][0] / pair[0][0])[1]
+        rows.append(
+            [p, clock, plain * 1e6, signed * 1e6, signed / plain, round(small), round(large)]
+        )
+    header = ["nodes", "clock", "unsigned, µs", "signed, µs", "ratio", "bytes", "signed bytes"]
+    table("A node-tick of kalman on a graph of degree 4, with and without signatures", header, rows)
 
 
 def _in_real_time(document: dict[str, Any], speed: float) -> tuple[list[object], float | None]:

@@ -11,11 +11,22 @@ from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stdout
 
-from benchmarks import accuracy, attacks, decoder, release, rivals, runtime, scale, trackers
+from benchmarks import (
+    accuracy,
+    attacks,
+    captures,
+    decoder,
+    release,
+    rivals,
+    runtime,
+    scale,
+    trackers,
+)
 
 # These have the machine to themselves, one after the other.
 TIMED = (
     runtime.real_time_cost,
+    runtime.signing_cost,
     runtime.deadlines,
     runtime.tick_cost,
     release.simulation,
@@ -27,7 +38,9 @@ TIMED = (
 COUNTED = (
     attacks.worst_unnamed,
     rivals.rivals,
+    captures.captured_or_killed,
     scale.scale,
+    captures.behaviours,
     trackers.convergence,
     attacks.naming,
     accuracy.plants,

@@ -124,8 +124,21 @@ plant:
 """
 
 
-def ieee14_loads() -> str:
+def damped_grid() -> str:
     A, B, C, _ = swing_model(damping=0.5)
+    return f"""\
+plant:
+  dt: 0.02
+  continuous: true
+{grid_names(loads=True)}
+  noise: {{measurement: 1e-3, process: 1e-5, drift: 0}}
+  input:{load_steps(indent=4)}
+  A:{rows(A)}
+  B:{rows(B[:, [3, 8, 13]])}
+  C:{rows(C)}"""
+
+
+def ieee14_loads() -> str:
     return f"""\
 {GRID_ORIGIN}
 # Each machine is damped at D / M = 0.5 per second. The inputs are changes of load at buses 4, 9
@@ -139,15 +152,28 @@ security: {{max_attacked: 2, false_alarms: 1e-4}}
 events:
   - {{at: 600, spoof: [4, 13], attack: stealthy, size: 5}}
 {grid_network()}
-plant:
-  dt: 0.02
-  continuous: true
-{grid_names(loads=True)}
-  noise: {{measurement: 1e-3, process: 1e-5, drift: 0}}
-  input:{load_steps(indent=4)}
-  A:{rows(A)}
-  B:{rows(B[:, [3, 8, 13]])}
-  C:{rows(C)}
+{damped_grid()}
+"""
+
+
+def ieee14_captured() -> str:
+    return f"""\
+{GRID_ORIGIN}
+# The plant is that of ieee14-loads. The nodes talk along the power lines and over four more links,
+# which `dsst check` suggests, so that no two captured nodes can cut the network.
+version: 1
+name: ieee14-captured
+description: The 14-bus grid with signed samples; bus 13 is spoofed, and bus 4 is captured and lies
+ticks: 900
+security: {{max_attacked: 2, false_alarms: 1e-4, signed: true}}
+events:
+  - {{at: 150, spoof: [13], attack: stealthy, size: 5}}
+  - {{at: 300, capture: [4], behaviour: forge, size: 0.05}}
+  - {{at: 500, capture: [4], behaviour: two-faced, size: 0.05}}
+  - {{at: 700, release: [4]}}
+{grid_network()}
+  extra_links: [[1, 14], [3, 10], [8, 11], [8, 12]]
+{damped_grid()}
 """
 
 
@@ -310,6 +336,7 @@ plant:
 
 SCENARIOS = {
     "ieee14": ieee14,
+    "ieee14-captured": ieee14_captured,
     "ieee14-loads": ieee14_loads,
     "ieee14-unknown-loads": ieee14_unknown_loads,
     "platoon": platoon,

@@ -225,7 +225,7 @@ def _captured(check: "Check") -> str:
     if check.max_captured is None:
         return covered
     stands = f"{'' if check.max_captured_exact else 'at least '}{check.max_captured}"
-    cut = f", and {name_nodes(check.cut_nodes)} would cut it" if check.cut_nodes else ""
+    cut = f"; capturing {name_nodes(check.cut_nodes)} would cut it" if check.cut_nodes else ""
     return f"{covered}. The graph stands {stands}{cut}"
 
 

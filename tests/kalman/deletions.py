@@ -635,6 +635,22 @@ _ROWS = [
         "at_most_s_are_named_and_the_present_liars_come_first",
     ),
     (
+        "holes: the bias",
+        "holes",
+        "replace(bank, uncertainty=widened, held=None)",
+        "bank",
+        "holes",
+        "a_hole_adds_three_times_the_correction_that_the_unseen_samples_would_make",
+    ),
+    (
+        "holes: biases add up",
+        "holes",
+        "np.sqrt(1 + d / e)[:, None, None] * E",
+        "E",
+        "holes",
+        "the_biases_of_two_holes_add_up_in_every_direction",
+    ),
+    (
         "guard: no names on probation",
         "model",
         " or self._supervised.health.on_probation",
