@@ -102,8 +102,8 @@ def test_a_rival_stops_predicting_from_a_neighbours_last_word():
         return [frame[:HEADER] + msgpack.packb(msgpack.unpackb(frame[HEADER:])[:5])]
 
     network = Network(design_of("median")).run(5, count=True)
-    network.run(1110, without_array).run(1, without_array, count=True)
-    assert network.work[-1] <= network.work[4]
+    network.run(1110, without_array).run(3, without_array, count=True)
+    assert min(network.work[5:]) <= min(network.work[2:5])  # some ticks also check for silence
 
 
 def statuses(network, node):
