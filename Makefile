@@ -35,6 +35,7 @@ bench: setup
 
 chaos: setup
 	$(BIN)/python -m tests.chaos.schedules 2000
+	$(BIN)/python -m tests.chaos.captures 1000
 
 search: setup
 	$(BIN)/python -m tests.search --minutes 60 --jobs $$(getconf _NPROCESSORS_ONLN)

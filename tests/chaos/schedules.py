@@ -12,6 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import sys
 from collections import Counter
+from functools import partial
 from multiprocessing import Pool
 
 import numpy as np
@@ -221,35 +222,37 @@ def judge(run, duel=False):
     return counts + Counter([run.meta["tracker"]]), closest
 
 
-def attempt(seed):
+def judged(seed):
+    return judge(dsst.simulate(dsst.load_scenario(draw_schedule(seed))), is_duel(seed))
+
+
+def attempt(judged, seed):
     try:
-        return (
-            seed,
-            *judge(dsst.simulate(dsst.load_scenario(draw_schedule(seed))), is_duel(seed)),
-            None,
-        )
+        return seed, *judged(seed), None
     except Exception as error:
         return seed, Counter(), 0.0, f"{type(error).__name__}: {error}"
 
 
-def main(count=2000, first=0, step=1):
+def run_many(judged, count=2000, first=0, step=1):
+    """`judged(seed)` runs one schedule, and returns what `judge` does."""
     totals, closest, failures = Counter(), 0.0, 0
     with Pool() as pool:
         for seed, counts, ratio, failure in pool.imap(
-            attempt, range(first, first + count * step, step)
+            partial(attempt, judged), range(first, first + count * step, step)
         ):
             totals += counts
             closest = max(closest, ratio)
             if failure:
                 failures += 1
                 print(f"seed {seed}: {failure}", flush=True)
-    print(f"{totals['consensus']} passed with consensus and {totals['kalman']} with kalman")
+    for kind in filter(totals.get, ("consensus", "kalman", "signed")):
+        print(f"{totals[kind]} passed with {kind}")
     print(f"{totals['events']} events; {totals['tracking']} tracking estimates")
-    print(f"in duels, {totals['available']} of {totals['judged']} reports were tracking")
+    print(f"where none may be lost, {totals['available']} of {totals['judged']} were tracking")
     print(f"largest error over bound: {closest:.3g}")
     print(f"{count - failures} passed, {failures} failed")
     return 1 if failures else 0
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(run_many(judged, *map(int, sys.argv[1:])))

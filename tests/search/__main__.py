@@ -11,12 +11,14 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the matrices are small, so threads o
 import argparse
 import sys
 import time
+from collections import Counter
 from contextlib import nullcontext
+from itertools import cycle
 from multiprocessing import Pool
 from pathlib import Path
 
 import dsst_agents as dsst
-from tests.search.climb import BOTH, Search
+from tests.search.climb import TRACKERS, searches
 from tests.search.findings import circumstances, write
 
 
@@ -26,7 +28,7 @@ def options(arguments):
     parser.add_argument("--cases", type=int, default=sys.maxsize, help="stop after so many")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1, help="processes (1)")
-    parser.add_argument("--tracker", choices=BOTH, help="only this one")
+    parser.add_argument("--tracker", choices=TRACKERS, nargs="+", default=TRACKERS, help="(all)")
     parser.add_argument("--out", type=Path, default=Path("runs/search"), help="(runs/search)")
     given = parser.parse_args(arguments)
     if given.jobs < 1 or given.cases < 1 or given.seed < 0 or not given.minutes > 0:
@@ -42,9 +44,12 @@ def main(arguments=None):
         return (time.monotonic() - began) / 60
 
     with Pool(given.jobs) if given.jobs > 1 else nullcontext() as pool:
-        trackers = (given.tracker,) if given.tracker else BOTH
-        search = Search(given.seed, trackers, pool.imap if pool else map)
-        while minutes() < given.minutes and search.cases < given.cases:
+        every = searches(given.seed, given.tracker, pool.imap if pool else map)
+        for search in cycle(every):
+            if (cases := sum(each.cases for each in every)) >= given.cases:
+                break
+            if minutes() >= given.minutes:
+                break
             for objective, trial in search.generation():
                 found += 1
                 tracker, figures = trial.case["tracker"], trial.scores[objective].figures
@@ -55,11 +60,13 @@ def main(arguments=None):
                 print(f"Case {search.cases}, after {minutes():.1f} minutes: {words}")
                 print(f"    {given.out / name}", flush=True)
 
-    judged = " and ".join(f"{search.judged[each]} under {each}" for each in trackers)
-    print(f"{search.cases} cases ran in {minutes():.1f} minutes. Judged were {judged}.")
+    counts = sum((search.judged for search in every), Counter())
+    judged = " and ".join(f"{counts[each]} under {each}" for each in given.tracker)
+    print(f"{cases} cases ran in {minutes():.1f} minutes. Judged were {judged}.")
     print("The best scores follow; above 1 is a finding.")
-    for (tracker, objective), score in search.archive.best().items():
-        print(f"    {tracker:10} {objective:14} {score:.4g}")
+    for search in every:
+        for (tracker, objective), score in search.archive.best().items():
+            print(f"    {tracker:10} {objective:14} {score:.4g}")
     print(f"Findings: {found}.")
     return 1 if found else 0
 

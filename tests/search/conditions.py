@@ -8,6 +8,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from tests.chaos.relays import LATE
+from tests.search.genes import SIGNED
+
 GROSS = 100  # times all that could hide a lie; a test's limit is under 10 times that
 HUGE = 1e100  # a state beyond this is near overflow once it is squared
 
@@ -20,14 +23,27 @@ def horizon(run, scenario, stays):
         if following.begin >= end:
             break
         for node in stay.nodes:
-            named = run.suspected[stay.end - 1, :, node].all()
-            if not named and not _gross(run, scenario, node, slice(stay.begin, stay.end)):
+            # A name that rests on a signature does not take the lie out of the filters.
+            named = stay.size is None and run.suspected[stay.end - 1, :, node].all()
+            if not (named or stay.size == np.inf or _gross(run, scenario, node, stay)):
                 return following.begin
     return end
 
 
-def _gross(run, scenario, node, ticks):
-    """Whether each reading was gross at each of these ticks, to nodes that all had a bound."""
+def must_be_available(case, check):
+    """Whether the honest nodes of the case stay connected, and lack the samples of s at most.
+
+    A node that has sent its own samples late is not read again at once, and so counts for longer.
+    """
+    if case["tracker"] != SIGNED:
+        return True
+    lingers = case["moving"] and case["moving_behaviour"] in LATE
+    return not (check.links_to_add or case["outage"] or lingers)
+
+
+def _gross(run, scenario, node, stay):
+    """Whether each reading was gross at each tick of the stay, to nodes that all had a bound."""
+    ticks = slice(stay.begin, stay.end)
     bounds = run.bound[ticks.start - 1 : ticks.stop]
     if not np.isin(run.status[ticks.start - 1 : ticks.stop], ("tracking", "coasting")).all():
         return False
@@ -42,4 +58,5 @@ def _gross(run, scenario, node, ticks):
         cover = cover + scenario.calibration.max()
     if scenario.gain_error is not None:
         cover = cover + scenario.gain_error[rows] * np.abs(true)
-    return not (np.abs(run.y[ticks][:, rows] - true) <= GROSS * cover).any()  # NaN is gross
+    lie = run.y[ticks][:, rows] - true if stay.size is None else stay.size
+    return not (np.abs(lie) <= GROSS * cover).any()  # NaN is gross

@@ -2,7 +2,7 @@
 
 import yaml
 
-from tests.search.trial import FORGERIES, attempt
+from tests.search.trial import PLUGINS, attempt
 
 # Each is tried in turn, and kept if the finding stays. The first saves the most time.
 SIMPLER = (
@@ -12,6 +12,8 @@ SIMPLER = (
     {"restarts": 0},
     {"second_on": False},
     {"first_on": False},
+    {"outage": None},
+    {"link_loss": 0.0},
     {"loop": 0.0},
     {"loss": 0.0},
     {"gain": 0.0},
@@ -24,7 +26,7 @@ SIMPLER = (
 
 def simplified(trial, objective):
     for change in SIMPLER:
-        if (case := trial.case | change) != trial.case:
+        if change.keys() <= trial.case.keys() and (case := trial.case | change) != trial.case:
             simpler = attempt(case)
             if objective in simpler.findings():
                 trial = simpler
@@ -35,11 +37,15 @@ def circumstances(trial):
     """What the case has beyond a plain plant, in words."""
     case, document = trial.case, trial.document
     events, noise = document.get("events", []), document["plant"]["noise"]
-    spoofed = any("spoof" in event for event in events)
+    spoofed = any("spoof" in event or "capture" in event for event in events)
+    behaviours = {event["behaviour"].split(":")[-1] for event in events if "capture" in event}
     present = {
         "no attack": not spoofed,
         "fixed liars": spoofed and not case["moving"],
         "a moving attack": spoofed and case["moving"],
+        **{f"the behaviour {name}": True for name in sorted(behaviours)},
+        "an outage": case.get("outage"),
+        "lossy links": case.get("link_loss"),
         "a restart": any("restart" in event for event in events),
         "lost samples": case["loss"],
         "gain errors": "gain" in noise,
@@ -54,5 +60,6 @@ def write(trial, description, path):
     document = {"description": description, **trial.document}
     path.parent.mkdir(parents=True, exist_ok=True)
     if document.pop("plugin_path", None):  # a scenario finds the attacks that lie beside it
-        (path.parent / FORGERIES.name).write_text(FORGERIES.read_text())
+        for plugin in PLUGINS:
+            (path.parent / plugin.name).write_text(plugin.read_text())
     path.write_text(yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=100))

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tests.chaos.relays import BEHAVIOURS, BY_SIZE, TRUTHFUL
+
+SIGNED = "signed"  # in place of a tracker: `kalman` with `security.signed`, against captures
 EPISODES = ("first", "second")  # two let one lie prepare the filters for another
 STEP = 0.12  # of a gene's range: small enough to keep a case's character
 REDRAW = 0.25  # the share of changes that jump anywhere, so that a climb can leave a plateau
@@ -120,24 +123,45 @@ EPISODE = {
     "fade": Range(5, 200, off=0.7),  # ticks in which the lie grows to its size
 }
 ATTACK = {f"{episode}_{name}": gene for episode in EPISODES for name, gene in EPISODE.items()}
-GROUPS = (PLANT, SENSORS, FAULTS, ATTACK)
-GENES = PLANT | SENSORS | FAULTS | ATTACK
+# Only a signed case has these. A lie with a behaviour is a capture, and one with None a spoof.
+DELAY = Range(1, 100)  # ticks
+CAPTURES = {
+    "first_behaviour": Choice(BEHAVIOURS),
+    "second_behaviour": Choice((*BEHAVIOURS, *[None] * 8)),
+    "moving_behaviour": one_of(*TRUTHFUL, *BY_SIZE, None, None),
+    "first_delay": DELAY,
+    "second_delay": DELAY,
+    "moving_delay": DELAY,
+    "mended": one_of(True, True, False),  # whether the graph gets the links that `check` suggests
+    "link_loss": Range(0.01, 0.2, off=0.75),
+    "outage": one_of(None, None, None, None, "kill", "cut"),
+    "outage_at": Range(0, 0.9),
+    "outage_span": Range(1, 100),  # ticks
+}
+
+
+def groups_of(tracker):
+    return PLANT, SENSORS, FAULTS, ATTACK, *[CAPTURES] * (tracker == SIGNED)
+
+
+def genes_of(tracker):
+    return {name: gene for group in groups_of(tracker) for name, gene in group.items()}
 
 
 def draw(rng, tracker):
-    case = {name: gene.draw(rng) for name, gene in GENES.items()}
+    case = {name: gene.draw(rng) for name, gene in genes_of(tracker).items()}
     return case | {"tracker": tracker, "lead": _lead(rng)}
 
 
 def mutate(case, other, rng):
     """A child of `case` with a few genes changed, and now and then a group of `other`'s."""
-    child = case | {"lead": _lead(rng)}
+    child, genes = case | {"lead": _lead(rng)}, genes_of(case["tracker"])
     if rng.random() < CROSSOVER:
-        child |= {name: other[name] for name in Choice(GROUPS).draw(rng)}
-    names = [name for name in GENES if _acts(name, child)]
+        child |= {name: other[name] for name in Choice(groups_of(case["tracker"])).draw(rng)}
+    names = [name for name in genes if _acts(name, child)]
     for index in rng.choice(len(names), rng.integers(2, 6), replace=False):
         name = names[index]
-        child[name] = GENES[name].change(child[name], rng)
+        child[name] = genes[name].change(child[name], rng)
     return child
 
 
@@ -146,8 +170,10 @@ def _acts(name, case):
     episode, _, part = name.partition("_")
     if episode in EPISODES:
         return part == "on" or case[f"{episode}_on"]
-    if name in ("moving_shape", "moving_size", "moderate", "stay", "gap"):
+    if name.startswith("moving_") or name in ("moderate", "stay", "gap"):
         return case["moving"]
+    if name.startswith("outage_"):
+        return case["outage"]
     if name in ("restart_at", "restart_node"):
         return case["restarts"]
     if name in ("unseen_rate", "drives_unseen"):

@@ -19,13 +19,14 @@ class Score(NamedTuple):
     figures: str = ""
 
 
-def scores(run, scenario, end, clean):
+def scores(run, scenario, end, clean, available=True):
     """Each objective's score over the ticks before `end`.
 
     `clean()` gives the same run without attacks and faults. It is called only where it matters.
+    Unless they must be `available`, nodes need not have a useful estimate.
     """
     with np.errstate(all="ignore"):
-        claimed = np.isin(run.status[:end], ("tracking", "coasting"))
+        claimed = np.isin(run.status[:end], ("tracking", "coasting")) & ~_captured(run, end)
         model = model_alone(run, scenario, end)
         found = (
             outside_bound(run, scenario, claimed),
@@ -37,7 +38,12 @@ def scores(run, scenario, end, clean):
     by_name = dict(zip(OBJECTIVES, found, strict=True))
     if scenario.tracker == "consensus":  # it does not claim a bound within the model's own
         del by_name["useless bound"]
-    return by_name
+    return by_name if available else {k: by_name[k] for k in ("outside bound", "honest named")}
+
+
+def _captured(run, end):
+    """The search also runs on versions that have no captures."""
+    return getattr(run, "captured", np.zeros_like(run.spoofed))[:end]
 
 
 def _ratio(above, below):
@@ -89,7 +95,7 @@ def lost(run, scenario, claimed):
                 judged[event["at"] : event["at"] + run.meta["window"] + REFILL] = False
             else:
                 judged[since, own] |= run.status[since, own] == "lost"
-    missing = judged & ~claimed
+    missing = judged & ~claimed & ~_captured(run, end)
     if missing.any():
         ticks, (tick, node) = int(missing.any(axis=1).sum()), _peak(missing)
         figures = f"{ticks} ticks without an estimate, from node {node + 1} at tick {tick}"
@@ -101,12 +107,13 @@ def lost(run, scenario, claimed):
 
 
 def honest_named(run, end):
-    """The ticks at which a sensor that has not yet been spoofed is named.
+    """The ticks at which an honest node names one that has not yet been spoofed or captured.
 
     Short of that, the sign is the largest residual of such a sensor.
     """
-    honest = ~np.logical_or.accumulate(run.spoofed[:end])
-    named = run.suspected[:end].any(axis=1) & honest
+    captured = _captured(run, end)
+    honest = ~np.logical_or.accumulate(run.spoofed[:end] | captured)
+    named = (run.suspected[:end] & ~captured[:, :, None]).any(axis=1) & honest
     if named.any():
         ticks, (tick, node) = int(named.any(axis=1).sum()), _peak(named)
         figures = f"honest sensors are named for {ticks} ticks, from {node + 1} at tick {tick}"

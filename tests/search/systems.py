@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import dsst_agents as dsst
+from tests.search.genes import SIGNED
 
 DT = 0.1  # seconds; nothing that is judged depends on it
 GROWTH = 1e4  # of an unstable mode over a run: more would drown the noise in rounding
@@ -48,6 +49,10 @@ def system(case):
     }
     if case["loop"]:
         document["controller"] = {"node": 1, "lqr": {"Q": 1, "R": case["loop"]}}
+    if case["tracker"] == SIGNED:
+        document["security"]["signed"], document["estimator"]["tracker"] = True, "kalman"
+        if case["loop"]:
+            document["controller"]["node"] = list(range(1, 2 * s + 2))
     return document
 
 
@@ -95,7 +100,7 @@ def _sensors(case, p, seen, outputs):
 
 def _errors(case, noise):
     errors = {"measurement": noise.tolist(), "process": case["process"]}
-    if case["tracker"] == "kalman":  # `consensus` takes none of these
+    if case["tracker"] != "consensus":  # which takes none of these
         if case["calibration"]:
             errors["calibration"] = (case["calibration"] * noise).tolist()
         if case["gain"]:

@@ -8,6 +8,7 @@ import pytest
 import dsst_agents as dsst
 from tests.search import genes
 from tests.search.__main__ import main
+from tests.search.climb import BOTH
 from tests.search.conditions import horizon
 from tests.search.events import Stay
 from tests.search.findings import write
@@ -17,6 +18,7 @@ from tests.search.trial import EXCEPTION, attempt
 pytestmark = pytest.mark.long
 
 CASES = 96  # the first draws and two generations of children, in about 40 seconds
+SIGNED_CASES = 16
 TICKS = 80  # enough for the nodes to track before `TICK`, and to go on after it
 TICK = 60  # at which a run is doctored
 
@@ -41,17 +43,18 @@ def fired(run, scenario, clean, end=TICKS):
     return {name for name, score in found.items() if score.value > 1}
 
 
-def plain_case(**changes):
-    case = genes.draw(np.random.default_rng(0), "kalman")
+def plain_case(tracker="kalman", **changes):
+    case = genes.draw(np.random.default_rng(0), tracker)
     case |= {"dynamics": "stable", "seen": 1, "s": 1, "layout": "redundant", "length": 60}
     return case | {"lead": 0, "loop": 0.0, "moving": 0} | changes
 
 
-def test_a_short_search_finds_nothing(tmp_path, capsys):
-    status = main(["--cases", str(CASES), "--seed", "0", "--out", str(tmp_path)])
+@pytest.mark.parametrize("trackers, cases", [(BOTH, CASES), (["signed"], SIGNED_CASES)])
+def test_a_short_search_finds_nothing(tmp_path, capsys, trackers, cases):
+    status = main(["--cases", str(cases), "--tracker", *trackers, "--out", str(tmp_path)])
     printed = capsys.readouterr().out
     assert status == 0, printed
-    assert f"{CASES} cases ran" in printed
+    assert f"{cases} cases ran" in printed
 
 
 @pytest.mark.parametrize(
@@ -115,10 +118,22 @@ def test_an_exception_is_a_finding_unless_it_is_a_refusal(monkeypatch, error, fi
     assert attempt(plain_case()).findings() == findings
 
 
-def test_a_written_case_repeats_its_run(tmp_path):
-    trial = attempt(plain_case(first_on=True, first_shape="trajectory", first_at=0.5))
+def test_a_capture_would_be_a_finding_without_signatures():
+    lie = {"first_on": True, "first_behaviour": "forge", "first_size": 0.8, "first_at": 0.5}
+    trial = attempt(plain_case("signed", second_on=False, outage=None, **lie))
+    assert trial.scores and not trial.findings()
+    scenario = dsst.load_scenario(trial.document, {"security.signed": False})
+    run = dsst.simulate(scenario)
+    assert fired(run, scenario, run, run.ticks) & {"outside bound", "lost", "honest named"}
+
+
+@pytest.mark.parametrize(
+    "changes", [{"first_shape": "trajectory"}, {"tracker": "signed", "first_behaviour": "Rush"}]
+)
+def test_a_written_case_repeats_its_run(tmp_path, changes):
+    trial = attempt(plain_case(first_on=True, first_at=0.5, **changes))
     assert "plugin_path" in trial.document
     write(trial, "A case.", tmp_path / "case.yaml")
     again, first = dsst.simulate(tmp_path / "case.yaml"), dsst.simulate(trial.document)
-    assert first.spoofed.any()
+    assert (first.spoofed | first.captured).any()
     np.testing.assert_array_equal(again.estimate, first.estimate)

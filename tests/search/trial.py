@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import dsst_agents as dsst
-from tests.search.conditions import horizon
+from tests.search.conditions import horizon, must_be_available
 from tests.search.events import schedule
 from tests.search.objectives import Score, scores
 from tests.search.systems import system
 
 LONGEST_WINDOW = 200  # ticks; a case that needs more costs as much as several others
 EXCEPTION = "exception"
-FORGERIES = Path(__file__).with_name("forgeries.py")
+PLUGINS = Path(__file__).with_name("forgeries.py"), Path(__file__).parents[1] / "chaos/relays.py"
 
 
 class Trial(NamedTuple):
@@ -38,6 +38,9 @@ def _attempt(case):
         try:
             scenario = dsst.load_scenario(document)
             check = dsst.check(scenario)
+            if case.get("mended") and check.links_to_add:
+                document["network"]["extra_links"] = check.links_to_add
+                check = dsst.check(scenario := dsst.load_scenario(document))
         except (dsst.InputError, dsst.Unsolvable):
             return Trial(case, document, {})
         if not check or check.window > LONGEST_WINDOW:
@@ -45,8 +48,8 @@ def _attempt(case):
         events, ticks, stays = schedule(case, scenario, check)
         clean = document | {"ticks": ticks}
         document = clean | {"events": events}
-        if any(":" in event.get("attack", "") for event in events):
-            document["plugin_path"] = [str(FORGERIES.parent)]
+        if any(":" in event.get("attack", event.get("behaviour", "")) for event in events):
+            document["plugin_path"] = [str(plugin.parent) for plugin in PLUGINS]
         try:
             scenario = dsst.load_scenario(document)
         except dsst.InputError:  # such as a worst-case attack on a sensor that sees nothing
@@ -56,7 +59,10 @@ def _attempt(case):
         if end < ticks:  # so that the file holds only what was judged
             kept = [event for event in events if event["at"] < end]
             document["events"] = [*kept, {"at": end, "stop": True}]
-        found = scores(run, scenario, end, lambda: _clean(json.dumps(clean)) if events else run)
+        available = must_be_available(case, check)
+        found = scores(
+            run, scenario, end, lambda: _clean(json.dumps(clean)) if events else run, available
+        )
         return Trial(case, document, found)
     except dsst.Unsolvable:  # the final length can change the answer of `check`
         return Trial(case, document, {})
