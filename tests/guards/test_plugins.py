@@ -101,9 +101,10 @@ def test_a_rival_stops_predicting_from_a_neighbours_last_word():
     def without_array(frame):
         return [frame[:HEADER] + msgpack.packb(msgpack.unpackb(frame[HEADER:])[:5])]
 
-    network = Network(design_of("median")).run(5, count=True)
-    network.run(1110, without_array).run(3, without_array, count=True)
-    assert min(network.work[5:]) <= min(network.work[2:5])  # some ticks also check for silence
+    network = Network(design_of("median")).run(20)  # a late node is silent for its first 10 ticks
+    network.run(1, count=True).run(1110, without_array).run(1, without_array, count=True)
+    among_honest_nodes, long_after = network.work
+    assert long_after <= among_honest_nodes
 
 
 def statuses(network, node):
