@@ -6,7 +6,7 @@ import pytest
 import dsst_agents as dsst
 from dsst_agents.estimators.kalman.entries import GAP_BYTES, node_and_tick
 from tests.chaos import relays
-from tests.chaos.captures import draw_schedule, judge, judged
+from tests.chaos.captures import judge, judged
 from tests.plants import document
 
 pytestmark = pytest.mark.long
@@ -24,12 +24,20 @@ def test_honest_nodes_keep_their_bound_and_name_no_honest_one(seed):
     assert counts["tracking"] > 0 and closest <= 1
 
 
+def simulated(event, signed=True):
+    """Capture the middle of the path 2 - 1 - 3. Each node reads the one state."""
+    plant, security = {"noise": {"measurement": 0.1, "process": 0.1}}, {"signed": signed}
+    case = document([[1]], [[1]] * 3, 1, "star", ticks=80, plant=plant, security=security)
+    return dsst.simulate(case | {"events": [{"at": START, "capture": [1], **event}]})
+
+
+def creep(message, view):
+    return message.values + 0.1 * (message.ticks - START).clip(min=0)
+
+
 def test_the_judge_refuses_a_forger_without_signatures():
-    forger = {"at": 60, **relays.capture([1], "forge", 1, 1)}
-    changes = {"security.signed": False, "network": {"graph": "star"}, "events": [forger]}
-    unsigned = dsst.load_scenario(draw_schedule(8), changes)
-    with pytest.raises(AssertionError, match=r"outside the bound|honest nodes named"):
-        judge(dsst.simulate(unsigned), 8)
+    with pytest.raises(AssertionError, match="outside the bound"):
+        judge(simulated({"behaviour": f"{__name__}:creep"}, signed=False), 1)
 
 
 class Watched:
@@ -48,13 +56,11 @@ class Watched:
 
 
 def watch(name):
-    """Capture the middle of a path 2 - 1 - 3, and return the ticks that can be judged."""
+    """Run that behaviour, and return the ticks whose samples have had time to leave."""
     FIRST_SENT.clear()
-    event = {"at": START, "capture": [1], "behaviour": f"{__name__}:Watched"}
-    event |= {"size": 0.5, "delay": 5, "options": {"name": name}}
-    plant, signed = {"noise": {"measurement": 0.1, "process": 0.1}}, {"signed": True}
-    case = document([[1]], [[1]] * 3, 1, "star", ticks=80, plant=plant, security=signed)
-    dsst.simulate(case | {"events": [event]})
+    simulated(
+        {"behaviour": f"{__name__}:Watched", "size": 0.5, "delay": 5, "options": {"name": name}}
+    )
     return range(START, 60)
 
 
