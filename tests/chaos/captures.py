@@ -3,7 +3,8 @@
 At most s nodes are spoofed or captured at any tick. Some are a fixed set, which may do anything.
 The others move, and so tell either gross lies or none. Even seeds draw a graph that no s nodes cut,
 and odd ones a sparse graph, whose cut the adversary prefers. Two seeds in every four add a storm of
-faults, and the others at most lossy links and a restart.
+faults, and the others at most lossy links and a restart. One in sixteen is instead a long run in
+which a relay chooses samples by their noise.
 
 `python -m tests.chaos.captures COUNT [FIRST [STEP]]` runs many of them and prints the totals.
 """
@@ -29,11 +30,12 @@ from tests.chaos.schedules import (
     run_many,
     with_known_parts,
 )
-from tests.plants import errors
+from tests.plants import document, errors, rotation
 
 SIEGE = 250  # ticks in which the attack changes and faults occur
 UNREAD = 120  # ticks after a hole until a stream is read again: up to 96, and two ways to a node
 CALM = UNREAD + RECOVERY
+LONG = 1500  # ticks, after which a bias below one standard deviation exceeds a filter's error
 DELAYS = [1, 2, 3, 5, 8, 13, 20, 31, 33, 70, 150]  # around the ticks for which entries are kept
 AVAILABLE = 0.98  # the share of honest nodes' reports that must be `tracking`
 
@@ -103,9 +105,28 @@ def draw_moving(rng, scenario, free, count, at, end):
         at = until + gap
 
 
+def draw_selection(rng):
+    """Filters with a long memory, behind a relay that passes on what suits it and may lie too."""
+    A, p = pick(rng, [np.eye(1), rotation(rng.uniform(0, 0.002))]), int(rng.integers(3, 6))
+    noise = {"measurement": 1, "process": pick(rng, [0, 1e-4, 1e-3]), "drift": 0}
+    C, graph = rng.uniform(0.5, 1.5, (p, len(A))), pick(rng, ["star", "path"])
+    relay = [1 if graph == "star" else 2]
+    behaviour, delay = pick(rng, ["OneSign", "OneSign", "Rush"]), pick(rng, DELAYS)
+    events = [
+        {"at": 40, **capture(relay, behaviour, 0, delay)},
+        {"at": 40, "spoof": relay, "attack": "bias", "size": rng.uniform(0, 1)},
+        {"at": LONG, "release": relay},
+    ]
+    more = {"seed": int(rng.integers(1 << 30)), "estimator": {"tracker": "kalman"}}
+    more |= {"plant": {"noise": noise}, "security": {"signed": True}}
+    return document(A, C, 1, graph, ticks=LONG + CALM, events=events, **more)
+
+
 def draw_schedule(seed):
     """A scenario with its captures and faults, as a document."""
     rng = np.random.default_rng([seed, 2])
+    if seed % 16 == 9:
+        return draw_selection(rng)
     drawn, check = draw_network(rng, seed)
     scenario = dsst.load_scenario(drawn)
     s, start = scenario.max_attacked, 2 * check.diameter + 40
