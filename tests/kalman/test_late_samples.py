@@ -28,9 +28,9 @@ def filtered(monkeypatch):
         step(model, *arguments)
         original = model.step
 
-        def noting(state, readings):
+        def noting(state, readings, holes):
             rows.setdefault(state.tick, []).append(np.frombuffer(readings))
-            return original(state, readings)
+            return original(state, readings, holes)
 
         model.step = noting
 
