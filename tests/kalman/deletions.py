@@ -370,7 +370,7 @@ _ROWS = [
     (
         "guard: a leverage of one",
         "update",
-        "precision = np.maximum(precision, least_weight * weights.own_precision)",
+        "precision = np.maximum(precision, floor)",
         "pass",
         "thresholds",
         "a_reading_that_no_other_checks_passes[rounding]",
@@ -386,7 +386,7 @@ _ROWS = [
     (
         "the range test",
         "bank",
-        "if system.gain_columns.size:",
+        "if system.gain_columns.size or update.unresolved:",
         "if False:",
         "thresholds",
         "a_lie_does_not_pass_on_the_gain_error_that_it_claims",

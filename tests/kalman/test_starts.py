@@ -262,3 +262,13 @@ def test_a_design_without_the_lasting_basis_starts_late_as_one_with_it():
     old, new = (claim(each, follow(each, states @ C.T, LATE)) for each in models)
     assert_covered(np.linalg.solve(inverse, states[-1]), *old)
     np.testing.assert_allclose(np.hstack(old), np.hstack(new), rtol=1e-6)
+
+
+@pytest.mark.parametrize("lie", [1e12, 1e60, 1e120])
+def test_a_lie_beyond_a_wide_prior_fails_though_rounding_hides_its_residual(lie):
+    """One reading beside a wide prior has a leverage of one, so its residual (9) cancels."""
+    kalman = model(plant={"noise": {"measurement": 1e-3}})
+    for liar in range(len(C)):
+        y = np.where(np.arange(len(C)) == liar, lie, np.nan)
+        decoder = follow(kalman, [y]).decoder
+        assert not kalman.design.subsets[decoder.candidates, liar].any()

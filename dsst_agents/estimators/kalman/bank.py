@@ -78,7 +78,7 @@ class Bank:
         y = y if every(present) else np.where(present, y, 0)
         predictions = system.C @ X
         change, residuals = update.apply(_regressors(system, self.tick, y) - predictions)
-        if system.gain_columns.size:
+        if system.gain_columns.size or update.unresolved:
             residuals[:, :, 0][_out_of_range(system, self.tick, y, predictions, update)] = np.inf
 
         allowance = update.start_allowance  # a of (10)
@@ -155,7 +155,8 @@ def _out_of_range(system: System, tick: int, y: Array, predictions: Array, updat
     """Flag (K x m) the readings further from a filter's prediction than an honest one can be.
 
     In (7) a gain error is a share of the reading, so a lie could widen its own tolerance. This test
-    takes it as a share of the predicted reading instead.
+    takes it as a share of the predicted reading instead. It also stands in for a residual that is
+    lost in rounding.
     """
     design = system.design
     expected = predictions[:, :, 0] + system.feedthrough(tick)

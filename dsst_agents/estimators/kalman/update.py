@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, block_norms
+from dsst_agents.core.arrays import Array, block_norms, some
 from dsst_agents.estimators.kalman.roots import square_root, transition
 from dsst_agents.estimators.kalman.system import NoiseModel, Scale, System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
@@ -83,6 +83,8 @@ class Update:
     error_share      K x m: lambda of (10), the share of a residual's standard deviation that is
                      the filter's own error. It is 0 for a reading in use, whose residual is white
     start_allowance  K x m: the most that Z zeta adds to a residual
+    unresolved       some residual is lost in rounding, as beside a wide prior, and may be zero for
+                     a lie of any size
     """
 
     def __init__(self, system: System, prior: Uncertainty, uses: Array, scale: Scale) -> None:
@@ -108,7 +110,9 @@ class Update:
         widest = np.abs(stacked).max(axis=(1, 2))[:, None]
         least_weight = _LEAST_WEIGHT + (_LEAST_WEIGHT * widest) ** 2
         precision = weights.own_precision - np.vecdot(self._T, self._T)
-        precision = np.maximum(precision, least_weight * weights.own_precision)
+        floor = least_weight * weights.own_precision
+        self.unresolved = some(precision < floor)
+        precision = np.maximum(precision, floor)
         # Any other differs from the estimate by the filter's error, and by its own noise.
         error = block_norms(weights.unexplained(system.C) @ self._root)
         unused = np.hypot(error, np.sqrt(weights.unexplained_variance))
