@@ -118,11 +118,11 @@ def real_time_cost() -> None:
     table("CPU per node-tick in real time: 20 nodes of degree 4 at 50 Hz", header, rows)
 
 
-def _signing(p: int, signed: bool, clock: str) -> tuple[float, float]:
+def _signing(p: int, signed: bool, clock: str, spoofed: bool) -> tuple[float, float]:
     """Return the CPU seconds of a node-tick, and the bytes that a node sends in one."""
     document = with_tracker(field(p, 10, 2, DEGREE_4, 10**6), "kalman")
-    document["security"]["signed"], document["events"] = signed, []
-    ticks = 4000 // p
+    document["security"]["signed"] = signed
+    document["events"] = [event | {"at": 15} for event in document["events"] if spoofed]
     if clock == "simulate":
         plan = make_plan(dsst.load_scenario(document, {"ticks": 200}))
         began = time.process_time()
@@ -130,9 +130,9 @@ def _signing(p: int, signed: bool, clock: str) -> tuple[float, float]:
         seconds = (time.process_time() - began) / 200
         links: Any = simulated.summary()["links"]
     else:  # slowly enough that the signed network meets its deadlines too
-        with launched(document, clock, speed=min(0.5, 6 / p)) as run:
-            first, before = run.reach(40), run.cpu()
-            last, after = run.reach(first + ticks, every=1.0), run.cpu()
+        with launched(document, clock, speed=0.3 if p <= 20 else 0.02) as run:
+            first, before = run.reach(30), run.cpu()
+            last, after = run.reach(first + 2000 // p, every=1.0), run.cpu()
             links = run.finish()["links"]
         seconds = (after - before) / (last - first)
     frame = sum(link["bytes"] for link in links) / sum(link["messages"] for link in links)
@@ -140,16 +140,21 @@ def _signing(p: int, signed: bool, clock: str) -> tuple[float, float]:
 
 
 def signing_cost() -> None:
-    """Without an attack, where signatures weigh most. A row is the median of three pairs."""
+    """At 20 nodes, a row is the median of three pairs. Signatures weigh most without an attack."""
     rows = []
-    for p, clock in itertools.product((20, 100), ("realtime", "simulate")):
-        pairs = [(_signing(p, False, clock), _signing(p, True, clock)) for _ in range(3)]
-        (plain, small), (signed, large) = sorted(pairs, key=lambda pair: pair[1][0] / pair[0][0])[1]
-        rows.append(
-            [p, clock, plain * 1e6, signed * 1e6, signed / plain, round(small), round(large)]
-        )
-    header = ["nodes", "clock", "unsigned, µs", "signed, µs", "ratio", "bytes", "signed bytes"]
-    table("A node-tick of kalman on a graph of degree 4, with and without signatures", header, rows)
+    networks = (20, True), (20, False), (100, False)
+    for (p, spoofed), clock in itertools.product(networks, ("realtime", "simulate")):
+        pairs = [
+            [_signing(p, signed, clock, spoofed) for signed in (False, True)]
+            for _ in range(3 if p == 20 else 1)
+        ]
+        pairs.sort(key=lambda pair: pair[1][0] / pair[0][0])
+        (plain, small), (signed, large) = pairs[len(pairs) // 2]
+        times = plain * 1e6, signed * 1e6, signed / plain
+        rows.append([p, 2 * spoofed, clock, *times, round(small), round(large)])
+    header = ["nodes", "spoofed", "clock", "unsigned, µs", "signed, µs", "ratio"]
+    title = "A node-tick of kalman on a graph of degree 4, with and without signatures"
+    table(title, [*header, "bytes", "signed bytes"], rows)
 
 
 def _in_real_time(document: dict[str, Any], speed: float) -> tuple[list[object], float | None]:

@@ -59,8 +59,8 @@ class Flooding:
         self._links = {other: _Link(now) for other in design.neighbours[signer.node]}
         self._new: list[bytes] = []  # since the last round
         self._log: deque[tuple[int, list[bytes]]] = deque()  # what was new in each round
-        self._known: set[bytes] = set()  # the entries of both
-        self._versions: dict[tuple[int, int], list[bytes]] = {}  # their readings, by node and tick
+        self._known: dict[bytes, tuple[int, int]] = {}  # the entries of both, with node and tick
+        self._versions: dict[tuple[int, int], tuple[bytes, ...]] = {}  # their readings, by those
         # For each of the last OLDEST ticks, the set of nodes whose entry has come. It stops an
         # entry that is no longer kept from going round again.
         self._seen: dict[int, int] = {}
@@ -72,56 +72,50 @@ class Flooding:
     def publish(self, tick: int, readings: bytes) -> None:
         """Sign this node's own entry for `tick`, and pass it on."""
         entry = signed_entry(self._signer, tick, readings)
-        self._keep(entry, self._signer.node, tick, readings)
+        self._new.append(entry)
+        self._known[entry] = self._signer.node, tick
 
     def receive(self, sender: int, round: int, body: SignedSamples, now: int) -> list[Entry]:
-        """Return the entries that are the first for their node and tick."""
+        """Keep the entries that are new and sound. Return those that are the first of their tick.
+
+        Whether the sender is a forger depends only on the message. So that verdict never falls on
+        a node that passes on what it has itself accepted.
+        """
         link = self._links[sender]
         link.heard_at = now
         if round > link.received:
             link.received, link.acknowledged, link.has = round, body.acknowledged, set(body.entries)
         first: list[Entry] = []
-        for entry in filterfalse(self._known.__contains__, body.entries):
-            if not self._take(entry, round // self._phases, now, first):
-                self.forgers[sender] = now
-                break  # so a forger costs one check of a signature for each message
+        known, seen, sizes, signer = self._known, self._seen, self._sizes, self._signer
+        sent = round // self._phases
+        for entry in filterfalse(known.__contains__, body.entries):
+            if len(entry) < GAP_BYTES:
+                break
+            node, tick = key = node_and_tick(entry)
+            if node >= len(sizes) or tick > sent or len(entry) not in (GAP_BYTES, sizes[node]):
+                break
+            if node == signer.node or tick <= self._forgotten:
+                continue
+            readings, nodes = entry[GAP_BYTES:], seen.get(tick, 0)
+            versions = self._versions.get(key, ()) if nodes >> node & 1 else None
+            if versions is not None and (readings in versions or not 0 < len(versions) < _VERSIONS):
+                continue
+            if not signer.is_signed_by(node, entry):
+                break
+            self._new.append(entry)
+            known[entry] = key
+            if versions is None:
+                first.append((node, tick, readings))
+                self._versions[key], seen[tick] = (readings,), nodes | 1 << node
+            else:
+                self._versions[key] = (*versions, readings)
+                if readings and any(versions):
+                    self.two_faced[node] = now
+        else:
+            return first
+        # The rest is left unread, so that a forger costs one check of a signature for each message.
+        self.forgers[sender] = now
         return first
-
-    def _take(self, entry: bytes, sent: int, now: int, first: list[Entry]) -> bool:
-        """Keep an entry if it is new and sound. Return False if no honest node would send it.
-
-        That verdict depends only on the message, so it never falls on a node that passes on
-        what it has itself accepted.
-        """
-        if len(entry) < GAP_BYTES:
-            return False
-        node, tick = key = node_and_tick(entry)
-        if node >= len(self._sizes) or tick > sent:
-            return False
-        if len(entry) not in (GAP_BYTES, self._sizes[node]):
-            return False
-        if node == self._signer.node:
-            return True  # a node is the only source of its own entries
-        readings, versions = entry[GAP_BYTES:], self._versions.get(key)
-        if versions is None:
-            if tick <= self._forgotten or self._seen.get(tick, 0) >> node & 1:
-                return True
-        elif readings in versions or len(versions) == _VERSIONS:
-            return True
-        if not self._signer.is_signed_by(node, entry):
-            return False
-        if versions is None:
-            first.append((node, tick, readings))
-        elif readings and any(versions):
-            self.two_faced[node] = now
-        self._keep(entry, node, tick, readings)
-        return True
-
-    def _keep(self, entry: bytes, node: int, tick: int, readings: bytes) -> None:
-        self._new.append(entry)
-        self._known.add(entry)
-        self._versions.setdefault((node, tick), []).append(readings)
-        self._seen[tick] = self._seen.get(tick, 0) | 1 << node
 
     def send(self, round: int, now: int) -> dict[int, SignedSamples]:
         self._log.append((round, self._new))
@@ -149,10 +143,8 @@ class Flooding:
     def _forget(self, now: int) -> None:
         log = self._log
         while log[0][0] < (now - _KEPT) * self._phases:
-            expired = log.popleft()[1]
-            self._known.difference_update(expired)
-            for entry in expired:
-                self._versions.pop(node_and_tick(entry), None)
+            for entry in log.popleft()[1]:
+                self._versions.pop(self._known.pop(entry), None)
         for tick in range(self._forgotten + 1, now - OLDEST + 1):
             self._seen.pop(tick, None)
         self._forgotten = now - OLDEST
