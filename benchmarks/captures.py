@@ -8,6 +8,7 @@ import numpy as np
 import dsst_agents as dsst
 from benchmarks.common import DEGREE_4, field, table
 from benchmarks.rivals import PLANTS
+from dsst_agents.scenario import scenario_to_dict
 
 BEHAVIOURS = ("forge", "two-faced", "hide", "drop", "delay", "replay", "garbage")
 _RING_OF_4 = {"kind": "ring", "degree": 4}
@@ -78,7 +79,9 @@ def _worlds() -> dict[str, tuple[dict[str, Any], list[int]]]:
         network = {"graph": graph, "links": links}
         return document | {"network": network, "security": {"max_attacked": s, "signed": True}}
 
+    grid = scenario_to_dict(dsst.load_scenario("ieee14-captured", {"ticks": 500}))
     return {
+        "`ieee14-captured`, s = 2": (grid, [4, 9]),
         "ring of 10, s = 1": (world(10, 1, "ring"), [5]),
         "the same, 10% of frames lost": (world(10, 1, "ring", {"loss": 0.1}), [5]),
         "4 x 4 grid, s = 1": (world(16, 1, "grid"), [2]),

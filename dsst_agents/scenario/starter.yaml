@@ -46,12 +46,13 @@ security:
   # one for you: `dsst spoof 5`.
   max_attacked: 2
   # trusted: [1]              # nodes whose sensors cannot be
+  # signed: true              # nodes sign their samples, and whole nodes may be captured too
   # risk: 1e-7                # the chance, for a node and a tick, of an error beyond the bound
   # false_alarms: 0.01%       # the chance, for a node and a tick, that an honest sensor is named
   # alert_limit: 0.5          # the largest bound that is of use to you
 
 # auto is kalman if there is process noise, a covariance, a calibration or gain error or an unknown
-# input, and otherwise consensus.
+# input, or if samples are signed. Otherwise it is consensus.
 estimator: {tracker: auto, window: auto, rows: auto}    # window and rows are for consensus
 
 events:                       # at: a tick, or a time such as 4s

@@ -216,3 +216,15 @@ def test_a_relay_that_cuts_the_graph_cannot_bias_a_node_by_choosing_samples(near
     assert (run.status[:, 0] == "tracking").mean() > 0.5
     assert worst_share_of_bound(run, [0]) < 1
     assert not named(run, [0])
+
+
+@pytest.mark.parametrize("s", [1, 3])
+def test_the_furthest_honest_streams_are_read_over_bad_links_and_after_outages(s):
+    """On a path the slowest streams are honest, and after a cut they return at different ticks."""
+    events = [{"at": 40 + 45 * k, "cut": [[4 + 4 * k, 5 + 4 * k]]} for k in range(3)]
+    events += [{"at": 65 + 45 * k, "heal": "all"} for k in range(3)]
+    links = {"loss": 0.1, "latency": "2 ticks"}
+    world = {"p": 15, "graph": "path", "s": s, "A": [[1]], "C": np.ones((15, 1))}
+    scenario = case(**world, events=events, ticks=420, network={"links": links})
+    _, present, _ = read_by_the_decoder(scenario)
+    assert present[:, 290:370].all()

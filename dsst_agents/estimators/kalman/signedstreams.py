@@ -28,7 +28,8 @@ from dsst_agents.estimators.kalman.table import PATIENCE, SampleTable
 from dsst_agents.protocol.frames import Readings
 from dsst_agents.protocol.signing import Signer
 
-# Rule 2. A burst of losses may make an honest stream overdue for PATIENCE ticks. It earns each of
+_MARGIN = 2  # rule 2: the last s hops may be so many times slower than those before them
+# A burst of losses may make an honest stream overdue for PATIENCE ticks. It earns each of
 # those back by so many ticks on time, so a liar can be overdue at one tick in five.
 _EARNED_IN = 4
 # Rule 3. The longest wait in ticks, which is also the run without a hole that halves the next
@@ -102,7 +103,7 @@ class SignedStreams(SampleTable):
         self._signed_to = now - 1  # an earlier process of this node may have signed up to here
         crossing = math.ceil(design.diameter / design.exchanges)
         self._streams = {j: Stream(now, crossing) for j in range(design.p) if j != node}
-        self._newest = dict.fromkeys(self._streams, -1)  # the tick of each node's newest entry,
+        self._newest = dict.fromkeys(self._streams, now - 1)  # each node's newest entry's tick,
         self._heard = dict.fromkeys(self._streams, now + crossing)  # and when that came
         ends = design.channels.cumsum().tolist()
         self._columns = [range(a, b) for a, b in zip([0, *ends], ends, strict=False)]
@@ -171,11 +172,15 @@ class SignedStreams(SampleTable):
         due = now - FRESH_TICKS
         if min(awaited.values(), default=now) > due:
             return due
+        # A stream that is not being read still shows how long entries take.
+        lags = {j: now - self._newest[j] for j, at in self._heard.items() if now - at <= PATIENCE}
+        lags |= {j: max(lags.get(j, 0), now + 1 - next) for j, next in awaited.items()}
         s = self._design.s
-        lag = _after_largest([now + 1 - next for next in awaited.values()], s)
-        hops = _after_largest([self._hops[node] for node in awaited], s)
+        lag = _after_largest(list(lags.values()), s)
+        hops = _after_largest([self._hops[node] for node in lags], s)
+        allowed = lag * (1 + _MARGIN * s / max(hops, 1))
         honest = [awaited[node] for node in self._never_captured & awaited.keys()]
-        return min(due, now - lag * (1 + s / max(hops, 1)), min(honest, default=now) - 1)
+        return min(due, now - allowed, min(honest, default=now) - 1)
 
     def _give_up(self, node: int, now: int) -> None:
         stream, columns = self._streams[node], self._columns[node]
