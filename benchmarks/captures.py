@@ -46,6 +46,18 @@ def _cell(found: Outcome) -> str:
     return f"**{found.error:.2g}**{lost}" if found.outside else f"{found.error:.2g}{lost}"
 
 
+def _worst(document: dict[str, Any], behaviour: str | None) -> Outcome:
+    """Capture the first node or the last, or else kill it, and return what does the most harm.
+
+    The first is the root of the tree of `consensus`. The last one's message is read last.
+    """
+    found = []
+    for node in 1, len(document["plant"]["C"]):
+        action = {"capture": [node], "behaviour": behaviour} if behaviour else {"kill": [node]}
+        found.append(outcome(document, {"at": 600} | action, [node]))
+    return max(found, key=lambda each: (each.outside, -round(each.working, 2), each.error))
+
+
 def behaviours() -> None:
     """One of nine nodes is captured. Bold marks a `tracking` estimate beyond its bound."""
     A, C = PLANTS["decomposable"]
@@ -61,9 +73,7 @@ def behaviours() -> None:
                 "security": {"max_attacked": 1, "signed": estimator == _SIGNED},
                 "estimator": {"tracker": estimator.partition(",")[0]},
             }
-            events: list[dict[str, Any]] = [{"kill": [5]}]
-            events += [{"capture": [5], "behaviour": behaviour} for behaviour in BEHAVIOURS]
-            cells = [_cell(outcome(document, {"at": 600} | event, [5])) for event in events]
+            cells = [_cell(_worst(document, behaviour)) for behaviour in (None, *BEHAVIOURS)]
             mark = "" if dsst.check(document) else " (`check` refuses it)"
             rows.append([estimator + mark, *cells])
         table(f"Error of the honest nodes on a {name}", ["", "killed", *BEHAVIOURS], rows)
