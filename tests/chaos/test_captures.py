@@ -19,6 +19,7 @@ NOISE = {}  # by tick
 # 8, 32: captures that move must not take more than s sensors out of use.
 # 73: a relay that chooses samples by their noise breaks the bound if streams may have holes.
 # 88: a captured node that listens has a neighbour that sends garbage.
+# 213: a lie of 1e120 beside a wide prior. 385: far streams that return after outages.
 @pytest.mark.parametrize("seed", [8, 32, 50, 59, 73, 74, 87, 88, 213, 385])
 def test_honest_nodes_keep_their_bound_and_name_no_honest_one(seed):
     counts, closest = judged(seed)

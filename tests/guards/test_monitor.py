@@ -148,3 +148,4 @@ def test_a_node_that_goes_on_reporting_cannot_put_off_the_end(tmp_path, unfinish
     assert not monitor._has_waited_enough(began)
     monitor._heard = began + 7  # as a new report does
     assert monitor._has_waited_enough(began + 7) != waits
+    monitor._close()

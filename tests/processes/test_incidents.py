@@ -14,7 +14,8 @@ def test_a_lie_and_a_failed_plant_in_the_status_the_log_and_the_recording(shell)
     assert first.startswith("The plant failed at tick 61: heat left its limit of 30, and reached")
     assert f"Sensor 3 read 50 high from tick {at} on." in others
     shell.wait_for(lambda: "Sensor 3 read 50 high" in live.log, "the lie in the log")
+    shell.wait_for(lambda: "The plant failed at tick 61" in live.log, "the failure in the log")
     summary = live.stop(expect=1)
-    assert summary["failed_at"] == 61 and "The plant failed at tick 61" in live.log
+    assert summary["failed_at"] == 61
     assert shell.json("incidents", live.out) == {"incidents": summary["incidents"]}
     assert "end the name in .csv" in shell("incidents", live.out, "-o", "a.txt", expect=2).stderr
