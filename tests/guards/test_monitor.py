@@ -48,6 +48,17 @@ def truth(tick):
     return messages.Record(EPOCH, {"kind": "truth", "start": tick, **rows})
 
 
+MONITORS = []  # those of the present test
+
+
+@pytest.fixture(autouse=True)
+def closed_recordings():
+    """A file that is left open would warn in whichever later test collects it."""
+    yield
+    while MONITORS:
+        MONITORS.pop()._close()
+
+
 class Watched:
     """A monitor that is handed its messages directly."""
 
@@ -55,6 +66,7 @@ class Watched:
         meta = json.dumps(simulated()[0]).encode()
         self.folder, self.replies = Path(folder), []
         self.monitor = Monitor(SimpleNamespace(settings={"record": folder}, read=lambda _: meta))
+        MONITORS.append(self.monitor)
 
     def tell(self, route, message):
         self.replies.append((route, message))
@@ -148,4 +160,3 @@ def test_a_node_that_goes_on_reporting_cannot_put_off_the_end(tmp_path, unfinish
     assert not monitor._has_waited_enough(began)
     monitor._heard = began + 7  # as a new report does
     assert monitor._has_waited_enough(began + 7) != waits
-    monitor._close()
