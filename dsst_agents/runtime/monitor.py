@@ -6,7 +6,7 @@ import math
 import secrets
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import cast
 
@@ -28,24 +28,21 @@ from dsst_agents.protocol.chunks import (
 from dsst_agents.protocol.events import LinkSettings, at_tick
 from dsst_agents.protocol.reports import Status, read_details, read_remarks, record_dtype
 from dsst_agents.protocol.requests import Estimate
-from dsst_agents.protocol.roles import PLANT, RoleSettings, node_index
+from dsst_agents.protocol.roles import PLANT, node_index
 from dsst_agents.protocol.status import RunStatus
-from dsst_agents.recording.format import META
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import numbers, premise_name, unpack_sets
-from dsst_agents.recording.space import outlook
-from dsst_agents.recording.writer import Writer, create_recording, dated_name, seal, unseal
 from dsst_agents.runtime.admission import Admission, Arrival
 from dsst_agents.runtime.allowance import Allowance
 from dsst_agents.runtime.asking import Answerer
 from dsst_agents.runtime.folder import Role
+from dsst_agents.runtime.recorder import Recorder, last_ticks
 from dsst_agents.runtime.transport import Received, Server, Transport
 
 _FLUSH_EVERY = 0.25  # seconds; roles keep their messages until a flush confirms them
 _END_TIMEOUT = 3.0  # seconds without a new report, after which the end no longer waits for a node
 _STRAGGLING = 6.0  # seconds for the last s nodes, which may be stalling; the plant waits for 8
 _DRAIN = 0.5  # seconds to read what has arrived before a stop signal; the senders keep the rest
-_SHUTDOWN_SPREAD = 5.0  # seconds; nodes that leave closer together are part of one shutdown
 # Data is stale after both so many ticks and so many seconds. Batches and a busy host delay less.
 _STALE_TICKS, _STALE_SECONDS = 3, 1.0
 
@@ -330,88 +327,3 @@ class Monitor:
             here = last_ticks(complete, self._reached, self._finished, wall_tick(self.meta))
             ticks = max(here, ticks or 0)
         recorder.close(ticks if clean else None)
-
-
-class Recorder:
-    """Writes one run to disk, in the folder that a supervisor made or else in a new one.
-
-    A failure to write is logged and kept in `error`. It does not stop the monitor.
-    """
-
-    def __init__(self, meta: Meta, settings: RoleSettings, epoch: int) -> None:
-        self.folder = Path(settings["record"])
-        self.error: str | None = None
-        self.sealed_at: int | None = None  # where an earlier monitor of this run ended it
-        self._meta, self._batch = meta, settings.get("batch", 1)
-        self._writer: Writer | None = None
-        try:
-            if "epoch" not in settings:
-                self._find(f"{epoch:08x}")
-                log.info("the monitor records in %s", self.folder)
-            self.sealed_at = unseal(self.folder)
-            self._writer = Writer(self.folder)
-            self._note(self._writer.error)
-        except InputError as error:
-            self._note(str(error))
-        if warning := self.outlook(self.sealed_at or 0):
-            log.warning("%s", warning)
-
-    def _find(self, run: str) -> None:
-        if begun := sorted(self.folder.glob(f"*-{run}/{META}")):
-            self.folder = begun[-1].parent
-        else:
-            self.folder /= dated_name(self._meta["name"], run)
-            create_recording(self.folder, {**self._meta, "run": run})
-
-    @property
-    def full(self) -> bool:
-        """Whether writing has stopped because the disk is nearly full, and `close` is still due."""
-        return self._writer is not None and self._writer.full
-
-    def outlook(self, tick: int) -> str | None:
-        """Say how long the disk space will last, if that matters. Any thread may call this."""
-        writer = self._writer
-        if writer is None or writer.room is None or writer.error:
-            return None
-        return outlook(self._meta, self._batch, writer.room, tick)
-
-    def write(self, chunk: Chunk) -> None:
-        if self._writer:
-            self._writer.write(chunk)
-
-    def flush(self) -> None:
-        if self._writer:
-            self._writer.flush()
-            self._note(self._writer.error)
-
-    def close(self, ticks: int | None = None) -> None:
-        """Close the files. With `ticks`, the recording ends there unless a monitor resumes it."""
-        writer, self._writer = self._writer, None
-        if writer is None:
-            return
-        writer.close()
-        self._note(writer.error)
-        if ticks is not None and (writer.full or not writer.error):
-            self._note(seal(self.folder, ticks))
-            log.info("the monitor has closed %s at tick %d", self.folder, ticks)
-
-    def _note(self, error: str | None) -> None:
-        if error and not self.error:
-            self.error = error
-            log.error("%s", error)
-
-
-def last_ticks(complete: int, reached: Sequence[int], left: Collection[int], dt: float) -> int:
-    """Return the run's length without its shutdown, which would otherwise look like a fault.
-
-    Every batch has arrived for the first `complete` ticks. `reached` has the tick of each node's
-    newest report, and the nodes in `left` have said that they are leaving.
-    """
-    newest = max(reached)
-    if any(reached[node] == newest for node in left):  # the plant may have gone on alone
-        complete = min(complete, newest + 1)
-    for last in sorted((reached[node] for node in left if reached[node] >= 0), reverse=True):
-        if complete - last - 1 > math.ceil(_SHUTDOWN_SPREAD / dt):
-            break
-        complete = min(complete, last + 1)
-    return complete

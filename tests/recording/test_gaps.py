@@ -4,7 +4,7 @@ import pytest
 
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
-from dsst_agents.runtime.monitor import last_ticks
+from dsst_agents.runtime.recorder import last_ticks
 from tests.recording.support import META, calm, end, event, reports
 
 
