@@ -5,16 +5,10 @@ from playwright.sync_api import expect
 
 from dsst_agents.recording.run import open_recording
 from tests.recording.captures import Invented
-from tests.web.browser import chromium, damaged_numbers, opened, overflows, plotted, press
+from tests.web.browser import damaged_numbers, opened, overflows, plotted, press
 from tests.web.support import SCENARIO, gauges, live_run, replayed, write_scenario
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 def test_capture_and_release_a_controlling_node(browser, tmp_path):

@@ -11,7 +11,7 @@ from dsst_agents import Run, load_scenario
 from dsst_agents.planning import make_plan
 from dsst_agents.scenario import scenario_to_dict
 from dsst_agents.simulation import Simulation
-from tests.web.browser import chromium, damaged_numbers, opened, overflows, plotted, press
+from tests.web.browser import damaged_numbers, opened, overflows, plotted, press
 from tests.web.invented import invent
 from tests.web.support import ANGLES, NAME, SCENARIO, gauges, replayed
 
@@ -33,12 +33,6 @@ LOGGED = {
     },
     "network": {"graph": SCENARIO["network"]["graph"]},
 }
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 def simulated(scenario):

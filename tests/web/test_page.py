@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from dsst_agents.protocol.reports import record_dtype
 from dsst_agents.recording.run import open_recording
-from tests.web.browser import chromium, damaged_numbers, opened, overflows, plotted, press
+from tests.web.browser import damaged_numbers, opened, overflows, plotted, press
 from tests.web.invented import BOUND, ERROR, KALMAN_CHECK, invent, with_details
 from tests.web.support import (
     LABELS,
@@ -23,12 +23,6 @@ from tests.web.support import (
 )
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 def node(page, number):
