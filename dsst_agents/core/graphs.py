@@ -1,10 +1,15 @@
 """Spanning trees, and sets of nodes held as the bits of an integer: bit k is node k, from 0."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+
+
+def as_set(nodes: Iterable[int]) -> int:
+    """Return the set of these nodes, which are distinct."""
+    return sum(1 << node for node in nodes)
 
 
 def members(nodes: int) -> list[int]:

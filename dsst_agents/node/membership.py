@@ -14,7 +14,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 
-from dsst_agents.core.graphs import spanning_tree
+from dsst_agents.core.graphs import as_set, spanning_tree
 from dsst_agents.protocol.estimator import Design
 
 LONGEST_TIMEOUT = 100  # ticks, so that a death is noticed even on a bad link
@@ -60,7 +60,7 @@ def _tree(
     root = next(root for root in design.roots.tolist() if root in parents)
     if root != node:
         return _tree(design, root, down)
-    return parents, sum(1 << member for member in parents)
+    return parents, as_set(parents)
 
 
 class Membership:

@@ -44,8 +44,8 @@ class EntryCodec:
     def __init__(self, channels: Array) -> None:
         """`channels` counts each node's readings."""
         self._most = BACKLOG * len(channels)
-        self.largest_body = self._most * (GAP_BYTES + _FRAMING)
-        self.largest_body += BACKLOG * FLOAT.itemsize * int(channels.sum())
+        self.sizes: list[int] = (GAP_BYTES + FLOAT.itemsize * channels).tolist()  # with readings
+        self.largest_body = BACKLOG * sum(self.sizes) + self._most * _FRAMING
 
     def fits(self, entries: Sequence[bytes]) -> bool:
         """Say whether one message can hold these. It can hold BACKLOG entries of each node."""

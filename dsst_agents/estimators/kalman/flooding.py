@@ -10,11 +10,10 @@ It tells only the receiver, whose link says who sent it.
 """
 
 from collections import Counter, deque
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import filterfalse
 
-from dsst_agents.core.packing import FLOAT, build
+from dsst_agents.core.packing import build
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.entries import (
     GAP_BYTES,
@@ -55,7 +54,6 @@ class Flooding:
         self._codec = codec
         self._signer = signer
         self._phases = design.exchanges
-        self._sizes = (GAP_BYTES + FLOAT.itemsize * design.channels).tolist()
         self._links = {other: _Link(now) for other in design.neighbours[signer.node]}
         self._new: list[bytes] = []  # since the last round
         self._log: deque[tuple[int, list[bytes]]] = deque()  # what was new in each round
@@ -86,7 +84,7 @@ class Flooding:
         if round > link.received:
             link.received, link.acknowledged, link.has = round, body.acknowledged, set(body.entries)
         first: list[Entry] = []
-        known, seen, sizes, signer = self._known, self._seen, self._sizes, self._signer
+        known, seen, sizes, signer = self._known, self._seen, self._codec.sizes, self._signer
         sent = round // self._phases
         for entry in filterfalse(known.__contains__, body.entries):
             if len(entry) < GAP_BYTES:
@@ -163,8 +161,3 @@ def _last_of_each(entries: list[bytes]) -> list[bytes]:
         if counts[node] <= BACKLOG:
             kept.append(entry)
     return kept[::-1]
-
-
-def as_set(nodes: Iterable[int]) -> int:
-    """Return these nodes as a report holds them: bit k stands for node k."""
-    return sum(1 << node for node in nodes)

@@ -1,9 +1,8 @@
 """`kalman` under `security.signed`. Only the way of the samples differs; docs/signed.md has it."""
 
-from dsst_agents.core.packing import FLOAT
+from dsst_agents.core.graphs import as_set
 from dsst_agents.estimators.kalman.design import Design
-from dsst_agents.estimators.kalman.entries import GAP_BYTES, EntryCodec, SignedSamples
-from dsst_agents.estimators.kalman.flooding import as_set
+from dsst_agents.estimators.kalman.entries import EntryCodec, SignedSamples
 from dsst_agents.estimators.kalman.model import SharedDecoding, Tracking
 from dsst_agents.estimators.kalman.signedstreams import SignedStreams
 from dsst_agents.protocol.estimator import View
@@ -27,8 +26,7 @@ class SignedModel(SharedDecoding):
 
     def usual_body(self, tick: int) -> SignedSamples:
         """Each entry is sent twice, since the neighbour's acknowledgement takes two rounds."""
-        sizes = (GAP_BYTES + FLOAT.itemsize * self.design.channels).tolist()
-        return SignedSamples(tick * self.phases, 2 * [bytes(size) for size in sizes])
+        return SignedSamples(tick * self.phases, 2 * [bytes(size) for size in self.codec.sizes])
 
 
 class SignedEstimator(Tracking[SignedStreams]):

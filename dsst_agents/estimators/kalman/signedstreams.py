@@ -16,11 +16,11 @@ import math
 
 import numpy as np
 
-from dsst_agents.core.graphs import spanning_tree
+from dsst_agents.core.graphs import as_set, spanning_tree
 from dsst_agents.core.packing import FLOAT
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.estimators.kalman.entries import EntryCodec, SignedSamples
-from dsst_agents.estimators.kalman.flooding import Flooding, as_set
+from dsst_agents.estimators.kalman.flooding import Flooding
 from dsst_agents.estimators.kalman.holes import Holes
 from dsst_agents.estimators.kalman.messages import BACKLOG, OLDEST
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System

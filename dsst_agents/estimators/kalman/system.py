@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, hidden_states, largest, spectral_radius
+from dsst_agents.core.graphs import as_set
 from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.core.tolerances import SEEN
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
@@ -267,7 +268,7 @@ class System:
 
     def _nodes_of(self, sources: bytes) -> int:
         """A bit for the node of each source that is marked."""
-        return sum(1 << node for node in self.sources[np.frombuffer(sources, bool)].tolist())
+        return as_set(self.sources[np.frombuffer(sources, bool)].tolist())
 
     def _blind(self, heard: bytes) -> Array:
         """Flag the filters left with no sensor, or undetectable, if only `heard` sources report."""

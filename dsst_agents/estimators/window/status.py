@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.graphs import members
+from dsst_agents.core.graphs import as_set, members
 from dsst_agents.estimators.window.budget import Bound
 from dsst_agents.estimators.window.certifier import Estimate
 from dsst_agents.estimators.window.geometry import Geometry
@@ -104,7 +104,7 @@ class FlagHistory:
 
     def newest(self) -> int:
         """The set of the s newest."""
-        return sum(1 << node for node in list(self._onsets)[::-1][: self._s])
+        return as_set(list(self._onsets)[::-1][: self._s])
 
 
 class Verdict(NamedTuple):
