@@ -3,7 +3,6 @@
 import heapq
 import math
 from collections.abc import Iterable, Mapping
-from operator import attrgetter
 
 from dsst_agents.core.packing import build
 from dsst_agents.environment.links import Channel
@@ -11,8 +10,6 @@ from dsst_agents.node.loop import Network
 from dsst_agents.node.node import Node
 from dsst_agents.protocol.events import LinkSettings
 from dsst_agents.protocol.frames import Packet
-
-_SENDER = attrgetter("sender")
 
 
 class MemoryNetwork:
@@ -51,11 +48,11 @@ class ModelledLinks:
         self.send = network.send
         self._network = network
         self._counts = node.links
-        self._channels = {sender: Channel(seed, sender, node.index, dt) for sender in node.links}
+        longest = node.model.longest * dt  # a frame that takes longer is of no use
+        self._channels = {j: Channel(seed, j, node.index, dt, longest) for j in node.links}
         self._perfect = True
         self._in_flight: list[tuple[int, Packet]] = []  # a heap, by the round of arrival
         self._round_seconds = dt / node.phases
-        self._longest = node.model.longest * dt  # a frame that takes longer is of no use
 
     def configure(self, settings: Mapping[int, LinkSettings]) -> None:
         """Set the models of the links from these senders."""
@@ -67,22 +64,22 @@ class ModelledLinks:
         packets, in_flight = self._network.receive(round), self._in_flight
         if self._perfect and not in_flight:
             return packets
-        for packet in packets:
-            self._transmit(packet)
-        arrived = []
-        while in_flight and in_flight[0][0] <= round:
-            arrived.append(heapq.heappop(in_flight)[1])
-        return sorted(arrived, key=_SENDER)
-
-    def _transmit(self, packet: Packet) -> None:
-        sender, sent, frame, latency = packet
-        lost = True
-        for delay in self._channels[sender].transmit(sent * self._round_seconds, len(frame)):
-            if delay <= self._longest:
-                lost = False
+        seconds, arrived = self._round_seconds, []
+        for sender, sent, frame, latency in packets:
+            delays = self._channels[sender].transmit(sent * seconds, len(frame))
+            if not delays:
+                self._counts[sender].missed("lost")
+            for delay in delays:
                 # 0.14 / 0.02 is just over 7, hence the margin.
-                due = sent + max(1, math.ceil(delay / self._round_seconds - 1e-9))
+                due = sent + 1 if delay <= seconds else sent + math.ceil(delay / seconds - 1e-9)
                 total = None if latency is None else latency + delay
-                heapq.heappush(self._in_flight, (due, build(Packet, (sender, sent, frame, total))))
-        if lost:
-            self._counts[sender].missed("lost")
+                packet = build(Packet, (sender, sent, frame, total))
+                if due <= round:
+                    arrived.append((sender, due, packet))
+                else:
+                    heapq.heappush(in_flight, (due, packet))
+        while in_flight and in_flight[0][0] <= round:
+            due, packet = heapq.heappop(in_flight)
+            arrived.append((packet.sender, due, packet))
+        arrived.sort()
+        return [packet for _, _, packet in arrived]

@@ -1,6 +1,8 @@
 """The same nodes and environment as a real run, in one process."""
 
+import gc
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -108,6 +110,18 @@ def require_simulable(scenario: Scenario) -> None:
         )
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A tick makes many objects and no cycles, so looking for those would waste a tenth of it."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class _SimulatedClock(loop.Clock):
     """Steps the environment up to the tick `until`, as fast as the nodes go."""
 
@@ -197,7 +211,7 @@ class Simulation:
         """Run to the end, yielding the recording as it is made."""
         batches = 0
         while self._environment.tick != self._end and not interrupted():
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), _collector_paused():
                 chunks = list(self._batch())
             yield from chunks
             batches += 1

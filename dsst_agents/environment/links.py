@@ -1,5 +1,6 @@
 """Link impairments: which settings hold on each directed link, and what they do to a frame."""
 
+import math
 import random
 from collections.abc import Iterable, Sequence
 
@@ -69,7 +70,11 @@ class LinkTable:
 class Channel:
     """The model of one direction of one link. A frame queues, may be lost, and then travels."""
 
-    def __init__(self, seed: int, sender: int, receiver: int, dt: float) -> None:
+    def __init__(
+        self, seed: int, sender: int, receiver: int, dt: float, longest: float = math.inf
+    ) -> None:
+        """A frame that takes more than `longest` seconds counts as lost."""
+        self._longest = longest
         self._random = random.Random(f"link {seed} {sender} {receiver}").random
         self._dt = dt
         self._backlog = 0.0  # seconds of sending left at the time `_last_sent`
@@ -103,28 +108,27 @@ class Channel:
         """The delay of each copy that arrives, in seconds: none if lost, two if duplicated."""
         if self._cut:
             return ()
-        backlog = 0.0
+        backlog, chance = 0.0, self._random
         if self._byte_time:
             # Only differences of time are kept, so one wild timestamp cannot block the link.
-            backlog = max(0.0, self._backlog - max(0.0, sent_at_seconds - self._last_sent))
-            self._last_sent = sent_at_seconds
-            if backlog > QUEUE_TICKS * self._dt:
-                self._backlog = backlog
-                return ()
+            idle, self._last_sent = sent_at_seconds - self._last_sent, sent_at_seconds
+            if idle < self._backlog:
+                self._backlog = backlog = self._backlog - max(0.0, idle)
+                if backlog > QUEUE_TICKS * self._dt:
+                    return ()
             self._backlog = backlog = backlog + size_bytes * self._byte_time
         if self._loss:
-            if self._random() < self._next_loss:
+            if chance() < self._next_loss:
                 self._next_loss = self._after_loss
                 return ()
             self._next_loss = self._after_success
-        if self._duplicate and self._random() < self._duplicate:
-            return backlog + self._flight(), backlog + self._flight()
-        return (backlog + self._flight(),)
-
-    def _flight(self) -> float:
-        delay = self._latency
-        if self._jitter:
-            delay = max(0.0, delay + self._jitter * (2 * self._random() - 1))
-        if self._reorder and self._random() < self._reorder:
-            delay += (1 + int(REORDER_TICKS * self._random())) * self._dt
-        return delay
+        delays: tuple[float, ...] = ()
+        for _ in (1, 2) if self._duplicate and chance() < self._duplicate else (1,):
+            delay = self._latency
+            if self._jitter and (delay := delay + self._jitter * (2 * chance() - 1)) < 0:
+                delay = 0.0
+            if self._reorder and chance() < self._reorder:
+                delay += (1 + int(REORDER_TICKS * chance())) * self._dt
+            if backlog + delay <= self._longest:
+                delays += (backlog + delay,)
+        return delays

@@ -24,8 +24,8 @@ NUMBERS = {
 def samples(tick, body):
     """Yield the node (from 1), tick and value of each sample, as messages.py lays them out."""
     values = iter(body.values)
-    ages = np.frombuffer(body.contents.ages, "<u2").tolist()
-    for node, (age, count) in enumerate(zip(ages, body.contents.counts, strict=True), 1):
+    ages = np.frombuffer(body.ages, "<u2").tolist()
+    for node, (age, count) in enumerate(zip(ages, body.counts, strict=True), 1):
         for k in range(count):
             yield node, tick - age - k, next(values)
 
@@ -141,8 +141,8 @@ def test_hide_sends_the_mean_of_the_honest_estimates_and_some_deviations():
 def test_drop_passes_on_only_its_own_and_claims_the_rest():
     events = [capture("drop")]
     for round, _, honest, sent in (tap := Tap(case("kalman", events, 50))).pairs():
-        assert sent.contents.ages == honest.contents.ages
-        assert sent.contents.counts == honest.contents.counts
+        assert sent.ages == honest.ages
+        assert sent.counts == honest.counts
         assert {node for node, _, value in samples(round, sent) if np.isfinite(value)} == {3}
     for _, _, honest, sent in (tap := Tap(case("signed", events, 50))).pairs():
         assert sent.acknowledged == honest.acknowledged

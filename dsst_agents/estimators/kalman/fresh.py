@@ -6,7 +6,13 @@ The bank reads a tick only when the samples of far nodes have come. Near ones co
 fast plant they are most of what can be known. They are taken in one update, anew at each tick.
 
 No bound rests on this step, since equation (12) holds for any estimate. So its gain may be that of
-a covariance that is only about right, and is reused while the same samples come at the same ages.
+a covariance that is only about right. That gain is made for the samples that usually come, and is
+held through losses. With P the inverse of their Cov(Y), and the set M of them missing, the inverse
+for the others is what remains of
+
+    P - P[:, M] P[M, M]^-1 P[M, :]
+
+So a tick inverts a matrix of only the size of M, and the update is still exact.
 """
 
 from collections.abc import Callable
@@ -14,14 +20,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, block_norms, largest
-from dsst_agents.core.tolerances import SIGMAS
+from dsst_agents.core.arrays import Array, block_norms, every, largest, some
+from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.estimators.kalman.decoder import Choice
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, Scale, Scales, System
 
 _MOST = 128  # readings in the update, the newest first; its gain costs the cube of that
 _ABOUT_RIGHT = 1.5  # the factor by which a standard deviation may be off
+_USUAL_FOR = 32  # ticks; a sample that has not come at some age for so long is no longer expected
 _NUGGET = 1e-12  # of each variance, so that a wide prior leaves their covariance invertible
 
 
@@ -38,8 +45,7 @@ class Correction:
     root          of Cov(x)
     cross         Cov(x, Y)
     deviation     of each entry of Y
-    gain          Cov(x, Y) Cov(Y)^-1
-    to_residuals  z of (9) within Y = to_residuals @ (Y - E[Y])
+    precision     Cov(Y)^-1
     """
 
     def __init__(self, system: System, root: Array, scale: Scale, age: int, uses: Array) -> None:
@@ -73,10 +79,32 @@ class Correction:
             covariance += correlation * np.sqrt(np.outer(variance, variance))
         covariance.flat[diagonal] *= 1 + _NUGGET
         self.deviation = np.sqrt(covariance.diagonal())
-        precision = np.linalg.inv(covariance)
+        self.precision = np.linalg.inv(covariance)
         self.cross = self.root.dot(signal_root.T)
-        self.gain = self.cross.dot(precision)
-        self.to_residuals = precision / np.sqrt(np.abs(precision.diagonal()))[:, None]
+
+
+class _Weights:
+    """Cov(Y)^-1 for the entries of Y that are `present`, with zeros for the others."""
+
+    def __init__(self, precision: Array, present: Array) -> None:
+        self._precision, self._present = precision, present
+        self._correction: tuple[Array, Array] | None = None
+        diagonal = precision.diagonal()
+        if not every(present):
+            missing = ~present
+            rows = precision.compress(missing, 0)
+            solved = np.linalg.inv(rows.compress(missing, 1)).dot(rows)
+            self._correction = rows.T, solved
+            diagonal = diagonal - np.vecdot(rows.T, solved.T)
+        self.deviation = np.sqrt(abs(diagonal) + TINY)  # the denominator of (9) within Y
+
+    def times(self, values: Array) -> Array:
+        """Multiply a vector or matrix that has zeros in its missing rows."""
+        product: Array = self._precision.dot(values)
+        if self._correction is None:
+            return product
+        columns, solved = self._correction
+        return np.asarray(((product - columns.dot(solved.dot(values))).T * self._present).T)
 
 
 class Prediction:
@@ -106,6 +134,25 @@ class Prediction:
         self.deviations = block_norms(self.root)
 
 
+class _UsualSamples:
+    """The readings that have lately come to a node, at each age that the estimate reads."""
+
+    def __init__(self, m: int) -> None:
+        self._usual = np.zeros((FRESH_TICKS, m), bool)  # the oldest first
+        self._recent = self._usual.copy()  # those that have come since `_renewed`
+        self._renewed = 0
+
+    def including(self, now: int, came: Array) -> Array:
+        """Note what has come of the last ticks (ticks x m). Return what is usual for those."""
+        if now >= self._renewed + _USUAL_FOR:
+            self._usual, self._recent = self._recent, np.zeros_like(self._recent)
+            self._renewed = now
+        self._recent[-len(came) :] |= came
+        usual = self._usual[-len(came) :]
+        usual |= came
+        return usual
+
+
 class FreshCorrector:
     """Corrects one node's prediction, and keeps the gains for as long as they are about right."""
 
@@ -114,6 +161,7 @@ class FreshCorrector:
         self._root = np.zeros(system.A.shape)
         self._deviations = np.ones(len(system.A))
         self._scale = Scales()  # which no bank has, so the first one's covariance is taken
+        self._usual = _UsualSamples(len(system.C))
         self._correction = lru_cache(8)(self._compute)
 
     def estimate(self, prediction: Prediction, readings: Callable[[int, int], Array]) -> Array:
@@ -123,42 +171,39 @@ class FreshCorrector:
             return X[:, 0]
         self._follow(prediction)
         y = readings(prediction.first, prediction.now + 1)
-        measured = y - prediction.feedthrough
         uses = prediction.reads > np.isnan(y)  # believed, and not missing
+        usual = self._usual.including(prediction.now, uses)
+        step = self._correction(prediction.age, usual.tobytes())
+        present, expected = uses.take(step.chosen), step.to_readings.dot(v)
+        innovation = (y - prediction.feedthrough).take(step.chosen) - expected
         limit = SIGMAS + system.design.drift  # of one sample's residual, as in (10)
         for _ in range(system.design.s + 1):  # each pass leaves out a source that is plainly wrong
-            step = self._correction(prediction.age, uses.tobytes())
-            innovation = measured.take(step.chosen) - step.to_readings.dot(v)
-            size = abs(step.to_residuals.dot(innovation))
+            if not some(present):
+                break
+            innovation = np.where(present, innovation, 0)
+            weights = _Weights(step.precision, present)
+            weighted = weights.times(innovation)
+            size = abs(weighted) / weights.deviation
             if system.sensor_errors and not largest(size) <= limit:
-                size = self._less_sensor_errors(
-                    step, size, y.take(step.chosen), innovation, X[:, 1:]
-                )
+                should_read = expected + prediction.feedthrough.take(step.chosen)
+                errors = self._sensor_errors(step, should_read, X[:, 1:]) * present[:, None]
+                size = _less_sensor_errors(step, weights, size, innovation, errors)
             if largest(size) <= limit:
-                return step.to_state.dot(v) + step.gain.dot(innovation)
+                return step.to_state.dot(v) + step.cross.dot(weighted)
             worst = np.argmax(size if np.isfinite(size).all() else np.abs(innovation))
-            uses &= system.owner != system.owner[step.reading[worst]]
+            present &= system.owner[step.reading] != system.owner[step.reading[worst]]
         return step.to_state.dot(v)
 
-    def _less_sensor_errors(
-        self, step: Correction, size: Array, y: Array, innovation: Array, M: Array
-    ) -> Array:
-        """The residuals' `size`, less what the errors of (7) add through Y and through the state.
+    def _sensor_errors(self, step: Correction, should_read: Array, M: Array) -> Array:
+        """Return a column for what each error of (7) can add to Y - E[Y].
 
-        A gain error is a share of what the sensor should read, and not of what it says. That
-        tolerance can still hide lies that agree, so each reading must also be near its prediction.
+        The first are the errors of Y itself, and the others those that the filter has taken in. A
+        gain error is a share of what the sensor should read, and not of what it says.
         """
         design = self._system.design
-        largest_reading = abs(y - innovation) + SIGMAS * step.deviation
-        errors = (
-            design.calibration[step.reading] + design.gain_error[step.reading] * largest_reading
-        )
-        inherited = step.to_readings[:, : len(M)] @ M
-        together = (
-            size - abs(step.to_residuals) @ errors - abs(step.to_residuals @ inherited).sum(1)
-        )
-        alone = (abs(innovation) - errors - abs(inherited).sum(axis=1)) / step.deviation
-        return np.asarray(np.maximum(together, alone))
+        largest_reading = abs(should_read) + SIGMAS * step.deviation
+        own = design.calibration[step.reading] + design.gain_error[step.reading] * largest_reading
+        return np.hstack([np.diag(own), step.to_readings[:, : len(M)] @ M])
 
     def _compute(self, age: int, uses: bytes) -> Correction:
         flags = np.frombuffer(uses, bool).reshape(-1, len(self._system.C))
@@ -173,3 +218,15 @@ class FreshCorrector:
             self._deviations = prediction.deviations
             self._scale = prediction.bank.scale
             self._correction.cache_clear()
+
+
+def _less_sensor_errors(
+    step: Correction, weights: _Weights, size: Array, innovation: Array, errors: Array
+) -> Array:
+    """Return the residuals' `size`, less what the columns of `errors` can add to them.
+
+    That tolerance can hide lies that agree, so each reading must also be near its prediction.
+    """
+    together = size - abs(weights.times(errors)).sum(axis=1) / weights.deviation
+    alone = (abs(innovation) - abs(errors).sum(axis=1)) / step.deviation
+    return np.asarray(np.maximum(together, alone))

@@ -6,19 +6,19 @@ to its node and tick. NaN says that there was no sample. All are little-endian.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, largest, places_of
+from dsst_agents.core.arrays import Array, largest, places_of, some
 from dsst_agents.core.packing import FLOAT, build
 from dsst_agents.core.tolerances import HUGE
 
 OLDEST = 1000  # ticks; an older sample is of no use, and this age says that there is none
 BACKLOG = 32  # ticks of a source in one message; outlasts a burst of losses, and limits its size
 AGE = np.dtype("<u2")
-_HUGE_SQUARED = HUGE**2
+_COUNTS = bytes(range(BACKLOG + 1))  # those that are allowed
 _NEVER = 1 << 62  # an age that lies before any tick
 
 
@@ -27,96 +27,99 @@ def largest_body(sources: int, readings: int) -> int:
     return (AGE.itemsize + 1) * sources + FLOAT.itemsize * BACKLOG * readings
 
 
-class Contents:
-    """Which samples a message holds. On a steady link that is the same at every tick.
-
-    `ages` say how many ticks before the message's own the sender's news of each source ends, and
-    `counts` how many ticks up to there are in the message. Raises ValueError if they are not sound.
-    """
-
-    def __init__(self, owner: Array, ages: bytes, counts: bytes) -> None:
-        """`owner` is the source of each reading."""
-        self.ages = ages
-        self.counts = counts
-        newest = np.frombuffer(ages, AGE).astype(int)
-        lengths = np.frombuffer(counts, np.uint8).astype(int)
-        if not len(newest) == len(lengths) == owner[-1] + 1:
-            raise ValueError("ages or counts that are not one for each source")
-        ends, sent = newest + lengths, lengths > 0
-        if largest(lengths) > BACKLOG or largest(ends) > OLDEST:
-            raise ValueError("samples that are too many or too old")
-        self.news = np.where(sent, newest, _NEVER)  # the age of each source's newest value
-        self.span = int(largest(ends * sent))  # the ticks that the message reaches back
-        newest, lengths = newest[owner], lengths[owner]
-        # Where each value lies in a table of ticks x readings, from the start of the message's row.
-        # A value's age is its reading's newest, plus its position less that of its reading's first.
-        m, firsts = len(owner), lengths.cumsum() - lengths
-        places = (np.arange(m) - (newest - firsts) * m).repeat(lengths)
-        self.places = places - np.arange(len(places)) * m
-
-    def read(self, raw: bytes) -> Array:
-        """A message's values. Raises ValueError."""
-        values = np.frombuffer(raw, FLOAT)
-        if len(values) != len(self.places):
-            raise ValueError("samples of the wrong length")
-        plainly_small = np.vdot(values, values) < _HUGE_SQUARED  # a NaN needs the slower look
-        if not plainly_small and np.fmax.reduce(np.abs(values), initial=0.0) > HUGE:
-            raise ValueError("a sample that is too large")
-        return values
-
-
-class Joined(NamedTuple):
-    """Several messages' contents, one after the other."""
-
-    places: Array  # from the start of the present tick's row
-    news: Array  # for each source, the age of its newest value
-    span: int
-    parts: list[slice]  # of `places`, for each message
-
-
 class RelayedSamples(NamedTuple):
     """The body of a message."""
 
-    contents: Contents
+    ages: bytes  # for each source, the ticks before the message's own at which its stream ends
+    counts: bytes  # the ticks up to there that are in the message
     values: Array
 
 
+class Incoming(NamedTuple):
+    """Where the values of some messages belong, one message after the other."""
+
+    places: Array  # in a table of ticks x readings, from the start of the present tick's row
+    news: Array  # for each source, the age of its newest value
+    span: int  # the ticks that the messages reach back
+
+
+class Outgoing(NamedTuple):
+    """What some neighbours are owed, one after the other."""
+
+    places: Array  # as in `Incoming`
+    parts: list[slice]  # of `places`, for each neighbour
+    counts: list[bytes]
+
+
 class SampleCodec:
+    """Writes and checks bodies, and finds their values' places for all neighbours at once."""
+
     def __init__(self, owner: Array, links: int) -> None:
-        kept = 4 * links + 16  # two patterns for each way of a link, and some for a small network
-        self.contents = lru_cache(kept)(lambda ages, counts: Contents(owner, ages, counts))
-        self.owed = lru_cache(kept)(self._owed)
-        self.joined = lru_cache(kept)(self._joined)
-        self._readings = len(owner)
+        """`owner` is the source of each reading."""
+        self._owner = owner
+        self._channels = np.bincount(owner)
+        self._one_each = len(owner) == len(self._channels)
+        # While no frame is lost, the same patterns come at every tick. Losses add a few more.
+        self._extent = lru_cache(4 * links + 16)(self._checked_extent)
+        self.incoming = lru_cache(2 * links + 16)(self._incoming)
+        self.outgoing = lru_cache(2 * links + 16)(self._outgoing)
 
     def encode(self, tick: int, body: RelayedSamples) -> Sequence[object]:
-        contents, values = body
-        return contents.ages, contents.counts, values.astype(FLOAT, copy=False).tobytes()
+        ages, counts, values = body
+        return ages, counts, values.astype(FLOAT, copy=False).tobytes()
 
     def decode(self, tick: int, fields: Sequence[Any]) -> RelayedSamples:
         ages, counts, raw = fields
         if not type(ages) is type(counts) is type(raw) is bytes:
             raise ValueError("samples with a field of the wrong type")
-        contents = self.contents(ages, counts)
-        if contents.span > tick + 1:
-            raise ValueError("samples from before the run")
-        return build(RelayedSamples, (contents, contents.read(raw)))
+        length, span = self._extent(ages, counts)
+        if span > tick + 1:  # as it may be for a stream of which nothing is sent
+            lengths = np.frombuffer(counts, np.uint8)
+            if largest((np.frombuffer(ages, AGE) + lengths)[lengths > 0]) > tick + 1:
+                raise ValueError("samples from before the run")
+        values = np.frombuffer(raw, FLOAT)
+        if len(values) != length:
+            raise ValueError("samples of the wrong length")
+        if some(abs(values) > HUGE):
+            raise ValueError("a sample that is too large")
+        return build(RelayedSamples, (ages, counts, values))
 
-    def _joined(self, *messages: tuple[Contents, int]) -> Joined:
-        """Each comes with the ticks since it was sent."""
-        return Joined(
-            places=np.concatenate([each.places - lag * self._readings for each, lag in messages]),
-            news=reduce(np.minimum, [each.news + lag for each, lag in messages]),
-            span=max(each.span + lag for each, lag in messages),
-            parts=places_of(len(each.places) for each, _ in messages),
-        )
+    def _checked_extent(self, ages: bytes, counts: bytes) -> tuple[int, int]:
+        """Return a message's number of values, and the ticks that its streams reach back."""
+        if not len(ages) == AGE.itemsize * len(counts) == AGE.itemsize * len(self._channels):
+            raise ValueError("ages or counts that are not one for each source")
+        lengths = np.frombuffer(counts, np.uint8).astype(int)
+        ends = np.frombuffer(ages, AGE) + lengths
+        if counts.strip(_COUNTS) or (oldest := int(largest(ends))) > OLDEST:
+            raise ValueError("samples that are too many or too old")
+        return int(lengths.dot(self._channels)), oldest
 
-    def _owed(self, ours: bytes, theirs: bytes, since: int, kept: int) -> Contents:
-        """What a neighbour lacks, whose ages were `theirs` at `since` ticks before ours.
+    def _incoming(self, ages: bytes, counts: bytes, lags: tuple[int, ...]) -> Incoming:
+        """The messages' `ages` and `counts` are joined. `lags` are the ticks since each left."""
+        newest = np.frombuffer(ages, AGE).reshape(len(lags), -1) + np.array(lags)[:, None]
+        lengths = np.frombuffer(counts, np.uint8).reshape(newest.shape)
+        news = np.minimum.reduce(np.where(lengths, newest, _NEVER))
+        places = self.places(newest, lengths.astype(int))
+        return Incoming(places, news, span=1 - places.item(places.argmin()) // len(self._owner))
+
+    def _outgoing(self, ours: bytes, theirs: bytes, since: tuple[int, ...], kept: int) -> Outgoing:
+        """What the neighbours lack, whose joined ages were `theirs` at `since` ticks before ours.
 
         The sender has the last `kept` ticks.
         """
-        ages = np.frombuffer(ours, AGE).astype(int)
-        lacking = np.frombuffer(theirs, AGE).astype(int) + since - ages
-        counts = np.maximum(np.minimum(np.minimum(lacking, kept - ages), BACKLOG), 0)
-        return self.contents(ours, counts.astype(np.uint8).tobytes())
+        newest = np.frombuffer(ours, AGE).astype(int)
+        reported = np.frombuffer(theirs, AGE).reshape(len(since), -1) + np.array(since)[:, None]
+        lengths = np.minimum(np.maximum(np.minimum(reported, kept) - newest, 0), BACKLOG)
+        parts = places_of(lengths.dot(self._channels).tolist())
+        counts = list(map(bytes, lengths.astype(np.uint8)))
+        return Outgoing(self.places(newest, lengths), parts, counts)
+
+    def places(self, newest: Array, lengths: Array) -> Array:
+        """Place `lengths` values of each source, from the age `newest` back; a row a message."""
+        m = len(self._owner)
+        if not self._one_each:
+            newest, lengths = newest.take(self._owner, -1), lengths.take(self._owner, -1)
+        # A value's age is its reading's newest, plus its position less that of its reading's first.
+        firsts = lengths.cumsum().reshape(lengths.shape) - lengths
+        places = (np.arange(m) + (firsts - newest) * m).repeat(lengths.ravel())
+        return places - np.arange(0, len(places) * m, m)

@@ -15,7 +15,6 @@ from dsst_agents.estimators.kalman.health import next_status
 from dsst_agents.estimators.kalman.holes import Holes
 from dsst_agents.estimators.kalman.messages import (
     AGE,
-    BACKLOG,
     OLDEST,
     RelayedSamples,
     SampleCodec,
@@ -177,9 +176,8 @@ class KalmanModel(SharedDecoding):
 
     def usual_body(self, tick: int) -> RelayedSamples:
         """Each sample is sent twice, since the neighbour's acknowledgement takes two rounds."""
-        ages = bytes(AGE.itemsize * len(self.system.sources))
-        contents = self.codec.owed(ages, ages, 2, BACKLOG)
-        return RelayedSamples(contents, np.zeros(len(contents.places)))
+        sources, values = len(self.system.sources), np.zeros(2 * len(self.system.C))
+        return RelayedSamples(bytes(AGE.itemsize * sources), bytes([2] * sources), values)
 
 
 class KalmanEstimator(Tracking[Streams]):

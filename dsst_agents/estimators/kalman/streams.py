@@ -11,15 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import build
-from dsst_agents.estimators.kalman.messages import (
-    AGE,
-    OLDEST,
-    Joined,
-    RelayedSamples,
-    SampleCodec,
-)
+from dsst_agents.estimators.kalman.messages import AGE, OLDEST, RelayedSamples, SampleCodec
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.estimators.kalman.table import PATIENCE, UNANSWERED, SampleTable
 
@@ -62,44 +55,47 @@ class Streams(SampleTable):
             self._turn(tick)
         _, newest, _ = self._reported.get(sender, _UNHEARD)
         if tick >= newest:
-            self._reported[sender] = self._now, tick, body.contents.ages
+            self._reported[sender] = self._now, tick, body.ages
         self._received.append((tick, body))
 
     def send(self, now: int, neighbours: list[int]) -> dict[int, RelayedSamples]:
-        usable = [(t, b) for t, b in self._received if self._now - t < OLDEST and b.contents.span]
-        self._received = []
-        if usable:
-            incoming = self._codec.joined(*[(b.contents, self._now - t) for t, b in usable])
-            self._enter(incoming, np.concatenate([body.values for _, body in usable]))
+        self._enter_received()
         self._turn(now)
         ours = self._ages(now)
-        kept = min(len(self._table), OLDEST, now + 1)
-        owed = []
-        for other in neighbours:
-            heard, sent, theirs = self._reported.get(other, _UNHEARD)
-            if now - heard > PATIENCE:
-                sent, theirs = now - UNANSWERED, ours
-            owed.append((self._codec.owed(ours, theirs, now - sent, kept), 0))
-        if not owed:
+        if not neighbours:
             return {}
-        outgoing = self._codec.joined(*owed)
-        values = self._table.take(self._row(self._now) + outgoing.places)
+        theirs, since = [], []
+        for other in neighbours:
+            heard, sent, ages = self._reported.get(other, _UNHEARD)
+            if now - heard > PATIENCE:
+                sent, ages = now - UNANSWERED, ours
+            theirs.append(ages)
+            since.append(now - sent)
+        kept = min(len(self._table), OLDEST, now + 1)
+        places, parts, counts = self._codec.outgoing(ours, b"".join(theirs), tuple(since), kept)
+        values = self._table.take(self._row(self._now) + places)
         return {
-            other: build(RelayedSamples, (contents, values[part]))
-            for other, (contents, _), part in zip(neighbours, owed, outgoing.parts, strict=True)
+            other: build(RelayedSamples, (ours, count, values[part]))
+            for other, count, part in zip(neighbours, counts, parts, strict=True)
         }
 
-    def _enter(self, messages: Joined, values: Array) -> None:
-        self._hold(messages.span)
-        places = messages.places + self._row(self._now)
+    def _enter_received(self) -> None:
+        now, received, self._received = self._now, self._received, []
+        usable = [(*body, now - t) for t, body in received if now - t < OLDEST and len(body.values)]
+        if not usable:
+            return
+        ages, counts, each, lags = zip(*usable, strict=True)
+        places, news, span = self._codec.incoming(b"".join(ages), b"".join(counts), lags)
+        self._hold(span)
+        places, values = places + self._row(now), np.concatenate(each)
         if math.isnan(values.dot(values)):  # a gap in a sender's table erases nothing
             known = ~np.isnan(values)
             places, values = places[known], values[known]
         self._table.put(places, values)
-        np.maximum(self._reached, self._now - messages.news, out=self._reached)
+        np.maximum(self._reached, now - news, out=self._reached)
 
     def _ages(self, now: int) -> bytes:
-        """As in `Contents`. It also notes which streams have grown, and which have stopped."""
+        """As in `RelayedSamples`. It also notes which streams have grown, and which have stopped."""
         reached = self._reached
         if self.own is not None:
             reached[self.own] = self._own_end(reached.item(self.own), now)

@@ -12,7 +12,7 @@ from dsst_agents.estimators.kalman.entries import (
     node_and_tick,
     signed_entry,
 )
-from dsst_agents.estimators.kalman.messages import AGE, BACKLOG, OLDEST, Contents, RelayedSamples
+from dsst_agents.estimators.kalman.messages import AGE, BACKLOG, OLDEST, RelayedSamples, SampleCodec
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.protocol.signing import Signer
 from dsst_agents.protocol.tampering import Tampering, Values, extreme_numbers, sometimes
@@ -29,11 +29,13 @@ class SampleTampering(Tampering[RelayedSamples]):
         self._node = node
         self._owner = system.owner
         self._sources = len(system.sources)
+        self._places = SampleCodec(system.owner, links=0).places
         self._nodes = np.asarray(system.sources)[system.owner]
         self._channels = np.arange(len(system.owner)) - system.owner.searchsorted(system.owner)
 
     def values(self, tick: int, body: RelayedSamples) -> Values:
-        rows, readings = np.divmod(body.contents.places, len(self._owner))
+        places = self._places(np.frombuffer(body.ages, AGE), np.array(list(body.counts)))
+        rows, readings = np.divmod(places, len(self._owner))
         nodes, channels = self._nodes[readings], self._channels[readings]
         return Values(body.values, nodes, channels, tick + rows, np.full(len(rows), np.nan))
 
@@ -46,13 +48,13 @@ class SampleTampering(Tampering[RelayedSamples]):
         return [body._replace(values=np.where(own, body.values, np.nan))]
 
     def extreme(self, tick: int, body: RelayedSamples, rng: np.random.Generator) -> RelayedSamples:
-        contents = body.contents
         if rng.random() < _SHARE:
             reach = min(tick + 1, OLDEST)
             counts = rng.choice((0, 1, min(BACKLOG, reach)), self._sources)
             ages = rng.integers(2, size=self._sources) * (reach - counts)
-            contents = Contents(self._owner, ages.astype(AGE).tobytes(), bytes(counts.tolist()))
-        return RelayedSamples(contents, extreme_numbers(rng, len(contents.places)))
+            values = np.empty(counts[self._owner].sum())
+            body = RelayedSamples(ages.astype(AGE).tobytes(), bytes(counts.tolist()), values)
+        return body._replace(values=extreme_numbers(rng, len(body.values)))
 
 
 class EntryTampering(Tampering[SignedSamples]):
