@@ -130,7 +130,19 @@ def uncapped(supervised):
 
 
 def core(supervised):
-    return supervised.decoder.core.bank
+    """The filters, as long as none has failed."""
+    assert not supervised.decoder.scored.rows.standby.any()
+    return supervised.decoder.scored.bank
+
+
+def holds(bank, row=0):
+    """Whether that filter's gain will serve for the next step too."""
+    return bool(bank.gains.until[row] > bank.steps)
+
+
+def repeats(bank, row=0):
+    """The steps for which that filter's gain has been reused."""
+    return bank.steps - 1 - bank.gains.made[row]
 
 
 def assert_covered(truth, estimate, bound, state_bound):

@@ -121,8 +121,8 @@ def test_a_lie_that_passes_every_test_is_covered(liar):
     noise = {"measurement": np.where(np.arange(3) == liar, 1e-3, 1).tolist(), "process": 1}
     kalman = model(A=[[1]], C=np.ones((3, 1)), plant={"noise": noise})
     decoder = follow(kalman, [0.5 * (np.arange(3) == liar)] * 20).decoder
-    estimate = decoder.core.bank.X[0, :, 0]
-    assert decoder.core.candidates[1:].all() and estimate[0] > 0.49
+    estimate = decoder.scored.bank.X[0, :, 0]
+    assert decoder.scored.core[1:].all() and estimate[0] > 0.49
     assert_covered([0], estimate, *kalman.bounds(decoder, 19).of(estimate))
 
 
@@ -280,9 +280,11 @@ def test_the_bound_covers_the_candidates_of_both_banks(moved):
     """One bank is moved far from the truth, so that only the other has an honest filter."""
     kalman = level(3)
     decoder = follow(kalman, [[0, 0, 0]] * 20 + [[50, 0, 0]]).decoder
-    tested = getattr(decoder, moved)
-    tested = tested._replace(bank=replace(tested.bank, X=tested.bank.X + 100))
-    bounds = kalman.bounds(replace(decoder, **{moved: tested}), 20)
+    scored = decoder.scored
+    assert scored.core.any() and scored.standby.any()
+    X = scored.bank.X + 100 * getattr(scored, moved)[:, None, None]
+    scored = scored._replace(bank=replace(scored.bank, X=X))
+    bounds = kalman.bounds(replace(decoder, scored=scored), 20)
     assert_covered([0], np.array([100.0]), *bounds.of(np.array([100.0])))
 
 

@@ -13,7 +13,7 @@ from dsst_agents.estimators.kalman.build import choose_subsets
 from dsst_agents.estimators.kalman.roots import transition
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
-from tests.kalman.support import A, C, core, correct, model
+from tests.kalman.support import A, C, core, correct, holds, model, repeats
 
 ROOT = np.random.default_rng(1).normal(size=(6, 6)) / 100
 COVARIANCES = {"independent": np.diag(np.linspace(1, 4, 6) * 1e-4), "correlated": ROOT @ ROOT.T}
@@ -48,7 +48,7 @@ def test_held_gains_are_those_of_the_riccati_equation():
     supervised = kalman.begin(0)
     for _ in range(200):
         supervised = supervised.step(kalman.system, 0.01 * rng.normal(size=6))
-    assert core(supervised).held.most > 1000
+    assert repeats(core(supervised)) > 150 and core(supervised).gains.until[0] > 1000
     for subset, root in zip(kalman.design.subsets, core(supervised).uncertainty.root, strict=True):
         R = 1e-4 * np.eye(subset.sum())
         P = solve_discrete_are(A.T, C[subset].T, 0.005**2 * np.eye(3), R)
@@ -67,9 +67,9 @@ def test_a_held_gain_keeps_the_covariance_near_the_optimal_one_and_never_below(g
         P = correct(np.zeros(3), P, readings, C, 1e-4 * np.eye(6))[1]
         root = core(supervised).uncertainty.root[0]
         ratios = eigvalsh(root @ root.T, P)
-        repeated = core(supervised).held and core(supervised).held.repeats
+        repeated = repeats(core(supervised))
         assert ratios.min() > 0.99 and ratios.max() < (1.4 if repeated else 1.04)
-        P, held = A @ P @ A.T + 5e-5**2 * np.eye(3), held + bool(core(supervised).held)
+        P, held = A @ P @ A.T + 5e-5**2 * np.eye(3), held + holds(core(supervised))
     assert held > 250
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
-from tests.kalman.support import A, C, core, follow, model, one_filter
+from tests.kalman.support import A, C, core, follow, holds, model, one_filter, repeats
 
 
 @pytest.mark.parametrize("ticks", [1, 6, 13])
@@ -19,7 +19,7 @@ def test_a_repeated_update_is_josephs_recursion(ticks):
         posterior = kept @ P @ kept.T + gain @ R @ gain.T
         P = A @ posterior @ A.T + Q
     update = Update(system, Uncertainty(prior[None]), np.ones((1, 6), bool), 1.0)
-    (root,) = update.repeated(ticks).root
+    (root,) = update.repeated(ticks, np.array([True])).root
     np.testing.assert_allclose(root @ root.T, posterior, rtol=0, atol=1e-6 * posterior.max())
 
 
@@ -32,7 +32,7 @@ def test_a_variance_that_grows_under_a_held_gain_is_at_most_a_hundredth_behind()
         supervised = supervised.step(kalman.system, np.array([np.nan]))
         variance += 1e-4
         assert core(supervised).uncertainty.root.item() ** 2 > 0.99 * variance
-        held += core(supervised).held is not None
+        held += holds(core(supervised))
     assert held > 500
 
 
@@ -41,14 +41,14 @@ def test_a_lie_that_ends_a_hold_leaves_the_covariance_up_to_date():
     plant = {"noise": {"measurement": 0.01, "process": 0.01}, "x0": [0, 0], "x0_limit": 1e-9}
     kalman = model(A=np.diag([0.5, 1 - 1e-5]), C=[[1, 0]] * 3, plant=plant)
     supervised = follow(kalman, np.zeros((900, 3)))
-    while not (core(supervised).held and core(supervised).held.repeats == 4):
+    while not (holds(core(supervised)) and repeats(core(supervised)) == 4):
         supervised = supervised.step(kalman.system, np.zeros(3))
         assert supervised.tick < 1000
     decoder = supervised.step(kalman.system, np.array([9.0, 0, 0])).decoder
     variance = 1e-4 * ((1 - 1e-5) ** (2 * np.arange(supervised.tick))).sum()
-    assert decoder.core.candidates.sum() == 1
-    bank = decoder.standby.bank
-    np.testing.assert_allclose((bank.uncertainty.root[:, 1] ** 2).sum(axis=1), variance, rtol=1e-6)
+    assert decoder.scored.core.sum() == 1
+    root = decoder.scored.bank.filters().uncertainty.root
+    np.testing.assert_allclose((root[:, 1] ** 2).sum(axis=1), variance, rtol=1e-6)
 
 
 def test_no_gain_is_held_while_the_start_is_remembered():
@@ -68,6 +68,6 @@ def test_a_gain_is_not_held_beyond_the_rounding_that_it_was_made_for():
     supervised, held = follow(kalman, np.ones((1, 1))), 0
     for tick in range(1, 210):
         supervised = supervised.step(kalman.system, np.array([1.25**tick]))
-        held += bool(core(supervised).held)
+        held += holds(core(supervised))
         assert abs(core(supervised).uncertainty.root[0, 0, 0]) > 1e-13 * 1.25**tick
     assert held > 50

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from dsst_agents.estimators.kalman.exclusion import ScoredBank
+from dsst_agents.estimators.kalman.exclusion import Rows, ScoredBank
 from dsst_agents.estimators.kalman.naming import at_most_s, isolated, one_of
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.estimators.kalman.thresholds import Scores
@@ -47,8 +47,10 @@ def test_the_named_are_those_in_every_set_of_liars_that_explains_the_scores(grou
     design = system.design
     for _ in range(300):
         tables = rng.random((rng.integers(1, 3), *design.subsets.shape)) < rng.uniform(0.1, 0.6)
-        untested = ScoredBank.initial(system, None, design.hypotheses)
-        banks = [untested._replace(scores=Scores(0.0 * each, 6.0 * each)) for each in tables]
+        rows = Rows.of(design, np.arange(len(design.subsets)) if len(tables) > 1 else None)
+        fails = np.concatenate(tables)
+        scores, believed = Scores(0.0 * fails, 6.0 * fails), np.ones_like(fails)
+        banks = ScoredBank(None, rows, rows.hypotheses, believed, scores, None, None)
         explanations = [
             liars
             for liars in sets_of_liars(design, [s])

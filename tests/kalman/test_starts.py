@@ -271,4 +271,4 @@ def test_a_lie_beyond_a_wide_prior_fails_though_rounding_hides_its_residual(lie)
     for liar in range(len(C)):
         y = np.where(np.arange(len(C)) == liar, lie, np.nan)
         decoder = follow(kalman, [y]).decoder
-        assert not kalman.design.subsets[decoder.candidates, liar].any()
+        assert not kalman.design.subsets[decoder.candidates(kalman.system), liar].any()

@@ -115,7 +115,7 @@ def test_a_filter_with_a_new_start_does_not_fail_again_on_its_old_means():
     plant = {"noise": {"measurement": 1, "process": 10}}
     kalman = model(A=[[1]], C=np.ones((3, 1)), plant=plant)
     decoders = history(kalman, [[0, 0, 0]] * 30 + [[4, 0, 0]] * 40)
-    failures = sum(~decoder.banks[-1].candidates for decoder in decoders)
+    failures = sum(~decoder.scored.candidates[: len(kalman.design.subsets)] for decoder in decoders)
     assert failures[1:].tolist() == [0, 1, 1]
 
 
@@ -160,8 +160,9 @@ def test_a_lie_does_not_pass_on_the_gain_error_that_it_claims(missing):
     """At a gain error of a half, a reading's own allowance is as large as the reading."""
     lie = np.array([1e6, 5, 5])
     lie[missing] = np.nan
-    decoder = history(level(3, gain=0.5), [[5, 5, 5]] * 20 + [lie])[-1]
-    assert decoder.candidates.tolist() == [False, True, False, False]
+    kalman = level(3, gain=0.5)
+    decoder = history(kalman, [[5, 5, 5]] * 20 + [lie])[-1]
+    assert decoder.candidates(kalman.system).tolist() == [False, True, False, False]
 
 
 @pytest.mark.parametrize("loss", [0, 0.5])
@@ -173,7 +174,7 @@ def test_honest_readings_at_every_corner_of_their_errors_are_in_range(gain, cali
     for signs in np.array(list(product([-1, 1], repeat=3))):
         y = np.where(lost, np.nan, 7 * (1 + gain * signs) + calibration * signs)
         supervised = follow(kalman, y)
-        assert supervised.decoder.core.candidates[1:].all() and not supervised.health.strikes
+        assert supervised.decoder.scored.core[1:].all() and not supervised.health.strikes
 
 
 @pytest.mark.parametrize(("risk", "false_alarms"), [(1e-3, None), (1e-12, 1e-2), (1e-2, 1e-9)])

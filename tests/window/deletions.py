@@ -302,7 +302,7 @@ DELETIONS = [
      "self._trusted else end", "self._trusted else start",
      GUARDS + "nor_if_the_new_lie_starts_after_lost_samples"),
     ("guard: a window that shares too little", WINDOW + "sensor.py",
-     "continues or window.fixed_without(self._new)", "True",
+     "continues or window.fixed_without(self._new, reading)", "True",
      GUARDS + "a_window_that_shares_too_little_with_the_last_starts_anew"),
     ("guard: the reference", WINDOW + "sensor.py",
      "self._trusted or (continues and not retest)", "True",

@@ -6,21 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, every
+from dsst_agents.estimators.kalman.gains import Gains, first_gains, next_gains
 from dsst_agents.estimators.kalman.priors import Prior
 from dsst_agents.estimators.kalman.system import Scales, System
 from dsst_agents.estimators.kalman.thresholds import ResidualMeans, Scores, slack
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.update import Update
-
-_LOOK_EVERY = 16  # ticks between checks of whether gains may be held; a check costs a step
-
-
-class Gain(NamedTuple):
-    """A measurement update. While the covariances change slowly it is held and reused."""
-
-    update: Update
-    repeats: int = 0  # the ticks for which it has been reused
-    most: int = 0  # the most repeats allowed; 0 if it is not held
 
 
 class Filters(NamedTuple):
@@ -50,7 +41,7 @@ class Bank:
     uncertainty: Uncertainty  # while a gain is held, that of the tick at which it was made
     scale: Scales  # of the state, for the rounding in (3)
     means: ResidualMeans
-    held: Gain | None = None  # the last gain, while it may be repeated
+    gains: Gains | None = None  # those of the last step
 
     @classmethod
     def start(cls, system: System, prior: Prior) -> "Bank":
@@ -73,8 +64,8 @@ class Bank:
         X = self._predicted_states(system)
         sizes = (abs(X[:, :, 0]) + self.uncertainty.entry_radii).compress(candidates, 0)
         scale = system.scales(np.maximum.reduce(sizes) / system.design.units, self.scale, self.tick)
-        gain, earlier = self._gain(system, system.by_reading(reads) & present, scale)
-        update = gain.update
+        gains, uncertainty = self._gains(system, system.by_reading(reads) & present, scale)
+        update = gains.update
         y = y if every(present) else np.where(present, y, 0)
         predictions = system.C @ X
         change, residuals = update.apply(_regressors(system, self.tick, y) - predictions)
@@ -92,37 +83,39 @@ class Bank:
             reject=system.thresholds.reject,
         )
 
-        uncertainty = update.posterior
-        held = gain if gain.most else None
-        if held is None and (self.held or self.steps % _LOOK_EVERY == _LOOK_EVERY - 1):
-            if most := uncertainty.hold_length(earlier):
-                held = Gain(update, repeats=0, most=most)
-            uncertainty = uncertainty.forgetting()
-        bank = Bank(self.tick + 1, self.steps + 1, X + change, uncertainty, scale, means, held)
+        bank = Bank(self.tick + 1, self.steps + 1, X + change, uncertainty, scale, means, gains)
         return bank, scores, update
 
-    def filters(self) -> Filters:
-        """Return the filters, with the covariance updated by (6) for the repeats of a held gain."""
-        if self.held and self.held.repeats:
-            return Filters(self.X, self.held.update.repeated(self.held.repeats))
-        return Filters(self.X, self.uncertainty)
+    def filters(self, rows: Array | bool = True) -> Filters:
+        """Return the filters. Only the flagged `rows` have a held gain's repeats counted in."""
+        known = self.uncertainty
+        return Filters(
+            self.X, self.gains.up_to_date(known, rows, self.steps) if self.gains else known
+        )
 
-    def predicted(self, system: System, scale: Scales) -> Filters:
-        """The filters at `tick`, before its readings: equation (4) for k = 1."""
-        known = self.filters().uncertainty
+    def predicted(self, system: System, rows: Array, scale: Scales) -> Filters:
+        """As `filters`, at `tick` and before its readings: equation (4) for k = 1."""
+        known = self.filters(rows).uncertainty
         known = known.predicted(system.transition(1, scale)) if self.steps else known
         return Filters(self._predicted_states(system), known)
 
+    def chosen(self, system: System, rows: Array) -> "Bank":
+        """Return a bank of the filters with these numbers, which go on just as they would here."""
+        means = ResidualMeans(self.means.means[:, :, rows])
+        gains = self.gains and self.gains.chosen(system, rows)
+        X, uncertainty = self.X[rows], self.uncertainty.chosen(rows)
+        return Bank(self.tick, self.steps, X, uncertainty, self.scale, means, gains)
+
     def replacing(self, rows: Array, new: Filters, means: ResidualMeans | None = None) -> "Bank":
         """Put `new` filters in `rows`, with the given residual means or else with zero means."""
-        X, uncertainty = self.filters()
-        chosen = rows[:, None, None]
-        X, uncertainty = np.where(chosen, new.X, X), uncertainty.replacing(rows, new.uncertainty)
+        X = np.where(rows[:, None, None], new.X, self.X)
+        uncertainty = self.uncertainty.replacing(rows, new.uncertainty)
         merged = np.where(rows[:, None], means.means if means else 0, self.means.means)
-        return replace(self, X=X, uncertainty=uncertainty, means=ResidualMeans(merged), held=None)
+        gains = self.gains and self.gains.ended(rows, self.steps)
+        return replace(self, X=X, uncertainty=uncertainty, means=ResidualMeans(merged), gains=gains)
 
     def forgetting(self, readings: Array) -> "Bank":
-        """Reset the residual means of the flagged ones among the m `readings`."""
+        """Reset the residual means of the flagged `readings`: m, or K x m."""
         return replace(self, means=ResidualMeans(self.means.means * ~readings))
 
     def _predicted_states(self, system: System) -> Array:
@@ -133,14 +126,14 @@ class Bank:
             X[:, :, 0] += system.drive(self.tick - 1)
         return X
 
-    def _gain(self, system: System, uses: Array, scale: Scales) -> tuple[Gain, Uncertainty]:
-        """Return the held gain if it is still valid, or a new one; and the last uncertainty."""
-        held = self.held
-        if held and held.repeats < held.most and held.update.serves(uses, scale):
-            return Gain(held.update, held.repeats + 1, held.most), self.uncertainty
-        earlier = self.filters().uncertainty
-        prior = earlier.predicted(system.transition(1, scale)) if self.steps else earlier
-        return Gain(Update(system, prior, uses, scale)), earlier
+    def _gains(self, system: System, uses: Array, scale: Scales) -> tuple[Gains, Uncertainty]:
+        """Return the gains for this step, held or new, and the uncertainty after it."""
+        if self.gains is None:
+            first = first_gains(system, self.uncertainty, uses, scale)
+            return first, first.update.posterior
+        if self.gains.serve(self.steps, uses, scale):
+            return self.gains, self.uncertainty
+        return next_gains(system, self.gains, self.uncertainty, self.steps, uses, scale)
 
 
 def _regressors(system: System, tick: int, y: Array) -> Array:

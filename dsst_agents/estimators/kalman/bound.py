@@ -45,10 +45,6 @@ class Enclosure(NamedTuple):
     centres: Array  # filters x n
     radii: Radii
 
-    def joined(self, other: "Enclosure") -> "Enclosure":
-        radii = map(np.concatenate, zip(self.radii, other.radii, strict=True))
-        return Enclosure(np.concatenate([self.centres, other.centres]), Radii(*radii))
-
 
 class Bounds:
     """Where the n states are at some tick: near a candidate, and within the model's own set."""

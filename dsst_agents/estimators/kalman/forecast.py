@@ -151,8 +151,7 @@ def _at_node(system: System, snapshot: _Snapshot, ages: Array) -> _Expected:
     if age:
         uses = update.uses[-1] & (ages <= np.arange(min(age, FRESH_TICKS))[::-1, None])
         fresh = Correction(system, posterior.root[-1], scale, age, uses)
-        covariance = (fresh.root @ fresh.root.T - fresh.cross @ fresh.precision @ fresh.cross.T)
-        covariance = covariance[:n, :n]
+        covariance = (fresh.root @ fresh.root.T - fresh.gain @ fresh.cross.T)[:n, :n]
     variance = abs(float(covariance.trace()))
     power, noise, _ = (matrix[:n] for matrix in system.transition(age, scale))
     systematic = power @ systematic

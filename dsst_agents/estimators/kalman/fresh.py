@@ -7,12 +7,12 @@ fast plant they are most of what can be known. They are taken in one update, ane
 
 No bound rests on this step, since equation (12) holds for any estimate. So its gain may be that of
 a covariance that is only about right. That gain is made for the samples that usually come, and is
-held through losses. With P the inverse of their Cov(Y), and the set M of them missing, the inverse
-for the others is what remains of
+held through losses. With P the inverse of their Cov(Y), the missing ones M are replaced by their
+conditional mean given the rest R:
 
-    P - P[:, M] P[M, M]^-1 P[M, :]
+    Y_M - E[Y_M] = -P_MM^-1 P_MR (Y_R - E[Y_R])
 
-So a tick inverts a matrix of only the size of M, and the update is still exact.
+That gives exactly the estimate from R alone, and a tick solves a system of only the size of M.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, block_norms, every, largest, some
+from dsst_agents.core.arrays import Array, block_norms, largest, some
 from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.estimators.kalman.decoder import Choice
 from dsst_agents.estimators.kalman.roots import square_root
@@ -46,6 +46,7 @@ class Correction:
     cross         Cov(x, Y)
     deviation     of each entry of Y
     precision     Cov(Y)^-1
+    gain          Cov(x, Y) Cov(Y)^-1
     """
 
     def __init__(self, system: System, root: Array, scale: Scale, age: int, uses: Array) -> None:
@@ -79,32 +80,35 @@ class Correction:
             covariance += correlation * np.sqrt(np.outer(variance, variance))
         covariance.flat[diagonal] *= 1 + _NUGGET
         self.deviation = np.sqrt(covariance.diagonal())
-        self.precision = np.linalg.inv(covariance)
         self.cross = self.root.dot(signal_root.T)
+        self.precision = np.linalg.inv(covariance)
+        self.gain = self.cross.dot(self.precision)
 
 
-class _Weights:
-    """Cov(Y)^-1 for the entries of Y that are `present`, with zeros for the others."""
+class _Gaps:
+    """The entries of Y that are not `present`, and what the others say about them."""
 
     def __init__(self, precision: Array, present: Array) -> None:
         self._precision, self._present = precision, present
-        self._correction: tuple[Array, Array] | None = None
+        self._missing = (~present).nonzero()[0]
         diagonal = precision.diagonal()
-        if not every(present):
-            missing = ~present
-            rows = precision.compress(missing, 0)
-            solved = np.linalg.inv(rows.compress(missing, 1)).dot(rows)
-            self._correction = rows.T, solved
-            diagonal = diagonal - np.vecdot(rows.T, solved.T)
-        self.deviation = np.sqrt(abs(diagonal) + TINY)  # the denominator of (9) within Y
+        if len(self._missing):
+            rows = precision.take(self._missing, 0)
+            self._regression = np.linalg.solve(rows.take(self._missing, 1), rows)
+            diagonal = diagonal - np.vecdot(rows.T, self._regression.T)
+        self._weights = present / np.sqrt(abs(diagonal) + TINY)
 
-    def times(self, values: Array) -> Array:
-        """Multiply a vector or matrix that has zeros in its missing rows."""
-        product: Array = self._precision.dot(values)
-        if self._correction is None:
-            return product
-        columns, solved = self._correction
-        return np.asarray(((product - columns.dot(solved.dot(values))).T * self._present).T)
+    def filled(self, deviations: Array) -> Array:
+        """Put the conditional means into the missing rows of Y - E[Y], a vector or a matrix."""
+        if len(self._missing):
+            deviations = deviations.copy()
+            deviations[self._missing] = 0
+            deviations[self._missing] = -self._regression.dot(deviations)
+        return deviations
+
+    def residuals(self, filled: Array) -> Array:
+        """Return |z| of (9) within Y, which is zero for a missing entry. A matrix is transposed."""
+        return np.asarray(abs(self._precision.dot(filled).T) * self._weights)
 
 
 class Prediction:
@@ -180,17 +184,22 @@ class FreshCorrector:
         for _ in range(system.design.s + 1):  # each pass leaves out a source that is plainly wrong
             if not some(present):
                 break
-            innovation = np.where(present, innovation, 0)
-            weights = _Weights(step.precision, present)
-            weighted = weights.times(innovation)
-            size = abs(weighted) / weights.deviation
+            gaps = _Gaps(step.precision, present)
+            filled = gaps.filled(innovation)
+            size = gaps.residuals(filled)
             if system.sensor_errors and not largest(size) <= limit:
+                # The errors' tolerance can hide lies that agree, so each reading must also be near
+                # its prediction.
                 should_read = expected + prediction.feedthrough.take(step.chosen)
-                errors = self._sensor_errors(step, should_read, X[:, 1:]) * present[:, None]
-                size = _less_sensor_errors(step, weights, size, innovation, errors)
+                errors = self._sensor_errors(step, should_read, X[:, 1:])
+                together = size - gaps.residuals(gaps.filled(errors)).sum(axis=0)
+                alone = (abs(filled) - abs(errors).sum(axis=1)) / step.deviation
+                size = np.maximum(together, alone) * present
             if largest(size) <= limit:
-                return step.to_state.dot(v) + step.cross.dot(weighted)
-            worst = np.argmax(size if np.isfinite(size).all() else np.abs(innovation))
+                return step.to_state.dot(v) + step.gain.dot(filled)
+            if not np.isfinite(size).all():
+                size = np.where(present, abs(filled), 0)
+            worst = size.argmax()
             present &= system.owner[step.reading] != system.owner[step.reading[worst]]
         return step.to_state.dot(v)
 
@@ -218,15 +227,3 @@ class FreshCorrector:
             self._deviations = prediction.deviations
             self._scale = prediction.bank.scale
             self._correction.cache_clear()
-
-
-def _less_sensor_errors(
-    step: Correction, weights: _Weights, size: Array, innovation: Array, errors: Array
-) -> Array:
-    """Return the residuals' `size`, less what the columns of `errors` can add to them.
-
-    That tolerance can hide lies that agree, so each reading must also be near its prediction.
-    """
-    together = size - abs(weights.times(errors)).sum(axis=1) / weights.deviation
-    alone = (abs(innovation) - abs(errors).sum(axis=1)) / step.deviation
-    return np.asarray(np.maximum(together, alone))

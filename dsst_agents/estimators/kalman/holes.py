@@ -15,14 +15,13 @@ to D of (8), so the bound and every test allow for it until the filters have for
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms
 from dsst_agents.core.tolerances import SIGMAS, TINY
-from dsst_agents.estimators.kalman.bank import Bank
+from dsst_agents.estimators.kalman.bank import Bank, Filters
 from dsst_agents.estimators.kalman.roots import square_root, transition
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
@@ -40,16 +39,16 @@ class Holes(NamedTuple):
     unseen: int  # the most ticks that a relay can have seen of them beyond the hole
 
 
-def after_holes(system: System, bank: Bank, holes: Holes) -> Bank:
-    """Widen the filters that read these sources, and begin their residual means again."""
+def after_holes(system: System, bank: Bank, subsets: Array, holes: Holes) -> Bank:
+    """Widen the filters whose `subsets` have these sources, and begin their means again."""
     sources = np.isin(np.arange(len(system.sources)), holes.sources)
     readings = system.by_reading(sources)
     uncertainty = bank.filters().uncertainty
     bias = _correction_root(system, bank, uncertainty.root, readings, holes.unseen)
-    counts = (system.design.subsets & sources).sum(axis=1)
+    counts = (subsets & sources).sum(axis=1)
     bias *= _SELECTED * np.sqrt(counts)[:, None, None]
     widened = _with_bounded(uncertainty, bias, system.design.units)
-    return replace(bank, uncertainty=widened, held=None).forgetting(readings)
+    return bank.replacing(counts > 0, Filters(bank.X, widened), bank.means).forgetting(readings)
 
 
 def _correction_root(system: System, bank: Bank, S: Array, readings: Array, ticks: int) -> Array:

@@ -1,13 +1,13 @@
 """`kalman` at a node: samples are relayed, the decoder reads complete ticks, and it reports."""
 
 import math
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.estimators.kalman.bound import Bounds, Enclosure, Radii, enclose, prior_radii
+from dsst_agents.estimators.kalman.bound import Bounds, Radii, enclose, prior_radii
 from dsst_agents.estimators.kalman.decoder import Choice, Decoder
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.fresh import FreshCorrector, Prediction
@@ -69,13 +69,12 @@ class SharedDecoding:
         return Prediction(self.system, self.choice(decoder), now)
 
     def _bounds(self, decoder: Decoder, now: int) -> Bounds:
-        enclosures = []
-        for bank, candidates, *_ in decoder.banks:
-            age = now - (bank.tick - 1)
-            radii = self._radii(bank.uncertainty, candidates.tobytes(), age, bank.scale)
-            enclosures.append(enclose(self.system, bank, candidates, radii, now))
+        bank, candidates = decoder.scored.bank, decoder.scored.candidates
+        radii = self._radii(
+            bank.uncertainty, candidates.tobytes(), now - (bank.tick - 1), bank.scale
+        )
         prior = decoder.prior and decoder.prior.advanced(self.system, now)
-        return Bounds(self.system, reduce(Enclosure.joined, enclosures), prior)
+        return Bounds(self.system, enclose(self.system, bank, candidates, radii, now), prior)
 
     def _compute_radii(
         self, uncertainty: Uncertainty, chosen: bytes, age: int, scale: Scale

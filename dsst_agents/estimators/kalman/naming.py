@@ -20,20 +20,16 @@ _MEMORY = 16  # samples over which a lie's power is averaged
 _SHARP = 1.5  # filters within this factor of the least deviation test a sensor about as well
 
 
-def isolated(system: System, banks: list[ScoredBank], threshold: float) -> Array:
+def isolated(system: System, scored: ScoredBank, threshold: float) -> Array:
     """Flag the sources that lie under every hypothesis that passes at `threshold`.
 
     Leaving out a group of several sources shows only that one of them lies. A member of such a
     group must therefore also fail a test against every candidate.
     """
-    design = system.design
-    faulty, explained = np.ones(len(design.trusted), bool), False
-    for scored in banks:
-        if some(rows := scored.explaining(system, threshold)):
-            disagrees = design.alone | (scored.scores.worst[rows] > threshold)
-            faulty &= (disagrees & ~design.subsets[rows]).all(axis=0)
-            explained = True
-    return faulty & explained
+    rows = scored.explaining(system, threshold)
+    disagrees = system.design.alone | (scored.scores.worst > threshold)
+    faulty = np.logical_and.reduce((disagrees > scored.rows.subsets).compress(rows, 0))
+    return np.asarray(faulty & some(rows))
 
 
 def one_of(system: System, candidates: Array, named: Array) -> Array:
@@ -76,32 +72,37 @@ class Names(NamedTuple):
         held = self.held
         if not (some(held) or some(liars)):
             return self
-        squares = _least_residuals(scored) ** 2
+        candidates = scored.best_informed
+        squares = _least_residuals(scored, candidates) ** 2
         # A lie that can be named at all adds about the power of the noise to one of the readings.
         least = 1 + 1 / system.by_reading(system.design.channels[system.sources])
         v = np.maximum(self.power, least)
         evidence = np.bincount(system.owner, present * (np.log(v) - squares * (1 - 1 / v)) / 2)
         cusum = np.minimum(np.maximum(self.cusum - evidence, 0), _ENDED) * (held & heard)
-        cusum[liars] = np.where(_sudden(scored) & ~held, _OUTLIER, _ENDED)[liars]
+        cusum[liars] = _ENDED
+        if some(new := liars > held):
+            cusum[new & _sudden(scored, candidates)] = _OUTLIER
         power = self.power + present * (squares - self.power) / _MEMORY
         power = np.where(system.by_reading(held), power, squares)
         return Names(cusum * at_most_s(system, liars, cusum), power)
 
 
-def _sudden(scored: ScoredBank) -> Array:
+def _sudden(scored: ScoredBank, candidates: Array) -> Array:
     """Flag the sources whose newest sample scores no lower than their means, in every candidate."""
-    return np.asarray((scored.scores.sample >= scored.scores.worst)[scored.candidates].all(axis=0))
+    return np.asarray((scored.scores.sample >= scored.scores.worst)[candidates].all(axis=0))
 
 
 def at_most_s(system: System, liars: Array, cusum: Array) -> Array:
     """Choose at most s sources to name: the present `liars`, then those with the largest CUSUM."""
     named = liars | (cusum > 0)
-    named[np.lexsort([-cusum, ~liars])[system.design.s :]] = False
+    if np.count_nonzero(named) > system.design.s:
+        named[np.lexsort([-cusum, ~liars])[system.design.s :]] = False
     return named
 
 
-def _least_residuals(scored: ScoredBank) -> Array:
+def _least_residuals(scored: ScoredBank, candidates: Array) -> Array:
     """Return each of m readings' least score among the candidates that test it most sensitively."""
-    sharpness = np.sqrt(1 - scored.error_share[scored.candidates] ** 2)
-    sharp = _SHARP * sharpness >= sharpness.max(axis=0)
-    return np.maximum(np.where(sharp, scored.readings[scored.candidates], np.inf).min(axis=0), 0)
+    sharpness = np.sqrt(1 - scored.error_share.compress(candidates, 0) ** 2)
+    sharp = _SHARP * sharpness >= np.maximum.reduce(sharpness)
+    scores = np.where(sharp, scored.readings.compress(candidates, 0), np.inf)
+    return np.asarray(np.maximum(np.minimum.reduce(scores), 0))

@@ -95,7 +95,7 @@ class Streams(SampleTable):
         np.maximum(self._reached, now - news, out=self._reached)
 
     def _ages(self, now: int) -> bytes:
-        """As in `RelayedSamples`. It also notes which streams have grown, and which have stopped."""
+        """As in `RelayedSamples`. It also notes which streams have grown or stopped."""
         reached = self._reached
         if self.own is not None:
             reached[self.own] = self._own_end(reached.item(self.own), now)

@@ -27,7 +27,8 @@ class SupervisedDecoder:
     def premise(self) -> Premise:
         if self.health.probation:
             return Premise.RESTARTED
-        return Premise.MOVED if self.decoder and not self.decoder.core else Premise.USUAL
+        moved = self.decoder and not some(self.decoder.scored.core)
+        return Premise.MOVED if moved else Premise.USUAL
 
     def step(self, system: System, y: Array, holes: Holes | None = None) -> "SupervisedDecoder":
         """Take the m readings of `tick`, NaN where missing, and the `holes` that begin there."""
@@ -42,19 +43,19 @@ class SupervisedDecoder:
         if skipped and health.may_skip:
             decoder = before.step(system, np.full(len(y), np.nan))
         # Readings end at HUGE, so a state beyond it cannot be followed.
-        if decoder is None or not decoder.banks[0].bank.scale.hidden < HUGE:
+        if decoder is None or not decoder.scored.bank.scale.hidden < HUGE:
             return SupervisedDecoder(self.tick + 1, health=health.failed())
 
-        candidates = decoder.candidates
+        candidates = decoder.candidates(system)
         widths = None
         if not health.warm:
-            roots = (each.banks[-1].bank.uncertainty.root for each in (before, decoder))
-            widths = Widths(*(norm(root[candidates]) for root in roots))
+            roots = (each.scored.bank.uncertainty.root for each in (before, decoder))
+            widths = Widths(*(norm(root[np.flatnonzero(candidates)]) for root in roots))
         health = health.stepped(
             skipped=skipped,
             blind=some(_blind(system, decoder.timeouts) & candidates),
             widths=widths,
-            moved=not decoder.core,
+            moved=not some(decoder.scored.core),
         )
         return SupervisedDecoder(self.tick + 1, decoder, health)
 

@@ -1,6 +1,5 @@
 """The covariance and the bounded part of each filter's error: S, Z and D of equation (8)."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -15,7 +14,7 @@ _FORGOTTEN = 0.01  # standard deviations; so small a shift alters a tail's odds 
 _MOST_FALL = 0.25  # of P while a gain is held, which costs the estimate under 4% of variance
 _MOST_RISE = 0.01  # of P while a gain is held, which the slack in the bounds covers
 _SAME = 1 + 1e-9  # traces this close are equal: an unseen state may dominate both
-_SHORTEST_HOLD = 8  # ticks; ending a hold costs as much as a few updates
+SHORTEST_HOLD = 8  # ticks; beginning and ending a hold costs as much as a few updates
 _LONGEST_HOLD = 4096  # ticks; a longer one would save nothing more
 
 
@@ -75,22 +74,24 @@ class Uncertainty:
         return Uncertainty(square_root(power @ self.root, noise_root), start)
 
     def forgetting(self) -> "Uncertainty":
-        """Drop Z and D if they have become negligible beside S in every filter."""
+        """Drop Z and D in each filter in which they have become negligible beside S."""
         if self.start is None:
             return self
         whitened = np.linalg.solve(self.root, self.start)
-        negligible = (whitened**2).sum((1, 2)).max() < _FORGOTTEN**2
-        return Uncertainty(self.root) if negligible else self
+        negligible = (whitened**2).sum((1, 2)) < _FORGOTTEN**2
+        start = self.start * ~negligible[:, None, None]
+        return Uncertainty(self.root, start if start.any() else None)
 
-    def hold_length(self, earlier: "Uncertainty") -> int:
-        """Return for how many more ticks the gain that turned `earlier` into this may be held.
+    def hold_lengths(self, earlier: "Uncertainty") -> Array:
+        """Return for how many ticks each gain that turned `earlier` into this may serve.
 
-        The hold ends when P, changing at this tick's rate, would leave its limits in some
-        direction.
+        A hold ends when P, changing at this tick's rate, would leave its limits in some direction.
+        Its length is a power of two, and 1 stands for no hold.
         """
-        if self.start is not None or earlier.start is not None:  # (6) does not carry Z
-            return 0
         ratios = np.linalg.svd(np.linalg.solve(earlier.root, self.root), compute_uv=False)
         change = ratios**2 - 1
-        rate = max(-change.min() / _MOST_FALL, change.max() / _MOST_RISE, 1 / _LONGEST_HOLD)
-        return 1 << int(-math.log2(rate)) if rate <= 1 / _SHORTEST_HOLD else 0
+        rate = np.maximum(-change[:, -1] / _MOST_FALL, change[:, 0] / _MOST_RISE)
+        may_hold = rate <= 1 / SHORTEST_HOLD
+        if earlier.start is not None:  # (6) does not carry Z
+            may_hold &= ~earlier.start.any(axis=(1, 2))
+        return 1 << np.where(may_hold, -np.log2(rate.clip(1 / _LONGEST_HOLD)), 0).astype(int)

@@ -89,7 +89,7 @@ class Update:
 
     def __init__(self, system: System, prior: Uncertainty, uses: Array, scale: Scale) -> None:
         self._system = system
-        self._prior = prior
+        self.prior = prior
         self.uses = uses
         self.scale = scale
         noise = system.noise(scale)
@@ -107,7 +107,7 @@ class Update:
 
         # The denominator of (9). For a reading in use, its square is the diagonal of W'W - T T'.
         # The innovation is rounded in proportion to the widest prior, in units of the noise.
-        widest = np.abs(stacked).max(axis=(1, 2))[:, None]
+        widest = np.maximum.reduce(abs(stacked).reshape(len(uses), -1), 1, keepdims=True)
         least_weight = _LEAST_WEIGHT + (_LEAST_WEIGHT * widest) ** 2
         precision = weights.own_precision - np.vecdot(self._T, self._T)
         floor = least_weight * weights.own_precision
@@ -131,7 +131,7 @@ class Update:
     @cached_property
     def spread(self) -> Array:
         """K x m: the most that noise and the start put between a reading and its prediction."""
-        system, (root, start) = self._system, (self._prior.root, self._prior.start)
+        system, (root, start) = self._system, (self.prior.root, self.prior.start)
         variance = block_norms(system.C @ root) ** 2 + system.noise(self.scale).variance
         bounded = 0 if start is None else _of_starts(system.C @ start, len(system.A))
         return system.thresholds.reject * np.sqrt(variance) + bounded
@@ -152,17 +152,17 @@ class Update:
         """Whether the gain was made for these readings and this rounding."""
         return scale == self.scale and uses.tobytes() == self.uses.tobytes()
 
-    def repeated(self, ticks: int) -> Uncertainty:
-        """The uncertainty after that many more ticks with this gain L, under which
+    def repeated(self, ticks: int, rows: Array) -> Uncertainty:
+        """The uncertainty of these filters after that many more ticks with this gain L, under which
 
         e <- F e + (I - L C) w - L v,    F = (I - L C) A.                                (6)
         """
         system = self._system
-        root = self._root
-        kept = system.identity - root @ (self._T.mT @ system.C)  # I - L C
+        root = self._root[rows]
+        kept = system.identity - root @ (self._T[rows].mT @ system.C)  # I - L C
         F = kept @ system.A
         process = kept @ system.noise(self.scale).process_root
-        measurement = root @ self._Q1.mT  # a root of L R L'
+        measurement = root @ self._Q1[rows].mT  # a root of L R L'
         return Uncertainty(root).predicted(transition(F, square_root(process, measurement), ticks))
 
 

@@ -6,6 +6,7 @@ those of docs/method.md.
 
 import math
 from collections import deque
+from functools import lru_cache
 
 from dsst_agents.core.arrays import Array, norm
 from dsst_agents.estimators.window.budget import Bound
@@ -27,6 +28,7 @@ class Reference:
         self._geometry = geometry
         self._own = Blocks(geometry, pooled=0, alone=1 << node)
         self._estimates: deque[tuple[int, Estimate]] = deque(maxlen=_KEPT)
+        self._onward = lru_cache(4)(self._compute_onward)
 
     def add(self, now: int, estimate: Estimate, awaits_samples: bool = True) -> None:
         """Earlier estimates are kept only while samples of their ticks may still come."""
@@ -69,15 +71,14 @@ class Reference:
         if ticks:
             # xi[now] = A^ticks xi[then] + what the input adds, in the tracked coordinates
             design, first = geometry.design, then - geometry.window + 1
-            onward = design.to_tracked @ geometry.power(ticks) @ design.from_tracked
-            xi = onward @ xi
+            onward, leverage, strength = self._onward(ticks)
+            xi = onward.dot(xi)
             if geometry.drive:
                 added, input_size = geometry.drive.response(first, first + ticks)
                 xi = xi + design.to_tracked @ added
                 size += input_size
             size = max(size, norm(xi))
-            leverage = norm(T @ onward @ geometry.metric_inverse)
-            drift = geometry.budget.reference_drift(ticks, fresh, norm(T), size)
+            drift = geometry.budget.reference_drift(ticks, fresh, strength, size)
         tolerances = own.tolerances(age, inflation)
         data = own.data(sums, tolerances, size)
         radius = float(data.radius[0])
@@ -89,3 +90,9 @@ class Reference:
             usual=usual_misfit(tolerance, tolerances, geometry.design.naming_sigmas),
             sharp=sharp or ticks <= 1,
         )
+
+    def _compute_onward(self, ticks: int) -> tuple[Array, float, float]:
+        """Return A^ticks in the tracked coordinates, the sensor's leverage through it, and |T|."""
+        geometry, T = self._geometry, self._own.problem.T[0]
+        onward = geometry.design.to_tracked @ geometry.power(ticks) @ geometry.design.from_tracked
+        return onward, norm(T @ onward @ geometry.metric_inverse), norm(T)

@@ -31,6 +31,7 @@ class Reading:
     sums: Array  # 1 x width: z for each channel, then the window's size
     residual: float  # the distance from the clean windows, over its tolerance
     inflation: float  # by how much gaps amplify the noise in z
+    newest_leverage: float = 1.0  # of the newest sample, or more than that
 
 
 class Repair(NamedTuple):
@@ -107,8 +108,12 @@ class SampleWindow:
     def holds(self, tick: int) -> bool:
         return self.start <= tick <= self.newest
 
-    def fixed_without(self, ticks: Sequence[int]) -> bool:
+    def fixed_without(self, ticks: Sequence[int], reading: Reading) -> bool:
         """Whether the window's other samples alone tell which trajectory it follows."""
+        # Without a sample of leverage h, the least singular value keeps a share of sqrt(1 - h).
+        kept = math.sqrt(max(1 - reading.newest_leverage, 0)) if ticks else 1.0
+        if set(ticks) <= {self.newest} and kept / reading.inflation > 2 * _LEAST_OVERLAP:
+            return True
         first = self.start % self._length
         present = self._present[first : first + self._length].copy()
         present[[tick - self.start for tick in ticks if self.holds(tick)]] = False
@@ -138,13 +143,13 @@ class SampleWindow:
         if self._first is None or start < self._first:
             return None
         slots, Y, driven = self._window(start)
-        inflation = 1.0
-        if self._last_gap >= start:
-            filled = self._fill(Y, self._present[slots])
-            if filled is None:
-                return None
-            Y, inflation, _ = filled
-        return self._reading(Y, inflation, driven, state_size, current)
+        if self._last_gap < start:
+            return self._reading(Y, 1.0, driven, state_size, current)
+        if (filled := self._fill(Y, self._present[slots])) is None:
+            return None
+        reading = self._reading(filled.Y, filled.inflation, driven, state_size, current)
+        reading.newest_leverage = filled.leverage.item(-1)
+        return reading
 
     def repaired(self, state_size: float, current: bool) -> Repair:
         """Read the window without its rejected samples and a few outliers, unless one is last."""
@@ -208,14 +213,15 @@ class SampleWindow:
 
     def _fill(self, Y: Array, present: Array) -> _Filled | None:
         """Y with the least-squares clean window in its gaps, and the inflation of its noise."""
-        basis = self._clean[present]
+        basis = self._clean.compress(present, 0)
         if len(basis) <= basis.shape[1]:  # nothing would be left to check
             return None
         left, values, right = np.linalg.svd(basis, full_matrices=False)
-        if values[-1] * _WORST_INFLATION < 1:
+        least = values.item(-1)
+        if least * _WORST_INFLATION < 1:
             return None
-        fitted = (Y[:, present] @ left / values) @ right @ self._clean_T
+        fitted = (Y.compress(present, 1).dot(left) / values).dot(right).dot(self._clean_T)
         # inflation >= 1 / (the smallest singular value)
-        level = math.ceil(-_LEVELS_PER_DOUBLING * math.log2(values[-1]))
+        level = math.ceil(-_LEVELS_PER_DOUBLING * math.log2(least))
         inflation = 2 ** (level / _LEVELS_PER_DOUBLING)
         return _Filled(np.where(present, Y, fitted), inflation, np.vecdot(left, left))

@@ -102,7 +102,7 @@ class Sensor:
         standing = self._standing
         # A whole window shares all but one sample with the last, and those fix the trajectory.
         continues = window.whole and window.newest <= self._read_to + 1
-        if not (continues or window.fixed_without(self._new)):
+        if not (continues or window.fixed_without(self._new, reading)):
             standing.no_window()  # it may have jumped to another one, as during a pause
         continues = continues and standing.since == 0
         standing.passed_sanity(now, window.start, window.newest, age)
