@@ -94,7 +94,7 @@ class _Gaps:
         diagonal = precision.diagonal()
         if len(self._missing):
             rows = precision.take(self._missing, 0)
-            self._regression = np.linalg.solve(rows.take(self._missing, 1), rows)
+            self._regression = np.linalg.inv(rows.take(self._missing, 1)).dot(rows)
             diagonal = diagonal - np.vecdot(rows.T, self._regression.T)
         self._weights = present / np.sqrt(abs(diagonal) + TINY)
 
@@ -151,10 +151,13 @@ class _UsualSamples:
         if now >= self._renewed + _USUAL_FOR:
             self._usual, self._recent = self._recent, np.zeros_like(self._recent)
             self._renewed = now
-        self._recent[-len(came) :] |= came
-        usual = self._usual[-len(came) :]
-        usual |= came
-        return usual
+        last = slice(-len(came), None)
+        if some(came > self._recent[last]):
+            self._recent[last] |= came
+            # A reading that comes at some age is expected at every greater one.
+            self._recent = np.logical_or.accumulate(self._recent[::-1])[::-1].copy()
+            self._usual |= self._recent
+        return self._usual[last]
 
 
 class FreshCorrector:

@@ -59,10 +59,9 @@ class SampleCodec:
         self._owner = owner
         self._channels = np.bincount(owner)
         self._one_each = len(owner) == len(self._channels)
-        # While no frame is lost, the same patterns come at every tick. Losses add a few more.
-        self._extent = lru_cache(4 * links + 16)(self._checked_extent)
-        self.incoming = lru_cache(2 * links + 16)(self._incoming)
-        self.outgoing = lru_cache(2 * links + 16)(self._outgoing)
+        # While no frame is lost, each node has the same pattern at every tick.
+        self.incoming = lru_cache(links + 16)(self._incoming)
+        self.outgoing = lru_cache(links + 16)(self._outgoing)
 
     def encode(self, tick: int, body: RelayedSamples) -> Sequence[object]:
         ages, counts, values = body
@@ -72,27 +71,22 @@ class SampleCodec:
         ages, counts, raw = fields
         if not type(ages) is type(counts) is type(raw) is bytes:
             raise ValueError("samples with a field of the wrong type")
-        length, span = self._extent(ages, counts)
-        if span > tick + 1:  # as it may be for a stream of which nothing is sent
-            lengths = np.frombuffer(counts, np.uint8)
-            if largest((np.frombuffer(ages, AGE) + lengths)[lengths > 0]) > tick + 1:
-                raise ValueError("samples from before the run")
+        if not len(ages) == AGE.itemsize * len(counts) == AGE.itemsize * len(self._channels):
+            raise ValueError("ages or counts that are not one for each source")
+        if counts.strip(_COUNTS):
+            raise ValueError("samples that are too many")
+        newest = np.frombuffer(ages, AGE)
+        if largest(newest) + BACKLOG > min(tick + 1, OLDEST):  # otherwise no count reaches too far
+            lengths = np.frombuffer(counts, np.uint8).astype(int)
+            ends = newest + lengths
+            if largest(ends) > OLDEST or largest(ends[lengths > 0]) > tick + 1:
+                raise ValueError("samples that are too old, or from before the run")
         values = np.frombuffer(raw, FLOAT)
-        if len(values) != length:
+        if len(values) != (sum(counts) if self._one_each else self._channels.dot(list(counts))):
             raise ValueError("samples of the wrong length")
         if some(abs(values) > HUGE):
             raise ValueError("a sample that is too large")
         return build(RelayedSamples, (ages, counts, values))
-
-    def _checked_extent(self, ages: bytes, counts: bytes) -> tuple[int, int]:
-        """Return a message's number of values, and the ticks that its streams reach back."""
-        if not len(ages) == AGE.itemsize * len(counts) == AGE.itemsize * len(self._channels):
-            raise ValueError("ages or counts that are not one for each source")
-        lengths = np.frombuffer(counts, np.uint8).astype(int)
-        ends = np.frombuffer(ages, AGE) + lengths
-        if counts.strip(_COUNTS) or (oldest := int(largest(ends))) > OLDEST:
-            raise ValueError("samples that are too many or too old")
-        return int(lengths.dot(self._channels)), oldest
 
     def _incoming(self, ages: bytes, counts: bytes, lags: tuple[int, ...]) -> Incoming:
         """The messages' `ages` and `counts` are joined. `lags` are the ticks since each left."""

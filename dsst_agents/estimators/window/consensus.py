@@ -88,7 +88,12 @@ class Consensus:
         self._labels = []
         _, chosen = self._shape
         for used, sets, place in zip(chosen, self._sets, self._summation.places, strict=True):
-            age, since, inflation = map(max, zip(*[stamps[k] for k in used], strict=True))
+            age, since, inflation = stamps[0]  # phi's, which is in every sum
+            for k in used:
+                its_age, its_since, its_inflation = stamps[k]
+                age = its_age if its_age > age else age
+                since = its_since if its_since > since else since
+                inflation = its_inflation if its_inflation > inflation else inflation
             self._labels.append((sets, age, since, inflation, place))
 
     def _plan(self, tree: tuple[int, ...], senders: list[int], terms: list[Partial]) -> None:
