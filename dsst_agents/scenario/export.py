@@ -166,6 +166,10 @@ def _noise(scenario: Scenario) -> JsonObject:
     for key, largest in (("calibration", scenario.calibration), ("gain", scenario.gain_error)):
         if largest is not None:
             noise[key] = _one_or_all(largest)
+    if scenario.model_error is not None:
+        noise["model"] = scenario.model_error.tolist()
+    if scenario.disturbance is not None:
+        noise["disturbance"] = _one_or_all(scenario.disturbance)
     if scenario.drift != 1:
         noise["drift"] = scenario.drift
     return noise

@@ -141,6 +141,10 @@ class Scenario:
     alert_limit: float | None = None  # a larger bound is of no use to the user
     signed: bool = False  # as the user asked; `Design.signed` says whether the estimator does it
     drift: float = 1.0  # how far an honest sensor may wander unnamed, in standard deviations
+    model_error: Array | None = None  # n x n: the largest error of each entry of A. None if zero
+    disturbance: Array | None = None  # n: the largest unmodelled change in a tick. None if zero
+    # In a directed graph, the (sender, receiver) pairs of `edges` that carry nothing
+    absent_directions: tuple[tuple[int, int], ...] = ()
     # These only describe the run to the user. No node gets them.
     names: Texts = field(default_factory=dict)
     units: Texts = field(default_factory=dict)

@@ -106,6 +106,25 @@ class Noise(Section):
     drift: NotNegative = 1.0
     """kalman does not name a sensor that is off by up to this many standard deviations of its
     noise. The bound does not allow for that error; it does for calibration."""
+    model: Later[Matrix] = 0
+    """For kalman: the largest error of each entry of the sampled A. A share of the entry, as in
+    0.1%; one number; or n x n."""
+    disturbance: Later[Matrix] = 0
+    """For kalman: the largest unmodelled change in a tick, of any shape. One number, or one per
+    state."""
+
+
+class Actual(Section):
+    """The simulated plant, where it differs from the model that the nodes have."""
+
+    A: Later[Matrix] = None
+    """Like B and C, it is written as the model's is. Omitted: the model's."""
+    B: Later[Matrix] = None
+    C: Later[Matrix] = None
+    step: Later[ImportPath] = None
+    """In place of A and B: a function of (tick, x, u) that returns the next state."""
+    read: Later[ImportPath] = None
+    """In place of C: a function of (tick, x, u) that returns the readings, without noise."""
 
 
 class Table(Section):
@@ -200,6 +219,7 @@ class Plant(Section):
     """The known input: a matrix with a row per tick, or a generator."""
     unknown_input: Later[UnknownInput] = None
     noise: Later[Noise] = None
+    actual: Later[Actual] = None
     sensors: Later[list[list[int] | int]] = None
     """The rows of C at each node. Omitted: row i at node i. [] is a relay."""
     log: Later[Series] = None
@@ -237,6 +257,13 @@ class GraphFamily(Section):
     """Omitted: the scenario's."""
 
 
+class GraphEdges(Section):
+    edges: Later[list[list[Node | float]]]
+    """A list such as [[1, 2], [2, 3]]."""
+    directed: Flag = False
+    """True: a link carries messages only from its first node to its second."""
+
+
 class GraphFile(Section):
     file: Text
     """The path, with :name for one matrix of several."""
@@ -248,6 +275,8 @@ class GraphFile(Section):
     """ids: nodes called 1 to p, or 0 to p - 1, keep that order. file: as they first appear."""
     columns: Later[tuple[int | str, int | str]] = None
     """Of an edge list: the columns of a link's two nodes, by heading or by number from 1."""
+    directed: Flag = False
+    """True: a link carries messages only from its first node to its second."""
 
 
 class Links(Section):
@@ -282,7 +311,7 @@ class Samples(Section):
 
 
 class Network(Section):
-    graph: Later[Family | str | list[list[Node | float]] | GraphFamily | GraphFile]
+    graph: Later[Family | str | list[list[Node | float]] | GraphFamily | GraphEdges | GraphFile]
     """A family such as ring, an edge list such as [[1, 2], [2, 3, 0.5]], or a file."""
     extra_links: Later[Pairs] = None
     """Links to add to the graph, such as those that `dsst check` suggests."""
@@ -386,7 +415,7 @@ class Action(Section):
     attack: Later[Attack | ImportPath] = "stealthy"
     size: AnyNumber = 1.0
     flap: Time = None
-    """The attack is on for this many ticks, then off for as many."""
+    """The attack or the cut is on for this many ticks, then off for as many."""
     delay: Time = None
     """For replay, and for the behaviour delay: the age of what is sent. Omitted: 50 ticks."""
     options: Later[JsonObject] = None
