@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 
@@ -48,6 +48,13 @@ class Launched:
 
     def cpu(self) -> float:
         return sum(sum(process.cpu_times()[:2]) for process in self.everyone())
+
+    def nodes(self) -> list[Any]:
+        return [each for each in self.everyone() if each.name().startswith("dsst-node")]
+
+    def cpu_of_main_threads(self) -> float:
+        threads = [(node.pid, thread) for node in self.nodes() for thread in node.threads()]
+        return sum(each.user_time + each.system_time for pid, each in threads if each.id == pid)
 
     def finish(self) -> dict[str, Any]:
         self.connection.act(stop=True)
@@ -94,28 +101,48 @@ def _floor(p: int, rate: int, ticks: int) -> tuple[float, float]:
     return seconds, missed
 
 
-def _real_tick(tracker: str) -> float:
-    with launched(with_tracker(field(20, 10, 2, DEGREE_4, 10**6), tracker), "realtime") as run:
-        first, before = run.reach(150), run.cpu()
-        last, after = run.reach(first + 250, every=1.0), run.cpu()
+class _RealTick(NamedTuple):
+    seconds: float  # of CPU for a node-tick, with every process counted
+    main_share: float  # of that, in the nodes' main threads
+    missed: float  # the share of deadlines
+
+
+def _real_tick(document: dict[str, Any]) -> _RealTick:
+    with launched(document, "realtime") as run:
+        first, before, main_before = run.reach(130), run.cpu(), run.cpu_of_main_threads()
+        last, after = run.reach(first + 150, every=1.0), run.cpu()
+        main = run.cpu_of_main_threads() - main_before
         run.finish()
-    return (after - before) / (last - first) / 20
+        missed = float(dsst.open_recording(run.recording).missed[first:last].mean())
+    return _RealTick((after - before) / (last - first) / 20, main / (after - before), missed)
 
 
 def real_time_cost() -> None:
     """Each is measured between two runs of the floor, since the machine's speed wanders."""
-    floors = [_floor(20, 50, 200)[0]]
-    found: dict[str, list[tuple[float, float]]] = {"consensus": [], "kalman": []}
-    for tracker in 3 * list(found):
-        seconds = _real_tick(tracker)
-        floors.append(_floor(20, 50, 200)[0])
-        found[tracker].append((statistics.mean(floors[-2:]), seconds))
-    rows = []
-    for tracker, pairs in found.items():
-        floor, seconds = sorted(pairs, key=lambda pair: pair[1] / pair[0])[1]
-        rows.append([tracker, floor * 1e6, seconds * 1e6, seconds / floor, 1.75])
-    header = ["tracker", "floor, µs", "dsst, µs", "ratio", "target"]
-    table("CPU per node-tick in real time: 20 nodes of degree 4 at 50 Hz", header, rows)
+    networks = {
+        "wifi, 10% of samples lost": ({"links": "wifi", "samples": {"loss": 0.1}}, 3),
+        "perfect": ({}, 2.25),
+    }
+    cases = [("consensus", 2), ("kalman", 0), ("kalman", 2)]
+    floor, rows = _floor(20, 50, 100)[0], []
+    for (links, (network, target)), (tracker, spoofed) in itertools.product(
+        networks.items(), cases
+    ):
+        document = with_tracker(field(20, 10, 2, DEGREE_4, 10**6), tracker)
+        document["network"] |= network
+        document["events"] = document["events"] if spoofed else []
+        found = []
+        for _ in range(3):
+            tick, earlier = _real_tick(document), floor
+            floor = _floor(20, 50, 100)[0]
+            found.append((2 * tick.seconds / (earlier + floor), tick))
+        ratio, (seconds, main_share, _) = sorted(found)[1]
+        missed = statistics.mean(tick.missed for _, tick in found)
+        times = round(seconds / ratio * 1e6), round(seconds * 1e6), ratio, target
+        rows.append([links, tracker, spoofed, *times, f"{main_share:.0%}", f"{missed:.1%}"])
+    header = ["links", "tracker", "spoofed", "floor, µs", "dsst, µs", "ratio", "target"]
+    title = "CPU per node-tick in real time: 20 nodes of degree 4 at 50 Hz"
+    table(title, [*header, "in the nodes' main threads", "missed"], rows)
 
 
 def _signing(p: int, signed: bool, clock: str, spoofed: bool) -> tuple[float, float]:
@@ -130,9 +157,9 @@ def _signing(p: int, signed: bool, clock: str, spoofed: bool) -> tuple[float, fl
         seconds = (time.process_time() - began) / 200
         links: Any = simulated.summary()["links"]
     else:  # slowly enough that the signed network meets its deadlines too
-        with launched(document, clock, speed=0.3 if p <= 20 else 0.02) as run:
-            first, before = run.reach(30), run.cpu()
-            last, after = run.reach(first + 2000 // p, every=1.0), run.cpu()
+        with launched(document, clock, speed=0.4 if p <= 20 else 0.04) as run:
+            first, before = run.reach(30 if spoofed else 20), run.cpu()
+            last, after = run.reach(first + 1200 // p, every=1.0), run.cpu()
             links = run.finish()["links"]
         seconds = (after - before) / (last - first)
     frame = sum(link["bytes"] for link in links) / sum(link["messages"] for link in links)
@@ -162,9 +189,8 @@ def _in_real_time(document: dict[str, Any], speed: float) -> tuple[list[object],
     with launched(document, "realtime", speed) as run:
         run.connection.estimate(len(document["plant"]["C"]), timeout=120)
         started = time.monotonic() - run.began
-        nodes = [each for each in run.everyone() if each.name().startswith("dsst-node")]
         run.reach(_CHANGES[-1] + 30, every=1.0)
-        pss = nodes[0].memory_full_info().pss / 2**20
+        pss = run.nodes()[0].memory_full_info().pss / 2**20
         summary = run.finish()
         recorded = dsst.open_recording(run.recording)
     changing = max(int(recorded.missed[at : at + 30].sum()) for at in _CHANGES)
@@ -176,7 +202,6 @@ def deadlines() -> None:
     """A run that is short of CPU is repeated at the speed that it advises."""
     rows = []
     for tracker, p, rate, loss in (
-        ("consensus", 20, 50, 0),
         ("consensus", 50, 50, 0),
         ("consensus", 200, 10, 0),
         ("kalman", 20, 50, 0.1),
@@ -184,8 +209,8 @@ def deadlines() -> None:
         document = with_tracker(field(p, 10, 2, DEGREE_4, 10**6, 1 / rate), tracker)
         document["events"][0]["at"] = _CHANGES[0]
         document["events"].append({"at": _CHANGES[1], "kill": [p - 1]})
-        document["network"]["samples"] = {"loss": loss}
-        name = f"{tracker}, {loss:.0%} of samples lost" if loss else tracker
+        document["network"] |= {"samples": {"loss": loss}, "links": "wifi" if loss else "perfect"}
+        name = f"{tracker}, wifi, {loss:.0%} of samples lost" if loss else tracker
         figures, advised = _in_real_time(document, 1)
         rows.append([name, p, rate, f"{_floor(p, rate, 100)[1]:.1%}", *figures])
         if advised:
