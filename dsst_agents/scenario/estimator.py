@@ -25,6 +25,8 @@ _FOR_KALMAN = (
     "calibration",
     "gain_error",
     "unknown_input",
+    "model_error",
+    "disturbance",
 )
 # `kalman` has none of these, so they imply `consensus`
 _OF_A_WINDOW = ("window", "rows", "decoder")
@@ -50,7 +52,9 @@ def read_estimator(
         "epsilon": given.epsilon,
     }
     if tracker == "auto":
-        noisy = plant["process_noise"].any() or any(plant[key] is not None for key in _FOR_KALMAN)
+        noisy = plant["process_noise"].any() or any(
+            plant.get(key) is not None for key in _FOR_KALMAN
+        )
         tuned = any(values[key] is not None for key in _OF_A_WINDOW)
         tracker = "kalman" if signed or (noisy and not tuned) else "consensus"
     values["compression"] = given.read("compression", _compression, nodes, context)

@@ -1,4 +1,4 @@
-"""Reading `plant.noise`: process and measurement noise, and calibration and gain errors.
+"""Reading `plant.noise`: process and measurement noise, and the errors of the sensors and model.
 
 A covariance in a file is only right up to the digits that were written. Each test of one takes
 every row at its own scale, so a sensor in pascals cannot hide a mistake among those in radians.
@@ -59,6 +59,38 @@ def read_noise(raw: object, n: int, sensors: Sensors, context: Context) -> dict[
     fields["calibration"] = calibration if calibration.any() else None
     fields["gain_error"] = gain if gain.any() else None
     return fields
+
+
+def read_model_errors(raw: object, A: Array, context: Context) -> dict[str, Array | None]:
+    """Return the fields of a `Scenario` that limit how far the plant is from the sampled `A`."""
+    given = validate(schema.Noise, {} if raw is None else raw)
+    with at("model"):
+        model = _model_error(given.model, A, context)
+    with at("disturbance"):
+        if any(map(_is_percentage, as_list(given.disturbance))):
+            raise InputProblem(
+                "is in the state's own unit; give a number, or a percentage as model"
+            )
+        values = _sizes(given.disturbance, "the largest change", context, "disturbance")
+        disturbance = one_or_each(values, len(A), "state")
+    return {
+        "model_error": model if model.any() else None,
+        "disturbance": disturbance if disturbance.any() else None,
+    }
+
+
+def _model_error(raw: Any, A: Array, context: Context) -> Array:
+    if _is_percentage(raw):
+        return units.percentage(raw) * np.abs(A)
+    values = read_matrix(raw, context, "model")
+    if values.size > 1 and values.shape != A.shape:
+        raise InputProblem(
+            f"is {shape_of(np.atleast_2d(values))}, but A is {shape_of(A)}; give a matrix like A, "
+            "one number for every entry, or a share of each entry, as in 0.1%"
+        )
+    if (values < 0).any():
+        raise InputProblem(f"the largest error is 0 or more, not {values.min():g}")
+    return np.broadcast_to(values, A.shape).copy()
 
 
 def _is_percentage(raw: object) -> bool:
