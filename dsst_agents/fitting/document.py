@@ -35,6 +35,7 @@ _COMMENTS = {
         "suspected; lower them all to name smaller spoofs."
     ),
     "  log": "To run on another recording: --set plant.log=OTHER.csv. For a feed: live: true.",
+    "  log_format": "How this log was read. Any other log is read in the same way.",
     "  resample": "The rows' times are irregular, so each tick is the mean of the rows near it.",
     "  labels": "A log's columns are matched with the nodes by these names.",
     "  exchanges": "Ticks are long, so samples can cross the network within one.",
@@ -70,7 +71,7 @@ def document_of(
     if base.unknown_input:
         step = _rounded(np.sqrt(model.Q.diagonal()[n:]), _DIGITS)
         given["unknown_input"] = {**given["unknown_input"], "step": step}
-    last = {key: given.pop(key) for key in ("resample", "log") if key in given}
+    last = {key: given.pop(key) for key in ("resample", "log", "log_format") if key in given}
     plant = {**given, "offset": _rounded(model.offset, digits), "noise": noise}
     shown = np.linalg.norm(model.C, axis=1).max()
     if (limit := _LIMIT_MARGIN * size / shown) > base.x0_limit:

@@ -21,7 +21,7 @@ class Section(pydantic.BaseModel, extra="forbid", use_attribute_docstrings=True,
     @pydantic.model_validator(mode="before")
     @classmethod
     def _known_keys(cls, raw: object) -> dict[str, Any]:
-        keys = list(cls.model_fields)
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
         if not isinstance(raw, Mapping):
             raise InputProblem(
                 f"expected a mapping with keys among {listing(keys)}, not {show(raw)}"
@@ -42,7 +42,7 @@ class Section(pydantic.BaseModel, extra="forbid", use_attribute_docstrings=True,
     ) -> T | None:
         """Return reader(value of `key`, ...), or None if it is omitted. Errors name the key."""
         value = getattr(self, key)
-        with at(key):
+        with at(type(self).model_fields[key].alias or key):
             return None if value is None else reader(value, *args, **kwargs)
 
 

@@ -56,31 +56,51 @@ Pairs = list[tuple[Node, Node]] | tuple[Node, Node]
 PerInput = float | list[float]
 
 
-class MatrixFile(Section):
-    """A data file, with how to read it."""
-
-    file: Text
-    """The path, with :name for one matrix of several."""
+class TableFormat(Section):
     transpose: Flag = False
     decimal: Later[Literal[".", ","]] = None
     """The decimal mark of a text table, where the file leaves it open."""
     encoding: Text | None = None
     """The code page of a text file that is not Unicode, such as gbk. Omitted: Windows-1252."""
     skip_rows: Count | None = None
-    """Lines to leave out at the top of a text table."""
+    """Lines to leave out at the top of a text table or a worksheet."""
     columns: Later[list[int | str]] = None
     """The columns to take, by heading or by number from 1."""
 
 
-class SeriesFile(MatrixFile):
-    """A data file with a row per tick, with how to read its clock."""
+class MatrixFile(TableFormat):
+    """A data file, with how to read it."""
 
+    file: Text
+    """The path, with :name for one matrix or worksheet of several."""
+
+
+class SeriesFormat(TableFormat):
     time: Later[int | str | list[int | str] | Literal[False]] = None
     """The column of times, by heading or by number from 1; false for none. Omitted: by heading."""
     unit: Later[Literal["s", "ms", "us", "ns", "min", "h", "d", "ticks"]] = None
     """Of times that are numbers. Omitted: from the heading, or the one that fits dt."""
     dates: Later[Literal["day-first", "month-first", "year-first"]] = None
     """The order in a date such as 3/4/24, where the file leaves it open."""
+    zone: Text | None = None
+    """The place whose summer time the dates follow, such as Europe/Berlin."""
+    missing: Later[list[float | str] | dict[str, list[float]] | float | Literal[False]] = None
+    """Values that stand for no sample, such as -9999: a list, or a list for each column. With
+    false, even a cell such as #N/V or unavailable is an error."""
+    unwrap: Later[dict[str, float | tuple[float, float]] | Literal[False]] = None
+    """Columns that wrap, with their period, as in {heading: 360}. With [360, 90], the first sample
+    is also brought within half a period of 90."""
+
+
+class SeriesFile(SeriesFormat, MatrixFile):
+    """A data file with a row per tick, with how to read it."""
+
+
+class LogFormat(SeriesFormat):
+    """How to read whichever log the scenario is given. Keys beside the log's file come first."""
+
+    inputs: Later[list[int | str]] = None
+    """The log's columns that are the known input, one per column of B, unless input is given."""
 
 
 Inline = float | str | list[float | None] | list[list[float | None]]
@@ -123,7 +143,7 @@ class Actual(Section):
     C: Later[Matrix] = None
     step: Later[ImportPath] = None
     """In place of A and B: a function of (tick, x, u) that returns the next state."""
-    read: Later[ImportPath] = None
+    reader: Later[ImportPath] = Field(None, alias="read")  # `read` is a method of every section
     """In place of C: a function of (tick, x, u) that returns the readings, without noise."""
 
 
@@ -224,6 +244,7 @@ class Plant(Section):
     """The rows of C at each node. Omitted: row i at node i. [] is a relay."""
     log: Later[Series] = None
     """Measurements to replay: a row per tick and a column per row of C."""
+    log_format: Later[LogFormat] = None
     resample: Flag = False
     """True: rows of log and input may be at any times. A tick is the mean of those nearest it."""
     live: Flag = False
