@@ -2,23 +2,31 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import InputError
+from dsst_agents.fitting.choices import Reading
+from dsst_agents.fitting.columns import FEWEST_SAMPLES, is_constant
 from dsst_agents.fitting.model import Rows
-from dsst_agents.formats import units
-from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing
+from dsst_agents.formats import limits, units
+from dsst_agents.formats.clocks import UNITS
+from dsst_agents.formats.literals import is_list
+from dsst_agents.formats.problems import InputProblem, at, counted, listing
 from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario, load_scenario
 from dsst_agents.scenario.export import as_written, described
-from dsst_agents.scenario.series import read_timed
+from dsst_agents.scenario.fields import choice
+from dsst_agents.scenario.timing import Timed, on_ticks, unit_at
 
 FEWEST_ROWS = 150  # so that a third of them, less the filters' start, can judge an order
-_FEWEST_SAMPLES = 30  # each sensor needs this many among the rows that are not held out
+MOST_ROWS = 12_000  # only the newest are used; more would take minutes, and change little
+_SAMPLE_COPIES = 60  # floats that the fit holds for each sample
+_PAIR_COPIES = 400  # and for each pair of sensors
 _MOST_MISSING = 0.5  # with a larger share missing, the starting model would be mostly interpolation
 _ON_GRID = 0.01  # a regular log's time stamps may be off by this share of a tick
 _NEAR = 0.002  # an irregular log's dt may differ from its mean step by this share, to be round
@@ -32,44 +40,117 @@ class Source(NamedTuple):
 
 
 def read_source(
-    log: object, s: int, dt: float | str | None, model: ScenarioLike | None, graph: object
+    log: object,
+    s: int,
+    dt: float | str | None,
+    model: ScenarioLike | None,
+    graph: object,
+    **options: Any,
 ) -> Source:
+    """`options` are the keys of `plant.log_format`, and `spikes`."""
     name, log = _absolute(log)
-    context = Context(Path())
     try:
-        timed = read_timed(log, context)
         with at("dt"):
             step = None if dt is None else units.positive(units.seconds(dt, None))
+        known = None if model is None else as_scenario(model)
+        reading, timed = _read(name, log, options, known)
     except InputProblem as problem:
         raise InputError(problem.describe()) from None
-    if len(timed.values) < FEWEST_ROWS:
-        raise _too_short(name, len(timed.values))
-    notes = []
+    notes = reading.notes
     if model is not None:
-        document = _of_model(model, step)
+        document = _of_model(model, step, bool(reading.inputs))
     else:
         if step is None and timed.seconds is None:
             notes.append("The log has no times, so a tick was taken to be 1 s; dt sets another.")
-        document = _of_sensors(timed.values.shape[1], step or _period(timed.seconds, name))
+        period = step or _period(timed.seconds, name)
+        document = _of_sensors(len(reading.sensors), len(reading.inputs), period)
     plant = document["plant"]
-    plant["log"] = log
-    if timed.seconds is not None and not _on_grid(timed.seconds, plant["dt"]):
-        plant["resample"] = True
+    plant["log"], plant["log_format"] = reading.log, reading.format
+    if timed.seconds is not None:
+        try:
+            unit = unit_at(timed, plant["dt"])
+        except InputProblem as problem:
+            raise InputError(problem.describe(name)) from None
+        if timed.origin.guess:
+            plant["log_format"]["unit"] = unit
+        seconds = timed.seconds * (UNITS[unit] / UNITS[timed.origin.unit])
+        timed = timed._replace(seconds=seconds, origin=replace(timed.origin, guess=None))
+        if not _on_grid(seconds, plant["dt"]):
+            plant["resample"] = True
     document["security"] = {**document.get("security", {}), "max_attacked": s}
     if graph is not None:
         document["network"] = {"graph": _absolute(graph)[1] if _is_file(graph) else graph}
         if model is not None:  # what else the model says of its network is about other links
             document["network"] |= _labels_of(model)
     scenario = _loaded(document, name)
-    headings = timed.headings or []
-    named = all(headings) and len(set(headings)) == scenario.nodes
+    headings = [reading.keys[k] for k in reading.sensors]
+    named = all(isinstance(heading, str) for heading in headings)
     if model is None and named and set(headings) != set(scenario.labels):
         document["network"]["labels"] = headings
         scenario = _loaded(document, name)
     names = described(scenario, "B" in plant)
     rest = {key: value for key, value in plant.items() if key not in names}
     document["plant"] = {"dt": plant["dt"], **names, **rest}
-    return Source(name, document, scenario, notes)
+    said = {note.partition(": ")[2] for note in scenario.notes}  # `check` will repeat these
+    first = [note.partition(": ")[2] for note in reading.context.notes]
+    notes[:0] = [f"{name}: {note}" for note in first if note not in said]
+    samples = on_ticks(timed, plant["dt"], plant.get("resample", False))
+    return Source(name, document, replace(scenario, log=np.ascontiguousarray(samples)), notes)
+
+
+def _read(
+    name: str, log: Any, options: Mapping[str, Any], model: Scenario | None
+) -> tuple[Reading, Timed]:
+    if isinstance(log, Mapping) and "file" in log:
+        # Beside `transpose`, the key `columns` counts the file's columns, and so stays with it.
+        own = ["file", "columns"] if log.get("transpose") and "columns" in log else ["file"]
+        options = {k: v for k, v in log.items() if k not in own} | _stated(options)
+        log = {**{key: log[key] for key in own}, "transpose": True} if own[1:] else log["file"]
+    options = _stated(options)
+    with at("spikes"):
+        spikes = choice(options.pop("spikes", "drop"), ("drop", "keep"))
+    owners: list[str] = []
+    if model:
+        nodes = {row: node for node, rows in enumerate(model.sensors) for row in rows}
+        owners = [model.labels[nodes[row]] for row in sorted(nodes)]
+    try:
+        reading = Reading(log, options, owners, model.names["readings"] if model else ())
+        rows, count = reading.y.shape
+        if rows < FEWEST_ROWS:
+            raise _too_short(name, rows, count)
+        _require_room(rows, count)
+        return reading, reading.decide(keep_spikes=spikes == "keep")
+    except InputProblem as problem:
+        file = log if isinstance(log, str) else name
+        message = problem.message.replace(file, name, 1)
+        if not (problem.path or name in message):
+            message = f"{name}: {message}"
+        raise InputProblem(message, *problem.path) from None
+
+
+def _stated(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that were given, as plain values that YAML can hold."""
+    return {
+        key: _stated(value) if isinstance(value, Mapping) else _plain(value)
+        for key, value in options.items()
+        if value is not None
+    }
+
+
+def _plain(value: Any) -> Any:
+    if is_list(value) or hasattr(value, "to_list"):
+        return [_plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _require_room(rows: int, sensors: int) -> None:
+    """Refuse a log so wide that the fit would run out of memory, before it starts."""
+    need = 8 * sensors * (_SAMPLE_COPIES * min(rows, MOST_ROWS) + _PAIR_COPIES * sensors)
+    if need > limits.DESIGN_BYTES:
+        raise InputProblem(
+            f"a fit of {sensors:,} columns would take about {need / 2**30:,.0f} GiB of memory, "
+            f"above the limit of {limits.DESIGN_BYTES // 2**30} GiB; choose fewer with --columns"
+        )
 
 
 def usable_rows(source: Source, y: Array, drive: Array | None) -> Rows:
@@ -91,8 +172,8 @@ def usable_rows(source: Source, y: Array, drive: Array | None) -> Rows:
             names[row] = label or names[row] or f"column {row + 1}"
     early = [each[np.isfinite(each)] for each in rows.y[: 2 * len(rows.y) // 3].T]
     for fails, what in (
-        (lambda each: len(each) < _FEWEST_SAMPLES, f"have under {_FEWEST_SAMPLES} samples"),
-        (lambda each: np.ptp(each) <= 1e-12 * np.abs(each).max(), "are constant"),  # to rounding
+        (lambda each: len(each) < FEWEST_SAMPLES, f"have under {FEWEST_SAMPLES} samples"),
+        (is_constant, "are constant"),
     ):
         if found := [names[k] for k, each in enumerate(early) if fails(each)]:
             raise InputError(
@@ -102,10 +183,11 @@ def usable_rows(source: Source, y: Array, drive: Array | None) -> Rows:
     return rows
 
 
-def _too_short(name: str, rows: int) -> InputError:
+def _too_short(name: str, rows: int, columns: int = 0) -> InputError:
+    turn = ", or give --transpose if each row is a sensor" if columns >= FEWEST_ROWS else ""
     return InputError(
         f"{name}: it is too short: it has samples at {counted(rows, 'tick')}, and a fit needs "
-        f"{FEWEST_ROWS}; record more"
+        f"{FEWEST_ROWS}; record more{turn}"
     )
 
 
@@ -132,10 +214,11 @@ def _loaded(document: JsonObject, name: str) -> Scenario:
         raise InputError(f"{name}: {str(error).removeprefix('scenario: ')}") from None
 
 
-def _of_sensors(m: int, dt: float) -> JsonObject:
+def _of_sensors(m: int, inputs: int, dt: float) -> JsonObject:
     """Return a placeholder scenario for m sensors, on a ring that survives three dead nodes."""
+    B = {"B": [[0] * inputs]} if inputs else {}
     return {
-        "plant": {"dt": dt, "A": [[0]], "C": [[1]] * m},
+        "plant": {"dt": dt, "A": [[0]], **B, "C": [[1]] * m},
         "network": {"graph": {"kind": "ring", "degree": 4} if m > 5 else "complete"},
     }
 
@@ -145,17 +228,17 @@ def _labels_of(model: ScenarioLike) -> JsonObject:
     return {"labels": list(labels)} if any(labels) else {}
 
 
-def _of_model(model: ScenarioLike, dt: float | None) -> JsonObject:
+def _of_model(model: ScenarioLike, dt: float | None, logged_input: bool) -> JsonObject:
     scenario = as_scenario(model)
     if dt is not None and not np.isclose(dt, scenario.dt, atol=0):
         raise InputError(
             f"dt is {dt:g} s, but the model {scenario.source} has {scenario.dt:g} s; leave dt out, "
             "or change the model's"
         )
-    if scenario.tells_input and not scenario.input:
+    if scenario.tells_input and not (scenario.input or logged_input):
         raise InputError(
             f"{scenario.source}: its input comes from a controller or a feed; for a fit, give the "
-            "input that was applied during the log as plant.input"
+            "input that was applied during the log as plant.input, or its columns with --inputs"
         )
     whole = as_written(scenario)
     kept = ["dt", "A", "B", "C", "D", "offset", "input", "unknown_input", "sensors"]
@@ -163,6 +246,10 @@ def _of_model(model: ScenarioLike, dt: float | None) -> JsonObject:
     if not (scenario.controller and scenario.controller.reference.any()):
         kept.append("limits")  # the fitted scenario has no controller, so they count from zero
     plant = {key: value for key, value in whole["plant"].items() if key in kept}
+    if logged_input:
+        plant.pop("input", None)
+        if scenario.idle_channels:
+            plant["B"], plant["D"] = (each.tolist() for each in scenario.idle_channels)
     plant.get("unknown_input", {}).pop("actual", None)
     return {"plant": plant, "network": whole["network"], "security": whole["security"]}
 

@@ -44,6 +44,7 @@ class ClockHints:
     time: Sequence[int | str] | None = None  # its columns; none of them if empty
     unit: str | None = None
     dates: str | None = None
+    zone: str | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Clock:
     start: str  # its first reading, as messages show it
     guessed: bool = False  # the table does not state the unit
     zero: Array | None = None  # as in `Stamps`, if the readings count from the first date
+    columns: Sequence[int] = ()
+    order: str | None = None
 
     def of_rows(self, rows: Array) -> "Clock":
         zero = None if self.zero is None else self.zero[rows]

@@ -83,6 +83,11 @@ def listing(items: Sequence[object], most: int = 12) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
+def places(lines: Sequence[int] | None, rows: Iterable[int]) -> str:
+    numbers = [lines[row] if lines else row + 1 for row in rows]
+    return f"{'on line' if lines else 'in row'}{'s' * (len(numbers) > 1)} {listing(numbers)}"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 

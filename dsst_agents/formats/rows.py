@@ -26,6 +26,7 @@ class TableShape:
     decimal: str | None = None
     skip_rows: int | None = None
     columns: Sequence[int | str] | None = None
+    usual_decimal: str | None = None
     series: bool = False  # it has a row per tick, so an empty row is one too
     width: int | None = None  # the columns of data that a series should have
     labels: frozenset[str] = frozenset()  # names that may head its columns, even if numbers

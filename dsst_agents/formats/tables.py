@@ -30,6 +30,8 @@ class Table:
     words: dict[int, list[str]] = field(default_factory=dict)  # by column; "" for a number or gap
     unsure: bool = False  # its headings are 0, 1, ..., and could be data
     below: dict[str, str] = field(default_factory=dict)  # the text under a heading, such as a unit
+    decimal: str | None = None
+    gaps: Collection[str] | None = None
 
     def blank_columns(self) -> Array:
         """For each column, whether it has no number."""

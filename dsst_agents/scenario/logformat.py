@@ -1,14 +1,23 @@
 """`plant.log_format`: how to read whichever log a scenario is given."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.formats import units
 from dsst_agents.formats.literals import as_list
-from dsst_agents.formats.problems import at
+from dsst_agents.formats.problems import InputProblem, at, counted, listing, places, show, suggest
+from dsst_agents.formats.tables import Table, choose_columns
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import validate
 
 
-class Formatted(NamedTuple):
+@dataclass(frozen=True)
+class Formatted:
     """A log in any form that `plant.log` takes, with the scenario's way to read it."""
 
     log: Any
@@ -23,5 +32,99 @@ def with_log_format(plant: schema.Plant) -> schema.Plant:
         log = Formatted(plant.log, validate(schema.LogFormat, plant.log_format))
     if plant.log is None:
         return plant
-    logged = plant.input is None and log.format.inputs is not None and as_list(log.format.inputs)
+    logged = plant.input is None and listed(log.format.inputs)
     return plant.model_copy(update={"log": log, "input": log if logged else plant.input})
+
+
+def listed(value: Any) -> list[Any]:
+    return [] if value is None or value is False else as_list(value)
+
+
+def applicable(usual: schema.LogFormat, table: Table, of_input: bool) -> dict[str, Any]:
+    """Return the keys of the format that apply to this table, which may be of another kind."""
+    keys = {key: value for key, value in usual if value is not None}
+    sensors, inputs = listed(usual.columns), listed(usual.inputs)
+    count, named = table.values.shape[1], any(isinstance(c, str) for c in sensors + inputs)
+    if not any(table.names()):
+        as_it_is = count == len(sensors) and not table.source  # as a Scenario holds its log
+        if as_it_is or named:
+            keys = {key: keys[key] for key in ("missing", "unwrap") if key in keys}
+            if count == len(sensors + inputs):
+                keys["columns"] = list(range(1, len(sensors) + 1))
+                keys["inputs"] = list(range(len(sensors) + 1, count + 1))
+            elif of_input:
+                raise InputProblem(
+                    f"the log has no headings, so it needs {len(sensors)} columns of readings and "
+                    f"then these inputs: {listing(inputs)}; add them, or give plant.input"
+                )
+    else:
+        time = find(listed(usual.time), table.names())
+        if len(time) < len(listed(usual.time)):
+            del keys["time"]
+        if ("time" not in keys and usual.time) or any(column in table.words for column in time):
+            keys.pop("unit", None)
+    if of_input:
+        keys["columns"] = keys.pop("inputs")
+    return keys
+
+
+def find(wanted: Sequence[int | str], headings: Sequence[str]) -> list[int]:
+    """Return the positions of those wanted columns that the table has."""
+    found = []
+    for column in wanted:
+        with suppress(InputProblem):
+            found += choose_columns([column], headings)
+    return found
+
+
+def mend(table: Table, given: schema.SeriesFormat, called: Sequence[set[str]], all_: bool) -> None:
+    """Apply `missing` and `unwrap`. `called` has what each column may be called.
+
+    With `all_`, every column that those keys name must be in the table.
+    """
+
+    def by_column(raw: Mapping[Any, Any]) -> list[tuple[int, Any]]:
+        known = set().union(*called)
+        if all_ and (odd := [name for name in raw if str(name) not in known]):
+            raise InputProblem(f"{show(odd[0])} is no column of data; {suggest(odd[0], known)}")
+        return [(c, raw[name]) for name in raw for c, own in enumerate(called) if str(name) in own]
+
+    with at("missing"):
+        each = [(column, given.missing) for column in range(len(called))]
+        each = by_column(given.missing) if isinstance(given.missing, Mapping) else each
+        hit = np.zeros(table.values.shape, bool)
+        for column, values in each:
+            hit[:, column] = np.isin(table.values[:, column], _numbers(values))
+    if hit.any():
+        values = listing([f"{value:g}" for value in np.unique(table.values[hit])])
+        where = places(table.lines, np.flatnonzero(hit.any(axis=1)))
+        table.notes.append(
+            f"{values} stands for no sample in {counted(hit.sum(), 'cell')}, {where}"
+        )
+        table.values[hit] = np.nan
+    with at("unwrap"):
+        if given.unwrap and not isinstance(given.unwrap, Mapping):
+            raise InputProblem("expected columns with their periods, as in {heading: 360}")
+        for column, raw in by_column(given.unwrap or {}):
+            period, *centre = map(units.number, as_list(raw) or [None])
+            values = table.values[:, column]
+            values[:] = unwrapped(values, units.positive(period), *centre[:1])
+
+
+def _numbers(values: Any) -> list[float]:
+    """Return the numbers in a list of missing values. The table's reader deals with the words."""
+    numbers = []
+    for value in listed(values):
+        with suppress(InputProblem):
+            numbers.append(units.number(value))
+    return numbers
+
+
+def unwrapped(values: Array, period: float, centre: float | None = None) -> Array:
+    """Remove the jumps of a period, and start within half a period of `centre`."""
+    result, present = values.copy(), np.isfinite(values)
+    if present.any():
+        turns = np.cumsum(np.rint(np.diff(values[present], prepend=values[present][0]) / period))
+        start = 0 if centre is None else round((values[present][0] - centre) / period)
+        result[present] -= period * (turns + start)
+    return result

@@ -99,7 +99,7 @@ class SeriesFile(SeriesFormat, MatrixFile):
 class LogFormat(SeriesFormat):
     """How to read whichever log the scenario is given. Keys beside the log's file come first."""
 
-    inputs: Later[list[int | str]] = None
+    inputs: Later[list[int | str] | Literal[False]] = None
     """The log's columns that are the known input, one per column of B, unless input is given."""
 
 
@@ -141,10 +141,14 @@ class Actual(Section):
     """Like B and C, it is written as the model's is. Omitted: the model's."""
     B: Later[Matrix] = None
     C: Later[Matrix] = None
+    D: Later[Matrix] = None
+    E: Later[Matrix] = None
+    """In place of unknown_input.B."""
     step: Later[ImportPath] = None
     """In place of A and B: a function of (tick, x, u) that returns the next state."""
     reader: Later[ImportPath] = Field(None, alias="read")  # `read` is a method of every section
-    """In place of C: a function of (tick, x, u) that returns the readings, without noise."""
+    """In place of C, D and offset: a function of (tick, x, u) that returns the readings, without
+    noise."""
 
 
 class Table(Section):
@@ -276,6 +280,8 @@ class GraphFamily(Section):
     """For small-world: the share of links that are moved."""
     seed: Seed | None = None
     """Omitted: the scenario's."""
+    directed: Flag = False
+    """Of a ring: each node sends only to those after it."""
 
 
 class GraphEdges(Section):
@@ -389,6 +395,8 @@ class Estimator(Section):
     """False: paper runs alone, and gives no bound."""
     record: Later[list[Literal["W", "b", "eta"]]] = None
     """For paper: what the recording is to hold too."""
+    detector: Later[dict[str, Matrix]] = None
+    """For kalman: the bias detector that `dsst fit` writes. It then names the sensors."""
     options: Later[JsonObject] = None
     """For mitra-sundaram, median, saturated and plug-in estimators."""
 

@@ -1,5 +1,7 @@
 """Tables with a row per tick: measurement logs and known inputs."""
 
+import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +13,7 @@ from dsst_agents.formats import clocks
 from dsst_agents.formats.clocks import Clock, ClockHints
 from dsst_agents.formats.frames import from_frame, is_frame
 from dsst_agents.formats.headings import names_and_units
-from dsst_agents.formats.literals import as_list
+from dsst_agents.formats.literals import as_list, is_literal
 from dsst_agents.formats.longform import widen
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
 from dsst_agents.formats.rows import TableShape
@@ -20,17 +22,32 @@ from dsst_agents.formats.tables import Table, choose_columns, data_columns, numb
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.clock import WallClock
 from dsst_agents.scenario.fields import choice, validate
+from dsst_agents.scenario.logformat import Formatted, applicable, find, listed, mend
 from dsst_agents.scenario.matrices import in_file, read_table, require_finite, split_reference
 from dsst_agents.scenario.nodes import by_label, clean_label
-from dsst_agents.scenario.timing import Origin, Timed, on_ticks, require_rising, spread, wall_clock
+from dsst_agents.scenario.timing import (
+    Origin,
+    Timed,
+    on_ticks,
+    require_one_stretch,
+    require_rising,
+    spread,
+    wall_clock,
+)
 
 
-def read_timed(raw: Any, context: Context) -> Timed:
+def read_timed(
+    raw: Any,
+    context: Context,
+    owners: Sequence[str] = (),
+    names: Sequence[str] = (),
+    key: str = "log",
+) -> Timed:
     """A log as it is written, for a caller that knows neither its width nor dt.
 
     A column that counts ticks is not a clock: its rows come back on their ticks, with no seconds.
     """
-    timed = _read(raw, context, "log", None, ())
+    timed = _read(raw, context, key, None, owners, names)
     origin = timed.origin
     if origin.guess:
         context.note(
@@ -66,6 +83,8 @@ def read_input_table(
     """Ticks x inputs, with none missing. `key` is the dotted key under `plant`."""
     timed = _read(raw, context, key, width, ())
     values = on_ticks(timed, dt, resample, context)
+    if isinstance(raw, Formatted):
+        return _held(values, timed.origin, context)
     empty = np.isnan(values[:, 0])
     if empty.any() and not resample:
         with in_file(timed.origin.source):
@@ -74,9 +93,19 @@ def read_input_table(
                 "give the input at every tick, or use {kind: steps}"
                 + (", or set plant.resample: true to hold it" if key == "input" else "")
             )
-    if empty.any():
-        context.note(f"{timed.origin.name}: the input is held for {counted(empty.sum(), 'tick')}")
-    return values[np.maximum.accumulate(np.where(empty, 0, np.arange(len(values))))]
+    return _held(values, timed.origin, context)
+
+
+def _held(values: Array, origin: Origin, context: Context) -> Array:
+    """Fill each gap of an input with its last value, and a gap at the start with its first."""
+    gaps = np.isnan(values)
+    if (empty := gaps.all(axis=0)).any():
+        name = show(origin.columns[int(empty.argmax())])
+        raise InputProblem(f"{origin.name}: the input {name} has no values; fill it in")
+    if ticks := int(gaps.any(axis=1).sum()):
+        context.note(f"{origin.name}: the input is held for {counted(ticks, 'tick')}")
+    rows = np.where(gaps, gaps.argmin(axis=0), np.arange(len(values))[:, None])
+    return np.take_along_axis(values, np.maximum.accumulate(rows), axis=0)
 
 
 def _read(
@@ -88,31 +117,61 @@ def _read(
     names: Sequence[str] = (),
 ) -> Timed:
     """The last part of `key` picks from a file of several matrices."""
-    hints, wanted = ClockHints(), None
-    if isinstance(raw, Mapping):
-        given = validate(schema.SeriesFile, raw)
-        hints = _hints(given)
-        raw = {k: value for k, value in raw.items() if k in schema.MatrixFile.model_fields}
-        if given.columns is not None and not given.transpose:  # they are chosen beside the clock
-            wanted = as_list(raw.pop("columns")) or [0]
+    formatted = isinstance(raw, Formatted)
+    raw, usual = (raw.log, raw.format) if formatted else (raw, schema.LogFormat())
     layout = TableShape(width=width, series=True, labels=frozenset(filter(None, owners)))
-    table = _whole_table(raw, context, key.rpartition(".")[2], layout, hints)
-    name = table.source or f"plant.{key}"
+    layout = replace(layout, usual_decimal=usual.read("decimal", choice, (".", ",")))
+    raw, own = _file_and_keys(raw, usual)
+    variable = "log" if formatted else key.rpartition(".")[2]
+    table = _whole_table(raw, context, variable, layout, own.get("time", usual.time))
+    name, of_input = table.source or f"plant.{key}", formatted and key != "log"
+    with in_file(table.source):
+        keys = applicable(usual, table, of_input)
+    keys |= {k: value for k, value in own.items() if k != "columns" or not of_input}
+    given = validate(schema.LogFormat, keys)
+    hints = _hints(given)
+    wanted = None if given.columns is None else as_list(given.columns) or [0]
+    if (key == "log" or formatted) and given.missing is not False:
+        table.gaps = (
+            [] if isinstance(given.missing, Mapping) else list(map(str, listed(given.missing)))
+        )
     with in_file(table.source), np.errstate(all="ignore"):
-        table, clock, keep = _find_columns(table, hints, replace(layout, columns=wanted))
+        whole, headings = table, table.names()
+        optional = bool(width) and not of_input and "columns" not in own
+        table, clock, keep = _find_columns(table, hints, replace(layout, columns=wanted), optional)
+        if wanted and optional and not find(wanted, headings + table.names()):
+            wanted = None  # this log has other headings, so the usual rules apply
+        inputs = find(listed(given.inputs), table.names())
+        keep = [column for column in keep if column not in inputs]
         named = None if wanted else _by_name(table, keep, names)
-        table.keep(named or _in_order(table, keep, key, width, owners, ordered=wanted is not None))
+        keep = named or _in_order(table, keep, key, width, owners, ordered=wanted is not None)
+        columns = _keys_of(keep, table.names())
+        called = [{str(own), str(column + 1)} for own, column in zip(columns, keep, strict=True)]
+        for each, other in zip(called, listed(usual.inputs if of_input else usual.columns)):
+            if not wanted or not any(headings):
+                each.clear()
+                each.add(str(other))
+        table.keep(keep)
+        mend(table, given, called, all_=not (of_input or listed(usual.inputs)))
         context.columns[key] = names_and_units(table.names(), table.below)
-        origin = Origin(table.source, f"plant.{key}", table.lines)
+        origin = Origin(table.source, f"plant.{key}", table.lines, columns=columns)
+        origin.settled.update(decimal=whole.decimal)
         if clock:
             clock = _drop_empty_rows(table, clock)
-            origin = replace(origin, lines=table.lines, clock=clock.name)
-        if key != "log":
+            long_values = table is not whole and bool(find(wanted or (), headings))
+            origin = replace(origin, lines=table.lines, clock=clock.name, long_values=long_values)
+            time = _keys_of(clock.columns, headings)
+            if time and all(isinstance(each, str) for each in time):
+                origin.settled.update(time=time if time[1:] else time[0])
+            origin.settled.update(dates=clock.order)
+        if key != "log" and not formatted:
             require_finite(table)
         elif np.isinf(table.values).any():
             table.notes.append("infinite samples count as missing")
             table.values[np.isinf(table.values)] = np.nan
         timed = _timed(table, clock, origin)
+        if formatted and not of_input:
+            require_one_stretch(timed)
     for note in table.notes:
         context.note(f"{name}: {note}")
     if clock and clock.start:
@@ -126,18 +185,37 @@ def _read(
     return timed
 
 
-def _hints(given: schema.SeriesFile) -> ClockHints:
+def _file_and_keys(raw: Any, usual: schema.LogFormat) -> tuple[Any, dict[str, Any]]:
+    """Separate what `read_table` takes from the keys that apply to its result."""
+    before = {
+        k: v for k, v in usual if k in ("transpose", "encoding", "skip_rows") and v is not None
+    }
+    if isinstance(raw, os.PathLike) or (isinstance(raw, str) and not is_literal(raw)):
+        raw = {"file": raw}
+    if not isinstance(raw, Mapping):
+        return raw, {}
+    given = validate(schema.SeriesFile, raw)
+    own = {key: getattr(given, key) for key in given.model_fields_set}
+    for key in schema.MatrixFile.model_fields:
+        if key in own and (key != "columns" or given.transpose):  # else chosen beside the clock
+            before[key] = own.pop(key)
+    return before, own
+
+
+def _keys_of(columns: Sequence[int], headings: Sequence[str]) -> list[str | int]:
+    uses = Counter(headings)
+    return [headings[c] if headings[c] and uses[headings[c]] == 1 else c + 1 for c in columns]
+
+
+def _hints(given: schema.SeriesFormat) -> ClockHints:
     unit = given.read("unit", choice, (*clocks.UNITS, clocks.TICKS))
     dates = given.read("dates", choice, tuple(ORDERS))
     if given.time is True:
         raise InputProblem("expected a heading, a column's number, or false for no clock", "time")
-    time = None if given.time is None else [] if given.time is False else as_list(given.time)
-    return ClockHints(time, unit, dates)
+    return ClockHints(None if given.time is None else listed(given.time), unit, dates, given.zone)
 
 
-def _whole_table(
-    raw: Any, context: Context, variable: str, layout: TableShape, hints: ClockHints
-) -> Table:
+def _whole_table(raw: Any, context: Context, variable: str, layout: TableShape, time: Any) -> Table:
     """Every column, text too, in two dimensions."""
     table = from_frame(raw) if is_frame(raw) else read_table(raw, context, variable, layout)
     if table.values.ndim == 1:
@@ -145,8 +223,8 @@ def _whole_table(
         table.values = table.values.reshape(-1, 1 if one_column else len(table.values))
     elif layout.width == 1 and len(table.values) == 1 and not (table.headings or table.words):
         table.values, table.lines = table.values.T, None
-    beside = hints.time[0] if hints.time else None
-    if isinstance(beside, str) and not (table.lines or table.headings):  # a variable of the file
+    beside = next(iter(listed(time)), None)  # it may be another variable of the file
+    if isinstance(beside, str) and table.source and not (table.lines or table.headings):
         file = split_reference(table.source, context)[0].absolute()
         with at("time"):
             times = read_table(f"{file}:{beside}", context, beside, TableShape()).values.ravel()
@@ -161,9 +239,12 @@ def _whole_table(
 
 
 def _find_columns(
-    table: Table, hints: ClockHints, layout: TableShape
+    table: Table, hints: ClockHints, layout: TableShape, optional: bool
 ) -> tuple[Table, Clock | None, list[int]]:
-    """The table with a column for each sensor, its clock, and its columns of data."""
+    """The table with a column for each sensor, its clock, and its columns of data.
+
+    With `optional`, the layout's columns are passed over if the table has none of them.
+    """
     names, count = table.names(), table.values.shape[1]
     try:
         chosen = choose_columns(layout.columns or (), names)
@@ -181,6 +262,8 @@ def _find_columns(
     elif clock and clock.unit == clocks.TICKS and chosen and hints.time is None:
         stalls = (np.diff(clock.readings) <= 0).any()  # as a setting that is called step does
         clock = None if stalls and timing.isdisjoint(chosen) else clock
+    if optional and not find(layout.columns or (), table.names()):
+        layout = replace(layout, columns=None)
     keep = data_columns(table, layout, timing)
     if not keep:
         raise InputProblem("it has times and no data; give a column for each sensor")
@@ -286,4 +369,8 @@ def _timed(table: Table, clock: Clock | None, origin: Origin) -> Timed:
             f"column {clock.name} is read as ticks, but does not count in ones; give its unit, as "
             "in {file: ..., unit: ms}, or write time: false to take each row as the next tick"
         )
-    return Timed(spread(table.values, np.rint(elapsed)), None, headings, origin)
+    values = spread(table.values, np.rint(elapsed))
+    if origin.lines:  # a tick with no row has the line that follows it
+        rows = np.searchsorted(np.rint(elapsed), np.arange(len(values)))
+        origin = replace(origin, lines=np.array(origin.lines)[rows].tolist())
+    return Timed(values, None, headings, origin)

@@ -1,8 +1,8 @@
 """Placing the time-stamped rows of a log or an input table on the ticks of a run."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _SLACK = 0.3  # ticks that the time between two rows may be off, if the logger d
 _DRIFT = 0.05  # the share by which a logger's period may differ from dt, as a sleep loop's does
 _UNSAID = 0.01  # ticks; a smaller shift is only the rounding of the time stamps, and gets no note
 _SPARSE = 10  # if rows come out more ticks apart than this, a guessed unit is probably wrong
+_SHUFFLED = 0.1  # if more of the steps go back, the order of the rows means nothing
 _RESAMPLE = "set plant.resample: true to put rows at any times on ticks"
 
 
@@ -32,6 +33,9 @@ class Origin:
     guess: str | None = None  # the unit that the clock was taken in, if the table states none
     start: float = 0.0  # the clock's first reading, in `unit`
     unit: str = "s"
+    columns: Sequence[str | int] = ()  # the heading of each column of data, or else its number
+    long_values: bool = False  # the user's `columns` named the values of a long table
+    settled: dict[str, Any] = field(default_factory=dict)  # keys that would read another log alike
 
     @property
     def name(self) -> str:
@@ -97,6 +101,13 @@ def wall_clock(timed: Timed, dt: float, resample: bool) -> WallClock:
         return clock_of(ticks, zero + np.where(alone, seconds, seconds.min() + ticks * dt), dt)
 
 
+def unit_at(timed: Timed, dt: float) -> str:
+    """Return the unit in which `on_ticks` reads the times, if it is to resample them."""
+    assert timed.seconds is not None
+    factor = _unit_factor(timed.seconds, timed.origin, dt, True, lambda _: None)
+    return min(UNITS, key=lambda unit: abs(UNITS[unit] / UNITS[timed.origin.unit] / factor - 1))
+
+
 def spread(values: Array, ticks: Array) -> Array:
     result = np.full(_shape(ticks, values), np.nan)
     result[ticks.astype(int)] = values
@@ -140,6 +151,34 @@ def require_rising(clock: Array, origin: Origin, cure: str) -> None:
             f"{origin.place(int(stalled.argmax()) + 1)}: the time does not increase; "
             f"sort the rows by time and keep one for each tick, {cure}"
         )
+
+
+def require_one_stretch(timed: Timed) -> None:
+    """Refuse a clock that is set back or starts again, since two stretches would be mixed."""
+    if timed.seconds is None or len(timed.seconds) < 3:
+        return
+    steps = np.diff(timed.seconds)
+    sign = np.sign(np.median(steps))  # the newest row may come first
+    seconds, steps = sign * timed.seconds, sign * steps
+    usual = np.median(steps)
+    if not usual or np.mean(steps < 0) > _SHUFFLED:
+        return
+    for row in np.flatnonzero(steps[:-1] < 0)[:100] + 1:
+        if seconds[row + 1] > seconds[:row].max():
+            continue  # one row came late
+        twins = [int(np.abs(seconds[:row] - seconds[r]).argmin()) for r in (row, row + 1)]
+        if np.array_equal(timed.values[twins], timed.values[row : row + 2], equal_nan=True):
+            continue  # these rows were written twice
+        overlap = (np.abs(seconds[twins] - seconds[row : row + 2]) <= _SHIFT * usual).all()
+        origin = timed.origin
+        dated = timed.zero is not None or as_date(origin.start, UNITS[origin.unit])
+        if overlap or not dated:  # rows with dates may just have been joined in the wrong order
+            zone = "if summer time ends there, give the place, as in zone: Europe/Berlin; if not, "
+            raise InputProblem(
+                f"{origin.place(row)}: the time goes back by {-steps[row - 1]:g} s and runs on "
+                f"from there; {zone if timed.zero is not None else ''}cut the log there, or take "
+                "each row as the next tick, with time: false"
+            )
 
 
 def fit_ticks(clock: Array, origin: Origin, dt: float, note: Callable[[str], None]) -> Array:

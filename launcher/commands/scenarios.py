@@ -1,5 +1,6 @@
 """Commands that write and inspect scenarios: list, init, schema, check and fit."""
 
+import csv
 import sys
 from pathlib import Path
 from typing import Any
@@ -82,9 +83,23 @@ def check_scenario(as_json: bool, **scenario: Any) -> None:
 @click.option("--states", type=click.IntRange(1), metavar="N", help="The order (chosen for you).")
 @click.option("--model", metavar="SCENARIO", help="Keep its A, B and C; fit offsets and noise.")
 @click.option("--graph", metavar="G", help="A family, a file or an edge list (a ring of degree 4).")
-@click.option("--columns", metavar="A,B,...", help="The sensors' columns (all but the time).")
-@click.option("--time", metavar="COLUMN", help="The column of times (found by its heading).")
+@click.option(
+    "--false-alarms", metavar="SHARE", default="1%",
+    help="The share of clean ticks that may have an alarm (1%).",
+)  # fmt: skip
+@click.option("--columns", metavar="A,B,...", help="The sensors' columns (all that measure).")
+@click.option("--inputs", metavar="A,B,...", help="Columns that are known inputs, or none.")
+@click.option("--time", metavar="COLUMN", help="The column of times, or none (found by heading).")
 @click.option("--unit", metavar="UNIT", help="Its unit, such as ms.")
+@click.option("--dates", metavar="ORDER", help="day-first, month-first or year-first.")
+@click.option("--zone", metavar="PLACE", help="Whose summer time it follows, as in Europe/Berlin.")
+@click.option("--missing", metavar="V,W,...", help="Values that stand for no sample, or none.")
+@click.option("--unwrap", metavar="A=360,...", help="Columns that wrap, and where; or none.")
+@click.option("--spikes", type=click.Choice(["drop", "keep"]), help="In the fit only (drop).")
+@click.option("--decimal", metavar="MARK", help="The decimal mark, where LOG leaves it open.")
+@click.option("--encoding", metavar="NAME", help="The code page, such as gbk.")
+@click.option("--skip-rows", type=click.IntRange(0), metavar="N", help="Lines to leave out on top.")
+@click.option("--transpose", is_flag=True, default=None, help="Each row is a sensor.")
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 @as_json
 def fit(
@@ -97,7 +112,8 @@ def fit(
     graph: str | None,
     force: bool,
     as_json: bool,
-    **reading: str | None,
+    false_alarms: str,
+    **reading: Any,
 ) -> None:
     """Write a scenario from LOG, a recording in which no sensor is spoofed."""
     from dsst_agents.fitting.fitted import fit_log
@@ -110,14 +126,27 @@ def fit(
             f"cannot write {out}: a scenario is written as YAML; end the name in .yaml"
         )
     require_writable(out, force)
-    keys: dict[str, object] = {key: value for key, value in reading.items() if value}
-    if columns := reading["columns"]:
-        keys["columns"] = [int(c) if c.isdigit() else c for c in map(str.strip, columns.split(","))]
+    for key in ("columns", "inputs", "time", "missing", "unwrap"):
+        reading[key] = _listed(key, reading[key]) if reading[key] else None
     network = parse_override(f"graph={graph}")[1] if graph and graph[0] in "[{" else graph
     with planning_progress():
-        source = {"file": log, **keys} if keys else log
-        fitted = fit_log(source, max_attacked, dt, states, model, network)
+        fitted = fit_log(
+            log, max_attacked, dt, states, model, network, false_alarms=false_alarms, **reading
+        )
     fitted.write(out, force)
     if as_json:
         return print_json({**fitted.figures, "scenario": str(out)})
     print_fit(fitted.figures, out)
+
+
+def _listed(option: str, text: str) -> Any:
+    """Read an option's list, in which a heading with a comma is written in double quotes."""
+    if text.lower() in ("none", "false") and option != "columns":
+        return False
+    items = [item.strip() for item in next(csv.reader([text], skipinitialspace=True))]
+    if option == "unwrap":
+        if not all("=" in item for item in items):
+            raise InputError("--unwrap takes columns with their periods, as in heading=360")
+        return {name.strip(): period for name, _, period in (i.rpartition("=") for i in items)}
+    values = [int(item) if item.isdecimal() else item for item in items]
+    return values[0] if option == "time" and len(values) == 1 else values

@@ -1,0 +1,93 @@
+"""Which samples of a clean log are no measurements, and which columns wrap around.
+
+Only a fit decides this. In a run, a spike or a jump may be the attack.
+"""
+
+import math
+import re
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+
+# Besides numbers made of nines, loggers write the ends of an integer's range, Campbell's 6999 and
+# 7999, and the -127 of a 1-Wire thermometer.
+_CODES = (127, 255, 6999, 7999, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1)
+_HUGE = 1e20  # netCDF, SCPI and single floats have their fill values above this
+_REPEATS = 3  # another value must recur this often to be a code
+_FAR = 10  # and lie this many ranges from the other samples; a pump that is on lies nearer
+_WINDOW = 7  # samples in a running median, which so passes over three bad ones in a row
+_RARE = 6  # a spike is this many times the 99th percentile, which is 15 sigma of normal noise
+_OUTSIDE = 3  # ranges; a sample this far out is a spike however many like it there are
+_PERIODS = (2 * math.pi, 360.0, 4096.0, 65536.0)  # angles, and encoders of 12 and 16 bits
+
+
+def sentinels(column: Array) -> list[float]:
+    """Return the values, such as -9999, that stand for no sample in this column."""
+    present = column[np.isfinite(column)]
+    if not len(present):
+        return []
+    values, counts = np.unique(present, return_counts=True)
+    size = np.abs(values)
+    coded = np.isin(size, _CODES) | (size > _HUGE)
+    for k in np.flatnonzero((size >= 9.99) & (size / 10 ** np.log10(size + 1e-300).round() > 0.98)):
+        coded[k] |= bool(re.fullmatch(r"9{2,}0*", f"{size[k]:.7g}".replace(".", "")))
+    found = []
+    for k in {0, len(values) - 1, *np.flatnonzero(coded).tolist()}:
+        value, rest = values[k], present[~np.isin(present, [values[k], *values[coded]])]
+        if len(rest) < _WINDOW:
+            continue
+        low, high = np.quantile(rest, [0.01, 0.99])
+        gap = max(low - value, value - high)
+        # No quantity that is otherwise positive jumps to one and the same negative whole number.
+        negative = value < 0 <= rest.min() and value.is_integer() and gap > rest.std()
+        if coded[k]:
+            far = negative or gap > high - low
+        else:
+            far = negative or gap > _FAR * (high - low)
+            far = far and high > low and value != 0 and counts[k] >= _REPEATS
+        if far:
+            found.append(float(value))
+    return sorted(found)
+
+
+def spikes(y: Array) -> Array:
+    """Mark the samples that leave their neighbours, and return, as the plant never does."""
+    from scipy.ndimage import median_filter
+
+    jump, outside = np.zeros((2, *y.shape))  # in 99th percentiles, and in ranges
+    for k, column in enumerate(y.T):
+        present = np.isfinite(column)
+        if present.sum() < _WINDOW:
+            continue
+        values = column[present]
+        smooth = median_filter(values, _WINDOW, mode="mirror")
+        off = np.abs(values - smooth)
+        if usual := np.quantile(off, 0.99):
+            jump[present, k] = off / usual
+        if span := np.ptp(smooth):
+            outside[present, k] = np.maximum(smooth.min() - values, values - smooth.max()) / span
+    alone = (jump > 1).sum(axis=1, keepdims=True) == 1  # what other sensors see too is the plant's
+    return np.asarray((outside > _OUTSIDE) | ((jump > _RARE) & (alone | (outside > 1))))
+
+
+def wrapping(column: Array) -> tuple[float, bool] | None:
+    """Return the period at which a column wraps, and whether each wrap can be told from a move."""
+    values = column[np.isfinite(column)]
+    for period in _PERIODS if len(values) > _WINDOW else ():
+        low, high = values.min() / period, values.max() / period
+        if not any(start - 1e-3 <= low and high <= start + 1.001 for start in (0, -0.5)):
+            continue
+        steps = np.abs(np.diff(values)) / period
+        across, moves = steps > 0.75, steps[steps <= 0.75]
+        if not across.any() or not len(moves):
+            continue
+        # A flow that is switched off jumps too, but by any amount, and then rests at one value.
+        rests = max(np.mean(values == values.min()), np.mean(values == values.max())) > 0.1
+        if rests or np.median(1 - steps[across]) > 2 * np.quantile(moves, 0.99):
+            continue
+        if (moves > 0.25).sum() < across.sum():
+            return period, bool((moves < 0.4).all())
+        if high - low > 0.98 and across.mean() > 0.02:
+            return period, False
+    return None
