@@ -14,6 +14,7 @@ from dsst_agents.design.check import Check, assess
 from dsst_agents.design.cost import require_affordable
 from dsst_agents.design.explain import loop_notes
 from dsst_agents.design.topology import analyse
+from dsst_agents.environment.mismatch import actual_notes
 from dsst_agents.environment.size import state_size
 from dsst_agents.errors import Unsolvable
 from dsst_agents.node.codec import Codec
@@ -61,6 +62,8 @@ class Plan(NamedTuple):
             "check": self.check.to_dict(),
             "certifies": design.certifies,
         }
+        if scenario.absent_directions:
+            meta["absent_directions"] = [[i + 1, j + 1] for i, j in scenario.absent_directions]
         if design.signed:
             meta["signed"] = True
         if internals := design.internals:
@@ -76,9 +79,12 @@ def make_plan(scenario: Scenario, force: bool = False) -> Plan:
     require_affordable(scenario)
     with np.errstate(all="ignore"):
         announce("analysing the graph")
-        network = analyse(scenario.nodes, scenario.edges, scenario.edge_weights)
+        network = analyse(
+            scenario.nodes, scenario.edges, scenario.edge_weights, scenario.absent_directions
+        )
         design, appraisal = factory.plan(scenario, network)
         design, appraisal = _for_the_loop(scenario, design, appraisal)
+        appraisal = replace(appraisal, notes=[*appraisal.notes, *actual_notes(scenario)])
         announce("sizing the state and the messages")
         size = state_size(scenario, forecast_tick(scenario))
         verdict = assess(scenario, network, design, appraisal, _message_bytes(design), size)

@@ -267,9 +267,10 @@ class Simulation:
 
     def _start(self, index: int) -> None:
         environment = self._environment
-        node = Node(self._model, index, environment.tick, law=self._law, keys=self._keys[index])
+        keys, seed = self._keys[index], environment.link_seed
+        node = Node(self._model, index, environment.tick, law=self._law, keys=keys, seed=seed)
         memory = MemoryNetwork(index, self._reachable)
-        links = ModelledLinks(memory, node, environment.link_seed)
+        links = ModelledLinks(memory, node, seed)
         direct = _DirectLink(node, self._clock)
         actuator = direct if isinstance(self._model.design.signal, AppliedInput) else None
         recorder: loop.Recorder = self._reports[index]

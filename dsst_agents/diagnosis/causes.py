@@ -68,7 +68,7 @@ def diagnose(model: Declared, meta: Meta, evidence: Evidence) -> Diagnosis | Non
         episodes = np.split(complaints, np.flatnonzero(np.diff(complaints) > APART) + 1)
         episode = episodes[-1] if evidence.unexplained[-APART:].any() else max(episodes, key=len)
         first, last = int(episode[0]), int(episode[-1])
-    elif meta["truth"] or last < APART:  # a simulated plant is as declared
+    elif meta["truth"] or last < APART:  # of a simulated plant, the truth says more
         return None
     if len(model.A) > MOST_STATES:
         return None
@@ -78,6 +78,9 @@ def diagnose(model: Declared, meta: Meta, evidence: Evidence) -> Diagnosis | Non
     except np.linalg.LinAlgError:  # the state has overflowed
         return None
     wrong_model = found and found["cause"] == "model" and found["remedy"]
+    noise = meta["scenario"]["plant"].get("noise", {})
+    if wrong_model == "dynamics" and noise.keys() & {"model", "disturbance"}:
+        wrong_model = None  # that is declared, and the nodes found it within its limits
     return found if complaints.size or wrong_model else None
 
 

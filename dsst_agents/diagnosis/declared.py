@@ -83,6 +83,7 @@ def _read(meta: Meta) -> Declared:
     noise, unknown = plant.get("noise", {}), plant.get("unknown_input", {})
     known = Input(plant["input"], meta["dt"]) if plant.get("input") else None
     width, q = known.width if known else meta.get("inputs", 0), meta.get("unknown_inputs", 0)
+    driven = plant if width else {}  # a B and D that nothing drives have no effect
 
     def sized(value: object, *shape: int) -> Array:
         return np.zeros(shape) + np.asarray(0.0 if value is None else value, float)
@@ -102,9 +103,9 @@ def _read(meta: Meta) -> Declared:
         owner[rows] = node
     return Declared(
         A=A,
-        B=np.vstack([sized(plant.get("B"), n, width), np.zeros((q, width))]),
+        B=np.vstack([sized(driven.get("B"), n, width), np.zeros((q, width))]),
         C=np.hstack([sized(plant["C"], m, n), sized(unknown.get("D"), m, q)]),
-        D=sized(plant.get("D"), m, width),
+        D=sized(driven.get("D"), m, width),
         offset=sized(plant.get("offset"), m),
         input=known,
         process_root=root,

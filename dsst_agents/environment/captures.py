@@ -87,7 +87,9 @@ class Observation:
         return self._view
 
     def _noiseless(self) -> Array:
-        scenario, (x, readings, u, d, _) = self._scenario, self._output
+        scenario, (x, readings, u, d, _, noiseless, _) = self._scenario, self._output
+        if noiseless is not None:
+            return noiseless
         if np.isnan(x).all():
             return readings
         y = scenario.C @ x

@@ -23,9 +23,17 @@ from dsst_agents.core.text import listed
 from dsst_agents.environment.actuator import Actuator, PlantInput
 from dsst_agents.environment.captures import Captures, Observation
 from dsst_agents.environment.links import LinkTable
-from dsst_agents.environment.plants import FedPlant, Plant, Stream, generator, plant_of
+from dsst_agents.environment.plants import (
+    FedPlant,
+    LinearPlant,
+    Plant,
+    ReplayedPlant,
+    Stream,
+    generator,
+)
 from dsst_agents.environment.samples import SamplePaths
 from dsst_agents.environment.spoofing import Spoofing
+from dsst_agents.environment.truth import TruePlant
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.captures import Orders
 from dsst_agents.protocol.chunks import TruthChunk
@@ -52,6 +60,15 @@ class GroundTruth(NamedTuple):
     d: Array  # the unknown input; NaN with a log or a live feed
     command_age: int | None = None  # in a closed loop: as in `Actuation`
     orders: Mapping[int, Orders] = {}  # for each captured node, and for it alone
+    excess: Array | None = None  # as in `Output`
+
+
+def plant_of(scenario: Scenario) -> Plant:
+    if scenario.live:
+        return FedPlant(scenario)
+    if scenario.log is not None:
+        return ReplayedPlant(scenario)
+    return TruePlant(scenario, scenario.actual) if scenario.actual else LinearPlant(scenario)
 
 
 class Environment:
@@ -63,8 +80,8 @@ class Environment:
         self._scenario = scenario
         self._plant = plant or plant_of(scenario)
         self.input = PlantInput(scenario) if scenario.tells_input else None
-        self.links = LinkTable(scenario.edges)
-        self.neighbours = [sorted(self.links.into(node)) for node in range(scenario.nodes)]
+        self.links = LinkTable(scenario.edges, absent_directions=scenario.absent_directions)
+        self.neighbours = [self.links.neighbours(node) for node in range(scenario.nodes)]
         # The link models run in the nodes' processes, which must not get the scenario's seed.
         digest = hashlib.sha256(f"links {scenario.seed}".encode()).digest()
         self.link_seed = int.from_bytes(digest[:4], "little")
@@ -168,7 +185,8 @@ class Environment:
             early = u is not None or (scenario.controller and scenario.D is not None)
             u = self.input.settle(tick, u) if self.input and early else None
             output, captures = self._plant.output(u), self._captures.by_node
-            x, honest, u, d, missing = output = output if u is None else output._replace(u=u)
+            output = output if u is None else output._replace(u=u)
+            x, honest, u, d, missing, _, excess = output
             self.observation.begin(tick, output, captures)
             orders = {node: Orders(captures[node], self.observation.view()) for node in captures}
             y, spoofed = self._spoofing.read(tick, honest)
@@ -176,7 +194,7 @@ class Environment:
             y[missing] = np.nan
         self.tick += 1
         deliveries = self._paths.deliver(tick, y, missing)
-        self._open = GroundTruth(tick, x, y, spoofed, deliveries, u, d, orders=orders)
+        self._open = GroundTruth(tick, x, y, spoofed, deliveries, u, d, None, orders, excess)
         return self._open
 
     def close(self, u: Array | None = None) -> GroundTruth | None:
@@ -231,4 +249,6 @@ def truth_chunk(truths: list[GroundTruth]) -> TruthChunk:
         chunk["d"] = np.array([truth.d for truth in truths])
     if truths[0].command_age is not None:
         chunk["command_age"] = np.array([truth.command_age for truth in truths])
+    if truths[0].excess is not None and (excess := np.array([t.excess for t in truths])).any():
+        chunk["excess"] = excess
     return chunk

@@ -40,6 +40,9 @@ class Output(NamedTuple):
     u: Array = np.zeros(0)  # the scenario's input, if that is known ahead
     d: Array = np.zeros(0)  # the unknown input
     missing: Array | None = None  # True for each reading that the plant lacks
+    # Of a plant that differs from the model:
+    noiseless: Array | None = None  # y without noise
+    excess: Array | None = None  # beyond the declared errors, for each state and then each reading
 
 
 class Plant(Protocol):
@@ -54,12 +57,6 @@ class Plant(Protocol):
 
     def update(self, u: Array | None) -> None:
         """Move on to the next tick."""
-
-
-def plant_of(scenario: Scenario) -> Plant:
-    if scenario.live:
-        return FedPlant(scenario)
-    return LinearPlant(scenario) if scenario.log is None else ReplayedPlant(scenario)
 
 
 class ReplayedPlant:
@@ -141,7 +138,7 @@ class LinearPlant:
         self._draw()
 
     def output(self, u: Array | None) -> Output:
-        scenario, k = self._scenario, self._tick % _BLOCK
+        scenario, k = self._scenario, self._row
         seen = scenario.C @ self._x
         if u is not None and scenario.D is not None:
             seen += scenario.D @ u
@@ -149,20 +146,31 @@ class LinearPlant:
         return Output(self._x, y, self._u[k], self._d[k])
 
     def update(self, u: Array | None) -> None:
-        self._x = self._scenario.A @ self._x + self._drive[self._tick % _BLOCK]
+        self._x = self._scenario.A @ self._x + self._drive[self._row]
         if u is not None:
             self._x += self._scenario.B @ u
+        self._next_tick()
+
+    @property
+    def _row(self) -> int:
+        return self._tick % _BLOCK
+
+    def _next_tick(self) -> None:
         self._tick += 1
-        if self._tick % _BLOCK == 0:
+        if self._row == 0:
             self._draw()
 
     def _draw(self) -> None:
         """Compute every term but A x and C x, for the next block of ticks."""
-        scenario, gain = self._scenario, self._gain
         ticks = self._tick, self._tick + _BLOCK
         self._drive, self._beside = self._process.block(), self._measurement.block()
         self._u = self._known.between(*ticks) if self._known else np.zeros((_BLOCK, 0))
         self._d = self._actual.between(*ticks) if self._actual else self._walked()
+        self._add_inputs()
+
+    def _add_inputs(self) -> None:
+        """Add the inputs, the offset and the sensors' errors to the block's noise."""
+        scenario, gain = self._scenario, self._gain
         direct = []  # what the sensors see beside C x
         if self._known:
             self._drive += self._u @ scenario.B.T
@@ -188,7 +196,8 @@ class LinearPlant:
 def nominal(scenario: Scenario) -> Iterator[tuple[Array, Array]]:
     """Yield x and y at ticks 0, 1, 2 and so on, as if a controller had the true state at once.
 
-    What a plug-in law would do is not known, so under one this stays at tick 0.
+    What a plug-in law would do is not known, so under one this stays at tick 0. The plant is
+    the model and never `plant.actual`, since designs rest on this.
     """
     plant, controller = LinearPlant(scenario), scenario.controller
     planned = signal_of(scenario.input, scenario.dt)

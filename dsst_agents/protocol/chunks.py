@@ -36,11 +36,13 @@ class Meta(TypedDict):
     unknown_inputs: NotRequired[int]
     dt: float
     speed: NotRequired[float]  # the plant's seconds in one of the wall clock's; 1 if absent
+    auto_speed: NotRequired[bool]  # True if the plant chose the speed, up to 1, as the run went
     ticks: int | None
     window: int
     rows: int
     max_attacked: int
     edges: list[list[int]]  # nodes from 1
+    absent_directions: NotRequired[list[list[int]]]  # the [sender, receiver] that `edges` lack
     labels: list[str]
     sensors: list[list[int]]  # the rows of C at each node, from 0
     truth: bool
@@ -55,7 +57,7 @@ class Meta(TypedDict):
 
 
 def wall_tick(meta: Meta) -> float:
-    """Return the length of a real-time tick by the wall clock, in seconds."""
+    """Return the seconds of a real-time tick by the wall clock; under `auto_speed`, the least."""
     return meta["dt"] / meta.get("speed", 1.0)
 
 
@@ -81,6 +83,7 @@ class TruthChunk(TypedDict):
     u: NotRequired[Array]
     d: NotRequired[Array]
     command_age: NotRequired[Array]  # in a closed loop; -1 where no command acted
+    excess: NotRequired[Array]  # of `plant.actual`, by state and then reading; left out if all 0
 
 
 class ReportsChunk(TypedDict):
@@ -103,6 +106,7 @@ class LinksChunk(TypedDict):
     tick: int
     links: dict[int, Stats]  # by sender, since the node's last such chunk; -1 is no neighbour
     late_samples: NotRequired[int]  # of the node's own since then, which came too late to be used
+    sent: NotRequired[list[int]]  # by the node's plug-in since then: its payloads, and their bytes
 
 
 class PlantChunk(TypedDict):
@@ -110,6 +114,7 @@ class PlantChunk(TypedDict):
     tick: int
     missed: int  # the plant's own deadlines, since its last such chunk
     stalled: NotRequired[float]  # seconds of the plant's time by which it has moved its schedule
+    speeds: NotRequired[dict[int, float]]  # under `auto_speed`, that of each tick since then
 
 
 class EndChunk(TypedDict):

@@ -82,6 +82,7 @@ Kind = Literal[
     "failure",
     "promise",
     "outside-bound",
+    "beyond-model",
     "lying-node",
     "sensor",
     "one-of",
@@ -121,6 +122,16 @@ class Incident(_Ticks):
     text: str
     parts: NotRequired[list[Part]]
     witnesses: NotRequired[dict[Charge, list[int]]]  # the nodes that said so
+
+
+class Excess(_Ticks):
+    """A state or a reading in which the true plant went beyond the declared errors."""
+
+    state: int | None  # from 1
+    reading: int | None  # the row of C, from 1
+    name: str
+    ticks: int  # how many, of those from `from` to `to`
+    size: float | None  # the largest excess, in its own unit; None if it has overflowed
 
 
 Rating = Literal["good", "caution", "bad"]
@@ -172,9 +183,15 @@ class Summary(TypedDict):
     links: list[LinkSummary]
     totals: TotalTraffic
     missed_deadlines: MissedDeadlines
+    speed: float | None  # under `auto_speed`, the mean; None without deadlines
+    auto_speed: bool
     sufficient_speed: float | None  # None if the machine kept up
     late_samples: int
+    # The arrays that a plug-in or a rival sent, and their bytes; None for any other estimator
+    payloads: int | None
+    payload_bytes: int | None
     gaps: list[Gap]
     notes: list[str]
     control: NotRequired[Control]  # of a closed loop
+    beyond_model: NotRequired[list[Excess]]  # of a run with `plant.actual`
     recording: NotRequired[str | None]  # from the commands that make one

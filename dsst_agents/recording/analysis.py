@@ -15,6 +15,7 @@ from dsst_agents.protocol.roles import MONITOR, PLANT
 from dsst_agents.protocol.summary import Gap, Recovery
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.conditions import beyond_promise
+from dsst_agents.recording.excess import has_actual
 from dsst_agents.recording.measures import Outage, outages, report_lag, stretches, strict
 
 SETTLED = 20  # ticks of tracking that separate one interruption from the next
@@ -148,6 +149,10 @@ def broken_promises(run: RunArrays, model: Declared | None, first: int = 0) -> A
     unsettled = np.logical_or.reduce(outside | unsure, axis=1)
     breaches = _conditions_broken(run, model)
     breaches[0] |= first > 0
+    if has_actual(run.meta):
+        # An unseen or slow mode may show an excess at any later time, even one that is not held.
+        breaches |= np.logical_or.accumulate(run.excess.any(axis=1) | ~run.plant_reported)
+        breaches |= first > 0
     excused_until = -1
     for tick, breach in enumerate(breaches.tolist()):
         if breach or (unsettled[tick] and tick <= excused_until):

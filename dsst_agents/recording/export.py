@@ -20,6 +20,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.errors import InputError
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.excess import has_actual
 from dsst_agents.recording.measures import STATUS_NAMES, numbers, premise_name, reason_text
 from dsst_agents.recording.names import Names
 
@@ -94,7 +95,8 @@ def _publish(draft: Path, path: Path, force: bool) -> None:
 
 
 def _arrays(run: RunArrays) -> dict[str, Array]:
-    names = (*_ARRAYS, *_SIGNED) if run.meta.get("signed") else _ARRAYS
+    names = [*_ARRAYS, *(_SIGNED if run.meta.get("signed") else ())]
+    names += ["excess"] * has_actual(run.meta)
     arrays = {name: getattr(run, name) for name in names} | run.recorded
     return arrays | {"dt": np.array(float(run.meta["dt"]))}
 

@@ -17,6 +17,7 @@ from dsst_agents.recording import analysis, loop, readings
 from dsst_agents.recording.accusations import Accusations, Witnesses
 from dsst_agents.recording.analysis import SETTLED
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.excess import by_group
 from dsst_agents.recording.lies import lies
 from dsst_agents.recording.measures import (
     STATUS_NAMES,
@@ -40,7 +41,8 @@ class Finding(NamedTuple):
     stop: int
     size: float | None = None
     entry: int | None = None  # of the reading or the state at fault, from 0
-    detail: str = ""  # why a node is down or lost, how the plant failed, or "steady" for a lie
+    # Why a node is down or lost, how the plant failed, "steady" for a lie, or what `entry` counts
+    detail: str = ""
     parts: list[Part] | None = None
     witnesses: Witnesses | None = None
 
@@ -54,6 +56,7 @@ def find(run: RunArrays, model: Declared | None, first: int | None = None) -> li
         found = [
             *_failures(run, first),
             *_outside_bounds(run, model, shift),
+            *_beyond_model(run),
             *_liars(run, model, shift),
             *_without_estimates(run),
             *_splits(run),
@@ -101,6 +104,16 @@ def _outside_bounds(run: RunArrays, model: Declared | None, first: int) -> Itera
             state = np.abs(run.estimate[start + tick, node] - run.x[start + tick]).argmax()
             nodes = _nodes_with(marked[start:stop])
             yield Finding(kind, nodes, start, stop, finite(errors[tick, node]), int(state))
+
+
+def _beyond_model(run: RunArrays) -> Iterator[Finding]:
+    for group, excess in by_group(run).items():
+        for start, stop in _ticks_with(excess > 0):
+            peaks = excess[start:stop].max(axis=0)
+            owners = enumerate(run.meta["sensors"] if group == "reading" else (), 1)
+            nodes = [node for node, rows in owners if peaks[rows].any()]
+            size, entry = finite(peaks.max()), int(peaks.argmax())
+            yield Finding("beyond-model", nodes, start, stop, size, entry, group)
 
 
 def _liars(run: RunArrays, model: Declared | None, first: int) -> Iterator[Finding]:

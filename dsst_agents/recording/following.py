@@ -67,6 +67,8 @@ class Follower:
 def _continues(new: Finding, old: Finding) -> bool:
     if new.kind != old.kind or new.kind == "failure":  # a plant fails only once
         return new.kind == old.kind
+    if new.kind == "beyond-model" and new.detail != old.detail:  # of states, and of readings
+        return False
     return _subject(new) == _subject(old) and new.start <= old.stop and old.start < new.stop
 
 
@@ -84,6 +86,8 @@ def _extended(old: Finding, new: Finding) -> Finding:
         both = old.witnesses | new.witnesses
         witnesses = {key: sorted({*old.witnesses.get(key, ()), *both[key]}) for key in both}
         return old._replace(stop=new.stop, witnesses=witnesses)
+    if old.kind == "beyond-model" and (new.size or 0.0) > (old.size or 0.0):
+        old = old._replace(entry=new.entry)
     larger = old.entry == new.entry and (
         new.size is None or old.size is None or abs(new.size) > abs(old.size)
     )

@@ -62,6 +62,7 @@ class History:
         self.y = np.full((self.depth, outputs), np.nan)
         self.u = np.full((self.depth, inputs), np.nan)
         self.d = np.full((self.depth, q), np.nan)
+        self._excess = np.zeros((self.depth, n + outputs))
         self.spoofed = np.zeros((self.depth, p), bool)
         self._captured = np.zeros((self.depth, p), bool)
 
@@ -102,6 +103,7 @@ class History:
         self.truth_tick[slots] = ticks
         self.x[slots], self.y[slots], self.spoofed[slots] = x[rows], y[rows], spoofed[rows]
         self._captured[slots] = chunk["captured"][rows] if "captured" in chunk else False
+        self._excess[slots] = chunk["excess"][rows] if "excess" in chunk else 0.0
         for given, held in ((chunk.get("u"), self.u), (chunk.get("d"), self.d)):
             held[slots] = given[rows] if given is not None and held.size else np.nan
 
@@ -148,6 +150,7 @@ class History:
             "d": self._held(self.d, ticks),
             "spoofed": self.spoofed[slots] & (self.truth_tick[slots] == ticks)[:, None],
             "captured": self.captured_at(ticks),
+            "excess": np.where((self.truth_tick[slots] == ticks)[:, None], self._excess[slots], 0),
         }
         chunks: list[Chunk] = [truth, end_chunk(len(ticks))]
         for node, ring in enumerate(self.records):

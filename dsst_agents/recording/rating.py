@@ -21,6 +21,7 @@ def rating(run: RunArrays, summary: Summary) -> Rating:
         is_unverified(summary),
         surplus(summary["max_attacked"], summary["spoofed"], summary["captured"]),
         uncovered(run.meta, run.captured).any(),
+        summary.get("beyond_model"),
         summary["diagnosis"],
         summary["gaps"],
         not summary["ended"],
@@ -46,6 +47,7 @@ def present_rating(status: RunStatus) -> Rating:
     doubts = (
         ongoing & _DOUBTFUL,
         statuses != {"tracking"},
+        any(each["kind"] == "beyond-model" for each in status["incidents"]),
         surplus(status["max_attacked"], status["spoofed"], status["captured"]),
         uncovered_now(status, status["captured"]),
         status["diagnosis"],

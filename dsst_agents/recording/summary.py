@@ -13,6 +13,7 @@ from dsst_agents.protocol.summary import Diagnosis, FinalNode, Summary, TotalTra
 from dsst_agents.recording import analysis
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.conditions import beyond_promise
+from dsst_agents.recording.excess import beyond_model, has_actual
 from dsst_agents.recording.findings import find
 from dsst_agents.recording.incidents import failed_at, incidents
 from dsst_agents.recording.loop import control_figures
@@ -32,6 +33,7 @@ from dsst_agents.recording.measures import (
     reason_text,
     sufficient_speed,
 )
+from dsst_agents.recording.pace import run_speed
 from dsst_agents.recording.rating import rating
 from dsst_agents.recording.readings import best_estimates
 from dsst_agents.recording.verdict import verdict
@@ -98,13 +100,19 @@ def summarize(run: RunArrays) -> Summary:
             "share": _share(run.missed.sum(), np.count_nonzero(run.status_code | run.missed)),
             "plant": run.plant_missed,
         },
+        "speed": run_speed(run),
+        "auto_speed": meta.get("auto_speed", False),
         "sufficient_speed": _sufficient_speed(run),
         "late_samples": int(run.late_samples.sum()),
+        "payloads": None if run.payloads is None else int(run.payloads.sum()),
+        "payload_bytes": None if run.payload_bytes is None else int(run.payload_bytes.sum()),
         "gaps": missing,
         "notes": list(run.notes),
     }
     if control := control_figures(run, summary["failed_at"]):
         summary["control"] = control
+    if has_actual(meta):
+        summary["beyond_model"] = beyond_model(run)
     summary["rating"], summary["verdict"] = rating(run, summary), verdict(run, summary)
     return summary
 
@@ -122,7 +130,7 @@ def _sufficient_speed(run: RunArrays) -> float | None:
     if not has_deadlines(run.meta) or not run.ticks:
         return None
     stalled = run.plant_stalled / (run.ticks * run.meta["dt"])
-    speed = run.meta.get("speed", 1.0)
+    speed = run_speed(run) or 1.0
     return sufficient_speed(
         speed, 0, run.missed, run.status_code, analysis.live_nodes(run), stalled
     )

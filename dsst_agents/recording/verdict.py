@@ -10,8 +10,10 @@ from dsst_agents.protocol.summary import FinalNode, Gap, Summary
 from dsst_agents.recording.analysis import outside_bounds
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.conditions import attacked, surplus, uncovered, why_uncovered
+from dsst_agents.recording.excess import excess_sentences
 from dsst_agents.recording.incidents import by_urgency
-from dsst_agents.recording.measures import WORKING_NAMES, numbers, outages, reason_text, shortage
+from dsst_agents.recording.measures import WORKING_NAMES, numbers, outages, reason_text
+from dsst_agents.recording.pace import pace_sentences
 from dsst_agents.recording.rating import bound_says_little, is_unverified
 
 _INCIDENTS = 3  # a verdict tells of this many beside a failed plant, and counts the rest
@@ -21,10 +23,10 @@ def verdict(run: RunArrays, summary: Summary) -> str:
     sentences = ["No tick was recorded."]
     if run.ticks:
         failure = [each["text"] for each in summary["incidents"] if each["kind"] == "failure"]
-        sentences = [*failure, _outcome(run, summary), *_uncovered(run), *_incidents(summary)]
-        sentences += _warnings(run, summary)
-    if speed := summary["sufficient_speed"]:
-        sentences.append(shortage(speed))
+        sentences = [*failure, _outcome(run, summary), *_uncovered(run)]
+        sentences += excess_sentences(run, summary.get("beyond_model", []))
+        sentences += [*_incidents(summary), *_warnings(run, summary)]
+    sentences += pace_sentences(summary)
     if control := summary.get("control"):
         cost = "beyond any number" if control["cost"] is None else f"{control['cost']:.3g} a tick"
         sentences.append(
@@ -56,7 +58,8 @@ def _uncovered(run: RunArrays) -> Iterator[str]:
 
 def _incidents(summary: Summary) -> list[str]:
     """Tell of the most urgent incidents, but for the kinds that have a sentence of their own."""
-    others = by_urgency(i for i in summary["incidents"] if i["kind"] not in ("failure", "gap"))
+    told = "failure", "beyond-model", "gap"
+    others = by_urgency(each for each in summary["incidents"] if each["kind"] not in told)
     more = f"`dsst incidents` lists all {len(summary['incidents'])} incidents."
     return [each["text"] for each in others[:_INCIDENTS]] + [more] * (len(others) > _INCIDENTS)
 

@@ -9,6 +9,7 @@ import numpy as np
 import yaml
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.core.graphs import arcs
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.scenario.loaded import ControllerSettings, Scenario, UnknownInput
 from dsst_agents.scenario.schema import VERSION
@@ -23,6 +24,9 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
     if scenario.edge_weights is not None:
         for link, weight in zip(network["graph"], scenario.edge_weights.tolist(), strict=True):
             link.append(weight)
+    if scenario.absent_directions:
+        links = [[i + 1, j + 1] for i, j in arcs(scenario.edges, scenario.absent_directions)]
+        network["graph"] = {"edges": links, "directed": True}
     if any(scenario.labels):
         network["labels"] = list(scenario.labels)
     for key in ("links", "samples"):
@@ -50,11 +54,8 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
         "witness": None if scenario.witness else False,
         "record": list(scenario.record) or None,
         "options": scenario.options,
+        "detector": _plain(scenario.detector),
     }
-    chosen = [scenario.tracker, scenario.decoder]
-    chosen += [event.get("attack") or event.get("behaviour") for event in scenario.events]
-    chosen.append(scenario.controller.law if scenario.controller else None)
-    uses_plugin = any(":" in name for name in chosen if name)
     document = {
         "version": VERSION,
         "name": scenario.name,
@@ -67,7 +68,7 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
         "estimator": _present(estimator),
         "controller": _controller(scenario.controller) if scenario.controller else None,
         "events": _plain(scenario.events),
-        "plugin_path": list(scenario.plugin_path) if uses_plugin else None,
+        "plugin_path": list(scenario.plugin_path) if scenario.plugins else None,
     }
     return _present(document)
 
@@ -122,8 +123,13 @@ def _plant(scenario: Scenario) -> JsonObject:
         "noise": _noise(scenario),
         "sensors": None if one_each else [[r + 1 for r in rows] for rows in scenario.sensors],
         "log": None if log is None else np.where(np.isnan(log), None, log).tolist(),  # type: ignore[call-overload]
+        "log_format": scenario.log_format,
         "live": scenario.live or None,
     }
+    if scenario.actual:
+        if scenario.idle_channels:  # they give the size of the true plant's input
+            plant["B"], plant["D"] = map(_plain, scenario.idle_channels)
+        plant["actual"] = _present(_plain(vars(scenario.actual)))
     return _present(plant)
 
 

@@ -29,10 +29,12 @@ from dsst_agents.scenario.export import as_written
 from dsst_agents.scenario.fields import text, validate
 from dsst_agents.scenario.graphs import Graph, read_graph
 from dsst_agents.scenario.loaded import Scenario
+from dsst_agents.scenario.logformat import with_log_format
 from dsst_agents.scenario.naming import is_one_limit
 from dsst_agents.scenario.nodes import Names, only_readings
 from dsst_agents.scenario.overrides import key_path, overridden, resolve_files, without_old_clock
-from dsst_agents.scenario.plant import checked_ticks, is_system, read_plant, with_log
+from dsst_agents.scenario.plant import checked_ticks, read_plant, with_log
+from dsst_agents.scenario.systems import is_system
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -150,9 +152,13 @@ def _build_trying_headings(
 def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> Scenario:
     _check_top_level(raw)
     document = validate(schema.Document, {k: v for k, v in raw.items() if k != "$schema"})
+    with at("plugin_path"):
+        folders = as_list(document.plugin_path if document.plugin_path is not None else [])
+        plugin_path = tuple(os.path.abspath(locate(text(f), context)) for f in folders or ["."])
     with at("plant"):
-        section = validate(schema.Plant, document.plant)
-        plant = read_plant(section, document.seed, context, document.controller is not None)
+        section = with_log_format(validate(schema.Plant, document.plant))
+        controlled = document.controller is not None
+        plant = read_plant(section, document.seed, context, controlled, plugin_path)
     dt, sensors = plant["dt"], plant["sensors"]
     with at("network"):
         network = validate(schema.Network, document.network)
@@ -161,15 +167,12 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         plant = with_log(plant, section, graph.labels, context)
     names = Names(graph.labels, graph.edges, only_readings(sensors, plant["names"]))
     with at("network"):
-        conditions = read_conditions(network, names, dt)
+        conditions = read_conditions(network, names, dt, graph.absent_directions)
     with at("ticks"):
         ticks = None if document.ticks is None else units.ticks(document.ticks, dt, low=1)
         ticks = checked_ticks(plant["length"], ticks, context) if plant["length"] else ticks
     with at("security"):
         security = _security(document.security, names)
-    with at("plugin_path"):
-        folders = as_list(document.plugin_path if document.plugin_path is not None else [])
-        plugin_path = tuple(os.path.abspath(locate(text(f), context)) for f in folders or ["."])
     with at("estimator"):
         estimator = read_estimator(
             document.estimator, plant, graph, plugin_path, context, security["signed"]
@@ -182,6 +185,7 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         seed=document.seed,
         ticks=ticks,
         edges=graph.edges,
+        absent_directions=graph.absent_directions,
         labels=graph.labels,
         conditions=conditions,
         exchanges=network.exchanges,

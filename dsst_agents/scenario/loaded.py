@@ -36,6 +36,31 @@ class UnknownInput:
 
 
 @dataclass(frozen=True, eq=False)
+class ActualPlant:
+    """The simulated plant, in discrete time. What is None is as in the model. No node gets it."""
+
+    A: Array | None = None
+    B: Array | None = None
+    C: Array | None = None
+    D: Array | None = None
+    E: Array | None = None  # the unknown input's B
+    step: str | None = None  # an import path, in place of A and B
+    read: str | None = None  # likewise, in place of C, D and the offset
+
+    def matrices(self, model: "Scenario") -> dict[str, Array]:
+        """Return A to E, with the model's for those not given. B and D count idle inputs too."""
+        B, D = model.idle_channels or (model.B, model.D)
+        own = {
+            "A": model.A,
+            "B": B,
+            "C": model.C,
+            "D": np.zeros((len(model.C), B.shape[1])) if D is None else D,
+            "E": model.unknown_input.B if model.unknown_input else B[:, :0],
+        }
+        return own | {key: given for key in own if (given := getattr(self, key)) is not None}
+
+
+@dataclass(frozen=True, eq=False)
 class ControllerSettings:
     """u = -gain (estimate - reference), or law(tick, estimate). The plant has q inputs."""
 
@@ -132,6 +157,7 @@ class Scenario:
     witness: bool = True
     record: tuple[str, ...] = ()
     options: JsonObject | None = None
+    detector: Mapping[str, Array] | None = None  # the bias detector's parameters, by name
     controller: ControllerSettings | None = None
     idle_channels: tuple[Array, Array] | None = None  # B and D as given, if nothing drives them
     length: Length | None = None
@@ -143,12 +169,14 @@ class Scenario:
     drift: float = 1.0  # how far an honest sensor may wander unnamed, in standard deviations
     model_error: Array | None = None  # n x n: the largest error of each entry of A. None if zero
     disturbance: Array | None = None  # n: the largest unmodelled change in a tick. None if zero
+    actual: ActualPlant | None = None  # None: the simulated plant is the model
     # In a directed graph, the (sender, receiver) pairs of `edges` that carry nothing
     absent_directions: tuple[tuple[int, int], ...] = ()
     # These only describe the run to the user. No node gets them.
     names: Texts = field(default_factory=dict)
     units: Texts = field(default_factory=dict)
     limits: tuple[float | None, ...] = ()  # the distance at which each state has failed
+    log_format: JsonObject | None = None  # as written, for a log that replaces this one
     start: datetime | None = None  # the clock time of tick 0
     clock_shifts: tuple[tuple[int, float], ...] = ()  # from a tick on, seconds added to the clock
 
@@ -156,6 +184,14 @@ class Scenario:
     def nodes(self) -> int:
         """The number of nodes, p."""
         return len(self.sensors)
+
+    @property
+    def plugins(self) -> list[str]:
+        """The import path of every plug-in that the scenario uses."""
+        names = [self.tracker, self.decoder, self.controller.law if self.controller else None]
+        names += [event.get("attack") or event.get("behaviour") for event in self.events]
+        names += [self.actual.step, self.actual.read] if self.actual else []
+        return [name for name in names if name and ":" in name]
 
     @property
     def tells_input(self) -> bool:

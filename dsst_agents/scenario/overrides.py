@@ -52,7 +52,10 @@ def without_old_clock(raw: Mapping[str, Any], changes: Collection[KeyPath]) -> M
     replaced = ("plant", "log") in changes or ("plant", "log", "file") in changes
     if not (replaced and isinstance(plant, Mapping) and plant.get("log") is not None):
         return raw
-    return {**raw, "plant": {k: v for k, v in plant.items() if k not in ("start", "clock_shifts")}}
+    old = ["start", "clock_shifts"]
+    if isinstance(plant.get("log_format"), Mapping) and plant["log_format"].get("inputs"):
+        old.append("input")  # it was read from that log too
+    return {**raw, "plant": {k: v for k, v in plant.items() if k not in old}}
 
 
 def overridden(node: Any, path: KeyPath, value: Any, parent: str | int = "") -> Any:

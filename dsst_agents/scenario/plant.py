@@ -1,7 +1,7 @@
 """Reading the `plant` section: the model, its sensors, and where measurements come from."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +12,15 @@ from dsst_agents.formats import limits, units
 from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
 from dsst_agents.scenario import schema
+from dsst_agents.scenario.actual import WrittenModel, read_actual
 from dsst_agents.scenario.clock import WallClock, read_clock
 from dsst_agents.scenario.inputs import read_channels, read_input, read_unknown_input, sampled
 from dsst_agents.scenario.loaded import Length, UnknownInput
 from dsst_agents.scenario.matrices import one_or_each, read_matrix, read_vector, shape_of
 from dsst_agents.scenario.naming import read_limits, read_names, read_units, with_headings
-from dsst_agents.scenario.noise import read_noise
+from dsst_agents.scenario.noise import read_model_errors, read_noise
 from dsst_agents.scenario.series import read_log
+from dsst_agents.scenario.systems import is_system
 
 _X0_STREAM = 0x7830  # keeps x0 independent of all else that is drawn from the seed
 _NEEDED = {
@@ -40,13 +42,8 @@ def checked_ticks(length: Length, ticks: int | None, context: Context) -> int:
     return ticks
 
 
-def is_system(value: object) -> bool:
-    """Tell whether this is a state-space object of python-control or scipy."""
-    return not isinstance(value, Mapping) and all(hasattr(value, name) for name in "ABCD")
-
-
 def read_plant(
-    given: schema.Plant, seed: int, context: Context, controlled: bool
+    given: schema.Plant, seed: int, context: Context, controlled: bool, folders: Sequence[str]
 ) -> dict[str, Any]:
     """Return the plant's fields of a `Scenario`, except the log, which needs the nodes' labels."""
     driven, written = controlled or given.input is not None, given
@@ -63,12 +60,15 @@ def read_plant(
     if given.input is not None and not B.shape[1]:
         raise InputProblem("is missing, and input needs it; give a column per input", "B")
     names = read_names(written, {"states": n, "readings": len(C), "inputs": B.shape[1]}, context)
+    unknown, lengths = _unknown_input(given, n, len(C), dt, context)
+    model = WrittenModel(A, B, C, D, unknown.B if unknown else B[:, :0], given.continuous, dt)
     idle = None
     if not (driven or given.live):
         idle = _idle_channels(given, A, B, D, dt, context)
         B, D = B[:, :0], D[:, :0]
-    unknown, lengths = _unknown_input(given, A, len(C), dt, context)
     if given.continuous:
+        if unknown:  # it is sampled separately, so that it changes no bit of A and B
+            unknown = replace(unknown, B=sampled(A, unknown.B, dt)[1])
         A, B = sampled(A, B, dt)
     offset = given.read("offset", _offset, len(C), context)
     sensors = given.read("sensors", _sensors, len(C)) or tuple((row,) for row in range(len(C)))
@@ -78,6 +78,7 @@ def read_plant(
         raise InputProblem(f"has {counted(len(x0), 'number')} but A is {n} x {n}; give {n}", "x0")
     with at("noise"):
         noise = read_noise(given.noise, n, sensors, context)
+        noise |= read_model_errors(given.noise, A, context)
 
     known = given.read("input", read_input, B.shape[1], dt, context, resample=given.resample)
     signal, rows = known or (None, None)
@@ -85,6 +86,12 @@ def read_plant(
         lengths.append(_table_length(rows, "input", D))
     if given.log is not None and given.live:
         raise InputProblem("samples come from a log or live, not both; remove one", "live")
+    if given.actual is not None and (given.log is not None or given.live):
+        origin = "a live feed" if given.live else "plant.log"
+        raise InputProblem(
+            f"describes a simulated plant, but samples come from {origin}; set one of them to null",
+            "actual",
+        )
     return {
         "dt": dt,
         "A": A,
@@ -97,8 +104,10 @@ def read_plant(
         "input": signal,
         "unknown_input": unknown,
         **noise,
+        "actual": given.read("actual", read_actual, model, folders, context),
         "sensors": sensors,
         "log": None,
+        "log_format": given.log_format and dict(given.log_format),
         "live": given.live,
         "idle_channels": idle,
         "length": _shortest(lengths),
@@ -226,15 +235,13 @@ def _idle_channels(
 
 
 def _unknown_input(
-    given: schema.Plant, A: Array, rows: int, dt: float, context: Context
+    given: schema.Plant, n: int, rows: int, dt: float, context: Context
 ) -> tuple[UnknownInput | None, list[Length]]:
-    """Read and discretize the unknown input. `A` must not have been discretized yet."""
+    """Read the unknown input, with its B not yet discretized."""
     if given.unknown_input is None:
         return None, []
     with at("unknown_input"):
-        unknown, ticks = read_unknown_input(given.unknown_input, len(A), rows, dt, context)
-    if given.continuous:  # it is sampled separately, so that it changes no bit of A and B
-        unknown = replace(unknown, B=sampled(A, unknown.B, dt)[1])
+        unknown, ticks = read_unknown_input(given.unknown_input, n, rows, dt, context)
     if unknown.actual is not None and (given.log is not None or given.live):
         origin = "a live feed" if given.live else "plant.log"
         context.note(f"plant.unknown_input.actual is not used, because samples come from {origin}")

@@ -12,7 +12,16 @@ from dsst_agents.core.plugins import OWN_PACKAGES, open_folders
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
 from dsst_agents.protocol.life import Action, process_action
-from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, RoleSettings, WebSettings, role_name
+from dsst_agents.protocol.roles import (
+    CONTROL,
+    MONITOR,
+    PLANT,
+    RoleSettings,
+    Speed,
+    WebSettings,
+    role_name,
+    with_speed,
+)
 from dsst_agents.runtime.folder import PLUGINS, split_address
 from dsst_agents.scenario import Scenario
 from launcher.deploy.folders import Files, role_files
@@ -77,12 +86,14 @@ def _local_module(name: str, folders: Sequence[str]) -> Files:
     return {}
 
 
-def _plugins(scenario: Scenario, attacks: bool) -> list[str]:
-    names = [scenario.tracker, scenario.decoder]
-    names.append(scenario.controller.law if scenario.controller else None)
-    names += [event.get("behaviour") for event in scenario.events]
-    names += [event.get("attack") for event in scenario.events if attacks]
-    return sorted({name.partition(":")[0] for name in names if name and ":" in name})
+def _modules(paths: Iterable[str | None]) -> list[str]:
+    return sorted({path.partition(":")[0] for path in paths if path})
+
+
+def _as_nodes_know_it(scenario: Scenario) -> Scenario:
+    """Leave out the true plant and the attacks on sensors."""
+    events = tuple(event for event in scenario.events if "attack" not in event)
+    return dataclasses.replace(scenario, actual=None, events=events)
 
 
 def _with_imports(modules: Iterable[str], folders: Sequence[str]) -> Files:
@@ -98,16 +109,27 @@ def _with_imports(modules: Iterable[str], folders: Sequence[str]) -> Files:
     return files
 
 
-def plugin_files(scenario: Scenario, attacks: bool = True) -> Files:
+def plugin_files(scenario: Scenario) -> Files:
     """Read the plug-ins in the scenario's own folders, and what they import from there."""
-    return _with_imports(_plugins(scenario, attacks), scenario.plugin_path)
+    return _with_imports(_modules(scenario.plugins), scenario.plugin_path)
+
+
+def shared_with_nodes(scenario: Scenario) -> list[str]:
+    """List the modules of the true plant that the nodes get for their own plug-ins."""
+    paths = (scenario.actual.step, scenario.actual.read) if scenario.actual else ()
+    at_nodes = plugin_files(_as_nodes_know_it(scenario))
+    return [
+        module
+        for module in _modules(paths)
+        if _local_module(module.partition(".")[0], scenario.plugin_path).keys() & at_nodes.keys()
+    ]
 
 
 def installed_plugins(scenario: Scenario) -> list[str]:
     """List the plug-ins that are installed here, and so are not copied into a deployment."""
     return [
         module
-        for module in _plugins(scenario, attacks=True)
+        for module in _modules(scenario.plugins)
         if not module.startswith(OWN_PACKAGES) and not _with_imports([module], scenario.plugin_path)
     ]
 
@@ -121,17 +143,21 @@ def portable_roles(
     addresses: Mapping[str, str],
     listen: Mapping[str, str],
     settings: Mapping[str, RoleSettings],
+    speed: Speed = 1.0,
 ) -> dict[str, Files]:
-    """Return each role's files, with no path of this machine. Nodes get no attack plug-ins.
+    """Return each role's files, with no path of this machine.
 
-    Each gets the scenario's behaviours, since any node may be captured while it runs.
+    Nodes get neither the attacks nor the true plant. Each gets the scenario's behaviours, since any
+    node may be captured while it runs.
     """
     portable = plan._replace(
         scenario=dataclasses.replace(plan.scenario, plugin_path=()),
         design=dataclasses.replace(plan.design, plugin_path=[]),
     )
-    roles = role_files(portable, portable.meta("realtime"), addresses, listen, settings)
-    everything, estimator = plugin_files(plan.scenario), plugin_files(plan.scenario, attacks=False)
+    meta = with_speed(portable.meta("realtime"), speed)
+    roles = role_files(portable, meta, addresses, listen, settings)
+    everything = plugin_files(plan.scenario)
+    estimator = plugin_files(_as_nodes_know_it(plan.scenario))
     plugins: dict[str, Files] = {PLANT: everything, MONITOR: everything, CONTROL: {}}
     return {name: files | plugins.get(name, estimator) for name, files in roles.items()}
 
@@ -183,12 +209,14 @@ def _listening(address: str) -> str:
     return address
 
 
-def host_folders(plan: Plan, addresses: dict[str, str], web_port: int | None) -> Files:
+def host_folders(
+    plan: Plan, addresses: dict[str, str], web_port: int | None, speed: Speed = 1.0
+) -> Files:
     """Return the files that `dsst deploy` writes: a folder for each role, to start by hand."""
     refuse_process_events(plan.scenario, _MANUAL_COMMANDS)
     settings: dict[str, RoleSettings] = {MONITOR: {"record": "runs"}}
     if web_port:
         settings[MONITOR]["web"] = web_settings(f"127.0.0.1:{web_port}")
     listen = {name: _listening(address) for name, address in addresses.items()}
-    roles = portable_roles(plan, addresses, listen, settings)
+    roles = portable_roles(plan, addresses, listen, settings, speed)
     return {f"{role}/{name}": data for role, files in roles.items() for name, data in files.items()}

@@ -17,8 +17,8 @@ from dsst_agents.scenario import LINK_PRESETS, bundled_scenarios, load_scenario,
 
 ROOT = Path(__file__).parents[2]
 NAMES = [
-    "ieee14", "ieee14-captured", "ieee14-loads", "ieee14-unknown-loads", "paper-ring", "pendulum",
-    "platoon", "quadruple-tank", "sensor-field", "unstable",
+    "ieee14", "ieee14-captured", "ieee14-loads", "ieee14-unknown-loads", "nonlinear-pendulum",
+    "paper-ring", "pendulum", "platoon", "quadruple-tank", "sensor-field", "unstable",
 ]  # fmt: skip
 GENERATOR = runpy.run_path(str(ROOT / "topologies/generate.py"))
 

@@ -25,7 +25,7 @@ from dsst_agents.scenario import Scenario
 
 SNAPSHOT_EVERY = 1 << 14  # ticks; a plant steps through that many in under a second
 _SHARE = 0.01  # of the plant's time, which snapshots of a large plant may take
-_VERSION = 4  # of what an `Environment` holds; a snapshot of another is passed over
+_VERSION = 5  # of what an `Environment` holds; a snapshot of another is passed over
 
 log = logging.getLogger(__name__)
 

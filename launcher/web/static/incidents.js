@@ -14,6 +14,7 @@ const LEAD = 1.1; // a window shows a little of what came before the incident
 const TITLES = {
   promise: "Promise broken",
   "outside-bound": "Bound exceeded",
+  "beyond-model": "Plant beyond its model",
   "lying-node": "Lying node",
   sensor: "Sensor at fault",
   "one-of": "One of several",
