@@ -12,6 +12,7 @@ from dsst_agents.formats import limits, units
 from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, show
 from dsst_agents.scenario import schema
+from dsst_agents.scenario.detector import read_detector
 from dsst_agents.scenario.events import name_or_plugin, plain_options
 from dsst_agents.scenario.fields import validate
 from dsst_agents.scenario.graphs import Graph
@@ -52,15 +53,16 @@ def read_estimator(
         "epsilon": given.epsilon,
     }
     if tracker == "auto":
-        noisy = plant["process_noise"].any() or any(
-            plant.get(key) is not None for key in _FOR_KALMAN
-        )
+        noisy = plant["process_noise"].any() or any(plant[key] is not None for key in _FOR_KALMAN)
         tuned = any(values[key] is not None for key in _OF_A_WINDOW)
-        tracker = "kalman" if signed or (noisy and not tuned) else "consensus"
+        tracker = (
+            "kalman" if signed or graph.absent_directions or (noisy and not tuned) else "consensus"
+        )
     values["compression"] = given.read("compression", _compression, nodes, context)
     values["gains"] = given.read("gains", lambda raw: Gains(**dict(validate(schema.Gains, raw))))
     values["record"] = given.read("record", _record)
     values["options"] = given.read("options", _options, tracker)
+    values["detector"] = given.read("detector", read_detector, plant, context)
     values |= {"weights": given.weights or None, "witness": None if given.witness else False}
 
     used = settings_of(tracker, folders)

@@ -6,11 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, every
-from dsst_agents.estimators.kalman.gains import Gains, first_gains, next_gains
+from dsst_agents.estimators.kalman.gains import Gains, next_gains, single_gains
 from dsst_agents.estimators.kalman.priors import Prior
 from dsst_agents.estimators.kalman.system import Scales, System
 from dsst_agents.estimators.kalman.thresholds import ResidualMeans, Scores, slack
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
+from dsst_agents.estimators.kalman.unmodelled import (
+    first_weights,
+    next_weights,
+    step_limits,
+    widened,
+)
 from dsst_agents.estimators.kalman.update import Update
 
 
@@ -42,6 +48,7 @@ class Bank:
     scale: Scales  # of the state, for the rounding in (3)
     means: ResidualMeans
     gains: Gains | None = None  # those of the last step
+    weights: Array | None = None  # K x N x N: V of (20), if the plant has unmodelled steps
 
     @classmethod
     def start(cls, system: System, prior: Prior) -> "Bank":
@@ -51,7 +58,8 @@ class Bank:
         X[:, :, 0] = prior.x
         uncertainty = Uncertainty.bounded(prior.noise_root, np.tile(prior.start, (filters, 1, 1)))
         means = ResidualMeans.empty(filters, len(system.C))
-        return cls(prior.tick, 0, X, uncertainty, Scales(), means)
+        weights = first_weights(system, filters) if system.unmodelled else None
+        return cls(prior.tick, 0, X, uncertainty, Scales(), means, weights=weights)
 
     def step(
         self, system: System, y: Array, reads: Array, candidates: Array
@@ -84,6 +92,8 @@ class Bank:
         )
 
         bank = Bank(self.tick + 1, self.steps + 1, X + change, uncertainty, scale, means, gains)
+        if self.weights is not None:
+            bank.weights = next_weights(system, self.weights, update.kept())
         return bank, scores, update
 
     def filters(self, rows: Array | bool = True) -> Filters:
@@ -95,8 +105,7 @@ class Bank:
 
     def predicted(self, system: System, rows: Array, scale: Scales) -> Filters:
         """As `filters`, at `tick` and before its readings: equation (4) for k = 1."""
-        known = self.filters(rows).uncertainty
-        known = known.predicted(system.transition(1, scale)) if self.steps else known
+        known = self._predicted_errors(system, self.filters(rows).uncertainty, scale)
         return Filters(self._predicted_states(system), known)
 
     def chosen(self, system: System, rows: Array) -> "Bank":
@@ -104,7 +113,8 @@ class Bank:
         means = ResidualMeans(self.means.means[:, :, rows])
         gains = self.gains and self.gains.chosen(system, rows)
         X, uncertainty = self.X[rows], self.uncertainty.chosen(rows)
-        return Bank(self.tick, self.steps, X, uncertainty, self.scale, means, gains)
+        weights = None if self.weights is None else self.weights[rows]
+        return Bank(self.tick, self.steps, X, uncertainty, self.scale, means, gains, weights)
 
     def replacing(self, rows: Array, new: Filters, means: ResidualMeans | None = None) -> "Bank":
         """Put `new` filters in `rows`, with the given residual means or else with zero means."""
@@ -126,11 +136,20 @@ class Bank:
             X[:, :, 0] += system.drive(self.tick - 1)
         return X
 
+    def _predicted_errors(self, system: System, known: Uncertainty, scale: Scales) -> Uncertainty:
+        if not self.steps:
+            return known
+        predicted = known.predicted(system.transition(1, scale))
+        if self.weights is None:
+            return predicted
+        return widened(system, predicted, step_limits(system, self.X, known), self.weights)
+
     def _gains(self, system: System, uses: Array, scale: Scales) -> tuple[Gains, Uncertainty]:
         """Return the gains for this step, held or new, and the uncertainty after it."""
-        if self.gains is None:
-            first = first_gains(system, self.uncertainty, uses, scale)
-            return first, first.update.posterior
+        if self.gains is None or system.unmodelled:
+            prior = self._predicted_errors(system, self.uncertainty, scale)
+            gains = single_gains(system, prior, self.steps, uses, scale)
+            return gains, gains.update.posterior
         if self.gains.serve(self.steps, uses, scale):
             return self.gains, self.uncertainty
         return next_gains(system, self.gains, self.uncertainty, self.steps, uses, scale)

@@ -1,13 +1,14 @@
 """The bound: whichever candidate is the honest one, the truth is near it.
 
     bound       = max over candidates J of                                               (12)
-                  distance + noise_radius + start_radius + systematic_radius
+                  distance + noise_radius + start_radius + systematic_radius + reach
 
     term               in the norm's bound   in that of entry k, (13)   covers
     distance           |x - x_J|             |x - x_J|_k                the choice of estimate x
     noise_radius       r(G_J)                kappa sqrt(G_J[k, k])      noise and rounding
-    start_radius       |Z_J| + |D_J|         the same of their row k    x0, and later starts
+    start_radius       |Z_J| + |D_J|         the same of their row k    x0, restarts, and d so far
     systematic_radius  | |M_J| 1 |           (|M_J| 1)_k                calibration and gain errors
+    reach              the norm of (21)      entry k of (21)            d since the last readings
 
 x_J, G_J, Z_J, D_J and M_J are those of equation (8), carried forward to the present tick by (4).
 The model's own set holds the state whoever lies, so the same terms for it cap the bound.
@@ -25,6 +26,7 @@ from dsst_agents.estimators.kalman.priors import Prior
 from dsst_agents.estimators.kalman.system import Scale, System
 from dsst_agents.estimators.kalman.thresholds import Thresholds
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
+from dsst_agents.estimators.kalman.unmodelled import reach
 
 _SQUARINGS = 4  # r equal eigenvalues are then overrated by r^(1/32): 16% for a hundred
 
@@ -105,6 +107,10 @@ def enclose(system: System, bank: Bank, candidates: Array, prior: Radii, now: in
         centres = centres + system.forced_response(last, now)[:n]
     if (rounding := system.unforeseen_rounding(last, now)) is not None:
         prior = prior.plus(Radii(np.sqrt(np.add.reduce(rounding[None, :n] ** 2, 1)), rounding[:n]))
+    if system.unmodelled and now > last:
+        drives = np.array([system.drive(tick) for tick in range(last, now)])
+        steps = reach(system, *bank.filters().chosen(candidates), bank.scale, drives)[:, :n]
+        prior = prior.plus(Radii(block_norms(steps), steps))
     if not system.sensor_errors:
         return Enclosure(centres, prior)
     return Enclosure(centres, prior.plus(systematic_radius(X[:, :, 1:])))

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from dsst_agents.core.arrays import Array, correlation_of
 from dsst_agents.core.modes import Mode, balancing_units, find_modes
 from dsst_agents.core.progress import announce
+from dsst_agents.core.tolerances import SIGMAS
 from dsst_agents.design.detectability import Weakness, by_node, unit_rows, weaknesses
 from dsst_agents.design.topology import Topology
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
@@ -58,6 +59,10 @@ def study(scenario: Scenario, network: Topology) -> Study:
     def per_reading(values: Array | None, *shape: int) -> Array:
         return np.zeros((len(C), *shape)) if values is None else values[order]
 
+    def padded(values: Array | None) -> Array | None:
+        """The unknown inputs' model is taken as right."""
+        return None if values is None else np.pad(values, (0, len(A) - len(scenario.A)))
+
     # Whether a sensor sees a mode is judged in units in which the states compare.
     units = balancing_units(A)
     modes = find_modes(A * units / units[:, None])
@@ -87,6 +92,8 @@ def study(scenario: Scenario, network: Topology) -> Study:
         plugin_path=[],
         exchanges=scenario.exchanges,
         diameter=network.diameter,
+        # Signed entries are repeated until they are acknowledged, so they need two-way links.
+        absent_directions=() if scenario.signed else scenario.absent_directions,
         states=len(scenario.A),
         A=A,
         B=np.pad(scenario.B, ((0, len(A) - len(scenario.A)), (0, 0))),
@@ -111,6 +118,9 @@ def study(scenario: Scenario, network: Topology) -> Study:
         false_alarms=scenario.false_alarms,
         drift=scenario.drift,
         signed=scenario.signed,
+        model_error=padded(scenario.model_error),
+        disturbance=padded(scenario.disturbance),
+        detector={**scenario.detector, "order": np.array(order)} if scenario.detector else None,
     )
     return Study(
         design=design.as_stored(),
@@ -161,6 +171,8 @@ def _measurement_noise(
     that of a uniform one, so that a badly calibrated sensor gets less weight.
     """
     added = (_LEAST_NOISE * np.linalg.norm(process, axis=1)) ** 2
+    if scenario.disturbance is not None:
+        added += (_LEAST_NOISE * abs(scenario.C) @ scenario.disturbance / SIGMAS) ** 2
     if scenario.calibration is not None:
         added += scenario.calibration**2 / 3
     deviations = scenario.measurement_noise

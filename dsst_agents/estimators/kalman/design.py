@@ -1,5 +1,6 @@
 """What a `kalman` node knows before it starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -33,7 +34,7 @@ class Split(NamedTuple):
 class Design(protocol.Design):
     """The plant, with its unknown inputs as further states, and the subsets of its sensors.
 
-        x[t+1] = A x[t] + B u[t] + w[t]                          w ~ N(0, Q)        (1)
+        x[t+1] = A x[t] + B u[t] + w[t] + d[t]                   w ~ N(0, Q)        (1)
         y[t]   = (1 + g) (C x[t] + D u[t] + offset) + b + v[t]   v ~ N(0, R)        (2)
 
     There are N states, the plant's n first, and m readings, in the order of their nodes. A
@@ -77,7 +78,11 @@ class Design(protocol.Design):
     risk: float | None = None
     false_alarms: float | None = None
     drift: float = 1.0
+    model_error: Array | None = None  # N x N; these two limit d, by (18)
+    disturbance: Array | None = None  # N
     signed: bool = False
+    absent_directions: Sequence[Sequence[int]] = ()
+    detector: dict[str, Array] | None = None  # its parameters, and the readings' "order" in them
 
     @cached_property
     def hypotheses(self) -> Array:

@@ -6,20 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, norm
+from dsst_agents.core.arrays import Array, block_norms, norm
 from dsst_agents.core.tolerances import RANK_CUT, SIGMAS, TINY
 from dsst_agents.design.appraisal import Forecast, forecast_tick
 from dsst_agents.design.topology import Topology
 from dsst_agents.environment.plants import nominal
-from dsst_agents.estimators.kalman.bound import prior_radii, systematic_radius
+from dsst_agents.estimators.kalman.bound import Radii, prior_radii, systematic_radius
 from dsst_agents.estimators.kalman.build import reading_order
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.fresh import Correction
 from dsst_agents.estimators.kalman.health import WARM_UP
+from dsst_agents.estimators.kalman.rehearsal import Rehearsal, rehearse, typical_sizes
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
 from dsst_agents.estimators.kalman.thresholds import SPANS, mean_deviation, slack
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
+from dsst_agents.estimators.kalman.unmodelled import reach, step_limits
 from dsst_agents.estimators.kalman.update import Update
 from dsst_agents.formats.limits import EXCHANGES
 from dsst_agents.scenario.loaded import Scenario
@@ -48,13 +50,35 @@ class _Snapshot(NamedTuple):
     systematic: Array  # each filter's M of (8)
     allowance: Array  # what that adds to each residual
     zeta: Array  # x0, as a share of the last filter's limit on it
+    rehearsal: Rehearsal | None  # if the plant has unmodelled steps
 
 
-def forecast(scenario: Scenario, network: Topology, design: Design) -> Forecast:
+class Outlook(NamedTuple):
+    """A forecast, with what a model error does to the start and to the long run."""
+
+    forecast: Forecast
+    growth: float = 1.0  # as in `Rehearsal`
+    warm_up: int = WARM_UP
+
+
+def outlook(scenario: Scenario, network: Topology, design: Design) -> Outlook:
     """Predict the figures, assuming that sensors which stay spoofed have been named."""
     system = System(design)
     honest = _honest(scenario, system, scenario.ticks or math.inf)
     snapshot = _snapshot(scenario, system, honest, forecast_tick(scenario))
+    rehearsal = snapshot.rehearsal
+    if rehearsal and rehearsal.growth == math.inf:
+        return Outlook(Forecast.unknown(design.p), math.inf)
+    found = _forecast(scenario, network, system, snapshot, honest)
+    if rehearsal is None or design.model_error is None:
+        return Outlook(found)
+    return Outlook(found, rehearsal.growth, rehearsal.warm_up)
+
+
+def _forecast(
+    scenario: Scenario, network: Topology, system: System, snapshot: _Snapshot, honest: Array
+) -> Forecast:
+    design = system.design
     expected = _at_nodes(system, network, snapshot)
     error = float(np.median([each.error for each in expected]))
     by_filter = np.median([each.bounds for each in expected], axis=0)
@@ -127,11 +151,16 @@ def _snapshot(scenario: Scenario, system: System, honest: Array, ticks: int) -> 
     # The error is found as a difference of variances, which a vast limit on x0 would round away.
     limit = min(design.x0_limit, _WIDE * size) or design.x0_limit
     starts = np.append(np.full(len(design.subsets), design.x0_limit), limit)
-    update = Update(system, _prior_after(system, uses, starts, ticks, scale), uses, scale)
+    if system.unmodelled:
+        rehearsal = rehearse(system, uses, starts, typical_sizes(scenario, ticks), ticks)
+        update = rehearsal.update
+    else:
+        rehearsal = None
+        update = Update(system, _prior_after(system, uses, starts, ticks, scale), uses, scale)
     bounded = design.calibration + design.gain_error * readings
     x0 = scenario.x0 if scenario.log is None and not scenario.live else 0 * scenario.x0
     responses = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
-    return _Snapshot(update, *responses, zeta=x0 / limit)
+    return _Snapshot(update, *responses, zeta=x0 / limit, rehearsal=rehearsal)
 
 
 def _at_nodes(system: System, network: Topology, snapshot: _Snapshot) -> list[_Expected]:
@@ -141,7 +170,7 @@ def _at_nodes(system: System, network: Topology, snapshot: _Snapshot) -> list[_E
 
 def _at_node(system: System, snapshot: _Snapshot, ages: Array) -> _Expected:
     """Predict for a node at which the m readings are `ages` ticks old."""
-    update, systematic, _, zeta = snapshot
+    update, systematic, _, zeta, rehearsal = snapshot
     posterior = update.posterior
     scale = update.scale
     n = system.design.n
@@ -150,14 +179,15 @@ def _at_node(system: System, snapshot: _Snapshot, ages: Array) -> _Expected:
     covariance = root @ root.T
     if age:
         uses = update.uses[-1] & (ages <= np.arange(min(age, FRESH_TICKS))[::-1, None])
-        fresh = Correction(system, posterior.root[-1], scale, age, uses)
+        steps = None if rehearsal is None else step_limits(system, rehearsal.X, posterior)[-1]
+        fresh = Correction(system, posterior.root[-1], scale, age, uses, steps)
         covariance = (fresh.root @ fresh.root.T - fresh.gain @ fresh.cross.T)[:n, :n]
     variance = abs(float(covariance.trace()))
     power, noise, _ = (matrix[:n] for matrix in system.transition(age, scale))
     systematic = power @ systematic
     # The filters take x0 for a seventh of its limit in each direction, but the run's own is known.
     assert posterior.start is not None
-    start = power @ posterior.start[-1]
+    start = power @ posterior.start[-1, :, : len(system.A)]
     random = max(variance - norm(start) ** 2 / SIGMAS**2, 0)
     # A sensor's error is taken as uniform within its limit, with a third of the limit's square.
     constant = norm(start[:, :n] @ zeta) ** 2 + norm(systematic[-1]) ** 2 / 3
@@ -170,6 +200,9 @@ def _at_node(system: System, snapshot: _Snapshot, ages: Array) -> _Expected:
     distance = np.sqrt(wider.clip(min=0))
     radii = prior_radii(system, posterior, np.ones(len(wider), bool), age, scale)
     radii = radii.plus(systematic_radius(systematic))
+    if rehearsal:
+        added = reach(system, rehearsal.X, posterior, scale, np.zeros((age, len(system.A))))[:, :n]
+        radii = radii.plus(Radii(block_norms(added), added))
     return _Expected(error=error, bounds=(radii.norm + distance)[:-1])
 
 

@@ -15,6 +15,7 @@ conditional mean given the rest R:
 That gives exactly the estimate from R alone, and a tick solves a system of only the size of M.
 """
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -23,8 +24,9 @@ import numpy as np
 from dsst_agents.core.arrays import Array, block_norms, largest, some
 from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.estimators.kalman.decoder import Choice
-from dsst_agents.estimators.kalman.roots import square_root
+from dsst_agents.estimators.kalman.roots import square_root, transition
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, Scale, Scales, System
+from dsst_agents.estimators.kalman.unmodelled import step_limits
 
 _MOST = 128  # readings in the update, the newest first; its gain costs the cube of that
 _ABOUT_RIGHT = 1.5  # the factor by which a standard deviation may be off
@@ -36,7 +38,8 @@ class Correction:
     """The update by the readings that `uses` (ticks x m) marks, of a prior `age` ticks old.
 
     Those ticks' states and readings are linear in v = [x; p_1; ...]: the first one's state, and
-    what input and noise add in each later one.
+    what input and noise add in each later one. An unmodelled step within the limits `steps`
+    counts as noise of the same mean square as a uniform one.
 
     chosen        where Y lies in the flattened `uses`
     reading       which of the m readings each entry of Y is
@@ -49,7 +52,15 @@ class Correction:
     gain          Cov(x, Y) Cov(Y)^-1
     """
 
-    def __init__(self, system: System, root: Array, scale: Scale, age: int, uses: Array) -> None:
+    def __init__(
+        self,
+        system: System,
+        root: Array,
+        scale: Scale,
+        age: int,
+        uses: Array,
+        steps: Array | None = None,
+    ) -> None:
         ticks, m = uses.shape
         N = len(root)
         self.chosen = np.flatnonzero(uses)[-_MOST:]
@@ -57,13 +68,17 @@ class Correction:
         states, readings = system.lifted
         self.to_state = states[ticks - 1, :, : ticks * N]
         self.to_readings = readings[self.chosen, : ticks * N]
-        to_first = system.transition(age - ticks + 1, scale)
-        first_root = square_root(to_first.power @ root, to_first.noise_root)
         noise = system.noise(scale)
+        if steps is None:
+            process_root, to_first = noise.process_root, system.transition(age - ticks + 1, scale)
+        else:
+            process_root = square_root(noise.process_root, np.diag(steps / math.sqrt(3)))
+            to_first = transition(system.A, process_root, age - ticks + 1)
+        first_root = square_root(to_first.power @ root, to_first.noise_root)
 
         def root_of(matrix: Array) -> Array:
             """A root of the covariance of matrix @ v."""
-            later = matrix[:, N:].reshape(-1, N).dot(noise.process_root)
+            later = matrix[:, N:].reshape(-1, N).dot(process_root)
             later = later.reshape(len(matrix), (ticks - 1) * N)
             return np.hstack([matrix[:, :N].dot(first_root), later])
 
@@ -122,6 +137,7 @@ class Prediction:
     v             as in `Correction`
     feedthrough   D u + offset, with a row for each tick from `first` to `now`
     reads         m, Boolean: the readings that the filter believes
+    steps         b of (18), if the plant has unmodelled steps
     """
 
     def __init__(self, system: System, choice: Choice, now: int) -> None:
@@ -136,6 +152,9 @@ class Prediction:
         self.reads = system.by_reading(choice.reads)
         self.root = self.bank.uncertainty.root[self.row]
         self.deviations = block_norms(self.root)
+        self.steps = None
+        if system.unmodelled:
+            self.steps = step_limits(system, *self.bank.filters().chosen(np.array([self.row])))[0]
 
 
 class _UsualSamples:
@@ -167,6 +186,7 @@ class FreshCorrector:
         self._system = system
         self._root = np.zeros(system.A.shape)
         self._deviations = np.ones(len(system.A))
+        self._steps: Array | None = None
         self._scale = Scales()  # which no bank has, so the first one's covariance is taken
         self._usual = _UsualSamples(len(system.C))
         self._correction = lru_cache(8)(self._compute)
@@ -219,7 +239,7 @@ class FreshCorrector:
 
     def _compute(self, age: int, uses: bytes) -> Correction:
         flags = np.frombuffer(uses, bool).reshape(-1, len(self._system.C))
-        return Correction(self._system, self._root, self._scale, age, flags)
+        return Correction(self._system, self._root, self._scale, age, flags, self._steps)
 
     def _follow(self, prediction: Prediction) -> None:
         """Take the filter's covariance, unless the one held is still about right."""
@@ -228,5 +248,6 @@ class FreshCorrector:
         if not about_right or prediction.bank.scale != self._scale:
             self._root = prediction.root.copy()
             self._deviations = prediction.deviations
+            self._steps = prediction.steps
             self._scale = prediction.bank.scale
             self._correction.cache_clear()

@@ -1,7 +1,8 @@
 """Held gains: a filter reuses its gain while its covariance changes slowly.
 
 Each filter decides that from its own covariance and its own readings' arrival. So no other filter
-of the bank, and no sensor that it leaves out, has any effect on it.
+of the bank, and no sensor that it leaves out, has any effect on it. No gain is held if the plant
+has unmodelled steps, since (6) does not carry D.
 """
 
 from typing import NamedTuple
@@ -49,9 +50,12 @@ class Gains(NamedTuple):
         return Uncertainty(root, known.start)
 
 
-def first_gains(system: System, prior: Uncertainty, uses: Array, scale: Scales) -> Gains:
-    made = np.zeros(len(uses), int)
-    return Gains(Update(system, prior, uses, scale), made, made + 1, 1)
+def single_gains(
+    system: System, prior: Uncertainty, step: int, uses: Array, scale: Scales
+) -> Gains:
+    """Return gains that serve only this step."""
+    made = np.full(len(uses), step)
+    return Gains(Update(system, prior, uses, scale), made, made + 1, step + 1)
 
 
 def next_gains(

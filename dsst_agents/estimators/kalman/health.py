@@ -22,6 +22,7 @@ WARM_UP = 12  # ticks of samples, at most, before the first estimate
 # The warm-up ends sooner if the error has come down to this share of the largest that it has been,
 _NARROWED = 1e-3
 _STILL_FALLING = 1.5  # and has fallen by less than this factor in the last step.
+_STILL_NARROWING = 1.1  # under a model error it goes on while the error falls by this factor
 # Beside a wide prior any lie passes, so an attack that moves in the warm-up may spoil every filter.
 # That shows once they have narrowed and disagree, which is given this many ticks.
 _LONG_WARM_UP = 3 * WARM_UP
@@ -42,6 +43,10 @@ class Widths(NamedTuple):
 
     before: float
     after: float
+
+
+def still_narrowing(before: float, after: float) -> bool:
+    return before > _STILL_NARROWING * after
 
 
 class Health(NamedTuple):
@@ -75,7 +80,13 @@ class Health(NamedTuple):
         return self.steps > 0 and self._strikes_after(skipped=True) <= _STRIKES
 
     def stepped(
-        self, *, skipped: bool, blind: bool, widths: Widths | None, moved: bool = False
+        self,
+        *,
+        skipped: bool,
+        blind: bool,
+        widths: Widths | None,
+        moved: bool = False,
+        gradual: bool = False,
     ) -> "Health":
         """After a step of the decoder.
 
@@ -83,6 +94,7 @@ class Health(NamedTuple):
         blind    some candidate hears no sensor on a mode that does not decay
         widths   may be None once the decoder is warm
         moved    the core has no candidate left
+        gradual  a wide error widens the next one, by (18), so it narrows only over many ticks
         """
         strikes = self._strikes_after(skipped=skipped)
         observed = 0 if blind else self.observed + 1
@@ -94,6 +106,7 @@ class Health(NamedTuple):
             peak_width = max(peak_width, widths.before)
             settled = widths.before < _STILL_FALLING * widths.after < _NARROWED * peak_width
             warm = observed >= _LONG_WARM_UP if moved else observed >= WARM_UP or settled
+            warm = warm and not (gradual and still_narrowing(*widths))
         return Health(
             steps=self.steps + 1,
             probation=self.probation,

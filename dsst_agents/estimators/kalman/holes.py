@@ -19,12 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, block_norms
-from dsst_agents.core.tolerances import SIGMAS, TINY
+from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.kalman.bank import Bank, Filters
-from dsst_agents.estimators.kalman.roots import square_root, transition
+from dsst_agents.estimators.kalman.roots import size_in, square_root, transition
 from dsst_agents.estimators.kalman.system import System
-from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
 # Kappa. The largest of a hundred normal variables is below this on average, and a relay that waits
 # for a better moment than that passes on enough samples to outweigh what it gains.
@@ -47,7 +45,7 @@ def after_holes(system: System, bank: Bank, subsets: Array, holes: Holes) -> Ban
     bias = _correction_root(system, bank, uncertainty.root, readings, holes.unseen)
     counts = (subsets & sources).sum(axis=1)
     bias *= _SELECTED * np.sqrt(counts)[:, None, None]
-    widened = _with_bounded(uncertainty, bias, system.design.units)
+    widened = uncertainty.plus_bounded(bias, size_in(system.design.units))
     return bank.replacing(counts > 0, Filters(bank.X, widened), bank.means).forgetting(readings)
 
 
@@ -61,15 +59,3 @@ def _correction_root(system: System, bank: Bank, S: Array, readings: Array, tick
     root = transition(system.A.T, first, followed).noise_root * math.sqrt(ticks / followed)
     _, sizes, axes = np.linalg.svd(root.T @ S)
     return S @ axes.mT * (sizes / np.hypot(1, sizes))[:, None, :]
-
-
-def _with_bounded(uncertainty: Uncertainty, E: Array, units: Array) -> Uncertainty:
-    """Return (8) for an error that also holds E epsilon, with |epsilon| <= 1.
-
-    The new D D' is (1 + k) D D' + (1 + 1 / k) E E', as in (11). This k gives the least trace.
-    """
-    Z, D = np.split(uncertainty.both_starts(), 2, axis=2)
-    d, e = (block_norms((each / units[:, None]).reshape(len(E), -1)) + TINY for each in (D, E))
-    added = np.sqrt(e / d)[:, None, None] * D, np.sqrt(1 + d / e)[:, None, None] * E
-    root = square_root(uncertainty.root, *(each / SIGMAS for each in added))
-    return Uncertainty(root, np.concatenate([Z, square_root(D, *added)], axis=2))

@@ -1,6 +1,7 @@
 """The design step of `kalman`, and its part of `check`."""
 
-from math import comb
+from dataclasses import replace
+from math import comb, inf, log
 
 import numpy as np
 
@@ -15,8 +16,7 @@ from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
 from dsst_agents.estimators.kalman.build import MOST_FILTERS, affordable, group_count, study
 from dsst_agents.estimators.kalman.design import Design
-from dsst_agents.estimators.kalman.forecast import forecast
-from dsst_agents.estimators.kalman.health import WARM_UP
+from dsst_agents.estimators.kalman.forecast import Outlook, outlook
 from dsst_agents.estimators.kalman.thresholds import Thresholds
 from dsst_agents.scenario.loaded import Scenario
 
@@ -28,6 +28,10 @@ _STRIPS = 12  # m x N arrays, in an update and in the responses to a bias
 _CORRELATED = 8  # m x m arrays, to whiten a correlated noise
 _DOUBLING = 400  # operations over N^3
 _RESPONSES = 1000  # operations over m N^2
+_FEEDS_ITSELF = (
+    "Some state is seen too weakly for the sensors to correct it, and within plant.noise.model it "
+    "could grow. Give that key as a matrix, with smaller errors for that state, or add sensors."
+)
 
 
 def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
@@ -54,16 +58,26 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     solvable = detectable and covered
     limits = Thresholds.of(design)
     announce("forecasting the error and the bound")
+    expected = Outlook(Forecast.unknown(design.p))
+    if solvable:
+        expected = outlook(scenario, network, design)
+    if expected.growth == inf:
+        problems.append(f"The declared error makes the bound overflow. {_FEEDS_ITSELF}")
+        solvable = False
+    declared = _unmodelled_keys(scenario)
+    if solvable and declared:
+        exact = outlook(scenario, network, replace(design, model_error=None, disturbance=None))
+        notes += _unmodelled_notes(scenario, expected, exact.forecast)
     return design, Appraisal(
         weaknesses=weaknesses,
         hidden=hidden,
         problems=problems,
         notes=notes,
-        forecast=forecast(scenario, network, design) if solvable else Forecast.unknown(design.p),
+        forecast=expected.forecast,
         proven=covered and not any(each.sampled and each.proven <= 2 * s for each in weaknesses),
         rows=len(design.trusted),
         window=1,
-        ticks_to_converge=network.diameter // scenario.exchanges + WARM_UP - 1,
+        ticks_to_converge=network.diameter // scenario.exchanges + expected.warm_up - 1,
         filters=len(design.subsets),
         sensors_used=sensors_used,
         max_attacked_measured=measured,
@@ -73,6 +87,7 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
             bound_sigmas=limits.entry,
             naming_sigmas=limits.name,
         ),
+        narrower=tuple(f"lower {key}, if the plant allows it" for key in declared),
     )
 
 
@@ -107,6 +122,31 @@ def _start_notes(scenario: Scenario, hidden: list[Mode]) -> list[str]:
             )
         notes.append(
             f"x0 is larger than {limit:g}, so the first bounds may not hold; raise plant.x0_limit."
+        )
+    return notes
+
+
+def _unmodelled_keys(scenario: Scenario) -> list[str]:
+    given = {"model": scenario.model_error, "disturbance": scenario.disturbance}
+    return [f"plant.noise.{key}" for key, value in given.items() if value is not None]
+
+
+def _unmodelled_notes(scenario: Scenario, expected: Outlook, exact: Forecast) -> list[str]:
+    """Say what the declared error of the model costs, beside the forecast for an `exact` one."""
+    notes, found = [], expected.forecast
+    if found.bound is not None and exact.bound is not None:
+        cost = f"the bound is about {found.bound:.2g} in place of {exact.bound:.2g}"
+        pairs = zip(found.smallest_named, exact.smallest_named, strict=True)
+        if named := [(ours, theirs) for ours, theirs in pairs if ours and theirs]:
+            ours, theirs = np.median(named, axis=0)
+            cost += f", and a typical node's bias is named from {ours:.2g} in place of {theirs:.2g}"
+        notes.append(f"To allow for {' and '.join(_unmodelled_keys(scenario))}, {cost}.")
+        if scenario.live and scenario.model_error is not None:
+            notes[-1] += " That is for a state near zero, and both grow with the state's size."
+    if expected.growth > 1:
+        notes.append(
+            f"The bound grows without limit: it doubles about every "
+            f"{log(2, expected.growth):,.0f} ticks. {_FEEDS_ITSELF}"
         )
     return notes
 

@@ -13,18 +13,27 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms, norm
 from dsst_agents.core.tolerances import EPS, HUGE
-from dsst_agents.estimators.kalman.roots import GONE, square_root, transition
+from dsst_agents.estimators.kalman.roots import (
+    GONE,
+    around_box,
+    outer_sum,
+    reachable_root,
+    size_in,
+    square_root,
+    transition,
+)
 from dsst_agents.estimators.kalman.system import Scales, System
 
 _GROWTH = 1e3  # of a mode; a prior that much wider than x0_limit would round away small states
 _REPLAYED = 1 << 15  # ticks that a start works through in about a tenth of a second
+_STEPPED = 256  # the same under a model error, whose limit (18) has to be found at each tick
 _ROOT_WIDTH = 6  # times N: the columns that a root may gather before a QR makes it square again
 _RESOLVED = 1e3 * EPS  # of the largest: an eigenvalue of a Gramian that is known to within 0.1%
 _PATIENCE = 12  # ticks beyond the number of modes, after which the largest readings are used too
 WIDEST = 1e100  # the widest prior; a filter squares its deviations, which must not overflow
 # A misfit may have moved even decaying modes out of the model's set. So that set is widened, by
 # this many times the size that the readings show. A wider prior is never less sound.
-_MISFIT = 10.0
+MISFIT = 10.0
 
 
 class Prior(NamedTuple):
@@ -38,8 +47,21 @@ class Prior(NamedTuple):
 
     def advanced(self, system: System, tick: int) -> "Prior":
         """Predict the set to a later tick, by equation (4)."""
-        if tick == self.tick:
-            return self
+        if not system.unmodelled:
+            return self if tick == self.tick else self._predicted(system, tick)
+        known, units = self, system.design.units
+        for later in range(self.tick + 1, tick + 1):
+            limits = system.step_limit(abs(known.x) + known.radii(system, system.identity))
+            known = known._predicted(system, later).plus(around_box(limits, 1 / units), units)
+        return known
+
+    def plus(self, E: Array, units: Array) -> "Prior":
+        """Add E epsilon, with |epsilon| <= 1, to the set. E is N x N."""
+        Z, D = self.start[:, : len(E)], self.start[:, len(E) :]
+        D = square_root(D, *outer_sum(D, E, size_in(units))) if D.size else E
+        return self._replace(start=np.hstack([Z, D]))
+
+    def _predicted(self, system: System, tick: int) -> "Prior":
         x = system.free_response(self.x, tick - self.tick) + system.forced_response(self.tick, tick)
         sizes = abs(self.x) + abs(x) + block_norms(self.start) + block_norms(self.noise_root)
         scale = system.scales(sizes / system.design.units, self.scale, tick)
@@ -69,6 +91,10 @@ def from_model(system: System, tick: int) -> Prior | None:
         return None
     if tick * math.log(max(system.spectral_radius, 1)) > math.log(_GROWTH):
         return None
+    if system.design.model_error is not None:
+        first = _carried(system, system.identity, 0, np.zeros(len(system.A)), 0.0)
+        known = first.advanced(system, tick) if tick <= _STEPPED else None
+        return known if known and known.scale.hidden < WIDEST else None
     x = _input_response(system, system.identity, tick)
     return None if x is None else _carried(system, system.identity, tick, x, 0.0)
 
@@ -76,14 +102,21 @@ def from_model(system: System, tick: int) -> Prior | None:
 def _carried(system: System, projector: Array, tick: int, x: Array, size: float) -> Prior:
     """Return the prior for projector @ x[tick], centred on the zero-state response x.
 
-    `size` is any other known limit on the state's size, for the rounding.
+    `size` is any other known limit on the state's size, for the rounding. This allows for a
+    disturbance, but not for a model error.
     """
     design = system.design
     A = projector @ system.A @ projector
     peak = transition(A, 0 * A, tick).peak.sum(axis=1)
+    steps = None
+    if design.disturbance is not None and tick:
+        box = around_box(system.step_limit(0 * x), 1 / design.units)
+        steps = reachable_root(A, projector @ box, tick)
+        size += norm(steps / design.units[:, None])
     scale = system.scales((design.x0_limit * peak + abs(x)) / design.units + size, Scales())
     power, noise_root, _ = transition(A, projector @ system.noise(scale).process_root, tick)
-    return Prior(tick, x, noise_root, design.x0_limit * power @ projector, scale)
+    known = Prior(tick, x, noise_root, design.x0_limit * power @ projector, scale)
+    return known if steps is None else known.plus(steps, design.units)
 
 
 def _input_response(system: System, projector: Array, tick: int) -> Array | None:
@@ -185,9 +218,9 @@ class Deduction(NamedTuple):
         padding = len(known.x) - self.response.shape[1]
         deduced = np.pad(limit * self.response, ((0, 0), (0, padding)))
         if after_misfit:
-            seen = _MISFIT * sizes[smaller].max(initial=0.0) * design.units * ~system.hidden
+            seen = MISFIT * sizes[smaller].max(initial=0.0) * design.units * ~system.hidden
             deduced = math.sqrt(2) * square_root(deduced, np.diag(seen))  # it holds their sum
-        return known._replace(start=np.hstack([known.start, deduced]))
+        return known.plus(deduced, design.units)
 
     def _limits(self, sets: Array) -> Array:
         """Equation (16) for each row of `sets`; infinite where the readings miss a mode."""

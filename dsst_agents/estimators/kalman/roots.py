@@ -4,20 +4,26 @@ A prior of 1e6 beside a noise of 1e-6 exceeds float64's precision once it is squ
 covariances are formed from their roots.
 """
 
+import math
+from collections.abc import Callable
 from functools import lru_cache, partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, norm
-from dsst_agents.core.tolerances import EPS
+from dsst_agents.core.arrays import Array, block_norms, norm, spectral_radius
+from dsst_agents.core.tolerances import EPS, TINY
 
 _lower = lru_cache(16)(partial(np.tri, dtype=bool))
 GONE = EPS**2  # a power whose entries are all below this leaves less than any rounding
 # A square has lost digits if its terms exceed their sum this many times more than they would for
 # a dense orthogonal matrix.
 _CANCELLING = 4.0
+# This part of an ellipsoid around a box is shared equally among the sides. It costs the longest
+# side 3%, and keeps a huge one, as of a state that no sensor sees, from swelling the others.
+_SHARED = 0.05
+_FASTEST_DECAY = 0.5  # weights that fall faster gain little, and need a division by a small number
 
 
 def square_root(*factors: Array) -> Array:
@@ -40,6 +46,44 @@ def covering_root(covariances: Array) -> Array:
     values, vectors = np.linalg.eigh(cover)
     rounding = len(cover) * EPS * max(1.0, values[-1])  # the most that eigh moves an eigenvalue
     return vectors * np.sqrt(values.clip(min=0) + rounding)
+
+
+def outer_sum(D: Array, E: Array, size: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Return the factors that D needs beside it to hold D delta + E epsilon, for two unit balls.
+
+        D D' <- (1 + k) D D' + (1 + 1 / k) E E'                                          (19)
+
+    Any k > 0 is valid. The ratio of E's `size` to D's gives the sum of the least size.
+    """
+    d, e = ((size(each) + TINY)[..., None, None] for each in (D, E))
+    return np.sqrt(e / d) * D, np.sqrt(1 + d / e) * E
+
+
+def size_in(units: Array) -> Callable[[Array], Array]:
+    """Return the `size` for `outer_sum` that gives the least trace in these units."""
+    return lambda root: block_norms((root / units[:, None]).reshape(*root.shape[:-2], -1))
+
+
+def around_box(limits: Array, weights: Array) -> Array:
+    """Return a diagonal E whose ellipsoid holds the box |d| <= `limits`, along the last axis.
+
+    E_jj = limit_j / sqrt(a_j) does so for any shares a_j that sum to one. Shares in proportion to
+    weight_j limit_j give the least weighted trace.
+    """
+    sides = weights * limits + TINY
+    equal = 1 / np.maximum(np.count_nonzero(limits, axis=-1, keepdims=True), 1)
+    shares = (1 - _SHARED) * sides / sides.sum(axis=-1, keepdims=True) + _SHARED * equal
+    return np.asarray((limits / np.sqrt(shares))[..., None] * np.eye(limits.shape[-1]))
+
+
+def reachable_root(A: Array, E: Array, ticks: int) -> Array:
+    """Return a D whose ellipsoid holds the sum of A^i E epsilon_i over i < `ticks`.
+
+    D D' is the sum of A^i E E' A'^i / a_i, for shares a_i that fall as the slowest mode does.
+    """
+    rate = min(max(spectral_radius(A), _FASTEST_DECAY), 1.0)
+    total = ticks if rate == 1 else -math.expm1(ticks * math.log(rate)) / (1 - rate)
+    return math.sqrt(total) * transition(A / math.sqrt(rate), E, ticks).noise_root
 
 
 class Transition(NamedTuple):

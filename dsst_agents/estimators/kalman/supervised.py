@@ -10,6 +10,7 @@ from dsst_agents.estimators.kalman.decoder import Decoder
 from dsst_agents.estimators.kalman.health import Health, Timeouts, Widths
 from dsst_agents.estimators.kalman.holes import Holes
 from dsst_agents.estimators.kalman.priors import Deduction, from_model
+from dsst_agents.estimators.kalman.sizes import SizeDeduction
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.protocol.reports import Premise
 
@@ -21,7 +22,7 @@ class SupervisedDecoder:
     tick: int  # the next one to be read
     decoder: Decoder | None = None  # None: it has yet to start
     health: Health = field(default_factory=Health)
-    deduction: Deduction | None = None  # the limit (16), while the start waits for it
+    deduction: Deduction | SizeDeduction | None = None  # (16) or (23), while the start waits
 
     @property
     def premise(self) -> Premise:
@@ -56,6 +57,7 @@ class SupervisedDecoder:
             blind=some(_blind(system, decoder.timeouts) & candidates),
             widths=widths,
             moved=not some(decoder.scored.core),
+            gradual=system.design.model_error is not None,
         )
         return SupervisedDecoder(self.tick + 1, decoder, health)
 
@@ -71,7 +73,8 @@ class SupervisedDecoder:
     def _deducing(self, system: System, y: Array) -> "SupervisedDecoder":
         deduction = self.deduction
         if deduction is None or deduction.is_stale(system):
-            deduction = Deduction.begin(system, self.tick)
+            kind = Deduction if system.design.model_error is None else SizeDeduction
+            deduction = kind.begin(system, self.tick)
         deduction, health = deduction and deduction.add(system, y), self.health
         if deduction is None or some(system.blind((deduction.counts > 0).tobytes())):
             health = health.stepped(skipped=False, blind=True, widths=None)

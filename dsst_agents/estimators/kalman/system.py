@@ -10,7 +10,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array, hidden_states, largest, spectral_radius
 from dsst_agents.core.graphs import as_set
 from dsst_agents.core.inputs import AppliedInput
-from dsst_agents.core.tolerances import SEEN
+from dsst_agents.core.tolerances import HUGE, SEEN
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
 from dsst_agents.estimators.kalman.roots import Transition, square_root, transition
 from dsst_agents.estimators.kalman.thresholds import Thresholds
@@ -25,6 +25,8 @@ _SMALLEST = 1e-30  # a size for a noiseless plant at rest, whose inverse square 
 _SCALE_HEADROOM = 4
 _SCALE_RANGE = 2.0**12
 FRESH_TICKS = 8  # ticks beyond the bank that the estimate reads; older ones add little
+# G of (8) is found as a difference, which loses a noise below 1e-8 of D. This share more covers it.
+_STEP_MARGIN = 1 + 1e-6
 _BLOCK = 64  # ticks of input evaluated at once, to spread numpy's overhead
 
 
@@ -96,6 +98,9 @@ class System:
         self.calibration_columns = np.diag(design.calibration)[:, design.calibration > 0]
         self.gain_columns = np.diag(design.gain_error)[:, design.gain_error > 0]
         self.sensor_errors = self.calibration_columns.shape[1] + self.gain_columns.shape[1]
+        self.unmodelled = design.model_error is not None or design.disturbance is not None
+        self.model_error = 0 * design.A if design.model_error is None else design.model_error
+        self._disturbance = 0.0 if design.disturbance is None else design.disturbance
         self._input = design.signal
         self.has_input = self._input is not None
         self.has_feedthrough = self.has_input or bool(design.offset.any())
@@ -146,6 +151,14 @@ class System:
         rows = slice(start % _BLOCK, start % _BLOCK + stop - start)
         return Signals(block.drive[rows], block.feedthrough[rows])
 
+    def step_limit(self, sizes: Array) -> Array:
+        """Return b of (18) for states of these sizes, along the last axis.
+
+        A filter that reads a liar may overflow, and no state beyond HUGE is followed.
+        """
+        limit = np.fmin(sizes, HUGE) @ self.model_error.T + self._disturbance
+        return np.asarray(_STEP_MARGIN * limit)
+
     @cached_property
     def spectral_radius(self) -> float:
         return spectral_radius(self.A)
@@ -181,6 +194,8 @@ class System:
         A prediction adds the known input to a state that may be at rest, so the input counts too:
         its peak, or for an applied input its value before `tick`.
         """
+        if self.unmodelled:
+            sizes = sizes + self.step_limit(sizes * self.design.units) / self.design.units
         sizes = np.maximum(sizes, self._largest_drive)
         if self._applied and tick is not None:
             sizes = np.maximum(

@@ -48,7 +48,7 @@ class Thresholds(NamedTuple):
             share = design.risk / _WAYS
             tail = -math.log(share)
             entry = _quantile(share / design.n)
-            reject = _quantile(share / (_TESTS * len(design.C)))
+            reject = _quantile(share / _tests(design))
         lasting = name  # for a name that rests on rejected filters, and so lasts _HELD ticks
         if design.false_alarms is not None:
             name = _quantile(design.false_alarms / _naming_tests(design))
@@ -58,16 +58,21 @@ class Thresholds(NamedTuple):
     def risk(self, design: Design) -> float:
         """Bound the probability, per node and tick, that the error exceeds its bound."""
         radii = math.exp(-self.tail) + design.n * _chance(self.entry)
-        return 2 * radii + _TESTS * len(design.C) * _chance(self.reject)
+        return 2 * radii + _tests(design) * _chance(self.reject)
 
     def false_alarms(self, design: Design) -> float:
         """Bound the probability, per node and tick, that an honest sensor is named."""
         return _naming_tests(design) * _chance(self.name)
 
 
+def _tests(design: Design) -> int:
+    """Count an honest filter's tests. The limits on |x| in (18), its own and the prior's, count."""
+    return _TESTS * len(design.C) + (0 if design.model_error is None else 2 * len(design.A))
+
+
 def _naming_tests(design: Design) -> int:
     """Count the tests in s + 1 honest filters, which read all that any honest filter reads."""
-    return (design.s + 1) * _TESTS * len(design.C)
+    return (design.s + 1) * _tests(design)
 
 
 def _quantile(chance: float) -> float:

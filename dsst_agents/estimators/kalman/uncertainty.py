@@ -1,5 +1,6 @@
 """The covariance and the bounded part of each filter's error: S, Z and D of equation (8)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -8,7 +9,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms
 from dsst_agents.core.tolerances import SIGMAS
-from dsst_agents.estimators.kalman.roots import Transition, square_root
+from dsst_agents.estimators.kalman.roots import Transition, outer_sum, square_root
 
 _FORGOTTEN = 0.01  # standard deviations; so small a shift alters a tail's odds by under a tenth
 _MOST_FALL = 0.25  # of P while a gain is held, which costs the estimate under 4% of variance
@@ -25,8 +26,9 @@ class Uncertainty:
         e = N(0, G) + Z zeta + D delta,   |zeta| <= 1,   |delta| <= 1,                   (8)
         G <= S S' - (Z Z' + D D') / 49
 
-    Z is what is left of x0, and D of a later start. Both are only known to be bounded. To weigh
-    the readings, the filter takes such a bound for seven standard deviations, hence the 49.
+    Z is what is left of x0, and D of a later start and of the unmodelled steps (18). Both are only
+    known to be bounded. To weigh the readings, the filter takes such a bound for seven standard
+    deviations, hence the 49.
     """
 
     root: Array  # S: K x N x N
@@ -41,6 +43,12 @@ class Uncertainty:
     def entry_radii(self) -> Array:
         """K x N: seven standard deviations of each entry."""
         return SIGMAS * block_norms(self.root)
+
+    def limits(self, sigmas: float, noise: Array | float = 0.0) -> Array:
+        """K x N: the most that each entry can be, with `noise` added to the variances of G."""
+        parts = block_norms(self.both_starts().reshape(*self.root.shape[:2], 2, -1))
+        variance = np.vecdot(self.root, self.root) - np.vecdot(parts, parts) / SIGMAS**2
+        return np.asarray(sigmas * np.sqrt(abs(variance) + noise) + parts.sum(axis=2))
 
     def both_starts(self) -> Array:
         """[Z, D], with zeros for what is absent."""
@@ -72,6 +80,14 @@ class Uncertainty:
         power, noise_root, _ = transition
         start = None if self.start is None else power @ self.start
         return Uncertainty(square_root(power @ self.root, noise_root), start)
+
+    def plus_bounded(self, E: Array, size: Callable[[Array], Array]) -> "Uncertainty":
+        """Return (8) for an error that also holds E epsilon, with |epsilon| <= 1, by (19)."""
+        both, N = self.both_starts(), self.root.shape[1]
+        Z, D = both[:, :, :N], both[:, :, N:]
+        added = outer_sum(D, E, size)
+        root = square_root(self.root, *(each / SIGMAS for each in added))
+        return Uncertainty(root, np.concatenate([Z, square_root(D, *added)], axis=2))
 
     def forgetting(self) -> "Uncertainty":
         """Drop Z and D in each filter in which they have become negligible beside S."""

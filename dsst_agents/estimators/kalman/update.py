@@ -82,7 +82,7 @@ class Update:
     posterior        the filters' uncertainty after the update
     error_share      K x m: lambda of (10), the share of a residual's standard deviation that is
                      the filter's own error. It is 0 for a reading in use, whose residual is white
-    start_allowance  K x m: the most that Z zeta adds to a residual
+    start_allowance  K x m: the most that Z zeta + D delta adds to a residual
     unresolved       some residual is lost in rounding, as beside a wide prior, and may be zero for
                      a lie of any size
     """
@@ -148,6 +148,11 @@ class Update:
         unused = self._noise.unexplained(innovation - self._system.C @ change)
         return change, np.where(self.uses[:, :, None], used, unused) / self._deviation
 
+    def kept(self, rows: Array | slice = slice(None)) -> Array:
+        """I - L C: the share of a prediction's error that the update leaves in these filters."""
+        system = self._system
+        return np.asarray(system.identity - self._root[rows] @ (self._T[rows].mT @ system.C))
+
     def serves(self, uses: Array, scale: Scale) -> bool:
         """Whether the gain was made for these readings and this rounding."""
         return scale == self.scale and uses.tobytes() == self.uses.tobytes()
@@ -158,8 +163,7 @@ class Update:
         e <- F e + (I - L C) w - L v,    F = (I - L C) A.                                (6)
         """
         system = self._system
-        root = self._root[rows]
-        kept = system.identity - root @ (self._T[rows].mT @ system.C)  # I - L C
+        root, kept = self._root[rows], self.kept(rows)
         F = kept @ system.A
         process = kept @ system.noise(self.scale).process_root
         measurement = root @ self._Q1[rows].mT  # a root of L R L'

@@ -1,0 +1,92 @@
+"""What the model's declared error and the disturbance add to a filter's error.
+
+The plant may differ from (1) in each tick by any d that lies, entry by entry, in the box
+
+    |d| <= b = model_error |x| + disturbance                                             (18)
+
+Each filter bounds |x| from its own state and radii. So b is right for an honest filter, and no
+other filter has a say in it. An ellipsoid around that box is added to D of (8) by the outer sum
+(19). Since D is part of S, the gains weigh it, and the tests and the bound allow for it.
+"""
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.core.tolerances import TINY
+from dsst_agents.estimators.kalman.roots import around_box
+from dsst_agents.estimators.kalman.system import Scale, System
+from dsst_agents.estimators.kalman.uncertainty import Uncertainty
+
+# The error before an update counts this much beside that after it. Otherwise D would be free to
+# swell wherever the sensors see it, until the filter had no use for its model.
+_BEFORE_UPDATE = 0.1
+_HEAVIEST = 1e12  # of the weights' trace, which grows for as long as a filter is unstable
+
+
+def step_limits(system: System, X: Array, uncertainty: Uncertainty) -> Array:
+    """Return b of (18), K x N, for the step that follows filters with these states and errors."""
+    return system.step_limit(_sizes(system, X, uncertainty))
+
+
+def _sizes(system: System, X: Array, uncertainty: Uncertainty, noise: Array | float = 0.0) -> Array:
+    """Bound |x| for each filter, if it is honest. `noise` is a further variance of each state."""
+    return np.asarray(abs(X).sum(axis=2) + uncertainty.limits(system.thresholds.reject, noise))
+
+
+def widened(system: System, predicted: Uncertainty, limits: Array, weights: Array) -> Uncertainty:
+    """Add a step within the K x N `limits` to the filters' `predicted` errors."""
+    weights = weights / np.outer(system.design.units, system.design.units)
+
+    def size(root: Array) -> Array:
+        return np.sqrt(abs((root * (weights @ root)).sum(axis=(1, 2))))
+
+    box = around_box(limits, np.sqrt(abs(weights.diagonal(0, 1, 2))))
+    after = predicted.plus_bounded(box, size)
+    assert after.start is not None
+    # Nothing is forgotten here, and arithmetic on numbers that have underflowed is slow.
+    return Uncertainty(after.root, np.where(abs(after.start) < TINY, 0, after.start))
+
+
+def first_weights(system: System, filters: int) -> Array:
+    return np.tile(system.identity, (filters, 1, 1))
+
+
+def next_weights(system: System, weights: Array, kept: Array) -> Array:
+    """Return what an error in each direction costs, in `units`, for filters with I - L C = `kept`.
+
+        V <- (I - L C)' (I + A' V A) (I - L C) + I / 10                                  (20)
+
+    This tends to the Gramian of the error's recursion (6), so e' V e sums the squares of all the
+    later errors that e causes. A small error of a position counts for much if a speed is derived
+    from it. The weights only decide how tight D is: any would give a valid one.
+    """
+    units = system.design.units
+    kept, A = (each * units / units[:, None] for each in (kept, system.A))
+    weights = kept.mT @ (system.identity + A.T @ weights @ A) @ kept
+    weights /= np.maximum(weights.trace(axis1=1, axis2=2) / _HEAVIEST, 1)[:, None, None]
+    return np.asarray(weights + _BEFORE_UPDATE * system.identity)
+
+
+def reach(system: System, X: Array, uncertainty: Uncertainty, scale: Scale, drives: Array) -> Array:
+    """Bound (K x N) what d adds to the filters' errors while they predict without readings.
+
+    `drives` has B u for each of those ticks. With b_j the limit (18) at the j-th of k ticks, it is
+
+        the sum of |A^(k - 1 - j)| b_j                                                   (21)
+    """
+    A, N, ticks = system.A, len(system.A), len(drives)
+    root, start = uncertainty.root, uncertainty.both_starts()
+    noise_root, variance = system.noise(scale).process_root, np.zeros(N)
+    power, added = system.identity, np.zeros(X.shape[:2])
+    powers = np.empty((ticks * N, N))  # the |A^i|', from the highest down
+    limits = np.empty((len(X), ticks * N))
+    for j, drive in enumerate(drives):
+        sizes = _sizes(system, X, Uncertainty(root, start), variance) + added
+        limits[:, j * N : (j + 1) * N] = system.step_limit(sizes)
+        first = (ticks - 1 - j) * N
+        powers[first : first + N] = abs(power.T)
+        added = limits[:, : (j + 1) * N] @ powers[first:]
+        variance = variance + ((power @ noise_root) ** 2).sum(axis=1)
+        X, root, start, power = A @ X, A @ root, A @ start, A @ power
+        X[:, :, 0] += drive
+    return added
