@@ -121,6 +121,7 @@ class Incident(_Ticks):
     state: int | None  # the state at fault, from 1
     text: str
     parts: NotRequired[list[Part]]
+    times: NotRequired[int]  # how often it happened, if it recurred while a cut flapped
     witnesses: NotRequired[dict[Charge, list[int]]]  # the nodes that said so
 
 

@@ -72,7 +72,7 @@ def excess_sentences(run: RunArrays, found: list[Excess]) -> Iterator[str]:
             places.append(f"{more} more {group}{'s' * (more > 1)}")
         keys += [_KEYS[group]] * bool(numbered)
     yield f"The plant went beyond its model and the declared errors {when}: in {'; '.join(places)}."
-    cure = f"To cover that, raise {', and '.join(keys)}."
+    cure = f"To cover that, raise {', and '.join(keys)}; --json has every amount."
     if any(each["reading"] for each in found):
         cure += " A sensor's error is covered only if its offset and its gain are constant."
     if run.meta["tracker"] != "kalman":

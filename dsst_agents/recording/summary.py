@@ -15,6 +15,7 @@ from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.conditions import beyond_promise
 from dsst_agents.recording.excess import beyond_model, has_actual
 from dsst_agents.recording.findings import find
+from dsst_agents.recording.flapping import join_repeats
 from dsst_agents.recording.incidents import failed_at, incidents
 from dsst_agents.recording.loop import control_figures
 from dsst_agents.recording.measures import (
@@ -56,7 +57,7 @@ def summarize(run: RunArrays) -> Summary:
     final = [node for node in live if node["status"] in WORKING_NAMES]
     broken = int(analysis.broken_promises(run, model).sum())
     limit = alert_limit(meta)
-    found = incidents(find(run, model), meta, model, run.ticks)
+    found = join_repeats(incidents(find(run, model), meta, model, run.ticks), meta, run.events)
     working = bool(live) and all(node["status"] in WORKING_NAMES for node in live)
     summary: Summary = {
         "ok": working and not (broken or run.failures) and failed_at(found) is None,

@@ -14,6 +14,7 @@ from dsst_agents.environment.environment import Environment
 from dsst_agents.errors import InputError
 from dsst_agents.planning import make_plan
 from dsst_agents.scenario import dump_scenario, scenario_to_dict
+from launcher.deploy.portable import shared_with_nodes
 from tests.actual.support import NOISE, SINE, A, B, C, case, truth, written
 
 control = pytest.importorskip("control")
@@ -228,3 +229,11 @@ def test_a_snapshot_holds_the_true_plant():
         each.step() for each in (cloudpickle.loads(cloudpickle.dumps(environment)), environment)
     )
     assert_array_equal(np.r_[ours.x, ours.excess], np.r_[theirs.x, theirs.excess])
+
+
+def test_a_module_that_the_nodes_need_too_is_found(tmp_path):
+    for name in ("both", "truth_only"):
+        (tmp_path / f"{name}.py").write_text("step = lambda t, x, u: x\nlaw = lambda t, x: [0]\n")
+    more = {"plant": {"B": B}, "controller": {"law": "both:law"}, "plugin_path": [str(tmp_path)]}
+    assert shared_with_nodes(case("both:step", **more)) == ["both"]
+    assert shared_with_nodes(case("truth_only:step", **more)) == []
