@@ -1,8 +1,9 @@
-"""The paper's Table 1, measured: its four estimators and this project's two, on the same worlds."""
+"""The paper's Table 1, measured: its four estimators and this project's two, on the same worlds.
+
+``python -m benchmarks.rivals`` searches again for the settings in `TUNED`.
+"""
 
 import itertools
-import math
-from multiprocessing import Pool
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from scipy.linalg import block_diag
 
 import dsst_agents as dsst
 from benchmarks.common import oscillators, table
-from dsst_agents.comparison import Scores, trial
-from dsst_agents.planning import make_plan
+from dsst_agents.experiments.tables import plus_minus
 
 Settings = dict[str, Any]
 
@@ -27,7 +27,7 @@ PLANTS = {
     # Two constants, of which each node sees another mixture
     "not decomposable": (np.eye(2), _SLANTED),
 }
-GRAPHS = {"complete": "complete", "ring": "ring"}
+_SEEDS = range(1, 6)  # the settings are tuned on seed 0
 _NOISE = {"measurement": 1e-3, "process": 1e-4}
 _LOSSY = {"loss": 0.2, "latency": "1 tick", "jitter": "1 tick"}
 _WINDOWS = [{"window": N} for N in (8, 16, 32, 64)]
@@ -43,83 +43,105 @@ GRIDS: dict[str, list[Settings]] = {
     "consensus": _WINDOWS,
     "kalman": [{}],
 }
+# The most accurate of each grid. An estimator that is missing does not apply, or has no settings.
+TUNED: dict[tuple[str, str], dict[str, Settings]] = {
+    ("decomposable", "complete"): {
+        "mitra-sundaram": {"options": {"decay": 1}},
+        "median": {"options": {"gamma": 1000, "decay": 0.995, "reach": 2}},
+        "saturated": {"options": {"beta": 3e-4}},
+        "paper": {"window": 32, "witness": False},
+        "consensus": {"window": 16},
+    },
+    ("decomposable", "ring"): {
+        "median": {"options": {"gamma": 10_000, "decay": 0.98, "reach": 2}},
+        "saturated": {"options": {"beta": 3e-4}},
+        "paper": {"window": 64, "witness": False},
+        "consensus": {"window": 32},
+    },
+    ("not decomposable", "complete"): {
+        "saturated": {"options": {"beta": 3e-4}},
+        "paper": {"window": 16, "witness": False},
+        "consensus": {"window": 8},
+    },
+    ("not decomposable", "ring"): {
+        "saturated": {"options": {"beta": 3e-4}},
+        "paper": {"window": 32, "witness": False},
+        "consensus": {"window": 8},
+    },
+}
+_FIGURES = ["error", "error_if_spoofed", "ticks_to_converge", "slowest_recovery"]
+_COSTS = ["bytes_per_link_tick", "cpu_us_per_node_tick"]
+_HEADS = ["estimator", "tuned", "no noise", "error", "less `kalman`'s", "if spoofed", "ticks"]
+_HEADS += ["lossy: error", "ticks", "bytes", "µs"]
 
 
-def _scores(
-    plant: str, graph: str, estimator: Settings, seed: int, noise: Settings, links: Any
-) -> Scores | str:
-    """Or why the estimator does not apply."""
+def _world(plant: str, graph: str, noise: Settings) -> Settings:
     A, C = PLANTS[plant]
-    document = {
-        "seed": seed,
+    return {
         "ticks": 1000,
         "plant": {"dt": 0.02, "A": A, "C": C, "x0": [1] * len(A), "x0_limit": 10, "noise": noise},
-        "network": {"graph": GRAPHS[graph], "links": links},
+        "network": {"graph": graph},
         "security": {"max_attacked": 1},
-        "estimator": estimator,
         "events": [{"at": 400, "spoof": [1], "attack": "stealthy", "size": 1}],
     }
-    plan = make_plan(dsst.load_scenario(document), force=True)
-    return trial(plan).scores if plan.check.solvable else plan.check.problems[0]
 
 
-def _tuning_error(plant: str, graph: str, estimator: Settings) -> float:
-    scores = _scores(plant, graph, estimator, 0, _NOISE, "perfect")
-    return math.inf if isinstance(scores, str) or scores["error"] is None else scores["error"]
+def _without_decay(settings: Settings) -> Settings:
+    """An observer that is slow, to average noise, would only handicap a run without any."""
+    options = {key: value for key, value in settings.get("options", {}).items() if key != "decay"}
+    return settings | {"options": options}
 
 
-def _tuned() -> dict[tuple[str, str, str], Settings]:
-    """The settings of least error, on another seed than the table's."""
-    cases = [
-        (plant, graph, {"tracker": tracker, **settings})
-        for plant, graph, tracker in itertools.product(PLANTS, GRAPHS, GRIDS)
-        for settings in GRIDS[tracker]
-    ]
-    with Pool() as pool:
-        errors = pool.starmap(_tuning_error, cases, chunksize=1)
-    ranked = sorted(zip(errors, cases, strict=True), key=lambda each: -each[0])
-    return {(plant, graph, chosen["tracker"]): chosen for _, (plant, graph, chosen) in ranked}
+def _described(settings: Settings) -> str:
+    chosen = {**settings.get("options", {}), "window": settings.get("window")}
+    return ", ".join(f"{key} {value:g}" for key, value in chosen.items() if value)
 
 
-def _shown(value: float | None, missing: str = "none") -> str:
-    return missing if value is None else f"{value:.2g}" if isinstance(value, float) else str(value)
-
-
-def _times(scores: Scores) -> str:
-    return " / ".join(
-        _shown(t, "never") for t in (scores["ticks_to_converge"], scores["slowest_recovery"])
-    )
+def _scaled(row: Any, figure: str) -> str:
+    """In units of 1e-4, which keeps the table narrow."""
+    mean, high = 1e4 * row[figure], 1e4 * row[f"{figure}_high"]
+    return plus_minus(mean, high - mean) if np.isfinite(high) else ""
 
 
 def rivals() -> None:
-    tuned = _tuned()
-    for plant, graph in itertools.product(PLANTS, GRAPHS):
-        rows, reasons = [], []
-        for tracker in GRIDS:
-            estimator = tuned[plant, graph, tracker]
-            noisy = _scores(plant, graph, estimator, 1, _NOISE, "perfect")
-            if isinstance(noisy, str):
-                reasons.append(f"{tracker}: {noisy}")
-                continue
-            # An observer that is slow, to average noise, would only handicap a run without any.
-            quick = {k: v for k, v in estimator.get("options", {}).items() if k != "decay"}
-            exact = _scores(plant, graph, estimator | {"options": quick}, 1, {}, "perfect")
-            lossy = _scores(plant, graph, estimator, 1, _NOISE, _LOSSY)
-            assert not (isinstance(exact, str) or isinstance(lossy, str))
-            chosen = {**estimator.get("options", {}), "window": estimator.get("window")}
+    for (plant, graph), tuned in TUNED.items():
+        trackers = {name: {"tracker": name, **tuned.get(name, {})} for name in GRIDS}
+        vary = {"network.links": {"perfect": "perfect", "lossy": _LOSSY}}
+        study = dsst.compare(_world(plant, graph, _NOISE), trackers, vary=vary, seeds=_SEEDS)
+        quick = {name: _without_decay(settings) for name, settings in trackers.items()}
+        exact = dsst.compare(_world(plant, graph, {}), quick).rows.set_index("tracker")
+        means = study.table(_FIGURES + _COSTS, baseline="kalman")
+        keys = ["network.links", "tracker"]
+        text, numbers = means.text().set_index(keys), means.set_index(keys)
+        rows = []
+        for name in exact.index[exact["applies"]]:
+            perfect, lossy = text.loc["perfect", name], text.loc["lossy", name]
             rows.append(
                 [
-                    f"`{tracker}`",
-                    ", ".join(f"{key} {value:g}" for key, value in chosen.items() if value),
-                    *map(_shown, (exact["error"], noisy["error"], noisy["error_if_spoofed"])),
-                    _times(noisy),
-                    _shown(lossy["error"]),
-                    _times(lossy),
-                    round(noisy["bytes_per_link_tick"] or 0),
-                    round(noisy["cpu_us_per_node_tick"] or 0),
+                    f"`{name}`",
+                    _described(trackers[name]),
+                    f"{exact.loc[name, 'error']:.2g}",
+                    _scaled(numbers.loc["perfect", name], "error"),
+                    _scaled(numbers.loc["perfect", name], "difference"),
+                    _scaled(numbers.loc["perfect", name], "error_if_spoofed"),
+                    f"{perfect['ticks to converge']} / {perfect['slowest recovery']}",
+                    _scaled(numbers.loc["lossy", name], "error"),
+                    f"{lossy['ticks to converge']} / {lossy['slowest recovery']}",
+                    *(round(cost) for cost in numbers.loc[("perfect", name), _COSTS]),
                 ]
             )
-        header = ["tracker", "tuned", "error: no noise", "noise", "if spoofed", "ticks"]
-        header += ["lossy: error", "ticks", "bytes", "µs"]
-        table(f"A plant that is {plant}, on the {graph} graph", header, rows)
-        print("", *reasons, sep="\n")
+        table(f"A plant that is {plant}, on the {graph} graph", _HEADS, rows)
+        wrong = study.rows[study.rows["result"] != "right"].drop_duplicates("tracker")
+        print("", *(wrong["tracker"] + ": " + wrong["reason"] + wrong["finding"]), sep="\n")
+
+
+def tune() -> None:
+    for (plant, graph), (name, grid) in itertools.product(TUNED, GRIDS.items()):
+        trackers = {_described(settings): {"tracker": name, **settings} for settings in grid}
+        errors = dsst.compare(_world(plant, graph, _NOISE), trackers).rows.dropna(subset="error")
+        if len(errors):
+            print(f"{plant}, {graph}: {name}", errors.loc[errors["error"].idxmin(), "tracker"])
+
+
+if __name__ == "__main__":
+    tune()

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from dsst_agents.control.client import Connection, connect
     from dsst_agents.design.check import Check
     from dsst_agents.errors import DsstError, InputError, Unsolvable
+    from dsst_agents.experiments.api import compare, sweep
+    from dsst_agents.experiments.study import Study
     from dsst_agents.fitting.fitted import fit
     from dsst_agents.planning import check
     from dsst_agents.recording.run import Run, open_recording
@@ -26,19 +28,24 @@ __all__ = [
     "Reconstruction",
     "Run",
     "Scenario",
+    "Study",
     "Unsolvable",
     "check",
+    "compare",
     "connect",
     "fit",
     "load_scenario",
     "open_recording",
     "reconstruct",
     "simulate",
+    "sweep",
 ]
 
 _HOMES = {
     "design.check": ("Check",),
     "errors": ("DsstError", "InputError", "Unsolvable"),
+    "experiments.api": ("compare", "sweep"),
+    "experiments.study": ("Study",),
     "fitting.fitted": ("fit",),
     "planning": ("check",),
     "recording.run": ("Run", "open_recording"),

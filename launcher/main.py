@@ -13,7 +13,7 @@ import click  # noqa: E402
 from dsst_agents.errors import DsstError, InputError  # noqa: E402
 
 # Importing these modules adds their commands to the group `dsst`.
-from launcher.commands import control, deploying, dsst, running, scenarios  # noqa: E402, F401
+from launcher.commands import control, deploying, dsst, experimenting, running, scenarios  # noqa: E402, F401
 
 
 def main() -> None:

@@ -60,6 +60,22 @@ def path_of(plugin: object) -> str:
     return path
 
 
+def adopt(path: str, plugin: object) -> None:
+    """Let `load_plugin` give `plugin` for `path`. It is a copy from the process that had it."""
+    _GIVEN[path] = plugin
+
+
+def users_modules() -> list[ModuleType]:
+    """Return the imported top-level modules that are not installed, so another host lacks them."""
+    return [
+        module
+        for name, module in list(sys.modules.items())
+        if "." not in name and name not in sys.stdlib_module_names
+        if (spec := getattr(module, "__spec__", None)) and spec.name == name
+        if not _is_installed(spec)
+    ]
+
+
 def open_folders(folders: Sequence[str]) -> None:
     """Make these folders importable, in place of the previous scenario's."""
     if folders:

@@ -1,4 +1,4 @@
-"""Reporting the progress of a long computation, as named steps or as a bar of ticks."""
+"""Reporting the progress of a long computation, as named steps or as a bar."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -30,15 +30,15 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
 
 @contextmanager
 def late_bar(
-    name: str, total: int | None, wanted: bool | None
+    name: str, total: int | None, wanted: bool | None, unit: str = "tick"
 ) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar. By default it shows in terminals and notebooks."""
     if wanted is None:
         wanted = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     if not wanted:
-        yield lambda ticks: None
+        yield lambda count: None
         return
     from tqdm import tqdm
 
-    with tqdm(desc=name, total=total, unit="tick", delay=_QUIET) as bar:
+    with tqdm(desc=name, total=total, unit=unit, delay=_QUIET) as bar:
         yield bar.update

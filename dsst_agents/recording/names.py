@@ -32,6 +32,12 @@ class Quantity(NamedTuple):
         return f"{digits} {self.unit}".rstrip()
 
 
+def shared_unit(quantities: Sequence[Quantity]) -> str:
+    """Return the unit of a norm over `quantities`, or "" unless they all have the same."""
+    units = {each.unit for each in quantities}
+    return units.pop() if len(units) == 1 else ""
+
+
 class Names:
     """The names, units and clock of a run, from `plant.names`, `plant.units` and `plant.start`.
 

@@ -1,6 +1,5 @@
 """Commands that run a scenario, and commands that read the recording of a run."""
 
-import math
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,18 +14,16 @@ from launcher.commands import (
     dsst,
     force,
     load,
-    overrides,
     print_json,
     scenario_options,
 )
+from launcher.commands.speed import check_speed, speed_option
 from launcher.terminal.progress import planning_progress
 
 if TYPE_CHECKING:
     from dsst_agents.protocol.chunks import Clock
+    from dsst_agents.protocol.roles import Speed
     from dsst_agents.protocol.summary import Summary
-
-# Speeds that show one tick a second, whether dt is a microsecond or a year.
-_SLOWEST, _FASTEST = 1e-6, 1e9
 
 _recording = click.argument("folder", metavar="DIR", type=PATH)
 
@@ -46,13 +43,7 @@ def _print_and_exit(summary: "Summary", as_json: bool) -> None:
     default="realtime",
     help="Tick by the wall clock (default), or reproducibly and as fast as possible.",
 )
-@click.option(
-    "--speed",
-    type=click.FloatRange(_SLOWEST, _FASTEST),
-    default=1.0,
-    metavar="FACTOR",
-    help="The pace of real time: 0.2 is slow motion. Modelled delays stretch with it.",
-)
+@speed_option
 @click.option("--out", type=PATH, metavar="DIR", help="Where to record (a new one in runs/).")
 @click.option("--web", metavar="[HOST:]PORT", help="Where the dashboard listens (on loopback).")
 @click.option("--web-host", multiple=True, metavar="NAME", help="Another name it answers to.")
@@ -61,7 +52,7 @@ def _print_and_exit(summary: "Summary", as_json: bool) -> None:
 @force
 def run(
     clock: "Clock",
-    speed: float,
+    speed: "Speed",
     out: Path | None,
     web: str | None,
     web_host: tuple[str, ...],
@@ -75,14 +66,11 @@ def run(
 
     if no_web and (web is not None or web_host):
         raise InputError("--no-web turns the dashboard off; leave out --web and --web-host")
-    if math.isnan(speed):
-        raise InputError("--speed is not a number; give a factor such as 0.2")
     if speed != 1 and clock == "lockstep":
         raise InputError("lockstep runs as fast as it can; leave out --speed or --clock")
     with planning_progress():
         loaded = load(**scenario)
-        if speed != 1 and loaded.live:
-            raise InputError("the feed sets the pace of a live plant; leave out --speed")
+        check_speed(speed, loaded)
         plan = checked_plan(loaded, force, as_json)
     address = None if no_web else "0" if web is None else web
     _print_and_exit(run_locally(plan, clock, out, as_json, address, web_host, speed), as_json)
@@ -106,54 +94,6 @@ def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> N
         sizes = f"{loaded.nodes} nodes in one process, s = {loaded.max_attacked}"
         click.echo(f"{loaded.name}: {sizes}, {plan.describe()}")
     _print_and_exit(simulate_with_progress(plan, out), as_json)
-
-
-@dsst.command()
-@scenario_options
-@click.option(
-    "--vary",
-    multiple=True,
-    metavar="KEY=A,B,...",
-    help="Values to try, as in network.links.loss=0,0.1,0.3. All combinations are run.",
-)
-@click.option("--seeds", type=click.IntRange(1), default=1, help="How many seeds for each.")
-@click.option("-j", "--jobs", type=click.IntRange(1), help="Processes (one per core).")
-@click.option("-o", "--out", type=PATH, metavar="FILE.csv", help="Write the table there too.")
-@as_json
-def sweep(
-    ticks: int | None, tracker: str | None, settings: tuple[str, ...], as_json: bool, **options: Any
-) -> None:
-    """Simulate SCENARIO for many values and seeds in parallel, into a table."""
-    from launcher.local.simulations import print_sweep, run_sweep
-
-    rows = run_sweep(fixed=overrides(ticks, tracker, settings), **options)
-    print_json({"rows": rows}) if as_json else print_sweep(rows)
-
-
-@dsst.command()
-@click.argument("source", metavar="SCENARIO")
-@click.option("--trackers", metavar="A,B,...", help="Names or import paths (all that are bundled).")
-@click.option("--seeds", type=click.IntRange(1), default=1, help="How many seeds for each.")
-@click.option(
-    "--within",
-    type=click.FloatRange(0, min_open=True),
-    metavar="ERROR",
-    help="The error that counts as converged (5% of the state's size).",
-)
-@click.option("--ticks", type=click.IntRange(1), metavar="N", help="The run's length.")
-@click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="Change the scenario.")
-@click.option(
-    "-o", "--out", type=PATH, metavar="FILE", help="Write .csv, .json or an .html report."
-)
-@click.option("--force", is_flag=True, help="Replace FILE if it exists.")
-@as_json
-def compare(ticks: int | None, settings: tuple[str, ...], as_json: bool, **options: Any) -> None:
-    """Simulate the same plant and seeds under each estimator, into a table."""
-    from launcher.local.simulations import print_comparison, run_comparison
-
-    rows = run_comparison(fixed=overrides(ticks, None, settings), **options)
-    print_json({"rows": rows}) if as_json else print_comparison(rows)
-    sys.exit(0 if any(row["applies"] for row in rows) else 1)
 
 
 @dsst.command()

@@ -72,7 +72,7 @@ def _text(row: JsonObject, key: str) -> str:
     if row[key] is not None:
         return f"{row[key]:,.0f}" if key in _COSTS else number(row[key])
     unmet = "ticks_to_converge" if row["ticks_to_converge"] is None else "slowest_recovery"
-    return "never" if row["truth"] and key == unmet else "-"
+    return "never" if row["truth"] and key == unmet and row["result"] != "failed" else "-"
 
 
 def findings(rows: Sequence[JsonObject]) -> list[Cell]:
@@ -98,6 +98,10 @@ def legend(rows: Sequence[JsonObject]) -> list[str]:
         f"are in ticks, until every honest node is within {within}. Bytes are per link and tick, "
         "and CPU per node and tick."
     )
+    if any(row["runs"] > 1 for row in rows):
+        lines.append(
+            "Figures are medians over the seeds, and the result is that of the worst seed."
+        )
     if not rows[0]["truth"]:
         lines.append(
             "A log has no true state, so the error is that of the predicted readings, and no "

@@ -13,10 +13,10 @@ from dsst_agents.recording.conditions import attacked
 from dsst_agents.recording.incidents import by_urgency
 from dsst_agents.recording.loop import limits
 from dsst_agents.recording.measures import numbers, stretches
-from dsst_agents.recording.names import Names
+from dsst_agents.recording.names import Names, shared_unit
 from dsst_agents.recording.run import Run
 from dsst_agents.recording.summary import summarize
-from launcher.display.plots import Curves, network_curves, shared_unit
+from launcher.display.plots import Curves, network_curves
 
 MOST_INPUTS = 4  # rows of inputs that fit in a figure
 MOST_READINGS = 3  # faulty readings that fit in a figure, at two rows each

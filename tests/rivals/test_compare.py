@@ -8,9 +8,8 @@ import pytest
 from click.testing import CliRunner
 
 import dsst_agents as dsst
-from dsst_agents.comparison import NO_SCORES, combined
+from dsst_agents.experiments.cases import Experiment
 from launcher import main
-from launcher.local import simulations
 from tests.plants import document, errors
 
 NAMES = "median", "saturated", "mitra-sundaram"
@@ -22,7 +21,8 @@ CASE = document(np.eye(2), SLANTED, 1, "complete", ticks=160, events=EVENTS, pla
 
 def compare(tmp_path, *words, case=CASE):
     (tmp_path / "case.yaml").write_text(json.dumps(case))
-    return CliRunner().invoke(main.dsst, ["compare", str(tmp_path / "case.yaml"), *map(str, words)])
+    words = "compare", tmp_path / "case.yaml", "--jobs", 1, *words
+    return CliRunner().invoke(main.dsst, list(map(str, words)))
 
 
 def test_the_figures_are_those_of_the_runs(tmp_path):
@@ -70,21 +70,11 @@ def test_on_a_log_the_error_is_that_of_the_predicted_readings(tmp_path):
     assert row["error"] == pytest.approx(0.1, rel=0.15) and row["ticks_to_converge"] is None
 
 
-def test_over_seeds_never_counts_as_the_worst():
-    def median(*ticks):
-        return combined([NO_SCORES | {"ticks_to_converge": each} for each in ticks])[
-            "ticks_to_converge"
-        ]
-
-    assert (median(1, None, 5), median(1, None, None), median(3)) == (5, None, 3)
-
-
-def test_an_option_goes_only_to_the_tracker_that_it_is_for(tmp_path):
+def test_an_option_goes_only_to_the_tracker_that_it_is_for():
     """Also where another's is the same as that of the scenario's own."""
     options = {"reach": 3, "kappa": 2, "saturated": {"reach": 3, "rounds": 4}}
     case = CASE | {"estimator": {"tracker": "median", "options": options}}
-    (path := tmp_path / "case.yaml").write_text(json.dumps(case))
-    own = dsst.load_scenario(path)
-    given = {name: simulations._case(str(path), {}, own, name, 0).options for name in NAMES}
+    experiment = Experiment(case, {}, {}, 1, trackers=NAMES)
+    given = {each.tracker: each.options for each in (experiment.load(*c) for c in experiment.cases)}
     assert given["median"] == {"reach": 3, "kappa": 2} and given["mitra-sundaram"] is None
     assert given["saturated"] == {"reach": 3, "rounds": 4}

@@ -6,10 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
-from dsst_agents.comparison import NO_SCORES
+from dsst_agents import load_scenario
+from dsst_agents.experiments.rows import measure
+from dsst_agents.experiments.scores import NO_SCORES
+from launcher import main
 from launcher.display import ranking
-from launcher.local.simulations import print_sweep, run_sweep
 from tests.plants import document, rotation
 from tests.report.test_report import Page
 from tests.rivals.test_compare import SLANTED, compare
@@ -43,9 +46,9 @@ def spoofed(size=5, x0=1, noise=0.01, process=0.001, A=None, until=None, at=60, 
     }
 
 
-def results(tmp_path, case, trackers, *words):
-    output = compare(tmp_path, "--trackers", trackers, "--json", *words, case=case).stdout
-    return [row["result"] for row in json.loads(output)["rows"]]
+def results(case, trackers):
+    scenarios = (load_scenario(case, {"estimator.tracker": each}) for each in trackers.split(","))
+    return [measure(scenario, None)["result"] for scenario in scenarios]
 
 
 @pytest.mark.parametrize(
@@ -60,8 +63,8 @@ def results(tmp_path, case, trackers, *words):
     ],
     ids=["plain", "small", "far from 0", "no noise", "came and went", "from the start"],
 )
-def test_only_the_undefended_estimator_followed_the_spoof(tmp_path, case):
-    undefended, kalman = results(tmp_path, case, f"{UNDEFENDED},kalman")
+def test_only_the_undefended_estimator_followed_the_spoof(case):
+    undefended, kalman = results(case, f"{UNDEFENDED},kalman")
     assert undefended == "followed the spoof"
     assert kalman == "right"
 
@@ -73,11 +76,11 @@ def test_where_noise_hides_the_state_none_is_right_but_the_most_accurate_is_mark
     assert "! inaccurate" in kalman and kalman.count("*") == 3
 
 
-def test_to_do_without_the_one_precise_sensor_is_not_to_follow_it(tmp_path):
+def test_to_do_without_the_one_precise_sensor_is_not_to_follow_it():
     plant = {"x0": [10], "noise": {"measurement": [0.1] * 3 + [1e-4, 0.1], "process": 0.1}}
     events = [{"at": 60, "spoof": [4], "attack": "bias", "size": 3}]
     case = document([[1]], [[1]] * 5, 1, "complete", ticks=200, events=events, plant=plant)
-    assert results(tmp_path, case, "kalman") == ["right"]
+    assert results(case, "kalman") == ["right"]
 
 
 def test_a_spoofed_node_that_believes_its_own_sensor_is_named(tmp_path):
@@ -99,11 +102,11 @@ def test_an_estimator_that_is_wrong_wins_nothing_by_being_cheap(tmp_path):
     assert not set("*✓✕") & set(table)
 
 
-def test_a_log_shows_no_estimator_right_but_can_show_one_wrong(tmp_path):
+def test_a_log_shows_no_estimator_right_but_can_show_one_wrong():
     log = 20 + 0.1 * np.random.default_rng(0).normal(size=(200, 6))
     plant = {"log": log.tolist(), "noise": {"measurement": 0.1, "process": 0.01}}
     case = spoofed(size=10) | {"plant": document([[1]], [[1]] * 6, 1, plant=plant)["plant"]}
-    assert results(tmp_path, case, f"{UNDEFENDED},kalman") == ["followed the spoof", "no truth"]
+    assert results(case, f"{UNDEFENDED},kalman") == ["followed the spoof", "no truth"]
 
 
 def test_ties_are_all_marked_and_no_value_wins_nothing():
@@ -137,13 +140,16 @@ def test_a_failed_plant_gets_no_tick(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_sweep_shows_a_failed_plant(tmp_path, capsys):
+def test_a_sweep_shows_a_failed_plant(tmp_path):
     (path := tmp_path / "case.yaml").write_text(json.dumps(leaving()))
-    rows = run_sweep(str(path), {"ticks": 40}, ["plant.x0=[1,0],[0.4,0]"], 1, 1, tmp_path / "t.csv")
-    assert [(row["ok"], row["failed_at"]) for row in rows] == [(False, 27), (True, None)]
-    assert (tmp_path / "t.csv").read_text().splitlines()[0].endswith(",verdict,failed_at")
-    print_sweep(rows)
-    head, failed, sound, verdict = capsys.readouterr().out.splitlines()
+    words = "sweep", path, "--ticks", 40, "--vary", "plant.x0=[1,0],[0.4,0]", "-j", 1
+    printed = (
+        CliRunner().invoke(main.dsst, [*map(str, words), "-o", str(tmp_path / "t.csv")]).output
+    )
+    with (tmp_path / "t.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [(row["ok"], row["failed_at"]) for row in rows] == [("False", "27"), ("True", "")]
+    head, failed, sound, verdict = printed.splitlines()
     assert "plant failed at" in head and (failed.split()[-1], sound.split()[-1]) == ("27", "-")
     assert verdict.startswith("The plant failed at tick 27")
 

@@ -1,14 +1,17 @@
 """`compare` and `sweep` judge the honest nodes of a run with a capture."""
 
+import csv
 import json
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 from dsst_agents import load_scenario, simulate
-from dsst_agents.comparison import judge, trial
+from dsst_agents.experiments.judging import judge
+from dsst_agents.experiments.scores import trial
 from dsst_agents.planning import make_plan
-from launcher.local.simulations import print_sweep, run_sweep
+from launcher import main
 
 ANGLES = np.radians(30 * np.arange(6))
 RING = {
@@ -48,12 +51,14 @@ def test_an_estimator_without_a_bound_is_found_misled():
 
 
 @pytest.mark.long
-def test_a_sweep_shows_what_the_promise_does_not_cover(tmp_path, capsys):
+def test_a_sweep_shows_what_the_promise_does_not_cover(tmp_path):
     lie = {"at": 80, "capture": [3], "behaviour": "forge", "size": 0.1}
     (path := tmp_path / "ring.json").write_text(json.dumps(RING | {"events": [lie]}))
-    fixed = {"estimator.tracker": "kalman", "network.graph": "ring"}
-    signed, unsigned = run_sweep(str(path), fixed, ["security.signed=true,false"], 1, 1, None)
-    assert signed["bound_violations"] == signed["bound_violations_beyond_s"] == 0
-    assert unsigned["bound_violations"] == 0 < unsigned["bound_violations_beyond_s"]
-    print_sweep([signed, unsigned])
-    assert "Captures are not covered" in capsys.readouterr().out
+    words = ["sweep", path, "--tracker", "kalman", "--set", "network.graph=ring", "-j", 1]
+    words += ["--vary", "security.signed=true,false", "-o", tmp_path / "t.csv"]
+    printed = CliRunner().invoke(main.dsst, list(map(str, words))).output
+    with (tmp_path / "t.csv").open() as file:
+        signed, unsigned = csv.DictReader(file)
+    assert signed["bound_violations"] == signed["bound_violations_beyond_s"] == "0"
+    assert int(unsigned["bound_violations"]) == 0 < int(unsigned["bound_violations_beyond_s"])
+    assert "Captures are not covered" in printed
