@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 
 from dsst_agents.core.packing import build
-from dsst_agents.environment.links import Channel
+from dsst_agents.environment.links import Channel, is_cut
 from dsst_agents.node.loop import Network
 from dsst_agents.node.node import Node
 from dsst_agents.protocol.events import LinkSettings
@@ -51,19 +51,28 @@ class ModelledLinks:
         longest = node.model.longest * dt  # a frame that takes longer is of no use
         self._channels = {j: Channel(seed, j, node.index, dt, longest) for j in node.links}
         self._perfect = True
+        self._flapping: list[tuple[Channel, LinkSettings]] = []
+        self._phases = node.phases
         self._in_flight: list[tuple[int, Packet]] = []  # a heap, by the round of arrival
         self._round_seconds = dt / node.phases
 
     def configure(self, settings: Mapping[int, LinkSettings]) -> None:
-        """Set the models of the links from these senders."""
-        for sender, own in settings.items():
-            self._channels[sender].configure(own)
+        """Set the models of all links into the node, by sender.
+
+        A link without one carries nothing. That is a direction which the graph lacks, under an
+        estimator that takes every link to work both ways and was run by force.
+        """
+        for sender, channel in self._channels.items():
+            channel.configure(settings.get(sender, {"cut": True}))
+        self._flapping = [(self._channels[j], own) for j, own in settings.items() if "flap" in own]
         self._perfect = all(channel.perfect for channel in self._channels.values())
 
     def receive(self, round: int) -> Iterable[Packet]:
         packets, in_flight = self._network.receive(round), self._in_flight
         if self._perfect and not in_flight:
             return packets
+        for channel, settings in self._flapping:
+            channel.cut = is_cut(settings, round // self._phases)
         seconds, arrived = self._round_seconds, []
         for sender, sent, frame, latency in packets:
             delays = self._channels[sender].transmit(sent * seconds, len(frame))

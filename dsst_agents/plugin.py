@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-__all__ = ["Estimate", "Estimator", "Message", "Model"]
+__all__ = ["Estimate", "Estimator", "Heard", "Message", "Model"]
 
 Array = NDArray[Any]
 
@@ -35,13 +35,32 @@ class Model:
     x0_limit: float  # the largest norm of x[0]
     s: int
     trusted: frozenset[int]
-    neighbours: Mapping[int, tuple[int, ...]]
+    neighbours: Mapping[int, tuple[int, ...]]  # by node, those that it hears
     exchanges: int  # per tick, as `network.exchanges` asks
     options: Mapping[str, Any]  # the class's defaults, overridden by `estimator.options`
 
+    @property
+    def in_neighbours(self) -> Mapping[int, tuple[int, ...]]:
+        """By node, those that send to it. This is `neighbours`."""
+        return self.neighbours
+
+    @cached_property
+    def out_neighbours(self) -> Mapping[int, tuple[int, ...]]:
+        """By node, those that it sends to."""
+        receivers: dict[int, list[int]] = {node: [] for node in self.neighbours}
+        for node, senders in self.neighbours.items():
+            for sender in senders:
+                receivers[sender].append(node)
+        return {node: tuple(others) for node, others in receivers.items()}
+
+    @cached_property
+    def directed(self) -> bool:
+        """Whether some link carries messages in only one direction."""
+        return self.out_neighbours != self.neighbours
+
     @cached_property
     def laplacian(self) -> Array:
-        """The Laplacian matrix of the network. Row i belongs to node i + 1."""
+        """The Laplacian matrix of the network. Row i has the links into node i + 1."""
         L = np.diag([float(len(others)) for others in self.neighbours.values()])
         for node, others in self.neighbours.items():
             L[node - 1, [other - 1 for other in others]] = -1
@@ -55,12 +74,37 @@ class Model:
 
 
 class Message(NamedTuple):
-    """The newest message from a neighbour, as `Estimator.exchange` receives it."""
+    """A message from a neighbour, as `Estimator.exchange` receives it."""
 
     value: Array  # read-only
     tick: int  # when it was sent
     phase: int
     fresh: bool  # it has not been handed over before
+
+
+class Heard(dict[int, Message]):
+    """The newest message on each link that is up, by sender.
+
+    Attributes
+    ----------
+    arrived : mapping of node to tuple of Message
+        For each in-neighbour, all its messages that have come since the last exchange, in the order
+        sent. Links that delay may bring several at once, or one that a newer one has overtaken.
+        Each message is in here once.
+
+    Examples
+    --------
+    >>> first, second = (Message(np.ones(1), tick, 0, True) for tick in (4, 5))
+    >>> heard = Heard({2: second}, arrived={2: (first, second)})
+    >>> heard[2].tick, [each.tick for each in heard.arrived[2]]
+    (5, [4, 5])
+    """
+
+    def __init__(
+        self, newest: Mapping[int, Message], arrived: Mapping[int, tuple[Message, ...]]
+    ) -> None:
+        super().__init__(newest)
+        self.arrived = arrived
 
 
 class Estimate(NamedTuple):
@@ -79,6 +123,12 @@ class Estimator(ABC):
     """
 
     options: ClassVar[Mapping[str, Any]] = {}  # the names that it takes, with their defaults
+    _rng_seed: Sequence[int] = (0,)  # the runtime sets it before it calls `__init__`
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """This node's random numbers, which follow from the scenario's seed in every mode."""
+        return np.random.default_rng(self._rng_seed)
 
     @classmethod
     def design(cls, model: Model) -> dict[str, Any]:
@@ -105,7 +155,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def exchange(
-        self, tick: int, phase: int, samples: Mapping[int, Array], heard: Mapping[int, Message]
+        self, tick: int, phase: int, samples: Mapping[int, Array], heard: Heard
     ) -> ArrayLike | Mapping[int, ArrayLike] | None:
         """Take in new samples and messages, and return what to send.
 
@@ -116,13 +166,15 @@ class Estimator(ABC):
         samples : mapping of tick to array
             This node's readings since the last call, in order. Offset and feedthrough are
             subtracted, and a missing reading is NaN.
-        heard : mapping of node to Message
-            The newest message on each link that is up. It was sent in an earlier exchange.
+        heard : Heard
+            A mapping of node to the newest message on each link that is up. It was sent in an
+            earlier exchange. `heard.arrived` has every message that has come since the last call.
 
         Returns
         -------
         array, mapping or None
-            One array for all neighbours, one for each by its number, or nothing.
+            One array for all out-neighbours, one for each by its number, or nothing. Each array
+            that a neighbour is sent counts as one payload in the run's summary.
         """
 
     @abstractmethod

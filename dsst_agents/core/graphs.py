@@ -27,6 +27,13 @@ def flags(nodes: int, p: int) -> Array:
     return np.unpackbits(packed, count=p, bitorder="little").view(bool)
 
 
+def arcs(
+    edges: Iterable[tuple[int, int]], absent_directions: Iterable[tuple[int, int]]
+) -> list[tuple[int, int]]:
+    """List the (sender, receiver) of each direction that the links have, in order."""
+    return sorted({way for i, j in edges for way in ((i, j), (j, i))} - set(absent_directions))
+
+
 def spanning_tree(
     neighbours: Sequence[Sequence[int]], root: int, down: Container[tuple[int, int]] = ()
 ) -> dict[int, int]:

@@ -85,10 +85,12 @@ class Appraisal:
 
 
 def declared_imperfections(scenario: Scenario) -> list[str]:
-    """List the scenario's keys that declare calibration errors, gain errors or unknown inputs."""
+    """List the keys that declare errors of the sensors or the model, or unknown inputs."""
     given = {
         "plant.noise.calibration": scenario.calibration,
         "plant.noise.gain": scenario.gain_error,
+        "plant.noise.model": scenario.model_error,
+        "plant.noise.disturbance": scenario.disturbance,
         "plant.unknown_input": scenario.unknown_input,
     }
     return [key for key, value in given.items() if value is not None]

@@ -23,8 +23,9 @@ class Resilience(NamedTuple):
 
 
 def resilience(scenario: Scenario, connected: bool) -> Resilience:
-    """Examine the graph, if it is connected and the scenario is signed or has a capture."""
-    if not (connected and (scenario.signed or _has_captures(scenario))):
+    """Examine a connected, undirected graph, if the scenario is signed or has a capture."""
+    at_issue = scenario.signed or _has_captures(scenario)
+    if scenario.absent_directions or not (connected and at_issue):
         return Resilience(None, False, [], [])
     p, s, edges, trusted = scenario.nodes, scenario.max_attacked, scenario.edges, scenario.trusted
     possible = max(0, min(p - 2, p - len(trusted)))  # a cut leaves at least two nodes
@@ -68,9 +69,12 @@ def _not_covered(scenario: Scenario) -> str:
     if scenario.tracker != "kalman":
         why = f"the tracker {scenario.tracker} does not sign its samples"
         cures.append("estimator.tracker to kalman")
+    cure = f"Set {' and '.join(cures)}."
+    if scenario.absent_directions:
+        cure = "Signatures need kalman on an undirected graph."
     return (
         f"Captured nodes are not covered: {why}, so what honest nodes report is not guaranteed "
-        f"once a node is captured. Set {' and '.join(cures)}."
+        f"once a node is captured. {cure}"
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsst_agents.core.modes import describe
 from dsst_agents.core.packing import JsonObject
-from dsst_agents.design import captures, explain
+from dsst_agents.design import captures, directions, explain
 from dsst_agents.design.appraisal import Appraisal, Forecast
 from dsst_agents.design.topology import Topology, paper_rate
 from dsst_agents.protocol.estimator import Design
@@ -33,6 +33,9 @@ class Check:
         The most sensors that may be spoofed with the plant still trackable.
     expected_error, expected_bound : float or None
         The 2-norm of a typical node's error in the middle of the run, and its bound on that.
+    connected, unreached : bool, list of int
+        Whether every sensor's samples reach every node, and in a directed graph those that they
+        do not reach.
     captures_covered : bool
         Whether the promise covers captured nodes, as it does for `kalman` with `security.signed`.
     max_captured, cut_nodes, links_to_add
@@ -93,6 +96,9 @@ class Check:
     controllers: list[int] = field(default_factory=list)
     max_controllers_killed: int | None = None
     max_controllers_captured: int | None = None
+    # In a directed graph: how many of the `edges` are one-way, and the nodes that some samples miss
+    one_way_links: int = 0
+    unreached: list[int] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return self.solvable
@@ -137,6 +143,8 @@ def assess(
     radius = abs(appraisal.weaknesses[0].mode.eigenvalue)
 
     problems = explain.problems(scenario, network, unstable, weakest)
+    unreached = directions.unreached(scenario)
+    problems += directions.problems(scenario, design, unreached)
     ticks = appraisal.ticks_to_converge
     if appraisal.needs_assumption_6 and rate >= 1 and scenario.gains:
         own_rate, *_ = paper_rate(np.array(tracked), network.spectrum)
@@ -154,9 +162,10 @@ def assess(
     if forecast.bound is not None and state_size and forecast.bound > max(state_size, least):
         notes.append(explain.wide_bound(scenario, appraisal, forecast.bound, state_size))
     odds = appraisal.odds
+    notes += explain.perhaps_continuous(scenario)
     notes += explain.without_effect(scenario, odds)
     notes += explain.above_alert_limit(scenario, appraisal, forecast)
-    connected, controller = len(network.components) == 1, scenario.controller
+    connected, controller = len(network.components) == 1 and not unreached, scenario.controller
     graph = captures.resilience(scenario, connected)
     notes += captures.notes(scenario, design.signed, graph)
     killed, captured = (
@@ -211,6 +220,8 @@ def assess(
         controllers=[node + 1 for node in controller.nodes] if controller else [],
         max_controllers_killed=killed,
         max_controllers_captured=captured,
+        one_way_links=len(scenario.absent_directions),
+        unreached=[node + 1 for node in unreached],
     )
 
 

@@ -36,7 +36,7 @@ def problems(
         modes = ", ".join(describe(each.mode.eigenvalue) for each in others[:_NAMED])
         too = f" Too few also see the modes at {modes}." if others else ""
         problems.append(_undetectable(weakest, s, scenario) + too)
-    if len(network.components) > 1:
+    if len(network.components) > 1 and not scenario.absent_directions:
         apart = [node for part in network.components[1:] for node in part]
         problems.append(
             f"The graph is not connected: no path leads from {name_nodes(apart, scenario)} to "
@@ -137,6 +137,23 @@ def without_effect(scenario: Scenario, odds: Odds | None) -> list[str]:
     why = f"the tracker {scenario.tracker} has no thresholds that follow from a chance"
     why = "the scenario declares no noise" if odds else why
     return [f"{' and '.join(keys)} {'have' if keys[1:] else 'has'} no effect: {why}."]
+
+
+def perhaps_continuous(scenario: Scenario) -> list[str]:
+    """Warn of an A that does not decay and looks like that of dx/dt = A x.
+
+    The eigenvalues of a sampled plant lie near 1, so its trace is near n. That of a continuous-time
+    plant which loses or keeps its energy is at most 0.
+    """
+    A = scenario.A
+    if A.trace() > 0 or (radius := np.abs(np.linalg.eigvals(A)).max()) < 1 - _ROUNDING:
+        return []
+    return [
+        "plant.A looks like a continuous-time matrix. It is read as x[t+1] = A x[t], which has a "
+        f"mode of size {radius:.3g} that does not decay, and a trace of {A.trace():.3g} where a "
+        f"finely sampled plant has about {len(A)}. If you mean dx/dt = A x, set plant.continuous "
+        "to true."
+    ]
 
 
 def _to_narrow(scenario: Scenario, appraisal: Appraisal, bound: float) -> str:

@@ -10,7 +10,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.graphs import spanning_tree
+from dsst_agents.core.graphs import arcs, spanning_tree
 from dsst_agents.scenario.loaded import Gains
 
 _TYPICAL = 7  # a forecast looks at this many nodes, from central to remote, to save time
@@ -25,16 +25,28 @@ class Topology:
     roots: Array  # all nodes, most central first: the order in which they become the tree's root
     diameter: int
     depth: int  # the longest path in the spanning tree of the first root
-    hops: Array  # from a few nodes, central to remote, to each; 0 where there is no path
+    hops: Array  # to a few nodes, central to remote, from each; 0 where there is no path
     spectrum: Array  # the Laplacian's non-zero eigenvalues; only the extreme two if it is large
 
 
-def analyse(p: int, edges: tuple[tuple[int, int], ...], weights: Array | None = None) -> Topology:
-    """Analyse a graph of p nodes. `weights`, one for each edge, affect only the spectrum."""
+def analyse(
+    p: int,
+    edges: tuple[tuple[int, int], ...],
+    weights: Array | None = None,
+    absent_directions: tuple[tuple[int, int], ...] = (),
+) -> Topology:
+    """Analyse a graph of p nodes. `weights`, one for each edge, affect only the spectrum.
+
+    The distances follow the links' directions. The components, tree and spectrum ignore them.
+    """
     graph = nx.empty_graph(p)
     graph.add_edges_from(edges)
     components = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)
-    adjacency = nx.to_scipy_sparse_array(graph, dtype=float)
+    # Every link is turned round, so a search from a node finds the hops that lead to it.
+    backwards = (
+        directed_graph(p, edges, absent_directions).reverse() if absent_directions else graph
+    )
+    adjacency = nx.to_scipy_sparse_array(backwards, dtype=float)
     # Before scipy 1.15, Dijkstra takes only 32-bit indices.
     adjacency.indices = adjacency.indices.astype(np.int32)
     adjacency.indptr = adjacency.indptr.astype(np.int32)
@@ -55,15 +67,22 @@ def analyse(p: int, edges: tuple[tuple[int, int], ...], weights: Array | None = 
 
     spectrum = np.zeros(0)
     if edges:
-        weighted = adjacency
         if weights is not None:
             nx.set_edge_attributes(graph, dict(zip(edges, weights.tolist(), strict=True)), "weight")
-            weighted = nx.to_scipy_sparse_array(graph, dtype=float)
+        weighted = nx.to_scipy_sparse_array(graph, dtype=float)
         spectrum = _spectrum(scipy.sparse.csgraph.laplacian(weighted), len(components))
     typical = roots[np.linspace(0, p - 1, min(p, _TYPICAL)).astype(int)]
     hops = scipy.sparse.csgraph.shortest_path(adjacency, "D", unweighted=True, indices=typical)
     hops = np.nan_to_num(hops, posinf=0).astype(int)
     return Topology(components, roots, int(eccentricity.max()), depth, hops, spectrum)
+
+
+def directed_graph(
+    p: int, edges: tuple[tuple[int, int], ...], absent_directions: tuple[tuple[int, int], ...]
+) -> nx.DiGraph:
+    graph = nx.empty_graph(p, nx.DiGraph)
+    graph.add_edges_from(arcs(edges, absent_directions))
+    return graph
 
 
 def _spectrum(laplacian: scipy.sparse.sparray, zeros: int) -> Array:

@@ -2,8 +2,9 @@
 
 import math
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
+from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.events import Event, LinkSettings
 
 PERFECT: LinkSettings = {
@@ -26,16 +27,55 @@ def named_links(pairs: Iterable[Sequence[int]], one_way: bool) -> list[tuple[int
     return links if one_way else links + [(j, i) for i, j in links]
 
 
+def is_cut(settings: LinkSettings, tick: int) -> bool:
+    """Tell whether the link drops the frames that reach its far end at `tick`."""
+    if "flap" in settings:
+        return (tick - settings["flap_from"]) // settings["flap"] % 2 == 0
+    return settings.get("cut", False)
+
+
+def _changed(old: LinkSettings, change: LinkSettings) -> LinkSettings:
+    """A new cut or a heal ends the flapping of an earlier cut."""
+    kept = old.copy()
+    if "cut" in change:
+        kept.pop("flap", None)
+        kept.pop("flap_from", None)
+    return kept | change
+
+
 class LinkTable:
     """The settings of every directed link, as events change them. Nodes count from 0."""
 
-    def __init__(self, edges: Iterable[Sequence[int]], events: Iterable[Event] = ()) -> None:
+    def __init__(
+        self,
+        edges: Iterable[Sequence[int]],
+        events: Iterable[Event] = (),
+        absent_directions: Collection[tuple[int, int]] = (),
+    ) -> None:
+        """An absent direction has no settings, so no event can bring it into being."""
         self._into: dict[int, dict[int, LinkSettings]] = {}
+        self._neighbours: dict[int, set[int]] = {}
+        absent = set(absent_directions)
         for i, j in edges:
-            self._into.setdefault(j, {})[i] = PERFECT.copy()
-            self._into.setdefault(i, {})[j] = PERFECT.copy()
+            for sender, receiver in (i, j), (j, i):
+                self._neighbours.setdefault(receiver, set()).add(sender)
+                if (sender, receiver) not in absent:
+                    self._into.setdefault(receiver, {})[sender] = PERFECT.copy()
         for event in events:
             self.apply(event)
+
+    @classmethod
+    def of_run(cls, meta: Meta, events: Iterable[Event]) -> "LinkTable":
+        """Make the table of a recorded run, after these events."""
+        edges, absent = (
+            [(i - 1, j - 1) for i, j in pairs]
+            for pairs in (meta["edges"], meta.get("absent_directions", ()))
+        )
+        return cls(edges, events, absent)
+
+    def neighbours(self, node: int) -> list[int]:
+        """Return the nodes that `node` is linked to, in either direction."""
+        return sorted(self._neighbours.get(node, ()))
 
     def apply(self, event: Event) -> set[int]:
         """Apply a `links`, `cut` or `heal` event; return the receivers whose links changed."""
@@ -51,6 +91,8 @@ class LinkTable:
             change, pairs = event["links"], event.get("between")
         elif "cut" in event:
             change, pairs = {"cut": True}, event["cut"]
+            if "flap" in event:
+                change |= {"flap": event["flap"], "flap_from": event["at"]}
         elif "heal" in event:
             change, pairs = {"cut": False}, event["heal"]
         else:
@@ -60,7 +102,8 @@ class LinkTable:
         else:
             links = named_links(pairs, event.get("one_way", False))
         present = {(i, j): self._into.get(j, {}).get(i) for i, j in links}
-        return {link: old | change for link, old in present.items() if old and old != old | change}
+        new = {link: _changed(old, change) for link, old in present.items() if old}
+        return {link: settings for link, settings in new.items() if settings != present[link]}
 
     def into(self, node: int) -> dict[int, LinkSettings]:
         """A copy of the settings of the links into `node`, by sender."""
@@ -87,7 +130,7 @@ class Channel:
         """Replace the settings. Those left out are as on a perfect link."""
         settings = {**PERFECT, **settings}
         self.perfect: bool = not any(value for key, value in settings.items() if key != "burst")
-        self._cut: bool = settings["cut"]
+        self.cut: bool = settings["cut"]  # its owner switches this while the cut flaps
         self._latency: float = settings["latency"]
         self._jitter: float = settings["jitter"]
         self._duplicate: float = settings["duplicate"]
@@ -106,7 +149,7 @@ class Channel:
 
     def transmit(self, sent_at_seconds: float, size_bytes: int) -> tuple[float, ...]:
         """The delay of each copy that arrives, in seconds: none if lost, two if duplicated."""
-        if self._cut:
+        if self.cut:
             return ()
         backlog, chance = 0.0, self._random
         if self._byte_time:

@@ -9,7 +9,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.formats import cells
 from dsst_agents.formats.documents import DocumentProblem
-from dsst_agents.formats.problems import InputProblem, counted, show
+from dsst_agents.formats.problems import InputProblem, counted, listing, show
 from dsst_agents.formats.rawgraph import RawGraph, check_counts, from_ids, from_pairs
 from dsst_agents.formats.rows import counts
 from dsst_agents.formats.tables import choose_columns
@@ -17,6 +17,7 @@ from dsst_agents.formats.tables import choose_columns
 Rows = list[tuple[int, list[str]]]  # the cells of each line, with its number
 
 MATPOWER_STATUS = 10  # the index of BR_STATUS in mpc.branch
+_BUS_TYPE, _ISOLATED = 1, 4  # the index of BUS_TYPE in mpc.bus, and that of a bus out of service
 _MATPOWER_WIDTHS = (11, 13, 17, 21)  # columns in formats 1 and 2, after a power flow, after an OPF
 
 _NETWORKX_WEIGHT = re.compile(r" \{.*?'weight': ([^,}]*)")
@@ -106,6 +107,9 @@ def from_rows(
     weights = (attributes or {}) if weight is None else {n: row[weight] for n, row in live}
     pairs = [(node_name(row[i]), node_name(row[j]), weights.get(n)) for n, row in live]
     graph = from_pairs(pairs, count, nodes, by_number=by_number)
+    if headings[i].lower().startswith("head") and not ends:
+        # A link leads from its tail to its head. The nodes keep the order that releases gave them.
+        graph.links = [(tail, head) for head, tail in graph.links]
     graph.notes += notes + out_of_service(len(rows) - len(live))
     if set(others) - {weight, status}:
         graph.notes.append("columns other than the two nodes and a weight were left out")
@@ -239,14 +243,16 @@ def parse_case(text: str, count: int, by_number: bool) -> RawGraph:
     branch = _table(text, "branch", (0, 1, MATPOWER_STATUS))
     if branch is None:
         raise InputProblem("its table of branches is commented out; give a case that has one")
-    graph = from_case(branch, _table(text, "bus", (0,)), count, by_number)
+    graph = from_case(branch, _table(text, "bus", (0,), (_BUS_TYPE,)), count, by_number)
     if re.search(r"\bbranch\([^=\n]*\)\s*=", text):
         graph.notes.append("its code changes the branches after their table, and was not run")
     return graph
 
 
-def _table(text: str, name: str, needed: tuple[int, ...]) -> Array | None:
-    """Read only the `needed` columns of a case's table, since others may hold expressions."""
+def _table(
+    text: str, name: str, needed: tuple[int, ...], optional: tuple[int, ...] = ()
+) -> Array | None:
+    """Read only these columns of a case's table, since others may hold expressions."""
     start = re.search(_TABLE.format(name), text, re.M)
     if not start:
         return None
@@ -257,21 +263,24 @@ def _table(text: str, name: str, needed: tuple[int, ...]) -> Array | None:
     lines = re.split(r"[;\n\]]", body[: end.start()])
     rows = [row for line in lines if (row := re.findall(r"[^\s,\[]+", line))]
     check_counts(0, len(rows))
-    values = np.zeros((len(rows), max(needed) + 1))
+    values = np.zeros((len(rows), max(needed + optional) + 1))
     for index, row in enumerate(rows):
-        for column in needed:
+        for column in needed + optional:
             value = cells.to_number(row[column], ".") if column < len(row) else None
-            if value is None:
+            if value is None and column in needed:
                 raise InputProblem(
                     f"row {index + 1} of its {name} table has no plain number in column "
                     f"{column + 1}: {show(' '.join(row))}; save the case with savecase"
                 )
-            values[index, column] = value
+            values[index, column] = value or 0.0
     return values
 
 
 def from_case(branch: Array, bus: Array | None, count: int, by_number: bool) -> RawGraph:
-    """Build a graph from a case's tables, leaving out the branches that are out of service."""
+    """Build a graph from a case's tables, leaving out what is out of service.
+
+    A bus that is out of service stays as a node without links if the plant has a node for it.
+    """
     buses = np.zeros(0) if bus is None else bus[:, 0]
     check_counts(len(buses), len(branch))
     numbers = np.concatenate([buses, branch[:, :2].ravel()])
@@ -279,11 +288,21 @@ def from_case(branch: Array, bus: Array | None, count: int, by_number: bool) -> 
     if branch.shape[1] <= MATPOWER_STATUS or not whole:
         raise InputProblem("expected MATPOWER's branch table: two bus numbers, and 9 more columns")
     ends = branch[:, :2].astype(int)
-    live = ends[branch[:, MATPOWER_STATUS] != 0].tolist()
+    isolated = buses[:0]
+    if bus is not None and bus.shape[1] > _BUS_TYPE:
+        isolated = buses[bus[:, _BUS_TYPE] == _ISOLATED]
+    in_service = (branch[:, MATPOWER_STATUS] != 0) & ~np.isin(ends, isolated).any(axis=1)
+    live = ends[in_service].tolist()
+    kept = buses if len(buses) == count else buses[~np.isin(buses, isolated)]
     if bus is None:
         graph = from_pairs(live, count, ends.ravel().tolist(), by_number=by_number)
     else:
-        nodes = [(str(int(number)), "") for number in buses]
+        nodes = [(str(int(number)), "") for number in kept]
         graph = from_ids(nodes, ((str(i), str(j), False, None) for i, j in live), by_number)
+    graph.says_two_way = True
+    if len(isolated):
+        which = f"bus{'es' * (len(isolated) > 1)} {listing(isolated.astype(int).tolist())}"
+        left_out = f"the links of {which}" if len(kept) == len(buses) else which
+        graph.notes.append(f"left out {left_out}, which type 4 marks as out of service")
     graph.notes += out_of_service(len(branch) - len(live))
     return graph

@@ -29,6 +29,7 @@ class RawGraph:
     notes: list[str] = field(default_factory=list)
     weights: list[Weight] = field(default_factory=list)  # empty, or one for each link and arrow
     only_numbers: bool = False  # the labels just count the nodes, and are not kept
+    says_two_way: bool = False  # its format says so of `links`; a mere list of pairs does not
 
 
 def check_counts(nodes: int, links: int) -> None:
@@ -83,6 +84,7 @@ def from_ids(
     order = sorted(range(len(nodes)), key=numbers.__getitem__) if numbers else range(len(nodes))
     graph = from_declared((named[index] for index in order), links)
     graph.only_numbers = by_number and bool(by_label)
+    graph.says_two_way = bool(graph.links)
     if numbers and not counts(numbers):
         graph.notes.append(
             f"its nodes are numbered by their {'labels' if by_label else 'ids'}"

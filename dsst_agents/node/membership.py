@@ -11,7 +11,7 @@ exchange only the two counters of the link between them, and there is no digest.
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from functools import lru_cache
 
 from dsst_agents.core.graphs import as_set, spanning_tree
@@ -69,7 +69,7 @@ class Membership:
     def __init__(self, design: Design, node: int, now: int) -> None:
         self._design, self._node, self._p = design, node, design.p
         self._own_links_only = design.signed
-        self._silence = {other: Silence(now, design.dt) for other in design.neighbours[node]}
+        self._silence = {other: Silence(now, design.dt) for other in design.senders[node]}
         self._digests = dict.fromkeys(self._silence, 0)
         self._counters: dict[int, int] = {}  # listener * p + speaker
         self._deaf_to: set[int] = set()
@@ -112,10 +112,14 @@ class Membership:
                 key = self._node * self._p + other
                 counter = self._counters.get(key, 0)
                 if (deaf or silence.ever) and counter % 2 != deaf:
-                    self._counters[key] = counter + 1
-                    self._stale = True
+                    self._count(key, deaf, now)
         if self._stale:
             self._rebuild()
+
+    def _count(self, key: int, deaf: bool, now: int) -> None:
+        """Raise the counter of a link into this node, to say whether it is `deaf` on it."""
+        self._counters[key] = self._counters.get(key, 0) + 1
+        self._stale = True
 
     def table_for(self, other: int) -> list[int]:
         """Return the entries to send to `other`: none if its digest shows that it has them."""
@@ -145,11 +149,16 @@ class Membership:
         self.digest = int.from_bytes(hashed, "little") if self._table else 0
         if self._own_links_only:
             self.digest = 0
-        deaf = [divmod(key, self._p) for key, count in self._counters.items() if count % 2]
+        deaf = {divmod(key, self._p) for key, count in self._counters.items() if count % 2}
         self._deaf_to = {speaker for listener, speaker in deaf if listener == node}
-        self.heard = tuple(j for j in design.neighbours[node] if j not in self._deaf_to)
+        self.heard = tuple(j for j in design.senders[node] if j not in self._deaf_to)
         self._compare_digests()
-        down = frozenset(deaf + [(j, i) for i, j in deaf])
+        self._find_paths(deaf)
+
+    def _find_paths(self, deaf: Set[tuple[int, int]]) -> None:
+        """Set `alive`, `up` and `tree`, given each (listener, speaker) that is not heard."""
+        design, node = self._design, self._node
+        down = frozenset(deaf | {(j, i) for i, j in deaf})
         parents, self.alive = _tree(design, int(design.roots[0]), down)
         if node not in parents:
             parents, self.alive = _tree(design, node, down)

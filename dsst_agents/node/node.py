@@ -12,9 +12,10 @@ from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.errors import InputError
 from dsst_agents.node.codec import BadFrame, Codec
 from dsst_agents.node.controller import Law, controller_at
+from dsst_agents.node.directed import DirectedMembership
 from dsst_agents.node.membership import Membership
 from dsst_agents.protocol.chunks import LinksChunk, links_chunk
-from dsst_agents.protocol.estimator import Estimator, Model, SigningModel
+from dsst_agents.protocol.estimator import Estimator, HostingModel, Model, PluginHost, SigningModel
 from dsst_agents.protocol.frames import Inputs, Packet, Sample
 from dsst_agents.protocol.linkstats import LinkStats
 from dsst_agents.protocol.reports import Report
@@ -38,21 +39,24 @@ class Node:
         epoch: int = 0,
         law: Law | None = None,
         keys: Keys | None = None,
+        seed: int = 0,
     ) -> None:
         """Start node `index` (from 0) at `tick` of the run that `epoch` names.
 
         `law` stands in for the control law that the design names. A design that is `signed` needs
-        the node's `keys`.
+        the node's `keys`. A plug-in's random numbers follow from `seed`.
         """
         design = model.design
         self.model = model
         self.index = index
         self.tick = self._first_tick = tick
+        self._seed = seed
         self.phases = model.phases
         self.codec = Codec(model, epoch)
         self.signer = keys and Signer(keys, index, design.fingerprint, epoch)
-        self.membership = Membership(design, index, tick)
-        self.links = {sender: LinkStats() for sender in design.neighbours[index]}
+        membership = DirectedMembership if design.absent_directions else Membership
+        self.membership = membership(design, index, tick)
+        self.links = {sender: LinkStats() for sender in design.senders[index]}
         # For each phase and sender, the tick of the newest message that the estimator has had
         self._newest = [dict.fromkeys(self.links, -1) for _ in range(self.phases)]
         self._late_samples = 0  # since the counts were last taken
@@ -65,6 +69,9 @@ class Node:
         if self.model.design.signed:
             model = cast(SigningModel[Any], self.model)
             return model.estimator(self.index, self._first_tick, self.signer)
+        if self.model.design.hosted:
+            hosting = cast(HostingModel[Any], self.model)
+            return hosting.estimator(self.index, self._first_tick, self._seed)
         return self.model.estimator(self.index, self._first_tick)
 
     def set_input(self, inputs: Inputs) -> None:
@@ -104,6 +111,9 @@ class Node:
             link.arrived(len(frame), latency, age > 1)
             if tick <= newest[sender]:
                 link.missed("stale")
+                if self.model.design.hosted:
+                    host = cast(PluginHost[Any], estimator)
+                    host.receive_overtaken(sender, tick, its_phase, body)
                 continue
             newest[sender] = tick
             if its_phase == 0:
@@ -113,7 +123,7 @@ class Node:
             membership.update(now)
 
     def send(self, phase: int, time: float = 0.0) -> dict[int, bytes]:
-        """Return this round's frame for each neighbour, stamped with `time`."""
+        """Return this round's frame for each out-neighbour, stamped with `time`."""
         now, membership, encode = self.tick, self.membership, self.codec.encode
         digest, with_table = membership.digest, phase == 0 and not membership.agreed
         return {
@@ -141,7 +151,12 @@ class Node:
             log.error("node %d refuses node %d: %s", self.index + 1, sender + 1, bad)
 
     def take_link_counts(self) -> LinksChunk:
-        """Return the counts of frames and late samples since the last call, for the recording."""
+        """Return the counts of frames, late samples and payloads since the last call."""
         links = {sender: link.take() for sender, link in self.links.items()}
         late, self._late_samples = self._late_samples, 0
-        return links_chunk(self.index, self.tick, links, late)
+        chunk = links_chunk(self.index, self.tick, links, late)
+        if self.model.design.hosted:
+            # Asking for counts must not start the estimator before the node has its inputs.
+            host: PluginHost[Any] | None = vars(self).get("estimator")
+            chunk["sent"] = list(host.take_sent()) if host else [0, 0]
+        return chunk

@@ -46,6 +46,9 @@ class Design(ABC):
     roots: Array  # the nodes, from the most central
     plugin_path: list[str]
     signed: bool = False  # nodes sign their samples, so s counts captured nodes too
+    # As in `Scenario`. An estimator whose design lacks this field needs links that work both ways.
+    absent_directions: Sequence[Sequence[int]] = ()
+    hosted: ClassVar[bool] = False  # its `Model` is a `HostingModel`
 
     @property
     def p(self) -> int:
@@ -77,11 +80,24 @@ class Design(ABC):
 
     @cached_property
     def neighbours(self) -> list[list[int]]:
+        """For each node, those that it is linked to in either direction."""
         lists: list[list[int]] = [[] for _ in range(self.p)]
         for i, j in self.edges.tolist():
             lists[i].append(j)
             lists[j].append(i)
         return [sorted(nodes) for nodes in lists]
+
+    @cached_property
+    def senders(self) -> list[list[int]]:
+        """For each node, its in-neighbours."""
+        absent = {(i, j) for i, j in self.absent_directions}
+        return [[i for i in own if (i, j) not in absent] for j, own in enumerate(self.neighbours)]
+
+    @cached_property
+    def receivers(self) -> list[list[int]]:
+        """For each node, its out-neighbours."""
+        absent = {(i, j) for i, j in self.absent_directions}
+        return [[j for j in own if (i, j) not in absent] for i, own in enumerate(self.neighbours)]
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -109,10 +125,10 @@ class Design(ABC):
 class View(Protocol):
     """What a node has learnt of the network. In a set of nodes, bit k stands for node k."""
 
-    alive: int  # the nodes that it can reach
+    alive: int  # the nodes that it can reach; in a directed graph, those that reach it
     heard: tuple[int, ...]  # the neighbours that it hears, whatever any node says
-    up: tuple[int, ...]  # those among them that hear it
-    tree: tuple[int, ...]  # those among them on the spanning tree
+    up: tuple[int, ...]  # the neighbours whose link works in each direction that it has
+    tree: tuple[int, ...]  # those among them on the spanning tree, which a directed graph lacks
 
 
 class Estimator(Protocol[Body]):
@@ -129,7 +145,7 @@ class Estimator(Protocol[Body]):
         """Take what a neighbour sent in an earlier round. Each phase comes in order."""
 
     def exchange(self, now: int, phase: int, view: View) -> Mapping[int, Body]:
-        """What to send to each neighbour. Heavy work belongs in `report`, after it has left."""
+        """What to send to each out-neighbour. Heavy work belongs in `report`, once it has left."""
 
     def report(self, now: int, view: View) -> Report:
         """The estimate of x[now], with its status, bounds and suspects."""
@@ -180,6 +196,23 @@ class SigningModel(Model[Body], Protocol[Body]):
 
     def estimator(self, node: int, now: int, signer: Signer | None = None) -> Estimator[Body]:
         """`signer` has the node's own secret key, and every node's public one."""
+
+
+class PluginHost(Estimator[Body], Protocol[Body]):
+    """The `Estimator` of a design that is `hosted`."""
+
+    def receive_overtaken(self, sender: int, tick: int, phase: int, body: Body) -> None:
+        """Take a message that is no newer than an earlier one. It may be a duplicate."""
+
+    def take_sent(self) -> tuple[int, int]:
+        """Return the payloads that the plug-in has sent since the last call, and their bytes."""
+
+
+class HostingModel(Model[Body], Protocol[Body]):
+    """The `Model` of a design that is `hosted`."""
+
+    def estimator(self, node: int, now: int, seed: int = 0) -> PluginHost[Body]:
+        """`seed` is the one that all nodes get for their link models."""
 
 
 class ReportBatch:

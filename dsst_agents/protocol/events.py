@@ -23,6 +23,9 @@ class LinkSettings(TypedDict, total=False):
     reorder: float
     bandwidth: float | None  # bits a second; None is unlimited
     cut: bool
+    # Only while a cut flaps: it is on for so many ticks, then off for as many, from that tick on
+    flap: int
+    flap_from: int
 
 
 class SampleSettings(TypedDict, total=False):
@@ -50,7 +53,7 @@ class Event(TypedDict, total=False):
     pause: list[Who]
     resume: list[Who]
 
-    cut: list[list[int]]
+    cut: list[list[int]]  # with `flap`, as a spoof has
     heal: list[list[int]]
     links: LinkSettings
     between: list[list[int]]

@@ -22,5 +22,5 @@ LINK_PRESETS: dict[str, LinkSettings] = {
 
 def preset_name(settings: LinkSettings) -> str | None:
     """Return the preset that has exactly these figures, if there is one. A cut does not count."""
-    figures = {key: value for key, value in settings.items() if key != "cut"}
+    figures = {key: value for key, value in settings.items() if key in LINK_KEYS}
     return next((name for name, preset in LINK_PRESETS.items() if preset == figures), None)

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, cast
 
 from dsst_agents.core.packing import JsonObject
@@ -30,7 +30,7 @@ _ACTIONS: dict[str, tuple[str, ...]] = {
     "restart": (),
     "pause": (),
     "resume": (),
-    "cut": ("one_way",),
+    "cut": ("one_way", "flap"),
     "heal": ("one_way",),
     "links": ("between", "one_way"),
     "controller_link": (),
@@ -110,7 +110,8 @@ def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
     if action == "capture":
         return event | _capture(given, scenario, names)
     if action == "links":
-        return event | read_links(value, names, scenario.dt, given)
+        event |= read_links(value, names, scenario.dt, given)
+        return _with_real_directions(event, scenario.absent_directions)
     if action == "samples":
         return event | read_samples(value, names, scenario.dt, given)
     with at(action):
@@ -137,6 +138,19 @@ def _read_event(raw: object, scenario: Scenario, names: Names) -> Event:
                     "the plant keeps the clock, so no event could follow while it is down; "
                     f"schedule restart: [plant], or use 'dsst {action} plant' on a live run"
                 )
+    if ticks := given.read("flap", units.ticks, scenario.dt, low=1):
+        event["flap"] = ticks
+    return _with_real_directions(event, scenario.absent_directions)
+
+
+def _with_real_directions(event: Event, absent_directions: Collection[tuple[int, int]]) -> Event:
+    """Return the event, unless it names one direction of a link and the graph lacks that."""
+    pairs = event.get("cut") or event.get("heal") or event.get("between", [])
+    for i, j in pairs if event.get("one_way") else ():
+        if (i - 1, j - 1) in absent_directions:
+            raise InputProblem(
+                f"there is no link from node {i} to node {j}; the graph has only [{j}, {i}]"
+            )
     return event
 
 
@@ -308,7 +322,12 @@ def read_samples(
     return event
 
 
-def read_conditions(network: schema.Network, names: Names, dt: float) -> tuple[Event, ...]:
+def read_conditions(
+    network: schema.Network,
+    names: Names,
+    dt: float,
+    absent_directions: Collection[tuple[int, int]] = (),
+) -> tuple[Event, ...]:
     """Read `network.links` and `network.samples` as events that hold from the start."""
     conditions = []
     for key, read in (("links", read_links), ("samples", read_samples)):
@@ -316,8 +335,9 @@ def read_conditions(network: schema.Network, names: Names, dt: float) -> tuple[E
         if is_list(raw):
             for index, item in enumerate(raw):
                 with at(key, index):
-                    conditions.append(read(item, names, dt))
+                    event = read(item, names, dt)
+                    conditions.append(_with_real_directions(event, absent_directions))
         elif raw is not None and raw != {}:
             with at(key):
-                conditions.append(read(raw, names, dt))
+                conditions.append(_with_real_directions(read(raw, names, dt), absent_directions))
     return tuple(conditions)

@@ -1,4 +1,4 @@
-"""Reading `network.graph`, `extra_links` and `labels` into one simple undirected graph.
+"""Reading `network.graph`, `extra_links` and `labels` into one simple graph.
 
 The graph may be a named family such as a ring. Random families are connected and follow a seed.
 """
@@ -30,7 +30,7 @@ Edges = Iterable[tuple[int, int]]
 
 FAMILIES: tuple[str, ...] = get_args(schema.Family)
 _OPTIONS = {
-    "ring": ("degree",),
+    "ring": ("degree", "directed"),
     "grid": ("rows", "columns"),
     "random-regular": ("degree", "seed"),
     "geometric": ("degree", "radius", "seed"),
@@ -45,6 +45,7 @@ class Graph(NamedTuple):
     edges: tuple[Edge, ...]  # sorted
     labels: tuple[str, ...]
     written: list[Weight]  # the weights as written; they are checked only if a run uses them
+    absent_directions: tuple[Edge, ...] = ()  # as in `Scenario`
 
     @property
     def is_weighted(self) -> bool:
@@ -96,7 +97,7 @@ def read_graph(network: schema.Network, count: int, seed: int, context: Context)
     """Read the graph from a family, a file or an object, and check that it has `count` nodes."""
     with at("labels"):
         labels = None if network.labels is None else _labels(network.labels, count)
-    raw, source = network.graph, ""
+    raw, source, directed = network.graph, "", False
     with at("graph"):
         if isinstance(raw, str) and _names_family(raw, context):
             raw = {"kind": choice(raw, FAMILIES)}
@@ -107,24 +108,34 @@ def read_graph(network: schema.Network, count: int, seed: int, context: Context)
         if isinstance(raw, Mapping) and "file" in raw:
             given = validate(schema.GraphFile, raw)
             graph, source = graphsources.from_file(given, count, context), given.file
+            directed = given.directed
+        elif isinstance(raw, Mapping) and "edges" in raw:
+            listed = validate(schema.GraphEdges, raw)
+            with at("edges"):
+                graph = graphsources.from_inline(listed.edges, count, labels, listed.directed)
+            directed = listed.directed
         elif isinstance(raw, Mapping) and "branch" in raw:
             graph = graphsources.from_case(raw, count)
         elif isinstance(raw, Mapping):
-            links = {(min(edge), max(edge)) for edge in family_edges(raw, count, seed)}
+            directed = validate(schema.GraphFamily, raw).directed
+            pairs = family_edges(raw, count, seed)
+            links = {(i, j) if directed else (min(i, j), max(i, j)) for i, j in pairs}
             graph = RawGraph([""] * count, list(links))
         elif hasattr(raw, "is_directed"):
             graph = rawgraph.from_networkx(raw, count)
+            directed = set(graph.arcs) != {(j, i) for i, j in graph.arcs}
         else:
             graph = graphsources.from_inline(raw, count, labels)
         graph.labels = [clean_label(label) for label in graph.labels]
         with in_file(source):
             _check_count(graph, count)
-            edges = _merge(graph)
+            if directed:
+                _give_directions(graph)
+            ways = _merge(graph, directed)
     if labels and len(set(labels)) == count and set(labels) == set(graph.labels):
         place = {label: index for index, label in enumerate(labels)}  # the labels set the order
-        moved = [[place[graph.labels[end]] for end in edge] for edge in edges]
-        edges = {(min(edge), max(edge)) for edge in moved}
         order = [place[label] for label in graph.labels]
+        ways = {(order[i], order[j]) for i, j in ways}
         graph.weights = [
             Weight(order[i], order[j], one_way, w) for i, j, one_way, w in graph.weights
         ]
@@ -139,18 +150,34 @@ def read_graph(network: schema.Network, count: int, seed: int, context: Context)
     for note in graph.notes:
         context.note(f"{source or 'network.graph'}: {note}")
     with at("extra_links"):
-        extra = _extra_links(network.extra_links, Names(labels)) - edges
-    weights = [*graph.weights, *(Weight(i, j, False, None) for i, j in sorted(extra))]
-    return Graph(tuple(sorted(edges | extra)), tuple(labels), weights)
+        extra = _extra_links(network.extra_links, Names(labels), directed) - ways
+    weights = [*graph.weights, *(Weight(i, j, True, None) for i, j in sorted(extra))]
+    ways |= extra
+    edges = sorted({(min(way), max(way)) for way in ways})
+    absent = sorted((j, i) for i, j in ways if (j, i) not in ways)
+    return Graph(tuple(edges), tuple(labels), weights, tuple(absent))
 
 
-def _extra_links(raw: object, names: Names) -> set[Edge]:
+def _give_directions(graph: RawGraph) -> None:
+    """Let each link lead from its first node to its second, unless its source says otherwise."""
+    if not graph.says_two_way:
+        graph.arcs, graph.links = graph.arcs + graph.links, []
+        graph.weights = [weight._replace(directed=True) for weight in graph.weights]
+    elif not graph.arcs:
+        raise InputProblem(
+            "its own format says that every link works both ways; save it as a directed graph or "
+            "as an edge list, or remove directed: true"
+        )
+
+
+def _extra_links(raw: object, names: Names, directed: bool) -> set[Edge]:
+    """Return the (sender, receiver) of each direction that is added."""
     links = set()
     for i, j in names.any_pairs([] if raw is None else raw):
         if i == j:
             raise InputProblem(f"links node {i} to itself; name two nodes, as in [[1, 2]]")
-        links.add((min(i, j) - 1, max(i, j) - 1))
-    return links
+        links.add((i - 1, j - 1))
+    return links if directed else links | {(j, i) for i, j in links}
 
 
 def _names_family(word: str, context: Context) -> bool:
@@ -185,27 +212,29 @@ def _check_count(graph: RawGraph, count: int) -> None:
         )
 
 
-def _merge(graph: RawGraph) -> set[Edge]:
-    """Return one undirected edge for each linked pair, and refuse a link that has no reverse."""
+def _merge(graph: RawGraph, directed: bool) -> set[Edge]:
+    """Return each (sender, receiver) once. Unless `directed`, refuse a link without a reverse."""
 
     def name(node: int) -> str:
-        return f"{node + 1} ({graph.labels[node]})" if graph.labels[node] else str(node + 1)
+        label, number = graph.labels[node], str(node + 1)
+        return number if label in ("", number) else f"{number} ({label})"
 
     ways = Counter([*graph.arcs, *graph.links, *((j, i) for i, j in graph.links)])
-    if lone := [f"{name(i)} to {name(j)}" for i, j in sorted(ways) if (j, i) not in ways]:
+    lone = [f"{name(i)} to {name(j)}" for i, j in sorted(ways) if (j, i) not in ways]
+    if lone and not directed:
         raise InputProblem(
             f"the graph is directed, and these links have no way back: {listing(lone, 6)}; "
-            "nodes must hear each other, so add the reverse links or make the graph undirected"
+            "add the reverse links, or write directed: true beside the graph's file or edges"
         )
     if loops := sorted(i for i, j in ways if i == j):
         nodes = listing([name(node) for node in loops], 6)
         graph.notes.append(f"dropped the self-loops at {counted(len(loops), 'node')}: {nodes}")
-    edges = {(i, j) for i, j in ways if i < j}
+    edges = {(i, j) for i, j in ways if i < j or (directed and i > j)}
     if parallel := sorted(edge for edge in edges if ways[edge] > 1):
         extra = counted(sum(ways[edge] - 1 for edge in parallel), "parallel link")
         pairs = listing([f"{name(i)} and {name(j)}" for i, j in parallel], 6)
         graph.notes.append(f"merged {extra}, between {pairs}")
-    return edges
+    return {(i, j) for i, j in ways if i != j}
 
 
 def family_edges(raw: object, count: int, seed: int) -> Edges:
@@ -235,7 +264,9 @@ def family_edges(raw: object, count: int, seed: int) -> Edges:
         raise InputProblem(
             f"is {degree}, but each node has only {count - 1} others to link to", "degree"
         )
-    if degree >= count - 1:
+    if given.directed:  # half of a ring's links lead in, and half out
+        degree = given.degree or 2
+    elif degree >= count - 1:
         return combinations(range(count), 2)
     if kind == "random-regular":
         return _random_regular(count, degree, seed)

@@ -41,14 +41,17 @@ class _Wanted:
     form: str | None = None
     ends: Sequence[int | str] | None = None  # the columns of an edge list
     by_number: bool = True  # nodes that are called 1 to p keep that order
+    directed: bool = False
 
 
-def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> RawGraph:
+def from_inline(
+    raw: Any, count: int, labels: Sequence[str] | None, directed: bool = False
+) -> RawGraph:
     """Read an adjacency matrix, or an edge list that numbers nodes from 1 or names them."""
     if hasattr(raw, "tocoo"):
         return rawgraph.from_adjacency(raw)
     if hasattr(raw, "to_csv"):  # a DataFrame, whose index may name the nodes or count the lines
-        return _from_text(raw.to_csv(), _Wanted(count))
+        return _from_text(raw.to_csv(), _Wanted(count, directed=directed))
     if not is_list(raw):
         raise InputProblem(
             f"expected a family such as ring, an edge list or a file, not {show(raw)}"
@@ -57,7 +60,7 @@ def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> RawGraph:
         values = None
         with contextlib.suppress(InputProblem):
             values = dense(raw)
-        if values is not None and _is_matrix(values, count):
+        if values is not None and _is_matrix(values, count, directed):
             return rawgraph.from_adjacency(values)
     rawgraph.check_counts(0, len(raw))
     if len(raw) and all(is_list(row) and len(row) > 3 for row in raw):  # a table of branches
@@ -88,11 +91,12 @@ def from_inline(raw: Any, count: int, labels: Sequence[str] | None) -> RawGraph:
     return graph
 
 
-def _is_matrix(square: Array, count: int) -> bool:
+def _is_matrix(square: Array, count: int, directed: bool) -> bool:
     """Tell an adjacency matrix from a list of three weighted links, which is square too."""
     if len(square) != 3:
         return rawgraph.is_adjacency(square, count) or 3 < len(square) != count
-    links = {frozenset(ends) for ends in square[:, :2].tolist() if ends[0] != ends[1]}
+    link = tuple if directed else frozenset
+    links = {link(ends) for ends in square[:, :2].tolist() if ends[0] != ends[1]}
     listed = len(links) == 3 and np.isin(square[:, :2], range(1, count + 1)).all()
     return not listed or (count == 3 and bool((square == square.T).all()))
 
@@ -137,11 +141,11 @@ def _wanted(given: schema.GraphFile, count: int, path: Path) -> _Wanted:
     form = given.read("format", choice, _FORMATS) or _SUFFIXES.get(path.suffix.lower())
     by_number = given.read("numbering", choice, ("ids", "file")) == "ids"
     if given.columns is None:
-        return _Wanted(count, form, None, by_number)
+        return _Wanted(count, form, None, by_number, given.directed)
     ends = as_list(given.columns)
     if len(ends) != 2 or ends[0] == ends[1] or form not in (None, "edges"):
         raise InputProblem("expected the two columns of an edge list, as in [from, to]", "columns")
-    return _Wanted(count, "edges", ends, by_number)
+    return _Wanted(count, "edges", ends, by_number, given.directed)
 
 
 def _binary_case(data: bytes, path: Path, variable: str | None) -> dict[str, Any]:
@@ -168,7 +172,7 @@ def _from_json(document: Any, variable: str | None, wanted: _Wanted) -> RawGraph
         values = dense(values)
     if isinstance(values, np.ndarray):
         return _from_numbers(values, wanted)
-    return from_inline(values, wanted.count, None)
+    return from_inline(values, wanted.count, None, wanted.directed)
 
 
 def _decode(data: bytes, path: Path, encoding: str | None, context: Context) -> str:
@@ -228,7 +232,8 @@ def _headed_by_numbers(content: str, wanted: _Wanted) -> RawGraph | None:
     layout = TableShape(skip_rows=rows[0][0], columns=range(1 + beside, count + 1 + beside))
     with contextlib.suppress(InputProblem):
         values = parse_table(content, layout).values
-        if rawgraph.is_adjacency(values, count) and ((values != 0) == (values.T != 0)).all():
+        fits = wanted.directed or ((values != 0) == (values.T != 0)).all()
+        if rawgraph.is_adjacency(values, count) and fits:
             return rawgraph.from_adjacency(values, names, wanted.by_number)
     return None
 

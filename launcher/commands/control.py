@@ -130,14 +130,32 @@ def _process_command(action: str, text: str) -> None:
         _act(run, as_json, **{action: _nodes(targets)})
 
 
-def _link_command(action: str, text: str) -> None:
-    @dsst.command(action, help=text)
-    @click.argument("links", nargs=-1, required=True, metavar="LINK...")
-    @_one_way
-    @_run_options
-    def command(links: tuple[str, ...], one_way: bool, run: str | None, as_json: bool) -> None:
-        chosen = "all" if links == ("all",) else _pairs(links)
-        _act(run, as_json, **{action: chosen}, one_way=one_way)
+_links = click.argument("links", nargs=-1, required=True, metavar="LINK...")
+
+
+def _chosen(links: tuple[str, ...]) -> object:
+    return "all" if links == ("all",) else _pairs(links)
+
+
+@dsst.command()
+@_links
+@_one_way
+@click.option("--flap", metavar="TICKS", help="Cut and restore them in turn, this long each.")
+@_run_options
+def cut(
+    links: tuple[str, ...], one_way: bool, flap: str | None, run: str | None, as_json: bool
+) -> None:
+    """Cut links, written as `4 7` or `4-7`."""
+    _act(run, as_json, cut=_chosen(links), one_way=one_way, flap=flap)
+
+
+@dsst.command()
+@_links
+@_one_way
+@_run_options
+def heal(links: tuple[str, ...], one_way: bool, run: str | None, as_json: bool) -> None:
+    """Heal links that were cut, or `all`."""
+    _act(run, as_json, heal=_chosen(links), one_way=one_way)
 
 
 @dsst.command()
@@ -250,5 +268,3 @@ _process_command("kill", "Kill processes with SIGKILL.")
 _process_command("restart", "Start fresh processes, with no state.")
 _process_command("pause", "Stop processes with SIGSTOP.")
 _process_command("resume", "Let paused processes go on.")
-_link_command("cut", "Cut links, written as `4 7` or `4-7`.")
-_link_command("heal", "Heal links that were cut, or `all`.")

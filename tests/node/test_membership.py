@@ -24,6 +24,7 @@ GRAPH = Graph(
     roots=np.array([2, 0, 1, 3]),
     signed=False,
 )
+GRAPH.senders = GRAPH.neighbours
 WHOLE = "1234|3 1234|3 1234|124 1234|3"
 
 SCRIPTS = {

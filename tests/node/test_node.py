@@ -26,6 +26,7 @@ class Design:
     p, n, dt, plugin_path, fingerprint = 3, 1, 0.02, (), b"12345678"
     neighbours, roots = ([1], [0, 2], [1]), np.array([1, 0, 2])
     edges, signed = np.array([[0, 1], [1, 2]]), False
+    senders, absent_directions, hosted = neighbours, (), False
 
     def __init__(self, signal):
         self.signal = signal

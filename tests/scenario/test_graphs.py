@@ -142,11 +142,11 @@ def test_what_is_merged_is_said(load):
     )
 
 
-def test_a_directed_graph_is_refused_with_its_nodes(refusal):
+def test_a_directed_file_without_the_key_is_refused_with_its_nodes(refusal):
     graph = nx.DiGraph([("a", "b"), ("b", "a"), ("c", "d")])
     nx.write_gml(graph, "g.gml")
     nx.write_graphml(graph, "g.graphml")
-    for source in (graph, "g.gml", "g.graphml"):
+    for source in ("g.gml", "g.graphml"):
         assert "no way back: 3 (c) to 4 (d);" in refusal(network__graph=source)
     assert "no way back: 1 to 2, 1 to 3" in refusal(network__graph=np.triu(ADJACENCY))
 

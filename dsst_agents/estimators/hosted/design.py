@@ -1,5 +1,6 @@
 """The design of an estimator that follows the public protocol."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -42,6 +43,8 @@ class Design(protocol.Design):
     options: JsonObject
     own: JsonObject  # from `Estimator.design`
     usual_floats: int = 0  # the largest message of a trial
+    absent_directions: Sequence[Sequence[int]] = ()
+    hosted = True
 
     @property
     def n(self) -> int:
@@ -78,7 +81,7 @@ class Design(protocol.Design):
             x0_limit=self.x0_limit,
             s=self.s,
             trusted=frozenset(self.trusted),
-            neighbours={i: tuple(j + 1 for j in own) for i, own in enumerate(self.neighbours, 1)},
+            neighbours={i: tuple(j + 1 for j in own) for i, own in enumerate(self.senders, 1)},
             exchanges=self.asked_exchanges,
             options=self.options,
         )

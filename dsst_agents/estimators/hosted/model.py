@@ -37,8 +37,8 @@ class HostedModel:
         self.phases = design.exchanges
         self._kind = estimator_class(design.tracker, design.plugin_path)
 
-    def estimator(self, node: int, now: int) -> "Host":
-        return Host(self.design, self._kind, node, now)
+    def estimator(self, node: int, now: int, seed: int = 0) -> "Host":
+        return Host(self.design, self._kind, node, now, seed)
 
     def prepare(self) -> None:
         _ = self.design.model
@@ -77,16 +77,19 @@ class Host:
         kind: type[plugin.Estimator],
         node: int,
         now: int,
+        seed: int = 0,
         trial: bool = False,
     ) -> None:
         """In a `trial` nobody lies, so every failure is the plug-in's own."""
         self._design = design
         self._kind = kind
         self._node = node
+        self._seed = seed
         self._trial = trial
+        self._payloads = self._payload_bytes = 0  # sent since they were last taken
         self._samples: dict[int, Array] = {}
         self._of_tick: dict[int, Array] = {}  # the samples of the present tick
-        self._mailbox = Mailbox()
+        self._mailbox = Mailbox(design.senders[node], design.exchanges)
         self._had_estimate = False
         self._failed_at: int | None = None
         self._start(now)
@@ -94,8 +97,13 @@ class Host:
     def _start(self, now: int) -> None:
         design = self._design
         with blaming(design.name, "__init__"):
-            own = copy.deepcopy(design.own)
-            self.estimator = self._kind(design.model, own, self._node + 1, now)
+            arguments = design.model, copy.deepcopy(design.own), self._node + 1, now
+            # Made in two steps, so that `rng` works anywhere in the plug-in's own `__init__`.
+            # The tick is in the seed, so that a restarted node does not repeat its draws.
+            kind: Any = self._kind
+            self.estimator: plugin.Estimator = kind.__new__(kind, *arguments)
+            vars(self.estimator)["_rng_seed"] = self._seed, self._node, now
+            kind.__init__(self.estimator, *arguments)
 
     def _recover(self, error: PluginError, now: int) -> None:
         if self._trial or not self._mailbox.may_have_caused(error.__cause__):
@@ -116,6 +124,13 @@ class Host:
         if body is not None:
             self._mailbox.put(sender, plugin.Message(body, tick, phase, fresh=True))
 
+    receive_overtaken = receive  # the mailbox tells these from duplicates
+
+    def take_sent(self) -> tuple[int, int]:
+        sent = self._payloads, self._payload_bytes
+        self._payloads = self._payload_bytes = 0
+        return sent
+
     def exchange(self, now: int, phase: int, view: View) -> dict[int, Body]:
         samples, self._samples = dict(sorted(self._samples.items())), {}
         if phase == 0:
@@ -126,23 +141,27 @@ class Host:
             self._recover(error, now)
             # Like any new instance it begins with the first round. A failure now is its own.
             for each in range(phase + 1):
-                bodies = self._exchange(now, each, {} if each else self._of_tick, {})
-        self._mailbox.note_sent(bodies.values())
+                nothing = self._mailbox.take(now, ())
+                bodies = self._exchange(now, each, {} if each else self._of_tick, nothing)
+        payloads = [body for body in bodies.values() if body is not None]
+        self._mailbox.note_sent(payloads)
+        self._payloads += len(payloads)
+        self._payload_bytes += sum(body.nbytes for body in payloads)
         return bodies
 
     def _exchange(
-        self, now: int, phase: int, samples: dict[int, Array], heard: dict[int, plugin.Message]
+        self, now: int, phase: int, samples: dict[int, Array], heard: plugin.Heard
     ) -> dict[int, Body]:
         design = self._design
-        neighbours = design.model.neighbours[self._node + 1]
+        neighbours = design.model.out_neighbours[self._node + 1]
         with blaming(design.name, f"exchange, at tick {now}"):
             sent = self.estimator.exchange(now, phase, samples, heard)
             if not isinstance(sent, Mapping):
-                return dict.fromkeys(design.neighbours[self._node], self._body(sent))
+                return dict.fromkeys(design.receivers[self._node], self._body(sent))
             if strangers := [j for j in sent if j not in neighbours]:
                 raise PluginError(
                     f"{design.name}: node {self._node + 1} sends to {strangers[0]!r}, but its "
-                    f"neighbours are {list(neighbours)}"
+                    f"{'out-' * design.model.directed}neighbours are {list(neighbours)}"
                 )
             return {j - 1: self._body(sent.get(j)) for j in neighbours}
 

@@ -86,6 +86,7 @@ def _without_own(scenario: Scenario, network: Topology, options: JsonObject) -> 
         asked_exchanges=scenario.exchanges,
         options=options,
         own={},
+        absent_directions=scenario.absent_directions,
     )
 
 
@@ -108,8 +109,8 @@ def _trial(design: Design, kind: type[plugin.Estimator]) -> int:
     """Run a few nodes on readings of zero. Returns the numbers in their largest message."""
     nodes = range(min(design.p, _TRIAL_NODES))
     hosts = [Host(design, kind, node, 0, trial=True) for node in nodes]
-    around = [tuple(design.neighbours[node]) for node in nodes]
-    views = [_AllUp((1 << design.p) - 1, others, others) for others in around]
+    everyone = (1 << design.p) - 1
+    views = [_AllUp(everyone, tuple(design.senders[k]), tuple(design.neighbours[k])) for k in nodes]
     largest = 0
     for tick in range(_TRIAL_TICKS):
         for node, host in enumerate(hosts):

@@ -4,19 +4,35 @@ A source's samples form a stream, with an entry for each tick. A message says ho
 has each stream, and holds what lies beyond the point that the receiver last reported. So a sample
 takes the shortest path that works, the next message makes good a lost one, and no route has to
 be repaired when a node dies.
+
+Over a one-way link the receiver cannot report. So each message repeats all that has reached the
+sender in the last `_REPEATED` ticks, and a sample is lost only with all of those messages.
 """
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from dsst_agents.core.packing import build
+from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.messages import AGE, OLDEST, RelayedSamples, SampleCodec
 from dsst_agents.estimators.kalman.system import System
 from dsst_agents.estimators.kalman.table import PATIENCE, UNANSWERED, SampleTable
 
 _UNHEARD = -PATIENCE - 1, -1, b""  # stands for a message that came too long ago to count
+# A receiver waits PATIENCE ticks for a stream that stalls. So this many make good every outage
+# that it would wait out, and a sample that came later would find that its tick had been read.
+_REPEATED = PATIENCE + 1
+
+
+def ticks_in_a_message(design: Design) -> int:
+    """Count the ticks of each stream in the largest message, while no frame is lost.
+
+    On a two-way link each sample is sent twice, since its acknowledgement takes two rounds.
+    """
+    return _REPEATED if design.absent_directions else 2
 
 
 class _Steady(NamedTuple):
@@ -45,6 +61,9 @@ class Streams(SampleTable):
         self._received: list[tuple[int, RelayedSamples]] = []  # with the tick of each
         self._sent_at = now
         self._steady: _Steady | None = None
+        self._one_way = set(design.receivers[node]) - set(design.senders[node])
+        # For those receivers, this node's recent ticks and ages. Before its start it had nothing.
+        self._past = deque([(now - _REPEATED, np.full(sources, OLDEST, AGE).tobytes())])
 
     def _passed_on(self) -> int:
         return int(self._reached[self.own])
@@ -64,6 +83,8 @@ class Streams(SampleTable):
         ours = self._ages(now)
         if not neighbours:
             return {}
+        if self._one_way:
+            self._presume_reports(now, ours)
         theirs, since = [], []
         for other in neighbours:
             heard, sent, ages = self._reported.get(other, _UNHEARD)
@@ -78,6 +99,14 @@ class Streams(SampleTable):
             other: build(RelayedSamples, (ours, count, values[part]))
             for other, count, part in zip(neighbours, counts, parts, strict=True)
         }
+
+    def _presume_reports(self, now: int, ours: bytes) -> None:
+        """Take it that a receiver which cannot report has what this node had `_REPEATED` ago."""
+        past = self._past
+        past.append((now, ours))
+        while past[1][0] <= now - _REPEATED:
+            past.popleft()
+        self._reported.update(dict.fromkeys(self._one_way, (now, *past[0])))
 
     def _enter_received(self) -> None:
         now, received, self._received = self._now, self._received, []

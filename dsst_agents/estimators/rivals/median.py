@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dsst_agents.estimators.rivals import gains
-from dsst_agents.estimators.rivals.listening import states_among
+from dsst_agents.estimators.rivals.listening import needs_two_way_links, states_among
 from dsst_agents.estimators.rivals.modal import LocalObserver, decompose, stalled
 from dsst_agents.plugin import Array, Estimator, Message, Model
 
@@ -56,6 +56,8 @@ class Median(Estimator):
 
     @classmethod
     def check(cls, model: Model, design: Mapping[str, Any]) -> list[str]:
+        if model.directed:
+            return needs_two_way_links("median")
         problems = stalled(design)
         for node, k in np.argwhere(design["partly"] & design["lasting"])[:1].tolist():
             problems.append(

@@ -18,7 +18,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dsst_agents.estimators.rivals import gains
-from dsst_agents.estimators.rivals.listening import states_among
+from dsst_agents.estimators.rivals.listening import needs_two_way_links, states_among
 from dsst_agents.plugin import Array, Estimator, Message, Model
 
 _LEFT = 0.1  # of the disagreement, after the default number of rounds
@@ -75,6 +75,8 @@ class Saturated(Estimator):
 
     @classmethod
     def check(cls, model: Model, design: Mapping[str, Any]) -> list[str]:
+        if model.directed:
+            return needs_two_way_links("saturated")
         problems, margin = [], design["lambda_0"] - model.s
         if design["radius"] >= 1 - 1e-9 and margin <= 1e-9:
             problems.append(
