@@ -8,7 +8,6 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.protocol.reports import WORKING
 from dsst_agents.recording.measures import distance, median_estimate
-from dsst_agents.recording.names import Quantity
 
 MOST_ROWS = 8  # rows of D in a plot of W, b or eta; the palette has that many colours
 CEILING = 1e100  # an overflowed error is drawn here, so that it does not pass for a gap
@@ -37,12 +36,6 @@ def network_curves(status: Array, estimate: Array, bound: Array, x: Array | None
         tracking.sum(axis=1),
         np.count_nonzero(status, axis=1),
     )
-
-
-def shared_unit(quantities: Sequence[Quantity]) -> str:
-    """Return the unit of a norm over `quantities`, or "" unless they all have the same."""
-    units = {each.unit for each in quantities}
-    return units.pop() if len(units) == 1 else ""
 
 
 def as_readings(internals: Array, window_basis: Array) -> Array:

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch, PathPatch
+from matplotlib.patches import FancyArrowPatch, Patch, PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
@@ -46,6 +46,7 @@ _STATUSES = {
     "coasting": ("#ffcf5c", "////", "D"),
     "lost": ("#f0837d", "\\\\\\\\\\\\", "^"),
 }
+_LINKS = {"link": ("#b3bcc7", "-"), "flapping link": (ALARM, "--"), "cut link": (ALARM, ":")}
 _BADGES: dict[str, _Style] = {
     "spoofed": {"marker": "*", "color": SPOOFED},
     "suspected": {"marker": "o", "mfc": "none", "mec": SUSPECTED},
@@ -145,8 +146,8 @@ def network(subject: Subject) -> Figure:
     figure, axes = drawing.blank()
     axes.set(xlim=(-0.08, 1.5 * ASPECT + 0.08), ylim=(1.09, -0.09))
     axes.set_axis_off()
-    handles = _draw_links(axes, subject, points)
     size = min(15.0, 105 / math.sqrt(meta["p"]))  # of a node, in points
+    handles = _draw_links(axes, subject, points, size)
     style: _Style
     for name, (fill, _, marker) in _STATUSES.items():
         if members := [node["id"] - 1 for node in nodes if shown_status(node) == name]:
@@ -178,17 +179,37 @@ def network(subject: Subject) -> Figure:
     return figure
 
 
-def _draw_links(axes: Axes, subject: Subject, points: Array) -> list[Line2D]:
-    edges = [(i - 1, j - 1) for i, j in subject.run.meta["edges"]]
-    table = LinkTable(edges, [e for e in subject.run.events if e["at"] < subject.run.ticks])
+def _draw_links(axes: Axes, subject: Subject, points: Array, size: float) -> list[Line2D]:
+    """Draw each link as its worse direction, with an arrowhead if it has only one."""
+    run = subject.run
+    table = LinkTable.of_run(run.meta, [e for e in run.events if e["at"] < run.ticks])
     into = [table.into(node) for node in range(len(points))]
-    cut = {(i, j) for i, j in edges if into[i][j]["cut"] or into[j][i]["cut"]}
-    whole = [points[list(edge)] for edge in edges if edge not in cut]
-    width = 1.0 if len(edges) <= 60 else 0.4
-    axes.add_collection(LineCollection(whole, colors="#b3bcc7", linewidths=width, zorder=1))
-    broken = [points[list(edge)] for edge in cut]
-    axes.add_collection(LineCollection(broken, colors=ALARM, linestyles=":", zorder=1))
-    return [Line2D([], [], color=ALARM, ls=":", label="cut link")] if cut else []
+    width = 1.0 if len(run.meta["edges"]) <= 60 else 0.4
+    lines: dict[str, list[Array]] = {kind: [] for kind in _LINKS}
+    for a, b in run.meta["edges"]:
+        ways = [(i, j) for i, j in ((a - 1, b - 1), (b - 1, a - 1)) if i in into[j]]
+        cuts = [into[j][i] for i, j in ways if into[j][i]["cut"]]
+        kind = "flapping link" if cuts else "link"
+        if any("flap" not in settings for settings in cuts):
+            kind = "cut link"
+        lines[kind].append(ends := points[list(ways[0])])
+        if len(ways) == 1:
+            arrow: _Style = {
+                "arrowstyle": "-|>",
+                "color": _LINKS[kind][0],
+                "lw": 0,
+                "shrinkB": 0.7 * size,
+            }
+            axes.add_patch(FancyArrowPatch(*ends, mutation_scale=max(5, size), zorder=1, **arrow))
+    handles = []
+    for kind, (colour, dashes) in _LINKS.items():
+        style: _Style = {"color": colour, "linestyle": dashes, "zorder": 1}
+        if kind == "link":
+            style["linewidth"] = width
+        elif lines[kind]:
+            handles.append(Line2D([], [], label=kind, **style))
+        axes.add_collection(LineCollection(lines[kind], **style))
+    return handles
 
 
 def timing(subject: Subject) -> Figure | None:

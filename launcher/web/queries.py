@@ -36,6 +36,7 @@ def describe(monitor: Monitor, supervised: bool) -> JsonObject:
     unknown = [Quantity(f"d{k + 1}", "") for k in range(meta.get("unknown_inputs", 0))]
     return {
         **strict({key: value for key, value in meta.items() if key in _SETTINGS}),
+        "absent_directions": meta.get("absent_directions", []),
         "inputs": meta.get("inputs", 0),
         "unknown_inputs": meta.get("unknown_inputs", 0),
         "certifies": meta.get("certifies", True),

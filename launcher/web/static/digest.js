@@ -14,6 +14,13 @@ export function presentFirst(incidents) {
 
 export const linkKey = (i, j) => `${Math.min(i, j)}-${Math.max(i, j)}`;
 
+/** The [sender, receiver] of a link that has only one direction, or else undefined. */
+export const onlyWay = (run, ends) =>
+  run.absent_directions.find(([i, j]) => ends.includes(i) && ends.includes(j))?.toReversed();
+
+/** As in "1–2", or "2→1" for a link that has only that direction. */
+export const linkName = (run, ends) => onlyWay(run, ends)?.join("→") ?? ends.join("–");
+
 /** A node's status, unless that would claim more than is so. */
 function look(run, node, stale) {
   if (node.captured && node.status !== "down") return "captured";

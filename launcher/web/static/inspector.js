@@ -1,6 +1,6 @@
 // What is known about the chosen node or link.
 
-import { linkKey } from "./digest.js";
+import { linkKey, linkName } from "./digest.js";
 import { byId, html, prose, render, setText } from "./dom.js";
 import { statusIcon } from "./network.js";
 import { amount, count, duration, errorUnit, labels, nameNodes } from "./text.js";
@@ -87,7 +87,9 @@ function showNode(run, state, node, choose) {
   const links = run.edges.filter((ends) => ends.includes(node.id));
   render(byId("node-links"), links, () => [
     "Links ",
-    ...links.map((link) => html("button", { onclick: () => choose({ link }) }, link.join("–"))),
+    ...links.map((link) =>
+      html("button", { onclick: () => choose({ link }) }, linkName(run, link)),
+    ),
   ]);
 }
 
@@ -98,7 +100,7 @@ function behaviour({ events }, node) {
 }
 
 function showLink(run, state, { link, node }) {
-  setText(byId("link-title"), `Link ${link.join("–")}`);
+  setText(byId("link-title"), `Link ${linkName(run, link)}`);
   const names = link.map((end) => run.names.nodes[end - 1]);
   const ends = names.map((label, k) => label || `node ${link[k]}`);
   setText(byId("link-label"), names.some(Boolean) ? ends.join(" – ") : "");

@@ -1,5 +1,6 @@
 // The link models in force, and the forms that change them.
 
+import { linkKey } from "./digest.js";
 import { byId, html, prose, render, setText } from "./dom.js";
 import { count, duration, nameNodes, number } from "./text.js";
 
@@ -67,7 +68,7 @@ export function buildLinkForms(run) {
   );
 }
 
-export function showLinkModels({ link_models: models }, { link }) {
+export function showLinkModels({ link_models: models, edges }, { link }) {
   const { usual, others, controller } = models;
   render(byId("links-model"), models, () => [
     ...(usual ? [entry(usual, others.length ? " on most links" : " on every link")] : []),
@@ -76,8 +77,10 @@ export function showLinkModels({ link_models: models }, { link }) {
   if (controller) render(byId("controller-model"), controller, () => [entry(controller, "")]);
   if (!link) return;
   render(byId("link-model"), [models, link], () => {
-    const ways = [link, link.toReversed()];
-    const [there, back] = ways.map(
+    const { directions } = edges.get(linkKey(...link));
+    const only = directions.length === 1 && [directions[0].from, directions[0].to];
+    const ways = only ? [only] : [link, link.toReversed()];
+    const [there, back = there] = ways.map(
       (way) => others.find(({ links }) => links.some((each) => `${each}` === `${way}`)) ?? usual,
     );
     if (there === back) return [entry(there, "")];

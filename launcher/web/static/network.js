@@ -1,6 +1,6 @@
 // The drawing of the network, and its legend.
 
-import { DOUBTS, STATUSES, linkKey, partName } from "./digest.js";
+import { DOUBTS, STATUSES, linkKey, onlyWay, partName } from "./digest.js";
 import { byId, html, render, setAttributes, setText, svg } from "./dom.js";
 import { shorten } from "./text.js";
 
@@ -20,6 +20,7 @@ const SHAPES = {
 };
 const BOLT = "M1.35-2 .45-.85H.98L.72-.05 1.72-1.23H1.18L1.6-2Z";
 const CROSS = "M-5-5 5 5M-5 5 5-5";
+const ARROW = "M0 0-11 4.5V-4.5Z"; // px; it points along x
 const LARGEST = 17; // px, a node's radius
 const NUMBERED = 6.5; // the smallest radius that holds a number
 const BADGED = 10; // a smaller node gets its ring and bolt at this size
@@ -65,11 +66,13 @@ export class Network {
   #run;
   #nodes;
   #links;
+  #ways;
 
   /** `choose` is called with {node} or {link}. */
   constructor(run, choose) {
     this.#run = run;
-    this.#links = run.edges.map((ends) => linkElement(ends, choose));
+    this.#ways = run.edges.map((ends) => onlyWay(run, ends));
+    this.#links = run.edges.map((ends, k) => linkElement(ends, this.#ways[k], choose));
     this.#nodes = run.names.nodes.map((label, k) =>
       nodeElement(k + 1, run.p <= LABELLED ? label : "", choose),
     );
@@ -101,8 +104,13 @@ export class Network {
       role.setAttribute("y", -1.45 * radius - 9);
     });
     edges.forEach(([i, j], k) => {
-      const [[x1, y1], [x2, y2]] = [points[i - 1], points[j - 1]];
-      const [, target, wire, cross] = this.#links[k].children;
+      const [[x1, y1], [x2, y2]] = (this.#ways[k] ?? [i, j]).map((end) => points[end - 1]);
+      const [, target, wire, cross, arrow] = this.#links[k].children;
+      // The tip stops short of the receiver's ring, and shrinks with the nodes.
+      const degrees = (Math.atan2(y2 - y1, x2 - x1) * 180) / Math.PI;
+      const turn = `translate(${x2} ${y2}) rotate(${degrees})`;
+      const size = Math.max(0.45, radius / LARGEST);
+      arrow?.setAttribute("transform", `${turn} translate(${-1.45 * radius}) scale(${size})`);
       for (const line of [target, wire]) setAttributes(line, { x1, y1, x2, y2 });
       cross.setAttribute("transform", `translate(${(x1 + x2) / 2} ${(y1 + y2) / 2})`);
     });
@@ -138,9 +146,11 @@ export class Network {
     const chosen = choice.link && linkKey(...choice.link);
     this.#run.edges.forEach((ends, k) => {
       const [element, key] = [this.#links[k], linkKey(...ends)];
-      const { health } = state.edges.get(key);
+      const { health, directions } = state.edges.get(key);
+      const flap = directions.find((way) => way.flap)?.flap;
+      const remark = flap ? `, cut for ${flap} ticks in every ${2 * flap}` : "";
       setAttributes(element, { "data-health": health });
-      setText(element.firstChild, `Link ${key}: ${health}`);
+      setText(element.firstChild, `Link ${this.#ways[k]?.join("→") ?? key}: ${health}${remark}`);
       element.classList.toggle("chosen", key === chosen);
       element.classList.toggle("near", health === "good" && !chosen && ends.includes(choice.node));
     });
@@ -165,7 +175,7 @@ function nodeElement(node, label, choose) {
   );
 }
 
-function linkElement(link, choose) {
+function linkElement(link, way, choose) {
   return svg(
     "g",
     { class: "link", "data-link": linkKey(...link), onclick: () => choose({ link }) },
@@ -173,6 +183,7 @@ function linkElement(link, choose) {
     svg("line", { class: "target" }),
     svg("line", { class: "wire" }),
     svg("path", { class: "cross", d: CROSS }),
+    ...(way ? [svg("path", { class: "arrow", d: ARROW })] : []),
   );
 }
 
