@@ -23,7 +23,7 @@ _DIGITS = 4  # significant digits of a noise level
 _LIMIT_MARGIN = 1e3  # the limit on x0 allows for readings this many times the log's largest
 
 _COMMENTS = {
-    "plant": "x[t+1] = A x[t] + process noise;  y[t] = C x[t] + offset + measurement noise",
+    "plant": "x[t+1] = A x[t] + B u[t] + noise;  y[t] = C x[t] + D u[t] + offset + noise",
     "  dt": "Seconds per tick.",
     "  names": "What views and exports call each reading. A log's columns are matched by these.",
     "  offset": "What each sensor reads at x = 0.",
@@ -31,14 +31,22 @@ _COMMENTS = {
     "    process": "What the model leaves unexplained in a tick, for each state.",
     "    process_covariance": "What the model leaves unexplained in a tick.",
     "    calibration": (
-        "How far each honest sensor may be off for long. Raise one if its sensor is wrongly "
-        "suspected; lower them all to name smaller spoofs."
+        "How far each honest sensor may be off for long. The bound allows for these errors. Raise "
+        "them if nodes cannot explain honest data."
     ),
+    "  detector": "It names the sensors. Set it to null to have the filters' tests name them.",
+    "    thresholds": (
+        "The least bias that is named, with a column for each reading. The rows are for a bias "
+        "that began under 4 ticks ago, under 16, earlier, and without a jump. Raise a column if "
+        "its sensor is wrongly named."
+    ),
+    "    misfit_thresholds": "For an alarm that points to no sensor, over 1, 4 and 16 ticks.",
+    "    chances": "The rest is the detector's model of honest readings.",
     "  log": "To run on another recording: --set plant.log=OTHER.csv. For a feed: live: true.",
     "  log_format": "How this log was read. Any other log is read in the same way.",
     "  resample": "The rows' times are irregular, so each tick is the mean of the rows near it.",
     "  labels": "A log's columns are matched with the nodes by these names.",
-    "  exchanges": "Ticks are long, so samples can cross the network within one.",
+    "  exchanges": "Ticks are long, so samples can cross the network within one or two.",
 }
 _FITTED_STATE = "The states have no physical meaning. They are scaled to the sensors' unit."
 _SPOOF = "To try a spoof:\nevents:\n- {{at: {at}, spoof: [{node}], attack: bias, size: {size:.2g}}}"
@@ -54,13 +62,15 @@ def document_of(
     """Return the scenario's mapping, with only as many digits as the noise makes meaningful."""
     base, given = source.scenario, dict(source.document["plant"])
     n = len(base.A) if own_states else len(model.A)
-    size = float(np.nanmax(np.abs(rows.y)))
+    size = float(max(np.nanmax(np.abs(rows.y)), np.abs(model.offset).max()))
     finest = math.sqrt(min(model.variance.min(), np.linalg.eigvalsh(model.Q)[0].clip(min=1e-300)))
     digits = int(np.clip(_DIGITS + math.log10(size / finest), 6, 17))
     Q = (model.Q + model.Q.T)[:n, :n] / 2
     if not own_states:
         Q = np.diag(Q.diagonal())  # Q is diagonal in this basis, except for rounding
         given |= {"A": _rounded(model.A, digits), "C": _rounded(model.C, digits)}
+        if rows.u.size:
+            given |= {"B": _rounded(model.B, digits), "D": _rounded(model.D, digits)}
     noise = {"measurement": _rounded(np.sqrt(model.variance), _DIGITS)}
     if own_states:  # the margin keeps it positive definite once it is rounded
         noise["process_covariance"] = _rounded(Q + 1e-6 * n * np.diag(Q.diagonal()), 7)
@@ -77,9 +87,10 @@ def document_of(
     if (limit := _LIMIT_MARGIN * size / shown) > base.x0_limit:
         plant["x0_limit"] = 10.0 ** math.ceil(math.log10(limit))
     network = dict(source.document["network"])
-    crossing = analyse(base.nodes, base.edges, None).diameter + 1
-    if "exchanges" not in network and crossing <= min(_MOST_EXCHANGES, base.dt / _EXCHANGE):
-        network["exchanges"] = crossing
+    crossing = analyse(base.nodes, base.edges, None, base.absent_directions).diameter + 1
+    exchanges = min(crossing, _MOST_EXCHANGES, int(base.dt / _EXCHANGE))
+    if "exchanges" not in network and 2 * exchanges >= crossing and exchanges > 1:
+        network["exchanges"] = exchanges
     return {
         "version": 1,
         "name": Path(source.name).stem,
@@ -88,6 +99,21 @@ def document_of(
         "security": source.document["security"],
         "estimator": {"tracker": "kalman"},
     }
+
+
+def with_detector(document: JsonObject, parameters: Mapping[str, Array]) -> JsonObject:
+    """Add the detector, with only as many digits as its smallest errors make meaningful."""
+    scatters = parameters["prediction_scatter"], parameters["level_scatter"]
+    finest = min(np.linalg.eigvalsh(each)[0] / each.max() for each in scatters)
+    offset = np.abs(parameters["centre"] / parameters["spread"]).max(initial=1.0)
+    digits = int(
+        np.clip(_DIGITS + math.log10(offset / min(finest, scatters[0].diagonal().min())), 6, 17)
+    )
+    detector = {
+        key: _rounded(value, _DIGITS if key.endswith(("thresholds", "chances")) else digits)
+        for key, value in parameters.items()
+    }
+    return {**document, "estimator": {**document["estimator"], "detector": detector}}
 
 
 def commented(

@@ -11,9 +11,27 @@ from dsst_agents.fitting.model import Model, Rows
 from dsst_agents.fitting.validation import prediction_errors
 
 MOST_STATES = 24  # the highest order that is tried unless the user asks for one
-_EXTRA_ORDERS = 4  # orders tried beyond the best, since a pair of modes may only help together
-_TRIAL_STEPS = 40  # EM steps for an order that is being tried
-_FINAL_STEPS = 300
+_ORDERS = (
+    1,
+    2,
+    3,
+    4,
+    5,
+    6,
+    7,
+    8,
+    10,
+    12,
+    15,
+    19,
+    MOST_STATES,
+)  # one more state matters less and less
+_EXTRA_ORDERS = 3  # orders tried beyond the best, since a pair of modes may only help together
+_TRIAL_ROWS = 3000  # at most, to which an order is fitted while it is tried
+# A step of EM takes time in proportion to rows x (states + 4)^2. These are the most of that work
+# for an order that is tried and for the chosen one, within the fewest and the most steps.
+_TRIAL_WORK, _FINAL_WORK = 5e6, 3e7
+_FEWEST_STEPS, _MOST_STEPS = 10, 300
 _BLOCKS = 8  # held-out blocks, whose scores give a standard error despite correlated errors
 _NEGLIGIBLE = 0.01  # a smaller gain in score, half a percent of the error, is not worth a state
 
@@ -40,6 +58,9 @@ def held_out_from(rows: Rows) -> int:
 
 def identify(rows: Rows, states: int | None) -> Identified:
     """Fit the lowest order that predicts the held-out rows within a standard error of the best."""
+    centre, spread = rows.u.mean(axis=0), rows.u.std(axis=0)
+    spread[spread == 0] = 1
+    rows = rows._replace(u=(rows.u - centre) / spread)
     split = held_out_from(rows)
     training, held_out = rows.part(0, split), rows.part(split)
     subspace = Subspace(training)
@@ -48,42 +69,65 @@ def identify(rows: Rows, states: int | None) -> Identified:
     models: dict[int, Model] = {}
     losses: dict[int, Array] = {}
     best = 0
-    for n in [states] if states else range(1, min(subspace.largest, MOST_STATES) + 1):
+    for n in [states] if states else [n for n in _ORDERS if n <= subspace.largest]:
         announce(f"fitting a model of order {n}")
         try:
-            models[n] = refine(subspace.model(n), training, _TRIAL_STEPS, free=True)
+            models[n] = _refined(subspace.model(n), _for_trials(training), _TRIAL_WORK)
             loss = _losses(models[n], held_out)
         except np.linalg.LinAlgError:  # it has states that the rows do not show
             continue
         if len(loss) > 1 and np.isfinite(loss).all():
             losses[n] = loss
             best = n if not best or loss.mean() < losses[best].mean() - _NEGLIGIBLE else best
-        if best and n >= best + _EXTRA_ORDERS:
+        if sum(tried > best for tried in losses) >= _EXTRA_ORDERS:
             break
     if not best:
         raise NotEnoughData(0)
     order = next(n for n, loss in losses.items() if _as_good(loss, losses[best]))
     announce(f"refining the model of order {order}")
-    trained = refine(models[order], training, _FINAL_STEPS, free=True)
-    final = refine(trained, rows, _FINAL_STEPS, free=True)
+    trained = _refined(models[order], training, _FINAL_WORK)
+    final = _refined(trained, rows, _FINAL_WORK)
     scores = {n: float(np.exp(loss.mean() / 2)) for n, loss in losses.items()}
-    spread = np.nanvar(rows.y, axis=0)
-    return Identified(_in_sensor_units(trained, spread), _in_sensor_units(final, spread), scores)
+    trained, final = (
+        _in_sensor_units(_for_raw_inputs(each, centre, spread), np.nanvar(rows.y, axis=0))
+        for each in (trained, final)
+    )
+    return Identified(trained, final, scores)
+
+
+def _for_trials(training: Rows) -> Rows:
+    """Return the newest rows, or all if some sensor or input says next to nothing in those."""
+    newest = training.part(-_TRIAL_ROWS)
+    some, every = (np.nanvar(np.hstack([each.y, each.u]), axis=0) for each in (newest, training))
+    return newest if (some >= every / 100).all() else training
+
+
+def _refined(model: Model, rows: Rows, work: float) -> Model:
+    steps = work / len(rows.y) / (len(model.A) + 4) ** 2
+    return refine(model, rows, int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS)), free=True)
+
+
+def _for_raw_inputs(model: Model, centre: Array, spread: Array) -> Model:
+    """Convert a model of the inputs (u - centre) / spread. Its state moves by a constant."""
+    B, D = model.B / spread, model.D / spread
+    rest = np.linalg.lstsq(np.eye(len(model.A)) - model.A, B @ centre)[0]
+    return model._replace(B=B, D=D, offset=model.offset - D @ centre - model.C @ rest)
 
 
 def fit_noise(given: Model, rows: Rows, unknown_inputs: int) -> Identified:
-    """Fit offsets and noise for the given A and C. Unknown inputs are the last states."""
+    """Fit offsets and noise for the given A to D. Unknown inputs are the last states."""
     announce("fitting the offsets and the noise")
-    steps = np.diff(rows.y, axis=0)[rows.follows[1:]]
+    y = given.of_state(rows)
+    steps = np.diff(y, axis=0)[rows.follows[1:]]
     # A sensor that never has two samples in a row starts from its whole spread.
     paired = np.isfinite(steps).any(axis=0)
-    variance = np.nanvar(rows.y, axis=0)
+    variance = np.nanvar(y, axis=0)
     variance[paired] = np.minimum(variance[paired], np.nanmean(steps[:, paired] ** 2, axis=0) / 2)
     start = given._replace(variance=np.where(variance > 0, variance, np.nanvar(rows.y, axis=0)))
     information = start.information().diagonal()
     start = start._replace(Q=np.diag(1 / np.where(information > 0, information, np.inf)))
-    trained = refine(start, rows.part(0, held_out_from(rows)), _FINAL_STEPS, False, unknown_inputs)
-    final = refine(trained, rows, _FINAL_STEPS, False, unknown_inputs)
+    trained = refine(start, rows.part(0, held_out_from(rows)), _MOST_STEPS, False, unknown_inputs)
+    final = refine(trained, rows, _MOST_STEPS, False, unknown_inputs)
     return Identified(_least_offset(trained, given), _least_offset(final, given), {})
 
 
@@ -132,7 +176,8 @@ class Subspace:
     """Gives EM its starting model of each order, by canonical variate analysis (Larimore, 1990).
 
     The state at t is the n combinations of past readings that correlate best with the future ones.
-    A and C follow by least squares, so there are no local optima.
+    The past includes the known inputs, and what the future ones explain is taken out of both. A to
+    D follow by least squares, so there are no local optima.
     """
 
     def __init__(self, rows: Rows) -> None:
@@ -140,7 +185,7 @@ class Subspace:
         reduced = (y - y.mean(axis=0)) / y.std(axis=0)
         if y.shape[1] > _COMPONENTS:
             reduced = reduced @ np.linalg.svd(reduced, full_matrices=False)[2][:_COMPONENTS].T
-        T, width = reduced.shape
+        T, width = len(y), reduced.shape[1] + rows.u.shape[1]
         horizon = int(np.clip(T // (_ROWS_EACH * width), 1, _LONGEST_HORIZON))
         # The ticks t whose rows from t - horizon to t + horizon - 1 follow each other
         stretch = np.cumsum(~rows.follows)
@@ -149,18 +194,25 @@ class Subspace:
         self.largest = 0  # the highest order that the log supports
         if len(t) <= 2 * horizon * width:
             return
-        past, future = (
-            _orthonormal(np.hstack([reduced[t + lag] for lag in lags]))
-            for lags in (range(-horizon, 0), range(horizon))
-        )
-        variates = np.linalg.svd(past.T @ future, full_matrices=False)[0]
-        self._states = past @ variates * np.sqrt(len(t))
-        self._y = y[t]
+
+        def stacked(values: Array, first: int) -> Array:
+            columns = np.hstack([values[t + first + lag] for lag in range(horizon)])
+            return np.asarray(columns - columns.mean(axis=0))
+
+        past, future = stacked(np.hstack([reduced, rows.u]), -horizon), stacked(reduced, 0)
+        coming = stacked(rows.u, 0)
+        coming = coming @ _whitening(coming)
+        free_past, free_future = (each - coming @ (coming.T @ each) for each in (past, future))
+        to_past, to_future = _whitening(free_past), _whitening(free_future)
+        correlations = to_past.T @ (free_past.T @ free_future) @ to_future
+        variates = np.linalg.svd(correlations, full_matrices=False)[0]
+        self._states = past @ (to_past @ variates) * np.sqrt(len(t))
+        self._y, self._u = y[t], rows.u[t]
         self._pairs = np.flatnonzero(np.diff(t) == 1)
         self.largest = variates.shape[1]
 
     def model(self, n: int) -> Model:
-        x = np.column_stack([self._states[:, :n], np.ones(len(self._states))])
+        x = np.column_stack([self._states[:, :n], self._u, np.ones(len(self._states))])
         before, after = x[self._pairs], x[self._pairs + 1, :n]
         dynamics = np.linalg.lstsq(before, after)[0].T
         sensors = np.linalg.lstsq(x, self._y)[0].T
@@ -168,12 +220,14 @@ class Subspace:
         # x = A x + constant at rest, and the model's state is counted from there.
         left, values, right = np.linalg.svd(np.eye(n) - A)
         sure = values > _INTEGRATOR
-        rest = right[sure].T @ (left[:, sure].T @ dynamics[:, n] / values[sure])
+        rest = right[sure].T @ (left[:, sure].T @ dynamics[:, -1] / values[sure])
         disturbances = after - before @ dynamics.T
         return Model(
             A=A,
+            B=dynamics[:, n:-1],
             C=C,
-            offset=sensors[:, n] + C @ rest,
+            D=sensors[:, n:-1],
+            offset=sensors[:, -1] + C @ rest,
             Q=disturbances.T @ disturbances / len(disturbances),
             variance=(self._y - x @ sensors.T).var(axis=0),
         )
@@ -188,6 +242,8 @@ def _filled(y: Array) -> Array:
     )
 
 
-def _orthonormal(columns: Array) -> Array:
-    left, values, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
-    return np.asarray(left[:, values > _RANK * values[0]])
+def _whitening(columns: Array) -> Array:
+    """Return W such that `columns @ W` is an orthonormal basis of the columns' span."""
+    _, values, right = np.linalg.svd(np.linalg.qr(columns, mode="r"), full_matrices=False)
+    sure = values > _RANK * values.max(initial=0.0)
+    return np.asarray(right[sure].T / values[sure])

@@ -13,6 +13,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.fitting.model import Model, Rows
@@ -24,7 +25,10 @@ _LEAST_NOISE = 1e-6  # the noise assumed in a noiseless log, relative to a readi
 _UNSEEN = 1e-6  # a state with less relative information is scaled as if it had this much
 _ROUND = 5  # steps, after which a smaller Q is tried, and the gain is judged
 _Q_FACTOR = 0.25  # shrinks that Q; without process noise, EM alone would take for ever
-_CONVERGED = 0.1  # nats gained in a round; a parameter's standard error costs 0.5
+# A round that gains fewer nats for each sample is the last. A gain of 1e-4 changes the prediction
+# errors by about 0.01%, and on a real log EM would go on making such gains for minutes.
+_CONVERGED = 1e-4
+_RIDGE = 1e-3  # for inputs of variance 1, some of which may be constant or copies in these rows
 _GROWTH = 1.6  # a step is lengthened by this factor after each success
 
 
@@ -37,11 +41,10 @@ class Posterior(NamedTuple):
 
 
 def refine(model: Model, rows: Rows, steps: int, free: bool, unknown_inputs: int = 0) -> Model:
-    """Improve a model by EM. A and C change only if `free`. Unknown inputs are the last states."""
+    """Improve a model by EM. A to D change only if `free`. Unknown inputs are the last states."""
     least = (_LEAST_NOISE * np.nanstd(rows.y, axis=0)) ** 2
     model = model._replace(variance=np.maximum(model.variance, least))
     basis = _natural_basis(model, diagonal=not free)
-    rows = rows._replace(drive=None if rows.drive is None else rows.drive @ basis.T)
     best = model.in_basis(basis)
     best = best._replace(Q=_floored(best.Q))
     posterior, relaxation = smooth(best, rows, not free), 1.0
@@ -64,10 +67,17 @@ def refine(model: Model, rows: Rows, steps: int, free: bool, unknown_inputs: int
                 relaxation = max(1.0, relaxation / _GROWTH**2)
                 improved_by(_overrelaxed(best, plain, 1.0, least))
         improved_by(best._replace(Q=_floored(best.Q * _Q_FACTOR)))
-        if posterior.log_likelihood < before + _CONVERGED:
+        if posterior.log_likelihood < before + _CONVERGED * np.isfinite(rows.y).sum():
             break
     fitted = best._replace(offset=posterior.offset).in_basis(np.linalg.inv(basis))
-    return fitted if free else fitted._replace(A=model.A, C=model.C)
+    return fitted if free else fitted._replace(A=model.A, B=model.B, C=model.C)
+
+
+def smoothed_readings(model: Model, rows: Rows) -> Array:
+    """Return what each sensor would have read without noise, given all of the rows."""
+    model = model.in_basis(_natural_basis(model, diagonal=False))
+    x = smooth(model._replace(Q=_floored(model.Q)), rows).x
+    return np.asarray(x @ model.C.T + rows.u @ model.D.T + model.offset)
 
 
 def _natural_basis(model: Model, diagonal: bool) -> Array:
@@ -81,7 +91,7 @@ def smooth(model: Model, rows: Rows, with_offset: bool = False) -> Posterior:
     """Smooth the states. `with_offset` also solves for the offset, which EM approaches slowly."""
     A, C, n = model.A, model.C, len(model.A)
     present = np.isfinite(rows.y)
-    y = np.where(present, rows.y - model.offset, 0)
+    y = np.where(present, model.of_state(rows), 0)
     weights = present / model.variance
     precision = np.linalg.inv(model.Q)
     linked = rows.follows[1:, None, None]
@@ -90,10 +100,9 @@ def smooth(model: Model, rows: Rows, with_offset: bool = False) -> Posterior:
     diagonal[1:] += linked * precision
     diagonal[:-1] += linked * (A.T @ precision @ A)
     b = (weights * y) @ C
-    if rows.drive is not None:
-        pull = linked[:, 0] * rows.drive[:-1] @ precision
-        b[1:] += pull
-        b[:-1] -= pull @ A
+    pull = linked[:, 0] * rows.u[:-1] @ (model.B.T @ precision)
+    b[1:] += pull
+    b[:-1] -= pull @ A
     columns = b[:, :, None]
     if with_offset:  # G = C' R_t^-1 is how an offset enters b
         columns = np.concatenate([columns, C.T * weights[:, None]], axis=2)
@@ -106,7 +115,7 @@ def smooth(model: Model, rows: Rows, with_offset: bool = False) -> Posterior:
         target = scale * (weights * (y - x @ C.T)).sum(axis=0)
         shift = scale * np.linalg.lstsq(schur, target, rcond=_UNSEEN)[0]
         x, y = x - solution.x[:, :, 1:] @ shift, y - shift
-    disturbances = _disturbances(A, x, rows)
+    disturbances = _disturbances(A, model.B, x, rows)
     twice_negative = (
         (weights * (y - x @ C.T) ** 2).sum()
         + np.vecdot(disturbances @ precision, disturbances).sum()
@@ -120,11 +129,9 @@ def smooth(model: Model, rows: Rows, with_offset: bool = False) -> Posterior:
     )
 
 
-def _disturbances(A: Array, x: Array, rows: Rows) -> Array:
+def _disturbances(A: Array, B: Array, x: Array, rows: Rows) -> Array:
     """Return the process noise w at each tick that has a successor."""
-    disturbances = x[1:] - x[:-1] @ A.T
-    if rows.drive is not None:
-        disturbances -= rows.drive[:-1]
+    disturbances = x[1:] - x[:-1] @ A.T - rows.u[:-1] @ B.T
     return np.asarray(disturbances[rows.follows[1:]])
 
 
@@ -137,16 +144,20 @@ def _maximised(
     present = np.isfinite(rows.y)
     before, after, cross = P[:-1][linked].sum(0), P[1:][linked].sum(0), lagged[linked].sum(0)
     spread = (present.T @ P.reshape(len(P), -1)).reshape(-1, n, n)  # for each reading
-    A, C = model.A, model.C.copy()
+    A, B, C, D = model.A, model.B, model.C.copy(), model.D.copy()
     if free:
-        earlier, later = x[:-1][linked], x[1:][linked]
-        A = np.linalg.solve(earlier.T @ earlier + before, earlier.T @ later + cross.T).T
+        known = np.hstack([x, rows.u])
+        earlier, later = known[:-1][linked], x[1:][linked]
+        target = earlier.T @ later
+        target[:n] += cross.T
+        A, B = np.hsplit(_regressed(earlier, before, target).T, [n])
         for i, has in enumerate(present.T):
-            centred = x[has] - x[has].mean(axis=0)
-            C[i] = np.linalg.solve(centred.T @ centred + spread[i], centred.T @ rows.y[has, i])
-    offset = np.nanmean(rows.y - x @ C.T, axis=0)
-    squares = np.nansum((rows.y - x @ C.T - offset) ** 2, axis=0)
-    disturbances = _disturbances(A, x, rows)
+            centred = known[has] - known[has].mean(axis=0)
+            C[i], D[i] = np.split(_regressed(centred, spread[i], centred.T @ rows.y[has, i]), [n])
+    errors = rows.y - x @ C.T - rows.u @ D.T
+    offset = np.nanmean(errors, axis=0)
+    squares = np.nansum((errors - offset) ** 2, axis=0)
+    disturbances = _disturbances(A, B, x, rows)
     Q = (
         disturbances.T @ disturbances + after - cross @ A.T - A @ cross.T + A @ before @ A.T
     ) / len(disturbances)
@@ -155,7 +166,13 @@ def _maximised(
             n, dtype=bool
         )
     variance = (squares + np.einsum("ij,ijk,ik->i", C, spread, C)) / present.sum(axis=0)
-    return Model(A, C, offset, Q, variance)
+    return Model(A, B, C, D, offset, Q, variance)
+
+
+def _regressed(known: Array, uncertainty: Array, target: Array) -> Array:
+    """Solve the normal equations for rows of [x, u], where x has this summed `uncertainty`."""
+    inputs = np.eye(known.shape[1] - len(uncertainty))
+    return np.linalg.solve(known.T @ known + block_diag(uncertainty, _RIDGE * inputs), target)
 
 
 def _overrelaxed(old: Model, new: Model, factor: float, least: Array) -> Model:
@@ -168,7 +185,9 @@ def _overrelaxed(old: Model, new: Model, factor: float, least: Array) -> Model:
     variance = np.exp(beyond(np.log(old.variance), np.log(np.maximum(new.variance, least))))
     return Model(
         A=beyond(old.A, new.A),
+        B=beyond(old.B, new.B),
         C=beyond(old.C, new.C),
+        D=beyond(old.D, new.D),
         offset=beyond(old.offset, new.offset),
         Q=_spectral(beyond(*logs), lambda v: np.maximum(np.exp(v), _LEAST_PROCESS)),
         variance=np.maximum(variance, least),

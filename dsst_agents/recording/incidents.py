@@ -13,6 +13,7 @@ from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.summary import Charge, Incident, Kind, Part
 from dsst_agents.recording.accusations import Witnesses
+from dsst_agents.recording.excess import excess_text
 from dsst_agents.recording.export import csv_cell, write_whole
 from dsst_agents.recording.findings import Finding
 from dsst_agents.recording.measures import finite
@@ -20,6 +21,7 @@ from dsst_agents.recording.names import Names, Quantity
 
 _KINDS = get_args(Kind)
 _HEADINGS = "kind,nodes,from,to,size,unit,name,from_time,to_time,ongoing,text"
+_WITH_UNIT = ("sensor", "one-of", "failure", "beyond-model")  # the kinds whose size has one
 _PARTS = 4  # of a split network that a sentence describes
 _WITNESSES = 6  # a sentence names this many, and only counts more
 _DEEDS: dict[Charge, str] = {
@@ -46,8 +48,8 @@ def incidents(
             "size": each.size,
             "sigmas": _sigmas(each, model) if of_sensor else None,
             "ongoing": ongoing,
-            "reading": number if of_sensor else None,
-            "state": None if of_sensor else number,
+            "reading": number if of_sensor or each.detail == "reading" else None,
+            "state": None if of_sensor or each.detail == "reading" else number,
             "text": _sentence(each, meta, names, ongoing),
         }
         if each.parts:
@@ -106,7 +108,7 @@ def write_csv(found: Iterable[Incident], meta: Meta, path: Path, force: bool) ->
             subject = names.states[each["state"] - 1]
         ticks = each["from"], each["to"]
         times = [names.when(k) if names.start else f"{k * meta['dt']:.12g}" for k in ticks]
-        unit = subject.unit if each["kind"] in ("sensor", "one-of", "failure") else ""
+        unit = subject.unit if each["kind"] in _WITH_UNIT else ""
         nodes = " ".join(map(str, each["nodes"]))
         row = each["kind"], nodes, *ticks, each["size"], unit, subject.name, *times
         table.writerow(map(csv_cell, [*row, int(each["ongoing"]), each["text"]]))
@@ -135,6 +137,8 @@ def _sentence(finding: Finding, meta: Meta, names: Names, ongoing: bool) -> str:
             text = f"{were} outside the stated bound {when}, with an error {error}"
             if finding.kind == "promise":
                 text += ", although the conditions of the promise held"
+        case "beyond-model":
+            text = excess_text(names, detail, finding.entry or 0, finding.size, when)
         case "unexplained":
             text = f"{'the nodes' if everyone else nodes} could not explain the data {when}"
         case "split":

@@ -9,13 +9,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dsst_agents.core.text import number, percent
+from dsst_agents.core.text import listed, number, percent
 from dsst_agents.protocol.linkstats import RANKS
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, Incident, LinkSummary, Summary, TotalTraffic
 from dsst_agents.recording.incidents import by_urgency
-from dsst_agents.recording.measures import WORKING_NAMES, shortage, shown_status
+from dsst_agents.recording.measures import WORKING_NAMES, shown_status
 from dsst_agents.recording.names import Quantity
+from dsst_agents.recording.pace import pace_found, shortage
 from launcher.display.wording import (
     caution,
     describe_event,
@@ -135,8 +136,10 @@ def print_status(status: RunStatus) -> None:
         out.print(text, style="yellow", soft_wrap=True)
     if diagnosis := status.get("diagnosis"):
         out.print(diagnosis["text"], style="yellow", soft_wrap=True)
-    if speed := status.get("sufficient_speed"):
-        out.print(shortage(speed), style="yellow", soft_wrap=True)
+    if found_pace := pace_found(status):
+        out.print(f"automatic speed: {found_pace}")
+    if advice := shortage(status):
+        out.print(advice, style="yellow", soft_wrap=True)
     if outlook := status.get("recording_outlook"):
         out.print(outlook, soft_wrap=True)
     if status.get("web"):
@@ -164,8 +167,9 @@ def print_check(check: "Check") -> None:
         )
     largest = check.max_attacked_possible if check.max_attacked_possible >= 0 else "none"
     connected = f"at most {check.diameter} hops apart" if check.connected else "not connected"
+    one_way = f" ({check.one_way_links} one-way)" if check.one_way_links else ""
     rows = {
-        "network": f"{check.nodes} nodes, {check.edges} links, {connected}",
+        "network": f"{check.nodes} nodes, {check.edges} links{one_way}, {connected}",
         "states": str(check.states),
         "attacked sensors s": f"{check.max_attacked} (largest possible: {largest})",
         "captured nodes": _captured(check),
@@ -303,6 +307,24 @@ def _link_table(summary: Summary, all_links: bool) -> Table:
     return table
 
 
+def _who_checks_whom(figures: "Figures") -> list[str]:
+    sensors = figures["sensors"]
+    names = [each["name"] or each["label"] or f"sensor {k + 1}" for k, each in enumerate(sensors)]
+
+    def these(places: list[int]) -> str:
+        return listed([names[k - 1] for k in places])
+
+    lines = [
+        f"{name} is checked by {these(each['checked_by']) if each['checked_by'] else 'its own past only'}."
+        for name, each in zip(names, sensors, strict=True)
+    ]
+    return lines + [
+        f"{these(group)} can be told apart only by the jump with which a bias starts. Without "
+        "one, nodes say that one of this group is wrong."
+        for group in figures["groups"]
+    ]
+
+
 def print_fit(figures: "Figures", out: Path) -> None:
     order = str(figures["states"])
     if len(tried := figures["miss_by_order"]) > 1:
@@ -316,9 +338,13 @@ def print_fit(figures: "Figures", out: Path) -> None:
         "prediction": f"the others explain {figures['explained']:.1%} of a sensor's variance",
         "on held-out ticks": f"tracking on {figures['tracking_share']:.1%}; an honest sensor "
         f"suspected on {figures['suspected_share']:.1%}",
+        "false alarms": f"on {figures['alarm_share']:.1%} of held-out ticks, where "
+        f"{100 * figures['false_alarms']:g}% are allowed",
         "attacked sensors s": f"{figures['max_attacked']} (largest possible: "
         f"{figures['max_attacked_possible']})",
     }
+    if figures["inputs"]:
+        lines["known inputs"] = ", ".join(figures["inputs"])
     summary = Table.grid(padding=(0, 2))
     for name, line in lines.items():
         summary.add_row(name, plain(line))
@@ -331,7 +357,8 @@ def print_fit(figures: "Figures", out: Path) -> None:
     shown = console()
     for part in (summary, "", sensors, ""):
         shown.print(part)
-    for line in (_FIT_LEGEND, *(f"note: {note}" for note in figures["notes"])):
+    notes = [f"note: {note}" for note in figures["notes"]]
+    for line in (_FIT_LEGEND, "", *_who_checks_whom(figures), *[""] * bool(notes), *notes):
         shown.print(plain(line), soft_wrap=True)
     shown.print()
     shown.print(plain(f"Wrote {out}. Next: dsst simulate {shlex.quote(str(out))}"), soft_wrap=True)

@@ -26,6 +26,7 @@ class Kalman(EstimatorFactory):
     """Designs and loads the estimator `kalman`."""
 
     names = ("kalman",)
+    settings = ("detector",)
     partial_samples = True
 
     def plan(self, scenario: "Scenario", topology: "Topology") -> "tuple[Design, Appraisal]":

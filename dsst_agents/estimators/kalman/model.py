@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from dsst_agents.estimators.kalman.messages import (
     SampleCodec,
     largest_body,
 )
-from dsst_agents.estimators.kalman.streams import Streams
+from dsst_agents.estimators.kalman.streams import Streams, ticks_in_a_message
 from dsst_agents.estimators.kalman.supervised import SupervisedDecoder
 from dsst_agents.estimators.kalman.system import Scale, System
 from dsst_agents.estimators.kalman.table import SampleTable
@@ -28,6 +28,9 @@ from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.protocol.estimator import View
 from dsst_agents.protocol.frames import Readings
 from dsst_agents.protocol.reports import Reason, Report, Status
+
+if TYPE_CHECKING:
+    from dsst_agents.estimators.kalman.detector import Evidence
 
 _CATCH_UP = 8  # steps of the bank in one tick, so that a backlog does not stall the node
 _SLEPT = 256  # ticks of backlog beyond which it is quicker to start again
@@ -53,6 +56,11 @@ class SharedDecoding:
         self.prediction = lru_cache(recent)(self._prediction)
         self.bounds = lru_cache(recent)(self._bounds)
         self._radii = lru_cache(2 * recent)(self._compute_radii)
+        self.detection = None
+        if design.detector:
+            from dsst_agents.estimators.kalman.detector import SharedDetection
+
+            self.detection = SharedDetection(design, 2 * recent)
 
     def prepare(self) -> None:
         self.system.blind(np.ones(len(self.system.sources), bool).tobytes())
@@ -96,9 +104,14 @@ class Tracking(Generic[Table]):
         self._model = model
         self._system = model.system
         self._streams = streams
-        self._supervised = model.begin(now)
+        self._begin(now)
         self._fresh = FreshCorrector(model.system)
         self._status = Status.STARTING
+
+    def _begin(self, now: int) -> None:
+        detection = self._model.detection
+        self._supervised = self._model.begin(now)
+        self._evidence: Evidence | None = detection and detection.begin(now)
 
     def add(self, tick: int, values: Readings, now: int) -> bool:
         return self._streams.add(tick, values, now)
@@ -141,22 +154,29 @@ class Tracking(Generic[Table]):
     def _suspects(self, decoder: Decoder | None) -> tuple[int, int]:
         """Return the set of named nodes, and the set of which at least one lies, as bits.
 
-        Names are deduced from the model, so none is given until that fits again after a misfit.
+        A detector has its own model. The decoder deduces names from the plant's, so it gives none
+        until that fits again after a misfit.
         """
+        nodes_of, detection = self._system.nodes_of, self._model.detection
+        if detection and self._evidence:
+            suspects, one_of = detection.verdict(self._evidence)
+            return nodes_of(suspects.tobytes()), nodes_of(one_of.tobytes())
         if decoder is None or self._supervised.health.on_probation:
             return 0, 0
-        nodes_of = self._system.nodes_of
         return nodes_of(decoder.suspects.tobytes()), nodes_of(decoder.one_of.tobytes())
 
     def _read_complete_ticks(self, now: int) -> None:
         complete = self._streams.complete(now)
         if complete - self._supervised.tick > _SLEPT:
-            self._supervised = self._model.begin(now)
+            self._begin(now)
+        detection = self._model.detection
         for tick in range(self._supervised.tick, complete + 1)[:_CATCH_UP]:
             readings = self._streams.readings(tick, tick + 1).tobytes()
             self._supervised = self._model.step(
                 self._supervised, readings, self._streams.holes(tick)
             )
+            if detection and self._evidence:
+                self._evidence = detection.step(self._evidence, readings, tick)
         self._streams.keep_from(self._supervised.tick)
 
 
@@ -174,9 +194,9 @@ class KalmanModel(SharedDecoding):
         return KalmanEstimator(self, node, now)
 
     def usual_body(self, tick: int) -> RelayedSamples:
-        """Each sample is sent twice, since the neighbour's acknowledgement takes two rounds."""
-        sources, values = len(self.system.sources), np.zeros(2 * len(self.system.C))
-        return RelayedSamples(bytes(AGE.itemsize * sources), bytes([2] * sources), values)
+        ticks = ticks_in_a_message(self.design)
+        sources, values = len(self.system.sources), np.zeros(ticks * len(self.system.C))
+        return RelayedSamples(bytes(AGE.itemsize * sources), bytes([ticks] * sources), values)
 
 
 class KalmanEstimator(Tracking[Streams]):
@@ -184,7 +204,7 @@ class KalmanEstimator(Tracking[Streams]):
 
     def __init__(self, model: KalmanModel, node: int, now: int) -> None:
         super().__init__(model, Streams(model.system, model.codec, node, now), now)
-        self._neighbours = model.design.neighbours[node]
+        self._neighbours = model.design.receivers[node]
 
     def receive(self, sender: int, tick: int, phase: int, body: RelayedSamples) -> None:
         self._streams.receive(sender, tick, body)

@@ -1,0 +1,240 @@
+"""The bias detector of a fitted scenario: a multiple-hypothesis test for biases that come and go.
+
+Each hypothesis gives some sensors a bias, and predicts the readings less that bias. At each tick a
+bias may start, change or end, and the likeliest hypotheses are kept. So the jump with which a bias
+began is remembered for as long as nothing speaks against it. docs/detector.md has the method.
+
+The detector reads the samples and the known input, and gives only names. The filters and the bound
+never see it.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
+from dsst_agents.estimators.kalman.hypotheses import DURATION, Hypotheses, Moves, branched
+from dsst_agents.estimators.kalman.predictor import SPANS, Errors, Gains, Predictor, resolution_of
+
+NOTE = (
+    "Sensors are named by estimator.detector, at the rate of false alarms that it was fitted for. "
+    "The declared noise and security.false_alarms do not change those names."
+)
+ALARM = 0.8  # the probability of a bias at which there is an alarm
+RULED_OUT = 0.003  # the probability below which a rival explanation is ignored
+AGES = np.append(SPANS[1:], np.inf)  # where each row of `thresholds` but the last ends
+_FADES = 3e-4  # the chance in a tick that a bias has gone without a jump, or never was one
+_DRIFT = 40  # ticks over which the mean of the prediction errors follows the plant
+_USUAL = 4.0  # times its expected squared distance, beyond which an error moves an estimate no more
+_FARTHEST = 1e6  # spreads; a reading beyond it is no less a lie, and its square stays finite
+_ASTRAY = 1e4  # a variance, or a squared distance per reading, at which the means begin again
+_SILENT = 32  # ticks without a sample, after which a sensor is not named
+_SIZE_PRIOR = 4.0  # nats; about what the prior of its size costs a bias that is just detected
+
+
+class Verdict(NamedTuple):
+    """Each field flags sources."""
+
+    suspects: Array
+    one_of: Array  # all of them, if the readings do not fit and no bias explains that
+
+
+@dataclass(eq=False, slots=True)
+class Evidence:
+    """All that the detector remembers. `Detector.step` returns a new one."""
+
+    hypotheses: Hypotheses
+    gains: Gains | None  # None: nothing is known of the means
+    resolution: Array  # m: the last decimal place that each reading has used
+    silent: Array  # m: ticks since each reading came
+    misfit: Array  # for each span, the mean log of the best hypothesis's squared distance
+
+
+def age_class(age: Array) -> Array:
+    """Return the row of `thresholds` for biases of these ages."""
+    return AGES.searchsorted(age, side="right")
+
+
+class Detector:
+    """The steps of the detector, which are pure functions.
+
+    `owner` gives each reading's source. At most `s` sources have a bias, and no `trusted` one.
+    """
+
+    def __init__(
+        self, parameters: Mapping[str, Array], owner: Array, trusted: Array, s: int
+    ) -> None:
+        self.predictor = Predictor(parameters)
+        self._owner, self._untrusted, self._s = owner, ~trusted, s
+        self._membership = (owner[:, None] == np.arange(len(trusted))).astype(float)
+        self._jumps, self._creeps = np.log(parameters["chances"]).tolist()
+        self._spread = parameters["spread"][: len(owner)]
+        self._thresholds = parameters["thresholds"] / self._spread
+        self._misfit_thresholds = parameters["misfit_thresholds"]
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        """Return a design's detector. Its readings are in the order of the scenario's C."""
+        assert design.detector
+        owner = np.zeros(len(design.detector["resolution"]), int)
+        owner[design.detector["order"]] = source_of_readings(design.channels)
+        return cls(design.detector, owner, design.trusted, design.s)
+
+    def start(self) -> Evidence:
+        m = self.predictor.m
+        honest = Hypotheses.without_bias(m, len(self.predictor.vague))
+        return Evidence(honest, None, np.full(m, np.inf), np.zeros(m), np.zeros(len(SPANS)))
+
+    def step(self, before: Evidence, y: Array, u: Array) -> Evidence:
+        """Take the next tick's m readings, NaN where missing, and its known input."""
+        predictor, present = self.predictor, ~np.isnan(y)
+        resolution = np.minimum(before.resolution, resolution_of(y))
+        noise = np.where(present, predictor.rounding(resolution), np.inf)
+        gains = predictor.gains(before.gains, noise)
+        y, u = predictor.scaled(y, u)
+        y = np.where(present, y, 0).clip(-_FARTHEST, _FARTHEST)
+
+        found, distance = self._after_jumps(before.hypotheses, y, u, gains)
+        found = self._after_slow_changes(found, gains)
+        misfit, count = before.misfit, gains.prediction.count
+        misfit = misfit + (math.log1p(distance / max(count, 1)) - misfit) / SPANS
+        silent = np.where(present, 0, before.silent + 1)
+        if distance > _ASTRAY * count or gains.covariance.diagonal().max() > _ASTRAY:
+            found = found._replace(means=0 * found.means)
+            return Evidence(found, None, resolution, silent, misfit)
+        return Evidence(found, gains, resolution, silent, misfit)
+
+    def verdict(self, known: Evidence) -> Verdict:
+        """Name each source that all likely hypotheses blame, or else a group that covers them."""
+        found, nobody = known.hypotheses, np.zeros(len(self._untrusted), bool)
+        least = self._thresholds[age_class(found.age), np.arange(self.predictor.m)]
+        lying = ((np.abs(found.bias) > least) & (known.silent < _SILENT)) @ self._membership > 0
+        chance = np.exp(found.score) / np.exp(found.score).sum()
+        suspects = nobody
+        while (further := chance * (lying > suspects).any(axis=1)).sum() > ALARM:
+            others, further = lying > suspects, further / further.sum()
+            shares = further @ others
+            if shares.max() < 1 - RULED_OUT:
+                order = np.argsort(-shares, kind="stable")
+                covered = further @ np.logical_or.accumulate(others[:, order], axis=1)
+                group = order[: covered.searchsorted(1 - RULED_OUT) + 1]
+                return Verdict(suspects, np.isin(np.arange(len(nobody)), group))
+            suspects = suspects | (shares >= 1 - RULED_OUT)
+        misfit = not suspects.any() and (known.misfit > self._misfit_thresholds).any()
+        return Verdict(suspects, self._untrusted if misfit else nobody)
+
+    def smallest_named(self) -> Array:
+        """Estimate for each reading the least sudden, lasting bias that raises an alarm."""
+        predictor, errors = self.predictor, self.predictor.usual_errors
+        ages, sizes = np.arange(_DRIFT), np.geomspace(1, _FARTHEST, 200)
+        needed = _SIZE_PRIOR - self._jumps + math.log(ALARM / (1 - ALARM))
+        found = []
+        for i, usual in enumerate(predictor.slow_error):
+            effects = predictor.effects(np.full(len(ages), i), ages)
+            distances = errors.distance(effects * (1 - 1 / _DRIFT) ** ages[:, None])
+            honest = errors.log_density(errors.count + np.outer((usual * sizes) ** 2, distances))
+            evidence = (errors.log_density(np.array(errors.count)) - honest).sum(axis=1)
+            found.append(usual * sizes[:-1][evidence[:-1] < needed].max(initial=1.0))
+        return np.asarray(np.maximum(found, self._thresholds[-2]) * self._spread)
+
+    def _starts(self, found: Hypotheses, chance: float) -> Array:
+        """Give the log `chance` to each reading at which a hypothesis may have a further bias."""
+        lying = (found.bias != 0) @ self._membership > 0
+        allowed = lying | (self._untrusted & (lying.sum(axis=1, keepdims=True) < self._s))
+        return np.where(allowed[:, self._owner], chance, -np.inf)
+
+    def _after_jumps(
+        self, found: Hypotheses, y: Array, u: Array, gains: Gains
+    ) -> tuple[Hypotheses, float]:
+        """Score the readings by (1). Also return the best hypothesis's squared distance."""
+        predictor, errors = self.predictor, gains.prediction
+        present = errors.precision.diagonal() > 0
+        predicted = predictor.predicted(found.means, u) + found.drift
+        e = (y - found.bias - predicted) * present
+        score = found.score + errors.log_density(errors.distance(e))
+        found, unmoved = found._replace(score=score, age=found.age + 1), present
+        while True:  # several biases may jump at once, and each round finds one
+            moves = Moves(self._starts(found, self._jumps), -math.log(DURATION), unmoved, age=0)
+            found, parents, change = branched(found, e, errors, moves, predictor.slow_error)
+            predicted, e = predicted[parents], e[parents] - change
+            if not change[0].any():
+                break
+            unmoved = unmoved & (change[0] == 0)
+        distance, usual = errors.distance(e), _USUAL * max(errors.count, 1)
+        limited = e * np.sqrt(usual / np.maximum(distance, usual))[:, None]
+        means = predictor.advanced(found.means, predicted, u) + e @ gains.gain
+        found = found._replace(means=means, drift=found.drift + limited / _DRIFT)
+        return self._refined(found, limited, errors), float(distance[0])
+
+    def _refined(self, found: Hypotheses, e: Array, errors: Errors) -> Hypotheses:
+        """Improve the size of each bias by recursive least squares, since one jump gives it ill."""
+        at = rows, readings = np.nonzero((found.bias != 0) & (found.age > 0))
+        effects = self.predictor.effects(readings, found.age[at])
+        weighted = effects @ errors.precision
+        information, bias, means = found.information.copy(), found.bias.copy(), found.means.copy()
+        information[at] += np.vecdot(weighted, effects)
+        change = np.vecdot(weighted, e[rows]) / information[at]
+        bias[at] += change
+        by_span = means.reshape(len(means), len(SPANS), -1)
+        by_span[rows, :, readings] -= change[:, None] * self.predictor.shares(found.age[at] + 1)
+        return found._replace(information=information, bias=bias, means=means)
+
+    def _after_slow_changes(self, found: Hypotheses, gains: Gains) -> Hypotheses:
+        """Score the level by (2), and allow for biases that came or went without a jump.
+
+        The level's errors are slow, so a tick adds next to nothing to what earlier ticks showed.
+        Its density therefore replaces that of the tick before, and does not accumulate.
+        """
+        predictor, errors = self.predictor, gains.level
+        r = predictor.level_errors(found.means)
+        level = errors.log_density(errors.distance(r))
+        found = found._replace(score=found.score - found.level + level)
+        every = np.ones(predictor.m, bool)
+        moves = Moves(self._starts(found, self._creeps), math.log(_FADES), every, age=np.inf)
+        found, parents, change = branched(found, r, errors, moves, predictor.slow_error)
+        found.means.reshape(len(change), len(SPANS), -1)[:, :, : predictor.m] -= change[:, None]
+        # What the drift has absorbed of a bias that is found only now is taken out of it.
+        effect = change @ predictor.lasting_effects
+        weighted = effect @ gains.prediction.precision
+        absorbed = np.vecdot(weighted, found.drift) / (np.vecdot(weighted, effect) + 1e-300)
+        return found._replace(
+            score=found.score - found.score[0],
+            drift=found.drift - absorbed.clip(0, 1)[:, None] * effect,
+            level=errors.log_density(errors.distance(r[parents] - change)),
+        )
+
+
+def smallest_named(design: Design) -> list[float | None]:
+    """Return `Detector.smallest_named` for each node, or None if it cannot be named."""
+    assert design.detector
+    sizes = Detector.of(design).smallest_named()[design.detector["order"]]
+    by_source = np.minimum.reduceat(sizes, first_readings(source_of_readings(design.channels)))
+    found: list[float | None] = [None] * design.p
+    for node, size, trusted in zip(
+        design.channels.nonzero()[0], by_source, design.trusted, strict=True
+    ):
+        found[node] = None if trusted or not design.s else float(size)
+    return found
+
+
+class SharedDetection:
+    """A design's detector for its nodes. It caches `size` pure results, as `SharedDecoding` does."""
+
+    def __init__(self, design: Design, size: int) -> None:
+        assert design.detector
+        self._detector, self._order = Detector.of(design), design.detector["order"]
+        self._input = design.signal
+        self.begin = lru_cache(1)(lambda tick: self._detector.start())
+        self.step = lru_cache(size)(self._step)
+        self.verdict = lru_cache(size)(self._detector.verdict)
+
+    def _step(self, before: Evidence, readings: bytes, tick: int) -> Evidence:
+        y = np.full(self._detector.predictor.m, np.nan)
+        y[self._order] = np.frombuffer(readings)
+        u = self._input.between(tick, tick + 1)[0] if self._input else np.zeros(0)
+        return self._detector.step(before, y, u)

@@ -1,0 +1,128 @@
+"""The detector's hypotheses about which readings have a bias, and how they branch and merge."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dsst_agents.core.arrays import Array
+from dsst_agents.estimators.kalman.predictor import Errors
+
+DURATION = 100  # ticks that a bias is expected to last before it ends or changes
+_KEPT = 20  # hypotheses, which differ in the readings that have a bias, or in its signs
+_MERGED = (
+    80  # of their successors, the likeliest are merged where those agree, and the rest dropped
+)
+_NOTHING = 1.0  # times a reading's usual slow error
+_SIZES = 10.0  # a bias is equally likely in each factor of e, over about 5 of them and either sign
+
+
+class Hypotheses(NamedTuple):
+    """A row for each hypothesis, the likeliest first. One of them has no bias."""
+
+    score: Array  # the log of its probability, up to a constant
+    bias: Array  # m
+    age: Array  # m: ticks since the bias jumped up; infinite if it was found by its level
+    information: Array  # m: the inverse of the bias's variance
+    means: Array  # z of the readings less the bias
+    drift: Array  # m: the slow mean of its prediction errors
+    level: Array  # the part of the score that is the log density of its present level
+
+    @classmethod
+    def without_bias(cls, m: int, means: int) -> "Hypotheses":
+        score, readings = np.zeros(1), np.zeros((1, m))
+        return cls(score, readings, readings, readings, np.zeros((1, means)), readings, score)
+
+
+class Moves(NamedTuple):
+    """How biases may change in one step. A chance is given by its logarithm."""
+
+    start: Array  # hypotheses x m; minus infinity where no bias may start
+    end: float
+    open: Array  # m, Boolean: the readings whose bias may start, change or end
+    age: float  # of a bias that starts
+
+
+class Branched(NamedTuple):
+    hypotheses: Hypotheses
+    parents: Array  # the row that each came from
+    change: Array  # m: of its biases
+
+
+def size_prior(size: Array, usual: Array) -> Array:
+    """Return the density of a bias's size. One within the `usual` error is hardly a fault."""
+    return np.asarray(np.abs(size) / (size**2 + usual**2) / _SIZES)
+
+
+def branched(found: Hypotheses, e: Array, errors: Errors, moves: Moves, usual: Array) -> Branched:
+    """Let one bias of each hypothesis start, change or end, so as to explain its errors `e`.
+
+    The scores must already count the density of `e`. The size of a bias that starts or changes is
+    integrated out by Laplace's method.
+    """
+    (count, m), bias = e.shape, found.bias
+    biased, sharpness = bias != 0, np.where(moves.open, errors.precision.diagonal(), 1)
+    pull = e @ errors.precision * moves.open
+    distance = errors.distance(e)[:, None]
+    before = np.where(moves.open, found.score[:, None] - errors.log_density(distance), -np.inf)
+
+    best = pull / sharpness
+    rest = np.maximum(distance - pull * best, 0)
+    variance = (errors.freedom + rest) / (errors.freedom + errors.count) / sharpness
+    width = np.sqrt(2 * np.pi * variance) * size_prior(bias + best, np.sqrt(usual**2 + variance))
+    chance = np.where(biased, -math.log(DURATION), moves.start)
+    changed = before + errors.log_density(rest) + np.log(width + 1e-300) + chance
+    without = np.maximum(distance + bias * (2 * pull + bias * sharpness), 0)
+    # A bias that has shrunk to nothing ends, or it would take the place of a real one.
+    vanished = biased & moves.open & (np.abs(bias) < _NOTHING * usual)
+    chance = np.where(vanished, 0.0, moves.end)
+    ended = np.where(biased, before + errors.log_density(without) + chance, -np.inf)
+    unchanged = np.where(vanished.any(axis=1), -np.inf, found.score)
+
+    chosen, score = _merged(np.column_stack([changed, ended, unchanged]), bias, bias + best < 0)
+    parents, move = np.divmod(chosen, 2 * m + 1)
+    changes = np.hstack([best, -bias, np.zeros((count, 1))])
+    change = (np.arange(m) == move[:, None] % m) * changes.take(chosen)[:, None]
+    found = Hypotheses(*(each.take(parents, axis=0) for each in found))
+    bias = found.bias + change
+    anew = np.abs(bias) > 2 * np.abs(found.bias)
+    found = found._replace(
+        score=score,
+        bias=bias,
+        age=np.where(anew, moves.age, found.age),
+        information=np.where(change != 0, 1 / variance[parents], found.information),
+    )
+    return Branched(found, parents, change)
+
+
+def _merged(scores: Array, bias: Array, turns_low: Array) -> tuple[Array, Array]:
+    """Merge the successors whose biases have the same signs into the likeliest of them.
+
+    A row of `scores` has m changes of a bias, m ends, and the hypothesis as it is. `turns_low` flags
+    the changes that give a negative bias. Return the flat places of the successors that are kept,
+    with their summed scores.
+    """
+    m, flat = bias.shape[1], scores.ravel()
+    signs = np.packbits(np.hstack([bias > 0, bias < 0]), axis=1, bitorder="little")
+    sets = [int.from_bytes(row, "little") for row in signs]
+    likeliest = np.argsort(-flat, kind="stable")[:_MERGED].tolist()
+    if (unbiased := sets.index(0) * (2 * m + 1) + 2 * m) not in likeliest:
+        likeliest.append(unbiased)
+    merged: dict[int, tuple[float, int]] = {}
+    for place, score in zip(likeliest, flat[likeliest].tolist(), strict=True):
+        if score == -math.inf:
+            continue
+        row, move = divmod(place, 2 * m + 1)
+        key = sets[row]
+        if move < 2 * m:
+            key &= ~((1 | 1 << m) << move % m)
+        if move < m:
+            key |= 1 << (move + m * turns_low.item(row, move))
+        if first := merged.get(key):
+            merged[key] = first[0] + math.log1p(math.exp(score - first[0])), first[1]
+        else:
+            merged[key] = score, place
+    kept = sorted(merged.values(), reverse=True)[:_KEPT]
+    if merged[0] not in kept:
+        kept.append(merged[0])
+    return np.array([place for _, place in kept]), np.array([score for score, _ in kept])
