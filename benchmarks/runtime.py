@@ -17,6 +17,7 @@ import psutil
 import dsst_agents as dsst
 from benchmarks.common import DEGREE_4, field, table, with_tracker
 from dsst_agents.planning import make_plan
+from dsst_agents.protocol.roles import Speed
 from dsst_agents.scenario import scenario_to_dict
 from dsst_agents.simulation import Simulation
 
@@ -63,7 +64,7 @@ class Launched:
 
 
 @contextmanager
-def launched(document: dict[str, Any], clock: str, speed: float = 1) -> Iterator[Launched]:
+def launched(document: dict[str, Any], clock: str, speed: Speed = 1) -> Iterator[Launched]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "scenario.json").write_text(json.dumps(document))

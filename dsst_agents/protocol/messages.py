@@ -13,6 +13,8 @@ from dsst_agents.protocol.encoding import RoleMessage, Vocabulary
 from dsst_agents.protocol.events import LinkSettings
 from dsst_agents.protocol.frames import Sample
 
+PING_EVERY = 0.5  # seconds by which a tick may outlast `dt` under `--speed auto` without a `Ping`
+
 # From a node to the plant
 
 
@@ -29,10 +31,18 @@ class Hello(RoleMessage):
 
 @dataclass(frozen=True)
 class Done(RoleMessage):
-    """The node has finished this tick. In real time it says so only now and then."""
+    """The node has finished this tick. At a fixed speed it says so only now and then."""
 
     kind = "done"
     tick: int
+
+
+@dataclass(frozen=True)
+class Sent(RoleMessage):
+    """Under `--speed auto`: the node has sent its frames of a round that is not a tick's last."""
+
+    kind = "sent"
+    round: int
 
 
 @dataclass(frozen=True)
@@ -45,7 +55,7 @@ class Command(RoleMessage):
     u: list[float]
 
 
-NODE_TO_PLANT = Vocabulary(Hello, Done, Command)
+NODE_TO_PLANT = Vocabulary(Hello, Done, Sent, Command)
 
 # From the plant to a node
 
@@ -81,10 +91,11 @@ class Ticks(RoleMessage):
     responses: Sequence[Any] = ()
     # Only to a captured node: its `Capture`, and the `AdversaryView` of each tick
     orders: Sequence[Any] = ()
+    period: float = 0.0  # under `--speed auto`, the seconds that the tick will last at least
 
     def to_bytes(self) -> bytes:
-        *fields, inputs, responses, orders = vars(self).values()
-        optional = [inputs, responses, orders]
+        *fields, inputs, responses, orders, period = vars(self).values()
+        optional = [inputs, responses, orders, period]
         while optional and not optional[-1]:
             optional.pop()
         return pack((self.kind, *fields, *optional))
@@ -99,6 +110,14 @@ class Gone(RoleMessage):
 
 
 @dataclass(frozen=True)
+class Proceed(RoleMessage):
+    """The answer to `Sent`: this round of messages may begin."""
+
+    kind = "proceed"
+    round: int
+
+
+@dataclass(frozen=True)
 class Ping(RoleMessage):
     """A message without content. If the plant cannot send it, the node has died."""
 
@@ -110,7 +129,7 @@ class Stop(RoleMessage):
     kind = "stop"
 
 
-PLANT_TO_NODE = Vocabulary(Welcome, Refused, Ticks, Gone, Ping, Stop)
+PLANT_TO_NODE = Vocabulary(Welcome, Refused, Ticks, Gone, Proceed, Ping, Stop)
 
 # To the monitor
 
@@ -200,6 +219,14 @@ class Synced(RoleMessage):
 
 
 @dataclass(frozen=True)
+class Reached(RoleMessage):
+    """Under `--speed auto`: the monitor has read the first report of this tick."""
+
+    kind = "reached"
+    tick: int
+
+
+@dataclass(frozen=True)
 class Closed(RoleMessage):
     kind = "ended"
 
@@ -220,4 +247,4 @@ class Stored(RoleMessage):
     connection: bytes  # names the one on which it came
 
 
-FROM_MONITOR = Vocabulary(Fresh, Synced, Closed, Farewell, Stored)
+FROM_MONITOR = Vocabulary(Fresh, Synced, Reached, Closed, Farewell, Stored)

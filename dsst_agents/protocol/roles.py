@@ -1,12 +1,21 @@
 """The names of the roles, and the settings in a role's folder."""
 
-from typing import NotRequired, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
-from dsst_agents.protocol.chunks import Clock
+from dsst_agents.protocol.chunks import Clock, Meta
 from dsst_agents.protocol.events import Who
 from dsst_agents.protocol.life import Action
 
 PLANT, MONITOR, CONTROL, SUPERVISOR = "plant", "monitor", "control", "supervisor"
+
+Speed = float | Literal["auto"]  # as `--speed` gives it
+
+
+def with_speed(meta: Meta, speed: Speed) -> Meta:
+    """Return the settings of a run in real time at this speed."""
+    if speed == "auto":
+        return {**meta, "auto_speed": True}
+    return meta if speed == 1 else {**meta, "speed": speed}
 
 
 def role_name(who: Who) -> str:
@@ -33,6 +42,8 @@ class RoleSettings(TypedDict, total=False):
 
     probe: float  # seconds between the checks of a connection that it dials; 0 for none
     speed: float  # as in `Meta`
+    auto_speed: bool  # likewise
+    phases: int  # with `auto_speed`: the rounds of messages in a tick
     epoch: int  # names the run, where a supervisor has chosen that
     state: str  # the plant's folder for its journal
     record: str  # the monitor's: the recording with `epoch`, or else the folder of recordings

@@ -47,7 +47,8 @@ _Ends = TypedDict("_Ends", {"from": int, "to": int})
 
 
 class LinkStatus(_Ends, Traffic):
-    cut: bool
+    cut: bool  # at this tick
+    flap: NotRequired[int]  # the ticks for which a cut is on, and then off, if it flaps
     health: Health
 
 
@@ -67,7 +68,8 @@ class RunStatus(TypedDict, total=False):
     name: str
     ticks: int | None
     dt: float
-    speed: NotRequired[float]
+    speed: NotRequired[float | None]  # under `auto_speed`, the mean of the recent ticks, if any
+    auto_speed: NotRequired[bool]
     truth: bool
     max_attacked: int
     signed: bool

@@ -29,7 +29,14 @@ from dsst_agents.protocol.reports import (
     record_dtype,
     remark_dtype,
 )
-from dsst_agents.recording.measures import STATUS_NAMES, distance, outages, report_lag, unpack_sets
+from dsst_agents.recording.measures import (
+    STATUS_NAMES,
+    distance,
+    has_deadlines,
+    outages,
+    report_lag,
+    unpack_sets,
+)
 
 # The arrays that hold the nodes' reports, apart from remarked sets and the recorded internals.
 _REPORTED = (
@@ -105,6 +112,9 @@ class RunArrays:
         self.notes: list[str] = []
         self.failures: list[str] = []
         self.late_samples = np.zeros(meta["p"], int)
+        self.payloads: Array | None = None
+        self.payload_bytes: Array | None = None
+        self._speeds: dict[int, float] = {}  # by tick, under `--speed auto`
         truth, reports, end = self._collect(chunks)
         self.ended = end is not None
         self.ticks = self._complete_ticks(truth, reports) if end is None else end
@@ -131,6 +141,11 @@ class RunArrays:
                 events[key] = event
             elif chunk["kind"] == "links":
                 self.late_samples[chunk["node"]] += chunk.get("late_samples", 0)
+                if "sent" in chunk:
+                    if self.payloads is None or self.payload_bytes is None:
+                        self.payloads, self.payload_bytes = np.zeros((2, self.meta["p"]), int)
+                    self.payloads[chunk["node"]] += chunk["sent"][0]
+                    self.payload_bytes[chunk["node"]] += chunk["sent"][1]
                 for sender, stats in chunk["links"].items():
                     link = (sender + 1 if sender >= 0 else None, chunk["node"] + 1)
                     if link not in self.links:
@@ -139,6 +154,7 @@ class RunArrays:
             elif chunk["kind"] == "plant":
                 self.plant_missed += chunk["missed"]
                 self.plant_stalled += chunk.get("stalled", 0.0)
+                self._speeds.update(chunk.get("speeds", {}))
             elif chunk["kind"] == "note":
                 (self.failures if chunk.get("failure") else self.notes).append(chunk["text"])
             elif chunk["kind"] == "end":
@@ -168,6 +184,7 @@ class RunArrays:
         self.y = np.full((self.ticks, self.meta["outputs"]), np.nan)
         self.u = np.full((self.ticks, self.meta.get("inputs", 0)), np.nan)
         self.d = np.full((self.ticks, self.meta.get("unknown_inputs", 0)), np.nan)
+        self.excess = np.zeros((self.ticks, self.meta["n"] + self.meta["outputs"]))
         self.spoofed = np.zeros((self.ticks, self.meta["p"]), bool)
         self.captured = np.zeros(self.spoofed.shape, bool)
         self.command_age = np.full(self.ticks, -1)
@@ -179,6 +196,8 @@ class RunArrays:
             self.x[ticks], self.y[ticks] = chunk["x"][:length], chunk["y"][:length]
             self.spoofed[ticks] = chunk["spoofed"][:length]
             self.captured[ticks] = chunk["captured"][:length] if "captured" in chunk else False
+            if "excess" in chunk:
+                self.excess[ticks] = chunk["excess"][:length]
             if "command_age" in chunk:
                 self.command_age[ticks] = chunk["command_age"][:length]
             for given, array in ((chunk.get("u"), self.u), (chunk.get("d"), self.d)):
@@ -276,6 +295,13 @@ class RunArrays:
     @cached_property
     def time(self) -> Array:
         return np.arange(self.ticks) * float(self.meta["dt"])
+
+    @cached_property
+    def speed(self) -> Array:
+        if self.meta.get("auto_speed"):
+            return np.array([self._speeds.get(tick, np.nan) for tick in range(self.ticks)])
+        given = self.meta.get("speed", 1.0) if has_deadlines(self.meta) else np.nan
+        return np.full(self.ticks, given)
 
     @cached_property
     def status(self) -> Array:

@@ -30,14 +30,20 @@ _SEGMENT = re.compile(r"segment-([0-9]+)\.bin")
 
 def version_for(meta: Meta) -> int:
     """Return the oldest format that holds this run, so that older readers still open most runs."""
-    if len(controlling_nodes(meta)) > 1:
+    actual = "actual" in meta.get("scenario", {}).get("plant", {})
+    if len(controlling_nodes(meta)) > 1 or actual or "absent_directions" in meta:
         return 3
     return 1 if meta.get("certifies", True) and "internals" not in meta else 2
 
 
 def version_for_chunk(chunk: Chunk) -> int:
-    """Return the oldest format that holds a chunk. Older readers would believe a captured node."""
-    return 3 if "captured" in chunk or "capture" in cast(Any, chunk).get("event", ()) else 1
+    """Return the oldest format that holds a chunk.
+
+    Older readers would believe a captured node, and take a cut that flaps for one that lasts.
+    """
+    event = cast(Any, chunk).get("event", ())
+    flaps = "cut" in event and "flap" in event
+    return 3 if "captured" in chunk or "capture" in event or flaps else 1
 
 
 def segment_path(folder: Path, number: int) -> Path:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.diagnosis.declared import declared
-from dsst_agents.environment.links import LinkTable
+from dsst_agents.environment.links import LinkTable, is_cut
 from dsst_agents.protocol.chunks import Chunk, Meta, recorded_count
 from dsst_agents.protocol.events import Event, LinkSettings, Origin, RecordedEvent, with_origin
 from dsst_agents.protocol.life import Lives, node_targets, process_action
@@ -19,6 +19,7 @@ from dsst_agents.protocol.status import Health, LinkStatus, NodeStatus, RunStatu
 from dsst_agents.recording.arrays import RunArrays
 from dsst_agents.recording.conditions import trusted
 from dsst_agents.recording.diagnoser import Diagnoser
+from dsst_agents.recording.flapping import join_repeats
 from dsst_agents.recording.following import Follower
 from dsst_agents.recording.history import History
 from dsst_agents.recording.incidents import failed_at
@@ -37,12 +38,14 @@ from dsst_agents.recording.measures import (
     sufficient_speed,
     unpack_sets,
 )
+from dsst_agents.recording.pace import mean_speed
 from dsst_agents.recording.rating import present_rating
 from dsst_agents.recording.readings import corrected
 
 RECENT_EVENTS = 100
 RECENT_LINK_CHUNKS = 3  # per node, each of about a second
 DEGRADED = 0.05  # the share of frames late or lost from which a link counts as degraded
+_SPEED_TICKS = 16  # whose mean speed is shown under `--speed auto`
 _PACE_TICKS = 500  # missed deadlines are counted over this many, so that one delay is ignored
 
 
@@ -70,7 +73,8 @@ class Live:
         self._lives = Lives()
         self._life_events: list[RecordedEvent] = []
         self._command_age: int | None = None
-        self._table = LinkTable([(i - 1, j - 1) for i, j in meta["edges"]], _first_links(meta))
+        self._speeds: deque[float] = deque(maxlen=_SPEED_TICKS)
+        self._table = LinkTable.of_run(meta, _first_links(meta))
         self._traffic: list[deque[Mapping[int, Stats]]] = [
             deque(maxlen=RECENT_LINK_CHUNKS) for _ in range(p)
         ]
@@ -101,6 +105,8 @@ class Live:
                         total[name] += stats.get(name, 0)
             elif chunk["kind"] == "event":
                 self._add_event(chunk["event"], chunk["origin"])
+            elif chunk["kind"] == "plant":
+                self._speeds.extend(chunk.get("speeds", {}).values())
             elif chunk["kind"] == "end":
                 self._ended = True
 
@@ -118,6 +124,17 @@ class Live:
                     self._life_events.append(with_origin(change, origin))
                 if step.state != "running" and not step.refused:
                     self._stopped[node] = event["at"], step.state
+
+    def speed(self) -> float | None:
+        """Return the speed that was given, or the recent one under `--speed auto`."""
+        if not self.meta.get("auto_speed"):
+            return self.meta.get("speed", 1.0)
+        with self.lock:
+            return mean_speed(np.array(self._speeds))
+
+    def period(self) -> float:
+        """Return the seconds for which a tick lasts by the wall clock, at that speed."""
+        return self.meta["dt"] / (self.speed() or 1.0)
 
     def link_totals(self) -> dict[tuple[int, int], dict[str, int]]:
         """Return the traffic counts so far of each (sender, receiver), numbered from 1."""
@@ -190,7 +207,7 @@ class Live:
         apart = disagreement(estimates, np.isin(common["status"], WORKING))
         held = self.span()
         residuals = self.diagnoser.recent_residuals(*held)
-        found = self._follower.incidents(final=ended)
+        found = join_repeats(self._follower.incidents(final=ended), self.meta, events)
         # A process takes a moment to start, and its first report a moment to arrive.
         starting = (reported < 0) & (tick <= self._lag) & (np.array(down_reasons) == "no report")
         nodes = []
@@ -218,7 +235,7 @@ class Live:
             nodes.append(_reported(node, records[j], remarks[j], error[j], p) if up[j] else node)
         up |= starting
         links = [
-            _link(i, j, settings["cut"], bool(up[i] and up[j]), traffic[j])
+            _link(i, j, settings, tick, bool(up[i] and up[j]), traffic[j])
             for j in range(p)
             for i, settings in sorted(into[j].items())
         ]
@@ -227,7 +244,8 @@ class Live:
             "tick": tick,
             "ticks": self.meta["ticks"],
             "dt": self.meta["dt"],
-            "speed": self.meta.get("speed", 1.0),
+            "speed": self.speed(),
+            "auto_speed": self.meta.get("auto_speed", False),
             "truth": bool(self.meta["truth"]),
             "max_attacked": self.meta["max_attacked"],
             "signed": self.meta.get("signed", False),
@@ -264,7 +282,7 @@ class Live:
         for node, (_, cause) in stopped.items():  # ticks skipped in a pause do not count
             running[:, node] &= cause != "paused"
         first = stop - len(ticks)
-        return sufficient_speed(self.meta.get("speed", 1.0), first, missed, status, running)
+        return sufficient_speed(self.speed() or 1.0, first, missed, status, running)
 
     def _down_reasons(self, reported: Array, tick: int) -> list[str]:
         """Return why each node is down, or an empty string for a node that is up."""
@@ -315,12 +333,20 @@ def _reported(node: NodeStatus, record: Any, remark: Any, error: float, p: int) 
 
 
 def _link(
-    sender: int, receiver: int, cut: bool, up: bool, recent: list[Mapping[int, Stats]]
+    sender: int,
+    receiver: int,
+    settings: LinkSettings,
+    tick: int,
+    up: bool,
+    recent: list[Mapping[int, Stats]],
 ) -> LinkStatus:
+    cut = is_cut(settings, tick)
     stats = describe(merge(links[sender] for links in recent if sender in links))
     health: Health
     if cut:
         health = "cut"
+    elif up and "flap" in settings:  # its recent counts may be those of the last cut
+        health = "degraded"
     elif not up or (recent and not (sender in recent[-1] and recent[-1][sender].get("messages"))):
         health = "silent"
     elif not recent:
@@ -329,4 +355,5 @@ def _link(
         health = "degraded"
     else:
         health = "good"
-    return {"from": sender + 1, "to": receiver + 1, "cut": cut, "health": health, **stats}
+    link = {"from": sender + 1, "to": receiver + 1, "cut": cut, "health": health, **stats}
+    return cast(LinkStatus, link | {"flap": settings["flap"]} if "flap" in settings else link)

@@ -184,10 +184,3 @@ def sufficient_speed(
 def has_deadlines(meta: Meta) -> bool:
     """Return whether the wall clock sets the pace. With a live feed, the user's process does."""
     return meta["clock"] == "realtime" and not meta.get("scenario", {}).get("plant", {}).get("live")
-
-
-def shortage(speed: float) -> str:
-    return (
-        "The machine is short of CPU, so missed deadlines have distorted the timing; "
-        f"`dsst run --speed {speed:g}` should keep up."
-    )

@@ -34,6 +34,8 @@ class Run(RunArrays):
         T.
     time : T
         Each tick's time, in seconds.
+    speed : T
+        The plant's seconds in one of the wall clock's, at each tick; NaN without deadlines.
     x, y : T x n and T x rows of C
         The true state and what the sensors read; NaN where not known.
     corrected, corrected_bound : T x rows of C
@@ -43,6 +45,9 @@ class Run(RunArrays):
         The input applied, and the true unknown input; NaN where not known.
     command_age : T
         In a closed loop, the ticks since the estimate that `u` came from; -1 without a command.
+    excess : T x (n + readings)
+        How far `plant.actual` went beyond the model and its declared errors: in the step that led
+        to each state, and then in each reading. It is 0 where they cover it.
     estimate, state_bound : T x p x n
         Each node's estimate, and its bound on each entry of the error; NaN where it has none.
     input_estimate : T x p x unknown inputs
@@ -84,6 +89,8 @@ class Run(RunArrays):
         False if the run is still going, or its recording was cut short.
     late_samples : p
         How many of each node's samples came too late for its estimator to use.
+    payloads, payload_bytes : p, or None
+        The arrays that each node's plug-in or rival sent, one for each receiver, and their bytes.
     failures : list of str
         What went wrong with the run itself, such as a process that crashed.
     notes : list of str

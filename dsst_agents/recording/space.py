@@ -1,5 +1,6 @@
 """How fast a recording grows, and how much of a disk or of memory it may take."""
 
+import math
 import os
 import shutil
 from contextlib import suppress
@@ -9,6 +10,7 @@ from dsst_agents.errors import InputError
 from dsst_agents.protocol.chunks import Meta, beyond_bounds, wall_tick
 from dsst_agents.protocol.reports import record_dtype
 
+_BATCH_SECONDS = 0.2  # a batch of reports spans this long, which is short enough for a live view
 _RESERVE = 256 << 20  # bytes left to the rest of the machine, and for closing the recording
 # The keys and lengths around the numbers of a chunk, in bytes:
 _REPORTS, _TRUTH, _COUNTS = 40, 100, 40
@@ -33,6 +35,11 @@ def reserve(free: int) -> int:
 def counts_period(p: int) -> float:
     """Return the seconds between a node's link statistics, so the monitor gets 100 a second."""
     return max(1.0, p / 100)
+
+
+def batch_at(period: float, most: float = math.inf) -> int:
+    """Return the ticks in a batch of reports, if each lasts for `period` seconds."""
+    return max(1, int(min(most, _BATCH_SECONDS / period)))
 
 
 def data_per_tick(meta: Meta) -> int:

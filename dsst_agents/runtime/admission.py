@@ -188,4 +188,9 @@ class Admission:
             raise ValueError("counts of a link that the node does not have")
         if type(tick) is not int or tick < 0 or not linkstats.is_count(late):
             raise ValueError("a tick or a count that is none")
-        return links_chunk(node, tick, {j: linkstats.checked(links[j]) for j in links}, late)
+        checked = links_chunk(node, tick, {j: linkstats.checked(links[j]) for j in links}, late)
+        if (sent := chunk.get("sent")) is not None:
+            if type(sent) is not list or len(sent) != 2 or not all(map(linkstats.is_count, sent)):
+                raise ValueError("payloads and bytes that are not two counts")
+            checked["sent"] = sent
+        return checked

@@ -23,7 +23,6 @@ from dsst_agents.protocol.chunks import (
     end_chunk,
     event_chunk,
     reports_chunk,
-    wall_tick,
 )
 from dsst_agents.protocol.events import LinkSettings, at_tick
 from dsst_agents.protocol.reports import Status, read_details, read_remarks, record_dtype
@@ -95,6 +94,7 @@ class Monitor:
         self._reached = [-1] * self.meta["p"]
         self._arrived: dict[int | None, float] = {}  # of each node's newest tick, and the run's
         self._latest = -1  # the newest tick that any role has reported
+        self._told = -1  # under `--speed auto`, the newest reported tick that the plant knows of
         self._finished: set[int] = set()
         controller = self.meta.get("scenario", {}).get("controller")
         self._controller_link: LinkSettings | None = None
@@ -164,7 +164,7 @@ class Monitor:
     def _age(self, node: int | None) -> tuple[float, bool]:
         """Return the seconds since a node's newest tick came, or the run's, and if it is stale."""
         age = time.monotonic() - self._arrived[node]
-        return age, age > max(_STALE_SECONDS, _STALE_TICKS * wall_tick(self.meta))
+        return age, age > max(_STALE_SECONDS, _STALE_TICKS * self.live.period())
 
     def _note_tick(self, tick: int) -> None:
         if tick > self._latest:
@@ -259,6 +259,7 @@ class Monitor:
             match message:
                 case messages.Reports():
                     self._reports(node, message)
+                    self._tell_progress(server, self._reached[node])
                 case messages.LinkCounts(pid=pid, chunk=chunk):
                     self._pids[node] = pid
                     self._add(chunk)
@@ -287,6 +288,12 @@ class Monitor:
         self._finished.discard(node)
         if self._sync and self._reached[node] >= self._sync[0]:
             self._sync[1].discard(node)
+
+    def _tell_progress(self, server: Server, tick: int) -> None:
+        """The socket takes from the nodes in turn, so one node's report shows how far all are."""
+        if tick > self._told and self._plant and self.meta.get("auto_speed"):
+            self._told = tick
+            server.tell(self._plant, messages.Reached(tick))
 
     def _event(self, request: requests.RecordEvent) -> int:
         self._add(event_chunk(at_tick(self._tick + 1, request.event), request.origin))
@@ -324,6 +331,6 @@ class Monitor:
         # A supervisor knows whether the run went on, and writes the end itself.
         if clean and self._tick >= 0 and (recorder.full or not self._supervised):
             complete = min(self.live.span()[1], self._tick + 1)
-            here = last_ticks(complete, self._reached, self._finished, wall_tick(self.meta))
+            here = last_ticks(complete, self._reached, self._finished, self.live.period())
             ticks = max(here, ticks or 0)
         recorder.close(ticks if clean else None)

@@ -10,9 +10,11 @@ import click
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.runtime.signals import stop_signals
 from launcher.commands import PATH, checked_plan, combine, dsst, force, load, scenario_options
+from launcher.commands.speed import check_speed, speed_option
 from launcher.display.wording import listing, spoofed_after
 
 if TYPE_CHECKING:
+    from dsst_agents.protocol.roles import Speed
     from dsst_agents.scenario import Scenario
 
 _out = click.option("-o", "--out", type=PATH, required=True, metavar="DIR", help="Where to write.")
@@ -22,19 +24,25 @@ _replace = click.option(
 _ENDLESS = ("--set", "ticks=null")
 
 
-def _load(options: dict[str, Any]) -> tuple["Scenario", bool]:
+def _load(options: dict[str, Any], speed: "Speed") -> tuple["Scenario", bool]:
     """Load the scenario. The flag says that it is a bundled one, which runs until it is stopped."""
-    from launcher.deploy.portable import installed_plugins
+    from launcher.deploy.portable import installed_plugins, shared_with_nodes
 
     endless = not Path(options["source"]).expanduser().is_file() and not (
         options["ticks"] or any(each.partition("=")[0] == "ticks" for each in options["settings"])
     )
     settings = [*options["settings"], *_ENDLESS[1:] * endless]
     scenario = load(**{**options, "settings": settings})
+    check_speed(speed, scenario)
     for module in installed_plugins(scenario):
         _note(
             f"{module} is installed here and is not copied; install it wherever the roles "
             "run, or in the image that DSST_BASE names"
+        )
+    for name in shared_with_nodes(scenario):
+        _note(
+            f"the nodes need {name}, which plant.actual uses too; to keep the truth from them, "
+            "split it"
         )
     if endless and len(spoofed := spoofed_after(scenario.events)) >= scenario.max_attacked > 0:
         _note(
@@ -64,10 +72,17 @@ def _length(scenario: "Scenario") -> str:
     metavar="ROLES=HOST",
     help="With --swarm: pin roles to a host, as in node-1,node-2=alpha or 'node-*=beta'.",
 )
+@speed_option
 @_replace
 @force
 def compose(
-    out: Path, swarm: bool, places: tuple[str, ...], replace: bool, force: bool, **options: Any
+    out: Path,
+    swarm: bool,
+    places: tuple[str, ...],
+    speed: "Speed",
+    replace: bool,
+    force: bool,
+    **options: Any,
 ) -> None:
     """Write DIR/docker-compose.yml for SCENARIO, and what it needs.
 
@@ -79,10 +94,10 @@ def compose(
 
     if places and not swarm:
         raise InputError("--place is for several hosts; add --swarm")
-    scenario, endless = _load(options)
+    scenario, endless = _load(options, speed)
     plan = checked_plan(scenario, force)
     if swarm:
-        write_folder(out, *docker.stack_folder(plan, places), replace)
+        write_folder(out, *docker.stack_folder(plan, places, speed), replace)
         steps = [
             f"docker build -t {docker.TAG} .    # every host needs this image",
             f"docker stack deploy --resolve-image never -c stack.yml {DEFAULT_STACK}",
@@ -93,7 +108,7 @@ def compose(
                 "use, name another as large in DSST_SUBNET"
             )
     else:
-        flags = [*_ENDLESS * endless, *["--force"] * force]
+        flags = [*_ENDLESS * endless, *["--force"] * force, *["--speed", str(speed)] * (speed != 1)]
         write_folder(out, docker.compose_folder(scenario, flags), {}, replace)
         steps = ["docker compose up --build"]
     if warning := docker.arp_warning(plan.design, swarm):
@@ -114,10 +129,17 @@ def compose(
     metavar="PORT",
     help="The dashboard's, on the loopback of the monitor's machine (8750); 0 for none.",
 )
+@speed_option
 @_replace
 @force
 def deploy(
-    addresses: Path, out: Path, web_port: int, replace: bool, force: bool, **options: Any
+    addresses: Path,
+    out: Path,
+    web_port: int,
+    speed: "Speed",
+    replace: bool,
+    force: bool,
+    **options: Any,
 ) -> None:
     """Write a folder for each role of SCENARIO, to start by hand on any machines.
 
@@ -127,10 +149,10 @@ def deploy(
     from launcher.deploy.folders import role_names, write_folder
     from launcher.deploy.portable import host_folders, read_addresses
 
-    scenario, _ = _load(options)
+    scenario, _ = _load(options, speed)
     listed = read_addresses(addresses, role_names(scenario))
     plan = checked_plan(scenario, force)
-    write_folder(out, {}, host_folders(plan, listed, web_port), replace)
+    write_folder(out, {}, host_folders(plan, listed, web_port, speed), replace)
     click.echo(
         f"Wrote {out}: {_length(scenario)}.\n"
         "Give each machine only the folders of its own roles, and start them in any order:\n"
@@ -158,13 +180,15 @@ def fetch(folder: Path, out: Path, project: str | None) -> None:
 @dsst.command(hidden=True)
 @scenario_options
 @click.option("--volumes", type=PATH, default="/roles")
+@speed_option
 @force
-def provision(volumes: Path, force: bool, **options: Any) -> None:
+def provision(volumes: Path, speed: "Speed", force: bool, **options: Any) -> None:
     """Fill the roles' volumes. This is the Compose service `setup`."""
     from launcher.deploy.volumes import fill_volumes
 
     scenario = load(**options)
-    click.echo(fill_volumes(scenario, lambda: checked_plan(scenario, force), volumes))
+    check_speed(speed, scenario)
+    click.echo(fill_volumes(scenario, lambda: checked_plan(scenario, force), volumes, speed))
 
 
 @dsst.command(hidden=True)

@@ -20,7 +20,7 @@ from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.life import Action
-from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings
+from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings, Speed
 from dsst_agents.runtime.folder import PLUGINS
 from dsst_agents.scenario import Scenario, dump_scenario, scenario_to_dict
 from launcher.deploy.entry import ALIVE, MOUNTED, UNPACKED
@@ -229,7 +229,7 @@ def _swarm_service(
     }
 
 
-def stack_folder(plan: Plan, places: Iterable[str]) -> tuple[Files, Files]:
+def stack_folder(plan: Plan, places: Iterable[str], speed: Speed = 1.0) -> tuple[Files, Files]:
     """Return the public files and the secrets of a Swarm stack.
 
     Each role's folder is zipped and cut into secrets. The design, which is large and the same for
@@ -242,7 +242,7 @@ def stack_folder(plan: Plan, places: Iterable[str]) -> tuple[Files, Files]:
         PLANT: {"state": "/state", "commands": _SWARM_COMMANDS},
         MONITOR: {"record": "/recordings"},
     }
-    roles = portable_roles(plan, *service_addresses(plan.scenario), settings)
+    roles = portable_roles(plan, *service_addresses(plan.scenario), settings, speed)
     nodes = [roles[name].items() for name in names if name not in (PLANT, MONITOR)]
     common = {k: data for k, data in nodes[0] if all((k, data) in files for files in nodes)}
     design = _zip_parts("design", common)

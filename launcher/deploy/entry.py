@@ -153,7 +153,7 @@ def raise_open_files(needed: int, who: str) -> None:
 
 
 def _allow_open_files(role: Role) -> None:
-    nodes = sum(node_index(name) is not None for name in role.admits)
+    nodes = sum(node_index(name) is not None for name in {*role.admits, *role.addresses})
     if node_index(role.name) is None:
         raise_open_files(files_for_server(nodes), f"the {role.name} of {nodes} nodes")
     else:

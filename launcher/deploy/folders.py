@@ -12,19 +12,20 @@ from pathlib import Path
 
 import zmq
 
+from dsst_agents import estimators
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
 from dsst_agents.protocol.chunks import Meta, wall_tick
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
 from dsst_agents.protocol.signing import new_keys
+from dsst_agents.recording.space import batch_at
 from dsst_agents.runtime.folder import KEY_FILE, ROLE_FILE, ROLE_FORMAT, SIGNERS_FILE, SIGNING_FILE
 from dsst_agents.scenario import Scenario
 
 Files = dict[str, bytes]  # by relative path
 
 _REPORTS_PER_SECOND = 750  # above this rate, nodes batch their reports to spare the monitor
-_BATCH_SECONDS = 0.2  # a batch spans this long, which is short enough for a live view
 # One heartbeat and its answer per 200 ticks add 1% to a link's messages. The limits are in seconds.
 _PROBE_TICKS, _PROBE_LEAST, _PROBE_MOST = 200, 5.0, 60.0
 
@@ -72,11 +73,12 @@ def role_files(
     nodes = [role_name(node + 1) for node in range(design.p)]
     supervisor = [SUPERVISOR] if SUPERVISOR in addresses else []
     operators = [CONTROL, *supervisor]
-    peers = {
-        name: [nodes[other] for other in design.neighbours[node]] for node, name in enumerate(nodes)
-    }
+    senders, peers = (
+        {name: [nodes[other] for other in others[node]] for node, name in enumerate(nodes)}
+        for others in (design.senders, design.receivers)
+    )
     admits = {
-        **peers,
+        **senders,
         PLANT: [*nodes, MONITOR, *operators],
         MONITOR: [*nodes, PLANT, MONITOR, *operators],
         CONTROL: [],
@@ -87,15 +89,18 @@ def role_files(
     pairs = {name: zmq.curve_keypair() for name in admits}
 
     batch = design.p / wall_tick(meta) > _REPORTS_PER_SECOND and not plan.scenario.live
+    probe = _PROBE_TICKS * wall_tick(meta)
     shared = {
         "clock": meta["clock"],
         "fingerprint": design.fingerprint.hex(),
-        "batch": max(1, int(_BATCH_SECONDS / wall_tick(meta))) if batch else 1,
+        "batch": batch_at(wall_tick(meta)) if batch else 1,
         # A supervised run is on loopback, where no proxy can stall, so it needs no probes.
-        "probe": 0 if supervisor else min(max(_PROBE_TICKS * design.dt, _PROBE_LEAST), _PROBE_MOST),
+        "probe": 0 if supervisor else min(max(probe, _PROBE_LEAST), _PROBE_MOST),
     }
     if "speed" in meta:
         shared["speed"] = meta["speed"]
+    if meta.get("auto_speed"):
+        shared |= {"auto_speed": True, "phases": estimators.load_model(design.to_bytes()).phases}
     scenario = dict(meta["scenario"])
     if "plugin_path" in meta:
         scenario["plugin_path"] = meta["plugin_path"]

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from dsst_agents.errors import InputError
 from dsst_agents.planning import Plan
-from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings
+from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings, Speed
 from dsst_agents.scenario import Scenario, scenario_to_dict
 from launcher.deploy import docker, portable
 from launcher.deploy.entry import locked
@@ -25,9 +25,9 @@ _STAMP = "stamp"  # names the deployment, and is the last file to be written in 
 _INPUTS = "inputs.sha256"  # only the plant has it, or a node could test guesses of the scenario
 
 
-def _inputs(scenario: Scenario) -> bytes:
+def _inputs(scenario: Scenario, speed: Speed) -> bytes:
     """Return a digest of everything that the folders are made from."""
-    digest = hashlib.sha256(json.dumps(scenario_to_dict(scenario)).encode())
+    digest = hashlib.sha256(json.dumps([scenario_to_dict(scenario), speed]).encode())
     for name, data in sorted((portable.plugin_files(scenario) | docker.source_code()).items()):
         digest.update(name.encode() + data)
     return digest.hexdigest().encode()
@@ -39,10 +39,12 @@ def _content(path: Path) -> bytes | None:
     return None
 
 
-def fill_volumes(scenario: Scenario, make_plan: Callable[[], Plan], volumes: Path) -> str:
+def fill_volumes(
+    scenario: Scenario, make_plan: Callable[[], Plan], volumes: Path, speed: Speed = 1.0
+) -> str:
     """Write keys and folders into `volumes` if needed, and return a sentence on what was done."""
     portable.refuse_process_events(scenario, docker.COMPOSE_COMMANDS)
-    names, inputs = role_names(scenario), _inputs(scenario)
+    names, inputs = role_names(scenario), _inputs(scenario, speed)
     mounted = {path.name for path in volumes.glob("*") if os.access(path, os.W_OK)}
     if mounted != set(names):
         raise InputError(
@@ -58,22 +60,23 @@ def fill_volumes(scenario: Scenario, make_plan: Callable[[], Plan], volumes: Pat
             for name in names:
                 stack.enter_context(locked(volumes / name, exclusive=True))
         except BlockingIOError:
-            news = "The scenario or the code has changed, but roles are running"
+            news = "The scenario, the speed or the code has changed, but roles are running"
             cure = "`docker compose down`, then `up`, starts a new run"
             if not whole:
                 raise InputError(f"{news}; {cure}") from None
             return f"{news}, so they keep the old deployment; {cure}."
-        _fill(make_plan(), inputs, volumes)
+        _fill(make_plan(), inputs, volumes, speed)
     return f"Made keys and folders for {len(names)} roles."
 
 
-def _fill(plan: Plan, inputs: bytes, volumes: Path) -> None:
+def _fill(plan: Plan, inputs: bytes, volumes: Path, speed: Speed) -> None:
     web = portable.web_settings(f"{docker.WEB_HOST}:{docker.WEB_PORT}")
     settings: dict[str, RoleSettings] = {
         PLANT: {"state": "/state", "commands": docker.COMPOSE_COMMANDS},
         MONITOR: {"record": "/recordings", "web": web, "commands": docker.COMPOSE_COMMANDS},
     }
-    roles = portable.portable_roles(plan, *docker.service_addresses(plan.scenario), settings)
+    addresses, listen = docker.service_addresses(plan.scenario)
+    roles = portable.portable_roles(plan, addresses, listen, settings, speed)
     roles[PLANT][_INPUTS] = inputs
     stamp = secrets.token_hex(8).encode()
     for name in reversed(role_names(plan.scenario)):

@@ -15,7 +15,16 @@ from dsst_agents.planning import Plan
 from dsst_agents.protocol.chunks import Chunk, Clock, Meta, end_chunk, event_chunk
 from dsst_agents.protocol.events import with_origin
 from dsst_agents.protocol.requests import Act, GetStatus
-from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
+from dsst_agents.protocol.roles import (
+    CONTROL,
+    MONITOR,
+    PLANT,
+    SUPERVISOR,
+    RoleSettings,
+    Speed,
+    role_name,
+    with_speed,
+)
 from dsst_agents.protocol.status import RunStatus
 from dsst_agents.protocol.summary import Summary
 from dsst_agents.recording.measures import report_lag
@@ -45,7 +54,7 @@ def run_locally(
     quiet: bool,
     web: str | None = None,
     web_hosts: Sequence[str] = (),
-    speed: float = 1.0,
+    speed: Speed = 1.0,
 ) -> Summary:
     """Run to the end, and return the summary. The dashboard listens on `web`, [HOST:]PORT."""
     if os.name != "posix":
@@ -54,10 +63,10 @@ def run_locally(
             "Windows, use `dsst simulate`, which runs the same nodes; `dsst compose` with Docker "
             "Desktop; or `dsst run` inside WSL"
         )
-    meta, p = plan.meta(clock), plan.design.p
+    meta, p = with_speed(plan.meta(clock), speed), plan.design.p
     pace: str = clock
     if speed != 1:
-        meta["speed"], pace = speed, f"{clock} at speed {speed:g}"
+        pace += " at automatic speed" if speed == "auto" else f" at speed {speed:g}"
     _allow_open_files(plan.design.neighbours)
     with stop_signals() as stopping, ExitStack() as stack:
         folder = stack.enter_context(private_folder())

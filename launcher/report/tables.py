@@ -13,6 +13,7 @@ from dsst_agents.protocol.linkstats import RANKS, Count, Rank
 from dsst_agents.protocol.reports import WORKING, Status
 from dsst_agents.protocol.summary import Recovery, TotalTraffic
 from dsst_agents.recording.measures import WORKING_NAMES, median, shown_status, stretches
+from dsst_agents.recording.pace import pace_found
 from dsst_agents.scenario import dump_scenario
 from launcher.display.wording import describe_event, duration, listing, node_remarks
 from launcher.report.subject import Episode, Subject, ever
@@ -266,6 +267,8 @@ def timing(subject: Subject) -> dict[str, str]:
     if subject.summary["clock"] == "realtime":
         facts["Deadlines missed by nodes"] = f"{missed['count']} ({percent(missed['share'])})"
         facts["Deadlines missed by the plant"] = str(missed["plant"])
+    if found := pace_found(subject.summary):
+        facts["Automatic speed"] = found
     return facts
 
 

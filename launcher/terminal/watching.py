@@ -13,14 +13,14 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from dsst_agents.core.text import number, one_of
 from dsst_agents.protocol.chunks import Meta
 from dsst_agents.protocol.status import Processes, RunStatus, ShownEvent
-from dsst_agents.recording.measures import shortage
+from dsst_agents.recording.pace import pace_found, shortage
 from launcher.display.wording import caution, describe_event, name_nodes
 from launcher.terminal.printing import console, incident_line, node_table, plain, tally
 
 _LINE_EVERY = 5.0  # seconds between plain lines while nothing changes
 _OF_A_NODE = ("lying-node", "sensor", "unconfirmed")
 # The events and the cautions already tell of nodes that are down or lost.
-_TOLD = ("failure", "promise", "outside-bound", "split", "one-of", *_OF_A_NODE)
+_TOLD = ("failure", "promise", "outside-bound", "beyond-model", "split", "one-of", *_OF_A_NODE)
 _Measure = Literal["error", "disagreement", "bound"]
 
 
@@ -30,6 +30,10 @@ def progress_bar(out: Console | None = None) -> Progress:
     return Progress(
         *columns, TimeRemainingColumn(), console=out, transient=True, disable=not out.is_terminal
     )
+
+
+def _pace(status: RunStatus) -> str:
+    return f"; at {found}" if (found := pace_found(status)) else ""
 
 
 class View:
@@ -63,9 +67,9 @@ class View:
         if (text := caution(status, self._meta["max_attacked"])) and text not in self._cautions:
             self._cautions.add(text)
             self.say(text, "yellow")
-        if (speed := status.get("sufficient_speed")) and not self._said_short:
+        if (advice := shortage(status)) and not self._said_short:
             self._said_short = True
-            self.say(shortage(speed), "yellow")
+            self.say(advice, "yellow")
         # The figures of a diagnosis change all the time, so print it only when its finding changes.
         diagnosis = status.get("diagnosis")
         finding = (diagnosis["cause"], diagnosis["remedy"]) if diagnosis else None
@@ -112,6 +116,7 @@ class View:
             measures: list[_Measure] = ["error" if status["truth"] else "disagreement", "bound"]
             worst = {key: max(node[key] or 0 for node in nodes) for key in measures}
             figures = "".join(f"; {key} {number(value)}" for key, value in worst.items() if value)
+            figures += _pace(status)
             length = f" of {self._meta['ticks']}" if self._meta["ticks"] else ""
             self.say(f"tick {status['tick']}{length}: {state}{figures}")
 
@@ -128,7 +133,7 @@ class TableView(View):
     def _show(self, status: RunStatus, remark: str) -> None:
         self._bar.update(self._task, completed=status["tick"] or 0)
         table = node_table(status["nodes"], status["truth"], max(4, self._out.height - 8))
-        footer = plain(f"{tally(status['nodes'])}{remark}. Ctrl-C stops the run.")
+        footer = plain(f"{tally(status['nodes'])}{remark}{_pace(status)}. Ctrl-C stops the run.")
         clock = self._bar.get_renderable() if self._meta["ticks"] else f"tick {status['tick']}"
         with suppress(OSError):
             self._live.update(Group(table, clock, footer), refresh=True)

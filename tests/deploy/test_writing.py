@@ -196,13 +196,41 @@ def test_swarm_secrets_are_small_private_and_add_up_to_a_folder(tmp_path):
     assert role.read("plugins/mytracker.py") == (tmp_path / "mytracker.py").read_bytes()
 
 
+@pytest.mark.parametrize(
+    "speed, key, value", [("0.25", "speed", 0.25), ("auto", "auto_speed", True)]
+)
+def test_the_speed_reaches_every_role(tmp_path, speed, key, value):
+    scenario, addresses = write_scenario(tmp_path), tmp_path / "addresses.txt"
+    addresses.write_text(ADDRESSES)
+    command("deploy", scenario, addresses, "-o", tmp_path / "hands", "--speed", speed)
+    assert all(load_role(tmp_path / "hands" / name).settings[key] == value for name in ROLES)
+
+    command("compose", scenario, "-o", tmp_path / "stack", "--swarm", "--speed", speed)
+    (secrets,) = {path.parent for path in (tmp_path / "stack").rglob("monitor*.0000")}
+    for path in secrets.iterdir():
+        if not path.name.startswith("monitor"):
+            path.unlink()
+    unpack_secrets(secrets, tmp_path / "role")
+    monitor = load_role(tmp_path / "role")
+    assert monitor.settings[key] == json.loads(monitor.read("meta.json"))[key] == value
+
+    command("compose", scenario, "-o", tmp_path / "project", "--speed", speed)
+    services = yaml.safe_load((tmp_path / "project/docker-compose.yml").read_text())["services"]
+    assert services["setup"]["command"][-2:] == ["--speed", speed]
+
+    live = "--set", "plant.live=true", "--speed", speed
+    with pytest.raises(InputError, match="the feed sets the pace"):
+        command("compose", scenario, "-o", tmp_path / "live", *live)
+
+
 def test_setup_changes_keys_only_for_a_new_scenario_and_never_under_a_role(tmp_path):
     volumes = tmp_path / "roles"
     for name in ROLES:
         (volumes / name).mkdir(parents=True)
 
-    def setup(**changes):
-        return command("provision", write_scenario(tmp_path, **changes), "--volumes", volumes)
+    def setup(*flags, **changes):
+        scenario = write_scenario(tmp_path, **changes)
+        return command("provision", scenario, "--volumes", volumes, *flags)
 
     assert "Made keys" in setup()
     first = contents(volumes)
@@ -217,5 +245,7 @@ def test_setup_changes_keys_only_for_a_new_scenario_and_never_under_a_role(tmp_p
     with locked(volumes / "node-3"), pytest.raises(InputError, match="docker compose down"):
         setup(seed=1)
     assert "Made keys" in setup(seed=1)
+    assert "Made keys" in setup("--speed", "0.5", seed=1)
+    assert load_role(volumes / "node-1").settings["speed"] == 0.5
     with pytest.raises(InputError, match=r"has 14 nodes, and the Compose file has volumes for 4"):
         command("provision", "ieee14", "--volumes", volumes)

@@ -1,4 +1,4 @@
-"""The bytes of each message between roles. These lists are wire version 1, as it was released."""
+"""The bytes of each message between roles. These lists are wire version 1."""
 
 from dataclasses import replace
 
@@ -29,9 +29,12 @@ WIRE = [
     (m.NODE_TO_PLANT, m.Command(epoch=7, tick=5, u=[0.5]), ["command", 7, 5, [0.5]]),
     (
         m.PLANT_TO_NODE,
-        replace(TICKS, inputs=[39, []], responses=[[40, []]], orders=[{}, []]),
-        [*TICKS_FIELDS, [39, []], [[40, []]], [{}, []]],
+        replace(TICKS, inputs=[39, []], responses=[[40, []]], orders=[{}, []], period=0.5),
+        [*TICKS_FIELDS, [39, []], [[40, []]], [{}, []], 0.5],
     ),
+    (m.NODE_TO_PLANT, m.Sent(round=5), ["sent", 5]),
+    (m.PLANT_TO_NODE, m.Proceed(round=6), ["proceed", 6]),
+    (m.FROM_MONITOR, m.Reached(tick=5), ["reached", 5]),
     (m.PLANT_TO_NODE, m.Gone(node=3), ["gone", 3]),
     (m.PLANT_TO_NODE, m.Ping(), ["ping"]),
     (m.PLANT_TO_NODE, m.Stop(), ["stop"]),
@@ -66,6 +69,13 @@ def test_ticks_without_inputs_are_those_of_the_first_release():
 
 def test_ticks_without_checkpoints_are_those_of_the_release_before():
     ticks, released = replace(TICKS, inputs=[39, []]), msgpack.packb([*TICKS_FIELDS, [39, []]])
+    assert ticks.to_bytes() == released
+    assert m.PLANT_TO_NODE.read(released) == ticks
+
+
+def test_ticks_at_a_fixed_speed_are_those_of_the_release_with_captures():
+    ticks = replace(TICKS, inputs=[39, []], responses=[[40, []]], orders=[{}, []])
+    released = msgpack.packb([*TICKS_FIELDS, [39, []], [[40, []]], [{}, []]])
     assert ticks.to_bytes() == released
     assert m.PLANT_TO_NODE.read(released) == ticks
 

@@ -1,4 +1,4 @@
-"""The two clocks of a node's process. Both get their ticks from the plant."""
+"""The clocks of a node's process. All get their ticks from the plant."""
 
 import logging
 from abc import abstractmethod
@@ -85,7 +85,7 @@ class PlantClock(Clock):
         if not plant.greet_if_silent(monitor.epoch):
             return False
         monitor.flush()
-        patience = max(_SILENCE if plant.started else _FIRST_SILENCE, 3 * plant.period)
+        patience = max(_SILENCE if plant.started else _FIRST_SILENCE, 3 * plant.pause)
         if monitor.waiting:
             monitor.say_waiting()
         elif plant.silence() > patience and not for_neighbour:
@@ -110,7 +110,7 @@ class RealTime(PlantClock):
             if network.drain(inbox.missing(round)) and inbox.missing(round):
                 network.drain()
             return
-        deadline = plant.current.due + plant.period * phase / self._node.phases
+        deadline = plant.current.due + plant.shortest * phase / self._node.phases
         while not all(inbox.has(sender, round) for sender in neighbours):
             if not network.socket.poll(max(0, int(1000 * (deadline - plant.wall_time())))):
                 return
@@ -141,7 +141,7 @@ class RealTime(PlantClock):
         plant, network = self._plant, self._network
         if not self._links:
             # Frames may come just ahead of the first tick. Those that sat out a wait are older.
-            waiting = network.socket.poll(0)
+            waiting = network.socket.poll(0) and not self._is_first_tick_coming()
             plant.wait()
             if waiting and not plant.queue:
                 network.discard()
@@ -155,10 +155,47 @@ class RealTime(PlantClock):
                 else:
                     network.read(NOBLOCK)
 
+    def _is_first_tick_coming(self) -> bool:
+        """Say whether this node will get the tick at which its neighbours are, however late."""
+        return False
+
     def _greet(self, for_neighbour: bool = False) -> bool:
         if (greeted := super()._greet()) and self._links:
             self._network.drain()  # the neighbours may still hear the plant, and go on sending
         return greeted
+
+
+class AutoSpeed(RealTime):
+    """Real time under `--speed auto`: the node confirms each round, and the plant begins the next.
+
+    So the node's deadline is the next tick's arrival. It is told of no neighbour, and finds out who
+    has died from their silence.
+    """
+
+    def wait(self, round: int, neighbours: Sequence[int]) -> None:
+        plant = self._plant
+        if (round + 1) % self._node.phases:
+            plant.sent(round)
+            while plant.cleared <= round and not (plant.queue or plant.stopped or self._stopping()):
+                self._wait_for_plant()
+                self._greet()
+        super().wait(round, neighbours)
+
+    def is_overdue(self) -> bool:
+        while self._plant.poll():
+            pass
+        return bool(self._plant.queue)
+
+    def _ticks_of(self, message: Ticks) -> Iterator[int]:
+        self._skipped = False
+        yield message.start
+        if not self._skipped:
+            self._monitor.follow(self._plant.period)
+            self._monitor.flush_in_turn()
+        self._plant.done(message.start)
+
+    def _is_first_tick_coming(self) -> bool:
+        return self._plant.welcomed
 
 
 class Lockstep(PlantClock):

@@ -73,7 +73,8 @@ class Inbox:
             node.links[packet.sender].missed("stale")
 
     def has(self, sender: int, round: int) -> bool:
-        return round in map(_ROUND, self._waiting[sender])
+        """In a directed graph a neighbour may only listen, and then no frame is awaited."""
+        return sender not in self._waiting or round in map(_ROUND, self._waiting[sender])
 
     def missing(self, round: int) -> int:
         """Count the neighbours whose frame of `round` has not come."""
@@ -104,7 +105,7 @@ class SocketNetwork:
         fd: int | None,
     ) -> None:
         """`fd` is a listening socket to take over."""
-        self._senders = {role_name(j + 1): j for j in model.design.neighbours[index]}
+        self._senders = {role_name(j + 1): j for j in model.design.senders[index]}
         self._time = time
         rounds = model.phases * transport.role.settings.get("speed", 1.0) / model.design.dt
         self._reads = Allowance(_MOST_AT_ONCE, _MOST_PER_ROUND * len(self._senders) * rounds)
@@ -117,12 +118,14 @@ class SocketNetwork:
         # Under lockstep, frames wait for a neighbour that is not connected yet.
         keep = transport.role.settings["clock"] == "lockstep"
         self._dialers = {
-            j: Dialer(transport, name, zmq.PUSH, queue=64, keep=keep)
-            for name, j in self._senders.items()
+            j: Dialer(transport, role_name(j + 1), zmq.PUSH, queue=64, keep=keep)
+            for j in model.design.receivers[index]
         }
         self.receivers: Container[int] = self._dialers  # lockstep sends only to those that run
         # Under lockstep a neighbour is at most one round behind, so it may lack either of two.
-        self.recent: deque[Mapping[int, bytes]] = deque(maxlen=2)
+        # One that only listens cannot hold this node back, and may lack a whole tick.
+        behind = model.phases if model.design.absent_directions else 1
+        self.recent: deque[Mapping[int, bytes]] = deque(maxlen=behind + 1)
 
     def send(self, round: int, frames: Mapping[int, bytes]) -> None:
         self.recent.append(frames)

@@ -34,7 +34,11 @@ class PlantClient:
     def __init__(self, transport: Transport, design: Design) -> None:
         self.name = transport.role.name
         self._speed = transport.role.settings.get("speed", 1.0)
-        self.period = design.dt / self._speed  # of a tick, by the wall clock
+        # The length of a tick by the wall clock. Under `--speed auto` the plant makes it longer.
+        self.period = self.shortest = design.dt / self._speed
+        self._auto = transport.role.settings.get("auto_speed", False)
+        # The longest silence of a plant that is there
+        self.pause = self.shortest + messages.PING_EVERY * self._auto
         self._identity = identity(design.fingerprint)
         self._boot = os.urandom(8)
         self._dialer = Dialer(transport, PLANT, zmq.DEALER, queue=16)
@@ -44,6 +48,8 @@ class PlantClient:
         self.stopped = False
         self.queue: deque[messages.Ticks] = deque()
         self.peers: list[int] = []  # under lockstep, the neighbours to wait for
+        self.welcomed = False
+        self.cleared = -1  # under `--speed auto`, the newest round that may begin
         self._inputs: list[Inputs] = []
         self._newest = -1  # the last tick that the plant has announced
         self._offset = math.inf  # this machine's clock minus the plant's
@@ -73,6 +79,7 @@ class PlantClient:
         """Make the first message of the queue the current one."""
         self.current = ticks = self.queue.popleft()
         self.peers = ticks.peers or []
+        self.period = ticks.period or self.shortest
         if ticks.inputs:
             self._inputs.append(Inputs(ticks.inputs[0], ticks.inputs[1], ticks.responses))
         return ticks
@@ -87,10 +94,13 @@ class PlantClient:
 
     def time(self) -> float:
         """Return the same in the simulated plant's seconds, in which latencies are recorded."""
+        if self._auto:  # that time stands still while a tick is stretched
+            passed = (self.wall_time() - self.current.due) / self.period
+            return (self.current.start + min(passed, 1.0)) * self.shortest
         return (time.monotonic() - self._offset) * self._speed
 
     def silence(self) -> float:
-        """Return the seconds since the last ticks came."""
+        """Return the seconds since the last ticks came, or word that they are delayed."""
         return time.monotonic() - self._heard
 
     def wait(self) -> None:
@@ -112,8 +122,13 @@ class PlantClient:
             # The quickest recent delivery gives the offset.
             self._offset = min(self._offset + _DRIFT * self.period, self._heard - message.sent)
             self._newest = message.start + len(message.samples) - 1
+            self.cleared = -1
+        elif isinstance(message, messages.Proceed):
+            self._heard, self.cleared = time.monotonic(), message.round
+        elif isinstance(message, messages.Ping) and self._auto:
+            self._heard = time.monotonic()
         elif isinstance(message, messages.Welcome):
-            self._offset = time.monotonic() - message.sent
+            self._offset, self.welcomed = time.monotonic() - message.sent, True
         elif isinstance(message, messages.Gone):
             self.peers = [j for j in self.peers if j != message.node]
         elif isinstance(message, messages.Stop):
@@ -130,7 +145,7 @@ class PlantClient:
     def greet_if_silent(self, epoch: int | None) -> bool:
         """Send `Hello` to a silent plant, a few times a second. Return whether it was time to."""
         now = time.monotonic()
-        silent = not self.started or now > self._heard + max(_HELLO_EVERY, 1.5 * self.period)
+        silent = not self.started or now > self._heard + max(_HELLO_EVERY, 1.5 * self.pause)
         if not silent or now < self._greeted + _HELLO_EVERY:
             return False
         hello = messages.Hello(self._identity, self._boot, epoch, self._newest)
@@ -139,10 +154,13 @@ class PlantClient:
         return True
 
     def confirm(self, tick: int) -> None:
-        """In real time, tell the plant now and then how far this node has read."""
+        """At a fixed speed, tell the plant now and then how far this node has read."""
         if tick >= self._confirmed + _CONFIRM_EVERY:
             self._confirmed = tick
             self.done(tick)
+
+    def sent(self, round: int) -> None:
+        self._dialer.tell(messages.Sent(round))
 
     def done(self, tick: int) -> None:
         self._dialer.tell(messages.Done(tick))

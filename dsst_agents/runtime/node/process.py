@@ -15,7 +15,7 @@ from dsst_agents.node.node import Node
 from dsst_agents.protocol.estimator import Model
 from dsst_agents.protocol.roles import node_index
 from dsst_agents.runtime.folder import Role, load_keys
-from dsst_agents.runtime.node.clocks import Lockstep, RealTime
+from dsst_agents.runtime.node.clocks import AutoSpeed, Lockstep, RealTime
 from dsst_agents.runtime.node.neighbours import Inbox, SocketNetwork
 from dsst_agents.runtime.node.plant import PlantClient
 from dsst_agents.runtime.node.reporting import MonitorClient
@@ -49,14 +49,15 @@ def run_node(
         network, inbox = (NumberedNetwork, NumberedInbox) if lockstep else (SocketNetwork, Inbox)
         sockets = network(transport, model, index, plant.time, fd)
         monitor = MonitorClient(transport, model.design)
-        clock = (Lockstep if lockstep else RealTime)(plant, sockets, monitor, stopping)
+        paced = AutoSpeed if role.settings.get("auto_speed") else RealTime
+        clock = (Lockstep if lockstep else paced)(plant, sockets, monitor, stopping)
         timed_every = _TIMED_EVERY if lockstep else _timed_every(model.design.p, plant.period)
 
         while first := clock.upcoming():
             if monitor.epoch is not None and isinstance(model.design.signal, AppliedInput):
                 model = estimators.load_model(model.design.to_bytes())  # without the old inputs
                 plant.applied()
-            node = Node(model, index, first.start, first.epoch, keys=keys)
+            node = Node(model, index, first.start, first.epoch, keys=keys, seed=first.seed)
             sockets.inbox = inbox(node, timed_every)
             links = ModelledLinks(sockets, node, first.seed)
             monitor.begin(node, first.epoch)

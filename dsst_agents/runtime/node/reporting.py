@@ -7,7 +7,7 @@ import time
 from dsst_agents.node.node import Node
 from dsst_agents.protocol import messages
 from dsst_agents.protocol.estimator import Design, ReportBatch
-from dsst_agents.recording.space import counts_period
+from dsst_agents.recording.space import batch_at, counts_period
 from dsst_agents.runtime.backlog import Backlog
 from dsst_agents.runtime.transport import Transport
 
@@ -23,7 +23,7 @@ class MonitorClient:
         self._backlog = Backlog(transport, _ROOM)
         self._reports = ReportBatch(design)
         self.add = self._reports.add
-        self._batch = transport.role.settings["batch"]
+        self._batch = self._most = transport.role.settings["batch"]
         self._period = counts_period(design.p)
         self._counted = time.monotonic()
         self._node: Node | None = None
@@ -47,6 +47,10 @@ class MonitorClient:
             self._counted = now
             chunk, mark = self._node.take_link_counts(), self._backlog.mark
             self._backlog.tell(messages.LinkCounts(self.epoch, os.getpid(), chunk, mark))
+
+    def follow(self, period: float) -> None:
+        """Make the batches smaller while ticks last as long as this, so the views stay fresh."""
+        self._batch = batch_at(period, self._most)
 
     def flush_in_turn(self) -> None:
         """Flush once in a batch of ticks. Nodes take turns, which spreads the monitor's load."""

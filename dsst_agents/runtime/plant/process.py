@@ -24,6 +24,7 @@ from dsst_agents.runtime.asking import Answerer, Asker
 from dsst_agents.runtime.folder import Role
 from dsst_agents.runtime.plant.barrier import Barrier
 from dsst_agents.runtime.plant.checkpoint import Checkpoint
+from dsst_agents.runtime.plant.pacing import BEHIND, Pacer
 from dsst_agents.runtime.plant.place import LOCKSTEP_BATCH
 from dsst_agents.runtime.plant.reporting import MonitorClient
 from dsst_agents.runtime.plant.server import PlantServer
@@ -31,7 +32,6 @@ from dsst_agents.runtime.plant.start import gather, shared_tick, take_up
 from dsst_agents.runtime.transport import Server, Transport
 from dsst_agents.scenario import Scenario, load_scenario, parse_event
 
-_BEHIND = 1.0  # seconds; a plant further behind moves its schedule instead of catching up
 _MOST_SKIPPED = 1000  # ticks that one feed may leave out; a tick further on is likelier a mistake
 
 log = logging.getLogger(__name__)
@@ -75,6 +75,9 @@ class PlantProcess:
         )
         self._roster = self._server.roster
         self._barrier = Barrier(self._server, stopping)
+        self._pacer: Pacer | None = None
+        if settings.get("auto_speed"):
+            self._pacer = Pacer(self._server, self._monitor, settings, scenario.dt)
         self._asker = Asker(transport)
         self._answerer = Answerer()
         on = self._answerer.on
@@ -102,20 +105,24 @@ class PlantProcess:
         paced = not (self._lockstep or self._scenario.live)
         due = time.monotonic()
         while not self._stopping():
-            while environment.tick != self._end and server.answer_one(self._answerer):
-                pass
+            self._answer()
             if environment.tick == self._end:
                 return self._finish()
             if self._scenario.live:
                 server.serve(0.1)
             elif paced and (early := due - time.monotonic()) > 0:
+                if self._pacer:
+                    self._pacer.keep_in_touch()
                 server.serve(min(early, 0.1))
-            elif paced and time.monotonic() > due + _BEHIND:  # it was paused, say
+            elif paced and time.monotonic() > due + BEHIND:  # it was paused, say
                 # Connections may have lapsed meanwhile, and that is no node's death.
-                later = time.monotonic() + _BEHIND
+                later = time.monotonic() + BEHIND
                 self._monitor.count_stall((later - due) * self._speed)
                 due = later
+            elif self._pacer:
+                due = self._advance_and_hold(self._pacer, due)
             else:
+                self._apply_due()
                 self._advance(due)
                 due += self._period
                 if paced and time.monotonic() > due:
@@ -123,6 +130,26 @@ class PlantProcess:
                 server.serve(0)
         self._close_tick()
         self._monitor.flush()
+
+    def _answer(self) -> None:
+        while self._environment.tick != self._end and self._server.answer_one(self._answerer):
+            pass
+
+    def _advance_and_hold(self, pacer: Pacer, due: float) -> float:
+        """Run one tick under `--speed auto`, and return when the next is due."""
+
+        def attend() -> bool:
+            self._answer()
+            return not self._stopping()
+
+        began, tick = time.monotonic(), self._environment.tick
+        if self._apply_due():  # the time that a process takes to start is no part of the tick
+            self._barrier.await_starts()
+            due += time.monotonic() - began
+        self._period = pacer.period
+        self._advance(due)
+        self._server.serve(0)
+        return pacer.hold(tick, due, attend) if self._environment.tick > tick else due
 
     def _act(self, written: JsonObject) -> requests.ActionReply:
         if not isinstance(written, dict) or "at" in written:
@@ -153,7 +180,9 @@ class PlantProcess:
         tick = self._environment.tick
         if last := self._environment.feed(readings, u):
             self._monitor.add([last])  # again, now with the input that was applied
-        self._advance(time.monotonic())
+        due = time.monotonic()
+        self._apply_due()
+        self._advance(due)
         return tick
 
     def _close_tick(self) -> None:
@@ -176,7 +205,7 @@ class PlantProcess:
             self._monitor.flush()
             self._roster.apply(action, node_targets(event[action]))
             if MONITOR in event[action]:
-                self._monitor.expect_silence()
+                self._monitor.expect_silence(returning=action in ("restart", "resume"))
             self._asker.ask(requests.Signal(action, event[action]))
             if self._lockstep:
                 self._barrier.await_starts()
@@ -185,18 +214,25 @@ class PlantProcess:
         for event in self._roster.take_observations():
             self._monitor.record(at_tick(tick, event), "observed")
 
-    def _advance(self, due: float) -> None:
-        """Run one tick, or under lockstep a batch that ends before the next event."""
-        environment, roster = self._environment, self._roster
+    def _apply_due(self) -> bool:
+        """Close the last tick, and apply the scenario's events of the next. Say if it had any."""
+        environment = self._environment
         self._close_tick()
         self._observe(environment.tick)
-        for event in environment.due():
+        for event in (events := environment.due()):
             try:
                 self._apply(event, "scenario")
             except DsstError as error:
                 log.error("at tick %d: %s", environment.tick, error)
+        return bool(events)
+
+    def _advance(self, due: float) -> None:
+        """Run one tick, or under lockstep a batch that ends before the next event."""
+        environment, roster = self._environment, self._roster
         start = environment.tick
         batched = self._lockstep and not (self._scenario.live or self._scenario.controller)
+        # Over a one-way link, only the plant keeps the sender from running ahead of the receiver.
+        batched = batched and not self._scenario.absent_directions
         limits = [start + (LOCKSTEP_BATCH if batched else 1)]
         limits += [limit for limit in (self._end, environment.next_event) if limit is not None]
         truths = [environment.step() for _ in range(start, min(limits))]
@@ -204,10 +240,10 @@ class PlantProcess:
             return
         self._checkpoint.keep_inputs(environment)  # before any node hears of them
         self._shared_tick.set(environment.tick)  # likewise, so that no restart repeats a tick
-        running = set(roster.running)
+        running, period = set(roster.running), self._period if self._pacer else 0.0
         for node in sorted(running) if self._lockstep else roster.connected:
             peers = [j for j in environment.neighbours[node] if j in running]
-            self._server.send_ticks(node, truths, due, peers if self._lockstep else None)
+            self._server.send_ticks(node, truths, due, peers if self._lockstep else None, period)
         if not self._scenario.controller:
             self._monitor.add(truths)
         self._checkpoint.save_if_due(environment)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 from dsst_agents.environment.environment import GroundTruth, truth_chunk
 from dsst_agents.protocol import messages
-from dsst_agents.protocol.chunks import Chunk, event_chunk
+from dsst_agents.protocol.chunks import Chunk, PlantChunk, event_chunk
 from dsst_agents.protocol.events import Event, Origin
 from dsst_agents.runtime.backlog import Backlog
 from dsst_agents.runtime.plant.journal import Journal
@@ -27,13 +27,17 @@ class MonitorClient:
         """The truth leaves once there are `batch` ticks of it."""
         self._monitor = Backlog(transport, _ROOM)
         self._overflows = 0
-        self._batch = batch
+        self.batch = batch
         self._journal: Journal | None = None
         self._epoch: int | None = None
         self._synced = -1
         self._truths: list[GroundTruth] = []  # not sent yet
         self._missed = 0  # the plant's own deadlines, likewise
         self._stalled = 0.0
+        self._speeds: dict[int, float] = {}  # by tick, under `--speed auto`
+        self._tick = 0  # the newest whose truth has been sent
+        self.reached: int | None = None  # as in `Reached`; None while the monitor is away
+        self._away = False
         self.present = False  # the monitor has answered lately
         self._monitor.tell(messages.Sync(epoch=None, tick=-1, nodes=[]))
 
@@ -49,7 +53,7 @@ class MonitorClient:
 
     def add(self, truths: Iterable[GroundTruth]) -> None:
         self._truths += truths
-        if len(self._truths) >= self._batch:
+        if len(self._truths) >= self.batch:
             self.flush()
 
     def count_missed_deadline(self) -> None:
@@ -58,18 +62,25 @@ class MonitorClient:
     def count_stall(self, seconds: float) -> None:
         self._stalled += seconds
 
-    def expect_silence(self) -> None:
-        """Stop waiting for the monitor, which is being killed, paused or replaced."""
-        self.present = False
+    def note_speed(self, tick: int, speed: float) -> None:
+        self._speeds[tick] = speed
+
+    def expect_silence(self, returning: bool) -> None:
+        """Stop waiting for the monitor, which is being killed, paused, resumed or replaced."""
+        self.present, self.reached, self._away = False, None, not returning
 
     def flush(self) -> None:
         if self._truths:
             self._send(truth_chunk(self._truths))
-            if self._missed or self._stalled:
-                tick, missed, stalled = self._truths[-1].tick, self._missed, self._stalled
-                self._send({"kind": "plant", "tick": tick, "missed": missed, "stalled": stalled})
-            self._truths = []
-            self._missed, self._stalled = 0, 0.0
+            self._tick, self._truths = self._truths[-1].tick, []
+        if self._missed or self._stalled or self._speeds:
+            chunk = PlantChunk(
+                kind="plant", tick=self._tick, missed=self._missed, stalled=self._stalled
+            )
+            if self._speeds:
+                chunk["speeds"] = self._speeds
+            self._send(chunk)
+            self._missed, self._stalled, self._speeds = 0, 0.0, {}
 
     def listen(self, timeout: float = 0.0) -> None:
         if self._overflows != self._monitor.overflows:  # events may be among what was dropped
@@ -81,6 +92,8 @@ class MonitorClient:
                 case messages.Synced(tick):
                     self._synced = tick
                     self.present = True
+                case messages.Reached(tick) if not self._away:
+                    self.reached = tick
                 case messages.Fresh():
                     self._repeat_events()
 

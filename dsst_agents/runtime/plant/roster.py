@@ -32,6 +32,7 @@ class Roster:
         self._read: dict[int, int] = {}  # the same, but only since the node's last greeting
         self._vanished: set[int] = set()  # died unasked, and not yet recorded
         self._returned: set[int] = set()
+        self._departed: set[int] = set()  # were stopped, or have lost their connection
         self._returns = [Allowance(_RETURNS, _RETURNS_PER_SECOND) for _ in range(p)]
 
     @property
@@ -66,6 +67,8 @@ class Roster:
         if replaced or self._lives[node] not in ALIVE:
             self._lives.apply(node, "restart")
             self._returned.add(node)
+        if new:
+            self._departed.add(node)
         self._awaited.discard(node)
         self._routes[node] = route
         self._boots[node] = hello.boot
@@ -77,6 +80,7 @@ class Roster:
         """Take note of what the supervisor does to these nodes."""
         for node in nodes:
             step = self._lives.apply(node, action)
+            self._departed.add(node)
             if step.starts or step.state not in ALIVE:
                 self._routes.pop(node, None)
                 self._awaited.discard(node)
@@ -90,6 +94,7 @@ class Roster:
         sent = node in self._routes and self._send(self._routes[node], message)
         if sent is None:
             del self._routes[node]
+            self._departed.add(node)
             self._vanish(node)
         return bool(sent)
 
@@ -116,6 +121,11 @@ class Roster:
             for action, nodes in seen.items()
             if nodes
         ]
+
+    def take_departures(self) -> set[int]:
+        """The nodes that may never answer what they were sent, since the last call."""
+        departed, self._departed = self._departed, set()
+        return departed
 
     def note_done(self, node: int, tick: int) -> None:
         self._done[node] = self._read[node] = tick

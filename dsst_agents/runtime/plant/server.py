@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -45,6 +46,9 @@ class PlantServer:
         self.environment = environment
         self.epoch: int | None = None  # until the run has begun
         self.unconfigured = set(range(p))  # the nodes that lack their links' settings
+        # These are told of a node's `Done` and `Sent`, with its tick or its round.
+        self.on_done: Callable[[int, int], None] = lambda node, tick: None
+        self.on_sent: Callable[[int, int], None] = lambda node, round: None
         self._first_lacking = [0] * p  # the first tick whose input each node may lack
         self._identity = identity(fingerprint)
         self._most = 2 * p + 16  # messages in one go, since a flood must not stop the ticks
@@ -53,9 +57,14 @@ class PlantServer:
         self._refusals = [Allowance(_REFUSALS, 1 / 60) for _ in range(p)]  # in the log
 
     def send_ticks(
-        self, node: int, truths: list[GroundTruth], due: float, peers: list[int] | None
+        self,
+        node: int,
+        truths: list[GroundTruth],
+        due: float,
+        peers: list[int] | None,
+        period: float = 0.0,
     ) -> None:
-        """Send a node its own samples of these ticks. `due` and `peers` are as in `Ticks`."""
+        """Send a node its own samples of these ticks. The other arguments are as in `Ticks`."""
         environment, start = self.environment, truths[0].tick
         if peers is None and self.roster.has_stalled(node, start):
             if start % _PING_EVERY == 0:
@@ -75,6 +84,7 @@ class PlantServer:
             inputs=(inputs.start, inputs.rows) if inputs else None,
             responses=inputs.responses if inputs else (),
             orders=(orders[0].capture, [each.view for each in orders]) if orders else (),
+            period=period,
         )
         if not self.roster.tell(node, ticks):
             self.unconfigured.add(node)
@@ -96,6 +106,9 @@ class PlantServer:
             match messages.NODE_TO_PLANT.read(received.data, self._limit):
                 case messages.Done(tick):
                     self.roster.note_done(node, tick)
+                    self.on_done(node, tick)
+                case messages.Sent(round):
+                    self.on_sent(node, round)
                 case messages.Command(epoch, tick, u) if epoch == self.epoch:
                     if all(type(value) is float for value in u):
                         self.environment.command(node, tick, np.array(u))

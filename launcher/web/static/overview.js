@@ -43,7 +43,8 @@ export function showOverview(run, state) {
   document.title = `${state.failed ? "Plant failed · " : ""}${run.name} · dsst`;
   document.body.dataset.failed = state.failed;
   setText(byId("time"), state.time ?? "");
-  setText(byId("tick"), `tick ${state.tick}` + (run.ticks ? ` of ${run.ticks}` : ""));
+  const length = run.ticks ? ` of ${run.ticks}` : "";
+  setText(byId("tick"), `tick ${state.tick}${length}${pace(state)}`);
   byId("progress").value = state.tick + 1;
   const notices = { caution: state.caution, diagnosis: state.diagnosis?.text };
   for (const [id, text] of Object.entries(notices)) {
@@ -68,6 +69,12 @@ export function showOverview(run, state) {
       return html("li", {}, ...parts, html("span", { class: "quiet" }, origin));
     }),
   );
+}
+
+/** The speed, unless it is real time by choice. */
+function pace({ speed, auto_speed: auto }) {
+  if (!speed || (speed === 1 && !auto)) return "";
+  return ` · speed ${speed}${auto ? " (auto)" : ""}`;
 }
 
 function tile(name, figure, remark, tone) {

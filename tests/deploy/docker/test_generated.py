@@ -77,16 +77,16 @@ def test_plugins_and_data_travel_and_a_changed_scenario_waits_its_turn(ring, tmp
 
 
 def test_a_closed_loop_holds_through_a_spoof_a_kill_and_a_restarted_plant(ring, tmp_path):
-    """`pendulum` at a fifth of its pace, with its gain as a plug-in."""
+    """`pendulum` at the pace that the containers keep, with its gain as a plug-in."""
     document = scenario_to_dict(pendulum([SPOOF | {"at": 40}], None))
-    controller, document["plant"]["dt"] = document["controller"], 0.1
+    controller = document["controller"]
     (tmp_path / "balance.py").write_text(
         f"import numpy\nK = numpy.array({controller.pop('gain')})\n"
         "def law(tick, x): return -K @ (x - [0.5, 0, 0, 0])\n"
     )
     controller["law"] = "balance:law"
     (tmp_path / "loop.json").write_text(json.dumps(document))
-    run(*DSST, "compose", tmp_path / "loop.json", "-o", ring.folder)
+    run(*DSST, "compose", tmp_path / "loop.json", "-o", ring.folder, "--speed", "auto")
     ring.compose("up", "--detach", "--build", timeout=900)
     noisy = {"suspects": [1], "below": 0.1}  # `check` expects a bound of 0.03
     ring.wait_tracking(**noisy)
@@ -98,6 +98,7 @@ def test_a_closed_loop_holds_through_a_spoof_a_kill_and_a_restarted_plant(ring, 
     until(lambda: ring.inspect("monitor")["monitor"]["State"]["Status"] == "exited")
     recorded = open_recording(ring.folder / ring.dsst("fetch").stdout.split()[-1])
     assert_promise(recorded, truth_has_gaps=True)
+    assert recorded.summary()["auto_speed"] and 0 < recorded.speed[-1] <= 1
     assert np.nanmax(np.abs(recorded.x[:, 2])) < UPRIGHT and abs(recorded.x[-1, 0] - 0.5) < 0.25
 
 
