@@ -36,6 +36,7 @@ bench: setup
 chaos: setup
 	$(BIN)/python -m tests.chaos.schedules 2000
 	$(BIN)/python -m tests.chaos.captures 1000
+	$(BIN)/python -m tests.chaos.inexact 1000
 
 search: setup
 	$(BIN)/python -m tests.search --minutes 60 --jobs $$(getconf _NPROCESSORS_ONLN)

@@ -1,6 +1,7 @@
 import pytest
 
 import dsst_agents as dsst
+from tests.chaos import inexact
 from tests.chaos.schedules import draw_schedule, is_duel, judge
 
 pytestmark = pytest.mark.long
@@ -16,5 +17,12 @@ pytestmark = pytest.mark.long
 )
 def test_no_estimate_leaves_its_bound_and_the_network_recovers(seed):
     counts, closest = judge(dsst.simulate(dsst.load_scenario(draw_schedule(seed))), is_duel(seed))
+    assert counts["tracking"] > 0
+    assert closest <= 1
+
+
+@pytest.mark.parametrize("seed", [0, 1, 500])
+def test_the_same_holds_on_a_plant_at_the_limit_of_its_declared_errors(seed):
+    counts, closest = inexact.judged(seed)
     assert counts["tracking"] > 0
     assert closest <= 1

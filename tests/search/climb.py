@@ -14,14 +14,15 @@ FIRST_DRAWS = 64  # cases drawn at random before any is mutated, to stock the ar
 FRESH = 0.25  # the share drawn at random after that, to reach kinds that are not in it yet
 KALMAN = 0.8  # its share of the cases, since its decoder has the most ways to go wrong
 BOTH = ("kalman", "consensus")
-TRACKERS = (*BOTH, genes.SIGNED)
+TRACKERS = (*BOTH, genes.SIGNED, genes.INEXACT)
 
 
 def searches(seed, trackers, apply):
-    """The signed cases have a search of their own, so that they change no other case of a seed."""
+    """The later kinds each have a search of their own, so as to change no other case of a seed."""
     unsigned = tuple(each for each in BOTH if each in trackers)
     found = [Search(seed, unsigned, apply)] if unsigned else []
-    return found + [Search([seed, 1], (genes.SIGNED,), apply)] * (genes.SIGNED in trackers)
+    later = enumerate(TRACKERS[len(BOTH) :], 1)
+    return found + [Search([seed, k], (each,), apply) for k, each in later if each in trackers]
 
 
 class Search:

@@ -53,6 +53,10 @@ def _gross(run, scenario, node, stay):
     # The bound is carried one tick ahead, since that is what a new reading is compared with.
     state = np.linalg.norm(scenario.A, 2) * bounds.max() + bounds.max()
     state += np.linalg.norm(scenario.process_noise)
+    if scenario.model_error is not None:
+        state += np.linalg.norm(scenario.model_error @ (abs(run.x[ticks]).max(axis=0) + state))
+    if scenario.disturbance is not None:
+        state += np.linalg.norm(scenario.disturbance)
     cover = scenario.measurement_noise.max() + np.linalg.norm(C, axis=1) * state
     if scenario.calibration is not None:
         cover = cover + scenario.calibration.max()

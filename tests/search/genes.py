@@ -7,6 +7,7 @@ import numpy as np
 from tests.chaos.relays import BEHAVIOURS, BY_SIZE, TRUTHFUL
 
 SIGNED = "signed"  # in place of a tracker: `kalman` with `security.signed`, against captures
+INEXACT = "inexact"  # likewise: `kalman` with a true A that is off by all that is declared
 EPISODES = ("first", "second")  # two let one lie prepare the filters for another
 STEP = 0.12  # of a gene's range: small enough to keep a case's character
 REDRAW = 0.25  # the share of changes that jump anywhere, so that a climb can leave a plateau
@@ -138,10 +139,17 @@ CAPTURES = {
     "outage_at": Range(0, 0.9),
     "outage_span": Range(1, 100),  # ticks
 }
+# Only an inexact case has these.
+MODEL = {
+    "model_error": Range(1e-5, 1e-2),  # a share of each entry of A
+    "model_signs": one_of("outward", "inward", "random", "random"),
+    "disturbance": Range(1e-6, 1e-1, off=0.6),  # only declared, which changes the gains
+}
 
 
 def groups_of(tracker):
-    return PLANT, SENSORS, FAULTS, ATTACK, *[CAPTURES] * (tracker == SIGNED)
+    own = {SIGNED: [CAPTURES], INEXACT: [MODEL]}.get(tracker, [])
+    return PLANT, SENSORS, FAULTS, ATTACK, *own
 
 
 def genes_of(tracker):

@@ -122,7 +122,7 @@ def honest_named(run, end):
 
 
 def model_alone(run, scenario, end):
-    """For each tick, a bound on the state's norm from `x0_limit`, the input and the noise."""
+    """For each tick, a bound on the state's norm from `x0_limit`, the input and the errors."""
     A = scenario.A
     powers = [np.eye(len(A))]
     for _ in range(end - 1):
@@ -133,6 +133,14 @@ def model_alone(run, scenario, end):
     if scenario.B.size:
         response = np.linalg.norm(powers @ scenario.B, axis=(1, 2))
         radius[1:] += np.convolve(response, np.linalg.norm(run.u[:end], axis=1))[: end - 1]
+    if scenario.model_error is not None:
+        sizes, share = (
+            np.linalg.norm(powers, 2, axis=(1, 2)),
+            np.linalg.norm(scenario.model_error, 2),
+        )
+        push = 0 if scenario.disturbance is None else np.linalg.norm(scenario.disturbance)
+        for tick in range(1, end):
+            radius[tick] += sizes[tick - 1 :: -1] @ (share * radius[:tick] + push)
     return radius + ROUNDING * np.maximum.accumulate(radius)
 
 

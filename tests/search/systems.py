@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import dsst_agents as dsst
-from tests.search.genes import SIGNED
+from tests.search.genes import INEXACT, SIGNED
 
 DT = 0.1  # seconds; nothing that is judged depends on it
 GROWTH = 1e4  # of an unstable mode over a run: more would drown the noise in rounding
@@ -53,6 +53,16 @@ def system(case):
         document["security"]["signed"], document["estimator"]["tracker"] = True, "kalman"
         if case["loop"]:
             document["controller"]["node"] = list(range(1, 2 * s + 2))
+    if case["tracker"] == INEXACT:
+        document["estimator"]["tracker"] = "kalman"
+        error = case["model_error"] * abs(A)
+        signs = {
+            "outward": np.sign(A),
+            "inward": -np.sign(A),
+            "random": rng.choice([-1, 1], A.shape),
+        }
+        plant["actual"] = {"A": (A + signs[case["model_signs"]] * error).tolist()}
+        plant["noise"] |= {"model": error.tolist(), "disturbance": case["disturbance"]}
     return document
 
 

@@ -108,8 +108,7 @@ def enclose(system: System, bank: Bank, candidates: Array, prior: Radii, now: in
     if (rounding := system.unforeseen_rounding(last, now)) is not None:
         prior = prior.plus(Radii(np.sqrt(np.add.reduce(rounding[None, :n] ** 2, 1)), rounding[:n]))
     if system.unmodelled and now > last:
-        drives = np.array([system.drive(tick) for tick in range(last, now)])
-        steps = reach(system, *bank.filters().chosen(candidates), bank.scale, drives)[:, :n]
+        steps = reach(system, *bank.filters().chosen(candidates), bank.scale, last, now)[:, :n]
         prior = prior.plus(Radii(block_norms(steps), steps))
     if not system.sensor_errors:
         return Enclosure(centres, prior)

@@ -201,7 +201,7 @@ def _at_node(system: System, snapshot: _Snapshot, ages: Array) -> _Expected:
     radii = prior_radii(system, posterior, np.ones(len(wider), bool), age, scale)
     radii = radii.plus(systematic_radius(systematic))
     if rehearsal:
-        added = reach(system, rehearsal.X, posterior, scale, np.zeros((age, len(system.A))))[:, :n]
+        added = reach(system, rehearsal.X, posterior, scale, 0, age)[:, :n]
         radii = radii.plus(Radii(block_norms(added), added))
     return _Expected(error=error, bounds=(radii.norm + distance)[:-1])
 

@@ -22,10 +22,10 @@ WARM_UP = 12  # ticks of samples, at most, before the first estimate
 # The warm-up ends sooner if the error has come down to this share of the largest that it has been,
 _NARROWED = 1e-3
 _STILL_FALLING = 1.5  # and has fallen by less than this factor in the last step.
-_STILL_NARROWING = 1.1  # under a model error it goes on while the error falls by this factor
 # Beside a wide prior any lie passes, so an attack that moves in the warm-up may spoil every filter.
-# That shows once they have narrowed and disagree, which is given this many ticks.
-_LONG_WARM_UP = 3 * WARM_UP
+# That shows once they have narrowed and disagree, which is given this many ticks. So is an error
+# that a declared model error lets narrow only slowly.
+LONG_WARM_UP = 3 * WARM_UP
 # A tick that nothing explains is skipped, as real recordings have bursts of those. Beyond this
 # many strikes, it is the filters that are wrong.
 _STRIKES = 6
@@ -43,10 +43,6 @@ class Widths(NamedTuple):
 
     before: float
     after: float
-
-
-def still_narrowing(before: float, after: float) -> bool:
-    return before > _STILL_NARROWING * after
 
 
 class Health(NamedTuple):
@@ -86,15 +82,15 @@ class Health(NamedTuple):
         blind: bool,
         widths: Widths | None,
         moved: bool = False,
-        gradual: bool = False,
+        narrowing: bool = False,
     ) -> "Health":
         """After a step of the decoder.
 
-        skipped  nothing explained the tick's samples, so the step was made without them
-        blind    some candidate hears no sensor on a mode that does not decay
-        widths   may be None once the decoder is warm
-        moved    the core has no candidate left
-        gradual  a wide error widens the next one, by (18), so it narrows only over many ticks
+        skipped    nothing explained the tick's samples, so the step was made without them
+        blind      some candidate hears no sensor on a mode that does not decay
+        widths     may be None once the decoder is warm
+        moved      the core has no candidate left
+        narrowing  under a model error, the readings are still bringing the error down
         """
         strikes = self._strikes_after(skipped=skipped)
         observed = 0 if blind else self.observed + 1
@@ -105,8 +101,9 @@ class Health(NamedTuple):
             assert widths is not None
             peak_width = max(peak_width, widths.before)
             settled = widths.before < _STILL_FALLING * widths.after < _NARROWED * peak_width
-            warm = observed >= _LONG_WARM_UP if moved else observed >= WARM_UP or settled
-            warm = warm and not (gradual and still_narrowing(*widths))
+            warm = (
+                observed >= LONG_WARM_UP if moved or narrowing else observed >= WARM_UP or settled
+            )
         return Health(
             steps=self.steps + 1,
             probation=self.probation,

@@ -61,6 +61,12 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     expected = Outlook(Forecast.unknown(design.p))
     if solvable:
         expected = outlook(scenario, network, design)
+    if hidden and scenario.model_error is not None and design.lasting_ends.size:
+        notes.append(
+            "Under plant.noise.model, a node that starts late has only the model to limit what the "
+            "modes that do not decay have done to the others. If they act on a mode that too few "
+            "sensors see, its bound can start very wide."
+        )
     if expected.growth == inf:
         problems.append(f"The declared error makes the bound overflow. {_FEEDS_ITSELF}")
         solvable = False

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array, block_norms, norm
-from dsst_agents.core.tolerances import EPS, HUGE
+from dsst_agents.core.tolerances import EPS, HUGE, SIGMAS
 from dsst_agents.estimators.kalman.roots import (
     GONE,
     around_box,
@@ -23,6 +23,8 @@ from dsst_agents.estimators.kalman.roots import (
     transition,
 )
 from dsst_agents.estimators.kalman.system import Scales, System
+from dsst_agents.estimators.kalman.uncertainty import Uncertainty
+from dsst_agents.estimators.kalman.unmodelled import reach
 
 _GROWTH = 1e3  # of a mode; a prior that much wider than x0_limit would round away small states
 _REPLAYED = 1 << 15  # ticks that a start works through in about a tenth of a second
@@ -47,13 +49,15 @@ class Prior(NamedTuple):
 
     def advanced(self, system: System, tick: int) -> "Prior":
         """Predict the set to a later tick, by equation (4)."""
+        if tick == self.tick:
+            return self
+        known, units = self._predicted(system, tick), system.design.units
         if not system.unmodelled:
-            return self if tick == self.tick else self._predicted(system, tick)
-        known, units = self, system.design.units
-        for later in range(self.tick + 1, tick + 1):
-            limits = system.step_limit(abs(known.x) + known.radii(system, system.identity))
-            known = known._predicted(system, later).plus(around_box(limits, 1 / units), units)
-        return known
+            return known
+        root = np.hstack([self.noise_root, self.start / SIGMAS])
+        errors = Uncertainty(root[None], self.start[None])
+        steps = reach(system, self.x[None, :, None], errors, known.scale, self.tick, tick)[0]
+        return known.plus(around_box(steps, 1 / units), units)
 
     def plus(self, E: Array, units: Array) -> "Prior":
         """Add E epsilon, with |epsilon| <= 1, to the set. E is N x N."""
@@ -94,7 +98,7 @@ def from_model(system: System, tick: int) -> Prior | None:
     if system.design.model_error is not None:
         first = _carried(system, system.identity, 0, np.zeros(len(system.A)), 0.0)
         known = first.advanced(system, tick) if tick <= _STEPPED else None
-        return known if known and known.scale.hidden < WIDEST else None
+        return known if known and norm(known.start[:, len(system.A) :]) < WIDEST else None
     x = _input_response(system, system.identity, tick)
     return None if x is None else _carried(system, system.identity, tick, x, 0.0)
 

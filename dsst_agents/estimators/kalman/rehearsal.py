@@ -12,11 +12,12 @@ import numpy as np
 from dsst_agents.core.arrays import Array, block_norms, largest, rms
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.environment.plants import nominal
-from dsst_agents.estimators.kalman.health import WARM_UP, still_narrowing
+from dsst_agents.estimators.kalman.health import LONG_WARM_UP, WARM_UP
 from dsst_agents.estimators.kalman.system import Scales, System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.unmodelled import (
     first_weights,
+    is_narrowing,
     next_weights,
     step_limits,
     widened,
@@ -49,11 +50,15 @@ def typical_sizes(scenario: Scenario, tick: int) -> Array:
 
 
 def rehearse(system: System, uses: Array, starts: Array, sizes: Array, ticks: int) -> Rehearsal:
-    """Step filters that read `uses` from |x0| <= `starts`, with a state of these n `sizes`."""
+    """Step filters that read `uses` from |x0| <= `starts`, with a state of these n `sizes`.
+
+    The last filter is the estimate's, and the others are the design's.
+    """
     N, units = len(system.A), system.design.units
     X = np.tile(np.pad(sizes, (0, N - len(sizes)))[:, None], (len(uses), 1, 1))
     prior = known = Uncertainty.bounded(np.zeros((N, N)), starts[:, None, None] * system.identity)
     weights, scale, widths = first_weights(system, len(uses)), Scales(), []
+    warm_up = WARM_UP
     for tick in range(ticks + 1):
         radii = known.entry_radii
         scale = system.scales((X[:, :, 0] + radii).max(axis=0) / units, scale)
@@ -61,14 +66,13 @@ def rehearse(system: System, uses: Array, starts: Array, sizes: Array, ticks: in
             predicted = known.predicted(system.transition(1, scale))
             prior = widened(system, predicted, step_limits(system, X, known), weights)
         update = Update(system, prior, uses, scale)
+        if tick + 1 == warm_up < LONG_WARM_UP:
+            warm_up += is_narrowing(system, known.root[:-1], update.posterior.root[:-1])
         known, weights = update.posterior, next_weights(system, weights, update.kept())
         widths.append(largest(block_norms(known.limits(system.thresholds.entry))))
         change = largest(abs(known.entry_radii - radii) / np.maximum(radii, 1 / HUGE))
         if not widths[-1] < HUGE or (tick > WARM_UP and change * (ticks - tick) < _STEADY):
             break
-    warm_up = WARM_UP
-    while warm_up < len(widths) and still_narrowing(*widths[warm_up - 2 : warm_up]):
-        warm_up += 1
     return Rehearsal(update, X, _growth(widths), warm_up)
 
 

@@ -23,56 +23,62 @@ _ROUNDS = 500  # enough to narrow a limit from WIDEST, if each round takes off 4
 _NARROWING = 0.99  # the rounds end when none leaves less than this share of some limit
 
 
-class _Block(NamedTuple):
-    """Bounds, entry by entry, on what the plant does within L ticks."""
+class _Stretch(NamedTuple):
+    """Bounds, entry by entry, on what the plant does in k ticks."""
 
-    ticks: int  # L
-    last: Array  # |A^L|
-    peak: Array  # the largest |A^i|, for i <= L
-    total: Array  # the sum of |A^i|, for i < L
-    deviations: Array  # N: of the process noise of L ticks
+    ticks: int  # k
+    power: Array  # A^k
+    peak: Array  # the largest |A^i|, for i <= k
+    total: Array  # the sum of |A^i|, for i < k
+    variance: Array  # N: of the process noise of k ticks
+
+    def longer(self, system: System) -> "_Stretch":
+        power = system.A @ self.power
+        variance = self.variance + ((self.power @ system.design.process_root) ** 2).sum(axis=1)
+        peak = np.maximum(self.peak, abs(power))
+        return _Stretch(self.ticks + 1, power, peak, self.total + abs(self.power), variance)
+
+    def added(self, system: System, push: Array) -> Array:
+        """Bound what the noise adds to the state, and a `push` at each tick."""
+        return np.asarray(system.thresholds.reject * np.sqrt(self.variance) + self.total @ push)
 
 
 @lru_cache(4)
-def _blocks(system: System) -> list[_Block]:
-    """Return those of 1, 2, 4, ... ticks in which the model's error cannot feed itself."""
-    power = peak = system.identity
-    total, variance, blocks = 0 * power, np.zeros(len(power)), []
-    for ticks in range(1, _LONGEST_BLOCK + 1):
-        total = total + abs(power)
-        variance = variance + ((power @ system.design.process_root) ** 2).sum(axis=1)
-        power = system.A @ power
-        peak = np.maximum(peak, abs(power))
-        if ticks.bit_count() == 1:
-            feedback = total @ system.model_error
-            if not (largest(peak) < WIDEST and spectral_radius(feedback) < _MOST_FEEDBACK):
+def _blocks(system: System) -> list[tuple[_Stretch, _Stretch]]:
+    """Return the stretches of L - 1 and L ticks, for those L = 1, 2, 4, ... that are of use."""
+    identity, blocks = system.identity, []
+    inner = _Stretch(0, identity, identity, 0 * identity, np.zeros(len(identity)))
+    while (whole := inner.longer(system)).ticks <= _LONGEST_BLOCK:
+        if whole.ticks.bit_count() == 1:
+            feedback = inner.total @ system.model_error
+            if not (largest(whole.peak) < WIDEST and spectral_radius(feedback) < _MOST_FEEDBACK):
                 break
-            blocks.append(_Block(ticks, abs(power), peak, total, np.sqrt(variance)))
+            blocks.append((inner, whole))
+        inner = whole
     return blocks
 
 
 def from_model_alone(system: System, tick: int) -> Array:
     """Bound |x[tick]| (N) from `x0_limit`, the input, the noise and (18), or else by WIDEST.
 
-    Within a block that begins at |x| <= r, the largest |x| is some s with
+    In a block of L ticks that begins at |x| <= r, the largest |x| is some s. With k = L - 1,
 
-        s <= peak r + kappa deviations + total (|B u| + model_error s + disturbance)     (22)
+        s <= peak r + kappa sqrt(variance) + total (|B u| + model_error s + disturbance)     (22)
 
-    and the same with `last` for `peak` is the next block's r. Short blocks suit a plant whose
-    states do not cancel, and long ones a plant that oscillates. Each length gives a valid limit.
+    The same with k = L, and |A^L| for `peak`, is the next block's r. Short blocks suit a plant
+    whose states do not cancel, and long ones a plant that oscillates. Each gives a valid limit.
     """
     N = len(system.A)
     push = abs(system.design.B) @ _largest_input(system) + system.step_limit(np.zeros(N))
     limit = np.full(N, WIDEST)
-    for block in _blocks(system):
-        # These matrices act on [r; 1].
-        feedback = block.total @ system.model_error
-        constant = system.thresholds.reject * block.deviations + block.total @ push
-        within = _summed_powers(feedback) @ np.column_stack([block.peak, constant])
-        step = np.vstack(
-            [np.column_stack([block.last, constant]) + feedback @ within, np.eye(N + 1)[N]]
-        )
-        r, count = np.append(np.full(N, system.design.x0_limit), 1), tick // block.ticks
+    for inner, whole in _blocks(system):
+        # These two matrices give s and the next [r; 1] from [r; 1].
+        within = np.column_stack([inner.peak, inner.added(system, push)])
+        within = _summed_powers(inner.total @ system.model_error) @ within
+        step = np.eye(N + 1)
+        step[:N] = np.column_stack([abs(whole.power), whole.added(system, push)])
+        step[:N] += whole.total @ system.model_error @ within
+        r, count = np.append(np.full(N, system.design.x0_limit), 1), tick // whole.ticks
         for bit in range(count.bit_length()):
             if count >> bit & 1:
                 r = _product(step, r)

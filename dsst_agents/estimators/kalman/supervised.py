@@ -12,6 +12,7 @@ from dsst_agents.estimators.kalman.holes import Holes
 from dsst_agents.estimators.kalman.priors import Deduction, from_model
 from dsst_agents.estimators.kalman.sizes import SizeDeduction
 from dsst_agents.estimators.kalman.system import System
+from dsst_agents.estimators.kalman.unmodelled import is_narrowing
 from dsst_agents.protocol.reports import Premise
 
 
@@ -48,16 +49,17 @@ class SupervisedDecoder:
             return SupervisedDecoder(self.tick + 1, health=health.failed())
 
         candidates = decoder.candidates(system)
-        widths = None
+        widths, narrowing = None, False
         if not health.warm:
-            roots = (each.scored.bank.uncertainty.root for each in (before, decoder))
-            widths = Widths(*(norm(root[np.flatnonzero(candidates)]) for root in roots))
+            rows = np.flatnonzero(candidates)
+            roots = [each.scored.bank.uncertainty.root[rows] for each in (before, decoder)]
+            widths, narrowing = Widths(*map(norm, roots)), is_narrowing(system, *roots)
         health = health.stepped(
             skipped=skipped,
             blind=some(_blind(system, decoder.timeouts) & candidates),
             widths=widths,
             moved=not some(decoder.scored.core),
-            gradual=system.design.model_error is not None,
+            narrowing=narrowing,
         )
         return SupervisedDecoder(self.tick + 1, decoder, health)
 

@@ -11,16 +11,14 @@ other filter has a say in it. An ellipsoid around that box is added to D of (8) 
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array
+from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.tolerances import TINY
 from dsst_agents.estimators.kalman.roots import around_box
 from dsst_agents.estimators.kalman.system import Scale, System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
-# The error before an update counts this much beside that after it. Otherwise D would be free to
-# swell wherever the sensors see it, until the filter had no use for its model.
-_BEFORE_UPDATE = 0.1
 _HEAVIEST = 1e12  # of the weights' trace, which grows for as long as a filter is unstable
+_NARROWING = 1.1  # an error that falls by less in a tick is not worth waiting for
 
 
 def step_limits(system: System, X: Array, uncertainty: Uncertainty) -> Array:
@@ -47,6 +45,18 @@ def widened(system: System, predicted: Uncertainty, limits: Array, weights: Arra
     return Uncertainty(after.root, np.where(abs(after.start) < TINY, 0, after.start))
 
 
+def is_narrowing(system: System, before: Array, after: Array) -> bool:
+    """Whether the readings still narrow an error with these roots of its covariance.
+
+    By (18) a wide error widens the next one, so a wide prior takes many ticks to shed. Only what
+    the sensors will see counts, or a node would wait for the unseen modes to decay.
+    """
+    if system.design.model_error is None:
+        return False
+    seen = system.C @ system.A
+    return norm(seen @ before) > _NARROWING * norm(seen @ after)
+
+
 def first_weights(system: System, filters: int) -> Array:
     return np.tile(system.identity, (filters, 1, 1))
 
@@ -54,39 +64,41 @@ def first_weights(system: System, filters: int) -> Array:
 def next_weights(system: System, weights: Array, kept: Array) -> Array:
     """Return what an error in each direction costs, in `units`, for filters with I - L C = `kept`.
 
-        V <- (I - L C)' (I + A' V A) (I - L C) + I / 10                                  (20)
+        V <- I + F' V F,    F = A (I - L C)                                              (20)
 
-    This tends to the Gramian of the error's recursion (6), so e' V e sums the squares of all the
-    later errors that e causes. A small error of a position counts for much if a speed is derived
+    This tends to the Gramian of a prediction's error, so e' V e sums the squares of e and of all
+    the errors that it causes. A small error of a position counts for much if a speed is derived
     from it. The weights only decide how tight D is: any would give a valid one.
     """
     units = system.design.units
-    kept, A = (each * units / units[:, None] for each in (kept, system.A))
-    weights = kept.mT @ (system.identity + A.T @ weights @ A) @ kept
+    F = system.A @ kept * units / units[:, None]
+    weights = F.mT @ weights @ F
     weights /= np.maximum(weights.trace(axis1=1, axis2=2) / _HEAVIEST, 1)[:, None, None]
-    return np.asarray(weights + _BEFORE_UPDATE * system.identity)
+    return np.asarray(weights + system.identity)
 
 
-def reach(system: System, X: Array, uncertainty: Uncertainty, scale: Scale, drives: Array) -> Array:
+def reach(
+    system: System, X: Array, uncertainty: Uncertainty, scale: Scale, first: int, last: int
+) -> Array:
     """Bound (K x N) what d adds to the filters' errors while they predict without readings.
 
-    `drives` has B u for each of those ticks. With b_j the limit (18) at the j-th of k ticks, it is
+    With b_j the limit (18) at the j-th of the k ticks from `first` to `last`, that is
 
         the sum of |A^(k - 1 - j)| b_j                                                   (21)
     """
-    A, N, ticks = system.A, len(system.A), len(drives)
+    A, N, ticks = system.A, len(system.A), last - first
     root, start = uncertainty.root, uncertainty.both_starts()
     noise_root, variance = system.noise(scale).process_root, np.zeros(N)
     power, added = system.identity, np.zeros(X.shape[:2])
     powers = np.empty((ticks * N, N))  # the |A^i|', from the highest down
     limits = np.empty((len(X), ticks * N))
-    for j, drive in enumerate(drives):
+    for j in range(ticks):
         sizes = _sizes(system, X, Uncertainty(root, start), variance) + added
         limits[:, j * N : (j + 1) * N] = system.step_limit(sizes)
-        first = (ticks - 1 - j) * N
-        powers[first : first + N] = abs(power.T)
-        added = limits[:, : (j + 1) * N] @ powers[first:]
+        row = (ticks - 1 - j) * N
+        powers[row : row + N] = abs(power.T)
+        added = limits[:, : (j + 1) * N] @ powers[row:]
         variance = variance + ((power @ noise_root) ** 2).sum(axis=1)
         X, root, start, power = A @ X, A @ root, A @ start, A @ power
-        X[:, :, 0] += drive
+        X[:, :, 0] += system.drive(first + j)
     return added

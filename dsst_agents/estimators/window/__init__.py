@@ -56,14 +56,16 @@ class Window(EstimatorFactory):
         does = "converges" if check.assumption_6 else "diverges"
         if check.tracker != "paper":
             does = f"would {does[:-1]}"
+        paper = f"{does}, by a factor of {check.paper_rate:.6g} a tick (its Assumption 6 {holds})"
         return {
             "rows": f"{check.rows} sums of sensors, which messages carry in place of readings",
             "  from those alone": f"{number(check.sparse_detectability_with_D)} is the sparse "
             "detectability that remains",
             "window": f"{check.window} samples, on which each estimate rests",
             "tracker": check.tracker,
-            "the paper's tracker": f"{does}, by a factor of {check.paper_rate:.6g} a tick (its "
-            f"Assumption 6 {holds})",
+            "the paper's tracker": "needs links that work both ways"
+            if check.one_way_links
+            else paper,
             "ticks to converge": f"{number(check.ticks_to_converge)} after the first full window",
             "noise gain": f"{number(check.noise_gain)} times a sensor's noise can reach the error",
         }
