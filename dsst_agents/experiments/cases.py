@@ -17,7 +17,7 @@ import numpy as np
 from dsst_agents.catalogue import bundled_factories
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.core.plugins import load_plugin
-from dsst_agents.errors import InputError
+from dsst_agents.errors import DsstError, InputError
 from dsst_agents.experiments.parcels import pack
 from dsst_agents.experiments.rows import MEASURED, Row
 from dsst_agents.scenario import Scenario, ScenarioLike, load_scenario, scenario_to_dict
@@ -67,7 +67,8 @@ class Experiment:
             raise InputError("vary maps keys to values, as in {'network.links.loss': [0, 0.3]}")
         if trackers is not None and _TRACKER in vary:
             raise InputError(f"a comparison varies {_TRACKER} itself; list those as the trackers")
-        self.source, self.within, self.is_sweep = source, within, trackers is None
+        self.source, self.is_sweep = source, trackers is None
+        self.within = None if within is None else float(within)
         axes = {key: _labelled(f"vary {key}", values) for key, values in vary.items()}
         estimators = None if trackers is None else _labelled("trackers", trackers)
         named = isinstance(trackers, Mapping)
@@ -110,6 +111,16 @@ class Experiment:
         return scenario
 
     def parcel(self, case: Case) -> bytes:
+        """Pack a case. It is loaded anew, since its seed may set the first state or the graph."""
+        variant = case.variant
+        try:
+            unchanged = variant.fingerprint.startswith(
+                self._hash(self.load(variant), variant.labels)
+            )
+        except InputError:
+            unchanged = False
+        if not unchanged:
+            raise DsstError("the scenario or its data has changed while the experiment ran")
         return pack(self.load(*case), self.within)
 
     def row(self, case: Case, measured: Row) -> Row:
@@ -124,13 +135,17 @@ class Experiment:
         labels = {"tracker": _tracker_name(scenario.tracker)} | variant.labels
         if _TRACKER in labels:
             labels["tracker"] = str(labels[_TRACKER])
+        code = repr([_code(load_plugin(path, scenario.plugin_path)) for path in scenario.plugins])
+        fingerprint = f"{self._hash(scenario, labels)}-{_digest(code)}"
+        return replace(variant, labels=labels, fingerprint=fingerprint)
+
+    def _hash(self, scenario: Scenario, labels: Row) -> str:
         document = scenario_to_dict(scenario)
         document.pop("plugin_path", None)  # an experiment may be moved to another folder
         text = json.dumps([document, labels, self.within, self.is_sweep], default=_plain)
         for path in scenario.plugins:  # an object's number is of this session
             text = text.replace(json.dumps(path), json.dumps(path.partition("#")[0]))
-        code = repr([_code(load_plugin(path, scenario.plugin_path)) for path in scenario.plugins])
-        return replace(variant, labels=labels, fingerprint=f"{_hash(text)}-{_hash(code)}")
+        return _digest(text)
 
 
 def usual_trackers(scenario: Scenario) -> list[str]:
@@ -141,8 +156,8 @@ def usual_trackers(scenario: Scenario) -> list[str]:
 def _under(plain: Variant, own: Scenario, label: object, tracker: object, named: bool) -> Variant:
     """Return the variant under another estimator: a name, a class, or keys of `estimator`."""
     keys = dict(tracker) if isinstance(tracker, Mapping) else {"tracker": tracker}
-    changes = {key: value for key, value in plain.changes.items() if key != _TRACKER}
-    changes |= {f"estimator.{key}": value for key, value in keys.items()}
+    chosen = {f"estimator.{key}": value for key, value in keys.items()}  # these are applied last
+    changes = {key: value for key, value in plain.changes.items() if key not in chosen} | chosen
     labels = plain.labels
     if named or not isinstance(tracker, str):
         labels = labels | {"tracker": label if isinstance(label, str) else json.dumps(label)}
@@ -209,22 +224,21 @@ def _plain(value: Any) -> object:
     return getattr(value, "__name__", type(value).__name__)
 
 
-def _code(plugin: object) -> list[object]:
+def _code(plugin: object) -> object:
     """Return what tells one version of a function or a class from another."""
+    plugin = getattr(plugin, "__func__", plugin)
     if inspect.iscode(plugin):
-        constants = [_code(each) for each in plugin.co_consts]
-        return [plugin.co_code, plugin.co_names, constants]
-    if plugin is None or isinstance(plugin, int | float | str):
-        return [plugin]
-    if code := getattr(getattr(plugin, "__func__", plugin), "__code__", None):
-        return _code(code)
+        nested = [each for each in plugin.co_consts if not isinstance(each, frozenset)]  # unordered
+        constants = [_code(each) if inspect.iscode(each) else repr(each) for each in nested]
+        return plugin.co_code, plugin.co_names, constants
+    if inspect.isfunction(plugin):
+        return _code(plugin.__code__), _label([plugin.__defaults__, plugin.__kwdefaults__])
     if inspect.isclass(plugin):
-        members = vars(plugin).values()
-        return [
-            _code(each) for each in members if hasattr(getattr(each, "__func__", each), "__code__")
-        ]
+        members = {name: getattr(each, "__func__", each) for name, each in vars(plugin).items()}
+        methods = [_code(each) for each in members.values() if inspect.isfunction(each)]
+        return methods, _label({name: each for name, each in members.items() if name[0] != "_"})
     return _code(type(plugin))
 
 
-def _hash(text: str) -> str:
+def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:_DIGITS]

@@ -62,6 +62,12 @@ def test_a_recovery_has_to_last(right_again, recovery):
     assert (row["ticks_to_converge"], row["slowest_recovery"]) == (0, recovery)
 
 
+def test_a_lucky_tick_at_the_end_is_no_recovery():
+    changes = {"estimator.tracker": "mitra-sundaram", "events.0.at": 100}
+    row = measure(dsst.load_scenario(DIRECTED, changes), None)
+    assert row["ticks_to_converge"] < 100 and row["slowest_recovery"] is None
+
+
 def test_a_row_counts_what_the_estimator_itself_sent():
     class Thrifty(Estimator):
         def exchange(self, tick, phase, samples, heard):

@@ -158,3 +158,12 @@ def test_a_plug_in_that_has_changed_gets_a_warning(tmp_path, caplog):
         Journal(path, attacked(lambda _: lambda k, y: y + 2), True).kept
         and "has changed" in caplog.text
     )
+
+
+def test_a_scenario_that_is_edited_meanwhile_stops_the_experiment(tmp_path):
+    (path := tmp_path / "tiny.json").write_text(json.dumps(TINY))
+    made = experiment(path)
+    assert made.parcel(made.cases[1])
+    path.write_text(json.dumps(TINY | {"ticks": 31}))
+    with pytest.raises(dsst.DsstError, match="has changed while"):
+        made.parcel(made.cases[2])
