@@ -1,6 +1,6 @@
 """Decide how a log is to be read, say so, and keep the choices as `plant.log_format`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.fitting import columns, samples
-from dsst_agents.formats.clocks import DAY, as_date, rises_like_a_clock
+from dsst_agents.formats.clocks import as_date, rises_like_a_clock
 from dsst_agents.formats.problems import Context, InputProblem, counted, listing, places, show
-from dsst_agents.scenario import schema
+from dsst_agents.formats.stamps import DAY
+from dsst_agents.scenario import Scenario, schema
 from dsst_agents.scenario.fields import validate
 from dsst_agents.scenario.logformat import Formatted, listed, unwrapped
 from dsst_agents.scenario.series import read_timed
@@ -19,81 +20,97 @@ from dsst_agents.scenario.timing import Timed
 
 # The seconds between rows that people choose: parts of a minute or of an hour, and whole hours.
 _PARTS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
-_CUSTOMARY = np.concatenate([_PARTS, 60 * _PARTS, 3600 * _PARTS])
+_CUSTOMARY = np.concatenate([_PARTS, 60 * _PARTS, 3600 * _PARTS, [DAY, 7 * DAY]])
+_YEAR_2000 = 36_526  # in a spreadsheet's days
 
 
 class Reading:
-    """A log that is being prepared for a fit. Each step leaves alone what the user has set.
-
-    `owners` and `names` are the labels and names of a model's readings, if there is a model.
-    """
+    """A log that is being prepared for a fit. Each step leaves alone the keys that are `given`."""
 
     def __init__(
-        self, log: Any, given: Mapping[str, Any], owners: Sequence[str], names: Sequence[str]
+        self, log: Any, given: Mapping[str, Any], model: Scenario | None, dt: float | None
     ) -> None:
-        self.log, self.given, self.model = log, given, (owners, names)
+        self.log, self.given, self.model = log, given, model
         self.format: JsonObject = dict(given)
         self.notes: list[str] = []
-        self.context = Context(Path())
-        self.timed = self._read()
-        self._settle_clock()
+        self._read()
+        if "time" not in given and self._choosing():
+            self._find_clock()
+        if not (dt or model):  # or else the unit is the one that fits
+            self._find_days()
         self.keys = list(self.timed.origin.columns)  # of the readings, then of the inputs
         self.y = self.timed.values.copy()
         self.sensors = list(range(len(self.keys)))
         self.inputs: list[int] = []
 
-    def _read(self, of_input: bool = False) -> Timed:
-        self.context = Context(Path()) if not of_input else self.context
-        log = Formatted(self.log, validate(schema.LogFormat, self.format))
-        if of_input:
-            return read_timed(log, Context(Path()), key="input")
-        return read_timed(log, self.context, *self.model)
+    def _formatted(self) -> Formatted:
+        return Formatted(self.log, validate(schema.LogFormat, self.format))
+
+    def _read(self, **keys: Any) -> None:
+        self.format |= keys
+        self.context, owners, names = Context(Path()), [], []
+        if model := self.model:
+            nodes = {row: node for node, rows in enumerate(model.sensors) for row in rows}
+            owners = [model.labels[nodes[row]] for row in sorted(nodes)]
+            names = list(model.names["readings"])
+        self.timed = read_timed(self._formatted(), self.context, owners, names)
+
+    def _choosing(self) -> bool:
+        """Tell whether neither the user nor the model has settled which columns are sensors."""
+        fits = self.model is not None and len(self.model.C) == self.timed.values.shape[1]
+        return not (fits or "columns" in self.given)
 
     def _name(self, column: int) -> str:
         key = self.keys[column]
         return show(key) if isinstance(key, str) else f"column {key}"
 
-    def _settle_clock(self) -> None:
-        """Find a clock that has no known heading, and a spreadsheet's dates."""
+    def _find_clock(self) -> None:
+        """Take a file's first column for the clock if it rises like one, whatever its heading."""
         origin, first = self.timed.origin, self.timed.values[:, 0]
-        unasked = not {"time", "columns"} & set(self.given) and origin.source
-        spare = len(origin.columns) != len(self.model[0])
-        if not origin.clock and unasked and spare and len(first) > 2 and (np.diff(first) > 0).all():
-            key = origin.columns[0]
-            if rises_like_a_clock(first) is None:
-                raise InputProblem(
-                    f"column {show(key)} always rises, and may be the time or a sensor; say which, "
-                    f"with --time {show(key)} or --time none"
-                )
-            self.format["time"] = key
-            self.timed = self._read()
-            self.notes.append(
-                f"Column {show(key)} rises like a clock, and was read as the time; --time none "
-                "takes each row as the next tick."
+        if origin.clock or not origin.source or len(first) < 3 or not (np.diff(first) > 0).all():
+            return
+        key = show(origin.columns[0])
+        if rises_like_a_clock(first) is None:
+            raise InputProblem(
+                f"column {key} always rises, and may be the time or a sensor; say which, with "
+                f"--time {key} or --time none"
             )
+        self._read(time=origin.columns[0])
+        self.notes.append(
+            f"Column {key} rises like a clock, and was read as the time; --time none takes each "
+            "row as the next tick."
+        )
+
+    def _find_days(self) -> None:
+        """Tell a spreadsheet's dates, which count days, from seconds."""
         origin, seconds = self.timed.origin, self.timed.seconds
-        if origin.guess == "s" and seconds is not None and as_date(origin.start, DAY):
-            step = float(np.median(np.abs(np.diff(seconds)))) if len(seconds) > 1 else 0
-            as_seconds = np.isclose(step, float(f"{step:.2g}"), rtol=1e-4, atol=0)
-            as_days = np.isclose(step * DAY, _CUSTOMARY, rtol=2e-3).any()
-            if (as_days and not as_seconds) or "dat" in origin.clock.lower():
-                self.format["unit"] = "d"
-                self.timed = self._read()
-                self.notes.append(
-                    f"{origin.clock} was read as a spreadsheet's dates, in days; --unit sets another."
-                )
+        if origin.guess != "s" or seconds is None or not as_date(origin.start, DAY):
+            return
+        step = float(np.median(np.diff(np.unique(seconds)))) if seconds.any() else 0.0
+        as_days = np.isclose(step * DAY, _CUSTOMARY, rtol=2e-3).any()
+        as_seconds = np.isclose(step, float(f"{step:.2g}"), rtol=1e-4, atol=0)
+        if (as_days and not as_seconds) or "dat" in origin.clock.lower():
+            self._read(unit="d")
+            self.notes.append(
+                f"{origin.clock} was read as a spreadsheet's dates, in days; --unit sets another."
+            )
+        elif as_days and origin.start > _YEAR_2000:
+            raise InputProblem(
+                f"{origin.clock} starts at {origin.start:.15g} and rises by {step:g}, which may be "
+                "seconds or a spreadsheet's dates; say which, with --unit s or --unit d"
+            )
 
     def decide(self, keep_spikes: bool) -> Timed:
         """Make all other choices, and return the sensors' samples that the fit is to use."""
         if listed(self.given.get("inputs")):
-            known = self._read(of_input=True)
+            known = read_timed(self._formatted(), Context(Path()), key="input")
             self.inputs = list(range(len(self.keys), len(self.keys) + known.values.shape[1]))
             self.keys += known.origin.columns
             self.y = np.hstack([self.y, known.values])
         seconds = self.timed.seconds
         order = np.arange(len(self.y)) if seconds is None else np.argsort(seconds, kind="stable")
         self.y = self.y[order]
-        choosing = "columns" not in self.given and len(self.sensors) != len(self.model[0])
+        choosing = self._choosing()
         found = {} if "missing" in self.given else self._blank_sentinels()
         switches = self._leave_out_others() if choosing else []
         if "unwrap" not in self.given:
@@ -117,9 +134,9 @@ class Reading:
         for reason in dict.fromkeys(reasons.values()):
             names = [self._name(k) for k in reasons if reasons[k] == reason]
             cure = ", and --inputs the known inputs" if reason == columns.SWITCH else ""
+            why = f"as {'each' if len(names) > 1 else 'it'} {reason}"
             self.notes.append(
-                f"Left out, as {'each' if len(names) > 1 else 'it'} {reason}: {listing(names, 30)}. "
-                f"--columns lists the sensors{cure}."
+                f"Left out, {why}: {listing(names, 30)}. --columns lists the sensors{cure}."
             )
 
     def _leave_out_others(self) -> list[int]:
@@ -136,7 +153,7 @@ class Reading:
             for k, reason in reasons.items()
             if reason == columns.SWITCH
             and "inputs" not in self.given
-            and not self.model[0]
+            and not self.model
             and columns.drives(self.y[:, k], str(self.keys[k]), sensors)
         ]
         self.sensors = [k for k in self.sensors if k not in switches]
@@ -188,7 +205,7 @@ class Reading:
                 f"Taken as known inputs, as each {columns.SWITCH} and the readings follow it: "
                 f"{listing([self._name(k) for k in switches], 30)}. --inputs names others, or none."
             )
-        idle = [k for k in self.inputs if columns.is_constant(self.y[:, k]) and not self.model[0]]
+        idle = [k for k in self.inputs if columns.is_constant(self.y[:, k]) and not self.model]
         if idle:
             self.inputs = [k for k in self.inputs if k not in idle]
             names = listing([self._name(k) for k in idle], 30)
@@ -206,8 +223,8 @@ class Reading:
             self.format["missing"] = each if elsewhere else codes
             self.notes.append(
                 f"{listing([f'{code:g}' for code in codes])} lies far from the other samples of "
-                f"{listing([self._name(k) for k in found])}, and was taken for no sample; --missing "
-                "lists other such values, or none."
+                f"{listing([self._name(k) for k in found])}, and was taken for no sample; "
+                "--missing lists other such values, or none."
             )
         if not self.timed.origin.long_values:
             self.format["columns"] = [self.keys[k] for k in self.sensors]

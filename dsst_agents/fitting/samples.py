@@ -4,7 +4,6 @@ Only a fit decides this. In a run, a spike or a jump may be the attack.
 """
 
 import math
-import re
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from dsst_agents.core.arrays import Array
 # Besides numbers made of nines, loggers write the ends of an integer's range, Campbell's 6999 and
 # 7999, and the -127 of a 1-Wire thermometer.
 _CODES = (127, 255, 6999, 7999, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1)
+_NINES = [float(f"{'9' * a}.{'9' * b}") for a in range(2, 10) for b in range(5)]  # 99 and 999.9
 _HUGE = 1e20  # netCDF, SCPI and single floats have their fill values above this
 _REPEATS = 3  # another value must recur this often to be a code
 _FAR = 10  # and lie this many ranges from the other samples; a pump that is on lies nearer
@@ -30,8 +30,7 @@ def sentinels(column: Array) -> list[float]:
     values, counts = np.unique(present, return_counts=True)
     size = np.abs(values)
     coded = np.isin(size, _CODES) | (size > _HUGE)
-    for k in np.flatnonzero((size >= 9.99) & (size / 10 ** np.log10(size + 1e-300).round() > 0.98)):
-        coded[k] |= bool(re.fullmatch(r"9{2,}0*", f"{size[k]:.7g}".replace(".", "")))
+    coded |= np.isin(size, _NINES)
     found = []
     for k in {0, len(values) - 1, *np.flatnonzero(coded).tolist()}:
         value, rest = values[k], present[~np.isin(present, [values[k], *values[coded]])]
@@ -58,13 +57,14 @@ def spikes(y: Array) -> Array:
     jump, outside = np.zeros((2, *y.shape))  # in 99th percentiles, and in ranges
     for k, column in enumerate(y.T):
         present = np.isfinite(column)
-        if present.sum() < _WINDOW:
-            continue
         values = column[present]
+        if len(np.unique(values)) < _WINDOW:  # a switch may well flip for one row
+            continue
         smooth = median_filter(values, _WINDOW, mode="mirror")
         off = np.abs(values - smooth)
-        if usual := np.quantile(off, 0.99):
-            jump[present, k] = off / usual
+        if usual := max(np.quantile(each, 0.99) for each in (off, np.abs(np.diff(smooth)))):
+            pace = median_filter(np.abs(np.diff(values, prepend=values[0])), 2 * _WINDOW - 1)
+            jump[present, k] = off / np.maximum(usual, pace)  # a lively stretch has larger ones
         if span := np.ptp(smooth):
             outside[present, k] = np.maximum(smooth.min() - values, values - smooth.max()) / span
     alone = (jump > 1).sum(axis=1, keepdims=True) == 1  # what other sensors see too is the plant's

@@ -1,6 +1,7 @@
 """Read and check the log that a fit starts from, with the loader that will later replay it."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,9 +11,11 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
+from dsst_agents.design import cost
 from dsst_agents.errors import InputError
 from dsst_agents.fitting.choices import Reading
 from dsst_agents.fitting.columns import FEWEST_SAMPLES, is_constant
+from dsst_agents.fitting.identification import MOST_STATES
 from dsst_agents.fitting.model import Rows
 from dsst_agents.formats import limits, units
 from dsst_agents.formats.clocks import UNITS
@@ -21,12 +24,11 @@ from dsst_agents.formats.problems import InputProblem, at, counted, listing
 from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario, load_scenario
 from dsst_agents.scenario.export import as_written, described
 from dsst_agents.scenario.fields import choice
+from dsst_agents.scenario.logformat import listed
 from dsst_agents.scenario.timing import Timed, on_ticks, unit_at
 
 FEWEST_ROWS = 150  # so that a third of them, less the filters' start, can judge an order
 MOST_ROWS = 12_000  # only the newest are used; more would take minutes, and change little
-_SAMPLE_COPIES = 60  # floats that the fit holds for each sample
-_PAIR_COPIES = 400  # and for each pair of sensors
 _MOST_MISSING = 0.5  # with a larger share missing, the starting model would be mostly interpolation
 _ON_GRID = 0.01  # a regular log's time stamps may be off by this share of a tick
 _NEAR = 0.002  # an irregular log's dt may differ from its mean step by this share, to be round
@@ -45,6 +47,7 @@ def read_source(
     dt: float | str | None,
     model: ScenarioLike | None,
     graph: object,
+    states: int | None = None,
     **options: Any,
 ) -> Source:
     """`options` are the keys of `plant.log_format`, and `spikes`."""
@@ -53,7 +56,7 @@ def read_source(
         with at("dt"):
             step = None if dt is None else units.positive(units.seconds(dt, None))
         known = None if model is None else as_scenario(model)
-        reading, timed = _read(name, log, options, known)
+        reading, timed = _read(name, log, options, known, step, states)
     except InputProblem as problem:
         raise InputError(problem.describe()) from None
     notes = reading.notes
@@ -70,7 +73,7 @@ def read_source(
         try:
             unit = unit_at(timed, plant["dt"])
         except InputProblem as problem:
-            raise InputError(problem.describe(name)) from None
+            raise InputError(_as_options(problem.describe(name))) from None
         if timed.origin.guess:
             plant["log_format"]["unit"] = unit
         seconds = timed.seconds * (UNITS[unit] / UNITS[timed.origin.unit])
@@ -93,13 +96,18 @@ def read_source(
     document["plant"] = {"dt": plant["dt"], **names, **rest}
     said = {note.partition(": ")[2] for note in scenario.notes}  # `check` will repeat these
     first = [note.partition(": ")[2] for note in reading.context.notes]
-    notes[:0] = [f"{name}: {note}" for note in first if note not in said]
+    notes[:0] = [f"{name}: {_as_options(note)}" for note in first if note not in said]
     samples = on_ticks(timed, plant["dt"], plant.get("resample", False))
     return Source(name, document, replace(scenario, log=np.ascontiguousarray(samples)), notes)
 
 
 def _read(
-    name: str, log: Any, options: Mapping[str, Any], model: Scenario | None
+    name: str,
+    log: Any,
+    options: Mapping[str, Any],
+    model: Scenario | None,
+    dt: float | None,
+    states: int | None,
 ) -> tuple[Reading, Timed]:
     if isinstance(log, Mapping) and "file" in log:
         # Beside `transpose`, the key `columns` counts the file's columns, and so stays with it.
@@ -107,25 +115,46 @@ def _read(
         options = {k: v for k, v in log.items() if k not in own} | _stated(options)
         log = {**{key: log[key] for key in own}, "transpose": True} if own[1:] else log["file"]
     options = _stated(options)
+    if isinstance(log, np.ndarray):
+        log = _as_it_will_be_read(log, options)
     with at("spikes"):
         spikes = choice(options.pop("spikes", "drop"), ("drop", "keep"))
-    owners: list[str] = []
-    if model:
-        nodes = {row: node for node, rows in enumerate(model.sensors) for row in rows}
-        owners = [model.labels[nodes[row]] for row in sorted(nodes)]
     try:
-        reading = Reading(log, options, owners, model.names["readings"] if model else ())
+        reading = Reading(log, options, model, dt)
         rows, count = reading.y.shape
         if rows < FEWEST_ROWS:
             raise _too_short(name, rows, count)
-        _require_room(rows, count)
+        ticks = rows
+        if dt and (seconds := reading.timed.seconds) is not None and not reading.timed.origin.guess:
+            ticks = min(rows, int(np.ptp(seconds) / dt) + 1)
+        _require_room(ticks, count, cost.states(model) if model else states)
         return reading, reading.decide(keep_spikes=spikes == "keep")
     except InputProblem as problem:
         file = log if isinstance(log, str) else name
         message = problem.message.replace(file, name, 1)
         if not (problem.path or name in message):
             message = f"{name}: {message}"
-        raise InputProblem(message, *problem.path) from None
+        raise InputProblem(_as_options(message), *problem.path) from None
+
+
+def _as_it_will_be_read(log: Array, options: dict[str, Any]) -> Array:
+    """Turn and order an array, since one with a column per sensor is always taken as it is."""
+    log = np.transpose(log) if options.pop("transpose", False) else log
+    wanted = listed(options.get("columns"))
+    if np.ndim(log) == 2 and set(wanted) == set(range(1, np.shape(log)[1] + 1)):
+        log, options["columns"] = np.take(log, np.subtract(wanted, 1), axis=1), sorted(wanted)
+    return log
+
+
+def _as_options(message: str) -> str:
+    """Name a fit's options where a reader's message names the keys of `plant.log`."""
+    message = re.sub(r"\{file: \.\.\., ([^{}]*)\}", r"\1", message)
+    message = re.sub(r"\b(time|missing): false", r"--\1 none", message)
+    message = re.sub(
+        r"\b(dates|decimal|time|unit|zone): (?=\S+(?:$|[,;)]| or ))", r"--\1 ", message
+    )
+    message = message.replace("skip_rows: ..., columns: [...]", "--skip-rows or --columns")
+    return message.replace("`dates`", "--dates").replace("skip_rows: ", "--skip-rows ")
 
 
 def _stated(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -143,13 +172,18 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _require_room(rows: int, sensors: int) -> None:
-    """Refuse a log so wide that the fit would run out of memory, before it starts."""
-    need = 8 * sensors * (_SAMPLE_COPIES * min(rows, MOST_ROWS) + _PAIR_COPIES * sensors)
+def _require_room(rows: int, sensors: int, states: int | None) -> None:
+    """Refuse a fit that would run out of memory, before it starts."""
+    rows, n = min(rows, MOST_ROWS), states or MOST_STATES
+    # The factors were measured. The smoother holds blocks of n x n and of n x sensors for each
+    # row, and the detector holds matrices of sensors x sensors.
+    need = 8 * (rows * (10 * n**2 + (16 + 4 * n) * sensors) + 200 * sensors**2)
     if need > limits.DESIGN_BYTES:
+        size = f"{states:,} states and " if states else ""
         raise InputProblem(
-            f"a fit of {sensors:,} columns would take about {need / 2**30:,.0f} GiB of memory, "
-            f"above the limit of {limits.DESIGN_BYTES // 2**30} GiB; choose fewer with --columns"
+            f"a fit of {size}{sensors:,} columns to {rows:,} rows would take about "
+            f"{need / 2**30:,.1f} GiB of memory, above the limit of {limits.DESIGN_BYTES // 2**30} "
+            "GiB; give fewer rows or states, or choose fewer columns with --columns"
         )
 
 

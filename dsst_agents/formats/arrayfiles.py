@@ -33,7 +33,7 @@ _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16,
 _COMPLEX = 0x800  # the flag of an array with an imaginary part
 
 _DAMAGED = "it is damaged or is not a MATLAB file; write it again with save(file, '-v7')"
-_TOO_LARGE = (
+TOO_LARGE = (
     f"it unpacks to more than the limit of {limits.FILE_BYTES // 2**20} MiB; "
     "save only the part that is needed"
 )
@@ -54,7 +54,7 @@ def read_binary(data: bytes, path: Path, variable: str | None, key: str) -> Any:
     ):
         return read_mat(data, variable, key)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputProblem("it is an Excel workbook; save the table as CSV")
+        raise InputProblem("it is an old Excel workbook; save it as .xlsx or CSV")
     if data.startswith(b"\x1f\x8b"):
         raise InputProblem("it is compressed with gzip; unpack it first")
     if data.startswith((b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5")):
@@ -121,7 +121,7 @@ def read_npz(data: bytes, wanted: str | None, usual: str) -> Array:
                 )
             member = members[choose(members, wanted, usual)]
             if member.file_size > limits.FILE_BYTES:
-                raise InputProblem(_TOO_LARGE)
+                raise InputProblem(TOO_LARGE)
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise InputProblem("numpy did not compress it; write it again with numpy.savez")
             with archive.open(member) as file:
@@ -232,7 +232,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
             position += 8
         else:
             if size > limits.FILE_BYTES and kind != _MATRIX:
-                raise InputProblem(_TOO_LARGE)
+                raise InputProblem(TOO_LARGE)
             yield kind, data[position + 8 : position + 8 + size]
             position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
 
@@ -259,7 +259,7 @@ def _isolate(data: memoryview, order: str, wanted: str | None, usual: str) -> by
         unpacker = zlib.decompressobj()
         _, size = struct.unpack(order + "II", unpacker.decompress(content, 8))
         if size > limits.FILE_BYTES:
-            raise InputProblem(_TOO_LARGE)
+            raise InputProblem(TOO_LARGE)
         content = memoryview(unpacker.decompress(unpacker.unconsumed_tail, size + 1))
         if not unpacker.eof:
             raise InputProblem(_DAMAGED)

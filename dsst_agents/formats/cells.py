@@ -1,37 +1,38 @@
-"""A text table cut into cells: its separator, its decimal mark, and what counts as a number."""
+"""A text table cut into cells by pandas, and what counts as a number, a date or a label."""
 
-import csv
+import io
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from dsst_agents.core.arrays import Array
 from dsst_agents.formats import limits
-from dsst_agents.formats.problems import InputProblem, show
+from dsst_agents.formats.problems import InputProblem
 
 Line = tuple[int, str]  # numbered from 1
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "missing", "-", "--", "?"}
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # in order of preference; " " is any white space
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%(?!time,)|//|```)")  # not #N/A, ROS's %time
-_WORD = re.compile(r'"([^"]*)"|(\S+)')
+# A spreadsheet's errors, in any language, are cells and not comments. So is ROS's %time.
+_ERROR = r"(?:NV|NB|YOK|SAKNAS|\w/\w)\b|[^\sa-z,;]+[!?]|#+[,;\t]-?\d"
+_COMMENT = re.compile(rf"\s*(?:#(?!{_ERROR})|%(?!time,)|//|```)")
+_REMARK = re.compile(r"(?:(?<![^\W\d]) # | # (?!\d+\b)).*")  # but not in the name "Sensor # 1"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"(?<![\d.:])(?:\d{{1,4}}([-/.]) ?\d\d?\1 ?\d{{1,4}}(?![\d.]))"
-    r"|^(?:19|20)\d{6}[T ]\d|\d+年\d+月"
+    r"(?<![\d.:])\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}(?![\d.])|^(?:19|20)\d{6}[T ]\d|\d+年\d+月"
     rf"|\d(?:st|nd|rd|th|\.)?[ /-]?{_MONTH}[ ,/-]*\d|\b{_MONTH}[ /-]\d",
     re.I,
 )
 _LOOKALIKES = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '", "\u200b\ufeff")
 _LOOKALIKES |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width forms
-_OTHER = {".": ",", ",": "."}
-_NUMBER = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:[eEdD][-+]?\d+)?"
-    )
-    for mark, other in _OTHER.items()
+_NUMBER = r"(?:(?:\d+|[1-9]\d?\d?(?:[{1} ']\d\d\d)+)(?:[{0}]\d*)?|[{0}]\d+)(?<!,)(?:[ed][-+]?\d+)?"
+_NUMBERS = {
+    m[0]: re.compile(f"(?i)[-+]?(?:{_NUMBER.format(*m)}|inf(inity)?)") for m in (".,", ",.")
 }
+_DIGITS = {mark: str.maketrans(f"{mark}dD", ".ee", f"{other} '") for mark, other in (".,", ",.")}
 
 
 def tidy(cell: str) -> str:
@@ -44,14 +45,12 @@ def tidy(cell: str) -> str:
 
 def to_number(cell: str, decimal: str) -> float | None:
     """The value of a tidy cell, or None if it is not a number."""
-    if len(cell) < 400 and _NUMBER[decimal].fullmatch(cell) and not cell.endswith(","):
-        digits = re.sub(f"[{_OTHER[decimal]} ']", "", cell)
-        return float(digits.replace(",", ".").lower().replace("d", "e"))
-    return float(cell) if cell.lower() in ("inf", "+inf", "-inf", "infinity", "-infinity") else None
+    valid = len(cell) < 400 and _NUMBERS[decimal].fullmatch(cell)
+    return float(cell.translate(_DIGITS[decimal])) if valid else None
 
 
 def is_number(cell: str) -> bool:
-    return any(to_number(cell, mark) is not None for mark in _OTHER)
+    return any(to_number(cell, mark) is not None for mark in ".,")
 
 
 def has_date(cell: str) -> bool:
@@ -60,120 +59,110 @@ def has_date(cell: str) -> bool:
 
 def is_moment(cell: str) -> bool:
     """Whether text has a date or a time of day in it."""
-    return has_date(cell) or bool(re.search(r"\d:\d\d", cell[:100]))
+    return bool(re.search(r"\d:\d\d", cell[:100])) or has_date(cell)
 
 
 def is_label(cell: str) -> bool:
     """Whether text is meant as text, like a name or a date, and is not a mistyped number."""
-    if is_moment(cell):
-        return True
-    if re.fullmatch(r"[-+(]?[\d.,]+\w?[\d.,)%+-]*", cell[:100]) or cell.startswith("#"):
-        return False
-    return any(character.isalpha() for character in cell)
-
-
-def too_many(text: str) -> bool:
-    """Whether there are more cells than the limit, found without building them all."""
-    if len(text) <= limits.NUMBERS:
-        return False
-    pieces = (text[start : start + 2**20] for start in range(0, len(text), 2**20))
-    words = sum(len(piece.split()) for piece in pieces)
-    return max(words, *map(text.count, ",;\t")) > limits.NUMBERS
+    mistyped = re.fullmatch(r"[-+(]?[\d.,]+\w?[\d.,)%+-]*|#.*", cell[:100])
+    return is_moment(cell) or (not mistyped and any(map(str.isalpha, cell)))
 
 
 def content_lines(text: str, skip: int = 0) -> tuple[list[Line], list[Line], str | None]:
     """The lines, the comments without their mark, and the separator that Excel's sep= declares."""
-    lines, comments, declared = [], [], None
-    for number, line in enumerate(text.split("\n"), 1):
+    lines, comments = [], []
+    declared = re.match(r'"?sep=(.)"?[,; \t]*\n', text, re.I)
+    skip = max(skip, bool(declared))
+    for number, line in enumerate(text.split("\n")[skip:], skip + 1):
         if len(line) > limits.LINE_CHARACTERS:
-            raise InputProblem(
-                f"line {number} is above the limit of {limits.LINE_CHARACTERS:,} characters; "
-                "write each row on its own line"
-            )
-        if number == 1 and (match := re.fullmatch(r'"?sep=(.)"?[,;\s]*', line, re.I)):
-            declared = match[1]
-        elif number <= skip:
-            continue
-        elif match := _COMMENT.match(line):
+            limit = f"the limit of {limits.LINE_CHARACTERS:,} characters"
+            raise InputProblem(f"line {number} is above {limit}; write each row on its own line")
+        if match := _COMMENT.match(line):
             comments.append((number, line[match.end() :]))
         else:
-            lines.append((number, line.partition(" # ")[0] if '"' not in line else line))
-    return lines, comments, declared
-
-
-def split(lines: Sequence[Line], separator: str) -> Iterator[tuple[int, list[str]]]:
-    """The cells of each row, with the line on which it starts."""
-    if separator == " ":
-        for number, line in lines:
-            yield number, [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
-        return
-    reader = csv.reader(
-        (line + "\n" for _, line in lines), delimiter=separator, skipinitialspace=True
-    )
-    start = 0
-    try:
-        for cells in reader:
-            yield lines[start][0], cells
-            start = reader.line_num
-    except csv.Error:
-        raise InputProblem(
-            f"line {lines[start][0]}: a cell does not end; check the quotes and separators"
-        ) from None
+            remarked = " # " in line and '"' not in line
+            lines.append((number, _REMARK.sub("", line) if remarked else line))
+    return lines, comments, declared[1] if declared else None
 
 
 def find_separator(lines: Sequence[Line], decimal: str | None) -> str:
     """The one under which most lines are rows of numbers. One column takes any that is absent."""
-    filled = [(number, line) for number, line in lines if line.strip()]
-    sample = [(number, line[:20_000]) for number, line in filled[:: len(filled) // 40 + 1]]
+    filled = [line for _, line in lines if line.strip()]
+    sample = [line[:20_000] for line in filled[:: len(filled) // 40 + 1]]
 
-    def score(separator: str) -> int:
-        rows = 0
+    def is_row(line: str, separator: str) -> bool:
+        mark = r"\s" if separator == " " else f"[{separator}]"
+        cell = rf'(?:^|{mark}) *(?:"([^"]*)" *?(?={mark}|$)|(.*?)(?={mark}|$))'
+        cells = [
+            tidy(a or b)
+            for a, b in re.findall(cell, line.strip() if separator == " " else line)[:50]
+        ]
+        words = [cell for cell in cells if not is_number(cell) and cell.lower() not in MISSING]
         uncut = r"[;\t|]" + (r"|,.*,|,\D" if separator == " " else "")  # cells still joined
-        for line in sample:
-            if separator != " " and separator not in line[1]:
-                continue
-            for _, raw in split([line], separator):
-                cells = [tidy(cell) for cell in raw[:50]]
-                words = [c for c in cells if not is_number(c) and c.lower() not in MISSING]
-                plausible = all(is_label(c) and not re.search(uncut, c) for c in words)
-                rows += len(cells) > 1 and plausible and any(map(is_number, cells))
-        return rows
+        plausible = all(is_label(word) and not re.search(uncut, word) for word in words)
+        return len(cells) > 1 and plausible and any(map(is_number, cells))
 
-    candidates = [s for s in _SEPARATORS if s != decimal or any('"' in t for _, t in sample)]
-    scores = {separator: score(separator) for separator in candidates}
-    best = max(candidates, key=scores.__getitem__)
-    if scores[best]:
-        return best
-    return next((s for s in candidates if any(s in line.strip() for _, line in sample[-1:])), "\t")
+    candidates = [s for s in _SEPARATORS if s != decimal or '"' in "".join(sample)]
+    scores = {each: sum(is_row(line, each) for line in sample) for each in candidates}
+    if any(scores.values()):
+        return max(candidates, key=scores.__getitem__)
+    return next((s for s in candidates if s in "".join(sample[-1:]).strip()), "\t")
 
 
-def find_decimal(lines: Sequence[Line], separator: str) -> str:
-    """The decimal mark, from cells that can be read one way only, such as 0,5 or 1.234,5."""
-    hidden = '"' if separator == "," else ","
-    if separator != ";" and not any(hidden in line for _, line in lines):
-        return "."
-    proof: dict[str, tuple[int, str]] = {}
-    open_cases: dict[str, tuple[int, str]] = {}
-    for number, cells in split(lines, separator):
-        for mark, other in _OTHER.items():
-            if mark in proof:
-                continue
-            for cell in (tidy(cell) for cell in cells if mark in cell):
-                if to_number(cell, mark) is not None:
-                    found = proof if to_number(cell, other) is None else open_cases
-                    found.setdefault(mark, (number, cell))
-    if len(proof) == 2:
-        (first, a), (second, b) = sorted(proof.values())
-        raise InputProblem(
-            f"line {second}: {show(b)} has another decimal mark than {show(a)} on line {first}; "
-            "use one throughout"
+def extent(marked: Array) -> Array:
+    """For each row, the number of cells up to the last that is marked."""
+    return np.where(marked.any(axis=1), marked.shape[1] - marked[:, ::-1].argmax(axis=1), 0)
+
+
+def grid(lines: Sequence[Line], separator: str) -> tuple[Array, Array, Array]:
+    """The text of the cells, padded with "", and each row's line number and number of cells."""
+    import pandas as pd
+
+    # pandas pads short rows and counts no lines, so each line gets its number as a last cell.
+    tagged = [f"{' '.join(s.split()) if separator == ' ' else s}{separator}{n}" for n, s in lines]
+    width = 1 + max((line.count(separator) for line in tagged), default=1)
+    if len(tagged) * (width - 1) > limits.NUMBERS:
+        raise InputProblem(limits.TOO_MANY)
+    text = io.StringIO("\n".join(tagged) or f"{separator}0")
+    try:
+        cells = pd.read_csv(
+            text, sep=separator, names=range(width), dtype=object, na_filter=False,
+            skipinitialspace=True,
+        ).to_numpy(copy=True)  # fmt: skip
+    except ValueError as error:
+        place = (
+            f"line {lines[int(row[1])][0]}: "
+            if (row := re.search(r"row (\d+)", str(error)))
+            else ""
         )
-    if proof:
-        return next(iter(proof))
-    doubt = open_cases.get(",") or (open_cases.get(".") if separator == ";" else None)
-    if doubt:
-        raise InputProblem(
-            f"line {doubt[0]}: the mark in {show(doubt[1])} may be a decimal mark or may group "
-            'thousands; say which is the decimal mark, as in {file: ..., decimal: ","}'
-        )
-    return "."
+        raise InputProblem(f"{place}a cell does not end; check the quotes and separators") from None
+    last = np.arange(len(cells)), extent(cells != "") - 1
+    numbers, cells[last] = cells[last].astype(int), ""
+    if len(cells) < len(lines):  # a quoted cell has several lines
+        cells = np.frompyfunc(lambda cell: re.sub(r".\d+\n", "\n", cell), 1, 1)(cells)
+    return cells, numbers, np.where((last[1] == 1) & (cells[:, 0] == ""), 0, last[1])
+
+
+def split(lines: Sequence[Line], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """The cells of each row, with its line number."""
+    for cells, number, length in zip(*grid(lines, separator), strict=True):
+        yield int(number), cells[:length].tolist()
+
+
+def parse(cells: Array, decimal: str) -> tuple[Array, Array]:
+    """Tidy the cells, and return their numbers, or NaN, and the words that are not for a gap."""
+    import pandas as pd
+
+    text = pd.Series(cells.ravel(), dtype="string[pyarrow]")
+    plain = text.str.fullmatch(rf"-?[0-9]+(?:[{decimal}][0-9]+)?(?:[eE][-+]?[0-9]+)?").to_numpy(
+        bool
+    )
+    values, words = np.empty(cells.shape), np.full(cells.shape, "", object)
+    values.flat[plain] = text[plain].str.replace(decimal, ".").astype("float64[pyarrow]")
+    which, distinct = pd.factorize(cells.flat[~plain])
+    others = np.array(list(map(tidy, distinct)), object)
+    numbers = np.array([to_number(cell, decimal) for cell in others], float)
+    worded = np.isnan(numbers) & np.array([cell.lower() not in MISSING for cell in others], bool)
+    cells.flat[~plain], values.flat[~plain] = others[which], numbers[which]
+    words.flat[~plain] = np.where(worded, others, "")[which]
+    return values, words

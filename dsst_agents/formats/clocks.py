@@ -1,9 +1,9 @@
 """Which columns of a table tell the time, and in what unit."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from itertools import accumulate
 
 import numpy as np
 
@@ -33,6 +33,9 @@ _BESIDE = re.compile(  # words that may stand beside those
 )
 _ALONE = re.compile("seconds|secs?|millis|micros")  # units that are a clock's whole heading
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_DIGITS = re.compile(  # a date and perhaps a time, as one number
+    r"(?:19[7-9]|20\d)\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-3])(?:[0-5]\d){0,2})?"
+)
 _EPOCH = 1e9, 4e9  # seconds since 1970, from 2001 to 2096
 _SERIAL, _SERIAL_1970 = (20_000, 72_000), 25_569  # a spreadsheet's days, from 1954 to 2097
 
@@ -57,8 +60,8 @@ class Clock:
     start: str  # its first reading, as messages show it
     guessed: bool = False  # the table does not state the unit
     zero: Array | None = None  # as in `Stamps`, if the readings count from the first date
-    columns: Sequence[int] = ()
-    order: str | None = None
+    columns: Sequence[int] = ()  # those that it was read from
+    order: str | None = None  # as in `Stamps`
 
     def of_rows(self, rows: Array) -> "Clock":
         zero = None if self.zero is None else self.zero[rows]
@@ -94,7 +97,7 @@ def find_clock(
         times, counters = [c for c in stated if c not in (*texts, *calendar.values())], []
 
     numeric = _from_numbers(table, times or counters, hints.unit) if times or counters else None
-    dated = _from_dates(table, texts, calendar, hints.dates)
+    dated = _from_dates(table, texts, calendar, hints)
     if hints.unit and not numeric:
         raise InputProblem("unit is for a column of times that are numbers; name it with time")
     if not dated or not numeric:
@@ -105,14 +108,12 @@ def find_clock(
     if times and numeric.unit != TICKS:  # the dates are coarser, and the numbers may restart daily
         seconds = numeric.readings * UNITS[numeric.unit]
         if not (steps % DAY).any() and steps.any() and np.nanmax(seconds) <= DAY:
-            return replace(dated, readings=dated.readings + seconds), taken
-    elif len(steps) and np.ptp(np.diff(numeric.readings)) == 0 and steps.max() > _usual(steps):
+            return replace(dated, readings=dated.readings + seconds, columns=()), taken
+    elif np.ptp(np.diff(numeric.readings)) == 0 and steps.max() > 1.5 * steps[steps > 0].min(
+        initial=np.inf
+    ):
         return dated, taken  # the counter only numbers the lines, and would close this gap
     return numeric, taken
-
-
-def _usual(steps: Array) -> float:
-    return 1.5 * float(steps[steps > 0].min(initial=np.inf))
 
 
 def _has_stamps(table: Table, column: int) -> bool:
@@ -129,18 +130,10 @@ def _has_stamps(table: Table, column: int) -> bool:
     if _unit_in(heading) != "":
         return False
     digits = [f"{value:.0f}" for value in table.values[:200, column] if not np.isnan(value)]
-    lengths = (8, 10, 12, 14) if re.search("dat", heading, re.I) else (12, 14)
-    try:
-        return bool(digits) and all(
-            len(each) in lengths and 1970 <= datetime.fromisoformat(_iso(each)).year < 2100
-            for each in digits
-        )
-    except ValueError:
-        return False
-
-
-def _iso(digits: str) -> str:
-    return f"{digits[:8]}T{digits[8:]}".rstrip("T")
+    shortest = 8 if re.search("dat", heading, re.I) else 12  # ten digits may be a Unix time
+    return bool(digits) and all(
+        len(each) >= shortest and _DIGITS.fullmatch(each) for each in digits
+    )
 
 
 def _unit_in(heading: str) -> str | None:
@@ -192,34 +185,29 @@ def _from_numbers(table: Table, columns: list[int], unit: str | None) -> Clock:
     names = [table.names()[column] for column in columns]
     readings, name = table.values[:, columns[0]], show(names[0] or columns[0] + 1)
     stated = unit or _unit_in(names[0])
-    start = f"{next(iter(_filled(readings)), 0):.15g}"
-    if stated == "s" and len(columns) > 1 and _unit_in(names[1]) in ("us", "ns"):
-        fraction = table.values[:, columns[1]] * UNITS[_unit_in(names[1]) or "s"]
-        if (
-            not (_filled(readings) % 1).any() and (_filled(fraction) < 1).all()
-        ):  # ROS's sec, nanosec
+    filled = _filled(readings)
+    clock = Clock(
+        readings, stated or "s", name, f"{next(iter(filled), 0):.15g}", columns=columns[:1]
+    )
+    if stated == "s" and len(columns) > 1 and (fine := _unit_in(names[1])) in ("us", "ns"):
+        fraction = table.values[:, columns[1]] * UNITS[fine]  # ROS's sec and nanosec
+        if not (filled % 1).any() and (_filled(fraction) < 1).all():
             first = as_date(np.nanmin(readings), 1)
             zero = None if first is None else np.full(len(readings), first)
-            return Clock(readings - np.nanmin(readings) + fraction, "s", name, start, zero=zero)
+            readings = readings - np.nanmin(readings) + fraction
+            return replace(clock, readings=readings, zero=zero, columns=columns[:2])
     if stated:
-        return Clock(readings, stated, name, start)
-    steps = np.diff(np.unique(_filled(readings)))
+        return clock
+    steps = np.diff(np.unique(filled))
     step = float(np.quantile(steps, 0.5, method="lower")) if len(steps) else 0.0
     counter = _COUNTER.fullmatch(names[0].lower()) and table.headings
     if (counter and (names[0] or not (steps % 1).any())) or (names[0].lower() == "t" and step == 1):
-        return Clock(readings, TICKS, name, "")
-    return Clock(
-        readings, _likely_unit(names[0], _filled(readings), step), name, start, guessed=True
-    )
-
-
-def _likely_unit(heading: str, readings: Array, step: float) -> str:
-    for unit in ("ms", "us", "ns"):
-        if len(readings) and _EPOCH[0] <= readings[0] * UNITS[unit] < _EPOCH[1]:
-            return unit
+        return replace(clock, unit=TICKS, start="")
     # Whole numbers that rise by thousands, and not by half hours, are not seconds.
-    fine = step > 1500 and step % 1800 and not (readings % 1).any()
-    return {"%time": "ns", "timestamp": "us"}.get(heading, "s") if fine else "s"  # ROS, PX4
+    large = step > 1500 and step % 1800 and not (filled % 1).any()
+    usual = {"%time": "ns", "timestamp": "us"}.get(names[0], "s") if large else "s"  # ROS, PX4
+    unix = (unit for unit in ("ms", "us", "ns") for t in filled[:1] if as_date(t, UNITS[unit]))
+    return replace(clock, unit=next(unix, usual), guessed=True)
 
 
 def _calendar(table: Table, free: list[int], dated: bool) -> dict[str, int]:
@@ -231,52 +219,47 @@ def _calendar(table: Table, free: list[int], dated: bool) -> dict[str, int]:
 
 
 def _from_dates(
-    table: Table, texts: list[int], calendar: dict[str, int], order: str | None
+    table: Table, texts: list[int], calendar: dict[str, int], hints: ClockHints
 ) -> Clock | None:
-    columns = {column: _stamps(table, column) for column in texts}
-    firsts = {column: next(filter(None, stamps), "") for column, stamps in columns.items()}
-    timed = [column for column in texts if re.search(r"\d:\d|\dT\d", max(columns[column][:200]))]
-    days = [column for column in texts if column not in timed]
-    used = timed[:1] or days[:1]
-    if timed and days and not cells.has_date(firsts[timed[0]]):
-        used = [days[0], timed[0]]
+    columns = {column: table.text(column) for column in texts}
+    firsts = {column: next(filter(None, columns[column]), "") for column in texts}
+    dated = {c for c, first in firsts.items() if cells.has_date(first) or first[8:].isdecimal()}
+    timed = [c for c in texts if re.search(r"\d:\d|\dT\d|^\d{9}", max(columns[c][:200]))]
+    # A time that is the same on most rows, such as the start of a query, is not the clock.
+    changing = [c for c in timed if len(set(columns[c])) > 1]
+    timed, days = changing or timed, [column for column in texts if column not in timed]
+    used = (timed or days)[:1] if not timed or timed[0] in dated else days[:1] + timed[:1]
     parts = [columns[column] for column in used]
-    if "year" in calendar and not any(cells.has_date(firsts[column]) for column in used):
-        used = [calendar[part] for part in _CALENDAR[:3]]
-        dates = table.values[:, used].tolist()
+    if "year" in calendar and dated.isdisjoint(used):
+        ymd = [calendar[part] for part in _CALENDAR[:3]]
+        dates = table.values[:, ymd].tolist()
         parts.insert(
             0, ["" if np.isnan(y) else f"{y:04.0f}-{m:02.0f}-{d:02.0f}" for y, m, d in dates]
         )
-    if not parts:
-        return None
+        used = ymd + used
     if len(parts) == 2:  # a date may be written only where it changes
-        dates, day = [], ""
-        for own, time in zip(*parts, strict=True):
-            day = own or day
-            dates.append(f"{day} {time}".strip() if time else "")
-        parts = [dates]
-    rows = [row for row, stamp in enumerate(parts[0]) if stamp]
-    if not rows:
+        held: Iterable[str] = accumulate(parts[0], lambda day, own: own or day)
+        parts = [
+            [time and f"{day} {time}".strip() for day, time in zip(held, parts[1], strict=True)]
+        ]
+    if not parts or not (rows := [row for row, stamp in enumerate(parts[0]) if stamp]):
         return None
     seconds, zero = np.full((2, len(table.values)), np.nan)
     try:
-        stamps = read_stamps([parts[0][row] for row in rows], order, table.notes.append)
+        stamps = read_stamps(
+            [parts[0][r] for r in rows], hints.dates, table.notes.append, hints.zone
+        )
     except BadStamp as problem:
         raise InputProblem(f"{table.place(rows[problem.row])}: {problem.message}") from None
-    seconds[rows], zero[rows] = stamps
+    seconds[rows], zero[rows], order = stamps
     for part, size in (("hour", 3600), ("minute", 60), ("second", 1)):
         if part in calendar and not timed:
             seconds += size * table.values[:, calendar[part]]
+            used.append(calendar[part])
     name, start = show(table.names()[used[0]] or used[0] + 1), show(parts[0][rows[0]])
-    return Clock(seconds, "s", name, start, zero=None if stamps.zero is None else zero)
-
-
-def _stamps(table: Table, column: int) -> list[str]:
-    words = table.words.get(column, [""] * len(table.values))
-    numbers = table.values[:, column].tolist()
-    return [
-        w or ("" if np.isnan(n) else _iso(f"{n:.0f}")) for w, n in zip(words, numbers, strict=True)
-    ]
+    return Clock(
+        seconds, "s", name, start, False, None if stamps.zero is None else zero, used, order
+    )
 
 
 def rises_like_a_clock(values: Array) -> Array | None:

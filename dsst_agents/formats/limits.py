@@ -20,4 +20,5 @@ TICKS = 10**12
 DESIGN_BYTES = 4 * 2**30
 DESIGN_SECONDS = 600
 
+TOO_MANY = f"it is above the limit of {NUMBERS:,} numbers or {TABLE_ROWS:,} lines; save only a part"
 TOO_DEEP = f"nesting is deeper than the limit of {NESTING} levels; check the brackets"

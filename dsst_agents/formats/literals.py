@@ -35,8 +35,8 @@ def is_literal(text: str) -> bool:
 
 def parse_literal(text: str) -> Array:
     """Parse MATLAB's notation, or the nested brackets that Python prints, without evaluating it."""
-    if cells.too_many(text):
-        raise InputProblem(f"it is above the limit of {limits.NUMBERS:,} numbers")
+    if len(text) > limits.NUMBERS and max(map(text.count, ",; \t\n")) > limits.NUMBERS:
+        raise InputProblem(limits.TOO_MANY)
     text = re.sub(r"[%#].*", "", text).strip()
     match = _BRACKETED.fullmatch(text)
     inner = match[1].strip() if match else text

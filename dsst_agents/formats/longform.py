@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _SENSOR = re.compile(
     re.I,
 )
 _VALUE = re.compile(r"_?(?:value|val|reading|measurement|state)", re.I)
+_SHORT = 0.05  # a quantile of the steps: short ones show that two sensors share a name
 _TOGETHER = 0.25  # of a sensor's period: readings that close are of one round
 
 
@@ -33,11 +35,21 @@ def widen(
     options = [c for c in free if _SENSOR.fullmatch(headings[c]) and c not in chosen]
     options = [c for c in options if not (table.values[:, c] % 1 > 0).any()]  # not a measurement
     named = bool(options)
-    options = options or [c for c in free if blank[c] and c in table.words]
-    names = {c: [_name(table, c, row) for row in rows.tolist()] for c in options}
-    key = max(names, key=lambda c: len(set(names[c])), default=None)
-    if key is None:
+    texts = [c for c in free if blank[c] and c in table.words]
+    options = options or texts
+    names = {c: np.array(table.text(c), object)[rows].tolist() for c in options + texts}
+    ranked = sorted(names, key=lambda c: (c not in options, -len(set(names[c]))))
+    if not ranked:
         return None
+    key, *others = ranked
+    keys, own = [key], names[key]
+    for other in others:  # it may take several columns, such as a room and a quantity
+        both = list(map(".".join, zip(*(names[c] for c in sorted([*keys, other])), strict=True)))
+        if 2 * len(set(both)) <= len(rows) and _period(times, both, _SHORT) > 1.5 * _period(
+            times, own, _SHORT
+        ):
+            keys, own = sorted([*keys, other]), both
+    names[key] = own
     sensors = list(dict.fromkeys(names[key]))
     numeric = [c for c in free if c not in options and not blank[c]]
     values = list(chosen) or [c for c in numeric if _VALUE.fullmatch(headings[c])][:1] or numeric
@@ -72,24 +84,24 @@ def widen(
         sensors = [f"{name}.{headings[c]}" for name in sensors for c in values]
     lines = [table.lines[row] for row in rows[firsts]] if table.lines else None
     table.notes.append(
-        f"it has a row for each reading; {show(headings[key] or key + 1)} names "
-        f"{counted(len(number), 'sensor')}"
+        f"it has a row for each reading; {' with '.join(show(headings[c] or c + 1) for c in keys)} "
+        f"names {counted(len(number), 'sensor')}"
     )
     result = Table(wide.reshape(len(firsts), -1), sensors, lines=lines, notes=table.notes)
     return replace(result, source=table.source), clock.of_rows(rows[firsts])
 
 
-def _name(table: Table, column: int, row: int) -> str:
-    word = table.words[column][row] if column in table.words else ""
-    value = table.values[row, column]
-    return word or ("" if np.isnan(value) else f"{value:.15g}")
+def _period(times: Array, sensor: Any, quantile: float) -> float:
+    """A quantile of the steps between the readings of one sensor."""
+    number = np.unique(sensor, return_inverse=True)[1]
+    order = np.lexsort((times, number))
+    steps = np.diff(times[order])[np.diff(number[order]) == 0]
+    return float(np.quantile(steps, quantile)) if len(steps) else 0.0
 
 
 def _rounds(times: Array, sensor: Array) -> tuple[Array, list[int]]:
     """For each reading the row that it goes to, and for each row its first reading."""
-    order = np.lexsort((times, sensor))
-    periods = np.diff(times[order])[np.diff(sensor[order]) == 0]
-    near = _TOGETHER * float(np.median(periods)) if len(periods) else 0.0
+    near = _TOGETHER * _period(times, sensor, 0.5)
     target, firsts = np.zeros(len(times), int), list[int]()
     seen: set[int] = set()
     for reading in np.argsort(times, kind="stable").tolist():

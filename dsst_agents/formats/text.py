@@ -1,6 +1,6 @@
 """The one place where files are opened, and where bytes become text."""
 
-import codecs
+import json
 import os
 import re
 import stat
@@ -9,13 +9,7 @@ from pathlib import Path
 from dsst_agents.formats import limits
 from dsst_agents.formats.problems import Context, InputProblem, closest, printable, show
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_WINDOWS = ("cp1252", "latin-1")  # the second has the five bytes that the first leaves out
 
 
 def locate(name: str | os.PathLike[str], context: Context) -> Path:
@@ -53,45 +47,26 @@ def recode(data: bytes, encoding: str | None) -> bytes:
     """UTF-8, from the code page that the user names."""
     try:
         return data.decode(encoding).encode() if encoding else data
-    except LookupError:
-        raise InputProblem(
-            f"{show(encoding)} is not an encoding; use one such as gbk or cp1251"
-        ) from None
-    except ValueError:
-        raise InputProblem(
-            f"it is not text in the encoding {encoding}; name the right one"
-        ) from None
+    except (LookupError, ValueError):
+        cure = "name its own, such as gbk or cp1251"
+        raise InputProblem(f"{show(encoding)} is not an encoding of this file; {cure}") from None
 
 
 def decode(data: bytes, name: str, context: Context) -> str:
     """Text with "\\n" line ends. Only names and labels depend on the guess of a code page."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    if encoding is None and 8 * data[:200].count(0) > len(
-        data[:200]
-    ):  # digits have a zero byte each
-        even, odd = data[:200:2].count(0), data[1:200:2].count(0)
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = "\0" if encoding else data.decode(errors="replace")
-        if re.search(r"[^\0-\x7f\ufffd]", text) and text.count("\ufffd") < 3:
-            stray = {
-                0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(256)
-            }
-            text = data.decode(errors="surrogateescape").translate(stray)
-            context.note(f"{name} has bytes that are not UTF-8; each was read as Windows-1252")
-        elif not encoding:
-            text = data.decode("cp1252", errors="replace")
-            context.note(
-                f"{name} is not UTF-8, and was read as Windows-1252; if names look wrong, "
-                "save it as UTF-8"
-            )
+    from bs4 import UnicodeDammit
+
+    read = UnicodeDammit(data or b"\n", user_encodings=[json.detect_encoding(data), *_WINDOWS])
+    text = read.unicode_markup or ""
     if "\0" in text:
         raise InputProblem(f"{name} is not a text file, or is cut short; save it as UTF-8 text")
-    for ending in ("\r\r\n", "\r\n", "\r"):
-        text = text.replace(ending, "\n")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    if read.original_encoding in _WINDOWS:
+        from ftfy import fix_encoding
+
+        text = fix_encoding(text)  # two programs may have written it, one of them in UTF-8
+        cure = "if names look wrong, save it as UTF-8"
+        context.note(f"{name} is not UTF-8, and was read as Windows-1252; {cure}")
+    return re.sub("\r\r?\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 
 def read_text(path: Path, context: Context) -> str:

@@ -36,25 +36,28 @@ def with_log_format(plant: schema.Plant) -> schema.Plant:
     return plant.model_copy(update={"log": log, "input": log if logged else plant.input})
 
 
-def listed(value: Any) -> list[Any]:
+def listed(value: object) -> list[Any]:
     return [] if value is None or value is False else as_list(value)
 
 
-def applicable(usual: schema.LogFormat, table: Table, of_input: bool) -> dict[str, Any]:
+def applicable(
+    usual: schema.LogFormat, table: Table, of_input: bool, width: int | None
+) -> dict[str, Any]:
     """Return the keys of the format that apply to this table, which may be of another kind."""
     keys = {key: value for key, value in usual if value is not None}
     sensors, inputs = listed(usual.columns), listed(usual.inputs)
     count, named = table.values.shape[1], any(isinstance(c, str) for c in sensors + inputs)
     if not any(table.names()):
-        as_it_is = count == len(sensors) and not table.source  # as a Scenario holds its log
+        readings = len(sensors) if of_input else width or len(sensors)
+        as_it_is = count == readings and not table.source  # as a Scenario holds its log
         if as_it_is or named:
             keys = {key: keys[key] for key in ("missing", "unwrap") if key in keys}
-            if count == len(sensors + inputs):
-                keys["columns"] = list(range(1, len(sensors) + 1))
-                keys["inputs"] = list(range(len(sensors) + 1, count + 1))
+            if readings and count == readings + len(inputs):
+                keys["columns"] = list(range(1, readings + 1))
+                keys["inputs"] = list(range(readings + 1, count + 1))
             elif of_input:
                 raise InputProblem(
-                    f"the log has no headings, so it needs {len(sensors)} columns of readings and "
+                    "the log has no headings, so it needs a column for each reading and "
                     f"then these inputs: {listing(inputs)}; add them, or give plant.input"
                 )
     else:
@@ -77,15 +80,17 @@ def find(wanted: Sequence[int | str], headings: Sequence[str]) -> list[int]:
     return found
 
 
-def mend(table: Table, given: schema.SeriesFormat, called: Sequence[set[str]], all_: bool) -> None:
+def mend(
+    table: Table, given: schema.SeriesFormat, called: Sequence[set[str]], complete: bool
+) -> None:
     """Apply `missing` and `unwrap`. `called` has what each column may be called.
 
-    With `all_`, every column that those keys name must be in the table.
+    With `complete`, every column that those keys name must be in the table.
     """
 
     def by_column(raw: Mapping[Any, Any]) -> list[tuple[int, Any]]:
         known = set().union(*called)
-        if all_ and (odd := [name for name in raw if str(name) not in known]):
+        if complete and (odd := [name for name in raw if str(name) not in known]):
             raise InputProblem(f"{show(odd[0])} is no column of data; {suggest(odd[0], known)}")
         return [(c, raw[name]) for name in raw for c, own in enumerate(called) if str(name) in own]
 

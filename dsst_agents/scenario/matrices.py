@@ -16,6 +16,7 @@ from dsst_agents.formats import arrayfiles
 from dsst_agents.formats.arrayfiles import is_matrix_market, read_matrix_market
 from dsst_agents.formats.cells import is_moment
 from dsst_agents.formats.documents import DocumentProblem, parse_json
+from dsst_agents.formats.frames import from_parquet, is_workbook, sheet_as_text
 from dsst_agents.formats.literals import (
     as_list,
     check_size,
@@ -154,6 +155,10 @@ def split_reference(reference: str, context: Context) -> tuple[Path, str | None]
 def parse_file(
     data: bytes, path: Path, variable: str | None, key: str, layout: TableShape, context: Context
 ) -> Table:
+    if data.startswith(b"PAR1"):
+        return from_parquet(data, layout)
+    if is_workbook(data):
+        return parse_table(sheet_as_text(data, variable, key), replace(layout, usual_decimal="."))
     values = arrayfiles.read_binary(data, path, variable, key)
     if values is None:
         text, suffix = decode(data, path.name, context), path.suffix.lower()

@@ -13,7 +13,7 @@ from dsst_agents.formats import clocks
 from dsst_agents.formats.clocks import Clock, ClockHints
 from dsst_agents.formats.frames import from_frame, is_frame
 from dsst_agents.formats.headings import names_and_units
-from dsst_agents.formats.literals import as_list, is_literal
+from dsst_agents.formats.literals import is_literal
 from dsst_agents.formats.longform import widen
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
 from dsst_agents.formats.rows import TableShape
@@ -119,58 +119,46 @@ def _read(
     """The last part of `key` picks from a file of several matrices."""
     formatted = isinstance(raw, Formatted)
     raw, usual = (raw.log, raw.format) if formatted else (raw, schema.LogFormat())
-    layout = TableShape(width=width, series=True, labels=frozenset(filter(None, owners)))
-    layout = replace(layout, usual_decimal=usual.read("decimal", choice, (".", ",")))
+    of_log, of_input = formatted or key == "log", formatted and key != "log"
+    mark = usual.read("decimal", choice, (".", ","))
+    labels = frozenset(filter(None, owners))
+    layout = TableShape(usual_decimal=mark, series=True, width=width, labels=labels)
     raw, own = _file_and_keys(raw, usual)
-    variable = "log" if formatted else key.rpartition(".")[2]
+    variable = "log" if of_log else key.rpartition(".")[2]
     table = _whole_table(raw, context, variable, layout, own.get("time", usual.time))
-    name, of_input = table.source or f"plant.{key}", formatted and key != "log"
+    name = table.source or f"plant.{key}"
     with in_file(table.source):
-        keys = applicable(usual, table, of_input)
+        keys = applicable(usual, table, of_input, width)
     keys |= {k: value for k, value in own.items() if k != "columns" or not of_input}
     given = validate(schema.LogFormat, keys)
     hints = _hints(given)
-    wanted = None if given.columns is None else as_list(given.columns) or [0]
-    if (key == "log" or formatted) and given.missing is not False:
-        table.gaps = (
-            [] if isinstance(given.missing, Mapping) else list(map(str, listed(given.missing)))
-        )
+    if of_log and given.missing is not False:
+        table.gaps = list(map(str, listed(given.missing)))
+    layout = replace(
+        layout, columns=None if given.columns is None else listed(given.columns) or [0]
+    )
+    optional = bool(width) and not of_input and "columns" not in own
     with in_file(table.source), np.errstate(all="ignore"):
-        whole, headings = table, table.names()
-        optional = bool(width) and not of_input and "columns" not in own
-        table, clock, keep = _find_columns(table, hints, replace(layout, columns=wanted), optional)
-        if wanted and optional and not find(wanted, headings + table.names()):
-            wanted = None  # this log has other headings, so the usual rules apply
-        inputs = find(listed(given.inputs), table.names())
-        keep = [column for column in keep if column not in inputs]
-        named = None if wanted else _by_name(table, keep, names)
-        keep = named or _in_order(table, keep, key, width, owners, ordered=wanted is not None)
-        columns = _keys_of(keep, table.names())
-        called = [{str(own), str(column + 1)} for own, column in zip(columns, keep, strict=True)]
-        for each, other in zip(called, listed(usual.inputs if of_input else usual.columns)):
-            if not wanted or not any(headings):
-                each.clear()
-                each.add(str(other))
+        table, clock, keep, ordered, origin = _find_columns(table, hints, layout, optional)
+        if not ordered:
+            inputs = find(listed(given.inputs), table.names())
+            keep = [column for column in keep if column not in inputs]
+        if not (ordered and formatted and len(keep) == width):
+            named = None if ordered else _by_name(table, keep, names)
+            keep = named or _in_order(table, keep, key, width, owners, ordered)
+        origin = replace(origin, key=f"plant.{key}", columns=_keys_of(keep, table.names()))
+        called = _called(table, keep, listed(usual.inputs if of_input else usual.columns), ordered)
         table.keep(keep)
-        mend(table, given, called, all_=not (of_input or listed(usual.inputs)))
+        mend(table, given, called, complete=not listed(usual.inputs))
         context.columns[key] = names_and_units(table.names(), table.below)
-        origin = Origin(table.source, f"plant.{key}", table.lines, columns=columns)
-        origin.settled.update(decimal=whole.decimal)
-        if clock:
-            clock = _drop_empty_rows(table, clock)
-            long_values = table is not whole and bool(find(wanted or (), headings))
-            origin = replace(origin, lines=table.lines, clock=clock.name, long_values=long_values)
-            time = _keys_of(clock.columns, headings)
-            if time and all(isinstance(each, str) for each in time):
-                origin.settled.update(time=time if time[1:] else time[0])
-            origin.settled.update(dates=clock.order)
-        if key != "log" and not formatted:
+        clock = clock and _drop_empty_rows(table, clock)
+        if not of_log:
             require_finite(table)
         elif np.isinf(table.values).any():
             table.notes.append("infinite samples count as missing")
             table.values[np.isinf(table.values)] = np.nan
-        timed = _timed(table, clock, origin)
-        if formatted and not of_input:
+        timed = _timed(table, clock, replace(origin, lines=table.lines))
+        if formatted:
             require_one_stretch(timed)
     for note in table.notes:
         context.note(f"{name}: {note}")
@@ -207,9 +195,21 @@ def _keys_of(columns: Sequence[int], headings: Sequence[str]) -> list[str | int]
     return [headings[c] if headings[c] and uses[headings[c]] == 1 else c + 1 for c in columns]
 
 
+def _called(table: Table, keep: list[int], usual: list[Any], ordered: bool) -> list[set[str]]:
+    """What `missing` and `unwrap` may call each column: as here, or as in the format's own log."""
+    names = table.names()
+    if len(usual) == len(keep) and not (ordered and any(names)):
+        return [{str(name)} for name in usual]
+    return [{names[column], str(column + 1)} - {""} for column in keep]
+
+
 def _hints(given: schema.SeriesFormat) -> ClockHints:
     unit = given.read("unit", choice, (*clocks.UNITS, clocks.TICKS))
     dates = given.read("dates", choice, tuple(ORDERS))
+    if given.zone and "/" not in given.zone:
+        raise InputProblem(
+            f"expected a place such as Europe/Berlin, not {show(given.zone)}", "zone"
+        )
     if given.time is True:
         raise InputProblem("expected a heading, a column's number, or false for no clock", "time")
     return ClockHints(None if given.time is None else listed(given.time), unit, dates, given.zone)
@@ -240,11 +240,11 @@ def _whole_table(raw: Any, context: Context, variable: str, layout: TableShape, 
 
 def _find_columns(
     table: Table, hints: ClockHints, layout: TableShape, optional: bool
-) -> tuple[Table, Clock | None, list[int]]:
-    """The table with a column for each sensor, its clock, and its columns of data.
-
-    With `optional`, the layout's columns are passed over if the table has none of them.
+) -> tuple[Table, Clock | None, list[int], bool, Origin]:
+    """The table with a column per sensor, its clock, its columns of data, and whether those were
+    listed. With `optional`, the layout's columns are passed over if the table has none of them.
     """
+    origin = Origin(table.source, settled={"decimal": table.decimal})
     names, count = table.names(), table.values.shape[1]
     try:
         chosen = choose_columns(layout.columns or (), names)
@@ -258,12 +258,14 @@ def _find_columns(
     long = clock and widen(table, clock, free, [c for c in chosen if c in free], layout.width)
     if long:
         table, clock = long
+        origin = replace(origin, long_values=bool(chosen))
         layout, timing = replace(layout, columns=None if chosen else layout.columns), set()
     elif clock and clock.unit == clocks.TICKS and chosen and hints.time is None:
         stalls = (np.diff(clock.readings) <= 0).any()  # as a setting that is called step does
         clock = None if stalls and timing.isdisjoint(chosen) else clock
     if optional and not find(layout.columns or (), table.names()):
         layout = replace(layout, columns=None)
+    ordered = layout.columns is not None or origin.long_values
     keep = data_columns(table, layout, timing)
     if not keep:
         raise InputProblem("it has times and no data; give a column for each sensor")
@@ -271,7 +273,12 @@ def _find_columns(
         _look_for_unnamed_clock(table, keep, layout.width)
     elif clock and clock.unit == clocks.TICKS and hints.time is None:
         _look_for_unnamed_clock(table, [*keep, *timing], layout.width, quiet=True)
-    return table, clock, keep
+    if clock:
+        origin = replace(origin, clock=clock.name)
+        origin.settled["dates"] = clock.order
+        if (time := _keys_of(clock.columns, names)) and all(isinstance(c, str) for c in time):
+            origin.settled["time"] = time if time[1:] else time[0]
+    return table, clock, keep, ordered, origin
 
 
 def _look_for_unnamed_clock(

@@ -339,7 +339,10 @@ def test_a_first_and_a_last_reading_that_are_missing_keep_their_place(load, refu
     text = "\n".join(["time,sensor,value", *rows])
     log = load(plant__dt=3600, plant__log=write("y.csv", text)).log
     assert_array_equal(log, [[NAN, 0, 0, 0], [1, 1, 1, 1], [2, 2, 2, NAN]])
-    message = refusal(plant__dt=3600, plant__log=write("y.csv", text.replace("NaN", "#DIV/0!")))
+    scenario = load(plant__dt=3600, plant__log=write("y.csv", text.replace("NaN", "#DIV/0!")))
+    assert_array_equal(scenario.log, log)
+    assert noted(scenario, "'#DIV/0!' in 'value' counts as no sample, on line 2")
+    message = refusal(plant__dt=3600, plant__log={"file": "y.csv", "missing": False})
     assert "line 2, column 3: '#DIV/0!'" in message
 
 
