@@ -13,9 +13,9 @@ from tests.chaos.duels import pick
 from tests.chaos.schedules import draw_schedule, is_duel, judge, run_many
 
 
-def draw_inexact(seed):
-    """The schedule 2 `seed`, with a d at a corner of its box at every tick."""
-    drawn, rng = draw_schedule(2 * seed), np.random.default_rng([seed, 2])
+def inexact(drawn, seed):
+    """The same schedule, with a d at a corner of its box at every tick."""
+    rng = np.random.default_rng([seed, 2])
     exact = dsst.load_scenario(drawn)
     A, B, n = exact.A, exact.B, len(exact.A)
     model = pick(rng, [0, 1e-5, 1e-4, 1e-3, 1e-3]) * abs(A)
@@ -32,7 +32,8 @@ def draw_inexact(seed):
 
 
 def judged(seed):
-    return judge(dsst.simulate(dsst.load_scenario(draw_inexact(seed))), is_duel(2 * seed))
+    drawn = inexact(draw_schedule(2 * seed), seed)
+    return judge(dsst.simulate(dsst.load_scenario(drawn)), is_duel(2 * seed))
 
 
 if __name__ == "__main__":

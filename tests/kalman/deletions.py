@@ -749,8 +749,8 @@ _ROWS = [
     (
         "unmodelled: between the first readings",
         "sizes",
-        "pushes[:-1] + system.step_limit(size)",
-        "pushes[:-1]",
+        " + self._system.step_limit(size))",
+        ")",
         "unmodelled",
         "a_late_start_limits_an_unstable_plant_by_its_readings_whatever_a_liar_reads",
     ),

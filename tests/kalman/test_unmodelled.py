@@ -101,9 +101,9 @@ def test_an_unseen_state_reaches_its_bound(noise, capped, start, ticks, age):
 @pytest.mark.parametrize("noise", [{"disturbance": [0, 0.5]}, {"model": [[0, 0], [0.1, 0]]}])
 def test_a_late_start_allows_for_what_was_done_to_an_unseen_state(noise):
     """The seen state grows, so the model's own set is of no use for it."""
-    A, start = np.diag([1.1, 0.9]), 300
-    kalman = one_filter(A, [[1, 0]], QUIET | noise, x0=[1e-12, 0], x0_limit=1e-12)
-    x = trajectory(A, [1e-12, 0], start + 10, at_limit(noise, lambda tick: 1))
+    A, start = np.diag([1.02, 0.999]), 1000
+    kalman = one_filter(A, [[1, 0]], QUIET | noise, x0=[1e-8, 0], x0_limit=1e-8)
+    x = trajectory(A, [1e-8, 0], start + 10, at_limit(noise, lambda tick: 1))
     for ticks in (9, 10):
         supervised = follow(kalman, x[start : start + ticks, :1], start)
         assert_covered(x[start + ticks - 1], *claim(kalman, supervised))
@@ -123,6 +123,16 @@ def test_a_late_start_limits_an_unstable_plant_by_its_readings_whatever_a_liar_r
         assert bound < 100
 
 
+def test_a_late_start_waits_for_the_second_sample_of_slow_sensors():
+    A = np.array([[1, 0.02], [0.02, 1]])
+    kalman = model(A=A, C=[[1, 0]] * 3, plant={"noise": QUIET | {"model": "0.1%"}})
+    x = trajectory(A, [1, 1], 30, lambda tick, x: 0.001 * A @ x)
+    y = np.where(np.arange(30)[:, None] % 20, np.nan, x[:, [0, 0, 0]])
+    estimate, bound, state_bound = claim(kalman, follow(kalman, y, 10**6))
+    assert_covered(x[-1], estimate, bound, state_bound)
+    assert bound < 100
+
+
 @pytest.mark.parametrize("A", [SPINNING, jordan(0.9, 3, 0.1)], ids=["spinning", "positive"])
 def test_the_models_limit_holds_the_largest_state_at_any_tick(A):
     noise, push = {"model": 0.005 * abs(A), "disturbance": [0.01] * 3}, np.array([0, 0, 0.1])
@@ -132,8 +142,11 @@ def test_the_models_limit_holds_the_largest_state_at_any_tick(A):
     for x0 in 50 * np.eye(3):
         x = trajectory(A, x0, 400, lambda tick, x: push + np.copysign(1, A @ x) * outward(tick, x))
         for tick in (0, 1, 7, 33, 399):
-            assert (abs(x[tick]) <= from_model_alone(system, tick)).all()
-    assert from_model_alone(system, 10**9).max() < 2 * abs(x[-20:]).max()
+            assert (abs(x[tick]) <= from_model_alone(system, tick, tick)).all()
+    x = trajectory(A, [0, 0, 0], 30, lambda tick, x: push + outward(tick, x))
+    system = one_filter(A, [[0, 0, 1]], noise, x0=[0, 0, 0], x0_limit=1e-9, **plant).system
+    assert (abs(x) <= from_model_alone(system, 0, 29)).all()
+    assert from_model_alone(system, 10**9, 10**9).max() < 2 * abs(x[-20:]).max()
 
 
 @pytest.mark.parametrize("period", [1, 2, 8, 1000])
@@ -172,10 +185,10 @@ def test_a_filter_that_skips_a_tick_allows_for_that_ticks_step():
 
 def test_the_limit_on_the_size_counts_the_calibration_errors_and_the_input():
     noise = QUIET | {"model": [[0.1]], "calibration": 1}
-    plant = {"B": [[1]], "input": {"kind": "constant", "value": 0.5}, "x0": [1], "x0_limit": 1e3}
-    kalman = one_filter([[1]], [[1]], noise, **plant)
-    x = trajectory(np.eye(1), [1], 6, lambda tick, x: 0.5 + 0.1 * x)
-    assert_covered(x[-1], *claim(kalman, uncapped(follow(kalman, x[:1] - 1)), age=5))
+    plant = {"B": [[1]], "input": {"kind": "constant", "value": 2}, "x0": [1], "x0_limit": 1e3}
+    kalman = one_filter([[1]], [[1]] * 400, noise, **plant)  # so many that little noise is left
+    x = trajectory(np.eye(1), [1], 6, lambda tick, x: 2 + 0.1 * x)
+    assert_covered(x[-1], *claim(kalman, uncapped(follow(kalman, x[:1] - np.ones(400))), age=5))
 
 
 @pytest.mark.parametrize("age", [0, 9])
@@ -208,14 +221,14 @@ def test_the_stated_risk_counts_the_limits_on_the_size():
     assert Thresholds.of(inexact).risk(inexact) == pytest.approx(1e-9, rel=1e-3, abs=0)
 
 
-def inexact(seed, declared, ticks=50):
+def inexact(seed, declared, ticks=70):
     """A is off by 0.1% in each entry, with each pattern of signs in turn. Node 2 is spoofed."""
     A = support.A
     signs = np.zeros((3, 3))
     signs[A != 0] = list(product([1, -1], repeat=5))[seed % 32]
     plant = {"x0": [40, 0, 40], "actual": {"A": A + 1e-3 * abs(A) * signs}}
     plant["noise"] = support.NOISE | ({"model": "0.1%"} if declared else {})
-    events = [spoof(ticks - 20, [2])]
+    events = [spoof(30, [2])]  # d is four standard deviations a tick, so a name can take ten ticks
     return dsst.simulate(support.case(events, ticks, "complete", plant=plant, seed=seed))
 
 

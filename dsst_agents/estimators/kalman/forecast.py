@@ -48,7 +48,7 @@ class _Snapshot(NamedTuple):
 
     update: Update
     systematic: Array  # each filter's M of (8)
-    allowance: Array  # what that adds to each residual
+    allowance: Array  # what the bounded errors add to each residual
     zeta: Array  # x0, as a share of the last filter's limit on it
     rehearsal: Rehearsal | None  # if the plant has unmodelled steps
 
@@ -159,8 +159,10 @@ def _snapshot(scenario: Scenario, system: System, honest: Array, ticks: int) -> 
         update = Update(system, _prior_after(system, uses, starts, ticks, scale), uses, scale)
     bounded = design.calibration + design.gain_error * readings
     x0 = scenario.x0 if scenario.log is None and not scenario.live else 0 * scenario.x0
-    responses = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
-    return _Snapshot(update, *responses, zeta=x0 / limit, rehearsal=rehearsal)
+    systematic, allowance = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
+    if rehearsal:  # D is then never forgotten
+        allowance = allowance + update.start_allowance
+    return _Snapshot(update, systematic, allowance, zeta=x0 / limit, rehearsal=rehearsal)
 
 
 def _at_nodes(system: System, network: Topology, snapshot: _Snapshot) -> list[_Expected]:

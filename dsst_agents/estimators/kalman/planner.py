@@ -14,6 +14,7 @@ from dsst_agents.design.cost import Cost, require_affordable, states
 from dsst_agents.design.detectability import fewest_seeing
 from dsst_agents.design.topology import Topology
 from dsst_agents.errors import InputError
+from dsst_agents.estimators.kalman import detector
 from dsst_agents.estimators.kalman.build import MOST_FILTERS, affordable, group_count, study
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.forecast import Outlook, outlook
@@ -32,6 +33,11 @@ _FEEDS_ITSELF = (
     "Some state is seen too weakly for the sensors to correct it, and within plant.noise.model it "
     "could grow. Give that key as a matrix, with smaller errors for that state, or add sensors."
 )
+_LATE_START = (
+    "Under plant.noise.model, a node that starts late has only the model to limit what the modes "
+    "that do not decay have done to the others. If they act on a mode that too few sensors see, "
+    "its bound can start very wide."
+)
 
 
 def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
@@ -49,6 +55,8 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
             "security.max_attacked, or use the tracker consensus."
         )
     notes = _start_notes(scenario, hidden) + _input_notes(scenario, detectable)
+    if hidden and scenario.model_error is not None and design.lasting_ends.size:
+        notes.append(_LATE_START)
     sensors_used = bool(design.C.any())
     measured = None
     if len(hidden) == len(weaknesses):
@@ -61,25 +69,20 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     expected = Outlook(Forecast.unknown(design.p))
     if solvable:
         expected = outlook(scenario, network, design)
-    if hidden and scenario.model_error is not None and design.lasting_ends.size:
-        notes.append(
-            "Under plant.noise.model, a node that starts late has only the model to limit what the "
-            "modes that do not decay have done to the others. If they act on a mode that too few "
-            "sensors see, its bound can start very wide."
-        )
     if expected.growth == inf:
         problems.append(f"The declared error makes the bound overflow. {_FEEDS_ITSELF}")
-        solvable = False
-    declared = _unmodelled_keys(scenario)
-    if solvable and declared:
-        exact = outlook(scenario, network, replace(design, model_error=None, disturbance=None))
-        notes += _unmodelled_notes(scenario, expected, exact.forecast)
+    elif solvable:
+        notes += _unmodelled_notes(scenario, network, design, expected)
+    predicted = expected.forecast
+    if design.detector:
+        predicted = predicted._replace(smallest_named=detector.smallest_named(design))
+        notes.append(detector.NOTE)
     return design, Appraisal(
         weaknesses=weaknesses,
         hidden=hidden,
         problems=problems,
         notes=notes,
-        forecast=expected.forecast,
+        forecast=predicted,
         proven=covered and not any(each.sampled and each.proven <= 2 * s for each in weaknesses),
         rows=len(design.trusted),
         window=1,
@@ -93,7 +96,9 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
             bound_sigmas=limits.entry,
             naming_sigmas=limits.name,
         ),
-        narrower=tuple(f"lower {key}, if the plant allows it" for key in declared),
+        narrower=tuple(
+            f"lower {key}, if the plant allows it" for key in _unmodelled_keys(scenario)
+        ),
     )
 
 
@@ -137,8 +142,13 @@ def _unmodelled_keys(scenario: Scenario) -> list[str]:
     return [f"plant.noise.{key}" for key, value in given.items() if value is not None]
 
 
-def _unmodelled_notes(scenario: Scenario, expected: Outlook, exact: Forecast) -> list[str]:
-    """Say what the declared error of the model costs, beside the forecast for an `exact` one."""
+def _unmodelled_notes(
+    scenario: Scenario, network: Topology, design: Design, expected: Outlook
+) -> list[str]:
+    """Say what the declared errors of the model cost, beside the forecast for an exact one."""
+    if not (keys := _unmodelled_keys(scenario)):
+        return []
+    exact = outlook(scenario, network, replace(design, model_error=None, disturbance=None)).forecast
     notes, found = [], expected.forecast
     if found.bound is not None and exact.bound is not None:
         cost = f"the bound is about {found.bound:.2g} in place of {exact.bound:.2g}"
@@ -146,7 +156,7 @@ def _unmodelled_notes(scenario: Scenario, expected: Outlook, exact: Forecast) ->
         if named := [(ours, theirs) for ours, theirs in pairs if ours and theirs]:
             ours, theirs = np.median(named, axis=0)
             cost += f", and a typical node's bias is named from {ours:.2g} in place of {theirs:.2g}"
-        notes.append(f"To allow for {' and '.join(_unmodelled_keys(scenario))}, {cost}.")
+        notes.append(f"To allow for {' and '.join(keys)}, {cost}.")
         if scenario.live and scenario.model_error is not None:
             notes[-1] += " That is for a state near zero, and both grow with the state's size."
     if expected.growth > 1:

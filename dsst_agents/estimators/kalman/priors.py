@@ -26,7 +26,7 @@ from dsst_agents.estimators.kalman.system import Scales, System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.unmodelled import reach
 
-_GROWTH = 1e3  # of a mode; a prior that much wider than x0_limit would round away small states
+GROWTH = 1e3  # of a mode; a prior that much wider than x0_limit would round away small states
 _REPLAYED = 1 << 15  # ticks that a start works through in about a tenth of a second
 _STEPPED = 256  # the same under a model error, whose limit (18) has to be found at each tick
 _ROOT_WIDTH = 6  # times N: the columns that a root may gather before a QR makes it square again
@@ -93,7 +93,7 @@ def from_model(system: System, tick: int) -> Prior | None:
     signal = system.design.signal
     if tick > _REPLAYED or (signal and signal.oldest):
         return None
-    if tick * math.log(max(system.spectral_radius, 1)) > math.log(_GROWTH):
+    if tick * math.log(max(system.spectral_radius, 1)) > math.log(GROWTH):
         return None
     if system.design.model_error is not None:
         first = _carried(system, system.identity, 0, np.zeros(len(system.A)), 0.0)

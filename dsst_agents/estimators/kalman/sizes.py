@@ -14,11 +14,14 @@ import numpy as np
 from dsst_agents.core.arrays import Array, block_norms, largest, some, spectral_radius
 from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.core.tolerances import HUGE, RANK_CUT
-from dsst_agents.estimators.kalman.priors import MISFIT, WIDEST, Prior
-from dsst_agents.estimators.kalman.system import FRESH_TICKS, ROUNDING, Scales, System
+from dsst_agents.estimators.kalman.priors import GROWTH, MISFIT, WIDEST, Prior
+from dsst_agents.estimators.kalman.system import ROUNDING, Scales, System
 
 _LONGEST_BLOCK = 4096  # ticks; working through them takes a few hundredths of a second
 _MOST_FEEDBACK = 0.99  # a limit that adds more of itself within a block is of no use
+_PATIENCE = 8  # ticks of readings that mostly suffice. If the limit is wide, as many more are tried
+_MOST_TRIES = 8  # enough for two samples of a sensor that has one in every 30 ticks
+_MOST_UNKNOWNS = 640  # entries of v; a fit holds the square of that many numbers
 _ROUNDS = 500  # enough to narrow a limit from WIDEST, if each round takes off 40%
 _NARROWING = 0.99  # the rounds end when none leaves less than this share of some limit
 
@@ -58,8 +61,8 @@ def _blocks(system: System) -> list[tuple[_Stretch, _Stretch]]:
     return blocks
 
 
-def from_model_alone(system: System, tick: int) -> Array:
-    """Bound |x[tick]| (N) from `x0_limit`, the input, the noise and (18), or else by WIDEST.
+def from_model_alone(system: System, first: int, last: int) -> Array:
+    """Bound |x| (N) from tick `first` to `last` without any readings, or else by WIDEST.
 
     In a block of L ticks that begins at |x| <= r, the largest |x| is some s. With k = L - 1,
 
@@ -78,12 +81,17 @@ def from_model_alone(system: System, tick: int) -> Array:
         step = np.eye(N + 1)
         step[:N] = np.column_stack([abs(whole.power), whole.added(system, push)])
         step[:N] += whole.total @ system.model_error @ within
-        r, count = np.append(np.full(N, system.design.x0_limit), 1), tick // whole.ticks
+        r, count = np.append(np.full(N, system.design.x0_limit), 1), first // whole.ticks
+        squares = step
         for bit in range(count.bit_length()):
             if count >> bit & 1:
-                r = _product(step, r)
-            step = _product(step, step)
-        limit = np.fmin(limit, _product(within, r))
+                r = _product(squares, r)
+            squares = _product(squares, squares)
+        peak = r
+        for _ in range(count, last // whole.ticks):
+            r = _product(step, r)
+            peak = np.maximum(peak, r)
+        limit = np.fmin(limit, _product(within, peak))
     return limit
 
 
@@ -123,7 +131,7 @@ class SizeDeduction(NamedTuple):
     """
 
     tick: int  # the next one to be read
-    readings: Array  # up to FRESH_TICKS x m, the oldest first; NaN where missing
+    readings: Array  # ticks x m, the oldest first; NaN where missing
     counts: Array  # sources: their readings so far
 
     @classmethod
@@ -133,7 +141,7 @@ class SizeDeduction(NamedTuple):
     def add(self, system: System, y: Array) -> "SizeDeduction":
         """Take the m readings of the next tick, NaN where missing."""
         present = abs(y) < HUGE  # a reading that is not a finite number limits nothing
-        readings = np.vstack([self.readings, np.where(present, y, np.nan)])[-FRESH_TICKS:]
+        readings = np.vstack([self.readings, np.where(present, y, np.nan)])[-_most_ticks(system) :]
         return SizeDeduction(
             self.tick + 1, readings, self.counts + np.bincount(system.owner, present)
         )
@@ -143,80 +151,93 @@ class SizeDeduction(NamedTuple):
 
     def prior(self, system: System, after_misfit: bool) -> Prior | None:
         """Return the prior for the next tick, or None while more readings may narrow it much."""
-        design, ticks = system.design, len(self.readings)
+        design, N, ticks = system.design, len(system.A), len(self.readings)
         if not self.counts.any() or some(system.blind((self.counts > 0).tobytes())):
             return None
-        drives, feedthrough = system.signals(self.tick - ticks, self.tick)
-        present = ~np.isnan(self.readings)
-        y = np.where(present, self.readings, 0)
-        errors = system.thresholds.reject * np.sqrt(design.variance) + design.calibration
-        errors = errors + (design.gain_error + ROUNDING) * abs(y)
-        shown = present * (abs(y - feedthrough) + errors)
-        noise = system.thresholds.reject * block_norms(design.process_root)
-        pushes = abs(drives) + noise
-
-        # As in (16), the s sources that read the most are left out, so that no lie widens it.
-        lengths = block_norms(system.C * design.units)
-        weights = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
-        smaller = np.ones(len(system.sources), bool)
-        smaller[np.argsort(-system.by_source(weights * shown.max(axis=0)))[: design.s]] = False
-        subsets = design.subsets[design.hypotheses]
-
-        def fits(sets: Array) -> list[_Fit]:
-            return [
-                _Fit.of(system, present * weights * system.by_reading(each), shown) for each in sets
-            ]
-
-        without_largest = fits(subsets & (smaller | design.trusted))
-        model = from_model_alone(system, self.tick - ticks)
-        for push in pushes[:-1]:
-            model = np.maximum(model, _next_size(system, model, push))
-        if after_misfit:
-            model += MISFIT * np.max([fit.shown for fit in without_largest], axis=0)
-        limits = np.array([fit.narrowed(system, model, pushes) for fit in without_largest])
-        if ticks == FRESH_TICKS:
-            pairs = zip(fits(subsets), limits, strict=True)
-            limits = np.array([fit.narrowed(system, limit, pushes) for fit, limit in pairs])
-        elif not all(fit.complete for fit in without_largest) or some(
-            limits[:, ~system.hidden] >= model[~system.hidden]
-        ):
+        if ticks > _PATIENCE and ticks % _PATIENCE:
             return None
-        size = _next_size(system, limits.max(axis=0), pushes[-1])
-        N = len(size)
+        window = _Window(system, self.tick - ticks, self.readings)
+        subsets = design.subsets[design.hypotheses]
+        fits = [window.fit(each) for each in subsets & (window.smaller() | design.trusted)]
+        shown = np.max([fit.shown for fit in fits], axis=0)
+        model = from_model_alone(system, self.tick - ticks, self.tick - 1)
+        if after_misfit:
+            model += MISFIT * shown
+        limits = [window.narrowed(fit, model) for fit in fits]
+        if ticks >= _PATIENCE:
+            limits = list(map(window.narrowed, map(window.fit, subsets), limits))
+        elif not all(fit.complete for fit in fits):
+            return None
+        size = np.max(limits, axis=0)
+        wide = size > GROWTH * (design.x0_limit + largest(shown))
+        if some(wide > system.hidden) and ticks < _most_ticks(system):
+            return None
+        size = abs(system.A) @ size + window.pushes[-1] + system.step_limit(size)
         scale = system.scales(size / design.units, Scales())
         return Prior(self.tick, np.zeros(N), np.zeros((N, N)), math.sqrt(N) * np.diag(size), scale)
 
 
-def _next_size(system: System, size: Array, push: Array) -> Array:
-    return np.asarray(np.minimum(abs(system.A) @ size + push + system.step_limit(size), WIDEST))
+def _most_ticks(system: System) -> int:
+    return _PATIENCE * min(max(_MOST_UNKNOWNS // (_PATIENCE * len(system.A)), 1), _MOST_TRIES)
 
 
 class _Fit(NamedTuple):
-    """Equation (23) for one set of readings."""
+    """Equation (23) for one set of sources."""
 
     shown: Array  # N: the first term, at the tick where it is largest
     remainder: Array  # ticks x N x (ticks N): each |T_j - H O|
     complete: bool  # the readings determine every state that is not hidden
 
-    @classmethod
-    def of(cls, system: System, weights: Array, shown: Array) -> "_Fit":
-        """Fit the readings with these ticks x m `weights`. `shown` is their |Y| + |errors|."""
-        N, units, ticks = len(system.A), system.design.units, len(weights)
-        states, readings = system.lifted
-        T = states[:ticks, :, : ticks * N]
-        O = weights.reshape(-1, 1) * readings[: weights.size, : ticks * N]  # noqa: E741
-        inverse = units[:, None] * np.linalg.pinv(O[:, :N] * units, rcond=RANK_CUT)
-        H = T[:, :, :N] @ inverse
-        remainder = abs(T - H @ O) + ROUNDING * (abs(T) + abs(H) @ abs(O))
-        rank = round(np.trace(inverse @ O[:, :N]))
-        first = abs(H) @ (weights * shown).ravel()
-        return cls(first.max(axis=0), remainder, rank >= np.count_nonzero(~system.hidden))
 
-    def narrowed(self, system: System, size: Array, pushes: Array) -> Array:
-        """Narrow a limit on |x| in all those ticks. `pushes` bound each tick's |B u + w|."""
+class _Window:
+    """The ticks x m `readings` from the tick `first`, as (23) takes them.
+
+    pushes   ticks x N: a limit on each tick's |B u + w|
+    """
+
+    def __init__(self, system: System, first: int, readings: Array) -> None:
+        self._system = system
+        design, N, ticks = system.design, len(system.A), len(readings)
+        sigmas, known = system.thresholds.reject, range(first, first + ticks)
+        self.pushes = np.abs([system.drive(tick) for tick in known])
+        self.pushes += sigmas * block_norms(design.process_root)
+        self._T = np.tile(np.eye(N, ticks * N), (ticks, 1, 1))
+        for j in range(1, ticks):
+            self._T[j] = system.A @ self._T[j - 1] + np.eye(N, ticks * N, j * N)
+
+        errors = sigmas * np.sqrt(design.variance) + design.calibration
+        errors = errors + (design.gain_error + ROUNDING) * abs(readings)
+        shown = abs(readings - [system.feedthrough(tick) for tick in known]) + errors
+        # Each reading is divided by the length of its row, so that sensors compare.
+        lengths = block_norms(system.C * design.units)
+        at, row = np.nonzero(~np.isnan(readings) & (lengths > 0))
+        self._source = system.owner[row]
+        self._shown = shown[at, row] / lengths[row]
+        self._O = (system.C @ self._T)[at, row] / lengths[row, None]
+
+    def smaller(self) -> Array:
+        """Flag all but the s sources that read the most. As in (16), no lie then widens a limit."""
+        sizes = np.zeros(len(self._system.sources))
+        np.maximum.at(sizes, self._source, self._shown)
+        return np.asarray(np.argsort(np.argsort(-sizes)) >= self._system.design.s)
+
+    def fit(self, sources: Array) -> _Fit:
+        system, T, N = self._system, self._T, len(self._system.A)
+        units, rows = system.design.units, self._O[sources[self._source]]
+        inverse = units[:, None] * np.linalg.pinv(rows[:, :N] * units, rcond=RANK_CUT)
+        powers, explained = T[:, :, :N], inverse @ rows  # H is powers @ inverse
+        rounding = ROUNDING * (abs(T) + abs(powers) @ (abs(inverse) @ abs(rows)))
+        return _Fit(
+            shown=(abs(powers @ inverse) @ self._shown[sources[self._source]]).max(axis=0),
+            remainder=abs(T - powers @ explained) + rounding,
+            complete=round(explained[:, :N].trace()) >= np.count_nonzero(~system.hidden),
+        )
+
+    def narrowed(self, fit: _Fit, size: Array) -> Array:
+        """Narrow a limit on |x| in all these ticks."""
         for _ in range(_ROUNDS):
-            v = np.append(size, pushes[:-1] + system.step_limit(size))
-            last, size = size, np.fmin(size, self.shown + (self.remainder @ v).max(axis=0))
+            v = np.append(size, self.pushes[:-1] + self._system.step_limit(size))
+            last, size = size, np.fmin(size, fit.shown + (fit.remainder @ v).max(axis=0))
             if not some(size < _NARROWING * last):
                 break
         return size
