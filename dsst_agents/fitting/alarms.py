@@ -3,17 +3,22 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.progress import announce
-from dsst_agents.estimators.kalman.detector import AGES, Detector, Evidence, age_class
-from dsst_agents.estimators.kalman.hypotheses import DURATION
+from dsst_agents.estimators.kalman.detector import Detector, Evidence
+from dsst_agents.estimators.kalman.hypotheses import AGES, DURATION, age_class
 from dsst_agents.estimators.kalman.predictor import SPANS, Predictor
-from dsst_agents.fitting.autoregression import Autoregression, Parameters, fit_autoregression
+from dsst_agents.fitting.autoregression import (
+    FREEDOMS,
+    Autoregression,
+    Parameters,
+    fit_autoregression,
+)
 from dsst_agents.fitting.likelihood import smoothed_readings
 from dsst_agents.fitting.model import Model, Rows
 from dsst_agents.scenario import Scenario
@@ -101,11 +106,14 @@ def set_thresholds(
 
 
 def _least_thresholds(predictor: Predictor, share: float) -> Array:
-    """Return thresholds that Gaussian errors would pass. A log shows few of its slow errors."""
-    sigmas = -NormalDist().inv_cdf(share / predictor.m / 2)
+    """Return the thresholds that hold even if the held-out rows raised no alarm.
+
+    A bias that began with no jump has only its level to show for it, so it must pass a heavy tail.
+    """
+    tail, slow = share / predictor.m / 2, predictor.slow_error
     jump = _CLEAR_JUMP / np.sqrt(predictor.usual_errors.precision.diagonal())
-    slow = predictor.slow_error
-    return sigmas * np.array([*[np.minimum(slow, jump)] * len(AGES), slow])
+    sudden = -ndtri(tail) * np.minimum(slow, jump)
+    return np.array([*[sudden] * len(AGES), -stdtrit(max(FREEDOMS), tail) * slow])
 
 
 def _raised(thresholds: Array, alarms: list[Evidence]) -> Array:

@@ -8,19 +8,21 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
-from scipy.special import gammaln
+from scipy.signal import fftconvolve, lfilter
+from scipy.special import gammaln, ndtri, stdtrit
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.estimators.kalman.predictor import SPANS, resolution_of
+from dsst_agents.estimators.kalman.predictor import SPANS
 from dsst_agents.fitting.model import Rows
+from dsst_agents.scenario.detector import resolution
 
 _BLOCKS = 4  # long, so that slow errors differ between them as they will in another log
 _RIDGES = 10.0 ** np.array([-10, -6, -4, -3, -2, -1, 0, 2])  # per row, for features of variance 1
 _SHRINKAGES = (1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0)  # of a scatter, towards its diagonal
-_FREEDOMS = (3.0, 5.0, 10.0)  # no log is long enough to show that its tails are lighter
+FREEDOMS = (3.0, 5.0, 10.0)  # no log is long enough to show that its tails are lighter
 _SCALES = 2.0 ** np.arange(-4, 4.1, 0.5)  # of a scatter matrix, relative to the covariance
 _OUTLIER = 9.0  # a row counts in a covariance with at most this many times the mean distance
+_RARE = 1e-3  # the chance of the errors that matter for alarms
 _LEAST = 1e-12  # a variance that keeps the scatter of a noiseless log regular
 
 Parameters = dict[str, Array]
@@ -50,12 +52,13 @@ def fit_autoregression(rows: Rows, filled: Array) -> Autoregression:
     own = np.arange(m)[:, None] + (m + q) * np.arange(len(SPANS))
     ahead = _regression(np.hstack([means[t - 1], values[t, m:]]), values[t, :m], block[t], own)
     slowest = means[t, -(m + q) :]
-    level = _regression(slowest[:, m:], slowest[:, :m], block[t], own[:, :0])
+    level = _widened(_regression(slowest[:, m:], slowest[:, :m], block[t], own[:, :0]))
     common = {
         "degrees_of_freedom": np.array([ahead.freedom, level.freedom]),
         "centre": centre,
         "spread": spread,
-        "resolution": np.min([resolution_of(row) for row in rows.y], axis=0),
+        "resolution": resolution(rows.y),
+        "rounding": np.zeros(m),
     }
 
     def parameters(k: int) -> Parameters:
@@ -83,6 +86,24 @@ class _Regression(NamedTuple):
     weights: list[Array]
     scatters: list[Array]
     freedom: float
+    errors: Array  # held out
+
+
+def _widened(fitted: _Regression) -> _Regression:
+    """Widen the scatter where the errors are so slow that the log shows little of them.
+
+    Each principal component is worth a number of independent samples, by Bartlett's formula.
+    Student's t with that many degrees of freedom says how far a further one may go.
+    """
+    axes = np.linalg.eigh(fitted.scatters[-1])[1]
+    components = fitted.errors @ axes
+    sums = fftconvolve(components, components[::-1], axes=0)[len(components) - 1 :]
+    correlation = sums / sums[0].clip(min=1e-300)
+    squares = correlation**2 * np.logical_and.accumulate(correlation > 0)
+    independent = len(components) / np.maximum(2 * squares.sum(axis=0) - 1, 1)
+    wider = axes * (stdtrit(independent.clip(min=FREEDOMS[0]), _RARE) / ndtri(_RARE)) @ axes.T
+    widened = [wider @ each @ wider for each in fitted.scatters]
+    return fitted._replace(scatters=[(each + each.T) / 2 for each in widened])
 
 
 def _regression(X: Array, Y: Array, block: Array, own: Array) -> _Regression:
@@ -107,7 +128,7 @@ def _regression(X: Array, Y: Array, block: Array, own: Array) -> _Regression:
 
     ridge = min(_RIDGES, key=lambda each: np.linalg.slogdet(_covariance(fitted(each)[1]))[1])
     weights, errors = fitted(ridge)
-    return _Regression(weights, *_distribution(errors, parts))
+    return _Regression(weights, *_distribution(errors, parts), errors)
 
 
 def _covariance(errors: Array) -> Array:
@@ -132,7 +153,7 @@ def _distribution(errors: Array, parts: list[Array]) -> tuple[list[Array], float
         held_out = [(errors[~part], each) for part, each in zip(parts, shrunk, strict=True)]
         distances = np.concatenate([_distances(*each) for each in held_out])
         volume = sum(len(e) * np.linalg.slogdet(each)[1] for e, each in held_out) / len(errors)
-        for freedom, scale in product(_FREEDOMS, _SCALES):
+        for freedom, scale in product(FREEDOMS, _SCALES):
             tails = (freedom + m) * np.log1p(distances / scale / freedom).mean()
             constant = gammaln((freedom + m) / 2) - gammaln(freedom / 2)
             likelihood = constant - (m * np.log(freedom * scale) + volume + tails) / 2

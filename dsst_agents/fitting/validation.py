@@ -134,8 +134,9 @@ def warnings_about(sensors: list[SensorFit], rejected: float) -> list[str]:
     warnings = []
     if rejected > MOST_REJECTED:
         warnings.append(
-            f"Even with large calibration errors, the filters rejected a sensor or all of the data on "
-            f"{rejected:.0%} of the held-out ticks. The log may not be clean, or the plant not linear."
+            "Even with large calibration errors, the filters rejected a sensor or all of the data "
+            f"on {rejected:.0%} of the held-out ticks. The log may not be clean, or the plant not "
+            "linear."
         )
     alone = [each for each in sensors if (each["miss"] or 0) > _ALONE * each["spread"]]
     if alone:

@@ -172,6 +172,11 @@ def _failure(finding: Finding, meta: Meta, names: Names) -> str:
 def _lie(finding: Finding, meta: Meta, names: Names, when: str) -> str:
     size, row = finding.size, finding.entry
     amount = "" if size is None or row is None else names.readings[row].amount(abs(size))
+    if finding.detail == "misfit":
+        return (
+            f"The readings did not behave as in the fitted log {when}. The data points to no one "
+            "sensor, so the plant itself may have changed."
+        )
     if finding.kind == "one-of":
         group = listed([names.label(node) or node for node in finding.nodes])
         by = f" The largest difference from the estimate was {amount}." if amount else ""

@@ -1,6 +1,7 @@
 """Measure when and by how much the sensors that nodes named were wrong.
 
-A residual here is a reading less what the sensor should have read, by the best estimate.
+A residual here is a reading less what the sensor should have read, by the best estimate. If the
+scenario has a bias detector, it is by the other sensors.
 """
 
 from collections import Counter
@@ -15,11 +16,13 @@ from dsst_agents.diagnosis.declared import Declared
 from dsst_agents.recording.accusations import Accusation, Accusations
 from dsst_agents.recording.analysis import SETTLED, memory
 from dsst_agents.recording.arrays import RunArrays
+from dsst_agents.recording.crosscheck import crosscheck
 from dsst_agents.recording.measures import numbers, stretches
 from dsst_agents.recording.readings import corrected
 
 _LEVEL_TICKS = 8  # a lie's size at its start is measured over these: few, since it may grow
 _LOOK_BACK = 512  # ticks; twice the longest span over which an estimator averages a residual
+_JUST_BEFORE = 64  # ticks before a detector's name, which show the sensor's own slow error
 
 
 class Lie(NamedTuple):
@@ -29,7 +32,9 @@ class Lie(NamedTuple):
     stop: int
     size: float | None = None
     row: int | None = None  # of C, from 0
-    shape: str = ""  # "steady", "invalid" for readings that are no numbers, or "" for any other
+    # "steady"; "invalid" for readings that are no numbers; "misfit" for an alarm that points to no
+    # sensor; or "" for any other
+    shape: str = ""
 
 
 def lies(run: RunArrays, said: Accusations, model: Declared | None, first: int) -> Iterator[Lie]:
@@ -37,7 +42,14 @@ def lies(run: RunArrays, said: Accusations, model: Declared | None, first: int) 
     named, undecided = said.named, said.undecided
     if not (named.any() or undecided.any()):
         return
-    residuals = _Residuals(run, model, first)
+    residuals = _Residuals(run, model, first, named)
+    if residuals.of_detector:
+        suspicious = np.array([bool(rows) for rows in run.meta["sensors"]])
+        suspicious[np.array(run.meta["scenario"]["security"].get("trusted", []), int) - 1] = False
+        misfit = np.all(undecided == suspicious, axis=1) & suspicious.any()
+        undecided = undecided & ~misfit[:, None]
+        for start, stop in stretches(misfit, SETTLED):
+            yield Lie(False, numbers(suspicious), start, stop, shape="misfit")
     found = [
         lie
         for node in np.flatnonzero(named.any(axis=0)).tolist()
@@ -60,10 +72,17 @@ def lies(run: RunArrays, said: Accusations, model: Declared | None, first: int) 
 
 
 class _Residuals:
-    def __init__(self, run: RunArrays, model: Declared | None, first: int) -> None:
+    def __init__(self, run: RunArrays, model: Declared | None, first: int, named: Array) -> None:
         self._sensors = run.meta["sensors"]
-        self._values = run.y - corrected(run, model, first)[0]
-        self._noise = model.measurement if model else np.zeros(run.y.shape[1])
+        detector = model and run.meta["scenario"].get("estimator", {}).get("detector")
+        self.of_detector = bool(detector)
+        if model and detector:
+            u, left_out = model.inputs(first, first + run.ticks), named[:, model.owner]
+            self._values, self._noise = crosscheck(detector, run.y, u, left_out)
+            self._unnamed = np.where(left_out, np.nan, self._values)
+        else:
+            self._values = run.y - corrected(run, model, first)[0]
+            self._noise = model.measurement if model else np.zeros(run.y.shape[1])
         self.memory = memory(run.meta)  # for which a name outlasts its lie
         # Without a true state, NaN may be a missing sample, which is no fault of the sensor's.
         self._invalid = ~np.isfinite(run.y) & np.isfinite(run.x).all(axis=1, keepdims=True)
@@ -81,6 +100,9 @@ class _Residuals:
     def _located(self, node: int, start: int, stop: int, earliest: int) -> Lie:
         if not (rows := self._sensors[node - 1]):
             return Lie(True, [node], start, stop)
+        if self.of_detector:
+            earliest = max(earliest, start - _JUST_BEFORE)
+            self._count_from(slice(earliest, start), rows)
         near = max(earliest, start - self.memory)
         invalid = near + np.flatnonzero(self._invalid[near:stop, rows].any(axis=1))
         if len(invalid) and 2 * (len(invalid) + self.memory) > stop - start:  # most of the stretch
@@ -90,6 +112,14 @@ class _Residuals:
             series, noise = self._values[:, row], self._noise[row]
             start, stop = _extent(series, noise, (start, stop), earliest, self.memory)
         return self.measured([node], start, stop)
+
+    def _count_from(self, before: slice, rows: list[int]) -> None:
+        """Take these readings' error at the ticks `before` a lie as their zero from then on."""
+        for row in rows:
+            usual = self._unnamed[before, row]
+            if len(usual := usual[np.isfinite(usual)]) >= _LEVEL_TICKS:
+                self._values[before.start :, row] -= np.median(usual)
+                self._unnamed[before.start :, row] -= np.median(usual)
 
     def measured(self, nodes: list[int], start: int, stop: int) -> Lie:
         """Return the lie of the reading of these nodes that differs most at these ticks."""

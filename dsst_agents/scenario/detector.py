@@ -1,16 +1,19 @@
 """Reading `estimator.detector`, the parameters of the bias detector that `dsst fit` writes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.formats.problems import Context, InputProblem, at, counted, listing, show
+from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.scenario.matrices import read_matrix, shape_of
 
 _SPANS = 3  # of the means that the detector keeps
 _POSITIVE = ("thresholds", "chances", "degrees_of_freedom", "spread")
+_STEPS = 10.0 ** -np.arange(7)  # to which a logger may round; finer ones count as none
 _CURE = "fit the scenario again, or set estimator.detector to null"
 
 
@@ -24,6 +27,7 @@ def _shapes(m: int, q: int) -> dict[str, tuple[int, ...]]:
         "centre": (m + q,),
         "spread": (m + q,),
         "resolution": (m,),
+        "rounding": (m,),
         "prediction": (m, _SPANS * (m + q) + q),
         "prediction_scatter": (m, m),
         "level_scatter": (m, m),
@@ -59,3 +63,37 @@ def read_detector(raw: object, plant: Mapping[str, Any], context: Context) -> di
 
 def _is_covariance(matrix: Array) -> bool:
     return bool(np.allclose(matrix, matrix.T, atol=0) and np.linalg.eigvalsh(matrix)[0] > 0)
+
+
+def resolution(log: Array) -> Array:
+    """Return the decimal place to which most of each column's values are rounded, or else 0."""
+    found = np.zeros(log.shape[1])
+    for k, column in enumerate(log.T):
+        values = np.unique(column[np.isfinite(column) & (column != 0)])
+        if len(values) > 1:  # a frozen sensor shows no resolution
+            places = values / _STEPS[:, None]
+            whole = np.abs(places - np.rint(places)) <= 1e-13 * np.abs(places)  # but for binary
+            found[k] = _STEPS[whole.mean(axis=1) > 0.5].max(initial=0.0)
+    return found
+
+
+def allowing_for_rounding(scenario: Scenario) -> Scenario:
+    """Count it as noise if the log was saved with fewer decimals than the one that was fitted.
+
+    A slow reading is rounded the same way for long, so its noise is raised to the largest error.
+    """
+    if scenario.detector is None or scenario.log is None:
+        return scenario
+    step = resolution(scenario.log)
+    step[step <= 2 * scenario.detector["resolution"]] = 0
+    scenario = replace(scenario, detector={**scenario.detector, "rounding": step / np.sqrt(12)})
+    raised = np.flatnonzero(step / 2 > scenario.measurement_noise).tolist()
+    if not raised or scenario.measurement_covariance is not None:
+        return scenario
+    names = [scenario.names["readings"][k] or f"reading {k + 1}" for k in raised]
+    note = (
+        "the log has fewer decimals than the one that was fitted, so the noise of these readings "
+        f"is raised to half of their last digit: {listing(names)}"
+    )
+    noise = np.maximum(scenario.measurement_noise, step / 2)
+    return replace(scenario, measurement_noise=noise, notes=(*scenario.notes, note))

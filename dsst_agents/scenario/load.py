@@ -23,6 +23,7 @@ from dsst_agents.formats.problems import (
 from dsst_agents.formats.text import locate, read_text
 from dsst_agents.scenario import bundled, schema
 from dsst_agents.scenario.controller import read_controller
+from dsst_agents.scenario.detector import allowing_for_rounding
 from dsst_agents.scenario.estimator import read_estimator
 from dsst_agents.scenario.events import read_conditions, read_events
 from dsst_agents.scenario.export import as_written
@@ -199,6 +200,7 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         with at("controller"):
             controller = read_controller(document.controller, scenario, context)
         scenario = dataclasses.replace(scenario, controller=controller, notes=tuple(context.notes))
+    scenario = allowing_for_rounding(scenario)
     with at("events"):
         return dataclasses.replace(scenario, events=read_events(document.events, scenario))
 

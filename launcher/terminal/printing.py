@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dsst_agents.core.text import listed, number, percent
+from dsst_agents.core.text import number, percent
 from dsst_agents.protocol.linkstats import RANKS
 from dsst_agents.protocol.status import NodeStatus, RunStatus
 from dsst_agents.protocol.summary import FinalNode, Incident, LinkSummary, Summary, TotalTraffic
@@ -312,17 +312,18 @@ def _who_checks_whom(figures: "Figures") -> list[str]:
     names = [each["name"] or each["label"] or f"sensor {k + 1}" for k, each in enumerate(sensors)]
 
     def these(places: list[int]) -> str:
-        return listed([names[k - 1] for k in places])
+        return ", ".join(names[k - 1] for k in places)
 
     lines = [
-        f"{name} is checked by {these(each['checked_by']) if each['checked_by'] else 'its own past only'}."
+        f"{name} is checked by {these(each['checked_by']) or 'its own past only'}."
         for name, each in zip(names, sensors, strict=True)
     ]
-    return lines + [
-        f"{these(group)} can be told apart only by the jump with which a bias starts. Without "
-        "one, nodes say that one of this group is wrong."
-        for group in figures["groups"]
-    ]
+    if figures["groups"]:
+        lines.append(
+            "Within each of these groups, only the jump with which a bias starts tells the sensors "
+            "apart. Without a clear one, nodes report one of the group:"
+        )
+    return lines + [f"  {these(group)}" for group in figures["groups"]]
 
 
 def print_fit(figures: "Figures", out: Path) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.signal import lfilter
 
 from tests.plants import rotation
 
@@ -32,3 +33,16 @@ def shares(clean, spoofed, nodes, at):
     tracking = min((run.status == "tracking").mean() for run in (clean, spoofed))
     wrongly = max(each.any(axis=(1, 2)).mean() for each in (clean.suspected, honest))
     return tracking, wrongly, named.mean()
+
+
+def loads(ticks, seed=1):
+    """A total and its two parts, two sensors of one load, and one that nothing checks.
+
+    Each has a spread of about 1, steps with heavy tails, and slow errors of its own.
+    """
+    rng = np.random.default_rng(seed)
+    a, b, c, alone = lfilter([0.1], [1, -0.99], rng.standard_t(4, (4, ticks + 300)))[:, 300:]
+    slow = lfilter([0.004], [1, -0.995], rng.normal(size=(ticks + 600, 6)), axis=0)[600:]
+    y = np.column_stack([a + b, a, b, c + a / 2, c + a / 2, alone])
+    y[:, 3:5] += 0.05 * rng.normal(size=(ticks, 2))
+    return y + slow + 0.03 * rng.standard_t(5, (ticks, 6))

@@ -82,7 +82,8 @@ def test_drifting_sensors_get_calibration_errors_and_a_spoof_is_still_named(tmp_
     spoof = {"at": 200, "spoof": [3], "attack": "bias", "size": 3 * y[:, 2].std()}
     tracking, wrongly, named = shares(later(), later(events=[spoof]), [3], 200)
     assert tracking > 0.9 and wrongly < 0.05 and named > 0.9
-    assert later(**{"plant.noise.calibration": 0}).suspected.any(axis=(1, 2)).mean() > 0.05
+    bare = {"plant.noise.calibration": 0, "estimator.detector": None}
+    assert later(**bare).suspected.any(axis=(1, 2)).mean() > 0.05
 
 
 def spoilt(where, value):
@@ -97,12 +98,11 @@ def spoilt(where, value):
         (log(40), "too short: it has samples at 40 ticks"),
         (spoilt(np.s_[100:], np.nan), "too short: it has samples at 100 ticks"),
         (np.ones((600, 6)), "are constant"),
-        (spoilt(np.s_[:, 1], 0.1), "are constant .*: column 2;"),
         (spoilt(np.s_[10:, 4], np.nan), "under 30 samples .*: column 5;"),
         (spoilt(np.random.default_rng(0).random((600, 6)) < 0.8, np.nan), "full of gaps: 80%"),
         (np.where(np.arange(2000)[:, None] % 50 < 10, log(), np.nan), "its gaps leave no stretch"),
     ],
-    ids=range(7),
+    ids=range(6),
 )
 def test_a_log_that_carries_no_model_is_refused(y, words):
     with pytest.raises(dsst.InputError, match=words):

@@ -10,7 +10,7 @@ from dsst_agents.fitting import likelihood, validation
 from dsst_agents.fitting.model import Model, Rows
 from tests.fitting.support import NOISE, OFFSET, PROCESS, A, C, log
 
-MODEL = Model(A, C, OFFSET, PROCESS**2 * np.eye(3), NOISE**2)
+MODEL = Model(A, np.zeros((3, 0)), C, np.zeros((6, 0)), OFFSET, PROCESS**2 * np.eye(3), NOISE**2)
 
 
 @pytest.mark.parametrize("T", [1, 2, 3, 4, 7, 12])

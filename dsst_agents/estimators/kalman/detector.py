@@ -18,8 +18,14 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.estimators.kalman.design import Design, first_readings, source_of_readings
-from dsst_agents.estimators.kalman.hypotheses import DURATION, Hypotheses, Moves, branched
-from dsst_agents.estimators.kalman.predictor import SPANS, Errors, Gains, Predictor, resolution_of
+from dsst_agents.estimators.kalman.hypotheses import (
+    DURATION,
+    Hypotheses,
+    Moves,
+    age_class,
+    branched,
+)
+from dsst_agents.estimators.kalman.predictor import SPANS, Errors, Gains, Predictor
 
 NOTE = (
     "Sensors are named by estimator.detector, at the rate of false alarms that it was fitted for. "
@@ -27,8 +33,9 @@ NOTE = (
 )
 ALARM = 0.8  # the probability of a bias at which there is an alarm
 RULED_OUT = 0.003  # the probability below which a rival explanation is ignored
-AGES = np.append(SPANS[1:], np.inf)  # where each row of `thresholds` but the last ends
-_FADES = 3e-4  # the chance in a tick that a bias has gone without a jump, or never was one
+# The logs of the chances, in a tick, that a bias changes or ends with a jump; that it turns out to
+# have changed without one; and that it has gone without one, or never was a bias
+_JUMPS, _CREEPS, _FADES = math.log(1 / DURATION), math.log(1e-3), math.log(1e-4)
 _DRIFT = 40  # ticks over which the mean of the prediction errors follows the plant
 _USUAL = 4.0  # times its expected squared distance, beyond which an error moves an estimate no more
 _FARTHEST = 1e6  # spreads; a reading beyond it is no less a lie, and its square stays finite
@@ -50,14 +57,8 @@ class Evidence:
 
     hypotheses: Hypotheses
     gains: Gains | None  # None: nothing is known of the means
-    resolution: Array  # m: the last decimal place that each reading has used
     silent: Array  # m: ticks since each reading came
     misfit: Array  # for each span, the mean log of the best hypothesis's squared distance
-
-
-def age_class(age: Array) -> Array:
-    """Return the row of `thresholds` for biases of these ages."""
-    return AGES.searchsorted(age, side="right")
 
 
 class Detector:
@@ -72,7 +73,7 @@ class Detector:
         self.predictor = Predictor(parameters)
         self._owner, self._untrusted, self._s = owner, ~trusted, s
         self._membership = (owner[:, None] == np.arange(len(trusted))).astype(float)
-        self._jumps, self._creeps = np.log(parameters["chances"]).tolist()
+        self._sudden, self._gradual = np.log(parameters["chances"]).tolist()
         self._spread = parameters["spread"][: len(owner)]
         self._thresholds = parameters["thresholds"] / self._spread
         self._misfit_thresholds = parameters["misfit_thresholds"]
@@ -81,33 +82,31 @@ class Detector:
     def of(cls, design: Design) -> Self:
         """Return a design's detector. Its readings are in the order of the scenario's C."""
         assert design.detector
-        owner = np.zeros(len(design.detector["resolution"]), int)
+        owner = np.zeros(len(design.detector["rounding"]), int)
         owner[design.detector["order"]] = source_of_readings(design.channels)
         return cls(design.detector, owner, design.trusted, design.s)
 
     def start(self) -> Evidence:
         m = self.predictor.m
         honest = Hypotheses.without_bias(m, len(self.predictor.vague))
-        return Evidence(honest, None, np.full(m, np.inf), np.zeros(m), np.zeros(len(SPANS)))
+        return Evidence(honest, None, np.zeros(m), np.zeros(len(SPANS)))
 
     def step(self, before: Evidence, y: Array, u: Array) -> Evidence:
         """Take the next tick's m readings, NaN where missing, and its known input."""
         predictor, present = self.predictor, ~np.isnan(y)
-        resolution = np.minimum(before.resolution, resolution_of(y))
-        noise = np.where(present, predictor.rounding(resolution), np.inf)
-        gains = predictor.gains(before.gains, noise)
+        gains = predictor.gains(before.gains, present)
         y, u = predictor.scaled(y, u)
         y = np.where(present, y, 0).clip(-_FARTHEST, _FARTHEST)
 
         found, distance = self._after_jumps(before.hypotheses, y, u, gains)
-        found = self._after_slow_changes(found, gains)
+        found = self._after_slow_changes(found, gains).without_beaten_rivals()
         misfit, count = before.misfit, gains.prediction.count
         misfit = misfit + (math.log1p(distance / max(count, 1)) - misfit) / SPANS
         silent = np.where(present, 0, before.silent + 1)
         if distance > _ASTRAY * count or gains.covariance.diagonal().max() > _ASTRAY:
             found = found._replace(means=0 * found.means)
-            return Evidence(found, None, resolution, silent, misfit)
-        return Evidence(found, gains, resolution, silent, misfit)
+            return Evidence(found, None, silent, misfit)
+        return Evidence(found, gains, silent, misfit)
 
     def verdict(self, known: Evidence) -> Verdict:
         """Name each source that all likely hypotheses blame, or else a group that covers them."""
@@ -115,7 +114,7 @@ class Detector:
         least = self._thresholds[age_class(found.age), np.arange(self.predictor.m)]
         lying = ((np.abs(found.bias) > least) & (known.silent < _SILENT)) @ self._membership > 0
         chance = np.exp(found.score) / np.exp(found.score).sum()
-        suspects = nobody
+        suspects = one_of = nobody
         while (further := chance * (lying > suspects).any(axis=1)).sum() > ALARM:
             others, further = lying > suspects, further / further.sum()
             shares = further @ others
@@ -123,16 +122,17 @@ class Detector:
                 order = np.argsort(-shares, kind="stable")
                 covered = further @ np.logical_or.accumulate(others[:, order], axis=1)
                 group = order[: covered.searchsorted(1 - RULED_OUT) + 1]
-                return Verdict(suspects, np.isin(np.arange(len(nobody)), group))
+                one_of = np.isin(np.arange(len(nobody)), group)
+                break
             suspects = suspects | (shares >= 1 - RULED_OUT)
         misfit = not suspects.any() and (known.misfit > self._misfit_thresholds).any()
-        return Verdict(suspects, self._untrusted if misfit else nobody)
+        return Verdict(suspects, self._untrusted if misfit else one_of)
 
     def smallest_named(self) -> Array:
         """Estimate for each reading the least sudden, lasting bias that raises an alarm."""
         predictor, errors = self.predictor, self.predictor.usual_errors
         ages, sizes = np.arange(_DRIFT), np.geomspace(1, _FARTHEST, 200)
-        needed = _SIZE_PRIOR - self._jumps + math.log(ALARM / (1 - ALARM))
+        needed = _SIZE_PRIOR - self._sudden + math.log(ALARM / (1 - ALARM))
         found = []
         for i, usual in enumerate(predictor.slow_error):
             effects = predictor.effects(np.full(len(ages), i), ages)
@@ -156,12 +156,16 @@ class Detector:
         present = errors.precision.diagonal() > 0
         predicted = predictor.predicted(found.means, u) + found.drift
         e = (y - found.bias - predicted) * present
+        # Only a bias that was believed can end. Otherwise any jump towards the usual level would
+        # pass for the end of one.
+        doubted = np.isinf(found.age) & (found.score < found.score[found.unbiased])[:, None]
+        jumps = np.where(doubted, -np.inf, _JUMPS)
         score = found.score + errors.log_density(errors.distance(e))
         found, unmoved = found._replace(score=score, age=found.age + 1), present
         while True:  # several biases may jump at once, and each round finds one
-            moves = Moves(self._starts(found, self._jumps), -math.log(DURATION), unmoved, age=0)
+            moves = Moves(self._starts(found, self._sudden), jumps, jumps, unmoved, sudden=True)
             found, parents, change = branched(found, e, errors, moves, predictor.slow_error)
-            predicted, e = predicted[parents], e[parents] - change
+            predicted, jumps, e = predicted[parents], jumps[parents], e[parents] - change
             if not change[0].any():
                 break
             unmoved = unmoved & (change[0] == 0)
@@ -195,7 +199,7 @@ class Detector:
         level = errors.log_density(errors.distance(r))
         found = found._replace(score=found.score - found.level + level)
         every = np.ones(predictor.m, bool)
-        moves = Moves(self._starts(found, self._creeps), math.log(_FADES), every, age=np.inf)
+        moves = Moves(self._starts(found, self._gradual), _CREEPS, _FADES, every, sudden=False)
         found, parents, change = branched(found, r, errors, moves, predictor.slow_error)
         found.means.reshape(len(change), len(SPANS), -1)[:, :, : predictor.m] -= change[:, None]
         # What the drift has absorbed of a bias that is found only now is taken out of it.
@@ -223,7 +227,7 @@ def smallest_named(design: Design) -> list[float | None]:
 
 
 class SharedDetection:
-    """A design's detector for its nodes. It caches `size` pure results, as `SharedDecoding` does."""
+    """A design's detector for its nodes. It caches only pure functions, `size` results of each."""
 
     def __init__(self, design: Design, size: int) -> None:
         assert design.detector

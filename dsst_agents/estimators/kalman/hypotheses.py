@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.estimators.kalman.predictor import Errors
+from dsst_agents.estimators.kalman.predictor import SPANS, Errors
 
 DURATION = 100  # ticks that a bias is expected to last before it ends or changes
-_KEPT = 20  # hypotheses, which differ in the readings that have a bias, or in its signs
-_MERGED = (
-    80  # of their successors, the likeliest are merged where those agree, and the rest dropped
-)
+AGES = np.append(SPANS[1:], np.inf)  # where each class of ages but the last ends
+_KEPT = 24  # hypotheses, which differ in the readings that have a bias, or in its sign or age
+_MERGED = 96  # the likeliest successors, of which those that agree in all that are merged
+_BEATEN = 10.0  # nats behind the leader
 _NOTHING = 1.0  # times a reading's usual slow error
 _SIZES = 10.0  # a bias is equally likely in each factor of e, over about 5 of them and either sign
 
@@ -22,7 +22,7 @@ class Hypotheses(NamedTuple):
 
     score: Array  # the log of its probability, up to a constant
     bias: Array  # m
-    age: Array  # m: ticks since the bias jumped up; infinite if it was found by its level
+    age: Array  # m: ticks since the bias jumped up; infinite if its size comes from its level
     information: Array  # m: the inverse of the bias's variance
     means: Array  # z of the readings less the bias
     drift: Array  # m: the slow mean of its prediction errors
@@ -33,14 +33,35 @@ class Hypotheses(NamedTuple):
         score, readings = np.zeros(1), np.zeros((1, m))
         return cls(score, readings, readings, readings, np.zeros((1, means)), readings, score)
 
+    @property
+    def unbiased(self) -> int:
+        """The row of the hypothesis that has no bias."""
+        return int(self.bias.any(axis=1).argmin())
+
+    def take(self, rows: Array) -> "Hypotheses":
+        return Hypotheses(*(each.take(rows, axis=0) for each in self))
+
+    def without_beaten_rivals(self) -> "Hypotheses":
+        """Drop the hypotheses that are far behind a clear bias, and blame others in its place.
+
+        Of two sensors that disagree, the quieter one looks the more honest at every tick. A frozen
+        sensor would thus in time pass the blame to its neighbour.
+        """
+        biased, beaten = self.bias != 0, self.score < self.score[0] - _BEATEN
+        if not beaten[self.unbiased]:
+            return self
+        rivals = biased.any(axis=1) & (biased[0] > biased).any(axis=1)
+        return self.take(np.flatnonzero(~(beaten & rivals)))
+
 
 class Moves(NamedTuple):
     """How biases may change in one step. A chance is given by its logarithm."""
 
     start: Array  # hypotheses x m; minus infinity where no bias may start
-    end: float
+    change: Array | float
+    end: Array | float
     open: Array  # m, Boolean: the readings whose bias may start, change or end
-    age: float  # of a bias that starts
+    sudden: bool  # by a jump, which shows the bias's size far better than its level does
 
 
 class Branched(NamedTuple):
@@ -49,7 +70,12 @@ class Branched(NamedTuple):
     change: Array  # m: of its biases
 
 
-def size_prior(size: Array, usual: Array) -> Array:
+def age_class(age: Array) -> Array:
+    """Return the class of each age: under 4 ticks, under 16, older, and without a jump."""
+    return AGES.searchsorted(age, side="right")
+
+
+def _size_prior(size: Array, usual: Array) -> Array:
     """Return the density of a bias's size. One within the `usual` error is hardly a fault."""
     return np.asarray(np.abs(size) / (size**2 + usual**2) / _SIZES)
 
@@ -69,8 +95,8 @@ def branched(found: Hypotheses, e: Array, errors: Errors, moves: Moves, usual: A
     best = pull / sharpness
     rest = np.maximum(distance - pull * best, 0)
     variance = (errors.freedom + rest) / (errors.freedom + errors.count) / sharpness
-    width = np.sqrt(2 * np.pi * variance) * size_prior(bias + best, np.sqrt(usual**2 + variance))
-    chance = np.where(biased, -math.log(DURATION), moves.start)
+    width = np.sqrt(2 * np.pi * variance) * _size_prior(bias + best, np.sqrt(usual**2 + variance))
+    chance = np.where(biased, moves.change, moves.start)
     changed = before + errors.log_density(rest) + np.log(width + 1e-300) + chance
     without = np.maximum(distance + bias * (2 * pull + bias * sharpness), 0)
     # A bias that has shrunk to nothing ends, or it would take the place of a real one.
@@ -79,32 +105,36 @@ def branched(found: Hypotheses, e: Array, errors: Errors, moves: Moves, usual: A
     ended = np.where(biased, before + errors.log_density(without) + chance, -np.inf)
     unchanged = np.where(vanished.any(axis=1), -np.inf, found.score)
 
-    chosen, score = _merged(np.column_stack([changed, ended, unchanged]), bias, bias + best < 0)
+    scores = np.column_stack([changed, ended, unchanged])
+    ages = np.where(np.abs(bias + best) > 2 * np.abs(bias), 0, found.age)
+    ages = ages if moves.sudden else np.full(ages.shape, np.inf)
+    chosen, score = _merged(scores, _kinds(bias, found.age), _kinds(bias + best, ages))
     parents, move = np.divmod(chosen, 2 * m + 1)
     changes = np.hstack([best, -bias, np.zeros((count, 1))])
     change = (np.arange(m) == move[:, None] % m) * changes.take(chosen)[:, None]
-    found = Hypotheses(*(each.take(parents, axis=0) for each in found))
-    bias = found.bias + change
-    anew = np.abs(bias) > 2 * np.abs(found.bias)
+    found = found.take(parents)
     found = found._replace(
         score=score,
-        bias=bias,
-        age=np.where(anew, moves.age, found.age),
+        bias=found.bias + change,
+        age=np.where(change != 0, ages[parents], found.age),
         information=np.where(change != 0, 1 / variance[parents], found.information),
     )
     return Branched(found, parents, change)
 
 
-def _merged(scores: Array, bias: Array, turns_low: Array) -> tuple[Array, Array]:
-    """Merge the successors whose biases have the same signs into the likeliest of them.
+def _kinds(bias: Array, age: Array) -> Array:
+    """Return a byte for each bias, which gives its sign and the class of its age; 0 for none."""
+    return np.asarray((bias != 0) * (1 + (bias < 0) + 2 * age_class(age)), np.uint8)
 
-    A row of `scores` has m changes of a bias, m ends, and the hypothesis as it is. `turns_low` flags
-    the changes that give a negative bias. Return the flat places of the successors that are kept,
-    with their summed scores.
+
+def _merged(scores: Array, kinds: Array, changed_kinds: Array) -> tuple[Array, Array]:
+    """Merge the successors whose biases are of the same kinds into the likeliest of them.
+
+    A row of `scores` has m changes of a bias, m ends, and the hypothesis as it is. Return the flat
+    places of the successors that are kept, with their summed scores.
     """
-    m, flat = bias.shape[1], scores.ravel()
-    signs = np.packbits(np.hstack([bias > 0, bias < 0]), axis=1, bitorder="little")
-    sets = [int.from_bytes(row, "little") for row in signs]
+    m, flat = kinds.shape[1], scores.ravel()
+    sets = [int.from_bytes(row.tobytes(), "little") for row in kinds]
     likeliest = np.argsort(-flat, kind="stable")[:_MERGED].tolist()
     if (unbiased := sets.index(0) * (2 * m + 1) + 2 * m) not in likeliest:
         likeliest.append(unbiased)
@@ -115,9 +145,9 @@ def _merged(scores: Array, bias: Array, turns_low: Array) -> tuple[Array, Array]
         row, move = divmod(place, 2 * m + 1)
         key = sets[row]
         if move < 2 * m:
-            key &= ~((1 | 1 << m) << move % m)
+            key &= ~(255 << 8 * (move % m))
         if move < m:
-            key |= 1 << (move + m * turns_low.item(row, move))
+            key |= changed_kinds.item(row, move) << 8 * move
         if first := merged.get(key):
             merged[key] = first[0] + math.log1p(math.exp(score - first[0])), first[1]
         else:

@@ -17,14 +17,6 @@ from dsst_agents.core.arrays import Array
 SPANS = np.array([1.0, 4.0, 16.0])  # ticks; the first mean is the last reading itself
 _VAGUE = 100.0  # the variance of a reading before any has come, relative to that in the fitted log
 _SETTLED = 1e-3  # a gain is kept once no error's variance changes by this share in a tick
-_STEPS = 10.0 ** -np.arange(7)[:, None]  # to which a logger may round; finer ones count as none
-
-
-def resolution_of(y: Array) -> Array:
-    """Return for each of m readings the last decimal place that it uses; infinity if it is NaN."""
-    places = y / _STEPS
-    whole = np.abs(places - np.rint(places)) <= 1e-12 * np.abs(places)  # but for binary rounding
-    return np.where(np.isnan(y), np.inf, (whole * _STEPS).max(axis=0))
 
 
 class Errors(NamedTuple):
@@ -50,7 +42,7 @@ class Gains(NamedTuple):
     gain: Array  # m x the length of z
     prediction: Errors  # e in (1)
     level: Errors  # r in (2)
-    settled_for: bytes | None  # these readings' noises would give the same gains again
+    settled: bool  # a tick with all readings would give the same gains again
 
 
 class Predictor:
@@ -59,12 +51,13 @@ class Predictor:
     def __init__(self, parameters: Mapping[str, Array]) -> None:
         # Copies are aligned and contiguous, so every node rounds alike.
         self._given = given = {key: np.array(value) for key, value in parameters.items()}
-        self.m = m = len(given["resolution"])
+        self.m = m = len(given["rounding"])
         self.width = width = len(given["centre"])
         self._A, self._D = np.hsplit(given["prediction"], [len(SPANS) * width])
         self._kept = np.repeat(1 - 1 / SPANS, width)
         self._taken = np.kron(1 / SPANS[:, None], np.eye(width))
         self._level = np.hstack([np.eye(m), -given.get("level", np.zeros((m, 0)))])
+        self._rounding = (given["rounding"] / given["spread"][:m]) ** 2
         self._freedom = given["degrees_of_freedom"].tolist()
         self.usual_errors = Errors(np.linalg.inv(given["prediction_scatter"]), self._freedom[0], m)
         # The scale of each reading's r, given the others'
@@ -87,11 +80,6 @@ class Predictor:
         values = (np.concatenate([y, u]) - self._given["centre"]) / self._given["spread"]
         return values[: self.m], values[self.m :]
 
-    def rounding(self, resolution: Array) -> Array:
-        """Return the variance that readings gain by having fewer decimals than the fitted log."""
-        added = (resolution**2 - self._given["resolution"] ** 2) / 12
-        return np.asarray((added / self._given["spread"][: self.m] ** 2).clip(0, 1))
-
     def predicted(self, z: Array, u: Array) -> Array:
         """Equation (1), for each row of z."""
         return np.asarray(z @ self._A.T + self._D @ u)
@@ -105,27 +93,26 @@ class Predictor:
         """r in (2), for each row of z."""
         return np.asarray(z[:, -self.width :] @ self._level.T)
 
-    def gains(self, before: Gains | None, noise: Array) -> Gains:
-        """Return the gains for readings with this added `noise`, which is infinite if missing."""
-        if before and before.settled_for == noise.tobytes():
+    def gains(self, before: Gains | None, present: Array) -> Gains:
+        """Return the gains for a tick at which these of the m readings are `present`."""
+        if before and before.settled and present.all():
             return before
         P, m = before.covariance if before else self.vague, self.m
-        kept, taken, present = self._kept[:, None], self._taken[:, :m], np.isfinite(noise)
-        noise_present = np.diag(np.where(present, noise, 0))
+        kept, taken, noise = self._kept[:, None], self._taken[:, :m], np.diag(self._rounding)
         with_y = P @ self._A.T
         scatter = self._A @ with_y + self._given["prediction_scatter"]
         both = present & present[:, None]
-        precision = both * np.linalg.inv(np.where(both, scatter + noise_present, np.eye(m)))
+        precision = both * np.linalg.inv(np.where(both, scatter + noise, np.eye(m)))
         cross = kept * with_y + taken @ scatter  # the covariance of the next z with y
         gain = precision @ cross.T
         P = kept * P * kept.T + cross @ taken.T + taken @ (kept * with_y).T - cross @ gain
         P = (P + P.T) / 2
         unsure = self._level @ P[-self.width :, -self.width :] @ self._level.T
-        level = np.linalg.inv(self._given["level_scatter"] + unsure + noise_present)
+        level = np.linalg.inv(self._given["level_scatter"] + unsure + noise)
         freedom = self._freedom
         errors = Errors(precision, freedom[0], int(present.sum())), Errors(level, freedom[1], m)
         settled = before and all(map(_alike, errors, (before.prediction, before.level)))
-        return Gains(P, gain, *errors, noise.tobytes() if settled and present.all() else None)
+        return Gains(P, gain, *errors, bool(settled and present.all()))
 
 
 def _alike(new: Errors, old: Errors) -> bool:
