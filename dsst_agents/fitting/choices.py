@@ -14,7 +14,7 @@ from dsst_agents.formats.problems import Context, InputProblem, counted, listing
 from dsst_agents.formats.stamps import DAY
 from dsst_agents.scenario import Scenario, schema
 from dsst_agents.scenario.fields import validate
-from dsst_agents.scenario.logformat import Formatted, listed, unwrapped
+from dsst_agents.scenario.logformat import Formatted, unwrapped
 from dsst_agents.scenario.series import read_timed
 from dsst_agents.scenario.timing import Timed
 
@@ -67,8 +67,9 @@ class Reading:
     def _find_clock(self) -> None:
         """Take a file's first column for the clock if it rises like one, whatever its heading."""
         origin, first = self.timed.origin, self.timed.values[:, 0]
-        if origin.clock or not origin.source or len(first) < 3 or not (np.diff(first) > 0).all():
-            return
+        rising = np.array([(np.diff(column) > 0).all() for column in self.timed.values.T])
+        if origin.clock or not origin.source or not rising[0] or rising.mean() > 0.5:
+            return  # where most columns rise, they are positions or totals
         key = show(origin.columns[0])
         if rises_like_a_clock(first) is None:
             raise InputProblem(
@@ -102,9 +103,11 @@ class Reading:
 
     def decide(self, keep_spikes: bool) -> Timed:
         """Make all other choices, and return the sensors' samples that the fit is to use."""
-        if listed(self.given.get("inputs")):
+        if self.given.get("inputs"):
             known = read_timed(self._formatted(), Context(Path()), key="input")
             self.inputs = list(range(len(self.keys), len(self.keys) + known.values.shape[1]))
+            if both := [key for key in known.origin.columns if key in self.keys]:
+                raise InputProblem(f"{show(both[0])} is listed as a sensor and as an input; choose")
             self.keys += known.origin.columns
             self.y = np.hstack([self.y, known.values])
         seconds = self.timed.seconds
@@ -127,6 +130,14 @@ class Reading:
         found = {k: samples.sentinels(column) for k, column in enumerate(self.y.T)}
         for k, values in found.items():
             self.y[np.isin(self.y[:, k], values), k] = np.nan
+        rests = {k: samples.dropout(self.y[:, k]) for k in self.sensors}
+        measuring = [k for k in self.sensors if not columns.no_sensor(self.y[:, k], "")]
+        others = [np.where(self.y[:, k] == rests[k], np.nan, self.y[:, k]) for k in measuring]
+        for k, value in rests.items():
+            at_rest = self.y[:, k] == value
+            if value is not None and not columns.followed(at_rest.astype(float), others):
+                self.y[at_rest, k] = np.nan
+                found[k].append(value)
         return found
 
     def _leave_out(self, reasons: Mapping[int, str]) -> None:
@@ -218,13 +229,15 @@ class Reading:
         if found := {k: found[k] for k in used if found.get(k)}:
             codes = sorted({code for each in found.values() for code in each})
             low, high = np.nanmin(self.y[:, used]), np.nanmax(self.y[:, used])
-            elsewhere = any(low - (high - low) <= code <= high + (high - low) for code in codes)
+            elsewhere = any(
+                not code or low - (high - low) <= code <= high + (high - low) for code in codes
+            )
             each = {self.keys[k]: values for k, values in found.items()}
+            names = listing([self._name(k) for k in found])
             self.format["missing"] = each if elsewhere else codes
             self.notes.append(
-                f"{listing([f'{code:g}' for code in codes])} lies far from the other samples of "
-                f"{listing([self._name(k) for k in found])}, and was taken for no sample; "
-                "--missing lists other such values, or none."
+                f"Taken for no sample, being far from the other samples of {names}: "
+                f"{listing([f'{code:g}' for code in codes])}. --missing lists others, or none."
             )
         if not self.timed.origin.long_values:
             self.format["columns"] = [self.keys[k] for k in self.sensors]

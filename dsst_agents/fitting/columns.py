@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsst_agents.core.arrays import Array
+from dsst_agents.formats.clocks import rises_like_a_clock
 
 FEWEST_SAMPLES = 30  # each sensor needs this many among the rows that are not held out
 SWITCH = "has only two values"
@@ -37,10 +38,12 @@ def no_sensor(column: Array, heading: str) -> str | None:
     changes = steps[steps != 0]
     if len(levels) == 2:
         return SWITCH
-    if np.isclose(changes, np.median(changes), rtol=1e-3, atol=0).mean() >= _COUNTING:
+    alike = np.isclose(changes, np.median(changes), rtol=1e-3, atol=0).mean()
+    whole = not (levels % 1).any()
+    if alike >= _COUNTING or (whole and rises_like_a_clock(values) is not None):
         return "counts"
     coded = levels[0] in (0, 1) and len(changes) < _RARELY * len(steps)
-    if len(levels) <= _FEW_CODES and not (levels % 1).any() and (coded or _judges(heading)):
+    if len(levels) <= _FEW_CODES and whole and (coded or _judges(heading)):
         return "holds a few codes"
     if np.isfinite(early).sum() >= FEWEST_SAMPLES and is_constant(early):
         return "is constant until the last third, which is held out"
@@ -64,15 +67,21 @@ def copies(y: Array) -> dict[int, int]:
         both = np.isfinite(y[:, [first, second]]).all(axis=1)
         a, b = y[both, first], y[both, second] * np.sign(alike[first, second])
         ranked_alike = len(a) >= FEWEST_SAMPLES and (np.diff(b[np.lexsort((b, a))]) >= 0).all()
+        if ranked_alike and abs(np.sign(np.diff(a)).mean()) > _COUNTING:  # any two that rise do
+            ranked_alike = np.ptp(np.diff(a) - np.diff(b) * a.std() / b.std()) <= 1e-9 * a.std()
         if ranked_alike and first not in found:
             found.setdefault(second, first)
     return found
 
 
 def drives(switch: Array, heading: str, sensors: Sequence[Array]) -> bool:
+    """Tell whether a switch can serve as a known input."""
+    late = is_constant(switch[: 2 * len(switch) // 3])
+    return not (late or _judges(heading)) and followed(switch, sensors)
+
+
+def followed(switch: Array, sensors: Sequence[Array]) -> bool:
     """Tell whether some reading jumps when a switch does, or moves while it is on."""
-    if _judges(heading) or is_constant(switch[: 2 * len(switch) // 3]):
-        return False
     flips = np.diff(switch)
     for cause in (flips, np.append(0, flips[:-1]), switch[:-1]):
         for effect in map(np.diff, sensors):

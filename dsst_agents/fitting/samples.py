@@ -15,8 +15,8 @@ _CODES = (127, 255, 6999, 7999, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1
 _NINES = [float(f"{'9' * a}.{'9' * b}") for a in range(2, 10) for b in range(5)]  # 99 and 999.9
 _HUGE = 1e20  # netCDF, SCPI and single floats have their fill values above this
 _REPEATS = 3  # another value must recur this often to be a code
-_FAR = 10  # and lie this many ranges from the other samples; a pump that is on lies nearer
 _WINDOW = 7  # samples in a running median, which so passes over three bad ones in a row
+_JUDGED = 30  # fewer samples do not show what is usual
 _RARE = 6  # a spike is this many times the 99th percentile, which is 15 sigma of normal noise
 _OUTSIDE = 3  # ranges; a sample this far out is a spike however many like it there are
 _PERIODS = (2 * math.pi, 360.0, 4096.0, 65536.0)  # angles, and encoders of 12 and 16 bits
@@ -40,14 +40,24 @@ def sentinels(column: Array) -> list[float]:
         gap = max(low - value, value - high)
         # No quantity that is otherwise positive jumps to one and the same negative whole number.
         negative = value < 0 <= rest.min() and value.is_integer() and gap > rest.std()
-        if coded[k]:
-            far = negative or gap > high - low
-        else:
-            far = negative or gap > _FAR * (high - low)
-            far = far and high > low and value != 0 and counts[k] >= _REPEATS
-        if far:
+        if (negative or gap > high - low) if coded[k] else (negative and counts[k] >= _REPEATS):
             found.append(float(value))
     return sorted(found)
+
+
+def dropout(column: Array) -> float | None:
+    """Return a value, often 0, to which the column jumps and which is far from its others.
+
+    It is a sentinel if no other sensor follows. If one does, a pump or the like was off.
+    """
+    present = column[np.isfinite(column)]
+    for value in (present.min(), present.max()) if len(present) else ():
+        rest = present[present != value]
+        if _REPEATS <= len(present) - len(rest) < len(rest) and len(np.unique(rest)) >= _WINDOW:
+            low, high = np.quantile(rest, [0.01, 0.99])
+            if max(low - value, value - high) > _OUTSIDE * (high - low):
+                return float(value)
+    return None
 
 
 def spikes(y: Array) -> Array:
@@ -58,7 +68,7 @@ def spikes(y: Array) -> Array:
     for k, column in enumerate(y.T):
         present = np.isfinite(column)
         values = column[present]
-        if len(np.unique(values)) < _WINDOW:  # a switch may well flip for one row
+        if len(values) < _JUDGED or len(np.unique(values)) < _WINDOW:  # a switch may flip once
             continue
         smooth = median_filter(values, _WINDOW, mode="mirror")
         off = np.abs(values - smooth)

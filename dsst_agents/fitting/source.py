@@ -19,12 +19,11 @@ from dsst_agents.fitting.identification import MOST_STATES
 from dsst_agents.fitting.model import Rows
 from dsst_agents.formats import limits, units
 from dsst_agents.formats.clocks import UNITS
-from dsst_agents.formats.literals import is_list
+from dsst_agents.formats.literals import as_list, is_list
 from dsst_agents.formats.problems import InputProblem, at, counted, listing
 from dsst_agents.scenario import Scenario, ScenarioLike, as_scenario, load_scenario
 from dsst_agents.scenario.export import as_written, described
 from dsst_agents.scenario.fields import choice
-from dsst_agents.scenario.logformat import listed
 from dsst_agents.scenario.timing import Timed, on_ticks, unit_at
 
 FEWEST_ROWS = 150  # so that a third of them, less the filters' start, can judge an order
@@ -76,6 +75,9 @@ def read_source(
             raise InputError(_as_options(problem.describe(name))) from None
         if timed.origin.guess:
             plant["log_format"]["unit"] = unit
+            notes.append(
+                f"{timed.origin.clock} states no unit, and was read in {unit}; --unit sets it."
+            )
         seconds = timed.seconds * (UNITS[unit] / UNITS[timed.origin.unit])
         timed = timed._replace(seconds=seconds, origin=replace(timed.origin, guess=None))
         if not _on_grid(seconds, plant["dt"]):
@@ -140,7 +142,7 @@ def _read(
 def _as_it_will_be_read(log: Array, options: dict[str, Any]) -> Array:
     """Turn and order an array, since one with a column per sensor is always taken as it is."""
     log = np.transpose(log) if options.pop("transpose", False) else log
-    wanted = listed(options.get("columns"))
+    wanted = as_list(options.get("columns", []))
     if np.ndim(log) == 2 and set(wanted) == set(range(1, np.shape(log)[1] + 1)):
         log, options["columns"] = np.take(log, np.subtract(wanted, 1), axis=1), sorted(wanted)
     return log
@@ -245,7 +247,8 @@ def _loaded(document: JsonObject, name: str) -> Scenario:
     try:
         return load_scenario(document)
     except InputError as error:
-        raise InputError(f"{name}: {str(error).removeprefix('scenario: ')}") from None
+        cause = re.sub(r"^scenario(: |, plant\.log: (.*?: )?)", "", str(error))
+        raise InputError(f"{name}: {cause}") from None
 
 
 def _of_sensors(m: int, inputs: int, dt: float) -> JsonObject:

@@ -17,7 +17,7 @@ MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "missing", "-
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # in order of preference; " " is any white space
 # A spreadsheet's errors, in any language, are cells and not comments. So is ROS's %time.
-_ERROR = r"(?:NV|NB|YOK|SAKNAS|\w/\w)\b|[^\sa-z,;]+[!?]|#+[,;\t]-?\d"
+_ERROR = r"N/A|[^\sa-z,;]+[!?]|(?:NV|NB|YOK|SAKNAS|\w/\w)(?:$|[,;\t|]| +[-\d#])|#+[,;\t]-?\d"
 _COMMENT = re.compile(rf"\s*(?:#(?!{_ERROR})|%(?!time,)|//|```)")
 _REMARK = re.compile(r"(?:(?<![^\W\d]) # | # (?!\d+\b)).*")  # but not in the name "Sensor # 1"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -93,10 +93,8 @@ def find_separator(lines: Sequence[Line], decimal: str | None) -> str:
     def is_row(line: str, separator: str) -> bool:
         mark = r"\s" if separator == " " else f"[{separator}]"
         cell = rf'(?:^|{mark}) *(?:"([^"]*)" *?(?={mark}|$)|(.*?)(?={mark}|$))'
-        cells = [
-            tidy(a or b)
-            for a, b in re.findall(cell, line.strip() if separator == " " else line)[:50]
-        ]
+        found = re.findall(cell, line.strip() if separator == " " else line)
+        cells = [tidy(quoted or bare) for quoted, bare in found[:50]]
         words = [cell for cell in cells if not is_number(cell) and cell.lower() not in MISSING]
         uncut = r"[;\t|]" + (r"|,.*,|,\D" if separator == " " else "")  # cells still joined
         plausible = all(is_label(word) and not re.search(uncut, word) for word in words)
@@ -123,18 +121,16 @@ def grid(lines: Sequence[Line], separator: str) -> tuple[Array, Array, Array]:
     width = 1 + max((line.count(separator) for line in tagged), default=1)
     if len(tagged) * (width - 1) > limits.NUMBERS:
         raise InputProblem(limits.TOO_MANY)
-    text = io.StringIO("\n".join(tagged) or f"{separator}0")
+    text = io.BytesIO(("\n".join(tagged) or f"{separator}0").encode())
+    del tagged
     try:
         cells = pd.read_csv(
             text, sep=separator, names=range(width), dtype=object, na_filter=False,
             skipinitialspace=True,
         ).to_numpy(copy=True)  # fmt: skip
     except ValueError as error:
-        place = (
-            f"line {lines[int(row[1])][0]}: "
-            if (row := re.search(r"row (\d+)", str(error)))
-            else ""
-        )
+        row = re.search(r"row (\d+)", str(error))
+        place = f"line {lines[int(row[1])][0]}: " if row else ""
         raise InputProblem(f"{place}a cell does not end; check the quotes and separators") from None
     last = np.arange(len(cells)), extent(cells != "") - 1
     numbers, cells[last] = cells[last].astype(int), ""
@@ -154,10 +150,10 @@ def parse(cells: Array, decimal: str) -> tuple[Array, Array]:
     import pandas as pd
 
     text = pd.Series(cells.ravel(), dtype="string[pyarrow]")
-    plain = text.str.fullmatch(rf"-?[0-9]+(?:[{decimal}][0-9]+)?(?:[eE][-+]?[0-9]+)?").to_numpy(
-        bool
-    )
+    usual = rf"-?[0-9]+(?:[{decimal}][0-9]+)?(?:[eE][-+]?[0-9]+)?"
+    plain = text.str.fullmatch(usual).to_numpy(bool)
     values, words = np.empty(cells.shape), np.full(cells.shape, "", object)
+    # pandas.to_numeric can be off in the last bit, and this conversion is not.
     values.flat[plain] = text[plain].str.replace(decimal, ".").astype("float64[pyarrow]")
     which, distinct = pd.factorize(cells.flat[~plain])
     others = np.array(list(map(tidy, distinct)), object)

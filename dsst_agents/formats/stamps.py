@@ -32,6 +32,8 @@ _TIME = re.compile(
     r"(?:\s*(?:UTC|GMT)?\s*([-+])(\d\d?):?(\d\d)?(?![\d/.-]))?",
     re.I,
 )
+_ELAPSED = r"^(-?\d+) days?,?\s*$"  # as Python and pandas print a duration
+_DOTTED = r"(?<![\d:])\d\d?\. ?\d\d?\. ?\d{4}"  # such a date has its day first
 _ZONE = r"([A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+|(?<![A-Za-z])(?:Z|[A-Z]{2,5})(?![A-Za-z]))"
 _FILLER = (
     r"(?i)(?<![a-z])(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|at|of|t|uhr)(?![a-z])"
@@ -88,31 +90,21 @@ def read_stamps(
     rests = rests.str.replace(_MONTH, " ", regex=True)
     zones = rests.str.extract(_ZONE)[0].fillna(zone or "").to_numpy()[which]
     rests = rests.str.replace(_ZONE + "|[年月日_]", " ", regex=True)
-    elapsed = rests.str.extract(r"^(-?\d+) days?,?\s*$")[0].astype(
-        float
-    )  # as a duration is printed
+    elapsed = rests.str.extract(_ELAPSED)[0].astype(float)
     require((elapsed.notna() | ~rests.str.contains(r"[^\W\d]")).to_numpy(bool)[which])
     numbers = rests.where(elapsed.isna(), "").str.findall(r"\d+")
 
     if not (any(numbers) or any(months)):
         times = times + DAY * elapsed.fillna(0).to_numpy()[which]
-        seconds = times - _offsets(zones, ahead, None)
-        period, name = (
-            (3600, "hour") if re.fullmatch(r"\d+:\d+[.,]\d+", stamps[0]) else (DAY, "day")
-        )
-        if (again := np.diff(seconds, prepend=seconds[0]) < -period / 2).any():
-            note(f"its times have no date; where they start again, a new {name} begins")
-        seconds, zero = seconds + period * np.cumsum(again), times - seconds + _UNDATED
-        return Stamps(seconds - seconds[0], zero + seconds[0])
+        return _undated(times, _offsets(zones, ahead, None), stamps[0], note)
 
     first, named = numbers[0], bool(months[0])
-    orders = list(ORDERS)[: 3 if len(first) == 3 and len(first[2]) < 4 else 2]
-    orders = (
-        ["day-first"]
-        if named or re.search(r"(?<![\d:])\d\d?\. ?\d\d?\. ?\d{4}", stamps[0])
-        else orders
-    )
-    orders = ["year-first"] if first and len(first[0]) == 4 else [order] if order else orders
+    if first and len(first[0]) == 4:
+        orders = ["year-first"]
+    elif order or named or re.search(_DOTTED, stamps[0]):
+        orders = [order or "day-first"]
+    else:
+        orders = list(ORDERS)[: 3 if len(first) == 3 and len(first[2]) < 4 else 2]
     days = {each: _midnights(numbers, months, ORDERS[each], which)[which] for each in orders}
     require(np.isfinite(max(days.values(), key=lambda each: np.isfinite(each).cumprod().sum())))
     days = {name: each for name, each in days.items() if np.isfinite(each).all()}
@@ -126,6 +118,15 @@ def read_stamps(
     seconds = day - day[0] + (times - times[0]) - (offsets - offsets[0])
     chosen = name if len(orders) > 1 and not others else None
     return Stamps(seconds, start + times[0] + offsets - offsets[0], chosen)
+
+
+def _undated(times: Array, offsets: Array, first: str, note: Callable[[str], None]) -> Stamps:
+    """Times with no date start again each day, or each hour if they are minutes and seconds."""
+    period, name = (3600, "hour") if re.fullmatch(r"\d+:\d+[.,]\d+", first) else (DAY, "day")
+    seconds = times - offsets - (times[0] - offsets[0])
+    if (again := np.diff(seconds, prepend=0) < -period / 2).any():
+        note(f"its times have no date; where they start again, a new {name} begins")
+    return Stamps(seconds + period * np.cumsum(again), _UNDATED + times[0] + offsets - offsets[0])
 
 
 def _times_of_day(parts: Any) -> tuple[Array, Array]:
@@ -177,9 +178,8 @@ def _offsets(zones: Array, ahead: Array, local: Array | None) -> Array:
             try:
                 placed = times.tz_localize(name, summer, pd.Timedelta(hours=1))
             except (KeyError, ValueError, OSError):
-                raise BadStamp(
-                    rows[0], f"the zone {name} is not known; write it as +01:00"
-                ) from None
+                cure = "give a place such as Europe/Berlin, or write offsets such as +01:00"
+                raise BadStamp(rows[0], f"the zone {name} is not known; {cure}") from None
             offsets[rows] = (times - placed.tz_convert(None)).total_seconds()
         elif len(names) > 1 and name not in _ZONES:
             among = listing(sorted(each or "none" for each in names))

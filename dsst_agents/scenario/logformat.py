@@ -15,6 +15,8 @@ from dsst_agents.formats.tables import Table, choose_columns
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.fields import validate
 
+_STATES = {"true": 1, "on": 1, "yes": 1, "open": 1, "false": 0, "off": 0, "no": 0, "closed": 0}
+
 
 @dataclass(frozen=True)
 class Formatted:
@@ -78,6 +80,18 @@ def find(wanted: Sequence[int | str], headings: Sequence[str]) -> list[int]:
         with suppress(InputProblem):
             found += choose_columns([column], headings)
     return found
+
+
+def read_switches(table: Table, given: schema.LogFormat, every: bool) -> None:
+    """Turn words such as ON and OFF into 1 and 0, in the listed columns or in `every` one."""
+    chosen = find(listed(given.columns) + listed(given.inputs), table.names())
+    for column in [column for column in table.words if every or column in chosen]:
+        states = [_STATES.get(word.lower(), np.nan) for word in table.words[column]]
+        if (known := ~np.isnan(states)).mean() > 0.5 and table.blank_columns()[column]:
+            table.values[:, column] = states
+            table.words[column] = np.where(known, "", table.words[column]).tolist()
+            if not any(table.words[column]):
+                del table.words[column]
 
 
 def mend(

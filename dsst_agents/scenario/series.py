@@ -22,7 +22,7 @@ from dsst_agents.formats.tables import Table, choose_columns, data_columns, numb
 from dsst_agents.scenario import schema
 from dsst_agents.scenario.clock import WallClock
 from dsst_agents.scenario.fields import choice, validate
-from dsst_agents.scenario.logformat import Formatted, applicable, find, listed, mend
+from dsst_agents.scenario.logformat import Formatted, applicable, find, listed, mend, read_switches
 from dsst_agents.scenario.matrices import in_file, read_table, require_finite, split_reference
 from dsst_agents.scenario.nodes import by_label, clean_label
 from dsst_agents.scenario.timing import (
@@ -47,14 +47,7 @@ def read_timed(
 
     A column that counts ticks is not a clock: its rows come back on their ticks, with no seconds.
     """
-    timed = _read(raw, context, key, None, owners, names)
-    origin = timed.origin
-    if origin.guess:
-        context.note(
-            f"{origin.name}: {origin.clock} states no unit; it is taken as {origin.guess} unless "
-            "dt shows another. To set it, write {file: ..., unit: ms}"
-        )
-    return timed
+    return _read(raw, context, key, None, owners, names)
 
 
 def read_log(
@@ -132,6 +125,8 @@ def _read(
     keys |= {k: value for k, value in own.items() if k != "columns" or not of_input}
     given = validate(schema.LogFormat, keys)
     hints = _hints(given)
+    if formatted:
+        read_switches(table, given, every=width is None)
     if of_log and given.missing is not False:
         table.gaps = list(map(str, listed(given.missing)))
     layout = replace(
@@ -276,7 +271,8 @@ def _find_columns(
     if clock:
         origin = replace(origin, clock=clock.name)
         origin.settled["dates"] = clock.order
-        if (time := _keys_of(clock.columns, names)) and all(isinstance(c, str) for c in time):
+        time = _keys_of(clock.columns, names)
+        if time and clock.unit != clocks.TICKS and all(isinstance(each, str) for each in time):
             origin.settled["time"] = time if time[1:] else time[0]
     return table, clock, keep, ordered, origin
 

@@ -93,7 +93,7 @@ def check_scenario(as_json: bool, **scenario: Any) -> None:
 @click.option("--unit", metavar="UNIT", help="Its unit, such as ms.")
 @click.option("--dates", metavar="ORDER", help="day-first, month-first or year-first.")
 @click.option("--zone", metavar="PLACE", help="Whose summer time it follows, as in Europe/Berlin.")
-@click.option("--missing", metavar="V,W,...", help="Values that stand for no sample, or none.")
+@click.option("--missing", metavar="V,W,...", help="Values for no sample, or A=V, or none.")
 @click.option("--unwrap", metavar="A=360,...", help="Columns that wrap, and where; or none.")
 @click.option("--spikes", type=click.Choice(["drop", "keep"]), help="In the fit only (drop).")
 @click.option("--decimal", metavar="MARK", help="The decimal mark, where LOG leaves it open.")
@@ -144,9 +144,12 @@ def _listed(option: str, text: str) -> Any:
     if text.lower() in ("none", "false") and option != "columns":
         return False
     items = [item.strip() for item in next(csv.reader([text], skipinitialspace=True))]
-    if option == "unwrap":
-        if not all("=" in item for item in items):
-            raise InputError("--unwrap takes columns with their periods, as in heading=360")
-        return {name.strip(): period for name, _, period in (i.rpartition("=") for i in items)}
+    if option in ("missing", "unwrap") and all("=" in item for item in items):
+        each: dict[str, list[str]] = {}
+        for name, _, value in (item.rpartition("=") for item in items):
+            each.setdefault(name.strip(), []).append(value.strip())
+        return each
+    if option == "unwrap" or (option == "missing" and "=" in text):
+        raise InputError(f"--{option} {text}: give each value with its column, as in heading=360")
     values = [int(item) if item.isdecimal() else item for item in items]
     return values[0] if option == "time" and len(values) == 1 else values

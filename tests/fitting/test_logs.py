@@ -67,6 +67,7 @@ def test_a_clean_log_loses_nothing():
         ([100, 101, 102, 350, 500], -9999, {"missing": False, "spikes": "keep"}),
         (list(range(100, 220)), 999.9, {"missing": False}),
         (list(range(300, 320)), -200, {"missing": False}),
+        (list(range(300, 330)), 0, {"missing": False}),
         ([40], 9.9e37, {"missing": False, "spikes": "keep"}),
         ([250], 85, {"spikes": "keep"}),
         ([500, 501], 85, {"spikes": "keep"}),
@@ -82,8 +83,9 @@ def test_sentinels_and_spikes_are_missing_samples_unless_the_user_objects(rows, 
 
 def test_heavy_tails_a_pump_that_rests_and_a_value_of_999_are_measurements():
     rng = np.random.default_rng(0)
-    y = Y + 0.05 * rng.standard_t(4, Y.shape)
-    y[:, 0] = np.where(K // 40 % 3, 0, 340 + 3 * Y[:, 0] - 60)
+    running = K // 40 % 3 > 0
+    y = Y + 0.05 * rng.standard_t(4, Y.shape) + 2 * running[:, None]
+    y[:, 0] = running * (280 + 3 * Y[:, 0])
     y[:, 1] = np.rint(995 + 4 * (Y[:, 1] - 20))
     assert 999 in y
     assert_array_equal(read(y)[0].log, y)
@@ -103,6 +105,7 @@ def test_an_error_cell_is_a_missing_sample_and_moves_no_row(word, row):
     ("name", "values"),
     [
         ("RECORD", K + 1000),
+        ("age", 60 * K + K % 3),
         ("packet", K % 256),
         ("east_qc", (K % 97 == 50).astype(int)),
         ("anomaly", ((K >= 150) & (K < 200)).astype(int)),
@@ -118,6 +121,11 @@ def test_what_is_no_sensor_is_left_out_unless_it_is_listed(name, values):
     assert_array_equal(scenario.log, Y)
     assert f": {name!r}. --columns" in notes and not scenario.input
     assert_array_equal(read("log.csv", columns=[*NAMES, name])[0].log[:, -1], values)
+
+
+def test_positions_that_always_rise_are_neither_counters_nor_the_clock():
+    y = Y + 30 * K[:, None]
+    assert_array_equal(read(saved(frame(y)[NAMES].assign(copy=3.6 * y[:, 0])))[0].log, y)
 
 
 def test_two_precise_sensors_side_by_side_are_two():
@@ -256,6 +264,8 @@ def test_a_switch_that_moves_the_plant_is_an_input_and_a_label_never_is():
     scenario, notes, _ = read(saved(frame(y, pump=pump)))
     assert_array_equal(scenario.input["values"][:, 0], pump)
     assert "known inputs" in notes and scenario.nodes == 6
+    for words in (np.where(pump, "ON", "OFF"), pump == 1):
+        assert_array_equal(read(saved(frame(y, pump=words)))[0].input["values"][:, 0], pump)
     assert not read("log.csv", inputs=False)[0].input
     assert not read(saved(frame(y, fault=pump)))[0].input
 
@@ -301,11 +311,11 @@ def test_an_arrays_columns_are_chosen_by_number():
 
 
 def test_what_will_not_fit_in_memory_is_refused_at_once():
-    with pytest.raises(dsst.InputError, match="GiB of memory.*--columns"):
+    with pytest.raises(dsst.InputError, match=r"GiB of memory.*--columns"):
         read(np.random.default_rng(0).random((200, 5000)))
     plant = {"dt": 60, "A": 0.9 * np.eye(600), "C": np.ones((6, 600))}
     model = {"plant": plant, "network": {"graph": "ring"}, "security": {"max_attacked": 1}}
-    with pytest.raises(dsst.InputError, match="600 states .*GiB of memory"):
+    with pytest.raises(dsst.InputError, match=r"600 states .*GiB of memory"):
         dsst.fit(Y, 1, model=model)
 
 
@@ -315,7 +325,7 @@ def test_the_command_takes_the_options_and_writes_them_down():
     table = frame(changed(3, 0), time=60_000 * K, pump=K // 45 % 2)[:200]
     saved(table, header=False, sep=";", decimal=",")
     options = (
-        "--time 1 --unit ms --inputs 8 --columns 2,3,4,5,6,7 --missing 0 --decimal , --states 2"
+        "--time 1 --unit ms --inputs 8 --columns 2,3,4,5,6,7 --missing 3=0 --decimal , --states 2"
     )
     result = CliRunner().invoke(
         command, f"fit log.csv -o f.yaml --max-attacked 1 {options}".split()
@@ -332,7 +342,8 @@ import sys, dsst_agents, dsst_agents.runtime.node.process
 assert not {"pandas", "pyarrow", "bs4"} & set(sys.modules)
 dsst_agents.load_scenario("pendulum")
 plant = {"dt": 1, "A": [[1]], "C": [[1]] * 3, "log": [[1, 2, 3]] * 4, "start": "2024-03-15"}
-dsst_agents.load_scenario({"plant": plant, "network": {"graph": "ring"}, "security": {"max_attacked": 1}})
+rest = {"network": {"graph": "ring"}, "security": {"max_attacked": 1}}
+dsst_agents.load_scenario({"plant": plant, **rest})
 assert not {"pandas", "pyarrow"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)

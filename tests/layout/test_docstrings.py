@@ -34,7 +34,7 @@ def test_a_public_function_documents_its_parameters_its_result_and_an_example(fu
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
     assert sections.keys() >= {"Parameters", "Returns", "Examples"}
     assert ">>>" in sections["Examples"]
-    headings = re.findall(r"^\w+(?:, \w+)*", sections["Parameters"], flags=re.MULTILINE)
+    headings = re.findall(r"^\**(\w+(?:, \w+)*)", sections["Parameters"], flags=re.MULTILINE)
     assert ", ".join(headings).split(", ") == list(inspect.signature(function).parameters)
 
 

@@ -1,6 +1,7 @@
 """Matrices and logs as text, in the forms that people and programs write."""
 
 import numpy as np
+import pandas
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
@@ -25,6 +26,9 @@ FORMS = {
     "old Mac line ends": CSV.replace("\n", "\r"),
     "semicolons and decimal commas": GERMAN,
     "thousands": GERMAN.replace("1250", "1.250"),
+    "all quoted": '"' + CSV.replace(",", '","').replace("\n", '"\n"')[:-1],
+    "a heading of two lines": '"a\n(m)",b,c\n' + CSV,
+    "full-width digits": CSV.replace("1250", "\uff11\uff12\uff15\uff10"),
     "quoted thousands": CSV.replace("1250.75", '"1,250.75"'),
     "quoted decimal commas": '"' + GERMAN.replace(";", '","').replace("\n", '"\n"')[:-1],
     "spaces and decimal commas": GERMAN.replace(";", "  "),
@@ -210,3 +214,30 @@ def test_matrix_market(load, form):
 def test_a_damaged_matrix_market_file(refusal, write, body, message):
     text = "%%MatrixMarket matrix coordinate real general\n" + body
     assert message in refusal(plant__C=write("C.mtx", text))
+
+
+@pytest.mark.parametrize("name", ["C.xlsx", "C.parquet"])
+def test_a_workbook_and_a_parquet_file_hold_the_same_matrix(load, refusal, write, tmp_path, name):
+    frame = pandas.DataFrame(C, columns=list("abc"))
+    (frame.to_excel if name == "C.xlsx" else frame.to_parquet)(name, index=False)
+    assert_array_equal(load(plant__C=name).C, C)
+    assert_array_equal(load(plant__C={"file": name, "columns": list("cba")}).C, np.fliplr(C))
+    data = (tmp_path / name).read_bytes()
+    assert "damaged" in refusal(plant__C=write(name, data[:-40]))
+
+
+def test_a_worksheet_is_chosen_by_its_name_or_by_the_key(load, refusal):
+    with pandas.ExcelWriter("model.xlsx") as book:
+        for name, matrix in (("A", 2 * np.eye(3)), ("sensors", C)):
+            pandas.DataFrame(matrix).to_excel(book, sheet_name=name, index=False, header=False)
+    scenario = load(plant__A="model.xlsx", plant__C="model.xlsx:sensors")
+    assert scenario.A[2, 2] == 2 and scenario.C.tolist() == C
+    assert "it holds A, sensors" in refusal(plant__C="model.xlsx")
+
+
+def test_a_logs_own_keys_name_missing_values_and_wraps(load, refusal, write):
+    write("y.csv", "a,b,c,d\n350,-1,-1,E01\n10,2,3,4\n")
+    keys = {"file": "y.csv", "missing": [-1, "E01"], "unwrap": {"a": 360}}
+    assert_array_equal(load(plant__log=keys).log, [[350, NAN, NAN, NAN], [370, 2, 3, 4]])
+    assert "'E01' is not a number" in refusal(plant__log="y.csv")
+    assert "'e' is no column" in refusal(plant__log=keys | {"unwrap": {"e": 360}})
