@@ -118,12 +118,10 @@ def _least_thresholds(predictor: Predictor, share: float) -> Array:
 
 def _raised(thresholds: Array, alarms: list[Evidence]) -> Array:
     """Raise the one threshold that ends the most false alarms for the sensitivity that it loses."""
-    size, age = (
-        np.vstack([getattr(each.hypotheses, field) for each in alarms]) for field in ("bias", "age")
-    )
+    size = np.vstack([each.sizes for each in alarms])
+    row = age_class(np.vstack([each.hypotheses.age for each in alarms]))
     chances = [np.exp(each.hypotheses.score) for each in alarms]
     chance = np.concatenate([each / each.sum() for each in chances])
-    size, row = np.abs(size), age_class(age)
     options = []
     for k, i in product(*map(range, thresholds.shape)):
         over = np.flatnonzero((row[:, i] == k) & (size[:, i] > thresholds[k, i]))

@@ -156,7 +156,7 @@ def fit_log(
     if states is not None and not (isinstance(states, int | np.integer) and states >= 1):
         raise InputError(f"states is {states!r}; give a whole number from 1")
     share = _share(false_alarms)
-    source = read_source(log, s, dt, model, graph, **reading)
+    source = read_source(log, s, dt, model, graph, states, **reading)
     base, notes = source.scenario, list(source.notes)
     s, sensing = base.max_attacked, sum(map(bool, base.sensors))
     if sensing < max(2, 2 * s + 1) and not base.trusted:

@@ -24,6 +24,8 @@ def crosscheck(detector: Mapping[str, Any], y: Array, u: Array, named: Array) ->
         np.array(detector[key], float)
         for key in ("centre", "spread", "level_scatter", "prediction_scatter")
     )
+    rounding = np.diag((np.array(detector["rounding"]) / spread[:m]) ** 2)
+    scatter, ahead = scatter + rounding, ahead + rounding
     values = (np.hstack([y, u]) - centre) / spread
     errors = values[:, :m] - values[:, m:] @ np.reshape(detector.get("level", []), (m, -1)).T
     residuals = np.empty(y.shape)

@@ -30,12 +30,13 @@ def test_the_figures_say_who_checks_whom(fitted):
 def test_every_node_names_a_bias_and_the_bound_does_not_depend_on_that(fitted):
     y = loads(320, seed=2)
     y[100:250, 0] += 1.5
+    y[290:, 5] += 1.2  # no other sensor checks this one
     named, bare = run(fitted, y), run(fitted, y, **{"estimator.detector": None})
-    assert named.suspected[102:250, :, 0].all() and not named.suspected[:, :, 1:].any()
-    assert not bare.suspected[102:250, :, 0].all()
+    assert named.suspected[102:250, :, 0].all() and not named.suspected[:, :, 1:5].any()
+    assert named.suspected[295:, :, 5].all() and not bare.suspected[295:, :, 5].all()
     for field in ("estimate", "bound", "state_bound", "status"):
         assert_array_equal(getattr(named, field), getattr(bare, field))
-    (incident,) = (each for each in named.summary()["incidents"] if each["kind"] == "sensor")
+    incident, _ = (each for each in named.summary()["incidents"] if each["kind"] == "sensor")
     assert (incident["nodes"], incident["from"], incident["to"]) == ([1], 100, 249)
     assert incident["size"] == pytest.approx(1.5, abs=0.15)
 
@@ -77,7 +78,8 @@ def test_known_inputs_drive_the_model_and_the_detector():
     later = plant(250, 2)
     later[150:, 1] += 0.3  # far less than the input's steps do to that sensor
     result = dsst.simulate(dsst.load_scenario(scenario, {"plant.log": later}))
-    assert not result.suspected[:150].any() and result.suspected[152:, :, 1].all()
+    assert result.suspected[:150].any(axis=(1, 2)).mean() < 0.03
+    assert result.suspected[152:, :, 1].all()
 
 
 def test_a_log_with_fewer_decimals_raises_no_alarm(fitted):

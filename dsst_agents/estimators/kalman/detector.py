@@ -40,6 +40,7 @@ _DRIFT = 40  # ticks over which the mean of the prediction errors follows the pl
 _USUAL = 4.0  # times its expected squared distance, beyond which an error moves an estimate no more
 _FARTHEST = 1e6  # spreads; a reading beyond it is no less a lie, and its square stays finite
 _ASTRAY = 1e4  # a variance, or a squared distance per reading, at which the means begin again
+_ROUNDED = 4.0  # times the slow error that rounding adds, by which the thresholds then rise
 _SILENT = 32  # ticks without a sample, after which a sensor is not named
 _SIZE_PRIOR = 4.0  # nats; about what the prior of its size costs a bias that is just detected
 
@@ -57,8 +58,15 @@ class Evidence:
 
     hypotheses: Hypotheses
     gains: Gains | None  # None: nothing is known of the means
+    ticks: int  # since then
     silent: Array  # m: ticks since each reading came
     misfit: Array  # for each span, the mean log of the best hypothesis's squared distance
+
+    @property
+    def sizes(self) -> Array:
+        """Each hypothesis's biases as thresholds judge them: less while all errors are large."""
+        unrest = math.sqrt(max(1.0, math.expm1(self.misfit[-1])))
+        return np.asarray(np.abs(self.hypotheses.bias) / unrest)
 
 
 class Detector:
@@ -76,6 +84,7 @@ class Detector:
         self._sudden, self._gradual = np.log(parameters["chances"]).tolist()
         self._spread = parameters["spread"][: len(owner)]
         self._thresholds = parameters["thresholds"] / self._spread
+        self._thresholds += _ROUNDED * self.predictor.added_by_rounding
         self._misfit_thresholds = parameters["misfit_thresholds"]
 
     @classmethod
@@ -89,7 +98,7 @@ class Detector:
     def start(self) -> Evidence:
         m = self.predictor.m
         honest = Hypotheses.without_bias(m, len(self.predictor.vague))
-        return Evidence(honest, None, np.zeros(m), np.zeros(len(SPANS)))
+        return Evidence(honest, None, 0, np.zeros(m), np.zeros(len(SPANS)))
 
     def step(self, before: Evidence, y: Array, u: Array) -> Evidence:
         """Take the next tick's m readings, NaN where missing, and its known input."""
@@ -98,35 +107,48 @@ class Detector:
         y, u = predictor.scaled(y, u)
         y = np.where(present, y, 0).clip(-_FARTHEST, _FARTHEST)
 
-        found, distance = self._after_jumps(before.hypotheses, y, u, gains)
+        # With no past to jump from, a bias that was there all along would pass for a jump.
+        start = self._sudden if before.ticks >= SPANS[1] else -math.inf
+        found, distance = self._after_jumps(before.hypotheses, y, u, gains, start)
         found = self._after_slow_changes(found, gains).without_beaten_rivals()
         misfit, count = before.misfit, gains.prediction.count
         misfit = misfit + (math.log1p(distance / max(count, 1)) - misfit) / SPANS
         silent = np.where(present, 0, before.silent + 1)
         if distance > _ASTRAY * count or gains.covariance.diagonal().max() > _ASTRAY:
             found = found._replace(means=0 * found.means)
-            return Evidence(found, None, silent, misfit)
-        return Evidence(found, gains, silent, misfit)
+            return Evidence(found, None, 0, silent, misfit)
+        return Evidence(found, gains, before.ticks + 1, silent, misfit)
 
     def verdict(self, known: Evidence) -> Verdict:
         """Name each source that all likely hypotheses blame, or else a group that covers them."""
-        found, nobody = known.hypotheses, np.zeros(len(self._untrusted), bool)
+        found = known.hypotheses
         least = self._thresholds[age_class(found.age), np.arange(self.predictor.m)]
-        lying = ((np.abs(found.bias) > least) & (known.silent < _SILENT)) @ self._membership > 0
-        chance = np.exp(found.score) / np.exp(found.score).sum()
-        suspects = one_of = nobody
-        while (further := chance * (lying > suspects).any(axis=1)).sum() > ALARM:
-            others, further = lying > suspects, further / further.sum()
-            shares = further @ others
-            if shares.max() < 1 - RULED_OUT:
-                order = np.argsort(-shares, kind="stable")
-                covered = further @ np.logical_or.accumulate(others[:, order], axis=1)
-                group = order[: covered.searchsorted(1 - RULED_OUT) + 1]
-                one_of = np.isin(np.arange(len(nobody)), group)
-                break
-            suspects = suspects | (shares >= 1 - RULED_OUT)
+        biased = (known.sizes > least) & (known.silent < _SILENT)
+        lying = biased @ self._membership > 0
+        suspects, one_of = _blamed(lying, np.exp(found.score) / np.exp(found.score).sum())
+        if suspects.any() or one_of.any():
+            row = int(lying.any(axis=1).argmax())
+            for reading in np.flatnonzero(biased[row] > found.clear[row]).tolist():
+                alike = self._alike(found.means[row], reading, found.bias.item(row, reading))
+                if (alike > suspects).any():
+                    suspects, one_of = suspects > alike, one_of | alike
         misfit = not suspects.any() and (known.misfit > self._misfit_thresholds).any()
         return Verdict(suspects, self._untrusted if misfit else one_of)
+
+    def _alike(self, means: Array, reading: int, bias: float) -> Array:
+        """Flag the sources whose bias would explain the level about as well as this one does.
+
+        Without a clear jump nothing else tells them apart. What the hypotheses gain on each other
+        from tick to tick is then mostly chance.
+        """
+        errors = self.predictor.usual_level
+        r = self.predictor.level_errors(means[None])[0]
+        r[reading] += bias
+        distance = errors.distance(r)
+        rest = np.maximum(distance - (r @ errors.precision) ** 2 / errors.precision.diagonal(), 0)
+        gain = errors.log_density(rest) - errors.log_density(distance)
+        rivals = gain >= max(gain[reading] + math.log(RULED_OUT), gain[reading] / 2)
+        return np.asarray((rivals @ self._membership > 0) & self._untrusted)
 
     def smallest_named(self) -> Array:
         """Estimate for each reading the least sudden, lasting bias that raises an alarm."""
@@ -149,7 +171,7 @@ class Detector:
         return np.where(allowed[:, self._owner], chance, -np.inf)
 
     def _after_jumps(
-        self, found: Hypotheses, y: Array, u: Array, gains: Gains
+        self, found: Hypotheses, y: Array, u: Array, gains: Gains, start: float
     ) -> tuple[Hypotheses, float]:
         """Score the readings by (1). Also return the best hypothesis's squared distance."""
         predictor, errors = self.predictor, gains.prediction
@@ -163,7 +185,7 @@ class Detector:
         score = found.score + errors.log_density(errors.distance(e))
         found, unmoved = found._replace(score=score, age=found.age + 1), present
         while True:  # several biases may jump at once, and each round finds one
-            moves = Moves(self._starts(found, self._sudden), jumps, jumps, unmoved, sudden=True)
+            moves = Moves(self._starts(found, start), jumps, jumps, unmoved, sudden=True)
             found, parents, change = branched(found, e, errors, moves, predictor.slow_error)
             predicted, jumps, e = predicted[parents], jumps[parents], e[parents] - change
             if not change[0].any():
@@ -211,6 +233,21 @@ class Detector:
             drift=found.drift - absorbed.clip(0, 1)[:, None] * effect,
             level=errors.log_density(errors.distance(r[parents] - change)),
         )
+
+
+def _blamed(lying: Array, chance: Array) -> Verdict:
+    """Return the verdict from hypotheses x sources of who lies, and each hypothesis's `chance`."""
+    suspects = nobody = np.zeros(lying.shape[1], bool)
+    while (further := chance * (lying > suspects).any(axis=1)).sum() > ALARM:
+        others, further = lying > suspects, further / further.sum()
+        shares = further @ others
+        if shares.max() < 1 - RULED_OUT:
+            order = np.argsort(-shares, kind="stable")
+            covered = further @ np.logical_or.accumulate(others[:, order], axis=1)
+            group = order[: covered.searchsorted(1 - RULED_OUT) + 1]
+            return Verdict(suspects, np.isin(np.arange(len(nobody)), group))
+        suspects = suspects | (shares >= 1 - RULED_OUT)
+    return Verdict(suspects, nobody)
 
 
 def smallest_named(design: Design) -> list[float | None]:

@@ -12,6 +12,7 @@ DURATION = 100  # ticks that a bias is expected to last before it ends or change
 AGES = np.append(SPANS[1:], np.inf)  # where each class of ages but the last ends
 _KEPT = 24  # hypotheses, which differ in the readings that have a bias, or in its sign or age
 _MERGED = 96  # the likeliest successors, of which those that agree in all that are merged
+_CLEAR = 3.0  # standard errors of its size, from which a jump shows whose it is
 _BEATEN = 10.0  # nats behind the leader
 _NOTHING = 1.0  # times a reading's usual slow error
 _SIZES = 10.0  # a bias is equally likely in each factor of e, over about 5 of them and either sign
@@ -23,6 +24,7 @@ class Hypotheses(NamedTuple):
     score: Array  # the log of its probability, up to a constant
     bias: Array  # m
     age: Array  # m: ticks since the bias jumped up; infinite if its size comes from its level
+    clear: Array  # m, Boolean: the bias began with a clear jump
     information: Array  # m: the inverse of the bias's variance
     means: Array  # z of the readings less the bias
     drift: Array  # m: the slow mean of its prediction errors
@@ -31,7 +33,9 @@ class Hypotheses(NamedTuple):
     @classmethod
     def without_bias(cls, m: int, means: int) -> "Hypotheses":
         score, readings = np.zeros(1), np.zeros((1, m))
-        return cls(score, readings, readings, readings, np.zeros((1, means)), readings, score)
+        return cls(
+            score, readings, readings, readings > 0, readings, np.zeros((1, means)), readings, score
+        )
 
     @property
     def unbiased(self) -> int:
@@ -106,8 +110,9 @@ def branched(found: Hypotheses, e: Array, errors: Errors, moves: Moves, usual: A
     unchanged = np.where(vanished.any(axis=1), -np.inf, found.score)
 
     scores = np.column_stack([changed, ended, unchanged])
-    ages = np.where(np.abs(bias + best) > 2 * np.abs(bias), 0, found.age)
-    ages = ages if moves.sudden else np.full(ages.shape, np.inf)
+    anew = np.abs(bias + best) > 2 * np.abs(bias)
+    ages = np.where(anew, 0, found.age) if moves.sudden else np.full(bias.shape, np.inf)
+    clear = np.where(anew, moves.sudden & (best**2 > _CLEAR**2 * variance), found.clear)
     chosen, score = _merged(scores, _kinds(bias, found.age), _kinds(bias + best, ages))
     parents, move = np.divmod(chosen, 2 * m + 1)
     changes = np.hstack([best, -bias, np.zeros((count, 1))])
@@ -117,6 +122,7 @@ def branched(found: Hypotheses, e: Array, errors: Errors, moves: Moves, usual: A
         score=score,
         bias=found.bias + change,
         age=np.where(change != 0, ages[parents], found.age),
+        clear=np.where(change != 0, clear[parents], found.clear),
         information=np.where(change != 0, 1 / variance[parents], found.information),
     )
     return Branched(found, parents, change)

@@ -57,12 +57,20 @@ class Predictor:
         self._kept = np.repeat(1 - 1 / SPANS, width)
         self._taken = np.kron(1 / SPANS[:, None], np.eye(width))
         self._level = np.hstack([np.eye(m), -given.get("level", np.zeros((m, 0)))])
-        self._rounding = (given["rounding"] / given["spread"][:m]) ** 2
-        self._freedom = given["degrees_of_freedom"].tolist()
-        self.usual_errors = Errors(np.linalg.inv(given["prediction_scatter"]), self._freedom[0], m)
-        # The scale of each reading's r, given the others'
-        self.slow_error = 1 / np.sqrt(np.linalg.inv(given["level_scatter"]).diagonal())
         self._weights = self._A.reshape(m, -1, width).T  # of each reading's means, by span
+        # Rounding enters (1) with the reading, with each mean, and if it lasts with all of them.
+        rounding = np.diag(given["rounding"] / given["spread"][:m])
+        paths = [np.eye(m), *self._weights[:m].swapaxes(0, 1), self._weights[:m].sum(axis=1)]
+        rounded = np.vstack([rounding @ path for path in paths])
+        self._scatter = given["prediction_scatter"] + rounded.T @ rounded
+        self._level_scatter = given["level_scatter"] + rounding**2
+        freedom = given["degrees_of_freedom"].tolist()
+        self.usual_errors = Errors(np.linalg.inv(self._scatter), freedom[0], m)
+        self.usual_level = Errors(np.linalg.inv(self._level_scatter), freedom[1], m)
+        # The scale of each reading's r given the others', and the part of it that is rounding
+        self.slow_error = 1 / np.sqrt(self.usual_level.precision.diagonal())
+        fitted = 1 / np.linalg.inv(given["level_scatter"]).diagonal()
+        self.added_by_rounding = np.sqrt((self.slow_error**2 - fitted).clip(min=0))
         self.lasting_effects = self.effects(np.arange(m), np.full(m, np.inf))
         self.vague = np.kron(_VAGUE + np.eye(len(SPANS)), np.eye(width))
 
@@ -98,19 +106,21 @@ class Predictor:
         if before and before.settled and present.all():
             return before
         P, m = before.covariance if before else self.vague, self.m
-        kept, taken, noise = self._kept[:, None], self._taken[:, :m], np.diag(self._rounding)
+        kept, taken = self._kept[:, None], self._taken[:, :m]
         with_y = P @ self._A.T
-        scatter = self._A @ with_y + self._given["prediction_scatter"]
+        scatter = self._A @ with_y + self._scatter
         both = present & present[:, None]
-        precision = both * np.linalg.inv(np.where(both, scatter + noise, np.eye(m)))
+        precision = both * np.linalg.inv(np.where(both, scatter, np.eye(m)))
         cross = kept * with_y + taken @ scatter  # the covariance of the next z with y
         gain = precision @ cross.T
         P = kept * P * kept.T + cross @ taken.T + taken @ (kept * with_y).T - cross @ gain
         P = (P + P.T) / 2
         unsure = self._level @ P[-self.width :, -self.width :] @ self._level.T
-        level = np.linalg.inv(self._given["level_scatter"] + unsure + noise)
-        freedom = self._freedom
-        errors = Errors(precision, freedom[0], int(present.sum())), Errors(level, freedom[1], m)
+        level = np.linalg.inv(self._level_scatter + unsure)
+        errors = (
+            self.usual_errors._replace(precision=precision, count=int(present.sum())),
+            self.usual_level._replace(precision=level),
+        )
         settled = before and all(map(_alike, errors, (before.prediction, before.level)))
         return Gains(P, gain, *errors, bool(settled and present.all()))
 
