@@ -24,7 +24,7 @@ from dsst_agents.fitting.model import Model, Rows
 from dsst_agents.scenario import Scenario
 
 _FOR_BIASES = 0.75  # of the false alarms; the rest is for those that point to no sensor
-_MARGIN = 1.1  # a threshold is set this far above an honest error that it is to pass
+_MARGIN = 1.2  # a threshold is set this far above an honest error that it is to pass
 _CLEAR_JUMP = 2.0  # a jump this many times the largest usual one may be less than a slow error
 # What a row of thresholds costs when it rises: the ticks of a typical bias to which it applies.
 _COSTS = np.diff([0, *AGES[:-1], DURATION, 2 * DURATION])
@@ -83,7 +83,7 @@ def set_thresholds(
     def chosen(misfit: Array) -> Parameters:
         return {"thresholds": thresholds * spread, "misfit_thresholds": misfit, "chances": chances}
 
-    never, misfits, alarms = np.full(len(SPANS), np.inf), [], {}
+    never, misfits, alarms = np.full(len(SPANS), np.inf), list[Array](), dict[int, Evidence]()
     for fold in fitted.folds:
         announce("setting the detector's thresholds")
         detector = make(fold.parameters | chosen(never))
@@ -99,7 +99,7 @@ def set_thresholds(
 
     level = 1 - (false_alarms - share) / len(SPANS)
     highest = np.quantile(misfits, level, axis=0, method="higher")
-    alarmed = (np.array(misfits) > highest).any(axis=1)
+    alarmed = np.logical_or.reduce(np.array(misfits) > highest, axis=1)
     alarmed[list(alarms)] = True
     parameters = chosen(highest) | fitted.parameters
     return Calibrated(parameters, float(named / len(misfits)), float(alarmed.mean()))

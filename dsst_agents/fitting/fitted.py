@@ -241,7 +241,8 @@ def _rows(source: Source) -> Rows:
     scenario = source.scenario
     assert scenario.log is not None
     signal = signal_of(scenario.input, scenario.dt)
-    return usable_rows(source, scenario.log, signal and signal.between(0, len(scenario.log)))
+    u = signal.between(0, len(scenario.log)) if signal else None
+    return usable_rows(source, scenario.log, u)
 
 
 def _fit_noise(scenario: Scenario, rows: Rows) -> Identified:

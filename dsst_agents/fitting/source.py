@@ -93,6 +93,10 @@ def read_source(
     if model is None and named and set(headings) != set(scenario.labels):
         document["network"]["labels"] = headings
         scenario = _loaded(document, name)
+    elif model is None and named and tuple(headings) != scenario.labels:  # the graph's order counts
+        plant["log_format"]["columns"] = list(scenario.labels)
+        timed = timed._replace(values=timed.values[:, list(map(headings.index, scenario.labels))])
+        scenario = _loaded(document, name)
     names = described(scenario, "B" in plant)
     rest = {key: value for key, value in plant.items() if key not in names}
     document["plant"] = {"dt": plant["dt"], **names, **rest}
@@ -189,13 +193,13 @@ def _require_room(rows: int, sensors: int, states: int | None) -> None:
         )
 
 
-def usable_rows(source: Source, y: Array, drive: Array | None) -> Rows:
+def usable_rows(source: Source, y: Array, u: Array | None) -> Rows:
     """Return the rows to fit. Raise InputError if the log cannot support a model."""
     name, scenario = source.name, source.scenario
     sampled = int(np.isfinite(y).any(axis=1).sum())
     if sampled < FEWEST_ROWS:
         raise _too_short(name, sampled)
-    rows = Rows.of(y, drive)
+    rows = Rows.of(y, u)
     if (missing := np.isnan(rows.y).mean()) > _MOST_MISSING:
         raise InputError(
             f"{name}: it is full of gaps: {missing:.0%} of the samples are missing at ticks of "

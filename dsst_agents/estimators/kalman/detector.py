@@ -31,7 +31,7 @@ NOTE = (
     "Sensors are named by estimator.detector, at the rate of false alarms that it was fitted for. "
     "The declared noise and security.false_alarms do not change those names."
 )
-ALARM = 0.8  # the probability of a bias at which there is an alarm
+ALARM = 0.9  # the probability of a bias at which there is an alarm
 RULED_OUT = 0.003  # the probability below which a rival explanation is ignored
 # The logs of the chances, in a tick, that a bias changes or ends with a jump; that it turns out to
 # have changed without one; and that it has gone without one, or never was a bias
@@ -64,9 +64,12 @@ class Evidence:
 
     @property
     def sizes(self) -> Array:
-        """Each hypothesis's biases as thresholds judge them: less while all errors are large."""
-        unrest = math.sqrt(max(1.0, math.expm1(self.misfit[-1])))
-        return np.asarray(np.abs(self.hypotheses.bias) / unrest)
+        """Each hypothesis's biases as thresholds judge them: less while all errors are large.
+
+        None counts for more than its first jump, since it also absorbs the honest ones that follow.
+        """
+        found, unrest = self.hypotheses, math.sqrt(max(1.0, math.expm1(self.misfit[-1])))
+        return np.asarray(np.minimum(np.abs(found.bias), found.jump) / unrest)
 
 
 class Detector:
@@ -111,7 +114,7 @@ class Detector:
         start = self._sudden if before.ticks >= SPANS[1] else -math.inf
         found, distance = self._after_jumps(before.hypotheses, y, u, gains, start)
         found = self._after_slow_changes(found, gains).without_beaten_rivals()
-        misfit, count = before.misfit, gains.prediction.count
+        misfit, count = before.misfit, gains.prediction.readings
         misfit = misfit + (math.log1p(distance / max(count, 1)) - misfit) / SPANS
         silent = np.where(present, 0, before.silent + 1)
         if distance > _ASTRAY * count or gains.covariance.diagonal().max() > _ASTRAY:
@@ -159,8 +162,8 @@ class Detector:
         for i, usual in enumerate(predictor.slow_error):
             effects = predictor.effects(np.full(len(ages), i), ages)
             distances = errors.distance(effects * (1 - 1 / _DRIFT) ** ages[:, None])
-            honest = errors.log_density(errors.count + np.outer((usual * sizes) ** 2, distances))
-            evidence = (errors.log_density(np.array(errors.count)) - honest).sum(axis=1)
+            honest = errors.log_density(errors.readings + np.outer((usual * sizes) ** 2, distances))
+            evidence = (errors.log_density(np.array(errors.readings)) - honest).sum(axis=1)
             found.append(usual * sizes[:-1][evidence[:-1] < needed].max(initial=1.0))
         return np.asarray(np.maximum(found, self._thresholds[-2]) * self._spread)
 
@@ -191,7 +194,7 @@ class Detector:
             if not change[0].any():
                 break
             unmoved = unmoved & (change[0] == 0)
-        distance, usual = errors.distance(e), _USUAL * max(errors.count, 1)
+        distance, usual = errors.distance(e), _USUAL * max(errors.readings, 1)
         limited = e * np.sqrt(usual / np.maximum(distance, usual))[:, None]
         means = predictor.advanced(found.means, predicted, u) + e @ gains.gain
         found = found._replace(means=means, drift=found.drift + limited / _DRIFT)

@@ -24,6 +24,7 @@ class Hypotheses(NamedTuple):
     score: Array  # the log of its probability, up to a constant
     bias: Array  # m
     age: Array  # m: ticks since the bias jumped up; infinite if its size comes from its level
+    jump: Array  # m: the size to which it jumped up; infinite like the age
     clear: Array  # m, Boolean: the bias began with a clear jump
     information: Array  # m: the inverse of the bias's variance
     means: Array  # z of the readings less the bias
@@ -32,10 +33,8 @@ class Hypotheses(NamedTuple):
 
     @classmethod
     def without_bias(cls, m: int, means: int) -> "Hypotheses":
-        score, readings = np.zeros(1), np.zeros((1, m))
-        return cls(
-            score, readings, readings, readings > 0, readings, np.zeros((1, means)), readings, score
-        )
+        score, none = np.zeros(1), np.zeros((1, m))
+        return cls(score, none, none, none, none > 0, none, np.zeros((1, means)), none, score)
 
     @property
     def unbiased(self) -> int:
@@ -98,7 +97,7 @@ def branched(found: Hypotheses, e: Array, errors: Errors, moves: Moves, usual: A
 
     best = pull / sharpness
     rest = np.maximum(distance - pull * best, 0)
-    variance = (errors.freedom + rest) / (errors.freedom + errors.count) / sharpness
+    variance = (errors.freedom + rest) / (errors.freedom + errors.readings) / sharpness
     width = np.sqrt(2 * np.pi * variance) * _size_prior(bias + best, np.sqrt(usual**2 + variance))
     chance = np.where(biased, moves.change, moves.start)
     changed = before + errors.log_density(rest) + np.log(width + 1e-300) + chance
@@ -112,6 +111,7 @@ def branched(found: Hypotheses, e: Array, errors: Errors, moves: Moves, usual: A
     scores = np.column_stack([changed, ended, unchanged])
     anew = np.abs(bias + best) > 2 * np.abs(bias)
     ages = np.where(anew, 0, found.age) if moves.sudden else np.full(bias.shape, np.inf)
+    jumps = np.where(anew, np.abs(bias + best), found.jump) if moves.sudden else ages
     clear = np.where(anew, moves.sudden & (best**2 > _CLEAR**2 * variance), found.clear)
     chosen, score = _merged(scores, _kinds(bias, found.age), _kinds(bias + best, ages))
     parents, move = np.divmod(chosen, 2 * m + 1)
@@ -122,6 +122,7 @@ def branched(found: Hypotheses, e: Array, errors: Errors, moves: Moves, usual: A
         score=score,
         bias=found.bias + change,
         age=np.where(change != 0, ages[parents], found.age),
+        jump=np.where(change != 0, jumps[parents], found.jump),
         clear=np.where(change != 0, clear[parents], found.clear),
         information=np.where(change != 0, 1 / variance[parents], found.information),
     )

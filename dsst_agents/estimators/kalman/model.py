@@ -111,7 +111,7 @@ class Tracking(Generic[Table]):
     def _begin(self, now: int) -> None:
         detection = self._model.detection
         self._supervised = self._model.begin(now)
-        self._evidence: Evidence | None = detection and detection.begin(now)
+        self._evidence: Evidence | None = detection.begin(now) if detection else None
 
     def add(self, tick: int, values: Readings, now: int) -> bool:
         return self._streams.add(tick, values, now)

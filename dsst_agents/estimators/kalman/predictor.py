@@ -24,7 +24,7 @@ class Errors(NamedTuple):
 
     precision: Array  # m x m: the inverse of the scatter matrix, with zeros for the other readings
     freedom: float  # its degrees of freedom
-    count: int  # of those readings
+    readings: int  # how many those are
 
     def distance(self, e: Array) -> Array:
         """Return the squared Mahalanobis distance of each row of `e`."""
@@ -32,7 +32,7 @@ class Errors(NamedTuple):
 
     def log_density(self, distance: Array) -> Array:
         """Up to a constant, at these squared distances."""
-        return np.asarray(-(self.freedom + self.count) / 2 * np.log1p(distance / self.freedom))
+        return np.asarray(-(self.freedom + self.readings) / 2 * np.log1p(distance / self.freedom))
 
 
 class Gains(NamedTuple):
@@ -118,7 +118,7 @@ class Predictor:
         unsure = self._level @ P[-self.width :, -self.width :] @ self._level.T
         level = np.linalg.inv(self._level_scatter + unsure)
         errors = (
-            self.usual_errors._replace(precision=precision, count=int(present.sum())),
+            self.usual_errors._replace(precision=precision, readings=int(present.sum())),
             self.usual_level._replace(precision=level),
         )
         settled = before and all(map(_alike, errors, (before.prediction, before.level)))
