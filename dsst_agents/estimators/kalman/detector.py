@@ -12,6 +12,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import count
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -66,10 +67,11 @@ class Evidence:
     def sizes(self) -> Array:
         """Each hypothesis's biases as thresholds judge them: less while all errors are large.
 
-        None counts for more than its first jump, since it also absorbs the honest ones that follow.
+        A sudden one counts for no more than its jump, since it absorbs the honest ones that follow.
         """
         found, unrest = self.hypotheses, math.sqrt(max(1.0, math.expm1(self.misfit[-1])))
-        return np.asarray(np.minimum(np.abs(found.bias), found.jump) / unrest)
+        most = np.where(np.isinf(found.age), np.inf, found.jump)
+        return np.asarray(np.minimum(np.abs(found.bias), most) / unrest)
 
 
 class Detector:
@@ -114,10 +116,10 @@ class Detector:
         start = self._sudden if before.ticks >= SPANS[1] else -math.inf
         found, distance = self._after_jumps(before.hypotheses, y, u, gains, start)
         found = self._after_slow_changes(found, gains).without_beaten_rivals()
-        misfit, count = before.misfit, gains.prediction.readings
-        misfit = misfit + (math.log1p(distance / max(count, 1)) - misfit) / SPANS
+        misfit, readings = before.misfit, gains.prediction.readings
+        misfit = misfit + (math.log1p(distance / max(readings, 1)) - misfit) / SPANS
         silent = np.where(present, 0, before.silent + 1)
-        if distance > _ASTRAY * count or gains.covariance.diagonal().max() > _ASTRAY:
+        if distance > _ASTRAY * readings or gains.covariance.diagonal().max() > _ASTRAY:
             found = found._replace(means=0 * found.means)
             return Evidence(found, None, 0, silent, misfit)
         return Evidence(found, gains, before.ticks + 1, silent, misfit)
@@ -131,7 +133,7 @@ class Detector:
         suspects, one_of = _blamed(lying, np.exp(found.score) / np.exp(found.score).sum())
         if suspects.any() or one_of.any():
             row = int(lying.any(axis=1).argmax())
-            for reading in np.flatnonzero(biased[row] > found.clear[row]).tolist():
+            for reading in np.flatnonzero(biased[row] & np.isinf(found.jump[row])).tolist():
                 alike = self._alike(found.means[row], reading, found.bias.item(row, reading))
                 if (alike > suspects).any():
                     suspects, one_of = suspects > alike, one_of | alike
@@ -187,14 +189,16 @@ class Detector:
         jumps = np.where(doubted, -np.inf, _JUMPS)
         score = found.score + errors.log_density(errors.distance(e))
         found, unmoved = found._replace(score=score, age=found.age + 1), present
-        while True:  # several biases may jump at once, and each round finds one
+        usual = _USUAL * max(errors.readings, 1)
+        for tried in count(1):  # several biases may jump at once, and each round finds one
             moves = Moves(self._starts(found, start), jumps, jumps, unmoved, sudden=True)
             found, parents, change = branched(found, e, errors, moves, predictor.slow_error)
             predicted, jumps, e = predicted[parents], jumps[parents], e[parents] - change
-            if not change[0].any():
+            # One of two jumps explains little by itself, so it need not lead.
+            if not change[0].any() and (tried >= self._s or errors.distance(e[0]) < usual):
                 break
             unmoved = unmoved & (change[0] == 0)
-        distance, usual = errors.distance(e), _USUAL * max(errors.readings, 1)
+        distance = errors.distance(e)
         limited = e * np.sqrt(usual / np.maximum(distance, usual))[:, None]
         means = predictor.advanced(found.means, predicted, u) + e @ gains.gain
         found = found._replace(means=means, drift=found.drift + limited / _DRIFT)

@@ -24,8 +24,7 @@ class Hypotheses(NamedTuple):
     score: Array  # the log of its probability, up to a constant
     bias: Array  # m
     age: Array  # m: ticks since the bias jumped up; infinite if its size comes from its level
-    jump: Array  # m: the size to which it jumped up; infinite like the age
-    clear: Array  # m, Boolean: the bias began with a clear jump
+    jump: Array  # m: the size to which it jumped up, if that jump was clear; else infinite
     information: Array  # m: the inverse of the bias's variance
     means: Array  # z of the readings less the bias
     drift: Array  # m: the slow mean of its prediction errors
@@ -34,7 +33,7 @@ class Hypotheses(NamedTuple):
     @classmethod
     def without_bias(cls, m: int, means: int) -> "Hypotheses":
         score, none = np.zeros(1), np.zeros((1, m))
-        return cls(score, none, none, none, none > 0, none, np.zeros((1, means)), none, score)
+        return cls(score, none, none, none, none, np.zeros((1, means)), none, score)
 
     @property
     def unbiased(self) -> int:
@@ -111,8 +110,8 @@ def branched(found: Hypotheses, e: Array, errors: Errors, moves: Moves, usual: A
     scores = np.column_stack([changed, ended, unchanged])
     anew = np.abs(bias + best) > 2 * np.abs(bias)
     ages = np.where(anew, 0, found.age) if moves.sudden else np.full(bias.shape, np.inf)
-    jumps = np.where(anew, np.abs(bias + best), found.jump) if moves.sudden else ages
-    clear = np.where(anew, moves.sudden & (best**2 > _CLEAR**2 * variance), found.clear)
+    clear = moves.sudden & (best**2 > _CLEAR**2 * variance)
+    jumps = np.where(anew, np.where(clear, np.abs(bias + best), np.inf), found.jump)
     chosen, score = _merged(scores, _kinds(bias, found.age), _kinds(bias + best, ages))
     parents, move = np.divmod(chosen, 2 * m + 1)
     changes = np.hstack([best, -bias, np.zeros((count, 1))])
@@ -123,7 +122,6 @@ def branched(found: Hypotheses, e: Array, errors: Errors, moves: Moves, usual: A
         bias=found.bias + change,
         age=np.where(change != 0, ages[parents], found.age),
         jump=np.where(change != 0, jumps[parents], found.jump),
-        clear=np.where(change != 0, clear[parents], found.clear),
         information=np.where(change != 0, 1 / variance[parents], found.information),
     )
     return Branched(found, parents, change)
