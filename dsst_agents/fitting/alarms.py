@@ -98,7 +98,7 @@ def set_thresholds(
     named = sum(detector.verdict(known).suspects.any() for known in alarms.values())
 
     level = 1 - (false_alarms - share) / len(SPANS)
-    highest = np.quantile(misfits, level, axis=0, method="higher")
+    highest = _MARGIN * np.quantile(misfits, level, axis=0, method="higher")
     alarmed = np.logical_or.reduce(np.array(misfits) > highest, axis=1)
     alarmed[list(alarms)] = True
     parameters = chosen(highest) | fitted.parameters
