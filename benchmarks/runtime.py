@@ -158,9 +158,9 @@ def _signing(p: int, signed: bool, clock: str, spoofed: bool) -> tuple[float, fl
         seconds = (time.process_time() - began) / 200
         links: Any = simulated.summary()["links"]
     else:  # slowly enough that the signed network meets its deadlines too
-        with launched(document, clock, speed=0.4 if p <= 20 else 0.04) as run:
-            first, before = run.reach(30 if spoofed else 20), run.cpu()
-            last, after = run.reach(first + 1200 // p, every=1.0), run.cpu()
+        with launched(document, clock, speed=0.4) as run:
+            first, before = run.reach(30), run.cpu()
+            last, after = run.reach(first + 60, every=1.0), run.cpu()
             links = run.finish()["links"]
         seconds = (after - before) / (last - first)
     frame = sum(link["bytes"] for link in links) / sum(link["messages"] for link in links)
@@ -170,8 +170,8 @@ def _signing(p: int, signed: bool, clock: str, spoofed: bool) -> tuple[float, fl
 def signing_cost() -> None:
     """At 20 nodes, a row is the median of three pairs. Signatures weigh most without an attack."""
     rows = []
-    networks = (20, True), (20, False), (100, False)
-    for (p, spoofed), clock in itertools.product(networks, ("realtime", "simulate")):
+    cases = itertools.product([20], (True, False), ("realtime", "simulate"))
+    for p, spoofed, clock in *cases, (100, False, "simulate"):
         pairs = [
             [_signing(p, signed, clock, spoofed) for signed in (False, True)]
             for _ in range(3 if p == 20 else 1)
@@ -185,22 +185,20 @@ def signing_cost() -> None:
     table(title, [*header, "bytes", "signed bytes"], rows)
 
 
-def _in_real_time(document: dict[str, Any], speed: float) -> tuple[list[object], float | None]:
-    """A row's figures, and the speed that the run advises."""
-    with launched(document, "realtime", speed) as run:
+def _in_real_time(document: dict[str, Any]) -> list[object]:
+    with launched(document, "realtime") as run:
         run.connection.estimate(len(document["plant"]["C"]), timeout=120)
         started = time.monotonic() - run.began
         run.reach(_CHANGES[-1] + 30, every=1.0)
         pss = run.nodes()[0].memory_full_info().pss / 2**20
-        summary = run.finish()
+        run.finish()
         recorded = dsst.open_recording(run.recording)
     changing = max(int(recorded.missed[at : at + 30].sum()) for at in _CHANGES)
     missed = f"{recorded.missed[_SETTLED:].mean():.1%}"
-    return [speed, missed, changing, pss, started], summary["sufficient_speed"]
+    return [missed, changing, pss, started]
 
 
 def deadlines() -> None:
-    """A run that is short of CPU is repeated at the speed that it advises."""
     rows = []
     for tracker, p, rate, loss in (
         ("consensus", 50, 50, 0),
@@ -212,11 +210,8 @@ def deadlines() -> None:
         document["events"].append({"at": _CHANGES[1], "kill": [p - 1]})
         document["network"] |= {"samples": {"loss": loss}, "links": "wifi" if loss else "perfect"}
         name = f"{tracker}, wifi, {loss:.0%} of samples lost" if loss else tracker
-        figures, advised = _in_real_time(document, 1)
-        rows.append([name, p, rate, f"{_floor(p, rate, 100)[1]:.1%}", *figures])
-        if advised:
-            rows.append([name, p, rate, "", *_in_real_time(document, advised)[0]])
-    header = ["tracker", "nodes", "Hz", "floor misses", "speed", "missed", "after a change"]
+        rows.append([name, p, rate, f"{_floor(p, rate, 100)[1]:.1%}", *_in_real_time(document)])
+    header = ["tracker", "nodes", "Hz", "floor misses", "missed", "after a change"]
     table("Deadlines (target: under 1%)", [*header, "PSS, MiB", "start, s"], rows)
 
 

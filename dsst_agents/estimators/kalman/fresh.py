@@ -21,7 +21,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsst_agents.core.arrays import Array, block_norms, largest, some
+from dsst_agents.core.arrays import Array, block_norms, every, largest, some
 from dsst_agents.core.tolerances import SIGMAS, TINY
 from dsst_agents.estimators.kalman.decoder import Choice
 from dsst_agents.estimators.kalman.roots import square_root, transition
@@ -98,6 +98,7 @@ class Correction:
         self.cross = self.root.dot(signal_root.T)
         self.precision = np.linalg.inv(covariance)
         self.gain = self.cross.dot(self.precision)
+        self.no_gaps = _Gaps(self.precision, np.ones(len(self.chosen), bool))
 
 
 class _Gaps:
@@ -207,7 +208,7 @@ class FreshCorrector:
         for _ in range(system.design.s + 1):  # each pass leaves out a source that is plainly wrong
             if not some(present):
                 break
-            gaps = _Gaps(step.precision, present)
+            gaps = step.no_gaps if every(present) else _Gaps(step.precision, present)
             filled = gaps.filled(innovation)
             size = gaps.residuals(filled)
             if system.sensor_errors and not largest(size) <= limit:
