@@ -105,7 +105,7 @@ class _Gaps:
     """The entries of Y that are not `present`, and what the others say about them."""
 
     def __init__(self, precision: Array, present: Array) -> None:
-        self._precision, self._present = precision, present
+        self._precision = precision
         self._missing = (~present).nonzero()[0]
         diagonal = precision.diagonal()
         if len(self._missing):
