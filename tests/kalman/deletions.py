@@ -621,7 +621,7 @@ _ROWS = [
     (
         "unmodelled: in each step",
         "bank",
-        "return widened(system, predicted, step_limits(system, self.X, known), self.weights)",
+        "return widened(system, predicted, limits, self.weights)",
         "return predicted",
         "unmodelled",
         "an_unseen_state_reaches_its_bound[pushed-False-0-30-0]",

@@ -58,7 +58,7 @@ class Bank:
         X[:, :, 0] = prior.x
         uncertainty = Uncertainty.bounded(prior.noise_root, np.tile(prior.start, (filters, 1, 1)))
         means = ResidualMeans.empty(filters, len(system.C))
-        weights = first_weights(system, filters) if system.unmodelled else None
+        weights = first_weights(system, filters) if system.bounded_steps else None
         return cls(prior.tick, 0, X, uncertainty, Scales(), means, weights=weights)
 
     def step(
@@ -142,11 +142,12 @@ class Bank:
         predicted = known.predicted(system.transition(1, scale))
         if self.weights is None:
             return predicted
-        return widened(system, predicted, step_limits(system, self.X, known), self.weights)
+        limits = step_limits(system, self.X, known, self.tick)
+        return widened(system, predicted, limits, self.weights)
 
     def _gains(self, system: System, uses: Array, scale: Scales) -> tuple[Gains, Uncertainty]:
         """Return the gains for this step, held or new, and the uncertainty after it."""
-        if self.gains is None or system.unmodelled:
+        if self.gains is None or system.bounded_steps:
             prior = self._predicted_errors(system, self.uncertainty, scale)
             gains = single_gains(system, prior, self.steps, uses, scale)
             return gains, gains.update.posterior

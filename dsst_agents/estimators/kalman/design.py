@@ -83,6 +83,18 @@ class Design(protocol.Design):
     signed: bool = False
     absent_directions: Sequence[Sequence[int]] = ()
     detector: dict[str, Array] | None = None  # its parameters, and the readings' "order" in them
+    timing: float = 0.0  # rho of (25), if the last m states are the readings' errors tau
+
+    @property
+    def timing_states(self) -> int:
+        return len(self.C) if self.timing else 0
+
+    @cached_property
+    def changes(self) -> Array:
+        """2m x N: rho C (A - I), and the same times A. They give (25) from x[t-1]."""
+        change = self.timing * self.C @ (self.A - np.eye(len(self.A)))
+        change[:, len(self.A) - self.timing_states :] = 0
+        return np.vstack([change, change @ self.A])
 
     @cached_property
     def hypotheses(self) -> Array:
@@ -120,4 +132,4 @@ class Design(protocol.Design):
 
     @property
     def unknown_inputs(self) -> int:
-        return len(self.A) - self.states
+        return len(self.A) - self.states - self.timing_states

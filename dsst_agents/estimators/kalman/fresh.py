@@ -154,8 +154,9 @@ class Prediction:
         self.root = self.bank.uncertainty.root[self.row]
         self.deviations = block_norms(self.root)
         self.steps = None
-        if system.unmodelled:
-            self.steps = step_limits(system, *self.bank.filters().chosen(np.array([self.row])))[0]
+        if system.bounded_steps:
+            chosen = self.bank.filters().chosen(np.array([self.row]))
+            self.steps = step_limits(system, *chosen, self.bank.tick)[0]
 
 
 class _UsualSamples:

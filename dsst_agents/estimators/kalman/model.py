@@ -126,8 +126,8 @@ class Tracking(Generic[Table]):
             if estimate is None:
                 reason = Reason.TOO_FEW
         if estimate is None:
-            nothing, n = np.full(len(self._system.A), np.nan), self._model.design.n
-            estimate = _Estimate(nothing[:n], nothing[n:], bound=math.nan, state_bound=None)
+            nothing = self._parts(np.full(len(self._system.A), np.nan))
+            estimate = _Estimate(*nothing, bound=math.nan, state_bound=None)
         self._status, reason = next_status(self._status, reason)
         suspects, one_of = self._suspects(decoder)
         states, unknown_inputs, bound, state_bound = estimate
@@ -138,10 +138,15 @@ class Tracking(Generic[Table]):
     def _estimate(self, decoder: Decoder, now: int) -> _Estimate | None:
         """Equations (15), (12) and (13). None if the samples are so old that (4) overflows."""
         x = self._fresh.estimate(self._model.prediction(decoder, now), self._streams.readings)
-        bounds, n = self._model.bounds(decoder, now), self._model.design.n
-        states = bounds.nearest(x[:n])
+        bounds, (states, inputs) = self._model.bounds(decoder, now), self._parts(x)
+        states = bounds.nearest(states)
         bound, state_bound = bounds.of(states)
-        return _Estimate(states, x[n:], bound, state_bound) if math.isfinite(bound) else None
+        return _Estimate(states, inputs, bound, state_bound) if math.isfinite(bound) else None
+
+    def _parts(self, x: Array) -> tuple[Array, Array]:
+        """Return the plant's states and the unknown inputs, from all N states."""
+        design = self._model.design
+        return x[: design.n], x[design.n : design.n + design.unknown_inputs]
 
     def _own_residual(self, decoder: Decoder | None) -> float:
         """The sanity check: the worst test of this node's own sensors, over its threshold."""

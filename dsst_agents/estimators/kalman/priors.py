@@ -23,6 +23,7 @@ from dsst_agents.estimators.kalman.roots import (
     transition,
 )
 from dsst_agents.estimators.kalman.system import Scales, System
+from dsst_agents.estimators.kalman.timing import known_changes, timing_limits
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 from dsst_agents.estimators.kalman.unmodelled import reach
 
@@ -154,6 +155,9 @@ class Deduction(NamedTuple):
 
     One filter's subset is honest, and so is any part of it. So the largest limit over the subsets
     holds. Each is taken without the s sources that read the most, so that no lie can widen it.
+
+    A timing error (25) adds to r, and also the larger of two terms f z and g z. By
+    (a + b)^2 <= 4 a^2 + 4 b^2 / 3, the sums then take 4 r^2, and lose 4 (f'f + g'g) / 3.
     """
 
     origin: Prior  # the set for x_s at the first tick
@@ -162,6 +166,8 @@ class Deduction(NamedTuple):
     gramians: Array  # sources x modes x modes
     squares: Array  # sources: the sum of r^2
     counts: Array  # sources: their readings so far
+    # Under timing errors, for the next tick: what they add to each r, and each f and g
+    mistiming: tuple[Array, Array] | None = None
 
     @classmethod
     def begin(cls, system: System, tick: int) -> "Deduction | None":
@@ -178,6 +184,7 @@ class Deduction(NamedTuple):
         """Take the m readings of the next tick, NaN where missing."""
         design, known = system.design, self.decaying
         present = abs(y) < HUGE  # a reading that is not a finite number limits nothing
+        present &= self.mistiming is not None or not design.timing  # (25) needs the tick before
         y = np.where(present, y, 0)
         noise = system.thresholds.reject * np.sqrt(system.noise(known.scale).variance)
         errors = noise + design.calibration + design.gain_error * abs(y)
@@ -186,8 +193,12 @@ class Deduction(NamedTuple):
         weights = np.divide(present, lengths, out=np.zeros(len(y)), where=lengths > 0)
         r = weights * (abs(unexplained) + known.radii(system, system.C) + errors)
         rows = weights[:, None] * (system.C @ self.response)
-        gramians = self.gramians.copy()
-        np.add.at(gramians, system.owner, rows[:, :, None] * rows[:, None])
+        gramians, added = self.gramians.copy(), rows[:, :, None] * rows[:, None]
+        if self.mistiming:
+            margin, terms = self.mistiming
+            r, terms = 2 * (r + weights * margin), weights[:, None, None] * terms
+            added -= 4 / 3 * terms.mT @ terms
+        np.add.at(gramians, system.owner, added)
         return Deduction(
             origin=self.origin,
             decaying=known.advanced(system, known.tick + 1),
@@ -195,7 +206,14 @@ class Deduction(NamedTuple):
             gramians=gramians,
             squares=self.squares + np.bincount(system.owner, r * r),
             counts=self.counts + np.bincount(system.owner, present),
+            mistiming=self._next_mistiming(system) if design.timing else None,
         )
+
+    def _next_mistiming(self, system: System) -> tuple[Array, Array]:
+        rows, known, tick = system.design.changes, self.decaying, self.decaying.tick + 1
+        changes = abs(rows @ known.x + known_changes(system, tick)) + known.radii(system, rows)
+        terms = np.stack(np.split(rows @ self.response, 2), axis=1)
+        return timing_limits(system, changes, tick), terms
 
     def is_stale(self, system: System) -> bool:
         """Whether the fastest mode has grown so much that rounding hides the other modes."""

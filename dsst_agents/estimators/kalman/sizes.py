@@ -16,6 +16,7 @@ from dsst_agents.core.inputs import AppliedInput
 from dsst_agents.core.tolerances import HUGE, RANK_CUT
 from dsst_agents.estimators.kalman.priors import GROWTH, MISFIT, WIDEST, Prior
 from dsst_agents.estimators.kalman.system import ROUNDING, Scales, System
+from dsst_agents.estimators.kalman.timing import known_changes, timing_limits
 
 _LONGEST_BLOCK = 4096  # ticks; working through them takes a few hundredths of a second
 _MOST_FEEDBACK = 0.99  # a limit that adds more of itself within a block is of no use
@@ -170,6 +171,7 @@ class SizeDeduction(NamedTuple):
             return None
         size = np.max(limits, axis=0)
         wide = size > GROWTH * (design.x0_limit + largest(shown))
+        wide[N - design.timing_states :] = False  # the filters' first step reads no tau
         if some(wide > system.hidden) and ticks < _most_ticks(system):
             return None
         size = abs(system.A) @ size + window.pushes[-1] + system.step_limit(size)
@@ -198,6 +200,9 @@ class _Window:
     def __init__(self, system: System, first: int, readings: Array) -> None:
         self._system = system
         design, N, ticks = system.design, len(system.A), len(readings)
+        self._later = range(first + 1, first + ticks)
+        if design.timing:  # (25) needs the tick before
+            readings = np.vstack([np.full(len(system.C), np.nan), readings[1:]])
         sigmas, known = system.thresholds.reject, range(first, first + ticks)
         self.pushes = np.abs([system.drive(tick) for tick in known])
         self.pushes += sigmas * block_norms(design.process_root)
@@ -230,14 +235,23 @@ class _Window:
         return _Fit(
             shown=(abs(powers @ inverse) @ self._shown[sources[self._source]]).max(axis=0),
             remainder=abs(T - powers @ explained) + rounding,
-            complete=round(explained[:, :N].trace()) >= np.count_nonzero(~system.hidden),
+            complete=round(explained[:, :N].trace()) + system.design.timing_states
+            >= np.count_nonzero(~system.hidden),
         )
 
     def narrowed(self, fit: _Fit, size: Array) -> Array:
         """Narrow a limit on |x| in all these ticks."""
         for _ in range(_ROUNDS):
-            v = np.append(size, self.pushes[:-1] + self._system.step_limit(size))
+            v = np.append(size, self._pushes(size) + self._system.step_limit(size))
             last, size = size, np.fmin(size, fit.shown + (fit.remainder @ v).max(axis=0))
             if not some(size < _NARROWING * last):
                 break
         return size
+
+    def _pushes(self, size: Array) -> Array:
+        """Return `pushes` for the steps within these ticks, with (25) for the states tau."""
+        system, pushes = self._system, self.pushes[:-1].copy()
+        for row, tick in enumerate(self._later if system.design.timing else ()):
+            changes = abs(system.design.changes) @ size + abs(known_changes(system, tick))
+            pushes[row, -len(system.C) :] += timing_limits(system, changes, tick)
+        return pushes

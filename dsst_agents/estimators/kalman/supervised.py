@@ -40,6 +40,8 @@ class SupervisedDecoder:
             before = self.decoder.after_holes(system, holes)
         if before is None:
             return self._deducing(system, y)
+        if system.design.timing and not self.decoder:
+            y = np.full(len(y), np.nan)  # a prior holds no limit on tau, which needs x[t-1]
         decoder = before.step(system, y)
         skipped = decoder is None
         if skipped and health.may_skip:

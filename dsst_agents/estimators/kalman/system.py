@@ -99,6 +99,9 @@ class System:
         self.gain_columns = np.diag(design.gain_error)[:, design.gain_error > 0]
         self.sensor_errors = self.calibration_columns.shape[1] + self.gain_columns.shape[1]
         self.unmodelled = design.model_error is not None or design.disturbance is not None
+        # Whether the filters allow for steps of any shape, and if their limits depend on the state
+        self.bounded_steps = self.unmodelled or bool(design.timing)
+        self.steps_follow_state = design.model_error is not None or bool(design.timing)
         self.model_error = 0 * design.A if design.model_error is None else design.model_error
         self._disturbance = 0.0 if design.disturbance is None else design.disturbance
         self._input = design.signal

@@ -66,8 +66,12 @@ class Thresholds(NamedTuple):
 
 
 def _tests(design: Design) -> int:
-    """Count an honest filter's tests. The limits on |x| in (18), its own and the prior's, count."""
-    return _TESTS * len(design.C) + (0 if design.model_error is None else 2 * len(design.A))
+    """Count an honest filter's tests. The limits on |x| in (18), its own and the prior's, count.
+
+    So do the three for each reading in (25): on its two changes, and on the noise between them.
+    """
+    sizes = 0 if design.model_error is None else 2 * len(design.A)
+    return _TESTS * len(design.C) + sizes + 3 * design.timing_states
 
 
 def _naming_tests(design: Design) -> int:

@@ -44,10 +44,16 @@ class Uncertainty:
         """K x N: seven standard deviations of each entry."""
         return SIGMAS * block_norms(self.root)
 
-    def limits(self, sigmas: float, noise: Array | float = 0.0) -> Array:
-        """K x N: the most that each entry can be, with `noise` added to the variances of G."""
-        parts = block_norms(self.both_starts().reshape(*self.root.shape[:2], 2, -1))
-        variance = np.vecdot(self.root, self.root) - np.vecdot(parts, parts) / SIGMAS**2
+    def limits(self, sigmas: float, noise: Array | float = 0.0, rows: Array | None = None) -> Array:
+        """K x N: the most that each entry can be, with `noise` added to the variances of G.
+
+        With `rows`, it is for the entries of rows @ e.
+        """
+        root, starts = self.root, self.both_starts()
+        if rows is not None:
+            root, starts = rows @ root, rows @ starts
+        parts = block_norms(starts.reshape(*root.shape[:2], 2, -1))
+        variance = np.vecdot(root, root) - np.vecdot(parts, parts) / SIGMAS**2
         return np.asarray(sigmas * np.sqrt(abs(variance) + noise) + parts.sum(axis=2))
 
     def both_starts(self) -> Array:

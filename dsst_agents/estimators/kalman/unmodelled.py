@@ -15,15 +15,30 @@ from dsst_agents.core.arrays import Array, norm
 from dsst_agents.core.tolerances import TINY
 from dsst_agents.estimators.kalman.roots import around_box
 from dsst_agents.estimators.kalman.system import Scale, System
+from dsst_agents.estimators.kalman.timing import known_changes, timing_limits
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
 
 _HEAVIEST = 1e12  # of the weights' trace, which grows for as long as a filter is unstable
 _NARROWING = 1.1  # an error that falls by less in a tick is not worth waiting for
 
 
-def step_limits(system: System, X: Array, uncertainty: Uncertainty) -> Array:
-    """Return b of (18), K x N, for the step that follows filters with these states and errors."""
-    return system.step_limit(_sizes(system, X, uncertainty))
+def step_limits(
+    system: System, X: Array, uncertainty: Uncertainty, tick: int | None = None
+) -> Array:
+    """Return b of (18), K x N, for the step into `tick` of filters with these states and errors.
+
+    The states tau get the limit (25).
+    """
+    limits, design = system.step_limit(_sizes(system, X, uncertainty)), system.design
+    if design.timing:
+        changes = design.changes @ X
+        if tick is not None:
+            changes[:, :, 0] += known_changes(system, tick)
+        errors = uncertainty.limits(system.thresholds.reject, rows=design.changes)
+        limits[:, -design.timing_states :] += timing_limits(
+            system, abs(changes).sum(axis=2) + errors, tick
+        )
+    return limits
 
 
 def _sizes(system: System, X: Array, uncertainty: Uncertainty, noise: Array | float = 0.0) -> Array:
@@ -51,7 +66,7 @@ def is_narrowing(system: System, before: Array, after: Array) -> bool:
     By (18) a wide error widens the next one, so a wide prior takes many ticks to shed. Only what
     the sensors will see counts, or a node would wait for the unseen modes to decay.
     """
-    if system.design.model_error is None:
+    if not system.steps_follow_state:
         return False
     seen = system.C @ system.A
     return norm(seen @ before) > _NARROWING * norm(seen @ after)
