@@ -22,6 +22,7 @@ class Traits:
     names: ClassVar[tuple[str, ...]] = ()  # its values of `tracker`; a user's file needs none
     settings: ClassVar[tuple[str, ...]] = ()  # the other keys of `estimator` that it reads
     partial_samples: ClassVar[bool] = False  # it can use a sample that lacks some readings
+    allows_timing_errors: ClassVar[bool] = False  # its bound covers `Scenario.timing_error`
     hosts: ClassVar[type | None] = None  # it runs the plug-ins that derive from this class
 
     @classmethod

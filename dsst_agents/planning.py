@@ -56,7 +56,7 @@ class Plan(NamedTuple):
             "edges": (design.edges + 1).tolist(),
             "labels": list(scenario.labels),
             "sensors": [list(rows) for rows in scenario.sensors],
-            "truth": scenario.log is None and not scenario.live,
+            "truth": scenario.simulated,
             "run": secrets.token_hex(4),
             "scenario": scenario_to_dict(scenario),
             "check": self.check.to_dict(),

@@ -104,6 +104,11 @@ def _with_bar(chunks: Iterable[Chunk], scenario: Scenario, wanted: bool | None) 
 def require_simulable(scenario: Scenario) -> None:
     if scenario.live:
         raise InputError(f"{scenario.source}: plant.live: a live feed needs `dsst run`")
+    if scenario.sensor_source:
+        raise InputError(
+            f"{scenario.source}: plant.source: real sensors cannot be simulated; use `dsst run`, "
+            "or add --set plant.source=null"
+        )
     if scenario.ticks is None and not any("stop" in event for event in scenario.events):
         raise InputError(
             f"{scenario.source}: ticks: a simulation needs a length; add `ticks`, or pass --ticks"

@@ -106,7 +106,9 @@ def with_processes(status: RunStatus, processes: Processes) -> RunStatus:
         process = processes[role_name(node["id"])]
         node["pid"] = process["pid"]
         node["process"] = process["state"]
-    return {**status, "plant": processes[PLANT], "monitor": processes[MONITOR]}
+    if PLANT in processes:
+        status = {**status, "plant": processes[PLANT]}
+    return {**status, "monitor": processes[MONITOR]}
 
 
 def _numbers(values: ArrayLike, rule: str) -> Array:
@@ -158,7 +160,7 @@ class Connection:
         if not self._supervised:
             return self._ask(requests.GetStatus())
         processes = self._ask(requests.GetProcesses())
-        nodes = range(1, len(processes) - 1)
+        nodes = range(1, len(processes.keys() - {PLANT, MONITOR}) + 1)
         status: RunStatus = {
             "tick": None,
             "nodes": [{"id": k, "status": "down", "reason": "the monitor is away"} for k in nodes],

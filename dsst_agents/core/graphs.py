@@ -46,3 +46,18 @@ def spanning_tree(
                 parents[other] = node
                 queue.append(other)
     return parents
+
+
+def diameter(p: int, edges: Iterable[tuple[int, int]]) -> int:
+    """Return the most links on a shortest path between two of p nodes, in either direction."""
+    neighbours: list[list[int]] = [[] for _ in range(p)]
+    for i, j in edges:
+        neighbours[i].append(j)
+        neighbours[j].append(i)
+    longest = 0
+    for root in range(p):
+        hops = {-1: -1}
+        for node, parent in spanning_tree(neighbours, root).items():
+            hops[node] = hops[parent] + 1
+        longest = max(longest, *hops.values())
+    return longest

@@ -92,6 +92,7 @@ def declared_imperfections(scenario: Scenario) -> list[str]:
         "plant.noise.model": scenario.model_error,
         "plant.noise.disturbance": scenario.disturbance,
         "plant.unknown_input": scenario.unknown_input,
+        "plant.source's skew and jitter": scenario.timing_error or None,
     }
     return [key for key, value in given.items() if value is not None]
 

@@ -177,8 +177,20 @@ def _unlikely_delays(scenario: Scenario) -> list[str]:
     return list(found.values())
 
 
+def _timing(scenario: Scenario) -> list[str]:
+    """State the conditions on the clocks of nodes that read their own sensors."""
+    if not (source := scenario.sensor_source):
+        return []
+    clocks = f"differ by up to {source.skew:.3g} s" if source.skew else "agree"
+    taken = f"within {source.jitter:.3g} s of" if source.jitter else "exactly at"
+    return [
+        f"The bound holds while the clocks of neighbours {clocks} (plant.source.skew), and each "
+        f"reading is taken {taken} its tick (plant.source.jitter)."
+    ]
+
+
 def _failed_from_the_start(scenario: Scenario) -> list[str]:
-    if scenario.log is not None or scenario.live:
+    if not scenario.simulated:
         return []
     controller = scenario.controller
     distances = abs(scenario.x0 - controller.reference) if controller else abs(scenario.x0)
@@ -204,8 +216,9 @@ def notes(
         for each in sampled[:3]
     ]
     notes += _failed_from_the_start(scenario)
-    notes += [*_unlikely_delays(scenario), *appraisal.notes, *appraisal.forecast.notes]
-    if radius > 1 + 1e-9 and scenario.log is None and not scenario.live:
+    notes += [*_unlikely_delays(scenario), *_timing(scenario)]
+    notes += [*appraisal.notes, *appraisal.forecast.notes]
+    if radius > 1 + 1e-9 and scenario.simulated:
         lasts = int(math.log(HUGE) / math.log(radius))
         if scenario.ticks is None or scenario.ticks > lasts:
             notes.append(

@@ -42,7 +42,7 @@ _COMMENTS = {
     ),
     "    misfit_thresholds": "For an alarm that points to no sensor, over 1, 4 and 16 ticks.",
     "    chances": "The rest is the detector's model of honest readings.",
-    "  log": "To run on another recording: --set plant.log=OTHER.csv. For a feed: live: true.",
+    "  log": "To run on another recording: --set plant.log=OTHER.csv. For real sensors: source.",
     "  log_format": "How this log was read. Any other log is read in the same way.",
     "  resample": "The rows' times are irregular, so each tick is the mean of the rows near it.",
     "  labels": "A log's columns are matched with the nodes by these names.",

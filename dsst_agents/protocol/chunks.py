@@ -10,6 +10,7 @@ from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.protocol.events import Event, Origin
 from dsst_agents.protocol.linkstats import Stats
+from dsst_agents.protocol.sensing import Fate
 
 Clock = Literal["realtime", "lockstep", "simulate"]
 
@@ -53,12 +54,19 @@ class Meta(TypedDict):
     signed: NotRequired[bool]  # True if nodes sign their samples, so the promise covers captures
     internals: NotRequired[Internals]
     plugin_path: NotRequired[list[str]]  # where the run looks for plug-ins, if not `scenario`'s
+    # Where nodes read their own sensors: the tick of theirs that is the recording's tick 0
+    first_tick: NotRequired[int]
     format: NotRequired[int]  # only once it is on disk
 
 
 def wall_tick(meta: Meta) -> float:
     """Return the seconds of a real-time tick by the wall clock; under `auto_speed`, the least."""
     return meta["dt"] / meta.get("speed", 1.0)
+
+
+def has_source(meta: Meta) -> bool:
+    """Say whether the nodes read their own sensors."""
+    return "source" in meta.get("scenario", {}).get("plant", {})
 
 
 def recorded_count(internals: Internals | None) -> int:
@@ -92,6 +100,17 @@ class ReportsChunk(TypedDict):
     data: bytes  # records, as in `reports.record_dtype`
     details: NotRequired[bytes]  # a row of `reports.to_details` for each
     remarks: NotRequired[bytes]  # a `reports.to_remark` for each; absent if all are zero
+
+
+class ReadingsChunk(TypedDict):
+    """Readings of a node that reads its own sensor. They fill in `y` of the truth."""
+
+    kind: Literal["readings"]
+    node: int
+    ticks: Array
+    y: Array  # ticks x the node's readings
+    fates: dict[Fate, int]  # of its readings, since the node's last such chunk
+    skew: dict[int, float]  # by neighbour: the seconds by which that one's clock is ahead
 
 
 class EventChunk(TypedDict):
@@ -130,7 +149,16 @@ class NoteChunk(TypedDict):
     failure: NotRequired[bool]  # the run itself went wrong: a process failed, or its end is lost
 
 
-Chunk = TruthChunk | ReportsChunk | EventChunk | LinksChunk | PlantChunk | EndChunk | NoteChunk
+Chunk = (
+    TruthChunk
+    | ReadingsChunk
+    | ReportsChunk
+    | EventChunk
+    | LinksChunk
+    | PlantChunk
+    | EndChunk
+    | NoteChunk
+)
 
 
 def reports_chunk(

@@ -12,6 +12,7 @@ from dsst_agents.protocol.chunks import Chunk, LinksChunk
 from dsst_agents.protocol.encoding import RoleMessage, Vocabulary
 from dsst_agents.protocol.events import LinkSettings
 from dsst_agents.protocol.frames import Sample
+from dsst_agents.protocol.sensing import Fate
 
 PING_EVERY = 0.5  # seconds by which a tick may outlast `dt` under `--speed auto` without a `Ping`
 
@@ -172,7 +173,19 @@ class Leaving(ForRecording):
     kind = "bye"
 
 
-NODE_TO_MONITOR = Vocabulary(Reports, LinkCounts, Waiting, Leaving)
+@dataclass(frozen=True)
+class OwnReadings(ForRecording):
+    """What a node has taken from its own source since its last such message, up to `tick`."""
+
+    kind = "readings"
+    tick: int
+    ticks: list[int]
+    values: bytes  # a row of float64 for each of `ticks`
+    fates: dict[Fate, int]  # as in `ReadingsChunk`, as is `skew`
+    skew: dict[int, float]
+
+
+NODE_TO_MONITOR = Vocabulary(Reports, LinkCounts, Waiting, Leaving, OwnReadings)
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ class Reason(IntEnum):
     CONVERGING = 6
     DIVERGED = 7
     NO_ESTIMATE = 8
+    SKEW = 9
 
 
 REASON_TEXT = {
@@ -49,6 +50,7 @@ REASON_TEXT = {
     Reason.CONVERGING: "the tracker has not converged",
     Reason.DIVERGED: "the tracker diverges",
     Reason.NO_ESTIMATE: "the estimator gives no estimate",
+    Reason.SKEW: "its clock and its neighbours' differ by more than the allowed skew",
 }
 
 

@@ -1,10 +1,11 @@
 """The names of the roles, and the settings in a role's folder."""
 
-from typing import Literal, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from dsst_agents.protocol.chunks import Clock, Meta
 from dsst_agents.protocol.events import Who
 from dsst_agents.protocol.life import Action
+from dsst_agents.protocol.sensing import OutputSettings, SourceSettings
 
 PLANT, MONITOR, CONTROL, SUPERVISOR = "plant", "monitor", "control", "supervisor"
 
@@ -49,3 +50,7 @@ class RoleSettings(TypedDict, total=False):
     record: str  # the monitor's: the recording with `epoch`, or else the folder of recordings
     web: WebSettings
     commands: dict[Action, str]  # what to type instead, without a supervisor; "{role}" is filled in
+    # Where nodes read their own sensors:
+    schedule: list[Any]  # every role's: a `Schedule`
+    source: SourceSettings  # a node's
+    output: OutputSettings  # likewise

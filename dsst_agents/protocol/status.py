@@ -89,6 +89,7 @@ class RunStatus(TypedDict, total=False):
     stale: bool
     controller_link: LinkSettings  # only in a closed loop
     waiting_for_plant: bool
+    own_sensors: bool  # only if the nodes read their own
     recording: str | None
     sufficient_speed: NotRequired[float | None]  # as in the summary, from the recent ticks
     recording_error: str | None

@@ -5,6 +5,7 @@ from typing import Literal, NotRequired, TypedDict
 from dsst_agents.protocol.chunks import Clock
 from dsst_agents.protocol.events import RecordedEvent, Who
 from dsst_agents.protocol.linkstats import Traffic
+from dsst_agents.protocol.sensing import Fate
 
 Cause = Literal["model", "attack", "either"]
 Remedy = Literal["noise", "quantisation", "offset", "gain", "dynamics"]
@@ -135,6 +136,14 @@ class Excess(_Ticks):
     size: float | None  # the largest excess, in its own unit; None if it has overflowed
 
 
+class SensorUse(TypedDict):
+    """How a node fared that read its own sensor."""
+
+    node: int
+    readings: dict[Fate, int]
+    skew: float | None  # the largest difference from a neighbour's clock, in seconds
+
+
 Rating = Literal["good", "caution", "bad"]
 Outcome = Literal["holds", "saturates", "diverges", "fails"]
 
@@ -195,4 +204,5 @@ class Summary(TypedDict):
     notes: list[str]
     control: NotRequired[Control]  # of a closed loop
     beyond_model: NotRequired[list[Excess]]  # of a run with `plant.actual`
+    sensors: NotRequired[list[SensorUse]]  # of a run with `plant.source`
     recording: NotRequired[str | None]  # from the commands that make one

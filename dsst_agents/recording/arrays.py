@@ -1,6 +1,7 @@
 """Assemble the chunks of a run into arrays that are indexed by tick and node."""
 
 import copy
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Self, cast
@@ -13,9 +14,11 @@ from dsst_agents.errors import InputError
 from dsst_agents.protocol.chunks import (
     Chunk,
     Meta,
+    ReadingsChunk,
     ReportsChunk,
     TruthChunk,
     beyond_bounds,
+    has_source,
     recorded_count,
 )
 from dsst_agents.protocol.events import RecordedEvent, with_origin
@@ -29,6 +32,7 @@ from dsst_agents.protocol.reports import (
     record_dtype,
     remark_dtype,
 )
+from dsst_agents.protocol.sensing import Fate
 from dsst_agents.recording.measures import (
     STATUS_NAMES,
     distance,
@@ -115,10 +119,15 @@ class RunArrays:
         self.payloads: Array | None = None
         self.payload_bytes: Array | None = None
         self._speeds: dict[int, float] = {}  # by tick, under `--speed auto`
+        # Of nodes that read their own sensors
+        self.fates: dict[int, Counter[Fate]] = defaultdict(Counter)
+        self.largest_skew: dict[int, float] = {}
+        self._readings: dict[int, tuple[bytearray, bytearray]] = {}  # by node: ticks and values
         truth, reports, end = self._collect(chunks)
         self.ended = end is not None
         self.ticks = self._complete_ticks(truth, reports) if end is None else end
         self._place_truth(truth)
+        self._place_readings()
         self._place_reports(reports)
 
     def _collect(
@@ -134,6 +143,8 @@ class RunArrays:
                 reports[chunk["node"]].add(chunk)
             elif chunk["kind"] == "truth":
                 truth.append(chunk)
+            elif chunk["kind"] == "readings":
+                self._add_readings(chunk)
             elif chunk["kind"] == "event":
                 event = with_origin(chunk["event"], chunk["origin"])
                 key = repr(sorted(event.items()))
@@ -161,6 +172,25 @@ class RunArrays:
                 end = int(chunk["tick"])
         self.events = sorted(events.values(), key=lambda event: event["at"])
         return truth, {j: own for j, own in enumerate(reports) if len(own.records)}, end
+
+    def _add_readings(self, chunk: ReadingsChunk) -> None:
+        node = chunk["node"]
+        ticks, values = self._readings.setdefault(node, (bytearray(), bytearray()))
+        ticks += chunk["ticks"].tobytes()
+        values += chunk["y"].tobytes()
+        self.fates[node].update(chunk["fates"])
+        for offset in chunk["skew"].values():
+            self.largest_skew[node] = max(self.largest_skew.get(node, 0.0), abs(offset))
+
+    def _place_readings(self) -> None:
+        while self._readings:
+            node, (when, values) = self._readings.popitem()
+            ticks, rows = np.frombuffer(when, "<i8"), self.meta["sensors"][node]
+            y, inside = (
+                np.frombuffer(values, "<f8").reshape(len(ticks), len(rows)),
+                ticks < self.ticks,
+            )
+            self.y[ticks[inside, None], np.array(rows, int)] = y[inside]
 
     def _complete_ticks(self, truth: list[TruthChunk], reports: dict[int, _NodeReports]) -> int:
         """Return the length of an unfinished run, less the ticks whose reports may still come."""
@@ -413,7 +443,16 @@ class RunArrays:
         plugins = any(":" in each.get("attack", each.get("behaviour", "")) for each in events)
         if "plugin_path" in self.meta and plugins:
             scenario["plugin_path"] = self.meta["plugin_path"]
-        return copy.deepcopy(scenario)
+        return copy.deepcopy(self._as_replay(scenario) if has_source(self.meta) else scenario)
+
+    def _as_replay(self, scenario: JsonObject) -> JsonObject:
+        """Give the scenario the recorded readings as its log, in place of the source."""
+        plant = {k: v for k, v in scenario["plant"].items() if k not in ("source", "log_format")}
+        plant["log"] = np.where(np.isfinite(self.y), self.y, None).tolist()  # type: ignore[call-overload]
+        if self.u.size:
+            values = np.nan_to_num(self.u).tolist()
+            plant["input"] = {"kind": "table", "values": values, "after": "hold"}
+        return {key: value for key, value in scenario.items() if key != "output"} | {"plant": plant}
 
 
 def _member(sets: Array, index: int) -> Array:

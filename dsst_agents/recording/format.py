@@ -16,7 +16,7 @@ from typing import Any, cast
 
 from dsst_agents.core.packing import unpack
 from dsst_agents.errors import InputError
-from dsst_agents.protocol.chunks import Chunk, Meta
+from dsst_agents.protocol.chunks import Chunk, Meta, has_source
 from dsst_agents.recording.measures import controlling_nodes
 
 VERSION = 3
@@ -31,7 +31,12 @@ _SEGMENT = re.compile(r"segment-([0-9]+)\.bin")
 def version_for(meta: Meta) -> int:
     """Return the oldest format that holds this run, so that older readers still open most runs."""
     actual = "actual" in meta.get("scenario", {}).get("plant", {})
-    if len(controlling_nodes(meta)) > 1 or actual or "absent_directions" in meta:
+    if (
+        len(controlling_nodes(meta)) > 1
+        or actual
+        or "absent_directions" in meta
+        or has_source(meta)
+    ):
         return 3
     return 1 if meta.get("certifies", True) and "internals" not in meta else 2
 

@@ -107,6 +107,11 @@ class History:
         for given, held in ((chunk.get("u"), self.u), (chunk.get("d"), self.d)):
             held[slots] = given[rows] if given is not None and held.size else np.nan
 
+    def add_readings(self, ticks: Array, rows: list[int], y: Array) -> None:
+        """Fill in one node's `rows` of the readings, at those of its ticks that are held."""
+        held = self.truth_tick[ticks % self.depth] == ticks
+        self.y[ticks[held, None] % self.depth, np.array(rows, int)] = y[held]
+
     def captured_at(self, ticks: Array) -> Array:
         """Return T x p Booleans. Where the truth is not held, or not yet, the newest stands in."""
         slots = ticks % self.depth

@@ -97,6 +97,9 @@ class Live:
                 self.history.add_truth(chunk)
                 for age in chunk.get("command_age", ())[-1:]:
                     self._command_age = int(age) if age >= 0 else None
+            elif chunk["kind"] == "readings":
+                rows = self.meta["sensors"][chunk["node"]]
+                self.history.add_readings(chunk["ticks"], rows, chunk["y"])
             elif chunk["kind"] == "links":
                 self._traffic[chunk["node"]].append(chunk["links"])
                 for sender, stats in chunk["links"].items():

@@ -41,6 +41,11 @@ def pace_sentences(about: Summary | RunStatus) -> list[str]:
 def shortage(about: Summary | RunStatus) -> str | None:
     if not (speed := about.get("sufficient_speed")):
         return None
+    if "sensors" in about or "own_sensors" in about:  # they set the pace
+        return (
+            "The machine is short of CPU, so nodes miss their deadlines; spread them over more "
+            "machines, or use a model with a longer plant.dt."
+        )
     if about.get("auto_speed"):
         return (
             "Some nodes are too slow to wait for, so missed deadlines have distorted the timing; "

@@ -7,6 +7,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.diagnosis.causes import Evidence, diagnose
 from dsst_agents.diagnosis.declared import Declared, declared
+from dsst_agents.protocol.chunks import has_source
 from dsst_agents.protocol.linkstats import Stats, describe, merge
 from dsst_agents.protocol.reports import BOUNDED, WORKING, Status
 from dsst_agents.protocol.summary import Diagnosis, FinalNode, Summary, TotalTraffic
@@ -37,6 +38,7 @@ from dsst_agents.recording.measures import (
 from dsst_agents.recording.pace import run_speed
 from dsst_agents.recording.rating import rating
 from dsst_agents.recording.readings import best_estimates
+from dsst_agents.recording.sensing import sensor_use
 from dsst_agents.recording.verdict import verdict
 
 
@@ -114,6 +116,8 @@ def summarize(run: RunArrays) -> Summary:
         summary["control"] = control
     if has_actual(meta):
         summary["beyond_model"] = beyond_model(run)
+    if has_source(meta):
+        summary["sensors"] = sensor_use(run)
     summary["rating"], summary["verdict"] = rating(run, summary), verdict(run, summary)
     return summary
 

@@ -15,6 +15,7 @@ from dsst_agents.recording.incidents import by_urgency
 from dsst_agents.recording.measures import WORKING_NAMES, numbers, outages, reason_text
 from dsst_agents.recording.pace import pace_sentences
 from dsst_agents.recording.rating import bound_says_little, is_unverified
+from dsst_agents.recording.sensing import sensor_sentences
 
 _INCIDENTS = 3  # a verdict tells of this many beside a failed plant, and counts the rest
 
@@ -26,6 +27,8 @@ def verdict(run: RunArrays, summary: Summary) -> str:
         sentences = [*failure, _outcome(run, summary), *_uncovered(run)]
         sentences += excess_sentences(run, summary.get("beyond_model", []))
         sentences += [*_incidents(summary), *_warnings(run, summary)]
+    if "sensors" in summary:
+        sentences += sensor_sentences(run, summary["sensors"])
     sentences += pace_sentences(summary)
     if control := summary.get("control"):
         cost = "beyond any number" if control["cost"] is None else f"{control['cost']:.3g} a tick"

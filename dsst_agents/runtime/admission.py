@@ -78,7 +78,7 @@ class Admission:
         counts = [_LINK * (len(others) + 1) for others in self._neighbours]
         self._counts = [Allowance(_COUNTS_AT_ONCE, size / counts_period(p)) for size in counts]
         report = data_per_tick(meta) // p + p  # with room for its remark
-        self._limit = max(_MOST_REPORTS * report, 2 * max(counts))
+        self.limit = max(_MOST_REPORTS * report, 2 * max(counts))  # bytes in a message
         self._held: dict[int, deque[Arrival]] = {}  # only of nodes that have some
         self._bytes = [0] * p
         self._claims: dict[int, int] = {}  # the newest tick in each node's held reports
@@ -100,7 +100,7 @@ class Admission:
 
     def put(self, node: int, received: Received) -> None:
         """Take a node's message. Raises ValueError if no honest node would send it."""
-        message = messages.NODE_TO_MONITOR.read(received.data, self._limit)
+        message = messages.NODE_TO_MONITOR.read(received.data, self.limit)
         if not isinstance(message, messages.ForRecording):
             raise ValueError("not a node's message")
         ticks = self._ticks_of(message) if isinstance(message, messages.Reports) else range(0)

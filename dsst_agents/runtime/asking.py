@@ -15,9 +15,19 @@ from dsst_agents.protocol.requests import (
     Reply,
     Request,
 )
+from dsst_agents.protocol.roles import MONITOR, PLANT
 from dsst_agents.runtime.transport import Client, Received, Server, Transport
 
 Handled = TypeVar("Handled", bound=Request[Any])
+
+NO_PLANT = (
+    "these nodes read their own sensors, so no plant's process can carry that out; act on the real "
+    "sensors, links and processes"
+)
+_ABSENT = {
+    PLANT: NO_PLANT,
+    MONITOR: "this deployment has no monitor; read the nodes' own output, or deploy it with one",
+}
 
 
 class NoAnswer(DsstError):
@@ -78,6 +88,8 @@ class Asker(Questioner):
 
     def put(self, question: Question) -> object:
         peer = question.peer
+        if peer not in self._transport.role.addresses:
+            raise InputError(_ABSENT[peer])
         if peer not in self._clients:
             self._clients[peer] = Client(self._transport, peer, queue=1)
             self._clients[peer].drop_on_close()

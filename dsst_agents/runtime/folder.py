@@ -12,6 +12,7 @@ from dsst_agents.protocol.roles import RoleSettings
 from dsst_agents.protocol.signing import KEY_BYTES, Keys, public_key
 
 ROLE_FORMAT = 1
+SENSING_FORMAT = 2  # without a plant, for which a release that reads only 1 would wait
 ROLE_FILE, KEY_FILE = "role.json", "secret.key"
 # Under `security.signed`, a node also has its Ed25519 key, and every node's public one.
 SIGNING_FILE, SIGNERS_FILE = "signing.key", "signers.pub"
@@ -91,12 +92,12 @@ def load_role(folder: str | os.PathLike[str], listen: str | None = None) -> Role
         sys.path.append(str(folder.resolve() / PLUGINS))
     try:
         fields = json.loads(text)
-        if (version := fields.pop("format")) == ROLE_FORMAT:
+        if (version := fields.pop("format")) in (ROLE_FORMAT, SENSING_FORMAT):
             fields["listen"] = listen or fields["listen"]
             return Role(folder=folder, secret=secret, **fields)
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{folder / ROLE_FILE} is damaged; make the deployment again") from None
     raise InputError(
-        f"{folder / ROLE_FILE} has format {version}, and this release reads {ROLE_FORMAT}; "
-        "make the deployment again with this release"
+        f"{folder / ROLE_FILE} has format {version}, and this release reads up to "
+        f"{SENSING_FORMAT}; make the deployment again with this release"
     )

@@ -27,7 +27,7 @@ from dsst_agents.protocol.chunks import (
 from dsst_agents.protocol.events import LinkSettings, at_tick
 from dsst_agents.protocol.reports import Status, read_details, read_remarks, record_dtype
 from dsst_agents.protocol.requests import Estimate
-from dsst_agents.protocol.roles import PLANT, node_index
+from dsst_agents.protocol.roles import PLANT, RoleSettings, node_index
 from dsst_agents.protocol.status import RunStatus
 from dsst_agents.recording.live import Live
 from dsst_agents.recording.measures import numbers, premise_name, unpack_sets
@@ -114,6 +114,7 @@ class Monitor:
                     if now > flushed + _FLUSH_EVERY:
                         flushed = now
                         self._store(server)
+                        self._tend()
                     if self._end is not None and self._has_waited_enough(now):
                         self._add(end_chunk(self._end))
                         server.tell(self._plant or b"", messages.Closed())
@@ -207,18 +208,30 @@ class Monitor:
             if node is None:
                 self._from_plant(server, received)
             else:
-                self._admission.put(node, received)
+                self._put(node, received)
         except (ValueError, TypeError, KeyError, AttributeError, IndexError):
             if self._warnings[received.sender].spend():
                 log.warning("the monitor drops a malformed message from %s", received.sender)
         # Nodes may name the run to a monitor that has none. Only the plant can begin another.
-        if self._admission.epoch is None and (epoch := self._admission.agreed_epoch()) is not None:
+        if self._admission.epoch is None and (epoch := self._agreed_epoch()) is not None:
             self._begin(epoch)
         for arrival in self._admission.take():
             self._from_node(server, arrival)
         if self._sync and not self._sync[1] and self._plant:
             server.tell(self._plant, messages.Synced(self._sync[0]))
             self._sync = None
+
+    def _put(self, node: int, received: Received) -> None:
+        self._admission.put(node, received)
+
+    def _agreed_epoch(self) -> int | None:
+        return self._admission.agreed_epoch()
+
+    def _tend(self) -> None:
+        """Do what is due by the clock. With a plant, that says when the run has ended."""
+
+    def _recorder_settings(self) -> RoleSettings:
+        return self.role.settings
 
     def _from_plant(self, server: Server, received: Received) -> None:
         message, admission = messages.PLANT_TO_MONITOR.read(received.data), self._admission
@@ -304,7 +317,7 @@ class Monitor:
             self._close(clean=bool(self._finished))
             self._forget_run()
         self._admission.begin(epoch)
-        self._recorder = Recorder(self.meta, self.role.settings, epoch)
+        self._recorder = Recorder(self.meta, self._recorder_settings(), epoch)
 
     def _add(self, chunk: Chunk) -> None:
         self.live.add(chunk)

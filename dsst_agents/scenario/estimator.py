@@ -28,6 +28,7 @@ _FOR_KALMAN = (
     "unknown_input",
     "model_error",
     "disturbance",
+    "source",
 )
 # `kalman` has none of these, so they imply `consensus`
 _OF_A_WINDOW = ("window", "rows", "decoder")

@@ -11,7 +11,7 @@ import yaml
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.graphs import arcs
 from dsst_agents.core.packing import JsonObject
-from dsst_agents.scenario.loaded import ControllerSettings, Scenario, UnknownInput
+from dsst_agents.scenario.loaded import ControllerSettings, Scenario, SensorSource, UnknownInput
 from dsst_agents.scenario.schema import VERSION
 
 
@@ -68,6 +68,7 @@ def scenario_to_dict(scenario: Scenario) -> JsonObject:
         "estimator": _present(estimator),
         "controller": _controller(scenario.controller) if scenario.controller else None,
         "events": _plain(scenario.events),
+        "output": scenario.output and _present(scenario.output._asdict()),
         "plugin_path": list(scenario.plugin_path) if scenario.plugins else None,
     }
     return _present(document)
@@ -125,12 +126,18 @@ def _plant(scenario: Scenario) -> JsonObject:
         "log": None if log is None else np.where(np.isnan(log), None, log).tolist(),  # type: ignore[call-overload]
         "log_format": scenario.log_format,
         "live": scenario.live or None,
+        "source": scenario.sensor_source and _source(scenario.sensor_source),
     }
     if scenario.actual:
         if scenario.idle_channels:  # they give the size of the true plant's input
             plant["B"], plant["D"] = map(_plain, scenario.idle_channels)
         plant["actual"] = _present(_plain(vars(scenario.actual)))
     return _present(plant)
+
+
+def _source(source: SensorSource) -> JsonObject:
+    stdin = not (source.plugin or source.mqtt) or None
+    return _present({"stdin": stdin, **source._asdict(), "timing": None})
 
 
 def _controller(controller: ControllerSettings) -> JsonObject:

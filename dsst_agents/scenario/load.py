@@ -33,8 +33,9 @@ from dsst_agents.scenario.loaded import Scenario
 from dsst_agents.scenario.logformat import with_log_format
 from dsst_agents.scenario.naming import is_one_limit
 from dsst_agents.scenario.nodes import Names, only_readings
-from dsst_agents.scenario.overrides import key_path, overridden, resolve_files, without_old_clock
+from dsst_agents.scenario.overrides import key_path, overridden, resolve_files, without_old_log
 from dsst_agents.scenario.plant import checked_ticks, read_plant, with_log
+from dsst_agents.scenario.sensing import with_source
 from dsst_agents.scenario.systems import is_system
 
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
@@ -85,7 +86,7 @@ def load_scenario(source: ScenarioLike, overrides: Mapping[str, Any] | None = No
             )
         if is_system(raw.get("plant")):
             raw = {**raw, "plant": {"system": raw["plant"]}}
-        raw = without_old_clock(raw, changes)
+        raw = without_old_log(raw, changes)
         for keys, value in changes.items():
             if not is_one_limit(keys):
                 raw = overridden(raw, keys, resolve_files(keys, value, context.folder))
@@ -176,7 +177,12 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         security = _security(document.security, names)
     with at("estimator"):
         estimator = read_estimator(
-            document.estimator, plant, graph, plugin_path, context, security["signed"]
+            document.estimator,
+            plant | {"source": section.source},
+            graph,
+            plugin_path,
+            context,
+            security["signed"],
         )
     scenario = Scenario(
         name=printable(document.name or name).strip(),
@@ -196,6 +202,7 @@ def _build(raw: Mapping[str, Any], source: str, name: str, context: Context) -> 
         **security,
         **estimator,
     )
+    scenario = with_source(scenario, section, document)
     if document.controller is not None:
         with at("controller"):
             controller = read_controller(document.controller, scenario, context)

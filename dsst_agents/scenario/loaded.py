@@ -86,6 +86,28 @@ class ControllerSettings:
         return cls(node, None, None, np.zeros(n), {}, _HOLD, None, np.eye(n), np.eye(q))
 
 
+class SensorSource(NamedTuple):
+    """Where each node reads its own sensor. Without `plugin` or `mqtt`, it is standard input."""
+
+    plugin: str | None
+    mqtt: str | None
+    topic: str | None
+    field: str | None
+    time: str | None
+    skew: float  # seconds, as is `jitter`
+    jitter: float
+    timing: float  # the ticks by which those two may put a reading off its tick
+
+
+class Output(NamedTuple):
+    """Where nodes that read their own sensors write their estimates."""
+
+    stdout: bool = False
+    file: str | None = None
+    mqtt: str | None = None
+    topic: str | None = None
+
+
 class Length(NamedTuple):
     """The limit that a log or an input table puts on the length of a run."""
 
@@ -179,6 +201,8 @@ class Scenario:
     log_format: JsonObject | None = None  # as written, for a log that replaces this one
     start: datetime | None = None  # the clock time of tick 0
     clock_shifts: tuple[tuple[int, float], ...] = ()  # from a tick on, seconds added to the clock
+    sensor_source: SensorSource | None = None  # `plant.source`; there is then no plant's process
+    output: Output | None = None
 
     @property
     def nodes(self) -> int:
@@ -186,11 +210,27 @@ class Scenario:
         return len(self.sensors)
 
     @property
+    def readings_unknown(self) -> bool:
+        """Whether the readings come only as the run goes, from a feed or from real sensors."""
+        return self.live or self.sensor_source is not None
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the plant is simulated, so that its true state is known."""
+        return self.log is None and not self.readings_unknown
+
+    @property
+    def timing_error(self) -> float:
+        """The most ticks by which a reading is taken before or after its tick."""
+        return self.sensor_source.timing if self.sensor_source else 0.0
+
+    @property
     def plugins(self) -> list[str]:
         """The import path of every plug-in that the scenario uses."""
         names = [self.tracker, self.decoder, self.controller.law if self.controller else None]
         names += [event.get("attack") or event.get("behaviour") for event in self.events]
         names += [self.actual.step, self.actual.read] if self.actual else []
+        names += [self.sensor_source.plugin] if self.sensor_source else []
         return [name for name in names if name and ":" in name]
 
     @property

@@ -113,7 +113,7 @@ def mend(
         each = by_column(given.missing) if isinstance(given.missing, Mapping) else each
         hit = np.zeros(table.values.shape, bool)
         for column, values in each:
-            hit[:, column] = np.isin(table.values[:, column], _numbers(values))
+            hit[:, column] = np.isin(table.values[:, column], missing_numbers(values))
     if hit.any():
         values = listing([f"{value:g}" for value in np.unique(table.values[hit])])
         where = places(table.lines, np.flatnonzero(hit.any(axis=1)))
@@ -130,7 +130,7 @@ def mend(
             values[:] = unwrapped(values, units.positive(period), *centre[:1])
 
 
-def _numbers(values: Any) -> list[float]:
+def missing_numbers(values: Any) -> list[float]:
     """Return the numbers in a list of missing values. The table's reader deals with the words."""
     numbers = []
     for value in listed(values):

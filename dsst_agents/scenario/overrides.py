@@ -1,7 +1,7 @@
 """Changing values of a scenario by their dotted keys, before it is checked."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -46,13 +46,14 @@ def resolve_files(path: KeyPath, value: Any, folder: Path) -> Any:
     return value
 
 
-def without_old_clock(raw: Mapping[str, Any], changes: Collection[KeyPath]) -> Mapping[str, Any]:
-    """Drop the clock times of a log that the changes replace, since they were that log's."""
+def without_old_log(raw: Mapping[str, Any], changes: Mapping[KeyPath, Any]) -> Mapping[str, Any]:
+    """Drop a log that a source replaces, and the clock times of one that anything replaces."""
     plant = raw.get("plant")
-    replaced = ("plant", "log") in changes or ("plant", "log", "file") in changes
+    sourced = any(keys[:2] == ("plant", "source") and changes[keys] is not None for keys in changes)
+    replaced = sourced or ("plant", "log") in changes or ("plant", "log", "file") in changes
     if not (replaced and isinstance(plant, Mapping) and plant.get("log") is not None):
         return raw
-    old = ["start", "clock_shifts"]
+    old = ["start", "clock_shifts", *["log"] * sourced]
     if isinstance(plant.get("log_format"), Mapping) and plant["log_format"].get("inputs"):
         old.append("input")  # it was read from that log too
     return {**raw, "plant": {k: v for k, v in plant.items() if k not in old}}

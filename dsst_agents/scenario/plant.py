@@ -86,8 +86,7 @@ def read_plant(
         lengths.append(_table_length(rows, "input", D))
     if given.log is not None and given.live:
         raise InputProblem("samples come from a log or live, not both; remove one", "live")
-    if given.actual is not None and (given.log is not None or given.live):
-        origin = "a live feed" if given.live else "plant.log"
+    if given.actual is not None and (origin := _origin(given)):
         raise InputProblem(
             f"describes a simulated plant, but samples come from {origin}; set one of them to null",
             "actual",
@@ -140,6 +139,13 @@ def with_log(
         "start": start,
         "clock_shifts": shifts,
     }
+
+
+def _origin(given: schema.Plant) -> str | None:
+    """Say where the samples come from, unless the plant is simulated."""
+    if given.source is not None:
+        return "plant.source"
+    return "a live feed" if given.live else None if given.log is None else "plant.log"
 
 
 def _shortest(lengths: Sequence[Length | None]) -> Length | None:
@@ -242,8 +248,7 @@ def _unknown_input(
         return None, []
     with at("unknown_input"):
         unknown, ticks = read_unknown_input(given.unknown_input, n, rows, dt, context)
-    if unknown.actual is not None and (given.log is not None or given.live):
-        origin = "a live feed" if given.live else "plant.log"
+    if unknown.actual is not None and (origin := _origin(given)):
         context.note(f"plant.unknown_input.actual is not used, because samples come from {origin}")
     elif ticks is not None:
         return unknown, [_table_length(ticks, "unknown_input.actual", unknown.D)]

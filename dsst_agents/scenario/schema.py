@@ -219,6 +219,41 @@ class Quantities(Section):
     """One per column of B. Omitted: from the headings of the input's table."""
 
 
+class Source(Section):
+    """Where each node reads its own sensor: one of plugin, mqtt and stdin."""
+
+    plugin: Later[ImportPath] = None
+    """A function of (node, tick) that returns the node's readings, or None. Nodes count from 1."""
+    mqtt: Text | None = None
+    """A broker, as in mqtt://host:1883 or mqtts://host:8883. It needs topic."""
+    topic: Text | None = None
+    """The topic of each reading, with {label}, {node} or {reading}, as in site/{label}."""
+    stdin: Flag = False
+    """True: each line on a node's standard input is a payload."""
+    field: Text | None = None
+    """The field with the reading, in a payload that is a JSON object. Omitted: value."""
+    time: Text | None = None
+    """The field with the time of the reading. Omitted: it is timed as it arrives."""
+    skew: Time = None
+    """The most by which the clocks of two neighbours differ. Omitted: a quarter of a tick, divided
+    by the graph's diameter."""
+    jitter: Time = None
+    """The most by which a reading is taken before or after its tick. Omitted: half a tick, or three
+    quarters if it is timed as it arrives."""
+
+
+class Output(Section):
+    """Where each node writes its estimates as JSON, if it reads its own sensor."""
+
+    stdout: Flag = False
+    file: Text | None = None
+    """A file to append lines to, with {label} or {node}."""
+    mqtt: Text | None = None
+    """A broker, as in mqtt://host:1883. It needs topic."""
+    topic: Text | None = None
+    """With {label} or {node}, as in estimates/{label}."""
+
+
 class Plant(Section):
     """x[t+1] = A x[t] + B u[t], y[t] = C x[t] + D u[t] + offset."""
 
@@ -253,6 +288,8 @@ class Plant(Section):
     """True: rows of log and input may be at any times. A tick is the mean of those nearest it."""
     live: Flag = False
     """True: your own process feeds the measurements."""
+    source: Later[Literal["stdin"] | Source] = None
+    """Each node reads its own real sensor, and no plant is simulated."""
     names: Later[Quantities] = None
     """What views and exports call the states, readings and inputs."""
     units: Later[Quantities | str] = None
@@ -375,8 +412,8 @@ class Gains(Section):
 
 class Estimator(Section):
     tracker: Later[Tracker | ImportPath] = "auto"
-    """auto is kalman for a plant with process noise, a covariance, a calibration or gain error or
-    an unknown input, unless window, rows or decoder is set. It is always kalman with
+    """auto is kalman for a plant with process noise, a covariance, a calibration or gain error, an
+    unknown input or a source, unless window, rows or decoder is set. It is always kalman with
     security.signed. Otherwise it is consensus."""
     decoder: Later[ImportPath] = None
     window: Later[Literal["auto"] | int] = "auto"
@@ -489,6 +526,7 @@ class Document(Section):
     estimator: Later[Estimator] = None
     controller: Later[Controller] = None
     events: Later[list[Action] | None] = None
+    output: Later[Literal["stdout"] | Output] = None
     plugin_path: Later[str | list[str]] = None
     """Folders in which import paths are looked up. Omitted: the scenario's."""
 

@@ -44,6 +44,11 @@ def _load(options: dict[str, Any], speed: "Speed") -> tuple["Scenario", bool]:
             f"the nodes need {name}, which plant.actual uses too; to keep the truth from them, "
             "split it"
         )
+    if scenario.sensor_source and scenario.ticks and not scenario.start:
+        _note(
+            f"the {scenario.ticks} ticks count from when the keys are made, whenever the nodes are "
+            "started; for a run without an end, add --set ticks=null"
+        )
     if endless and len(spoofed := spoofed_after(scenario.events)) >= scenario.max_attacked > 0:
         _note(
             f"the scenario itself spoofs {listing(spoofed)}, which uses up s = "
@@ -72,6 +77,7 @@ def _length(scenario: "Scenario") -> str:
     metavar="ROLES=HOST",
     help="With --swarm: pin roles to a host, as in node-1,node-2=alpha or 'node-*=beta'.",
 )
+@click.option("--no-monitor", is_flag=True, help="With plant.source: run only the nodes.")
 @speed_option
 @_replace
 @force
@@ -79,6 +85,7 @@ def compose(
     out: Path,
     swarm: bool,
     places: tuple[str, ...],
+    no_monitor: bool,
     speed: "Speed",
     replace: bool,
     force: bool,
@@ -95,9 +102,11 @@ def compose(
     if places and not swarm:
         raise InputError("--place is for several hosts; add --swarm")
     scenario, endless = _load(options, speed)
+    if no_monitor and not scenario.sensor_source:
+        raise InputError("--no-monitor is for nodes that read their own sensors; see plant.source")
     plan = checked_plan(scenario, force)
     if swarm:
-        write_folder(out, *docker.stack_folder(plan, places, speed), replace)
+        write_folder(out, *docker.stack_folder(plan, places, speed, not no_monitor), replace)
         steps = [
             f"docker build -t {docker.TAG} .    # every host needs this image",
             f"docker stack deploy --resolve-image never -c stack.yml {DEFAULT_STACK}",
@@ -109,7 +118,7 @@ def compose(
             )
     else:
         flags = [*_ENDLESS * endless, *["--force"] * force, *["--speed", str(speed)] * (speed != 1)]
-        write_folder(out, docker.compose_folder(scenario, flags), {}, replace)
+        write_folder(out, docker.compose_folder(scenario, flags, not no_monitor), {}, replace)
         steps = ["docker compose up --build"]
     if warning := docker.arp_warning(plan.design, swarm):
         click.echo(f"warning: {warning}", err=True)
@@ -144,8 +153,10 @@ def deploy(
     """Write a folder for each role of SCENARIO, to start by hand on any machines.
 
     ADDRESSES is a file with a line such as `node-1 10.0.0.5:7000` for each node, the plant and the
-    monitor. A bundled scenario runs until stopped, unless --ticks is given.
+    monitor. With plant.source there is no plant, and the monitor may be left out. A bundled
+    scenario runs until stopped, unless --ticks is given.
     """
+    from dsst_agents.protocol.roles import MONITOR, PLANT
     from launcher.deploy.folders import role_names, write_folder
     from launcher.deploy.portable import host_folders, read_addresses
 
@@ -153,12 +164,17 @@ def deploy(
     listed = read_addresses(addresses, role_names(scenario))
     plan = checked_plan(scenario, force)
     write_folder(out, {}, host_folders(plan, listed, web_port, speed), replace)
+    central = "".join(f"  dsst {name} {name}\n" for name in (PLANT, MONITOR) if name in listed)
     click.echo(
         f"Wrote {out}: {_length(scenario)}.\n"
         "Give each machine only the folders of its own roles, and start them in any order:\n"
-        "  dsst plant plant\n  dsst monitor monitor\n  dsst node node-1    # and so on\n"
-        f"The folder control holds the key for commands: dsst status --run {shlex.quote(str(out))}"
+        f"{central}  dsst node node-1    # and so on"
     )
+    if central:
+        run = shlex.quote(str(out))
+        click.echo(f"The folder control holds the key for commands: dsst status --run {run}")
+    elif not scenario.output:
+        click.echo("There is no monitor, so each node prints its estimates as lines of JSON.")
 
 
 @dsst.command()

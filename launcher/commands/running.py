@@ -17,7 +17,7 @@ from launcher.commands import (
     print_json,
     scenario_options,
 )
-from launcher.commands.speed import check_speed, speed_option
+from launcher.commands.speed import FASTEST, SLOWEST, check_speed, speed_option
 from launcher.terminal.progress import planning_progress
 
 if TYPE_CHECKING:
@@ -71,6 +71,8 @@ def run(
     with planning_progress():
         loaded = load(**scenario)
         check_speed(speed, loaded)
+        if loaded.sensor_source and clock == "lockstep":
+            raise InputError("real sensors keep to real time; leave out --clock")
         plan = checked_plan(loaded, force, as_json)
     address = None if no_web else "0" if web is None else web
     _print_and_exit(run_locally(plan, clock, out, as_json, address, web_host, speed), as_json)
@@ -94,6 +96,34 @@ def simulate(out: Path | None, as_json: bool, force: bool, **scenario: Any) -> N
         sizes = f"{loaded.nodes} nodes in one process, s = {loaded.max_attacked}"
         click.echo(f"{loaded.name}: {sizes}, {plan.describe()}")
     _print_and_exit(simulate_with_progress(plan, out), as_json)
+
+
+@dsst.command()
+@scenario_options
+@click.option("--mqtt", required=True, metavar="URL", help="The broker, as in mqtt://host:1883.")
+@click.option("--topic", required=True, help="With {label}, {node} or {reading}.")
+@click.option(
+    "--stamped", is_flag=True, help='Send {"value": ..., "time": ...}, not plain numbers.'
+)
+@click.option(
+    "--speed",
+    type=click.FloatRange(SLOWEST, FASTEST),
+    default=1.0,
+    metavar="FACTOR",
+    help="The pace of real time. Give the nodes the same.",
+)
+def play(mqtt: str, topic: str, stamped: bool, speed: float, **scenario: Any) -> None:
+    """Publish the readings of SCENARIO's log or plant to a broker, with its spoofs."""
+    from dsst_agents.runtime.signals import stop_signals
+    from launcher.local import playing
+
+    loaded = load(**scenario)
+    if events := playing.unplayed(loaded):
+        text = f"{len(events)} of the events act on nodes or links, and are left out"
+        click.echo(f"note: {text}", err=True)
+    with stop_signals() as stopping:
+        ticks = playing.play(loaded, mqtt, topic, speed, stamped, stopping)
+    click.echo(f"Played {ticks} ticks of {loaded.name}.")
 
 
 @dsst.command()

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from dsst_agents.scenario import Scenario
 
 # Speeds that show one tick a second, whether dt is a microsecond or a year.
-_SLOWEST, _FASTEST = 1e-6, 1e9
+SLOWEST, FASTEST = 1e-6, 1e9
 
 
 def _parse(context: click.Context, option: click.Parameter, text: str) -> "Speed":
@@ -24,7 +24,7 @@ def _parse(context: click.Context, option: click.Parameter, text: str) -> "Speed
         factor = math.nan
     if math.isnan(factor):
         raise click.BadParameter(f"{text!r} is not a number; give a factor such as 0.2, or auto")
-    return float(click.FloatRange(_SLOWEST, _FASTEST).convert(factor, option, context))
+    return float(click.FloatRange(SLOWEST, FASTEST).convert(factor, option, context))
 
 
 speed_option = click.option(
@@ -40,3 +40,5 @@ speed_option = click.option(
 def check_speed(speed: "Speed", scenario: "Scenario") -> None:
     if speed != 1 and scenario.live:
         raise InputError("the feed sets the pace of a live plant; leave out --speed")
+    if speed == "auto" and scenario.sensor_source:
+        raise InputError("nodes that read their own sensors keep to the clock; leave out --speed")

@@ -22,10 +22,18 @@ from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.life import Action
 from dsst_agents.protocol.roles import MONITOR, PLANT, RoleSettings, Speed
 from dsst_agents.runtime.folder import PLUGINS
+from dsst_agents.runtime.sensing.mqtt import VARIABLES
 from dsst_agents.scenario import Scenario, dump_scenario, scenario_to_dict
 from launcher.deploy.entry import ALIVE, MOUNTED, UNPACKED
 from launcher.deploy.folders import Files, role_names
-from launcher.deploy.portable import plugin_files, portable_roles, refuse_process_events, tree
+from launcher.deploy.portable import (
+    plugin_files,
+    portable_roles,
+    refuse_process_events,
+    role_list,
+    tree,
+)
+from launcher.deploy.sensing import brokers, refuse_for_containers
 
 USER = "10001"  # as in the Dockerfile
 PORT = 7000  # every role has a container of its own, so all can use one port
@@ -42,6 +50,7 @@ COMPOSE_COMMANDS: dict[Action, str] = {
     "resume": "docker compose unpause {role}",
 }
 WEB_HOST, WEB_PORT = "dashboard", 8750  # the monitor's name on a network that no node is on
+_KEPT = {MONITOR: "recordings", PLANT: "state"}  # the volumes that those roles write
 
 _MOST_NODES = 1000  # a bridge has 1023 ports, and the Dockerfile makes this many mount points
 _COMPOSE_HEADER = """\
@@ -87,9 +96,8 @@ def _build_context() -> Files:
     return {name: (home / name).read_bytes() for name in _BUILD_FILES} | source_code()
 
 
-def service_addresses(scenario: Scenario) -> tuple[dict[str, str], dict[str, str]]:
+def service_addresses(names: list[str]) -> tuple[dict[str, str], dict[str, str]]:
     """Return the address at which each role is reached, and the one on which it listens."""
-    names = role_names(scenario)
     return {name: f"{name}:{PORT}" for name in names}, dict.fromkeys(names, f"0.0.0.0:{PORT}")
 
 
@@ -110,6 +118,16 @@ def _role_service() -> JsonObject:
     }
 
 
+def _reaching_sensors(scenario: Scenario) -> JsonObject:
+    """Return what a node's service needs beyond the roles' network, if it reads its own sensor."""
+    if not scenario.sensor_source:
+        return {}
+    credentials = {name: f"${{{name}:-}}" for name in VARIABLES}
+    return {"networks": ["default", "sensors"]} | (
+        {"environment": credentials} if brokers(scenario) else {}
+    )
+
+
 class _Dumper(yaml.SafeDumper):
     def ignore_aliases(self, data: Any) -> bool:
         return True
@@ -126,9 +144,9 @@ def _slug(scenario: Scenario) -> str:
     return re.sub(r"[^a-z0-9]+", "-", scenario.name.lower())[:40].strip("-") or "scenario"
 
 
-def _compose_file(scenario: Scenario, flags: list[str]) -> bytes:
+def _compose_file(scenario: Scenario, flags: list[str], monitored: bool) -> bytes:
     """Return docker-compose.yml. `flags` are passed to `dsst provision`."""
-    names, port = role_names(scenario), f"${{DSST_PORT:-{WEB_PORT}}}"
+    names, port = role_names(scenario, monitored), f"${{DSST_PORT:-{WEB_PORT}}}"
     confined = {"pull_policy": "never", "security_opt": ["no-new-privileges:true"]}
     setup = {
         "image": IMAGE,
@@ -144,13 +162,22 @@ def _compose_file(scenario: Scenario, flags: list[str]) -> bytes:
         name: {"<<": "role", "labels": {ROLE_LABEL: name}, "volumes": [f"{name}:{MOUNTED}:ro"]}
         for name in names
     }
-    roles[PLANT]["volumes"].append("state:/state")
-    roles[MONITOR]["volumes"].append("recordings:/recordings")
-    roles[MONITOR] |= {
-        "environment": {"DSST_RUN": str(MOUNTED), "DSST_PORT": port},
-        "networks": {"default": {}, "dashboard": {"aliases": [WEB_HOST]}},
-        "ports": [f"127.0.0.1:{port}:{WEB_PORT}"],
-    }
+    networks: JsonObject = {"default": {"internal": True}}
+    kept = [volume for name, volume in _KEPT.items() if name in names]
+    for name in names:
+        if name in _KEPT:
+            roles[name]["volumes"].append(f"{_KEPT[name]}:/{_KEPT[name]}")
+        else:
+            roles[name] |= _reaching_sensors(scenario)
+    if MONITOR in names:
+        networks["dashboard"] = {}
+        roles[MONITOR] |= {
+            "environment": {"DSST_RUN": str(MOUNTED), "DSST_PORT": port},
+            "networks": {"default": {}, "dashboard": {"aliases": [WEB_HOST]}},
+            "ports": [f"127.0.0.1:{port}:{WEB_PORT}"],
+        }
+    if scenario.sensor_source:
+        networks["sensors"] = {}
     document = {
         "x-role": {
             **_role_service(),
@@ -160,18 +187,19 @@ def _compose_file(scenario: Scenario, flags: list[str]) -> bytes:
             "depends_on": {"setup": {"condition": "service_completed_successfully"}},
         },
         "services": {"setup": setup, **roles},
-        "networks": {"default": {"internal": True}, "dashboard": {}},
-        "volumes": {name: {} for name in ("recordings", "state", *names)},
+        "networks": networks,
+        "volumes": {name: {} for name in (*kept, *names)},
     }
     return _render(_COMPOSE_HEADER, document)
 
 
-def compose_folder(scenario: Scenario, flags: list[str]) -> Files:
+def compose_folder(scenario: Scenario, flags: list[str], monitored: bool = True) -> Files:
     """Return the files for `docker compose up`, laid out like a checkout.
 
     They hold no keys. The one-shot service `setup` makes those, in a volume for each role.
     """
     refuse_process_events(scenario, COMPOSE_COMMANDS)
+    refuse_for_containers(scenario)
     if scenario.nodes > _MOST_NODES:
         raise InputError(
             f"{scenario.source}: {scenario.nodes} nodes are more than the {_MOST_NODES} that fit "
@@ -182,7 +210,7 @@ def compose_folder(scenario: Scenario, flags: list[str]) -> Files:
         document["plugin_path"] = [PLUGINS]
     inputs = {f"{_slug(scenario)}.yaml": dump_scenario(document).encode(), **plugin_files(scenario)}
     return {
-        COMPOSE_FILE: _compose_file(scenario, flags),
+        COMPOSE_FILE: _compose_file(scenario, flags, monitored),
         **{f"topologies/{name}": data for name, data in inputs.items()},
         **_build_context(),
     }
@@ -207,7 +235,7 @@ def _constraints(names: list[str], places: Iterable[str]) -> dict[str, str]:
             if not (chosen and host.strip()):
                 raise InputError(
                     f"--place {place}: write ROLES=HOST, as in node-1,node-2=alpha; "
-                    f"the roles are plant, monitor and node-1 to {names[-1]}"
+                    f"the roles are {role_list(names)}"
                 )
             constraints |= dict.fromkeys(chosen, f"node.hostname == {host.strip()}")
     return constraints
@@ -229,20 +257,23 @@ def _swarm_service(
     }
 
 
-def stack_folder(plan: Plan, places: Iterable[str], speed: Speed = 1.0) -> tuple[Files, Files]:
+def stack_folder(
+    plan: Plan, places: Iterable[str], speed: Speed = 1.0, monitored: bool = True
+) -> tuple[Files, Files]:
     """Return the public files and the secrets of a Swarm stack.
 
     Each role's folder is zipped and cut into secrets. The design, which is large and the same for
     all nodes, is stored once.
     """
     refuse_process_events(plan.scenario, _SWARM_COMMANDS)
-    names, stamp = role_names(plan.scenario), "d" + secrets.token_hex(4)
+    refuse_for_containers(plan.scenario)
+    names, stamp = role_names(plan.scenario, monitored), "d" + secrets.token_hex(4)
     constraints = _constraints(names, places)
     settings: dict[str, RoleSettings] = {
         PLANT: {"state": "/state", "commands": _SWARM_COMMANDS},
         MONITOR: {"record": "/recordings"},
     }
-    roles = portable_roles(plan, *service_addresses(plan.scenario), settings, speed)
+    roles = portable_roles(plan, *service_addresses(names), settings, speed)
     nodes = [roles[name].items() for name in names if name not in (PLANT, MONITOR)]
     common = {k: data for k, data in nodes[0] if all((k, data) in files for files in nodes)}
     design = _zip_parts("design", common)
@@ -255,10 +286,14 @@ def stack_folder(plan: Plan, places: Iterable[str], speed: Speed = 1.0) -> tuple
         stored |= own
         parts = [*own, *design] if shared else [*own]
         services[name] = _swarm_service(name, stamp, parts, constraints.get(name))
-    services[PLANT]["volumes"].append({"type": "volume", "source": "state", "target": "/state"})
-    recordings = {"type": "volume", "source": "recordings", "target": "/recordings"}
-    services[MONITOR]["volumes"].append(recordings)
-    services[MONITOR]["environment"] = {"DSST_RUN": str(UNPACKED)}
+        if shared:
+            services[name] |= _reaching_sensors(plan.scenario)
+        else:
+            volume = {"type": "volume", "source": _KEPT[name], "target": f"/{_KEPT[name]}"}
+            services[name]["volumes"].append(volume)
+    if MONITOR in names:
+        services[MONITOR]["environment"] = {"DSST_RUN": str(UNPACKED)}
+    sensors = {"sensors": {"driver": "overlay"}} if plan.scenario.sensor_source else {}
     network: JsonObject = {"driver": "overlay", "internal": True}
     if subnet := swarm_subnet(len(names)):  # Docker allows a large one with `dnsrr`
         network["ipam"] = {"config": [{"subnet": f"${{DSST_SUBNET:-{subnet}}}"}]}
@@ -266,8 +301,8 @@ def stack_folder(plan: Plan, places: Iterable[str], speed: Speed = 1.0) -> tuple
         "version": "3.8",
         "x-role": _role_service(),
         "services": services,
-        "networks": {"default": network},
-        "volumes": {"recordings": {}, "state": {}},
+        "networks": {"default": network, **sensors},
+        "volumes": {volume: {} for name, volume in _KEPT.items() if name in names},
         # A secret cannot be changed, so those of each deployment have names of their own.
         "secrets": {k: {"name": f"dsst-{stamp}-{k}", "file": f"secrets/{k}"} for k in stored},
     }

@@ -103,9 +103,11 @@ def run_role(
         run_plant(role, stopping, fd)
     elif role.name == MONITOR:
         from dsst_agents.runtime.monitor import Monitor
+        from dsst_agents.runtime.sensing.monitor import SensingMonitor
         from launcher.web.server import page_url, serving
 
-        with serving(monitor := Monitor(role), web_fd):
+        monitor = (SensingMonitor if "schedule" in role.settings else Monitor)(role)
+        with serving(monitor, web_fd):
             if web_port:
                 url = page_url(web_port, role.settings["web"]["token"])
                 monitor.announce(url)

@@ -18,10 +18,19 @@ from dsst_agents.planning import Plan
 from dsst_agents.protocol.chunks import Meta, wall_tick
 from dsst_agents.protocol.estimator import Design
 from dsst_agents.protocol.roles import CONTROL, MONITOR, PLANT, SUPERVISOR, RoleSettings, role_name
+from dsst_agents.protocol.sensing import Schedule
 from dsst_agents.protocol.signing import new_keys
 from dsst_agents.recording.space import batch_at
-from dsst_agents.runtime.folder import KEY_FILE, ROLE_FILE, ROLE_FORMAT, SIGNERS_FILE, SIGNING_FILE
+from dsst_agents.runtime.folder import (
+    KEY_FILE,
+    ROLE_FILE,
+    ROLE_FORMAT,
+    SENSING_FORMAT,
+    SIGNERS_FILE,
+    SIGNING_FILE,
+)
 from dsst_agents.scenario import Scenario
+from launcher.deploy.sensing import node_settings, schedule_of
 
 Files = dict[str, bytes]  # by relative path
 
@@ -32,8 +41,10 @@ _PROBE_TICKS, _PROBE_LEAST, _PROBE_MOST = 200, 5.0, 60.0
 MANIFEST = ".dsst-files.json"  # lists the files written, with digests that reveal later edits
 
 
-def role_names(scenario: Scenario) -> list[str]:
-    return [PLANT, MONITOR, *map(role_name, range(1, scenario.nodes + 1))]
+def role_names(scenario: Scenario, monitored: bool = True) -> list[str]:
+    """Nodes that read their own sensors have no plant, and may do without the monitor."""
+    central = [MONITOR] * monitored if scenario.sensor_source else [PLANT, MONITOR]
+    return [*central, *map(role_name, range(1, scenario.nodes + 1))]
 
 
 def write_private(folder: Path, files: Mapping[str, bytes]) -> None:
@@ -52,9 +63,10 @@ def write_deployment(
     folder: Path,
     addresses: Mapping[str, str],
     settings: Mapping[str, RoleSettings] | None = None,
+    schedule: Schedule | None = None,
 ) -> None:
     """Write each role's files into ``folder/ROLE``, for a run on this machine."""
-    for name, files in role_files(plan, meta, addresses, {}, settings or {}).items():
+    for name, files in role_files(plan, meta, addresses, {}, settings or {}, schedule).items():
         write_private(folder / name, files)
 
 
@@ -64,10 +76,12 @@ def role_files(
     addresses: Mapping[str, str],
     listen: Mapping[str, str],
     settings: Mapping[str, RoleSettings],
+    schedule: Schedule | None = None,
 ) -> dict[str, Files]:
     """Return the files of each role in `addresses` and of "control": only what each may know.
 
     A role listens on its own address unless `listen` has another. `settings` are added by role.
+    Nodes that read their own sensors get `schedule`, or else one that starts now.
     """
     design = plan.design
     nodes = [role_name(node + 1) for node in range(design.p)]
@@ -77,15 +91,16 @@ def role_files(
         {name: [nodes[other] for other in others[node]] for node, name in enumerate(nodes)}
         for others in (design.senders, design.receivers)
     )
+    central = [name for name in (PLANT, MONITOR) if name in addresses]
+    clients = {PLANT: [MONITOR], MONITOR: central}  # the dashboard's actions have the monitor's key
     admits = {
         **senders,
-        PLANT: [*nodes, MONITOR, *operators],
-        MONITOR: [*nodes, PLANT, MONITOR, *operators],
+        **{name: [*nodes, *clients[name], *operators] for name in central},
         CONTROL: [],
-        **{name: [PLANT, MONITOR, CONTROL] for name in supervisor},
+        **{name: [*central, CONTROL] for name in supervisor},
     }
-    servers = [PLANT, MONITOR, *supervisor]
-    dials = {name: [*peers[name], PLANT, MONITOR] if name in peers else servers for name in admits}
+    servers = [*central, *supervisor]
+    dials = {name: [*peers[name], *central] if name in peers else servers for name in admits}
     pairs = {name: zmq.curve_keypair() for name in admits}
 
     batch = design.p / wall_tick(meta) > _REPORTS_PER_SECOND and not plan.scenario.live
@@ -101,6 +116,10 @@ def role_files(
         shared["speed"] = meta["speed"]
     if meta.get("auto_speed"):
         shared |= {"auto_speed": True, "phases": estimators.load_model(design.to_bytes()).phases}
+    sensing: dict[str, RoleSettings] = {}
+    if plan.scenario.sensor_source:
+        shared["schedule"] = list(schedule or schedule_of(plan.scenario, meta))
+        sensing = node_settings(plan.scenario, meta, MONITOR in central)
     scenario = dict(meta["scenario"])
     if "plugin_path" in meta:
         scenario["plugin_path"] = meta["plugin_path"]
@@ -112,13 +131,13 @@ def role_files(
     folders = {}
     for name in admits:
         role = {
-            "format": ROLE_FORMAT,
+            "format": SENSING_FORMAT if sensing else ROLE_FORMAT,
             "name": name,
             "keys": {key: pairs[key][0].decode() for key in (name, *admits[name], *dials[name])},
             "addresses": {key: addresses[key] for key in dials[name]},
             "listen": listen.get(name, addresses.get(name, "")),
             "admits": admits[name],
-            "settings": {**shared, **settings.get(name, {})},
+            "settings": {**shared, **sensing.get(name, {}), **settings.get(name, {})},
         }
         folders[name] = {
             ROLE_FILE: json.dumps(role, indent=1).encode(),

@@ -163,7 +163,10 @@ def portable_roles(
 
 
 def read_addresses(path: Path, names: list[str]) -> dict[str, str]:
-    """Read a line ``ROLE HOST:PORT``, or YAML's ``ROLE: HOST:PORT``, for each of `names`."""
+    """Read a line ``ROLE HOST:PORT``, or YAML's ``ROLE: HOST:PORT``, for each of `names`.
+
+    Without a plant, the monitor may be left out.
+    """
     try:
         lines = path.read_text(encoding="utf-8-sig", errors="replace").splitlines()
     except OSError as error:
@@ -175,7 +178,8 @@ def read_addresses(path: Path, names: list[str]) -> dict[str, str]:
                 addresses[words[0].removesuffix(":")] = _address(words, names, addresses)
             except InputError as error:
                 raise InputError(f"{path}, line {number}: {error}") from None
-    if missing := [name for name in names if name not in addresses]:
+    needed = [name for name in names if name != MONITOR or PLANT in names]
+    if missing := [name for name in needed if name not in addresses]:
         more = f" and {len(missing) - 1} more" if missing[1:] else ""
         raise InputError(
             f"{path}: no address for {missing[0]}{more}; add a line such as "
@@ -184,12 +188,17 @@ def read_addresses(path: Path, names: list[str]) -> dict[str, str]:
     return addresses
 
 
+def role_list(names: list[str]) -> str:
+    central = ", ".join(name for name in names if name in (PLANT, MONITOR))
+    return f"{central}{' and ' * bool(central)}node-1 to {names[-1]}"
+
+
 def _address(words: list[str], names: list[str], taken: dict[str, str]) -> str:
     if len(words) != 2:
         raise InputError("write a role and its address, as in `node-1 10.0.0.5:7000`")
     name, address = words[0].removesuffix(":"), words[1].strip("'\"")
     if name not in names:
-        raise InputError(f"{name!r} is no role; they are plant, monitor and node-1 to {names[-1]}")
+        raise InputError(f"{name!r} is no role; they are {role_list(names)}")
     if name in taken:
         raise InputError(f"{name} has an address already; remove one of its lines")
     if split_address(address)[0] in ("0.0.0.0", "::"):

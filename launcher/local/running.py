@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from dsst_agents.control.registry import listed, private_folder
@@ -22,9 +23,9 @@ from dsst_agents.protocol.roles import (
     SUPERVISOR,
     RoleSettings,
     Speed,
-    role_name,
     with_speed,
 )
+from dsst_agents.protocol.sensing import Schedule
 from dsst_agents.protocol.status import RunStatus
 from dsst_agents.protocol.summary import Summary
 from dsst_agents.recording.measures import report_lag
@@ -34,10 +35,13 @@ from dsst_agents.recording.writer import Writer, create_recording, dated_name
 from dsst_agents.runtime.asking import Asker
 from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.plant.reporting import RETURN_PATIENCE
+from dsst_agents.runtime.sensing.monitor import counted_from
+from dsst_agents.runtime.sensing.mqtt import new_client
 from dsst_agents.runtime.signals import stop_signals
 from dsst_agents.runtime.transport import Transport
 from launcher.deploy import entry
-from launcher.deploy.folders import write_deployment
+from launcher.deploy.folders import role_names, write_deployment
+from launcher.deploy.sensing import brokers, refuse_stdin, schedule_of
 from launcher.local.supervisor import Supervisor
 from launcher.terminal.watching import View, open_view
 from launcher.web import server
@@ -45,6 +49,8 @@ from launcher.web import server
 _REFRESH = 0.5  # seconds between status requests; each costs the monitor as much as 100 reports
 _POLL = 0.05  # seconds between checks of the processes; each check takes CPU from them
 _SHUTDOWN_TIMEOUT = 10.0  # seconds for the processes to end by themselves
+# Seconds for the processes to start, where no plant waits for them before tick 0
+_LEAD, _LEAD_PER_NODE = 2.0, 0.1
 
 
 def run_locally(
@@ -67,13 +73,17 @@ def run_locally(
     pace: str = clock
     if speed != 1:
         pace += " at automatic speed" if speed == "auto" else f" at speed {speed:g}"
+    schedule = None
+    if plan.scenario.sensor_source:
+        plan, meta, schedule = _with_own_sensors(plan, meta)
     _allow_open_files(plan.design.neighbours)
     with stop_signals() as stopping, ExitStack() as stack:
         folder = stack.enter_context(private_folder())
         cure = "give another address with --web, or use --no-web"
         page = None if web is None else stack.enter_context(server.listen(web, cure))
         out = _start_recording(out, meta)
-        names = [PLANT, MONITOR, *map(role_name, range(1, p + 1)), SUPERVISOR]
+        roles = role_names(plan.scenario)
+        names = [*roles, SUPERVISOR]
         listeners = {name: stack.enter_context(_listener()) for name in names}
         addresses = {name: f"127.0.0.1:{sock.getsockname()[1]}" for name, sock in listeners.items()}
         epoch = int(meta["run"], 16)
@@ -87,23 +97,48 @@ def run_locally(
             token = secrets.token_urlsafe(16)
             settings[MONITOR]["web"] = {"listen": bound, "token": token, "hosts": list(web_hosts)}
             sockets[MONITOR]["web-fd"] = page.fileno()
-        write_deployment(plan, meta, folder, addresses, settings)
+        write_deployment(plan, meta, folder, addresses, settings, schedule)
         listeners[SUPERVISOR].detach()  # ZeroMQ closes it
 
         view = stack.enter_context(open_view(meta, quiet))
         view.say(
-            f"{meta['name']}: {p + 2} processes ({p} nodes, plant, monitor), {pace}, "
+            f"{meta['name']}: {len(roles)} processes ({p} nodes, {', '.join(roles[:-p])}), {pace}, "
             f"s = {plan.design.s}, {plan.describe()}"
         )
         view.say(f"Recording in {out}")
         if page:
             view.say(f"Dashboard: {server.page_url(bound, token)}")
         asker = Asker(stack.enter_context(Transport(load_role(folder / CONTROL))))
-        with Supervisor(folder, plan.scenario, epoch, sockets) as supervisor, listed(folder, out):
+        supervisor = Supervisor(folder, plan.scenario, epoch, sockets, meta.get("first_tick", 0))
+        with supervisor, listed(folder, out):
             status = _watch(supervisor, asker, view, stopping)
             watched = supervisor.running(MONITOR) and supervisor.end is None
         _show_messages(supervisor, view)
     return _final_summary(out, supervisor, status.get("recording_error"), watched)
+
+
+def _with_own_sensors(plan: Plan, meta: Meta) -> tuple[Plan, Meta, Schedule]:
+    """Fix the ticks of nodes that read their own sensors. The run has `ticks` of them from now."""
+    scenario = plan.scenario
+    refuse_stdin(scenario, "dsst run")
+    for url in brokers(scenario):
+        new_client(url)  # a missing library or file is then reported once, and not by every node
+    if scenario.output:  # the terminal shows the monitor's view
+        plan = plan._replace(
+            scenario=replace(scenario, output=scenario.output._replace(stdout=False))
+        )
+    lead = _LEAD + _LEAD_PER_NODE * scenario.nodes
+    schedule = schedule_of(scenario, meta, lead)
+    first = schedule.following(time.time() + lead) if scenario.start else 0
+    if scenario.ticks:
+        end = first + scenario.ticks
+        if scenario.length and end > scenario.length.most:
+            raise InputError(
+                f"{scenario.source}: plant.start: this run would end at tick {end:,}, beyond "
+                f"{scenario.length.key}; {scenario.length.cure}"
+            )
+        schedule = schedule._replace(end=end)
+    return plan, counted_from(meta, schedule, first), schedule
 
 
 def _allow_open_files(neighbours: Sequence[Sequence[int]]) -> None:

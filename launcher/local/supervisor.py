@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -15,9 +16,10 @@ from typing import IO, Self
 from dsst_agents.errors import DsstError, InputError
 from dsst_agents.protocol import life, requests
 from dsst_agents.protocol.events import Event, Origin, at_tick
-from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR, role_name
+from dsst_agents.protocol.roles import MONITOR, PLANT, SUPERVISOR, node_index, role_name
+from dsst_agents.protocol.sensing import Schedule
 from dsst_agents.protocol.status import Processes
-from dsst_agents.runtime.asking import Answerer, Asker, NoAnswer
+from dsst_agents.runtime.asking import NO_PLANT, Answerer, Asker, NoAnswer
 from dsst_agents.runtime.folder import load_role
 from dsst_agents.runtime.plant.journal import Entry, Journal
 from dsst_agents.runtime.plant.place import SharedTick
@@ -38,28 +40,58 @@ _FORKS = sys.platform == "linux"  # the fork server's docstring says why only Li
 _FORK_SERVER = "the fork server"
 
 
+class _TickByClock:
+    """The number of ticks that nodes without a plant have worked, counted from `first`."""
+
+    def __init__(self, schedule: Schedule, first: int) -> None:
+        self._schedule, self._first = schedule, first
+        self._stopped: float | None = None
+
+    def get(self) -> int:
+        tick, end = self._schedule.nearest(self._stopped or time.time()), self._schedule.end
+        return max(0, min(tick, tick if end is None else end) - self._first)
+
+    @property
+    def end(self) -> int | None:
+        return ticks if (ticks := self.get()) + self._first == self._schedule.end else None
+
+    def stop(self) -> None:
+        self._stopped = time.time()
+
+
 class Supervisor:
     """Keeps the state of each process, and answers requests to kill, restart or pause it.
 
     The fork server does the actual starting and signalling. `sockets` has each role's listening
     descriptors. They stay open here, so a role keeps its port across a restart.
+
+    Nodes that read their own sensors have no plant. Their tick `first` is then the recording's 0.
     """
 
     def __init__(
-        self, folder: Path, scenario: Scenario, epoch: int, sockets: dict[str, dict[str, int]]
+        self,
+        folder: Path,
+        scenario: Scenario,
+        epoch: int,
+        sockets: dict[str, dict[str, int]],
+        first: int = 0,
     ) -> None:
         self._scenario = scenario
-        self._transport = Transport(load_role(folder / SUPERVISOR))
+        self._transport = Transport(role := load_role(folder / SUPERVISOR))
         self._server = Server(self._transport, sockets.pop(SUPERVISOR)["fd"])
         self._asker = Asker(self._transport)
         self.processes: Processes = {name: {"pid": None, "state": "starting"} for name in sockets}
         self.messages: queue.SimpleQueue[str] = queue.SimpleQueue()  # what the processes print
         self.failed: dict[str, tuple[int, str | None]] = {}  # by role: the tick, and the signal
         self.events: list[Entry] = []  # all of the run's, once it is over
-        self.end: int | None = None  # the run's length, once the plant has said it
+        self._end: int | None = None
         self.stop_wanted = False
-        self._journal = Journal(folder / PLANT, epoch)
-        self._tick = SharedTick(folder / PLANT)
+        self._journal = Journal(folder / (PLANT if PLANT in sockets else SUPERVISOR), epoch)
+        self._tick: SharedTick | _TickByClock
+        if PLANT in sockets:
+            self._tick = SharedTick(folder / PLANT)
+        else:
+            self._tick = _TickByClock(Schedule(*role.settings["schedule"]), first)
         self._untold: queue.SimpleQueue[Entry] = queue.SimpleQueue()  # for the monitor
         self._errors: dict[str, str] = {}  # the last that each role has printed under its name
         self._done = threading.Semaphore(0)
@@ -82,7 +114,7 @@ class Supervisor:
             thread.start()
 
     def running(self, name: str) -> bool:
-        return self.processes[name]["state"] == "running"
+        return name in self.processes and self.processes[name]["state"] == "running"
 
     @property
     def alive(self) -> bool:
@@ -92,6 +124,11 @@ class Supervisor:
     def tick(self) -> int:
         """The plant's next tick, which is the length of the run so far."""
         return self._tick.get()
+
+    @property
+    def end(self) -> int | None:
+        """The run's length, once the plant or the clock has said that it is over."""
+        return self._tick.end if isinstance(self._tick, _TickByClock) else self._end
 
     def failure(self) -> str | None:
         """Say which processes have failed, when and why."""
@@ -134,9 +171,10 @@ class Supervisor:
         if change.crash or (change.state == "failed" and not self._closing):
             self.failed.setdefault(change.role, (self.tick, change.crash))
         # The plant records the deaths of nodes, at the tick when it notices them.
-        gone = change.unasked and change.role in (PLANT, MONITOR)
-        if gone and not self._closing and self.end is None:
-            self._record({"kill": [change.role]}, "observed")
+        node = node_index(change.role)
+        noticed = node is not None and PLANT in self.processes
+        if change.unasked and not (noticed or self._closing) and self.end is None:
+            self._record({"kill": [change.role if node is None else node + 1]}, "observed")
 
     def _on_text(self, line: str) -> None:
         role, _, error = line.partition(": ")
@@ -148,7 +186,7 @@ class Supervisor:
         # Resuming does no harm to one that runs, and wakes one that was stopped from outside.
         alive = self.processes[MONITOR]["state"] in life.ALIVE
         self._send("resume" if alive else "restart", [MONITOR])
-        self.end = request.ticks
+        self._end = request.ticks
 
     def _act(self, request: requests.ActWithoutPlant) -> requests.Outcome:
         """Carry out an event that the plant cannot, because it is down or is itself the target."""
@@ -157,13 +195,15 @@ class Supervisor:
         event = parse_event(request.event, self._scenario)
         action = life.process_action(event)
         names = [role_name(who) for who in event[action]] if action else []
+        if PLANT not in self.processes and (PLANT in names or not (action or "stop" in event)):
+            raise InputError(NO_PLANT)
         states = {name: self.processes[name]["state"] for name in names}
         why_no_change = None
         if action:
             for name, state in states.items():
                 life.permitted(name, state, action)
             why_no_change = life.why_no_change(action, states)
-        plant = self.processes[PLANT]["state"]
+        plant = self.processes[PLANT]["state"] if PLANT in self.processes else "exited"
         if plant in ("starting", "running") and PLANT not in names:
             return requests.Outcome(None, False, why_no_change)
         if action == "resume":  # the tick is read while the plant stands still
@@ -196,6 +236,8 @@ class Supervisor:
 
     def __exit__(self, *exception: object) -> None:
         self._closing = True
+        if isinstance(self._tick, _TickByClock):
+            self._tick.stop()
         self.events = self._journal.everything()  # the fork server removes the folder
         assert self._fork_server.stdin is not None
         with suppress(OSError):

@@ -79,7 +79,7 @@ class View:
         away = [
             f"the {role} is {processes[role]['state']}"
             for role in ("plant", "monitor")
-            if processes[role]["state"] not in ("starting", "running")
+            if role in processes and processes[role]["state"] not in ("starting", "running")
         ]
         if (failed := status.get("failed_at")) is not None:
             away.insert(0, f"THE PLANT FAILED at tick {failed}")

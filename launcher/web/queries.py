@@ -9,6 +9,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import InputError
+from dsst_agents.protocol.chunks import has_source
 from dsst_agents.protocol.events import LinkSettings
 from dsst_agents.protocol.presets import LINK_KEYS, LINK_PRESETS, preset_name
 from dsst_agents.protocol.status import RunStatus
@@ -54,7 +55,8 @@ def describe(monitor: Monitor, supervised: bool) -> JsonObject:
             "unknown_inputs": _named(unknown),
             "nodes": [names.label(node + 1) for node in range(meta["p"])],
         },
-        "has_clock": names.start is not None,
+        "has_clock": names.start is not None or has_source(meta),
+        "own_sensors": has_source(meta),
         "limits": scenario.get("plant", {}).get("limits") or [None] * meta["n"],
         "reference": controller.get("reference", [0.0] * meta["n"]),
         "controller": next(iter(controlling_nodes(meta)), None),

@@ -28,6 +28,7 @@ class Kalman(EstimatorFactory):
     names = ("kalman",)
     settings = ("detector",)
     partial_samples = True
+    allows_timing_errors = True
 
     def plan(self, scenario: "Scenario", topology: "Topology") -> "tuple[Design, Appraisal]":
         from dsst_agents.estimators.kalman.planner import plan

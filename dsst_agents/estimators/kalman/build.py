@@ -18,6 +18,7 @@ from dsst_agents.estimators.kalman.design import Design, first_readings, source_
 from dsst_agents.estimators.kalman.priors import WIDEST
 from dsst_agents.estimators.kalman.subspace import lasting_basis
 from dsst_agents.estimators.kalman.system import detects
+from dsst_agents.estimators.kalman.timing import with_timing_errors
 from dsst_agents.scenario.loaded import Scenario
 
 # A sensor is taken to have at least this share of the process noise that it sees in one tick.
@@ -123,7 +124,7 @@ def study(scenario: Scenario, network: Topology) -> Study:
         detector={**scenario.detector, "order": np.array(order)} if scenario.detector else None,
     )
     return Study(
-        design=design.as_stored(),
+        design=with_timing_errors(design, scenario.timing_error).as_stored(),
         weaknesses=weaknesses(modes, rows_by_node, trusted),
         covered=covered,
     )

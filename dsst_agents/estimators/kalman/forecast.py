@@ -70,7 +70,7 @@ def outlook(scenario: Scenario, network: Topology, design: Design) -> Outlook:
     if rehearsal and rehearsal.growth == math.inf:
         return Outlook(Forecast.unknown(design.p), math.inf)
     found = _forecast(scenario, network, system, snapshot, honest)
-    if rehearsal is None or design.model_error is None:
+    if rehearsal is None or not system.steps_follow_state:
         return Outlook(found)
     return Outlook(found, rehearsal.growth, rehearsal.warm_up)
 
@@ -151,14 +151,14 @@ def _snapshot(scenario: Scenario, system: System, honest: Array, ticks: int) -> 
     # The error is found as a difference of variances, which a vast limit on x0 would round away.
     limit = min(design.x0_limit, _WIDE * size) or design.x0_limit
     starts = np.append(np.full(len(design.subsets), design.x0_limit), limit)
-    if system.unmodelled:
+    if system.bounded_steps:
         rehearsal = rehearse(system, uses, starts, typical_sizes(scenario, ticks), ticks)
         update = rehearsal.update
     else:
         rehearsal = None
         update = Update(system, _prior_after(system, uses, starts, ticks, scale), uses, scale)
     bounded = design.calibration + design.gain_error * readings
-    x0 = scenario.x0 if scenario.log is None and not scenario.live else 0 * scenario.x0
+    x0 = scenario.x0 if scenario.simulated else 0 * scenario.x0
     systematic, allowance = _steady_response(system, update, np.diag(bounded)[:, bounded > 0])
     if rehearsal:  # D is then never forgotten
         allowance = allowance + update.start_allowance
@@ -211,7 +211,7 @@ def _at_node(system: System, snapshot: _Snapshot, ages: Array) -> _Expected:
 def _sizes(scenario: Scenario, ticks: int) -> tuple[Array, float]:
     """Each reading's root mean square, in the design's order; and the state's largest entry."""
     order = reading_order(scenario)
-    if scenario.live:  # nothing is known of the readings but their offsets
+    if scenario.readings_unknown:  # nothing is known of the readings but their offsets
         offset = np.zeros(len(order)) if scenario.offset is None else scenario.offset
         return np.abs(offset[order]), 1.0
     if scenario.log is not None:

@@ -33,6 +33,10 @@ _FEEDS_ITSELF = (
     "Some state is seen too weakly for the sensors to correct it, and within plant.noise.model it "
     "could grow. Give that key as a matrix, with smaller errors for that state, or add sensors."
 )
+_TOO_FAST = (
+    "The plant moves too far in a tick for readings whose time is so uncertain. Shorten plant.dt, "
+    "or lower jitter and skew under plant.source."
+)
 _LATE_START = (
     "Under plant.noise.model, a node that starts late has only the model to limit what the modes "
     "that do not decay have done to the others. If they act on a mode that too few sensors see, "
@@ -70,9 +74,15 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
     if solvable:
         expected = outlook(scenario, network, design)
     if expected.growth == inf:
-        problems.append(f"The declared error makes the bound overflow. {_FEEDS_ITSELF}")
+        problems.append(f"The declared error makes the bound overflow. {_feedback(scenario)}")
     elif solvable:
         notes += _unmodelled_notes(scenario, network, design, expected)
+        notes += _timing_notes(scenario, network, expected)
+        if expected.growth > 1:
+            notes.append(
+                f"The bound grows without limit: it doubles about every "
+                f"{log(2, expected.growth):,.0f} ticks. {_feedback(scenario)}"
+            )
     predicted = expected.forecast
     if design.detector:
         predicted = predicted._replace(smallest_named=detector.smallest_named(design))
@@ -125,7 +135,7 @@ def _start_notes(scenario: Scenario, hidden: list[Mode]) -> list[str]:
             f"Some stable modes are seen by s sensors or fewer, and those could all lie: {modes}"
             f"{more}. Their bounds rest on the model, from |x0| <= {limit:g} (plant.x0_limit)."
         )
-    if scenario.log is None and not scenario.live and np.linalg.norm(scenario.x0) > limit:
+    if scenario.simulated and np.linalg.norm(scenario.x0) > limit:
         if hidden:
             raise InputError(
                 f"{scenario.source}: plant.x0_limit: x0 is larger than {limit:g}, and the bound "
@@ -149,22 +159,47 @@ def _unmodelled_notes(
     if not (keys := _unmodelled_keys(scenario)):
         return []
     exact = outlook(scenario, network, replace(design, model_error=None, disturbance=None)).forecast
-    notes, found = [], expected.forecast
-    if found.bound is not None and exact.bound is not None:
-        cost = f"the bound is about {found.bound:.2g} in place of {exact.bound:.2g}"
-        pairs = zip(found.smallest_named, exact.smallest_named, strict=True)
-        if named := [(ours, theirs) for ours, theirs in pairs if ours and theirs]:
-            ours, theirs = np.median(named, axis=0)
-            cost += f", and a typical node's bias is named from {ours:.2g} in place of {theirs:.2g}"
-        notes.append(f"To allow for {' and '.join(keys)}, {cost}.")
-        if scenario.live and scenario.model_error is not None:
-            notes[-1] += " That is for a state near zero, and both grow with the state's size."
-    if expected.growth > 1:
-        notes.append(
-            f"The bound grows without limit: it doubles about every "
-            f"{log(2, expected.growth):,.0f} ticks. {_FEEDS_ITSELF}"
-        )
-    return notes
+    if not (cost := _cost_of_allowing(expected.forecast, exact)):
+        return []
+    note = f"To allow for {' and '.join(keys)}, {cost}."
+    if scenario.readings_unknown and scenario.model_error is not None:
+        note += " That is for a state near zero, and both grow with the state's size."
+    return [note]
+
+
+def _timing_notes(scenario: Scenario, network: Topology, expected: Outlook) -> list[str]:
+    """Say what it costs that real sensors are not read exactly at their tick."""
+    source = scenario.sensor_source
+    if not (source and source.timing):
+        return []
+    punctual = replace(scenario, sensor_source=source._replace(timing=0.0))
+    exact = outlook(punctual, network, study(punctual, network).design).forecast
+    found = expected.forecast
+    if scenario.detector:  # it does the naming
+        found = found._replace(smallest_named=[None] * scenario.nodes)
+    if not (cost := _cost_of_allowing(found, exact)):
+        return []
+    return [
+        f"To allow for that timing, {cost}. That is for a plant at rest; a reading that moves is "
+        f"allowed an error of {source.timing:.2g} times its change in a tick."
+    ]
+
+
+def _cost_of_allowing(found: Forecast, exact: Forecast) -> str | None:
+    if found.bound is None or exact.bound is None:
+        return None
+    cost = f"the bound is about {found.bound:.2g} in place of {exact.bound:.2g}"
+    pairs = zip(found.smallest_named, exact.smallest_named, strict=True)
+    if named := [(ours, theirs) for ours, theirs in pairs if ours and theirs]:
+        ours, theirs = np.median(named, axis=0)
+        cost += f", and a typical node's bias is named from {ours:.2g} in place of {theirs:.2g}"
+    return cost
+
+
+def _feedback(scenario: Scenario) -> str:
+    """Say why a bound grows, which needs an error whose limit depends on the state."""
+    causes = [_FEEDS_ITSELF] * (scenario.model_error is not None or not scenario.timing_error)
+    return " ".join(causes + [_TOO_FAST] * bool(scenario.timing_error))
 
 
 def _input_notes(scenario: Scenario, detectable: bool) -> list[str]:
@@ -176,7 +211,7 @@ def _input_notes(scenario: Scenario, detectable: bool) -> list[str]:
         notes.append(
             "Each unknown input counts as a state with the eigenvalue 1, which sensors must see."
         )
-    if unknown.actual and scenario.log is None and not scenario.live:
+    if unknown.actual and scenario.simulated:
         ticks = min(scenario.ticks or _LOOKED_AT, _LOOKED_AT)
         d = Input(unknown.actual, scenario.dt).between(0, ticks)
         start = np.append(scenario.x0, d[:1])  # the filters' state at tick 0
@@ -208,7 +243,8 @@ def _usual_filters(scenario: Scenario) -> int:
 
 def _cost(scenario: Scenario, filters: int) -> Cost:
     """Estimate the memory and work of the design, nearly all of which go to the forecast."""
-    N, m = states(scenario), len(scenario.C)
+    m = len(scenario.C)
+    N = states(scenario) + m * bool(scenario.timing_error)
     floats = _SQUARES * N**2 + _STRIPS * m * N
     operations = _DOUBLING * N**3 + _RESPONSES * m * N**2
     if scenario.measurement_covariance is not None:

@@ -41,7 +41,7 @@ def typical_sizes(scenario: Scenario, tick: int) -> Array:
 
     For a log it is that of the least state that explains the readings. A live one is not known.
     """
-    if scenario.live:
+    if scenario.readings_unknown:
         return np.zeros(len(scenario.A))
     if scenario.log is None:
         return rms(np.array([x for x, _ in islice(nominal(scenario), tick // 2, tick + 1)]))

@@ -17,10 +17,10 @@ from dsst_agents.runtime.transport import NOBLOCK, POLLIN
 
 # Seconds of silence before a node says that it waits for the plant. Roles take a while to start.
 _SILENCE, _FIRST_SILENCE = 1.0, 10.0
-_CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; older ticks are left out
-_CATCH_UP_TICKS = 4  # or so many ticks, for a slow plant
+CATCH_UP = 0.5  # seconds of backlog that are worked off tick by tick; older ticks are left out
+CATCH_UP_TICKS = 4  # or so many ticks, for a slow plant
 _RESEND_EVERY = 20  # timeouts of the socket; a broken connection loses what it held
-_WATCH_EVERY = 8  # ticks; dialling again costs a frame, and a link needs a few to come up
+WATCH_EVERY = 8  # ticks; dialling again costs a frame, and a link needs a few to come up
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +104,7 @@ class RealTime(PlantClock):
         network, inbox, plant = self._network, self._network.inbox, self._plant
         phase = (round + 1) % self._node.phases
         if phase == 0:
-            if self._node.tick % _WATCH_EVERY == 0:
+            if self._node.tick % WATCH_EVERY == 0:
                 network.watch(neighbours)
             # Usually just the missing frames are there, and finding the queue empty takes time.
             if network.drain(inbox.missing(round)) and inbox.missing(round):
@@ -120,7 +120,7 @@ class RealTime(PlantClock):
 
     def is_far_behind(self) -> bool:
         plant = self._plant
-        if plant.wall_time() - plant.current.sent <= max(_CATCH_UP, _CATCH_UP_TICKS * plant.period):
+        if plant.wall_time() - plant.current.sent <= max(CATCH_UP, CATCH_UP_TICKS * plant.period):
             return False
         if not plant.queue:
             plant.poll()

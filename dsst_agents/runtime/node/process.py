@@ -43,6 +43,10 @@ def run_node(
     """Run until the plant ends the run or `stopping` is true."""
     model, index = model or load_model(role), node_index(role.name) or 0
     keys = load_keys(role, index, model.design.p) if model.design.signed else None
+    if "source" in role.settings:
+        from dsst_agents.runtime.sensing.process import run_sensing_node
+
+        return run_sensing_node(role, model, index, keys, stopping, fd)
     lockstep = role.settings["clock"] == "lockstep"
     with Transport(role) as transport, np.errstate(all="ignore"):
         plant = PlantClient(transport, model.design)

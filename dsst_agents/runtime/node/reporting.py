@@ -22,7 +22,7 @@ class MonitorClient:
     def __init__(self, transport: Transport, design: Design) -> None:
         self._backlog = Backlog(transport, _ROOM)
         self._reports = ReportBatch(design)
-        self.add = self._reports.add
+        self.add, self.tell = self._reports.add, self._backlog.tell
         self._batch = self._most = transport.role.settings["batch"]
         self._period = counts_period(design.p)
         self._counted = time.monotonic()
@@ -52,9 +52,12 @@ class MonitorClient:
         """Make the batches smaller while ticks last as long as this, so the views stay fresh."""
         self._batch = batch_at(period, self._most)
 
+    def is_its_turn(self) -> bool:
+        """That is once in a batch of ticks. Nodes take turns, which spreads the monitor's load."""
+        return bool(self._node and (self._node.tick + self._node.index) % self._batch == 0)
+
     def flush_in_turn(self) -> None:
-        """Flush once in a batch of ticks. Nodes take turns, which spreads the monitor's load."""
-        if self._node and (self._node.tick + self._node.index) % self._batch == 0:
+        if self.is_its_turn():
             self.flush()
 
     def say_waiting(self) -> None:

@@ -88,6 +88,9 @@ export function connectActions(run, choice) {
   onClick("release", () => sendToNode("release"));
   byId("capture-form").addEventListener("change", showCaptureField);
   showCaptureField();
+  // Only a plant's process can spoof, capture, cut or impair.
+  for (const group of run.own_sensors ? document.querySelectorAll(".actions, .impair") : [])
+    group.hidden = !group.querySelector("[data-process]");
   for (const action of ["cut", "heal"]) {
     onClick(action, () => send({ [action]: [choice.link] }, `${action} ${choice.link.join("–")}`));
   }

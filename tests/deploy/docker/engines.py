@@ -102,6 +102,7 @@ def base_archive(folder):
     """A root file system with Python, pip, a few tools, and the wheels that the build needs."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     wanted = project["project"]["dependencies"] + project["build-system"]["requires"]
+    wanted += project["project"]["optional-dependencies"]["mqtt"]
     run(sys.executable, "-m", "pip", "download", "-q", "-d", folder / "wheels", *wanted)
     python, library = Path(sys.executable).resolve(), Path(sysconfig.get_path("stdlib"))
     tools = {f"bin/{name}": shutil.which(name) for name in _TOOLS} | {
