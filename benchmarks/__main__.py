@@ -1,10 +1,10 @@
-"""`python -m benchmarks [NAME...]` prints the named tables, or all of them."""
+"""`python -m benchmarks [NAME...]` prints the named tables, or those of `make bench`."""
 
 import os
 import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks.tables import ALL, main
+from benchmarks.tables import main
 
-main(sys.argv[1:] or list(ALL))
+main(sys.argv[1:])

@@ -22,6 +22,7 @@ from benchmarks import (
     rivals,
     runtime,
     scale,
+    sensing,
     trackers,
 )
 
@@ -53,10 +54,13 @@ COUNTED = (
     trackers.bandwidth,
     trackers.faults,
     accuracy.accuracy,
+    sensing.timing_errors,
     scale.filter_bank,
     scale.sweep,
 )
-ALL = {function.__name__: function for function in (*TIMED, *COUNTED)}
+# This waits for 110,000 ticks of the wall clock, so it runs only when it is named.
+ON_REQUEST = (sensing.sensing_memory,)
+ALL = {function.__name__: function for function in (*TIMED, *COUNTED, *ON_REQUEST)}
 _FAILED = "This benchmark failed."
 
 
@@ -82,9 +86,11 @@ def _show(texts: Iterable[str]) -> bool:
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(ALL):
         sys.exit(f"no benchmark is called {', '.join(unknown)}; there are {', '.join(ALL)}")
+    names = names or [name for name in ALL if ALL[name] not in ON_REQUEST]
     began = time.monotonic()
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
-    timed, counted = ([name for name in names if ALL[name] in kind] for kind in (TIMED, COUNTED))
+    counted = [name for name in names if ALL[name] in COUNTED]
+    timed = [name for name in names if name not in counted]
     failed = _show(map(_printed, timed))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         failed |= _show(pool.map(_printed, counted))

@@ -11,7 +11,7 @@ from dsst_agents.formats.problems import InputProblem, at, listing, show
 from dsst_agents.protocol.sensing import Channel, OutputSettings, SourceSettings
 from dsst_agents.scenario import schema, topics
 from dsst_agents.scenario.events import name_or_plugin
-from dsst_agents.scenario.fields import choice, validate
+from dsst_agents.scenario.fields import S, choice, validate
 from dsst_agents.scenario.loaded import Output, Scenario, SensorSource
 from dsst_agents.scenario.logformat import listed, missing_numbers
 
@@ -20,6 +20,7 @@ from dsst_agents.scenario.logformat import listed, missing_numbers
 # clocks get the last quarter, since (25) of docs/kalman.md reaches one tick.
 _NEAREST, _DELIVERY, _CLOCKS = 0.5, 0.25, 0.25
 _FIELD = "value"
+_CREDENTIALS = {"user", "username", "password"}
 
 
 def with_source(scenario: Scenario, plant: schema.Plant, document: schema.Document) -> Scenario:
@@ -78,7 +79,7 @@ def _read_source(raw: object, scenario: Scenario) -> SensorSource:
             )
             raise InputProblem(f"needs to say what kind of source that is; write it as {form}")
         raw = {choice(raw, ("stdin",)): True}
-    given = validate(schema.Source, raw)
+    given = _validated(schema.Source, raw)
     kinds = [kind for kind in ("plugin", "mqtt", "stdin") if getattr(given, kind)]
     if len(kinds) != 1:
         raise InputProblem("needs exactly one of plugin, mqtt and stdin: true")
@@ -105,6 +106,16 @@ def _read_source(raw: object, scenario: Scenario) -> SensorSource:
         )
     field = None if plugin else given.field or _FIELD
     return SensorSource(plugin, given.mqtt, given.topic, field, given.time, skew, jitter, timing)
+
+
+def _validated(section: type[S], raw: object) -> S:
+    if isinstance(raw, Mapping) and (keys := _CREDENTIALS & raw.keys()):
+        raise InputProblem(
+            "does not belong in a scenario, which is copied into every recording; set "
+            "DSST_MQTT_USER, and DSST_MQTT_PASSWORD or DSST_MQTT_PASSWORD_FILE",
+            min(keys),
+        )
+    return validate(section, raw)
 
 
 def _check_broker(given: schema.Source | schema.Output) -> None:
@@ -134,7 +145,7 @@ def _distinct_topics(scenario: Scenario) -> set[str]:
 
 
 def _read_output(raw: object, scenario: Scenario, read: set[str]) -> Output:
-    given = validate(
+    given = _validated(
         schema.Output, {choice(raw, ("stdout",)): True} if isinstance(raw, str) else raw
     )
     _check_broker(given)

@@ -96,6 +96,8 @@ def from_model(system: System, tick: int) -> Prior | None:
         return None
     if tick * math.log(max(system.spectral_radius, 1)) > math.log(GROWTH):
         return None
+    if system.design.timing and system.design.lasting_ends.size:
+        return None  # by (25) a wide prior widens the readings' errors, so it narrows only slowly
     if system.design.model_error is not None:
         first = _carried(system, system.identity, 0, np.zeros(len(system.A)), 0.0)
         known = first.advanced(system, tick) if tick <= _STEPPED else None

@@ -11,7 +11,7 @@ eigenvalue of the correlations in C Q C', the filters cover any such correlation
 
 The rest, tau, is the plant's own motion. On any parabola through the ticks t - 1, t and t + 1,
 
-    |tau[t]| <= rho max(|C (x[t] - x[t-1])|, |C (x[t+1] - x[t])|) + |D (u[t] - u[t-1])|   (25)
+    |tau[t]| <= rho max |C (x[k] - x[k-1])| + max |D (u[k] - u[k-1])|,   k = t, t + 1    (25)
 
 where each step is taken without its noise. Each reading's tau is a further state, which is set anew
 in each tick by a step of any shape within that limit. Each filter finds the limit from its own
@@ -97,5 +97,6 @@ def timing_limits(system: System, changes: Array, tick: int | None) -> Array:
     noise = system.thresholds.reject * block_norms(design.changes[:m] @ design.process_root)
     limits = np.maximum(changes[..., :m], changes[..., m:] + noise)
     if tick is not None:
-        limits += abs(system.feedthrough(tick) - system.feedthrough(tick - 1))
+        around = system.signals(tick - 1, tick + 2).feedthrough
+        limits += abs(np.diff(around, axis=0)).max(axis=0)
     return limits

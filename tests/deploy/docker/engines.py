@@ -93,7 +93,7 @@ def private_engine(hostname):
             shutil.rmtree(home, ignore_errors=True)
 
 
-def _libraries(programs):
+def libraries_of(programs):
     listing = run("ldd", *programs, code=None).stdout
     return set(re.findall(r"(/\S+) \(0x", listing))
 
@@ -108,7 +108,7 @@ def base_archive(folder):
     tools = {f"bin/{name}": shutil.which(name) for name in _TOOLS} | {
         "usr/local/bin/python": python
     }
-    libraries = _libraries([*tools.values(), *library.glob("lib-dynload/*.so")])
+    libraries = libraries_of([*tools.values(), *library.glob("lib-dynload/*.so")])
     needed = ("libstdc++.so.6", "libgcc_s.so.1", "libpthread.so.0", "libdl.so.2", "librt.so.1")
     system = Path(next(path for path in libraries if path.endswith("/libc.so.6"))).parent
     libraries |= {str(system / name) for name in needed}

@@ -2,6 +2,7 @@
 
 import json
 import random
+import time
 from contextlib import ExitStack
 
 import pytest
@@ -88,8 +89,8 @@ def test_an_interrupted_role_returns_and_a_finished_one_does_not(
 ):
     alpha, _ = hosts
     monkeypatch.setattr(docker, "_STOCK_TASKS", 0)  # so that it takes a subnet of its own
-    ring = deploy(write_scenario(tmp_path), "--place", "*=alpha")
-    ring.wait_tracking(timeout=240)
+    ring = deploy(write_scenario(tmp_path), "--place", "*=alpha", "--speed", "0.25")
+    first, began = ring.wait_tracking(timeout=240)["tick"], time.monotonic()
     node = alpha.docker("ps", "--quiet", "--filter", "label=dsst.role=node-2")
     (container,) = json.loads(alpha.docker("inspect", node))
     (network,) = container["NetworkSettings"]["Networks"].values()
@@ -99,12 +100,16 @@ def test_an_interrupted_role_returns_and_a_finished_one_does_not(
     until(lambda: "node-2" in roles_on(alpha), every=1)
     ring.wait_tracking(timeout=240)
     ring.dsst("stop")
+    took = time.monotonic() - began
     stack = container["Config"]["Labels"]["com.docker.stack.namespace"]
     wanted = "stack", "ps", "--quiet", "--filter", "desired-state=running", stack
     until(lambda: not roles_on(alpha) and not alpha.docker(*wanted, code=None), every=1)
     ring.dsst("fetch")
     (recording,) = (ring.folder / "runs").iterdir()
-    assert open_recording(recording).ended
+    run = open_recording(recording)
+    assert run.ended and run.summary()["speed"] == 0.25
+    # No load can make it faster than its five ticks a second. The status was a few seconds old.
+    assert run.ticks - first < 5 * (took + 5)
 
 
 def test_unpinned_nodes_move_and_a_large_folder_fits(hosts, deploy, tmp_path):
@@ -112,10 +117,10 @@ def test_unpinned_nodes_move_and_a_large_folder_fits(hosts, deploy, tmp_path):
     scenario = write_with_plugins(tmp_path)
     with (tmp_path / "mytracker.py").open("a") as file:
         file.write(f"TABLE = '{random.Random(0).randbytes(1_200_000).hex()}'\n")
-    ring = deploy(scenario)
+    ring = deploy(scenario, "--speed", "auto")
     assert len(list(ring.folder.glob("secrets/design.*"))) >= 3
-    ring.wait_tracking(suspects=[2], timeout=240)
-    assert roles_on(beta)
+    status = ring.wait_tracking(suspects=[2], timeout=240)
+    assert roles_on(beta) and status["auto_speed"] and 0 < status["speed"] <= 1
 
     alpha.run("ip", "link", "set", "cable", "down")
     until(lambda: len(roles_on(alpha)) == 6, timeout=180, every=1)
