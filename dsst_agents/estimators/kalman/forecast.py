@@ -16,7 +16,7 @@ from dsst_agents.estimators.kalman.build import reading_order
 from dsst_agents.estimators.kalman.design import Design
 from dsst_agents.estimators.kalman.fresh import Correction
 from dsst_agents.estimators.kalman.health import WARM_UP
-from dsst_agents.estimators.kalman.rehearsal import Rehearsal, rehearse, typical_sizes
+from dsst_agents.estimators.kalman.rehearsal import Rehearsal, rehearse
 from dsst_agents.estimators.kalman.roots import square_root
 from dsst_agents.estimators.kalman.system import FRESH_TICKS, System
 from dsst_agents.estimators.kalman.thresholds import SPANS, mean_deviation, slack
@@ -152,7 +152,7 @@ def _snapshot(scenario: Scenario, system: System, honest: Array, ticks: int) -> 
     limit = min(design.x0_limit, _WIDE * size) or design.x0_limit
     starts = np.append(np.full(len(design.subsets), design.x0_limit), limit)
     if system.bounded_steps:
-        rehearsal = rehearse(system, uses, starts, typical_sizes(scenario, ticks), ticks)
+        rehearsal = rehearse(system, uses, starts, scenario, ticks)
         update = rehearsal.update
     else:
         rehearsal = None

@@ -180,8 +180,8 @@ def _timing_notes(scenario: Scenario, network: Topology, expected: Outlook) -> l
     if not (cost := _cost_of_allowing(found, exact)):
         return []
     return [
-        f"To allow for that timing, {cost}. That is for a plant at rest; a reading that moves is "
-        f"allowed an error of {source.timing:.2g} times its change in a tick."
+        f"To allow for that timing, {cost}. That is for readings that change as fast as those of "
+        "the simulated plant. If your timing is better than that, declare it."
     ]
 
 

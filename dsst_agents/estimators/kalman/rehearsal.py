@@ -12,6 +12,7 @@ import numpy as np
 from dsst_agents.core.arrays import Array, block_norms, largest, rms
 from dsst_agents.core.tolerances import HUGE
 from dsst_agents.environment.plants import nominal
+from dsst_agents.estimators.kalman.build import reading_order
 from dsst_agents.estimators.kalman.health import LONG_WARM_UP, WARM_UP
 from dsst_agents.estimators.kalman.system import Scales, System
 from dsst_agents.estimators.kalman.uncertainty import Uncertainty
@@ -49,12 +50,23 @@ def typical_sizes(scenario: Scenario, tick: int) -> Array:
     return np.asarray(abs(np.linalg.lstsq(scenario.C, rms(y))[0]))
 
 
-def rehearse(system: System, uses: Array, starts: Array, sizes: Array, ticks: int) -> Rehearsal:
-    """Step filters that read `uses` from |x0| <= `starts`, with a state of these n `sizes`.
+def typical_changes(scenario: Scenario, tick: int) -> Array:
+    """Return the root mean square of each reading's change in a tick, if the plant is simulated."""
+    x = np.array([x for x, _ in islice(nominal(scenario), tick // 2, tick + 2)])
+    return rms(np.diff(x, axis=0) @ scenario.C[reading_order(scenario)].T)
+
+
+def rehearse(
+    system: System, uses: Array, starts: Array, scenario: Scenario, ticks: int
+) -> Rehearsal:
+    """Step filters that read `uses` from |x0| <= `starts`, with a state of the typical size.
 
     The last filter is the estimate's, and the others are the design's.
     """
     N, units = len(system.A), system.design.units
+    sizes, moving = typical_sizes(scenario, ticks), np.zeros(N)
+    if rho := system.design.timing:
+        moving[-len(system.C) :] = rho * typical_changes(scenario, ticks)
     X = np.tile(np.pad(sizes, (0, N - len(sizes)))[:, None], (len(uses), 1, 1))
     prior = known = Uncertainty.bounded(np.zeros((N, N)), starts[:, None, None] * system.identity)
     weights, scale, widths = first_weights(system, len(uses)), Scales(), []
@@ -64,7 +76,7 @@ def rehearse(system: System, uses: Array, starts: Array, sizes: Array, ticks: in
         scale = system.scales((X[:, :, 0] + radii).max(axis=0) / units, scale)
         if tick:
             predicted = known.predicted(system.transition(1, scale))
-            prior = widened(system, predicted, step_limits(system, X, known), weights)
+            prior = widened(system, predicted, step_limits(system, X, known) + moving, weights)
         update = Update(system, prior, uses, scale)
         if tick + 1 == warm_up < LONG_WARM_UP:
             warm_up += is_narrowing(system, known.root[:-1], update.posterior.root[:-1])

@@ -57,6 +57,9 @@ class SensingMonitor(Monitor):
         self._covered = range(0)  # the ticks that have a row in the recording
         super().__init__(role)
         self._lag = report_lag(self.meta)
+        # Ticks by which a report may be ahead of this clock. With more, one node could make the
+        # others look late.
+        self._ahead = self._lag // 2
         self._input = signal_of(self.meta["scenario"]["plant"].get("input"), self.meta["dt"])
         self._unread = [Unreported() for _ in range(self.meta["p"])]
 
@@ -100,11 +103,11 @@ class SensingMonitor(Monitor):
     def _is_timely(self, node: int, tick: int) -> bool:
         """Say whether to record a node's tick, and begin a recording for it if one is needed."""
         present = self._schedule.nearest(time.time())
-        if abs(tick - present) <= self._lag:
+        if -self._lag <= tick - present <= self._ahead:
             self._offsets.pop(node, None)
         else:  # a backlog looks the same, but only until it has been read
             self._offsets[node] = (tick - present) * self._schedule.period
-        if not max(0, present - LONGEST_GAP) <= tick <= present + self._lag:
+        if not max(0, present - LONGEST_GAP) <= tick <= present + self._ahead:
             if self._warnings[f"clock {node}"].spend():
                 log.warning("the monitor drops the reports of node %d: check both clocks", node + 1)
             return False

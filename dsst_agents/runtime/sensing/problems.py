@@ -31,10 +31,11 @@ class Problems:
             self._logged.add(subject)
 
     def end(self, subject: str, text: str) -> None:
+        """Log the end of a problem, if its beginning was logged."""
         self._present.pop(subject, None)
         if subject in self._logged:
             self._logged.discard(subject)
-            log.error("%s: %s", self._who, text)
+            log.error("%s: %s", self._who, printable(text))
 
     def mention(self, subject: str, text: str) -> bool:
         """Log something that has happened, unless its subject was logged lately."""

@@ -77,8 +77,9 @@ class Reporter:
                     f"{'ahead of' if offsets[j] > 0 else 'behind'} its own, and plant.source.skew "
                     f"allows {self._source['skew']:.3g} s, so that node is not listened to",
                 )
-            elif j in offsets:
-                self._problems.end(f"clock {j}", f"the clock of node {j + 1} agrees again")
+            else:
+                news = "has a clock that agrees again" if j in offsets else "has fallen silent"
+                self._problems.end(f"clock {j}", f"node {j + 1} {news}")
         working = report.status not in (Status.STARTING, Status.LOST)
         alone = (working or beyond) and self._skew.is_alone(report.tick)
         if alone or (beyond and report.reason == Reason.TOO_FEW):

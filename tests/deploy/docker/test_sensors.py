@@ -44,8 +44,7 @@ def newest_line(project, service):
 
 
 def test_the_example_names_the_window_and_outlives_its_broker(example, tmp_path):
-    status = example.wait(lambda it: all_name(it, [3]) and it["incidents"], timeout=240)
-    assert any("window read 1.5 °C high" in each["text"] for each in status["incidents"])
+    example.wait(lambda it: all_name(it, [3]) and "window read 1.5 °C high" in str(it), timeout=240)
     assert "plant" not in example.inspect()
     example.compose("kill", "broker", "monitor")
     until(lambda: newest_line(example, "node-1").get("status") == "lost", every=0.5)
