@@ -35,9 +35,8 @@ def sensor_sentences(run: RunArrays, uses: list[SensorUse]) -> list[str]:
         sentences.append(f"No reading was used at {_nodes(silent)}.")
     if worst := max((use["skew"] or 0.0 for use in uses), default=0.0):
         limit = run.meta["scenario"]["plant"]["source"]["skew"] / run.meta.get("speed", 1.0)
-        sentences.append(
-            f"Neighbours' clocks were measured up to {worst:.2g} s apart; {limit:.2g} s is allowed."
-        )
+        allowed = f"; {limit:.2g} s is allowed" if limit else ""
+        sentences.append(f"Neighbours' clocks were measured up to {worst:.2g} s apart{allowed}.")
     return sentences
 
 

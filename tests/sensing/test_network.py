@@ -193,6 +193,21 @@ def read(node, tick):
         assert skipped < 10 and not any(line["suspects"] for line in lines)  # the hang lasts 100
 
 
+@pytest.mark.parametrize("line", ["0.5", "x" * 100_000], ids=["numbers", "long lines"])
+def test_a_flood_of_payloads_costs_samples_and_never_a_tick(tmp_path, line):
+    with (
+        Site(tmp_path, oscillator("stdin", plant={"dt": 0.03})) as site,
+        subprocess.Popen(["yes", line], stdout=subprocess.PIPE) as flood,
+    ):
+        site.start(1, stdin=flood.stdout)
+        site.start(2)
+        until(lambda: len(site.lines(2)) > 100)
+        flooded, other = site.lines(1), site.lines(2)
+        flood.kill()
+    assert flooded[-1]["tick"] > other[-1]["tick"] - 30 and len(flooded) > 70
+    assert not flooded[-1]["readings"]["used"] and "payloads come a second" in site.log(1)
+
+
 def test_lines_on_standard_input_and_a_node_that_was_frozen(tmp_path):
     document = oscillator({"stdin": True, "time": "time"}, output={"file": "out/{label}.jsonl"})
     document["output"]["stdout"] = True

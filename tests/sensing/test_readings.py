@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dsst_agents.protocol.sensing import LATEST, Schedule
+from dsst_agents.runtime.sensing import payloads
 from dsst_agents.runtime.sensing.payloads import LONGEST, Payloads, parse
 from dsst_agents.runtime.sensing.problems import Problems
 from dsst_agents.runtime.sensing.readings import Readings
@@ -27,9 +28,11 @@ class Node:
         source = {"channels": channels, "skew": 0.1, "jitter": 0.5} | more
         self.now = 0.0
         monkeypatch.setattr(time, "time", lambda: START + self.now)
-        self.readings = Readings(source, Schedule(0, START, 1.0, None), Problems("node-1"), partial)
+        monkeypatch.setattr(payloads, "_MOST_AT_ONCE", 10**9)  # its ticks take no real time
+        problems = Problems("node-1")
+        self.readings = Readings(source, Schedule(0, START, 1.0, None), problems, partial)
         self.readings.begin(0)
-        self._payloads = Payloads(source, self.readings)
+        self._payloads = Payloads(source, self.readings, problems)
 
     def gets(self, at, payload):
         self.now = at
@@ -194,9 +197,9 @@ def test_clocks_are_judged_by_the_quickest_frames(ahead):
     skew = Skew([1], 0.1)
     for tick, latency in enumerate([0.01, 3, 0.2, 0.01, 5, 0.4, 0.3, 9]):
         skew.note(1, latency - ahead, 0.01 + ahead, tick)
-    assert skew.agrees(1) == (abs(ahead) <= 0.1) != skew.is_alone(8)
+    assert skew.agrees(1) == (abs(ahead) <= 0.1) == skew.any_agrees(8)
     assert skew.offsets(8) == {1: pytest.approx(ahead)}
-    assert skew.offsets(30) == {} and not skew.is_alone(30)
+    assert skew.offsets(30) == {} and not skew.any_agrees(30)
 
 
 @pytest.mark.parametrize(("delay", "agrees"), [(-0.2, False), (0.05, True), (0.2, False)])
@@ -204,3 +207,4 @@ def test_over_a_one_way_link_a_delay_cannot_be_told_from_a_slow_clock(delay, agr
     skew = Skew([1], 0.1)
     skew.note(1, delay, math.nan, 0)
     assert skew.agrees(1) == agrees
+    assert (1 in skew.offsets(0)) == (delay < 0)  # one slow frame proves nothing

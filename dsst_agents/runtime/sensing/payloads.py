@@ -10,24 +10,40 @@ from typing import Any
 
 from dsst_agents.formats.problems import counted, listing, show
 from dsst_agents.protocol.sensing import SourceSettings
+from dsst_agents.runtime.allowance import Allowance
+from dsst_agents.runtime.sensing.problems import Problems
 from dsst_agents.runtime.sensing.readings import Readings
 
 LONGEST = 1 << 16  # bytes of a payload; no more is parsed, so that none can hold up a tick
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
 _PER_SECOND = (1, 1e3, 1e6, 1e9)  # the units in which devices count the time since 1970
 _ABSENT = object()
+# A thread that never pauses leaves a tick only a turn every 5 ms, so a flood would stop the node.
+# Payloads are read at this rate at most, which takes under a third of a core. A long one counts as
+# one for each `_USUAL` bytes.
+_MOST_PER_SECOND, _MOST_AT_ONCE, _USUAL = 4000, 300, 256
+_PAUSE = 1e-3  # seconds
 
 
 class Payloads:
     """Puts the readings in each payload into `readings`, and counts the bad ones there."""
 
-    def __init__(self, settings: SourceSettings, readings: Readings) -> None:
-        self._readings, self._time = readings, settings.get("time")
+    def __init__(self, settings: SourceSettings, readings: Readings, problems: Problems) -> None:
+        self._readings, self._problems, self._time = readings, problems, settings.get("time")
+        self._allowed = Allowance(_MOST_AT_ONCE, _MOST_PER_SECOND)
         self.topics: dict[str, dict[int, str]] = {}  # the field of each reading, by its place
         for place, channel in enumerate(settings["channels"]):
             self.topics.setdefault(channel["topic"], {})[place] = channel["field"]
 
+    def keep_pace(self, size: int) -> None:
+        """Wait until so many bytes may be read. The payloads behind them then come late."""
+        while not self._allowed.spend(1 + min(size, LONGEST) // _USUAL):
+            time.sleep(_PAUSE)
+            self._readings.doubt(time.time() - _MOST_AT_ONCE / _MOST_PER_SECOND)
+            self._problems.mention("flood", f"more than {_MOST_PER_SECOND} payloads come a second")
+
     def take(self, payload: bytes, topic: str = "") -> None:
+        self.keep_pace(len(payload))
         try:
             values, taken = parse(payload, self.topics[topic], self._time)
         except (ValueError, OverflowError, RecursionError) as error:

@@ -80,9 +80,7 @@ class Reporter:
             else:
                 news = "has a clock that agrees again" if j in offsets else "has fallen silent"
                 self._problems.end(f"clock {j}", f"node {j + 1} {news}")
-        working = report.status not in (Status.STARTING, Status.LOST)
-        alone = (working or beyond) and self._skew.is_alone(report.tick)
-        if alone or (beyond and report.reason == Reason.TOO_FEW):
+        if beyond and (report.reason == Reason.TOO_FEW or not self._skew.any_agrees(report.tick)):
             empty = self._node.empty_report()
             return empty._replace(status=Status.LOST, reason=Reason.SKEW, alive=report.alive)
         return report

@@ -52,18 +52,20 @@ class Skew:
         return min(delay_in, delay_out) >= -self._limit
 
     def offsets(self, tick: int) -> dict[int, float]:
-        """Estimate theta for the neighbours that are heard, once there is enough to go by."""
+        """Estimate theta for the neighbours that are heard, unless more frames may clear them."""
         found = {}
-        for j, delay_out in self._delay_out.items():
-            if tick - self._heard[j] <= _SILENT and len(self._delays[j]) == _RECENT:
-                delay_in = self.delay_in(j)
+        for j in self._lately_heard(tick):
+            delay_in, delay_out = self.delay_in(j), self._delay_out[j]
+            proved = delay_in < -self._limit or delay_out < -self._limit
+            if proved or len(self._delays[j]) == _RECENT:
                 found[j] = -delay_in if math.isnan(delay_out) else delay_out / 2 - delay_in / 2
         return found
 
-    def is_alone(self, tick: int) -> bool:
-        """Say whether neighbours are heard, and none of their clocks agrees with this node's."""
-        heard = [j for j, last in self._heard.items() if tick - last <= _SILENT]
-        return bool(heard) and not any(map(self.agrees, heard))
+    def any_agrees(self, tick: int) -> bool:
+        return any(map(self.agrees, self._lately_heard(tick)))
+
+    def _lately_heard(self, tick: int) -> list[int]:
+        return [j for j, last in self._heard.items() if tick - last <= _SILENT]
 
 
 class TimedInbox(Inbox):

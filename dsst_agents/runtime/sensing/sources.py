@@ -30,7 +30,7 @@ def open_source(
     """Begin to put the readings of `node`, counted from 1, into `readings`."""
     if "plugin" in settings:
         return PluginSource(settings, node, schedule, readings, problems)
-    payloads = Payloads(settings, readings)
+    payloads = Payloads(settings, readings, problems)
     if "mqtt" not in settings:
         return StandardInput(payloads, readings, problems)
     from dsst_agents.runtime.sensing.mqtt import Broker
@@ -53,6 +53,8 @@ class StandardInput:
             while line := lines.readline(LONGEST + 1):
                 if whole and line.strip():
                     self._payloads.take(line)
+                else:
+                    self._payloads.keep_pace(len(line))
                 whole = line.endswith(b"\n")
         self._problems.begin("source", "its standard input has ended, so it only relays")
 
