@@ -20,7 +20,7 @@ DELETIONS = [*WINDOW, *KALMAN]
 def is_caught(deletion):
     term, path, old, new, test = deletion
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("dsst_agents", "launcher", "tests", "topologies"):
+        for name in ("benchmarks", "dsst_agents", "launcher", "tests", "topologies"):
             shutil.copytree(ROOT / name, Path(folder, name))
         shutil.copy(ROOT / "pyproject.toml", folder)
         Path(folder, path).write_text((ROOT / path).read_text().replace(old, new))
