@@ -43,7 +43,7 @@ def trajectory(scenario: Scenario, first: int, ticks: int, seed: int) -> tuple[A
     B, signal = np.linalg.solve(held, scenario.B), signal_of(scenario.input, scenario.dt)
     start = max(0, first - _SETTLING)
     inputs = signal.between(start, first + ticks + 1) if signal else None
-    x, states, readings = scenario.x0, [], []
+    x, states, readings = np.linalg.matrix_power(scenario.A, start) @ scenario.x0, [], []
     for part in range(PARTS * (first + ticks + 1 - start)):
         u = np.zeros(B.shape[1]) if inputs is None else inputs[part // PARTS]
         states.append(x)

@@ -76,7 +76,7 @@ def timing_errors() -> None:
 
 def sensing_memory() -> None:
     """Three node processes, a week into their run, with a plug-in and a file of JSON lines."""
-    marks, period = (10_000, 55_000, 110_000), 0.003
+    marks, period = (10_000, 35_000, 60_000, 85_000, 110_000), 0.003
     with tempfile.TemporaryDirectory() as name, ExitStack() as stack:
         home = Path(name)
         plugin = "import random\ndef read(node, tick):\n    return random.gauss(0, 0.01)\n"

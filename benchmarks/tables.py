@@ -49,7 +49,6 @@ COUNTED = (
     trackers.convergence,
     attacks.naming,
     accuracy.plants,
-    runtime.long_run,
     scale.many_states,
     trackers.bandwidth,
     trackers.faults,
@@ -58,8 +57,8 @@ COUNTED = (
     scale.filter_bank,
     scale.sweep,
 )
-# This waits for 110,000 ticks of the wall clock, so it runs only when it is named.
-ON_REQUEST = (sensing.sensing_memory,)
+# These watch the memory of long runs, and run only when they are named.
+ON_REQUEST = (runtime.long_run, sensing.sensing_memory)
 ALL = {function.__name__: function for function in (*TIMED, *COUNTED, *ON_REQUEST)}
 _FAILED = "This benchmark failed."
 

@@ -1,6 +1,6 @@
 """The names of the roles, and the settings in a role's folder."""
 
-from typing import Any, Literal, NotRequired, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from dsst_agents.protocol.chunks import Clock, Meta
 from dsst_agents.protocol.events import Who
@@ -51,6 +51,6 @@ class RoleSettings(TypedDict, total=False):
     web: WebSettings
     commands: dict[Action, str]  # what to type instead, without a supervisor; "{role}" is filled in
     # Where nodes read their own sensors:
-    schedule: list[Any]  # every role's: a `Schedule`
+    schedule: tuple[int, float, float, int | None]  # every role's: a `Schedule`
     source: SourceSettings  # a node's
     output: OutputSettings  # likewise

@@ -749,7 +749,7 @@ _ROWS = [
     (
         "unmodelled: between the first readings",
         "sizes",
-        " + self._system.step_limit(size))",
+        " + self._system.step_limit(size[:N]))",
         ")",
         "unmodelled",
         "a_late_start_limits_an_unstable_plant_by_its_readings_whatever_a_liar_reads",

@@ -81,7 +81,7 @@ def test_a_frozen_broker_is_given_up(tmp_path):
 
 def test_tls_and_a_password_from_the_environment_or_a_file(tmp_path, monkeypatch):
     require_mosquitto()
-    if not shutil.which("openssl"):
+    if not (shutil.which("openssl") or os.environ.get("DSST_REQUIRE_MOSQUITTO")):
         pytest.skip("a certificate needs the command openssl")
     for name in "broker", "other":
         subject = "-subj", f"/CN={name}", "-addext", "subjectAltName=DNS:localhost"

@@ -160,16 +160,16 @@ class SizeDeduction(NamedTuple):
         window = _Window(system, self.tick - ticks, self.readings)
         subsets = design.subsets[design.hypotheses]
         fits = [window.fit(each) for each in subsets & (window.smaller() | design.trusted)]
-        shown = np.max([fit.shown for fit in fits], axis=0)
+        shown = np.max([fit.shown[:N] for fit in fits], axis=0)
         model = from_model_alone(system, self.tick - ticks, self.tick - 1)
         if after_misfit:
             model += MISFIT * shown
-        limits = [window.narrowed(fit, model) for fit in fits]
+        limits = [window.narrowed(fit, abs(window.rows) @ model) for fit in fits]
         if ticks >= _PATIENCE:
             limits = list(map(window.narrowed, map(window.fit, subsets), limits))
         elif not all(fit.complete for fit in fits):
             return None
-        size = np.max(limits, axis=0)
+        size = np.max(limits, axis=0)[:N]
         wide = size > GROWTH * (design.x0_limit + largest(shown))
         wide[N - design.timing_states :] = False  # the filters' first step reads no tau
         if some(wide > system.hidden) and ticks < _most_ticks(system):
@@ -184,10 +184,10 @@ def _most_ticks(system: System) -> int:
 
 
 class _Fit(NamedTuple):
-    """Equation (23) for one set of sources."""
+    """Equation (23) for one set of sources, and for each of the window's `rows`."""
 
-    shown: Array  # N: the first term, at the tick where it is largest
-    remainder: Array  # ticks x N x (ticks N): each |T_j - H O|
+    shown: Array  # the first term, at the tick where it is largest
+    remainder: Array  # ticks x rows x (ticks N): each |T_j - H O|
     complete: bool  # the readings determine every state that is not hidden
 
 
@@ -195,13 +195,19 @@ class _Window:
     """The ticks x m `readings` from the tick `first`, as (23) takes them.
 
     pushes   ticks x N: a limit on each tick's |B u + w|
+    rows     what is limited: the N states and, under timing errors, the changes of (25)
     """
 
     def __init__(self, system: System, first: int, readings: Array) -> None:
         self._system = system
         design, N, ticks = system.design, len(system.A), len(readings)
-        self._later = range(first + 1, first + ticks)
-        if design.timing:  # (25) needs the tick before
+        self.rows = system.identity
+        if design.timing:
+            self.rows = np.vstack([self.rows, design.changes])
+            # What the known input adds to (25) at each later tick. The first has no tick before.
+            later = range(first + 1, first + ticks)
+            each = [timing_limits(system, abs(known_changes(system, t)), t) for t in later]
+            self._known = np.reshape(each, (-1, len(system.C)))
             readings = np.vstack([np.full(len(system.C), np.nan), readings[1:]])
         sigmas, known = system.thresholds.reject, range(first, first + ticks)
         self.pushes = np.abs([system.drive(tick) for tick in known])
@@ -227,7 +233,7 @@ class _Window:
         return np.asarray(np.argsort(np.argsort(-sizes)) >= self._system.design.s)
 
     def fit(self, sources: Array) -> _Fit:
-        system, T, N = self._system, self._T, len(self._system.A)
+        system, T, N = self._system, self.rows @ self._T, len(self._system.A)
         units, rows = system.design.units, self._O[sources[self._source]]
         inverse = units[:, None] * np.linalg.pinv(rows[:, :N] * units, rcond=RANK_CUT)
         powers, explained = T[:, :, :N], inverse @ rows  # H is powers @ inverse
@@ -240,18 +246,18 @@ class _Window:
         )
 
     def narrowed(self, fit: _Fit, size: Array) -> Array:
-        """Narrow a limit on |x| in all these ticks."""
+        """Narrow a limit on |rows @ x| in all these ticks."""
+        N = len(self._system.A)
         for _ in range(_ROUNDS):
-            v = np.append(size, self._pushes(size) + self._system.step_limit(size))
+            v = np.append(size[:N], self._pushes(size[N:]) + self._system.step_limit(size[:N]))
             last, size = size, np.fmin(size, fit.shown + (fit.remainder @ v).max(axis=0))
             if not some(size < _NARROWING * last):
                 break
         return size
 
-    def _pushes(self, size: Array) -> Array:
+    def _pushes(self, changes: Array) -> Array:
         """Return `pushes` for the steps within these ticks, with (25) for the states tau."""
         system, pushes = self._system, self.pushes[:-1].copy()
-        for row, tick in enumerate(self._later if system.design.timing else ()):
-            changes = abs(system.design.changes) @ size + abs(known_changes(system, tick))
-            pushes[row, -len(system.C) :] += timing_limits(system, changes, tick)
+        if changes.size:
+            pushes[:, -len(system.C) :] += timing_limits(system, changes, None) + self._known
         return pushes

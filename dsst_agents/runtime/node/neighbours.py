@@ -46,8 +46,8 @@ class Inbox:
         """Whether the latencies of this tick's frames are taken."""
         return self._node.tick % self._timed_every == 0
 
-    def put(self, sender: int, frame: bytes, arrived: float = 0.0) -> None:
-        """Take a frame, with the time at which it `arrived`."""
+    def put(self, sender: int, frame: bytes, time: float = 0.0) -> None:
+        """Take a frame that arrived at `time`."""
         node, waiting = self._node, self._waiting[sender]
         try:
             tick, phase, sent_at = node.codec.unpack(frame)[:3]
@@ -59,7 +59,7 @@ class Inbox:
         elif round <= self._taken[sender] or frame in map(_FRAME, waiting):
             node.links[sender].missed("stale")
         else:
-            latency = None if tick % self._timed_every else arrived - sent_at
+            latency = None if tick % self._timed_every else time - sent_at
             self._keep(build(Packet, (sender, round, frame, latency)))
 
     def _keep(self, packet: Packet) -> None:

@@ -25,7 +25,7 @@ class NumberedNetwork(SocketNetwork):
 class NumberedInbox(Inbox):
     """Keeps one message of each round from each neighbour. Only the node checks the frame in it."""
 
-    def put(self, sender: int, frame: bytes, arrived: float = 0.0) -> None:
+    def put(self, sender: int, frame: bytes, time: float = 0.0) -> None:
         node, round, frame = self._node, int.from_bytes(frame[:_NUMBER], "little"), frame[_NUMBER:]
         tick, latency = round // node.phases, None
         if tick > node.tick + HORIZON:
@@ -35,7 +35,7 @@ class NumberedInbox(Inbox):
         else:
             if tick % self._timed_every == 0:
                 with suppress(BadFrame):
-                    latency = arrived - node.codec.unpack(frame)[2]
+                    latency = time - node.codec.unpack(frame)[2]
             self._keep(build(Packet, (sender, round, frame, latency)))
 
     def take(self, round: int) -> list[Packet]:

@@ -68,6 +68,10 @@ class Skew:
         return [j for j, last in self._heard.items() if tick - last <= _SILENT]
 
 
+def _since(sent: float) -> float:
+    return time.time() - sent
+
+
 class TimedInbox(Inbox):
     """Measures each sender's clock, and keeps only the frames of those that agree."""
 
@@ -75,13 +79,13 @@ class TimedInbox(Inbox):
         super().__init__(node)
         self.skew = skew
 
-    def put(self, sender: int, frame: bytes, arrived: float = 0.0) -> None:
+    def put(self, sender: int, frame: bytes, time: float = 0.0) -> None:
         sent, delay_out = _PREFIX.unpack_from(frame.ljust(_PREFIX.size, b"\xff"))
         if not math.isfinite(sent) or math.isinf(delay_out):
             return self._node.links[sender].missed("malformed")
-        self.skew.note(sender, time.time() - sent, delay_out, self._node.tick)
+        self.skew.note(sender, _since(sent), delay_out, self._node.tick)
         if self.skew.agrees(sender):
-            super().put(sender, frame[_PREFIX.size :], arrived)
+            super().put(sender, frame[_PREFIX.size :], time)
         else:
             self._node.links[sender].missed("future" if self.skew.delay_in(sender) < 0 else "stale")
 
