@@ -15,7 +15,7 @@ _SHOWN = 1e-2  # a direction that C shows less than this share of its best would
 
 def state_size(scenario: Scenario, tick: int) -> float | None:
     """The median |x| over the last quarter of the ticks up to `tick`; None if nothing is known."""
-    if scenario.readings_unknown:
+    if scenario.live:
         return None
     if scenario.log is not None:
         return _implied_size(scenario, scenario.log[: scenario.ticks])

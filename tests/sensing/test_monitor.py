@@ -86,7 +86,7 @@ def test_a_monitor_that_joins_a_week_in_records_shows_and_survives(tmp_path):
             expect(page.locator("#incidents-card")).to_contain_text("south read")
             expect(page.locator("[data-process=kill]")).to_be_visible()
             expect(page.locator("#spoof")).to_be_hidden()
-            page.screenshot(path=tmp_path / "page.png")
+            expect(page.locator("#plot-states .scatterlayer .trace").first).to_be_attached()
             assert not page.errors
         with (
             pytest.raises(dsst.InputError, match="no plant's process"),

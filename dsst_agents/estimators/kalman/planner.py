@@ -106,8 +106,10 @@ def plan(scenario: Scenario, network: Topology) -> tuple[Design, Appraisal]:
             bound_sigmas=limits.entry,
             naming_sigmas=limits.name,
         ),
-        narrower=tuple(
-            f"lower {key}, if the plant allows it" for key in _unmodelled_keys(scenario)
+        narrower=(
+            *(f"lower {key}, if the plant allows it" for key in _unmodelled_keys(scenario)),
+            *["lower plant.source's jitter and skew, if the sensors allow it"]
+            * bool(design.timing),
         ),
     )
 
