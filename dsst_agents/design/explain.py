@@ -183,10 +183,16 @@ def _timing(scenario: Scenario) -> list[str]:
         return []
     clocks = f"differ by up to {source.skew:.3g} s" if source.skew else "agree"
     taken = f"within {source.jitter:.3g} s of" if source.jitter else "exactly at"
-    return [
+    notes = [
         f"The bound holds while the clocks of neighbours {clocks} (plant.source.skew), and each "
         f"reading is taken {taken} its tick (plant.source.jitter)."
     ]
+    if scenario.input and scenario.input["kind"] != "constant" and not scenario.start:
+        notes.append(
+            "plant.input counts from tick 0, which is whenever the nodes are deployed. Give "
+            "plant.start, so that they take it to begin when the real one does."
+        )
+    return notes
 
 
 def _failed_from_the_start(scenario: Scenario) -> list[str]:

@@ -98,7 +98,8 @@ def test_check_states_the_conditions_and_their_cost():
     notes = " ".join(dsst.check(scenario("oscillator")).notes)
     assert "neighbours differ by up to 0.0125 s" in notes and "within 0.075 s of its tick" in notes
     assert "To allow for that timing, the bound is about" in notes
-    assert "larger than the state" not in notes
+    assert "Give plant.start" in " ".join(dsst.check(scenario("driven")).notes)
+    assert "larger than the state" not in notes and "plant.start" not in notes
     assert "larger than the state" in " ".join(dsst.check(oscillator("stdin", turn=0.5)).notes)
     fast = dsst.check(oscillator("stdin", turn=2.0))
     assert "moves too far in a tick" in " ".join(fast.problems + fast.notes)

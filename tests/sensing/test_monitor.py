@@ -80,7 +80,7 @@ def test_a_monitor_that_joins_a_week_in_records_shows_and_survives(tmp_path):
         site.start("monitor", *NODES)
         assert seen(site, all_tracking)["tick"] < 600
         (tmp_path / "bias").touch()
-        before = seen(site, lambda it: all_tracking(it, [3]) and it["incidents"])["tick"]
+        seen(site, lambda it: all_tracking(it, [3]) and it["incidents"])
 
         with chromium() as browser, opened(browser, f"http://127.0.0.1:{site.web_port}") as page:
             expect(page.locator("#incidents-card")).to_contain_text("south read")
@@ -98,7 +98,7 @@ def test_a_monitor_that_joins_a_week_in_records_shows_and_survives(tmp_path):
         site.set_clock(5, 86_400)
         seen(site, lambda it: "s ahead of the monitor's" in it["nodes"][4]["reason"])
         site.set_clock(5, 0)
-        seen(site, lambda it: all_tracking(it, [3]))
+        back = seen(site, lambda it: all_tracking(it, [3]))["tick"]
         role = load_role(site.folder / "node-1")
         schedule = Schedule(*role.settings["schedule"])
         with Transport(role) as transport:
@@ -109,15 +109,22 @@ def test_a_monitor_that_joins_a_week_in_records_shows_and_survives(tmp_path):
                 liar.tell(messages.OwnReadings(schedule.run, tick, ticks, values, fates, {}))
             until(lambda: "drops a malformed message from node-1" in site.log("monitor"))
 
+        before = seen(site, lambda it: it["tick"] > back + 10)["tick"]
         site.kill("monitor")
         site.start("monitor")
-        seen(site, lambda it: all_tracking(it, [3]) and it["tick"] > before + 20)
+        first = seen(site, lambda it: all_tracking(it, [3]) and it["tick"] > before)["recording"]
+
+        def outage():
+            """The nodes send again what the killed monitor had not written."""
+            return dsst.open_recording(tmp_path / first).status[before - 3 : before + 10]
+
+        until(outage, lambda statuses: len(statuses) == 13 and (statuses != "down").all())
         site.processes["monitor"].terminate()
         assert site.processes["monitor"].wait(30) == 0
 
         # With every clock set a day ahead, the next recording does not span that day.
         site.start("monitor")
-        first = seen(site, lambda it: all_tracking(it, [3]))["recording"]
+        assert seen(site, lambda it: all_tracking(it, [3]))["recording"] == first
         for who in "monitor", *NODES:
             site.set_clock(who, 86_400)
         later = seen(site, lambda it: it["recording"] != first and all_tracking(it, [3]))
@@ -129,7 +136,6 @@ def test_a_monitor_that_joins_a_week_in_records_shows_and_survives(tmp_path):
     summary = recording.summary()
     (incident, *_) = [each for each in summary["incidents"] if each["kind"] == "sensor"]
     assert incident["nodes"] == [3] and incident["size"] == pytest.approx(1, abs=0.1)
-    assert {gap["who"] for gap in summary["gaps"] if gap["start"] > 30} <= {5}
 
 
 def test_dsst_run_supervises_them_and_its_recording_replays(tmp_path, monkeypatch):
