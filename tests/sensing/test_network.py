@@ -34,8 +34,9 @@ OWN = {"plugin": "sensors:read"}
 SIGNED = {"max_attacked": 1, "signed": True}
 
 
-def without_its_clock(line):
-    return (line["status"], line["reason"]) == ("lost", REASON_TEXT[Reason.SKEW])
+def without_its_clock(side, line):
+    said = f"s {side} its own, and plant.source.skew allows" in " ".join(line["problems"])
+    return said and (line["status"], line["reason"]) == ("lost", REASON_TEXT[Reason.SKEW])
 
 
 @pytest.mark.parametrize("signed", [False, True], ids=["unsigned", "signed"])
@@ -112,9 +113,7 @@ def test_clocks_within_the_skew_keep_the_bound_and_one_beyond_it_is_called_out(t
             if shift < -DT * 100:  # that is before tick 0, for which it then waits
                 site.wait(lambda line: "2" not in line["skew"], [1, 3])
             else:
-                (said,) = site.wait(lambda line: without_its_clock(line) and line["problems"], [2])
-                side = "behind" if shift > 0 else "ahead of"
-                assert f"s {side} its own, and plant.source.skew allows" in said["problems"][0]
+                site.wait(partial(without_its_clock, "behind" if shift > 0 else "ahead of"), [2])
                 for line in site.wait(lambda line: line["problems"], [1, 3]):
                     assert line["problems"][0].startswith("the clock of node 2 is")
             site.wait_tracking(nodes=[1, 3, 4, 5], ticks=5)
@@ -138,11 +137,11 @@ def test_all_clocks_may_be_set_at_once_a_week_into_a_signed_run(tmp_path):
         first = next(line for line in lines if line["status"] == "tracking")
         assert first["tick"] - lines[0]["tick"] < 30
 
-        for shift in 7.3 * DT, -3600:
+        for steps, shift in enumerate([7.3 * DT, -3600], 1):
             for node in NODES:
                 site.set_clock(node, shift)
-            # A line that was on its way may still be of the old time.
-            site.wait(lambda line: line["status"] != "tracking")
+            until(lambda: {site.log(node).count("was set") for node in NODES}, {steps}.__eq__)
+            site.wait(lambda line: True)  # a line of the old time may have been on its way
             before = {node: len(site.lines(node)) for node in NODES}
             site.wait_tracking(ticks=5)
             for node in NODES:

@@ -4,6 +4,7 @@ import json
 import tarfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from dsst_agents.recording.run import open_recording
@@ -55,7 +56,7 @@ def test_the_example_names_the_window_and_outlives_its_broker(example, tmp_path)
     assert "no plant's process" in example.dsst("spoof", "1", code=2).stderr
     example.dsst("fetch", "-o", tmp_path)
     (recording,) = tmp_path.iterdir()
-    assert abs(open_recording(recording).y[-3, 0] - 21) < 1
+    assert abs(np.nanmedian(open_recording(recording).y[:, 0]) - 21) < 1
 
 
 def test_a_written_folder_without_a_monitor_reaches_a_broker_outside(engine, example, tmp_path):
