@@ -27,6 +27,11 @@ def listed(items: Sequence[int | str]) -> str:
     return ", ".join(map(str, items[:_LISTED])) + more
 
 
+def node_list(nodes: Sequence[int | str]) -> str:
+    """Format nodes as in "node 2" or "nodes 2, 3"."""
+    return f"node{'s' * (len(nodes) > 1)} {listed(nodes)}"
+
+
 def one_of(nodes: Sequence[int | str]) -> str:
     """Format nodes as in "one of 2, 3 and 4"."""
     words = [str(node) for node in nodes]

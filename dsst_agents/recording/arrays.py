@@ -1,7 +1,6 @@
 """Assemble the chunks of a run into arrays that are indexed by tick and node."""
 
 import copy
-from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Self, cast
@@ -10,29 +9,19 @@ import numpy as np
 
 from dsst_agents.core.arrays import Array
 from dsst_agents.core.packing import JsonObject
-from dsst_agents.errors import InputError
 from dsst_agents.protocol.chunks import (
     Chunk,
     Meta,
-    ReadingsChunk,
-    ReportsChunk,
     TruthChunk,
-    beyond_bounds,
-    has_source,
     recorded_count,
 )
 from dsst_agents.protocol.events import RecordedEvent, with_origin
-from dsst_agents.protocol.life import process_action
 from dsst_agents.protocol.linkstats import Stats, accumulate, merge
 from dsst_agents.protocol.reports import (
     REMARKED_SETS,
     Status,
-    read_details,
-    read_remarks,
-    record_dtype,
-    remark_dtype,
 )
-from dsst_agents.protocol.sensing import Fate
+from dsst_agents.recording.collected import NodeReports, SensorReadings
 from dsst_agents.recording.measures import (
     STATUS_NAMES,
     distance,
@@ -41,60 +30,13 @@ from dsst_agents.recording.measures import (
     report_lag,
     unpack_sets,
 )
+from dsst_agents.recording.replay import repeating_scenario
 
 # The arrays that hold the nodes' reports, apart from remarked sets and the recorded internals.
 _REPORTED = (
     *("estimate", "state_bound", "input_estimate", "bound", "residual"),
     *("status_code", "reason", "premise", "missed", "_suspects", "_alive"),
 )
-
-
-class _NodeReports:
-    """Collects one node's reports as bytes, since a real-time run has a chunk for each report."""
-
-    def __init__(self, meta: Meta) -> None:
-        self._dtype = record_dtype(meta["n"], meta["p"])
-        self._more = beyond_bounds(meta)
-        self._width = meta["n"] + self._more
-        self._data, self._details = bytearray(), bytearray()
-        self._detailed = bytearray()  # a flag for each record
-        self._layout = meta["p"], meta.get("signed", False)
-        self._remark_size = remark_dtype(*self._layout).itemsize
-        self._remarks = bytearray()  # it reaches only to the last record that has a remark
-
-    def add(self, chunk: ReportsChunk) -> None:
-        count, details = len(chunk["data"]) // self._dtype.itemsize, chunk.get("details")
-        if details is not None and len(details) != 8 * self._width * count:
-            raise ValueError("reports and their details differ in number")
-        if (remarks := chunk.get("remarks")) is not None:
-            if len(remarks) != self._remark_size * count:
-                remarks = read_remarks(remarks, count, *self._layout).tobytes()
-            self._pad_remarks()
-            self._remarks += remarks
-        self._data += chunk["data"]
-        self._details += details or b""
-        self._detailed += bytes([details is not None]) * count
-
-    @property
-    def records(self) -> Array:
-        return np.frombuffer(self._data, self._dtype)
-
-    def details(self) -> Array:
-        """Return the state bounds, input estimates and internals, with a row for each record."""
-        rows = read_details(self.records, None, self._more)
-        given = np.frombuffer(self._details, "<f8").reshape(-1, self._width)
-        rows[np.frombuffer(self._detailed, bool)] = given
-        return rows
-
-    def remarks(self) -> Array | None:
-        """Return the remarks of each record, or None if no chunk had any."""
-        if not self._remarks:
-            return None
-        self._pad_remarks()
-        return read_remarks(bytes(self._remarks), len(self._detailed), *self._layout)
-
-    def _pad_remarks(self) -> None:
-        self._remarks += bytes(self._remark_size * len(self._detailed) - len(self._remarks))
 
 
 class RunArrays:
@@ -119,22 +61,19 @@ class RunArrays:
         self.payloads: Array | None = None
         self.payload_bytes: Array | None = None
         self._speeds: dict[int, float] = {}  # by tick, under `--speed auto`
-        # Of nodes that read their own sensors
-        self.fates: dict[int, Counter[Fate]] = defaultdict(Counter)
-        self.largest_skew: dict[int, float] = {}
-        self._readings: dict[int, tuple[bytearray, bytearray]] = {}  # by node: ticks and values
+        self.own_readings = SensorReadings(meta)
         truth, reports, end = self._collect(chunks)
         self.ended = end is not None
         self.ticks = self._complete_ticks(truth, reports) if end is None else end
         self._place_truth(truth)
-        self._place_readings()
+        self.own_readings.move_into(self.y)
         self._place_reports(reports)
 
     def _collect(
         self, chunks: Iterable[Chunk]
-    ) -> tuple[list[TruthChunk], dict[int, _NodeReports], int | None]:
+    ) -> tuple[list[TruthChunk], dict[int, NodeReports], int | None]:
         truth, end = [], None
-        reports = [_NodeReports(self.meta) for _ in range(self.meta["p"])]
+        reports = [NodeReports(self.meta) for _ in range(self.meta["p"])]
         events: dict[str, RecordedEvent] = {}
         for chunk in chunks:
             if "kind" not in chunk:
@@ -144,7 +83,7 @@ class RunArrays:
             elif chunk["kind"] == "truth":
                 truth.append(chunk)
             elif chunk["kind"] == "readings":
-                self._add_readings(chunk)
+                self.own_readings.add(chunk)
             elif chunk["kind"] == "event":
                 event = with_origin(chunk["event"], chunk["origin"])
                 key = repr(sorted(event.items()))
@@ -173,26 +112,7 @@ class RunArrays:
         self.events = sorted(events.values(), key=lambda event: event["at"])
         return truth, {j: own for j, own in enumerate(reports) if len(own.records)}, end
 
-    def _add_readings(self, chunk: ReadingsChunk) -> None:
-        node = chunk["node"]
-        ticks, values = self._readings.setdefault(node, (bytearray(), bytearray()))
-        ticks += chunk["ticks"].tobytes()
-        values += chunk["y"].tobytes()
-        self.fates[node].update(chunk["fates"])
-        for offset in chunk["skew"].values():
-            self.largest_skew[node] = max(self.largest_skew.get(node, 0.0), abs(offset))
-
-    def _place_readings(self) -> None:
-        while self._readings:
-            node, (when, values) = self._readings.popitem()
-            ticks, rows = np.frombuffer(when, "<i8"), self.meta["sensors"][node]
-            y, inside = (
-                np.frombuffer(values, "<f8").reshape(len(ticks), len(rows)),
-                ticks < self.ticks,
-            )
-            self.y[ticks[inside, None], np.array(rows, int)] = y[inside]
-
-    def _complete_ticks(self, truth: list[TruthChunk], reports: dict[int, _NodeReports]) -> int:
+    def _complete_ticks(self, truth: list[TruthChunk], reports: dict[int, NodeReports]) -> int:
         """Return the length of an unfinished run, less the ticks whose reports may still come."""
         last: dict[int | str, int] = {
             j + 1: int(own.records["tick"].max()) for j, own in reports.items()
@@ -237,7 +157,7 @@ class RunArrays:
         last = np.maximum.accumulate(np.where(self.plant_reported, np.arange(self.ticks), 0))
         self.captured = self.captured[last]
 
-    def _place_reports(self, reports: dict[int, _NodeReports]) -> None:
+    def _place_reports(self, reports: dict[int, NodeReports]) -> None:
         shape, n = (self.ticks, self.meta["p"]), self.meta["n"]
         self.estimate = np.full((*shape, n), np.nan)
         self.state_bound = np.full((*shape, n), np.nan)
@@ -427,32 +347,7 @@ class RunArrays:
 
     def to_scenario(self) -> JsonObject:
         """Return a scenario mapping that repeats this run, with live actions as its events."""
-        if not self.ticks:
-            raise InputError("the recording holds no ticks, so there is no run to repeat")
-        events = []
-        for recorded in self.events:
-            event = recorded.copy()
-            del event["origin"]
-            action = process_action(event)
-            if action and action != "restart":
-                # The plant keeps the clock, so the tick that would bring it back never comes.
-                event[action] = [who for who in event[action] if who != "plant"]
-            if event["at"] < self.ticks and "stop" not in event and (not action or event[action]):
-                events.append(event)
-        scenario = {**self.meta["scenario"], "ticks": self.ticks, "events": events}
-        plugins = any(":" in each.get("attack", each.get("behaviour", "")) for each in events)
-        if "plugin_path" in self.meta and plugins:
-            scenario["plugin_path"] = self.meta["plugin_path"]
-        return copy.deepcopy(self._as_replay(scenario) if has_source(self.meta) else scenario)
-
-    def _as_replay(self, scenario: JsonObject) -> JsonObject:
-        """Give the scenario the recorded readings as its log, in place of the source."""
-        plant = {k: v for k, v in scenario["plant"].items() if k not in ("source", "log_format")}
-        plant["log"] = np.where(np.isfinite(self.y), self.y, None).tolist()  # type: ignore[call-overload]
-        if self.u.size:
-            values = np.nan_to_num(self.u).tolist()
-            plant["input"] = {"kind": "table", "values": values, "after": "hold"}
-        return {key: value for key, value in scenario.items() if key != "output"} | {"plant": plant}
+        return repeating_scenario(self.meta, self.events, self.y, self.u)
 
 
 def _member(sets: Array, index: int) -> Array:

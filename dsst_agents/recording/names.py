@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsst_agents.core.arrays import Array
-from dsst_agents.core.text import listed
+from dsst_agents.core.text import node_list
 from dsst_agents.formats.stamps import UNDATED
 from dsst_agents.protocol.chunks import Meta
 
@@ -85,7 +85,7 @@ class Names:
         words: list[int | str] = list(nodes)
         if len(nodes) <= _LABELLED:
             words = [f"{node} ({label})" if (label := self.label(node)) else node for node in nodes]
-        return f"node{'s' * (len(nodes) > 1)} {listed(words)}"
+        return node_list(words)
 
     def clock(self, tick: int) -> datetime | None:
         """Return the clock time of a tick, or None if the run has no `plant.start`."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dsst_agents.core.text import listed, percent
+from dsst_agents.core.text import listed, node_list, percent
 from dsst_agents.protocol.reports import Premise, Reason, Status
 from dsst_agents.protocol.summary import FinalNode, Gap, Summary
 from dsst_agents.recording.analysis import outside_bounds
@@ -34,7 +34,8 @@ def verdict(run: RunArrays, summary: Summary) -> str:
         cost = "beyond any number" if control["cost"] is None else f"{control['cost']:.3g} a tick"
         sentences.append(
             f"The loop {control['outcome']}: the cost is {cost}, and "
-            f"{_nodes(control['nodes'])} commanded {control['commanded_share']:.0%} of the ticks."
+            f"{node_list(control['nodes'])} commanded {control['commanded_share']:.0%} of the "
+            "ticks."
         )
     text = " ".join(sentences)
     return f"{'; '.join(run.failures)}. As recorded: {text}" if run.failures else text
@@ -46,14 +47,14 @@ def _uncovered(run: RunArrays) -> Iterator[str]:
         return
     first, nodes = int(marked.any(axis=1).argmax()), numbers(np.any(marked, axis=0))
     yield (
-        f"{_nodes(nodes).capitalize()} {'was' if len(nodes) == 1 else 'were'} captured, from tick "
-        f"{first}. {why_uncovered(run.meta.get('signed', False))}"
+        f"{node_list(nodes).capitalize()} {'was' if len(nodes) == 1 else 'were'} captured, from "
+        f"tick {first}. {why_uncovered(run.meta.get('signed', False))}"
     )
     misled = outside_bounds(run, Status.TRACKING)[first:].any(axis=0)
     if misled.any():
         yield (
-            f"The honest {_nodes(numbers(np.asarray(misled)))} then said `tracking` with an error "
-            "outside the bound."
+            f"The honest {node_list(numbers(np.asarray(misled)))} then said `tracking` with an "
+            "error outside the bound."
         )
     elif not run.meta["truth"]:
         yield "The true state is unknown, so the honest nodes may have been misled unnoticed."
@@ -114,7 +115,7 @@ def _warnings(run: RunArrays, summary: Summary) -> Iterator[str]:
         everyone = len(restarted) == np.count_nonzero(run.status_code[-1] == Status.TRACKING)
         yield (
             f"Nothing explained the data at tick {tick}, so the bound"
-            f"{'' if everyone else f' of {_nodes(restarted)}'} rests on the model having held "
+            f"{'' if everyone else f' of {node_list(restarted)}'} rests on the model having held "
             "since then."
         )
     if summary["availability"] is not None:
@@ -166,7 +167,7 @@ def _gaps(gaps: list[Gap], p: int, truth: bool) -> str:
             spans.append([gap["start"], gap["stop"]])
     roles = {gap["who"] for gap in gaps}
     nodes = sorted(who for who in roles if isinstance(who, int))
-    some = _nodes(nodes)
+    some = node_list(nodes)
     lacking = [f"the reports of {'every node' if len(nodes) == p > 1 else some}"] * bool(nodes)
     lacking += ["the truth" if truth else "the readings"] * (len(roles) > len(nodes))
     ticks = [f"{start} to {stop - 1}" if stop > start + 1 else str(start) for start, stop in spans]
@@ -221,9 +222,5 @@ def _honest(summary: Summary) -> str:
     return "honest " * bool(summary["captured"])
 
 
-def _nodes(ids: Sequence[int]) -> str:
-    return f"node{'s' * (len(ids) > 1)} {listed(ids)}"
-
-
 def _nodes_are(ids: Sequence[int]) -> str:
-    return f"{_nodes(ids)} {'is' if len(ids) == 1 else 'are'}"
+    return f"{node_list(ids)} {'is' if len(ids) == 1 else 'are'}"

@@ -30,14 +30,12 @@ def play(
     stopping: Callable[[], bool],
 ) -> int:
     """Publish each tick's readings at its time, and return the number of ticks played."""
-    if scenario.readings_unknown or scenario.controller:
-        key = (
-            "plant.live"
-            if scenario.live
-            else "controller"
-            if scenario.controller
-            else "plant.source"
-        )
+    unplayable = {
+        "plant.live": scenario.live,
+        "controller": scenario.controller,
+        "plant.source": scenario.sensor_source,
+    }
+    if key := next((key for key, present in unplayable.items() if present), None):
         raise InputError(
             f"{scenario.source}: {key}: only a log or a plant without feedback can be played; add "
             f"--set {key}=null"

@@ -16,6 +16,7 @@ from dsst_agents.core.packing import JsonObject
 from dsst_agents.errors import InputError
 from dsst_agents.protocol.reports import REASON_TEXT, Report
 from dsst_agents.protocol.sensing import OutputSettings
+from dsst_agents.recording.measures import finite
 from dsst_agents.runtime.sensing.problems import Problems
 
 _WAITING = 1024  # lines that may wait for a slow reader or disk; further ones are dropped
@@ -57,7 +58,7 @@ def described(report: Report, time: float) -> JsonObject:
         "status": report.status.name.lower(),
         "reason": REASON_TEXT[report.reason],
         "estimate": _finite(report.estimate) if known else None,
-        "bound": _finite([report.bound])[0],
+        "bound": finite(report.bound),
         "state_bound": (
             _finite(entries if report.state_bound is None else report.state_bound)
             if known
@@ -73,7 +74,7 @@ def described(report: Report, time: float) -> JsonObject:
 
 
 def _finite(values: Iterable[float]) -> list[float | None]:
-    return [float(value) if math.isfinite(value) else None for value in values]
+    return list(map(finite, values))
 
 
 class LineWriter:
